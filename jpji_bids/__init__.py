@@ -1,0 +1,22 @@
+"""Joint, partially joint and individual ICA of multi-subject fMRI.
+
+The names in `__all__` are the Python API. The modules below are internal and may change.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+from jpji_bids._version import __version__
+
+if TYPE_CHECKING:
+    from jpji_bids.decomposition.estimator import JpJIICA
+
+__all__ = ["JpJIICA", "__version__"]
+
+
+def __getattr__(name: str) -> Any:
+    # Loaded on first use, so that `--help` does not wait for SciPy.
+    if name == "JpJIICA":
+        from jpji_bids.decomposition.estimator import JpJIICA
+
+        return JpJIICA
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

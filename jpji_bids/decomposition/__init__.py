@@ -1,0 +1,1 @@
+"""The mathematics of the decomposition, over arrays: no files, BIDS or options."""

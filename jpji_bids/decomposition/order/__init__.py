@@ -1,0 +1,60 @@
+"""Model order: how many sources one dataset holds."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jpji_bids.decomposition.order import bic, entropy_rate, subsampling
+from jpji_bids.decomposition.order.criterion import Curve
+from jpji_bids.decomposition.reduction import covariance, principal_axes, project
+
+METHODS = ("er-fm", "er-ar", "bic", "aic", "kic", "mdl")
+
+
+@dataclass(frozen=True)
+class OrderEstimate:
+    order: int  # 0 if nothing stands out from the noise
+    rank: int
+    curve: Curve
+
+
+def estimate_order(
+    data: np.ndarray, method: str = "er-fm", mask: np.ndarray | None = None, dimensions: int | None = None
+) -> OrderEstimate:
+    """The order of time x voxel data, judged at their rank; noise-free data give the rank itself.
+
+    The True cells of `mask`, in C order, are the columns. `dimensions` is given when the rows are
+    not volumes but coordinates of cleaned data: it is the rank that noisy data would have.
+    """
+    if method not in METHODS:
+        raise ValueError(f"Unknown order method {method!r}; choose from {', '.join(METHODS)}.")
+    mask = np.ones(data.shape[1], bool) if mask is None else mask
+    variances, axes = principal_axes(covariance(data))
+    rank = len(variances)
+    if rank < 2:
+        return OrderEstimate(rank, rank, Curve(np.empty(0, int), np.empty(0)))
+    scores = project(axes.T, data, np.float64)
+    if method == "bic":
+        order, curve = bic.select(scores)
+    elif method in ("er-fm", "er-ar"):
+        order, curve = entropy_rate.select(scores, mask, finite_memory=method == "er-fm")
+    else:
+        # Scaling each volume, as published, would give the noise of cleaned data unequal variances.
+        untouched = dimensions is None and rank == len(data)
+        order, curve = subsampling.select(data if untouched else scores, mask, method, untouched)
+    if is_noise_free(scores, order, dimensions or len(data)):
+        order = rank
+    return OrderEstimate(order, rank, curve)
+
+
+def is_noise_free(scores: np.ndarray, order: int, dimensions: int) -> bool:
+    """Are dimensions missing for want of noise, rather than because cleaning removed them?
+
+    Cleaning leaves a floor of many, roughly Gaussian components beyond the order.
+    """
+    rank, floor = len(scores), scores[order:]
+    if rank >= dimensions:
+        return False
+    if rank > dimensions / 2:
+        return len(floor) <= 2
+    return len(floor) < 8 or np.mean([np.mean(row**4) / np.mean(row**2) ** 2 - 3 for row in floor]) > 3

@@ -1,0 +1,75 @@
+"""Principal components of one dataset: the paper's preprocessed observations Z."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+# A direction with less than this share of the largest variance is rounding error of float32 data.
+NULL_VARIANCE = 1e-9
+BLOCK_VOXELS = 8192
+
+
+@dataclass(frozen=True)
+class PrincipalComponents:
+    """The row-centred data are about `mixing @ maps`."""
+
+    maps: np.ndarray  # components x voxels, float32, zero mean and identity covariance
+    mixing: np.ndarray  # time x components
+    variances: np.ndarray  # of every non-null direction, descending, whether kept or not
+
+    @property
+    def rank(self) -> int:
+        return len(self.variances)
+
+
+def voxel_blocks(voxels: int) -> list[slice]:
+    """Column ranges small enough to work on in float64 without copying a whole dataset."""
+    return [slice(start, start + BLOCK_VOXELS) for start in range(0, voxels, BLOCK_VOXELS)]
+
+
+def covariance(data: np.ndarray) -> np.ndarray:
+    """Covariance between the rows, over voxels, summed in float64."""
+    mean = data.mean(axis=1, keepdims=True, dtype=np.float64)
+    total = np.zeros((len(data), len(data)))
+    for block in voxel_blocks(data.shape[1]):
+        centred = data[:, block] - mean
+        total += centred @ centred.T
+    return total / data.shape[1]
+
+
+def principal_axes(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The non-null eigenvalues of a covariance matrix, descending, and their eigenvectors."""
+    variances, axes = np.linalg.eigh(matrix)
+    kept = np.flatnonzero(variances > NULL_VARIANCE * variances.max(initial=0.0))[::-1]
+    return variances[kept], axes[:, kept]
+
+
+def project(weights: np.ndarray, data: np.ndarray, dtype: type = np.float32) -> np.ndarray:
+    """`weights @ data` with the rows of `data` centred, computed in float64."""
+    mean = data.mean(axis=1, keepdims=True, dtype=np.float64)
+    result: np.ndarray = np.empty((len(weights), data.shape[1]), dtype)
+    for block in voxel_blocks(data.shape[1]):
+        result[:, block] = weights @ (data[:, block] - mean)
+    return result
+
+
+def principal_components(data: np.ndarray, count: int | None = None) -> PrincipalComponents:
+    """Reduce and whiten time x voxel data; fewer than `count` come back if the rank is lower."""
+    variances, axes = principal_axes(covariance(data))
+    axes, scales = axes[:, :count], np.sqrt(variances[:count])
+    maps = project((axes / scales).T, data)
+    signs = skew_signs(maps)
+    maps *= signs[:, None]
+    return PrincipalComponents(maps, axes * scales * signs, variances)
+
+
+def skew_signs(maps: np.ndarray) -> np.ndarray:
+    """The sign that makes each centred map's long tail positive, as activations are shown."""
+    return np.where(np.einsum("cv,cv,cv->c", maps, maps, maps) < 0, -1, 1).astype(np.float32)
+
+
+def standardise(rows: np.ndarray) -> np.ndarray:
+    """Zero mean and unit variance along the last axis; a constant row becomes zero."""
+    centred = rows - rows.mean(axis=-1, keepdims=True)
+    deviation = centred.std(axis=-1, keepdims=True)
+    return centred / np.where(deviation > 0, deviation, 1)
