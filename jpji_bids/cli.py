@@ -1,0 +1,61 @@
+"""From arguments to an exit code."""
+
+import logging
+import sys
+from collections.abc import Callable, Sequence
+
+from jpji_bids.errors import AppError, MissingInput
+from jpji_bids.parser import parse_settings
+
+INTERRUPTED = 130
+
+log = logging.getLogger("jpji_bids")
+
+
+class Formatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        level = f"{record.levelname.capitalize()}: " if record.levelno > logging.INFO else ""
+        return f"[{self.formatTime(record, '%H:%M:%S')}] {level}{record.getMessage()}"
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    return exit_code_of(run, arguments)
+
+
+def run(arguments: Sequence[str]) -> None:
+    settings = parse_settings(arguments)
+    if settings.verbose:
+        log.setLevel(logging.DEBUG)
+    if settings.analysis_level == "participant":
+        from jpji_bids.participant import run_participant_level
+
+        run_participant_level(settings)
+    else:
+        from jpji_bids.group import run_group_level
+
+        run_group_level(settings)
+
+
+def exit_code_of(command: Callable[[Sequence[str]], None], arguments: Sequence[str] | None) -> int:
+    """Run a command with its progress and errors on standard error."""
+    handler = logging.StreamHandler()
+    handler.setFormatter(Formatter())
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        command(sys.argv[1:] if arguments is None else arguments)
+    except AppError as error:
+        log.error("%s", error)
+        return error.exit_code
+    except PermissionError as error:  # failed writes have become CannotWrite by now
+        log.error("%s cannot be read: check its permissions.", error.filename)
+        return MissingInput.exit_code
+    except MemoryError:
+        log.error("Out of memory. Give the limit as --mem-mb, or resample with a larger --voxel-size.")
+        return AppError.exit_code
+    except KeyboardInterrupt:
+        log.error("Interrupted. The same command resumes the work.")
+        return INTERRUPTED
+    finally:
+        log.removeHandler(handler)
+    return 0

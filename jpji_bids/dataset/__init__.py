@@ -1,0 +1,1 @@
+"""Files: finding and checking the input, naming and storing the output."""

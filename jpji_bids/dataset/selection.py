@@ -1,0 +1,107 @@
+"""Which runs the user asked for. Both levels select by the same rules."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from jpji_bids.dataset.names import ENTITY_ORDER, Entities, canonical
+from jpji_bids.dataset.tables import read_json
+from jpji_bids.errors import BadData, NothingMatched, UsageError, listed
+from jpji_bids.settings import Settings
+
+DEFAULT_SPACE = "MNI152NLin2009cAsym"
+NO_SPACE = "none"  # what --space calls files that name no space
+NATIVE_SPACES = {"T1w", "T2w", "anat", "func", "boldref", "sbref", "orig", "run", "session", "scanner"}
+NATIVE_SPACES |= {"individual", "native", "fsnative"}
+LONG_NAMES = {
+    "subject": "sub",
+    "session": "ses",
+    "acquisition": "acq",
+    "ceagent": "ce",
+    "reconstruction": "rec",
+    "direction": "dir",
+    "resolution": "res",
+    "density": "den",
+    "description": "desc",
+}
+NOT_ENTITIES = ("datatype", "suffix", "extension")
+ANY = "*"
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The values allowed for each entity; None allows a file without it, and ANY a file with it."""
+
+    allowed: dict[str, Collection[str | None]]
+
+    def admits(self, entities: Entities) -> bool:
+        return all(
+            (ANY in values or canonical(key, entities[key]) in values) if key in entities else None in values
+            for key, values in self.allowed.items()
+        )
+
+    def __str__(self) -> str:
+        parts = (f"{key} = {listed(map(str, values))}" for key, values in self.allowed.items())
+        return "; ".join(parts) or "everything"
+
+
+def selection_of(settings: Settings) -> Selection:
+    """Options on the command line take the place of the same entity in the filter file."""
+    allowed = read_filter(settings.bids_filter_file) if settings.bids_filter_file else {}
+    labels = {"sub": settings.participant_label, "ses": settings.session_label, "task": settings.task_id}
+    allowed |= {key: values for key, values in labels.items() if values}
+    if settings.space:
+        space, *modifiers = settings.space.removeprefix("space-").split(":")
+        allowed["space"] = [None if space == NO_SPACE else space]
+        for key, _, value in (modifier.partition("-") for modifier in modifiers):
+            if key not in ("res", "cohort") or not value:
+                raise UsageError(f"--space {settings.space}: write it like {DEFAULT_SPACE}:res-2.")
+            allowed[key] = [canonical(key, value)]
+    return Selection(allowed)
+
+
+def read_filter(path: Path) -> dict[str, Collection[str | None]]:
+    content = {key.strip().lower(): value for key, value in read_json(path).items()}
+    query = content.get("bold")
+    if not isinstance(query, dict):
+        raise BadData(f'{path} has no "bold" entry: write it like {{"bold": {{"task": "rest"}}}}.')
+    allowed: dict[str, Collection[str | None]] = {}
+    for name, wanted in query.items():
+        key = LONG_NAMES.get(name.strip().lower(), name.strip().lower())
+        if key in NOT_ENTITIES:
+            continue
+        values = wanted if isinstance(wanted, list) else [wanted]
+        if key not in ENTITY_ORDER or not all(
+            value is None or isinstance(value, str | int) for value in values
+        ):
+            raise BadData(f"{path}: {name!r}: {wanted!r} is not a BIDS entity with its labels. Correct it.")
+        allowed[key] = [
+            v if v is None else canonical(key, str(v).strip().removeprefix(f"{key}-")) for v in values
+        ]
+    return allowed
+
+
+def default_space(candidates: Sequence[Entities], root: Path, one_participant: bool) -> str | None:
+    """The only standard space present, else fMRIPrep's default."""
+    spaces = {entities.get("space") for entities in candidates}
+    standard = sorted(space for space in spaces if space and space not in NATIVE_SPACES)
+    if len(standard) == 1:
+        return standard[0]
+    if DEFAULT_SPACE in standard:
+        return DEFAULT_SPACE
+    if standard:
+        raise UsageError(f"{root} holds runs in {listed(standard)}: choose one with --space.")
+    if one_participant and len(spaces) == 1:
+        return spaces.pop()
+    raise BadData(
+        f"{root} holds runs in native space only, where different people's voxels do not correspond. "
+        f"Rerun fMRIPrep with --output-spaces {DEFAULT_SPACE}. If the runs are aligned although their "
+        f"names give no space, say so with --space {NO_SPACE}."
+    )
+
+
+def require_labels(settings: Settings, chosen: Sequence[Entities], what: str) -> None:
+    """A mistyped label must not silently shrink the study."""
+    if absent := [sub for sub in settings.participant_label if all(sub != one["sub"] for one in chosen)]:
+        names = listed(f"sub-{label}" for label in absent)
+        raise NothingMatched(f"{names}: no {what} match the selection. Check --participant-label.")

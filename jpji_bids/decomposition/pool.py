@@ -1,0 +1,108 @@
+"""How the engine reaches the datasets, which may lie in memory, on disk or on other machines.
+
+The engine sends a function to the datasets, and only its arguments and results travel. Such a function
+is defined at the top of a module, takes one dataset first, and changes none of its arguments: a
+worker may die, and the call is then repeated elsewhere.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from jpji_bids.decomposition.reduction import PrincipalComponents
+
+# Sums are taken batch by batch, so their rounding does not depend on the number of workers.
+BATCH = 8
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+class Pool(Protocol):
+    """Dataset k gets `function(dataset, *(own[k] for own in each), **shared)`."""
+
+    @property
+    def orders(self) -> Sequence[int]: ...
+
+    @property
+    def voxels(self) -> int: ...
+
+    def map(self, function: Callable[..., Result], *each: Sequence, **shared: Any) -> list[Result]:
+        """Every dataset's result, which should be small."""
+
+    def sum(self, function: Callable[..., np.ndarray], *each: Sequence, **shared: Any) -> np.ndarray:
+        """The sum of the results, which may be as large as a set of maps."""
+
+
+class LocalPool:
+    """Datasets on this machine. The sequence may read each from disk when it is asked for."""
+
+    def __init__(
+        self, datasets: Sequence[PrincipalComponents], orders: Sequence[int], voxels: int, cores: int = 1
+    ) -> None:
+        self.datasets, self.orders, self.voxels, self.cores = datasets, orders, voxels, cores
+
+    def map(self, function: Callable[..., Result], *each: Sequence, **shared: Any) -> list[Result]:
+        def one(k: int) -> Result:
+            return function(self.datasets[k], *(own[k] for own in each), **shared)
+
+        return list(in_threads(one, range(len(self.orders)), self.cores))
+
+    def sum(self, function: Callable[..., np.ndarray], *each: Sequence, **shared: Any) -> np.ndarray:
+        def one(batch: range) -> np.ndarray:
+            return total(function(self.datasets[k], *(own[k] for own in each), **shared) for k in batch)
+
+        return total(in_threads(one, batches(len(self.orders)), self.cores))
+
+
+def pool_of(datasets: Sequence[PrincipalComponents], cores: int = 1) -> LocalPool:
+    return LocalPool(datasets, [len(own.maps) for own in datasets], datasets[0].maps.shape[1], cores)
+
+
+def batches(count: int) -> list[range]:
+    return [range(start, min(start + BATCH, count)) for start in range(0, count, BATCH)]
+
+
+def total(arrays: Iterable[np.ndarray]) -> np.ndarray:
+    stream = iter(arrays)
+    result = np.array(next(stream))
+    for array in stream:
+        result += array
+    return result
+
+
+def in_threads(
+    function: Callable[[Item], Result], items: Sequence[Item], cores: int, most: int | None = None
+) -> Iterator[Result]:
+    """Results in order, from at most `most` threads; BLAS gets the cores that are left over.
+
+    Threads suffice, since BLAS and gzip release the interpreter's lock. They run only a little ahead
+    of the reader, so that results do not pile up.
+    """
+    workers = max(1, min(cores, len(items), most or cores))
+    with blas().limit(limits=max(1, cores // workers)):
+        if workers == 1:
+            yield from map(function, items)
+            return
+        threads = ThreadPoolExecutor(workers)
+        try:
+            running = [threads.submit(function, item) for item in items[: 2 * workers]]
+            for item in items[2 * workers :]:
+                yield running.pop(0).result()
+                running.append(threads.submit(function, item))
+            while running:
+                yield running.pop(0).result()
+        finally:
+            threads.shutdown(cancel_futures=True)
+
+
+@cache
+def blas() -> ThreadpoolController:
+    """NumPy's and SciPy's libraries. Finding them is slow, so it is done once."""
+    import scipy.linalg  # noqa: F401
+
+    return ThreadpoolController()

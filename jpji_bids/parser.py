@@ -1,0 +1,174 @@
+"""The command line's options. Nothing slow is imported here, so that `--help` answers at once."""
+
+import argparse
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, NoReturn
+
+from jpji_bids._version import __version__
+from jpji_bids.errors import UsageError
+from jpji_bids.settings import ALGORITHMS, DENOISE_STRATEGIES, ORDER_METHODS, UNITS, Settings
+
+
+class Parser(argparse.ArgumentParser):
+    """Takes long options with hyphens or underscores, and leaves the exit code to the caller."""
+
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message}. See `{self.prog} --help`.")
+
+    def parse(self, arguments: Sequence[str]) -> dict[str, Any]:
+        return vars(self.parse_args([with_hyphens(argument) for argument in arguments]))
+
+
+def with_hyphens(argument: str) -> str:
+    option, equals, value = argument.partition("=")
+    return option.replace("_", "-") + equals + value if option.startswith("--") else argument
+
+
+def number(kind: type, least: float, most: float = math.inf, word: str = "") -> Callable[[str], Any]:
+    """An argument type for a number within bounds; `word` stands for "decide automatically"."""
+
+    def convert(text: str) -> Any:
+        if word and text == word:
+            return None
+        try:
+            value = kind(text)
+        except ValueError:
+            value = math.nan
+        if not (least <= value <= most and value < math.inf):
+            bounds = f"of {least:g} or more" if most == math.inf else f"from {least:g} to {most:g}"
+            raise argparse.ArgumentTypeError(f"{text!r} is not a {'whole ' * (kind is int)}number {bounds}")
+        return value
+
+    convert.__name__ = kind.__name__
+    return convert
+
+
+def component_count(text: str) -> str | int:
+    if text in ("auto", "min"):
+        return text
+    if text.isdecimal() and int(text) > 0:
+        return int(text)
+    raise argparse.ArgumentTypeError(f"{text!r} is not auto, min or a positive whole number")
+
+
+def build_parser() -> Parser:
+    parser = Parser(
+        prog="jpji-bids",
+        description="Find the joint, partially joint and individual spatial sources of an fMRI study.",
+        epilog="Long options take hyphens or underscores. One option list serves both levels.",
+        allow_abbrev=False,
+    )
+    parser.add_argument(
+        "bids_dir", type=Path, help="preprocessed derivatives, or a raw data set with them under derivatives/"
+    )
+    parser.add_argument("output_dir", type=Path, help="where results go; the same folder for both levels")
+    parser.add_argument("analysis_level", choices=("participant", "group"), help="participant, then group")
+    parser.add_argument("--version", action="version", version=f"jpji-bids {__version__}")
+    for title, add_options in (
+        ("selection", add_selection),
+        ("cleaning (participant level)", add_cleaning),
+        ("decomposition", add_decomposition),
+        ("statistics (group level)", add_statistics),
+        ("resources", add_resources),
+    ):
+        add_options(parser.add_argument_group(title).add_argument)
+    parser.set_defaults(**{field.name: field.default for field in fields(Settings)[3:]})
+    return parser
+
+
+def add_selection(add: Callable[..., Any]) -> None:
+    add("--participant-label", nargs="+", metavar="LABEL", help="with or without sub- (default: all)")
+    add("--session-label", nargs="+", metavar="LABEL", help="with or without ses- (default: all)")
+    add("--task-id", "-t", nargs="+", metavar="TASK", help="tasks to use (default: all)")
+    add(
+        "--bids-filter-file",
+        type=Path,
+        metavar="JSON",
+        help='entities to select under "bold", as in fMRIPrep',
+    )
+    add(
+        "--space",
+        help="as NAME or NAME:res-2 (default: the only standard space present, else MNI152NLin2009cAsym)",
+    )
+    add("--raw-dir", type=Path, help="where participants.tsv and events are, if not beside the derivatives")
+    add(
+        "--skip-bids-validation",
+        "--skip-bids-validator",
+        action="store_true",
+        help="accepted as in other BIDS Apps; the files that are used are always checked",
+    )
+
+
+def add_cleaning(add: Callable[..., Any]) -> None:
+    add("--mask", type=Path, help="default: each run's brain mask, else one computed from the data")
+    add(
+        "--denoise-strategy",
+        choices=DENOISE_STRATEGIES,
+        help="auto (the default) is simple if all runs have confounds, and none if none has",
+    )
+    add("--smoothing-fwhm", type=number(float, 0, 50), metavar="MM", help="0 for none (default: %(default)s)")
+    add("--high-pass", type=number(float, 0, 1), metavar="HZ", help="0 for none (default: %(default)s)")
+    add("--despike", action=argparse.BooleanOptionalAction, help="clip outlying values (default: on)")
+    add(
+        "--dummy-scans",
+        type=number(int, 0, word="auto"),
+        metavar="N",
+        help="leading volumes to drop (default: the non-steady ones)",
+    )
+    add("--voxel-size", type=number(float, 0.05, 50), metavar="MM", help="resample (default: keep the grid)")
+
+
+def add_decomposition(add: Callable[..., Any]) -> None:
+    add("--unit", choices=UNITS, help="what one dataset is (default: subject, its runs joined in time)")
+    add("--conditions", nargs="+", metavar="TRIAL_TYPE", help="for --unit condition (default: all)")
+    add(
+        "--hemodynamic-delay",
+        type=number(float, 0, 30),
+        metavar="S",
+        help="from an event to its volumes, for --unit condition (default: %(default)s)",
+    )
+    add("--order-method", choices=ORDER_METHODS, help="how model orders are estimated (default: %(default)s)")
+    add(
+        "--n-components",
+        type=component_count,
+        metavar="{auto,min,N}",
+        help="each dataset's own order (the default), the smallest of them, or a number",
+    )
+    add("--algorithm", choices=ALGORITHMS, help="default: %(default)s")
+
+
+def add_statistics(add: Callable[..., Any]) -> None:
+    add("--group-column", metavar="COLUMN", help="of participants.tsv: two or more levels, or a number")
+    add("--covariates", nargs="+", metavar="COLUMN", help="of participants.tsv, to adjust the tests for")
+    add("--n-permutations", type=number(int, 1), metavar="N", help="default: %(default)s")
+    add("--alpha", type=number(float, 1e-9, 0.5), help="family-wise error rate (default: %(default)s)")
+    add("--atlas", type=Path, help="a label image that names clusters, with a TSV of the same name beside it")
+
+
+def add_resources(add: Callable[..., Any]) -> None:
+    add("--random-seed", type=number(int, 0), metavar="N", help="default: %(default)s")
+    add("--nprocs", "--n-cpus", "--nthreads", type=number(int, 1), metavar="N", help="default: all cores")
+    add("--mem-mb", type=number(int, 1), metavar="MB", help="stay within this memory, or refuse to start")
+    add("--work-dir", "-w", type=Path, help="for scratch files (default: inside output_dir)")
+    add("--dry-run", action="store_true", help="list the datasets, problems and memory needed, and stop")
+    add("-v", "--verbose", action="count", help="say more")
+
+
+def parse_settings(arguments: Sequence[str]) -> Settings:
+    options = build_parser().parse(arguments)
+    del options["skip_bids_validation"]
+    for name, prefix in (("participant_label", "sub-"), ("session_label", "ses-"), ("task_id", "task-")):
+        options[name] = [label.removeprefix(prefix) for label in options[name]]
+    if options["conditions"] and options["unit"] is None:
+        options["unit"] = "condition"
+    if options["conditions"] and options["unit"] != "condition":
+        raise UsageError("--conditions needs --unit condition.")
+    for name, value in options.items():
+        if isinstance(value, list):
+            options[name] = tuple(dict.fromkeys(value))
+        elif isinstance(value, Path):
+            options[name] = value.expanduser().absolute()
+    return Settings(**options)

@@ -1,0 +1,25 @@
+"""Sharing `--nprocs` and `--mem-mb` among jobs."""
+
+import os
+
+from jpji_bids.errors import UsageError
+from jpji_bids.settings import Settings
+
+LIBRARIES_MB = 350  # Python with its libraries loaded
+
+
+def cores(settings: Settings) -> int:
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return settings.nprocs or allowed or 1
+
+
+def memory_budget_mb(settings: Settings) -> float:
+    return settings.mem_mb or os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2**20 / 2
+
+
+def require_memory(needed_mb: float, what: str, settings: Settings) -> None:
+    if settings.mem_mb is not None and needed_mb > settings.mem_mb:
+        raise UsageError(
+            f"{what} needs about {needed_mb:.0f} MB, more than --mem-mb {settings.mem_mb}. Allow more, "
+            "or run the participant level with a larger --voxel-size."
+        )

@@ -1,0 +1,51 @@
+"""All options, with their defaults, as one frozen object."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+UNITS = ("subject", "run", "condition")
+DENOISE_STRATEGIES = ("auto", "none", "simple", "scrubbing", "compcor", "ica_aroma")
+ORDER_METHODS = ("er-fm", "er-ar", "bic", "aic", "kic", "mdl")
+ALGORITHMS = ("jpji", "jpji-paper")
+
+
+@dataclass(frozen=True)
+class Settings:
+    bids_dir: Path
+    output_dir: Path
+    analysis_level: str
+
+    participant_label: tuple[str, ...] = ()
+    session_label: tuple[str, ...] = ()
+    task_id: tuple[str, ...] = ()
+    bids_filter_file: Path | None = None
+    space: str | None = None
+    raw_dir: Path | None = None
+
+    mask: Path | None = None
+    denoise_strategy: str = "auto"
+    smoothing_fwhm: float = 6.0
+    high_pass: float = 0.009
+    despike: bool = True
+    dummy_scans: int | None = None
+    voxel_size: float | None = None
+
+    unit: str | None = None  # `subject` at the participant level; what is stored at the group level
+    conditions: tuple[str, ...] = ()
+    hemodynamic_delay: float = 5.0
+    order_method: str = "er-fm"
+    n_components: str | int = "auto"
+    algorithm: str = "jpji"
+
+    group_column: str | None = None
+    covariates: tuple[str, ...] = ()
+    n_permutations: int = 5000
+    alpha: float = 0.05
+    atlas: Path | None = None
+
+    random_seed: int = 0
+    nprocs: int | None = None
+    mem_mb: int | None = None
+    work_dir: Path | None = None
+    dry_run: bool = False
+    verbose: int = 0

@@ -1,0 +1,1 @@
+"""From the volumes of a run to cleaned time x voxel arrays."""
