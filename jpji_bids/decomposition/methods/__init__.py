@@ -1,0 +1,18 @@
+"""The methods that the paper describes or compares, by their `--algorithm` names."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from jpji_bids.decomposition import paper_engine
+from jpji_bids.decomposition.reduction import PrincipalComponents
+from jpji_bids.decomposition.separation import Separation
+
+
+def jpji_paper(reduced: Sequence[PrincipalComponents], rng: np.random.Generator) -> Separation:
+    return paper_engine.separate([own.maps for own in reduced], rng)
+
+
+METHODS: dict[str, Callable[[Sequence[PrincipalComponents], np.random.Generator], Separation]] = {
+    "jpji-paper": jpji_paper,
+}
