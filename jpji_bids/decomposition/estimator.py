@@ -1,7 +1,6 @@
 """`JpJIICA`: the decomposition of arrays, as the group level runs it."""
 
 import warnings
-from collections import defaultdict
 from collections.abc import Sequence
 from typing import Self
 
@@ -9,17 +8,11 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 
-from jpji_bids.decomposition import paper_engine
+from jpji_bids.decomposition.decompose import Decomposition, check_algorithm, decompose
 from jpji_bids.decomposition.order import estimate_order
-from jpji_bids.decomposition.reduction import (
-    PrincipalComponents,
-    principal_components,
-    skew_signs,
-    standardise,
-)
-from jpji_bids.decomposition.separation import Separation
-
-ENGINES = {"jpji": paper_engine.separate, "jpji-paper": paper_engine.separate}
+from jpji_bids.decomposition.pool import pool_of
+from jpji_bids.decomposition.reduction import PrincipalComponents, principal_components
+from jpji_bids.decomposition.subgroups import find_subgroups
 
 
 class JpJIICA(BaseEstimator):
@@ -41,56 +34,30 @@ class JpJIICA(BaseEstimator):
 
     def fit(self, datasets: Sequence[np.ndarray], mask: np.ndarray | None = None) -> Self:
         """Decompose time x voxel arrays. The True cells of `mask`, in C order, are the columns."""
-        if self.algorithm not in ENGINES:
-            raise ValueError(f"Unknown algorithm {self.algorithm!r}; choose from {', '.join(ENGINES)}.")
+        check_algorithm(self.algorithm)
         reduced = reduce_datasets(datasets, self.n_components, mask)
-        whitened = [own.maps for own in reduced]
-        separation = ENGINES[self.algorithm](whitened, np.random.default_rng(self.random_state))
-        self._keep(reduced, separation)
+        self._keep(reduced, decompose(pool_of(reduced), self.algorithm, self.random_state))
         if not self.converged_:
             message = f"The maps still changed by {self.convergence_[-1]:.3f} in iteration {self.n_iter_}."
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return self
 
-    def _keep(self, reduced: Sequence[PrincipalComponents], separation: Separation) -> None:
-        unmixing = separation.unmixing
-        self.components_ = [w.astype(np.float32) @ own.maps for w, own in zip(unmixing, reduced, strict=True)]
-        self.mixing_ = [own.mixing @ np.linalg.inv(w) for w, own in zip(unmixing, reduced, strict=True)]
-        self.source_ids_ = [np.empty(len(ids), int) for ids in separation.source_ids]
-        self.source_types_ = [np.full(len(ids), "individual") for ids in separation.source_ids]
-        shared = []
-        for source, places in enumerate(places_by_source(separation.source_ids)):
-            maps = np.array([self.components_[k][row] for k, row in places])
-            signs = common_signs(maps)
-            for (k, row), sign in zip(places, signs, strict=True):
-                self.components_[k][row] *= sign
-                self.mixing_[k][:, row] *= sign
-                self.source_ids_[k][row] = source
-                if len(places) > 1:
-                    self.source_types_[k][row] = "joint" if len(places) == len(reduced) else "partial"
-            if len(places) > 1:
-                shared.append(standardise(signs @ maps))
-        self.shared_maps_ = np.array(shared, np.float32).reshape(-1, reduced[0].maps.shape[1])
-        self.features_ = separation.features
-        self.convergence_ = separation.changes
-        self.n_iter_ = len(separation.changes)
-        self.converged_ = separation.converged
-
-
-def places_by_source(source_ids: Sequence[np.ndarray]) -> list[list[tuple[int, int]]]:
-    """Each source's (dataset, row) pairs, the most widely held source first."""
-    places = defaultdict(list)
-    for k, ids in enumerate(source_ids):
-        for row, source in enumerate(ids):
-            places[source].append((k, row))
-    return sorted(places.values(), key=len, reverse=True)
-
-
-def common_signs(maps: np.ndarray) -> np.ndarray:
-    """Signs that turn one source's maps the same way, with the long tail of their mean positive."""
-    signs = np.where(maps @ maps[0] < 0, -1, 1).astype(np.float32)
-    signs = np.where(maps @ (signs @ maps) < 0, -1, 1).astype(np.float32)
-    return signs * skew_signs((signs @ maps)[None])
+    def _keep(self, reduced: Sequence[PrincipalComponents], result: Decomposition) -> None:
+        pairs = list(zip(result.unmixing, reduced, strict=True))
+        self.components_ = [w.astype(np.float32) @ own.maps for w, own in pairs]
+        self.mixing_ = [own.mixing @ np.linalg.inv(w) for w, own in pairs]
+        self.source_ids_ = result.source_ids
+        self.source_types_ = result.source_types
+        self.features_ = result.features
+        self.shared_maps_ = result.shared_maps
+        self.strengths_ = result.strengths
+        self.confidences_ = result.confidences
+        self.stability_ = result.stability
+        self.variance_explained_ = result.variance_explained
+        self.subgroups_ = find_subgroups(result.held[:, ~result.held.all(axis=0)])
+        self.convergence_ = result.changes
+        self.n_iter_ = len(result.changes)
+        self.converged_ = result.converged
 
 
 def reduce_datasets(
