@@ -23,15 +23,12 @@ def identify_sources(
     maps: Sequence[np.ndarray], terms: Sequence[Sequence[np.ndarray]], rng: np.random.Generator
 ) -> list[np.ndarray]:
     """A source id for each map; `terms[k][slot]` are the terms of that map's feature."""
-    holders = [[k for k, own in enumerate(maps) if slot < len(own)] for slot in range(max(map(len, maps)))]
-    by_slot = [[terms[k][slot] for k in held] for slot, held in enumerate(holders)]
-    features = np.array([np.mean([own.sum() for own in slot]) for slot in by_slot])
-    joint = np.array([is_joint(slot, len(maps)) for slot in by_slot])
+    features, joint = slot_features(terms)
     threshold = automatic_threshold(features, joint)
-
     fresh = count()
     ids = [np.array([next(fresh) for _ in own]) for own in maps]
-    for slot, held in enumerate(holders):
+    for slot in range(len(features)):
+        held = [k for k, own in enumerate(maps) if slot < len(own)]
         if len(held) < 2 or not (joint[slot] or features[slot] > threshold):
             continue
         slot_maps = np.array([maps[k][slot] for k in held])
@@ -42,6 +39,13 @@ def identify_sources(
             for member in coherent_members(correlation, cluster):
                 ids[held[member]][slot] = source
     return ids
+
+
+def slot_features(terms: Sequence[Sequence[np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+    """Each slot's mean feature, and whether it is joint."""
+    by_slot = [[own[slot] for own in terms if slot < len(own)] for slot in range(max(map(len, terms)))]
+    features = np.array([np.mean([own.sum() for own in slot]) for slot in by_slot])
+    return features, np.array([is_joint(slot, len(terms)) for slot in by_slot])
 
 
 def is_joint(terms: Sequence[np.ndarray], datasets: int) -> bool:

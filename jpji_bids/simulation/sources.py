@@ -9,7 +9,7 @@ from jpji_bids.decomposition.reduction import standardise
 from jpji_bids.simulation.design import Design
 from jpji_bids.simulation.space import Space
 
-WIDTHS = (8.0, 18.0)  # mm: a lone blob's s.d. along each of its axes, which gives about SimTB's kurtosis
+WIDTHS = (7.0, 15.0)  # mm: a lone blob's s.d. along each of its axes, which gives about SimTB's kurtosis
 WEIGHTS = (0.6, 1.0)
 MIRRORED = 0.6  # the share of sources that lie in both hemispheres
 MARGIN = 8.0  # mm between a blob's centre and the edge
@@ -38,7 +38,7 @@ def draw_blobs(places: np.ndarray, scale: float, rng: np.random.Generator) -> Bl
     """One or two blobs centred on some of the `places`, often with their mirror images."""
     count, axes = rng.integers(1, 3), places.shape[1]
     centres = rng.choice(places, count)
-    widths = scale * np.exp(rng.uniform(*np.log(WIDTHS), (count, 1, axes)))
+    widths = scale * np.exp(rng.uniform(np.log(WIDTHS[0]), np.log(WIDTHS[1]), (count, 1, axes)))
     shapes = np.linalg.qr(rng.standard_normal((count, axes, axes)))[0] / widths
     if rng.random() < MIRRORED:
         mirror = np.array([-1, 1, 1])[:axes]

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from jpji_bids.decomposition import paper_engine
+from jpji_bids.decomposition.methods import cnfe, cobe, ji_thica, jive
 from jpji_bids.decomposition.reduction import PrincipalComponents
 from jpji_bids.decomposition.separation import Separation
 
@@ -15,4 +16,8 @@ def jpji_paper(reduced: Sequence[PrincipalComponents], rng: np.random.Generator)
 
 METHODS: dict[str, Callable[[Sequence[PrincipalComponents], np.random.Generator], Separation]] = {
     "jpji-paper": jpji_paper,
+    "ji-thica": ji_thica.separate,
+    "cobe": cobe.separate,
+    "cnfe": cnfe.separate,
+    "jive": jive.separate,
 }
