@@ -75,7 +75,7 @@ def build_parser() -> Parser:
         ("resources", add_resources),
     ):
         add_options(parser.add_argument_group(title).add_argument)
-    parser.set_defaults(**{field.name: field.default for field in fields(Settings)[3:]})
+    parser.set_defaults(**{field.name: field.default for field in fields(Settings)[3:]} | {"contrast": []})
     return parser
 
 
@@ -143,6 +143,14 @@ def add_decomposition(add: Callable[..., Any]) -> None:
 def add_statistics(add: Callable[..., Any]) -> None:
     add("--group-column", metavar="COLUMN", help="of participants.tsv: two or more levels, or a number")
     add("--covariates", nargs="+", metavar="COLUMN", help="of participants.tsv, to adjust the tests for")
+    add(
+        "--contrast",
+        nargs="+",
+        action="append",
+        metavar="CONDITION",
+        help="conditions to compare, as `A B vs C D`, or without `vs` to compare the groups in; may be "
+        "repeated (default: every pair of up to four conditions)",
+    )
     add("--n-permutations", type=number(int, 1), metavar="N", help="default: %(default)s")
     add("--alpha", type=number(float, 1e-9, 0.5), help="family-wise error rate (default: %(default)s)")
     add("--atlas", type=Path, help="a label image that names clusters, with a TSV of the same name beside it")
@@ -153,6 +161,7 @@ def add_resources(add: Callable[..., Any]) -> None:
     add("--nprocs", "--n-cpus", "--nthreads", type=number(int, 1), metavar="N", help="default: all cores")
     add("--mem-mb", type=number(int, 1), metavar="MB", help="stay within this memory, or refuse to start")
     add("--work-dir", "-w", type=Path, help="for scratch files (default: inside output_dir)")
+    add("--scheduler", metavar="ADDRESS", help="a Dask address or scheduler file (default: this machine)")
     add("--dry-run", action="store_true", help="list the datasets, problems and memory needed, and stop")
     add("-v", "--verbose", action="count", help="say more")
 
@@ -162,6 +171,7 @@ def parse_settings(arguments: Sequence[str]) -> Settings:
     del options["skip_bids_validation"]
     for name, prefix in (("participant_label", "sub-"), ("session_label", "ses-"), ("task_id", "task-")):
         options[name] = [label.removeprefix(prefix) for label in options[name]]
+    options["contrast"] = [tuple(words) for words in options["contrast"]]
     if options["conditions"] and options["unit"] is None:
         options["unit"] = "condition"
     if options["conditions"] and options["unit"] != "condition":

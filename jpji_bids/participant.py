@@ -20,6 +20,7 @@ from jpji_bids.decomposition.order import OrderEstimate, estimate_order
 from jpji_bids.decomposition.pool import in_threads
 from jpji_bids.decomposition.reduction import PrincipalComponents, principal_components
 from jpji_bids.errors import AppError, BadData, Problems, listed
+from jpji_bids.report.participant_page import page_path, write_participant_page
 from jpji_bids.settings import Settings
 from jpji_bids.signal import cleaning, joining, masks, spatial
 
@@ -51,7 +52,14 @@ def run_participant_level(settings: Settings) -> None:
     log.info("%d datasets from %s, %d of them already done.", total, root, done)
     cores = resources.cores(settings)
     room = int((resources.memory_budget_mb(settings) - resources.LIBRARIES_MB) / job_mb)
-    for outcome in in_threads(partial(try_job, root=root, settings=settings), pending, cores, max(1, room)):
+    work = partial(try_job, root=root, settings=settings)
+    if settings.scheduler:
+        from jpji_bids.cluster import on_workers
+
+        outcomes = on_workers(settings.scheduler, work, pending)
+    else:
+        outcomes = in_threads(work, pending, cores, max(1, room))
+    for outcome in outcomes:
         if isinstance(outcome, AppError):
             problems.add(outcome)
             continue
@@ -59,8 +67,17 @@ def run_participant_level(settings: Settings) -> None:
             done += 1
             log.info("[%d/%d] %s: order %d of rank %d", done, total, name, estimate.order, estimate.rank)
             warn_of_doubtful_order(name, estimate)
+    write_pages(jobs, pending, settings)
     problems.raise_any()
     log.info("The participant level is done. Next, run the group level on %s.", settings.output_dir)
+
+
+def write_pages(jobs: list[Job], renewed: list[Job], settings: Settings) -> None:
+    subjects = {job.subject for job in jobs if not page_path(settings.output_dir, job.subject).exists()}
+    subjects |= {job.subject for job in renewed}
+    write = partial(write_participant_page, settings.output_dir)
+    pages = in_threads(write, sorted(subjects), resources.cores(settings))
+    list(resources.with_progress("Wrote page", pages, len(subjects)))
 
 
 def try_job(job: Job, root: Path, settings: Settings) -> dict[str, OrderEstimate] | AppError:

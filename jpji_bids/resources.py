@@ -1,11 +1,20 @@
 """Sharing `--nprocs` and `--mem-mb` among jobs."""
 
+import logging
 import os
+import time
+from collections.abc import Iterable, Iterator
+from typing import TypeVar
 
 from jpji_bids.errors import UsageError
 from jpji_bids.settings import Settings
 
 LIBRARIES_MB = 350  # Python with its libraries loaded
+PROGRESS_SECONDS = 10
+
+Item = TypeVar("Item")
+
+log = logging.getLogger(__name__)
 
 
 def cores(settings: Settings) -> int:
@@ -23,3 +32,18 @@ def require_memory(needed_mb: float, what: str, settings: Settings) -> None:
             f"{what} needs about {needed_mb:.0f} MB, more than --mem-mb {settings.mem_mb}. Allow more, "
             "or run the participant level with a larger --voxel-size."
         )
+
+
+def maps_mb(count: float, voxels: int) -> float:
+    """The memory of so many float32 maps."""
+    return 4 * count * voxels / 2**20
+
+
+def with_progress(verb: str, items: Iterable[Item], count: int) -> Iterator[Item]:
+    """Pass the items on, and say now and then how far a slow step has come."""
+    last = time.monotonic()
+    for done, item in enumerate(items, 1):
+        yield item
+        if time.monotonic() - last > PROGRESS_SECONDS:
+            log.info("%s %d of %d.", verb, done, count)
+            last = time.monotonic()

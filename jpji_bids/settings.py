@@ -6,7 +6,7 @@ from pathlib import Path
 UNITS = ("subject", "run", "condition")
 DENOISE_STRATEGIES = ("auto", "none", "simple", "scrubbing", "compcor", "ica_aroma")
 ORDER_METHODS = ("er-fm", "er-ar", "bic", "aic", "kic", "mdl")
-ALGORITHMS = ("jpji", "jpji-paper")
+ALGORITHMS = ("jpji", "jpji-paper", "ji-thica", "cobe", "cnfe", "jive")
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,7 @@ class Settings:
 
     group_column: str | None = None
     covariates: tuple[str, ...] = ()
+    contrast: tuple[tuple[str, ...], ...] = ()
     n_permutations: int = 5000
     alpha: float = 0.05
     atlas: Path | None = None
@@ -47,5 +48,6 @@ class Settings:
     nprocs: int | None = None
     mem_mb: int | None = None
     work_dir: Path | None = None
+    scheduler: str | None = None
     dry_run: bool = False
     verbose: int = 0

@@ -40,7 +40,7 @@ def read_events(path: Path, run_seconds: float) -> Events:
         )
     rows: dict[str, list[int]] = {}
     spellings: dict[str, str] = {}
-    for row, name in enumerate(table.text("trial_type")):
+    for row, name in enumerate(table.text("trial_type") if "trial_type" in table else ["event"] * len(table)):
         if name is not None and not np.isnan(onsets[row]):
             rows.setdefault(name.casefold(), []).append(row)
             spellings.setdefault(name.casefold(), name)

@@ -11,7 +11,7 @@ from pathlib import Path
 from jpji_bids.dataset import names
 from jpji_bids.dataset.description import is_own_output
 from jpji_bids.dataset.names import GRID_ENTITIES, NIFTI_EXTENSIONS, Entities, Name, identity, parse_name
-from jpji_bids.dataset.selection import default_space, require_labels, selection_of
+from jpji_bids.dataset.selection import default_space, require_common_space, require_labels, selection_of
 from jpji_bids.dataset.tables import read_json
 from jpji_bids.errors import BadData, MissingInput, NothingMatched, Problems, UsageError, listed
 from jpji_bids.settings import Settings
@@ -143,6 +143,7 @@ def find_runs(root: Path, settings: Settings, problems: Problems) -> list[RunFil
             log.warning(
                 "Not in space %s, and left out: %s.", space, listed(p.name for p in elsewhere.values())
             )
+    require_common_space(list(chosen.values()))
     with problems.collect():
         require_labels(settings, list(chosen.values()), f"runs in {root}")
     if without := sorted(set(subjects) - {entities["sub"] for entities in chosen.values()}):

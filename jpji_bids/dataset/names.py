@@ -39,6 +39,11 @@ OUTPUT_NAMES = {
     "subgroups": "desc-jpji_subgroups.tsv",
     "features": "desc-jpji_features.tsv",
     "tests": "desc-jpji_tests.tsv",
+    "types": "desc-jpji_types.tsv",
+    "statistics": "desc-jpji_statistics.json",
+    "summary": "summary.tsv",
+    "clusters": "clusters.tsv",
+    "fdr_clusters": "desc-fdr_clusters.tsv",
     "report": "desc-jpji_report.html",
 }
 
@@ -109,15 +114,15 @@ def natural_order(text: str) -> list[str]:
     return [part.zfill(12) if part.isdecimal() else part for part in re.split(r"(\d+)", text)]
 
 
-def label_of(text: str) -> str:
+def label_of(text: str, longest: int = 40, tagged: bool = False) -> str:
     """A legal BIDS label for users' text: `positive music` gives `positiveMusic`."""
     plain = unicodedata.normalize("NFKD", text)
     letters = "".join(character for character in plain if not unicodedata.combining(character))
     first, *rest = re.findall("[A-Za-z0-9]+", letters) or [""]
     label = first + "".join(word[0].upper() + word[1:] for word in rest)
-    if label and len(label) <= 40 and letters.isascii():
+    if label and len(label) <= longest and letters.isascii() and not tagged:
         return label
-    return f"{label[:32]}{zlib.crc32(plain.encode()):08x}"  # what was cut still tells labels apart
+    return f"{label[: longest - 8]}{zlib.crc32(plain.encode()):08x}"  # what was cut still tells labels apart
 
 
 def sidecar_of(path: Path) -> Path:

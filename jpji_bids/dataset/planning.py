@@ -46,6 +46,10 @@ class Job:
     runs: tuple[Run, ...]
     datasets: tuple[Dataset, ...]
 
+    @property
+    def subject(self) -> str:
+        return self.runs[0].files.entities["sub"]
+
 
 def plan_jobs(root: Path, settings: Settings, problems: Problems) -> list[Job]:
     found = find_runs(root, settings, problems)

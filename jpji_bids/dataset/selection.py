@@ -100,6 +100,15 @@ def default_space(candidates: Sequence[Entities], root: Path, one_participant: b
     )
 
 
+def require_common_space(chosen: Sequence[Entities]) -> None:
+    native = sorted({entities["space"] for entities in chosen if entities.get("space") in NATIVE_SPACES})
+    if native and len({entities["sub"] for entities in chosen}) > 1:
+        raise BadData(
+            f"space-{native[0]} is each participant's own, where different people's voxels do not "
+            "correspond: choose a standard space with --space, or one participant."
+        )
+
+
 def require_labels(settings: Settings, chosen: Sequence[Entities], what: str) -> None:
     """A mistyped label must not silently shrink the study."""
     if absent := [sub for sub in settings.participant_label if all(sub != one["sub"] for one in chosen)]:

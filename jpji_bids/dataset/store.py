@@ -16,7 +16,16 @@ from jpji_bids.dataset.writing import Transaction, transaction
 from jpji_bids.decomposition.reduction import PrincipalComponents
 from jpji_bids.errors import BadData
 
-RECORD_FIELDS = ("ModelOrder", "Rank", "StoredComponents", "Settings", "Runs", "Inputs", "Unit", "Condition")
+RECORD_FIELDS: tuple[str, ...] = (
+    "ModelOrder",
+    "Rank",
+    "StoredComponents",
+    "Settings",
+    "Runs",
+    "Inputs",
+    "Unit",
+)
+RECORD_FIELDS += ("Condition", "Variances")
 DATA_FILES = ("pca_components", "pca_mixing", "pca_mask")
 
 
@@ -36,6 +45,25 @@ class Stored:
     def participant(self) -> str:
         return f"sub-{self.entities['sub']}"
 
+    @property
+    def condition(self) -> str | None:
+        return self.record["Condition"]
+
+    @property
+    def run_entities(self) -> list[Entities]:
+        return [parse_name(Path(run["File"])).entities for run in self.record["Runs"]]
+
+    @property
+    def volumes(self) -> int:
+        return sum(len(run["Volumes"]) for run in self.record["Runs"])
+
+    def displacement(self) -> np.ndarray | None:
+        """Framewise, in mm, at the dataset's volumes."""
+        runs = self.record["Runs"]
+        if any(run["FramewiseDisplacement"] is None for run in runs):
+            return None
+        return np.concatenate([np.take(run["FramewiseDisplacement"], run["Volumes"]) for run in runs])
+
     def components(self) -> Image:
         image = open_image(self.outputs["pca_components"])
         if image.volumes != self.record["StoredComponents"]:
@@ -46,8 +74,7 @@ class Stored:
         return read_volume(open_image(self.outputs["pca_mask"])) > 0
 
     def mixing(self) -> np.ndarray:
-        volumes = sum(len(run["Volumes"]) for run in self.record["Runs"])
-        return read_mixing(self.outputs["pca_mixing"], (volumes, self.record["StoredComponents"]))
+        return read_mixing(self.outputs["pca_mixing"], (self.volumes, self.record["StoredComponents"]))
 
     def scores(self, mask: np.ndarray) -> np.ndarray:
         """The components at their true sizes: the cleaned data, seen along orthonormal time courses."""

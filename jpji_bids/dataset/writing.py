@@ -3,6 +3,7 @@
 import glob
 import json
 import os
+import re
 import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -15,6 +16,8 @@ import pandas as pd
 from jpji_bids.dataset.images import Grid, write_maps, write_mask
 from jpji_bids.dataset.names import parse_name, sidecar_of
 from jpji_bids.errors import CannotWrite
+
+FORMULA = re.compile(r"\s*([=@]|[+-].*[\w(])")
 
 
 @contextmanager
@@ -59,6 +62,8 @@ class Transaction:
 
     def table(self, path: Path, table: pd.DataFrame, dictionary: Mapping[str, str]) -> None:
         """A TSV, and beside it the JSON that describes its columns."""
+        words = [column for column in table if not pd.api.types.is_numeric_dtype(table[column])]
+        table = table.assign(**{column: table[column].map(as_text) for column in words})
         self.text(
             path, table.to_csv(sep="\t", index=False, na_rep="n/a", float_format="%.8g", lineterminator="\n")
         )
@@ -94,6 +99,13 @@ def transaction(shared: bool = False) -> Iterator[Transaction]:
         for temporary in files.staged.values():
             with suppress(OSError):
                 temporary.unlink(missing_ok=True)
+
+
+def as_text(cell: Any) -> Any:
+    """Users' text must not split a row, nor become a formula in a spreadsheet."""
+    if not isinstance(cell, str):
+        return cell
+    return "'" * bool(FORMULA.match(cell)) + " ".join(cell.split())
 
 
 def json_value(value: Any) -> str:

@@ -8,6 +8,7 @@ worker may die, and the call is then repeated elsewhere.
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from itertools import chain
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -54,9 +55,11 @@ class LocalPool:
 
     def sum(self, function: Callable[..., np.ndarray], *each: Sequence, **shared: Any) -> np.ndarray:
         def one(batch: range) -> np.ndarray:
-            return total(function(self.datasets[k], *(own[k] for own in each), **shared) for k in batch)
+            return batch_total(function(self.datasets[k], *(own[k] for own in each), **shared) for k in batch)
 
-        return total(in_threads(one, batches(len(self.orders)), self.cores))
+        subtotals = in_threads(one, batches(len(self.orders)), self.cores)
+        first = next(subtotals)
+        return total(chain([first], subtotals)).astype(first.dtype)
 
 
 def pool_of(datasets: Sequence[PrincipalComponents], cores: int = 1) -> LocalPool:
@@ -67,9 +70,14 @@ def batches(count: int) -> list[range]:
     return [range(start, min(start + BATCH, count)) for start in range(0, count, BATCH)]
 
 
-def total(arrays: Iterable[np.ndarray]) -> np.ndarray:
+def total(subtotals: Iterable[np.ndarray]) -> np.ndarray:
+    """In float64, so that the order in which float32 batches arrive leaves no trace."""
+    return batch_total(subtotals, np.float64)
+
+
+def batch_total(arrays: Iterable[np.ndarray], dtype: type | None = None) -> np.ndarray:
     stream = iter(arrays)
-    result = np.array(next(stream))
+    result: np.ndarray = np.array(next(stream), dtype)
     for array in stream:
         result += array
     return result

@@ -1,0 +1,240 @@
+"""The decomposition's files: each dataset's maps and time courses, and the group's maps and tables."""
+
+import glob
+import hashlib
+import json
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jpji_bids._version import __version__
+from jpji_bids.dataset.cohort import Cohort
+from jpji_bids.dataset.columns import COLUMNS
+from jpji_bids.dataset.description import FORMAT_VERSION, check_format
+from jpji_bids.dataset.images import Grid, open_image, read_maps
+from jpji_bids.dataset.names import Outputs, parse_name, sidecar_of
+from jpji_bids.dataset.store import Stored, fingerprint, write_mixing
+from jpji_bids.dataset.tables import read_json
+from jpji_bids.dataset.writing import transaction, writing_to
+from jpji_bids.decomposition.decompose import Decomposition
+from jpji_bids.decomposition.pool import Pool
+from jpji_bids.decomposition.reduction import PrincipalComponents
+from jpji_bids.errors import AppError
+from jpji_bids.settings import Settings
+from jpji_bids.stats.courses import motion_correlations
+from jpji_bids.stats.summaries import summarise
+
+METHOD = "Joint, partially joint and individual independent component analysis"
+TABLES = ("sources", "membership", "strength", "datasets", "subgroups")
+TEXT_COLUMNS = ["dataset", "participant_id", "condition", "group", "flags", "contrast", "comparison", "term"]
+TEXT_COLUMNS += ["peak_region", "regions"]
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Results:
+    """A decomposition, as read back from its files."""
+
+    record: dict[str, Any]
+    maps: np.ndarray  # shared sources x voxels
+    sources: pd.DataFrame
+    membership: pd.DataFrame
+    strength: pd.DataFrame
+    datasets: pd.DataFrame
+    subgroups: pd.DataFrame
+
+    def matrix(self, column: str) -> np.ndarray:
+        """A column of the strength table, as datasets x sources."""
+        return self.strength[column].to_numpy(float).reshape(len(self.datasets), len(self.sources))
+
+    def source_ids(self) -> list[np.ndarray]:
+        return [own.to_numpy() for _, own in self.membership.groupby("dataset", sort=False)["source"]]
+
+
+def decomposition_id(cohort: Cohort, settings: Settings) -> str:
+    """Equal for two decompositions of the same stored datasets with the same options."""
+    digest = hashlib.sha256(np.packbits(cohort.mask).tobytes())
+    digest.update(json.dumps([__version__, settings.algorithm, settings.random_seed, cohort.orders]).encode())
+    for dataset in cohort.datasets:
+        digest.update(json.dumps([dataset.name, dataset.record]).encode())
+    return digest.hexdigest()[:16]
+
+
+def record_if_any(path: Path) -> dict[str, Any]:
+    try:
+        return read_json(path)
+    except AppError:
+        return {}
+
+
+def is_written(cohort: Cohort, identifier: str) -> bool:
+    """Are this decomposition's files all there, and as they were written?"""
+    record = record_if_any(cohort.outputs["record"])
+    if record:
+        check_format(record, cohort.outputs["record"])
+    if record.get("DecompositionID") != identifier or record["Files"] != checksums(cohort.outputs):
+        return False
+    owns = ((dataset.outputs, record_if_any(dataset.outputs["record"])) for dataset in cohort.datasets)
+    return all(own.get("DecompositionID") == identifier and own["FileSizes"] == sizes(at) for at, own in owns)
+
+
+def checksums(outputs: Outputs) -> dict[str, str]:
+    return {
+        kind: fingerprint(outputs[kind])
+        for kind in (*TABLES, "components", "mask")
+        if outputs[kind].is_file()
+    }
+
+
+def sizes(outputs: Outputs) -> dict[str, int]:
+    return {
+        kind: outputs[kind].stat().st_size for kind in ("components", "mixing") if outputs[kind].is_file()
+    }
+
+
+def remove_replaced(cohort: Cohort) -> None:
+    """Source numbers mean nothing across decompositions, so no file of the old one may stay."""
+    old, top = record_if_any(cohort.outputs["record"]), cohort.outputs.folder.parent
+    paths = [cohort.outputs["record"]]
+    for start in ("desc-", "contrast-"):
+        paths += cohort.outputs.folder.glob(glob.escape(cohort.outputs.named(start).name) + "*")
+    for name in old.get("Datasets", []):
+        outputs = Outputs.of_dataset(top, parse_name(Path(f"{name}_bold")).entities)
+        if record_if_any(outputs["record"]).get("DecompositionID") == old.get("DecompositionID"):
+            paths += [
+                outputs["record"],
+                outputs["components"],
+                outputs["mixing"],
+                sidecar_of(outputs["mixing"]),
+            ]
+    if old:
+        log.info("The earlier decomposition in %s is replaced, with its statistics.", cohort.outputs.folder)
+    for path in paths:
+        with writing_to(path):
+            path.unlink(missing_ok=True)
+    others = {record_if_any(one.outputs["record"]).get("Group", "") for one in cohort.datasets}
+    for other in sorted(others - {"", cohort.outputs["record"].name}):
+        log.warning(
+            "The datasets' own maps from %s are replaced; its group files stay. Keep both by copying the "
+            "output folder for each analysis.",
+            other,
+        )
+
+
+def write_results(
+    cohort: Cohort, pool: Pool, found: Decomposition, identifier: str, settings: Settings
+) -> None:
+    remove_replaced(cohort)
+    common = {
+        "Method": METHOD,
+        "FormatVersion": FORMAT_VERSION,
+        "SoftwareVersion": __version__,
+        "DecompositionID": identifier,
+        "Algorithm": settings.algorithm,
+        "RandomSeed": settings.random_seed,
+    }
+    records = [
+        common
+        | {"Group": cohort.outputs["record"].name, "Sources": ids, "Types": types, "Features": features}
+        for ids, types, features in zip(found.source_ids, found.source_types, found.features, strict=True)
+    ]
+    motion = pool.map(
+        write_dataset, cohort.datasets, found.unmixing, records, mask=cohort.mask, grid=cohort.grid
+    )
+    tables = summarise(found, datasets_table(cohort), motion, cohort.mask, cohort.grid.voxel_sizes)
+    with transaction() as files:
+        files.mask(cohort.outputs["mask"], cohort.mask, cohort.grid)
+        if len(found.shared_maps):
+            files.maps(cohort.outputs["components"], found.shared_maps, cohort.mask, cohort.grid)
+        for kind in TABLES:
+            files.table(cohort.outputs[kind], tables[kind], COLUMNS)
+    record = common | {
+        "NComponents": settings.n_components,
+        "SharedSources": len(found.shared_maps),
+        "Converged": bool(found.converged),
+        "Changes": [float(change) for change in found.changes],
+        "Unit": cohort.datasets[0].record["Unit"],
+        "Settings": cohort.datasets[0].record["Settings"],
+        "Datasets": [dataset.name for dataset in cohort.datasets],
+        "Files": checksums(cohort.outputs),
+    }
+    with transaction() as files:
+        files.json(cohort.outputs["record"], record)
+
+
+def write_dataset(
+    dataset: PrincipalComponents,
+    stored: Stored,
+    unmixing: np.ndarray,
+    record: dict,
+    mask: np.ndarray,
+    grid: Grid,
+) -> np.ndarray:
+    """Runs where the dataset is. Returns how each component goes with motion."""
+    mixing, outputs = dataset.mixing @ np.linalg.inv(unmixing), stored.outputs
+    with transaction() as files:
+        files.maps(outputs["components"], unmixing.astype(np.float32) @ dataset.maps, mask, grid)
+        write_mixing(files, outputs["mixing"], mixing, "jpji")
+        written = {kind: files.staged[outputs[kind]].stat().st_size for kind in ("components", "mixing")}
+        files.json(outputs["record"], record | {"Runs": stored.record["Runs"], "FileSizes": written})
+    displacement = stored.displacement()
+    return (
+        np.full((2, len(unmixing)), np.nan)
+        if displacement is None
+        else motion_correlations(mixing, displacement)
+    )
+
+
+def conditions_of(datasets: Sequence[Stored]) -> list[str | None]:
+    """What tells one person's datasets apart, and can be compared within people."""
+    if datasets[0].condition is not None:
+        spellings = {str(one.condition).casefold(): one.condition for one in reversed(datasets)}
+        return [spellings[str(one.condition).casefold()] for one in datasets]
+    for key in ("ses", "task"):
+        values = [one.entities.get(key) for one in datasets]
+        pairs = {(one.participant, value) for one, value in zip(datasets, values, strict=True)}
+        if None not in values and len(pairs) > len({participant for participant, _ in pairs}):
+            return [f"{key}-{value}" for value in values]
+    return [None] * len(datasets)
+
+
+def datasets_table(cohort: Cohort) -> pd.DataFrame:
+    rows = []
+    for one, condition, order, coverage in zip(
+        cohort.datasets, conditions_of(cohort.datasets), cohort.orders, cohort.coverage, strict=True
+    ):
+        displacement, acquired = one.displacement(), sum(run["NumberOfVolumes"] for run in one.record["Runs"])
+        rows.append(
+            {
+                "dataset": one.name,
+                "participant_id": one.participant,
+                "condition": condition,
+                "n_volumes": one.volumes,
+                "volumes_kept": np.nan if one.condition else one.volumes / acquired,
+                "rank": one.record["Rank"],
+                "model_order": one.record["ModelOrder"],
+                "n_components": order,
+                "mean_fd": np.nan if displacement is None else displacement.mean(),
+                "mask_coverage": coverage,
+            }
+        )
+    return pd.DataFrame(rows)
+
+
+def read_own_table(path: Path) -> pd.DataFrame:
+    text = dict.fromkeys(TEXT_COLUMNS, str)
+    return pd.read_csv(path, sep="\t", dtype=text, na_values=["n/a"], keep_default_na=False)
+
+
+def read_results(cohort: Cohort) -> Results:
+    outputs, record = cohort.outputs, read_json(cohort.outputs["record"])
+    maps = np.empty((0, int(cohort.mask.sum())), np.float32)
+    if record["SharedSources"]:
+        maps = read_maps(open_image(outputs["components"]), cohort.mask)
+    return Results(record, maps, *(read_own_table(outputs[kind]) for kind in TABLES))

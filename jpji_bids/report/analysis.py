@@ -1,0 +1,71 @@
+"""What the group report is made from: the group level's files, read back."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jpji_bids.dataset.cohort import Cohort
+from jpji_bids.dataset.results import Results, read_own_table
+from jpji_bids.dataset.tables import read_json
+from jpji_bids.report.charts import GREY, PALETTE
+
+NEARLY_ALL = 0.9
+
+
+@dataclass(frozen=True)
+class Analysis:
+    cohort: Cohort
+    results: Results
+    statistics: dict[str, Any]
+    tests: pd.DataFrame
+    types: pd.DataFrame
+    features: pd.DataFrame
+
+    @cached_property
+    def datasets(self) -> pd.DataFrame:
+        """The datasets table, with each participant's `group` and `subgroup`."""
+        table = self.results.datasets.merge(self.results.subgroups)
+        return table.assign(group=table["participant_id"].map(self.statistics["Groups"]))
+
+    @cached_property
+    def sources(self) -> pd.DataFrame:
+        """The sources to show: not those that only one of several people holds."""
+        table = self.results.sources
+        return table[table["n_participants"] >= min(2, len(self.cohort.participants))]
+
+    @cached_property
+    def significant(self) -> pd.DataFrame:
+        return self.tests[self.tests["p_corrected"] <= self.statistics["Alpha"]]
+
+    @cached_property
+    def held(self) -> np.ndarray:
+        return self.results.matrix("member") > 0
+
+    @cached_property
+    def group_rows(self) -> dict[str, tuple[np.ndarray, str]]:
+        """For charts: the datasets and colour of each group, else of each subgroup, else of all."""
+        if levels := self.statistics["Levels"]:
+            rows = {level: (self.datasets["group"] == level).to_numpy() for level in levels}
+        else:
+            numbers = self.datasets["subgroup"]
+            rows = {
+                f"subgroup {number:.0f}": (numbers == number).to_numpy()
+                for number in sorted(set(numbers.dropna()))
+            }
+        coloured = {name: (own, PALETTE[n % len(PALETTE)]) for n, (name, own) in enumerate(rows.items())}
+        if not rows:
+            return {"all datasets": (np.ones(len(self.datasets), bool), PALETTE[0])}
+        rest = ~np.any(list(rows.values()), axis=0)
+        return coloured | ({"(none)": (rest, GREY)} if rest.any() else {})
+
+    @property
+    def noun(self) -> str:
+        return "participant" if len(self.datasets) == len(self.cohort.participants) else "dataset"
+
+
+def read_analysis(cohort: Cohort, results: Results) -> Analysis:
+    tables = (read_own_table(cohort.outputs[kind]) for kind in ("tests", "types", "features"))
+    return Analysis(cohort, results, read_json(cohort.outputs["statistics"]), *tables)

@@ -1,0 +1,93 @@
+"""What was found, in plain words."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jpji_bids.report.analysis import NEARLY_ALL, Analysis
+from jpji_bids.report.pages import counted, p_text
+
+
+def overview(analysis: Analysis) -> list[str]:
+    sources, total, noun = analysis.sources, len(analysis.datasets), analysis.noun
+    if total == 1:
+        return ["There is one dataset, so all its sources are individual."]
+    if analysis.results.sources.empty:
+        return [f"No source is shared: every component belongs to one {noun} alone."]
+    partial = sources.loc[sources["type"] == "partial", "n_datasets"]
+    nearly = int((partial >= NEARLY_ALL * total).sum())
+    parts = [
+        (int((sources["type"] == "joint").sum()), f"in all {total} {noun}s"),
+        (nearly, f"in nearly all ({NEARLY_ALL:.0%} or more)"),
+        (len(partial) - nearly, "in only some"),
+    ]
+    listing = joined([f"{count} {'is' if count == 1 else 'are'} {where}" for count, where in parts if count])
+    sentences = [f"Of {counted(len(sources), 'shared source')}, {listing}."] if len(sources) else []
+    if own := len(analysis.results.sources) - len(sources):
+        sentences.append(
+            f"{counted(own, 'source')} recur within one person only, and are not shown or tested."
+        )
+    return [*sentences, subgroup_sentence(analysis)]
+
+
+def subgroup_sentence(analysis: Analysis) -> str:
+    people = analysis.datasets.drop_duplicates("participant_id")
+    if people["subgroup"].isna().all():
+        return "The partial sources divide the participants into no clear subgroups."
+    parts = []
+    for _, own in people.groupby("subgroup"):
+        counts = own["group"].value_counts() if analysis.statistics["Levels"] else {}
+        makeup = ", ".join(f"{count} {level}" for level, count in counts.items())
+        parts.append(f"{len(own)} ({makeup})" if makeup else str(len(own)))
+    return (
+        f"Without any label, the partial sources divide the participants into subgroups of {joined(parts)}."
+    )
+
+
+def joined(parts: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
+
+
+def contrast_findings(analysis: Analysis, contrast: dict[str, Any]) -> dict[str, Any]:
+    rows = analysis.significant[analysis.significant["contrast"] == contrast["Label"]]
+    sources = [
+        {
+            "source": source,
+            "sentences": [sentence(analysis, contrast, row) for row in own.itertuples()],
+            "flags": analysis.results.sources["flags"][source],
+            "doubtful": own["p_study"].min() > analysis.statistics["Alpha"],
+        }
+        for source, own in rows.sort_values("p_corrected", kind="stable").groupby("source", sort=False)
+    ]
+    return contrast | {"sources": sources}
+
+
+def sentence(analysis: Analysis, contrast: dict[str, Any], row: Any) -> str:
+    direction, p = (
+        contrast["Directions"][int(row.effect < 0)],
+        f"(p\N{NO-BREAK SPACE}= {p_text(row.p_corrected)})",
+    )
+    if contrast["Kind"] == "task":
+        return f"Its time course {direction} with {row.term} {p}."
+    if row.test == "map":
+        return f"Its map {'changes' if contrast['Kind'] == 'slope' else 'differs'} {p}."
+    if row.test == "membership" and contrast["Kind"] in ("groups", "levels"):
+        return f"It is held by {holders(analysis, contrast, row.source)} {p}."
+    what = {"membership": "The chance of holding it", "strength": "Its strength", "task": "Its activity"}[
+        row.test
+    ]
+    what += f" during {row.term}" if pd.notna(row.term) else ""
+    if contrast["Kind"] == "interaction":
+        what += ", as a difference between the conditions,"
+    return f"{what} {'is ' * direction.startswith('higher')}{direction} {p}."
+
+
+def holders(analysis: Analysis, contrast: dict[str, Any], source: int) -> str:
+    table = analysis.datasets.assign(held=analysis.held[:, source])
+    table = table[table["participant_id"].isin(contrast["Participants"])]
+    if contrast["Conditions"]:
+        table = table[table["condition"].isin(contrast["Conditions"])]
+    unit = "" if analysis.noun == "participant" else " datasets"
+    groups = table.groupby("group")["held"]
+    return joined([f"{np.sum(own)} of {len(own)}{unit} in {level}" for level, own in groups])

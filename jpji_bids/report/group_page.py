@@ -1,0 +1,62 @@
+"""The group report."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jpji_bids.dataset.cohort import Cohort
+from jpji_bids.dataset.results import Results
+from jpji_bids.dataset.writing import transaction
+from jpji_bids.report import charts, findings
+from jpji_bids.report.analysis import Analysis, read_analysis
+from jpji_bids.report.cards import source_cards
+from jpji_bids.report.membership import membership_picture
+from jpji_bids.report.methods_text import methods_of
+from jpji_bids.report.pages import render
+
+
+def write_report(cohort: Cohort, results: Results, warnings: Sequence[str]) -> None:
+    analysis = read_analysis(cohort, results)
+    paragraphs, references = methods_of(analysis)
+    page = render(
+        "group.html",
+        title="Who shares which networks",
+        analysis=analysis,
+        counts=results.membership.groupby("type")["source"].nunique().to_dict(),
+        overview=findings.overview(analysis),
+        contrasts=[findings.contrast_findings(analysis, one) for one in analysis.statistics["Contrasts"]],
+        warnings=list(dict.fromkeys(warnings)),
+        membership=membership_picture(analysis),
+        cards=source_cards(analysis),
+        charts=diagnostic_charts(analysis),
+        paragraphs=paragraphs,
+        references=references,
+    )
+    with transaction() as files:
+        files.text(cohort.outputs["report"], page)
+
+
+def diagnostic_charts(analysis: Analysis) -> dict[str, Any]:
+    table, changes = analysis.datasets, analysis.results.record["Changes"]
+
+    def dots(column: str, title: str, factor: float = 1) -> charts.Dots | None:
+        values = factor * table[column].to_numpy(float)
+        if np.isnan(values).all():
+            return None
+        axis = charts.axis_for(title, values[~np.isnan(values)], from_zero=True, whole=column != "mean_fd")
+        return charts.dot_chart(axis, values, np.ones(len(table), bool), analysis.group_rows)
+
+    convergence = None
+    if changes:
+        iterations, logs = list(range(1, len(changes) + 1)), np.log10(np.maximum(changes, 1e-12))
+        x = charts.axis_for("iteration", iterations, from_zero=True, whole=True)
+        convergence = charts.line_chart(
+            x, charts.axis_for("log10 of the change", logs), iterations, list(logs)
+        )
+    return {
+        "orders": dots("model_order", "estimated order"),
+        "motion": dots("mean_fd", "mean framewise displacement, mm"),
+        "coverage": dots("mask_coverage", "mask coverage, %", 100),
+        "convergence": convergence,
+    }

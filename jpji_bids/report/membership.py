@@ -1,0 +1,86 @@
+"""The picture of who holds what: a row for each source and a column for each dataset."""
+
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from PIL import Image
+from scipy.cluster.hierarchy import leaves_list, linkage
+
+from jpji_bids.report.analysis import Analysis
+from jpji_bids.report.brain import data_uri
+from jpji_bids.report.charts import GREY, PALETTE
+
+ABSENT, DOUBTED, WEAK, STRONG = np.array([[241, 243, 245], [250, 200, 120], [150, 190, 225], [12, 55, 110]])
+MOST_NAMED = 64
+MOST_ROWS = 100
+
+
+def dataset_order(analysis: Analysis, held: np.ndarray) -> np.ndarray:
+    """By subgroup, then group, then with participants who hold the same sources together."""
+    table = analysis.datasets
+    profiles = pd.DataFrame(held.astype(float)).groupby(table["participant_id"], sort=False).mean()
+    alike = profiles.index[leaves_list(linkage(profiles, "ward"))] if len(profiles) > 1 else profiles.index
+    ranked = table.assign(alike=table["participant_id"].map({name: n for n, name in enumerate(alike)}))
+    return ranked.sort_values(["subgroup", "group", "alike"], kind="stable").index.to_numpy()
+
+
+def stretches(names: list[str], colours: list[str]) -> list[dict[str, Any]]:
+    """Neighbouring columns of one name as one bar, in percent."""
+    bars, start = [], 0
+    for (name, colour), run in groupby(zip(names, colours, strict=True)):
+        count = len(list(run))
+        bars.append(
+            {
+                "name": name,
+                "colour": colour,
+                "left": 100 * start / len(names),
+                "width": 100 * count / len(names),
+            }
+        )
+        start += count
+    return bars
+
+
+def group_strip(analysis: Analysis, order: np.ndarray) -> list[dict[str, Any]]:
+    values = analysis.datasets["group"].to_numpy()[order]
+    if levels := analysis.statistics["Levels"]:
+        colours = [
+            PALETTE[levels.index(value) % len(PALETTE)] if value in levels else GREY for value in values
+        ]
+    else:
+        shares = (values - np.nanmin(values)) / (np.nanmax(values) - np.nanmin(values))
+        colours = [GREY if np.isnan(share) else f"hsl(28,85%,{92 - 62 * share:.0f}%)" for share in shares]
+    return stretches(["n/a" if pd.isna(value) else str(value) for value in values], colours)
+
+
+def membership_picture(analysis: Analysis) -> dict[str, Any] | None:
+    sources = analysis.sources.head(MOST_ROWS)
+    if sources.empty:
+        return None
+    columns = sources["source"].to_numpy()
+    order = dataset_order(analysis, analysis.held[:, columns])
+    held, strength, confidence = (
+        analysis.results.matrix(name)[np.ix_(order, columns)].T[..., None].clip(0, 1)
+        for name in ("member", "strength", "confidence")
+    )
+    colours = np.where(
+        held, WEAK + strength * (STRONG - WEAK), ABSENT + np.minimum(1, 2 * confidence) * (DOUBTED - ABSENT)
+    )
+    table, strips = analysis.datasets.iloc[order], {}
+    if table["subgroup"].notna().any():
+        numbers = table["subgroup"].fillna(0).astype(int).tolist()
+        shades = [("#46505a", "#7d8791")[number % 2] if number else "#dde1e5" for number in numbers]
+        strips["subgroup"] = stretches([str(number or "") for number in numbers], shades)
+    if analysis.statistics["GroupColumn"]:
+        strips[analysis.statistics["GroupColumn"] + " "] = group_strip(analysis, order)
+    people = table["participant_id"].tolist()
+    return {
+        "image": data_uri(Image.fromarray(colours.astype(np.uint8)), "png"),
+        "rows": list(sources.itertuples()),
+        "columns": len(order),
+        "strips": strips,
+        "names": stretches(people, people) if len(set(people)) <= MOST_NAMED else [],
+        "marked": set(analysis.significant["source"]),
+    }

@@ -1,0 +1,159 @@
+"""A methods paragraph that matches the options used, with its references."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jpji_bids._version import __version__
+from jpji_bids.dataset.confounds import MOTION, SCRUB_LIMITS, SHORTEST_STRETCH
+from jpji_bids.report.analysis import Analysis
+from jpji_bids.report.findings import joined
+from jpji_bids.report.pages import counted
+from jpji_bids.signal.cleaning import SPIKE_LIMIT
+
+REFERENCES = {
+    "Behzadi et al., 2007": "A component based noise correction method (CompCor) for BOLD and perfusion "
+    "based fMRI. NeuroImage 37.",
+    "Benjamini and Hochberg, 1995": "Controlling the false discovery rate: a practical and powerful approach "
+    "to multiple testing. Journal of the Royal Statistical Society B 57.",
+    "Fu et al., 2014": "Likelihood estimators for dependent samples and their application to order "
+    "detection. IEEE Transactions on Signal Processing 62.",
+    "Hansen et al., 2001": "Blind detection of independent dynamic components. IEEE ICASSP.",
+    "Li et al., 2007": "Estimating the number of independent components for functional magnetic resonance "
+    "imaging data. Human Brain Mapping 28.",
+    "Lock et al., 2013": "Joint and individual variation explained (JIVE) for integrated analysis of "
+    "multiple data types. Annals of Applied Statistics 7.",
+    "Pakravan and Shamsollahi, 2019": "Extraction and automatic grouping of joint and individual sources in "
+    "multisubject fMRI data using higher order cumulants. IEEE Journal of Biomedical and Health "
+    "Informatics 23.",
+    "Pakravan and Shamsollahi, 2020": "Joint, partially-joint, and individual independent component analysis "
+    "in multi-subject fMRI data. IEEE Transactions on Biomedical Engineering 67.",
+    "Pruim et al., 2015": "ICA-AROMA: a robust ICA-based strategy for removing motion artifacts from fMRI "
+    "data. NeuroImage 112.",
+    "Schaefer et al., 2018": "Local-global parcellation of the human cerebral cortex from intrinsic "
+    "functional connectivity MRI. Cerebral Cortex 28.",
+    "Westfall and Young, 1993": "Resampling-based multiple testing. Wiley.",
+    "Winkler et al., 2014": "Permutation inference for the general linear model. NeuroImage 92.",
+    "Zhou et al., 2016": "Group component analysis for multiblock data: common and individual feature "
+    "extraction. IEEE Transactions on Neural Networks and Learning Systems 27.",
+}
+ORDER_METHODS = {
+    "er-fm": "the entropy-rate criterion with finite memory (ER-FM; Fu et al., 2014)",
+    "er-ar": "the entropy-rate criterion with an autoregressive model (ER-AR; Fu et al., 2014)",
+    "bic": "the BIC of maximum-likelihood ICA (Hansen et al., 2001)",
+} | {name: f"{name.upper()} on subsampled voxels (Li et al., 2007)" for name in ("aic", "kic", "mdl")}
+ALGORITHMS = {
+    "jpji": "the default engine of jpji-bids, which extends JpJI-ICA (Pakravan and Shamsollahi, 2020) by "
+    "giving each shared source its own template and set of members",
+    "jpji-paper": "JpJI-ICA as published (Pakravan and Shamsollahi, 2020)",
+    "ji-thica": "JI-ThICA (Pakravan and Shamsollahi, 2019)",
+    "cobe": "COBE (Zhou et al., 2016) followed by Thin ICA",
+    "cnfe": "CNFE (Zhou et al., 2016)",
+    "jive": "JIVE (Lock et al., 2013)",
+}
+TESTS = {
+    "membership": "whether participants held it",
+    "strength": "its strength",
+    "task": "its time course's relation to the task",
+    "map": "its map, voxel by voxel (for non-members, the part of the group map that their individual "
+    "components reproduced)",
+}
+
+
+def methods_of(analysis: Analysis) -> tuple[list[str], dict[str, str]]:
+    """The paragraphs, and the references that they cite."""
+    steps: list[Callable[[Analysis], list[str]]] = [cleaning, decomposition, statistics]
+    paragraphs = [" ".join(sentences) for step in steps if (sentences := step(analysis))]
+    return paragraphs, {key: title for key, title in REFERENCES.items() if key in " ".join(paragraphs)}
+
+
+def cleaning(analysis: Analysis) -> list[str]:
+    used, space = analysis.results.record["Settings"], analysis.cohort.entities.get("space")
+    dropped = (
+        "non-steady leading volumes"
+        if used["DummyScans"] is None
+        else f"the first {used['DummyScans']} volumes"
+    )
+    steps = [
+        f"masked with {'a common mask' if used['Mask'] else 'its brain mask'}",
+        used["SmoothingFWHM"] and f"smoothed ({used['SmoothingFWHM']:g} mm FWHM)",
+        used["VoxelSize"] and f"resampled to {used['VoxelSize']:g} mm",
+        used["DummyScans"] != 0 and f"stripped of {dropped}",
+        used["Despike"] and f"despiked (clipped at {SPIKE_LIMIT:g} robust standard deviations)",
+    ]
+    drifts = f"a linear trend and cosines below {used['HighPass']:g} Hz" if used["HighPass"] else ""
+    removed = joined(list(filter(None, ["the mean", drifts, *confounds(used)])))
+    sentences = [
+        f"Preprocessed BOLD runs{f' ({space})' if space else ''} were analysed with jpji-bids {__version__}.",
+        f"Each run was {joined([step for step in steps if step])}.",
+        f"One regression removed {removed}.",
+    ]
+    if used["DenoiseStrategy"] == "scrubbing":
+        sentences.append(
+            f"Volumes with framewise displacement above {SCRUB_LIMITS['framewise_displacement']} mm or "
+            f"standardised DVARS above {SCRUB_LIMITS['std_dvars']} were left out, as were stretches of fewer "
+            f"than {SHORTEST_STRETCH} volumes between them."
+        )
+    if used["DenoiseStrategy"] == "ica_aroma":
+        sentences.append("The runs had been denoised with ICA-AROMA (Pruim et al., 2015).")
+    return [*sentences, "Voxels were scaled to equal noise variance."]
+
+
+def confounds(used: dict[str, Any]) -> list[str]:
+    expanded = " with their derivatives and squares"
+    motion = [name for name in used["ConfoundSignals"] if name in MOTION]
+    tissue = [
+        name.replace("_", " ").replace("csf", "CSF") for name in used["ConfoundSignals"] if name not in MOTION
+    ]
+    return [
+        f"{len(motion)} motion parameters{expanded}" if motion else "",
+        f"the mean {joined(tissue)} signal{expanded * (used['DenoiseStrategy'] == 'scrubbing')}"
+        if tissue
+        else "",
+        "anatomical CompCor components (Behzadi et al., 2007)" * (used["DenoiseStrategy"] == "compcor"),
+    ]
+
+
+def datasets_sentence(analysis: Analysis) -> str:
+    record, table = analysis.results.record, analysis.datasets
+    if record["Unit"] == "condition":
+        conditions, delay = joined(sorted(set(table["condition"]))), record["Settings"]["HemodynamicDelay"]
+        unit = f"Each participant's volumes of each condition ({conditions}; events delayed by {delay:g} s)"
+    else:
+        unit = "Each run" if record["Unit"] == "run" else "Each participant's runs, joined in time,"
+    people = counted(len(analysis.cohort.participants), "participant")
+    return f"{unit} made one dataset, giving {counted(len(table), 'dataset')} from {people}."
+
+
+def decomposition(analysis: Analysis) -> list[str]:
+    record, orders = analysis.results.record, analysis.datasets["model_order"]
+    low, high, asked = orders.min(), orders.max(), record["NComponents"]
+    kept = {"auto": "its own order", "min": "the smallest order"}.get(asked, f"{asked} components")
+    return [
+        datasets_sentence(analysis),
+        f"Model orders were estimated with {ORDER_METHODS[record['Settings']['OrderMethod']]} as "
+        f"{low if low == high else f'{low} to {high}'}, and each dataset was reduced to {kept} by principal "
+        f"component analysis on the {analysis.cohort.mask.sum():,} voxels common to all.",
+        f"Spatial sources were found with {ALGORITHMS[record['Algorithm']]}, with the random seed "
+        f"{record['RandomSeed']} and without reference to any group or condition label.",
+    ]
+
+
+def statistics(analysis: Analysis) -> list[str]:
+    record = analysis.statistics
+    if not record["Contrasts"]:
+        return []
+    tests = joined([text for test, text in TESTS.items() if test in set(analysis.tests["test"])])
+    contrasts = "; ".join(contrast["Name"] for contrast in record["Contrasts"])
+    sentences = [
+        f"For each source held by two or more participants we tested {tests}, with one value for each "
+        f"participant. The contrasts were: {contrasts}.",
+        f"Two-sided p values came from {record['Permutations']:,} permutations of participants, or changes "
+        "of sign for effects within participants (Winkler et al., 2014). They were corrected for the "
+        "family-wise error over all sources, voxels and tests of each contrast (Westfall and Young, 1993), "
+        f"at \N{{GREEK SMALL LETTER ALPHA}} = {record['Alpha']:g}.",
+        "Descriptive mean maps were thresholded by false discovery rate (Benjamini and Hochberg, 1995).",
+    ]
+    if atlas := record["Atlas"]:
+        named = "the Schaefer atlas (Schaefer et al., 2018)" if "atlas-Schaefer2018" in atlas else atlas
+        sentences.append(f"Clusters were named from {named}.")
+    return sentences

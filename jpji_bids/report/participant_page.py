@@ -1,0 +1,57 @@
+"""A participant's page: the order curve and the mask of each stored dataset."""
+
+import glob
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jpji_bids.dataset.cohort import stored_records
+from jpji_bids.dataset.store import Stored, read_stored
+from jpji_bids.dataset.writing import transaction
+from jpji_bids.errors import AppError
+from jpji_bids.report import charts
+from jpji_bids.report.brain import Brain
+from jpji_bids.report.pages import render
+
+
+def page_path(output_dir: Path, subject: str) -> Path:
+    return output_dir / f"sub-{subject}.html"
+
+
+def write_participant_page(output_dir: Path, subject: str) -> None:
+    datasets = []
+    for path in stored_records(output_dir, glob.escape(subject)):
+        with suppress(AppError):  # another job is replacing it, and will write the page again
+            datasets.append(section(read_stored(path)))
+    if datasets:
+        with transaction(shared=True) as files:
+            page = render("participant.html", title=f"sub-{subject}", datasets=datasets)
+            files.text(page_path(output_dir, subject), page)
+
+
+def section(stored: Stored) -> dict[str, Any]:
+    record, mask, grid = stored.record, stored.mask(), stored.components().grid
+    brain, displacement = Brain(mask, grid, stored.entities.get("space")), stored.displacement()
+    curve = motion = None
+    if orders := record["OrderCandidates"]:
+        x = charts.axis_for("order", [*orders, record["ModelOrder"]], from_zero=True, whole=True)
+        y = charts.axis_for(f"{record['OrderMethod'].upper()} criterion", record["OrderCurve"])
+        curve = charts.line_chart(x, y, orders, record["OrderCurve"], record["ModelOrder"])
+    if displacement is not None:
+        volumes = list(range(len(displacement)))
+        y = charts.axis_for("framewise displacement, mm", np.append(displacement, 0.5), from_zero=True)
+        motion = charts.line_chart(
+            charts.axis_for("volume", volumes, True, True), y, volumes, list(displacement)
+        )
+    return {
+        "name": stored.name,
+        "record": record,
+        "volumes": stored.volumes,
+        "voxels": int(mask.sum()),
+        "grid": str(grid),
+        "mask": brain.picture(np.ones(mask.sum()), brain.even_cuts(), (0, 2), smooth=False, opacity=0.45),
+        "curve": curve,
+        "motion": motion,
+    }

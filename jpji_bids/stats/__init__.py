@@ -1,0 +1,1 @@
+"""Group statistics over arrays and tables: no files, BIDS or options."""

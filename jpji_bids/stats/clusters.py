@@ -1,0 +1,60 @@
+"""Tables of the clusters in a thresholded map."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from nibabel.affines import apply_affine
+from scipy import ndimage
+
+PEAK, CENTRE = ["peak_x", "peak_y", "peak_z"], ["centre_x", "centre_y", "centre_z"]
+COLUMNS = [
+    "cluster",
+    "n_voxels",
+    "volume_mm3",
+    "peak_statistic",
+    *PEAK,
+    *CENTRE,
+    "p_corrected",
+    "peak_region",
+]
+COLUMNS += ["regions"]
+MOST_REGIONS = 3
+
+
+def cluster_table(
+    thresholded: np.ndarray,
+    corrected_p: np.ndarray,
+    mask: np.ndarray,
+    affine: np.ndarray,
+    labels: np.ndarray,
+    names: Mapping[int, str],
+) -> pd.DataFrame:
+    """Voxels of one sign that share a face are a cluster; the largest comes first.
+
+    The arrays but `mask` have an entry for each of its voxels, and `labels` are keys of `names`.
+    """
+    rows: list[list] = []
+    places = np.argwhere(mask)
+    for chosen in (thresholded > 0, thresholded < 0):
+        volume = np.zeros(mask.shape, bool)
+        volume[mask] = chosen
+        for (voxels,) in ndimage.value_indices(ndimage.label(volume)[0][mask], ignore_value=0).values():
+            peak = voxels[np.argmax(np.abs(thresholded[voxels]))]
+            size = len(voxels) * abs(np.linalg.det(affine[:3, :3]))
+            position = apply_affine(affine, [places[peak], places[voxels].mean(axis=0)]).round(1).ravel()
+            where = [names.get(labels[peak]), regions(labels[voxels], names)]
+            rows.append(
+                [0, len(voxels), round(size, 1), thresholded[peak], *position, corrected_p[peak], *where]
+            )
+    rows.sort(key=lambda row: (-row[1], -abs(row[3])))
+    return pd.DataFrame(rows, columns=COLUMNS).assign(cluster=np.arange(1, len(rows) + 1))
+
+
+def regions(labels: np.ndarray, names: Mapping[int, str]) -> str | None:
+    present, counts = np.unique(labels, return_counts=True)
+    shares = [
+        (names[label], n / len(labels)) for label, n in zip(present, counts, strict=True) if label in names
+    ]
+    largest = sorted(shares, key=lambda pair: -pair[1])[:MOST_REGIONS]
+    return "; ".join(f"{name} ({share:.0%})" for name, share in largest) or None

@@ -1,0 +1,99 @@
+"""The linear model behind every test. It has one row for each participant."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import stats
+from scipy.linalg import orth
+
+LARGEST_T = 1000.0  # stands for infinity, when the model fits exactly
+CONSTANT = 1e-5  # a residual this small a part of its values is rounding error
+
+
+@dataclass(frozen=True)
+class Model:
+    tested: np.ndarray  # participants x 1 for a t test, more columns for an F test
+    nuisance: np.ndarray  # participants x any number
+
+    @property
+    def is_one_sample(self) -> bool:
+        return bool(np.all(self.tested == 1))
+
+    @property
+    def degrees_of_freedom(self) -> tuple[int, int]:
+        tested = self.tested.shape[1]
+        return tested, len(self.tested) - tested - self.nuisance_basis().shape[1]
+
+    @property
+    def is_estimable(self) -> bool:
+        basis = orth(self.tested, 1e-8)
+        left = np.linalg.svd(self.adjusted(basis), compute_uv=False)
+        return self.degrees_of_freedom[1] >= 1 and np.sum(left > 1e-6) == self.tested.shape[1]
+
+    def nuisance_basis(self) -> np.ndarray:
+        if self.nuisance.shape[1] == 0:
+            return self.nuisance
+        return orth(self.nuisance / np.linalg.norm(self.nuisance, axis=0).clip(1e-300), 1e-8)
+
+    def adjusted(self, values: np.ndarray) -> np.ndarray:
+        """What the nuisance columns do not explain."""
+        basis = self.nuisance_basis().astype(values.dtype)
+        return values - basis @ (basis.T @ values)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """One entry for each column of the values."""
+
+    effect: np.ndarray  # the coefficient; for an F test, the share of variance explained
+    statistic: np.ndarray  # t or F
+    correlation: np.ndarray  # the partial correlation, unsigned, by which tests are ranked
+    residuals: np.ndarray  # the adjusted values, each column of unit length or zero
+
+
+def between_participants(tested: np.ndarray, covariates: np.ndarray) -> Model:
+    return Model(tested, np.column_stack([np.ones(len(tested)), covariates - covariates.mean(axis=0)]))
+
+
+def one_sample(covariates: np.ndarray) -> Model:
+    """Is the mean zero, at the covariates' mean?"""
+    return Model(np.ones((len(covariates), 1)), covariates - covariates.mean(axis=0))
+
+
+def fit(model: Model, values: np.ndarray) -> Fit:
+    """Fit participants x columns of float32 or float64 values."""
+    residuals = model.adjusted(values)
+    lengths = column_lengths(residuals)
+    lengths[lengths <= CONSTANT * column_lengths(values)] = 0
+    residuals *= np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 0)
+    regressors = model.adjusted(model.tested.astype(float))
+    tested, free = model.degrees_of_freedom
+    basis = regressors / np.linalg.norm(regressors) if tested == 1 else orth(regressors)
+    projections = (basis.T.astype(values.dtype) @ residuals).astype(float)
+    explained = np.minimum((projections**2).sum(axis=0), 1)
+    ratio = np.minimum(explained / np.maximum(1 - explained, 1e-300) * free / tested, LARGEST_T**2)
+    if tested > 1:
+        return Fit(explained, ratio, np.sqrt(explained), residuals)
+    effect = projections[0] * lengths / np.linalg.norm(regressors)
+    return Fit(effect, np.sign(effect) * np.sqrt(ratio), np.sqrt(explained), residuals)
+
+
+def column_lengths(values: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.einsum("pc,pc->c", values, values))
+
+
+def parametric_p(model: Model, statistic: np.ndarray) -> np.ndarray:
+    """Two-sided, for t."""
+    tested, free = model.degrees_of_freedom
+    return stats.f.sf(statistic.astype(float) ** 2 if tested == 1 else statistic, tested, free)
+
+
+def false_discoveries(model: Model, statistic: np.ndarray, rate: float) -> np.ndarray:
+    """The voxels that Benjamini and Hochberg's rule keeps."""
+    tested, free = model.degrees_of_freedom
+    # Only p below the rate can pass, and p is slow to compute.
+    candidates = (statistic**2 if tested == 1 else statistic) >= stats.f.isf(rate, tested, free)
+    p = np.ones(len(statistic))
+    p[candidates] = parametric_p(model, statistic[candidates])
+    ranked = np.sort(p[candidates])
+    return p <= ranked[ranked <= rate * np.arange(1, len(ranked) + 1) / len(p)].max(initial=-1)

@@ -1,0 +1,109 @@
+"""All the tests of one contrast: membership, strength, task and map, for every source."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import csr_array
+
+from jpji_bids.stats.contrasts import TASK, Contrast
+from jpji_bids.stats.linear import fit
+from jpji_bids.stats.permutation import (
+    TIE,
+    Family,
+    correlations,
+    exceedance,
+    largest_correlations,
+    rearranged_designs,
+)
+
+
+@dataclass(frozen=True)
+class Measures:
+    """What is known of each dataset and shared source, as datasets x sources."""
+
+    held: np.ndarray
+    strength: np.ndarray
+    task: dict[str, np.ndarray]  # by trial type; NaN in the datasets that lack it
+    cut_by_condition: bool = False  # then each dataset has one trial type, its own
+
+
+class ContrastTests:
+    """Maps are added source by source, since they need not fit in memory together."""
+
+    def __init__(
+        self, contrast: Contrast, measures: Measures, sources: Sequence[int], permutations: int, seed: int
+    ):
+        self.contrast = contrast
+        self.designs = rearranged_designs(contrast.model, permutations, np.random.default_rng(seed))
+        self.rows: list[dict] = []
+        self.nulls: list[np.ndarray] = []  # for each row, its correlation under each design
+        self.maps: dict[int, dict[str, np.ndarray]] = {}
+        for (test, term), values in participant_values(contrast, measures).items():
+            fitted = fit(contrast.model, values[:, sources].astype(float))
+            self.nulls += list(correlations(self.designs, fitted.residuals).T)
+            for source, effect, statistic in zip(sources, fitted.effect, fitted.statistic, strict=True):
+                self.rows.append(
+                    {"source": source, "test": test, "term": term, "effect": effect, "statistic": statistic}
+                )
+
+    def add_maps(self, source: int, maps: np.ndarray, cores: int = 1) -> None:
+        """`maps` is datasets x voxels. The row of the table is the peak's."""
+        if self.contrast.kind == TASK:
+            return
+        fitted = fit(self.contrast.model, self.contrast.weights @ maps)
+        peak = np.argmax(fitted.correlation)
+        self.nulls.append(largest_correlations(self.designs, fitted.residuals, cores))
+        self.rows.append(
+            {"source": source, "test": "map", "term": None}
+            | {"effect": fitted.effect[peak], "statistic": fitted.statistic[peak]}
+        )
+        names = ("effect", "statistic", "correlation")
+        self.maps[source] = {name: getattr(fitted, name).astype(np.float32) for name in names}
+
+    def family(self) -> Family:
+        tests, nulls = np.array([row["test"] for row in self.rows]), np.array(self.nulls).T
+        return Family({test: nulls[:, tests == test] for test in set(tests)})
+
+    def smallest_p(self) -> float:
+        """About the best that a corrected p can be: few participants allow few distinct rearrangements."""
+        designs = self.designs.reshape(-1, self.designs.shape[-1])
+        same = np.abs(designs @ self.designs[0, 0]) > 1 - TIE
+        kinds = len({row["test"] for row in self.rows})
+        return max(same.sum(), kinds) / len(self.designs)
+
+    def table(self) -> pd.DataFrame:
+        family = self.family()
+        table = pd.DataFrame(self.rows)
+        table["p"] = [exceedance(null, null[0]) for null in self.nulls]
+        table["p_corrected"] = [
+            family.corrected_p(test, null[0]) for test, null in zip(table["test"], self.nulls, strict=True)
+        ]
+        return table.sort_values("source", kind="stable")
+
+
+def participant_values(contrast: Contrast, measures: Measures) -> dict[tuple[str, str | None], np.ndarray]:
+    """participants x sources, by test and trial type."""
+    weights = contrast.weights
+    values: dict[tuple[str, str | None], np.ndarray] = {}
+    means = {term: known_mean(weights, own) for term, own in measures.task.items()}
+    if contrast.kind == TASK:  # a zero changes no sum under a change of sign
+        return {(TASK, term): np.nan_to_num(own) for term, own in means.items()}
+    values["membership", None] = differences(weights, measures.held)
+    values["strength", None] = differences(weights, measures.strength)
+    if measures.cut_by_condition and measures.task:
+        values[TASK, None] = weights @ np.nansum(list(measures.task.values()), axis=0)
+    elif weights.min() >= 0:
+        values |= {(TASK, term): own for term, own in means.items() if np.isfinite(own).all()}
+    return values
+
+
+def differences(weights: csr_array, values: np.ndarray) -> np.ndarray:
+    """Weights such as thirds leave rounding error where the result is zero, and a test would find it."""
+    return np.round(weights @ values.astype(float), 6)
+
+
+def known_mean(weights: csr_array, values: np.ndarray) -> np.ndarray:
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return (weights @ np.nan_to_num(values)) / (weights @ np.isfinite(values))
