@@ -150,7 +150,7 @@ def statistics(analysis: Analysis) -> list[str]:
         f"Two-sided p values came from {record['Permutations']:,} permutations of participants, or changes "
         "of sign for effects within participants (Winkler et al., 2014). They were corrected for the "
         "family-wise error over all sources, voxels and tests of each contrast (Westfall and Young, 1993), "
-        f"at \N{{GREEK SMALL LETTER ALPHA}} = {record['Alpha']:g}.",
+        f"at \N{GREEK SMALL LETTER ALPHA} = {record['Alpha']:g}.",
         "Descriptive mean maps were thresholded by false discovery rate (Benjamini and Hochberg, 1995).",
     ]
     if atlas := record["Atlas"]:
