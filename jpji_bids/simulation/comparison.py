@@ -40,7 +40,13 @@ def compare(study_dir: Path, output_dir: Path) -> str:
         ids.append(np.where(rows["type"] == "individual", -1 - rows.index, rows["source"]).astype(int))
     truth = Study([], true_maps, [], true_ids, mask, mask_image.grid.affine)
     groups = read_tsv(study_dir / "participants.tsv").set_index("participant_id")["group"][names].tolist()
-    return f"{source_table(truth, maps, ids, groups).to_string(index=False)}\n\n{summary(truth, maps, ids)}"
+    return f"{aligned(source_table(truth, maps, ids, groups))}\n\n{summary(truth, maps, ids)}"
+
+
+def aligned(table: pd.DataFrame) -> str:
+    rows = [table.columns, *table.to_numpy()]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
 def only(folder: Path, pattern: str, cure: str) -> Path:

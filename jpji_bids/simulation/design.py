@@ -1,7 +1,7 @@
 """What to simulate: who holds which source, and how the data are recorded."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 
@@ -24,7 +24,7 @@ class Design:
     repetition_time: float = 2.0
     task: bool = False  # does source 0 follow a block design?
 
-    snr_db: float | None = -10.0  # None for no noise
+    snr_db: float | None = -3.0  # None for no noise
     noise_fwhm: float = 0.0  # 0 for white noise
 
     # Standard deviations between the datasets that hold a source.
@@ -39,15 +39,17 @@ class Design:
     @property
     def source_ids(self) -> list[list[int]]:
         """Each dataset's sources: the joint ones are numbered first, then the partial, then the rest."""
-        counts = (
-            self.individual if isinstance(self.individual, Sequence) else [self.individual] * self.datasets
-        )
         ids, following = [], self.joint + len(self.partial)
-        for k, count in enumerate(counts):
+        for k, count in enumerate(individual_counts(self)):
             held = [self.joint + index for index, members in enumerate(self.partial) if k in members]
             ids.append([*range(self.joint), *held, *range(following, following + count)])
             following += count
         return ids
+
+
+def individual_counts(design: Design) -> list[int]:
+    counts = design.individual
+    return list(counts) if isinstance(counts, Iterable) else [counts] * design.datasets
 
 
 def require(name: str, value: object, kind: type, least: float, most: float = math.inf) -> None:
@@ -76,9 +78,10 @@ def check_numbers(design: Design) -> None:
 
 
 def check_pattern(design: Design) -> None:
-    if isinstance(design.individual, Sequence) and len(design.individual) != design.datasets:
-        raise ValueError(f"individual has {len(design.individual)} counts: give one, or {design.datasets}.")
-    for count in design.individual if isinstance(design.individual, Sequence) else [design.individual]:
+    individual = individual_counts(design)
+    if len(individual) != design.datasets:
+        raise ValueError(f"individual has {len(individual)} counts: give one, or {design.datasets}.")
+    for count in individual:
         require("individual", count, Integral, 0)
     if not hasattr(design.partial, "__len__") or not all(hasattr(one, "__len__") for one in design.partial):
         raise ValueError("partial lists the datasets that hold each source, as in [[0, 1, 2], [2, 3]].")

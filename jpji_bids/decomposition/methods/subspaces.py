@@ -9,11 +9,13 @@ from scipy.linalg import eigh, null_space, polar
 
 from jpji_bids.decomposition.methods.thin_ica import TOLERANCE, thin_ica
 from jpji_bids.decomposition.paper_engine import feature_terms, features_of
+from jpji_bids.decomposition.paper_typing import MEMBER_CORRELATION
 from jpji_bids.decomposition.reduction import PrincipalComponents, voxel_blocks
 from jpji_bids.decomposition.separation import Separation
 
 # Datasets agree fully on a joint direction, and by half on a blend of two sources that split them.
-JOINT_AGREEMENT = 0.75
+MEAN_AGREEMENT = 0.75
+LEAST_AGREEMENT = MEMBER_CORRELATION**2
 LEAST_SIGNAL_SHARE = 1 / 3  # or anything would be joint among datasets of pure noise
 
 log = logging.getLogger(__name__)
@@ -55,15 +57,15 @@ def common_directions(
 
 
 def all_agree(reduced: Sequence[PrincipalComponents], loadings: Sequence[np.ndarray]) -> np.ndarray:
-    """Does every dataset hold each direction about as fully as its own noise allows?"""
-    joint = []
+    """Do the datasets hold each direction about as fully as their noise allows, and does none lack it?"""
+    agreements = []
     for own, loading in zip(reduced, loadings, strict=True):
         held = np.sum(loading**2, axis=0)
         # The direction is made from the datasets, so each holds 1/K of it even if nothing is shared.
-        agreement = (len(reduced) * held - 1) / (len(reduced) - 1)
+        beyond_chance = (len(reduced) * held - 1) / (len(reduced) - 1)
         signal_share = signal_shares(own) @ loading**2 / np.maximum(held, 1e-12)
-        joint.append(agreement >= JOINT_AGREEMENT * np.maximum(signal_share, LEAST_SIGNAL_SHARE))
-    return np.all(joint, axis=0)
+        agreements.append(beyond_chance / np.maximum(signal_share, LEAST_SIGNAL_SHARE))
+    return (np.mean(agreements, axis=0) >= MEAN_AGREEMENT) & (np.min(agreements, axis=0) >= LEAST_AGREEMENT)
 
 
 def signal_shares(own: PrincipalComponents) -> np.ndarray:

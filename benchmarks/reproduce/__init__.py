@@ -1,0 +1,1 @@
+"""The paper's simulation experiments (section III.B), for every method. See docs/reproduction.md."""
