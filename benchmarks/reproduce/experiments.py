@@ -90,7 +90,7 @@ COMPARED = {
     **{f"cobe-{epsilon}": trials.fixed_cobe(epsilon) for epsilon in (0.01, 0.03)},
     **{name: trials.peer(name) for name in peers.PEERS},
 }
-SCENARIOS = {
+SCENARIOS: dict[str, Callable[[np.random.Generator], Design]] = {
     "clean": partial(classed, counts=(2, 2), snr_db=None),
     "3 dB": partial(classed, counts=(2, 2), snr_db=3),
     "overlapping": overlapping,

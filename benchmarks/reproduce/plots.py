@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -35,7 +36,7 @@ def means(rows: pd.DataFrame, by: str, column: str) -> pd.Series:
     return scale * rows[column].astype(float).groupby(rows[by], sort=False).mean()
 
 
-def curve(panel: Axes, rows: pd.DataFrame, by: str, column: str, xlabel: str, **style: str) -> None:
+def curve(panel: Axes, rows: pd.DataFrame, by: str, column: str, xlabel: str, **style: Any) -> None:
     values = means(rows, by, column)
     panel.plot(values.index, values, marker="o", markersize=3, **style)
     panel.set(xlabel=xlabel, ylabel=TITLES.get(column, column), xticks=values.index)
@@ -44,11 +45,11 @@ def curve(panel: Axes, rows: pd.DataFrame, by: str, column: str, xlabel: str, **
 
 
 def legend_above(figure: Figure, *sources: Axes) -> None:
-    entries = {}
+    entries: dict[str, Any] = {}
     for panel in sources:
         handles, labels = panel.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
-    figure.legend(entries.values(), entries, loc="outside upper center", ncols=4, frameon=False)
+    figure.legend(list(entries.values()), list(entries), loc="outside upper center", ncols=4, frameon=False)
 
 
 def convergence(results: pd.DataFrame) -> Figure:
