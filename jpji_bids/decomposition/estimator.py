@@ -7,12 +7,14 @@ from typing import Self
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_is_fitted
 
 from jpji_bids.decomposition.decompose import Decomposition, check_algorithm, decompose
 from jpji_bids.decomposition.order import estimate_order
 from jpji_bids.decomposition.pool import pool_of
 from jpji_bids.decomposition.reduction import PrincipalComponents, principal_components
 from jpji_bids.decomposition.subgroups import find_subgroups
+from jpji_bids.decomposition.transform import Transformed, transform
 
 
 class JpJIICA(BaseEstimator):
@@ -36,11 +38,26 @@ class JpJIICA(BaseEstimator):
         """Decompose time x voxel arrays. The True cells of `mask`, in C order, are the columns."""
         check_algorithm(self.algorithm)
         reduced = reduce_datasets(datasets, self.n_components, mask)
-        self._keep(reduced, decompose(pool_of(reduced), self.algorithm, self.random_state))
+        self._mask = mask
+        self._fitted = decompose(pool_of(reduced), self.algorithm, self.random_state)
+        self._keep(reduced, self._fitted)
         if not self.converged_:
-            message = f"The maps still changed by {self.convergence_[-1]:.3f} in iteration {self.n_iter_}."
+            message = (
+                f"Not settled in iteration {self.n_iter_}: the maps changed by {self.convergence_[-1]:.3f}."
+            )
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return self
+
+    def transform(self, datasets: Sequence[np.ndarray]) -> Transformed:
+        """Maps, time courses and memberships of new time x voxel arrays over the fitted voxels.
+
+        Their orders are estimated, unless `n_components` is a single int.
+        """
+        check_is_fitted(self)
+        order = self.n_components if isinstance(self.n_components, int | np.integer) else None
+        return transform(
+            reduce_datasets(datasets, order, self._mask, self.shared_maps_.shape[1]), self._fitted
+        )
 
     def _keep(self, reduced: Sequence[PrincipalComponents], result: Decomposition) -> None:
         pairs = list(zip(result.unmixing, reduced, strict=True))
@@ -61,13 +78,16 @@ class JpJIICA(BaseEstimator):
 
 
 def reduce_datasets(
-    datasets: Sequence[np.ndarray], n_components: int | Sequence[int] | None, mask: np.ndarray | None
+    datasets: Sequence[np.ndarray],
+    n_components: int | Sequence[int] | None,
+    mask: np.ndarray | None,
+    voxels: int | None = None,
 ) -> list[PrincipalComponents]:
     """Check each dataset and whiten it at its order."""
     if len(datasets) == 0:
         raise ValueError("There are no datasets: pass a sequence of time x voxel arrays.")
     mask = None if mask is None else np.asarray(mask, bool)
-    voxels = None if mask is None else int(mask.sum())
+    voxels = voxels if mask is None else int(mask.sum())
     reduced = []
     for k, order in enumerate(requested_orders(n_components, len(datasets))):
         data = checked(datasets[k], k, voxels)

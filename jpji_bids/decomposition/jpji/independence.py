@@ -1,0 +1,105 @@
+"""Unmixing within one set of maps: by the paper's cumulant cost, then without orthogonality."""
+
+import numpy as np
+from scipy.optimize import minimize
+
+from jpji_bids.decomposition.cumulants import WEIGHTS
+
+ROTATION_STEPS = 30
+ROTATION_TOLERANCE = 1e-4
+RELAXATION_STEPS = 20
+RELAXATION_TOLERANCE = 2e-3
+# A map's values are modelled as Student's t with this many degrees of freedom.
+TAIL = 2.0
+# That model would mix maps whose kurtosis is below this, so they are left as they are.
+HEAVY_TAILS = 0.3
+# The least width of a map's background, in standard deviations of the map; noise-free maps have none.
+NARROWEST = 0.02
+# Elements of a block of maps that stays in the processor's cache.
+BLOCK = 2**16
+
+
+def blocks(maps: np.ndarray) -> list[slice]:
+    width = max(512, BLOCK // max(len(maps), 1))
+    return [slice(start, start + width) for start in range(0, maps.shape[1], width)]
+
+
+def rotate(white: np.ndarray, rows: np.ndarray, steps: int = ROTATION_STEPS) -> np.ndarray:
+    """Thin ICA: turn orthonormal `rows` within their span, to maximise the single-dataset cost."""
+    span, turn = rows, np.eye(len(rows))
+    if len(rows) < 2:
+        return rows
+    for _ in range(steps):
+        third, fourth = (c @ span.T for c in own_cumulants(white, turn @ span))
+        skew, kurt = (np.sum(c * turn, axis=1, keepdims=True) for c in (third, fourth))
+        gradient = WEIGHTS[1] * skew * third + WEIGHTS[2] * kurt * fourth
+        cost = np.sum(gradient * turn, axis=1)
+        left, _, right = np.linalg.svd(gradient / np.sqrt(cost + 1e-9)[:, None])
+        old, turn = turn, left @ right
+        # Gaussian maps turn for ever, so each map counts by its cost.
+        weight = np.minimum(cost, 1)
+        if weight @ (1 - np.sum(old * turn, axis=1) ** 2) < ROTATION_TOLERANCE * len(rows):
+            break
+    return turn @ span
+
+
+def own_cumulants(white: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """cum(z, y, y) and cum(z, y, y, y) for each map y = row @ white."""
+    third, fourth = np.zeros((2, *rows.shape))
+    single = rows.astype(np.float32)
+    for columns in blocks(white):
+        block = white[:, columns]
+        maps = single @ block
+        power = maps * maps
+        third += power @ block.T
+        power *= maps
+        fourth += power @ block.T
+    return third / white.shape[1], fourth / white.shape[1] - 3 * rows
+
+
+def relax(maps: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+    """The matrix that clears each map's background of the others, and keeps unit variances.
+
+    Map i may take in some of map j where `allowed[i, j]`. The amounts have the greatest likelihood
+    for heavy-tailed maps with a free background level, which need not be uncorrelated.
+    """
+    voxels = maps.shape[1]
+    unmixing = np.eye(len(maps))
+    allowed = allowed & ~np.eye(len(maps), dtype=bool)
+    moving = np.flatnonzero(allowed.any(axis=1) & (kurtosis(maps) > HEAVY_TAILS))
+    if len(moving) == 0:
+        return unmixing
+    level = np.median(maps[moving], axis=1, keepdims=True)
+    width = np.maximum(np.median(np.abs(maps[moving] - level), axis=1, keepdims=True), NARROWEST)
+    # The last column is the level. Steps are in units of the width, which evens out the curvature.
+    units = np.column_stack([allowed[moving], np.ones(len(moving))]) * width
+
+    def loss(flat: np.ndarray) -> tuple[float, np.ndarray]:
+        step = flat.reshape(units.shape) * units
+        unmixing[moving] = np.eye(len(maps))[moving] + step[:, :-1]
+        rows, offset = (
+            (unmixing[moving] / width).astype(np.float32),
+            ((step[:, -1:] - level) / width).astype(np.float32),
+        )
+        value, gradient = 0.0, np.zeros(units.shape)
+        for columns in blocks(maps):
+            block = maps[:, columns]
+            values = rows @ block + offset
+            spread = values * values + TAIL
+            values /= spread
+            value += float(np.log(spread, out=spread).sum()) / 2
+            gradient[:, :-1] += values @ block.T
+            gradient[:, -1] += values.sum(axis=1)
+        gradient *= (TAIL + 1) / voxels / width
+        gradient[:, :-1] -= np.linalg.inv(unmixing).T[moving]
+        return value * (TAIL + 1) / voxels - np.linalg.slogdet(unmixing)[1], (gradient * units).ravel()
+
+    options = {"maxiter": RELAXATION_STEPS, "gtol": RELAXATION_TOLERANCE, "ftol": 1e-6}
+    best = minimize(loss, np.zeros(units.size), jac=True, method="L-BFGS-B", options=options).x
+    unmixing[moving] = np.eye(len(maps))[moving] + (best.reshape(units.shape) * units)[:, :-1]
+    return unmixing / np.sqrt(np.sum(unmixing @ (maps @ maps.T / voxels) * unmixing, axis=1, keepdims=True))
+
+
+def kurtosis(maps: np.ndarray) -> np.ndarray:
+    """The fourth cumulant of each unit-variance map."""
+    return np.array([float(square @ square) for square in map(np.square, maps)]) / maps.shape[1] - 3

@@ -1,0 +1,61 @@
+"""What is reported about sources, whichever algorithm found them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jpji_bids.decomposition.cumulants import WEIGHTS
+from jpji_bids.decomposition.jpji.templates import projection, strengths_without
+from jpji_bids.decomposition.reduction import PrincipalComponents
+
+
+@dataclass(frozen=True)
+class Measures:
+    """Of one dataset."""
+
+    skews: np.ndarray  # of each map
+    variances: np.ndarray  # each map's share of the dataset's variance
+    features: np.ndarray  # of each map; 0 if it is individual
+    strengths: np.ndarray  # of each shared source
+
+
+def source_weights(unmixing: np.ndarray, ids: np.ndarray, shared: int) -> np.ndarray:
+    """Shared sources x components: the dataset's row for each source that it holds, or zeros."""
+    return (np.arange(shared)[:, None] == ids) @ unmixing
+
+
+def measure(
+    dataset: PrincipalComponents, unmixing: np.ndarray, ids: np.ndarray, sums: np.ndarray, sizes: np.ndarray
+) -> Measures:
+    """`sums` are those of the members' maps of each shared source, and `sizes` their numbers."""
+    maps = unmixing.astype(np.float32) @ dataset.maps
+    skews = np.array([(own * own) @ own for own in maps]) / maps.shape[1]
+    variances = np.sum((dataset.mixing @ np.linalg.inv(unmixing)) ** 2, axis=0) / dataset.variances.sum()
+    features = np.zeros(len(maps))
+    for row in np.flatnonzero(ids < len(sums)):
+        partners = int(sizes[ids[row]]) - 1
+        features[row] = partners * feature_term(maps[row], (sums[ids[row]] - maps[row]) / partners)
+    scales = np.sqrt(np.einsum("sv,sv->s", sums, sums) / maps.shape[1])[:, None]
+    own = source_weights(unmixing, ids, len(sums))
+    return Measures(
+        skews, variances, features, strengths_without(projection(dataset, sums) / scales, own / scales)
+    )
+
+
+def feature_term(source: np.ndarray, partner: np.ndarray) -> float:
+    """The paper's D, with the mean map of the other members as each of the three partners."""
+    product, square = source * partner, partner * partner
+    second, third, fourth_moment = np.array([product.sum(), product @ partner, product @ square]) / len(
+        source
+    )
+    return float(WEIGHTS @ np.array([second, third, fourth_moment - 3 * second * square.mean()]) ** 2)
+
+
+def split_half_stability(sums: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """The correlation between the mean maps of two halves of the members, over all ways to halve them.
+
+    It follows from the mean correlation of two members' maps, by the Spearman-Brown formula.
+    """
+    pair = np.clip((sums.var(axis=1) - sizes) / (sizes * (sizes - 1)), 0, 1)
+    first, second = (pair + (1 - pair) / half for half in (sizes // 2, sizes - sizes // 2))
+    return pair / np.sqrt(first * second)
