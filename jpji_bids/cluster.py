@@ -37,7 +37,7 @@ def connect(scheduler: str) -> Iterator[distributed.Client]:
         )
     try:
         where = {"scheduler_file" if is_file else "address": scheduler}
-        client = distributed.Client(**where, timeout=CONNECT_SECONDS, set_as_default=False)
+        client = distributed.Client(**where, timeout=CONNECT_SECONDS)
     except (OSError, ValueError) as error:
         raise MissingInput(
             f"No Dask scheduler answers at {scheduler}: start it, or check --scheduler."
@@ -74,7 +74,7 @@ def on_workers(scheduler: str, function: Callable[[Item], Result], items: Sequen
     """Results as they come. Dask repeats the items of a worker that dies."""
     with connect(scheduler) as client:
         futures = [client.submit(on_one_core, function, item, pure=False) for item in items]
-        for future in distributed.as_completed(futures, loop=client.loop):
+        for future in distributed.as_completed(futures):
             yield future.result()
 
 

@@ -58,6 +58,10 @@ class Problems:
             raise self.errors[0]
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * int(count != 1)}"
+
+
 def listed(items: Iterable[object]) -> str:
     """Names for a message, cut short when there are many."""
     names = [str(item) for item in items]

@@ -14,7 +14,7 @@ from jpji_bids.dataset.finding import find_derivatives, raw_folders
 from jpji_bids.dataset.freshness import warn_of_changes
 from jpji_bids.dataset.loading import open_pool
 from jpji_bids.decomposition.decompose import decompose
-from jpji_bids.errors import MissingInput, Problems
+from jpji_bids.errors import MissingInput, Problems, listed
 from jpji_bids.inference import read_design, run_statistics
 from jpji_bids.report.group_page import write_report
 from jpji_bids.settings import Settings
@@ -92,6 +92,13 @@ def say_what_was_found(found: results.Results) -> None:
         "Sources: %s.",
         ", ".join(f"{counts.get(kind, 0)} {kind}" for kind in ("joint", "partial", "individual")),
     )
+    if low := list(found.datasets["dataset"][found.datasets["flags"].str.contains("order", na=False)]):
+        log.warning(
+            "These datasets have a shared source just beyond the components used, and wrongly count as "
+            "lacking it: %s. Run the group level again with --n-components %d or more.",
+            listed(low),
+            found.datasets["n_components"].max() + 2,
+        )
     if not found.record["Converged"]:
         log.warning(
             "The decomposition did not converge: the maps still changed by %.3g in the last iteration. "

@@ -19,7 +19,7 @@ from jpji_bids.dataset.store import write_stored
 from jpji_bids.decomposition.order import OrderEstimate, estimate_order
 from jpji_bids.decomposition.pool import in_threads
 from jpji_bids.decomposition.reduction import PrincipalComponents, principal_components
-from jpji_bids.errors import AppError, BadData, Problems, listed
+from jpji_bids.errors import AppError, BadData, Problems, counted, listed
 from jpji_bids.report.participant_page import page_path, write_participant_page
 from jpji_bids.settings import Settings
 from jpji_bids.signal import cleaning, joining, masks, spatial
@@ -49,7 +49,7 @@ def run_participant_level(settings: Settings) -> None:
     pending = [job for job in jobs if not provenance.is_up_to_date(job, root, settings)]
     done = sum(len(job.datasets) for job in jobs if job not in pending)
     total = sum(len(job.datasets) for job in jobs)
-    log.info("%d datasets from %s, %d of them already done.", total, root, done)
+    log.info("%s from %s, %d of them already done.", counted(total, "dataset"), root, done)
     cores = resources.cores(settings)
     room = int((resources.memory_budget_mb(settings) - resources.LIBRARIES_MB) / job_mb)
     work = partial(try_job, root=root, settings=settings)
@@ -93,17 +93,17 @@ def run_job(job: Job, root: Path, settings: Settings) -> dict[str, OrderEstimate
     cleaned = [clean_run(run, settings) for run in job.runs]
     mask = np.all([run.mask for run in cleaned], axis=0)
     require_overlap(job, cleaned, mask)
-    scale, noises = joining.normalise(cleaned, mask)
+    noises = joining.normalise(cleaned, mask)
     source = job.runs[0].image.grid
     grid = Grid(*spatial.resampled_grid(source.shape, source.affine, settings.voxel_size), source.space_code)
     estimates = {}
     for dataset in job.datasets:
         rows = [dataset.rows(run, own.volumes, settings) for run, own in zip(job.runs, cleaned, strict=True)]
         volumes = {run: own.volumes[cut] for run, own, cut in zip(job.runs, cleaned, rows, strict=True)}
-        joined = joining.join(cleaned, noises, rows)
+        joined = joining.join(cleaned, noises, rows, last=dataset is job.datasets[-1])
         if dataset is job.datasets[-1]:
             cleaned.clear()  # frees their memory
-        estimate, reduced = reduce(joined, mask, scale, settings)
+        estimate, reduced = reduce(joined, mask, settings)
         if isinstance(settings.n_components, int) and settings.n_components > estimate.rank:
             raise too_many_components(dataset.name, estimate.rank, settings.n_components)
         record = provenance.record_of(dataset, volumes, estimate, reduced, root, settings) | inputs
@@ -142,17 +142,13 @@ def clean_run(run: Run, settings: Settings) -> joining.CleanRun:
 
 
 def reduce(
-    joined: joining.Joined, mask: np.ndarray, scale: np.ndarray, settings: Settings
+    joined: joining.Joined, mask: np.ndarray, settings: Settings
 ) -> tuple[OrderEstimate, PrincipalComponents]:
     """Estimate the order where the noise is white, then keep the leading principal components."""
-    data = joined.data
-    whitened = joined.whitener.astype(np.float32) @ data
-    estimate = estimate_order(whitened, settings.order_method, mask, joined.dimensions)
-    del whitened
-    if estimate.order < estimate.rank:
-        joining.scale_to_noise(data, estimate.order, estimate.rank)
-    else:
-        data *= scale  # there is no noise to scale to
+    data, noise_scale = joined.data, joining.scale_to_noise(joined)
+    estimate = estimate_order(data, settings.order_method, mask, joined.dimensions, joined.whitener)
+    if estimate.order == estimate.rank:
+        data *= noise_scale  # there is no noise to scale to
     asked = settings.n_components if isinstance(settings.n_components, int) else 0
     return estimate, principal_components(
         data, min(estimate.rank, max(FEWEST_STORED, 2 * estimate.order, asked))
@@ -202,5 +198,5 @@ def list_jobs(jobs: list[Job], needed_mb: float, settings: Settings) -> None:
     datasets = [dataset for job in jobs for dataset in job.datasets]
     for dataset in datasets:
         volumes = sum(dataset.volumes(run, settings) for run in dataset.runs)
-        print(f"{dataset.name}\t{len(dataset.runs)} runs\t{volumes} volumes")
+        print(f"{dataset.name}\t{counted(len(dataset.runs), 'run')}\t{volumes} volumes")
     print(f"{len(datasets)} datasets. Memory needed: about {needed_mb:.0f} MB.")

@@ -12,6 +12,7 @@ COLUMNS = {
     "feature": "The JpJI-feature; the median where a row stands for several components.",
     "member": "1 if the dataset holds the source, else 0.",
     "strength": "From 0 to 1: how closely the dataset can reproduce the other members' mean map.",
+    "left_out": "The share of the group map that lies in the dataset's first unused principal components.",
     "confidence": "From 0 to 1: that the dataset holds the source.",
     "n_datasets": "The number of datasets that hold the source.",
     "n_participants": "The number of participants behind the row.",

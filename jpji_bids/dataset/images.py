@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import product
+from itertools import islice, product
 from pathlib import Path
 from typing import IO, Any
 
@@ -137,11 +137,11 @@ def fortran_indices(mask: np.ndarray) -> np.ndarray:
     return np.ravel_multi_index(np.nonzero(mask), mask.shape, order="F")
 
 
-def read_maps(image: Image, mask: np.ndarray) -> np.ndarray:
-    """volumes x voxels, as float32."""
+def read_maps(image: Image, mask: np.ndarray, most: int | None = None) -> np.ndarray:
+    """volumes x voxels, as float32; of the first volumes only if `most` is given."""
     indices = fortran_indices(mask)
-    maps = np.empty((image.volumes, len(indices)), np.float32)
-    for index, volume in enumerate(read_volumes(image)):
+    maps = np.empty((min(image.volumes, most or image.volumes), len(indices)), np.float32)
+    for index, volume in enumerate(islice(read_volumes(image), most)):
         maps[index] = volume.ravel(order="F").take(indices)
     return maps
 

@@ -23,13 +23,14 @@ from jpji_bids.dataset.tables import read_json
 from jpji_bids.dataset.writing import transaction, writing_to
 from jpji_bids.decomposition.decompose import Decomposition
 from jpji_bids.decomposition.pool import Pool
-from jpji_bids.decomposition.reduction import PrincipalComponents
+from jpji_bids.decomposition.reduction import PrincipalComponents, standardise
 from jpji_bids.errors import AppError
 from jpji_bids.settings import Settings
 from jpji_bids.stats.courses import motion_correlations
 from jpji_bids.stats.summaries import summarise
 
 METHOD = "Joint, partially joint and individual independent component analysis"
+FEWEST_SPARE = 5
 TABLES = ("sources", "membership", "strength", "datasets", "subgroups")
 TEXT_COLUMNS = ["dataset", "participant_id", "condition", "group", "flags", "contrast", "comparison", "term"]
 TEXT_COLUMNS += ["peak_region", "regions"]
@@ -147,7 +148,10 @@ def write_results(
     motion = pool.map(
         write_dataset, cohort.datasets, found.unmixing, records, mask=cohort.mask, grid=cohort.grid
     )
-    tables = summarise(found, datasets_table(cohort), motion, cohort.mask, cohort.grid.voxel_sizes)
+    left_out = pool.map(share_left_out, cohort.datasets, mask=cohort.mask, shared_maps=found.shared_maps)
+    tables = summarise(
+        found, datasets_table(cohort), motion, np.array(left_out), cohort.mask, cohort.grid.voxel_sizes
+    )
     with transaction() as files:
         files.mask(cohort.outputs["mask"], cohort.mask, cohort.grid)
         if len(found.shared_maps):
@@ -189,6 +193,15 @@ def write_dataset(
         if displacement is None
         else motion_correlations(mixing, displacement)
     )
+
+
+def share_left_out(
+    dataset: PrincipalComponents, stored: Stored, mask: np.ndarray, shared_maps: np.ndarray
+) -> np.ndarray:
+    """How much of each group map lies in the components just beyond the dataset's order."""
+    order = len(dataset.maps)
+    spare = standardise(read_maps(stored.components(), mask, order + max(FEWEST_SPARE, order // 4))[order:])
+    return np.sum((shared_maps @ spare.T / mask.sum()) ** 2, axis=1)
 
 
 def conditions_of(datasets: Sequence[Stored]) -> list[str | None]:

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jpji_bids.errors import counted
 from jpji_bids.report.analysis import NEARLY_ALL, Analysis
-from jpji_bids.report.pages import counted, p_text
+from jpji_bids.report.pages import p_text
 
 
 def overview(analysis: Analysis) -> list[str]:

@@ -5,9 +5,9 @@ from typing import Any
 
 from jpji_bids._version import __version__
 from jpji_bids.dataset.confounds import MOTION, SCRUB_LIMITS, SHORTEST_STRETCH
+from jpji_bids.errors import counted
 from jpji_bids.report.analysis import Analysis
 from jpji_bids.report.findings import joined
-from jpji_bids.report.pages import counted
 from jpji_bids.signal.cleaning import SPIKE_LIMIT
 
 REFERENCES = {

@@ -7,6 +7,7 @@ import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from jpji_bids._version import __version__
+from jpji_bids.errors import counted
 
 
 def p_text(p: float) -> str:
@@ -15,10 +16,6 @@ def p_text(p: float) -> str:
 
 def number_text(value: float | None, form: str = ".2f") -> str:
     return "n/a" if pd.isna(value) else format(value, form).replace("-", "\N{MINUS SIGN}")
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * int(count != 1)}"
 
 
 @cache

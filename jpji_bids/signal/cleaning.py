@@ -8,11 +8,13 @@ import numpy as np
 from scipy.linalg import null_space, orth
 from scipy.stats import median_abs_deviation
 
-from jpji_bids.decomposition.reduction import covariance, principal_axes, voxel_blocks
+from jpji_bids.decomposition.reduction import covariance, principal_axes
+from jpji_bids.signal.noise import sampled
 
 SPIKE_LIMIT = 4.0  # robust standard deviations
 SD_PER_MAD = 1.4826
 COLLINEAR = 1e-7
+BLOCK_VOXELS = 1024  # stays in the processor's cache
 
 
 def count_non_steady(brightness: np.ndarray) -> int:
@@ -52,13 +54,16 @@ def clean(
     """
     allowed = residual_basis(drifts, confounds)
     # Keeping to the data's own span stops despiking from filling dimensions that were empty.
-    basis = allowed @ principal_axes(allowed.T @ covariance(data) @ allowed)[1]
+    basis = allowed
+    if len(principal_axes(allowed.T @ covariance(sampled(data)) @ allowed)[0]) < allowed.shape[1]:
+        basis = allowed @ principal_axes(allowed.T @ covariance(data) @ allowed)[1]
     projector = basis @ basis.T
     slow, single = orth(drifts).astype(np.float32), projector.astype(np.float32)
-    for block in voxel_blocks(data.shape[1]):
-        series = data[:, block].T  # voxels x time
-        series = series - (series @ slow) @ slow.T
-        data[:, block] = single @ (clip_spikes(series) if despike else series).T
+    detrend = np.eye(len(data), dtype=np.float32) - slow @ slow.T
+    for start in range(0, data.shape[1], BLOCK_VOXELS):
+        block = data[:, start : start + BLOCK_VOXELS]
+        series = block.T @ detrend  # voxels x time
+        block[:] = single @ (clip_spikes(series) if despike else series).T
     return projector, allowed.shape[1]
 
 
@@ -67,4 +72,4 @@ def clip_spikes(series: np.ndarray) -> np.ndarray:
     magnitudes = np.abs(series, order="C")
     magnitudes.sort(axis=1)  # faster than np.median
     limit = SPIKE_LIMIT * SD_PER_MAD * magnitudes[:, [series.shape[1] // 2]]
-    return np.clip(series, -limit, limit)
+    return np.maximum(np.minimum(series, limit, out=series), -limit, out=series)

@@ -7,9 +7,10 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from jpji_bids.decomposition.reduction import covariance, principal_axes, voxel_blocks
-from jpji_bids.signal.noise import fit_noise, whitener
+from jpji_bids.signal.noise import fit_noise, sampled, whitener
 
 SCALE_FLOOR = 0.05  # of the typical voxel's; a nearly constant voxel must not be blown up
+SIGNAL_TO_MEDIAN = 2.0  # directions of more variance than this are no part of the noise
 
 
 @dataclass
@@ -29,50 +30,71 @@ class Joined:
 
 
 def sum_of_squares(data: np.ndarray) -> np.ndarray:
-    return np.einsum("tv,tv->v", data, data, dtype=np.float64)
+    return np.einsum("tv,tv->v", data, data).astype(float)
 
 
 def voxel_scale(variances: np.ndarray) -> np.ndarray:
     return np.sqrt(np.maximum(variances, SCALE_FLOOR**2 * variances.mean())).astype(np.float32)
 
 
-def normalise(runs: Sequence[CleanRun], mask: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Give the mask's voxels unit variance, in place. Returns their scales and each run's noise covariance.
+def unit_variance_sample(data: np.ndarray) -> np.ndarray:
+    """Until the noise is known, this keeps a few loud voxels from deciding a covariance."""
+    sample = sampled(data)
+    return sample / voxel_scale(sum_of_squares(sample) / len(sample))
 
-    A voxel has one scale for all runs. One for each run would reshape a source's map from run to
-    run, and the order would count it several times.
+
+def normalise(runs: Sequence[CleanRun], mask: np.ndarray) -> list[np.ndarray]:
+    """Put the runs on one mask and one scale, in place. Returns each run's noise covariance.
+
+    A run is scaled as a whole. Scaling its voxels would reshape a source's map from run to run, and
+    the order would count the source several times.
     """
-    total = np.zeros(mask.sum())
     for run in runs:
         if not np.array_equal(run.mask, mask):
             run.data, run.mask = run.data.compress(mask[run.mask], axis=1), mask
         squares = sum_of_squares(run.data)
-        typical = np.median(squares[squares > 0]) / run.dimensions
-        run.data /= np.float32(np.sqrt(typical))
-        total += squares / typical
-    scale = voxel_scale(total / sum(len(run.data) for run in runs))
-    for run in runs:
-        run.data /= scale
-    return scale, [fit_noise(covariance(run.data), run.projector, run.volumes) for run in runs]
+        run.data /= np.float32(np.sqrt(np.median(squares[squares > 0]) / run.dimensions))
+    together = unit_variance_sample(np.concatenate([sampled(run.data) for run in runs]))
+    samples = np.split(together, np.cumsum([len(run.data) for run in runs])[:-1])
+    return [
+        fit_noise(covariance(own), run.projector, run.volumes) for run, own in zip(runs, samples, strict=True)
+    ]
 
 
-def join(runs: Sequence[CleanRun], noises: Sequence[np.ndarray], rows: Sequence[np.ndarray]) -> Joined:
-    """The chosen rows of each run, one run after another."""
+def join(
+    runs: Sequence[CleanRun], noises: Sequence[np.ndarray], rows: Sequence[np.ndarray], last: bool
+) -> Joined:
+    """The chosen rows of each run, one run after another. The `last` dataset may take over a run's array."""
     used = [k for k, own in enumerate(rows) if own.any()]
+    pieces = [runs[k].data if rows[k].all() else runs[k].data[rows[k]] for k in used]
     return Joined(
-        np.concatenate([runs[k].data if rows[k].all() else runs[k].data[rows[k]] for k in used]),
+        pieces[0] if last and len(pieces) == 1 else np.concatenate(pieces),
         block_diag(*(whitener(noises[k][np.ix_(rows[k], rows[k])]) for k in used)),
         sum(min(int(rows[k].sum()), runs[k].dimensions) for k in used),
     )
 
 
-def scale_to_noise(data: np.ndarray, order: int, rank: int) -> None:
-    """Give every voxel unit noise variance, in place; the noise is what the leading components leave.
+def scale_to_noise(joined: Joined) -> np.ndarray:
+    """Give every voxel unit noise variance, in place, and return the scales.
 
-    Unit total variance flattens the peaks of maps, and dents a map wherever another source overlaps
-    it, which would look like a difference between those who hold the other source and the rest.
+    Unit total variance flattens the peaks of maps, which hides weak sources from the order criteria.
+    It also dents a map wherever another source overlaps it, which would look like a difference between
+    those who hold the other source and the rest.
     """
-    signal = principal_axes(covariance(data))[1][:, : min(order, rank // 2)].astype(np.float32)
-    blocks = (data[:, block] for block in voxel_blocks(data.shape[1]))
-    residual = np.concatenate([sum_of_squares(block - signal @ (signal.T @ block)) for block in blocks])
-    data /= voxel_scale(residual / (len(data) - signal.shape[1]))
+    data, sample = joined.data, sampled(joined.data)
+    # The first time courses are rough, so some of a strong source would pass for noise.
+    sample = sample / noise_scale(sample, noise_rows(unit_variance_sample(data), joined.whitener))
+    scale = noise_scale(data, noise_rows(sample, joined.whitener))
+    data /= scale
+    return scale
+
+
+def noise_rows(data: np.ndarray, whitener: np.ndarray) -> np.ndarray:
+    """`rows @ data` is the white noise that the sources leave."""
+    variances, axes = principal_axes(whitener @ covariance(data) @ whitener.T)
+    return (axes[:, variances <= SIGNAL_TO_MEDIAN * np.median(variances)].T @ whitener).astype(np.float32)
+
+
+def noise_scale(data: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    squares = [sum_of_squares(rows @ data[:, block]) for block in voxel_blocks(data.shape[1])]
+    return voxel_scale(np.concatenate(squares) / len(rows))

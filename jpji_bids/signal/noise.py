@@ -11,6 +11,12 @@ from scipy.optimize import minimize_scalar
 AUTOCORRELATION_RANGE = (-0.5, 0.9)
 FEWEST_FOR_A_FIT = 16
 NEGLIGIBLE_NOISE = 1e-4
+ENOUGH_VOXELS = 30_000
+
+
+def sampled(data: np.ndarray) -> np.ndarray:
+    """Evenly spaced voxels, enough for a covariance between volumes."""
+    return np.ascontiguousarray(data[:, :: max(1, data.shape[1] // ENOUGH_VOXELS)])
 
 
 def fit_noise(covariance: np.ndarray, projector: np.ndarray, volumes: np.ndarray) -> np.ndarray:

@@ -79,11 +79,11 @@ def smooth_series(
             baseline = volume[box].astype(np.result_type(volume.dtype, np.float32), order="F")
         with np.errstate(invalid="ignore", over="ignore"):
             np.subtract(volume[box], baseline, out=change, where=finite)
-        brightness[index] = change.sum()
+            brightness[index] = change.sum()
         if not np.isfinite(brightness[index]):
             finite &= np.isfinite(change)
             change[~finite] = 0
-            brightness[index] = change.sum()
+            brightness[index] = change.sum(dtype=float)
         varying |= change != 0
         along_axes(change, matrices).ravel(order="F").take(columns, out=data[index])
     brightness = (brightness + baseline[finite].sum(dtype=float)) / max(finite.sum(), 1)

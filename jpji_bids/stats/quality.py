@@ -14,6 +14,7 @@ LOW_STABILITY = 0.7
 HIGH_DISPLACEMENT_MM = 0.5
 LOW_COVERAGE = 0.9
 FEW_VOLUMES_KEPT = 0.5
+LEAST_LEFT_OUT = 0.2
 CONFOUND_P = 0.01
 CONFOUNDS = {
     "mean_fd": "head motion",
@@ -43,8 +44,15 @@ def source_flags(sources: pd.DataFrame, edge_voxels: float) -> list[str | None]:
     )
 
 
-def dataset_flags(datasets: pd.DataFrame) -> list[str | None]:
+def missed_sources(held: np.ndarray, strengths: np.ndarray, left_out: np.ndarray) -> np.ndarray:
+    """datasets x sources: non-members that have the source after all, beyond too low a model order."""
+    typical = np.array([np.median(own[members]) for own, members in zip(strengths.T, held.T, strict=True)])
+    return ~held & (left_out > np.maximum(typical**2 / 2, LEAST_LEFT_OUT))
+
+
+def dataset_flags(datasets: pd.DataFrame, missed_a_source: np.ndarray) -> list[str | None]:
     return flags_of(
+        order=missed_a_source,
         motion=datasets["mean_fd"] > HIGH_DISPLACEMENT_MM,
         coverage=datasets["mask_coverage"] < LOW_COVERAGE,
         censored=datasets["volumes_kept"] < FEW_VOLUMES_KEPT,

@@ -16,20 +16,24 @@ def summarise(
     found: Decomposition,
     datasets: pd.DataFrame,
     motion: Sequence[np.ndarray],
+    left_out: np.ndarray,
     mask: np.ndarray,
     voxel_sizes: np.ndarray,
 ) -> dict[str, pd.DataFrame]:
-    """`motion` has each dataset's two motion correlations for each of its components."""
+    """`motion` has each dataset's two motion correlations for each of its components, and `left_out`
+    each group map's share in the dataset's first unused components.
+    """
     strength = strength_table(found, datasets)
     membership = membership_table(found, datasets).merge(strength.drop(columns="member"), how="left")
     sources = sources_table(found, membership, np.concatenate(motion, axis=1))
     edge = quality.edge_of(mask, voxel_sizes)
     sources["edge_share"] = quality.edge_shares(found.shared_maps, edge)
+    missed = quality.missed_sources(found.held, found.strengths, left_out)
     return {
         "sources": sources.assign(flags=quality.source_flags(sources, float(edge.mean()))),
         "membership": membership,
-        "strength": strength,
-        "datasets": datasets.assign(flags=quality.dataset_flags(datasets)),
+        "strength": strength.assign(left_out=left_out.ravel()),
+        "datasets": datasets.assign(flags=quality.dataset_flags(datasets, missed.sum(axis=1) > 0)),
         "subgroups": subgroups_table(found, datasets, sources),
     }
 

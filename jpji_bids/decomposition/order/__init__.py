@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.stats import kurtosis
 
 from jpji_bids.decomposition.order import bic, entropy_rate, subsampling
 from jpji_bids.decomposition.order.criterion import Curve
-from jpji_bids.decomposition.reduction import covariance, principal_axes, project
+from jpji_bids.decomposition.reduction import covariance, principal_axes
 
 METHODS = ("er-fm", "er-ar", "bic", "aic", "kic", "mdl")
 
@@ -19,23 +20,28 @@ class OrderEstimate:
 
 
 def estimate_order(
-    data: np.ndarray, method: str = "er-fm", mask: np.ndarray | None = None, dimensions: int | None = None
+    data: np.ndarray,
+    method: str = "er-fm",
+    mask: np.ndarray | None = None,
+    dimensions: int | None = None,
+    whitener: np.ndarray | None = None,
 ) -> OrderEstimate:
     """The order of time x voxel data, judged at their rank; noise-free data give the rank itself.
 
-    The True cells of `mask`, in C order, are the columns. `dimensions` is given when the rows are
-    not volumes but coordinates of cleaned data: it is the rank that noisy data would have.
+    The True cells of `mask`, in C order, are the columns. For cleaned data, `dimensions` is the rank
+    that noisy data would have, and `whitener @ data` has white noise.
     """
     if method not in METHODS:
         raise ValueError(f"Unknown order method {method!r}; choose from {', '.join(METHODS)}.")
     mask = np.ones(data.shape[1], bool) if mask is None else mask
-    variances, axes = principal_axes(covariance(data))
+    whitener = np.eye(len(data)) if whitener is None else whitener
+    variances, axes = principal_axes(whitener @ covariance(data) @ whitener.T)
     rank = len(variances)
     if rank < 2:
         return OrderEstimate(rank, rank, Curve(np.empty(0, int), np.empty(0)))
-    scores = project(axes.T, data, np.float64)
+    scores = component_scores(axes.T @ whitener, data)
     if method == "bic":
-        order, curve = bic.select(scores)
+        order, curve = bic.select(scores.astype(float))
     elif method in ("er-fm", "er-ar"):
         order, curve = entropy_rate.select(scores, mask, finite_memory=method == "er-fm")
     else:
@@ -45,6 +51,13 @@ def estimate_order(
     if is_noise_free(scores, order, dimensions or len(data)):
         order = rank
     return OrderEstimate(order, rank, curve)
+
+
+def component_scores(weights: np.ndarray, data: np.ndarray) -> np.ndarray:
+    """Centred, and in float32 if the data are."""
+    scores = weights.astype(np.result_type(data.dtype, np.float32)) @ data
+    scores -= scores.mean(axis=1, keepdims=True)
+    return scores
 
 
 def is_noise_free(scores: np.ndarray, order: int, dimensions: int) -> bool:
@@ -57,4 +70,4 @@ def is_noise_free(scores: np.ndarray, order: int, dimensions: int) -> bool:
         return False
     if rank > dimensions / 2:
         return len(floor) <= 2
-    return len(floor) < 8 or np.mean([np.mean(row**4) / np.mean(row**2) ** 2 - 3 for row in floor]) > 3
+    return len(floor) < 8 or np.mean([kurtosis(row.astype(float)) for row in floor]) > 3

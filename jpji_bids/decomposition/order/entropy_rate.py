@@ -16,11 +16,17 @@ MAX_AR_ORDER = 15
 
 
 def select(scores: np.ndarray, mask: np.ndarray, finite_memory: bool) -> tuple[int, Curve]:
-    """The median of the strides' non-zero orders, and the curve of the stride nearest to it."""
+    """The median of the strides' non-zero orders, and the curve of the stride nearest to it.
+
+    The columns of `scores` are reordered in place.
+    """
     # The published figures read the voxels with the first image axis fastest.
     columns = np.zeros(mask.shape, int)
     columns[mask] = np.arange(scores.shape[1])
-    curves = curves_by_stride(scores.take(columns.T[mask.T], axis=1), finite_memory)
+    reading = columns.T[mask.T]
+    for row in scores:
+        row[:] = row.take(reading, mode="clip")  # "clip" skips the bounds checks
+    curves = curves_by_stride(scores, finite_memory)
     orders = curves.argmin(axis=1)
     order = round_half_up(float(np.median(orders[orders > 0]))) if orders.any() else 0
     return order, Curve(np.arange(len(scores)), curves[np.argmin(np.abs(orders - order))])
@@ -43,6 +49,7 @@ def curves_by_stride(sequences: np.ndarray, finite_memory: bool) -> np.ndarray:
 
 
 def lagged_products(sequence: np.ndarray, lags: int) -> np.ndarray:
+    sequence = sequence.astype(float)  # smooth maps are so predictable that float32 sums will not do
     return np.array([sequence[: len(sequence) - lag] @ sequence[lag:] for lag in range(lags)])
 
 
@@ -50,7 +57,7 @@ def whitening_depth(sequence: np.ndarray) -> int:
     """The least step at which successive samples are uncorrelated."""
     deepest = max(1, min(MAX_DEPTH, len(sequence) // MIN_SAMPLES))
     for depth in range(1, deepest):
-        x = sequence[::depth]
+        x = sequence[::depth].astype(float)
         squared_correlation = (x[1:] @ x[:-1]) ** 2 / max((x[:-1] @ x[:-1]) * (x @ x), np.finfo(float).tiny)
         if squared_correlation < 1 - np.exp(-np.log(len(x)) / (2 * len(x))):
             return depth
@@ -67,7 +74,7 @@ def innovation_variance(autocovariance: np.ndarray) -> float:
 
 def ar_residual_variance(sequence: np.ndarray) -> float:
     """Residual of a Yule-Walker fit that grows while its partial autocorrelations are significant."""
-    sequence = np.ascontiguousarray(sequence)
+    sequence = sequence.astype(float)
     products = lagged_products(sequence, min(MAX_AR_ORDER + 1, len(sequence)))
     coefficients, error = np.empty(0), products[0]
     for lag in range(1, len(products)):  # the Levinson-Durbin recursion

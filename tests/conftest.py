@@ -1,0 +1,29 @@
+import shutil
+
+import pytest
+from studies import App, write_two_groups
+
+
+@pytest.fixture(scope="session")
+def finished(tmp_path_factory):
+    """A two-group study after both levels. Tests must not change it."""
+    top = tmp_path_factory.mktemp("finished")
+    write_two_groups(top / "bids")
+    app = App(top / "bids", top / "output")
+    app.both("--group-column", "group")
+    return app
+
+
+@pytest.fixture
+def copied(finished, tmp_path):
+    """A copy of that study and its outputs, to change."""
+    return App(
+        *(shutil.copytree(folder, tmp_path / folder.name) for folder in (finished.bids, finished.output))
+    )
+
+
+@pytest.fixture
+def app(tmp_path):
+    """An empty study."""
+    (tmp_path / "bids").mkdir()
+    return App(tmp_path / "bids", tmp_path / "output")

@@ -1,0 +1,201 @@
+"""The tests against SciPy and nilearn, and their error rate."""
+
+from itertools import combinations, product
+
+import numpy as np
+import pandas as pd
+import pytest
+from nilearn.mass_univariate import permuted_ols
+from scipy import stats
+
+from jpji_bids.errors import BadData, UsageError
+from jpji_bids.stats import linear, quality
+from jpji_bids.stats.clusters import cluster_table
+from jpji_bids.stats.contrasts import Design, plan_contrasts
+from jpji_bids.stats.courses import expected_response, motion_correlations
+from jpji_bids.stats.source_maps import source_weights
+from jpji_bids.stats.testing import ContrastTests, Measures
+
+
+def design_of(groups, conditions=("",), **covariates):
+    people = [f"sub-{number}" for number in range(len(groups))]
+    datasets = pd.DataFrame(product(people, conditions), columns=["participant_id", "condition"])
+    column = pd.Categorical(groups) if isinstance(groups[0], str) else groups
+    return Design(datasets, pd.DataFrame({"group": column, **covariates}, index=people), "group")
+
+
+def run_tests(contrast, strength, maps=(), permutations=4000, seed=0):
+    measures = Measures(np.ones_like(strength), strength, {})
+    tests = ContrastTests(contrast, measures, list(range(strength.shape[1])), permutations, seed)
+    for source, own in enumerate(maps):
+        tests.add_maps(source, own.astype(np.float32))
+    return tests
+
+
+def strength_row(contrast, values):
+    table = run_tests(contrast, values[:, None]).table()
+    return table[table["test"] == "strength"].iloc[0]
+
+
+def test_two_groups_give_students_t_and_the_exact_permutation_p():
+    values = np.random.default_rng(0).standard_normal(11) + np.repeat([1, 0], [4, 7])
+    (contrast,) = plan_contrasts(design_of(["a"] * 4 + ["b"] * 7), [])
+    row = strength_row(contrast, values)
+    sums = np.array([sum(own) for own in combinations(values - values.mean(), 4)])
+    assert row["statistic"] == pytest.approx(stats.ttest_ind(values[:4], values[4:]).statistic, rel=1e-4)
+    assert row["effect"] == pytest.approx(values[:4].mean() - values[4:].mean(), rel=1e-4)
+    assert row["p"] == pytest.approx(np.mean(np.abs(sums) >= abs(sums[0]) - 1e-9), abs=0.02)
+
+
+def test_three_groups_give_an_f_test_and_each_pair():
+    values = np.random.default_rng(1).standard_normal(15)
+    contrasts = plan_contrasts(design_of(list("abc") * 5), [])
+    assert [one.name for one in contrasts[1:]] == ["group: a vs b", "group: a vs c", "group: b vs c"]
+    anova, row = stats.f_oneway(*values.reshape(5, 3).T), strength_row(contrasts[0], values)
+    assert row["statistic"] == pytest.approx(anova.statistic, rel=1e-4)
+    assert row["p"] == pytest.approx(anova.pvalue, abs=0.05)
+    pair = stats.ttest_ind(values[1::3], values[2::3])
+    assert strength_row(contrasts[3], values)["statistic"] == pytest.approx(pair.statistic, rel=1e-4)
+
+
+def test_a_score_gives_the_slope():
+    score, values = np.random.default_rng(2).standard_normal((2, 20))
+    row, line = strength_row(plan_contrasts(design_of(score), [])[0], values), stats.linregress(score, values)
+    assert (row["effect"], row["statistic"]) == pytest.approx(
+        (line.slope, line.slope / line.stderr), rel=1e-4
+    )
+
+
+def test_conditions_give_a_paired_t_and_an_interaction():
+    values = np.random.default_rng(3).standard_normal((12, 2))
+    contrasts = {one.name: one for one in plan_contrasts(design_of(list("ab") * 6, ("x", "y")), [])}
+    change = values[:, 0] - values[:, 1]
+    for name, expected in {
+        "x vs y": stats.ttest_rel(*values.T),
+        "group: a vs b, difference of x vs y": stats.ttest_ind(change[::2], change[1::2]),
+        "group: a vs b, in y": stats.ttest_ind(values[::2, 1], values[1::2, 1]),
+    }.items():
+        row = strength_row(contrasts[name], values.ravel())
+        assert row["statistic"] == pytest.approx(expected.statistic, rel=1e-3)
+    flipped = np.array(list(product((1, -1), repeat=12))) @ change
+    exact = np.mean(np.abs(flipped) >= abs(flipped[0]) - 1e-9)
+    assert strength_row(contrasts["x vs y"], values.ravel())["p"] == pytest.approx(exact, abs=0.02)
+
+
+def test_repeating_everybodys_dataset_changes_nothing():
+    values = np.random.default_rng(4).standard_normal(10)
+    once, fivefold = (plan_contrasts(design_of(list("ab") * 5, ("",) * n), [])[0] for n in (1, 5))
+    columns = ["statistic", "p", "p_corrected"]
+    expected = strength_row(once, values)[columns].tolist()
+    assert strength_row(fivefold, values.repeat(5))[columns].tolist() == pytest.approx(expected, rel=1e-4)
+
+
+def test_maps_with_covariates_agree_with_nilearn():
+    rng = np.random.default_rng(5)
+    group = np.repeat([1.0, 0], [12, 18])
+    age = rng.standard_normal(30) + group
+    maps = rng.standard_normal((30, 300)) + np.outer(age, np.ones(300)) + np.outer(group, np.arange(300) < 30)
+    (contrast,) = plan_contrasts(design_of(["a"] * 12 + ["b"] * 18, age=age), [])
+    tests = run_tests(contrast, np.ones((30, 1)), [maps])
+    theirs = permuted_ols(group[:, None], maps, age[:, None], n_perm=4000, random_state=0)
+    assert np.allclose(tests.maps[0]["statistic"], theirs["t"][0], atol=1e-3)
+    ours = tests.family().corrected_p("map", tests.maps[0]["correlation"])
+    assert np.abs(ours - 10 ** -theirs["logp_max_t"][0]).max() < 0.06
+
+
+def test_the_family_wise_error_is_five_percent_and_needs_the_correction():
+    rng, corrected, alone = np.random.default_rng(6), 0, 0
+    (contrast,) = plan_contrasts(design_of(["a"] * 6 + ["b"] * 14, ("", "")), [])
+    for seed in range(300):
+        person = rng.standard_normal((4, 20, 40)).repeat(2, axis=1)
+        values = person + 0.3 * rng.standard_normal(person.shape)
+        table = run_tests(contrast, values[:, :, 0].T, values[:, :, 1:], 199, seed).table()
+        corrected += table["p_corrected"].min() <= 0.05
+        alone += table["p"].min() <= 0.05
+    assert stats.binomtest(corrected, 300, 0.05).pvalue > 0.01
+    assert alone > 60
+
+
+def test_a_covariate_explains_its_own_effect_away():
+    rng = np.random.default_rng(7)
+    age = np.repeat([1.5, 0], 20) + rng.standard_normal(40)
+    values, groups = age + 0.3 * rng.standard_normal(40), ["a"] * 20 + ["b"] * 20
+    assert strength_row(plan_contrasts(design_of(groups), [])[0], values)["p"] < 0.01
+    assert strength_row(plan_contrasts(design_of(groups, age=age), [])[0], values)["p"] > 0.05
+
+
+def test_false_discoveries_are_scipys():
+    values = np.random.default_rng(8).standard_normal((12, 2000)) + (np.arange(2000) < 300)
+    model = linear.one_sample(np.empty((12, 0)))
+    expected = stats.false_discovery_control(stats.ttest_1samp(values, 0).pvalue) <= 0.05
+    assert expected.sum() > 50
+    assert np.array_equal(
+        linear.false_discoveries(model, linear.fit(model, values).statistic, 0.05), expected
+    )
+
+
+@pytest.mark.parametrize(
+    ("design", "asked", "error", "words"),
+    [
+        (design_of(["a"] * 6), [], BadData, "nothing to compare"),
+        (design_of([*"aaabbb", "B."]), [], BadData, r"B\. \(1\)"),
+        (design_of([*"aaabbb"], site=pd.Categorical([*"xxxyyy"])), [], BadData, "tell the groups apart"),
+        (design_of([*"aaabbb"]), [["x", "vs", "y"]], UsageError, "--unit condition"),
+        (design_of([*"aaabbb"], "xy"), [["x", "vs", "z"]], UsageError, "no condition 'z'"),
+        (design_of([*"aaabbb"], "xy"), [["x", "vs", "x"]], UsageError, "each condition once"),
+    ],
+)
+def test_designs_that_cannot_be_tested_are_refused(design, asked, error, words):
+    with pytest.raises(error, match=words):
+        plan_contrasts(design, asked)
+
+
+def test_a_non_members_map_has_nothing_of_its_other_shared_sources():
+    first, second, own = np.random.default_rng(9).standard_normal((3, 5000))
+    shared = np.array([first, 0.4 * first + 0.2 * own + second])
+    weights = source_weights(np.array([own, first]), np.array([17, 0]), shared)
+    assert np.allclose(weights, [[0, 1], [0.2, 0]], atol=0.04)
+
+
+def test_clusters_have_their_size_peak_centre_and_names():
+    volume, labels = np.zeros((2, 6, 6, 6))
+    volume[1, 1, 1:4], volume[2, 1, 1] = (3, 5, 4), -6
+    labels[1, 1, 1:3] = 9
+    affine = np.array([[-2, 0, 0, 10], [0, 2, 0, 0], [0, 0, 3, -3], [0, 0, 0, 1.0]])
+    table = cluster_table(
+        volume.ravel(), np.ones(216), np.ones((6, 6, 6), bool), affine, labels.ravel(), {9: "A"}
+    )
+    assert table.iloc[0].tolist() == [1, 3, 36, 5, 8, 2, 3, 8, 2, 3, 1, "A", "A (67%)"]
+    assert table["peak_statistic"].tolist() == [5, -6]
+
+
+def test_the_expected_response_peaks_five_seconds_after_an_event():
+    times = np.arange(0, 40.0)
+    assert times[expected_response(np.array([[10.0, 0]]), times).argmax()] == pytest.approx(15, abs=1)
+
+
+def test_sources_on_the_edge_or_following_motion_are_flagged():
+    mask = np.pad(np.ones((20, 20, 20), bool), 1)
+    edge = quality.edge_of(mask, np.array([6.0, 6, 6]))
+    assert edge.sum() == 20**3 - 18**3
+    rng = np.random.default_rng(10)
+    displacement = rng.exponential(size=200)
+    courses = np.column_stack(
+        [rng.standard_normal((200, 2)), np.cumsum(displacement * rng.choice([-1, 1], 200))]
+    )
+    sources = pd.DataFrame(
+        {
+            "edge_share": quality.edge_shares(np.array([edge, ~edge, ~edge], float), edge),
+            "motion_correlation": np.abs(motion_correlations(courses, displacement)).max(axis=0),
+            "stability": 1.0,
+        }
+    )
+    assert quality.source_flags(sources, edge.mean()) == ["edge", None, "motion"]
+
+
+def test_motion_that_goes_with_the_groups_is_pointed_out():
+    rng = np.random.default_rng(11)
+    moving = np.repeat([0.4, 0.1], 10) + rng.normal(0, 0.03, 20)
+    datasets = pd.DataFrame({"mean_fd": moving, "n_volumes": 100, "n_components": rng.integers(20, 30, 20)})
+    (contrast,) = plan_contrasts(design_of(["a"] * 10 + ["b"] * 10), [])
+    assert quality.confounded_by(contrast, datasets) == ["head motion"]
