@@ -25,7 +25,7 @@ from jpji_bids.settings import Settings
 from jpji_bids.stats import quality
 from jpji_bids.stats.contrasts import TASK, Contrast, Design, task_contrast
 from jpji_bids.stats.descriptive import Descriptions, feature_table
-from jpji_bids.stats.source_maps import source_weights
+from jpji_bids.stats.source_maps import above_background, source_weights
 from jpji_bids.stats.testing import ContrastTests, Measures
 
 TEST_COLUMNS = ["source", "contrast", "test", "term", "effect", "statistic", "p", "p_corrected", "p_study"]
@@ -104,7 +104,9 @@ def maps_by_source(
 
         def read(k: int, block: np.ndarray = block) -> None:
             components = read_maps(open_image(cohort.datasets[k].outputs["components"]), cohort.mask)
-            held[: len(block), k] = source_weights(components, ids[k], results.maps)[block] @ components
+            held[: len(block), k] = above_background(
+                source_weights(components, ids[k], results.maps)[block] @ components
+            )
 
         list(
             resources.with_progress(

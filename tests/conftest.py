@@ -1,7 +1,13 @@
+import os
 import shutil
 
 import pytest
 from studies import App, write_two_groups
+from threadpoolctl import threadpool_limits
+
+# The tests run side by side, and their arrays are too small to gain from BLAS threads.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+threadpool_limits(1)
 
 
 @pytest.fixture(scope="session")

@@ -2,6 +2,15 @@
 
 import numpy as np
 
+ENOUGH_VOXELS = 10_000  # for a median
+
+
+def above_background(maps: np.ndarray) -> np.ndarray:
+    """Each map less its median. Zero mean pushes a map's background below zero by the size of its blobs,
+    and a test would report that offset as a difference all over the brain.
+    """
+    return maps - np.median(maps[:, :: max(1, maps.shape[1] // ENOUGH_VOXELS)], axis=1, keepdims=True)
+
 
 def source_weights(components: np.ndarray, source_ids: np.ndarray, shared_maps: np.ndarray) -> np.ndarray:
     """sources x components: `weights @ components` are the dataset's maps of the shared sources.

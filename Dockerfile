@@ -1,0 +1,27 @@
+ARG BASE=python:3.11-slim-bookworm
+
+FROM ${BASE} AS build
+ENV PATH=/opt/jpji-bids/bin:$PATH TEMPLATEFLOW_HOME=/opt/templateflow
+WORKDIR /src
+COPY requirements.lock ./
+RUN python3 -m venv /opt/jpji-bids \
+    && pip install --no-cache-dir --no-deps --requirement requirements.lock \
+    && find /opt/jpji-bids -type d -name tests -prune -exec rm -r {} +
+COPY pyproject.toml version README.md LICENSE ./
+COPY jpji_bids jpji_bids
+RUN pip install --no-cache-dir --no-deps . && pip uninstall --yes pip setuptools
+# With 0, the build needs nothing but packages, and clusters are named only from the input or --atlas.
+ARG FETCH_TEMPLATES=1
+RUN mkdir /opt/templateflow \
+    && if [ "$FETCH_TEMPLATES" = 1 ]; then python3 -I -m jpji_bids.templates; fi \
+    && chmod -R a+rX /opt/jpji-bids /opt/templateflow
+
+FROM ${BASE}
+LABEL org.opencontainers.image.title="jpji-bids" org.opencontainers.image.licenses="MIT"
+COPY --from=build /opt/jpji-bids /opt/jpji-bids
+COPY --from=build /opt/templateflow /opt/templateflow
+COPY --chmod=755 run.py version /
+# Outside HOME, which Singularity replaces with the host's.
+ENV PATH=/opt/jpji-bids/bin:$PATH TEMPLATEFLOW_HOME=/opt/templateflow PYTHONNOUSERSITE=1 LANG=C.UTF-8
+# -I keeps the host's PYTHONPATH out.
+ENTRYPOINT ["/opt/jpji-bids/bin/python3", "-I", "/run.py"]

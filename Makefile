@@ -1,0 +1,54 @@
+PYTHON ?= python3
+VENV := .venv
+BIN := $(VENV)/bin
+LOCK := uv pip compile --quiet --no-header --no-annotate --universal --python-version 3.11 pyproject.toml
+
+.PHONY: install demo test lint reproduce reproduce-quick benchmark calibration lock descriptor
+
+install: $(VENV)/installed
+
+demo: $(VENV)/installed
+	$(BIN)/python -m jpji_bids.simulation.demo demo
+
+test: $(VENV)/installed-dev
+	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+lint: $(VENV)/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/hadolint Dockerfile
+
+reproduce: $(VENV)/installed-benchmarks
+	$(BIN)/python -m benchmarks.reproduce
+
+reproduce-quick: $(VENV)/installed-benchmarks
+	$(BIN)/python -m benchmarks.reproduce --quick
+
+benchmark: $(VENV)/installed-benchmarks
+	$(BIN)/python -m benchmarks.speed
+
+calibration: $(VENV)/installed
+	$(BIN)/python -m benchmarks.calibration
+
+descriptor: $(VENV)/installed
+	$(BIN)/python -m containers.descriptor > containers/boutiques.json
+
+# Needs uv.
+lock:
+	$(LOCK) --extra dask -o requirements.lock
+	$(LOCK) --extra dev -c requirements.lock -o requirements-dev.lock
+
+$(VENV)/installed: requirements.lock pyproject.toml version
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --no-deps -r requirements.lock
+	$(BIN)/pip install --quiet --no-deps --editable .
+	touch $@
+
+$(VENV)/installed-dev: $(VENV)/installed requirements-dev.lock
+	$(BIN)/pip install --quiet --no-deps -r requirements-dev.lock
+	touch $@
+
+$(VENV)/installed-benchmarks: $(VENV)/installed
+	$(BIN)/pip install --quiet -c requirements-dev.lock --editable '.[benchmarks]'
+	touch $@
