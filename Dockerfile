@@ -23,5 +23,7 @@ COPY --from=build /opt/templateflow /opt/templateflow
 COPY --chmod=755 run.py version /
 # Outside HOME, which Singularity replaces with the host's.
 ENV PATH=/opt/jpji-bids/bin:$PATH TEMPLATEFLOW_HOME=/opt/templateflow PYTHONNOUSERSITE=1 LANG=C.UTF-8
+# joblib is not used, and would warn where there is no writable /dev/shm.
+ENV JOBLIB_MULTIPROCESSING=0
 # -I keeps the host's PYTHONPATH out.
 ENTRYPOINT ["/opt/jpji-bids/bin/python3", "-I", "/run.py"]

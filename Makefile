@@ -28,7 +28,7 @@ reproduce-quick: $(VENV)/installed-benchmarks
 benchmark: $(VENV)/installed-benchmarks
 	$(BIN)/python -m benchmarks.speed
 
-calibration: $(VENV)/installed
+calibration: $(VENV)/installed-benchmarks
 	$(BIN)/python -m benchmarks.calibration
 
 descriptor: $(VENV)/installed

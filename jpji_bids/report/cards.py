@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jpji_bids.dataset import statmaps
 from jpji_bids.dataset.images import open_image, read_maps
@@ -28,8 +29,9 @@ def source_cards(analysis: Analysis) -> list[dict[str, Any]]:
     cuts = {source: brain.cuts(analysis.results.maps[source]) for source in sources["source"]}
     differences, means = difference_pictures(analysis, brain), mean_pictures(analysis, brain, cuts)
     strengths, types = analysis.results.matrix("strength"), analysis.types.set_index("source")["spatial_type"]
-    cards = []
-    for row in sources.itertuples():
+    cards, found = [], set(analysis.significant["source"])
+    # Findings come first, and likely artefacts last.
+    for row in sorted(sources.itertuples(), key=lambda row: (row.source not in found, pd.notna(row.flags))):
         source, limits = row.source, limits_of(analysis.results.maps[row.source])
         axis = charts.Axis("strength (filled: holds the source)", 0, 1)
         cards.append(

@@ -1,0 +1,71 @@
+"""python -m benchmarks.speed [ROW ...]: run it on an idle machine. It needs 15 GB under --folder."""
+
+import argparse
+import subprocess
+import sys
+from functools import partial
+from pathlib import Path
+
+from benchmarks.speed import contenders, inputs
+from benchmarks.speed.measuring import CORES, measure
+
+
+def participant(top: Path) -> None:
+    study, small = inputs.simulated(top, 20, 2), inputs.simulated(top, 20, 10)
+    ours, warm_up = (
+        partial(contenders.quietly, bids, top / "output", "participant", "--participant-label", "01")
+        for bids in (study, small)
+    )
+    own = measure(ours, warm_up, 5)
+    peer = measure(partial(contenders.masker_and_pca, study), partial(contenders.masker_and_pca, small), 5)
+    decoding = measure(partial(contenders.decode, study), repeats=5)
+    print(f"participant: ours {own}; nilearn {peer}; gzip alone {decoding.seconds:.2f} s")
+    print(f"  {peer.seconds / own.seconds:.1f} times as fast (target: 3)")
+    print(f"  {own.megabytes / peer.megabytes:.2f} of its memory (target: 0.5)")
+    print(f"  {own.seconds / decoding.seconds:.1f} times the time of decoding")
+
+
+def both_levels(top: Path) -> None:
+    study = inputs.simulated(top, 20, 2)
+    own = measure(partial(contenders.both_levels, study, top / "output"))
+    peer = measure(partial(contenders.canica_and_dual_regression, study, CORES))
+    print(f"both-levels: ours {own}; CanICA and dual regression {peer}, not counting its worker processes")
+    print(f"  {peer.seconds / own.seconds:.1f} times as fast (target: 1)")
+
+
+def engine(_: Path) -> None:
+    subprocess.run([sys.executable, "-m", "benchmarks.engine_speed", "--cores", str(CORES)], check=True)
+
+
+def thousand(top: Path) -> None:
+    study = inputs.kept(top / "reduced-1000", partial(inputs.write_reduced, participants=1000))
+    options = ("--group-column", "group", "--mem-mb", 4000, "--nprocs", 2)
+    own = measure(partial(contenders.app, study / "bids", study / "output", "group", *options))
+    print(f"thousand: {own} (target: within 4000 MB)")
+
+
+def finding(top: Path) -> None:
+    costs = []
+    for size in (10, 1000):
+        folder = inputs.kept(top / f"names-{size}", partial(inputs.write_empty_files, participants=size))
+        work = partial(contenders.find_one_participant, folder)
+        costs.append(measure(work, work, 21))
+    print(
+        f"finding: among 10, {1000 * costs[0].seconds:.0f} ms; among 1000, {1000 * costs[1].seconds:.0f} ms"
+    )
+    print(f"  {costs[1].seconds / costs[0].seconds:.2f} times as long (target: at most 2)")
+
+
+ROWS = {row.__name__.replace("_", "-"): row for row in (participant, both_levels, engine, thousand, finding)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("rows", nargs="*", metavar="ROW", default=list(ROWS), help=", ".join(ROWS))
+    parser.add_argument("--folder", type=Path, default=Path("build/speed"), help="default: %(default)s")
+    options = parser.parse_args()
+    if unknown := set(options.rows) - set(ROWS):
+        parser.error(f"no row {unknown.pop()}")
+    options.folder.mkdir(parents=True, exist_ok=True)
+    for name in options.rows:
+        ROWS[name](options.folder.absolute())
+        sys.stdout.flush()

@@ -1,0 +1,92 @@
+"""The studies that are timed. They are written once and kept."""
+
+import shutil
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from jpji_bids.dataset.description import FORMAT_VERSION, write_description
+from jpji_bids.dataset.names import Outputs
+from jpji_bids.dataset.provenance import RECORDED_OPTIONS
+from jpji_bids.dataset.store import write_stored
+from jpji_bids.decomposition.reduction import principal_components, standardise
+from jpji_bids.settings import Settings
+from jpji_bids.simulation import cli
+from jpji_bids.simulation.layout import grid_of
+from jpji_bids.simulation.sources import draw_sources, render
+from jpji_bids.simulation.space import brain_space
+
+SPACE = "MNI152NLin2009cAsym"
+STORED = 30
+
+
+def kept(folder: Path, write: Callable[[Path], object]) -> Path:
+    done = folder.with_suffix(".done")
+    if not done.exists():
+        shutil.rmtree(folder, ignore_errors=True)
+        write(folder)
+        done.touch()
+    return folder
+
+
+def simulated(top: Path, participants: int, voxel_size: float) -> Path:
+    """At 2 mm the grid is fMRIPrep's, 97 x 115 x 97."""
+    options = f"--participants {participants} --voxel-size {voxel_size} --volumes 105 --repetition-time 3"
+    options += " --joint 12 --partial control patient patient all=0.3 --individual 2 --shift 1"
+    folder = top / f"study-{participants}x{voxel_size:g}mm"
+    return kept(folder, lambda folder: cli.run([str(folder), *options.split()]))
+
+
+def write_empty_files(folder: Path, participants: int) -> None:
+    """Only the names of an fMRIPrep folder: five runs in three spaces."""
+    spaces = ("", "space-T1w_", f"space-{SPACE}_res-2_")
+    kinds = ("desc-preproc_bold.nii.gz", "desc-preproc_bold.json", "desc-brain_mask.nii.gz", "boldref.nii.gz")
+    endings = [space + kind for space in spaces for kind in kinds] + ["desc-confounds_timeseries.tsv"]
+    for number in range(participants):
+        func = folder / f"sub-{number:04d}" / "func"
+        func.mkdir(parents=True)
+        (folder / f"sub-{number:04d}.html").touch()
+        for run in range(1, 6):
+            for ending in endings:
+                (func / f"sub-{number:04d}_task-rest_run-{run}_{ending}").touch()
+
+
+def write_reduced(folder: Path, participants: int) -> None:
+    """Participant-level outputs of order 20 and 60,000 voxels, made without BOLD, which would take hours.
+
+    Everybody has 13 sources, each group 3 of its own, and each participant 4.
+    """
+    rng, space = np.random.default_rng(0), brain_space(3.15)
+    positions = space.positions
+    pool = standardise(
+        np.array([render(blobs, positions) for blobs in draw_sources(59, space, rng)], np.float32)
+    )
+    defaults = Settings(folder, folder, "participant")
+    used = {name: getattr(defaults, option) for name, option in RECORDED_OPTIONS.items()}
+    used |= {"DenoiseStrategy": "none", "ConfoundSignals": [], "Mask": None}
+    write_description(folder / "output", folder.absolute())
+    (folder / "bids").mkdir()
+    rows = [f"sub-{number:04d}\t{'ab'[number % 2]}" for number in range(participants)]
+    (folder / "bids" / "participants.tsv").write_text("\n".join(["participant_id\tgroup", *rows]))
+    for number in range(participants):
+        own = [
+            np.roll(pool[source], rng.integers(len(positions)))
+            for source in rng.choice(range(19, 59), 4, False)
+        ]
+        sources = np.vstack([pool[:13], pool[13 + 3 * (number % 2) :][:3], own])
+        data = rng.standard_normal((2 * STORED, 20), np.float32) @ sources
+        reduced = principal_components(data + 3 * rng.standard_normal(data.shape, np.float32), STORED)
+        entities = {"sub": f"{number:04d}", "task": "rest", "space": SPACE}
+        outputs = Outputs.of_dataset(folder / "output", entities)
+        run = {"File": f"{outputs.prefix}_desc-preproc_bold.nii.gz", "RepetitionTime": 2, "StartTime": 0}
+        run |= {
+            "NumberOfVolumes": len(data),
+            "Volumes": list(range(len(data))),
+            "FramewiseDisplacement": None,
+        }
+        record = {"FormatVersion": FORMAT_VERSION, "ModelOrder": 20, "Rank": reduced.rank, "Condition": None}
+        record |= {"StoredComponents": STORED, "Variances": reduced.variances, "Runs": [run], "Inputs": {}}
+        write_stored(
+            outputs, reduced, space.mask, grid_of(space), record | {"Unit": "subject", "Settings": used}
+        )
