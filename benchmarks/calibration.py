@@ -21,8 +21,8 @@ from threadpoolctl import threadpool_limits
 from jpji_bids import JpJIICA, simulation
 from jpji_bids.dataset.cohort import form_cohort, select_stored
 from jpji_bids.dataset.results import read_results
+from jpji_bids.dataset.streams import Streams
 from jpji_bids.errors import Problems
-from jpji_bids.inference import maps_by_source
 from jpji_bids.settings import Settings
 from jpji_bids.stats.contrasts import Contrast, Design, plan_contrasts, task_contrast
 from jpji_bids.stats.courses import expected_response, task_correlation
@@ -90,8 +90,8 @@ def groups(*sizes: int) -> pd.Categorical:
 
 
 def significant(study: Decomposed, contrast: Contrast, rng: np.random.Generator) -> pd.DataFrame:
-    sources = list(range(len(study.maps)))
-    tests = ContrastTests(contrast, study.measures, sources, PERMUTATIONS, int(rng.integers(2**31)))
+    tests = ContrastTests(contrast, PERMUTATIONS, int(rng.integers(2**31)))
+    tests.add_measures(study.measures, list(range(len(study.maps))))
     for source, maps in enumerate(study.maps):
         tests.add_maps(source, maps)
     return tests.table().query(f"p_corrected <= {ALPHA}")
@@ -179,10 +179,8 @@ def real_errors(bids_dir: Path, output_dir: Path, shuffles: int, rng: np.random.
     settings = Settings(bids_dir, output_dir, "group", nprocs=1)
     cohort = form_cohort(select_stored(settings, Problems()), settings, Problems())
     results = read_results(cohort)
-    maps = [
-        own.copy()
-        for _, own in maps_by_source(cohort, results, list(results.sources["source"]), settings, 2000)
-    ]
+    streams = Streams(cohort, results, list(results.sources["source"]), cores=1, spare_mb=2000)
+    maps = [own.copy() for _, own in streams.own_maps()]
     study = Decomposed(
         Measures(results.matrix("member"), results.matrix("strength"), {}), np.array(maps), results.maps
     )

@@ -1,5 +1,6 @@
 """From arguments to an exit code."""
 
+import io
 import logging
 import sys
 from collections.abc import Callable, Sequence
@@ -38,6 +39,8 @@ def run(arguments: Sequence[str]) -> None:
 
 def exit_code_of(command: Callable[[Sequence[str]], None], arguments: Sequence[str] | None) -> int:
     """Run a command with its progress and errors on standard error."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # users' names may not fit the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     handler = logging.StreamHandler()
     handler.setFormatter(Formatter())
     log.addHandler(handler)

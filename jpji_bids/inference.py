@@ -1,7 +1,8 @@
 """The group level's statistics: from a decomposition's files to the tests, maps and clusters."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,19 +14,18 @@ from jpji_bids.dataset.atlases import find_atlas
 from jpji_bids.dataset.cohort import Cohort
 from jpji_bids.dataset.columns import COLUMNS
 from jpji_bids.dataset.description import FORMAT_VERSION
-from jpji_bids.dataset.images import open_image, read_maps
 from jpji_bids.dataset.participants import read_variables
 from jpji_bids.dataset.results import Results, conditions_of
 from jpji_bids.dataset.store import read_mixing
+from jpji_bids.dataset.streams import Streams
 from jpji_bids.dataset.task import task_effects
 from jpji_bids.dataset.writing import transaction
-from jpji_bids.decomposition.pool import in_threads
-from jpji_bids.errors import UsageError
+from jpji_bids.errors import UsageError, counted
 from jpji_bids.settings import Settings
 from jpji_bids.stats import quality
 from jpji_bids.stats.contrasts import TASK, Contrast, Design, task_contrast
 from jpji_bids.stats.descriptive import Descriptions, feature_table
-from jpji_bids.stats.source_maps import above_background, source_weights
+from jpji_bids.stats.matching import matched_sizes, needs_matching
 from jpji_bids.stats.testing import ContrastTests, Measures
 
 TEST_COLUMNS = ["source", "contrast", "test", "term", "effect", "statistic", "p", "p_corrected", "p_study"]
@@ -62,22 +62,42 @@ def run_statistics(
     sources = results.sources.loc[results.sources["n_participants"] > 1, "source"].tolist()
     measures = read_measures(cohort, results, design, [*folders[1:], folders[0]])
     contrasts = [*contrasts, *(task_contrast(design) if measures.task else ())] if sources else []
-    tests = [
-        ContrastTests(one, measures, sources, settings.n_permutations, settings.random_seed)
-        for one in contrasts
-    ]
+    tests = [ContrastTests(one, settings.n_permutations, settings.random_seed) for one in contrasts]
     if tests:
-        log.info("Testing %d sources; contrasts: %s.", len(sources), "; ".join(one.name for one in contrasts))
+        log.info("Testing %s in %s.", counted(len(sources), "source"), counted(len(tests), "contrast"))
     descriptions = Descriptions(design, results.subgroups, settings.alpha)
-    spare_mb -= resources.maps_mb(
-        len(sources) * (3 * len(tests) + len(descriptions.groups) + 6), results.maps.shape[1]
-    )
-    stream = maps_by_source(cohort, results, sources, settings, spare_mb)
-    for source, maps in resources.with_progress("Tested source", stream, len(sources)):
+    kept_maps = len(sources) * (3 * len(tests) + len(descriptions.groups) + 6)
+    spare_mb -= resources.maps_mb(kept_maps, results.maps.shape[1])
+    streams = Streams(cohort, results, sources, resources.cores(settings), spare_mb)
+    volumes = results.datasets["n_volumes"].to_numpy()
+    plain = [one for one in tests if not needs_matching(one.contrast, volumes)]
+    compare_plainly(plain, descriptions, streams, measures)
+    for one in tests:
+        if one not in plain:
+            compare_matched(one, streams, measures)
+    write_statistics(cohort, results, design, tests, descriptions, folders[0], settings)
+
+
+def compare_plainly(
+    tests: Sequence[ContrastTests], descriptions: Descriptions, streams: Streams, measures: Measures
+) -> None:
+    for source, maps in resources.with_progress("Tested source", streams.own_maps(), len(streams.sources)):
         descriptions.add_maps(source, maps)
         for one in tests:
-            one.add_maps(source, maps, resources.cores(settings))
-    write_statistics(cohort, results, design, tests, descriptions, folders[0], settings)
+            one.add_maps(source, maps, streams.cores)
+    for one in tests:
+        one.add_measures(measures, streams.sources)
+
+
+def compare_matched(tests: ContrastTests, streams: Streams, measures: Measures) -> None:
+    log.info("%s: each person's datasets are cut to equal length.", tests.contrast.name)
+    volumes, orders = streams.results.datasets[["n_volumes", "n_components"]].to_numpy().T
+    measures = replace(measures, held=measures.held.copy(), strength=measures.strength.copy())
+    for source, maps in streams.matched_maps(
+        matched_sizes(tests.contrast.weights, volumes, orders), measures
+    ):
+        tests.add_maps(source, maps, streams.cores)
+    tests.add_measures(measures, streams.sources)
 
 
 def read_measures(cohort: Cohort, results: Results, design: Design, folders: Sequence[Path]) -> Measures:
@@ -88,32 +108,6 @@ def read_measures(cohort: Cohort, results: Results, design: Design, folders: Seq
     task = task_effects(cohort.datasets, list(design.datasets["condition"]), courses, folders)
     cut = cohort.datasets[0].condition is not None
     return Measures(results.matrix("member"), results.matrix("strength"), task, cut)
-
-
-def maps_by_source(
-    cohort: Cohort, results: Results, sources: Sequence[int], settings: Settings, spare_mb: float
-) -> Iterator[tuple[int, np.ndarray]]:
-    """Each source's datasets x voxels, valid until the next. A pass over the files takes as many as fit."""
-    if not sources:
-        return
-    ids, shape = results.source_ids(), (len(cohort.datasets), results.maps.shape[1])
-    passes = -(-len(sources) // max(1, int(spare_mb / resources.maps_mb(*shape))))
-    blocks = np.array_split(sources, passes)
-    held = np.empty((len(blocks[0]), *shape), np.float32)
-    for block in blocks:
-
-        def read(k: int, block: np.ndarray = block) -> None:
-            components = read_maps(open_image(cohort.datasets[k].outputs["components"]), cohort.mask)
-            held[: len(block), k] = above_background(
-                source_weights(components, ids[k], results.maps)[block] @ components
-            )
-
-        list(
-            resources.with_progress(
-                "Read", in_threads(read, range(shape[0]), resources.cores(settings)), shape[0]
-            )
-        )
-        yield from zip(block.tolist(), held, strict=False)
 
 
 def write_statistics(
@@ -166,7 +160,9 @@ def write_statistics(
 
 def describe(tests: ContrastTests, results: Results, alpha: float) -> dict[str, object]:
     contrast = tests.contrast
-    confounds = [] if contrast.kind == TASK else quality.confounded_by(contrast, results.datasets)
+    matched = needs_matching(contrast, results.datasets["n_volumes"].to_numpy())
+    datasets = results.datasets.assign(n_volumes=0, n_components=0) if matched else results.datasets
+    confounds = [] if contrast.kind == TASK else quality.confounded_by(contrast, datasets)
     if confounds:
         log.warning(
             "%s: these differ too, and may explain a finding: %s.", contrast.name, ", ".join(confounds)
@@ -185,5 +181,6 @@ def describe(tests: ContrastTests, results: Results, alpha: float) -> dict[str, 
         "Participants": contrast.participants,
         "DegreesOfFreedom": contrast.model.degrees_of_freedom,
         "SmallestP": smallest,
+        "LengthsMatched": bool(matched),
         "AlsoDiffering": confounds,
     }

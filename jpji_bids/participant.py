@@ -93,17 +93,15 @@ def run_job(job: Job, root: Path, settings: Settings) -> dict[str, OrderEstimate
     cleaned = [clean_run(run, settings) for run in job.runs]
     mask = np.all([run.mask for run in cleaned], axis=0)
     require_overlap(job, cleaned, mask)
-    noises = joining.normalise(cleaned, mask)
+    noises, data = joining.normalise(cleaned, mask), joining.join(cleaned)
+    scale = joining.scale_to_noise(data, noises)  # one scale for all of a person's conditions
     source = job.runs[0].image.grid
     grid = Grid(*spatial.resampled_grid(source.shape, source.affine, settings.voxel_size), source.space_code)
     estimates = {}
     for dataset in job.datasets:
         rows = [dataset.rows(run, own.volumes, settings) for run, own in zip(job.runs, cleaned, strict=True)]
         volumes = {run: own.volumes[cut] for run, own, cut in zip(job.runs, cleaned, rows, strict=True)}
-        joined = joining.join(cleaned, noises, rows, last=dataset is job.datasets[-1])
-        if dataset is job.datasets[-1]:
-            cleaned.clear()  # frees their memory
-        estimate, reduced = reduce(joined, mask, settings)
+        estimate, reduced = reduce(joining.cut(data, cleaned, noises, rows), mask, scale, settings)
         if isinstance(settings.n_components, int) and settings.n_components > estimate.rank:
             raise too_many_components(dataset.name, estimate.rank, settings.n_components)
         record = provenance.record_of(dataset, volumes, estimate, reduced, root, settings) | inputs
@@ -142,13 +140,13 @@ def clean_run(run: Run, settings: Settings) -> joining.CleanRun:
 
 
 def reduce(
-    joined: joining.Joined, mask: np.ndarray, settings: Settings
+    joined: joining.Joined, mask: np.ndarray, scale: np.ndarray, settings: Settings
 ) -> tuple[OrderEstimate, PrincipalComponents]:
     """Estimate the order where the noise is white, then keep the leading principal components."""
-    data, noise_scale = joined.data, joining.scale_to_noise(joined)
+    data = joined.data
     estimate = estimate_order(data, settings.order_method, mask, joined.dimensions, joined.whitener)
     if estimate.order == estimate.rank:
-        data *= noise_scale  # there is no noise to scale to
+        data = data * scale  # there was no noise to scale to
     asked = settings.n_components if isinstance(settings.n_components, int) else 0
     return estimate, principal_components(
         data, min(estimate.rank, max(FEWEST_STORED, 2 * estimate.order, asked))

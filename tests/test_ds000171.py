@@ -55,6 +55,9 @@ def test_the_depression_analysis(fmriprep, tmp_path):
     assert cluster["peak_statistic"] > 0 and cluster["peak_region"] == "planted region"
     found = app.maps(f"group/*{contrast}_stat-t_desc-fwe_statmap.nii.gz")[..., source] != 0
     assert np.sum(found & (source_map(MDD_SOURCE) < 1e-3)) <= 2  # nothing away from the blob
+    # The conditions differ in length, and in nothing else.
+    conditions = app.table("jpji_tests").query("comparison.str.contains('music vs ')")
+    assert conditions["contrast"].nunique() == 6 and conditions["p_corrected"].min() > 0.005
     subgroups = app.table("jpji_subgroups").groupby("subgroup")["participant_id"]
     assert sorted(own.str.contains("mdd").mean() for _, own in subgroups) == [0, 1]
 

@@ -118,6 +118,7 @@ def test_a_later_format_is_refused_and_left_alone(copied, caplog):
         (("participant", "--mem-mb", "10"), 64),
         (("participant", "--participant-label", "01", "99"), 18),
         (("participant", "--task-id", "other"), 18),
+        (("participant", "--task-id", "rest", "mistyped"), 18),
         (("participant", "--mask", "absent.nii"), 66),
         (("participant", "--bids-filter-file", "absent.json"), 66),
         (("group",), 66),

@@ -54,7 +54,7 @@ def rename_patients(app):
 def test_the_findings_come_in_plain_words(finished):
     words = words_of(finished)
     assert "Of 3 shared sources, 2 are in all 12 participants and 1 is in only some." in words
-    assert re.search(r"subgroups of 6 \(6 (control|patient)\) and 6 \(6 (control|patient)\)", words)
+    assert re.search(r"subgroups of 6 \(all (control|patient)\) and 6 \(all (control|patient)\)", words)
     assert "It is held by 0 of 6 in control and 6 of 6 in patient" in words
     assert "Its strength is higher in patient" in words
 

@@ -26,7 +26,8 @@ def design_of(groups, conditions=("",), **covariates):
 
 def run_tests(contrast, strength, maps=(), permutations=4000, seed=0):
     measures = Measures(np.ones_like(strength), strength, {})
-    tests = ContrastTests(contrast, measures, list(range(strength.shape[1])), permutations, seed)
+    tests = ContrastTests(contrast, permutations, seed)
+    tests.add_measures(measures, list(range(strength.shape[1])))
     for source, own in enumerate(maps):
         tests.add_maps(source, own.astype(np.float32))
     return tests

@@ -24,6 +24,7 @@ SAVED_AS = {
     "stray spaces": lambda text: text.replace("\t", " \t ").replace("\n", " \n").encode(),
     "capitals": lambda text: (text.partition("\n")[0].upper() + "\n" + text.partition("\n")[2]).encode(),
     "empty rows": lambda text: ("\n" + text.replace("\n", "\n\t\t\n")).encode(),
+    "full-width letters": lambda text: text.replace("a", "\N{FULLWIDTH LATIN SMALL LETTER A}").encode(),
     "empty cells": lambda text: text.replace("n/a", "").encode(),
 }
 
@@ -79,6 +80,7 @@ def test_confounds(tmp_path, saved):
         (TABLE.replace("n/a", "89+"), r"line 4: '89\+'"),
         (TABLE.replace("group", "diagnosis"), "no column 'group'"),
         (TABLE.replace("30", "30\tsurplus"), "line 3: more cells"),
+        (HEADER + "1\ta\t900\n2\tb\t1,200\n3\ta\t950\n10\tb\t800\n", "line 3: '1,200'"),
         ("", "no header row"),
     ],
 )

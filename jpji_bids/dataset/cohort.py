@@ -111,7 +111,11 @@ def select_stored(settings: Settings, problems: Problems) -> list[Stored]:
             "the same options first."
         )
     with problems.collect():
-        require_labels(settings, [one.entities for one in chosen], f"datasets in {settings.output_dir}")
+        require_labels(
+            settings,
+            [run for one in chosen for run in one.run_entities],
+            f"datasets in {settings.output_dir}",
+        )
     require_common_space([one.entities for one in chosen])
     return without_repeats(chosen, problems)
 

@@ -73,7 +73,7 @@ def signals_of(strategy: str, table: Table) -> tuple[tuple[str, ...], tuple[str,
 def filled(table: Table, column: str) -> np.ndarray:
     """A column without gaps. Differences have none in the first row, which repeats the second."""
     values = table.numbers(column)
-    if np.isnan(values[0]):
+    if np.isnan(values[0]) and "derivative" in column:
         values[0] = values[1]
     if not np.isfinite(values).all():
         line = table.lines[np.flatnonzero(~np.isfinite(values))[0]]
@@ -109,6 +109,8 @@ def compcor(table: Table) -> list[str]:
 
 
 def scrubbed(table: Table) -> np.ndarray:
+    if empty := [column for column in SCRUB_LIMITS if not any(table.text(column))]:
+        raise BadData(f"{table.path} has no values of {empty[0]}: choose another --denoise-strategy.")
     still = ~np.any([table.numbers(column) > limit for column, limit in SCRUB_LIMITS.items()], axis=0)
     return binary_opening(still, np.ones(SHORTEST_STRETCH, bool))
 
@@ -121,7 +123,7 @@ def non_steady(table: Table) -> int | None:
 
 
 def displacement(table: Table) -> np.ndarray | None:
-    if "framewise_displacement" in table:
+    if "framewise_displacement" in table and any(table.text("framewise_displacement")):
         return np.nan_to_num(table.numbers("framewise_displacement"))
     if not all(name in table for name in MOTION):
         return None

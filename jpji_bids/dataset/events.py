@@ -1,5 +1,6 @@
 """Events: which volumes belong to which condition."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,6 +10,8 @@ import numpy as np
 from jpji_bids.dataset.names import Entities, inherited
 from jpji_bids.dataset.tables import read_table
 from jpji_bids.errors import BadData
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,9 @@ def read_events(path: Path, run_seconds: float) -> Events:
     rows: dict[str, list[int]] = {}
     spellings: dict[str, str] = {}
     for row, name in enumerate(table.text("trial_type") if "trial_type" in table else ["event"] * len(table)):
-        if name is not None and not np.isnan(onsets[row]):
+        if name is not None and np.isnan(onsets[row]):
+            log.warning("%s, line %d: an event without an onset is left out.", path, table.lines[row])
+        elif name is not None:
             rows.setdefault(name.casefold(), []).append(row)
             spellings.setdefault(name.casefold(), name)
     timings = {name: np.column_stack([onsets[own], durations[own]]) for name, own in rows.items()}

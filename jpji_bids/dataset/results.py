@@ -20,7 +20,7 @@ from jpji_bids.dataset.images import Grid, open_image, read_maps
 from jpji_bids.dataset.names import Outputs, parse_name, sidecar_of
 from jpji_bids.dataset.store import Stored, fingerprint, write_mixing
 from jpji_bids.dataset.tables import read_json
-from jpji_bids.dataset.writing import transaction, writing_to
+from jpji_bids.dataset.writing import FORMULA, transaction, writing_to
 from jpji_bids.decomposition.decompose import Decomposition
 from jpji_bids.decomposition.pool import Pool
 from jpji_bids.decomposition.reduction import PrincipalComponents, standardise
@@ -242,7 +242,10 @@ def datasets_table(cohort: Cohort) -> pd.DataFrame:
 
 def read_own_table(path: Path) -> pd.DataFrame:
     text = dict.fromkeys(TEXT_COLUMNS, str)
-    return pd.read_csv(path, sep="\t", dtype=text, na_values=["n/a"], keep_default_na=False)
+    table = pd.read_csv(path, sep="\t", dtype=text, na_values=["n/a"], keep_default_na=False)
+    for column in table.columns.intersection(TEXT_COLUMNS):  # without the guard against formulas
+        table[column] = table[column].str.replace(f"^'(?={FORMULA.pattern})", "", regex=True)
+    return table
 
 
 def read_results(cohort: Cohort) -> Results:

@@ -1,5 +1,6 @@
 """Which runs the user asked for. Both levels select by the same rules."""
 
+import logging
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -25,7 +26,10 @@ LONG_NAMES = {
     "description": "desc",
 }
 NOT_ENTITIES = ("datatype", "suffix", "extension")
+LABEL_OPTIONS = {"sub": "participant_label", "ses": "session_label", "task": "task_id"}
 ANY = "*"
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -48,7 +52,7 @@ class Selection:
 def selection_of(settings: Settings) -> Selection:
     """Options on the command line take the place of the same entity in the filter file."""
     allowed = read_filter(settings.bids_filter_file) if settings.bids_filter_file else {}
-    labels = {"sub": settings.participant_label, "ses": settings.session_label, "task": settings.task_id}
+    labels = {key: getattr(settings, option) for key, option in LABEL_OPTIONS.items()}
     allowed |= {key: values for key, values in labels.items() if values}
     if settings.space:
         space, *modifiers = settings.space.removeprefix("space-").split(":")
@@ -111,6 +115,11 @@ def require_common_space(chosen: Sequence[Entities]) -> None:
 
 def require_labels(settings: Settings, chosen: Sequence[Entities], what: str) -> None:
     """A mistyped label must not silently shrink the study."""
-    if absent := [sub for sub in settings.participant_label if all(sub != one["sub"] for one in chosen)]:
-        names = listed(f"sub-{label}" for label in absent)
-        raise NothingMatched(f"{names}: no {what} match the selection. Check --participant-label.")
+    for key, option in LABEL_OPTIONS.items():
+        present = {entities.get(key) for entities in chosen}
+        if absent := [f"{key}-{label}" for label in getattr(settings, option) if label not in present]:
+            message = f"{listed(absent)}: no {what} match the selection. Check --{option.replace('_', '-')}."
+            # One option list serves every job of an array, and not everybody has every session or task.
+            if key == "sub" or not settings.participant_label:
+                raise NothingMatched(message)
+            log.warning("%s", message)

@@ -21,6 +21,9 @@ DELIMITERS = "\t;,| "
 LINES_ABOVE_HEADER = 10
 POINTER_STARTS = (b"/annex/objects/", b"version https://git-lfs")
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
+THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+# Full-width letters and digits, and padding that cannot be seen.
+LOOKALIKES = {code + 0xFEE0: code for code in range(0x21, 0x7F)} | dict.fromkeys([0, 0x200B])
 
 log = logging.getLogger(__name__)
 
@@ -48,16 +51,23 @@ class Table:
         return self.columns[column_key(column)]
 
     def numbers(self, column: str) -> np.ndarray:
-        """Missing cells are NaN. Decimal commas are read, unless the column has points too."""
+        """Missing cells are NaN. Decimal commas are read, unless they may mark thousands."""
         cells = self.text(column)
         points = any("." in cell for cell in cells if cell)
+        commas = [cell for cell in cells if cell and "," in cell]
+        whole = [cell for cell in cells if cell and cell != "0" and "," not in cell]
+        ambiguous = points or (whole and all(map(THOUSANDS.fullmatch, commas)))
         for line, cell in zip(self.lines, cells, strict=True):
-            if cell is not None and (not is_number(cell) or (points and "," in cell)):
+            if cell is not None and (not is_number(cell) or (ambiguous and "," in cell)):
                 raise BadData(
                     f"{self.path}, line {line}: {cell!r} in column {column!r} is not a plain number. "
                     "Write it like 1234.5, or as n/a."
                 )
         return np.array([np.nan if cell is None else float(plain(cell).replace(",", ".")) for cell in cells])
+
+
+def tidy(cell: str) -> str:
+    return " ".join(cell.translate(LOOKALIKES).split())
 
 
 def plain(cell: str) -> str:
@@ -70,7 +80,7 @@ def is_number(cell: str) -> bool:
 
 def column_key(name: str) -> str:
     """`Trial Type` and `trial_type` are one column."""
-    return re.sub(r"[\s-]+", "_", unicodedata.normalize("NFC", name).strip().casefold())
+    return re.sub(r"[\s-]+", "_", tidy(unicodedata.normalize("NFC", name)).casefold())
 
 
 def require_content(path: Path) -> None:
@@ -116,7 +126,7 @@ def read_table(path: Path, known: Collection[str]) -> Table:
     body = lines[start:] if delimiter != " " else [line.strip() for line in lines[start:]]
     reader = csv.reader(body, delimiter=delimiter, skipinitialspace=True, strict=True)
     try:
-        header, *rows = [(start + reader.line_num, [cell.strip() for cell in row]) for row in reader]
+        header, *rows = [(start + reader.line_num, [tidy(cell) for cell in row]) for row in reader]
     except csv.Error as error:
         raise BadData(f"{path}, line {start + reader.line_num}: {error}. Check its quotes.") from error
     keys = [column_key(cell) for cell in header[1]]

@@ -38,8 +38,9 @@ def subgroup_sentence(analysis: Analysis) -> str:
         return "The partial sources divide the participants into no clear subgroups."
     parts = []
     for _, own in people.groupby("subgroup"):
-        counts = own["group"].value_counts() if analysis.statistics["Levels"] else {}
+        counts = own["group"].value_counts() if analysis.statistics["Levels"] else pd.Series()
         makeup = ", ".join(f"{count} {level}" for level, count in counts.items())
+        makeup = f"all {counts.index[0]}" if len(counts) == 1 and counts.iloc[0] == len(own) else makeup
         parts.append(f"{len(own)} ({makeup})" if makeup else str(len(own)))
     return (
         f"Without any label, the partial sources divide the participants into subgroups of {joined(parts)}."
@@ -67,7 +68,7 @@ def contrast_findings(analysis: Analysis, contrast: dict[str, Any]) -> dict[str,
 def sentence(analysis: Analysis, contrast: dict[str, Any], row: Any) -> str:
     direction, p = (
         contrast["Directions"][int(row.effect < 0)],
-        f"(p\N{NO-BREAK SPACE}= {p_text(row.p_corrected)})",
+        f"(p\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}{p_text(row.p_corrected)})",
     )
     if contrast["Kind"] == "task":
         return f"Its time course {direction} with {row.term} {p}."

@@ -153,6 +153,12 @@ def statistics(analysis: Analysis) -> list[str]:
         f"at \N{GREEK SMALL LETTER ALPHA} = {record['Alpha']:g}.",
         "Descriptive mean maps were thresholded by false discovery rate (Benjamini and Hochberg, 1995).",
     ]
+    if any(contrast["LengthsMatched"] for contrast in record["Contrasts"]):
+        sentences.insert(
+            1,
+            "To compare conditions of unequal length, each participant's datasets were cut to equal length "
+            "and measured again by projecting the group maps on them.",
+        )
     if atlas := record["Atlas"]:
         named = "the Schaefer atlas (Schaefer et al., 2018)" if "atlas-Schaefer2018" in atlas else atlas
         sentences.append(f"Clusters were named from {named}.")

@@ -61,38 +61,45 @@ def normalise(runs: Sequence[CleanRun], mask: np.ndarray) -> list[np.ndarray]:
     ]
 
 
-def join(
-    runs: Sequence[CleanRun], noises: Sequence[np.ndarray], rows: Sequence[np.ndarray], last: bool
+def join(runs: Sequence[CleanRun]) -> np.ndarray:
+    """The runs' data, one after another. The runs give up their own, so that it is not held twice."""
+    data = runs[0].data if len(runs) == 1 else np.concatenate([run.data for run in runs])
+    for run in runs:
+        run.data = np.empty((0, 0), np.float32)
+    return data
+
+
+def cut(
+    data: np.ndarray, runs: Sequence[CleanRun], noises: Sequence[np.ndarray], rows: Sequence[np.ndarray]
 ) -> Joined:
-    """The chosen rows of each run, one run after another. The `last` dataset may take over a run's array."""
-    used = [k for k, own in enumerate(rows) if own.any()]
-    pieces = [runs[k].data if rows[k].all() else runs[k].data[rows[k]] for k in used]
+    """The chosen rows of each run in the joined data; no copy is made if they are all chosen."""
+    chosen, used = np.concatenate(rows), [k for k, own in enumerate(rows) if own.any()]
     return Joined(
-        pieces[0] if last and len(pieces) == 1 else np.concatenate(pieces),
+        data if chosen.all() else data[chosen],
         block_diag(*(whitener(noises[k][np.ix_(rows[k], rows[k])]) for k in used)),
         sum(min(int(rows[k].sum()), runs[k].dimensions) for k in used),
     )
 
 
-def scale_to_noise(joined: Joined) -> np.ndarray:
+def scale_to_noise(data: np.ndarray, noises: Sequence[np.ndarray]) -> np.ndarray:
     """Give every voxel unit noise variance, in place, and return the scales.
 
     Unit total variance flattens the peaks of maps, which hides weak sources from the order criteria.
     It also dents a map wherever another source overlaps it, which would look like a difference between
     those who hold the other source and the rest.
     """
-    data, sample = joined.data, sampled(joined.data)
+    sample, to_white = sampled(data), block_diag(*map(whitener, noises))
     # The first time courses are rough, so some of a strong source would pass for noise.
-    sample = sample / noise_scale(sample, noise_rows(unit_variance_sample(data), joined.whitener))
-    scale = noise_scale(data, noise_rows(sample, joined.whitener))
+    sample = sample / noise_scale(sample, noise_rows(unit_variance_sample(data), to_white))
+    scale = noise_scale(data, noise_rows(sample, to_white))
     data /= scale
     return scale
 
 
-def noise_rows(data: np.ndarray, whitener: np.ndarray) -> np.ndarray:
+def noise_rows(data: np.ndarray, to_white: np.ndarray) -> np.ndarray:
     """`rows @ data` is the white noise that the sources leave."""
-    variances, axes = principal_axes(whitener @ covariance(data) @ whitener.T)
-    return (axes[:, variances <= SIGNAL_TO_MEDIAN * np.median(variances)].T @ whitener).astype(np.float32)
+    variances, axes = principal_axes(to_white @ covariance(data) @ to_white.T)
+    return (axes[:, variances <= SIGNAL_TO_MEDIAN * np.median(variances)].T @ to_white).astype(np.float32)
 
 
 def noise_scale(data: np.ndarray, rows: np.ndarray) -> np.ndarray:

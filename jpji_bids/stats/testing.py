@@ -32,16 +32,16 @@ class Measures:
 class ContrastTests:
     """Maps are added source by source, since they need not fit in memory together."""
 
-    def __init__(
-        self, contrast: Contrast, measures: Measures, sources: Sequence[int], permutations: int, seed: int
-    ):
+    def __init__(self, contrast: Contrast, permutations: int, seed: int) -> None:
         self.contrast = contrast
         self.designs = rearranged_designs(contrast.model, permutations, np.random.default_rng(seed))
         self.rows: list[dict] = []
         self.nulls: list[np.ndarray] = []  # for each row, its correlation under each design
         self.maps: dict[int, dict[str, np.ndarray]] = {}
-        for (test, term), values in participant_values(contrast, measures).items():
-            fitted = fit(contrast.model, values[:, sources].astype(float))
+
+    def add_measures(self, measures: Measures, sources: Sequence[int]) -> None:
+        for (test, term), values in participant_values(self.contrast, measures).items():
+            fitted = fit(self.contrast.model, values[:, sources].astype(float))
             self.nulls += list(correlations(self.designs, fitted.residuals).T)
             for source, effect, statistic in zip(sources, fitted.effect, fitted.statistic, strict=True):
                 self.rows.append(
@@ -80,7 +80,7 @@ class ContrastTests:
         table["p_corrected"] = [
             family.corrected_p(test, null[0]) for test, null in zip(table["test"], self.nulls, strict=True)
         ]
-        return table.sort_values("source", kind="stable")
+        return table.iloc[np.lexsort((table["test"] == "map", table["source"]))]
 
 
 def participant_values(contrast: Contrast, measures: Measures) -> dict[tuple[str, str | None], np.ndarray]:

@@ -1,0 +1,77 @@
+"""Everybody's map of one source after another, read in as few passes over the files as memory allows."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from jpji_bids import resources
+from jpji_bids.dataset.cohort import Cohort
+from jpji_bids.dataset.images import open_image, read_maps
+from jpji_bids.dataset.results import Results
+from jpji_bids.decomposition.pool import in_threads
+from jpji_bids.decomposition.reduction import principal_components
+from jpji_bids.stats import matching
+from jpji_bids.stats.source_maps import above_background, source_weights
+from jpji_bids.stats.testing import Measures
+
+
+@dataclass(frozen=True)
+class Streams:
+    """They yield a source with its datasets x voxels, which are valid until the next."""
+
+    cohort: Cohort
+    results: Results
+    sources: Sequence[int]
+    cores: int
+    spare_mb: float
+
+    def own_maps(self) -> Iterator[tuple[int, np.ndarray]]:
+        ids = self.results.source_ids()
+
+        def read(k: int, block: np.ndarray) -> np.ndarray:
+            components = read_maps(
+                open_image(self.cohort.datasets[k].outputs["components"]), self.cohort.mask
+            )
+            return source_weights(components, ids[k], self.results.maps)[block] @ components
+
+        return self.stream(read, range(len(ids)))
+
+    def matched_maps(
+        self, sizes: dict[int, tuple[int, int]], measures: Measures
+    ) -> Iterator[tuple[int, np.ndarray]]:
+        """From datasets cut to the volumes and order in `sizes`. `measures` are renewed in place."""
+
+        def read(k: int, block: np.ndarray) -> np.ndarray:
+            stored, (volumes, order) = self.cohort.datasets[k], sizes[k]
+            # The triangular factor has the covariance of the first volumes, in few rows.
+            start = np.linalg.qr(stored.mixing()[:volumes]).R.astype(np.float32)
+            whitened = principal_components(
+                start @ read_maps(stored.components(), self.cohort.mask), order
+            ).maps
+            maps, measures.strength[k, block] = matching.closest_maps(whitened, self.results.maps[block])
+            return maps
+
+        used = list(sizes)
+        for source, maps in self.stream(read, used):
+            held = matching.matched_members(measures.strength[used, source], measures.held[used, source] > 0)
+            measures.held[used, source] = held
+            maps[np.array(used)[~held]] = 0
+            yield source, maps
+
+    def stream(
+        self, read: Callable[[int, np.ndarray], np.ndarray], datasets: Sequence[int]
+    ) -> Iterator[tuple[int, np.ndarray]]:
+        if not self.sources:
+            return
+        shape = len(self.cohort.datasets), self.results.maps.shape[1]
+        passes = -(-len(self.sources) // max(1, int(self.spare_mb / resources.maps_mb(*shape))))
+        blocks = np.array_split(self.sources, passes)
+        maps = np.zeros((len(blocks[0]), *shape), np.float32)
+        for block in blocks:
+
+            def fill(k: int, block: np.ndarray = block) -> None:
+                maps[: len(block), k] = above_background(read(k, block))
+
+            list(resources.with_progress("Read", in_threads(fill, datasets, self.cores), len(datasets)))
+            yield from zip(block.tolist(), maps, strict=False)
