@@ -5,8 +5,8 @@ from scipy.optimize import minimize
 
 from jpji_bids.decomposition.cumulants import WEIGHTS
 
-ROTATION_STEPS = 30
-ROTATION_TOLERANCE = 1e-4
+ROTATION_STEPS = 20
+ROTATION_TOLERANCE = 3e-4
 RELAXATION_STEPS = 20
 RELAXATION_TOLERANCE = 2e-3
 # A map's values are modelled as Student's t with this many degrees of freedom.
@@ -37,7 +37,7 @@ def rotate(white: np.ndarray, rows: np.ndarray, steps: int = ROTATION_STEPS) -> 
         left, _, right = np.linalg.svd(gradient / np.sqrt(cost + 1e-9)[:, None])
         old, turn = turn, left @ right
         # Gaussian maps turn for ever, so each map counts by its cost.
-        weight = np.minimum(cost, 1)
+        weight = np.minimum(cost, 1) ** 2
         if weight @ (1 - np.sum(old * turn, axis=1) ** 2) < ROTATION_TOLERANCE * len(rows):
             break
     return turn @ span

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from jpji_bids.decomposition.jpji.independence import rotate
-from jpji_bids.decomposition.jpji.membership import split
+from jpji_bids.decomposition.jpji.membership import CLEAR, split
 from jpji_bids.decomposition.jpji.templates import unit_rows
 from jpji_bids.decomposition.pool import Pool
 from jpji_bids.decomposition.reduction import PrincipalComponents
@@ -18,8 +18,6 @@ SKETCH_LENGTH = 1024
 # Linked maps correlate at least this much, and nearly as well as the pair that starts their group.
 LINK_CORRELATION = 0.4
 LINK_SHARE = 0.75
-# A source in nearly all datasets is left to the stack, which sees it better, unless it is this strong.
-CLEAR_STRENGTH = 0.8
 # Bounds the memory and time of the sweeps.
 MOST_CANDIDATES = 500
 ROWS_AT_ONCE = 128
@@ -116,8 +114,9 @@ def promising(links: list[Link], sketches: Sketches) -> list[Link]:
             explained = np.add.reduceat((projected - own) ** 2, sketches.first)
             others = 1 + np.add.reduceat(own * (own - 2 * projected), sketches.first)
             strengths = np.minimum(np.sqrt(explained / np.maximum(others, 1e-4)), 1)
-            members = split(strengths)
-            if members and (members.partial or members.typical > CLEAR_STRENGTH):
+            members = split(strengths, rough=True)
+            # A common source is left to the stack, which sees it better, unless it is beyond doubt.
+            if members and (members.partial or members.typical > CLEAR):
                 merit[n] = np.sum(strengths[strengths >= members.cut] ** 2)
     if np.count_nonzero(merit) > MOST_CANDIDATES:
         log.warning(

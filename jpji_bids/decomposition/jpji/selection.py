@@ -21,9 +21,9 @@ ROOM_IF_PARTIAL = 0.5
 
 
 def held_together(held: np.ndarray) -> np.ndarray:
-    """Entry i, j: do most members of source i hold source j?"""
+    """Entry i, j: the share of the members of source i that hold source j."""
     counts = held.T.astype(float) @ held
-    return counts >= np.diag(counts)[:, None] / 2
+    return counts / np.maximum(np.diag(counts), 1)[:, None]
 
 
 def unexplained(correlation: np.ndarray, source: int, others: Sequence[int]) -> float:
@@ -39,7 +39,7 @@ def distinct(correlation: np.ndarray, held: np.ndarray, purity: np.ndarray) -> n
     for source in np.argsort(-purity):
         if held[:, source].any() and np.all(np.abs(correlation[source, unique]) < SAME_CORRELATION):
             unique.append(source)
-    together = held_together(held)
+    together = held_together(held) >= 0.5
     kept: list[int] = []
     for source in sorted(unique, key=lambda s: -held[:, s].sum()):
         if unexplained(correlation, source, [j for j in kept if together[source, j]]) > NEW_VARIANCE:

@@ -7,7 +7,7 @@ from jpji_bids.decomposition.jpji.templates import contribution, projection
 from jpji_bids.decomposition.pool import Pool
 from jpji_bids.decomposition.reduction import PrincipalComponents, covariance, principal_axes, project
 
-POWER_STEPS = 4
+POWER_STEPS = 3
 # A map of one dataset alone has the eigenvalue 1; two maps that correlate at r have 1 + r.
 SHARED_EIGENVALUE = 1.4
 ROTATION_STEPS = 100

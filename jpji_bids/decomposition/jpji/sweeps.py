@@ -21,9 +21,11 @@ from jpji_bids.decomposition.reduction import PrincipalComponents
 
 MOST_SWEEPS = 12
 # Settled: 1 - r² between successive maps, and the share of memberships that change, are below these.
-SETTLED_CHANGE = 0.01
+SETTLED_CHANGE = 0.02
 SETTLED_MEMBERSHIPS = 0.005
-REFINEMENTS = 2
+REFINEMENTS = 3
+# A template can have picked up a source only if this share of its members hold that.
+TOGETHER = 0.2
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,12 @@ def sweep(pool: Pool, weights: list[np.ndarray], held: np.ndarray | None) -> tup
     strengths = np.array(
         [strengths_without(p, mixture @ w) for p, w in zip(projections, weights, strict=True)]
     )
-    cuts = np.array([members.cut if members else np.inf for members in map(split, strengths.T)])
+    cuts = np.array(
+        [
+            members.cut if members else np.inf
+            for members in (split(own, rough=held is None) for own in strengths.T)
+        ]
+    )
     held = strengths >= cuts
     kept = distinct(correlations(templates), held, kurtosis(templates))
     kept = kept[~blends([rows[kept] for rows in directions], strengths[:, kept], held[:, kept])]
@@ -77,8 +84,7 @@ def make_templates(
     sums *= scales[:, None]
     if held is None:
         return sums, np.diag(scales)
-    together = held_together(held)
-    unmixing = relax(sums, together | together.T)
+    unmixing = relax(sums, held_together(held) >= TOGETHER)
     return unmixing.astype(np.float32) @ sums, unmixing * scales
 
 
