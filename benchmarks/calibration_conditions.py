@@ -17,7 +17,7 @@ from jpji_bids.cli import main
 from jpji_bids.simulation import Design
 from jpji_bids.simulation.layout import write_study
 
-DESIGN = Design(datasets=12, partial=[range(6)], voxel_size=14, volumes=130, snr_db=-3, shift=2)
+DESIGN = Design(datasets=12, partial=[range(6)], voxel_size=12, volumes=130, snr_db=-3, shift=2)
 EVENTS = pd.DataFrame({"onset": [0, 84, 168], "duration": 84, "trial_type": ["long", "short", "long"]})
 
 

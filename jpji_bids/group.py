@@ -94,8 +94,8 @@ def say_what_was_found(found: results.Results) -> None:
     )
     if low := list(found.datasets["dataset"][found.datasets["flags"].str.contains("order", na=False)]):
         log.warning(
-            "These datasets have a shared source just beyond the components used, and wrongly count as "
-            "lacking it: %s. Run the group level again with --n-components %d or more.",
+            "These datasets count as lacking a shared source that lies just beyond their "
+            "components: %s. Run the group level again with --n-components %d or more.",
             listed(low),
             found.datasets["n_components"].max() + 2,
         )

@@ -6,11 +6,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from jpji_bids.dataset.description import check_format
 from jpji_bids.dataset.images import Grid, Image, damaged, open_image, read_maps, read_volume
-from jpji_bids.dataset.names import Entities, Outputs, parse_name
+from jpji_bids.dataset.names import Entities, Outputs, parse_name, sidecar_of
 from jpji_bids.dataset.tables import read_json, require_content
 from jpji_bids.dataset.writing import Transaction, transaction
 from jpji_bids.decomposition.reduction import PrincipalComponents
@@ -123,13 +122,15 @@ def write_mixing(files: Transaction, path: Path, mixing: np.ndarray, method: str
     meanings = {
         name: f"Time course of volume {index} of the components image." for index, name in enumerate(names)
     }
-    files.table(path, pd.DataFrame(mixing, columns=names), meanings)
+    with files.open(path) as file:
+        np.savetxt(file, mixing, "%.8g", "\t", header="\t".join(names), comments="")
+    files.json(sidecar_of(path), {name: {"Description": meaning} for name, meaning in meanings.items()})
 
 
 def read_mixing(path: Path, shape: tuple[int, int]) -> np.ndarray:
     require_content(path)
     try:
-        mixing = pd.read_csv(path, sep="\t", dtype=float).to_numpy()
+        mixing = np.loadtxt(path, delimiter="\t", skiprows=1, ndmin=2)
     except ValueError as error:
         raise damaged(path, error) from error
     if mixing.shape != shape or not np.isfinite(mixing).all():

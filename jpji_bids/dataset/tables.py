@@ -67,6 +67,8 @@ class Table:
 
 
 def tidy(cell: str) -> str:
+    if cell.isascii() and cell.isprintable() and " " not in cell:  # nearly all, in a table of confounds
+        return cell
     return " ".join(cell.translate(LOOKALIKES).split())
 
 

@@ -26,16 +26,14 @@ def overview(analysis: Analysis) -> list[str]:
     listing = joined([f"{count} {'is' if count == 1 else 'are'} {where}" for count, where in parts if count])
     sentences = [f"Of {counted(len(sources), 'shared source')}, {listing}."] if len(sources) else []
     if own := len(analysis.results.sources) - len(sources):
-        sentences.append(
-            f"{counted(own, 'source')} recur within one person only, and are not shown or tested."
-        )
-    return [*sentences, subgroup_sentence(analysis)]
+        sentences.append(f"Not shown or tested: {counted(own, 'source')} found within one person only.")
+    return [*sentences, subgroup_sentence(analysis)] if len(analysis.cohort.participants) > 1 else sentences
 
 
 def subgroup_sentence(analysis: Analysis) -> str:
     people = analysis.datasets.drop_duplicates("participant_id")
     if people["subgroup"].isna().all():
-        return "The partial sources divide the participants into no clear subgroups."
+        return "The participants fall into no clear subgroups."
     parts = []
     for _, own in people.groupby("subgroup"):
         counts = own["group"].value_counts() if analysis.statistics["Levels"] else pd.Series()

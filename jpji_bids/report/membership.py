@@ -13,6 +13,7 @@ from jpji_bids.report.brain import data_uri
 from jpji_bids.report.charts import GREY, PALETTE
 
 ABSENT, DOUBTED, WEAK, STRONG = np.array([[241, 243, 245], [250, 200, 120], [150, 190, 225], [12, 55, 110]])
+CONDITION_COLOURS = ["#882255", "#ddaacc", "#117733", "#aaccaa", "#332288", "#aaaadd", "#999933", "#ddcc77"]
 MOST_NAMED = 64
 MOST_ROWS = 100
 
@@ -23,7 +24,7 @@ def dataset_order(analysis: Analysis, held: np.ndarray) -> np.ndarray:
     profiles = pd.DataFrame(held.astype(float)).groupby(table["participant_id"], sort=False).mean()
     alike = profiles.index[leaves_list(linkage(profiles, "ward"))] if len(profiles) > 1 else profiles.index
     ranked = table.assign(alike=table["participant_id"].map({name: n for n, name in enumerate(alike)}))
-    return ranked.sort_values(["subgroup", "group", "alike"], kind="stable").index.to_numpy()
+    return ranked.sort_values(["subgroup", "group", "alike", "condition"], kind="stable").index.to_numpy()
 
 
 def stretches(names: list[str], colours: list[str]) -> list[dict[str, Any]]:
@@ -74,13 +75,18 @@ def membership_picture(analysis: Analysis) -> dict[str, Any] | None:
         shades = [("#46505a", "#7d8791")[number % 2] if number else "#dde1e5" for number in numbers]
         strips["subgroup"] = stretches([str(number or "") for number in numbers], shades)
     if analysis.statistics["GroupColumn"]:
+        # The space keeps a column that is called `condition` or `subgroup` apart from ours.
         strips[analysis.statistics["GroupColumn"] + " "] = group_strip(analysis, order)
+    if 1 < len(conditions := sorted(set(table["condition"].dropna()))) <= len(CONDITION_COLOURS):
+        colour_of = dict(zip(conditions, CONDITION_COLOURS, strict=False))
+        strips["condition"] = stretches(list(table["condition"]), list(table["condition"].map(colour_of)))
     people = table["participant_id"].tolist()
     return {
         "image": data_uri(Image.fromarray(colours.astype(np.uint8)), "png"),
         "rows": list(sources.itertuples()),
         "columns": len(order),
         "strips": strips,
+        "conditions": {bar["name"]: bar["colour"] for bar in strips.get("condition", ())},
         "names": stretches(people, people) if len(set(people)) <= MOST_NAMED else [],
         "marked": set(analysis.significant["source"]),
     }

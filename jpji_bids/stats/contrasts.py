@@ -56,7 +56,7 @@ def plan_contrasts(design: Design, asked: Sequence[Sequence[str]]) -> list[Contr
     choices = list(dict.fromkeys(parse_conditions(words, conditions) for words in asked))
     if not asked and 1 < len(conditions) <= MOST_FOR_ALL_PAIRS:
         choices = [((a,), (b,)) for a, b in combinations(conditions, 2)] + [((a,), ()) for a in conditions]
-    elif not asked and len(conditions) > 1:
+    elif not asked and len(conditions) > 1 and len(design.variables) >= FEWEST_PARTICIPANTS:
         log.warning("There are %d conditions: name those to compare with --contrast.", len(conditions))
     contrasts = group_contrasts(design, ((), ()), required=True) if design.group_column else []
     for choice in choices:
