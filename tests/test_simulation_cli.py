@@ -76,6 +76,11 @@ def test_source_0_follows_the_active_blocks(study):
     assert json.loads((study / f"{RUN}_{SPACE}_desc-preproc_bold.json").read_text())["RepetitionTime"] == 2
 
 
+def test_the_header_has_the_repetition_time(study):
+    header = nib.load(study / f"{RUN}_{SPACE}_desc-preproc_bold.nii.gz").header
+    assert (header.get_zooms(), header.get_xyzt_units()) == ((10, 10, 10, 2), ("mm", "sec"))
+
+
 def test_shares_of_groups():
     members = np.array(members_of("b=0.8,a=0.2", ["a"] * 10 + ["b"] * 10, np.random.default_rng(0)))
     assert (np.sum(members < 10), np.sum(members >= 10)) == (2, 8)

@@ -122,6 +122,7 @@ def against(by: str, xlabel: str, columns: tuple[str, ...]) -> Callable[[pd.Data
                     linestyle=joined,
                     label=method,
                 )
+                panel.tick_params("x", labelrotation=0 if joined == "-" else 45)
         legend_above(figure, axes[0])
         return figure
 
@@ -162,11 +163,17 @@ def comparison(results: pd.DataFrame) -> Figure:
     ):
         for panel, column in zip(column_of_panels, ("joint", "members", "jsir"), strict=True):
             values = means(rows, "method", column).reindex(results["method"].unique()[::-1])
+            runs = rows["method"].value_counts().reindex(values.index, fill_value=0)
+            names = [
+                name if count == runs.max() else f"{name} ({count} runs)" for name, count in runs.items()
+            ]
             bars = panel.barh(
-                values.index, values, color=[METHOD_COLOURS.get(name, "0.65") for name in values.index]
+                names, values, color=[METHOD_COLOURS.get(name, "0.65") for name in values.index]
             )
             panel.bar_label(bars, fmt="%.1f" if column == "jsir" else "%.0f", fontsize=8, padding=2)
             panel.set(xlabel=TITLES[column], xlim=(0, 115) if column in PERCENTAGES else None, xmargin=0.2)
+            if column == "jsir":  # so that tenths of a dB do not look large
+                panel.set_xlim(min(0, values.min() - 2), max(10, 1.2 * values.max()))
             panel.tick_params(labelleft=panel in axes[:, 0])
         column_of_panels[0].set_title(scenario)
     return figure

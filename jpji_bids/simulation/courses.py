@@ -26,11 +26,15 @@ def draw_response(repetition_time: float, rng: np.random.Generator) -> np.ndarra
     )
 
 
-def task_blocks(seconds: float) -> list[tuple[float, str]]:
-    """The onset and trial type of each block in a run."""
-    onsets = np.arange(0, seconds, BLOCK_SECONDS)
+def task_blocks(seconds: float) -> list[tuple[float, float, str]]:
+    """The onset, duration and trial type of each block in a run."""
+    onsets = np.arange(0, seconds, BLOCK_SECONDS).tolist()
     names = (BLOCK_CYCLE[index % len(BLOCK_CYCLE)] for index in range(len(onsets)))
-    return [(float(onset), name) for onset, name in zip(onsets, names, strict=True) if name]
+    return [
+        (onset, min(BLOCK_SECONDS, seconds - onset), name)
+        for onset, name in zip(onsets, names, strict=True)
+        if name
+    ]
 
 
 def draw_course(volumes: int, repetition_time: float, task: bool, rng: np.random.Generator) -> np.ndarray:

@@ -5,16 +5,19 @@ import shutil
 from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
+from typing import IO
 
+import nibabel as nib
 import numpy as np
 import pandas as pd
+from isal import igzip
 
 from jpji_bids._version import __version__
 from jpji_bids.dataset.images import Grid, write_mask
 from jpji_bids.dataset.writing import Transaction, transaction, writing_to
 from jpji_bids.errors import UsageError
 from jpji_bids.simulation import nuisance
-from jpji_bids.simulation.courses import BLOCK_SECONDS, task_blocks
+from jpji_bids.simulation.courses import task_blocks
 from jpji_bids.simulation.design import Design
 from jpji_bids.simulation.scores import type_of
 from jpji_bids.simulation.sources import render
@@ -33,8 +36,6 @@ COLUMNS = {
     "component": "The volume of the participant's true components, from 0.",
     "source": "Equal numbers name the same source. A shared source's is its volume in components.nii.gz.",
     "type": "joint, partial or individual.",
-    "onset": "Seconds from the first volume.",
-    "duration": "Seconds.",
     "trial_type": "Source 0 follows the active blocks, and no source follows the control blocks.",
 }
 
@@ -105,7 +106,8 @@ def write_run(
         return prefix.with_name(f"{prefix.name}_{ending}")
 
     bold, confounds = nuisance.record(mixture, space, design.repetition_time, rng)
-    files.maps(named(f"{SPACE}_desc-preproc_bold.nii.gz"), bold, space.mask, grid_of(space))
+    with files.open(named(f"{SPACE}_desc-preproc_bold.nii.gz")) as file:
+        write_bold(file, bold, space, design.repetition_time)
     sidecar = {"RepetitionTime": design.repetition_time, "SkullStripped": True, "TaskName": task_name(design)}
     files.json(named(f"{SPACE}_desc-preproc_bold.json"), sidecar)
     with files.open(named(f"{SPACE}_desc-brain_mask.nii.gz")) as file:
@@ -119,10 +121,25 @@ def write_run(
     )
     if design.task:
         blocks = task_blocks(design.volumes * design.repetition_time)
-        rows = [(onset, BLOCK_SECONDS, name) for onset, name in blocks]
-        files.table(
-            named("events.tsv"), pd.DataFrame(rows, columns=["onset", "duration", "trial_type"]), COLUMNS
-        )
+        events = pd.DataFrame(blocks, columns=["onset", "duration", "trial_type"])
+        files.text(named("events.tsv"), events.to_csv(sep="\t", index=False, lineterminator="\n"))
+        files.json(named("events.json"), {"trial_type": {"Description": COLUMNS["trial_type"]}})
+
+
+def write_bold(file: IO[bytes], bold: np.ndarray, space: Space, repetition_time: float) -> None:
+    """A volume at a time, to save memory. BIDS wants the repetition time in the header too."""
+    header = nib.Nifti1Header()
+    header.set_data_shape((*space.mask.shape, len(bold)))
+    header.set_qform(space.affine, MNI_CODE)
+    header.set_sform(space.affine, MNI_CODE)
+    header.set_zooms((*[space.voxel_size] * 3, repetition_time))
+    header.set_xyzt_units("mm", "sec")
+    volume = np.zeros(space.mask.shape, header.get_data_dtype())
+    with igzip.IGzipFile(filename="", mode="wb", compresslevel=1, fileobj=file, mtime=0) as compressed:
+        header.write_to(compressed)
+        for row in bold:
+            volume[space.mask] = row
+            compressed.write(volume.tobytes(order="F"))
 
 
 def membership_table(design: Design) -> pd.DataFrame:
