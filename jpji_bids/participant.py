@@ -187,9 +187,10 @@ def memory_mb(job: Job, settings: Settings) -> float:
     grid = job.runs[0].image.grid
     box = math.prod(grid.shape)
     shrink = math.prod(spatial.resampled_grid(grid.shape, grid.affine, settings.voxel_size)[0]) / box
-    voxels = shrink * max(run.mask_voxels or box / 2 for run in job.runs)
+    voxels = shrink * max(run.mask_voxels or box for run in job.runs)
     volumes = sum(run.image.volumes for run in job.runs)
-    return (24 * volumes * voxels + 48 * box * max(shrink, 1) + 64 * volumes**2) / 2**20
+    copies = 3 if settings.order_method.startswith("er-") else 7  # the other criteria work in float64
+    return (4 * copies * volumes * voxels + 48 * box * max(shrink, 1) + 64 * volumes**2) / 2**20
 
 
 def list_jobs(jobs: list[Job], needed_mb: float, settings: Settings) -> None:

@@ -9,7 +9,7 @@ from typing import TypeVar
 from jpji_bids.errors import UsageError
 from jpji_bids.settings import Settings
 
-LIBRARIES_MB = 350  # Python with its libraries loaded
+LIBRARIES_MB = 330  # Python with its libraries and the report's template loaded
 PROGRESS_SECONDS = 10
 
 Item = TypeVar("Item")

@@ -40,7 +40,7 @@ class Cuts:
         self.others = self.datasets - self.members
         self.common = self.members >= NEARLY_ALL * self.datasets
         self.weakest, self.best_other = self.ranked[1:], np.append(self.ranked[2:], -1)
-        self.typical = (self.ranked[(self.members - 1) // 2] + self.ranked[self.members // 2]) / 2
+        self.typical = self.ranked[self.members // 2]
         self.least = least_member_strength(self.typical)
         self.gain, self.other_mean = two_population_gain(self.ranked)
 

@@ -47,17 +47,25 @@ def distinct(correlation: np.ndarray, held: np.ndarray, purity: np.ndarray) -> n
     return np.array(kept, int)
 
 
+def by_priority(strengths: np.ndarray, held: np.ndarray) -> np.ndarray:
+    """The sources, the strongest first, but the partial ones before the common ones.
+
+    The many common networks of real scans would otherwise leave no room for a weak partial source.
+    """
+    return np.lexsort((-np.sum(strengths * held, axis=0) / held.sum(axis=0), held.mean(axis=0) >= NEARLY_ALL))
+
+
 def blends(directions: Sequence[np.ndarray], strengths: np.ndarray, held: np.ndarray) -> np.ndarray:
-    """Which sources give, in most members, the same map as a partial or a stronger source does?
+    """Which sources give, in most members, the same map as a source of higher priority does?
 
     The sum of two subgroups' sources is such a blend: it seems to be in everybody.
     """
-    partial = held.mean(axis=0) < NEARLY_ALL
+    rank = np.argsort(by_priority(strengths, held))
     outdone = np.zeros(held.shape, bool)
     for k, own in enumerate(held):
-        rows, strength = directions[k][own], strengths[k, own] + partial[own]
+        rows = directions[k][own]
         same = np.abs(rows @ rows.T) > SAME_CORRELATION
-        outdone[k, own] = np.any(same & (strength > strength[:, None]), axis=1)
+        outdone[k, own] = np.any(same & (rank[own] < rank[own, None]), axis=1)
     return outdone.sum(axis=0) >= held.sum(axis=0) / 2
 
 
@@ -72,13 +80,10 @@ def has_room(directions: np.ndarray, correlation: np.ndarray, source: int, taken
 def allot(
     directions: Sequence[np.ndarray], correlation: np.ndarray, strengths: np.ndarray, held: np.ndarray
 ) -> np.ndarray:
-    """`held`, as far as each dataset's maps are linearly independent.
-
-    Partial sources choose first, or the many common networks of real scans would leave them no room.
-    """
+    """`held`, as far as each dataset's maps are linearly independent."""
     partial = held.mean(axis=0) < NEARLY_ALL
     allotted = np.zeros_like(held)
-    for source in np.lexsort((-np.sum(strengths * held, axis=0) / held.sum(axis=0), ~partial)):
+    for source in by_priority(strengths, held):
         members = np.flatnonzero(held[:, source]).tolist()
         room = [
             k
