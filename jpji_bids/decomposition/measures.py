@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import polar
 
 from jpji_bids.decomposition.cumulants import WEIGHTS
 from jpji_bids.decomposition.jpji.templates import projection, strengths_without
@@ -30,7 +31,8 @@ def measure(
     """`sums` are those of the members' maps of each shared source, and `sizes` their numbers."""
     maps = unmixing.astype(np.float32) @ dataset.maps
     skews = np.array([(own * own) @ own for own in maps]) / maps.shape[1]
-    variances = np.sum((dataset.mixing @ np.linalg.inv(unmixing)) ** 2, axis=0) / dataset.variances.sum()
+    # Correlated maps would count their overlap twice. The nearest uncorrelated ones divide it.
+    variances = np.sum((dataset.mixing @ polar(unmixing)[0].T) ** 2, axis=0) / dataset.variances.sum()
     features = np.zeros(len(maps))
     for row in np.flatnonzero(ids < len(sums)):
         partners = int(sizes[ids[row]]) - 1

@@ -1,0 +1,152 @@
+"""What `JpJIICA` promises of its attributes, of `transform`, and of bad input."""
+
+import pickle
+from itertools import combinations
+
+import numpy as np
+import pytest
+from scipy.stats import kurtosis, skew
+from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
+
+from jpji_bids import JpJIICA
+from jpji_bids.simulation import Design, simulate
+
+FITTED = 8
+PATIENTS = range(0, 12, 2)
+
+
+@pytest.fixture(scope="module")
+def study():
+    return simulate(Design(space="slice", datasets=12, partial=[PATIENTS] * 2, volumes=60, snr_db=3))
+
+
+@pytest.fixture(scope="module")
+def model(study):
+    return JpJIICA().fit(study.datasets[:FITTED], mask=study.mask)
+
+
+def planted(study, maps):
+    """For each of the maps, the planted shared source that it is."""
+    return np.argmax(maps @ study.components[0][:5].T, axis=1)
+
+
+def maps_of(model, source):
+    return np.concatenate(
+        [m[ids == source] for m, ids in zip(model.components_, model.source_ids_, strict=True)]
+    )
+
+
+def test_maps_are_standardised_and_have_the_planted_sign_and_courses(study, model):
+    for k, maps in enumerate(model.components_):
+        np.testing.assert_allclose([maps.mean(axis=1), maps.var(axis=1) - 1], 0, atol=1e-4)
+        likeness = study.components[k] @ maps.T / maps.shape[1]
+        assert likeness.max(axis=1).min() > 0.9
+        for true, found in enumerate(likeness.argmax(axis=1)):
+            assert np.corrcoef(study.mixing[k][:, true], model.mixing_[k][:, found])[0, 1] > 0.97
+
+
+def test_courses_times_maps_are_the_best_approximation_of_the_data(study, model):
+    centred = study.datasets[0] - study.datasets[0].mean(axis=1, keepdims=True)
+    left, values, right = np.linalg.svd(centred, full_matrices=False)
+    best = left[:, :6] * values[:6] @ right[:6]
+    np.testing.assert_allclose(model.mixing_[0] @ model.components_[0], best, atol=1e-2)
+
+
+def test_types_and_subgroups(model):
+    assert list(model.source_types_[0]) == 3 * ["joint"] + 2 * ["partial"] + ["individual"]
+    assert list(model.source_types_[1]) == 3 * ["joint"] + ["individual"]
+    assert set(zip(model.subgroups_[::2], model.subgroups_[1::2], strict=True)) in ({(1, 2)}, {(2, 1)})
+
+
+def test_strengths_and_confidences_cover_non_members(model):
+    held = np.array([np.isin(range(5), ids) for ids in model.source_ids_])
+    assert model.strengths_[held].min() > 0.9 > 0.4 > model.strengths_[~held].max() > 0
+    assert model.confidences_[held].min() > 0.99 > 0.01 > model.confidences_[~held].max()
+
+
+def test_a_borderline_dataset_has_a_borderline_strength_and_confidence(study):
+    source, course = study.components[0][3], study.mixing[0][:, 3]
+    changed = 0.7 * source + 0.7 * np.random.default_rng(0).permutation(source)
+    datasets = [study.datasets[0] + np.outer(course, changed - source), *study.datasets[1:]]
+    model = JpJIICA([len(own) for own in study.source_ids]).fit(datasets)
+    (column,) = np.flatnonzero(planted(study, model.shared_maps_) == 3)
+    assert model.strengths_[0, column] == pytest.approx(0.68, abs=0.05)
+    assert 0.02 < model.confidences_[0, column] < 0.98
+
+
+def test_stability_is_the_mean_correlation_of_split_halves():
+    study = simulate(Design(space="slice", datasets=8, volumes=60, shift=6))
+    model = JpJIICA(4).fit(study.datasets)
+    maps = maps_of(model, 0)
+    halves = [np.isin(range(len(maps)), half) for half in combinations(range(len(maps)), len(maps) // 2)]
+    expected = np.mean([np.corrcoef(maps[half].sum(0), maps[~half].sum(0))[0, 1] for half in halves])
+    assert expected < 0.97
+    assert model.stability_[0] == pytest.approx(expected, abs=0.01)
+
+
+def test_variance_explained_is_the_planted_share(study, model):
+    for found, source in enumerate(planted(study, model.shared_maps_)):
+        members = [k for k in range(FITTED) if source in study.source_ids[k]]
+        shares = [np.mean(study.mixing[k][:, source] ** 2) / study.datasets[k].var() for k in members]
+        assert model.variance_explained_[found] == pytest.approx(np.mean(shares), abs=0.025)
+
+
+def test_overlapping_maps_explain_no_more_than_all_the_variance():
+    rng = np.random.default_rng(0)
+    first, second = rng.exponential(size=(2, 3000)) ** 2
+    sources = np.array([first, 0.6 * first + 0.8 * second])
+    courses = [rng.standard_normal((30, 1)) * [1, -1] + 0.3 * rng.standard_normal((30, 2)) for _ in range(4)]
+    model = JpJIICA(2).fit([own @ sources for own in courses])
+    assert model.variance_explained_.sum() == pytest.approx(1, abs=1e-3)
+
+
+def test_the_feature_of_a_clean_joint_source_has_its_closed_form():
+    model = JpJIICA(4).fit(simulate(Design(space="slice", datasets=6, volumes=30, snr_db=None)).datasets)
+    joint = model.components_[0][:3]
+    expected = 5 * (0.5 + 0.75 * skew(joint, axis=1) ** 2 + kurtosis(joint, axis=1) ** 2)
+    np.testing.assert_allclose(model.features_[0], [*expected, 0], rtol=0.01)
+
+
+def test_transform_finds_the_sources_of_new_datasets(study, model):
+    before = pickle.dumps(model)
+    new = model.transform(study.datasets[FITTED:])
+    truth = planted(study, model.shared_maps_)
+    for n, k in enumerate(range(FITTED, 12)):
+        shared = truth[new.source_ids[n][:-1]]
+        assert sorted(shared) == list(study.source_ids[k][:-1])
+        assert new.source_types[n][-1] == "individual"
+        assert list(new.confidences[n] > 0.5) == list(np.isin(truth, study.source_ids[k]))
+        for found, true in enumerate([*shared, -1]):
+            assert np.corrcoef(new.components[n][found], study.components[k][true])[0, 1] > 0.9
+            assert np.corrcoef(new.mixing[n][:, found], study.mixing[k][:, true])[0, 1] > 0.97
+    assert pickle.dumps(model) == before
+
+
+def test_transform_needs_a_fit_on_the_same_voxels(study, model):
+    with pytest.raises(NotFittedError):
+        clone(model).transform(study.datasets)
+    with pytest.raises(ValueError, match="same voxels"):
+        model.transform([study.datasets[0][:, 1:]])
+
+
+NOISE = np.random.default_rng(0).standard_normal((10, 200))
+
+
+@pytest.mark.parametrize(
+    ("options", "datasets", "message"),
+    [
+        ({}, [], "no datasets"),
+        ({}, NOISE, "Dataset 0 has shape"),
+        ({}, [NOISE, NOISE.T], "Dataset 1 has 10 columns"),
+        ({}, [NOISE, np.where(NOISE > 2, np.nan, NOISE)], "Dataset 1 holds NaN"),
+        ({}, [NOISE, 0 * NOISE], "Dataset 1 has rank 0"),
+        ({"n_components": 11}, [NOISE], "rank 10"),
+        ({"n_components": [2, 2]}, [NOISE], "one for each"),
+        ({"n_components": 0}, [NOISE], "positive int"),
+        ({"algorithm": "ica"}, [NOISE], "choose from jpji"),
+    ],
+)
+def test_bad_input_is_named(options, datasets, message):
+    with pytest.raises(ValueError, match=message):
+        JpJIICA(**options).fit(datasets)
