@@ -1,6 +1,6 @@
 """How well the default engine recovers planted sources of many shapes, and who holds them.
 
-    python benchmarks/engine_accuracy.py [CASE ...] [--runs 10] [--first-seed 0]
+    python -m benchmarks.engine_accuracy [CASE ...] [--runs 10] [--first-seed 0]
 
 jSIR     the paper's measure of the maps in dB, beside the best that each dataset's subspace allows
 members  the share of planted maps that are found with exactly their set of datasets

@@ -27,14 +27,16 @@ def run(arguments: Sequence[str]) -> None:
     settings = parse_settings(arguments)
     if settings.verbose:
         log.setLevel(logging.DEBUG)
+    # Imported here, so that `--help` does not wait for SciPy.
+    from jpji_bids.decomposition.pool import blas
+    from jpji_bids.resources import cores
+
     if settings.analysis_level == "participant":
-        from jpji_bids.participant import run_participant_level
-
-        run_participant_level(settings)
+        from jpji_bids.participant import run_participant_level as run_level
     else:
-        from jpji_bids.group import run_group_level
-
-        run_group_level(settings)
+        from jpji_bids.group import run_group_level as run_level
+    with blas().limit(limits=cores(settings)):
+        run_level(settings)
 
 
 def exit_code_of(command: Callable[[Sequence[str]], None], arguments: Sequence[str] | None) -> int:

@@ -145,12 +145,11 @@ def reduce(
     """Estimate the order where the noise is white, then keep the leading principal components."""
     data = joined.data
     estimate = estimate_order(data, settings.order_method, mask, joined.dimensions, joined.whitener)
-    if estimate.order == estimate.rank:
-        data = data * scale  # there was no noise to scale to
     asked = settings.n_components if isinstance(settings.n_components, int) else 0
-    return estimate, principal_components(
-        data, min(estimate.rank, max(FEWEST_STORED, 2 * estimate.order, asked))
-    )
+    count = min(estimate.rank, max(FEWEST_STORED, 2 * estimate.order, asked))
+    if estimate.order == estimate.rank:  # there was no noise to scale to
+        return estimate, principal_components(data * scale, count)
+    return estimate, principal_components(data, count, estimate.covariance)
 
 
 def require_signal(mask: np.ndarray, run: Run) -> None:

@@ -1,12 +1,11 @@
 """python -m benchmarks.speed [ROW ...]: run it on an idle machine. It needs 15 GB under --folder."""
 
 import argparse
-import subprocess
 import sys
 from functools import partial
 from pathlib import Path
 
-from benchmarks.speed import contenders, inputs
+from benchmarks.speed import contenders, engines, inputs
 from benchmarks.speed.measuring import CORES, measure
 
 
@@ -33,10 +32,6 @@ def both_levels(top: Path) -> None:
     print(f"  {peer.seconds / own.seconds:.1f} times as fast (target: 1)")
 
 
-def engine(_: Path) -> None:
-    subprocess.run([sys.executable, "-m", "benchmarks.engine_speed", "--cores", str(CORES)], check=True)
-
-
 def thousand(top: Path) -> None:
     study = inputs.kept(top / "reduced-1000", partial(inputs.write_reduced, participants=1000))
     options = ("--group-column", "group", "--mem-mb", 4000, "--nprocs", 2)
@@ -56,7 +51,8 @@ def finding(top: Path) -> None:
     print(f"  {costs[1].seconds / costs[0].seconds:.2f} times as long (target: at most 2)")
 
 
-ROWS = {row.__name__.replace("_", "-"): row for row in (participant, both_levels, engine, thousand, finding)}
+ROWS = {row.__name__.replace("_", "-"): row for row in (participant, both_levels, thousand, finding)}
+ROWS |= {name: partial(engines.compare, name) for name in engines.ROWS}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -65,6 +65,7 @@ def masker_and_pca(bids: Path) -> None:
 def canica_and_dual_regression(bids: Path, cores: int) -> None:
     """Without statistics or a report, and writing nothing."""
     from joblib import Parallel, delayed
+    from joblib.externals.loky import get_reusable_executor
     from nilearn.decomposition import CanICA
     from nilearn.interfaces.fmriprep import load_confounds_strategy
 
@@ -79,6 +80,7 @@ def canica_and_dual_regression(bids: Path, cores: int) -> None:
     )
     model.fit(bolds, confounds=load_confounds_strategy(bolds, "simple")[0])
     Parallel(cores)(delayed(dual_regression)(bold, mask, model.components_) for bold in bolds)
+    get_reusable_executor().shutdown()  # or idle workers keep this process alive for minutes
 
 
 def dual_regression(bold: str, mask: str, group_maps: np.ndarray) -> np.ndarray:

@@ -53,9 +53,11 @@ def project(weights: np.ndarray, data: np.ndarray, dtype: type = np.float32) -> 
     return result
 
 
-def principal_components(data: np.ndarray, count: int | None = None) -> PrincipalComponents:
+def principal_components(
+    data: np.ndarray, count: int | None = None, known_covariance: np.ndarray | None = None
+) -> PrincipalComponents:
     """Reduce and whiten time x voxel data; fewer than `count` come back if the rank is lower."""
-    variances, axes = principal_axes(covariance(data))
+    variances, axes = principal_axes(covariance(data) if known_covariance is None else known_covariance)
     axes, scales = axes[:, :count], np.sqrt(variances[:count])
     maps = project((axes / scales).T, data)
     signs = skew_signs(maps)

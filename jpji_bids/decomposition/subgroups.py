@@ -35,7 +35,8 @@ def find_subgroups(held: np.ndarray) -> np.ndarray:
 def best_partition(holds: np.ndarray) -> np.ndarray | None:
     if holds.shape[1] == 0:
         return None
-    if np.all((holds != holds[0]).T == (holds != holds[0])[:, 0]):
+    unlike_first = holds != holds[0]
+    if np.all(unlike_first == unlike_first[:, :1]):
         # All sources, or the only one, divide the study alike. It is enough that both sides are sizeable.
         sides = holds[:, 0].astype(int)
         return sides if np.bincount(sides).min() >= max(SMALLEST_SUBGROUP, 0.1 * len(sides)) else None

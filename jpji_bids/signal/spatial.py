@@ -3,12 +3,13 @@
 That is several times as fast as scipy.ndimage.gaussian_filter, which it is tested against.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from scipy.ndimage import find_objects, gaussian_filter1d
 
 FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
+BAND_ROWS = 12
 
 
 def resampled_grid(
@@ -34,11 +35,35 @@ def resampling_matrix(length: int, new_length: int, step: float) -> np.ndarray:
     return weights / weights.sum(axis=1, keepdims=True)
 
 
-def along_axes(volume: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:
-    """Apply one matrix along each axis of a volume in Fortran order."""
+def bands(matrix: np.ndarray) -> list[tuple[slice, slice]]:
+    """Blocks of rows, each with the columns in which it is not zero."""
+    rows = [slice(start, start + BAND_ROWS) for start in range(0, len(matrix), BAND_ROWS)]
+    used = (np.flatnonzero(matrix[own].any(axis=0)) for own in rows)
+    return [(own, slice(columns[0], columns[-1] + 1)) for own, columns in zip(rows, used, strict=True)]
+
+
+def along_axes(matrices: list[np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
+    """A function that applies a matrix along each axis of a volume. Each call overwrites the last result."""
     x, y, z = matrices
-    result = y @ (volume.T.reshape(-1, x.shape[1]) @ x.T).reshape(z.shape[1], y.shape[1], len(x))
-    return (z @ result.reshape(z.shape[1], -1)).reshape(len(z), len(y), len(x)).T
+    across, y_bands, z_bands = x.T.copy(), bands(y), bands(z)
+    first, second, third = (
+        np.empty((*shape, len(x)), x.dtype)
+        for shape in ((z.shape[1], y.shape[1]), (z.shape[1], len(y)), (len(z), len(y)))
+    )
+
+    def apply(volume: np.ndarray) -> np.ndarray:
+        np.matmul(volume.T, across, out=first)
+        for rows, columns in y_bands:
+            np.matmul(y[rows, columns], first[:, columns], out=second[:, rows])
+        for rows, columns in z_bands:
+            np.matmul(
+                z[rows, columns],
+                second.reshape(len(second), -1)[columns],
+                out=third.reshape(len(z), -1)[rows],
+            )
+        return third.T
+
+    return apply
 
 
 def smooth_series(
@@ -58,7 +83,8 @@ def smooth_series(
     steps = np.linalg.norm(new_affine[:3, :3], axis=0) / sizes
     box = find_objects(mask.astype(np.uint8))[0]
     resampling = [resampling_matrix(*axis) for axis in zip(mask.shape, new_shape, steps, strict=True)]
-    new_mask = along_axes(mask.astype(float), resampling) > 0.5
+    resample = along_axes(resampling)
+    new_mask = resample(mask.astype(float, order="F")) > 0.5
     if not new_mask.any():
         return np.empty((count, 0), np.float32), new_mask, np.zeros(count)
     new_box = find_objects(new_mask.astype(np.uint8))[0]
@@ -70,7 +96,7 @@ def smooth_series(
     ]
     columns = np.ravel_multi_index(np.nonzero(new_mask[new_box]), new_mask[new_box].shape, order="F")
 
-    inside = np.asfortranarray(mask[box])
+    smooth, inside = along_axes(matrices), np.asfortranarray(mask[box])
     finite, varying = inside.copy(order="F"), np.zeros_like(inside)
     change = np.zeros_like(inside, np.float32)
     data, brightness = np.empty((count, len(columns)), np.float32), np.empty(count)
@@ -85,10 +111,10 @@ def smooth_series(
             change[~finite] = 0
             brightness[index] = change.sum(dtype=float)
         varying |= change != 0
-        along_axes(change, matrices).ravel(order="F").take(columns, out=data[index])
+        smooth(change).ravel(order="F").take(columns, out=data[index], mode="clip")  # no bounds checks
     brightness = (brightness + baseline[finite].sum(dtype=float)) / max(finite.sum(), 1)
 
-    valid = np.zeros(mask.shape)
+    valid = np.zeros(mask.shape, order="F")
     valid[box] = finite & varying
-    kept = (along_axes(valid, resampling) > 0.5) & new_mask
+    kept = (resample(valid) > 0.5) & new_mask
     return (data if kept.sum() == len(columns) else data.compress(kept[new_mask], axis=1)), kept, brightness
