@@ -129,7 +129,7 @@ def write_statistics(
             contrast=label, comparison=name, n_participants=len(one.contrast.participants)
         )
         tables.append(table.assign(p_study=np.minimum(1, len(tests) * table["p_corrected"]))[TEST_COLUMNS])
-        statmaps.write_contrast(one, tables[-1], count, cohort, atlas, settings.alpha)
+        statmaps.write_contrast(one, tables[-1], results.maps, cohort, atlas, settings.alpha)
         described.append({"Label": label, "Name": name} | describe(one, results, settings.alpha))
     mean_files = statmaps.write_means(descriptions.means, count, cohort, settings.alpha)
     groups = design.variables[design.group_column] if design.group_column else pd.Series(dtype=object)

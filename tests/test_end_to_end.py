@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 from bids import BIDSLayout
 from nilearn.maskers import NiftiMapsMasker
-from studies import AFFINE, CENTRES, MASK, PATIENT_SOURCE, SPACE, bold_of, save, source_map, write_run
+from studies import AFFINE, CENTRES, MASK, PATIENT_SOURCE, SPACE, blob, bold_of, save, source_map, write_run
 
 import jpji_bids
 from jpji_bids.cli import main
@@ -211,3 +211,20 @@ def test_the_version_comes_from_its_file(capsys):
     assert (
         capsys.readouterr().out.split()[-1] == (TOP / "version").read_text().strip() == jpji_bids.__version__
     )
+
+
+def test_a_difference_on_top_of_an_unevenly_held_source_is_pointed_out(app):
+    """The patients' map of source 0 has half of source 2's blob, and that of source 1 a blob of its own."""
+    rng, half = np.random.default_rng(0), blob(np.add(CENTRES[2], (1, 0, 0)), 0.7)
+    for number in range(16):
+        courses = rng.standard_normal((80, 3))
+        bold = bold_of([0, 1, 2] if number % 2 else [0, 1], rng, courses=courses[:, : 2 + number % 2])
+        bold += number % 2 * 2 * np.stack([half, source_map(9)], axis=-1) @ courses[:, :2].T
+        write_run(app.bids, f"sub-{number}_task-rest", bold)
+    rows = "".join(f"sub-{number}\t{'ab'[number % 2]}\n" for number in range(16))
+    (app.bids / "participants.tsv").write_text(f"participant_id\tgroup\n{rows}")
+    app.both("--group-column", "group", "--smoothing-fwhm", 0)
+    largest = app.table("VsB_clusters").query("cluster == 1").set_index("source")["lies_on"]
+    assert largest[app.found(0)] == app.found(2)
+    assert largest[[app.found(1), app.found(2)]].isna().all()
+    assert f"on top of source {app.found(2)}" in app.one("group/*report.html").read_text()

@@ -51,4 +51,6 @@ COLUMNS = {
     **{f"centre_{axis}": f"The {axis} of the cluster's unweighted centre of mass, in mm." for axis in "xyz"},
     "peak_region": "The atlas region at the peak.",
     "regions": "The atlas regions that hold most of the cluster.",
+    "lies_on": "Another source that is stronger at the peak, and whose membership test has an uncorrected p "
+    "of at most alpha. The cluster may be that source showing through.",
 }

@@ -48,9 +48,14 @@ def write_statmap(
 
 
 def write_contrast(
-    tests: ContrastTests, table: pd.DataFrame, count: int, cohort: Cohort, atlas: Atlas | None, alpha: float
+    tests: ContrastTests,
+    table: pd.DataFrame,
+    shared_maps: np.ndarray,
+    cohort: Cohort,
+    atlas: Atlas | None,
+    alpha: float,
 ) -> None:
-    """`table` has the contrast's rows of the tests table, and `count` is the number of shared sources."""
+    """`table` has the contrast's rows of the tests table."""
     outputs, model = contrast_files(cohort.outputs, table["contrast"].iloc[0]), tests.contrast.model
     with transaction() as files:
         files.obsolete += outputs.folder.glob(glob.escape(outputs.prefix) + "_*")
@@ -79,14 +84,19 @@ def write_contrast(
                     files,
                     outputs.named(f"{name}_statmap.nii.gz"),
                     maps,
-                    count,
+                    len(shared_maps),
                     cohort,
                     Contrast=tests.contrast.name,
                     Description=meaning,
                     DegreesOfFreedom=model.degrees_of_freedom,
                 )
-            files.table(outputs["clusters"], clusters_of(fwe, p, cohort, atlas), COLUMNS)
-            files.table(outputs["fdr_clusters"], clusters_of(fdr, p, cohort, atlas), COLUMNS)
+            uneven = table.loc[(table["test"] == "membership") & (table["p"] <= alpha), "source"].tolist()
+            for kind, thresholded in (("clusters", fwe), ("fdr_clusters", fdr)):
+                found = clusters_of(thresholded, p, cohort, atlas)
+                at_peaks = shared_maps[:, clusters.peak_voxels(found, cohort.mask, cohort.grid.affine)].T
+                files.table(
+                    outputs[kind], found.assign(lies_on=clusters.lies_on(found, at_peaks, uneven)), COLUMNS
+                )
         files.table(outputs["summary"], table, COLUMNS)
 
 
@@ -102,7 +112,7 @@ def clusters_of(
         for source, own in thresholded.items()
         if own.any()
     ]
-    return pd.concat(tables)[columns] if tables else pd.DataFrame(columns=columns)
+    return pd.concat(tables, ignore_index=True)[columns] if tables else pd.DataFrame(columns=columns)
 
 
 def write_means(

@@ -9,6 +9,7 @@ import pandas as pd
 
 from jpji_bids.dataset.cohort import Cohort
 from jpji_bids.dataset.results import Results, read_own_table
+from jpji_bids.dataset.statmaps import contrast_files
 from jpji_bids.dataset.tables import read_json
 from jpji_bids.report.charts import GREY, PALETTE
 
@@ -39,6 +40,14 @@ class Analysis:
     @cached_property
     def significant(self) -> pd.DataFrame:
         return self.tests[self.tests["p_corrected"] <= self.statistics["Alpha"]]
+
+    @cached_property
+    def clusters(self) -> dict[str, pd.DataFrame]:
+        """Of each contrast in which a map differs."""
+        labels = self.significant.loc[self.significant["test"] == "map", "contrast"].unique()
+        return {
+            label: read_own_table(contrast_files(self.cohort.outputs, label)["clusters"]) for label in labels
+        }
 
     @cached_property
     def held(self) -> np.ndarray:

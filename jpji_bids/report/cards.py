@@ -9,7 +9,6 @@ import pandas as pd
 
 from jpji_bids.dataset import statmaps
 from jpji_bids.dataset.images import open_image, read_maps
-from jpji_bids.dataset.results import read_own_table
 from jpji_bids.report import charts
 from jpji_bids.report.analysis import Analysis
 from jpji_bids.report.brain import Brain
@@ -29,9 +28,9 @@ def source_cards(analysis: Analysis) -> list[dict[str, Any]]:
     cuts = {source: brain.cuts(analysis.results.maps[source]) for source in sources["source"]}
     differences, means = difference_pictures(analysis, brain), mean_pictures(analysis, brain, cuts)
     strengths, types = analysis.results.matrix("strength"), analysis.types.set_index("source")["spatial_type"]
-    cards, found = [], set(analysis.significant["source"])
+    cards, best_p = [], analysis.significant.groupby("source")["p_corrected"].min()
     # Findings come first, and likely artefacts last.
-    for row in sorted(sources.itertuples(), key=lambda row: (row.source not in found, pd.notna(row.flags))):
+    for row in sorted(sources.itertuples(), key=lambda row: (best_p.get(row.source, 1), pd.notna(row.flags))):
         source, limits = row.source, limits_of(analysis.results.maps[row.source])
         axis = charts.Axis("strength (filled: holds the source)", 0, 1)
         cards.append(
@@ -72,7 +71,7 @@ def difference_pictures(analysis: Analysis, brain: Brain) -> dict[int, list[dict
         files = statmaps.contrast_files(analysis.cohort.outputs, contrast["Label"])
         stat = "t" if contrast["DegreesOfFreedom"][0] == 1 else "F"
         maps = maps_in(files.named(f"stat-{stat}_desc-fwe_statmap.nii.gz"), analysis)
-        clusters = read_own_table(files["clusters"])
+        clusters = analysis.clusters[contrast["Label"]]
         for source in (source for source in sources if maps[source].any()):
             sizes, own = np.abs(maps[source][maps[source] != 0]), clusters[clusters["source"] == source]
             limits = float(sizes.min()), float(sizes.max())

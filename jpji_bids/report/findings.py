@@ -71,7 +71,8 @@ def sentence(analysis: Analysis, contrast: dict[str, Any], row: Any) -> str:
     if contrast["Kind"] == "task":
         return f"Its time course {direction} with {row.term} {p}."
     if row.test == "map":
-        return f"Its map {'changes' if contrast['Kind'] == 'slope' else 'differs'} {p}."
+        verb = "changes" if contrast["Kind"] == "slope" else "differs"
+        return f"Its map {verb} {p}{showing_through(analysis.clusters[contrast['Label']], row.source)}."
     if row.test == "membership" and contrast["Kind"] in ("groups", "levels"):
         return f"It is held by {holders(analysis, contrast, row.source)} {p}."
     what = {"membership": "The chance of holding it", "strength": "Its strength", "task": "Its activity"}[
@@ -81,6 +82,16 @@ def sentence(analysis: Analysis, contrast: dict[str, Any], row: Any) -> str:
     if contrast["Kind"] == "interaction":
         what += ", as a difference between the conditions,"
     return f"{what} {'is ' * direction.startswith('higher')}{direction} {p}."
+
+
+def showing_through(clusters: pd.DataFrame, source: int) -> str:
+    others = clusters.loc[clusters["source"] == source, "lies_on"]
+    if others.isna().all():
+        return ""
+    names = joined([f"source {other:.0f}" for other in sorted(set(others.dropna()))])
+    return (
+        f", but {'partly' if others.isna().any() else 'only'} on top of {names}, which may be showing through"
+    )
 
 
 def holders(analysis: Analysis, contrast: dict[str, Any], source: int) -> str:

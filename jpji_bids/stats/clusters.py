@@ -1,6 +1,6 @@
 """Tables of the clusters in a thresholded map."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -8,18 +8,10 @@ from nibabel.affines import apply_affine
 from scipy import ndimage
 
 PEAK, CENTRE = ["peak_x", "peak_y", "peak_z"], ["centre_x", "centre_y", "centre_z"]
-COLUMNS = [
-    "cluster",
-    "n_voxels",
-    "volume_mm3",
-    "peak_statistic",
-    *PEAK,
-    *CENTRE,
-    "p_corrected",
-    "peak_region",
-]
-COLUMNS += ["regions"]
+COLUMNS = ["cluster", "n_voxels", "volume_mm3", "peak_statistic", *PEAK, *CENTRE, "p_corrected"]
+COLUMNS += ["peak_region", "regions"]
 MOST_REGIONS = 3
+IN_A_MAP = 2.0  # |z|
 
 
 def cluster_table(
@@ -49,6 +41,25 @@ def cluster_table(
             )
     rows.sort(key=lambda row: (-row[1], -abs(row[3])))
     return pd.DataFrame(rows, columns=COLUMNS).assign(cluster=np.arange(1, len(rows) + 1))
+
+
+def lies_on(table: pd.DataFrame, at_peaks: np.ndarray, unevenly_held: Sequence[int]) -> pd.Series:
+    """For each cluster, an unevenly held source that outweighs the cluster's own source at its peak.
+
+    Holding a source changes the other maps where they overlap it, so that source may be showing
+    through. `at_peaks` is clusters x sources, the group maps' values.
+    """
+    sizes = np.abs(at_peaks)
+    own = sizes[np.arange(len(table)), table["source"].to_numpy(int)]
+    others = sizes * np.isin(np.arange(sizes.shape[1]), unevenly_held)
+    outweighed = others.max(axis=1) > np.maximum(own, IN_A_MAP)
+    return pd.Series(others.argmax(axis=1), table.index, "Int64").where(outweighed)
+
+
+def peak_voxels(table: pd.DataFrame, mask: np.ndarray, affine: np.ndarray) -> np.ndarray:
+    """The number of each cluster's peak among the mask's voxels."""
+    cells = apply_affine(np.linalg.inv(affine), table[PEAK].to_numpy(float)).round().astype(int)
+    return np.searchsorted(np.flatnonzero(mask), np.ravel_multi_index(tuple(cells.T), mask.shape))
 
 
 def regions(labels: np.ndarray, names: Mapping[int, str]) -> str | None:
