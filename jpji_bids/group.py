@@ -14,6 +14,7 @@ from jpji_bids.dataset.finding import find_derivatives, raw_folders
 from jpji_bids.dataset.freshness import warn_of_changes
 from jpji_bids.dataset.loading import open_pool
 from jpji_bids.decomposition.decompose import decompose
+from jpji_bids.decomposition.jpji.linking import MOST_CANDIDATES
 from jpji_bids.errors import MissingInput, Problems, listed
 from jpji_bids.inference import read_design, run_statistics
 from jpji_bids.report.group_page import write_report
@@ -101,8 +102,8 @@ def say_what_was_found(found: results.Results) -> None:
         )
     if not found.record["Converged"]:
         log.warning(
-            "The decomposition did not converge: the maps still changed by %.3g in the last iteration. "
-            "Compare the result with another --random-seed or a lower --n-components.",
+            "The decomposition did not converge: maps or memberships still changed in the last iteration "
+            "(the maps by %.3g). Compare the result with another --random-seed or --n-components.",
             found.record["Changes"][-1],
         )
 
@@ -116,6 +117,8 @@ def memory_mb(cohort: Cohort, contrasts: int, settings: Settings) -> tuple[float
     decomposing = cores * (stored + 12 * order) + 60 * order
     if settings.algorithm != "jpji":  # they hold all datasets, with their estimates
         decomposing += 4 * sum(cohort.orders)
+    elif count > len(cohort.participants):  # each person's own sources recur, and get templates too
+        decomposing += (4 + 3 * cores) * min(MOST_CANDIDATES, sum(cohort.orders) // 2)
     testing = 5 * count + cores * 4 * order + order * (3 * contrasts + 12)
     designs_mb = settings.n_permutations * (count * (contrasts + 12) + 8 * order * contrasts) * 4 / 2**20
     return fixed + resources.maps_mb(decomposing, voxels), fixed + designs_mb + resources.maps_mb(

@@ -43,7 +43,8 @@ class JpJIICA(BaseEstimator):
         self._keep(reduced, self._fitted)
         if not self.converged_:
             message = (
-                f"Not settled in iteration {self.n_iter_}: the maps changed by {self.convergence_[-1]:.3f}."
+                f"Not settled in iteration {self.n_iter_}: maps or memberships still changed "
+                f"(the maps by {self.convergence_[-1]:.3g})."
             )
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return self

@@ -39,7 +39,9 @@ class Analysis:
 
     @cached_property
     def significant(self) -> pd.DataFrame:
-        return self.tests[self.tests["p_corrected"] <= self.statistics["Alpha"]]
+        """The clearest first, but maps last: they may only follow from who holds another source."""
+        rows = self.tests[self.tests["p_corrected"] <= self.statistics["Alpha"]]
+        return rows.iloc[np.lexsort((rows["p_corrected"], rows["test"] == "map"))]
 
     @cached_property
     def clusters(self) -> dict[str, pd.DataFrame]:

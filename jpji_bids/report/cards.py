@@ -28,9 +28,11 @@ def source_cards(analysis: Analysis) -> list[dict[str, Any]]:
     cuts = {source: brain.cuts(analysis.results.maps[source]) for source in sources["source"]}
     differences, means = difference_pictures(analysis, brain), mean_pictures(analysis, brain, cuts)
     strengths, types = analysis.results.matrix("strength"), analysis.types.set_index("source")["spatial_type"]
-    cards, best_p = [], analysis.significant.groupby("source")["p_corrected"].min()
+    cards, rank = [], {source: n for n, source in enumerate(analysis.significant["source"].unique())}
     # Findings come first, and likely artefacts last.
-    for row in sorted(sources.itertuples(), key=lambda row: (best_p.get(row.source, 1), pd.notna(row.flags))):
+    for row in sorted(
+        sources.itertuples(), key=lambda row: (rank.get(row.source, np.inf), pd.notna(row.flags))
+    ):
         source, limits = row.source, limits_of(analysis.results.maps[row.source])
         axis = charts.Axis("strength (filled: holds the source)", 0, 1)
         cards.append(
@@ -62,8 +64,7 @@ def maps_in(path: Path, analysis: Analysis) -> np.ndarray:
 
 def difference_pictures(analysis: Analysis, brain: Brain) -> dict[int, list[dict[str, Any]]]:
     pictures = defaultdict(list)
-    found = analysis.significant[analysis.significant["test"] == "map"]
-    found = found.sort_values("p_corrected", kind="stable").head(MOST_DIFFERENCES)
+    found = analysis.significant[analysis.significant["test"] == "map"].head(MOST_DIFFERENCES)
     for contrast in analysis.statistics["Contrasts"]:
         sources = found.loc[found["contrast"] == contrast["Label"], "source"].tolist()
         if not sources:

@@ -58,7 +58,7 @@ def contrast_findings(analysis: Analysis, contrast: dict[str, Any]) -> dict[str,
             "flags": analysis.results.sources["flags"][source],
             "doubtful": own["p_study"].min() > analysis.statistics["Alpha"],
         }
-        for source, own in rows.sort_values("p_corrected", kind="stable").groupby("source", sort=False)
+        for source, own in rows.groupby("source", sort=False)
     ]
     return contrast | {"sources": sources}
 
