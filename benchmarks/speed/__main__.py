@@ -7,6 +7,7 @@ from pathlib import Path
 
 from benchmarks.speed import contenders, engines, inputs
 from benchmarks.speed.measuring import CORES, measure
+from benchmarks.speed.traffic import traffic
 
 
 def participant(top: Path) -> None:
@@ -51,7 +52,7 @@ def finding(top: Path) -> None:
     print(f"  {costs[1].seconds / costs[0].seconds:.2f} times as long (target: at most 2)")
 
 
-ROWS = {row.__name__.replace("_", "-"): row for row in (participant, both_levels, thousand, finding)}
+ROWS = {row.__name__.replace("_", "-"): row for row in (participant, both_levels, thousand, finding, traffic)}
 ROWS |= {name: partial(engines.compare, name) for name in engines.ROWS}
 
 if __name__ == "__main__":
