@@ -113,3 +113,19 @@ def test_two_populations_of_strengths_are_cut_between():
 
 def test_a_faint_likeness_is_no_source():
     assert split(np.random.default_rng(0).uniform(0.05, 0.35, 40)) is None
+
+
+@pytest.mark.parametrize("overlap", [0, 0.2, 0.35])
+@pytest.mark.parametrize("joint", [0, 2])
+def test_two_subgroups_sources_are_never_blended_into_a_joint_one(joint, overlap):
+    rng, line = np.random.default_rng(0), np.arange(2000)
+    for _ in range(8):
+        widths = rng.uniform(15, 25, 4)
+        apart = np.sqrt(-2 * np.log(max(overlap, 1e-9)) * (widths[0] ** 2 + widths[1] ** 2))
+        centres = np.array([500, 500 + apart, 1200, 1600])
+        maps = standardise(np.exp(-0.5 * ((line - centres[:, None]) / widths[:, None]) ** 2))
+        held = [np.vstack([maps[k % 2], maps[2 : 2 + joint], rng.laplace(size=2000)]) for k in range(10)]
+        model = JpJIICA(2 + joint).fit([rng.standard_normal((20, len(own))) @ own for own in held])
+        assert [list(own) for own in model.source_types_] == 10 * [
+            [*joint * ["joint"], "partial", "individual"]
+        ]

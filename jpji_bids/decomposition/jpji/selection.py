@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jpji_bids.decomposition.jpji.independence import kurtosis
 from jpji_bids.decomposition.jpji.membership import NEARLY_ALL
 from jpji_bids.decomposition.jpji.templates import unit_rows
 
@@ -33,15 +34,32 @@ def unexplained(correlation: np.ndarray, source: int, others: Sequence[int]) -> 
     return float(correlation[source, source] - between @ np.linalg.solve(among, between))
 
 
-def distinct(correlation: np.ndarray, held: np.ndarray, purity: np.ndarray) -> np.ndarray:
-    """The sources that have members and are no duplicates of purer ones, nor mixtures of wider ones."""
-    unique: list[int] = []
-    for source in np.argsort(-purity):
-        if held[:, source].any() and np.all(np.abs(correlation[source, unique]) < SAME_CORRELATION):
-            unique.append(source)
+def mean_strengths(strengths: np.ndarray, held: np.ndarray) -> np.ndarray:
+    return np.sum(strengths * held, axis=0) / np.maximum(held.sum(axis=0), 1)
+
+
+def purity(templates: np.ndarray, strengths: np.ndarray, held: np.ndarray) -> np.ndarray:
+    """The fourth moment of the part of each template that its members have.
+
+    A blend of two overlapping sources can be more peaked than either, but no member has all of it.
+    """
+    return (kurtosis(templates) + 3) * mean_strengths(strengths, held) ** 4
+
+
+def without_duplicates(correlation: np.ndarray, held: np.ndarray, purities: np.ndarray) -> np.ndarray:
+    """The sources that have members and are no duplicates of purer ones."""
+    kept: list[int] = []
+    for source in np.argsort(-purities):
+        if held[:, source].any() and np.all(np.abs(correlation[source, kept]) < SAME_CORRELATION):
+            kept.append(source)
+    return np.array(kept, int)
+
+
+def without_mixtures(correlation: np.ndarray, held: np.ndarray, sources: np.ndarray) -> np.ndarray:
+    """Those of the sources that are no mixtures of wider ones which their members hold too."""
     together = held_together(held) >= 0.5
     kept: list[int] = []
-    for source in sorted(unique, key=lambda s: -held[:, s].sum()):
+    for source in sorted(sources, key=lambda s: -held[:, s].sum()):
         if unexplained(correlation, source, [j for j in kept if together[source, j]]) > NEW_VARIANCE:
             kept.append(source)
     return np.array(kept, int)
@@ -52,7 +70,7 @@ def by_priority(strengths: np.ndarray, held: np.ndarray) -> np.ndarray:
 
     The many common networks of real scans would otherwise leave no room for a weak partial source.
     """
-    return np.lexsort((-np.sum(strengths * held, axis=0) / held.sum(axis=0), held.mean(axis=0) >= NEARLY_ALL))
+    return np.lexsort((-mean_strengths(strengths, held), held.mean(axis=0) >= NEARLY_ALL))
 
 
 def blends(directions: Sequence[np.ndarray], strengths: np.ndarray, held: np.ndarray) -> np.ndarray:

@@ -6,9 +6,15 @@ import numpy as np
 
 from jpji_bids.decomposition.cumulants import WEIGHTS
 from jpji_bids.decomposition.evidence import Evidence
-from jpji_bids.decomposition.jpji.independence import blocks, kurtosis, relax
+from jpji_bids.decomposition.jpji.independence import blocks, relax
 from jpji_bids.decomposition.jpji.membership import split
-from jpji_bids.decomposition.jpji.selection import blends, distinct, held_together
+from jpji_bids.decomposition.jpji.selection import (
+    blends,
+    held_together,
+    purity,
+    without_duplicates,
+    without_mixtures,
+)
 from jpji_bids.decomposition.jpji.templates import (
     contribution,
     correlations,
@@ -66,8 +72,11 @@ def sweep(pool: Pool, weights: list[np.ndarray], held: np.ndarray | None) -> tup
         ]
     )
     held = strengths >= cuts
-    kept = distinct(correlations(templates), held, kurtosis(templates))
+    correlation = correlations(templates)
+    kept = without_duplicates(correlation, held, purity(templates, strengths, held))
+    # Blends go first, or two subgroups' sources would pass for mixtures of their sum and difference.
     kept = kept[~blends([rows[kept] for rows in directions], strengths[:, kept], held[:, kept])]
+    kept = without_mixtures(correlation, held, kept)
     weights = [rows[kept] * own[kept, None] for rows, own in zip(directions, held, strict=True)]
     return Sources(weights, held[:, kept], Evidence(templates, strengths, cuts).of(kept)), kept
 
