@@ -54,7 +54,10 @@ def contrast_findings(analysis: Analysis, contrast: dict[str, Any]) -> dict[str,
     sources = [
         {
             "source": source,
-            "sentences": [sentence(analysis, contrast, row) for row in own.itertuples()],
+            "sentences": [
+                sentence(analysis, contrast, row) + caveat(analysis, row, set(own["test"])) + "."
+                for row in own.itertuples()
+            ],
             "flags": analysis.results.sources["flags"][source],
             "doubtful": own["p_study"].min() > analysis.statistics["Alpha"],
         }
@@ -69,19 +72,29 @@ def sentence(analysis: Analysis, contrast: dict[str, Any], row: Any) -> str:
         f"(p\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}{p_text(row.p_corrected)})",
     )
     if contrast["Kind"] == "task":
-        return f"Its time course {direction} with {row.term} {p}."
+        return f"Its time course {direction} with {row.term} {p}"
     if row.test == "map":
-        verb = "changes" if contrast["Kind"] == "slope" else "differs"
-        return f"Its map {verb} {p}{showing_through(analysis.clusters[contrast['Label']], row.source)}."
+        return f"Its map {'changes' if contrast['Kind'] == 'slope' else 'differs'} {p}"
     if row.test == "membership" and contrast["Kind"] in ("groups", "levels"):
-        return f"It is held by {holders(analysis, contrast, row.source)} {p}."
+        return f"It is held by {holders(analysis, contrast, row.source)} {p}"
     what = {"membership": "The chance of holding it", "strength": "Its strength", "task": "Its activity"}[
         row.test
     ]
     what += f" during {row.term}" if pd.notna(row.term) else ""
     if contrast["Kind"] == "interaction":
         what += ", as a difference between the conditions,"
-    return f"{what} {'is ' * direction.startswith('higher')}{direction} {p}."
+    return f"{what} {'is ' * direction.startswith('higher')}{direction} {p}"
+
+
+def caveat(analysis: Analysis, row: Any, significant_tests: set[str]) -> str:
+    """Why a finding may belong to another source. There is no doubt if this source's holders differ."""
+    if "membership" in significant_tests:
+        return ""
+    if row.test == "map":
+        return showing_through(analysis.clusters[row.contrast], row.source)
+    if row.test == "strength" and analysis.held[:, row.source].mean() < 0.5:
+        return ", but most do not hold it, so this may be its likeness to another source"
+    return ""
 
 
 def showing_through(clusters: pd.DataFrame, source: int) -> str:
