@@ -1,4 +1,4 @@
-"""python -m benchmarks.speed [ROW ...]: run it on an idle machine. It needs 15 GB under --folder."""
+"""python -m benchmarks.speed [ROW ...]: run it on an idle machine. It needs up to 20 GB under --folder."""
 
 import argparse
 import sys

@@ -172,7 +172,8 @@ def write_volumes(
     header.set_sform(grid.affine, grid.space_code)
     header.set_xyzt_units("mm")
     # No name and no time in the gzip header: the same result gives the same bytes.
-    with igzip.IGzipFile(filename="", mode="wb", compresslevel=1, fileobj=file, mtime=0) as compressed:
+    # isal's levels 1 and 2 now and then do not, and level 3 takes twice as long.
+    with igzip.IGzipFile(filename="", mode="wb", compresslevel=0, fileobj=file, mtime=0) as compressed:
         header.write_to(compressed)
         for volume in volumes:
             compressed.write(volume.data)
