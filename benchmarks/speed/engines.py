@@ -1,14 +1,12 @@
 """The engine against its peers. All start from the same whitened datasets, and get one core."""
 
 import time
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 from typing import NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.speed.measuring import Cost, peak_megabytes
+from benchmarks.speed.measuring import Cost, in_fresh_process, peak_megabytes
 from jpji_bids.decomposition.decompose import decompose
 from jpji_bids.decomposition.pool import pool_of
 from jpji_bids.decomposition.reduction import PrincipalComponents, principal_components, standardise
@@ -72,8 +70,7 @@ def compare(name: str, _folder: object) -> None:
     *jobs, target = ROWS[name]
     seconds = []
     for job in jobs:
-        with ProcessPoolExecutor(1, get_context("spawn")) as process:
-            cost, found = process.submit(run, job).result()
+        cost, found = in_fresh_process(run, job)
         seconds.append(cost.seconds)
         print(f"{name}: {job.method} on {' x '.join(map(str, job[1:]))}: {cost}; {found}", flush=True)
     print(f"  ratio {seconds[0] / seconds[1]:.1f} (target: {target})")

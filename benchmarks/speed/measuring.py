@@ -8,7 +8,7 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 
@@ -43,5 +43,9 @@ def measure(
     work: Callable[[], object], warm_up: Callable[[], object] | None = None, repeats: int = 1
 ) -> Cost:
     """The median time. `warm_up` runs first, untimed, to set start-up aside."""
+    return in_fresh_process(timed, work, warm_up, repeats)
+
+
+def in_fresh_process(function: Callable[..., Any], *arguments: object) -> Any:
     with ProcessPoolExecutor(1, get_context("spawn")) as process:
-        return process.submit(timed, work, warm_up, repeats).result()
+        return process.submit(function, *arguments).result()

@@ -93,10 +93,8 @@ def write_contrast(
             uneven = table.loc[(table["test"] == "membership") & (table["p"] <= alpha), "source"].tolist()
             for kind, thresholded in (("clusters", fwe), ("fdr_clusters", fdr)):
                 found = clusters_of(thresholded, p, cohort, atlas)
-                at_peaks = shared_maps[:, clusters.peak_voxels(found, cohort.mask, cohort.grid.affine)].T
-                files.table(
-                    outputs[kind], found.assign(lies_on=clusters.lies_on(found, at_peaks, uneven)), COLUMNS
-                )
+                found["lies_on"] = clusters.lies_on(found, shared_maps, uneven).array
+                files.table(outputs[kind], found, COLUMNS)
         files.table(outputs["summary"], table, COLUMNS)
 
 
@@ -112,7 +110,7 @@ def clusters_of(
         for source, own in thresholded.items()
         if own.any()
     ]
-    return pd.concat(tables, ignore_index=True)[columns] if tables else pd.DataFrame(columns=columns)
+    return pd.concat(tables)[columns] if tables else pd.DataFrame(columns=columns)
 
 
 def write_means(

@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from jpji_bids.decomposition.decompose import Decomposition, check_algorithm, decompose
 from jpji_bids.decomposition.order import estimate_order
 from jpji_bids.decomposition.pool import pool_of
-from jpji_bids.decomposition.reduction import PrincipalComponents, principal_components
+from jpji_bids.decomposition.reduction import PrincipalComponents, covariance, principal_components
 from jpji_bids.decomposition.subgroups import find_subgroups
 from jpji_bids.decomposition.transform import Transformed, transform
 
@@ -92,9 +92,9 @@ def reduce_datasets(
     reduced = []
     for k, order in enumerate(requested_orders(n_components, len(datasets))):
         data = checked(datasets[k], k, voxels)
-        voxels = data.shape[1]
-        order = order or max(1, estimate_order(data, mask=mask).order)
-        reduced.append(principal_components(data, order))
+        voxels, between_rows = data.shape[1], covariance(data)
+        order = order or max(1, estimate_order(data, mask=mask, known_covariance=between_rows).order)
+        reduced.append(principal_components(data, order, between_rows))
         if reduced[-1].rank < order:
             raise ValueError(
                 f"Dataset {k} has rank {reduced[-1].rank}, too low for {order} components: "

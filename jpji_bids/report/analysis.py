@@ -37,6 +37,11 @@ class Analysis:
         table = self.results.sources
         return table[table["n_participants"] >= min(2, len(self.cohort.participants))]
 
+    @property
+    def personal_sources(self) -> int:
+        """How many sources only one person's datasets share."""
+        return len(self.results.sources) - len(self.sources)
+
     @cached_property
     def significant(self) -> pd.DataFrame:
         """The clearest first, but maps last: they may only follow from who holds another source."""

@@ -25,7 +25,7 @@ def overview(analysis: Analysis) -> list[str]:
     ]
     listing = joined([f"{count} {'is' if count == 1 else 'are'} {where}" for count, where in parts if count])
     sentences = [f"Of {counted(len(sources), 'shared source')}, {listing}."] if len(sources) else []
-    if own := len(analysis.results.sources) - len(sources):
+    if own := analysis.personal_sources:
         sentences.append(f"Not shown or tested: {counted(own, 'source')} found within one person only.")
     return [*sentences, subgroup_sentence(analysis)] if len(analysis.cohort.participants) > 1 else sentences
 

@@ -24,9 +24,10 @@ def cluster_table(
 ) -> pd.DataFrame:
     """Voxels of one sign that share a face are a cluster; the largest comes first.
 
-    The arrays but `mask` have an entry for each of its voxels, and `labels` are keys of `names`.
+    The arrays but `mask` have an entry for each of its voxels, and `labels` are keys of `names`. The
+    table's index is the peak's voxel.
     """
-    rows: list[list] = []
+    rows: dict[int, list] = {}
     places = np.argwhere(mask)
     for chosen in (thresholded > 0, thresholded < 0):
         volume = np.zeros(mask.shape, bool)
@@ -36,30 +37,32 @@ def cluster_table(
             size = len(voxels) * abs(np.linalg.det(affine[:3, :3]))
             position = apply_affine(affine, [places[peak], places[voxels].mean(axis=0)]).round(1).ravel()
             where = [names.get(labels[peak]), regions(labels[voxels], names)]
-            rows.append(
-                [0, len(voxels), round(size, 1), thresholded[peak], *position, corrected_p[peak], *where]
-            )
-    rows.sort(key=lambda row: (-row[1], -abs(row[3])))
-    return pd.DataFrame(rows, columns=COLUMNS).assign(cluster=np.arange(1, len(rows) + 1))
+            rows[peak] = [
+                0,
+                len(voxels),
+                round(size, 1),
+                thresholded[peak],
+                *position,
+                corrected_p[peak],
+                *where,
+            ]
+    peaks = sorted(rows, key=lambda peak: (-rows[peak][1], -abs(thresholded[peak])))
+    return pd.DataFrame([rows[peak] for peak in peaks], peaks, COLUMNS).assign(
+        cluster=np.arange(1, len(rows) + 1)
+    )
 
 
-def lies_on(table: pd.DataFrame, at_peaks: np.ndarray, unevenly_held: Sequence[int]) -> pd.Series:
+def lies_on(table: pd.DataFrame, shared_maps: np.ndarray, unevenly_held: Sequence[int]) -> pd.Series:
     """For each cluster, an unevenly held source that outweighs the cluster's own source at its peak.
 
     Holding a source changes the other maps where they overlap it, so that source may be showing
-    through. `at_peaks` is clusters x sources, the group maps' values.
+    through.
     """
-    sizes = np.abs(at_peaks)
+    sizes = np.abs(shared_maps[:, table.index]).T
     own = sizes[np.arange(len(table)), table["source"].to_numpy(int)]
     others = sizes * np.isin(np.arange(sizes.shape[1]), unevenly_held)
     outweighed = others.max(axis=1) > np.maximum(own, IN_A_MAP)
     return pd.Series(others.argmax(axis=1), table.index, "Int64").where(outweighed)
-
-
-def peak_voxels(table: pd.DataFrame, mask: np.ndarray, affine: np.ndarray) -> np.ndarray:
-    """The number of each cluster's peak among the mask's voxels."""
-    cells = apply_affine(np.linalg.inv(affine), table[PEAK].to_numpy(float)).round().astype(int)
-    return np.searchsorted(np.flatnonzero(mask), np.ravel_multi_index(tuple(cells.T), mask.shape))
 
 
 def regions(labels: np.ndarray, names: Mapping[int, str]) -> str | None:

@@ -17,7 +17,6 @@ class OrderEstimate:
     order: int  # 0 if nothing stands out from the noise
     rank: int
     curve: Curve
-    covariance: np.ndarray  # of the data's rows, which the reduction needs too
 
 
 def estimate_order(
@@ -26,6 +25,7 @@ def estimate_order(
     mask: np.ndarray | None = None,
     dimensions: int | None = None,
     whitener: np.ndarray | None = None,
+    known_covariance: np.ndarray | None = None,
 ) -> OrderEstimate:
     """The order of time x voxel data, judged at their rank; noise-free data give the rank itself.
 
@@ -36,11 +36,11 @@ def estimate_order(
         raise ValueError(f"Unknown order method {method!r}; choose from {', '.join(METHODS)}.")
     mask = np.ones(data.shape[1], bool) if mask is None else mask
     whitener = np.eye(len(data)) if whitener is None else whitener
-    between_rows = covariance(data)
+    between_rows = covariance(data) if known_covariance is None else known_covariance
     variances, axes = principal_axes(whitener @ between_rows @ whitener.T)
     rank = len(variances)
     if rank < 2:
-        return OrderEstimate(rank, rank, Curve(np.empty(0, int), np.empty(0)), between_rows)
+        return OrderEstimate(rank, rank, Curve(np.empty(0, int), np.empty(0)))
     scores = component_scores(axes.T @ whitener, data)
     if method == "bic":
         order, curve = bic.select(scores.astype(float))
@@ -52,7 +52,7 @@ def estimate_order(
         order, curve = subsampling.select(data if untouched else scores, mask, method, untouched)
     if is_noise_free(scores, order, dimensions or len(data)):
         order = rank
-    return OrderEstimate(order, rank, curve, between_rows)
+    return OrderEstimate(order, rank, curve)
 
 
 def component_scores(weights: np.ndarray, data: np.ndarray) -> np.ndarray:
