@@ -182,7 +182,7 @@ def real_errors(bids_dir: Path, output_dir: Path, shuffles: int, rng: np.random.
     streams = Streams(cohort, results, list(results.sources["source"]), cores=1, spare_mb=2000)
     maps = [own.copy() for _, own in streams.own_maps()]
     study = Decomposed(
-        Measures(results.matrix("member"), results.matrix("strength"), {}), np.array(maps), results.maps
+        Measures(results.decided, results.matrix("strength"), {}), np.array(maps), results.maps
     )
     labels = groups(few := round(0.35 * len(cohort.datasets)), len(cohort.datasets) - few)
     designs = (design_of(labels[rng.permutation(len(labels))]) for _ in range(shuffles))

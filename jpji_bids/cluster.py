@@ -5,6 +5,7 @@ import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from copy import copy
 from pathlib import Path
 from typing import Any
 
@@ -87,12 +88,14 @@ def load_batch(loaders: Sequence[Callable[[], PrincipalComponents]]) -> list[Pri
     return list(in_threads(lambda load: load(), loaders, cores=1))
 
 
-def map_batch(datasets: list, function: Callable, each: list[tuple], shared: dict[str, Any]) -> list:
-    return list(in_threads(lambda k: function(datasets[k], *each[k], **shared), range(len(each)), cores=1))
+def map_batch(datasets: list, function: Callable, each: dict[int, tuple], shared: dict[str, Any]) -> list:
+    return list(in_threads(lambda k: function(datasets[k], *each[k], **shared), list(each), cores=1))
 
 
-def sum_batch(datasets: list, function: Callable, each: list[tuple], shared: dict[str, Any]) -> np.ndarray:
-    calls = in_threads(lambda k: function(datasets[k], *each[k], **shared), range(len(each)), cores=1)
+def sum_batch(
+    datasets: list, function: Callable, each: dict[int, tuple], shared: dict[str, Any]
+) -> np.ndarray:
+    calls = in_threads(lambda k: function(datasets[k], *each[k], **shared), list(each), cores=1)
     return batch_total(calls)
 
 
@@ -111,8 +114,10 @@ class DaskPool:
         voxels: int,
     ) -> None:
         self.client, self.orders, self.voxels = client, orders, voxels
-        self.batches = batches(len(loaders))
-        self.data = [client.submit(load_batch, [loaders[k] for k in own], pure=False) for own in self.batches]
+        ranges = batches(len(loaders))
+        # For each batch, from a dataset's place in it to its place in the pool.
+        self.batches = [dict(enumerate(own)) for own in ranges]
+        self.data = [client.submit(load_batch, [loaders[k] for k in own], pure=False) for own in ranges]
 
     def map(self, function: Callable[..., Result], *each: Sequence, **shared: Any) -> list[Result]:
         return [result for batch in self.run(map_batch, function, each, shared) for result in batch]
@@ -120,6 +125,15 @@ class DaskPool:
     def sum(self, function: Callable[..., np.ndarray], *each: Sequence, **shared: Any) -> np.ndarray:
         subtotals, dtypes = zip(*self.run(sum_batch, function, each, shared), strict=True)
         return total(subtotals).astype(dtypes[0])
+
+    def subset(self, chosen: Sequence[int]) -> "DaskPool":
+        part, places = copy(self), {k: place for place, k in enumerate(chosen)}
+        part.orders, part.batches, part.data = [self.orders[k] for k in chosen], [], []
+        for batch, data in zip(self.batches, self.data, strict=True):
+            if own := {at: places[k] for at, k in batch.items() if k in places}:
+                part.batches.append(own)
+                part.data.append(data)
+        return part
 
     def run(
         self, task: Callable, function: Callable, each: Sequence[Sequence], shared: dict[str, Any]
@@ -131,7 +145,7 @@ class DaskPool:
             holders = self.holders()
             by_worker, futures = defaultdict(list), []
             for batch, data, worker in zip(self.batches, self.data, holders, strict=True):
-                own = [tuple(values[k] for values in each) for k in batch]
+                own = {at: tuple(values[k] for values in each) for at, k in batch.items()}
                 futures.append(submit(task, data, function, own, common, workers=[worker], pure=False))
                 by_worker[worker].append(futures[-1])
             if task is sum_batch:

@@ -6,6 +6,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
+
 from jpji_bids import resources
 from jpji_bids.dataset import results
 from jpji_bids.dataset.cohort import Cohort, form_cohort, select_stored
@@ -15,11 +17,13 @@ from jpji_bids.dataset.freshness import warn_of_changes
 from jpji_bids.dataset.loading import open_pool
 from jpji_bids.decomposition.decompose import decompose
 from jpji_bids.decomposition.jpji.linking import MOST_CANDIDATES
+from jpji_bids.decomposition.stability import with_refitted_stability
 from jpji_bids.errors import MissingInput, Problems, listed
 from jpji_bids.inference import read_design, run_statistics
 from jpji_bids.report.group_page import write_report
 from jpji_bids.settings import Settings
 from jpji_bids.stats.contrasts import Contrast, plan_contrasts
+from jpji_bids.stats.quality import subgroup_confounds
 
 log = logging.getLogger(__name__)
 
@@ -82,28 +86,33 @@ def find_sources(cohort: Cohort, settings: Settings, spare_mb: float) -> None:
         ),
     )
     with open_pool(cohort, settings, spare_mb) as pool:
-        found = decompose(pool, settings.algorithm, settings.random_seed)
+        algorithm, seed = settings.algorithm, settings.random_seed
+        found = decompose(pool, algorithm, seed, fixed_orders=settings.n_components != "auto")
+        participants = np.array([dataset.participant for dataset in cohort.datasets])
+        found = with_refitted_stability(found, pool, participants, settings.n_splits, algorithm, seed)
         log.info("Writing the maps and time courses.")
         results.write_results(cohort, pool, found, identifier, settings)
 
 
 def say_what_was_found(found: results.Results) -> None:
-    counts = found.membership.groupby("type")["source"].nunique()
-    log.info(
-        "Sources: %s.",
-        ", ".join(f"{counts.get(kind, 0)} {kind}" for kind in ("joint", "partial", "individual")),
-    )
+    log.info("Sources: %s.", ", ".join(f"{count} {kind}" for kind, count in found.counts.items()))
+    if undecided := found.sources["n_undecided"].sum():
+        log.info("%d of %d answers on who holds what are undecided.", undecided, len(found.strength))
+    if confounds := subgroup_confounds(found.datasets, found.subgroups):
+        log.warning(
+            "The subgroups also differ in %s, which may be what sets them apart.", " and ".join(confounds)
+        )
     if low := list(found.datasets["dataset"][found.datasets["flags"].str.contains("order", na=False)]):
         log.warning(
-            "These datasets count as lacking a shared source that lies just beyond their "
-            "components: %s. Run the group level again with --n-components %d or more.",
+            "These datasets show a shared source that is not among their own components: %s. Their "
+            "desc-networks files have it; --n-components %d or more would make room.",
             listed(low),
             found.datasets["n_components"].max() + 2,
         )
     if not found.record["Converged"]:
         log.warning(
-            "The decomposition did not converge: maps or memberships still changed in the last iteration "
-            "(the maps by %.3g). Compare the result with another --random-seed or --n-components.",
+            "The decomposition did not converge: the maps still changed by %.3g in the last iteration. "
+            "Compare the result with another --random-seed or --n-components.",
             found.record["Changes"][-1],
         )
 

@@ -92,7 +92,7 @@ def compare_plainly(
 def compare_matched(tests: ContrastTests, streams: Streams, measures: Measures) -> None:
     log.info("%s: each person's datasets are cut to equal length.", tests.contrast.name)
     volumes, orders = streams.results.datasets[["n_volumes", "n_components"]].to_numpy().T
-    measures = replace(measures, held=measures.held.copy(), strength=measures.strength.copy())
+    measures = replace(measures, strength=measures.strength.copy())
     for source, maps in streams.matched_maps(
         matched_sizes(tests.contrast.weights, volumes, orders), measures
     ):
@@ -102,12 +102,15 @@ def compare_matched(tests: ContrastTests, streams: Streams, measures: Measures) 
 
 def read_measures(cohort: Cohort, results: Results, design: Design, folders: Sequence[Path]) -> Measures:
     courses = []
-    for dataset, ids in zip(cohort.datasets, results.source_ids(), strict=True):
+    for dataset, ids, likely in zip(cohort.datasets, results.source_ids(), results.likely, strict=True):
         mixing = read_mixing(dataset.outputs["mixing"], (dataset.volumes, len(ids)))
-        courses.append(mixing @ (ids[:, None] == np.arange(len(results.sources))))  # zero in non-members
+        listed = ids[:, None] == np.arange(len(likely))
+        courses.append(mixing @ listed)  # zero in non-members
+        if (unlisted := likely & ~listed.any(axis=0)).any():
+            courses[-1] += unlisted * read_mixing(dataset.outputs["networks_mixing"], courses[-1].shape)
     task = task_effects(cohort.datasets, list(design.datasets["condition"]), courses, folders)
     cut = cohort.datasets[0].condition is not None
-    return Measures(results.matrix("member"), results.matrix("strength"), task, cut)
+    return Measures(results.decided, results.matrix("strength"), task, cut)
 
 
 def write_statistics(
@@ -125,9 +128,7 @@ def write_statistics(
     names = [one.contrast.name + adjusted * (one.contrast.kind != TASK) for one in tests]
     tables, described = [], []
     for one, name, label in zip(tests, names, statmaps.labels_of(names), strict=True):
-        table = one.table().assign(
-            contrast=label, comparison=name, n_participants=len(one.contrast.participants)
-        )
+        table = one.table().assign(contrast=label, comparison=name)
         tables.append(table.assign(p_study=np.minimum(1, len(tests) * table["p_corrected"]))[TEST_COLUMNS])
         statmaps.write_contrast(one, tables[-1], results.maps, cohort, atlas, settings.alpha)
         described.append({"Label": label, "Name": name} | describe(one, results, settings.alpha))
@@ -161,7 +162,7 @@ def write_statistics(
 def describe(tests: ContrastTests, results: Results, alpha: float) -> dict[str, object]:
     contrast = tests.contrast
     matched = needs_matching(contrast, results.datasets["n_volumes"].to_numpy())
-    datasets = results.datasets.assign(n_volumes=0, n_components=0) if matched else results.datasets
+    datasets = results.datasets.assign(n_volumes=0, quality=1) if matched else results.datasets
     confounds = [] if contrast.kind == TASK else quality.confounded_by(contrast, datasets)
     if confounds:
         log.warning(

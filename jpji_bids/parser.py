@@ -138,6 +138,13 @@ def add_decomposition(add: Callable[..., Any]) -> None:
         help="each dataset's own order (the default), the smallest of them, or a number",
     )
     add("--algorithm", choices=ALGORITHMS, help="default: %(default)s")
+    add(
+        "--n-splits",
+        type=number(int, 0),
+        metavar="N",
+        help="measure stability by decomposing two halves of the participants again, N times; each takes "
+        "about as long as the whole (default: 0, a formula that flatters)",
+    )
 
 
 def add_statistics(add: Callable[..., Any]) -> None:

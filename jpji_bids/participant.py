@@ -18,14 +18,17 @@ from jpji_bids.dataset.runs import FEWEST_VOXELS, Run, read_run_mask, require_di
 from jpji_bids.dataset.store import write_stored
 from jpji_bids.decomposition.order import OrderEstimate, estimate_order
 from jpji_bids.decomposition.pool import in_threads
-from jpji_bids.decomposition.reduction import PrincipalComponents, covariance, principal_components
+from jpji_bids.decomposition.reduction import (
+    PrincipalComponents,
+    covariance,
+    principal_components,
+    stored_count,
+)
 from jpji_bids.errors import AppError, BadData, Problems, counted, listed
 from jpji_bids.report.participant_page import page_path, write_participant_page
 from jpji_bids.settings import Settings
 from jpji_bids.signal import cleaning, joining, masks, spatial
 
-# Spare components let the group level choose another order without reading BOLD again.
-FEWEST_STORED = 100
 NEAR_RANK = 0.8
 
 log = logging.getLogger(__name__)
@@ -145,10 +148,10 @@ def reduce(
     """Estimate the order where the noise is white, then keep the leading principal components."""
     data, between_rows = joined.data, covariance(joined.data)
     estimate = estimate_order(
-        data, settings.order_method, mask, joined.dimensions, joined.whitener, between_rows
+        data, settings.order_method, mask, joined.dimensions, joined.whitener, between_rows, joined.filtered
     )
     asked = settings.n_components if isinstance(settings.n_components, int) else 0
-    count = min(estimate.rank, max(FEWEST_STORED, 2 * estimate.order, asked))
+    count = min(estimate.rank, max(stored_count(estimate.order), asked))
     if estimate.order == estimate.rank:  # there was no noise to scale to
         return estimate, principal_components(data * scale, count)
     return estimate, principal_components(data, count, between_rows)

@@ -36,6 +36,7 @@ class Settings:
     order_method: str = "er-fm"
     n_components: str | int = "auto"
     algorithm: str = "jpji"
+    n_splits: int = 0
 
     group_column: str | None = None
     covariates: tuple[str, ...] = ()

@@ -34,6 +34,15 @@ def test_both_levels_give_the_local_result(cluster, copied, finished):
     assert_same_result(copied, finished)
 
 
+def test_halves_are_decomposed_where_they_lie(cluster, copied):
+    assert copied.run("group", "--n-splits", 2) == 0
+    local = copied.table("jpji_sources")["stability"]
+    shutil.rmtree(copied.output / "group")
+    assert copied.run("group", "--n-splits", 2, "--scheduler", cluster.scheduler_address) == 0
+    assert np.allclose(copied.table("jpji_sources")["stability"], local, atol=1e-4)
+    assert local[:2].min() > 0.95
+
+
 def test_datasets_stay_on_their_workers(cluster, copied, monkeypatch):
     run, places = DaskPool.run, []
 

@@ -26,7 +26,7 @@ def test_orders_and_ranks_are_the_planted_ones(finished):
         record = finished.record(f"{number:02d}")
         assert record["ModelOrder"] == (2 if number % 2 else 3)
         assert record["Rank"] == 80 - 26 - 4  # less the confounds, the mean, the trend and two cosines
-        assert record["FormatVersion"] == 1
+        assert record["FormatVersion"] == 2
 
 
 def test_sources_and_their_members_are_the_planted_ones(finished):
@@ -59,6 +59,16 @@ def test_time_courses_are_the_planted_ones(app):
         mixing = pd.read_csv(app.one(f"*/func/{row.dataset}_desc-jpji_mixing.tsv"), sep="\t")
         truth = courses[int(row.participant_id[-1]) - 1][:, planted[row.source]]
         assert np.corrcoef(mixing.iloc[:, row.component], truth)[0, 1] > 0.9
+        networks = pd.read_csv(app.one(f"*/func/{row.dataset}_desc-networks_mixing.tsv"), sep="\t")
+        assert np.corrcoef(networks[f"source_{row.source:02d}"], truth)[0, 1] > 0.9
+
+
+def test_volume_s_of_everybodys_networks_is_source_s(finished):
+    for number in range(1, 13):
+        own = finished.maps(f"sub-{number:02d}/func/*desc-networks_components.nii.gz")[MASK].T
+        assert own.std(axis=1) == pytest.approx([1, 1, 1], abs=1e-3)
+        for source in range(2 if number % 2 else 3):
+            assert np.corrcoef(own[finished.found(source)], source_map(source)[MASK])[0, 1] > 0.9
 
 
 def test_the_patients_source_is_the_only_finding(finished):
@@ -114,15 +124,18 @@ def test_another_order_needs_no_participant_level_and_leaves_nothing_stale(copie
     assert copied.table("jpji_membership").groupby("dataset").size().tolist() == [6] * 5
     assert copied.table("jpji_sources")["n_datasets"].tolist() == [5, 5, 3]
     assert not list(copied.output.glob("group/*Patient*"))
-    assert not list(copied.output.glob("sub-03/func/*jpji*"))
+    assert all("desc-pca" in path.name for path in copied.output.glob("sub-03/func/*"))
 
 
-def test_too_low_an_order_is_pointed_out(copied, caplog):
-    assert copied.run("group", "--n-components", "min") == 0
+def test_too_low_an_order_is_pointed_out_and_changes_no_answer(copied, caplog):
+    assert copied.run("group", "--n-components", "min", "--group-column", "group") == 0
     flagged = copied.table("jpji_datasets").dropna(subset="flags")
     assert flagged["flags"].eq("order").all()
     assert len(flagged) and set(flagged["participant_id"]) <= PATIENTS
     assert "--n-components 4" in caplog.text
+    assert copied.table("jpji_sources")["n_datasets"].tolist() == [12, 12, 6]
+    tests = copied.table("jpji_tests")
+    assert set(tests.loc[tests["p_corrected"] <= 0.05, "source"]) == {copied.found(PATIENT_SOURCE)}
 
 
 @pytest.mark.parametrize("algorithm", ["jpji-paper", "ji-thica", "cobe", "cnfe", "jive"])

@@ -3,12 +3,13 @@
 import numpy as np
 import pytest
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import Ridge
 
 from jpji_bids import JpJIICA
-from jpji_bids.decomposition.cumulants import cost_matrix, cross_cumulants
-from jpji_bids.decomposition.jpji import sweeps
-from jpji_bids.decomposition.jpji.membership import split
-from jpji_bids.decomposition.jpji.templates import projection, strengths_without
+from jpji_bids.decomposition.jpji import refinement
+from jpji_bids.decomposition.jpji.dividing import most_divisive
+from jpji_bids.decomposition.jpji.independence import independent_rows
+from jpji_bids.decomposition.jpji.templates import HALF_WEIGHT, strengths_of, unit_rows
 from jpji_bids.decomposition.reduction import principal_components, standardise
 from jpji_bids.simulation import Design, score, simulate
 
@@ -75,44 +76,79 @@ def test_one_dataset_that_lacks_a_source_is_left_out():
 
 
 def test_stopping_early_is_reported(monkeypatch):
-    monkeypatch.setattr(sweeps, "SETTLED_CHANGE", 0)
+    monkeypatch.setattr(refinement, "SETTLED_CHANGE", 0)
     with pytest.warns(ConvergenceWarning, match="Not settled"):
         model = fit(study_of(datasets=4))
     assert not model.converged_
-    assert model.n_iter_ == sweeps.MOST_SWEEPS
+    assert model.n_iter_ == refinement.MOST_ROUNDS
 
 
-def test_a_direction_maximises_the_papers_cost():
-    study = study_of(datasets=2)
-    dataset, template = principal_components(study.datasets[0], 4), study.components[1][:1]
-    best = np.linalg.eigh(cost_matrix(cross_cumulants(dataset.maps, template)))[1][:, -1]
-    assert abs(sweeps.match(dataset, template)[1][0] @ best) == pytest.approx(1, abs=1e-6)
-
-
-def test_a_strength_is_the_multiple_correlation_with_the_others_template():
+def test_a_strength_is_what_a_ridge_regression_explains_of_the_others_template():
     study = study_of(datasets=2, snr_db=-10)
-    dataset, others = principal_components(study.datasets[0], 4), study.components[1][0]
-    own = np.array([0.6, 0, 0.8, 0])
+    data, others = study.datasets[0].astype(float), study.components[1][0]
+    dataset, own = principal_components(data), np.append([0.6, 0, 0.8], np.zeros(57))
     template = others + own @ dataset.maps
-    scale = template.std()
-    found = strengths_without(projection(dataset, template[None] / scale), own / scale)
-    fitted = np.linalg.lstsq(dataset.maps.T, standardise(others))[0] @ dataset.maps
-    assert found == pytest.approx(np.corrcoef(fitted, others)[0, 1], abs=1e-4)
+    found = strengths_of(dataset, own / template.std(), template[None] / template.std())
+    penalty = HALF_WEIGHT * data.var(axis=1).mean() * len(others)
+    fitted = Ridge(penalty).fit(data.T, others).predict(data.T)
+    assert found**2 == pytest.approx(np.mean(fitted * others), abs=1e-4)
 
 
-def test_one_population_of_strengths_is_never_cut_in_two():
+def test_a_sum_and_a_difference_of_like_sources_are_unmixed():
+    first = np.exp(-0.5 * ((np.arange(2000) - 500) / 20) ** 2)
+    mixed = standardise(np.array([first + first[::-1], first - first[::-1]])).astype(np.float32)
+    assert np.abs(independent_rows(mixed)) == pytest.approx(np.full((2, 2), 0.5**0.5), abs=0.02)
+
+
+def test_the_search_finds_the_direction_that_some_datasets_lack():
     rng = np.random.default_rng(0)
-    assert not any(split(rng.normal(0.7, 0.07, 40)).partial for _ in range(200))
+    lacked = unit_rows(rng.standard_normal(20))
+    samples = rng.standard_normal((30, 20, 100))
+    samples[:8] -= lacked[:, None] * (lacked @ samples[:8])[:, None]
+    directions, excess = most_divisive(samples @ samples.transpose(0, 2, 1), np.eye(20))
+    assert abs(directions[0] @ lacked) > 0.95
+    assert set(np.argsort(excess[:, 0])[:8]) == set(range(8))
 
 
-def test_two_populations_of_strengths_are_cut_between():
-    rng = np.random.default_rng(0)
-    strengths = np.append(rng.normal(0.67, 0.04, 14), rng.normal(0.33, 0.04, 26))
-    assert list(strengths >= split(strengths).cut) == 14 * [True] + 26 * [False]
+@pytest.mark.parametrize("order", [2, 40])
+def test_the_order_given_changes_no_answer_even_in_a_small_smooth_mask(order):
+    study = study_of(datasets=8, joint=2, partial=[range(4)], individual=0, voxel_size=6, noise_fwhm=9)
+    model = JpJIICA(order).fit(study.datasets)
+    assert [len(own) for own in model.components_] == 8 * [order]
+    assert model.presence_.T.tolist() == [8 * ["holds"], 8 * ["holds"], 4 * ["holds"] + 4 * ["lacks"]]
 
 
-def test_a_faint_likeness_is_no_source():
-    assert split(np.random.default_rng(0).uniform(0.05, 0.35, 40)) is None
+def test_poor_datasets_take_no_source_from_the_group():
+    study = study_of(joint=8, individual=0)
+    model = JpJIICA([8, 1] * 6).fit(study.datasets)
+    assert model.presence_.tolist() == 12 * [8 * ["holds"]]
+
+
+@pytest.mark.parametrize("fwhm", [0, 6])
+def test_noise_and_short_scans_make_no_absence_and_hide_none(fwhm):
+    study, rng = study_of(partial=[range(6)], volumes=120, noise_fwhm=fwhm, shift=1), np.random.default_rng(0)
+    datasets = list(study.datasets)
+    datasets[::3] = [own + 2.5 * own.std() * rng.standard_normal(own.shape) for own in datasets[::3]]
+    datasets[1::3] = [own[:25] for own in datasets[1::3]]
+    model = JpJIICA().fit(datasets, mask=study.mask)
+    assert model.presence_.T.tolist() == [*3 * [12 * ["holds"]], 6 * ["holds"] + 6 * ["lacks"]]
+    assert model.quality_[::3].max() < model.quality_[2::3].min() / 2
+
+
+@pytest.mark.parametrize("fwhm", [0, 6])
+def test_a_dataset_of_noise_alone_is_undecided(fwhm):
+    study = study_of(partial=[range(6)], noise_fwhm=fwhm)
+    noise = study_of(1, datasets=1, snr_db=-60, noise_fwhm=fwhm).datasets
+    model = JpJIICA().fit([*study.datasets, *noise], mask=study.mask)
+    assert list(model.presence_[-1]) == 4 * ["undecided"]
+    assert list(model.source_types_[0][:4]) == 3 * ["joint"] + ["partial"]
+    assert model.subgroups_[-1] == 0 < model.subgroups_[:-1].min()
+    assert list(JpJIICA().fit(study.datasets).transform(noise).presence[0]) == 4 * ["undecided"]
+
+
+def test_a_clear_dataset_lacks_the_only_shared_source():
+    model = fit(study_of(joint=0, partial=[range(7)], individual=2))
+    assert list(model.presence_[:, 0]) == 7 * ["holds"] + 5 * ["lacks"]
 
 
 @pytest.mark.parametrize("overlap", [0, 0.2, 0.35])

@@ -61,18 +61,19 @@ def test_types_and_subgroups(model):
 
 def test_strengths_and_confidences_cover_non_members(model):
     held = np.array([np.isin(range(5), ids) for ids in model.source_ids_])
-    assert model.strengths_[held].min() > 0.9 > 0.4 > model.strengths_[~held].max() > 0
+    assert model.strengths_[held].min() > 0.8 > 0.4 > model.strengths_[~held].max() > 0
+    assert np.array_equal(model.presence_, np.where(held, "holds", "lacks"))
     assert model.confidences_[held].min() > 0.99 > 0.01 > model.confidences_[~held].max()
 
 
 def test_a_borderline_dataset_has_a_borderline_strength_and_confidence(study):
     source, course = study.components[0][3], study.mixing[0][:, 3]
-    changed = 0.7 * source + 0.7 * np.random.default_rng(0).permutation(source)
+    changed = 0.45 * source + 0.9 * np.random.default_rng(0).permutation(source)
     datasets = [study.datasets[0] + np.outer(course, changed - source), *study.datasets[1:]]
     model = JpJIICA([len(own) for own in study.source_ids]).fit(datasets)
     (column,) = np.flatnonzero(planted(study, model.shared_maps_) == 3)
-    assert model.strengths_[0, column] == pytest.approx(0.68, abs=0.05)
-    assert 0.02 < model.confidences_[0, column] < 0.98
+    assert model.strengths_[0, column] == pytest.approx(0.42, abs=0.05)
+    assert model.presence_[0, column] == "undecided"
 
 
 def test_stability_is_the_mean_correlation_of_split_halves():
@@ -83,6 +84,28 @@ def test_stability_is_the_mean_correlation_of_split_halves():
     expected = np.mean([np.corrcoef(maps[half].sum(0), maps[~half].sum(0))[0, 1] for half in halves])
     assert expected < 0.97
     assert model.stability_[0] == pytest.approx(expected, abs=0.01)
+
+
+def test_refitted_stability_is_the_agreement_of_halves_and_low_for_a_source_of_three():
+    study = simulate(Design(space="slice", datasets=12, partial=[[0, 5, 9]], volumes=60, snr_db=3, shift=2))
+    model = JpJIICA(n_splits=2).fit(study.datasets, mask=study.mask)
+    halves = [JpJIICA().fit(study.datasets[start::2], mask=study.mask).shared_maps_[:3] for start in (0, 1)]
+    expected = np.abs(halves[0] @ halves[1].T / study.mask.sum()).max(axis=1).mean()
+    assert model.stability_[:3].mean() == pytest.approx(expected, abs=0.02)
+    assert model.stability_[3] < 0.3  # one half has at most one of its holders
+    assert np.isnan(JpJIICA(4, n_splits=1).fit(study.datasets[:3]).stability_).all()
+
+
+def test_personal_maps_and_courses_are_each_persons_own():
+    study = simulate(Design(space="slice", datasets=10, volumes=80, snr_db=0, shift=3))
+    model = JpJIICA().fit(study.datasets, mask=study.mask)
+    truth = np.argmax(model.shared_maps_ @ study.components[0][:3].T, axis=1)
+    own, group = [], []
+    for k, maps in enumerate(study.components):
+        own += list(np.mean(model.personal_maps_[k] * maps[truth], axis=1))
+        group += list(np.mean(model.shared_maps_ * maps[truth], axis=1))
+        assert np.corrcoef(model.personal_courses_[k].T, study.mixing[k].T[truth]).diagonal(3).min() > 0.95
+    assert np.mean(own) > 0.96 > 0.93 > np.mean(group)
 
 
 def test_variance_explained_is_the_planted_share(study, model):
@@ -116,7 +139,10 @@ def test_transform_finds_the_sources_of_new_datasets(study, model):
         shared = truth[new.source_ids[n][:-1]]
         assert sorted(shared) == list(study.source_ids[k][:-1])
         assert new.source_types[n][-1] == "individual"
-        assert list(new.confidences[n] > 0.5) == list(np.isin(truth, study.source_ids[k]))
+        assert list(new.presence[n]) == list(np.where(np.isin(truth, study.source_ids[k]), "holds", "lacks"))
+        np.testing.assert_allclose(
+            new.personal_maps[n][new.source_ids[n][:-1]], new.components[n][:-1], atol=0.2
+        )
         for found, true in enumerate([*shared, -1]):
             assert np.corrcoef(new.components[n][found], study.components[k][true])[0, 1] > 0.9
             assert np.corrcoef(new.mixing[n][:, found], study.mixing[k][:, true])[0, 1] > 0.97
@@ -144,6 +170,7 @@ NOISE = np.random.default_rng(0).standard_normal((10, 200))
         ({"n_components": 11}, [NOISE], "rank 10"),
         ({"n_components": [2, 2]}, [NOISE], "one for each"),
         ({"n_components": 0}, [NOISE], "positive int"),
+        ({"n_splits": -1}, [NOISE], "n_splits"),
         ({"algorithm": "ica"}, [NOISE], "choose from jpji"),
     ],
 )

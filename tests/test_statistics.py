@@ -48,6 +48,34 @@ def test_two_groups_give_students_t_and_the_exact_permutation_p():
     assert row["p"] == pytest.approx(np.mean(np.abs(sums) >= abs(sums[0]) - 1e-9), abs=0.02)
 
 
+def membership_row(contrast, held):
+    tests = ContrastTests(contrast, 4000, 0)
+    tests.add_measures(Measures(np.array(held, float)[:, None], np.ones((len(held), 1)), {}), [0])
+    return tests.table().set_index("test").loc["membership"]
+
+
+def test_the_membership_test_is_fishers_on_those_who_are_decided():
+    first, second = [1, 1, 1, 1, 1, 0], [0, 0, 0, 0, 1, 0]
+    (contrast,) = plan_contrasts(design_of(["a"] * 6 + ["b"] * 18), [])
+    row = membership_row(contrast, [*first, *second, *12 * [np.nan]])
+    assert (row["n_participants"], row["effect"]) == (12, pytest.approx(4 / 6))
+    assert row["statistic"] == pytest.approx(stats.ttest_ind(first, second).statistic, rel=1e-4)
+    assert row["p"] == pytest.approx(stats.fisher_exact([[5, 1], [1, 5]]).pvalue, abs=0.015)
+
+
+def test_a_group_that_is_wholly_undecided_gives_no_membership_finding():
+    (contrast,) = plan_contrasts(design_of(["a"] * 8 + ["b"] * 8), [])
+    row = membership_row(contrast, [1, 0] * 4 + 8 * [np.nan])
+    assert np.isnan(row["statistic"]) and row["p_corrected"] == 1
+
+
+def test_within_people_only_those_decided_in_both_conditions_count():
+    design = design_of(["a", "b"] * 4, conditions=("x", "y"))
+    contrast = next(one for one in plan_contrasts(design, [["x", "vs", "y"]]) if one.kind == "conditions")
+    row = membership_row(contrast, [1, 0] * 4 + [1, 1] + [1, np.nan] * 3)
+    assert (row["n_participants"], row["effect"]) == (5, pytest.approx(0.8))
+
+
 def test_three_groups_give_an_f_test_and_each_pair():
     values = np.random.default_rng(1).standard_normal(15)
     contrasts = plan_contrasts(design_of(list("abc") * 5), [])
@@ -197,6 +225,15 @@ def test_sources_on_the_edge_or_following_motion_are_flagged():
 def test_motion_that_goes_with_the_groups_is_pointed_out():
     rng = np.random.default_rng(11)
     moving = np.repeat([0.4, 0.1], 10) + rng.normal(0, 0.03, 20)
-    datasets = pd.DataFrame({"mean_fd": moving, "n_volumes": 100, "n_components": rng.integers(20, 30, 20)})
+    datasets = pd.DataFrame({"mean_fd": moving, "n_volumes": 100, "quality": rng.lognormal(0, 0.2, 20)})
     (contrast,) = plan_contrasts(design_of(["a"] * 10 + ["b"] * 10), [])
     assert quality.confounded_by(contrast, datasets) == ["head motion"]
+
+
+@pytest.mark.parametrize(("ratio", "expected"), [(1.15, []), (2.5, ["noise (data quality)"])])
+def test_noise_that_goes_with_the_subgroups_is_pointed_out_if_it_is_large(ratio, expected):
+    people = [f"sub-{number}" for number in range(21)]
+    subgroups = pd.DataFrame({"participant_id": people, "subgroup": [*[1] * 10, *[2] * 10, np.nan]})
+    noise = np.repeat([ratio, 1], [10, 11]) * np.random.default_rng(0).lognormal(0, 0.03, 21)
+    datasets = subgroups.assign(quality=noise, mean_fd=np.nan, n_volumes=100)
+    assert quality.subgroup_confounds(datasets, subgroups) == expected

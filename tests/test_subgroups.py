@@ -41,6 +41,17 @@ def test_sources_that_agree_divide_even_a_small_study(inverted):
     assert list(find_subgroups((np.arange(8)[:, None] < 3) ^ inverted)) == 3 * [2] + 5 * [1]
 
 
+def test_undecided_answers_neither_make_nor_blur_subgroups():
+    poor = np.where(np.arange(20)[:, None] < 10, np.nan, np.ones((20, 4)))
+    assert not find_subgroups(poor).any()
+    rng = np.random.default_rng(0)
+    held, labels = classed((12, 9, 6), rng)
+    held = np.where(rng.random(held.shape) < 0.2, np.nan, held)
+    held[0] = np.nan
+    found = find_subgroups(held)
+    assert found[0] == 0 and adjusted_rand_score(labels[1:], found[1:]) == 1
+
+
 def test_the_order_of_participants_has_no_say():
     rng = np.random.default_rng(0)
     held, shuffled = classed((10, 10, 10), rng, wrong=0.15)[0], rng.permutation(30)

@@ -10,7 +10,7 @@ from jpji_bids.errors import BadData, UsageError
 from jpji_bids.settings import Settings
 
 APP = "jpji-bids"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 LIBRARIES = ("numpy", "scipy", "nibabel", "nilearn", "pybids", "pandas", "scikit-learn")
 # What the validator does not know yet. It needs folders without a trailing slash.
 IGNORED = ("group", "*.html", "*_components.*", "*_mixing.*", "*_decomposition.json", "*_cond-*")
@@ -45,9 +45,9 @@ def check_output_folder(settings: Settings) -> None:
 
 def check_format(record: dict, path: Path) -> None:
     version = record.get("FormatVersion")
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise BadData(
-            f"{path} has FormatVersion {version}, and this release reads {FORMAT_VERSION}: "
+            f"{path} has FormatVersion {version}, and this release reads 1 to {FORMAT_VERSION}: "
             "use the release that wrote it or a later one, or choose another output folder."
         )
 

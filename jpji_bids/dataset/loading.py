@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 
 def load_reduced(stored: Stored, order: int, mask: np.ndarray) -> PrincipalComponents:
     """Whiten again: the stored components are white on their own mask, not on the common one."""
-    reduced = principal_components(stored.scores(mask), order)
+    reduced = principal_components(stored.scores(mask))
     if reduced.rank < order:
         raise too_many_components(stored.name, reduced.rank, order)
     not_stored = stored.record["Variances"][stored.record["StoredComponents"] :]
@@ -74,7 +74,7 @@ def open_pool(cohort: Cohort, settings: Settings, spare_mb: float) -> Iterator[P
     # The name is the same each time, so what a killed job left is cleared by the next.
     name = f".scratch-{zlib.crc32(bytes(cohort.outputs['record'])):08x}"
     scratch = (settings.work_dir or settings.output_dir) / name
-    needed_mb = resources.maps_mb(sum(cohort.orders), voxels)
+    needed_mb = resources.maps_mb(sum(one.record["StoredComponents"] for one in cohort.datasets), voxels)
     datasets: list[PrincipalComponents] | OnDisk = [] if needed_mb <= spare_mb else OnDisk(scratch)
     if needed_mb > spare_mb:
         log.info("The datasets take %.0f MB, and are streamed from %s.", needed_mb, scratch)

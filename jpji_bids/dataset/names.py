@@ -31,6 +31,8 @@ OUTPUT_NAMES = {
     "components": "desc-jpji_components.nii.gz",
     "mixing": "desc-jpji_mixing.tsv",
     "record": "desc-jpji_decomposition.json",
+    "networks": "desc-networks_components.nii.gz",
+    "networks_mixing": "desc-networks_mixing.tsv",
     "mask": "desc-jpji_mask.nii.gz",
     "sources": "desc-jpji_sources.tsv",
     "membership": "desc-jpji_membership.tsv",

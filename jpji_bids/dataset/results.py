@@ -1,11 +1,9 @@
 """The decomposition's files: each dataset's maps and time courses, and the group's maps and tables."""
 
-import glob
 import hashlib
 import json
-import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,25 +15,26 @@ from jpji_bids.dataset.cohort import Cohort
 from jpji_bids.dataset.columns import COLUMNS
 from jpji_bids.dataset.description import FORMAT_VERSION, check_format
 from jpji_bids.dataset.images import Grid, open_image, read_maps
-from jpji_bids.dataset.names import Outputs, parse_name, sidecar_of
+from jpji_bids.dataset.names import Outputs
+from jpji_bids.dataset.replacing import OWN_FILES, record_if_any, remove_replaced
 from jpji_bids.dataset.store import Stored, fingerprint, write_mixing
 from jpji_bids.dataset.tables import read_json
-from jpji_bids.dataset.writing import FORMULA, transaction, writing_to
+from jpji_bids.dataset.writing import FORMULA, transaction
 from jpji_bids.decomposition.decompose import Decomposition
+from jpji_bids.decomposition.jpji.templates import contribution
+from jpji_bids.decomposition.measures import courses_of, share_left_out
+from jpji_bids.decomposition.personal import personal_courses, personal_maps
 from jpji_bids.decomposition.pool import Pool
-from jpji_bids.decomposition.reduction import PrincipalComponents, standardise
-from jpji_bids.errors import AppError
+from jpji_bids.decomposition.presence import HOLDS, LACKS, as_numbers
+from jpji_bids.decomposition.reduction import PrincipalComponents
 from jpji_bids.settings import Settings
 from jpji_bids.stats.courses import motion_correlations
 from jpji_bids.stats.summaries import summarise
 
 METHOD = "Joint, partially joint and individual independent component analysis"
-FEWEST_SPARE = 5
 TABLES = ("sources", "membership", "strength", "datasets", "subgroups")
 TEXT_COLUMNS = ["dataset", "participant_id", "condition", "group", "flags", "contrast", "comparison", "term"]
 TEXT_COLUMNS += ["peak_region", "regions"]
-
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -54,6 +53,24 @@ class Results:
         """A column of the strength table, as datasets x sources."""
         return self.strength[column].to_numpy(float).reshape(len(self.datasets), len(self.sources))
 
+    @property
+    def counts(self) -> dict[str, int]:
+        """Of the sources, by type."""
+        types = pd.concat(
+            [self.sources["type"], self.membership["type"].loc[lambda kind: kind == "individual"]]
+        )
+        return {kind: int((types == kind).sum()) for kind in ("joint", "partial", "individual")}
+
+    @property
+    def decided(self) -> np.ndarray:
+        """Datasets x sources: 1 for holds, 0 for lacks and NaN for undecided."""
+        return as_numbers(self.strength["presence"].to_numpy()).reshape(len(self.datasets), len(self.sources))
+
+    @property
+    def likely(self) -> np.ndarray:
+        """Datasets x sources: holding is more likely than not."""
+        return (self.decided == 1) | (self.matrix("confidence") > 0.5)
+
     def source_ids(self) -> list[np.ndarray]:
         return [own.to_numpy() for _, own in self.membership.groupby("dataset", sort=False)["source"]]
 
@@ -61,17 +78,11 @@ class Results:
 def decomposition_id(cohort: Cohort, settings: Settings) -> str:
     """Equal for two decompositions of the same stored datasets with the same options."""
     digest = hashlib.sha256(np.packbits(cohort.mask).tobytes())
-    digest.update(json.dumps([__version__, settings.algorithm, settings.random_seed, cohort.orders]).encode())
+    options = [settings.algorithm, settings.random_seed, settings.n_splits, settings.n_components == "auto"]
+    digest.update(json.dumps([__version__, *options, cohort.orders]).encode())
     for dataset in cohort.datasets:
         digest.update(json.dumps([dataset.name, dataset.record]).encode())
     return digest.hexdigest()[:16]
-
-
-def record_if_any(path: Path) -> dict[str, Any]:
-    try:
-        return read_json(path)
-    except AppError:
-        return {}
 
 
 def is_written(cohort: Cohort, identifier: str) -> bool:
@@ -94,38 +105,7 @@ def checksums(outputs: Outputs) -> dict[str, str]:
 
 
 def sizes(outputs: Outputs) -> dict[str, int]:
-    return {
-        kind: outputs[kind].stat().st_size for kind in ("components", "mixing") if outputs[kind].is_file()
-    }
-
-
-def remove_replaced(cohort: Cohort) -> None:
-    """Source numbers mean nothing across decompositions, so no file of the old one may stay."""
-    old, top = record_if_any(cohort.outputs["record"]), cohort.outputs.folder.parent
-    paths = [cohort.outputs["record"]]
-    for start in ("desc-", "contrast-"):
-        paths += cohort.outputs.folder.glob(glob.escape(cohort.outputs.named(start).name) + "*")
-    for name in old.get("Datasets", []):
-        outputs = Outputs.of_dataset(top, parse_name(Path(f"{name}_bold")).entities)
-        if record_if_any(outputs["record"]).get("DecompositionID") == old.get("DecompositionID"):
-            paths += [
-                outputs["record"],
-                outputs["components"],
-                outputs["mixing"],
-                sidecar_of(outputs["mixing"]),
-            ]
-    if old:
-        log.info("The earlier decomposition in %s is replaced, with its statistics.", cohort.outputs.folder)
-    for path in paths:
-        with writing_to(path):
-            path.unlink(missing_ok=True)
-    others = {record_if_any(one.outputs["record"]).get("Group", "") for one in cohort.datasets}
-    for other in sorted(others - {"", cohort.outputs["record"].name}):
-        log.warning(
-            "The datasets' own maps from %s are replaced; its group files stay. Keep both by copying the "
-            "output folder for each analysis.",
-            other,
-        )
+    return {kind: outputs[kind].stat().st_size for kind in OWN_FILES if outputs[kind].is_file()}
 
 
 def write_results(
@@ -146,11 +126,17 @@ def write_results(
         for ids, types, features in zip(found.source_ids, found.source_types, found.features, strict=True)
     ]
     motion = pool.map(
-        write_dataset, cohort.datasets, found.unmixing, records, mask=cohort.mask, grid=cohort.grid
+        write_dataset,
+        cohort.datasets,
+        found.unmixing,
+        records,
+        shared_maps=found.shared_maps,
+        mask=cohort.mask,
+        grid=cohort.grid,
     )
-    left_out = pool.map(share_left_out, cohort.datasets, mask=cohort.mask, shared_maps=found.shared_maps)
+    left_out = pool.map(share_left_out, cohort.orders, shared_maps=found.shared_maps)
     tables = summarise(
-        found, datasets_table(cohort), motion, np.array(left_out), cohort.mask, cohort.grid.voxel_sizes
+        found, datasets_table(cohort, found), motion, np.array(left_out), cohort.mask, cohort.grid.voxel_sizes
     )
     with transaction() as files:
         files.mask(cohort.outputs["mask"], cohort.mask, cohort.grid)
@@ -160,6 +146,7 @@ def write_results(
             files.table(cohort.outputs[kind], tables[kind], COLUMNS)
     record = common | {
         "NComponents": settings.n_components,
+        "Splits": settings.n_splits,
         "SharedSources": len(found.shared_maps),
         "Converged": bool(found.converged),
         "Changes": [float(change) for change in found.changes],
@@ -177,15 +164,29 @@ def write_dataset(
     stored: Stored,
     unmixing: np.ndarray,
     record: dict,
+    shared_maps: np.ndarray,
     mask: np.ndarray,
     grid: Grid,
 ) -> np.ndarray:
     """Runs where the dataset is. Returns how each component goes with motion."""
-    mixing, outputs = dataset.mixing @ np.linalg.inv(unmixing), stored.outputs
+    mixing, outputs = courses_of(dataset, unmixing), stored.outputs
     with transaction() as files:
-        files.maps(outputs["components"], unmixing.astype(np.float32) @ dataset.maps, mask, grid)
+        files.maps(outputs["components"], contribution(dataset, unmixing), mask, grid)
         write_mixing(files, outputs["mixing"], mixing, "jpji")
-        written = {kind: files.staged[outputs[kind]].stat().st_size for kind in ("components", "mixing")}
+        if len(shared_maps):
+            individual = unmixing[record["Sources"] >= len(shared_maps)]
+            files.maps(outputs["networks"], personal_maps(dataset, shared_maps), mask, grid)
+            write_mixing(
+                files,
+                outputs["networks_mixing"],
+                personal_courses(dataset, shared_maps, individual),
+                "source",
+            )
+        written = {
+            kind: files.staged[outputs[kind]].stat().st_size
+            for kind in OWN_FILES
+            if outputs[kind] in files.staged
+        }
         files.json(outputs["record"], record | {"Runs": stored.record["Runs"], "FileSizes": written})
     displacement = stored.displacement()
     return (
@@ -193,15 +194,6 @@ def write_dataset(
         if displacement is None
         else motion_correlations(mixing, displacement)
     )
-
-
-def share_left_out(
-    dataset: PrincipalComponents, stored: Stored, mask: np.ndarray, shared_maps: np.ndarray
-) -> np.ndarray:
-    """How much of each group map lies in the components just beyond the dataset's order."""
-    order = len(dataset.maps)
-    spare = standardise(read_maps(stored.components(), mask, order + max(FEWEST_SPARE, order // 4))[order:])
-    return np.sum((shared_maps @ spare.T / mask.sum()) ** 2, axis=1)
 
 
 def conditions_of(datasets: Sequence[Stored]) -> list[str | None]:
@@ -217,10 +209,10 @@ def conditions_of(datasets: Sequence[Stored]) -> list[str | None]:
     return [None] * len(datasets)
 
 
-def datasets_table(cohort: Cohort) -> pd.DataFrame:
+def datasets_table(cohort: Cohort, found: Decomposition) -> pd.DataFrame:
     rows = []
-    for one, condition, order, coverage in zip(
-        cohort.datasets, conditions_of(cohort.datasets), cohort.orders, cohort.coverage, strict=True
+    for one, condition, ids, coverage in zip(
+        cohort.datasets, conditions_of(cohort.datasets), found.source_ids, cohort.coverage, strict=True
     ):
         displacement, acquired = one.displacement(), sum(run["NumberOfVolumes"] for run in one.record["Runs"])
         rows.append(
@@ -232,12 +224,12 @@ def datasets_table(cohort: Cohort) -> pd.DataFrame:
                 "volumes_kept": np.nan if one.condition else one.volumes / acquired,
                 "rank": one.record["Rank"],
                 "model_order": one.record["ModelOrder"],
-                "n_components": order,
+                "n_components": len(ids),
                 "mean_fd": np.nan if displacement is None else displacement.mean(),
                 "mask_coverage": coverage,
             }
         )
-    return pd.DataFrame(rows)
+    return pd.DataFrame(rows).assign(quality=found.quality)
 
 
 def read_own_table(path: Path) -> pd.DataFrame:
@@ -253,4 +245,19 @@ def read_results(cohort: Cohort) -> Results:
     maps = np.empty((0, int(cohort.mask.sum())), np.float32)
     if record["SharedSources"]:
         maps = read_maps(open_image(outputs["components"]), cohort.mask)
-    return Results(record, maps, *(read_own_table(outputs[kind]) for kind in TABLES))
+    check_format(record, outputs["record"])
+    results = Results(record, maps, *(read_own_table(outputs[kind]) for kind in TABLES))
+    return from_format_1(results) if record["FormatVersion"] == 1 else results
+
+
+def from_format_1(old: Results) -> Results:
+    """It had no undecided answer, and no measure of quality."""
+    strength = old.strength.assign(presence=np.where(old.strength["member"] > 0, HOLDS, LACKS))
+    return replace(
+        old,
+        record=old.record | {"Splits": 0},
+        sources=old.sources.assign(n_lacking=len(old.datasets) - old.sources["n_datasets"], n_undecided=0),
+        membership=old.membership.merge(strength[["dataset", "source", "presence"]], how="left"),
+        strength=strength,
+        datasets=old.datasets.assign(quality=np.nan),
+    )

@@ -27,20 +27,23 @@ class Streams:
     spare_mb: float
 
     def own_maps(self) -> Iterator[tuple[int, np.ndarray]]:
-        ids = self.results.source_ids()
+        ids, likely = self.results.source_ids(), self.results.likely
 
         def read(k: int, block: np.ndarray) -> np.ndarray:
-            components = read_maps(
-                open_image(self.cohort.datasets[k].outputs["components"]), self.cohort.mask
-            )
-            return source_weights(components, ids[k], self.results.maps)[block] @ components
+            outputs, mask = self.cohort.datasets[k].outputs, self.cohort.mask
+            components = read_maps(open_image(outputs["components"]), mask)
+            maps = source_weights(components, ids[k], self.results.maps)[block] @ components
+            if (unlisted := likely[k, block] & ~np.isin(block, ids[k])).any():
+                maps[unlisted] = read_maps(open_image(outputs["networks"]), mask)[block[unlisted]]
+            return maps
 
         return self.stream(read, range(len(ids)))
 
     def matched_maps(
         self, sizes: dict[int, tuple[int, int]], measures: Measures
     ) -> Iterator[tuple[int, np.ndarray]]:
-        """From datasets cut to the volumes and order in `sizes`. `measures` are renewed in place."""
+        """From datasets cut to the volumes and order in `sizes`. Strengths are renewed in place."""
+        likely = self.results.likely
 
         def read(k: int, block: np.ndarray) -> np.ndarray:
             stored, (volumes, order) = self.cohort.datasets[k], sizes[k]
@@ -50,14 +53,9 @@ class Streams:
                 start @ read_maps(stored.components(), self.cohort.mask), order
             ).maps
             maps, measures.strength[k, block] = matching.closest_maps(whitened, self.results.maps[block])
-            return maps
+            return maps * likely[k, block, None]
 
-        used = list(sizes)
-        for source, maps in self.stream(read, used):
-            held = matching.matched_members(measures.strength[used, source], measures.held[used, source] > 0)
-            measures.held[used, source] = held
-            maps[np.array(used)[~held]] = 0
-            yield source, maps
+        return self.stream(read, list(sizes))
 
     def stream(
         self, read: Callable[[int, np.ndarray], np.ndarray], datasets: Sequence[int]

@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jpji_bids.decomposition.evidence import Evidence
+from jpji_bids.decomposition.evidence import Evidence, weigh
 from jpji_bids.decomposition.jpji import engine
-from jpji_bids.decomposition.jpji.membership import least_member_strength
-from jpji_bids.decomposition.jpji.templates import contribution
+from jpji_bids.decomposition.jpji.decoys import decoys_of
+from jpji_bids.decomposition.jpji.templates import contribution, summed
 from jpji_bids.decomposition.measures import measure, source_weights, split_half_stability
 from jpji_bids.decomposition.methods import METHODS
 from jpji_bids.decomposition.pool import Pool
+from jpji_bids.decomposition.presence import HOLDS, LACKS, answers
 from jpji_bids.decomposition.reduction import PrincipalComponents, skew_signs, standardise
 from jpji_bids.decomposition.separation import Separation
 
@@ -23,13 +24,13 @@ ALGORITHMS = ("jpji", *METHODS)
 class Decomposition:
     """K datasets and S shared sources. The lists of arrays have one entry for each dataset."""
 
-    unmixing: list[np.ndarray]  # square; `unmixing[k] @ dataset.maps` are the signed unit-variance maps
+    unmixing: list[np.ndarray]  # `unmixing[k] @ dataset.maps` are the signed unit-variance maps
     source_ids: list[np.ndarray]  # below S if shared, the most widely held first; otherwise unique
     source_types: list[np.ndarray]  # "joint", "partial" or "individual"
     features: list[np.ndarray]  # the paper's JpJI-feature
     shared_maps: np.ndarray  # S x voxels, the z-scored mean of the members' maps
-    strengths: np.ndarray  # K x S, how closely the dataset can reproduce the other members' template
-    confidences: np.ndarray  # K x S, from 0 to 1, that the dataset holds the source
+    presence: np.ndarray  # K x S, "holds", "lacks" or "undecided"
+    confidences: np.ndarray  # K x S, the probability that the dataset holds the source
     stability: np.ndarray  # S, from 0 to 1, under resampling of the datasets
     variance_explained: np.ndarray  # S, the mean share of a member's variance
     changes: list[float]  # how far the maps moved in each iteration
@@ -37,18 +38,35 @@ class Decomposition:
     evidence: Evidence  # what new datasets are tested against
 
     @property
-    def held(self) -> np.ndarray:
-        """K x S, whether the dataset holds the source."""
-        return holdings(self.source_ids, len(self.shared_maps))
+    def strengths(self) -> np.ndarray:
+        """K x S, how closely the dataset can reproduce the other datasets' template."""
+        return self.evidence.strengths
+
+    @property
+    def types(self) -> np.ndarray:
+        return types_of(self.presence)
+
+    @property
+    def quality(self) -> np.ndarray:
+        """K, how clearly the dataset shows its sources; about 1 for the median dataset."""
+        return np.exp(self.evidence.presence.footing.log_quality)
+
+    @property
+    def unlisted(self) -> np.ndarray:
+        """K x S: the evidence says that the dataset holds the source, but none of its components is that."""
+        listed = [np.isin(np.arange(len(self.shared_maps)), ids) for ids in self.source_ids]
+        return (answers(self.evidence.presence.chances) == HOLDS) & ~np.array(listed)
 
 
-def decompose(pool: Pool, algorithm: str, seed: int | None) -> Decomposition:
+def decompose(pool: Pool, algorithm: str, seed: int | None, fixed_orders: bool = True) -> Decomposition:
+    """Unless orders are fixed, a dataset has at least as many components as it holds sources."""
     check_algorithm(algorithm)
     rng = np.random.default_rng(seed)
     if algorithm == "jpji":
-        return describe(pool, engine.separate(pool, rng))
-    datasets = pool.map(itself)
-    return describe(pool, aligned(datasets, METHODS[algorithm](datasets, rng)))
+        return describe(pool, engine.separate(pool, rng, fixed_orders))
+    datasets = pool.map(PrincipalComponents.leading, pool.orders)
+    separation = aligned(datasets, METHODS[algorithm](datasets, rng))
+    return describe(pool, replace(separation, unmixing=pool.map(on_all_components, separation.unmixing)))
 
 
 def check_algorithm(algorithm: str) -> None:
@@ -56,12 +74,12 @@ def check_algorithm(algorithm: str) -> None:
         raise ValueError(f"Unknown algorithm {algorithm!r}; choose from {', '.join(ALGORITHMS)}.")
 
 
-def itself(dataset: PrincipalComponents) -> PrincipalComponents:
-    return dataset
+def on_all_components(dataset: PrincipalComponents, unmixing: np.ndarray) -> np.ndarray:
+    return unmixing @ np.eye(len(unmixing), len(dataset.maps))
 
 
-def holdings(source_ids: Sequence[np.ndarray], shared: int) -> np.ndarray:
-    return np.array([np.isin(np.arange(shared), ids) for ids in source_ids])
+def types_of(presence: np.ndarray) -> np.ndarray:
+    return np.where(np.any(presence == LACKS, axis=0), "partial", "joint")
 
 
 def aligned(datasets: Sequence[PrincipalComponents], separation: Separation) -> Separation:
@@ -79,26 +97,43 @@ def aligned(datasets: Sequence[PrincipalComponents], separation: Separation) -> 
     return replace(separation, unmixing=unmixing, source_ids=source_ids)
 
 
+def who_holds(
+    pool: Pool, separation: Separation
+) -> tuple[list[np.ndarray], Evidence, np.ndarray, np.ndarray]:
+    """The members' weights for their maps, the evidence, the answers and their probabilities.
+
+    The published algorithms give their own answers. Where the evidence is against one, it gets 0.5.
+    """
+    if separation.evidence and separation.versions:
+        chances = separation.evidence.presence.chances
+        return separation.versions, separation.evidence, answers(chances), chances
+    shared = int(np.sum(np.bincount(np.concatenate(separation.source_ids)) > 1))
+    pairs = zip(separation.unmixing, separation.source_ids, strict=True)
+    versions = [source_weights(rows, ids, shared) for rows, ids in pairs]
+    held = np.array([own.any(axis=1) for own in versions])
+    evidence = weigh(pool, summed(pool, versions), decoys_of(pool))
+    chances = np.clip(evidence.presence.chances, 0.5 * held, 0.5 + 0.5 * held)
+    return versions, evidence, np.where(held, HOLDS, LACKS), chances
+
+
 def describe(pool: Pool, separation: Separation) -> Decomposition:
     unmixing, ids = separation.unmixing, separation.source_ids
-    sizes = np.bincount(np.concatenate(ids))
-    shared = int(np.sum(sizes > 1))
-    held = holdings(ids, shared)
-    sums = pool.sum(contribution, [source_weights(*own, shared) for own in zip(unmixing, ids, strict=True)])
-    measures = pool.map(measure, unmixing, ids, sums=sums, sizes=sizes[:shared])
+    versions, evidence, presence, chances = who_holds(pool, separation)
+    shared, sums = presence.shape[1], pool.sum(contribution, versions)
+    members = np.sum([own.any(axis=1) for own in versions], axis=0)
+    measures = pool.map(measure, unmixing, ids, sums=sums, sizes=members)
+    rows_of_source = np.bincount(np.concatenate(ids), minlength=shared)
 
     def mean_by_source(values: list[np.ndarray]) -> np.ndarray:
-        return np.bincount(np.concatenate(ids), np.concatenate(values)) / sizes
+        totals = np.bincount(np.concatenate(ids), np.concatenate(values), minlength=shared)
+        return totals / np.maximum(rows_of_source, 1)
 
     signs = np.where(mean_by_source([own.skews for own in measures]) < 0, -1, 1).astype(np.float32)
     signs[:shared] = skew_signs(sums)
     variances = mean_by_source([own.variances for own in measures])[:shared]
-    ranked = np.lexsort((-variances, -sizes[:shared]))
-    number = np.concatenate([np.argsort(ranked), np.arange(shared, len(sizes))])
-    types = np.select([sizes == 1, sizes == len(ids)], ["individual", "joint"], "partial")
-    means = standardise(sums)
-    evidence = separation.evidence or evidence_of(means, np.array([own.strengths for own in measures]), held)
-    evidence = replace(evidence, templates=evidence.templates * signs[:shared, None]).of(ranked)
+    ranked = np.lexsort((-variances, -members, types_of(presence) == "partial"))
+    number = np.concatenate([np.argsort(ranked), np.arange(shared, len(signs))])
+    types = np.array([*types_of(presence), *(len(signs) - shared) * ["individual"]], "U10")
     features = separation.features or [own.features for own in measures]
     # Shared sources come first in each dataset, in the order of their numbers.
     rows = [np.argsort(number[own]) for own in ids]
@@ -108,18 +143,12 @@ def describe(pool: Pool, separation: Separation) -> Decomposition:
         source_ids=[number[own] for own in ids],
         source_types=[types[own] for own in ids],
         features=[own[order] for own, order in zip(features, rows, strict=True)],
-        shared_maps=(means * signs[:shared, None])[ranked],
-        strengths=evidence.strengths,
-        confidences=evidence.confidences(evidence.strengths, held[:, ranked]),
-        stability=split_half_stability(sums, sizes[:shared])[ranked],
+        shared_maps=(standardise(sums) * signs[:shared, None])[ranked],
+        presence=presence[:, ranked],
+        confidences=chances[:, ranked],
+        stability=split_half_stability(sums, members)[ranked],
         variance_explained=variances[ranked],
         changes=separation.changes,
         converged=separation.converged,
-        evidence=evidence,
+        evidence=evidence.of(ranked),
     )
-
-
-def evidence_of(means: np.ndarray, strengths: np.ndarray, held: np.ndarray) -> Evidence:
-    """For the algorithms that decide membership by other means than strengths."""
-    typical = np.array([np.median(own[members]) for own, members in zip(strengths.T, held.T, strict=True)])
-    return Evidence(means, strengths, least_member_strength(typical))

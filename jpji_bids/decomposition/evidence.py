@@ -1,33 +1,41 @@
-"""How strongly each dataset shows each shared source, and how sure its membership is."""
+"""How strongly each dataset shows each shared source, and what follows from that."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import ndtr
 
-# A strength is never taken to be more exact than this.
-LEAST_SPREAD = 0.03
+from jpji_bids.decomposition.jpji.decoys import decoy_share
+from jpji_bids.decomposition.jpji.templates import Templates, clarity, strengths_of
+from jpji_bids.decomposition.pool import Pool
+from jpji_bids.decomposition.presence import Presence, fit_presence
+from jpji_bids.decomposition.reduction import PrincipalComponents
 
 
 @dataclass(frozen=True)
 class Evidence:
     templates: np.ndarray  # sources x voxels, unit variance: what a dataset is tested against
+    decoys: np.ndarray
     strengths: np.ndarray  # datasets x sources, with the dataset left out of the template
-    cuts: np.ndarray  # for each source, the least strength of a member
+    presence: Presence
 
     def of(self, sources: np.ndarray) -> "Evidence":
-        return Evidence(self.templates[sources], self.strengths[:, sources], self.cuts[sources])
-
-    def confidences(self, strengths: np.ndarray, held: np.ndarray) -> np.ndarray:
-        """The chance that a strength measured again would reach the cut.
-
-        The error is the spread of the fitted strengths on either side of the cut. Where `held`
-        goes against the strength, as when a dataset has no room for a source, the answer is 0.5.
-        """
-        above = self.strengths >= self.cuts
-        high, low = (
-            np.sum(self.strengths * side, 0) / np.maximum(side.sum(0), 1) for side in (above, ~above)
+        presence = self.presence.of(sources)
+        return replace(
+            self, templates=self.templates[sources], strengths=self.strengths[:, sources], presence=presence
         )
-        spread = np.sqrt(np.mean((self.strengths - np.where(above, high, low)) ** 2, axis=0))
-        chance = ndtr((strengths - self.cuts) / np.maximum(spread, LEAST_SPREAD))
-        return np.where(held, np.maximum(chance, 0.5), np.minimum(chance, 0.5))
+
+    def of_new_dataset(self, dataset: PrincipalComponents) -> tuple[np.ndarray, np.ndarray]:
+        """Its strengths, and the chances that it holds the sources."""
+        no_part = np.zeros(1)
+        strengths, share = (
+            strengths_of(dataset, no_part, self.templates),
+            decoy_share(dataset, no_part, self.decoys),
+        )
+        return strengths, self.presence.of_new_dataset(strengths, clarity(dataset), share)
+
+
+def weigh(pool: Pool, templates: Templates, decoys: Templates) -> Evidence:
+    strengths = np.array(pool.map(strengths_of, templates.weights, templates=templates.maps))
+    shares = np.array(pool.map(decoy_share, decoys.weights, decoys=decoys.maps))
+    presence = fit_presence(strengths, np.array(pool.map(clarity)), shares)
+    return Evidence(templates.maps, decoys.maps, strengths, presence)

@@ -6,18 +6,19 @@ import numpy as np
 from scipy.linalg import polar
 
 from jpji_bids.decomposition.cumulants import WEIGHTS
-from jpji_bids.decomposition.jpji.templates import projection, strengths_without
+from jpji_bids.decomposition.jpji.templates import contribution, projection
 from jpji_bids.decomposition.reduction import PrincipalComponents
+
+FEWEST_SPARE = 5
 
 
 @dataclass(frozen=True)
 class Measures:
-    """Of one dataset."""
+    """Of each map of one dataset."""
 
-    skews: np.ndarray  # of each map
-    variances: np.ndarray  # each map's share of the dataset's variance
-    features: np.ndarray  # of each map; 0 if it is individual
-    strengths: np.ndarray  # of each shared source
+    skews: np.ndarray
+    variances: np.ndarray  # the share of the dataset's variance
+    features: np.ndarray  # 0 if it is individual
 
 
 def source_weights(unmixing: np.ndarray, ids: np.ndarray, shared: int) -> np.ndarray:
@@ -25,11 +26,16 @@ def source_weights(unmixing: np.ndarray, ids: np.ndarray, shared: int) -> np.nda
     return (np.arange(shared)[:, None] == ids) @ unmixing
 
 
+def courses_of(dataset: PrincipalComponents, unmixing: np.ndarray) -> np.ndarray:
+    """Time x maps, by least squares."""
+    return dataset.mixing @ np.linalg.pinv(unmixing)
+
+
 def measure(
     dataset: PrincipalComponents, unmixing: np.ndarray, ids: np.ndarray, sums: np.ndarray, sizes: np.ndarray
 ) -> Measures:
     """`sums` are those of the members' maps of each shared source, and `sizes` their numbers."""
-    maps = unmixing.astype(np.float32) @ dataset.maps
+    maps = contribution(dataset, unmixing)
     skews = np.array([(own * own) @ own for own in maps]) / maps.shape[1]
     # Correlated maps would count their overlap twice. The nearest uncorrelated ones divide it.
     variances = np.sum((dataset.mixing @ polar(unmixing)[0].T) ** 2, axis=0) / dataset.variances.sum()
@@ -37,11 +43,13 @@ def measure(
     for row in np.flatnonzero(ids < len(sums)):
         partners = int(sizes[ids[row]]) - 1
         features[row] = partners * feature_term(maps[row], (sums[ids[row]] - maps[row]) / partners)
-    scales = np.sqrt(np.einsum("sv,sv->s", sums, sums) / maps.shape[1])[:, None]
-    own = source_weights(unmixing, ids, len(sums))
-    return Measures(
-        skews, variances, features, strengths_without(projection(dataset, sums) / scales, own / scales)
-    )
+    return Measures(skews, variances, features)
+
+
+def share_left_out(dataset: PrincipalComponents, order: int, shared_maps: np.ndarray) -> np.ndarray:
+    """How much of each group map lies in the components just beyond the dataset's order."""
+    projected = projection(dataset.leading(order + max(FEWEST_SPARE, order // 4)), shared_maps)
+    return np.sum(projected[:, order:] ** 2, axis=1)
 
 
 def feature_term(source: np.ndarray, partner: np.ndarray) -> float:

@@ -24,7 +24,10 @@ Result = TypeVar("Result")
 
 
 class Pool(Protocol):
-    """Dataset k gets `function(dataset, *(own[k] for own in each), **shared)`."""
+    """Dataset k gets `function(dataset, *(own[k] for own in each), **shared)`.
+
+    A dataset has all its stored components, which are at least as many as its model order.
+    """
 
     @property
     def orders(self) -> Sequence[int]: ...
@@ -37,6 +40,22 @@ class Pool(Protocol):
 
     def sum(self, function: Callable[..., np.ndarray], *each: Sequence, **shared: Any) -> np.ndarray:
         """The sum of the results, which may be as large as a set of maps."""
+
+    def subset(self, chosen: Sequence[int]) -> "Pool":
+        """These datasets, given in rising order. They stay where they are."""
+
+
+class Chosen(Sequence):
+    """Some of a sequence, without reading it."""
+
+    def __init__(self, items: Sequence, chosen: Sequence[int]) -> None:
+        self.items, self.chosen = items, chosen
+
+    def __len__(self) -> int:
+        return len(self.chosen)
+
+    def __getitem__(self, k: Any) -> Any:
+        return self.items[self.chosen[k]]
 
 
 class LocalPool:
@@ -61,9 +80,17 @@ class LocalPool:
         first = next(subtotals)
         return total(chain([first], subtotals)).astype(first.dtype)
 
+    def subset(self, chosen: Sequence[int]) -> "LocalPool":
+        return LocalPool(
+            Chosen(self.datasets, chosen), [self.orders[k] for k in chosen], self.voxels, self.cores
+        )
 
-def pool_of(datasets: Sequence[PrincipalComponents], cores: int = 1) -> LocalPool:
-    return LocalPool(datasets, [len(own.maps) for own in datasets], datasets[0].maps.shape[1], cores)
+
+def pool_of(datasets: Sequence[PrincipalComponents], cores: int = 1, orders: Sequence[int] = ()) -> LocalPool:
+    """Without `orders`, a dataset's order is the number of its components."""
+    return LocalPool(
+        datasets, orders or [len(own.maps) for own in datasets], datasets[0].maps.shape[1], cores
+    )
 
 
 def batches(count: int) -> list[range]:

@@ -6,7 +6,10 @@ import numpy as np
 
 # A direction with less than this share of the largest variance is rounding error of float32 data.
 NULL_VARIANCE = 1e-9
+NEGLIGIBLE_NOISE = 1e-4
 BLOCK_VOXELS = 8192
+# Presence is measured on all stored components, and the group level can choose another order from them.
+FEWEST_STORED = 100
 
 
 @dataclass(frozen=True)
@@ -20,6 +23,13 @@ class PrincipalComponents:
     @property
     def rank(self) -> int:
         return len(self.variances)
+
+    def leading(self, count: int) -> "PrincipalComponents":
+        return PrincipalComponents(self.maps[:count], self.mixing[:, :count], self.variances)
+
+
+def stored_count(order: int) -> int:
+    return max(FEWEST_STORED, 2 * order)
 
 
 def voxel_blocks(voxels: int) -> list[slice]:
@@ -42,6 +52,13 @@ def principal_axes(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     variances, axes = np.linalg.eigh(matrix)
     kept = np.flatnonzero(variances > NULL_VARIANCE * variances.max(initial=0.0))[::-1]
     return variances[kept], axes[:, kept]
+
+
+def whitener(noise: np.ndarray) -> np.ndarray:
+    """Rows that turn noise of this covariance into unit white noise, at its rank."""
+    variances, axes = np.linalg.eigh(noise)
+    kept = variances > NEGLIGIBLE_NOISE * variances[-1]
+    return (axes[:, kept] / np.sqrt(variances[kept])).T
 
 
 def project(weights: np.ndarray, data: np.ndarray, dtype: type = np.float32) -> np.ndarray:

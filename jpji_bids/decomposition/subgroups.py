@@ -1,4 +1,4 @@
-"""Subgroups of participants, from the partially joint sources that they hold."""
+"""Subgroups of participants, from the partially joint sources that they hold or lack."""
 
 import numpy as np
 from scipy.cluster.hierarchy import fcluster, linkage
@@ -16,57 +16,63 @@ REASSIGNMENTS = 5
 
 
 def find_subgroups(held: np.ndarray) -> np.ndarray:
-    """Labels from 1, the largest subgroup first; all 0 if there are no subgroups.
+    """Labels from 1, the largest subgroup first; 0 for a participant who is in none.
 
-    `held` is participants x partial sources, and values of 0.5 or more count as held.
+    `held` is participants x partial sources. Values of 0.5 or more count as held, and NaN as undecided,
+    which is no evidence either way.
     """
-    holds = np.asarray(held) >= 0.5
-    holders = holds.sum(axis=0)
-    holds = holds[:, (holders >= SMALLEST_SUBGROUP) & (holders < NEARLY_ALL * len(holds))]
+    votes = np.nan_to_num(np.sign(np.asarray(held, float) - 0.499))  # 1 holds, -1 lacks, 0 undecided
+    holders = np.sum(votes > 0, axis=0)
+    votes = votes[:, (holders >= SMALLEST_SUBGROUP) & (holders < NEARLY_ALL * np.abs(votes).sum(axis=0))]
+    labels = np.zeros(len(votes), int)
+    if not votes.size:
+        return labels
     # Sorted rows make the result independent of the order of participants.
-    order = np.lexsort(holds.T) if holds.size else np.arange(len(holds))
-    labels = np.zeros(len(holds), int)
-    found = best_partition(holds[order].astype(float))
+    order = np.lexsort(votes.T)
+    order = order[votes[order].any(axis=1)]
+    found = best_partition(votes[order])
     if found is not None:
         labels[order] = 1 + np.argsort(np.argsort(-np.bincount(found), kind="stable"))[found]
     return labels
 
 
-def best_partition(holds: np.ndarray) -> np.ndarray | None:
-    if holds.shape[1] == 0:
-        return None
-    unlike_first = holds != holds[0]
-    if np.all(unlike_first == unlike_first[:, :1]):
+def best_partition(votes: np.ndarray) -> np.ndarray | None:
+    left, _, right = np.linalg.svd(votes, full_matrices=False)
+    if np.all(votes * np.outer(np.sign(left[:, 0]), np.sign(right[0])) == np.abs(votes)):
         # All sources, or the only one, divide the study alike. It is enough that both sides are sizeable.
-        sides = holds[:, 0].astype(int)
-        return sides if np.bincount(sides).min() >= max(SMALLEST_SUBGROUP, 0.1 * len(sides)) else None
-    tree = linkage(holds, "ward")
-    cuts = [reassigned(holds, fcluster(tree, n, "maxclust")) for n in range(2, MOST_SUBGROUPS + 1)]
+        sides = (left[:, 0] * left[0, 0] < 0).astype(int)
+        return (
+            sides
+            if np.bincount(sides, minlength=2).min() >= max(SMALLEST_SUBGROUP, 0.1 * len(sides))
+            else None
+        )
+    tree = linkage(votes, "ward")
+    cuts = [reassigned(votes, fcluster(tree, n, "maxclust")) for n in range(2, MOST_SUBGROUPS + 1)]
     partitions = [cut for cut in cuts if cut.max() > 0 and np.bincount(cut).min() >= SMALLEST_SUBGROUP]
-    best = max(partitions, key=lambda labels: log_bayes_factor(holds, labels), default=None)
-    return best if best is not None and log_bayes_factor(holds, best) > np.log(BAYES_FACTOR) else None
+    best = max(partitions, key=lambda labels: log_bayes_factor(votes, labels), default=None)
+    return best if best is not None and log_bayes_factor(votes, best) > np.log(BAYES_FACTOR) else None
 
 
-def counts(holds: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def counts(votes: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Subgroups x sources: how many hold the source, and how many lack it."""
     subgroups = np.eye(labels.max() + 1)[labels].T
-    return subgroups @ holds, subgroups @ (1 - holds)
+    return subgroups @ (votes > 0), subgroups @ (votes < 0)
 
 
-def reassigned(holds: np.ndarray, labels: np.ndarray) -> np.ndarray:
+def reassigned(votes: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """Labels from 0, after each participant has moved to the subgroup that fits best."""
     labels = np.unique(labels, return_inverse=True)[1]
     for _ in range(REASSIGNMENTS):
-        have, lack = counts(holds, labels)
+        have, lack = counts(votes, labels)
         share = (have + 1) / (have + lack + 2)
-        fit = holds @ np.log(share).T + (1 - holds) @ np.log(1 - share).T + np.log(np.bincount(labels))
+        fit = (votes > 0) @ np.log(share).T + (votes < 0) @ np.log(1 - share).T + np.log(np.bincount(labels))
         labels = np.unique(fit.argmax(axis=1), return_inverse=True)[1]
     return labels
 
 
-def log_bayes_factor(holds: np.ndarray, labels: np.ndarray) -> float:
+def log_bayes_factor(votes: np.ndarray, labels: np.ndarray) -> float:
     """Of a latent class model to independent sources. A source may also ignore the classes."""
-    have, lack = counts(holds, labels)
+    have, lack = counts(votes, labels)
     by_class = np.sum(betaln(have + ALL_OR_NONE, lack + ALL_OR_NONE) - betaln(ALL_OR_NONE, ALL_OR_NONE), 0)
     independent = betaln(have.sum(axis=0) + 1, lack.sum(axis=0) + 1)
     sizes, n = np.bincount(labels), len(have)

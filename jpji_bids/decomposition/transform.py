@@ -7,10 +7,12 @@ from itertools import count
 import numpy as np
 
 from jpji_bids.decomposition.decompose import Decomposition
-from jpji_bids.decomposition.jpji.completion import complete
+from jpji_bids.decomposition.jpji.completion import complete, listed_sources
 from jpji_bids.decomposition.jpji.independence import rotate
-from jpji_bids.decomposition.jpji.selection import has_room
-from jpji_bids.decomposition.jpji.templates import contribution, correlations, projection, unit_rows
+from jpji_bids.decomposition.jpji.templates import closest_weights, contribution
+from jpji_bids.decomposition.measures import courses_of
+from jpji_bids.decomposition.personal import personal_courses, personal_maps
+from jpji_bids.decomposition.presence import answers
 from jpji_bids.decomposition.reduction import PrincipalComponents, skew_signs
 
 
@@ -24,36 +26,28 @@ class Transformed:
     source_types: list[np.ndarray]
     strengths: np.ndarray
     confidences: np.ndarray
+    presence: np.ndarray
+    personal_maps: list[np.ndarray]
+    personal_courses: list[np.ndarray]
 
 
-def transform(datasets: Sequence[PrincipalComponents], fitted: Decomposition) -> Transformed:
-    evidence, correlation = fitted.evidence, correlations(fitted.shared_maps)
-    types = np.where(fitted.held.all(axis=0), "joint", "partial")
-    fresh = count(max(ids.max() for ids in fitted.source_ids) + 1)
-    strengths = np.array([np.linalg.norm(projection(own, evidence.templates), axis=1) for own in datasets])
-    strengths = np.minimum(strengths, 1)
-    held = np.zeros(strengths.shape, bool)
-    components, mixing, source_ids, source_types = [], [], [], []
-    for k, dataset in enumerate(datasets):
-        closest = unit_rows(projection(dataset, fitted.shared_maps))
-        taken: list[int] = []
-        for source in np.argsort(-strengths[k]):
-            if strengths[k, source] >= evidence.cuts[source] and has_room(
-                closest, correlation, source, taken
-            ):
-                taken.append(source)
-        held[k, taken] = True
-        unmixing = with_individual_sources(dataset, closest[held[k]])
-        individual = len(unmixing) - len(taken)
-        components.append(contribution(dataset, unmixing))
-        mixing.append(dataset.mixing @ np.linalg.inv(unmixing))
-        source_ids.append(np.array([*sorted(taken), *(next(fresh) for _ in range(individual))]))
-        source_types.append(np.array([*types[held[k]], *individual * ["individual"]]))
-    confidences = evidence.confidences(strengths, held)
-    return Transformed(components, mixing, source_ids, source_types, strengths, confidences)
-
-
-def with_individual_sources(dataset: PrincipalComponents, shared: np.ndarray) -> np.ndarray:
-    unmixing = complete(dataset, shared, rotate(dataset.maps, np.eye(len(dataset.maps))))
-    individual = unmixing[len(shared) :]
-    return np.vstack([shared, individual * skew_signs(contribution(dataset, individual))[:, None]])
+def transform(
+    datasets: Sequence[PrincipalComponents], orders: Sequence[int], fitted: Decomposition, fixed_orders: bool
+) -> Transformed:
+    maps = fitted.shared_maps
+    strengths, chances = map(np.array, zip(*map(fitted.evidence.of_new_dataset, datasets), strict=True))
+    new = Transformed([], [], [], [], strengths, chances, answers(chances), [], [])
+    fresh = count(max(len(maps), *(ids.max() + 1 for ids in fitted.source_ids)))
+    for dataset, order, own in zip(datasets, orders, chances, strict=True):
+        closest = closest_weights(dataset, maps)
+        listed = listed_sources(closest, own, fitted.types == "partial", order, fixed_orders)
+        unmixing = complete(dataset, closest[listed], rotate(dataset.maps[:order], np.eye(order)))
+        individual = unmixing[len(listed) :]
+        individual *= skew_signs(contribution(dataset, individual))[:, None]
+        new.components.append(contribution(dataset, unmixing))
+        new.mixing.append(courses_of(dataset, unmixing))
+        new.source_ids.append(np.array([*listed, *(next(fresh) for _ in individual)]))
+        new.source_types.append(np.array([*fitted.types[listed], *len(individual) * ["individual"]]))
+        new.personal_maps.append(personal_maps(dataset, maps))
+        new.personal_courses.append(personal_courses(dataset, maps, individual))
+    return new

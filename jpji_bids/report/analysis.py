@@ -58,7 +58,7 @@ class Analysis:
 
     @cached_property
     def held(self) -> np.ndarray:
-        return self.results.matrix("member") > 0
+        return self.results.decided == 1
 
     @cached_property
     def group_rows(self) -> dict[str, tuple[np.ndarray, str]]:

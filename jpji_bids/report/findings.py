@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from jpji_bids.errors import counted
 from jpji_bids.report.analysis import NEARLY_ALL, Analysis
 from jpji_bids.report.pages import p_text
+from jpji_bids.stats.quality import subgroup_confounds
 
 
 def overview(analysis: Analysis) -> list[str]:
@@ -16,15 +16,22 @@ def overview(analysis: Analysis) -> list[str]:
         return ["There is one dataset, so all its sources are individual."]
     if analysis.results.sources.empty:
         return [f"No source is shared: every component belongs to one {noun} alone."]
-    partial = sources.loc[sources["type"] == "partial", "n_datasets"]
-    nearly = int((partial >= NEARLY_ALL * total).sum())
+    partial, undecided = sources[sources["type"] == "partial"], int(sources["n_undecided"].sum())
+    nearly = int((partial["n_datasets"] >= NEARLY_ALL * (total - partial["n_undecided"])).sum())
     parts = [
-        (int((sources["type"] == "joint").sum()), f"in all {total} {noun}s"),
+        (
+            int((sources["type"] == "joint").sum()),
+            f"lacking in none of the {total} {noun}s" if undecided else f"in all {total} {noun}s",
+        ),
         (nearly, f"in nearly all ({NEARLY_ALL:.0%} or more)"),
         (len(partial) - nearly, "in only some"),
     ]
     listing = joined([f"{count} {'is' if count == 1 else 'are'} {where}" for count, where in parts if count])
     sentences = [f"Of {counted(len(sources), 'shared source')}, {listing}."] if len(sources) else []
+    if undecided:
+        sentences.append(
+            f"In {undecided:,} of {total * len(sources):,} cases the data cannot tell: these are undecided."
+        )
     if own := analysis.personal_sources:
         sentences.append(f"Not shown or tested: {counted(own, 'source')} found within one person only.")
     return [*sentences, subgroup_sentence(analysis)] if len(analysis.cohort.participants) > 1 else sentences
@@ -40,9 +47,12 @@ def subgroup_sentence(analysis: Analysis) -> str:
         makeup = ", ".join(f"{count} {level}" for level, count in counts.items())
         makeup = f"all {counts.index[0]}" if len(counts) == 1 and counts.iloc[0] == len(own) else makeup
         parts.append(f"{len(own)} ({makeup})" if makeup else str(len(own)))
-    return (
-        f"Without any label, the partial sources divide the participants into subgroups of {joined(parts)}."
-    )
+    text = f"Without any label, the partial sources divide the participants into subgroups of {joined(parts)}"
+    if unplaced := people["subgroup"].isna().sum():
+        text += f", with {unplaced} undecided"
+    if confounds := subgroup_confounds(analysis.results.datasets, analysis.results.subgroups):
+        text += f". Take care: they also differ in {joined(confounds)}, which may be what sets them apart"
+    return text + "."
 
 
 def joined(parts: list[str]) -> str:
@@ -108,10 +118,13 @@ def showing_through(clusters: pd.DataFrame, source: int) -> str:
 
 
 def holders(analysis: Analysis, contrast: dict[str, Any], source: int) -> str:
-    table = analysis.datasets.assign(held=analysis.held[:, source])
+    table = analysis.datasets.assign(held=analysis.results.decided[:, source])
     table = table[table["participant_id"].isin(contrast["Participants"])]
     if contrast["Conditions"]:
         table = table[table["condition"].isin(contrast["Conditions"])]
     unit = "" if analysis.noun == "participant" else " datasets"
-    groups = table.groupby("group")["held"]
-    return joined([f"{np.sum(own)} of {len(own)}{unit} in {level}" for level, own in groups])
+    counts = [
+        f"{own.sum():.0f} of {own.count()}{unit} in {level}" for level, own in table.groupby("group")["held"]
+    ]
+    undecided = table["held"].isna().sum()
+    return joined(counts) + (f", leaving out {undecided} undecided" if undecided else "")

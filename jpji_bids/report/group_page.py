@@ -23,7 +23,7 @@ def write_report(cohort: Cohort, results: Results, warnings: Sequence[str]) -> N
         "group.html",
         title="Who shares which networks",
         analysis=analysis,
-        counts=results.membership.groupby("type")["source"].nunique().to_dict(),
+        counts=results.counts,
         overview=findings.overview(analysis),
         contrasts=[findings.contrast_findings(analysis, one) for one in analysis.statistics["Contrasts"]],
         warnings=list(dict.fromkeys(warnings)),
@@ -44,7 +44,9 @@ def diagnostic_charts(analysis: Analysis) -> dict[str, Any]:
         values = factor * table[column].to_numpy(float)
         if np.isnan(values).all():
             return None
-        axis = charts.axis_for(title, values[~np.isnan(values)], from_zero=True, whole=column != "mean_fd")
+        axis = charts.axis_for(
+            title, values[~np.isnan(values)], from_zero=True, whole=column not in ("mean_fd", "quality")
+        )
         return charts.dot_chart(axis, values, np.ones(len(table), bool), analysis.group_rows)
 
     convergence = None
@@ -56,6 +58,7 @@ def diagnostic_charts(analysis: Analysis) -> dict[str, Any]:
         )
     return {
         "orders": dots("model_order", "estimated order"),
+        "quality": dots("quality", "quality; 1 is the median"),
         "motion": dots("mean_fd", "mean framewise displacement, mm"),
         "coverage": dots("mask_coverage", "mask coverage, %", 100),
         "convergence": convergence,

@@ -12,7 +12,9 @@ from jpji_bids.report.analysis import Analysis
 from jpji_bids.report.brain import data_uri
 from jpji_bids.report.charts import GREY, PALETTE
 
-ABSENT, DOUBTED, WEAK, STRONG = np.array([[241, 243, 245], [250, 200, 120], [150, 190, 225], [12, 55, 110]])
+LACKING, UNDECIDED, WEAK, STRONG = np.array(
+    [[241, 243, 245], [250, 200, 120], [150, 190, 225], [12, 55, 110]]
+)
 CONDITION_COLOURS = ["#882255", "#ddaacc", "#117733", "#aaccaa", "#332288", "#aaaadd", "#999933", "#ddcc77"]
 MOST_NAMED = 64
 MOST_ROWS = 100
@@ -61,14 +63,12 @@ def membership_picture(analysis: Analysis) -> dict[str, Any] | None:
     if sources.empty:
         return None
     columns = sources["source"].to_numpy()
-    order = dataset_order(analysis, analysis.held[:, columns])
-    held, strength, confidence = (
-        analysis.results.matrix(name)[np.ix_(order, columns)].T[..., None].clip(0, 1)
-        for name in ("member", "strength", "confidence")
+    order = dataset_order(analysis, analysis.results.likely[:, columns])
+    decided, strength = (
+        values[np.ix_(order, columns)].T[..., None]
+        for values in (analysis.results.decided, analysis.results.matrix("strength"))
     )
-    colours = np.where(
-        held, WEAK + strength * (STRONG - WEAK), ABSENT + np.minimum(1, 2 * confidence) * (DOUBTED - ABSENT)
-    )
+    colours = np.select([decided == 1, decided == 0], [WEAK + strength * (STRONG - WEAK), LACKING], UNDECIDED)
     table, strips = analysis.datasets.iloc[order], {}
     if table["subgroup"].notna().any():
         numbers = table["subgroup"].fillna(0).astype(int).tolist()

@@ -5,6 +5,7 @@ from typing import Any
 
 from jpji_bids._version import __version__
 from jpji_bids.dataset.confounds import MOTION, SCRUB_LIMITS, SHORTEST_STRETCH
+from jpji_bids.decomposition.presence import SURE
 from jpji_bids.errors import counted
 from jpji_bids.report.analysis import Analysis
 from jpji_bids.report.findings import joined
@@ -51,7 +52,7 @@ ALGORITHMS = {
     "jive": "JIVE (Lock et al., 2013)",
 }
 TESTS = {
-    "membership": "whether participants held it",
+    "membership": "whether participants held it (leaving out those for whom this was undecided)",
     "strength": "its strength",
     "task": "its time course's relation to the task",
     "map": "its map, voxel by voxel (for non-members, the part of the group map that their individual "
@@ -128,14 +129,29 @@ def decomposition(analysis: Analysis) -> list[str]:
     record, orders = analysis.results.record, analysis.datasets["model_order"]
     low, high, asked = orders.min(), orders.max(), record["NComponents"]
     kept = {"auto": "its own order", "min": "the smallest order"}.get(asked, f"{asked} components")
-    return [
+    new = record["Algorithm"] == "jpji" and record["FormatVersion"] > 1
+    verb = "decomposed at" if new else "reduced to"
+    sentences = [
         datasets_sentence(analysis),
         f"Model orders were estimated with {ORDER_METHODS[record['Settings']['OrderMethod']]} as "
-        f"{low if low == high else f'{low} to {high}'}, and each dataset was reduced to {kept} by principal "
+        f"{low if low == high else f'{low} to {high}'}, and each dataset was {verb} {kept}, after principal "
         f"component analysis on the {analysis.cohort.mask.sum():,} voxels common to all.",
         f"Spatial sources were found with {ALGORITHMS[record['Algorithm']]}, with the random seed "
         f"{record['RandomSeed']} and without reference to any group or condition label.",
     ]
+    if new:
+        sentences.append(
+            "Every dataset was compared with every shared source on all its stored components. A Bayesian "
+            "mixture model, which allows for each dataset's quality, gave the probability that it held the "
+            f"source. It counted as holding it from {SURE:g}, as lacking it up to {1 - SURE:.2g}, and as "
+            "undecided in between."
+        )
+    if record["Splits"]:
+        sentences.append(
+            "Stability was the correlation between a source's maps in two random halves of the participants, "
+            f"decomposed apart, over {counted(record['Splits'], 'split')}."
+        )
+    return sentences
 
 
 def statistics(analysis: Analysis) -> list[str]:

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag
 
-from jpji_bids.decomposition.reduction import covariance, principal_axes, voxel_blocks
-from jpji_bids.signal.noise import fit_noise, sampled, whitener
+from jpji_bids.decomposition.reduction import covariance, principal_axes, voxel_blocks, whitener
+from jpji_bids.signal.noise import fit_noise, sampled
 
 SCALE_FLOOR = 0.05  # of the typical voxel's; a nearly constant voxel must not be blown up
 SIGNAL_TO_MEDIAN = 2.0  # directions of more variance than this are no part of the noise
@@ -20,6 +20,7 @@ class CleanRun:
     volumes: np.ndarray  # the rows' indices in the run
     projector: np.ndarray
     dimensions: int
+    filtered: bool = False  # known once its noise is fitted
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Joined:
     data: np.ndarray  # time x voxels
     whitener: np.ndarray  # `whitener @ data` has white noise
     dimensions: int  # the rank that noisy data would have
+    filtered: bool
 
 
 def sum_of_squares(data: np.ndarray) -> np.ndarray:
@@ -56,9 +58,11 @@ def normalise(runs: Sequence[CleanRun], mask: np.ndarray) -> list[np.ndarray]:
         run.data /= np.float32(np.sqrt(np.median(squares[squares > 0]) / run.dimensions))
     together = unit_variance_sample(np.concatenate([sampled(run.data) for run in runs]))
     samples = np.split(together, np.cumsum([len(run.data) for run in runs])[:-1])
-    return [
-        fit_noise(covariance(own), run.projector, run.volumes) for run, own in zip(runs, samples, strict=True)
-    ]
+    noises = []
+    for run, own in zip(runs, samples, strict=True):
+        noise, run.filtered = fit_noise(covariance(own), run.projector, run.volumes)
+        noises.append(noise)
+    return noises
 
 
 def join(runs: Sequence[CleanRun]) -> np.ndarray:
@@ -78,6 +82,7 @@ def cut(
         data if chosen.all() else data[chosen],
         block_diag(*(whitener(noises[k][np.ix_(rows[k], rows[k])]) for k in used)),
         sum(min(int(rows[k].sum()), runs[k].dimensions) for k in used),
+        any(run.filtered for run in runs),
     )
 
 

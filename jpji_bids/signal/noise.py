@@ -8,9 +8,10 @@ import numpy as np
 from scipy.linalg import eigh
 from scipy.optimize import minimize_scalar
 
+from jpji_bids.decomposition.order.band import filtered_noise
+
 AUTOCORRELATION_RANGE = (-0.5, 0.9)
 FEWEST_FOR_A_FIT = 16
-NEGLIGIBLE_NOISE = 1e-4
 ENOUGH_VOXELS = 30_000
 
 
@@ -19,13 +20,21 @@ def sampled(data: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(data[:, :: max(1, data.shape[1] // ENOUGH_VOXELS)])
 
 
-def fit_noise(covariance: np.ndarray, projector: np.ndarray, volumes: np.ndarray) -> np.ndarray:
-    """The covariance of the projected AR(1) noise that makes the weaker half of the spectrum flattest.
+def fit_noise(covariance: np.ndarray, projector: np.ndarray, volumes: np.ndarray) -> tuple[np.ndarray, bool]:
+    """The covariance of the noise, and whether it was filtered.
 
     `volumes` are the rows' indices in the run, which have gaps after scrubbing.
     """
     weights, vectors = np.linalg.eigh(projector)
     basis = vectors[:, weights > 0.5]
+    filtered = filtered_noise(covariance, basis, volumes)
+    return autoregressive_noise(
+        covariance, basis, volumes
+    ) if filtered is None else filtered, filtered is not None
+
+
+def autoregressive_noise(covariance: np.ndarray, basis: np.ndarray, volumes: np.ndarray) -> np.ndarray:
+    """The projected AR(1) noise that makes the weaker half of the spectrum flattest."""
     observed, lags = basis.T @ covariance @ basis, np.abs(volumes[:, None] - volumes)
 
     def model(autocorrelation: float) -> np.ndarray:
@@ -42,10 +51,3 @@ def fit_noise(covariance: np.ndarray, projector: np.ndarray, volumes: np.ndarray
     if len(observed) >= FEWEST_FOR_A_FIT:
         best = minimize_scalar(unevenness, bounds=AUTOCORRELATION_RANGE, options={"xatol": 1e-3}).x
     return np.median(spectrum(best)) * basis @ model(best) @ basis.T
-
-
-def whitener(noise: np.ndarray) -> np.ndarray:
-    """Rows that turn noise of this covariance into unit white noise, at its rank."""
-    variances, axes = np.linalg.eigh(noise)
-    kept = variances > NEGLIGIBLE_NOISE * variances[-1]
-    return (axes[:, kept] / np.sqrt(variances[kept])).T

@@ -32,10 +32,3 @@ def closest_maps(whitened: np.ndarray, shared_maps: np.ndarray) -> tuple[np.ndar
     """The dataset's closest match to each group map, and its correlation with that map: the strength."""
     weights = shared_maps @ whitened.T / whitened.shape[1]
     return standardise(weights @ whitened), np.linalg.norm(weights, axis=1)
-
-
-def matched_members(strengths: np.ndarray, members: np.ndarray) -> np.ndarray:
-    """One cut for both conditions, midway between the source's members and the rest."""
-    if members.all() or not members.any():
-        return members
-    return strengths >= (np.median(strengths[members]) + np.median(strengths[~members])) / 2

@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 from scipy import ndimage
+from scipy.sparse import csr_array
 
 from jpji_bids.stats.contrasts import Contrast
-from jpji_bids.stats.linear import fit, parametric_p
+from jpji_bids.stats.linear import Model, between_participants, fit, parametric_p
 
 EDGE_MM = 6.0
 EDGE_ODDS = 3.0
@@ -14,12 +15,13 @@ LOW_STABILITY = 0.7
 HIGH_DISPLACEMENT_MM = 0.5
 LOW_COVERAGE = 0.9
 FEW_VOLUMES_KEPT = 0.5
-LEAST_LEFT_OUT = 0.2
 CONFOUND_P = 0.01
+# Datasets with one source more have a slightly lower quality, which explains nothing.
+LEAST_QUALITY_RATIO = 1.4
 CONFOUNDS = {
+    "quality": "noise (data quality)",
     "mean_fd": "head motion",
     "n_volumes": "the number of volumes",
-    "n_components": "the model order",
 }
 
 
@@ -44,15 +46,9 @@ def source_flags(sources: pd.DataFrame, edge_voxels: float) -> list[str | None]:
     )
 
 
-def missed_sources(held: np.ndarray, strengths: np.ndarray, left_out: np.ndarray) -> np.ndarray:
-    """datasets x sources: non-members that have the source after all, beyond too low a model order."""
-    typical = np.array([np.median(own[members]) for own, members in zip(strengths.T, held.T, strict=True)])
-    return ~held & (left_out > np.maximum(typical**2 / 2, LEAST_LEFT_OUT))
-
-
-def dataset_flags(datasets: pd.DataFrame, missed_a_source: np.ndarray) -> list[str | None]:
+def dataset_flags(datasets: pd.DataFrame, has_no_room: np.ndarray) -> list[str | None]:
     return flags_of(
-        order=missed_a_source,
+        order=has_no_room,
         motion=datasets["mean_fd"] > HIGH_DISPLACEMENT_MM,
         coverage=datasets["mask_coverage"] < LOW_COVERAGE,
         censored=datasets["volumes_kept"] < FEW_VOLUMES_KEPT,
@@ -66,10 +62,33 @@ def flags_of(**raised: pd.Series) -> list[str | None]:
 
 def confounded_by(contrast: Contrast, datasets: pd.DataFrame) -> list[str]:
     """What else differs along the contrast. Noisier or shorter data give weaker sources and maps."""
-    found = []
+    return differing(contrast.model, contrast.weights, datasets)
+
+
+def differing(model: Model, weights: csr_array, datasets: pd.DataFrame) -> list[str]:
+    found, tested = [], model.adjusted(model.tested.astype(float))
     for column, meaning in CONFOUNDS.items():
-        values = np.round(contrast.weights @ datasets[[column]].to_numpy(float), 3)
-        if np.isfinite(values).all():
-            p = parametric_p(contrast.model, fit(contrast.model, values).statistic)
-            found += [meaning] if p[0] < CONFOUND_P else []
+        own = datasets[[column]].to_numpy(float)
+        values = np.round(weights @ (np.log(own) if column == "quality" else own), 3)
+        if (
+            not np.isfinite(values).all()
+            or parametric_p(model, fit(model, values).statistic)[0] >= CONFOUND_P
+        ):
+            continue
+        explained = tested @ np.linalg.lstsq(tested, values)[0]
+        if column != "quality" or max(np.ptp(explained), np.abs(explained).max()) > np.log(
+            LEAST_QUALITY_RATIO
+        ):
+            found.append(meaning)
     return found
+
+
+def subgroup_confounds(datasets: pd.DataFrame, subgroups: pd.DataFrame) -> list[str]:
+    """What else differs between the subgroups."""
+    placed = subgroups.dropna()
+    if placed.empty:
+        return []
+    own = placed["participant_id"].to_numpy(str)[:, None] == datasets["participant_id"].to_numpy(str)
+    levels = pd.get_dummies(placed["subgroup"], drop_first=True).to_numpy(float)
+    model = between_participants(levels, np.empty((len(placed), 0)))
+    return differing(model, csr_array(own / own.sum(axis=1, keepdims=True)), datasets)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jpji_bids.decomposition.decompose import Decomposition
+from jpji_bids.decomposition.presence import HOLDS, LACKS, UNDECIDED, as_numbers
 from jpji_bids.decomposition.subgroups import find_subgroups
 from jpji_bids.stats import quality
 
@@ -25,15 +26,14 @@ def summarise(
     """
     strength = strength_table(found, datasets)
     membership = membership_table(found, datasets).merge(strength.drop(columns="member"), how="left")
-    sources = sources_table(found, membership, np.concatenate(motion, axis=1))
+    sources = sources_table(found, datasets, membership, np.concatenate(motion, axis=1))
     edge = quality.edge_of(mask, voxel_sizes)
     sources["edge_share"] = quality.edge_shares(found.shared_maps, edge)
-    missed = quality.missed_sources(found.held, found.strengths, left_out)
     return {
         "sources": sources.assign(flags=quality.source_flags(sources, float(edge.mean()))),
         "membership": membership,
         "strength": strength.assign(left_out=left_out.ravel()),
-        "datasets": datasets.assign(flags=quality.dataset_flags(datasets, missed.sum(axis=1) > 0)),
+        "datasets": datasets.assign(flags=quality.dataset_flags(datasets, found.unlisted.sum(axis=1) > 0)),
         "subgroups": subgroups_table(found, datasets, sources),
     }
 
@@ -56,36 +56,47 @@ def strength_table(found: Decomposition, datasets: pd.DataFrame) -> pd.DataFrame
     count = len(found.shared_maps)
     return repeated(datasets, count).assign(
         source=np.tile(np.arange(count), len(datasets)),
-        member=found.held.ravel().astype(int),
+        member=(found.presence.ravel() == HOLDS).astype(int),
         strength=found.strengths.ravel(),
         confidence=found.confidences.ravel(),
+        presence=found.presence.ravel(),
     )
 
 
-def sources_table(found: Decomposition, membership: pd.DataFrame, motion: np.ndarray) -> pd.DataFrame:
-    components = membership.assign(level=motion[0], jumps=motion[1])
-    members = components[components["source"] < len(found.shared_maps)].groupby("source")
-    return (
-        members.agg(
-            type=("type", "first"),
-            n_datasets=("dataset", "size"),
-            n_participants=("participant_id", "nunique"),
-            feature=("feature", "median"),
-        )
-        .assign(
-            stability=found.stability,
-            variance_explained=found.variance_explained,
-            motion_correlation=members[["level", "jumps"]].mean().abs().max(axis=1),
-        )
-        .reset_index()
+def sources_table(
+    found: Decomposition, datasets: pd.DataFrame, membership: pd.DataFrame, motion: np.ndarray
+) -> pd.DataFrame:
+    sources = np.arange(len(found.shared_maps))
+    components = membership.assign(level=motion[0], jumps=motion[1]).groupby("source")
+    likely = pd.DataFrame((found.presence == HOLDS) | (found.confidences > 0.5))
+    return pd.DataFrame(
+        {
+            "source": sources,
+            "type": found.types,
+            "n_datasets": np.sum(found.presence == HOLDS, axis=0),
+            "n_participants": likely.groupby(datasets["participant_id"]).any().sum().to_numpy(int),
+            "feature": components["feature"].median().reindex(sources).to_numpy(),
+            "stability": found.stability,
+            "variance_explained": found.variance_explained,
+            "motion_correlation": components[["level", "jumps"]]
+            .mean()
+            .abs()
+            .max(axis=1)
+            .reindex(sources)
+            .to_numpy(),
+            "n_lacking": np.sum(found.presence == LACKS, axis=0),
+            "n_undecided": np.sum(found.presence == UNDECIDED, axis=0),
+        }
     )
 
 
 def subgroups_table(found: Decomposition, datasets: pd.DataFrame, sources: pd.DataFrame) -> pd.DataFrame:
-    """From the partial sources that more than one person holds."""
+    """From the partial sources that more than one person holds. A person's decided datasets vote."""
     used = ((sources["type"] == "partial") & (sources["n_participants"] > 1)).to_numpy()
     held = (
-        pd.DataFrame(found.held[:, used].astype(float)).groupby(datasets["participant_id"], sort=False).mean()
+        pd.DataFrame(as_numbers(found.presence[:, used]))
+        .groupby(datasets["participant_id"], sort=False)
+        .mean()
     )
     labels = pd.Series(find_subgroups(held.to_numpy()), dtype="Int64")
     return pd.DataFrame({"participant_id": held.index, "subgroup": labels.mask(labels == 0)})

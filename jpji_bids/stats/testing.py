@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
 
-from jpji_bids.stats.contrasts import TASK, Contrast
-from jpji_bids.stats.linear import fit
+from jpji_bids.stats.contrasts import FEWEST_PARTICIPANTS, TASK, Contrast
+from jpji_bids.stats.linear import Model, fit
 from jpji_bids.stats.permutation import (
     TIE,
     Family,
@@ -23,7 +23,7 @@ from jpji_bids.stats.permutation import (
 class Measures:
     """What is known of each dataset and shared source, as datasets x sources."""
 
-    held: np.ndarray
+    held: np.ndarray  # 1, 0, or NaN if undecided
     strength: np.ndarray
     task: dict[str, np.ndarray]  # by trial type; NaN in the datasets that lack it
     cut_by_condition: bool = False  # then each dataset has one trial type, its own
@@ -33,7 +33,7 @@ class ContrastTests:
     """Maps are added source by source, since they need not fit in memory together."""
 
     def __init__(self, contrast: Contrast, permutations: int, seed: int) -> None:
-        self.contrast = contrast
+        self.contrast, self.seed = contrast, seed
         self.designs = rearranged_designs(contrast.model, permutations, np.random.default_rng(seed))
         self.rows: list[dict] = []
         self.nulls: list[np.ndarray] = []  # for each row, its correlation under each design
@@ -41,12 +41,26 @@ class ContrastTests:
 
     def add_measures(self, measures: Measures, sources: Sequence[int]) -> None:
         for (test, term), values in participant_values(self.contrast, measures).items():
-            fitted = fit(self.contrast.model, values[:, sources].astype(float))
-            self.nulls += list(correlations(self.designs, fitted.residuals).T)
-            for source, effect, statistic in zip(sources, fitted.effect, fitted.statistic, strict=True):
-                self.rows.append(
-                    {"source": source, "test": test, "term": term, "effect": effect, "statistic": statistic}
-                )
+            for source in sources:
+                result, null = self.tested(values[:, source].astype(float))
+                self.rows.append({"source": source, "test": test, "term": term} | result)
+                self.nulls.append(null)
+
+    def tested(self, values: np.ndarray) -> tuple[dict[str, float], np.ndarray]:
+        """Those whose value is NaN are left out, of the rearrangements too."""
+        known, whole = np.isfinite(values), self.contrast.model
+        model = Model(whole.tested[known], whole.nuisance[known])
+        result = {"effect": np.nan, "statistic": np.nan, "n_participants": known.sum()}
+        if not known.all() and (known.sum() < FEWEST_PARTICIPANTS or not model.is_estimable):
+            return result, np.zeros(len(self.designs), np.float32)
+        fitted, designs = fit(model, values[known, None]), self.designs
+        if not known.all() and fitted.residuals.any():
+            designs = rearranged_designs(model, len(designs) - 1, np.random.default_rng(self.seed))
+        null = np.zeros(len(designs), np.float32)
+        if fitted.residuals.any():
+            # Fewer participants give larger correlations by chance, which would drown the other sources'.
+            null = correlations(designs, fitted.residuals)[:, 0] * np.sqrt(known.mean(), dtype=np.float32)
+        return result | {"effect": fitted.effect[0], "statistic": fitted.statistic[0]}, null
 
     def add_maps(self, source: int, maps: np.ndarray, cores: int = 1) -> None:
         """`maps` is datasets x voxels. The row of the table is the peak's."""
@@ -56,7 +70,7 @@ class ContrastTests:
         peak = np.argmax(fitted.correlation)
         self.nulls.append(largest_correlations(self.designs, fitted.residuals, cores))
         self.rows.append(
-            {"source": source, "test": "map", "term": None}
+            {"source": source, "test": "map", "term": None, "n_participants": len(fitted.residuals)}
             | {"effect": fitted.effect[peak], "statistic": fitted.statistic[peak]}
         )
         names = ("effect", "statistic", "correlation")
@@ -100,8 +114,12 @@ def participant_values(contrast: Contrast, measures: Measures) -> dict[tuple[str
 
 
 def differences(weights: csr_array, values: np.ndarray) -> np.ndarray:
-    """Weights such as thirds leave rounding error where the result is zero, and a test would find it."""
-    return np.round(weights @ values.astype(float), 6)
+    """The mean of a participant's known values on the first side, less that on the second if there is one.
+
+    Weights such as thirds leave rounding error where the result is zero, and a test would find it.
+    """
+    first, second = (known_mean(side.maximum(0), values.astype(float)) for side in (weights, -weights))
+    return np.round(first - second if weights.min() < 0 else first, 6)
 
 
 def known_mean(weights: csr_array, values: np.ndarray) -> np.ndarray:

@@ -5,34 +5,58 @@ from itertools import count
 
 import numpy as np
 
-from jpji_bids.decomposition.jpji.completion import complete
+from jpji_bids.decomposition.evidence import Evidence, weigh
+from jpji_bids.decomposition.jpji.completion import complete, listed_sources
+from jpji_bids.decomposition.jpji.decoys import decoys_of
+from jpji_bids.decomposition.jpji.dividing import dividing_candidates
 from jpji_bids.decomposition.jpji.linking import linked_candidates
-from jpji_bids.decomposition.jpji.selection import allot
-from jpji_bids.decomposition.jpji.stacking import stacked_candidates
-from jpji_bids.decomposition.jpji.sweeps import refine, sweep_until_settled
+from jpji_bids.decomposition.jpji.refinement import refine
+from jpji_bids.decomposition.jpji.selection import is_shared
+from jpji_bids.decomposition.jpji.stacking import common_sources, stack_of
+from jpji_bids.decomposition.jpji.sweeps import partial_sources
 from jpji_bids.decomposition.pool import Pool
+from jpji_bids.decomposition.presence import SURE
 from jpji_bids.decomposition.separation import Separation
 
 log = logging.getLogger(__name__)
 
 
-def separate(pool: Pool, rng: np.random.Generator) -> Separation:
+def separate(pool: Pool, rng: np.random.Generator, fixed_orders: bool) -> Separation:
     """Shared sources are numbered from 0, and have one sign in all their datasets."""
     linked, own_sources = linked_candidates(pool, rng)
-    candidates = [np.vstack(both) for both in zip(stacked_candidates(pool), linked, strict=True)]
-    log.info("%d candidate sources, %d of them from linked maps", len(candidates[0]), len(linked[0]))
+    evidence = shared_sources(pool, linked, fixed_orders)
+    chances = evidence.presence.chances
+    weights, changes, converged = refine(pool, evidence.templates, chances > 0.5)
 
-    sources, changes, converged = sweep_until_settled(pool, candidates)
-    directions, correlation = refine(pool, sources)
-    held = allot(directions, correlation, sources.evidence.strengths, sources.held)
-    kept = np.flatnonzero(held.any(axis=0))
-    log.info("%d shared sources after %d sweeps", len(kept), len(changes) + 1)
-
-    shared = [rows[own] for rows, own in zip(directions, held, strict=True)]
-    unmixing = pool.map(complete, shared, own_sources)
-    fresh = count(len(kept))
-    source_ids = [
-        np.array([*np.flatnonzero(own[kept]), *(next(fresh) for _ in range(order - own.sum()))])
-        for own, order in zip(held, pool.orders, strict=True)
+    partial = np.any(chances <= 1 - SURE, axis=0)
+    listed = [
+        listed_sources(rows, own, partial, order, fixed_orders)
+        for rows, own, order in zip(weights, chances, pool.orders, strict=True)
     ]
-    return Separation(unmixing, source_ids, [], changes, converged, sources.evidence.of(kept))
+    unmixing = pool.map(complete, [rows[own] for rows, own in zip(weights, listed, strict=True)], own_sources)
+    fresh = count(len(partial))
+    source_ids = [
+        np.array([*own, *(next(fresh) for _ in rows[len(own) :])])
+        for own, rows in zip(listed, unmixing, strict=True)
+    ]
+    return Separation(unmixing, source_ids, [], changes, converged, evidence, weights)
+
+
+def shared_sources(pool: Pool, linked: list[np.ndarray], fixed_orders: bool) -> Evidence:
+    """Partial sources come first, so that the common ones do not share them out."""
+    decoys = decoys_of(pool)
+    stack = stack_of(pool, decoys, fixed_orders)
+    common = common_sources(stack, np.empty(0))
+    found = weigh(pool, common, decoys)  # for each dataset's footing
+
+    dividing = dividing_candidates(pool, stack, common.maps)
+    candidates = [np.vstack(own) for own in zip(common.weights, dividing, linked, strict=True)]
+    log.debug("%d candidates for partial sources", len(candidates[0]))
+    partial = partial_sources(pool, candidates, found.presence)
+    if len(partial.maps):
+        found = weigh(pool, partial + common_sources(stack, partial.maps), decoys)
+
+    pairs = zip(found.strengths.T, found.presence.chances.T, strict=True)
+    return found.of(
+        np.flatnonzero([is_shared(own, chances >= SURE, found.presence) for own, chances in pairs])
+    )

@@ -5,7 +5,7 @@ from scipy.optimize import minimize
 
 from jpji_bids.decomposition.cumulants import WEIGHTS
 
-ROTATION_STEPS = 20
+ROTATION_STEPS, THOROUGH_STEPS, RESTARTS = 20, 100, 3
 ROTATION_TOLERANCE = 3e-4
 RELAXATION_STEPS = 20
 RELAXATION_TOLERANCE = 2e-3
@@ -43,6 +43,42 @@ def rotate(white: np.ndarray, rows: np.ndarray, steps: int = ROTATION_STEPS) -> 
     return turn @ span
 
 
+def independent_rows(white: np.ndarray) -> np.ndarray:
+    """A thorough `rotate`. Two like sources start as their sum and difference, where it would stall."""
+    rows = np.eye(len(white))
+    for _ in range(RESTARTS):
+        rows = rotate(white, rows, THOROUGH_STEPS)
+        gains = gains_of_pairs(rows.astype(np.float32) @ white)
+        if not np.any(gains > 0):
+            break
+        while gains.max() > 0:
+            pair = list(np.unravel_index(gains.argmax(), gains.shape))
+            rows[pair] = np.sqrt(0.5) * np.array([[1, 1], [1, -1]]) @ rows[pair]
+            gains[pair], gains[:, pair] = 0, 0
+    return rows
+
+
+def gains_of_pairs(maps: np.ndarray) -> np.ndarray:
+    """How much higher the cost is for each two maps' sum and difference than for the maps, less a tenth."""
+    square = maps * maps
+    iij, iijj, iiij = (
+        a @ b.T / maps.shape[1] for a, b in ((square, maps), (square, square), (square * maps, maps))
+    )
+    third, fourth = np.diag(iij)[:, None], np.diag(iijj)[:, None]
+
+    def cost(skew: np.ndarray, moment: np.ndarray) -> np.ndarray:
+        return WEIGHTS[1] * skew**2 + WEIGHTS[2] * (moment - 3) ** 2
+
+    turned = sum(
+        cost(
+            (third + 3 * iij.T + sign * (third.T + 3 * iij)) / 8**0.5,
+            (fourth + fourth.T + 6 * iijj) / 4 + sign * (iiij + iiij.T),
+        )
+        for sign in (1, -1)
+    )
+    return np.triu(turned - 1.1 * (cost(third, fourth) + cost(third, fourth).T), 1)
+
+
 def own_cumulants(white: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """cum(z, y, y) and cum(z, y, y, y) for each map y = row @ white."""
     third, fourth = np.zeros((2, *rows.shape))
@@ -57,7 +93,7 @@ def own_cumulants(white: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.n
     return third / white.shape[1], fourth / white.shape[1] - 3 * rows
 
 
-def relax(maps: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+def relax(maps: np.ndarray, allowed: np.ndarray, narrowest: float = NARROWEST) -> np.ndarray:
     """The matrix that clears each map's background of the others, and keeps unit variances.
 
     Map i may take in some of map j where `allowed[i, j]`. The amounts have the greatest likelihood
@@ -70,7 +106,7 @@ def relax(maps: np.ndarray, allowed: np.ndarray) -> np.ndarray:
     if len(moving) == 0:
         return unmixing
     level = np.median(maps[moving], axis=1, keepdims=True)
-    width = np.maximum(np.median(np.abs(maps[moving] - level), axis=1, keepdims=True), NARROWEST)
+    width = np.maximum(np.median(np.abs(maps[moving] - level), axis=1, keepdims=True), narrowest)
     # The last column is the level. Steps are in units of the width, which evens out the curvature.
     units = np.column_stack([allowed[moving], np.ones(len(moving))]) * width
 
@@ -92,7 +128,10 @@ def relax(maps: np.ndarray, allowed: np.ndarray) -> np.ndarray:
             gradient[:, -1] += values.sum(axis=1)
         gradient *= (TAIL + 1) / voxels / width
         gradient[:, :-1] -= np.linalg.inv(unmixing).T[moving]
-        return value * (TAIL + 1) / voxels - np.linalg.slogdet(unmixing)[1], (gradient * units).ravel()
+        # Mixing two maps enlarges the determinant. Without this cost, that would pay for very sparse ones.
+        gradient[:, :-1] += step[:, :-1]
+        value = value * (TAIL + 1) / voxels + np.sum(step[:, :-1] ** 2) / 2
+        return value - np.linalg.slogdet(unmixing)[1], (gradient * units).ravel()
 
     options = {"maxiter": RELAXATION_STEPS, "gtol": RELAXATION_TOLERANCE, "ftol": 1e-6}
     best = minimize(loss, np.zeros(units.size), jac=True, method="L-BFGS-B", options=options).x

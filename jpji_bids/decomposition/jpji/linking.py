@@ -8,9 +8,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from jpji_bids.decomposition.jpji.independence import rotate
-from jpji_bids.decomposition.jpji.membership import CLEAR, split
 from jpji_bids.decomposition.jpji.templates import unit_rows
 from jpji_bids.decomposition.pool import Pool
+from jpji_bids.decomposition.presence import LEAST_CONTRAST, odds_of
 from jpji_bids.decomposition.reduction import PrincipalComponents
 
 # Maps are compared by random sums of their voxels. This many keep a correlation to about 0.03.
@@ -18,6 +18,8 @@ SKETCH_LENGTH = 1024
 # Linked maps correlate at least this much, and nearly as well as the pair that starts their group.
 LINK_CORRELATION = 0.4
 LINK_SHARE = 0.75
+# A group is followed up if its typical map matches the others' mean this well.
+LINKED_STRENGTH = 0.5
 # Bounds the memory and time of the sweeps.
 MOST_CANDIDATES = 500
 ROWS_AT_ONCE = 128
@@ -42,28 +44,32 @@ class Link:
 
 def linked_candidates(pool: Pool, rng: np.random.Generator) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """Each dataset's weights in the candidates, and the unmixing matrix of its own ICA."""
-    results = pool.map(own_sources, seed=int(rng.integers(2**63)))
+    results = pool.map(own_sources, pool.orders, seed=int(rng.integers(2**63)))
     unmixing = [rows for rows, _ in results]
     owner = np.repeat(np.arange(len(results)), pool.orders)
     sketches = Sketches(np.vstack([maps for _, maps in results]), owner, np.cumsum([0, *pool.orders[:-1]]))
     del results
 
     links = promising(list(find_links(sketches)), sketches)
-    weights = [np.zeros((len(links), order)) for order in pool.orders]
+    weights = [np.zeros((len(links), count)) for count in pool.map(component_count)]
     for candidate, link in enumerate(links):
         for row, sign in zip(link.rows, link.signs, strict=True):
             k = owner[row]
-            weights[k][candidate] = sign * unmixing[k][row - sketches.first[k]]
+            weights[k][candidate, : pool.orders[k]] = sign * unmixing[k][row - sketches.first[k]]
     return weights, unmixing
 
 
-def own_sources(dataset: PrincipalComponents, seed: int) -> tuple[np.ndarray, np.ndarray]:
+def component_count(dataset: PrincipalComponents) -> int:
+    return len(dataset.maps)
+
+
+def own_sources(dataset: PrincipalComponents, order: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """The dataset's own ICA: its unmixing matrix, and count sketches of its maps."""
-    order, voxels = dataset.maps.shape
+    maps, voxels = dataset.maps[:order], dataset.maps.shape[1]
     rng = np.random.default_rng(seed)
     signs, bins = rng.choice(np.array([-1, 1], np.float32), voxels), rng.permutation(voxels) % SKETCH_LENGTH
-    sketch = dataset.maps @ csr_array((signs, bins, np.arange(voxels + 1)))
-    unmixing = rotate(dataset.maps, np.eye(order))
+    sketch = maps @ csr_array((signs, bins, np.arange(voxels + 1)))
+    unmixing = rotate(maps, np.eye(order))
     return unmixing, unit_rows(unmixing @ sketch).astype(np.float32)
 
 
@@ -103,7 +109,7 @@ def find_links(sketches: Sketches) -> Iterator[Link]:
 
 
 def promising(links: list[Link], sketches: Sketches) -> list[Link]:
-    """The links that look like sources in the sketches, and so are worth a full template."""
+    """The links that look like partial sources in the sketches, and so are worth a full template."""
     merit = np.zeros(len(links))
     for batch in in_batches(np.arange(len(links))):
         totals = np.array([links[n].signs @ sketches.maps[links[n].rows] for n in batch])
@@ -114,10 +120,10 @@ def promising(links: list[Link], sketches: Sketches) -> list[Link]:
             explained = np.add.reduceat((projected - own) ** 2, sketches.first)
             others = 1 + np.add.reduceat(own * (own - 2 * projected), sketches.first)
             strengths = np.minimum(np.sqrt(explained / np.maximum(others, 1e-4)), 1)
-            members = split(strengths, rough=True)
-            # A common source is left to the stack, which sees it better, unless it is beyond doubt.
-            if members and (members.partial or members.typical > CLEAR):
-                merit[n] = np.sum(strengths[strengths >= members.cut] ** 2)
+            members = strengths[sketches.owner[links[n].rows]]
+            # What most datasets have is left to the stack, which sees it better.
+            if odds_of(np.median(members)) > LEAST_CONTRAST * odds_of(np.quantile(strengths, 0.25)):
+                merit[n] = np.sum(members**2) * (np.median(members) > LINKED_STRENGTH)
     if np.count_nonzero(merit) > MOST_CANDIDATES:
         log.warning(
             "Maps recur in %d groups of datasets. The %d most widely held are followed; the rest "

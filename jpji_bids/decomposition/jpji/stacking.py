@@ -1,27 +1,45 @@
-"""Candidates from an ICA of all datasets together, which finds common sources however weak."""
+"""The principal components of all datasets together, and the common sources among them."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from jpji_bids.decomposition.jpji.independence import rotate
-from jpji_bids.decomposition.jpji.templates import contribution, projection
+from jpji_bids.decomposition.jpji.decoys import decoy_share, group_order
+from jpji_bids.decomposition.jpji.independence import independent_rows
+from jpji_bids.decomposition.jpji.templates import (
+    Templates,
+    contribution,
+    projection,
+    prominence,
+)
 from jpji_bids.decomposition.pool import Pool
+from jpji_bids.decomposition.presence import chance_share
 from jpji_bids.decomposition.reduction import PrincipalComponents, covariance, principal_axes, project
 
 POWER_STEPS = 3
-# A map of one dataset alone has the eigenvalue 1; two maps that correlate at r have 1 + r.
-SHARED_EIGENVALUE = 1.4
-ROTATION_STEPS = 100
 
 
-def stacked_candidates(pool: Pool) -> list[np.ndarray]:
-    """Each dataset's weights. The stack's principal components come from subspace iteration."""
-    order = int(np.quantile(pool.orders, 0.1))  # nearly all datasets have room for this many
-    basis, eigenvalues = whitened(pool.sum(first_guess, order=order))
-    for _ in range(POWER_STEPS):
-        basis, eigenvalues = whitened(pool.sum(closest_maps, basis=basis))
-    basis = basis[:order][eigenvalues[:order] > SHARED_EIGENVALUE]
-    sources = rotate(basis, np.eye(len(basis)), ROTATION_STEPS).astype(np.float32) @ basis
-    return pool.map(projection, templates=sources)
+@dataclass(frozen=True)
+class Stack:
+    basis: Templates  # uncorrelated
+    shares: np.ndarray  # of each of these maps, what a dataset reproduces on average
+    chance: float  # the share that a map may reach without being a source
+    most_common: int  # an order that the user gave limits the number of common sources
+
+
+def stack_of(pool: Pool, decoys: Templates, fixed_orders: bool) -> Stack:
+    """By subspace iteration, on twice as many components of each dataset as the group's order."""
+    order = group_order(pool)
+    maps, _, _ = whitened(pool.sum(first_guess, order=order))
+    for _ in range(POWER_STEPS - 1):
+        maps, _, _ = whitened(pool.sum(reproduced, maps=maps, order=order))
+    weights = pool.map(reproducing_weights, maps=maps, order=order)
+    maps, whitener, eigenvalues = whitened(pool.sum(contribution, weights))
+    # A map of one dataset alone has an eigenvalue of up to 1.
+    shares = (eigenvalues - 1) / max(len(weights) - 1, 1)
+    basis = Templates(maps, [whitener @ own for own in weights])
+    matched = pool.map(decoy_share, decoys.weights, decoys=decoys.maps, most=2 * order)
+    return Stack(basis, shares, chance_share(float(np.mean(matched))), order if fixed_orders else len(maps))
 
 
 def first_guess(dataset: PrincipalComponents, order: int) -> np.ndarray:
@@ -32,11 +50,30 @@ def first_guess(dataset: PrincipalComponents, order: int) -> np.ndarray:
     return guess.reshape(2 * order, -1)
 
 
-def closest_maps(dataset: PrincipalComponents, basis: np.ndarray) -> np.ndarray:
-    return contribution(dataset, projection(dataset, basis))
+def reproducing_weights(dataset: PrincipalComponents, maps: np.ndarray, order: int) -> np.ndarray:
+    return projection(dataset, maps) * prominence(dataset) * (np.arange(len(dataset.maps)) < 2 * order)
 
 
-def whitened(maps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The principal components of the maps, and their standard deviations."""
+def reproduced(dataset: PrincipalComponents, maps: np.ndarray, order: int) -> np.ndarray:
+    dataset = dataset.leading(2 * order)
+    return contribution(dataset, reproducing_weights(dataset, maps, order))
+
+
+def whitened(maps: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The principal components of the maps, the matrix that gives them, and their standard deviations."""
     variances, axes = principal_axes(covariance(maps))
-    return project((axes / np.sqrt(variances)).T, maps), np.sqrt(variances)
+    whitener = (axes / np.sqrt(variances)).T
+    return project(whitener, maps), whitener, np.sqrt(variances)
+
+
+def common_sources(stack: Stack, partial: np.ndarray) -> Templates:
+    """An ICA of what the datasets share beyond chance, once the `partial` sources' maps are taken out."""
+    maps = stack.basis.maps
+    rest = np.eye(len(maps))
+    if len(partial):
+        taken = whitened(partial)[0] @ maps.T / maps.shape[1]
+        rest -= taken.T @ taken
+    shares, axes = np.linalg.eigh(rest * stack.shares @ rest)
+    rows = axes[:, shares > stack.chance].T[::-1][: stack.most_common]
+    span = stack.basis.mixed(rows)
+    return span.mixed(independent_rows(span.maps))

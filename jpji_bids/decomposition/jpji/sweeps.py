@@ -1,129 +1,107 @@
-"""Members and templates are estimated in turn, until neither changes."""
+"""Partial sources: templates and holders are estimated in turn.
+
+A template is what the holders have and the others have not. It tells the two apart better than the
+source's map does, and the map is made from it afterwards.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
-from jpji_bids.decomposition.cumulants import WEIGHTS
-from jpji_bids.decomposition.evidence import Evidence
-from jpji_bids.decomposition.jpji.independence import blocks, relax
-from jpji_bids.decomposition.jpji.membership import split
-from jpji_bids.decomposition.jpji.selection import (
-    blends,
-    held_together,
-    purity,
-    without_duplicates,
-    without_mixtures,
-)
+from jpji_bids.decomposition.jpji.independence import independent_rows
+from jpji_bids.decomposition.jpji.selection import TOGETHER, gap, held_together, is_shared, new_part
+from jpji_bids.decomposition.jpji.stacking import whitened
 from jpji_bids.decomposition.jpji.templates import (
-    contribution,
+    Templates,
     correlations,
     projection,
+    prominence,
     strengths_without,
-    unit_rows,
+    summed,
 )
 from jpji_bids.decomposition.pool import Pool
-from jpji_bids.decomposition.reduction import PrincipalComponents
+from jpji_bids.decomposition.presence import SURE, Presence
 
-MOST_SWEEPS = 12
-# Settled: 1 - r² between successive maps, and the share of memberships that change, are below these.
-SETTLED_CHANGE = 0.02
-SETTLED_MEMBERSHIPS = 0.005
-REFINEMENTS = 3
-# A template can have picked up a source only if this share of its members hold that.
-TOGETHER = 0.2
+SWEEPS = 3
+# The mean of those who lack a source is shrunk as if this many more showed nothing, since few are noisy.
+SHRINKAGE = 3
+# A gap must keep this share of its size in a check.
+KEPT_GAP = 0.6
+SAME_HOLDERS = 0.8
 
 
 @dataclass(frozen=True)
-class Sources:
-    weights: list[np.ndarray]  # for each dataset, sources x components: unit rows if it holds them, or 0
-    held: np.ndarray  # datasets x sources
-    evidence: Evidence
+class Candidate:
+    mixture: np.ndarray  # of the templates
+    chances: np.ndarray  # that each dataset holds it
+    gap: float
 
 
-def sweep_until_settled(pool: Pool, candidates: list[np.ndarray]) -> tuple[Sources, list[float], bool]:
-    """The sources, how far their maps moved in each sweep after the first, and whether they settled."""
-    sources, _ = sweep(pool, candidates, None)
-    changes: list[float] = []
-    while sources.held.any() and len(changes) < MOST_SWEEPS:
-        old, (sources, kept) = sources, sweep(pool, sources.weights, sources.held)
-        agreement = np.array(
-            [np.sum(a[kept] * b, axis=1) for a, b in zip(old.weights, sources.weights, strict=True)]
-        )
-        stayed = old.held[:, kept] & sources.held
-        changes.append(float(np.sum(1 - agreement[stayed] ** 2) / max(stayed.sum(), 1)))
-        moved = old.held.sum() + sources.held.sum() - 2 * stayed.sum()
-        if changes[-1] < SETTLED_CHANGE and moved <= SETTLED_MEMBERSHIPS * stayed.sum():
-            return sources, changes, True
-    return sources, changes, not sources.held.any()
+@dataclass(frozen=True)
+class Matches:
+    """How the datasets meet some templates. The lists have an entry for each dataset."""
+
+    projections: list[np.ndarray]
+    weights: list[np.ndarray]
+    counts: list[np.ndarray]
+
+    def strengths(self, mixture: np.ndarray, left_out: bool = True) -> np.ndarray:
+        """Datasets x rows of `mixture`, which are weights on the templates."""
+        datasets = zip(self.projections, self.weights, self.counts, strict=True)
+        return np.array([strengths_without(mixture @ p, left_out * mixture @ w, c) for p, w, c in datasets])
 
 
-def sweep(pool: Pool, weights: list[np.ndarray], held: np.ndarray | None) -> tuple[Sources, np.ndarray]:
-    """One estimate of the templates and then of their members; also which of the sources are kept."""
-    templates, mixture = make_templates(pool, weights, held)
-    projections, directions = zip(*pool.map(match, templates=templates), strict=True)
-    strengths = np.array(
-        [strengths_without(p, mixture @ w) for p, w in zip(projections, weights, strict=True)]
-    )
-    cuts = np.array(
-        [
-            members.cut if members else np.inf
-            for members in (split(own, rough=held is None) for own in strengths.T)
-        ]
-    )
-    held = strengths >= cuts
-    correlation = correlations(templates)
-    kept = without_duplicates(correlation, held, purity(templates, strengths, held))
-    # Blends go first, or two subgroups' sources would pass for mixtures of their sum and difference.
-    kept = kept[~blends([rows[kept] for rows in directions], strengths[:, kept], held[:, kept])]
-    kept = without_mixtures(correlation, held, kept)
-    weights = [rows[kept] * own[kept, None] for rows, own in zip(directions, held, strict=True)]
-    return Sources(weights, held[:, kept], Evidence(templates, strengths, cuts).of(kept)), kept
+def partial_sources(pool: Pool, candidates: list[np.ndarray], study: Presence) -> Templates:
+    counts, weights = pool.map(prominence), candidates
+    for sweep in range(SWEEPS):
+        templates = summed(pool, weights)
+        matches = Matches(pool.map(projection, templates=templates.maps), templates.weights, counts)
+        # A candidate gets one sweep to sharpen, before somebody must surely lack it.
+        kept = select(matches, correlations(templates.maps), study, 1 - SURE if sweep else 0.5)
+        mixture = np.reshape([one.mixture for one in kept], (len(kept), len(templates.maps)))
+        chances = np.reshape([one.chances for one in kept], (len(kept), len(counts))).T
+        sides = chances / chances.sum(axis=0) - (1 - chances) / (np.sum(1 - chances, axis=0) + SHRINKAGE)
+        datasets = zip(matches.projections, counts, sides, strict=True)
+        weights = [mixture @ own * count * side[:, None] for own, count, side in datasets]
+    return unmixed(templates.mixed(mixture), chances > 0.5)
 
 
-def make_templates(
-    pool: Pool, weights: list[np.ndarray], held: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Unit-variance templates, and the matrix that makes them from the sums of the members' maps.
-
-    Sources that are held together are unmixed from each other, or else they would drift into one.
-    """
-    sums = pool.sum(contribution, weights)
-    scales = 1 / sums.std(axis=1)
-    sums *= scales[:, None]
-    if held is None:
-        return sums, np.diag(scales)
-    unmixing = relax(sums, held_together(held) >= TOGETHER)
-    return unmixing.astype(np.float32) @ sums, unmixing * scales
-
-
-def match(dataset: PrincipalComponents, templates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The projection of each template, and the unit vector that maximises the paper's cost u M u'.
-
-    The template stands in for all three partners of the cross-cumulants.
-    """
-    moments = np.zeros((3, len(templates), len(dataset.maps)))
-    for block in blocks(templates):
-        partner, data = templates[:, block], dataset.maps[:, block].T
-        square = partner * partner
-        moments += [partner @ data, square @ data, (square * partner) @ data]
-    second, third, fourth_moment = moments / templates.shape[1]
-    cumulants = np.stack([second, third, fourth_moment - 3 * second], axis=1)
-    directions = np.linalg.svd(np.sqrt(WEIGHTS)[:, None] * cumulants, full_matrices=False)[2][:, 0]
-    return second, directions * np.where(np.sum(directions * second, axis=1, keepdims=True) < 0, -1, 1)
+def judged(mixtures: np.ndarray, matches: Matches, study: Presence, lacks_below: float) -> list[Candidate]:
+    """Those of the mixtures of templates that are partial sources, the clearest first."""
+    strengths, plain, found = matches.strengths(mixtures), matches.strengths(mixtures, left_out=False), []
+    for mixture, own, with_own_part in zip(mixtures, strengths.T, plain.T, strict=True):
+        chances = study.of_new_source(own)
+        held = chances > 0.5
+        if chances.min() <= lacks_below and is_shared(own, held, study):
+            # If the two sides cancel, leaving a dataset out makes a gap where the template has none.
+            size = gap(own, held)
+            found += (
+                [Candidate(mixture, chances, size)] if gap(with_own_part, held) > KEPT_GAP * size > 0 else []
+            )
+    return sorted(found, key=lambda one: -one.gap)
 
 
-def refine(pool: Pool, sources: Sources) -> tuple[list[np.ndarray], np.ndarray]:
-    """With members fixed, each dataset's closest maps to the templates; and the templates' correlations.
+def select(matches: Matches, correlation: np.ndarray, study: Presence, lacks_below: float) -> list[Candidate]:
+    """Different partial sources. One that owes its holders to clearer ones is judged by what is new in it."""
+    kept: list[Candidate] = []
+    for one in judged(np.eye(len(correlation)), matches, study, lacks_below):
+        held = one.chances > 0.5
+        others = [other.mixture for other in kept if np.mean(other.chances[held] > 0.5) >= TOGETHER]
+        new = new_part(correlation, one.mixture, np.reshape(others, (len(others), len(correlation))))
+        if new is None:
+            continue
+        stands = not others or gap(matches.strengths(new), held) > KEPT_GAP * one.gap
+        kept += [one] if stands else judged(new[None], matches, study, lacks_below)
+    return kept
 
-    The cost looks at a source's peaks, and makes its map orthogonal to the dataset's other sources.
-    The projection gives back the rest of the map.
-    """
-    weights = sources.weights
-    for _ in range(REFINEMENTS):
-        templates, _ = make_templates(pool, weights, sources.held)
-        projections = pool.map(projection, templates=templates)
-        weights = [
-            unit_rows(rows) * own[:, None] for rows, own in zip(projections, sources.held, strict=True)
-        ]
-    return weights, correlations(templates)
+
+def unmixed(templates: Templates, held: np.ndarray) -> Templates:
+    """Who holds them cannot tell apart the sources of one subgroup, so an ICA does."""
+    together, unmixing = held_together(held) >= SAME_HOLDERS, np.eye(held.shape[1])
+    count, subgroups = connected_components(together & together.T)
+    for rows in (np.flatnonzero(subgroups == number) for number in range(count)):
+        white, whitener, _ = whitened(templates.maps[rows])
+        if len(white) == len(rows) > 1:
+            unmixing[np.ix_(rows, rows)] = independent_rows(white) @ whitener
+    return templates.mixed(unmixing)

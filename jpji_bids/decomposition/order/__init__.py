@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.stats import kurtosis
 
+from jpji_bids.decomposition import reduction
 from jpji_bids.decomposition.order import bic, entropy_rate, subsampling
+from jpji_bids.decomposition.order.band import filtered_noise, levelling
 from jpji_bids.decomposition.order.criterion import Curve
 from jpji_bids.decomposition.reduction import covariance, principal_axes
 
@@ -26,21 +28,30 @@ def estimate_order(
     dimensions: int | None = None,
     whitener: np.ndarray | None = None,
     known_covariance: np.ndarray | None = None,
+    filtered: bool = False,
 ) -> OrderEstimate:
     """The order of time x voxel data, judged at their rank; noise-free data give the rank itself.
 
     The True cells of `mask`, in C order, are the columns. For cleaned data, `dimensions` is the rank
-    that noisy data would have, and `whitener @ data` has white noise.
+    that noisy data would have, and `whitener @ data` has white noise: within its pass
+    band, if the data were `filtered`.
     """
     if method not in METHODS:
         raise ValueError(f"Unknown order method {method!r}; choose from {', '.join(METHODS)}.")
     mask = np.ones(data.shape[1], bool) if mask is None else mask
-    whitener = np.eye(len(data)) if whitener is None else whitener
     between_rows = covariance(data) if known_covariance is None else known_covariance
+    if whitener is None:  # noise of unknown history counts as white, unless it was filtered
+        noise = filtered_noise(between_rows, principal_axes(between_rows)[1], np.arange(len(data)))
+        filtered, whitener = (
+            noise is not None,
+            np.eye(len(data)) if noise is None else reduction.whitener(noise),
+        )
     variances, axes = principal_axes(whitener @ between_rows @ whitener.T)
     rank = len(variances)
     if rank < 2:
         return OrderEstimate(rank, rank, Curve(np.empty(0, int), np.empty(0)))
+    if filtered:
+        axes = axes * levelling(variances)
     scores = component_scores(axes.T @ whitener, data)
     if method == "bic":
         order, curve = bic.select(scores.astype(float))

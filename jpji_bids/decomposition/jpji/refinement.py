@@ -1,0 +1,38 @@
+"""The shared sources' maps, once it is known who holds them."""
+
+import numpy as np
+
+from jpji_bids.decomposition.jpji.independence import NARROWEST, relax
+from jpji_bids.decomposition.jpji.selection import TOGETHER, held_together
+from jpji_bids.decomposition.jpji.templates import closest_weights, summed
+from jpji_bids.decomposition.pool import Pool
+
+MOST_ROUNDS = 12
+# The backgrounds' least widths in the first rounds. A narrow one would take an overlap for a peak.
+WIDTHS = (0.2, 0.05, NARROWEST)
+# Settled: 1 - r² between a holder's successive maps is below this, on average.
+SETTLED_CHANGE = 0.01
+
+
+def refine(pool: Pool, templates: np.ndarray, held: np.ndarray) -> tuple[list[np.ndarray], list[float], bool]:
+    """Each dataset's weights for its version of the sources that it holds, and zeros for the others.
+
+    Also how far these moved in each round, and whether they settled. The holders' mean maps are unmixed
+    from each other, which lets them be correlated as true maps are.
+    """
+
+    def versions(maps: np.ndarray) -> list[np.ndarray]:
+        closest = pool.map(closest_weights, templates=maps)
+        return [rows * own[:, None] for rows, own in zip(closest, held, strict=True)]
+
+    weights, together = versions(templates), held_together(held) >= TOGETHER
+    changes: list[float] = []
+    while held.any() and len(changes) < MOST_ROUNDS:
+        means = summed(pool, weights).maps
+        unmixing = relax(means, together, WIDTHS[min(len(changes), len(WIDTHS) - 1)])
+        old, weights = weights, versions(unmixing.astype(np.float32) @ means)
+        agreement = np.array([np.sum(a * b, axis=1) for a, b in zip(old, weights, strict=True)])
+        changes.append(float(np.mean(1 - agreement[held] ** 2)))
+        if len(changes) >= len(WIDTHS) and changes[-1] < SETTLED_CHANGE:
+            return weights, changes, True
+    return weights, changes, not held.any()

@@ -1,0 +1,25 @@
+"""Everybody's own map and time course of every shared source, whether they hold it or not."""
+
+import numpy as np
+
+from jpji_bids.decomposition.jpji.templates import closest_weights, contribution, projection
+from jpji_bids.decomposition.reduction import PrincipalComponents
+
+
+def personal_maps(dataset: PrincipalComponents, shared_maps: np.ndarray) -> np.ndarray:
+    """Sources x voxels, of zero mean and unit variance."""
+    return contribution(dataset, closest_weights(dataset, shared_maps))
+
+
+def personal_courses(
+    dataset: PrincipalComponents, shared_maps: np.ndarray, individual: np.ndarray
+) -> np.ndarray:
+    """Time x sources, from a regression of each volume on the group's maps.
+
+    The dataset's `individual` sources, as rows of weights, are regressed too, or they would leak in.
+    """
+    on_components = np.vstack([projection(dataset, shared_maps), individual])
+    products = on_components @ on_components.T
+    shared = len(shared_maps)
+    products[:shared, :shared] = shared_maps @ shared_maps.T / shared_maps.shape[1]
+    return dataset.mixing @ np.linalg.lstsq(products, on_components, rcond=1e-4)[0][:shared].T

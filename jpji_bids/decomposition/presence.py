@@ -1,0 +1,218 @@
+"""The probability that a dataset holds a source, from the strengths of all datasets.
+
+A strength r has odds of about r² / (1 - r²). But for a scatter, these are modelled as
+
+    lacks:  background x the source's lower level
+    holds:  the same, plus quality x the step to its upper level
+
+A dataset's background is measured on decoys, and its quality on all the sources together. A source's two
+levels, its scatter and its share of holders are unknown, so Bayes' rule weighs all combinations on a grid.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import expit, logit, logsumexp, softmax
+
+HOLDS, LACKS, UNDECIDED = "holds", "lacks", "undecided"
+SURE = 0.95
+# What the others hold makes no answer surer than this. The rest must come from the dataset itself.
+SURE_FROM_OTHERS = 0.9
+
+# Unrelated maps share this much variance (r = 0.3), and versions of one map differ by as much. It is
+# added to both ends of the scale, so that differences within them count for little.
+FAINT = 0.1
+# In smooth noise, the smoothest map has 2^1.5 times the variance of a decoy.
+SMOOTHEST = 3.0
+# Decoys suggest more only if the order is so low that they hold sources.
+MOST_CHANCE = 0.5
+# The upper level is at least this many times the lower one.
+LEAST_CONTRAST = 2.5
+# A lower level beyond chance is doubted anew for every so many who would lack the source. Or else, in a
+# large study, the slightest misfit would make everybody lack a joint source.
+LACKERS = 15
+# The share of those who lack a source that have another one that is faintly like it.
+LOOKALIKES = 0.02
+# One error in ten is three times as wide as the rest, and none is narrower than the least.
+OUTLIERS, WIDER, LEAST_ERROR = 0.1, 3.0, 0.1
+# How far the logarithm of a dataset's quality is expected to be from that of its clarity.
+QUALITY_DOUBT = 0.5
+
+# The grid.
+LOWER = np.geomspace(FAINT, 1 + FAINT, 11) - FAINT
+SCATTERS = np.array([0.15, 0.28, 0.5, 0.9])
+LOG_QUALITIES = np.linspace(-8, 3, 111)
+UPPER_LEVELS, SHARES, ROUNDS = 20, 8, 2
+
+
+@dataclass(frozen=True)
+class Footing:
+    """How well each dataset can show a source. Both measures are about 1 for the median dataset."""
+
+    log_quality: np.ndarray
+    doubt: np.ndarray  # the variance of the former
+    background: np.ndarray
+
+
+@dataclass(frozen=True)
+class Belief:
+    """About one source."""
+
+    upper: np.ndarray  # the possible upper levels
+    shares: np.ndarray  # the possible shares of holders; the last is 1
+    log_weights: np.ndarray  # shares x SCATTERS x upper x LOWER
+
+    def likeliest(self, count: int) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
+        flat = self.log_weights.ravel()
+        best = np.argpartition(-flat, count)[:count]
+        return softmax(flat[best]), np.unravel_index(best, self.log_weights.shape)
+
+
+@dataclass(frozen=True)
+class Presence:
+    """The model of a study."""
+
+    chances: np.ndarray  # datasets x sources
+    footing: Footing
+    beliefs: list[Belief]
+    clarity: float  # the median dataset's
+    decoy_share: float  # likewise
+
+    def of(self, sources: np.ndarray) -> "Presence":
+        return replace(self, chances=self.chances[:, sources], beliefs=[self.beliefs[s] for s in sources])
+
+    def of_new_source(self, strengths: np.ndarray) -> np.ndarray:
+        odds = odds_of(strengths)
+        return chances_of(odds, self.footing, learn(odds, self.footing, self.decoy_share))
+
+    def of_new_dataset(self, strengths: np.ndarray, clarity: float, decoy_share: float) -> np.ndarray:
+        odds = odds_of(strengths)[None]
+        first = first_footing(np.array([clarity]), np.array([decoy_share]), self.clarity, self.decoy_share)
+        footing, pairs = refined(first, odds, self.beliefs), zip(odds.T, self.beliefs, strict=True)
+        return np.ravel([chances_of(own, footing, updated(belief, own, footing)) for own, belief in pairs])
+
+
+def fit_presence(strengths: np.ndarray, clarities: np.ndarray, decoy_shares: np.ndarray) -> Presence:
+    """Datasets and sources are estimated in turn. `strengths` is datasets x sources."""
+    odds, clarity, decoy_share = (
+        odds_of(strengths),
+        float(np.median(clarities)),
+        float(np.median(decoy_shares)),
+    )
+    footing = first = first_footing(clarities, decoy_shares, clarity, decoy_share)
+    beliefs = [learn(own, footing, decoy_share) for own in odds.T]
+    for _ in range(ROUNDS):
+        footing = refined(first, odds, beliefs)
+        beliefs = [learn(own, footing, decoy_share) for own in odds.T]
+    chances = [chances_of(own, footing, belief) for own, belief in zip(odds.T, beliefs, strict=True)]
+    return Presence(np.reshape(chances, odds.T.shape).T, footing, beliefs, clarity, decoy_share)
+
+
+def answers(chances: np.ndarray) -> np.ndarray:
+    return np.select([chances >= SURE, chances <= 1 - SURE], [HOLDS, LACKS], UNDECIDED)
+
+
+def as_numbers(presence: np.ndarray) -> np.ndarray:
+    """1 for holds, 0 for lacks, and NaN for undecided."""
+    return np.select([presence == HOLDS, presence == LACKS], [1.0, 0.0], np.nan)
+
+
+def odds_of(strengths: np.ndarray) -> np.ndarray:
+    return strengths**2 / (1 - strengths**2 + FAINT)
+
+
+def chance_share(decoy_share: float) -> float:
+    """How much of a map a dataset may reproduce without holding it."""
+    return min(FAINT + SMOOTHEST * decoy_share, MOST_CHANCE)
+
+
+def bell(errors: np.ndarray, variance: np.ndarray | float) -> np.ndarray:
+    """Two Gaussians, and a trace of a tail that never rounds to zero."""
+    squares = np.square(errors, dtype=np.float32)
+    narrow, wide = (
+        np.exp(-np.minimum(squares / own, 100) / 2) / np.sqrt(own)
+        for own in (np.float32(width**2 * variance + LEAST_ERROR**2) for width in (1, WIDER))
+    )
+    return (1 - OUTLIERS) * narrow + OUTLIERS * wide + 1e-5 / (1 + squares)
+
+
+def densities(
+    odds: np.ndarray, lower: np.ndarray, step: np.ndarray, scatter: np.ndarray, doubt: np.ndarray | float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of the odds if the source is held and if it is not, but for a constant."""
+
+    def density(level: np.ndarray) -> np.ndarray:
+        variance = (scatter**2 + doubt) * (level / (level + FAINT)) ** 2
+        return bell(np.log((odds + FAINT) / (level + FAINT)), variance)
+
+    return density(lower + np.maximum(step, 0)), density(lower)
+
+
+def likelihoods(odds: np.ndarray, footing: Footing, belief: Belief) -> tuple[np.ndarray, np.ndarray]:
+    """If each dataset holds the source, and if it lacks it: datasets x SCATTERS x upper x LOWER."""
+    odds, quality, doubt, background = (
+        own[:, None, None, None]
+        for own in (odds, np.exp(footing.log_quality), footing.doubt, footing.background)
+    )
+    step = quality * (belief.upper[:, None] - LOWER)
+    held, lacked = densities(odds, background * LOWER, step, SCATTERS[:, None, None], doubt)
+    raised = np.triu(np.exp(-0.5 * ((LOWER - LOWER[:, None]) / FAINT) ** 2))
+    lookalike = lacked @ (raised / raised.sum(axis=1, keepdims=True)).T.astype(np.float32)
+    return held, (1 - LOOKALIKES) * lacked + LOOKALIKES * lookalike
+
+
+def learn(odds: np.ndarray, footing: Footing, decoy_share: float) -> Belief:
+    """Beforehand, a source is as likely to be in everybody as not, and its lower level is within chance."""
+    levels = np.log(odds + FAINT / 2) - np.maximum(footing.log_quality, -1)  # poor ones say little
+    upper = np.exp(np.linspace(np.quantile(levels, 0.2) - 0.3, levels.max() + 0.1, UPPER_LEVELS))
+    shares = np.append(expit(np.linspace(-1, 1, SHARES) * np.log(len(odds))), 1)
+    unlikely = 0.5 * (LOWER / chance_share(decoy_share)) ** 2
+    lower = (upper[:, None] >= LEAST_CONTRAST * LOWER) * np.exp(-unlikely)
+    lower = lower / lower.sum(axis=1, keepdims=True)
+    weights = np.multiply.outer(np.append(np.ones(SHARES), SHARES), len(SCATTERS) * [lower])
+    repeats = np.maximum((1 - shares[:, None, None, None]) * len(odds) / LACKERS - 1, 0)
+    return updated(Belief(upper, shares, np.log(weights + 1e-300) - repeats * unlikely), odds, footing)
+
+
+def updated(belief: Belief, odds: np.ndarray, footing: Footing) -> Belief:
+    held, lacked = likelihoods(odds, footing, belief)
+    log_weights = belief.log_weights + [
+        np.log(share * held + (1 - share) * lacked).sum(axis=0) for share in belief.shares.tolist()
+    ]
+    return replace(belief, log_weights=log_weights - logsumexp(log_weights))
+
+
+def chances_of(odds: np.ndarray, footing: Footing, belief: Belief) -> np.ndarray:
+    """That each of the datasets which the belief was updated with holds the source."""
+    weights, (share, scatter, upper, lower) = belief.likeliest(512)
+    held, lacked = likelihoods(odds, footing, belief)
+    held, lacked = held[:, scatter, upper, lower], lacked[:, scatter, 0, lower]
+    shares = belief.shares[share]
+    weights = weights / (shares * held + (1 - shares) * lacked)  # as if the dataset had not been seen
+    overall = np.log((weights * held) @ shares + 1e-300) - np.log((weights * lacked) @ (1 - shares) + 1e-300)
+    own = np.log(np.sum(weights * held, axis=1) / np.sum(weights * lacked, axis=1))
+    most = logit(SURE_FROM_OTHERS)
+    return expit(np.clip(overall, np.minimum(own, 0) - most, np.maximum(own, 0) + most))
+
+
+def first_footing(
+    clarities: np.ndarray, decoy_shares: np.ndarray, clarity: float, decoy_share: float
+) -> Footing:
+    """Relative to a study's median `clarity` and `decoy_share`."""
+    background = (decoy_shares + FAINT / 10) / (decoy_share + FAINT / 10)
+    return Footing(np.log(clarities / clarity), np.full(len(clarities), QUALITY_DOUBT**2), background)
+
+
+def refined(first: Footing, odds: np.ndarray, beliefs: list[Belief]) -> Footing:
+    """By all of a dataset's odds. One that shows nothing is more likely poor than lacking in everything."""
+    log_weights = np.log(bell(LOG_QUALITIES - first.log_quality[:, None], QUALITY_DOUBT**2))
+    for own, belief in zip(odds.T, beliefs, strict=True):
+        weights, (share, scatter, upper, lower) = belief.likeliest(8)
+        step = np.exp(LOG_QUALITIES)[:, None] * (belief.upper[upper] - LOWER[lower])
+        levels = first.background[:, None, None] * LOWER[lower]
+        held, lacked = densities(own[:, None, None], levels, step, SCATTERS[scatter], 0)
+        shares = np.minimum(belief.shares[share], belief.shares[-2])
+        log_weights += np.log((shares * held + (1 - shares) * lacked) @ weights)
+    weights = softmax(log_weights, axis=1)
+    mean = weights @ LOG_QUALITIES
+    return Footing(mean, np.maximum(weights @ LOG_QUALITIES**2 - mean**2, 0), first.background)
