@@ -123,15 +123,19 @@ def memory_mb(cohort: Cohort, contrasts: int, settings: Settings) -> tuple[float
     count, order = len(cohort.datasets), max(cohort.orders)
     stored = max(dataset.record["StoredComponents"] for dataset in cohort.datasets)
     fixed = resources.LIBRARIES_MB + 0.1 * count + resources.maps_mb(12 * cores, math.prod(cohort.grid.shape))
-    decomposing = cores * (stored + 12 * order) + 60 * order
+    decomposing, templates = cores * (stored + 12 * order) + 60 * order, 4 * order
     if settings.algorithm != "jpji":  # they hold all datasets, with their estimates
         decomposing += 4 * sum(cohort.orders)
     elif count > len(cohort.participants):  # each person's own sources recur, and get templates too
-        decomposing += (4 + 3 * cores) * min(MOST_CANDIDATES, sum(cohort.orders) // 2)
+        recurring = min(MOST_CANDIDATES, sum(cohort.orders) // 2)
+        decomposing, templates = decomposing + (4 + 3 * cores) * recurring, templates + recurring
+    # Each dataset's float64 weights in the templates, five times over.
+    weights_mb = resources.maps_mb(10 * count * templates, stored)
     testing = 5 * count + cores * 4 * order + order * (3 * contrasts + 12)
-    designs_mb = settings.n_permutations * (count * (contrasts + 12) + 8 * order * contrasts) * 4 / 2**20
-    return fixed + resources.maps_mb(decomposing, voxels), fixed + designs_mb + resources.maps_mb(
-        testing, voxels
+    designs_mb = resources.maps_mb(settings.n_permutations, count * (contrasts + 12) + 8 * order * contrasts)
+    return (
+        fixed + weights_mb + resources.maps_mb(decomposing, voxels),
+        fixed + designs_mb + resources.maps_mb(testing, voxels),
     )
 
 

@@ -180,8 +180,8 @@ def warn_of_doubtful_order(name: str, estimate: OrderEstimate) -> None:
         log.warning("%s: nothing stands out from the noise. One component will be used.", name)
     elif estimate.order > NEAR_RANK * estimate.rank:
         log.warning(
-            "%s: the order is close to the rank, as happens with data that are noise-free or were low-pass "
-            "filtered. Consider setting --n-components.",
+            "%s: the order is close to the rank, as happens with data that are noise-free or were filtered "
+            "to a narrow band. Consider setting --n-components.",
             name,
         )
 

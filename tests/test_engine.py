@@ -7,9 +7,11 @@ from sklearn.linear_model import Ridge
 
 from jpji_bids import JpJIICA
 from jpji_bids.decomposition.jpji import refinement
+from jpji_bids.decomposition.jpji.decoys import decoys_of
 from jpji_bids.decomposition.jpji.dividing import most_divisive
 from jpji_bids.decomposition.jpji.independence import independent_rows
 from jpji_bids.decomposition.jpji.templates import HALF_WEIGHT, strengths_of, unit_rows
+from jpji_bids.decomposition.pool import pool_of
 from jpji_bids.decomposition.reduction import principal_components, standardise
 from jpji_bids.simulation import Design, score, simulate
 
@@ -41,6 +43,13 @@ def test_overlapping_and_rare_subgroups_with_estimated_orders(seed):
 def test_clean_maps_are_recovered_beyond_what_uncorrelated_maps_allow():
     study = study_of(partial=OVERLAPPING[:3], snr_db=None)
     assert scores_of(study, fit(study)).jsir > 35
+
+
+def test_a_dataset_with_many_sources_puts_none_into_the_decoys():
+    study = study_of(partial=OVERLAPPING, snr_db=None)
+    reduced = [principal_components(data) for data in study.datasets]
+    assert len({own.rank for own in reduced}) > 2
+    assert not decoys_of(pool_of(reduced)).maps.any()
 
 
 def test_maps_that_vary_between_people_in_smooth_noise():

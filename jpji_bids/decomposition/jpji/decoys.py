@@ -24,7 +24,7 @@ def group_order(pool: Pool) -> int:
 
 
 def decoys_of(pool: Pool) -> Templates:
-    return summed(pool, pool.map(decoy_weights, order=group_order(pool)))
+    return summed(pool, pool.map(decoy_weights, np.maximum(pool.orders, group_order(pool)).tolist()))
 
 
 def decoy_weights(dataset: PrincipalComponents, order: int) -> np.ndarray:
