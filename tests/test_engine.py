@@ -5,6 +5,7 @@ import pytest
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import Ridge
 
+from benchmarks.reproduce.experiments import classed
 from jpji_bids import JpJIICA
 from jpji_bids.decomposition.jpji import refinement
 from jpji_bids.decomposition.jpji.decoys import decoys_of
@@ -50,6 +51,12 @@ def test_a_dataset_with_many_sources_puts_none_into_the_decoys():
     reduced = [principal_components(data) for data in study.datasets]
     assert len({own.rank for own in reduced}) > 2
     assert not decoys_of(pool_of(reduced)).maps.any()
+
+
+@pytest.mark.parametrize(("seed", "datasets", "classes"), [(16, 24, 2), (42, 16, 3)])
+def test_a_subgroup_with_several_sources_gets_no_more_and_no_fewer(seed, datasets, classes):
+    study = simulate(classed(np.random.default_rng([seed, 1]), datasets, classes, snr_db=None), seed)
+    assert scores_of(study, fit(study)).members == 1
 
 
 def test_maps_that_vary_between_people_in_smooth_noise():

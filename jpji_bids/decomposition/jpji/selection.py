@@ -7,8 +7,6 @@ from jpji_bids.decomposition.presence import FAINT, Presence, odds_of
 # Two people's unrelated sources can match with odds this far above faint (r = 0.65).
 # The more people, the less they do.
 COINCIDENCE = 0.6
-# A template that others explain but for this share of its variance is a mixture of them.
-NEW_VARIANCE = 0.1
 # A template can have picked up a source only if this share of its holders hold that.
 TOGETHER = 0.2
 
@@ -33,8 +31,11 @@ def held_together(held: np.ndarray) -> np.ndarray:
     return counts / np.maximum(np.diag(counts), 1)[:, None]
 
 
-def new_part(correlation: np.ndarray, source: np.ndarray, others: np.ndarray) -> np.ndarray | None:
-    """What the others do not explain of a source, at unit variance. All are weights on the templates."""
+def new_part(correlation: np.ndarray, source: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, float]:
+    """What the others do not explain of a source, at unit variance, and its share of the source.
+
+    All are weights on the templates.
+    """
     new = source - np.linalg.lstsq(others @ correlation @ others.T, others @ correlation @ source)[0] @ others
     variance = new @ correlation @ new
-    return new / np.sqrt(variance) if variance > NEW_VARIANCE else None
+    return new / np.sqrt(max(variance, 1e-12)), variance

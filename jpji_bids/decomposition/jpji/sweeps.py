@@ -4,7 +4,7 @@ A template is what the holders have and the others have not. It tells the two ap
 source's map does, and the map is made from it afterwards.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -29,6 +29,8 @@ SHRINKAGE = 3
 # A gap must keep this share of its size in a check.
 KEPT_GAP = 0.6
 SAME_HOLDERS = 0.8
+# A template that others explain but for this share of its variance is a mixture of them.
+NEW_VARIANCE = 0.1
 
 
 @dataclass(frozen=True)
@@ -85,14 +87,25 @@ def judged(mixtures: np.ndarray, matches: Matches, study: Presence, lacks_below:
 def select(matches: Matches, correlation: np.ndarray, study: Presence, lacks_below: float) -> list[Candidate]:
     """Different partial sources. One that owes its holders to clearer ones is judged by what is new in it."""
     kept: list[Candidate] = []
-    for one in judged(np.eye(len(correlation)), matches, study, lacks_below):
+
+    def consider(one: Candidate, is_remainder: bool) -> None:
         held = one.chances > 0.5
-        others = [other.mixture for other in kept if np.mean(other.chances[held] > 0.5) >= TOGETHER]
-        new = new_part(correlation, one.mixture, np.reshape(others, (len(others), len(correlation))))
-        if new is None:
-            continue
-        stands = not others or gap(matches.strengths(new), held) > KEPT_GAP * one.gap
-        kept += [one] if stands else judged(new[None], matches, study, lacks_below)
+        mixtures = np.reshape([other.mixture for other in kept], (len(kept), len(correlation)))
+        together = held_together(np.column_stack([held, *(other.chances > 0.5 for other in kept)]))
+        others = mixtures[together[0, 1:] >= TOGETHER]
+        new, variance = new_part(correlation, one.mixture, others)
+        if variance <= NEW_VARIANCE:
+            return
+        if not len(others) or gap(matches.strengths(new), held) > KEPT_GAP * one.gap:
+            # One subgroup's templates are kept uncorrelated, or their small errors would pass for one more.
+            alike = mixtures[np.minimum(together[0, 1:], together[1:, 0]) >= SAME_HOLDERS]
+            kept.append(replace(one, mixture=new_part(correlation, one.mixture, alike)[0]))
+        elif not is_remainder:
+            for remainder in judged(new[None], matches, study, lacks_below):
+                consider(remainder, is_remainder=True)
+
+    for one in judged(np.eye(len(correlation)), matches, study, lacks_below):
+        consider(one, is_remainder=False)
     return kept
 
 
