@@ -19,14 +19,14 @@ from scipy.stats import binomtest
 from threadpoolctl import threadpool_limits
 
 from jpji_bids import JpJIICA, simulation
-from jpji_bids.dataset.cohort import form_cohort, select_stored
-from jpji_bids.dataset.results import read_results
-from jpji_bids.dataset.streams import Streams
 from jpji_bids.errors import Problems
+from jpji_bids.levels.assembling import form_cohort, select_stored
+from jpji_bids.levels.streams import Streams
+from jpji_bids.networks.courses import expected_response, task_correlation
+from jpji_bids.networks.source_maps import above_background, source_weights
+from jpji_bids.outputs.results import read_results
 from jpji_bids.settings import Settings
-from jpji_bids.stats.contrasts import Contrast, Design, plan_contrasts, task_contrast
-from jpji_bids.stats.courses import expected_response, task_correlation
-from jpji_bids.stats.source_maps import above_background, source_weights
+from jpji_bids.stats.contrasts import Contrast, GroupDesign, plan_contrasts, task_contrast
 from jpji_bids.stats.testing import ContrastTests, Measures
 
 ALPHA = 0.05
@@ -78,11 +78,11 @@ def decomposed(datasets: Sequence[np.ndarray], mask: np.ndarray, repeats: int = 
     return Decomposed(measures, np.stack(maps, axis=1), model.shared_maps_[used])
 
 
-def design_of(group: Sequence, conditions: Sequence[str] = ("",), **covariates: np.ndarray) -> Design:
+def design_of(group: Sequence, conditions: Sequence[str] = ("",), **covariates: np.ndarray) -> GroupDesign:
     people = [str(number) for number in range(len(group))]
     rows = [(person, condition) for person in people for condition in conditions]
     variables = pd.DataFrame({"group": group, **covariates}, index=people)
-    return Design(pd.DataFrame(rows, columns=["participant_id", "condition"]), variables, "group")
+    return GroupDesign(pd.DataFrame(rows, columns=["participant_id", "condition"]), variables, "group")
 
 
 def groups(*sizes: int) -> pd.Categorical:

@@ -54,5 +54,5 @@ for level in participant group; do
     confined "$scratch/output" "${entry[@]}" /data /out "$level" --group-column group
 done
 confined "$scratch/output" jpji-simulate /data --compare /out
-confined "$scratch/output" python3 -c 'import jpji_bids.cluster'
+confined "$scratch/output" python3 -c 'import jpji_bids.parallel.dask_pool'
 ls "$scratch"/output/group/*_report.html

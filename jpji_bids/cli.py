@@ -28,14 +28,14 @@ def run(arguments: Sequence[str]) -> None:
     if settings.verbose:
         log.setLevel(logging.DEBUG)
     # Imported here, so that `--help` does not wait for SciPy.
-    from jpji_bids.decomposition.pool import blas
-    from jpji_bids.resources import cores
+    from jpji_bids.parallel.resources import usable_cores
+    from jpji_bids.parallel.threads import blas
 
     if settings.analysis_level == "participant":
-        from jpji_bids.participant import run_participant_level as run_level
+        from jpji_bids.levels.participant import run_participant_level as run_level
     else:
-        from jpji_bids.group import run_group_level as run_level
-    with blas().limit(limits=cores(settings)):
+        from jpji_bids.levels.group import run_group_level as run_level
+    with blas().limit(limits=usable_cores(settings.nprocs)):
         run_level(settings)
 
 

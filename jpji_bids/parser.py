@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from jpji_bids._version import __version__
+from jpji_bids.decomposition import ALGORITHMS, ORDER_METHODS
 from jpji_bids.errors import UsageError
-from jpji_bids.settings import ALGORITHMS, DENOISE_STRATEGIES, ORDER_METHODS, UNITS, Settings
+from jpji_bids.settings import DENOISE_STRATEGIES, UNITS, Settings
 
 
 class Parser(argparse.ArgumentParser):

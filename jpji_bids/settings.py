@@ -5,8 +5,6 @@ from pathlib import Path
 
 UNITS = ("subject", "run", "condition")
 DENOISE_STRATEGIES = ("auto", "none", "simple", "scrubbing", "compcor", "ica_aroma")
-ORDER_METHODS = ("er-fm", "er-ar", "bic", "aic", "kic", "mdl")
-ALGORITHMS = ("jpji", "jpji-paper", "ji-thica", "cobe", "cnfe", "jive")
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,8 @@
 """Tiny studies with a planted truth, written with nibabel and pandas alone."""
 
+import html
 import json
+import re
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
@@ -126,3 +128,7 @@ class App:
 
     def contents(self, pattern="**/*.*"):
         return {str(path.relative_to(self.output)): path.read_bytes() for path in self.output.glob(pattern)}
+
+
+def words_of(app):
+    return " ".join(html.unescape(re.sub("<[^>]*>", "", app.one("group/*report.html").read_text())).split())

@@ -9,7 +9,7 @@ from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.spatial.distance import squareform
 from sklearn.decomposition import FastICA
 
-from jpji_bids.decomposition.methods.subspaces import signal_shares
+from jpji_bids.decomposition.published.subspaces import signal_shares
 from jpji_bids.decomposition.reduction import principal_components, standardise
 from jpji_bids.simulation import Study
 

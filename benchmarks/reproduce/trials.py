@@ -9,8 +9,7 @@ from scipy.stats import kurtosis
 
 from benchmarks.reproduce import peers
 from jpji_bids import JpJIICA
-from jpji_bids.decomposition import paper_engine, paper_typing
-from jpji_bids.decomposition.methods import cobe
+from jpji_bids.decomposition.published import cobe, paper_engine, paper_typing
 from jpji_bids.decomposition.reduction import principal_components
 from jpji_bids.simulation import Study, score
 from jpji_bids.simulation.scores import holders, match, types_of

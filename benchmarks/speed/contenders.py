@@ -27,12 +27,12 @@ def both_levels(bids: Path, output: Path) -> None:
 
 
 def find_one_participant(bids: Path) -> None:
-    from jpji_bids.dataset.finding import find_derivatives, find_runs
     from jpji_bids.errors import Problems
-    from jpji_bids.settings import Settings
+    from jpji_bids.inputs.finding import find_derivatives, find_runs
+    from jpji_bids.inputs.selection import selection_of
 
-    settings = Settings(bids, bids, "participant", participant_label=("0007",))
-    assert len(find_runs(find_derivatives(settings), settings, Problems())) == 5
+    root, selection = find_derivatives(bids, ["0007"]), selection_of({"sub": ["0007"]}, None, None)
+    assert len(find_runs(root, selection, False, Problems())) == 5
 
 
 def runs_of(bids: Path) -> tuple[list[str], str]:

@@ -8,8 +8,8 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.speed.measuring import Cost, in_fresh_process, peak_megabytes
 from jpji_bids.decomposition.decompose import decompose
-from jpji_bids.decomposition.pool import pool_of
 from jpji_bids.decomposition.reduction import PrincipalComponents, principal_components, standardise
+from jpji_bids.parallel.pool import LocalPool
 
 
 class Job(NamedTuple):
@@ -57,12 +57,12 @@ def run(job: Job) -> tuple[Cost, str]:
         from independent_vector_analysis import iva_g
     datasets = study(*job[1:])
     with threadpool_limits(1):
-        start = time.process_time()
+        pool, start = LocalPool(datasets, [job.components] * job.datasets), time.process_time()
         if job.method == "iva-g":
             stacked = np.stack([own.maps for own in datasets], axis=-1, dtype=float)
             found = f"{len(iva_g(stacked, whiten=False)[1])} iterations"
         else:
-            found = f"{len(decompose(pool_of(datasets), job.method, 0).shared_maps)} shared sources"
+            found = f"{len(decompose(pool, job.method, 0).shared_maps)} shared sources"
         return Cost(time.process_time() - start, peak_megabytes()), found
 
 

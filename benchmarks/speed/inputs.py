@@ -6,16 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
-from jpji_bids.dataset.description import FORMAT_VERSION, write_description
-from jpji_bids.dataset.names import Outputs
-from jpji_bids.dataset.provenance import RECORDED_OPTIONS
-from jpji_bids.dataset.store import write_stored
 from jpji_bids.decomposition.reduction import principal_components, standardise
+from jpji_bids.levels.provenance import RECORDED_OPTIONS
+from jpji_bids.outputs.description import FORMAT_VERSION, write_description
+from jpji_bids.outputs.paths import Outputs
+from jpji_bids.outputs.stored import write_stored
 from jpji_bids.settings import Settings
 from jpji_bids.simulation import cli
-from jpji_bids.simulation.layout import grid_of
+from jpji_bids.simulation.canvas import brain_space
+from jpji_bids.simulation.layout import volume_of
 from jpji_bids.simulation.sources import draw_sources, render
-from jpji_bids.simulation.space import brain_space
 
 SPACE = "MNI152NLin2009cAsym"
 STORED = 30
@@ -78,7 +78,7 @@ def write_reduced(folder: Path, participants: int) -> None:
         data = rng.standard_normal((2 * STORED, 20), np.float32) @ sources
         reduced = principal_components(data + 3 * rng.standard_normal(data.shape, np.float32), STORED)
         entities = {"sub": f"{number:04d}", "task": "rest", "space": SPACE}
-        outputs = Outputs.of_dataset(folder / "output", entities)
+        outputs = Outputs.of_dataset(folder / "output", entities, ".nii.gz")
         run = {"File": f"{outputs.prefix}_desc-preproc_bold.nii.gz", "RepetitionTime": 2, "StartTime": 0}
         run |= {
             "NumberOfVolumes": len(data),
@@ -88,5 +88,9 @@ def write_reduced(folder: Path, participants: int) -> None:
         record = {"FormatVersion": FORMAT_VERSION, "ModelOrder": 20, "Rank": reduced.rank, "Condition": None}
         record |= {"StoredComponents": STORED, "Variances": reduced.variances, "Runs": [run], "Inputs": {}}
         write_stored(
-            outputs, reduced, space.mask, grid_of(space), record | {"Unit": "subject", "Settings": used}
+            outputs,
+            reduced.maps,
+            reduced.mixing,
+            volume_of(space),
+            record | {"Unit": "subject", "Settings": used},
         )

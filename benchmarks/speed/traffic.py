@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.speed.engines import study
 from jpji_bids.decomposition.decompose import decompose
-from jpji_bids.decomposition.pool import LocalPool
+from jpji_bids.parallel.pool import LocalPool
 
 COMPONENTS, VOXELS = 20, 60_000
 
@@ -21,7 +21,7 @@ class CountingPool(LocalPool):
     """On Dask, the shared arguments go once to each worker, and each worker returns one float64 sum."""
 
     def __init__(self, datasets: list) -> None:
-        super().__init__(datasets, [COMPONENTS] * len(datasets), VOXELS)
+        super().__init__(datasets, [COMPONENTS] * len(datasets))
         self.counts = Counter()
 
     def map(self, function, *each, **shared):

@@ -26,12 +26,9 @@ def cross_cumulants(data: np.ndarray, partners: np.ndarray) -> np.ndarray:
     return np.array([second, third, fourth], dtype=np.float64)
 
 
-def cost_matrix(cumulants: np.ndarray) -> np.ndarray:
-    """The paper's M: the cost of a unit demixing vector u is u M u'."""
-    weighted = (np.sqrt(WEIGHTS)[:, None, None] * cumulants).reshape(-1, cumulants.shape[-1])
-    return weighted.T @ weighted
-
-
-def feature_terms(source: np.ndarray, partners: np.ndarray) -> np.ndarray:
-    """The paper's D for each start; their sum is the JpJI-feature of the map `source`."""
-    return WEIGHTS @ cross_cumulants(source[None], partners)[..., 0] ** 2
+def feature_term(source: np.ndarray, partner: np.ndarray) -> float:
+    """The paper's D, with the mean map of the other members as each of the three partners."""
+    product, square = source * partner, partner * partner
+    sums = np.array([product.sum(), product @ partner, product @ square])
+    second, third, fourth_moment = sums / len(source)
+    return float(WEIGHTS @ np.array([second, third, fourth_moment - 3 * second * square.mean()]) ** 2)

@@ -6,18 +6,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from jpji_bids.decomposition import ALGORITHMS
+from jpji_bids.decomposition.decoys import decoys_of
 from jpji_bids.decomposition.evidence import Evidence, weigh
 from jpji_bids.decomposition.jpji import engine
-from jpji_bids.decomposition.jpji.decoys import decoys_of
-from jpji_bids.decomposition.jpji.templates import contribution, summed
-from jpji_bids.decomposition.measures import measure, source_weights, split_half_stability
-from jpji_bids.decomposition.methods import METHODS
-from jpji_bids.decomposition.pool import Pool
+from jpji_bids.decomposition.measures import held_weights, measure, split_half_stability
 from jpji_bids.decomposition.presence import HOLDS, LACKS, answers
+from jpji_bids.decomposition.projections import contribution, summed
+from jpji_bids.decomposition.published import PUBLISHED
 from jpji_bids.decomposition.reduction import PrincipalComponents, skew_signs, standardise
 from jpji_bids.decomposition.separation import Separation
-
-ALGORITHMS = ("jpji", *METHODS)
+from jpji_bids.parallel.pool import Pool
 
 
 @dataclass(frozen=True)
@@ -65,7 +64,7 @@ def decompose(pool: Pool, algorithm: str, seed: int | None, fixed_orders: bool =
     if algorithm == "jpji":
         return describe(pool, engine.separate(pool, rng, fixed_orders))
     datasets = pool.map(PrincipalComponents.leading, pool.orders)
-    separation = aligned(datasets, METHODS[algorithm](datasets, rng))
+    separation = aligned(datasets, PUBLISHED[algorithm](datasets, rng))
     return describe(pool, replace(separation, unmixing=pool.map(on_all_components, separation.unmixing)))
 
 
@@ -109,7 +108,7 @@ def who_holds(
         return separation.versions, separation.evidence, answers(chances), chances
     shared = int(np.sum(np.bincount(np.concatenate(separation.source_ids)) > 1))
     pairs = zip(separation.unmixing, separation.source_ids, strict=True)
-    versions = [source_weights(rows, ids, shared) for rows, ids in pairs]
+    versions = [held_weights(rows, ids, shared) for rows, ids in pairs]
     held = np.array([own.any(axis=1) for own in versions])
     evidence = weigh(pool, summed(pool, versions), decoys_of(pool))
     chances = np.clip(evidence.presence.chances, 0.5 * held, 0.5 + 0.5 * held)

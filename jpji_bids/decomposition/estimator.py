@@ -2,20 +2,19 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from jpji_bids.decomposition.decompose import Decomposition, check_algorithm, decompose
-from jpji_bids.decomposition.jpji.templates import contribution
 from jpji_bids.decomposition.measures import courses_of
 from jpji_bids.decomposition.order import estimate_order
 from jpji_bids.decomposition.personal import personal_courses, personal_maps
-from jpji_bids.decomposition.pool import pool_of
 from jpji_bids.decomposition.presence import as_numbers
+from jpji_bids.decomposition.projections import contribution
 from jpji_bids.decomposition.reduction import (
     PrincipalComponents,
     covariance,
@@ -25,14 +24,32 @@ from jpji_bids.decomposition.reduction import (
 from jpji_bids.decomposition.stability import with_refitted_stability
 from jpji_bids.decomposition.subgroups import find_subgroups
 from jpji_bids.decomposition.transform import Transformed, transform
+from jpji_bids.parallel.pool import LocalPool
 
 
-class JpJIICA(BaseEstimator):
-    """Joint, partially joint and individual spatial ICA of several datasets.
+class JpJIICA(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
+    """Joint, partially joint and individual spatial ICA of K datasets, which have S shared sources.
 
-    `n_components` is None (estimate each dataset's order with ER-FM), an int, or one int for each
-    dataset. With `n_splits`, stability comes from fitting that many pairs of halves again. The fitted
-    attributes are listed in docs/python.md.
+    Parameters
+    ----------
+    n_components : None to estimate each dataset's order, an int, or one int for each dataset
+    algorithm : "jpji", or a published one: "jpji-paper", "ji-thica", "cobe", "cnfe" or "jive"
+    random_state : int or None
+    n_splits : how many pairs of halves are fitted again, to measure stability
+
+    Attributes
+    ----------
+    shared_maps_ : S x voxels, z-scored
+    presence_ : K x S, "holds", "lacks" or "undecided"
+    confidences_ : K x S, the probability that the dataset holds the source
+    strengths_ : K x S, how well the dataset reproduces the others' template, from 0 to 1
+    personal_maps_, personal_courses_ : for each dataset, S x voxels and time x S, whatever it holds
+    components_, mixing_ : for each dataset, its own components x voxels and time x components
+    source_ids_, source_types_, features_ : for each of those, its source (below S if shared), its type
+        ("joint", "partial" or "individual") and the paper's JpJI-feature
+    quality_, subgroups_ : K; about 1 for the median dataset, and labels from 1 or else 0
+    stability_, variance_explained_ : S, from 0 to 1
+    converged_, n_iter_, convergence_ : whether the maps settled, when, and each iteration's change
     """
 
     def __init__(
@@ -47,17 +64,21 @@ class JpJIICA(BaseEstimator):
         self.random_state = random_state
         self.n_splits = n_splits
 
-    def fit(self, datasets: Sequence[np.ndarray], mask: np.ndarray | None = None) -> Self:
-        """Decompose time x voxel arrays. The True cells of `mask`, in C order, are the columns."""
+    def fit(self, datasets: Sequence[np.ndarray], y: Any = None, mask: np.ndarray | None = None) -> Self:
+        """Decompose time x voxel arrays. The True cells of `mask`, in C order, are the columns.
+
+        The mask may also come second. Labels in that place, as from a Pipeline, are ignored.
+        """
+        mask = y if mask is None and is_mask(y, datasets) else mask
         check_algorithm(self.algorithm)
         if not isinstance(self.n_splits, int | np.integer) or self.n_splits < 0:
             raise ValueError(f"n_splits is {self.n_splits!r}: give an int of 0 or more.")
         reduced, orders = reduce_datasets(datasets, self.n_components, mask)
-        pool, self._mask = pool_of(reduced, orders=orders), mask
+        pool, self._mask = LocalPool(reduced, orders), mask
         found = decompose(pool, self.algorithm, self.random_state, self.n_components is not None)
-        self._fitted = with_refitted_stability(
-            found, pool, np.arange(len(reduced)), self.n_splits, self.algorithm, self.random_state
-        )
+        people, seed = np.arange(len(reduced)), self.random_state
+        self._fitted = with_refitted_stability(found, pool, people, self.n_splits, self.algorithm, seed)
+        self._seen = {signature(own): (k, orders[k]) for k, own in enumerate(reduced)}
         self._keep(reduced, self._fitted)
         if not self.converged_:
             message = f"Not settled in iteration {self.n_iter_}: maps moved by {self.convergence_[-1]:.3g}."
@@ -67,12 +88,14 @@ class JpJIICA(BaseEstimator):
     def transform(self, datasets: Sequence[np.ndarray]) -> Transformed:
         """Maps, time courses and memberships of new time x voxel arrays over the fitted voxels.
 
-        Their orders are estimated, unless `n_components` is a single int.
+        Their orders are estimated, unless `n_components` is a single int. A dataset of the fit keeps its
+        order and its answers, for which it was left out of the templates.
         """
         check_is_fitted(self)
         order = self.n_components if isinstance(self.n_components, int | np.integer) else None
         reduced, orders = reduce_datasets(datasets, order, self._mask, self.shared_maps_.shape[1])
-        return transform(reduced, orders, self._fitted, order is not None)
+        seen = [self._seen.get(signature(own), (None, n)) for own, n in zip(reduced, orders, strict=True)]
+        return transform(reduced, seen, self._fitted, order is not None)
 
     def _keep(self, reduced: Sequence[PrincipalComponents], result: Decomposition) -> None:
         pairs = list(zip(result.unmixing, reduced, strict=True))
@@ -97,6 +120,18 @@ class JpJIICA(BaseEstimator):
         self.convergence_ = result.changes
         self.n_iter_ = len(result.changes)
         self.converged_ = result.converged
+
+
+def is_mask(second: Any, datasets: Sequence[np.ndarray]) -> bool:
+    """Labels have a row for each dataset, and do not mark as many cells as there are voxels."""
+    if second is None or len(datasets) == 0:
+        return False
+    one_each = np.ndim(second) <= 2 and np.shape(second)[:1] == (len(datasets),)
+    return not one_each or (np.count_nonzero(second),) == np.shape(datasets[0])[1:]
+
+
+def signature(dataset: PrincipalComponents) -> bytes:
+    return dataset.mixing[:, 0].astype(np.float32).tobytes()
 
 
 def reduce_datasets(

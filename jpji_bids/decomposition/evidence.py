@@ -1,14 +1,14 @@
 """How strongly each dataset shows each shared source, and what follows from that."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from jpji_bids.decomposition.jpji.decoys import decoy_share
-from jpji_bids.decomposition.jpji.templates import Templates, clarity, strengths_of
-from jpji_bids.decomposition.pool import Pool
+from jpji_bids.decomposition.decoys import decoy_share
 from jpji_bids.decomposition.presence import Presence, fit_presence
+from jpji_bids.decomposition.projections import Templates, clarity, strengths_of
 from jpji_bids.decomposition.reduction import PrincipalComponents
+from jpji_bids.parallel.pool import Pool
 
 
 @dataclass(frozen=True)
@@ -20,17 +20,13 @@ class Evidence:
 
     def of(self, sources: np.ndarray) -> "Evidence":
         presence = self.presence.of(sources)
-        return replace(
-            self, templates=self.templates[sources], strengths=self.strengths[:, sources], presence=presence
-        )
+        return Evidence(self.templates[sources], self.decoys, self.strengths[:, sources], presence)
 
     def of_new_dataset(self, dataset: PrincipalComponents) -> tuple[np.ndarray, np.ndarray]:
         """Its strengths, and the chances that it holds the sources."""
         no_part = np.zeros(1)
-        strengths, share = (
-            strengths_of(dataset, no_part, self.templates),
-            decoy_share(dataset, no_part, self.decoys),
-        )
+        strengths = strengths_of(dataset, no_part, self.templates)
+        share = decoy_share(dataset, no_part, self.decoys)
         return strengths, self.presence.of_new_dataset(strengths, clarity(dataset), share)
 
 

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import polar
 
-from jpji_bids.decomposition.cumulants import WEIGHTS
-from jpji_bids.decomposition.jpji.templates import contribution, projection
+from jpji_bids.decomposition.cumulants import feature_term
+from jpji_bids.decomposition.projections import contribution, projection
 from jpji_bids.decomposition.reduction import PrincipalComponents
 
 FEWEST_SPARE = 5
 
 
 @dataclass(frozen=True)
-class Measures:
+class MapMeasures:
     """Of each map of one dataset."""
 
     skews: np.ndarray
@@ -21,7 +21,7 @@ class Measures:
     features: np.ndarray  # 0 if it is individual
 
 
-def source_weights(unmixing: np.ndarray, ids: np.ndarray, shared: int) -> np.ndarray:
+def held_weights(unmixing: np.ndarray, ids: np.ndarray, shared: int) -> np.ndarray:
     """Shared sources x components: the dataset's row for each source that it holds, or zeros."""
     return (np.arange(shared)[:, None] == ids) @ unmixing
 
@@ -33,7 +33,7 @@ def courses_of(dataset: PrincipalComponents, unmixing: np.ndarray) -> np.ndarray
 
 def measure(
     dataset: PrincipalComponents, unmixing: np.ndarray, ids: np.ndarray, sums: np.ndarray, sizes: np.ndarray
-) -> Measures:
+) -> MapMeasures:
     """`sums` are those of the members' maps of each shared source, and `sizes` their numbers."""
     maps = contribution(dataset, unmixing)
     skews = np.array([(own * own) @ own for own in maps]) / maps.shape[1]
@@ -43,22 +43,13 @@ def measure(
     for row in np.flatnonzero(ids < len(sums)):
         partners = int(sizes[ids[row]]) - 1
         features[row] = partners * feature_term(maps[row], (sums[ids[row]] - maps[row]) / partners)
-    return Measures(skews, variances, features)
+    return MapMeasures(skews, variances, features)
 
 
 def share_left_out(dataset: PrincipalComponents, order: int, shared_maps: np.ndarray) -> np.ndarray:
     """How much of each group map lies in the components just beyond the dataset's order."""
     projected = projection(dataset.leading(order + max(FEWEST_SPARE, order // 4)), shared_maps)
     return np.sum(projected[:, order:] ** 2, axis=1)
-
-
-def feature_term(source: np.ndarray, partner: np.ndarray) -> float:
-    """The paper's D, with the mean map of the other members as each of the three partners."""
-    product, square = source * partner, partner * partner
-    second, third, fourth_moment = np.array([product.sum(), product @ partner, product @ square]) / len(
-        source
-    )
-    return float(WEIGHTS @ np.array([second, third, fourth_moment - 3 * second * square.mean()]) ** 2)
 
 
 def split_half_stability(sums: np.ndarray, sizes: np.ndarray) -> np.ndarray:

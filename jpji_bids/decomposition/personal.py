@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jpji_bids.decomposition.jpji.templates import closest_weights, contribution, projection
+from jpji_bids.decomposition.projections import closest_weights, contribution, projection
 from jpji_bids.decomposition.reduction import PrincipalComponents
 
 

@@ -94,11 +94,8 @@ class Presence:
 
 def fit_presence(strengths: np.ndarray, clarities: np.ndarray, decoy_shares: np.ndarray) -> Presence:
     """Datasets and sources are estimated in turn. `strengths` is datasets x sources."""
-    odds, clarity, decoy_share = (
-        odds_of(strengths),
-        float(np.median(clarities)),
-        float(np.median(decoy_shares)),
-    )
+    odds = odds_of(strengths)
+    clarity, decoy_share = float(np.median(clarities)), float(np.median(decoy_shares))
     footing = first = first_footing(clarities, decoy_shares, clarity, decoy_share)
     beliefs = [learn(own, footing, decoy_share) for own in odds.T]
     for _ in range(ROUNDS):
@@ -129,10 +126,8 @@ def chance_share(decoy_share: float) -> float:
 def bell(errors: np.ndarray, variance: np.ndarray | float) -> np.ndarray:
     """Two Gaussians, and a trace of a tail that never rounds to zero."""
     squares = np.square(errors, dtype=np.float32)
-    narrow, wide = (
-        np.exp(-np.minimum(squares / own, 100) / 2) / np.sqrt(own)
-        for own in (np.float32(width**2 * variance + LEAST_ERROR**2) for width in (1, WIDER))
-    )
+    variances = (np.float32(width**2 * variance + LEAST_ERROR**2) for width in (1, WIDER))
+    narrow, wide = (np.exp(-np.minimum(squares / own, 100) / 2) / np.sqrt(own) for own in variances)
     return (1 - OUTLIERS) * narrow + OUTLIERS * wide + 1e-5 / (1 + squares)
 
 
@@ -150,10 +145,8 @@ def densities(
 
 def likelihoods(odds: np.ndarray, footing: Footing, belief: Belief) -> tuple[np.ndarray, np.ndarray]:
     """If each dataset holds the source, and if it lacks it: datasets x SCATTERS x upper x LOWER."""
-    odds, quality, doubt, background = (
-        own[:, None, None, None]
-        for own in (odds, np.exp(footing.log_quality), footing.doubt, footing.background)
-    )
+    by_dataset = odds, np.exp(footing.log_quality), footing.doubt, footing.background
+    odds, quality, doubt, background = (own[:, None, None, None] for own in by_dataset)
     step = quality * (belief.upper[:, None] - LOWER)
     held, lacked = densities(odds, background * LOWER, step, SCATTERS[:, None, None], doubt)
     raised = np.triu(np.exp(-0.5 * ((LOWER - LOWER[:, None]) / FAINT) ** 2))
@@ -176,9 +169,8 @@ def learn(odds: np.ndarray, footing: Footing, decoy_share: float) -> Belief:
 
 def updated(belief: Belief, odds: np.ndarray, footing: Footing) -> Belief:
     held, lacked = likelihoods(odds, footing, belief)
-    log_weights = belief.log_weights + [
-        np.log(share * held + (1 - share) * lacked).sum(axis=0) for share in belief.shares.tolist()
-    ]
+    mixed = (share * held + (1 - share) * lacked for share in belief.shares.tolist())
+    log_weights = belief.log_weights + [np.log(own).sum(axis=0) for own in mixed]
     return replace(belief, log_weights=log_weights - logsumexp(log_weights))
 
 

@@ -5,7 +5,7 @@ from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.special import betaln, gammaln
 
 # A source that more participants hold is an ordinary one with dropouts, and marks no subgroup.
-NEARLY_ALL = 0.8
+MOST_HOLDERS = 0.8
 SMALLEST_SUBGROUP = 3
 MOST_SUBGROUPS = 12
 # Subgroups must explain the memberships this many times better than independent sources do.
@@ -23,7 +23,7 @@ def find_subgroups(held: np.ndarray) -> np.ndarray:
     """
     votes = np.nan_to_num(np.sign(np.asarray(held, float) - 0.499))  # 1 holds, -1 lacks, 0 undecided
     holders = np.sum(votes > 0, axis=0)
-    votes = votes[:, (holders >= SMALLEST_SUBGROUP) & (holders < NEARLY_ALL * np.abs(votes).sum(axis=0))]
+    votes = votes[:, (holders >= SMALLEST_SUBGROUP) & (holders < MOST_HOLDERS * np.abs(votes).sum(axis=0))]
     labels = np.zeros(len(votes), int)
     if not votes.size:
         return labels
@@ -41,11 +41,8 @@ def best_partition(votes: np.ndarray) -> np.ndarray | None:
     if np.all(votes * np.outer(np.sign(left[:, 0]), np.sign(right[0])) == np.abs(votes)):
         # All sources, or the only one, divide the study alike. It is enough that both sides are sizeable.
         sides = (left[:, 0] * left[0, 0] < 0).astype(int)
-        return (
-            sides
-            if np.bincount(sides, minlength=2).min() >= max(SMALLEST_SUBGROUP, 0.1 * len(sides))
-            else None
-        )
+        smaller = np.bincount(sides, minlength=2).min()
+        return sides if smaller >= max(SMALLEST_SUBGROUP, 0.1 * len(sides)) else None
     tree = linkage(votes, "ward")
     cuts = [reassigned(votes, fcluster(tree, n, "maxclust")) for n in range(2, MOST_SUBGROUPS + 1)]
     partitions = [cut for cut in cuts if cut.max() > 0 and np.bincount(cut).min() >= SMALLEST_SUBGROUP]

@@ -9,10 +9,10 @@ import numpy as np
 from jpji_bids.decomposition.decompose import Decomposition
 from jpji_bids.decomposition.jpji.completion import complete, listed_sources
 from jpji_bids.decomposition.jpji.independence import rotate
-from jpji_bids.decomposition.jpji.templates import closest_weights, contribution
 from jpji_bids.decomposition.measures import courses_of
 from jpji_bids.decomposition.personal import personal_courses, personal_maps
 from jpji_bids.decomposition.presence import answers
+from jpji_bids.decomposition.projections import closest_weights, contribution
 from jpji_bids.decomposition.reduction import PrincipalComponents, skew_signs
 
 
@@ -32,10 +32,18 @@ class Transformed:
 
 
 def transform(
-    datasets: Sequence[PrincipalComponents], orders: Sequence[int], fitted: Decomposition, fixed_orders: bool
+    datasets: Sequence[PrincipalComponents],
+    seen: Sequence[tuple[int | None, int]],
+    fitted: Decomposition,
+    fixed_orders: bool,
 ) -> Transformed:
-    maps = fitted.shared_maps
-    strengths, chances = map(np.array, zip(*map(fitted.evidence.of_new_dataset, datasets), strict=True))
+    """`seen` has each dataset's place in the fit, if it had one, and its order."""
+    maps, (places, orders) = fitted.shared_maps, zip(*seen, strict=True)
+    evidence = (
+        fitted.evidence.of_new_dataset(own) if k is None else (fitted.strengths[k], fitted.confidences[k])
+        for own, k in zip(datasets, places, strict=True)
+    )
+    strengths, chances = map(np.array, zip(*evidence, strict=True))
     new = Transformed([], [], [], [], strengths, chances, answers(chances), [], [])
     fresh = count(max(len(maps), *(ids.max() + 1 for ids in fitted.source_ids)))
     for dataset, order, own in zip(datasets, orders, chances, strict=True):

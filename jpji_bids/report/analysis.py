@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jpji_bids.dataset.cohort import Cohort
-from jpji_bids.dataset.results import Results, read_own_table
-from jpji_bids.dataset.statmaps import contrast_files
-from jpji_bids.dataset.tables import read_json
+from jpji_bids.files.tables import read_json
+from jpji_bids.outputs.cohort import Cohort
+from jpji_bids.outputs.results import Results, read_own_table
 from jpji_bids.report.charts import GREY, PALETTE
 
 NEARLY_ALL = 0.9
@@ -52,9 +51,7 @@ class Analysis:
     def clusters(self) -> dict[str, pd.DataFrame]:
         """Of each contrast in which a map differs."""
         labels = self.significant.loc[self.significant["test"] == "map", "contrast"].unique()
-        return {
-            label: read_own_table(contrast_files(self.cohort.outputs, label)["clusters"]) for label in labels
-        }
+        return {label: read_own_table(self.cohort.outputs.of_contrast(label)["clusters"]) for label in labels}
 
     @cached_property
     def held(self) -> np.ndarray:
@@ -67,10 +64,7 @@ class Analysis:
             rows = {level: (self.datasets["group"] == level).to_numpy() for level in levels}
         else:
             numbers = self.datasets["subgroup"]
-            rows = {
-                f"subgroup {number:.0f}": (numbers == number).to_numpy()
-                for number in sorted(set(numbers.dropna()))
-            }
+            rows = {f"subgroup {n:.0f}": (numbers == n).to_numpy() for n in sorted(set(numbers.dropna()))}
         coloured = {name: (own, PALETTE[n % len(PALETTE)]) for n, (name, own) in enumerate(rows.items())}
         if not rows:
             return {"all datasets": (np.ones(len(self.datasets), bool), PALETTE[0])}

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jpji_bids.dataset import statmaps
-from jpji_bids.dataset.images import open_image, read_maps
 from jpji_bids.report import charts
 from jpji_bids.report.analysis import Analysis
 from jpji_bids.report.brain import Brain
 from jpji_bids.report.membership import MOST_ROWS
+from jpji_bids.spaces import open_image
 
 SHOWN_Z = 2.0
 MOST_CLUSTERS = 8
@@ -24,7 +23,7 @@ def source_cards(analysis: Analysis) -> list[dict[str, Any]]:
     sources, cohort = analysis.sources.head(MOST_ROWS), analysis.cohort
     if sources.empty:
         return []
-    brain = Brain(cohort.mask, cohort.grid, cohort.entities.get("space"))
+    brain = Brain(cohort.space, cohort.entities.get("space"))
     cuts = {source: brain.cuts(analysis.results.maps[source]) for source in sources["source"]}
     differences, means = difference_pictures(analysis, brain), mean_pictures(analysis, brain, cuts)
     strengths, types = analysis.results.matrix("strength"), analysis.types.set_index("source")["spatial_type"]
@@ -59,7 +58,7 @@ def limits_of(values: np.ndarray) -> tuple[float, float]:
 
 
 def maps_in(path: Path, analysis: Analysis) -> np.ndarray:
-    return read_maps(open_image(path), analysis.cohort.mask)
+    return analysis.cohort.space.read(open_image(path))
 
 
 def difference_pictures(analysis: Analysis, brain: Brain) -> dict[int, list[dict[str, Any]]]:
@@ -69,9 +68,9 @@ def difference_pictures(analysis: Analysis, brain: Brain) -> dict[int, list[dict
         sources = found.loc[found["contrast"] == contrast["Label"], "source"].tolist()
         if not sources:
             continue
-        files = statmaps.contrast_files(analysis.cohort.outputs, contrast["Label"])
+        files = analysis.cohort.outputs.of_contrast(contrast["Label"])
         stat = "t" if contrast["DegreesOfFreedom"][0] == 1 else "F"
-        maps = maps_in(files.named(f"stat-{stat}_desc-fwe_statmap.nii.gz"), analysis)
+        maps = maps_in(files.named(f"stat-{stat}_desc-fwe_statmap"), analysis)
         clusters = analysis.clusters[contrast["Label"]]
         for source in (source for source in sources if maps[source].any()):
             sizes, own = np.abs(maps[source][maps[source] != 0]), clusters[clusters["source"] == source]

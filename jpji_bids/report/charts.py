@@ -26,9 +26,7 @@ class Axis:
 
     def ticks(self) -> list[tuple[float, str]]:
         power = 10 ** np.floor(np.log10((self.high - self.low) / 5))
-        step = next(
-            power * factor for factor in (1, 2, 5, 10) if (self.high - self.low) / (power * factor) <= 6
-        )
+        step = next(size for size in power * np.array([1, 2, 5, 10]) if (self.high - self.low) / size <= 6)
         values = step * np.arange(np.ceil(self.low / step - 1e-9), np.floor(self.high / step + 1e-9) + 1)
         return [(self.percent(value), f"{value + 0:.6g}") for value in values]
 
@@ -77,9 +75,8 @@ def dot_chart(
         own = np.flatnonzero(chosen & np.isfinite(values))
         if len(own):
             # Of many datasets, evenly spaced ranks keep the shape and the extremes.
-            ranked = own[np.argsort(values[own])][
-                np.linspace(0, len(own) - 1, min(len(own), MOST_DOTS)).round().astype(int)
-            ]
+            ranks = np.linspace(0, len(own) - 1, min(len(own), MOST_DOTS)).round().astype(int)
+            ranked = own[np.argsort(values[own])][ranks]
             dots = [(x.percent(values[k]), 7 * n % 15 - 7, bool(filled[k])) for n, k in enumerate(ranked)]
             drawn.append(Row(name, colour, x.percent(float(np.median(values[own]))), dots))
     return Dots(x, drawn)

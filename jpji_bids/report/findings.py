@@ -7,7 +7,7 @@ import pandas as pd
 from jpji_bids.errors import counted
 from jpji_bids.report.analysis import NEARLY_ALL, Analysis
 from jpji_bids.report.pages import p_text
-from jpji_bids.stats.quality import subgroup_confounds
+from jpji_bids.stats.confounding import subgroup_confounds
 
 
 def overview(analysis: Analysis) -> list[str]:
@@ -77,19 +77,16 @@ def contrast_findings(analysis: Analysis, contrast: dict[str, Any]) -> dict[str,
 
 
 def sentence(analysis: Analysis, contrast: dict[str, Any], row: Any) -> str:
-    direction, p = (
-        contrast["Directions"][int(row.effect < 0)],
-        f"(p\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}{p_text(row.p_corrected)})",
-    )
+    direction = contrast["Directions"][int(row.effect < 0)]
+    p = f"(p\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}{p_text(row.p_corrected)})"
     if contrast["Kind"] == "task":
         return f"Its time course {direction} with {row.term} {p}"
     if row.test == "map":
         return f"Its map {'changes' if contrast['Kind'] == 'slope' else 'differs'} {p}"
     if row.test == "membership" and contrast["Kind"] in ("groups", "levels"):
         return f"It is held by {holders(analysis, contrast, row.source)} {p}"
-    what = {"membership": "The chance of holding it", "strength": "Its strength", "task": "Its activity"}[
-        row.test
-    ]
+    subjects = {"membership": "The chance of holding it", "strength": "Its strength", "task": "Its activity"}
+    what = subjects[row.test]
     what += f" during {row.term}" if pd.notna(row.term) else ""
     if contrast["Kind"] == "interaction":
         what += ", as a difference between the conditions,"
@@ -112,9 +109,8 @@ def showing_through(clusters: pd.DataFrame, source: int) -> str:
     if others.isna().all():
         return ""
     names = joined([f"source {other:.0f}" for other in sorted(set(others.dropna()))])
-    return (
-        f", but {'partly' if others.isna().any() else 'only'} on top of {names}, which may be showing through"
-    )
+    extent = "partly" if others.isna().any() else "only"
+    return f", but {extent} on top of {names}, which may be showing through"
 
 
 def holders(analysis: Analysis, contrast: dict[str, Any], source: int) -> str:
@@ -123,8 +119,7 @@ def holders(analysis: Analysis, contrast: dict[str, Any], source: int) -> str:
     if contrast["Conditions"]:
         table = table[table["condition"].isin(contrast["Conditions"])]
     unit = "" if analysis.noun == "participant" else " datasets"
-    counts = [
-        f"{own.sum():.0f} of {own.count()}{unit} in {level}" for level, own in table.groupby("group")["held"]
-    ]
+    by_group = table.groupby("group")["held"]
+    counts = [f"{own.sum():.0f} of {own.count()}{unit} in {level}" for level, own in by_group]
     undecided = table["held"].isna().sum()
     return joined(counts) + (f", leaving out {undecided} undecided" if undecided else "")

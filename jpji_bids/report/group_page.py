@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jpji_bids.dataset.cohort import Cohort
-from jpji_bids.dataset.results import Results
-from jpji_bids.dataset.writing import transaction
+from jpji_bids.files.writing import transaction
+from jpji_bids.outputs.cohort import Cohort
+from jpji_bids.outputs.results import Results
 from jpji_bids.report import charts, findings
 from jpji_bids.report.analysis import Analysis, read_analysis
 from jpji_bids.report.cards import source_cards
@@ -44,18 +44,16 @@ def diagnostic_charts(analysis: Analysis) -> dict[str, Any]:
         values = factor * table[column].to_numpy(float)
         if np.isnan(values).all():
             return None
-        axis = charts.axis_for(
-            title, values[~np.isnan(values)], from_zero=True, whole=column not in ("mean_fd", "quality")
-        )
+        whole = column not in ("mean_fd", "quality")
+        axis = charts.axis_for(title, values[~np.isnan(values)], from_zero=True, whole=whole)
         return charts.dot_chart(axis, values, np.ones(len(table), bool), analysis.group_rows)
 
     convergence = None
     if changes:
         iterations, logs = list(range(1, len(changes) + 1)), np.log10(np.maximum(changes, 1e-12))
         x = charts.axis_for("iteration", iterations, from_zero=True, whole=True)
-        convergence = charts.line_chart(
-            x, charts.axis_for("log10 of the change", logs), iterations, list(logs)
-        )
+        y = charts.axis_for("log10 of the change", logs)
+        convergence = charts.line_chart(x, y, iterations, list(logs))
     return {
         "orders": dots("model_order", "estimated order"),
         "quality": dots("quality", "quality; 1 is the median"),

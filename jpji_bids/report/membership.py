@@ -12,9 +12,7 @@ from jpji_bids.report.analysis import Analysis
 from jpji_bids.report.brain import data_uri
 from jpji_bids.report.charts import GREY, PALETTE
 
-LACKING, UNDECIDED, WEAK, STRONG = np.array(
-    [[241, 243, 245], [250, 200, 120], [150, 190, 225], [12, 55, 110]]
-)
+LACKING, UNSURE, WEAK, STRONG = np.array([[241, 243, 245], [250, 200, 120], [150, 190, 225], [12, 55, 110]])
 CONDITION_COLOURS = ["#882255", "#ddaacc", "#117733", "#aaccaa", "#332288", "#aaaadd", "#999933", "#ddcc77"]
 MOST_NAMED = 64
 MOST_ROWS = 100
@@ -49,9 +47,7 @@ def stretches(names: list[str], colours: list[str]) -> list[dict[str, Any]]:
 def group_strip(analysis: Analysis, order: np.ndarray) -> list[dict[str, Any]]:
     values = analysis.datasets["group"].to_numpy()[order]
     if levels := analysis.statistics["Levels"]:
-        colours = [
-            PALETTE[levels.index(value) % len(PALETTE)] if value in levels else GREY for value in values
-        ]
+        colours = [PALETTE[levels.index(one) % len(PALETTE)] if one in levels else GREY for one in values]
     else:
         shares = (values - np.nanmin(values)) / (np.nanmax(values) - np.nanmin(values))
         colours = [GREY if np.isnan(share) else f"hsl(28,85%,{92 - 62 * share:.0f}%)" for share in shares]
@@ -64,11 +60,9 @@ def membership_picture(analysis: Analysis) -> dict[str, Any] | None:
         return None
     columns = sources["source"].to_numpy()
     order = dataset_order(analysis, analysis.results.likely[:, columns])
-    decided, strength = (
-        values[np.ix_(order, columns)].T[..., None]
-        for values in (analysis.results.decided, analysis.results.matrix("strength"))
-    )
-    colours = np.select([decided == 1, decided == 0], [WEAK + strength * (STRONG - WEAK), LACKING], UNDECIDED)
+    matrices = analysis.results.decided, analysis.results.matrix("strength")
+    decided, strength = (values[np.ix_(order, columns)].T[..., None] for values in matrices)
+    colours = np.select([decided == 1, decided == 0], [WEAK + strength * (STRONG - WEAK), LACKING], UNSURE)
     table, strips = analysis.datasets.iloc[order], {}
     if table["subgroup"].notna().any():
         numbers = table["subgroup"].fillna(0).astype(int).tolist()

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 from jpji_bids._version import __version__
-from jpji_bids.dataset.confounds import MOTION, SCRUB_LIMITS, SHORTEST_STRETCH
 from jpji_bids.decomposition.presence import SURE
 from jpji_bids.errors import counted
+from jpji_bids.inputs.confounds import MOTION, SCRUB_LIMITS, SHORTEST_STRETCH
 from jpji_bids.report.analysis import Analysis
 from jpji_bids.report.findings import joined
 from jpji_bids.signal.cleaning import SPIKE_LIMIT
@@ -37,12 +37,12 @@ REFERENCES = {
     "Zhou et al., 2016": "Group component analysis for multiblock data: common and individual feature "
     "extraction. IEEE Transactions on Neural Networks and Learning Systems 27.",
 }
-ORDER_METHODS = {
+ORDER_TEXTS = {
     "er-fm": "the entropy-rate criterion with finite memory (ER-FM; Fu et al., 2014)",
     "er-ar": "the entropy-rate criterion with an autoregressive model (ER-AR; Fu et al., 2014)",
     "bic": "the BIC of maximum-likelihood ICA (Hansen et al., 2001)",
 } | {name: f"{name.upper()} on subsampled voxels (Li et al., 2007)" for name in ("aic", "kic", "mdl")}
-ALGORITHMS = {
+ALGORITHM_TEXTS = {
     "jpji": "the default engine of jpji-bids, which extends JpJI-ICA (Pakravan and Shamsollahi, 2020) by "
     "giving each shared source its own template and set of members",
     "jpji-paper": "JpJI-ICA as published (Pakravan and Shamsollahi, 2020)",
@@ -69,11 +69,8 @@ def methods_of(analysis: Analysis) -> tuple[list[str], dict[str, str]]:
 
 def cleaning(analysis: Analysis) -> list[str]:
     used, space = analysis.results.record["Settings"], analysis.cohort.entities.get("space")
-    dropped = (
-        "non-steady leading volumes"
-        if used["DummyScans"] is None
-        else f"the first {used['DummyScans']} volumes"
-    )
+    dummies = used["DummyScans"]
+    dropped = "non-steady leading volumes" if dummies is None else f"the first {dummies} volumes"
     steps = [
         f"masked with {'a common mask' if used['Mask'] else 'its brain mask'}",
         used["SmoothingFWHM"] and f"smoothed ({used['SmoothingFWHM']:g} mm FWHM)",
@@ -102,9 +99,8 @@ def cleaning(analysis: Analysis) -> list[str]:
 def confounds(used: dict[str, Any]) -> list[str]:
     expanded = " with their derivatives and squares"
     motion = [name for name in used["ConfoundSignals"] if name in MOTION]
-    tissue = [
-        name.replace("_", " ").replace("csf", "CSF") for name in used["ConfoundSignals"] if name not in MOTION
-    ]
+    signals = (name for name in used["ConfoundSignals"] if name not in MOTION)
+    tissue = [name.replace("_", " ").replace("csf", "CSF") for name in signals]
     return [
         f"{len(motion)} motion parameters{expanded}" if motion else "",
         f"the mean {joined(tissue)} signal{expanded * (used['DenoiseStrategy'] == 'scrubbing')}"
@@ -133,10 +129,10 @@ def decomposition(analysis: Analysis) -> list[str]:
     verb = "decomposed at" if new else "reduced to"
     sentences = [
         datasets_sentence(analysis),
-        f"Model orders were estimated with {ORDER_METHODS[record['Settings']['OrderMethod']]} as "
+        f"Model orders were estimated with {ORDER_TEXTS[record['Settings']['OrderMethod']]} as "
         f"{low if low == high else f'{low} to {high}'}, and each dataset was {verb} {kept}, after principal "
-        f"component analysis on the {analysis.cohort.mask.sum():,} voxels common to all.",
-        f"Spatial sources were found with {ALGORITHMS[record['Algorithm']]}, with the random seed "
+        f"component analysis on the {analysis.cohort.space.size:,} voxels common to all.",
+        f"Spatial sources were found with {ALGORITHM_TEXTS[record['Algorithm']]}, with the random seed "
         f"{record['RandomSeed']} and without reference to any group or condition label.",
     ]
     if new:

@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from jpji_bids.dataset.cohort import stored_records
-from jpji_bids.dataset.store import Stored, read_stored
-from jpji_bids.dataset.writing import transaction
 from jpji_bids.errors import AppError
+from jpji_bids.files.writing import transaction
+from jpji_bids.outputs.stored import Stored, read_stored, stored_records
 from jpji_bids.report import charts
 from jpji_bids.report.brain import Brain
 from jpji_bids.report.pages import render
@@ -32,8 +31,8 @@ def write_participant_page(output_dir: Path, subject: str) -> None:
 
 
 def section(stored: Stored) -> dict[str, Any]:
-    record, mask, grid = stored.record, stored.mask(), stored.components().grid
-    brain, displacement = Brain(mask, grid, stored.entities.get("space")), stored.displacement()
+    record, space = stored.record, stored.space()
+    brain, displacement = Brain(space, stored.entities.get("space")), stored.displacement()
     curve = motion = None
     if orders := record["OrderCandidates"]:
         x = charts.axis_for("order", [*orders, record["ModelOrder"]], from_zero=True, whole=True)
@@ -42,16 +41,15 @@ def section(stored: Stored) -> dict[str, Any]:
     if displacement is not None:
         volumes = list(range(len(displacement)))
         y = charts.axis_for("framewise displacement, mm", np.append(displacement, 0.5), from_zero=True)
-        motion = charts.line_chart(
-            charts.axis_for("volume", volumes, True, True), y, volumes, list(displacement)
-        )
+        x = charts.axis_for("volume", volumes, from_zero=True, whole=True)
+        motion = charts.line_chart(x, y, volumes, list(displacement))
     return {
         "name": stored.name,
         "record": record,
         "volumes": stored.volumes,
-        "voxels": int(mask.sum()),
-        "grid": str(grid),
-        "mask": brain.picture(np.ones(mask.sum()), brain.even_cuts(), (0, 2), smooth=False, opacity=0.45),
+        "voxels": space.size,
+        "grid": str(space),
+        "mask": brain.picture(np.ones(space.size), brain.even_cuts(), (0, 2), smooth=False, opacity=0.45),
         "curve": curve,
         "motion": motion,
     }

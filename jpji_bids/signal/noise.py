@@ -28,9 +28,7 @@ def fit_noise(covariance: np.ndarray, projector: np.ndarray, volumes: np.ndarray
     weights, vectors = np.linalg.eigh(projector)
     basis = vectors[:, weights > 0.5]
     filtered = filtered_noise(covariance, basis, volumes)
-    return autoregressive_noise(
-        covariance, basis, volumes
-    ) if filtered is None else filtered, filtered is not None
+    return (autoregressive_noise(covariance, basis, volumes), False) if filtered is None else (filtered, True)
 
 
 def autoregressive_noise(covariance: np.ndarray, basis: np.ndarray, volumes: np.ndarray) -> np.ndarray:

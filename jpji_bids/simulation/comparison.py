@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from jpji_bids.dataset.images import open_image, read_maps, read_volume
 from jpji_bids.errors import BadData, MissingInput
 from jpji_bids.simulation.layout import TRUTH
 from jpji_bids.simulation.scores import RECOVERED, holders, match, score, type_of
 from jpji_bids.simulation.study import Study
+from jpji_bids.spaces import open_image
 
 
 def compare(study_dir: Path, output_dir: Path) -> str:
@@ -26,19 +26,19 @@ def compare(study_dir: Path, output_dir: Path) -> str:
             "analyse them all, with --unit subject."
         )
     mask_image = open_image(only(output_dir / "group", "*desc-jpji_mask.nii.gz", cure))
-    mask = read_volume(mask_image) > 0
+    space = mask_image.space.within(mask_image.only_volume() > 0)
     true_maps, true_ids, maps, ids = [], [], [], []
     for name in names:
         image = open_image(study_dir / TRUTH / f"{name}_components.nii.gz")
-        if not image.grid.matches(mask_image.grid):
+        if not image.space.matches(space):
             raise BadData(f"{output_dir} is not on the grid of {study_dir}: analyse it without --voxel-size.")
-        true_maps.append(read_maps(image, mask))
+        true_maps.append(space.read(image))
         true_ids.append(planted["source"][planted["participant_id"] == name].to_numpy())
         rows = found[found["participant_id"] == name].sort_values("component")
         path = output_dir / name / "func" / f"{rows['dataset'].iloc[0]}_desc-jpji_components.nii.gz"
-        maps.append(read_maps(open_image(path), mask))
+        maps.append(space.read(open_image(path)))
         ids.append(np.where(rows["type"] == "individual", -1 - rows.index, rows["source"]).astype(int))
-    truth = Study([], true_maps, [], true_ids, mask, mask_image.grid.affine)
+    truth = Study([], true_maps, [], true_ids, space.mask, np.eye(4))
     groups = read_tsv(study_dir / "participants.tsv").set_index("participant_id")["group"][names].tolist()
     return f"{aligned(source_table(truth, maps, ids, groups))}\n\n{summary(truth, maps, ids)}"
 
@@ -83,9 +83,8 @@ def source_table(
     alone = pairs[np.array([len(planted[source]) == 1 for source in pairs["planted"]])]
     found_alone = [source for source, members in found.items() if len(members) == 1]
     if len(alone) or found_alone:
-        exact = (
-            len(alone) == len(found_alone) == alone["found"][alone["r"] > RECOVERED].isin(found_alone).sum()
-        )
+        recovered = alone["found"][alone["r"] > RECOVERED]
+        exact = len(alone) == len(found_alone) == recovered.isin(found_alone).sum()
         rows.append((f"{len(alone)} individual", f"{len(found_alone)} individual", exact, alone["r"].mean()))
     table = pd.DataFrame(rows, columns=["planted", "found", "same people", "map r"])
     table["same people"] = np.where(table["same people"], "yes", "NO")

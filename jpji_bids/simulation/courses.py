@@ -21,20 +21,16 @@ def draw_response(repetition_time: float, rng: np.random.Generator) -> np.ndarra
     times = np.arange(0, RESPONSE_SECONDS + 1e-9, repetition_time)
     delay, undershoot_delay, ratio = np.array([4, 12, 2]) + 3 * np.abs(rng.standard_normal(3))
     width, undershoot_width = np.clip(rng.normal(1, 0.2, 2), 0.5, 1.5)
-    return (
-        gamma_density(times, delay, width) - gamma_density(times, undershoot_delay, undershoot_width) / ratio
-    )
+    undershoot = gamma_density(times, undershoot_delay, undershoot_width)
+    return gamma_density(times, delay, width) - undershoot / ratio
 
 
 def task_blocks(seconds: float) -> list[tuple[float, float, str]]:
     """The onset, duration and trial type of each block in a run."""
     onsets = np.arange(0, seconds, BLOCK_SECONDS).tolist()
     names = (BLOCK_CYCLE[index % len(BLOCK_CYCLE)] for index in range(len(onsets)))
-    return [
-        (onset, min(BLOCK_SECONDS, seconds - onset), name)
-        for onset, name in zip(onsets, names, strict=True)
-        if name
-    ]
+    blocks = zip(onsets, names, strict=True)
+    return [(onset, min(BLOCK_SECONDS, seconds - onset), name) for onset, name in blocks if name]
 
 
 def draw_course(volumes: int, repetition_time: float, task: bool, rng: np.random.Generator) -> np.ndarray:

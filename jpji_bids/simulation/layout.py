@@ -5,30 +5,27 @@ import shutil
 from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
-from typing import IO
 
-import nibabel as nib
 import numpy as np
 import pandas as pd
-from isal import igzip
 
 from jpji_bids._version import __version__
-from jpji_bids.dataset.images import Grid, write_mask
-from jpji_bids.dataset.writing import Transaction, transaction, writing_to
 from jpji_bids.errors import UsageError
+from jpji_bids.files.writing import Transaction, transaction, writing_to
 from jpji_bids.simulation import nuisance
+from jpji_bids.simulation.canvas import Canvas
 from jpji_bids.simulation.courses import task_blocks
 from jpji_bids.simulation.design import Design
 from jpji_bids.simulation.scores import type_of
 from jpji_bids.simulation.sources import render
-from jpji_bids.simulation.space import Space
 from jpji_bids.simulation.study import draw_all_sources, draw_maps, draw_mixing, observe, space_of
+from jpji_bids.spaces.volume import Volume
 
 GENERATOR = "jpji-simulate"
 SPACE = "space-MNI152NLin2009cAsym"
 MNI_CODE = 4  # in a NIfTI header
 TRUTH = Path("sourcedata", "truth")  # BIDS tools do not look in sourcedata/
-COLUMNS = {
+TRUTH_COLUMNS = {
     "participant_id": "The participant.",
     "group": "The participant's group.",
     "age": "In years; drawn at random, and unrelated to the sources.",
@@ -67,7 +64,7 @@ def write_files(folder: Path, design: Design, groups: Sequence[str], runs: int, 
     for k, (name, ids) in enumerate(zip(names, design.source_ids, strict=True)):
         maps = draw_maps([sources[source] for source in ids], design, space, rng)
         with transaction() as files:
-            files.maps(folder / TRUTH / f"{name}_components.nii.gz", maps, space.mask, grid_of(space))
+            volume_of(space).write(files, folder / TRUTH / f"{name}_components.nii.gz", maps)
             for run in range(runs):
                 prefix = f"{name}_task-{task_name(design)}" + (f"_run-{run + 1}" if runs > 1 else "")
                 mixing = draw_mixing(ids, design, rng)
@@ -80,14 +77,14 @@ def write_files(folder: Path, design: Design, groups: Sequence[str], runs: int, 
     with transaction() as files:
         if shared := sources[: design.joint + len(design.partial)]:
             maps = np.array([render(blobs, space.positions) for blobs in shared])
-            files.maps(folder / TRUTH / "components.nii.gz", maps, space.mask, grid_of(space))
-        files.table(folder / TRUTH / "membership.tsv", membership_table(design), COLUMNS)
-        files.table(folder / "participants.tsv", participants_table(groups, rng), COLUMNS)
+            volume_of(space).write(files, folder / TRUTH / "components.nii.gz", maps)
+        files.table(folder / TRUTH / "membership.tsv", membership_table(design), TRUTH_COLUMNS)
+        files.table(folder / "participants.tsv", participants_table(groups, rng), TRUTH_COLUMNS)
         describe(files, folder, design, runs, seed)
 
 
-def grid_of(space: Space) -> Grid:
-    return Grid(space.mask.shape, space.affine, MNI_CODE)
+def volume_of(space: Canvas) -> Volume:
+    return Volume(space.mask, space.affine, MNI_CODE)
 
 
 def task_name(design: Design) -> str:
@@ -99,55 +96,37 @@ def write_run(
     prefix: Path,
     mixture: np.ndarray,
     design: Design,
-    space: Space,
+    space: Canvas,
     rng: np.random.Generator,
 ) -> None:
     def named(ending: str) -> Path:
         return prefix.with_name(f"{prefix.name}_{ending}")
 
     bold, confounds = nuisance.record(mixture, space, design.repetition_time, rng)
-    with files.open(named(f"{SPACE}_desc-preproc_bold.nii.gz")) as file:
-        write_bold(file, bold, space, design.repetition_time)
+    volume = volume_of(space)
+    header = volume.header(bold)  # BIDS wants the repetition time in it too
+    header.set_zooms((*[space.voxel_size] * 3, design.repetition_time))
+    header.set_xyzt_units("mm", "sec")
+    volume.write(files, named(f"{SPACE}_desc-preproc_bold.nii.gz"), bold, header)
     sidecar = {"RepetitionTime": design.repetition_time, "SkullStripped": True, "TaskName": task_name(design)}
     files.json(named(f"{SPACE}_desc-preproc_bold.json"), sidecar)
-    with files.open(named(f"{SPACE}_desc-brain_mask.nii.gz")) as file:
-        write_mask(file, space.mask, grid_of(space))
+    volume.write(files, named(f"{SPACE}_desc-brain_mask.nii.gz"), np.ones(volume.size, bool))
     files.json(named(f"{SPACE}_desc-brain_mask.json"), {"Type": "Brain"})
     text = confounds.to_csv(sep="\t", index=False, na_rep="n/a", float_format="%.12g", lineterminator="\n")
     files.text(named("desc-confounds_timeseries.tsv"), text)
     compcor = {"Method": "aCompCor", "Mask": "combined", "Retained": True}
-    files.json(
-        named("desc-confounds_timeseries.json"), dict.fromkeys(confounds.filter(like="comp_cor"), compcor)
-    )
+    described = dict.fromkeys(confounds.filter(like="comp_cor"), compcor)
+    files.json(named("desc-confounds_timeseries.json"), described)
     if design.task:
         blocks = task_blocks(design.volumes * design.repetition_time)
         events = pd.DataFrame(blocks, columns=["onset", "duration", "trial_type"])
         files.text(named("events.tsv"), events.to_csv(sep="\t", index=False, lineterminator="\n"))
-        files.json(named("events.json"), {"trial_type": {"Description": COLUMNS["trial_type"]}})
-
-
-def write_bold(file: IO[bytes], bold: np.ndarray, space: Space, repetition_time: float) -> None:
-    """A volume at a time, to save memory. BIDS wants the repetition time in the header too."""
-    header = nib.Nifti1Header()
-    header.set_data_shape((*space.mask.shape, len(bold)))
-    header.set_qform(space.affine, MNI_CODE)
-    header.set_sform(space.affine, MNI_CODE)
-    header.set_zooms((*[space.voxel_size] * 3, repetition_time))
-    header.set_xyzt_units("mm", "sec")
-    volume = np.zeros(space.mask.shape, header.get_data_dtype())
-    with igzip.IGzipFile(filename="", mode="wb", compresslevel=1, fileobj=file, mtime=0) as compressed:
-        header.write_to(compressed)
-        for row in bold:
-            volume[space.mask] = row
-            compressed.write(volume.tobytes(order="F"))
+        files.json(named("events.json"), {"trial_type": {"Description": TRUTH_COLUMNS["trial_type"]}})
 
 
 def membership_table(design: Design) -> pd.DataFrame:
-    rows = [
-        (name, component, source)
-        for name, ids in zip(participant_ids(design.datasets), design.source_ids, strict=True)
-        for component, source in enumerate(ids)
-    ]
+    people = zip(participant_ids(design.datasets), design.source_ids, strict=True)
+    rows = [(name, component, source) for name, ids in people for component, source in enumerate(ids)]
     table = pd.DataFrame(rows, columns=["participant_id", "component", "source"])
     held_by = table.groupby("source")["source"].transform("size")
     return table.assign(type=[type_of(count, design.datasets) for count in held_by])

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from jpji_bids.dataset.confounds import HEAD_RADIUS_MM, MOTION, TISSUE
 from jpji_bids.decomposition.reduction import standardise
-from jpji_bids.simulation.space import Space
+from jpji_bids.inputs.confounds import HEAD_RADIUS_MM, MOTION, TISSUE
+from jpji_bids.simulation.canvas import Canvas
 
 BASELINE = 800.0
 FLUCTUATION = 8.0  # the s.d. of sources and noise together: 1% of the baseline
@@ -18,7 +18,7 @@ COSINE_CUTOFF = 1 / 128  # Hz, as in fMRIPrep
 
 
 def record(
-    mixture: np.ndarray, space: Space, repetition_time: float, rng: np.random.Generator
+    mixture: np.ndarray, space: Canvas, repetition_time: float, rng: np.random.Generator
 ) -> tuple[np.ndarray, pd.DataFrame]:
     """A run's BOLD, as time x voxels, and its confounds. They and a linear trend explain all nuisance."""
     volumes = len(mixture)
@@ -53,9 +53,8 @@ def confounds_table(
     signals[list(TISSUE)] = BASELINE + tissue
     signals["global_signal"] = bold.mean(axis=1)
     steps = signals.diff().add_suffix("_derivative1")
-    table = pd.concat(
-        [signals, steps, (signals**2).add_suffix("_power2"), (steps**2).add_suffix("_power2")], axis=1
-    )
+    squares = [(own**2).add_suffix("_power2") for own in (signals, steps)]
+    table = pd.concat([signals, steps, *squares], axis=1)
     table["framewise_displacement"] = np.append(np.nan, np.abs(np.diff(motion, axis=0)).sum(axis=1))
     table["dvars"] = np.append(np.nan, np.sqrt(np.mean(np.diff(bold, axis=0) ** 2, axis=1)))
     table["std_dvars"] = table["dvars"] / table["dvars"].median()

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.linalg import expm
 
 from jpji_bids.decomposition.reduction import standardise
+from jpji_bids.simulation.canvas import Canvas
 from jpji_bids.simulation.design import Design
-from jpji_bids.simulation.space import Space
 
 WIDTHS = (7.0, 15.0)  # mm: a lone blob's s.d. along each of its axes, which gives about SimTB's kurtosis
 WEIGHTS = (0.6, 1.0)
@@ -48,7 +48,7 @@ def draw_blobs(places: np.ndarray, scale: float, rng: np.random.Generator) -> Bl
     return Blobs(centres, shapes * len(centres) ** (1 / 3), rng.uniform(*WEIGHTS, len(centres)))
 
 
-def draw_sources(count: int, space: Space, rng: np.random.Generator) -> list[Blobs]:
+def draw_sources(count: int, space: Canvas, rng: np.random.Generator) -> list[Blobs]:
     """Sources that are unlike each other. Their blobs shrink as the space fills up."""
     positions = space.positions
     places = positions[space.depths >= MARGIN]

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
+from jpji_bids.simulation.canvas import Canvas, brain_space, slice_space
 from jpji_bids.simulation.courses import draw_course
 from jpji_bids.simulation.design import VOXEL_SIZES, Design
 from jpji_bids.simulation.sources import Blobs, draw_sources, render, vary
-from jpji_bids.simulation.space import Space, brain_space, slice_space
 
 AMPLITUDES = (0.7, 1.3)  # the s.d. of a time course
 FWHM_PER_SD = np.sqrt(8 * np.log(2))
@@ -39,30 +39,28 @@ def simulate(design: Design, random_state: int | None = 0) -> Study:
     return study
 
 
-def space_of(design: Design) -> Space:
+def space_of(design: Design) -> Canvas:
     make = brain_space if design.space == "brain" else slice_space
     return make(float(design.voxel_size or VOXEL_SIZES[design.space]))
 
 
-def draw_all_sources(design: Design, space: Space, rng: np.random.Generator) -> list[Blobs]:
+def draw_all_sources(design: Design, space: Canvas, rng: np.random.Generator) -> list[Blobs]:
     return draw_sources(1 + max(max(own) for own in design.source_ids), space, rng)
 
 
-def draw_maps(sources: list[Blobs], design: Design, space: Space, rng: np.random.Generator) -> np.ndarray:
+def draw_maps(sources: list[Blobs], design: Design, space: Canvas, rng: np.random.Generator) -> np.ndarray:
     positions = space.positions
     return np.array([render(vary(blobs, design, rng), positions) for blobs in sources], np.float32)
 
 
 def draw_mixing(ids: list[int], design: Design, rng: np.random.Generator) -> np.ndarray:
-    courses = [
-        draw_course(design.volumes, design.repetition_time, design.task and source == 0, rng)
-        for source in ids
-    ]
+    timing = design.volumes, design.repetition_time
+    courses = [draw_course(*timing, design.task and source == 0, rng) for source in ids]
     return np.transpose(courses) * rng.uniform(*AMPLITUDES, len(ids))
 
 
 def observe(
-    mixing: np.ndarray, maps: np.ndarray, design: Design, space: Space, rng: np.random.Generator
+    mixing: np.ndarray, maps: np.ndarray, design: Design, space: Canvas, rng: np.random.Generator
 ) -> np.ndarray:
     """The mixture with its noise; the SNR is the ratio of their powers over all voxels and volumes."""
     signal = mixing.astype(np.float32) @ maps
@@ -72,7 +70,7 @@ def observe(
     return signal + noise * float(signal.std() / noise.std() * 10 ** (-design.snr_db / 20))
 
 
-def draw_noise(volumes: int, space: Space, fwhm: float, rng: np.random.Generator) -> np.ndarray:
+def draw_noise(volumes: int, space: Canvas, fwhm: float, rng: np.random.Generator) -> np.ndarray:
     """volumes x voxels of Gaussian noise, independent in time and smoothed in space."""
     if not fwhm:
         return rng.standard_normal((volumes, int(space.mask.sum())), np.float32)

@@ -4,52 +4,40 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
-from nibabel.affines import apply_affine
 from scipy import ndimage
 
+from jpji_bids.spaces.interface import Space
+
 PEAK, CENTRE = ["peak_x", "peak_y", "peak_z"], ["centre_x", "centre_y", "centre_z"]
-COLUMNS = ["cluster", "n_voxels", "volume_mm3", "peak_statistic", *PEAK, *CENTRE, "p_corrected"]
-COLUMNS += ["peak_region", "regions"]
+CLUSTER_COLUMNS = ["source", "cluster", "n_voxels", "volume_mm3", "peak_statistic", *PEAK, *CENTRE]
+CLUSTER_COLUMNS += ["p_corrected", "peak_region", "regions"]
 MOST_REGIONS = 3
 IN_A_MAP = 2.0  # |z|
 
 
 def cluster_table(
-    thresholded: np.ndarray,
-    corrected_p: np.ndarray,
-    mask: np.ndarray,
-    affine: np.ndarray,
+    thresholded: Mapping[int, np.ndarray],
+    corrected_p: Mapping[int, np.ndarray],
+    space: Space,
     labels: np.ndarray,
     names: Mapping[int, str],
 ) -> pd.DataFrame:
-    """Voxels of one sign that share a face are a cluster; the largest comes first.
+    """Neighbours of one sign are a cluster; a source's largest comes first. The index is the peak's column.
 
-    The arrays but `mask` have an entry for each of its voxels, and `labels` are keys of `names`. The
-    table's index is the peak's voxel.
+    The maps go by source. `labels` has a key of `names` for each column.
     """
-    rows: dict[int, list] = {}
-    places = np.argwhere(mask)
-    for chosen in (thresholded > 0, thresholded < 0):
-        volume = np.zeros(mask.shape, bool)
-        volume[mask] = chosen
-        for (voxels,) in ndimage.value_indices(ndimage.label(volume)[0][mask], ignore_value=0).values():
-            peak = voxels[np.argmax(np.abs(thresholded[voxels]))]
-            size = len(voxels) * abs(np.linalg.det(affine[:3, :3]))
-            position = apply_affine(affine, [places[peak], places[voxels].mean(axis=0)]).round(1).ravel()
-            where = [names.get(labels[peak]), regions(labels[voxels], names)]
-            rows[peak] = [
-                0,
-                len(voxels),
-                round(size, 1),
-                thresholded[peak],
-                *position,
-                corrected_p[peak],
-                *where,
-            ]
-    peaks = sorted(rows, key=lambda peak: (-rows[peak][1], -abs(thresholded[peak])))
-    return pd.DataFrame([rows[peak] for peak in peaks], peaks, COLUMNS).assign(
-        cluster=np.arange(1, len(rows) + 1)
-    )
+    rows, peaks, positions, extents = [], [], space.positions(), space.extents()
+    for source, values in thresholded.items():
+        pieces = (space.clusters(side) for side in (values > 0, values < 0) if side.any())
+        found = [own for each in pieces for (own,) in ndimage.value_indices(each, ignore_value=0).values()]
+        found.sort(key=lambda own: (-len(own), -np.abs(values[own]).max()))
+        for number, own in enumerate(found, 1):
+            peaks.append(peak := own[np.argmax(np.abs(values[own]))])
+            place = np.round([*positions[peak], *positions[own].mean(axis=0)], 1)
+            size = [len(own), round(extents[own].sum(), 1)]
+            where = [names.get(labels[peak]), regions(labels[own], names)]
+            rows.append([source, number, *size, values[peak], *place, corrected_p[source][peak], *where])
+    return pd.DataFrame(rows, np.array(peaks, int), CLUSTER_COLUMNS)
 
 
 def lies_on(table: pd.DataFrame, shared_maps: np.ndarray, unevenly_held: Sequence[int]) -> pd.Series:
@@ -67,8 +55,6 @@ def lies_on(table: pd.DataFrame, shared_maps: np.ndarray, unevenly_held: Sequenc
 
 def regions(labels: np.ndarray, names: Mapping[int, str]) -> str | None:
     present, counts = np.unique(labels, return_counts=True)
-    shares = [
-        (names[label], n / len(labels)) for label, n in zip(present, counts, strict=True) if label in names
-    ]
+    shares = [(names[key], n / len(labels)) for key, n in zip(present, counts, strict=True) if key in names]
     largest = sorted(shares, key=lambda pair: -pair[1])[:MOST_REGIONS]
     return "; ".join(f"{name} ({share:.0%})" for name, share in largest) or None

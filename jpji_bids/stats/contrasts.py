@@ -34,7 +34,7 @@ class Contrast:
 
 
 @dataclass(frozen=True)
-class Design:
+class GroupDesign:
     datasets: pd.DataFrame  # a row for each: participant_id, and condition, which may be the same in all
     variables: pd.DataFrame  # a row for each participant: the group column, if any, and the covariates
     group_column: str | None = None
@@ -50,7 +50,7 @@ class Design:
         return column if column is not None and column.dtype == "category" else None
 
 
-def plan_contrasts(design: Design, asked: Sequence[Sequence[str]]) -> list[Contrast]:
+def plan_contrasts(design: GroupDesign, asked: Sequence[Sequence[str]]) -> list[Contrast]:
     """`asked` has the words of each --contrast."""
     conditions = design.conditions
     choices = list(dict.fromkeys(parse_conditions(words, conditions) for words in asked))
@@ -89,7 +89,7 @@ def parse_conditions(words: Sequence[str], known: Sequence[str]) -> Conditions:
     return tuple(sides[0]), tuple(sides[1] if len(sides) == 2 else ())
 
 
-def participant_weights(design: Design, choice: Conditions) -> tuple[list[str], csr_array]:
+def participant_weights(design: GroupDesign, choice: Conditions) -> tuple[list[str], csr_array]:
     """The participants who have all the named conditions, and the weights of their datasets.
 
     A person's datasets are averaged within a condition, then over the conditions of each side.
@@ -104,9 +104,8 @@ def participant_weights(design: Design, choice: Conditions) -> tuple[list[str], 
     on_side = table.groupby(["participant_id", "sign"])["condition"].transform("nunique")
     rows, participants = pd.factorize(table["participant_id"])
     weights = (table["sign"] / repeats / on_side).to_numpy(np.float32)
-    return list(participants), csr_array(
-        (weights, (rows, table.index)), (len(participants), len(design.datasets))
-    )
+    shape = len(participants), len(design.datasets)
+    return list(participants), csr_array((weights, (rows, table.index)), shape)
 
 
 def columns_of(variables: pd.DataFrame) -> np.ndarray:
@@ -119,19 +118,19 @@ def columns_of(variables: pd.DataFrame) -> np.ndarray:
     return np.column_stack(columns)
 
 
-def describe(choice: Conditions) -> str:
+def in_words(choice: Conditions) -> str:
     return " vs ".join(" + ".join(side) for side in choice if side)
 
 
-def within_contrast(design: Design, choice: Conditions) -> Contrast:
+def within_contrast(design: GroupDesign, choice: Conditions) -> Contrast:
     participants, weights = participant_weights(design, choice)
     covariates = design.variables.loc[participants, design.variables.columns != design.group_column]
     model = one_sample(columns_of(covariates)) if participants else Model(np.ones((0, 1)), np.ones((0, 0)))
     first, second = (f"higher in {' + '.join(side)}" for side in choice)
-    return Contrast(describe(choice), "conditions", participants, weights, model, (first, second), choice)
+    return Contrast(in_words(choice), "conditions", participants, weights, model, (first, second), choice)
 
 
-def task_contrast(design: Design) -> list[Contrast]:
+def task_contrast(design: GroupDesign) -> list[Contrast]:
     participants, weights = participant_weights(design, ((), ()))
     if len(participants) < FEWEST_PARTICIPANTS:
         return []
@@ -139,21 +138,20 @@ def task_contrast(design: Design) -> list[Contrast]:
     return [Contrast(TASK, TASK, participants, weights, model, ("rises", "falls"))]
 
 
-def group_contrasts(design: Design, choice: Conditions, required: bool) -> list[Contrast]:
+def group_contrasts(design: GroupDesign, choice: Conditions, required: bool) -> list[Contrast]:
     """A slope; or an F test over three or more levels; and each pair of levels, unless they are many."""
     participants, weights = participant_weights(design, choice)
     column = str(design.group_column)
     variables = design.variables.loc[participants]
-    ending = f", {'difference of' if choice[1] else 'in'} {describe(choice)}" if choice[0] else ""
+    ending = f", {'difference of' if choice[1] else 'in'} {in_words(choice)}" if choice[0] else ""
 
     def contrast(
         name: str, kind: str, rows: np.ndarray, tested: np.ndarray, up: str, down: str
     ) -> list[Contrast]:
         covariates = columns_of(variables[rows].drop(columns=column))
         model = between_participants(tested[rows].reshape(rows.sum(), -1), covariates)
-        made = Contrast(
-            name + ending, kind, list(variables.index[rows]), weights[rows], model, (up, down), choice
-        )
+        people = list(variables.index[rows])
+        made = Contrast(name + ending, kind, people, weights[rows], model, (up, down), choice)
         return usable(replace(made, kind="interaction") if choice[1] else made, required)
 
     values, everyone = variables[column], np.ones(len(participants), bool)

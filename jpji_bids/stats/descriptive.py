@@ -7,7 +7,7 @@ from collections import defaultdict
 import numpy as np
 import pandas as pd
 
-from jpji_bids.stats.contrasts import Design, participant_weights
+from jpji_bids.stats.contrasts import GroupDesign, participant_weights
 from jpji_bids.stats.linear import between_participants, false_discoveries, fit, one_sample
 
 TYPING_RATE = 0.01  # the paper's false discovery rate for differences between groups
@@ -41,7 +41,7 @@ def spatial_type(mean_voxels: int, different_voxels: int) -> str:
 class Descriptions:
     """Mean maps and spatial types, by the study's groups, else by the subgroups found, else of everybody."""
 
-    def __init__(self, design: Design, subgroups: pd.DataFrame, rate: float) -> None:
+    def __init__(self, design: GroupDesign, subgroups: pd.DataFrame, rate: float) -> None:
         participants, self.weights = participant_weights(design, ((), ()))
         found = subgroups.set_index("participant_id")["subgroup"].loc[participants]
         if design.groups is not None:
@@ -62,12 +62,9 @@ class Descriptions:
         self.voxels[source] = int(in_a_mean.sum()), differing_voxels(own, self.numbers)
 
     def types(self, sources: pd.DataFrame) -> pd.DataFrame:
-        rows = [
-            (source, sources["type"][source], spatial_type(*own), *own) for source, own in self.voxels.items()
-        ]
-        return pd.DataFrame(
-            rows, columns=["source", "type", "spatial_type", "n_mean_voxels", "n_different_voxels"]
-        )
+        columns = ["source", "type", "spatial_type", "n_mean_voxels", "n_different_voxels"]
+        rows = [(s, sources["type"][s], spatial_type(*own), *own) for s, own in self.voxels.items()]
+        return pd.DataFrame(rows, columns=columns)
 
 
 def feature_table(membership: pd.DataFrame, datasets: pd.DataFrame, groups: pd.Series | None) -> pd.DataFrame:

@@ -95,5 +95,4 @@ def false_discoveries(model: Model, statistic: np.ndarray, rate: float) -> np.nd
     candidates = (statistic**2 if tested == 1 else statistic) >= stats.f.isf(rate, tested, free)
     p = np.ones(len(statistic))
     p[candidates] = parametric_p(model, statistic[candidates])
-    ranked = np.sort(p[candidates])
-    return p <= ranked[ranked <= rate * np.arange(1, len(ranked) + 1) / len(p)].max(initial=-1)
+    return stats.false_discovery_control(p) <= rate

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jpji_bids.decomposition.pool import in_threads
+from jpji_bids.parallel.threads import in_threads
 from jpji_bids.stats.linear import Model
 
 TIE = 1e-5  # correlations this close are equal but for rounding
@@ -27,15 +27,14 @@ def rearranged_designs(model: Model, count: int, rng: np.random.Generator) -> np
         others = rng.choice([-1.0, 1.0], (count, len(tested), 1))
     else:
         others = tested[rng.permuted(np.tile(np.arange(len(tested)), (count, 1)), axis=1)]
-    bases, sizes, _ = np.linalg.svd(
-        model.adjusted(np.concatenate([tested[None], others])), full_matrices=False
-    )
+    adjusted = model.adjusted(np.concatenate([tested[None], others]))
+    bases, sizes, _ = np.linalg.svd(adjusted, full_matrices=False)
     # A rearrangement may coincide with a covariate, and then has nothing left to test.
     bases *= (sizes > 1e-8 * np.linalg.norm(tested))[:, None, :]
     return np.ascontiguousarray(bases.transpose(0, 2, 1), np.float32)
 
 
-def correlations(designs: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+def partial_correlations(designs: np.ndarray, residuals: np.ndarray) -> np.ndarray:
     """designs x columns: the unsigned partial correlation of each with each."""
     products = designs.reshape(-1, designs.shape[-1]) @ residuals.astype(np.float32, copy=False)
     if designs.shape[1] == 1:
@@ -50,7 +49,7 @@ def largest_correlations(designs: np.ndarray, residuals: np.ndarray, cores: int 
     def of_block(start: int) -> np.ndarray:
         block = np.ascontiguousarray(residuals[:, start : start + BLOCK_VOXELS])
         parts = (designs[first : first + BLOCK_DESIGNS] for first in range(0, len(designs), BLOCK_DESIGNS))
-        return np.concatenate([correlations(part, block).max(axis=1) for part in parts])
+        return np.concatenate([partial_correlations(part, block).max(axis=1) for part in parts])
 
     return np.max(list(in_threads(of_block, range(0, residuals.shape[1], BLOCK_VOXELS), cores)), axis=0)
 

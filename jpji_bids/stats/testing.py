@@ -1,5 +1,6 @@
 """All the tests of one contrast: membership, strength, task and map, for every source."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -8,13 +9,13 @@ import pandas as pd
 from scipy.sparse import csr_array
 
 from jpji_bids.stats.contrasts import FEWEST_PARTICIPANTS, TASK, Contrast
-from jpji_bids.stats.linear import Model, fit
+from jpji_bids.stats.linear import Model, false_discoveries, fit
 from jpji_bids.stats.permutation import (
     TIE,
     Family,
-    correlations,
     exceedance,
     largest_correlations,
+    partial_correlations,
     rearranged_designs,
 )
 
@@ -59,7 +60,9 @@ class ContrastTests:
         null = np.zeros(len(designs), np.float32)
         if fitted.residuals.any():
             # Fewer participants give larger correlations by chance, which would drown the other sources'.
-            null = correlations(designs, fitted.residuals)[:, 0] * np.sqrt(known.mean(), dtype=np.float32)
+            null = partial_correlations(designs, fitted.residuals)[:, 0] * np.sqrt(
+                known.mean(), dtype=np.float32
+            )
         return result | {"effect": fitted.effect[0], "statistic": fitted.statistic[0]}, null
 
     def add_maps(self, source: int, maps: np.ndarray, cores: int = 1) -> None:
@@ -79,6 +82,18 @@ class ContrastTests:
     def family(self) -> Family:
         tests, nulls = np.array([row["test"] for row in self.rows]), np.array(self.nulls).T
         return Family({test: nulls[:, tests == test] for test in set(tests)})
+
+    def statistic_maps(self, alpha: float) -> dict[str, dict[int, np.ndarray]]:
+        """By source: `effect`, `statistic`, the corrected `p` and `logp`, and what passes `fwe` and `fdr`."""
+        maps: dict[str, dict[int, np.ndarray]] = defaultdict(dict)
+        family, model = self.family(), self.contrast.model
+        for source, own in self.maps.items():
+            statistic, p = own["statistic"], family.corrected_p("map", own["correlation"])
+            maps["effect"][source], maps["statistic"][source], maps["p"][source] = own["effect"], statistic, p
+            maps["logp"][source] = 0 - np.log10(p)
+            maps["fwe"][source] = statistic * (p <= alpha)
+            maps["fdr"][source] = statistic * false_discoveries(model, statistic, alpha)
+        return maps
 
     def smallest_p(self) -> float:
         """About the best that a corrected p can be: few participants allow few distinct rearrangements."""

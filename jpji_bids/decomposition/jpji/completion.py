@@ -4,11 +4,11 @@ import numpy as np
 from scipy.linalg import polar
 
 from jpji_bids.decomposition.jpji.independence import relax, rotate
-from jpji_bids.decomposition.jpji.templates import contribution, unit_rows
 from jpji_bids.decomposition.presence import SURE
+from jpji_bids.decomposition.projections import contribution, unit_rows
 from jpji_bids.decomposition.reduction import PrincipalComponents
 
-ROTATION_STEPS = 10  # few, since they start from the dataset's own ICA
+FINISHING_STEPS = 10  # few, since they start from the dataset's own ICA
 # A map with less new variance than this would amplify the noise in the time courses too much.
 LEAST_NEW_VARIANCE = 0.03
 # Shared maps are kept to the model order if that leaves each of them this share of its variance.
@@ -47,7 +47,7 @@ def complete(dataset: PrincipalComponents, shared: np.ndarray, start: np.ndarray
     remainder = np.linalg.svd(unexplained, full_matrices=False)[2][: order - len(shared)]
     inside = start @ remainder[:, :order].T
     least_shared = np.argsort(-np.sum(inside**2, axis=1))[: len(remainder)]
-    turn = rotate(contribution(dataset, remainder), polar(inside[least_shared])[0], ROTATION_STEPS)
+    turn = rotate(contribution(dataset, remainder), polar(inside[least_shared])[0], FINISHING_STEPS)
     unmixing = np.vstack([shared, turn @ remainder])
     allowed = np.ones((order, order), bool)
     allowed[: len(shared)] = False

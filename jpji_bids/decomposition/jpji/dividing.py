@@ -7,8 +7,8 @@ search here puts it together again, in the stack's few dimensions.
 import numpy as np
 
 from jpji_bids.decomposition.jpji.stacking import Stack
-from jpji_bids.decomposition.jpji.templates import projection, prominence, unit_rows
-from jpji_bids.decomposition.pool import Pool
+from jpji_bids.decomposition.projections import projection, prominence, unit_rows
+from jpji_bids.parallel.pool import Pool
 
 STEPS = 15
 MOST_DIMENSIONS = 128  # memory grows with their square
@@ -19,15 +19,11 @@ def dividing_candidates(pool: Pool, stack: Stack, common: np.ndarray) -> list[np
     """Each dataset's weights. The search starts from the `common` maps and from the stack's own."""
     basis = stack.basis.maps[:MOST_DIMENSIONS]
     projections, counts = pool.map(projection, templates=basis), pool.map(prominence)
-    forms = np.array(
-        [own * count @ own.T for own, count in zip(projections, counts, strict=True)], np.float32
-    )
+    weighted = [own * count for own, count in zip(projections, counts, strict=True)]
+    forms = np.array([a @ b.T for a, b in zip(weighted, projections, strict=True)], np.float32)
     starts = np.vstack([common @ basis.T, np.eye(len(basis))])
     directions, excess = most_divisive(forms, starts)
-    return [
-        directions @ own * count * more[:, None]
-        for own, count, more in zip(projections, counts, excess, strict=True)
-    ]
+    return [directions @ own * more[:, None] for own, more in zip(weighted, excess, strict=True)]
 
 
 def most_divisive(forms: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

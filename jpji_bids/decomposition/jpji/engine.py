@@ -5,18 +5,18 @@ from itertools import count
 
 import numpy as np
 
+from jpji_bids.decomposition.decoys import decoys_of
 from jpji_bids.decomposition.evidence import Evidence, weigh
 from jpji_bids.decomposition.jpji.completion import complete, listed_sources
-from jpji_bids.decomposition.jpji.decoys import decoys_of
 from jpji_bids.decomposition.jpji.dividing import dividing_candidates
+from jpji_bids.decomposition.jpji.judging import is_shared
 from jpji_bids.decomposition.jpji.linking import linked_candidates
 from jpji_bids.decomposition.jpji.refinement import refine
-from jpji_bids.decomposition.jpji.selection import is_shared
 from jpji_bids.decomposition.jpji.stacking import common_sources, stack_of
 from jpji_bids.decomposition.jpji.sweeps import partial_sources
-from jpji_bids.decomposition.pool import Pool
 from jpji_bids.decomposition.presence import SURE
 from jpji_bids.decomposition.separation import Separation
+from jpji_bids.parallel.pool import Pool
 
 log = logging.getLogger(__name__)
 
@@ -29,16 +29,12 @@ def separate(pool: Pool, rng: np.random.Generator, fixed_orders: bool) -> Separa
     weights, changes, converged = refine(pool, evidence.templates, chances > 0.5)
 
     partial = np.any(chances <= 1 - SURE, axis=0)
-    listed = [
-        listed_sources(rows, own, partial, order, fixed_orders)
-        for rows, own, order in zip(weights, chances, pool.orders, strict=True)
-    ]
+    datasets = zip(weights, chances, pool.orders, strict=True)
+    listed = [listed_sources(rows, own, partial, order, fixed_orders) for rows, own, order in datasets]
     unmixing = pool.map(complete, [rows[own] for rows, own in zip(weights, listed, strict=True)], own_sources)
     fresh = count(len(partial))
-    source_ids = [
-        np.array([*own, *(next(fresh) for _ in rows[len(own) :])])
-        for own, rows in zip(listed, unmixing, strict=True)
-    ]
+    pairs = zip(listed, unmixing, strict=True)
+    source_ids = [np.array([*own, *(next(fresh) for _ in rows[len(own) :])]) for own, rows in pairs]
     return Separation(unmixing, source_ids, [], changes, converged, evidence, weights)
 
 
@@ -57,6 +53,5 @@ def shared_sources(pool: Pool, linked: list[np.ndarray], fixed_orders: bool) -> 
         found = weigh(pool, partial + common_sources(stack, partial.maps), decoys)
 
     pairs = zip(found.strengths.T, found.presence.chances.T, strict=True)
-    return found.of(
-        np.flatnonzero([is_shared(own, chances >= SURE, found.presence) for own, chances in pairs])
-    )
+    shared = [is_shared(own, chances >= SURE, found.presence) for own, chances in pairs]
+    return found.of(np.flatnonzero(shared))

@@ -61,9 +61,8 @@ def independent_rows(white: np.ndarray) -> np.ndarray:
 def gains_of_pairs(maps: np.ndarray) -> np.ndarray:
     """How much higher the cost is for each two maps' sum and difference than for the maps, less a tenth."""
     square = maps * maps
-    iij, iijj, iiij = (
-        a @ b.T / maps.shape[1] for a, b in ((square, maps), (square, square), (square * maps, maps))
-    )
+    factors = (square, maps), (square, square), (square * maps, maps)
+    iij, iijj, iiij = (a @ b.T / maps.shape[1] for a, b in factors)
     third, fourth = np.diag(iij)[:, None], np.diag(iijj)[:, None]
 
     def cost(skew: np.ndarray, moment: np.ndarray) -> np.ndarray:
@@ -113,10 +112,8 @@ def relax(maps: np.ndarray, allowed: np.ndarray, narrowest: float = NARROWEST) -
     def loss(flat: np.ndarray) -> tuple[float, np.ndarray]:
         step = flat.reshape(units.shape) * units
         unmixing[moving] = np.eye(len(maps))[moving] + step[:, :-1]
-        rows, offset = (
-            (unmixing[moving] / width).astype(np.float32),
-            ((step[:, -1:] - level) / width).astype(np.float32),
-        )
+        rows = (unmixing[moving] / width).astype(np.float32)
+        offset = ((step[:, -1:] - level) / width).astype(np.float32)
         value, gradient = 0.0, np.zeros(units.shape)
         for columns in blocks(maps):
             block = maps[:, columns]

@@ -8,10 +8,10 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from jpji_bids.decomposition.jpji.independence import rotate
-from jpji_bids.decomposition.jpji.templates import unit_rows
-from jpji_bids.decomposition.pool import Pool
 from jpji_bids.decomposition.presence import LEAST_CONTRAST, odds_of
+from jpji_bids.decomposition.projections import unit_rows
 from jpji_bids.decomposition.reduction import PrincipalComponents
+from jpji_bids.parallel.pool import Pool
 
 # Maps are compared by random sums of their voxels. This many keep a correlation to about 0.03.
 SKETCH_LENGTH = 1024

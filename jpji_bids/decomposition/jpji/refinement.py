@@ -3,9 +3,9 @@
 import numpy as np
 
 from jpji_bids.decomposition.jpji.independence import NARROWEST, relax
-from jpji_bids.decomposition.jpji.selection import TOGETHER, held_together
-from jpji_bids.decomposition.jpji.templates import closest_weights, summed
-from jpji_bids.decomposition.pool import Pool
+from jpji_bids.decomposition.jpji.judging import TOGETHER, held_together
+from jpji_bids.decomposition.projections import closest_weights, summed
+from jpji_bids.parallel.pool import Pool
 
 MOST_ROUNDS = 12
 # The backgrounds' least widths in the first rounds. A narrow one would take an overlap for a peak.

@@ -4,17 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jpji_bids.decomposition.jpji.decoys import decoy_share, group_order
+from jpji_bids.decomposition.decoys import decoy_share, group_order
 from jpji_bids.decomposition.jpji.independence import independent_rows
-from jpji_bids.decomposition.jpji.templates import (
-    Templates,
-    contribution,
-    projection,
-    prominence,
-)
-from jpji_bids.decomposition.pool import Pool
 from jpji_bids.decomposition.presence import chance_share
+from jpji_bids.decomposition.projections import Templates, contribution, projection, prominence
 from jpji_bids.decomposition.reduction import PrincipalComponents, covariance, principal_axes, project
+from jpji_bids.parallel.pool import Pool
 
 POWER_STEPS = 3
 

@@ -10,18 +10,11 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from jpji_bids.decomposition.jpji.independence import independent_rows
-from jpji_bids.decomposition.jpji.selection import TOGETHER, gap, held_together, is_shared, new_part
+from jpji_bids.decomposition.jpji.judging import TOGETHER, gap, held_together, is_shared, new_part
 from jpji_bids.decomposition.jpji.stacking import whitened
-from jpji_bids.decomposition.jpji.templates import (
-    Templates,
-    correlations,
-    projection,
-    prominence,
-    strengths_without,
-    summed,
-)
-from jpji_bids.decomposition.pool import Pool
 from jpji_bids.decomposition.presence import SURE, Presence
+from jpji_bids.decomposition.projections import Templates, projection, prominence, strengths_without, summed
+from jpji_bids.parallel.pool import Pool
 
 SWEEPS = 3
 # The mean of those who lack a source is shrunk as if this many more showed nothing, since few are noisy.
@@ -59,8 +52,9 @@ def partial_sources(pool: Pool, candidates: list[np.ndarray], study: Presence) -
     for sweep in range(SWEEPS):
         templates = summed(pool, weights)
         matches = Matches(pool.map(projection, templates=templates.maps), templates.weights, counts)
+        correlation = (templates.maps @ templates.maps.T).astype(float) / templates.maps.shape[1]
         # A candidate gets one sweep to sharpen, before somebody must surely lack it.
-        kept = select(matches, correlations(templates.maps), study, 1 - SURE if sweep else 0.5)
+        kept = select(matches, correlation, study, 1 - SURE if sweep else 0.5)
         mixture = np.reshape([one.mixture for one in kept], (len(kept), len(templates.maps)))
         chances = np.reshape([one.chances for one in kept], (len(kept), len(counts))).T
         sides = chances / chances.sum(axis=0) - (1 - chances) / (np.sum(1 - chances, axis=0) + SHRINKAGE)
@@ -78,9 +72,8 @@ def judged(mixtures: np.ndarray, matches: Matches, study: Presence, lacks_below:
         if chances.min() <= lacks_below and is_shared(own, held, study):
             # If the two sides cancel, leaving a dataset out makes a gap where the template has none.
             size = gap(own, held)
-            found += (
-                [Candidate(mixture, chances, size)] if gap(with_own_part, held) > KEPT_GAP * size > 0 else []
-            )
+            if gap(with_own_part, held) > KEPT_GAP * size > 0:
+                found.append(Candidate(mixture, chances, size))
     return sorted(found, key=lambda one: -one.gap)
 
 

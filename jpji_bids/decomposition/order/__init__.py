@@ -5,13 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.stats import kurtosis
 
-from jpji_bids.decomposition import reduction
+from jpji_bids.decomposition import ORDER_METHODS, reduction
 from jpji_bids.decomposition.order import bic, entropy_rate, subsampling
 from jpji_bids.decomposition.order.band import filtered_noise, levelling
 from jpji_bids.decomposition.order.criterion import Curve
 from jpji_bids.decomposition.reduction import covariance, principal_axes
-
-METHODS = ("er-fm", "er-ar", "bic", "aic", "kic", "mdl")
 
 
 @dataclass(frozen=True)
@@ -36,16 +34,14 @@ def estimate_order(
     that noisy data would have, and `whitener @ data` has white noise: within its pass
     band, if the data were `filtered`.
     """
-    if method not in METHODS:
-        raise ValueError(f"Unknown order method {method!r}; choose from {', '.join(METHODS)}.")
+    if method not in ORDER_METHODS:
+        raise ValueError(f"Unknown order method {method!r}; choose from {', '.join(ORDER_METHODS)}.")
     mask = np.ones(data.shape[1], bool) if mask is None else mask
     between_rows = covariance(data) if known_covariance is None else known_covariance
     if whitener is None:  # noise of unknown history counts as white, unless it was filtered
         noise = filtered_noise(between_rows, principal_axes(between_rows)[1], np.arange(len(data)))
-        filtered, whitener = (
-            noise is not None,
-            np.eye(len(data)) if noise is None else reduction.whitener(noise),
-        )
+        filtered = noise is not None
+        whitener = np.eye(len(data)) if noise is None else reduction.whitener(noise)
     variances, axes = principal_axes(whitener @ between_rows @ whitener.T)
     rank = len(variances)
     if rank < 2:

@@ -6,7 +6,7 @@ from scipy.ndimage import uniform_filter1d
 
 from jpji_bids.decomposition.reduction import principal_axes
 
-FEWEST_DIMENSIONS = 16
+FEWEST_FOR_A_BAND = 16
 ROUNDS = 12
 NEIGHBOURS = 5  # frequencies that are averaged
 # Data were filtered if a quarter of the frequencies have less than this share of the band's noise,
@@ -29,7 +29,7 @@ def filtered_noise(covariance: np.ndarray, basis: np.ndarray, volumes: np.ndarra
     The orthonormal columns of `basis` span the data in time, and `volumes` are the rows' places in the run.
     """
     observed = basis.T @ covariance @ basis
-    if len(observed) < FEWEST_DIMENSIONS or has_no_empty_directions(observed, len(volumes)):
+    if len(observed) < FEWEST_FOR_A_BAND or has_no_empty_directions(observed, len(volumes)):
         return None
     in_run = np.zeros((np.ptp(volumes) + 1, len(observed)))
     in_run[volumes - volumes.min()] = basis

@@ -41,7 +41,6 @@ def fit_ica(whitened: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, float]
         loss = log_cosh.sum() / voxels + size * np.log(np.pi) - np.linalg.slogdet(unmixing)[1]
         return loss, (np.tanh(sources) @ whitened.T / voxels - np.linalg.inv(unmixing).T).ravel()
 
-    result = minimize(
-        loss_and_gradient, start.ravel(), jac=True, method="L-BFGS-B", options={"maxiter": 200, "ftol": 1e-6}
-    )
+    limits = {"maxiter": 200, "ftol": 1e-6}
+    result = minimize(loss_and_gradient, start.ravel(), jac=True, method="L-BFGS-B", options=limits)
     return result.x.reshape(size, size), float(result.fun)

@@ -1,1 +1,0 @@
-"""Files: finding and checking the input, naming and storing the output."""

@@ -1,0 +1,85 @@
+"""What one dataset adds to the templates, and what it shows of them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jpji_bids.decomposition.reduction import PrincipalComponents
+from jpji_bids.parallel.pool import Pool
+
+# A component counts half if it has this share of the mean variance of a volume.
+HALF_WEIGHT = 0.5
+
+
+@dataclass(frozen=True)
+class Templates:
+    maps: np.ndarray  # templates x voxels, of unit variance: the sum of the datasets' contributions
+    weights: list[np.ndarray]  # for each dataset, templates x components
+
+    def mixed(self, matrix: np.ndarray) -> "Templates":
+        return Templates(matrix.astype(np.float32) @ self.maps, [matrix @ own for own in self.weights])
+
+    def __add__(self, other: "Templates") -> "Templates":
+        pairs = zip(self.weights, other.weights, strict=True)
+        return Templates(np.vstack([self.maps, other.maps]), [np.vstack(both) for both in pairs])
+
+
+def contribution(dataset: PrincipalComponents, weights: np.ndarray) -> np.ndarray:
+    return weights.astype(np.float32) @ dataset.maps
+
+
+def projection(dataset: PrincipalComponents, templates: np.ndarray) -> np.ndarray:
+    """Templates x components: the weights of the dataset's closest map to each template."""
+    return (templates @ dataset.maps.T).astype(float) / templates.shape[1]
+
+
+def ridge(dataset: PrincipalComponents) -> float:
+    return HALF_WEIGHT * float(dataset.variances.sum()) / len(dataset.mixing)
+
+
+def prominence(dataset: PrincipalComponents) -> np.ndarray:
+    """How much each component counts, from 0 to 1. These weights take the place of a model order."""
+    variances = dataset.variances[: len(dataset.maps)]
+    return variances / (variances + ridge(dataset))
+
+
+def noise_floor(dataset: PrincipalComponents) -> float:
+    """The median variance of a direction in time; 0 if the data are free of noise."""
+    return float(np.median(np.pad(dataset.variances, (0, max(0, len(dataset.mixing) - dataset.rank)))))
+
+
+def clarity(dataset: PrincipalComponents) -> float:
+    """The odds of the strength that the first component would have as a source: a hint of quality."""
+    floor = noise_floor(dataset)
+    return float(max((dataset.variances[0] - floor) / (floor + ridge(dataset)), 1e-3))
+
+
+def strengths_without(projected: np.ndarray, own: np.ndarray, counts: np.ndarray | float) -> np.ndarray:
+    """The dataset's best correlation with each unit-variance template, less its `own` weights in it.
+
+    If components count by their prominence, its square is what a ridge regression on the data explains.
+    """
+    others = 1 - 2 * np.sum(projected * own, axis=-1) + np.sum(own * own, axis=-1)
+    explained = np.sum((projected - own) ** 2 * counts, axis=-1)
+    return np.sqrt(np.minimum(explained / np.maximum(others, 1e-4), 1))
+
+
+def strengths_of(dataset: PrincipalComponents, own: np.ndarray, templates: np.ndarray) -> np.ndarray:
+    return strengths_without(projection(dataset, templates), own, prominence(dataset))
+
+
+def closest_weights(dataset: PrincipalComponents, templates: np.ndarray) -> np.ndarray:
+    """Unit rows that give the dataset's version of each template, with its noise damped as by Wiener."""
+    variances = dataset.variances[: len(dataset.maps)]
+    return unit_rows(projection(dataset, templates) * variances / (variances + noise_floor(dataset)))
+
+
+def summed(pool: Pool, weights: list[np.ndarray]) -> Templates:
+    maps = pool.sum(contribution, weights)
+    scales = 1 / np.maximum(maps.std(axis=1, keepdims=True), 1e-12)
+    maps *= scales
+    return Templates(maps, [own * scales for own in weights])
+
+
+def unit_rows(rows: np.ndarray) -> np.ndarray:
+    return rows / np.maximum(np.linalg.norm(rows, axis=-1, keepdims=True), 1e-12)

@@ -1,0 +1,1 @@
+"""BIDS names, tolerant tables and atomic writes."""

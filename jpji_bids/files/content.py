@@ -1,0 +1,34 @@
+"""Is a file there, whole, and as it was?"""
+
+import hashlib
+from pathlib import Path
+
+from jpji_bids.errors import BadData, MissingInput
+
+POINTER_STARTS = (b"/annex/objects/", b"version https://git-lfs")
+
+
+def require_content(path: Path) -> None:
+    """Refuse a file that is absent, unreadable, or a placeholder for content that was never fetched."""
+    try:
+        with path.open("rb") as file:
+            fetched = not file.read(32).startswith(POINTER_STARTS)
+    except OSError as error:
+        if not (path.is_symlink() and isinstance(error, FileNotFoundError)):
+            raise MissingInput(f"{path} cannot be read ({error.strerror}): check the path.") from error
+        fetched = False
+    if not fetched:
+        raise MissingInput(f"{path} is a link whose content is missing: fetch it, with `datalad get`.")
+
+
+def damaged(path: Path, reason: object) -> BadData:
+    cure = "copy it again, or rerun the step that made it"
+    return BadData(f"{path} is damaged or cut short ({reason}): {cure}.")
+
+
+def fingerprint(path: Path) -> str:
+    """Tells whether an input has changed. Large images are judged by size and time, to spare reading them."""
+    status = path.stat()
+    if path.name.endswith(("_bold.nii", "_bold.nii.gz", "_preproc.nii", "_preproc.nii.gz")):
+        return f"{status.st_size} bytes, modified {status.st_mtime_ns}"
+    return f"sha256:{hashlib.sha256(path.read_bytes()).hexdigest()[:16]}"

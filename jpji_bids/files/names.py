@@ -1,0 +1,100 @@
+"""BIDS file names, and the entities in them."""
+
+import re
+import unicodedata
+import zlib
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+Entities = dict[str, str]
+
+# BIDS has no entity for a condition; `cond` is ours.
+ENTITY_ORDER = ["sub", "ses", "task", "acq", "ce", "rec", "dir", "run", "echo", "part", "chunk"]
+ENTITY_ORDER += ["space", "cohort", "res", "den", "cond", "desc"]
+INDEX_ENTITIES = ("run", "echo", "chunk", "res")
+GRID_ENTITIES = ("space", "cohort", "res", "den")
+# The suffixes of fMRIPrep before 1.2 and 20.2, as today's suffix and desc.
+OLD_SUFFIXES = {
+    "preproc": ("bold", "preproc"),
+    "brainmask": ("mask", "brain"),
+    "confounds": ("timeseries", "confounds"),
+    "regressors": ("timeseries", "confounds"),
+}
+
+
+@dataclass(frozen=True)
+class Name:
+    entities: Entities
+    suffix: str
+    extension: str
+
+
+def parse_name(path: Path) -> Name:
+    """From the base name alone: pybids also reads the folders above, and does not know `cohort`."""
+    stem, dot, extension = path.name.partition(".")
+    *parts, suffix = stem.split("_")
+    entities = dict(part.split("-", 1) for part in parts if "-" in part)
+    if suffix in OLD_SUFFIXES:
+        suffix, desc = OLD_SUFFIXES[suffix]
+        entities.setdefault("desc", entities.pop("variant", desc))
+    return Name(entities, suffix, dot + extension)
+
+
+def canonical(key: str, value: str) -> str:
+    """run-01 and run-1 are the same run."""
+    return str(int(value)) if key in INDEX_ENTITIES and value.isdecimal() else value
+
+
+def identity(entities: Mapping[str, str], ignoring: Iterable[str] = ()) -> frozenset[tuple[str, str]]:
+    """Entities in a form that can be compared as sets."""
+    return frozenset((key, canonical(key, value)) for key, value in entities.items() if key not in ignoring)
+
+
+def common_entities(several: Sequence[Entities], ignoring: Iterable[str] = ()) -> Entities:
+    shared = frozenset.intersection(*(identity(entities, ignoring) for entities in several))
+    return {key: value for key, value in several[0].items() if (key, canonical(key, value)) in shared}
+
+
+def prefix_of(entities: Entities) -> str:
+    unknown = ENTITY_ORDER.index("space") - 0.5
+    keys = sorted(entities, key=lambda key: ENTITY_ORDER.index(key) if key in ENTITY_ORDER else unknown)
+    return "_".join(f"{key}-{entities[key]}" for key in keys)
+
+
+def func_folder(root: Path, entities: Entities) -> Path:
+    return root.joinpath(*(f"{key}-{entities[key]}" for key in ("sub", "ses") if key in entities), "func")
+
+
+def natural_order(text: str) -> list[str]:
+    """A sort key that puts run-2 before run-10."""
+    return [part.zfill(12) if part.isdecimal() else part for part in re.split(r"(\d+)", text)]
+
+
+def label_of(text: str, longest: int = 40, tagged: bool = False) -> str:
+    """A legal BIDS label for users' text: `positive music` gives `positiveMusic`."""
+    plain = unicodedata.normalize("NFKD", text)
+    letters = "".join(character for character in plain if not unicodedata.combining(character))
+    first, *rest = re.findall("[A-Za-z0-9]+", letters) or [""]
+    label = first + "".join(word[0].upper() + word[1:] for word in rest)
+    if label and len(label) <= longest and letters.isascii() and not tagged:
+        return label
+    return f"{label[: longest - 8]}{zlib.crc32(plain.encode()):08x}"  # what was cut still tells labels apart
+
+
+def sidecar_of(path: Path) -> Path:
+    return path.with_name(path.name.partition(".")[0] + ".json")
+
+
+def inherited(root: Path, entities: Entities, suffix: str, extension: str) -> list[Path]:
+    """The files under `root` that apply to these entities, the most specific last."""
+    folder = func_folder(root, entities)
+    levels = [level for level in reversed([folder, *folder.parents]) if level.is_relative_to(root)]
+    found = []
+    for level in levels:
+        visible = (path for path in level.glob(f"*{suffix}{extension}") if path.name[0] != ".")
+        names = {path: parse_name(path) for path in visible}
+        alike = (path for path, name in names.items() if (name.suffix, name.extension) == (suffix, extension))
+        applying = [path for path in alike if identity(names[path].entities) <= identity(entities)]
+        found += sorted(applying, key=lambda path: (len(names[path].entities), path))
+    return found

@@ -1,0 +1,105 @@
+"""Atomic writes: a killed job or a full disk leaves nothing that looks complete."""
+
+import glob
+import json
+import os
+import re
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+
+from jpji_bids.errors import CannotWrite
+from jpji_bids.files.names import sidecar_of
+
+FORMULA = re.compile(r"\s*([=@]|[+-].*[\w(])")
+
+
+@contextmanager
+def writing_to(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise CannotWrite(
+            f"{path} cannot be written ({error.strerror or error}): free some space, or choose a "
+            "writable folder, and run the same command again."
+        ) from error
+
+
+class Transaction:
+    """Files are written under hidden names, and take their places together once all are whole."""
+
+    def __init__(self, shared: bool = False) -> None:
+        self.shared = shared  # other jobs may be writing the same files
+        self.staged: dict[Path, Path] = {}
+        self.obsolete: list[Path] = []
+
+    @contextmanager
+    def open(self, path: Path) -> Iterator[IO[bytes]]:
+        with writing_to(path):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            if not self.shared:
+                for leftover in path.parent.glob(f".{glob.escape(path.name)}.*.part"):
+                    leftover.unlink(missing_ok=True)
+            self.staged[path] = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.part")
+            with self.staged[path].open("wb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+
+    def sizes(self, paths: Mapping[str, Path]) -> dict[str, int]:
+        """Of those among the files that have been written."""
+        return {kind: self.staged[path].stat().st_size for kind, path in paths.items() if path in self.staged}
+
+    def text(self, path: Path, text: str) -> None:
+        with self.open(path) as file:
+            file.write(text.encode(errors="backslashreplace"))
+
+    def json(self, path: Path, content: Mapping[str, Any]) -> None:
+        lines = (f"  {json.dumps(key)}: {json_value(value)}" for key, value in content.items())
+        self.text(path, "{\n" + ",\n".join(lines) + "\n}\n")
+
+    def table(self, path: Path, table: pd.DataFrame, dictionary: Mapping[str, str]) -> None:
+        """A TSV, and beside it the JSON that describes its columns."""
+        words = [column for column in table if not pd.api.types.is_numeric_dtype(table[column])]
+        table = table.assign(**{column: table[column].map(as_text) for column in words})
+        text = table.to_csv(sep="\t", index=False, na_rep="n/a", float_format="%.8g", lineterminator="\n")
+        self.text(path, text)
+        self.json(sidecar_of(path), {column: {"Description": dictionary[column]} for column in table})
+
+
+@contextmanager
+def transaction(shared: bool = False) -> Iterator[Transaction]:
+    """The file written last vouches for the others: its old version goes first, its new one comes last."""
+    files = Transaction(shared)
+    try:
+        yield files
+        voucher = [] if shared else list(files.staged)[-1:]
+        for path in [*voucher, *(path for path in files.obsolete if path not in files.staged)]:
+            with writing_to(path):
+                path.unlink(missing_ok=True)
+        for path, temporary in files.staged.items():
+            with writing_to(path):
+                temporary.replace(path)
+    finally:
+        for temporary in files.staged.values():
+            with suppress(OSError):
+                temporary.unlink(missing_ok=True)
+
+
+def as_text(cell: Any) -> Any:
+    """Users' text must not split a row, nor become a formula in a spreadsheet."""
+    if not isinstance(cell, str):
+        return cell
+    return "'" * bool(FORMULA.match(cell)) + " ".join(cell.split())
+
+
+def json_value(value: Any) -> str:
+    """Indented, except that a list of numbers stays on one line."""
+    if isinstance(value, list | np.ndarray) and len(value) and isinstance(value[0], dict):
+        return "[\n" + ",\n".join(f"    {json_value(item)}" for item in value) + "\n  ]"
+    return json.dumps(value, allow_nan=False, default=lambda item: item.tolist())

@@ -1,0 +1,93 @@
+"""One run, with everything about it that can be checked without reading its volumes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from jpji_bids.errors import BadData, MissingInput
+from jpji_bids.inputs import timing
+from jpji_bids.inputs.confounds import Confounds, read_confounds
+from jpji_bids.inputs.events import Events, find_events, read_events
+from jpji_bids.inputs.finding import RunFiles
+from jpji_bids.spaces import open_image
+from jpji_bids.spaces.interface import Image, Space
+
+FEWEST_VOXELS = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    files: RunFiles
+    image: Image
+    repetition_time: float
+    start_time: float
+    skull_stripped: bool
+    confounds: Confounds
+    dummy_scans: int | None  # None if only the images can tell
+    mask_voxels: int | None  # None if the mask will be computed from the data
+    events: Events | None  # read for --unit condition only
+
+    def times(self, volumes: np.ndarray) -> np.ndarray:
+        return self.start_time + self.repetition_time * volumes
+
+    def kept_volumes(self, dummy_scans: int) -> np.ndarray:
+        return np.flatnonzero(self.confounds.usable & (np.arange(self.image.volumes) >= dummy_scans))
+
+
+def read_run(
+    files: RunFiles, roots: Sequence[Path], strategy: str, mask_path: Path | None, events: bool
+) -> Run:
+    """`roots` are the derivatives and then the raw folders."""
+    image = open_image(files.bold)
+    if image.volumes < 2:
+        raise BadData(f"{files.bold} is a 3-D image, not a time series: replace it, or leave the run out.")
+    metadata = timing.read_metadata(files.bold, files.entities, roots)
+    repetition_time = timing.repetition_time(image, metadata)
+    # With `none`, a table still tells of motion and non-steady volumes, but need not have been fetched.
+    skipped = strategy == "none" and not (files.confounds and files.confounds.exists())
+    confounds = read_confounds(None if skipped else files.confounds, strategy, image.volumes)
+    mask = read_run_mask(files, image.space, mask_path)
+    return Run(
+        files,
+        image,
+        repetition_time,
+        timing.start_time(metadata),
+        metadata.get("skullstripped", [False])[0] is True,
+        confounds,
+        confounds.non_steady,
+        None if mask is None else int(mask.sum()),
+        run_events(files, roots, image.volumes * repetition_time) if events else None,
+    )
+
+
+def run_events(files: RunFiles, roots: Sequence[Path], seconds: float) -> Events | None:
+    path = find_events(files.entities, [*roots[1:], roots[0]])
+    if path is None:
+        raise MissingInput(
+            f"{files.bold.name} has no events file. Give the raw data set as --raw-dir, or select the "
+            "tasks that have events with --task-id."
+        )
+    return read_events(path, seconds)
+
+
+def read_run_mask(files: RunFiles, space: Space, given: Path | None) -> np.ndarray | None:
+    if given:
+        return read_mask(given, space)
+    if files.mask is None:
+        return None
+    if not (own := open_image(files.mask).space).matches(space):
+        raise BadData(f"{files.mask} has {own}, but its run has {space}: replace it, or give a --mask.")
+    return read_mask(files.mask, space)
+
+
+def read_mask(path: Path, space: Space) -> np.ndarray:
+    values = space.nearest_values(open_image(path))
+    # Half the peak suits a probability map; a label image counts wherever it has a label.
+    mask = values > (0.5 if values.max() > 0.5 else 0)
+    if mask.sum() < FEWEST_VOXELS:
+        raise BadData(
+            f"{path} is empty, or nearly so, on the runs' grid ({space}): give a brain mask of that space."
+        )
+    return mask

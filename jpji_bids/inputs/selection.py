@@ -1,0 +1,126 @@
+"""Which runs the user asked for. Both levels select by the same rules."""
+
+import logging
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from jpji_bids.errors import BadData, NothingMatched, UsageError, listed
+from jpji_bids.files.names import ENTITY_ORDER, Entities, canonical
+from jpji_bids.files.tables import read_json
+
+DEFAULT_SPACE = "MNI152NLin2009cAsym"
+NO_SPACE = "none"  # what --space calls files that name no space
+NATIVE_SPACES = {"T1w", "T2w", "anat", "func", "boldref", "sbref", "orig", "run", "session", "scanner"}
+NATIVE_SPACES |= {"individual", "native", "fsnative"}
+LONG_NAMES = {
+    "subject": "sub",
+    "session": "ses",
+    "acquisition": "acq",
+    "ceagent": "ce",
+    "reconstruction": "rec",
+    "direction": "dir",
+    "resolution": "res",
+    "density": "den",
+    "description": "desc",
+}
+NOT_ENTITIES = ("datatype", "suffix", "extension")
+LABEL_OPTIONS = {"sub": "participant_label", "ses": "session_label", "task": "task_id"}
+ANY = "*"
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The values allowed for each entity; None allows a file without it, and ANY a file with it."""
+
+    allowed: dict[str, Collection[str | None]]
+    labels: Mapping[str, Sequence[str]]  # those among them that were given as options
+
+    def admits(self, entities: Entities) -> bool:
+        return all(
+            (ANY in values or canonical(key, entities[key]) in values) if key in entities else None in values
+            for key, values in self.allowed.items()
+        )
+
+    def __str__(self) -> str:
+        parts = (f"{key} = {listed(map(str, values))}" for key, values in self.allowed.items())
+        return "; ".join(parts) or "everything"
+
+
+def selection_of(
+    labels: Mapping[str, Sequence[str]], space: str | None, filter_file: Path | None
+) -> Selection:
+    """Options on the command line take the place of the same entity in the filter file."""
+    allowed = read_filter(filter_file) if filter_file else {}
+    allowed |= {key: values for key, values in labels.items() if values}
+    if space:
+        name, *modifiers = space.removeprefix("space-").split(":")
+        allowed["space"] = [None if name == NO_SPACE else name]
+        for key, _, value in (modifier.partition("-") for modifier in modifiers):
+            if key not in ("res", "cohort") or not value:
+                raise UsageError(f"--space {space}: write it like {DEFAULT_SPACE}:res-2.")
+            allowed[key] = [canonical(key, value)]
+    return Selection(allowed, labels)
+
+
+def read_filter(path: Path) -> dict[str, Collection[str | None]]:
+    content = {key.strip().lower(): value for key, value in read_json(path).items()}
+    query = content.get("bold")
+    if not isinstance(query, dict):
+        raise BadData(f'{path} has no "bold" entry: write it like {{"bold": {{"task": "rest"}}}}.')
+    allowed: dict[str, Collection[str | None]] = {}
+    for name, wanted in query.items():
+        key = LONG_NAMES.get(name.strip().lower(), name.strip().lower())
+        if key in NOT_ENTITIES:
+            continue
+        values = wanted if isinstance(wanted, list) else [wanted]
+        if key not in ENTITY_ORDER or not all(
+            value is None or isinstance(value, str | int) for value in values
+        ):
+            raise BadData(f"{path}: {name!r}: {wanted!r} is not a BIDS entity with its labels. Correct it.")
+        allowed[key] = [
+            v if v is None else canonical(key, str(v).strip().removeprefix(f"{key}-")) for v in values
+        ]
+    return allowed
+
+
+def default_space(candidates: Sequence[Entities], root: Path, one_participant: bool) -> str | None:
+    """The only standard space present, else fMRIPrep's default."""
+    spaces = {entities.get("space") for entities in candidates}
+    standard = sorted(space for space in spaces if space and space not in NATIVE_SPACES)
+    if len(standard) == 1:
+        return standard[0]
+    if DEFAULT_SPACE in standard:
+        return DEFAULT_SPACE
+    if standard:
+        raise UsageError(f"{root} holds runs in {listed(standard)}: choose one with --space.")
+    if one_participant and len(spaces) == 1:
+        return spaces.pop()
+    raise BadData(
+        f"{root} holds runs in native space only, where different people's voxels do not correspond. "
+        f"Rerun fMRIPrep with --output-spaces {DEFAULT_SPACE}. If the runs are aligned although their "
+        f"names give no space, say so with --space {NO_SPACE}."
+    )
+
+
+def require_common_space(chosen: Sequence[Entities]) -> None:
+    native = sorted({entities["space"] for entities in chosen if entities.get("space") in NATIVE_SPACES})
+    if native and len({entities["sub"] for entities in chosen}) > 1:
+        raise BadData(
+            f"space-{native[0]} is each participant's own, where different people's voxels do not "
+            "correspond: choose a standard space with --space, or one participant."
+        )
+
+
+def require_labels(selection: Selection, chosen: Sequence[Entities], what: str) -> None:
+    """A mistyped label must not silently shrink the study."""
+    for key, option in LABEL_OPTIONS.items():
+        present = {entities.get(key) for entities in chosen}
+        if absent := [f"{key}-{label}" for label in selection.labels.get(key, ()) if label not in present]:
+            message = f"{listed(absent)}: no {what} match the selection. Check --{option.replace('_', '-')}."
+            # One option list serves every job of an array, and not everybody has every session or task.
+            if key == "sub" or not selection.labels.get("sub"):
+                raise NothingMatched(message)
+            log.warning("%s", message)

@@ -1,0 +1,192 @@
+"""The stored datasets that enter a group analysis, checked against each other."""
+
+import logging
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from jpji_bids.errors import BadData, MissingInput, NothingMatched, Problems, UsageError, listed
+from jpji_bids.files.content import damaged
+from jpji_bids.files.names import identity
+from jpji_bids.inputs.finding import VERSION_ENTITIES, summary
+from jpji_bids.inputs.runs import FEWEST_VOXELS, read_mask
+from jpji_bids.inputs.selection import default_space, require_common_space, require_labels
+from jpji_bids.levels.locating import selection_for
+from jpji_bids.levels.planning import too_many_components
+from jpji_bids.outputs.cohort import Cohort
+from jpji_bids.outputs.stored import Stored, is_whole, read_stored, stored_records
+from jpji_bids.settings import Settings
+from jpji_bids.spaces.interface import distinct_spaces
+
+# Shares of the study's typical brain mask.
+REFUSED_COVERAGE = 0.7
+DOUBTFUL_COVERAGE = 0.9
+
+log = logging.getLogger(__name__)
+
+
+def form_cohort(datasets: Sequence[Stored], settings: Settings, problems: Problems) -> Cohort:
+    """Raises all the problems so far if the datasets cannot be put on one mask."""
+    spaces = {}
+    for dataset in datasets:
+        with problems.collect():
+            if not is_whole(dataset):
+                raise BadData(
+                    f"Files are missing or damaged beside {dataset.outputs['pca_record']}: run the "
+                    f"participant level again for {dataset.participant}."
+                )
+            spaces[dataset] = dataset.components().space
+    for setting in datasets[0].record["Settings"]:
+        with problems.collect():
+            require_same(setting, {one: str(one.record["Settings"].get(setting)) for one in datasets})
+    distinct = distinct_spaces(list(spaces.values()))
+    with problems.collect():
+        require_same("grid", dict(zip(spaces, distinct, strict=True)))
+    orders = chosen_orders(datasets, settings.n_components, problems)
+    if len(set(distinct)) != 1 or len(spaces) < len(datasets):
+        problems.raise_any()
+    mask, coverage = common_mask(datasets, problems)
+    if settings.mask:
+        mask &= read_mask(settings.mask, distinct[0])
+    if mask.sum() < max(FEWEST_VOXELS, 2 * max(orders)):
+        problems.add(BadData(f"The datasets have only {mask.sum()} voxels in common: check their masks."))
+    return Cohort(datasets, orders, distinct[0].within(mask), coverage, settings.output_dir)
+
+
+def select_stored(settings: Settings, problems: Problems) -> list[Stored]:
+    """The datasets whose runs all match the selection, of one space and one unit."""
+    selection, paths = selection_for(settings), stored_records(settings.output_dir)
+    if not paths:
+        raise MissingInput(
+            f"{settings.output_dir} holds no participant-level results: run the participant level first, "
+            "into the same output folder."
+        )
+    asked, everything = selection.allowed.get("sub", ["*"]), []
+    for path in paths:
+        if "*" in asked or path.name.partition("_")[0].removeprefix("sub-") in asked:
+            with problems.collect():
+                everything.append(read_stored(path))
+    chosen = [one for one in everything if all(map(selection.admits, one.run_entities))]
+    if chosen and "space" not in selection.allowed:
+        alone = len({one.participant for one in chosen}) == 1
+        space = default_space([one.entities for one in chosen], settings.output_dir, alone)
+        chosen = [one for one in chosen if one.entities.get("space") == space]
+    chosen = with_conditions(of_one_unit(chosen, settings.unit), settings.conditions)
+    if not chosen:
+        problems.raise_any()
+        raise NothingMatched(
+            f"No dataset in {settings.output_dir} matches {selection}, with --unit {settings.unit or 'any'}. "
+            f"There are: {summary([one.entities for one in everything])}. Run the participant level with "
+            "the same options first."
+        )
+    with problems.collect():
+        runs = [run for one in chosen for run in one.run_entities]
+        require_labels(selection, runs, f"datasets in {settings.output_dir}")
+    require_common_space([one.entities for one in chosen])
+    return without_repeats(chosen, problems)
+
+
+def of_one_unit(datasets: Sequence[Stored], unit: str | None) -> list[Stored]:
+    units = sorted({one.record["Unit"] for one in datasets})
+    if unit is None and len(units) > 1:
+        if "subject" not in units:
+            raise UsageError(f"Datasets are stored by {' and by '.join(units)}: choose one with --unit.")
+        log.info("Datasets are stored by %s. Those by subject are used; see --unit.", " and by ".join(units))
+        unit = "subject"
+    if unit in (None, "condition"):
+        return [one for one in datasets if unit in (None, one.record["Unit"])]
+    whole = [one for one in datasets if one.condition is None]
+    counts = Counter(one.participant for one in whole)
+    # A participant's only run is the same dataset under either unit.
+    alone = {one for one in whole if counts[one.participant] == len(one.record["Runs"]) == 1}
+    return [one for one in whole if one.record["Unit"] == unit or one in alone]
+
+
+def with_conditions(datasets: list[Stored], conditions: Sequence[str]) -> list[Stored]:
+    stored = {one.condition.casefold() for one in datasets if one.condition}
+    if datasets and (absent := [name for name in conditions if name.casefold() not in stored]):
+        raise NothingMatched(
+            f"No dataset is stored for the condition {listed(absent)}; there are {listed(sorted(stored))}. "
+            "Run the participant level with the same --conditions."
+        )
+    wanted = {name.casefold() for name in conditions}
+    return [one for one in datasets if not wanted or (one.condition or "").casefold() in wanted]
+
+
+def without_repeats(datasets: Sequence[Stored], problems: Problems) -> list[Stored]:
+    """No volume may enter twice: a dataset gives way to one that holds all its runs and more."""
+    runs = {one: {identity(own, VERSION_ENTITIES) for own in one.run_entities} for one in datasets}
+    rivals = defaultdict(list)
+    for one in datasets:
+        rivals[one.participant, one.entities.get("cond")].append(one)
+    kept = []
+    for own in rivals.values():
+        largest = [one for one in own if not any(runs[one] < runs[other] for other in own)]
+        if sum(len(runs[one]) for one in largest) > len(set().union(*(runs[one] for one in largest))):
+            problems.add(
+                BadData(
+                    f"These datasets share runs: {listed(one.name for one in largest)}. Select one, with "
+                    f"--space or --bids-filter-file, or delete the other from {largest[0].outputs.folder}."
+                )
+            )
+        kept += largest
+    if dropped := [one.name for one in runs.keys() - set(kept)]:
+        log.warning("Left out, as larger datasets hold the same runs: %s.", listed(sorted(dropped)))
+    return kept
+
+
+def require_same(what: str, values: dict[Stored, object]) -> None:
+    if len(counts := Counter(values.values())) > 1:
+        usual = counts.most_common(1)[0][0]
+        odd = listed(f"{one.name} ({value})" for one, value in values.items() if value != usual)
+        raise BadData(
+            f"These datasets differ from the rest in their {what} ({usual}): {odd}. Run the participant "
+            "level again for them, with the same options and the same kind of input, or leave them out."
+        )
+
+
+def chosen_orders(datasets: Sequence[Stored], n_components: str | int, problems: Problems) -> list[int]:
+    own = [one.record["ModelOrder"] for one in datasets]
+    if not isinstance(n_components, int):
+        return own if n_components == "auto" else [min(own)] * len(own)
+    if low := [one for one in datasets if one.record["Rank"] < n_components]:
+        lowest = min(one.record["Rank"] for one in low)
+        problems.add(too_many_components(listed(one.name for one in low), lowest, n_components))
+    elif few := [one.name for one in datasets if one.record["StoredComponents"] < n_components]:
+        cure = f"run the participant level again with --n-components {n_components}"
+        problems.add(BadData(f"Fewer than {n_components} components are stored for {listed(few)}: {cure}."))
+    return [n_components] * len(own)
+
+
+def common_mask(datasets: Sequence[Stored], problems: Problems) -> tuple[np.ndarray, list[float]]:
+    """The voxels that every dataset has, and the share of the typical mask that each one covers."""
+    votes, packed = np.zeros(datasets[0].components().space.mask.shape, np.int32), []
+    for one in datasets:
+        if (mask := one.space().mask).shape != votes.shape:
+            raise damaged(one.outputs["pca_mask"], "it is not on the grid of its components")
+        votes += mask
+        packed.append(np.packbits(mask))
+    typical, common = 2 * votes >= len(datasets), votes == len(datasets)
+    bits, size = np.packbits(typical), max(1, int(typical.sum()))
+    coverage = [int(np.bitwise_count(own & bits).sum()) / size for own in packed]
+
+    def below(limit: float) -> str:
+        pairs = zip(datasets, coverage, strict=True)
+        return listed(f"{one.name} ({share:.0%})" for one, share in pairs if share < limit)
+
+    if small := below(REFUSED_COVERAGE):
+        problems.add(
+            BadData(
+                f"These datasets cover so little of the brain that they would shrink everybody's mask: "
+                f"{small}. Check their masks, leave them out, or run both levels with a --mask of the "
+                "region that all of them cover."
+            )
+        )
+    elif small := below(DOUBTFUL_COVERAGE):
+        log.warning("These datasets cover only part of the brain, and shrink everybody's mask: %s.", small)
+    elif common.sum() < DOUBTFUL_COVERAGE**2 * size:
+        log.warning(
+            "The voxels that all datasets have are %.0f%% of a typical mask.", 100 * common.sum() / size
+        )
+    return common, coverage

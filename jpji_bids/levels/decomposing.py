@@ -1,0 +1,115 @@
+"""From the stored datasets to the files of their decomposition. No label reaches this step."""
+
+import hashlib
+import json
+import logging
+
+import numpy as np
+import pandas as pd
+
+from jpji_bids._version import __version__
+from jpji_bids.decomposition.decompose import Decomposition, decompose
+from jpji_bids.decomposition.measures import courses_of, share_left_out
+from jpji_bids.decomposition.personal import personal_courses, personal_maps
+from jpji_bids.decomposition.projections import contribution
+from jpji_bids.decomposition.reduction import PrincipalComponents
+from jpji_bids.decomposition.stability import with_refitted_stability
+from jpji_bids.levels.loading import open_pool
+from jpji_bids.networks.courses import motion_correlations
+from jpji_bids.networks.summaries import summarise
+from jpji_bids.outputs.cohort import Cohort
+from jpji_bids.outputs.replacing import remove_replaced
+from jpji_bids.outputs.results import is_written, record_start, write_dataset, write_group
+from jpji_bids.outputs.stored import Stored
+from jpji_bids.parallel.pool import Pool
+from jpji_bids.settings import Settings
+from jpji_bids.spaces.interface import Space
+
+log = logging.getLogger(__name__)
+
+
+def find_sources(cohort: Cohort, settings: Settings, spare_mb: float) -> None:
+    identifier, orders = decomposition_id(cohort, settings), cohort.orders
+    if is_written(cohort, identifier):
+        log.info("The decomposition of these %d datasets is already done.", len(orders))
+        return
+    algorithm, seed = settings.algorithm, settings.random_seed
+    sizes = len(orders), min(orders), max(orders), cohort.space.size
+    log.info("Decomposing %d datasets of %d to %d components and %d voxels, with %s.", *sizes, algorithm)
+    with open_pool(cohort, settings, spare_mb) as pool:
+        found = decompose(pool, algorithm, seed, fixed_orders=settings.n_components != "auto")
+        participants = np.array([dataset.participant for dataset in cohort.datasets])
+        found = with_refitted_stability(found, pool, participants, settings.n_splits, algorithm, seed)
+        log.info("Writing the maps and time courses.")
+        remove_replaced(cohort)
+        write_results(cohort, pool, found, record_start(identifier, algorithm, seed), settings)
+
+
+def decomposition_id(cohort: Cohort, settings: Settings) -> str:
+    """Equal for two decompositions of the same stored datasets with the same options."""
+    digest = hashlib.sha256(np.packbits(cohort.space.mask).tobytes())
+    options = [settings.algorithm, settings.random_seed, settings.n_splits, settings.n_components == "auto"]
+    digest.update(json.dumps([__version__, *options, cohort.orders]).encode())
+    for dataset in cohort.datasets:
+        digest.update(json.dumps([dataset.name, dataset.record]).encode())
+    return digest.hexdigest()[:16]
+
+
+def write_results(cohort: Cohort, pool: Pool, found: Decomposition, start: dict, settings: Settings) -> None:
+    group, maps = cohort.outputs["record"].name, found.shared_maps
+    records = [
+        start | {"Group": group, "Sources": ids, "Types": types, "Features": features}
+        for ids, types, features in zip(found.source_ids, found.source_types, found.features, strict=True)
+    ]
+    by_dataset = cohort.datasets, found.unmixing, records
+    motion = pool.map(finish_dataset, *by_dataset, shared=maps, space=cohort.space)
+    left_out = np.array(pool.map(share_left_out, cohort.orders, shared_maps=maps))
+    record = start | {
+        "NComponents": settings.n_components,
+        "Splits": settings.n_splits,
+        "SharedSources": len(maps),
+        "Converged": bool(found.converged),
+        "Changes": [float(change) for change in found.changes],
+        "Unit": cohort.datasets[0].record["Unit"],
+        "Settings": cohort.datasets[0].record["Settings"],
+        "Datasets": [dataset.name for dataset in cohort.datasets],
+    }
+    tables = summarise(found, datasets_table(cohort, found), motion, left_out, cohort.space)
+    write_group(cohort, maps, tables, record)
+
+
+def finish_dataset(
+    dataset: PrincipalComponents,
+    stored: Stored,
+    rows: np.ndarray,
+    record: dict,
+    shared: np.ndarray,
+    space: Space,
+) -> np.ndarray:
+    """Runs where the dataset is, and writes its files. Returns how each component goes with motion."""
+    mixing, networks = courses_of(dataset, rows), None
+    if len(shared):
+        individual = rows[record["Sources"] >= len(shared)]
+        networks = personal_maps(dataset, shared), personal_courses(dataset, shared, individual)
+    own = contribution(dataset, rows), mixing
+    write_dataset(stored.outputs, space, own, networks, record | {"Runs": stored.record["Runs"]})
+    moved = stored.displacement()
+    return np.full((2, len(rows)), np.nan) if moved is None else motion_correlations(mixing, moved)
+
+
+def datasets_table(cohort: Cohort, found: Decomposition) -> pd.DataFrame:
+    datasets = cohort.datasets
+    acquired = [sum(run["NumberOfVolumes"] for run in one.record["Runs"]) for one in datasets]
+    volumes = np.array([one.volumes for one in datasets])
+    columns = {
+        "dataset": [one.name for one in datasets],
+        "participant_id": [one.participant for one in datasets],
+        "condition": cohort.conditions,
+        "n_volumes": volumes,
+        "volumes_kept": np.nan if datasets[0].condition else volumes / acquired,
+        "rank": [one.record["Rank"] for one in datasets],
+        "model_order": [one.record["ModelOrder"] for one in datasets],
+        "n_components": [len(ids) for ids in found.source_ids],
+        "mean_fd": [np.nan if (own := one.displacement()) is None else own.mean() for one in datasets],
+    }
+    return pd.DataFrame(columns).assign(mask_coverage=cohort.coverage, quality=found.quality)

@@ -1,0 +1,50 @@
+"""The group level: decompose the stored datasets, test the sources, and write the report."""
+
+import logging
+from collections.abc import Sequence
+
+from jpji_bids.errors import Problems
+from jpji_bids.levels.assembling import form_cohort, select_stored
+from jpji_bids.levels.decomposing import find_sources
+from jpji_bids.levels.freshness import warn_of_changes
+from jpji_bids.levels.inference import read_design, run_statistics
+from jpji_bids.levels.locating import check_output_folder, input_folders
+from jpji_bids.levels.memory import group_mb, require_memory
+from jpji_bids.levels.messages import kept_warnings, list_work, say_what_was_found
+from jpji_bids.outputs.results import read_results
+from jpji_bids.parallel.resources import memory_budget_mb
+from jpji_bids.report.group_page import write_report
+from jpji_bids.settings import Settings
+from jpji_bids.stats.contrasts import Contrast, plan_contrasts
+
+log = logging.getLogger(__name__)
+
+
+def run_group_level(settings: Settings) -> None:
+    with kept_warnings() as warnings:
+        check_output_folder(settings)
+        folders, problems = input_folders(settings), Problems()
+        cohort = form_cohort(select_stored(settings, problems), settings, problems)
+        warn_of_changes(cohort.datasets, folders[0], settings)
+        contrasts: Sequence[Contrast] = []
+        with problems.collect():
+            design = read_design(cohort, folders, settings)
+            contrasts = plan_contrasts(design, settings.contrast)
+        decomposing_mb, testing_mb = group_mb(cohort, len(contrasts), settings)
+        with problems.collect():
+            require_memory(max(decomposing_mb, testing_mb), "The group level", settings.mem_mb)
+        if settings.dry_run:
+            list_work(cohort, contrasts, max(decomposing_mb, testing_mb))
+        problems.raise_any()
+        if settings.dry_run:
+            return
+        if settings.covariates and not contrasts:
+            log.warning("--covariates has no effect without a --group-column or conditions to compare.")
+
+        budget_mb = memory_budget_mb(settings.mem_mb)
+        find_sources(cohort, settings, budget_mb - decomposing_mb)
+        found = read_results(cohort)
+        say_what_was_found(found)
+        run_statistics(cohort, found, design, contrasts, folders, settings, budget_mb - testing_mb)
+        write_report(cohort, found, warnings)
+    log.info("The group level is done. The report is %s", cohort.outputs["report"])

@@ -1,0 +1,47 @@
+"""How much memory each level needs."""
+
+from jpji_bids.decomposition.jpji.linking import MOST_CANDIDATES
+from jpji_bids.errors import UsageError
+from jpji_bids.levels.planning import Job
+from jpji_bids.outputs.cohort import Cohort
+from jpji_bids.parallel.resources import maps_mb, usable_cores
+from jpji_bids.settings import Settings
+
+LIBRARIES_MB = 330  # Python with its libraries and the report's template loaded
+
+
+def require_memory(needed_mb: float, what: str, limit_mb: int | None) -> None:
+    if limit_mb is not None and needed_mb > limit_mb:
+        raise UsageError(
+            f"{what} needs about {needed_mb:.0f} MB, more than --mem-mb {limit_mb}. Allow more, "
+            "or run the participant level with a larger --voxel-size."
+        )
+
+
+def job_mb(job: Job, settings: Settings) -> float:
+    """The job's peak: its volumes as float32 several times over, and a few whole images."""
+    space = job.runs[0].image.space
+    box, shrink = space.mask.size, space.resampled(settings.voxel_size).mask.size / space.mask.size
+    voxels = shrink * max(run.mask_voxels or box for run in job.runs)
+    volumes = sum(run.image.volumes for run in job.runs)
+    copies = 3 if settings.order_method.startswith("er-") else 7  # the other criteria work in float64
+    return (4 * copies * volumes * voxels + 48 * box * max(shrink, 1) + 64 * volumes**2) / 2**20
+
+
+def group_mb(cohort: Cohort, contrasts: int, settings: Settings) -> tuple[float, float]:
+    """The least that decomposing and testing need; any more memory saves reading files again."""
+    voxels, cores = cohort.space.size, min(usable_cores(settings.nprocs), len(cohort.datasets))
+    count, order = len(cohort.datasets), max(cohort.orders)
+    stored = max(dataset.record["StoredComponents"] for dataset in cohort.datasets)
+    fixed = LIBRARIES_MB + 0.1 * count + maps_mb(12 * cores, cohort.space.mask.size)
+    decomposing, templates = cores * (stored + 12 * order) + 60 * order, 4 * order
+    if settings.algorithm != "jpji":  # they hold all datasets, with their estimates
+        decomposing += 4 * sum(cohort.orders)
+    elif count > len(cohort.participants):  # each person's own sources recur, and get templates too
+        recurring = min(MOST_CANDIDATES, sum(cohort.orders) // 2)
+        decomposing, templates = decomposing + (4 + 3 * cores) * recurring, templates + recurring
+    # Each dataset's float64 weights in the templates, five times over.
+    weights_mb = maps_mb(10 * count * templates, stored)
+    testing = 5 * count + cores * 4 * order + order * (3 * contrasts + 12)
+    designs_mb = maps_mb(settings.n_permutations, count * (contrasts + 12) + 8 * order * contrasts)
+    return (fixed + weights_mb + maps_mb(decomposing, voxels), fixed + designs_mb + maps_mb(testing, voxels))

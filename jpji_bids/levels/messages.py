@@ -1,0 +1,85 @@
+"""What the levels say about their work and their results."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from jpji_bids.decomposition.order import OrderEstimate
+from jpji_bids.errors import counted, listed
+from jpji_bids.levels.planning import Job
+from jpji_bids.outputs import results
+from jpji_bids.outputs.cohort import Cohort
+from jpji_bids.settings import Settings
+from jpji_bids.stats.confounding import subgroup_confounds
+from jpji_bids.stats.contrasts import Contrast
+
+NEAR_RANK = 0.8
+
+log = logging.getLogger(__name__)
+
+
+def list_jobs(jobs: list[Job], needed_mb: float, settings: Settings) -> None:
+    datasets = [dataset for job in jobs for dataset in job.datasets]
+    for dataset in datasets:
+        volumes = sum(dataset.volumes(run, settings) for run in dataset.runs)
+        print(f"{dataset.name}\t{counted(len(dataset.runs), 'run')}\t{volumes} volumes")
+    print(f"{len(datasets)} datasets. Memory needed: about {needed_mb:.0f} MB.")
+
+
+def warn_of_doubtful_order(name: str, estimate: OrderEstimate) -> None:
+    if estimate.order == 0:
+        log.warning("%s: nothing stands out from the noise. One component will be used.", name)
+    elif estimate.order > NEAR_RANK * estimate.rank:
+        log.warning(
+            "%s: the order is close to the rank, as happens with data that are noise-free or were filtered "
+            "to a narrow band. Consider setting --n-components.",
+            name,
+        )
+
+
+def list_work(cohort: Cohort, contrasts: Sequence[Contrast], needed_mb: float) -> None:
+    for dataset, order in zip(cohort.datasets, cohort.orders, strict=True):
+        print(f"{dataset.name}\t{order} components")
+    for contrast in contrasts:
+        print(f"Contrast: {contrast.name}\t{len(contrast.participants)} participants")
+    print(f"{len(cohort.datasets)} datasets. Memory needed: about {needed_mb:.0f} MB.")
+
+
+def say_what_was_found(found: results.Results) -> None:
+    log.info("Sources: %s.", ", ".join(f"{count} {kind}" for kind, count in found.counts.items()))
+    if undecided := found.sources["n_undecided"].sum():
+        log.info("%d of %d answers on who holds what are undecided.", undecided, len(found.strength))
+    if confounds := subgroup_confounds(found.datasets, found.subgroups):
+        log.warning(
+            "The subgroups also differ in %s, which may be what sets them apart.", " and ".join(confounds)
+        )
+    if low := list(found.datasets["dataset"][found.datasets["flags"].str.contains("order", na=False)]):
+        log.warning(
+            "These datasets show a shared source that is not among their own components: %s. Their "
+            "desc-networks files have it; --n-components %d or more would make room.",
+            listed(low),
+            found.datasets["n_components"].max() + 2,
+        )
+    if not found.record["Converged"]:
+        log.warning(
+            "The decomposition did not converge: the maps still changed by %.3g in the last iteration. "
+            "Compare the result with another --random-seed or --n-components.",
+            found.record["Changes"][-1],
+        )
+
+
+@contextmanager
+def kept_warnings() -> Iterator[list[str]]:
+    """The report repeats the warnings, since nobody reads a cluster job's log."""
+    messages: list[str] = []
+
+    class Keeper(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            messages.append(record.getMessage())
+
+    keeper, logger = Keeper(logging.WARNING), logging.getLogger("jpji_bids")
+    logger.addHandler(keeper)
+    try:
+        yield messages
+    finally:
+        logger.removeHandler(keeper)

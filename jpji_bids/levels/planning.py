@@ -1,0 +1,191 @@
+"""From the options to the participant level's jobs, with every problem found before the long work."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from jpji_bids.errors import BadData, MissingInput, NothingMatched, Problems, listed
+from jpji_bids.files.names import Entities, common_entities, label_of, prefix_of
+from jpji_bids.inputs.events import during
+from jpji_bids.inputs.finding import RunFiles, find_runs, raw_folders
+from jpji_bids.inputs.runs import Run, read_run
+from jpji_bids.levels.locating import selection_for
+from jpji_bids.settings import Settings
+from jpji_bids.signal.cleaning import drift_count
+from jpji_bids.spaces.interface import distinct_spaces
+
+FEWEST_DIMENSIONS = 5
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Dataset:
+    entities: Entities
+    runs: tuple[Run, ...]
+    condition: str | None = None
+
+    @property
+    def name(self) -> str:
+        return prefix_of(self.entities)
+
+    def rows(self, run: Run, volumes: np.ndarray, settings: Settings) -> np.ndarray:
+        """Which of these volumes of the run belong to the dataset."""
+        if self.condition is None or run.events is None:
+            return np.ones(len(volumes), bool)
+        timings = run.events.timings.get(self.condition.casefold(), np.empty((0, 2)))
+        return during(timings, run.times(volumes), settings.hemodynamic_delay, run.repetition_time)
+
+    def volumes(self, run: Run, settings: Settings) -> int:
+        return int(self.rows(run, run.kept_volumes(run.dummy_scans or 0), settings).sum())
+
+
+@dataclass(frozen=True)
+class Job:
+    """Runs that are cleaned together, and the datasets that are cut from them."""
+
+    runs: tuple[Run, ...]
+    datasets: tuple[Dataset, ...]
+
+    @property
+    def subject(self) -> str:
+        return self.runs[0].files.entities["sub"]
+
+
+def plan_jobs(root: Path, settings: Settings, problems: Problems) -> list[Job]:
+    found = find_runs(root, selection_for(settings), settings.denoise_strategy == "ica_aroma", problems)
+    with problems.collect():
+        check_confounds_present(found, settings.denoise_strategy)
+    roots = [root, *raw_folders(settings.bids_dir, root, settings.raw_dir)]
+    runs = check_runs(found, roots, settings, problems)
+    with problems.collect():
+        signals = {run: listed(run.confounds.signals) for run in runs if run.files.confounds}
+        require_agreement(signals, "are cleaned with other confounds", "choose --denoise-strategy none")
+    with problems.collect():
+        spaces = dict(zip(runs, distinct_spaces([run.image.space for run in runs]), strict=True))
+        require_agreement(spaces, "lie on another grid", "preprocess all runs to one space and resolution")
+    together = defaultdict(list)
+    for run in runs:
+        together[run.files.bold if settings.unit == "run" else run.files.entities["sub"]].append(run)
+    jobs = []
+    for own in together.values():
+        datasets = condition_datasets(own, settings) if settings.unit == "condition" else [dataset_of(own)]
+        for dataset in datasets:
+            with problems.collect():
+                require_volumes(dataset, settings)
+        if datasets:
+            used = tuple(run for run in own if any(run in dataset.runs for dataset in datasets))
+            jobs.append(Job(used, tuple(datasets)))
+    if settings.unit == "condition" and runs:
+        with problems.collect():
+            check_conditions(jobs, runs, settings)
+    return jobs
+
+
+def check_runs(found: list[RunFiles], roots: list[Path], settings: Settings, problems: Problems) -> list[Run]:
+    runs = []
+    for files in found:
+        with problems.collect():
+            needs_events = settings.unit == "condition"
+            run = read_run(files, roots, settings.denoise_strategy, settings.mask, needs_events)
+            run = run if settings.dummy_scans is None else replace(run, dummy_scans=settings.dummy_scans)
+            require_dimensions(run, run.dummy_scans or 0, settings)
+            runs.append(run)
+    return runs
+
+
+def require_dimensions(run: Run, dummy_scans: int, settings: Settings) -> int:
+    """The rank that cleaning will leave, at the least."""
+    kept = len(run.kept_volumes(dummy_scans))
+    drifts = drift_count(max(run.image.volumes - dummy_scans, 0), run.repetition_time, settings.high_pass)
+    confounds = run.confounds.regressors.shape[1]
+    if kept - drifts - confounds < FEWEST_DIMENSIONS:
+        raise BadData(
+            f"{run.files.bold} is too short: {kept} of its {run.image.volumes} volumes are kept, and "
+            f"cleaning takes {confounds} confounds and {drifts} drifts. Leave the run out with "
+            "--bids-filter-file, or choose a lighter --denoise-strategy, --high-pass or --dummy-scans."
+        )
+    return kept - drifts - confounds
+
+
+def dataset_of(runs: Sequence[Run]) -> Dataset:
+    return Dataset(common_entities([run.files.entities for run in runs], ignoring=["desc"]), tuple(runs))
+
+
+def trial_types(runs: Sequence[Run]) -> dict[str, str]:
+    return {key: name for run in reversed(runs) if run.events for key, name in run.events.spellings.items()}
+
+
+def condition_datasets(runs: Sequence[Run], settings: Settings) -> list[Dataset]:
+    """One participant's conditions, each with the runs in which it has volumes."""
+    datasets, spellings = [], trial_types(runs)
+    for key in dict.fromkeys(name.casefold() for name in settings.conditions) or sorted(spellings):
+        everywhere = replace(dataset_of(runs), condition=spellings.get(key, key))
+        volumes = [everywhere.volumes(run, settings) for run in runs]
+        if sum(volumes) < FEWEST_DIMENSIONS:
+            subject = runs[0].files.entities["sub"]
+            log.warning("sub-%s has %d volumes of %r: too few, and left out.", subject, sum(volumes), key)
+            continue
+        own = dataset_of([run for run, count in zip(runs, volumes, strict=True) if count])
+        datasets.append(Dataset(own.entities | {"cond": label_of(key)}, own.runs, everywhere.condition))
+    return datasets
+
+
+def check_conditions(jobs: Sequence[Job], runs: Sequence[Run], settings: Settings) -> None:
+    spellings = trial_types(runs)
+    example = next(run.events.path for run in runs if run.events)
+    unknown = [name for name in settings.conditions if name.casefold() not in spellings]
+    if unknown or not jobs:
+        raise NothingMatched(
+            f"No volumes have the trial type {listed(unknown) or 'asked for'}. Events such as {example} "
+            f"have {listed(sorted(spellings.values())) or 'none'}: choose --conditions among them."
+        )
+    used = {dataset.condition.casefold() for job in jobs for dataset in job.datasets if dataset.condition}
+    labels = [label_of(name) for name in used]
+    if clashing := sorted(name for name in used if labels.count(label_of(name)) > 1):
+        raise BadData(
+            f"The trial types {listed(clashing)} differ only in punctuation, so their files would have one "
+            f"name: rename them in the events, such as {example}."
+        )
+
+
+def require_volumes(dataset: Dataset, settings: Settings) -> None:
+    rank = sum(
+        min(dataset.volumes(run, settings), require_dimensions(run, run.dummy_scans or 0, settings))
+        for run in dataset.runs
+    )
+    most = sum(dataset.volumes(run, settings) for run in dataset.runs)
+    # Confounds that repeat each other leave more than `rank`; that case is decided on the data.
+    if isinstance(settings.n_components, int) and settings.n_components > most:
+        raise too_many_components(dataset.name, rank, settings.n_components)
+
+
+def too_many_components(name: str, rank: int, asked: int) -> BadData:
+    return BadData(
+        f"{name} has rank {rank} after cleaning, too low for --n-components {asked}: "
+        f"ask for {rank} or fewer, or leave it out."
+    )
+
+
+def check_confounds_present(found: Sequence[RunFiles], strategy: str) -> None:
+    lacking = [files.bold.name for files in found if files.confounds is None]
+    if strategy == "auto" and len(lacking) == len(found):
+        log.info("No run has a confounds table, so no confounds are regressed.")
+    elif lacking and strategy != "none":
+        raise MissingInput(
+            f"No confounds table for {listed(lacking)}. Runs cleaned differently cannot be compared: "
+            "add their desc-confounds_timeseries.tsv, leave them out, or use --denoise-strategy none."
+        )
+
+
+def require_agreement(described: Mapping[Run, object], difference: str, cure: str) -> None:
+    texts = list(described.values())
+    usual = max(dict.fromkeys(texts), key=texts.count, default=None)
+    if odd := [f"{run.files.bold.name} ({text})" for run, text in described.items() if text != usual]:
+        raise BadData(
+            f"These runs {difference} than the rest ({usual}): {listed(odd)}. Leave them out, or {cure}."
+        )

@@ -1,0 +1,123 @@
+"""The participant level's record of how a dataset was made, and whether it must be made again."""
+
+import logging
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jpji_bids._version import __version__
+from jpji_bids.decomposition.order import OrderEstimate
+from jpji_bids.decomposition.reduction import PrincipalComponents
+from jpji_bids.errors import AppError
+from jpji_bids.files.content import fingerprint
+from jpji_bids.files.names import sidecar_of
+from jpji_bids.inputs.runs import Run
+from jpji_bids.levels.planning import Dataset, Job
+from jpji_bids.outputs.description import FORMAT_VERSION
+from jpji_bids.outputs.paths import Outputs
+from jpji_bids.outputs.stored import is_whole, read_stored
+from jpji_bids.settings import Settings
+
+# The record's name for each option that changes the participant level's result.
+RECORDED_OPTIONS = {
+    "SmoothingFWHM": "smoothing_fwhm",
+    "HighPass": "high_pass",
+    "Despike": "despike",
+    "DummyScans": "dummy_scans",
+    "VoxelSize": "voxel_size",
+    "OrderMethod": "order_method",
+}
+
+log = logging.getLogger(__name__)
+
+
+def settings_of(run: Run, settings: Settings) -> dict[str, Any]:
+    """What must be equal in all the datasets of a group analysis."""
+    strategy = settings.denoise_strategy
+    if strategy == "auto":
+        strategy = "simple" if run.confounds.signals else "none"
+    return {name: getattr(settings, option) for name, option in RECORDED_OPTIONS.items()} | {
+        "DenoiseStrategy": strategy,
+        "ConfoundSignals": list(run.confounds.signals),
+        "Mask": fingerprint(settings.mask) if settings.mask else None,
+        "InputDescription": run.files.entities.get("desc"),
+        "HemodynamicDelay": settings.hemodynamic_delay if settings.unit == "condition" else None,
+    }
+
+
+def relative(path: Path, root: Path) -> str:
+    """The input may be mounted anywhere, so its files go by their place within it."""
+    return path.relative_to(root).as_posix() if path.is_relative_to(root) else path.name
+
+
+def inputs_of(job: Job, root: Path, settings: Settings) -> dict[str, Any]:
+    paths: list[Path | None] = []
+    for run in job.runs:
+        paths += [run.files.bold, None if settings.mask else run.files.mask, run.files.confounds]
+        paths += [run.events.path] if run.events else []
+        if run.files.confounds and settings.denoise_strategy == "compcor":
+            paths.append(sidecar_of(run.files.confounds))
+    return {
+        "Unit": settings.unit or "subject",
+        "Settings": settings_of(job.runs[0], settings),
+        "Inputs": {relative(path, root): fingerprint(path) for path in paths if path and path.exists()},
+        "Timing": [[run.repetition_time, run.start_time] for run in job.runs],
+    }
+
+
+def record_of(
+    dataset: Dataset,
+    volumes: Mapping[Run, np.ndarray],
+    estimate: OrderEstimate,
+    reduced: PrincipalComponents,
+    root: Path,
+    settings: Settings,
+) -> dict[str, Any]:
+    return {
+        "Method": "Principal component analysis",
+        "FormatVersion": FORMAT_VERSION,
+        "SoftwareVersion": __version__,
+        "ModelOrder": min(max(estimate.order, 1), len(reduced.maps)),
+        "Rank": estimate.rank,
+        "StoredComponents": len(reduced.maps),
+        "OrderMethod": settings.order_method,
+        "OrderCandidates": estimate.curve.orders,
+        "OrderCurve": estimate.curve.values,
+        "Variances": reduced.variances[: estimate.rank],
+        "Condition": dataset.condition,
+        "Runs": [run_record(run, volumes[run], root) for run in dataset.runs],
+    }
+
+
+def run_record(run: Run, volumes: np.ndarray, root: Path) -> dict[str, Any]:
+    displacement = run.confounds.displacement
+    return {
+        "File": relative(run.files.bold, root),
+        "RepetitionTime": run.repetition_time,
+        "StartTime": run.start_time,
+        "NumberOfVolumes": run.image.volumes,
+        "Volumes": volumes,
+        "ConfoundRegressors": run.confounds.regressors.shape[1],
+        "FramewiseDisplacement": None if displacement is None else displacement.round(4),
+    }
+
+
+def is_up_to_date(job: Job, root: Path, settings: Settings) -> bool:
+    """Are all the job's datasets stored whole, from the same input and with the same settings?"""
+    expected = inputs_of(job, root, settings) | {"SoftwareVersion": __version__}
+    asked = settings.n_components if isinstance(settings.n_components, int) else 0
+    extension = job.runs[0].image.space.extension
+    for dataset in job.datasets:
+        try:
+            outputs = Outputs.of_dataset(settings.output_dir, dataset.entities, extension)
+            stored = read_stored(outputs["pca_record"])
+        except AppError:
+            return False
+        if changed := [field for field, value in expected.items() if stored.record.get(field) != value]:
+            log.info("%s is made again: its %s changed.", dataset.name, " and ".join(changed))
+            return False
+        if not is_whole(stored) or stored.record["StoredComponents"] < asked:
+            return False
+    return True

@@ -1,0 +1,112 @@
+"""One job of the participant level: from runs to stored principal components."""
+
+import logging
+from pathlib import Path
+
+import numpy as np
+
+from jpji_bids.decomposition.order import OrderEstimate, estimate_order
+from jpji_bids.decomposition.reduction import (
+    PrincipalComponents,
+    covariance,
+    principal_components,
+    stored_count,
+)
+from jpji_bids.errors import AppError, BadData, listed
+from jpji_bids.inputs.runs import FEWEST_VOXELS, Run, read_run_mask
+from jpji_bids.levels import provenance
+from jpji_bids.levels.planning import Job, require_dimensions, too_many_components
+from jpji_bids.outputs.paths import Outputs
+from jpji_bids.outputs.stored import write_stored
+from jpji_bids.settings import Settings
+from jpji_bids.signal import cleaning, joining
+
+Outcome = dict[str, OrderEstimate] | AppError  # by dataset
+
+log = logging.getLogger(__name__)
+
+
+def try_job(job: Job, root: Path, settings: Settings) -> Outcome:
+    """One bad run must not cost the other participants their results."""
+    try:
+        return run_job(job, root, settings)
+    except AppError as error:
+        return error
+
+
+def run_job(job: Job, root: Path, settings: Settings) -> dict[str, OrderEstimate]:
+    inputs = provenance.inputs_of(job, root, settings)
+    cleaned = [clean_run(run, settings) for run in job.runs]
+    mask = np.all([run.mask for run in cleaned], axis=0)
+    require_overlap(job, cleaned, mask)
+    noises, data = joining.normalise(cleaned, mask), joining.join(cleaned)
+    scale = joining.scale_to_noise(data, noises)  # one scale for all of a person's conditions
+    space = job.runs[0].image.space.resampled(settings.voxel_size).within(mask)
+    estimates = {}
+    for dataset in job.datasets:
+        rows = [dataset.rows(run, own.volumes, settings) for run, own in zip(job.runs, cleaned, strict=True)]
+        volumes = {run: own.volumes[cut] for run, own, cut in zip(job.runs, cleaned, rows, strict=True)}
+        estimate, reduced = reduce(joining.cut(data, cleaned, noises, rows), mask, scale, settings)
+        if isinstance(settings.n_components, int) and settings.n_components > estimate.rank:
+            raise too_many_components(dataset.name, estimate.rank, settings.n_components)
+        record = provenance.record_of(dataset, volumes, estimate, reduced, root, settings) | inputs
+        outputs = Outputs.of_dataset(settings.output_dir, dataset.entities, space.extension)
+        write_stored(outputs, reduced.maps, reduced.mixing, space, record)
+        estimates[dataset.name] = estimate
+    return estimates
+
+
+def clean_run(run: Run, settings: Settings) -> joining.CleanRun:
+    """Mask, smooth, drop non-steady and scrubbed volumes, despike, high-pass and regress confounds."""
+    image = run.image
+    log.debug("Cleaning %s", image.path)
+    mask = read_run_mask(run.files, image.space, settings.mask)
+    if mask is None:
+        mask = image.space.brain_mask(image, run.skull_stripped)
+    require_signal(mask, run)
+    masked = image.space.within(mask)
+    data, space, brightness = masked.smooth(image, settings.smoothing_fwhm, settings.voxel_size)
+    require_signal(space.mask, run)
+    dummy_scans = cleaning.count_non_steady(brightness) if run.dummy_scans is None else run.dummy_scans
+    require_dimensions(run, dummy_scans, settings)
+    kept = run.kept_volumes(dummy_scans)
+    data = data[dummy_scans:] if run.confounds.usable.all() else data[kept]
+    drifts = cleaning.drift_regressors(image.volumes - dummy_scans, run.repetition_time, settings.high_pass)
+    confounds = run.confounds.regressors[kept]
+    projector, dimensions = cleaning.clean(data, drifts[kept - dummy_scans], confounds, settings.despike)
+    if not projector.any():
+        raise BadData(f"{image.path} does not vary once it is cleaned: replace it, or leave the run out.")
+    return joining.CleanRun(data, space.mask, kept, projector, dimensions)
+
+
+def reduce(
+    joined: joining.Joined, mask: np.ndarray, scale: np.ndarray, settings: Settings
+) -> tuple[OrderEstimate, PrincipalComponents]:
+    """Estimate the order where the noise is white, then keep the leading principal components."""
+    data, between_rows = joined.data, covariance(joined.data)
+    estimate = estimate_order(
+        data, settings.order_method, mask, joined.dimensions, joined.whitener, between_rows, joined.filtered
+    )
+    asked = settings.n_components if isinstance(settings.n_components, int) else 0
+    count = min(estimate.rank, max(stored_count(estimate.order), asked))
+    if estimate.order == estimate.rank:  # there was no noise to scale to
+        return estimate, principal_components(data * scale, count)
+    return estimate, principal_components(data, count, between_rows)
+
+
+def require_signal(mask: np.ndarray, run: Run) -> None:
+    if mask.sum() < FEWEST_VOXELS:
+        raise BadData(
+            f"{run.files.bold} has {mask.sum()} voxels in its mask that vary and are never NaN. "
+            "Check the image, the mask and --voxel-size, or leave the run out."
+        )
+
+
+def require_overlap(job: Job, cleaned: list[joining.CleanRun], mask: np.ndarray) -> None:
+    sizes = [int(run.mask.sum()) for run in cleaned]
+    if mask.sum() < max(sizes) / 2:
+        runs = listed(f"{run.files.bold.name} ({size})" for run, size in zip(job.runs, sizes, strict=True))
+        raise BadData(
+            f"These runs have only {mask.sum()} usable voxels in common: {runs}. "
+            "Check their masks, or leave the small one out with --bids-filter-file."
+        )

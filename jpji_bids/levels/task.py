@@ -1,0 +1,69 @@
+"""How each dataset's time courses follow its events."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from jpji_bids.errors import AppError, listed
+from jpji_bids.inputs.events import Events, find_events, read_events
+from jpji_bids.networks.courses import condition_level, expected_response, task_correlation
+from jpji_bids.outputs.stored import Stored
+
+MOST_TRIAL_TYPES = 24
+
+log = logging.getLogger(__name__)
+
+
+def task_effects(
+    datasets: Sequence[Stored],
+    conditions: Sequence[str],
+    courses: Sequence[np.ndarray],
+    folders: Sequence[Path],
+) -> dict[str, np.ndarray]:
+    """By trial type, datasets x sources of correlations; NaN where a dataset lacks the trial type."""
+    shape = len(datasets), courses[0].shape[1]
+    effects: dict[str, np.ndarray] = defaultdict(lambda: np.full(shape, np.nan))
+    if datasets[0].condition is not None:
+        for k, (condition, own) in enumerate(zip(conditions, courses, strict=True)):
+            effects[condition][k] = condition_level(own)
+        return dict(sorted(effects.items()))
+    try:
+        events = [events_of(dataset, folders) for dataset in datasets]
+    except AppError as error:
+        log.warning("The time courses are not tested against the task. %s", error)
+        return {}
+    names = {key: name for runs in events[::-1] for run in runs if run for key, name in run.spellings.items()}
+    if len(names) > MOST_TRIAL_TYPES:
+        log.warning("The task is not tested: its events have over %d trial types.", MOST_TRIAL_TYPES)
+        return {}
+    if names and (lacking := [one.name for one, runs in zip(datasets, events, strict=True) if not any(runs)]):
+        log.warning("No events for %s, which add nothing to the task test.", listed(lacking))
+    for k, dataset in enumerate(datasets):
+        for key, correlations in dataset_effects(dataset, events[k], courses[k]).items():
+            effects[names[key]][k] = correlations
+    return dict(sorted(effects.items()))
+
+
+def events_of(dataset: Stored, folders: Sequence[Path]) -> list[Events | None]:
+    paths = (find_events(entities, folders) for entities in dataset.run_entities)
+    return [
+        read_events(path, run["NumberOfVolumes"] * run["RepetitionTime"]) if path else None
+        for path, run in zip(paths, dataset.record["Runs"], strict=True)
+    ]
+
+
+def dataset_effects(
+    dataset: Stored, events: Sequence[Events | None], courses: np.ndarray
+) -> dict[str, np.ndarray]:
+    runs = dataset.record["Runs"]
+    pieces = np.split(courses, np.cumsum([len(run["Volumes"]) for run in runs])[:-1])
+    pairs = defaultdict(list)
+    for run, own, piece in zip(runs, events, pieces, strict=True):
+        times = run["StartTime"] + run["RepetitionTime"] * np.arange(run["NumberOfVolumes"])
+        for key, timings in own.timings.items() if own else ():
+            if (timings[:, 0] < times[-1]).any():
+                pairs[key].append((piece, expected_response(timings, times)[run["Volumes"]]))
+    return {key: task_correlation(*zip(*own, strict=True)) for key, own in pairs.items()}

@@ -1,0 +1,42 @@
+"""The output folder as a BIDS derivative."""
+
+from importlib import metadata
+from pathlib import Path
+
+from jpji_bids._version import APP, __version__
+from jpji_bids.errors import BadData
+from jpji_bids.files.writing import transaction
+
+FORMAT_VERSION = 2
+LIBRARIES = ("numpy", "scipy", "nibabel", "nilearn", "pybids", "pandas", "scikit-learn")
+# What the validator does not know yet. It needs folders without a trailing slash.
+IGNORED = ("group", "*.html", "*_components.*", "*_mixing.*", "*_decomposition.json", "*_cond-*")
+
+
+def check_format(record: dict, path: Path) -> None:
+    version = record.get("FormatVersion")
+    if version not in range(1, FORMAT_VERSION + 1):
+        raise BadData(
+            f"{path} has FormatVersion {version}, and this release reads 1 to {FORMAT_VERSION}: "
+            "use the release that wrote it or a later one, or choose another output folder."
+        )
+
+
+def write_description(output_dir: Path, source: Path) -> None:
+    description = {
+        "Name": "Joint, partially joint and individual sources",
+        "BIDSVersion": "1.10.0",
+        "DatasetType": "derivative",
+        "GeneratedBy": [
+            {
+                "Name": APP,
+                "Version": __version__,
+                "Description": ", ".join(f"{name} {metadata.version(name)}" for name in LIBRARIES),
+            }
+        ],
+        "SourceDatasets": [{"URL": source.as_uri()}],
+        "FormatVersion": FORMAT_VERSION,
+    }
+    with transaction(shared=True) as files:
+        files.text(output_dir / ".bidsignore", "\n".join(IGNORED) + "\n")
+        files.json(output_dir / "dataset_description.json", description)

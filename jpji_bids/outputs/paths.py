@@ -1,0 +1,64 @@
+"""The name of every output."""
+
+import glob
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from jpji_bids.files.names import Entities, func_folder, prefix_of
+
+# An image has its space's extension.
+OUTPUT_NAMES = {
+    "pca_components": "desc-pca_components",
+    "pca_mixing": "desc-pca_mixing.tsv",
+    "pca_mask": "desc-pca_mask",
+    "pca_record": "desc-pca_decomposition.json",
+    "components": "desc-jpji_components",
+    "mixing": "desc-jpji_mixing.tsv",
+    "record": "desc-jpji_decomposition.json",
+    "networks": "desc-networks_components",
+    "networks_mixing": "desc-networks_mixing.tsv",
+    "mask": "desc-jpji_mask",
+    "sources": "desc-jpji_sources.tsv",
+    "membership": "desc-jpji_membership.tsv",
+    "strength": "desc-jpji_strength.tsv",
+    "datasets": "desc-jpji_datasets.tsv",
+    "subgroups": "desc-jpji_subgroups.tsv",
+    "features": "desc-jpji_features.tsv",
+    "tests": "desc-jpji_tests.tsv",
+    "types": "desc-jpji_types.tsv",
+    "statistics": "desc-jpji_statistics.json",
+    "summary": "summary.tsv",
+    "clusters": "clusters.tsv",
+    "fdr_clusters": "desc-fdr_clusters.tsv",
+    "report": "desc-jpji_report.html",
+}
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """The files of one dataset, of the group, or of one contrast."""
+
+    folder: Path
+    prefix: str
+    extension: str
+
+    @classmethod
+    def of_dataset(cls, output_dir: Path, entities: Entities, extension: str) -> "Outputs":
+        return cls(func_folder(output_dir, entities), prefix_of(entities), extension)
+
+    def of_contrast(self, label: str) -> "Outputs":
+        return replace(self, prefix=self.start + f"contrast-{label}")
+
+    @property
+    def start(self) -> str:
+        return f"{self.prefix}_" if self.prefix else ""
+
+    def __getitem__(self, kind: str) -> Path:
+        return self.named(OUTPUT_NAMES[kind])
+
+    def named(self, ending: str) -> Path:
+        return self.folder / (self.start + ending + self.extension * ("." not in ending))
+
+    def starting(self, text: str = "") -> list[Path]:
+        """The files that are there, whose names go on with this text."""
+        return list(self.folder.glob(glob.escape(self.start + text) + "*"))

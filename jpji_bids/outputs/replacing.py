@@ -1,0 +1,80 @@
+"""Making way for a new decomposition."""
+
+import logging
+import shutil
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from jpji_bids.errors import AppError
+from jpji_bids.files.names import label_of, parse_name, sidecar_of
+from jpji_bids.files.tables import read_json
+from jpji_bids.files.writing import writing_to
+from jpji_bids.outputs.cohort import Cohort
+from jpji_bids.outputs.description import FORMAT_VERSION
+from jpji_bids.outputs.paths import Outputs
+
+# What the group level writes for each dataset, beside its record.
+OWN_FILES = ("components", "mixing", "networks", "networks_mixing")
+
+log = logging.getLogger(__name__)
+
+
+def record_if_any(path: Path) -> dict[str, Any]:
+    try:
+        return read_json(path)
+    except AppError:
+        return {}
+
+
+def own_files(outputs: Outputs) -> list[Path]:
+    sidecars = [sidecar_of(outputs[kind]) for kind in OWN_FILES if kind.endswith("mixing")]
+    return [outputs["record"], *(outputs[kind] for kind in OWN_FILES), *sidecars]
+
+
+def remove_replaced(cohort: Cohort) -> None:
+    """Source numbers mean nothing across decompositions, so no file of the old one may stay."""
+    group, top = cohort.outputs, cohort.output_dir
+    old = record_if_any(group["record"])
+    paths = [group["record"], *group.starting("desc-"), *group.starting("contrast-")]
+    copies = {keep_if_older(paths, old, top)}
+    others = {record_if_any(one.outputs["record"]).get("Group", "") for one in cohort.datasets}
+    current = {one.outputs for one in cohort.datasets}
+    named = (parse_name(Path(f"{name}_bold")).entities for name in old.get("Datasets", []))
+    earlier = {Outputs.of_dataset(top, entities, group.extension) for entities in named}
+    for outputs in current | earlier:
+        record = record_if_any(outputs["record"])
+        if outputs in current or record.get("DecompositionID") == old.get("DecompositionID"):
+            copies.add(keep_if_older(own_files(outputs), record, top))
+            paths += own_files(outputs)
+    for folder in sorted(filter(None, copies)):
+        log.warning(
+            "The results of an earlier release are replaced, and kept in %s. Their absences depended on each "
+            "scan's quality and should not be trusted; sources are numbered anew.",
+            folder,
+        )
+    if old:
+        log.info("The earlier decomposition in %s is replaced, with its statistics.", group.folder)
+    for path in paths:
+        with writing_to(path):
+            path.unlink(missing_ok=True)
+    for other in sorted(others - {"", group["record"].name}):
+        log.warning(
+            "The datasets' own maps from %s are replaced; its group files stay. Keep both by copying the "
+            "output folder for each analysis.",
+            other,
+        )
+
+
+def keep_if_older(paths: Sequence[Path], record: dict[str, Any], top: Path) -> Path | None:
+    """Copy files that this release cannot make again, and return the folder that mirrors the output."""
+    version = record.get("FormatVersion")
+    if version not in range(1, FORMAT_VERSION):
+        return None
+    folder = top / "group" / f"format-{version}_{label_of(str(record.get('DecompositionID')))}"
+    for path in filter(Path.is_file, paths):
+        kept = folder / path.relative_to(top)
+        with writing_to(kept):
+            kept.parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(path, kept)
+    return folder

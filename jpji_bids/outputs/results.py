@@ -1,0 +1,145 @@
+"""The decomposition's files: each dataset's maps and time courses, and the group's maps and tables."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jpji_bids._version import __version__
+from jpji_bids.files.content import fingerprint
+from jpji_bids.files.tables import read_json
+from jpji_bids.files.writing import FORMULA, transaction
+from jpji_bids.outputs.cohort import Cohort
+from jpji_bids.outputs.columns import COLUMNS
+from jpji_bids.outputs.description import FORMAT_VERSION, check_format
+from jpji_bids.outputs.paths import Outputs
+from jpji_bids.outputs.replacing import OWN_FILES, record_if_any
+from jpji_bids.outputs.stored import file_sizes, write_mask, write_mixing
+from jpji_bids.spaces import open_image
+from jpji_bids.spaces.interface import Space
+
+METHOD = "Joint, partially joint and individual independent component analysis"
+TABLES = ("sources", "membership", "strength", "datasets", "subgroups")
+TEXT_COLUMNS = ["dataset", "participant_id", "condition", "group", "flags", "contrast", "comparison", "term"]
+TEXT_COLUMNS += ["peak_region", "regions"]
+
+Mixture = tuple[np.ndarray, np.ndarray]  # maps, and their time courses
+
+
+@dataclass(frozen=True)
+class Results:
+    """A decomposition, as read back from its files."""
+
+    record: dict[str, Any]
+    maps: np.ndarray  # shared sources x voxels
+    sources: pd.DataFrame
+    membership: pd.DataFrame
+    strength: pd.DataFrame
+    datasets: pd.DataFrame
+    subgroups: pd.DataFrame
+
+    def matrix(self, column: str, dtype: type = float) -> np.ndarray:
+        """A column of the strength table, as datasets x sources."""
+        return self.strength[column].to_numpy(dtype).reshape(len(self.datasets), len(self.sources))
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """Of the sources, by type."""
+        types = [*self.sources["type"], *(kind for kind in self.membership["type"] if kind == "individual")]
+        return {kind: types.count(kind) for kind in ("joint", "partial", "individual")}
+
+    @property
+    def decided(self) -> np.ndarray:
+        """Datasets x sources: 1 for holds, 0 for lacks and NaN for undecided."""
+        return np.where(self.matrix("presence", object) == "undecided", np.nan, self.matrix("member"))
+
+    @property
+    def likely(self) -> np.ndarray:
+        """Datasets x sources: holding is more likely than not."""
+        return (self.decided == 1) | (self.matrix("confidence") > 0.5)
+
+    def source_ids(self) -> list[np.ndarray]:
+        return [own.to_numpy() for _, own in self.membership.groupby("dataset", sort=False)["source"]]
+
+
+def is_written(cohort: Cohort, identifier: str) -> bool:
+    """Are this decomposition's files all there, and as they were written?"""
+    record = record_if_any(cohort.outputs["record"])
+    if record:
+        check_format(record, cohort.outputs["record"])
+    if record.get("DecompositionID") != identifier or record["Files"] != checksums(cohort.outputs):
+        return False
+    owns = ((dataset.outputs, record_if_any(dataset.outputs["record"])) for dataset in cohort.datasets)
+    return all(
+        own.get("DecompositionID") == identifier and own["FileSizes"] == file_sizes(at, OWN_FILES)
+        for at, own in owns
+    )
+
+
+def checksums(outputs: Outputs) -> dict[str, str]:
+    kinds = (*TABLES, "components", "mask")
+    return {kind: fingerprint(outputs[kind]) for kind in kinds if outputs[kind].is_file()}
+
+
+def record_start(identifier: str, algorithm: str, seed: int) -> dict[str, Any]:
+    """What the group's record and every dataset's begin with."""
+    versions = {"Method": METHOD, "FormatVersion": FORMAT_VERSION, "SoftwareVersion": __version__}
+    return versions | {"DecompositionID": identifier, "Algorithm": algorithm, "RandomSeed": seed}
+
+
+def write_dataset(
+    outputs: Outputs, space: Space, own: Mixture, networks: Mixture | None, record: dict
+) -> None:
+    with transaction() as files:
+        space.write(files, outputs["components"], own[0])
+        write_mixing(files, outputs["mixing"], own[1], "jpji")
+        if networks:
+            space.write(files, outputs["networks"], networks[0])
+            write_mixing(files, outputs["networks_mixing"], networks[1], "source")
+        sizes = files.sizes({kind: outputs[kind] for kind in OWN_FILES})
+        files.json(outputs["record"], record | {"FileSizes": sizes})
+
+
+def write_group(cohort: Cohort, maps: np.ndarray, tables: Mapping[str, pd.DataFrame], record: dict) -> None:
+    with transaction() as files:
+        write_mask(files, cohort.outputs["mask"], cohort.space)
+        if len(maps):
+            cohort.space.write(files, cohort.outputs["components"], maps)
+        for kind in TABLES:
+            files.table(cohort.outputs[kind], tables[kind], COLUMNS)
+    with transaction() as files:
+        files.json(cohort.outputs["record"], record | {"Files": checksums(cohort.outputs)})
+
+
+def read_own_table(path: Path) -> pd.DataFrame:
+    text = dict.fromkeys(TEXT_COLUMNS, str)
+    table = pd.read_csv(path, sep="\t", dtype=text, na_values=["n/a"], keep_default_na=False)
+    for column in table.columns.intersection(TEXT_COLUMNS):  # without the guard against formulas
+        table[column] = table[column].str.replace(f"^'(?={FORMULA.pattern})", "", regex=True)
+    return table
+
+
+def read_results(cohort: Cohort) -> Results:
+    outputs, record = cohort.outputs, read_json(cohort.outputs["record"])
+    maps = np.empty((0, cohort.space.size), np.float32)
+    if record["SharedSources"]:
+        maps = cohort.space.read(open_image(outputs["components"]))
+    check_format(record, outputs["record"])
+    results = Results(record, maps, *(read_own_table(outputs[kind]) for kind in TABLES))
+    return from_format_1(results) if record["FormatVersion"] == 1 else results
+
+
+def from_format_1(old: Results) -> Results:
+    """It had no undecided answer, and no measure of quality."""
+    strength = old.strength.assign(presence=np.where(old.strength["member"] > 0, "holds", "lacks"))
+    return replace(
+        old,
+        record=old.record | {"Splits": 0},
+        sources=old.sources.assign(n_lacking=len(old.datasets) - old.sources["n_datasets"], n_undecided=0),
+        membership=old.membership.merge(strength[["dataset", "source", "presence"]], how="left"),
+        strength=strength,
+        datasets=old.datasets.assign(quality=np.nan),
+    )

@@ -1,0 +1,89 @@
+"""The statistics' maps and cluster tables, under nilearn's names. Volume s of a map is source s."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jpji_bids.files.names import label_of, sidecar_of
+from jpji_bids.files.writing import Transaction, transaction
+from jpji_bids.outputs.cohort import Cohort
+from jpji_bids.outputs.columns import COLUMNS
+from jpji_bids.outputs.description import FORMAT_VERSION
+from jpji_bids.outputs.paths import Outputs
+from jpji_bids.spaces.interface import Space
+
+LONGEST_LABEL = 100
+TEST_COLUMNS = ["source", "contrast", "test", "term", "effect", "statistic", "p", "p_corrected", "p_study"]
+TEST_COLUMNS += ["n_participants", "comparison"]
+
+BySource = Mapping[int, np.ndarray]
+
+
+def labels_of(names: Sequence[str]) -> list[str]:
+    """File labels for users' text, which differ even on a file system that ignores case."""
+    plain = [label_of(name, LONGEST_LABEL).casefold() for name in names]
+    pairs = zip(names, plain, strict=True)
+    return [label_of(name, LONGEST_LABEL, tagged=plain.count(label) > 1) for name, label in pairs]
+
+
+def write_statmap(
+    files: Transaction, path: Path, maps: BySource, count: int, space: Space, **about: Any
+) -> None:
+    stack = np.zeros((count, space.size), np.float32)
+    for source, values in maps.items():
+        stack[source] = values
+    space.write(files, path, stack)
+    files.json(sidecar_of(path), about)
+
+
+def write_contrast(
+    cohort: Cohort,
+    label: str,
+    maps: Mapping[str, BySource],
+    tables: Mapping[str, pd.DataFrame],
+    count: int,
+    alpha: float,
+    **about: Any,
+) -> None:
+    """The last of the `tables` vouches for the contrast's files. `about` goes into the maps' sidecars."""
+    outputs, stat = cohort.outputs.of_contrast(label), "t" if about["DegreesOfFreedom"][0] == 1 else "F"
+    kinds = {
+        "effect": ("effect", COLUMNS["effect"]),
+        "statistic": (stat, "Not thresholded."),
+        "logp": ("logp_desc-fwe", "-log10 of p_corrected."),
+        "fwe": (f"{stat}_desc-fwe", f"Where p_corrected is at most {alpha}."),
+        "fdr": (f"{stat}_desc-fdr", f"The paper's test: parametric, FDR {alpha} within each source."),
+    }
+    with transaction() as files:
+        files.obsolete += outputs.starting()
+        for kind, (name, meaning) in kinds.items() if maps else ():
+            path = outputs.named(f"stat-{name}_statmap")
+            write_statmap(files, path, maps[kind], count, cohort.space, **about, Description=meaning)
+        for kind, table in tables.items():
+            files.table(outputs[kind], table, COLUMNS)
+
+
+def write_summary(outputs: Outputs, tables: Mapping[str, pd.DataFrame], record: dict[str, Any]) -> None:
+    with transaction() as files:
+        files.obsolete.append(outputs["report"])
+        for kind, table in tables.items():
+            files.table(outputs[kind], table, COLUMNS)
+        files.json(outputs["statistics"], {"FormatVersion": FORMAT_VERSION} | record)
+
+
+def write_means(means: Mapping[str, BySource], count: int, cohort: Cohort, alpha: float) -> dict[str, str]:
+    """`means` goes by the name of the group, then by source. Returns each group's file name."""
+    written = {}
+    meaning = (
+        f"Descriptive only: the participants' mean map, where a one-sample t test passes at FDR {alpha}. "
+        "The maps were aligned to resemble each other, so this is no evidence for the source."
+    )
+    with transaction() as files:
+        for name, label in zip(means, labels_of([f"mean of {name}" for name in means]), strict=True):
+            path = cohort.outputs.of_contrast(label).named("stat-effect_desc-descriptive_statmap")
+            write_statmap(files, path, means[name], count, cohort.space, Group=name, Description=meaning)
+            written[name] = path.name
+    return written

@@ -1,0 +1,142 @@
+"""What the participant level stores for each dataset, and the group level reads."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jpji_bids.errors import BadData
+from jpji_bids.files.content import damaged, require_content
+from jpji_bids.files.names import Entities, natural_order, parse_name, sidecar_of
+from jpji_bids.files.tables import read_json
+from jpji_bids.files.writing import Transaction, transaction
+from jpji_bids.outputs.description import check_format
+from jpji_bids.outputs.paths import Outputs
+from jpji_bids.spaces import READERS, open_image
+from jpji_bids.spaces.interface import Image, Space
+
+RECORD_FIELDS = ["ModelOrder", "Rank", "StoredComponents", "Settings", "Runs", "Inputs", "Unit", "Condition"]
+RECORD_FIELDS += ["Variances"]
+DATA_FILES = ("pca_components", "pca_mixing", "pca_mask")
+
+
+@dataclass(frozen=True, eq=False)
+class Stored:
+    """One dataset's participant-level output. `record` is its decomposition.json."""
+
+    entities: Entities
+    outputs: Outputs
+    record: dict[str, Any]
+
+    @property
+    def name(self) -> str:
+        return self.outputs.prefix
+
+    @property
+    def participant(self) -> str:
+        return f"sub-{self.entities['sub']}"
+
+    @property
+    def condition(self) -> str | None:
+        return self.record["Condition"]
+
+    @property
+    def run_entities(self) -> list[Entities]:
+        return [parse_name(Path(run["File"])).entities for run in self.record["Runs"]]
+
+    @property
+    def volumes(self) -> int:
+        return sum(len(run["Volumes"]) for run in self.record["Runs"])
+
+    def displacement(self) -> np.ndarray | None:
+        """Framewise, in mm, at the dataset's volumes."""
+        runs = self.record["Runs"]
+        if any(run["FramewiseDisplacement"] is None for run in runs):
+            return None
+        return np.concatenate([np.take(run["FramewiseDisplacement"], run["Volumes"]) for run in runs])
+
+    def components(self) -> Image:
+        image = open_image(self.outputs["pca_components"])
+        if image.volumes != self.record["StoredComponents"]:
+            raise damaged(image.path, "its decomposition.json counts other components")
+        return image
+
+    def space(self) -> Space:
+        image = open_image(self.outputs["pca_mask"])
+        return image.space.within(image.only_volume() > 0)
+
+    def mixing(self) -> np.ndarray:
+        return read_mixing(self.outputs["pca_mixing"], (self.volumes, self.record["StoredComponents"]))
+
+    def scores(self, space: Space) -> np.ndarray:
+        """The components at their true sizes: the cleaned data, seen along orthonormal time courses."""
+        maps = space.read(self.components())
+        maps *= np.sqrt(self.record["Variances"][: len(maps)], dtype=np.float32)[:, None]
+        return maps
+
+    def time_courses(self, weights: np.ndarray) -> np.ndarray:
+        """From weights on the rows of `scores` to time."""
+        return self.mixing() / np.sqrt(self.record["Variances"][: len(weights)]) @ weights
+
+
+def stored_records(output_dir: Path, subject: str = "*") -> list[Path]:
+    patterns = (f"sub-{subject}/{level}func/sub-*_desc-pca_decomposition.json" for level in ("", "ses-*/"))
+    paths = (path for pattern in patterns for path in output_dir.glob(pattern))
+    return sorted(paths, key=lambda path: natural_order(path.name))
+
+
+def read_stored(record_path: Path) -> Stored:
+    record = read_json(record_path)
+    check_format(record, record_path)
+    if absent := [field for field in RECORD_FIELDS if field not in record]:
+        raise BadData(f"{record_path} lacks {absent[0]}: run the participant level again.")
+    entities = {key: value for key, value in parse_name(record_path).entities.items() if key != "desc"}
+    prefix = record_path.name.rsplit("_desc-", 1)[0]
+    formats = [Outputs(record_path.parent, prefix, extension) for extension in READERS]
+    return Stored(entities, max(formats, key=lambda outputs: outputs["pca_components"].exists()), record)
+
+
+def write_stored(outputs: Outputs, maps: np.ndarray, mixing: np.ndarray, space: Space, record: dict) -> None:
+    with transaction() as files:
+        space.write(files, outputs["pca_components"], maps)
+        write_mixing(files, outputs["pca_mixing"], mixing, "pca")
+        write_mask(files, outputs["pca_mask"], space)
+        sizes = files.sizes({kind: outputs[kind] for kind in DATA_FILES})
+        files.json(outputs["pca_record"], record | {"FileSizes": sizes})
+
+
+def file_sizes(outputs: Outputs, kinds: Sequence[str]) -> dict[str, int]:
+    return {kind: outputs[kind].stat().st_size for kind in kinds if outputs[kind].is_file()}
+
+
+def is_whole(stored: Stored) -> bool:
+    return file_sizes(stored.outputs, DATA_FILES) == stored.record.get("FileSizes")
+
+
+def write_mask(files: Transaction, path: Path, space: Space) -> None:
+    space.write(files, path, np.ones(space.size, bool))
+    sidecar = {"Type": "Brain", "Description": "The voxels that were analysed."}
+    resolution = {"Resolution": str(space)} if "res" in parse_name(path).entities else {}
+    files.json(sidecar_of(path), sidecar | resolution)
+
+
+def write_mixing(files: Transaction, path: Path, mixing: np.ndarray, method: str) -> None:
+    digits = max(2, len(str(mixing.shape[1] - 1)))
+    names = [f"{method}_{index:0{digits}d}" for index in range(mixing.shape[1])]
+    meanings = {name: f"Time course of volume {n} of the components image." for n, name in enumerate(names)}
+    with files.open(path) as file:
+        np.savetxt(file, mixing, "%.8g", "\t", header="\t".join(names), comments="")
+    files.json(sidecar_of(path), {name: {"Description": meaning} for name, meaning in meanings.items()})
+
+
+def read_mixing(path: Path, shape: tuple[int, int]) -> np.ndarray:
+    require_content(path)
+    try:
+        mixing = np.loadtxt(path, delimiter="\t", skiprows=1, ndmin=2)
+    except ValueError as error:
+        raise damaged(path, error) from error
+    if mixing.shape != shape or not np.isfinite(mixing).all():
+        raise damaged(path, f"{shape[0]} rows of {shape[1]} numbers were expected")
+    return mixing

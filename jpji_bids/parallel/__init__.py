@@ -1,0 +1,1 @@
+"""Threads, pools, Dask, cores and memory."""

@@ -1,0 +1,90 @@
+"""How an engine reaches the datasets, which may lie in memory, on disk or on other machines.
+
+The engine sends a function to the datasets, and only its arguments and results travel. Such a function
+is defined at the top of a module, takes one dataset first, and changes none of its arguments: a
+worker may die, and the call is then repeated elsewhere.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from itertools import chain
+from typing import Any, Protocol
+
+import numpy as np
+
+from jpji_bids.parallel.threads import Result, in_threads
+
+# Sums are taken batch by batch, so their rounding does not depend on the number of workers.
+BATCH = 8
+
+
+class Pool(Protocol):
+    """Dataset k gets `function(dataset, *(own[k] for own in each), **shared)`.
+
+    A dataset has all its stored components, which are at least as many as its model order.
+    """
+
+    @property
+    def orders(self) -> Sequence[int]: ...
+
+    def map(self, function: Callable[..., Result], *each: Sequence, **shared: Any) -> list[Result]:
+        """Every dataset's result, which should be small."""
+
+    def sum(self, function: Callable[..., np.ndarray], *each: Sequence, **shared: Any) -> np.ndarray:
+        """The sum of the results, which may be as large as a set of maps."""
+
+    def subset(self, chosen: Sequence[int]) -> "Pool":
+        """These datasets, given in rising order. They stay where they are."""
+
+
+class Chosen(Sequence):
+    """Some of a sequence, without reading it."""
+
+    def __init__(self, items: Sequence, chosen: Sequence[int]) -> None:
+        self.items, self.chosen = items, chosen
+
+    def __len__(self) -> int:
+        return len(self.chosen)
+
+    def __getitem__(self, k: Any) -> Any:
+        return self.items[self.chosen[k]]
+
+
+class LocalPool:
+    """Datasets on this machine. The sequence may read each from disk when it is asked for."""
+
+    def __init__(self, datasets: Sequence, orders: Sequence[int], cores: int = 1) -> None:
+        self.datasets, self.orders, self.cores = datasets, orders, cores
+
+    def map(self, function: Callable[..., Result], *each: Sequence, **shared: Any) -> list[Result]:
+        def one(k: int) -> Result:
+            return function(self.datasets[k], *(own[k] for own in each), **shared)
+
+        return list(in_threads(one, range(len(self.orders)), self.cores))
+
+    def sum(self, function: Callable[..., np.ndarray], *each: Sequence, **shared: Any) -> np.ndarray:
+        def one(batch: range) -> np.ndarray:
+            return batch_total(function(self.datasets[k], *(own[k] for own in each), **shared) for k in batch)
+
+        subtotals = in_threads(one, batches(len(self.orders)), self.cores)
+        first = next(subtotals)
+        return total(chain([first], subtotals)).astype(first.dtype)
+
+    def subset(self, chosen: Sequence[int]) -> "LocalPool":
+        return LocalPool(Chosen(self.datasets, chosen), [self.orders[k] for k in chosen], self.cores)
+
+
+def batches(count: int) -> list[range]:
+    return [range(start, min(start + BATCH, count)) for start in range(0, count, BATCH)]
+
+
+def total(subtotals: Iterable[np.ndarray]) -> np.ndarray:
+    """In float64, so that the order in which float32 batches arrive leaves no trace."""
+    return batch_total(subtotals, np.float64)
+
+
+def batch_total(arrays: Iterable[np.ndarray], dtype: type | None = None) -> np.ndarray:
+    stream = iter(arrays)
+    result: np.ndarray = np.array(next(stream), dtype)
+    for array in stream:
+        result += array
+    return result

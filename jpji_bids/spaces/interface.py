@@ -1,0 +1,118 @@
+"""What a format must provide."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import ClassVar, Self
+
+import numpy as np
+
+from jpji_bids.errors import BadData
+from jpji_bids.files.writing import Transaction
+
+Sampler = Callable[[np.ndarray], np.ndarray]  # from points x 3, in mm, to the values there
+
+
+@dataclass(frozen=True, eq=False)
+class Image(ABC):
+    """A file whose header has been read."""
+
+    path: Path
+    space: "Space"  # with every place in its mask
+    volumes: int
+    time_step: float  # the header's, in `time_unit`
+    time_unit: str
+
+    @abstractmethod
+    def stream(self) -> Iterator[np.ndarray]:
+        """Each volume in turn, in the shape of a mask. It is only valid until the next is asked for."""
+
+    def only_volume(self) -> np.ndarray:
+        if self.volumes != 1:
+            raise BadData(f"{self.path} has {self.volumes} volumes: a 3-D image is needed here.")
+        return [volume.copy() for volume in self.stream()][0]  # noqa: RUF015 (reads on to the checksum)
+
+
+@dataclass(frozen=True, eq=False)
+class Space(ABC):
+    """The places of an image, and those among them that are an array's columns."""
+
+    mask: np.ndarray  # its True cells, in C order, are the columns; the order criteria take its neighbours
+    extension: ClassVar[str]  # of the images that it writes
+
+    @cached_property
+    def size(self) -> int:
+        return int(self.mask.sum())
+
+    @cached_property
+    def stored_places(self) -> np.ndarray:
+        """Where the columns lie in a volume whose first axis is fastest, as in a file."""
+        return np.ravel_multi_index(np.nonzero(self.mask), self.mask.shape, order="F")
+
+    def within(self, mask: np.ndarray) -> Self:
+        return replace(self, mask=mask)
+
+    def read(self, image: Image) -> np.ndarray:
+        """Volumes x columns, as float32."""
+        maps = np.empty((image.volumes, self.size), np.float32)
+        for index, volume in enumerate(image.stream()):
+            maps[index] = volume.ravel(order="F").take(self.stored_places)
+        return maps
+
+    @abstractmethod
+    def write(self, files: Transaction, path: Path, maps: np.ndarray) -> None:
+        """Maps x columns, or one map; zero outside the mask. Booleans become bytes, the rest float32."""
+
+    @abstractmethod
+    def matches(self, other: "Space") -> bool:
+        """Are the places the same, whatever the masks?"""
+
+    @abstractmethod
+    def __str__(self) -> str:
+        """The places, for messages."""
+
+    @abstractmethod
+    def nearest_values(self, image: Image) -> np.ndarray:
+        """A mask or an atlas at every place, though it may have other places itself."""
+
+    @abstractmethod
+    def brain_mask(self, run: Image, skull_stripped: bool) -> np.ndarray:
+        """For a run that comes without one."""
+
+    @abstractmethod
+    def resampled(self, size: float | None) -> "Space":
+        """All the places that `smooth` would give."""
+
+    @abstractmethod
+    def smooth(self, run: Image, fwhm: float, size: float | None) -> tuple[np.ndarray, "Space", np.ndarray]:
+        """Time x columns, their space, and each volume's brightness. Constant and NaN columns are dropped."""
+
+    @abstractmethod
+    def clusters(self, chosen: np.ndarray) -> np.ndarray:
+        """For each column, a number from 1 that the chosen share with their chosen neighbours; else 0."""
+
+    @abstractmethod
+    def edge(self, depth: float) -> np.ndarray:
+        """For each column, whether it lies in the mask's outer layer of about so many mm."""
+
+    @abstractmethod
+    def positions(self) -> np.ndarray:
+        """Columns x 3, in mm."""
+
+    @abstractmethod
+    def extents(self) -> np.ndarray:
+        """For each column, the volume or area that it stands for."""
+
+    @abstractmethod
+    def sampler(self, values: np.ndarray, smooth: bool) -> Sampler:
+        """For drawing one map."""
+
+
+def distinct_spaces(spaces: Sequence[Space]) -> list[Space]:
+    """For each of the spaces, the first that matches it. These can be counted."""
+    known: list[Space] = []
+    for space in spaces:
+        known += [] if any(map(space.matches, known)) else [space]
+    return [next(filter(space.matches, known)) for space in spaces]

@@ -1,0 +1,128 @@
+"""Voxels on a grid, in NIfTI files."""
+
+from dataclasses import dataclass
+from functools import cache, partial
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from nibabel.affines import apply_affine
+from nibabel.processing import resample_from_to
+from scipy import ndimage
+
+from jpji_bids.errors import BadData
+from jpji_bids.files.writing import Transaction
+from jpji_bids.spaces.interface import Image, Sampler, Space
+from jpji_bids.spaces.volume import masks, nifti, smoothing
+
+GRID_TOLERANCE = 0.05  # of a voxel; affines that differ by rounding stay within it
+ALIGNED = 2  # NIfTI's code for an unnamed space
+
+
+@dataclass(frozen=True, eq=False)
+class Volume(Space):
+    affine: np.ndarray
+    space_code: int = ALIGNED
+    extension = ".nii.gz"
+
+    @property
+    def voxel_sizes(self) -> np.ndarray:
+        return np.linalg.norm(self.affine[:3, :3], axis=0)
+
+    def filled(self, values: np.ndarray, dtype: type) -> np.ndarray:
+        volume: np.ndarray = np.zeros(self.mask.size, dtype)
+        volume[self.stored_places] = values
+        return volume.reshape(self.mask.shape, order="F")
+
+    def header(self, maps: np.ndarray) -> nib.Nifti1Header:
+        header = nib.Nifti1Header()
+        header.set_data_shape((*self.mask.shape, *maps.shape[:-1]))
+        header.set_data_dtype(np.uint8 if maps.dtype == bool else np.float32)
+        header.set_qform(self.affine, self.space_code)
+        header.set_sform(self.affine, self.space_code)
+        header.set_xyzt_units("mm")
+        return header
+
+    def write(self, files: Transaction, path: Path, maps: np.ndarray, header: Any = None) -> None:
+        header = header or self.header(maps)
+        with files.open(path) as file:
+            volumes = (self.filled(row, header.get_data_dtype()).T for row in np.atleast_2d(maps))
+            nifti.write_volumes(file, volumes, header)
+
+    def matches(self, other: Space) -> bool:
+        if not isinstance(other, Volume) or self.mask.shape != other.mask.shape:
+            return False
+        corners = np.array([[*corner, 1] for corner in product(*((0, size) for size in self.mask.shape))])
+        apart = np.linalg.norm(corners @ (self.affine - other.affine).T, axis=1).max()
+        return apart < GRID_TOLERANCE * self.voxel_sizes.min()
+
+    def __str__(self) -> str:
+        sizes = "x".join(f"{size:.3g}" for size in self.voxel_sizes)
+        origin = ", ".join(f"{value:.4g}" for value in self.affine[:3, 3])
+        axes = "".join(map(str, nib.aff2axcodes(self.affine)))
+        return f"{'x'.join(map(str, self.mask.shape))} voxels of {sizes} mm, {axes}, from ({origin})"
+
+    def nearest_values(self, image: Image) -> np.ndarray:
+        if not isinstance(image.space, Volume):
+            raise BadData(f"{image.path} is not a volume, as the runs are: give a NIfTI image.")
+        values = np.nan_to_num(image.only_volume().astype(np.float32))
+        if image.space.matches(self):
+            return values
+        source, target = nib.Nifti1Image(values, image.space.affine), (self.mask.shape, self.affine)
+        return np.asarray(resample_from_to(source, target, order=0).dataobj)
+
+    def brain_mask(self, run: Image, skull_stripped: bool) -> np.ndarray:
+        return masks.compute_mask(run.stream(), skull_stripped)
+
+    def resampled(self, size: float | None) -> "Volume":
+        shape, affine = smoothing.resampled_grid(self.mask.shape, self.affine, size)
+        return Volume(np.broadcast_to(True, shape), affine, self.space_code)
+
+    def smooth(self, run: Image, fwhm: float, size: float | None) -> tuple[np.ndarray, Space, np.ndarray]:
+        volumes = run.stream()
+        data, mask, level = smoothing.smooth_series(volumes, run.volumes, self.mask, self.affine, fwhm, size)
+        return data, self.resampled(size).within(mask), level
+
+    def clusters(self, chosen: np.ndarray) -> np.ndarray:
+        """Neighbours share a face."""
+        return ndimage.label(self.filled(chosen, bool))[0][self.mask]
+
+    def edge(self, depth: float) -> np.ndarray:
+        thick = np.array(self.mask.shape) > 2  # a single slice has no edge above or below
+        padded = np.pad(self.mask, [(int(t), int(t)) for t in thick])
+        depths = ndimage.distance_transform_edt(padded, self.voxel_sizes)[padded]
+        return depths <= max(depth, self.voxel_sizes[thick].max(initial=0)) * 1.001
+
+    def positions(self) -> np.ndarray:
+        return apply_affine(self.affine, np.argwhere(self.mask))
+
+    def extents(self) -> np.ndarray:
+        return np.full(self.size, abs(np.linalg.det(self.affine[:3, :3])))
+
+    def sampler(self, values: np.ndarray, smooth: bool) -> Sampler:
+        return partial(sample, self.filled(values, np.float32), self.affine, int(smooth))
+
+
+def open_nifti(path: Path) -> Image:
+    loaded, shape, unit = nifti.read_header(path)
+    code = int(loaded.header["sform_code"]) or int(loaded.header["qform_code"]) or ALIGNED
+    space = Volume(np.broadcast_to(True, shape[:3]), loaded.affine, code)
+    image = nifti.Nifti(path, space, shape[3], float(loaded.header["pixdim"][4]), unit, loaded.dataobj)
+    nifti.check_length(image)
+    return image
+
+
+def sample(volume: np.ndarray, affine: np.ndarray, order: int, points: np.ndarray) -> np.ndarray:
+    indices = np.moveaxis(apply_affine(np.linalg.inv(affine), points), -1, 0)
+    return ndimage.map_coordinates(volume, indices, np.float32, order, "grid-constant")
+
+
+@cache
+def mni_brain() -> Sampler:
+    """The MNI152 brain that comes with nilearn, as grey levels."""
+    from nilearn.datasets import load_mni152_template  # slow to import
+
+    image = load_mni152_template(resolution=1)
+    return partial(sample, (205 * np.asarray(image.dataobj)).astype(np.uint8), image.affine, 1)

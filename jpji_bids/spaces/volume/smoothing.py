@@ -1,0 +1,115 @@
+"""Smoothing and resampling. Both act on each axis alone, so each axis needs one matrix product.
+
+That is several times as fast as scipy.ndimage.gaussian_filter, which it is tested against.
+"""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+from scipy.ndimage import find_objects, gaussian_filter1d
+
+FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
+BAND_ROWS = 12
+
+
+def resampled_grid(
+    shape: tuple[int, ...], affine: np.ndarray, size: float | None
+) -> tuple[tuple[int, ...], np.ndarray]:
+    """The grid of cubic voxels that has the same first voxel and axes."""
+    if size is None:
+        return shape, affine
+    steps = np.round(size / np.linalg.norm(affine[:3, :3], axis=0), 4)
+    new_shape = tuple(int((length - 1) / step + 0.01) + 1 for length, step in zip(shape, steps, strict=True))
+    return new_shape, affine @ np.diag([*steps, 1.0])
+
+
+def smoothing_matrix(length: int, sigma: float) -> np.ndarray:
+    identity = np.eye(length)
+    return gaussian_filter1d(identity, sigma, axis=0, mode="constant") if sigma > 0 else identity
+
+
+def resampling_matrix(length: int, new_length: int, step: float) -> np.ndarray:
+    """Linear interpolation, widened to the new voxel so that every old voxel counts."""
+    distance = np.abs(step * np.arange(new_length)[:, None] - np.arange(length))
+    weights = np.maximum(1 - distance / max(step, 1.0), 0)
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+def bands(matrix: np.ndarray) -> list[tuple[slice, slice]]:
+    """Blocks of rows, each with the columns in which it is not zero."""
+    rows = [slice(start, start + BAND_ROWS) for start in range(0, len(matrix), BAND_ROWS)]
+    used = (np.flatnonzero(matrix[own].any(axis=0)) for own in rows)
+    return [(own, slice(columns[0], columns[-1] + 1)) for own, columns in zip(rows, used, strict=True)]
+
+
+def along_axes(matrices: list[np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
+    """A function that applies a matrix along each axis of a volume. Each call overwrites the last result."""
+    x, y, z = matrices
+    across, y_bands, z_bands = x.T.copy(), bands(y), bands(z)
+    shapes = (z.shape[1], y.shape[1]), (z.shape[1], len(y)), (len(z), len(y))
+    first, second, third = (np.empty((*shape, len(x)), x.dtype) for shape in shapes)
+
+    def apply(volume: np.ndarray) -> np.ndarray:
+        np.matmul(volume.T, across, out=first)
+        for rows, columns in y_bands:
+            np.matmul(y[rows, columns], first[:, columns], out=second[:, rows])
+        for rows, columns in z_bands:
+            planes, smoothed = second.reshape(len(second), -1), third.reshape(len(z), -1)
+            np.matmul(z[rows, columns], planes[columns], out=smoothed[rows])
+        return third.T
+
+    return apply
+
+
+def smooth_series(
+    volumes: Iterable[np.ndarray],
+    count: int,
+    mask: np.ndarray,
+    affine: np.ndarray,
+    fwhm: float,
+    size: float | None,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The smoothed time x voxel data, the mask of its columns, and each volume's mean brightness.
+
+    Nothing from outside the mask leaks in. Voxels that are constant or ever NaN leave the mask.
+    """
+    sizes = np.linalg.norm(affine[:3, :3], axis=0)
+    new_shape, new_affine = resampled_grid(mask.shape, affine, size)
+    steps = np.linalg.norm(new_affine[:3, :3], axis=0) / sizes
+    box = find_objects(mask.astype(np.uint8))[0]
+    resampling = [resampling_matrix(*axis) for axis in zip(mask.shape, new_shape, steps, strict=True)]
+    resample = along_axes(resampling)
+    new_mask = resample(mask.astype(float, order="F")) > 0.5
+    if not new_mask.any():
+        return np.empty((count, 0), np.float32), new_mask, np.zeros(count)
+    new_box = find_objects(new_mask.astype(np.uint8))[0]
+    matrices = [
+        (matrix @ smoothing_matrix(matrix.shape[1], fwhm / FWHM_PER_SIGMA / voxel))[new, old].astype(
+            np.float32
+        )
+        for matrix, voxel, old, new in zip(resampling, sizes, box, new_box, strict=True)
+    ]
+    columns = np.ravel_multi_index(np.nonzero(new_mask[new_box]), new_mask[new_box].shape, order="F")
+
+    smooth, inside = along_axes(matrices), np.asfortranarray(mask[box])
+    finite, varying = inside.copy(order="F"), np.zeros_like(inside)
+    change = np.zeros_like(inside, np.float32)
+    data, brightness = np.empty((count, len(columns)), np.float32), np.empty(count)
+    for index, volume in enumerate(volumes):
+        if index == 0:  # removing the baseline first keeps float32 precise enough
+            baseline = volume[box].astype(np.result_type(volume.dtype, np.float32), order="F")
+        with np.errstate(invalid="ignore", over="ignore"):
+            np.subtract(volume[box], baseline, out=change, where=finite)
+            brightness[index] = change.sum()
+        if not np.isfinite(brightness[index]):
+            finite &= np.isfinite(change)
+            change[~finite] = 0
+            brightness[index] = change.sum(dtype=float)
+        varying |= change != 0
+        smooth(change).ravel(order="F").take(columns, out=data[index], mode="clip")  # no bounds checks
+    brightness = (brightness + baseline[finite].sum(dtype=float)) / max(finite.sum(), 1)
+
+    valid = np.zeros(mask.shape, order="F")
+    valid[box] = finite & varying
+    kept = (resample(valid) > 0.5) & new_mask
+    return (data if kept.sum() == len(columns) else data.compress(kept[new_mask], axis=1)), kept, brightness

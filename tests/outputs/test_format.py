@@ -1,0 +1,71 @@
+"""Outputs that earlier releases stored still open. The archives must never be made again."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from studies import PATIENT_SOURCE
+
+from jpji_bids.errors import Problems
+from jpji_bids.levels.assembling import form_cohort, select_stored
+from jpji_bids.outputs.results import read_results
+from jpji_bids.report.group_page import write_report
+from jpji_bids.settings import Settings
+
+
+@pytest.fixture(params=["format-1.zip"])
+def old(app, request):
+    """Six participants with sources 0 and 1. The even-numbered ones, the patients, also have source 2."""
+    shutil.unpack_archive(Path(__file__).parents[1] / "data" / request.param, app.output)
+    rows = "".join(f"sub-0{number}\t{['patient', 'control'][number % 2]}\n" for number in range(1, 7))
+    (app.bids / "participants.tsv").write_text(f"participant_id\tgroup\n{rows}")
+    return app
+
+
+def test_group_outputs_are_read_whole(old):
+    settings = Settings(old.bids, old.output, "group")
+    cohort = form_cohort(select_stored(settings, Problems()), settings, Problems())
+    results = read_results(cohort)
+    assert list(results.sources["type"]) == ["joint", "joint", "partial"]
+    assert list(results.matrix("member")[:, old.found(PATIENT_SOURCE)]) == 3 * [0, 1]
+    assert list(results.decided[:, old.found(PATIENT_SOURCE)]) == 3 * [0, 1]
+    assert list(results.sources["n_lacking"]) == [0, 0, 3]
+    write_report(cohort, results, [])
+    assert "subgroups of 3" in old.one("group/*report.html").read_text()
+
+
+def test_participant_outputs_serve_a_new_group_level(old):
+    before = old.maps("group/*desc-jpji_components.nii.gz")[..., old.found(PATIENT_SOURCE)]
+    assert old.run("group", "--group-column", "group", "--random-seed", 1) == 0
+    assert json.loads(old.one("group/*decomposition.json").read_text())["RandomSeed"] == 1
+    after = old.maps("group/*desc-jpji_components.nii.gz")[..., old.found(PATIENT_SOURCE)]
+    assert np.corrcoef(before.ravel(), after.ravel())[0, 1] > 0.99
+    assert list(old.table("jpji_sources")["n_datasets"]) == [6, 6, 3]
+
+
+@pytest.mark.parametrize("selection", [[], ["--participant-label", "01", "02", "04"]])
+def test_an_old_group_result_is_kept_whole_before_it_is_replaced(old, caplog, selection):
+    before = old.contents()
+    assert old.run("group", "--dry-run") == 0 and old.contents() == before
+    assert old.run("group", *selection) == 0
+    folder = old.one("group/format-1_*")
+    assert str(folder) in caplog.text
+    for name, content in before.items():
+        replaced = name.startswith("group/") or "desc-jpji" in name
+        assert ((folder if replaced else old.output) / name).read_bytes() == content
+    assert json.loads(old.one("group/*decomposition.json").read_text())["FormatVersion"] == 2
+    kept = old.contents("group/format-1_*/**/*.*")
+    assert old.run("group", "--random-seed", 2) == 0
+    assert old.contents("group/format-*/**/*.*") == kept
+
+
+def test_nothing_is_replaced_if_the_copy_fails(old, monkeypatch):
+    def full_disk(*_):
+        raise OSError(28, "No space left on device")
+
+    before = old.contents()
+    monkeypatch.setattr(shutil, "copyfile", full_disk)
+    assert old.run("group") == 73
+    assert old.contents() == before

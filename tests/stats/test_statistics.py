@@ -1,0 +1,208 @@
+"""The tests against SciPy and nilearn, and their error rate."""
+
+from itertools import combinations, product
+
+import numpy as np
+import pandas as pd
+import pytest
+from nilearn.mass_univariate import permuted_ols
+from scipy import stats
+
+from jpji_bids.errors import BadData, UsageError
+from jpji_bids.spaces.volume import Volume
+from jpji_bids.stats import linear
+from jpji_bids.stats.clusters import cluster_table
+from jpji_bids.stats.confounding import confounded_by, subgroup_confounds
+from jpji_bids.stats.contrasts import GroupDesign, plan_contrasts
+from jpji_bids.stats.testing import ContrastTests, Measures
+
+
+def design_of(groups, conditions=("",), **covariates):
+    people = [f"sub-{number}" for number in range(len(groups))]
+    datasets = pd.DataFrame(product(people, conditions), columns=["participant_id", "condition"])
+    column = pd.Categorical(groups) if isinstance(groups[0], str) else groups
+    return GroupDesign(datasets, pd.DataFrame({"group": column, **covariates}, index=people), "group")
+
+
+def run_tests(contrast, strength, maps=(), permutations=4000, seed=0):
+    measures = Measures(np.ones_like(strength), strength, {})
+    tests = ContrastTests(contrast, permutations, seed)
+    tests.add_measures(measures, list(range(strength.shape[1])))
+    for source, own in enumerate(maps):
+        tests.add_maps(source, own.astype(np.float32))
+    return tests
+
+
+def strength_row(contrast, values):
+    table = run_tests(contrast, values[:, None]).table()
+    return table[table["test"] == "strength"].iloc[0]
+
+
+def test_two_groups_give_students_t_and_the_exact_permutation_p():
+    values = np.random.default_rng(0).standard_normal(11) + np.repeat([1, 0], [4, 7])
+    (contrast,) = plan_contrasts(design_of(["a"] * 4 + ["b"] * 7), [])
+    row = strength_row(contrast, values)
+    sums = np.array([sum(own) for own in combinations(values - values.mean(), 4)])
+    assert row["statistic"] == pytest.approx(stats.ttest_ind(values[:4], values[4:]).statistic, rel=1e-4)
+    assert row["effect"] == pytest.approx(values[:4].mean() - values[4:].mean(), rel=1e-4)
+    assert row["p"] == pytest.approx(np.mean(np.abs(sums) >= abs(sums[0]) - 1e-9), abs=0.02)
+
+
+def membership_row(contrast, held):
+    tests = ContrastTests(contrast, 4000, 0)
+    tests.add_measures(Measures(np.array(held, float)[:, None], np.ones((len(held), 1)), {}), [0])
+    return tests.table().set_index("test").loc["membership"]
+
+
+def test_the_membership_test_is_fishers_on_those_who_are_decided():
+    first, second = [1, 1, 1, 1, 1, 0], [0, 0, 0, 0, 1, 0]
+    (contrast,) = plan_contrasts(design_of(["a"] * 6 + ["b"] * 18), [])
+    row = membership_row(contrast, [*first, *second, *12 * [np.nan]])
+    assert (row["n_participants"], row["effect"]) == (12, pytest.approx(4 / 6))
+    assert row["statistic"] == pytest.approx(stats.ttest_ind(first, second).statistic, rel=1e-4)
+    assert row["p"] == pytest.approx(stats.fisher_exact([[5, 1], [1, 5]]).pvalue, abs=0.015)
+
+
+def test_a_group_that_is_wholly_undecided_gives_no_membership_finding():
+    (contrast,) = plan_contrasts(design_of(["a"] * 8 + ["b"] * 8), [])
+    row = membership_row(contrast, [1, 0] * 4 + 8 * [np.nan])
+    assert np.isnan(row["statistic"]) and row["p_corrected"] == 1
+
+
+def test_within_people_only_those_decided_in_both_conditions_count():
+    design = design_of(["a", "b"] * 4, conditions=("x", "y"))
+    contrast = next(one for one in plan_contrasts(design, [["x", "vs", "y"]]) if one.kind == "conditions")
+    row = membership_row(contrast, [1, 0] * 4 + [1, 1] + [1, np.nan] * 3)
+    assert (row["n_participants"], row["effect"]) == (5, pytest.approx(0.8))
+
+
+def test_three_groups_give_an_f_test_and_each_pair():
+    values = np.random.default_rng(1).standard_normal(15)
+    contrasts = plan_contrasts(design_of(list("abc") * 5), [])
+    assert [one.name for one in contrasts[1:]] == ["group: a vs b", "group: a vs c", "group: b vs c"]
+    anova, row = stats.f_oneway(*values.reshape(5, 3).T), strength_row(contrasts[0], values)
+    assert row["statistic"] == pytest.approx(anova.statistic, rel=1e-4)
+    assert row["p"] == pytest.approx(anova.pvalue, abs=0.05)
+    pair = stats.ttest_ind(values[1::3], values[2::3])
+    assert strength_row(contrasts[3], values)["statistic"] == pytest.approx(pair.statistic, rel=1e-4)
+
+
+def test_a_score_gives_the_slope():
+    score, values = np.random.default_rng(2).standard_normal((2, 20))
+    row, line = strength_row(plan_contrasts(design_of(score), [])[0], values), stats.linregress(score, values)
+    assert (row["effect"], row["statistic"]) == pytest.approx(
+        (line.slope, line.slope / line.stderr), rel=1e-4
+    )
+
+
+def test_conditions_give_a_paired_t_and_an_interaction():
+    values = np.random.default_rng(3).standard_normal((12, 2))
+    contrasts = {one.name: one for one in plan_contrasts(design_of(list("ab") * 6, ("x", "y")), [])}
+    change = values[:, 0] - values[:, 1]
+    for name, expected in {
+        "x vs y": stats.ttest_rel(*values.T),
+        "group: a vs b, difference of x vs y": stats.ttest_ind(change[::2], change[1::2]),
+        "group: a vs b, in y": stats.ttest_ind(values[::2, 1], values[1::2, 1]),
+    }.items():
+        row = strength_row(contrasts[name], values.ravel())
+        assert row["statistic"] == pytest.approx(expected.statistic, rel=1e-3)
+    flipped = np.array(list(product((1, -1), repeat=12))) @ change
+    exact = np.mean(np.abs(flipped) >= abs(flipped[0]) - 1e-9)
+    assert strength_row(contrasts["x vs y"], values.ravel())["p"] == pytest.approx(exact, abs=0.02)
+
+
+def test_repeating_everybodys_dataset_changes_nothing():
+    values = np.random.default_rng(4).standard_normal(10)
+    once, fivefold = (plan_contrasts(design_of(list("ab") * 5, ("",) * n), [])[0] for n in (1, 5))
+    columns = ["statistic", "p", "p_corrected"]
+    expected = strength_row(once, values)[columns].tolist()
+    assert strength_row(fivefold, values.repeat(5))[columns].tolist() == pytest.approx(expected, rel=1e-4)
+
+
+def test_maps_with_covariates_agree_with_nilearn():
+    rng = np.random.default_rng(5)
+    group = np.repeat([1.0, 0], [12, 18])
+    age = rng.standard_normal(30) + group
+    maps = rng.standard_normal((30, 300)) + np.outer(age, np.ones(300)) + np.outer(group, np.arange(300) < 30)
+    (contrast,) = plan_contrasts(design_of(["a"] * 12 + ["b"] * 18, age=age), [])
+    tests = run_tests(contrast, np.ones((30, 1)), [maps])
+    theirs = permuted_ols(group[:, None], maps, age[:, None], n_perm=4000, random_state=0)
+    assert np.allclose(tests.maps[0]["statistic"], theirs["t"][0], atol=1e-3)
+    ours = tests.family().corrected_p("map", tests.maps[0]["correlation"])
+    assert np.abs(ours - 10 ** -theirs["logp_max_t"][0]).max() < 0.06
+
+
+def test_the_family_wise_error_is_five_percent_and_needs_the_correction():
+    rng, corrected, alone = np.random.default_rng(6), 0, 0
+    (contrast,) = plan_contrasts(design_of(["a"] * 6 + ["b"] * 14, ("", "")), [])
+    for seed in range(300):
+        person = rng.standard_normal((4, 20, 40)).repeat(2, axis=1)
+        values = person + 0.3 * rng.standard_normal(person.shape)
+        table = run_tests(contrast, values[:, :, 0].T, values[:, :, 1:], 199, seed).table()
+        corrected += table["p_corrected"].min() <= 0.05
+        alone += table["p"].min() <= 0.05
+    assert stats.binomtest(corrected, 300, 0.05).pvalue > 0.01
+    assert alone > 60
+
+
+def test_a_covariate_explains_its_own_effect_away():
+    rng = np.random.default_rng(7)
+    age = np.repeat([1.5, 0], 20) + rng.standard_normal(40)
+    values, groups = age + 0.3 * rng.standard_normal(40), ["a"] * 20 + ["b"] * 20
+    assert strength_row(plan_contrasts(design_of(groups), [])[0], values)["p"] < 0.01
+    assert strength_row(plan_contrasts(design_of(groups, age=age), [])[0], values)["p"] > 0.05
+
+
+def test_false_discoveries_follow_benjamini_and_hochberg():
+    values = np.random.default_rng(8).standard_normal((12, 2000)) + (np.arange(2000) < 300)
+    model = linear.one_sample(np.empty((12, 0)))
+    p = stats.ttest_1samp(values, 0).pvalue
+    expected = p <= p[p <= 0.05 * stats.rankdata(p) / len(p)].max()
+    assert expected.sum() > 50
+    assert np.array_equal(
+        linear.false_discoveries(model, linear.fit(model, values).statistic, 0.05), expected
+    )
+
+
+@pytest.mark.parametrize(
+    ("design", "asked", "error", "words"),
+    [
+        (design_of(["a"] * 6), [], BadData, "nothing to compare"),
+        (design_of([*"aaabbb", "B."]), [], BadData, r"B\. \(1\)"),
+        (design_of([*"aaabbb"], site=pd.Categorical([*"xxxyyy"])), [], BadData, "tell the groups apart"),
+        (design_of([*"aaabbb"]), [["x", "vs", "y"]], UsageError, "--unit condition"),
+        (design_of([*"aaabbb"], "xy"), [["x", "vs", "z"]], UsageError, "no condition 'z'"),
+        (design_of([*"aaabbb"], "xy"), [["x", "vs", "x"]], UsageError, "each condition once"),
+    ],
+)
+def test_designs_that_cannot_be_tested_are_refused(design, asked, error, words):
+    with pytest.raises(error, match=words):
+        plan_contrasts(design, asked)
+
+
+def test_clusters_have_their_size_peak_centre_and_names():
+    volume, labels = np.zeros((2, 6, 6, 6))
+    volume[1, 1, 1:4], volume[2, 1, 1] = (3, 5, 4), -6
+    labels[1, 1, 1:3] = 9
+    affine = np.array([[-2, 0, 0, 10], [0, 2, 0, 0], [0, 0, 3, -3], [0, 0, 0, 1.0]])
+    space = Volume(np.ones((6, 6, 6), bool), affine)
+    table = cluster_table({4: volume.ravel()}, {4: np.ones(216)}, space, labels.ravel(), {9: "A"})
+    assert table.iloc[0].tolist() == [4, 1, 3, 36, 5, 8, 2, 3, 8, 2, 3, 1, "A", "A (67%)"]
+    assert table["peak_statistic"].tolist() == [5, -6]
+
+
+def test_motion_that_goes_with_the_groups_is_pointed_out():
+    rng = np.random.default_rng(11)
+    moving = np.repeat([0.4, 0.1], 10) + rng.normal(0, 0.03, 20)
+    datasets = pd.DataFrame({"mean_fd": moving, "n_volumes": 100, "quality": rng.lognormal(0, 0.2, 20)})
+    (contrast,) = plan_contrasts(design_of(["a"] * 10 + ["b"] * 10), [])
+    assert confounded_by(contrast, datasets) == ["head motion"]
+
+
+@pytest.mark.parametrize(("ratio", "expected"), [(1.15, []), (2.5, ["noise (data quality)"])])
+def test_noise_that_goes_with_the_subgroups_is_pointed_out_if_it_is_large(ratio, expected):
+    people = [f"sub-{number}" for number in range(21)]
+    subgroups = pd.DataFrame({"participant_id": people, "subgroup": [*[1] * 10, *[2] * 10, np.nan]})
+    noise = np.repeat([ratio, 1], [10, 11]) * np.random.default_rng(0).lognormal(0, 0.03, 21)
+    datasets = subgroups.assign(quality=noise, mean_fd=np.nan, n_volumes=100)
+    assert subgroup_confounds(datasets, subgroups) == expected
