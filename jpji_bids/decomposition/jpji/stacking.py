@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jpji_bids.decomposition.decoys import decoy_share, group_order
-from jpji_bids.decomposition.jpji.independence import independent_rows
+from jpji_bids.decomposition.jpji.independence import robust_rows
 from jpji_bids.decomposition.presence import chance_share
 from jpji_bids.decomposition.projections import Templates, contribution, projection, prominence
 from jpji_bids.decomposition.reduction import PrincipalComponents, covariance, principal_axes, project
@@ -71,4 +71,4 @@ def common_sources(stack: Stack, partial: np.ndarray) -> Templates:
     shares, axes = np.linalg.eigh(rest * stack.shares @ rest)
     rows = axes[:, shares > stack.chance].T[::-1][: stack.most_common]
     span = stack.basis.mixed(rows)
-    return span.mixed(independent_rows(span.maps))
+    return span.mixed(robust_rows(span.maps))
