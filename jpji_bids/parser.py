@@ -149,8 +149,12 @@ def add_decomposition(add: Callable[..., Any]) -> None:
 
 
 def add_statistics(add: Callable[..., Any]) -> None:
-    add("--group-column", metavar="COLUMN", help="of participants.tsv: two or more levels, or a number")
-    add("--covariates", nargs="+", metavar="COLUMN", help="of participants.tsv, to adjust the tests for")
+    add(
+        "--group-column",
+        metavar="COLUMN",
+        help="two or more levels, or a number; of participants.tsv, sessions.tsv or a table in phenotype/",
+    )
+    add("--covariates", nargs="+", metavar="COLUMN", help="columns to adjust the tests for")
     add(
         "--contrast",
         nargs="+",
@@ -158,6 +162,17 @@ def add_statistics(add: Callable[..., Any]) -> None:
         metavar="CONDITION",
         help="conditions to compare, as `A B vs C D`, or without `vs` to compare the groups in; may be "
         "repeated (default: every pair of up to four conditions)",
+    )
+    add("--blocks", metavar="COLUMN", help="equal for participants who are not independent, such as families")
+    add(
+        "--inference",
+        choices=("voxel", "tfce"),
+        help="test maps voxel by voxel (the default), or by threshold-free cluster enhancement (slow)",
+    )
+    add(
+        "--connectivity",
+        choices=("partial", "correlation"),
+        help="what is tested between sources (default: %(default)s, a regularised partial correlation)",
     )
     add("--n-permutations", type=number(int, 1), metavar="N", help="default: %(default)s")
     add("--alpha", type=number(float, 1e-9, 0.5), help="family-wise error rate (default: %(default)s)")

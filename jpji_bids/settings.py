@@ -39,6 +39,9 @@ class Settings:
     group_column: str | None = None
     covariates: tuple[str, ...] = ()
     contrast: tuple[tuple[str, ...], ...] = ()
+    blocks: str | None = None
+    inference: str = "voxel"
+    connectivity: str = "partial"
     n_permutations: int = 5000
     alpha: float = 0.05
     atlas: Path | None = None

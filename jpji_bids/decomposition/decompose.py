@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from jpji_bids.decomposition.decoys import decoys_of
 from jpji_bids.decomposition.evidence import Evidence, weigh
 from jpji_bids.decomposition.jpji import engine
 from jpji_bids.decomposition.measures import held_weights, measure, split_half_stability
+from jpji_bids.decomposition.personal import unmixed_maps
 from jpji_bids.decomposition.presence import HOLDS, LACKS, answers
 from jpji_bids.decomposition.projections import contribution, summed
 from jpji_bids.decomposition.published import PUBLISHED
@@ -40,6 +42,10 @@ class Decomposition:
     def strengths(self) -> np.ndarray:
         """K x S, how closely the dataset can reproduce the other datasets' template."""
         return self.evidence.strengths
+
+    @cached_property
+    def unmixed_maps(self) -> np.ndarray:
+        return unmixed_maps(self.shared_maps, self.presence != LACKS)
 
     @property
     def types(self) -> np.ndarray:

@@ -103,7 +103,7 @@ class JpJIICA(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
         self.mixing_ = [courses_of(own, w) for w, own in pairs]
         self.personal_maps_ = [personal_maps(own, result.shared_maps) for own in reduced]
         self.personal_courses_ = [
-            personal_courses(own, result.shared_maps, w[types == "individual"])
+            personal_courses(own, result.unmixed_maps, w[types == "individual"])
             for (w, own), types in zip(pairs, result.source_types, strict=True)
         ]
         self.presence_ = result.presence

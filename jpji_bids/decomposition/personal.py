@@ -2,8 +2,12 @@
 
 import numpy as np
 
+from jpji_bids.decomposition.jpji.independence import relax
+from jpji_bids.decomposition.jpji.judging import TOGETHER, held_together
 from jpji_bids.decomposition.projections import closest_weights, contribution, projection
-from jpji_bids.decomposition.reduction import PrincipalComponents
+from jpji_bids.decomposition.reduction import PrincipalComponents, standardise
+
+ENOUGH_VOXELS = 20_000
 
 
 def personal_maps(dataset: PrincipalComponents, shared_maps: np.ndarray) -> np.ndarray:
@@ -11,10 +15,20 @@ def personal_maps(dataset: PrincipalComponents, shared_maps: np.ndarray) -> np.n
     return contribution(dataset, closest_weights(dataset, shared_maps))
 
 
+def unmixed_maps(shared_maps: np.ndarray, held: np.ndarray) -> np.ndarray:
+    """The maps that time courses are regressed on. `held` is datasets x sources.
+
+    Where two weak sources' time courses go together, each one's mean map has a trace of the other. A
+    regression on those maps would take the correlation out again.
+    """
+    sample = standardise(shared_maps[:, :: max(1, shared_maps.shape[1] // ENOUGH_VOXELS)])
+    return standardise(relax(sample, held_together(held) >= TOGETHER).astype(np.float32) @ shared_maps)
+
+
 def personal_courses(
     dataset: PrincipalComponents, shared_maps: np.ndarray, individual: np.ndarray
 ) -> np.ndarray:
-    """Time x sources, from a regression of each volume on the group's maps.
+    """Time x sources, from a regression of each volume on the group's unmixed maps.
 
     The dataset's `individual` sources, as rows of weights, are regressed too, or they would leak in.
     """

@@ -57,5 +57,5 @@ def transform(
         new.source_ids.append(np.array([*listed, *(next(fresh) for _ in individual)]))
         new.source_types.append(np.array([*fitted.types[listed], *len(individual) * ["individual"]]))
         new.personal_maps.append(personal_maps(dataset, maps))
-        new.personal_courses.append(personal_courses(dataset, maps, individual))
+        new.personal_courses.append(personal_courses(dataset, fitted.unmixed_maps, individual))
     return new

@@ -34,7 +34,7 @@ class Table:
 
     path: Path
     columns: dict[str, list[str | None]]
-    lines: list[int]  # each row's line in the file
+    lines: list[Any]  # each row's line in the file
 
     def __len__(self) -> int:
         return len(self.lines)

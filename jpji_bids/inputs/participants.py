@@ -1,4 +1,4 @@
-"""The columns of participants.tsv that the statistics use."""
+"""The columns that the statistics use, matched to participants and their sessions."""
 
 import logging
 import re
@@ -10,48 +10,51 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from jpji_bids.errors import BadData, MissingInput, Problems, listed
+from jpji_bids.errors import BadData, Problems, listed
 from jpji_bids.files.names import sidecar_of
-from jpji_bids.files.tables import Table, column_key, is_number, read_json, read_table
+from jpji_bids.files.tables import Table, column_key, is_number, read_json
+from jpji_bids.inputs.variable_tables import (
+    ID_COLUMNS,
+    PARTICIPANTS,
+    SESSION_COLUMNS,
+    SESSIONS,
+    VariableTables,
+)
 
-ID_COLUMNS = ("participant_id", "participant", "subject_id", "subject")
 MOST_CODES = 6  # a column of so few whole numbers may be codes rather than amounts
 
 log = logging.getLogger(__name__)
 
+Visit = tuple[str, str | None]  # a participant, and the label of a session if there are any
+
 
 def read_variables(
-    folders: Sequence[Path], columns: Sequence[str], participants: Sequence[str]
+    folders: Sequence[Path], columns: Sequence[str], visits: Sequence[Visit], labels: bool = False
 ) -> pd.DataFrame:
-    """A row for each participant: floats for amounts, categories for levels, NaN where missing."""
-    table = find_table(folders, columns)
-    rows = matching_rows(table, participants)
-    problems, variables = Problems(), {}
+    """A row for each visit: floats for amounts, categories for levels and `labels`, NaN where missing."""
+    problems, variables, tables = Problems(), {}, VariableTables(folders, [person for person, _ in visits])
     for column in columns:
         with problems.collect():
-            variables[column] = read_variable(table, column, rows)
+            table, name = tables.find(column, columns)
+            variables[column] = read_variable(table, name, visit_rows(table, visits), labels)
     problems.raise_any()
-    frame = pd.DataFrame(variables).set_axis(participants)
-    if incomplete := list(frame.index[frame.isna().any(axis=1)]):
-        log.warning("Left out of the tests, for a missing value in %s: %s.", table.path, listed(incomplete))
-    return frame
+    return pd.DataFrame(variables, range(len(visits)))
 
 
-def find_table(folders: Sequence[Path], columns: Sequence[str]) -> Table:
-    """The first table that has the columns; some pipelines leave a shorter copy among their outputs."""
-    paths = [folder / "participants.tsv" for folder in folders]
-    tables = []
-    for path in paths:
-        if path.exists() or path.is_symlink():
-            tables.append(read_table(path, ID_COLUMNS))
-            if all(column in tables[-1] for column in columns):
-                return tables[-1]
-    if not tables:
-        raise MissingInput(
-            f"There is no {paths[0]}, which the tests need. fMRIPrep does not copy it: give the raw data "
-            "set as --raw-dir."
-        )
-    return max(tables, key=lambda table: len(table.columns))
+def visit_rows(table: Table, visits: Sequence[Visit]) -> dict[Visit, list[int]]:
+    people = matching_rows(table, list(dict.fromkeys(person for person, _ in visits)))
+    sessions = next((table.text(name) for name in SESSION_COLUMNS if name in table), None)
+
+    def at(rows: list[int], session: str | None) -> list[int]:
+        if sessions is None or session is None:
+            return rows
+        labels = {row: re.sub(r"^ses[-_]", "", sessions[row] or "", flags=re.IGNORECASE) for row in rows}
+        exact = [row for row in rows if labels[row] == session]
+        own = exact or [row for row in rows if loose_id(labels[row]) == loose_id(session)]
+        # participants.tsv describes the person, whichever session it names.
+        return own or [row for row in rows if not labels[row] or table.path.name == PARTICIPANTS]
+
+    return {(person, session): at(people[person], session) for person, session in visits}
 
 
 def exact_id(text: str) -> str:
@@ -79,7 +82,10 @@ def matching_rows(table: Table, participants: Sequence[str]) -> dict[str, list[i
         participant: exact[exact_id(participant)] or ([] if ambiguous else loose[key])
         for participant, key, ambiguous in zip(participants, keys, keys.duplicated(keep=False), strict=True)
     }
-    if absent := [participant for participant, own in rows.items() if not own]:
+    absent = [participant for participant, own in rows.items() if not own]
+    if absent and (
+        table.path.name == PARTICIPANTS or len(absent) == len(rows)
+    ):  # the other tables may be partial
         raise BadData(
             f"{table.path} has no row for {listed(absent)}: add them, with n/a to leave them out of the "
             "tests, or select the others with --participant-label."
@@ -87,20 +93,22 @@ def matching_rows(table: Table, participants: Sequence[str]) -> dict[str, list[i
     return rows
 
 
-def read_variable(table: Table, column: str, rows: dict[str, list[int]]) -> pd.Categorical | np.ndarray:
+def read_variable(
+    table: Table, column: str, rows: dict[Visit, list[int]], is_label: bool
+) -> pd.Categorical | np.ndarray:
     everyone = table.text(column)
-    for participant, own in rows.items():
+    for (participant, _), own in rows.items():
         if len({level_key(everyone[row] or "") for row in own}) > 1:
             lines = listed(table.lines[row] for row in own)
             raise BadData(
                 f"{table.path}, lines {lines}: {participant} has several values of {column!r}. Keep one."
             )
-    first = [own[0] for own in rows.values()]
-    cells = [everyone[row] for row in first]
+    cells = [everyone[own[0]] if own else None for own in rows.values()]
     given = [cell for cell in cells if cell is not None]
-    mostly_numbers = 2 * sum(map(is_number, given)) > len(given)
+    mostly_numbers = not is_label and 2 * sum(map(is_number, given)) > len(given)
     if mostly_numbers and len(set(map(level_key, given))) > 2 and not has_levels(table.path, column):
-        used = replace(table, columns={column_key(column): cells}, lines=[table.lines[row] for row in first])
+        places = [table.lines[own[0]] if own else 0 for own in rows.values()]
+        used = replace(table, columns={column_key(column): cells}, lines=places)
         values = used.numbers(column)
         distinct = np.unique(values[~np.isnan(values)])
         if len(distinct) <= MOST_CODES and len(given) >= 2 * len(distinct) and not (distinct % 1).any():
@@ -121,6 +129,10 @@ def level_key(cell: str) -> str:
 
 
 def has_levels(path: Path, column: str) -> bool:
-    described = read_json(sidecar_of(path)) if sidecar_of(path).is_file() else {}
-    entries = (entry for name, entry in described.items() if column_key(name) == column_key(column))
+    sidecars = [sidecar_of(path)]
+    if path.name == SESSIONS:
+        top = path.parents[1]
+        sidecars = [top / "sessions.json", *top.glob("sub-*/sub-*_sessions.json")]
+    described = (pair for one in sidecars if one.is_file() for pair in read_json(one).items())
+    entries = (entry for name, entry in described if column_key(name) == column_key(column))
     return any(isinstance(entry, dict) and entry.get("Levels") for entry in entries)

@@ -8,15 +8,22 @@ import numpy as np
 import pandas as pd
 
 from jpji_bids.inputs.atlases import Atlas, find_atlas
-from jpji_bids.networks.lengths import needs_matching
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.results import Results
-from jpji_bids.outputs.statistics import TEST_COLUMNS, labels_of, write_contrast, write_means, write_summary
+from jpji_bids.outputs.statistics import (
+    QUESTION_COLUMNS,
+    TEST_COLUMNS,
+    labels_of,
+    write_contrast,
+    write_means,
+    write_summary,
+)
 from jpji_bids.settings import Settings
 from jpji_bids.stats.clusters import cluster_table, lies_on
-from jpji_bids.stats.confounding import confounded_by
+from jpji_bids.stats.confounding import confounded_by, matching_window
 from jpji_bids.stats.contrasts import TASK, GroupDesign
 from jpji_bids.stats.descriptive import Descriptions, feature_table
+from jpji_bids.stats.findings import stories
 from jpji_bids.stats.testing import ContrastTests
 
 log = logging.getLogger(__name__)
@@ -38,10 +45,15 @@ def write_statistics(
     names = [one.contrast.name + adjusted * (one.contrast.kind != TASK) for one in tests]
     tables, described = [], []
     for one, name, label in zip(tests, names, labels_of(names), strict=True):
-        table = one.table().assign(contrast=label, comparison=name)
-        tables.append(table.assign(p_study=np.minimum(1, len(tests) * table["p_corrected"]))[TEST_COLUMNS])
+        confounds = confounded_by(one.contrast, results.datasets)
+        table = tests_table(one, results.maps, confounds, settings.alpha).assign(
+            contrast=label, comparison=name
+        )
+        table["p_study"] = np.minimum(1, len(tests) * table["p_corrected"])
+        tables.append(table.reindex(columns=TEST_COLUMNS))
         finish_contrast(one, tables[-1], cohort, results.maps, atlas, settings.alpha)
-        described.append({"Label": label, "Name": name} | contrast_record(one, results, settings.alpha))
+        about = contrast_record(one, results, list(confounds), settings.alpha)
+        described.append({"Label": label, "Name": name} | about)
     mean_files = write_means(descriptions.means, len(results.maps), cohort, settings.alpha)
     groups = design.variables[design.group_column] if design.group_column else pd.Series(dtype=object)
     record = {
@@ -50,6 +62,9 @@ def write_statistics(
         "Levels": None if design.groups is None else list(design.groups.cat.categories),
         "Groups": groups.dropna().to_dict(),
         "Covariates": settings.covariates,
+        "Blocks": settings.blocks,
+        "Inference": settings.inference,
+        "Connectivity": settings.connectivity,
         "Permutations": settings.n_permutations,
         "Alpha": settings.alpha,
         "Atlas": atlas and atlas.description,
@@ -62,6 +77,23 @@ def write_statistics(
         "features": feature_table(results.membership, results.datasets, design.groups),
     }
     write_summary(cohort.outputs, summary, record)
+
+
+def tests_table(
+    tests: ContrastTests, shared: np.ndarray, confounds: dict[str, np.ndarray], alpha: float
+) -> pd.DataFrame:
+    table = tests.table()
+    significant = {row: tests.tests[row] for row in table.index[table["p_corrected"] <= alpha]}
+    return table.join(stories(significant, shared, confounds))
+
+
+def values_table(tests: ContrastTests, table: pd.DataFrame) -> pd.DataFrame:
+    """Each participant's value in each significant test."""
+    contrast, found = tests.contrast, table.loc[table["finding"].notna(), QUESTION_COLUMNS]
+    groups = None if contrast.groups is None else contrast.groups.to_numpy()
+    people = pd.DataFrame({"participant_id": contrast.participants, "group": groups})
+    values = np.ravel([tests.tests[row].values for row in found.index])
+    return found.merge(people, how="cross").assign(value=values)
 
 
 def finish_contrast(
@@ -81,14 +113,20 @@ def finish_contrast(
         tables[kind] = found.assign(lies_on=lies_on(found, shared, uneven).array)
     about = {"Contrast": contrast.name, "DegreesOfFreedom": contrast.model.degrees_of_freedom}
     label = table["contrast"].iloc[0]
-    write_contrast(cohort, label, maps, tables | {"summary": table}, len(shared), alpha, **about)
+    write_contrast(
+        cohort,
+        label,
+        maps,
+        tables | {"values": values_table(tests, table), "summary": table},
+        len(shared),
+        alpha,
+        **about,
+    )
 
 
-def contrast_record(tests: ContrastTests, results: Results, alpha: float) -> dict[str, object]:
+def contrast_record(tests: ContrastTests, results: Results, confounds: list[str], alpha: float) -> dict:
     contrast = tests.contrast
-    matched = needs_matching(contrast, results.datasets["n_volumes"].to_numpy())
-    datasets = results.datasets.assign(n_volumes=0, quality=1) if matched else results.datasets
-    confounds = [] if contrast.kind == TASK else confounded_by(contrast, datasets)
+    window = matching_window(contrast, results.datasets["n_volumes"].to_numpy())
     if confounds:
         log.warning(
             "%s: these differ too, and may explain a finding: %s.", contrast.name, ", ".join(confounds)
@@ -107,6 +145,7 @@ def contrast_record(tests: ContrastTests, results: Results, alpha: float) -> dic
         "Participants": contrast.participants,
         "DegreesOfFreedom": contrast.model.degrees_of_freedom,
         "SmallestP": smallest,
-        "LengthsMatched": bool(matched),
+        "LengthsMatched": window is not None,
+        "Window": window,
         "AlsoDiffering": confounds,
     }

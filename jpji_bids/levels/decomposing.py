@@ -15,8 +15,9 @@ from jpji_bids.decomposition.projections import contribution
 from jpji_bids.decomposition.reduction import PrincipalComponents
 from jpji_bids.decomposition.stability import with_refitted_stability
 from jpji_bids.levels.loading import open_pool
+from jpji_bids.networks.activity import amplitudes, connectivity, spectra
 from jpji_bids.networks.courses import motion_correlations
-from jpji_bids.networks.summaries import summarise
+from jpji_bids.networks.summaries import CourseMeasures, holder_counts, summarise
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.replacing import remove_replaced
 from jpji_bids.outputs.results import is_written, record_start, write_dataset, write_group
@@ -61,8 +62,17 @@ def write_results(cohort: Cohort, pool: Pool, found: Decomposition, start: dict,
         start | {"Group": group, "Sources": ids, "Types": types, "Features": features}
         for ids, types, features in zip(found.source_ids, found.source_types, found.features, strict=True)
     ]
+    table = datasets_table(cohort, found)
+    common = holder_counts(found, table) >= min(2, len(cohort.participants))
     by_dataset = cohort.datasets, found.unmixing, records
-    motion = pool.map(finish_dataset, *by_dataset, shared=maps, space=cohort.space)
+    own = pool.map(
+        finish_dataset,
+        *by_dataset,
+        shared=maps,
+        unmixed=found.unmixed_maps,
+        common=common,
+        space=cohort.space,
+    )
     left_out = np.array(pool.map(share_left_out, cohort.orders, shared_maps=maps))
     record = start | {
         "NComponents": settings.n_components,
@@ -74,7 +84,7 @@ def write_results(cohort: Cohort, pool: Pool, found: Decomposition, start: dict,
         "Settings": cohort.datasets[0].record["Settings"],
         "Datasets": [dataset.name for dataset in cohort.datasets],
     }
-    tables = summarise(found, datasets_table(cohort, found), motion, left_out, cohort.space)
+    tables = summarise(found, table, own, left_out, cohort.space)
     write_group(cohort, maps, tables, record)
 
 
@@ -84,17 +94,25 @@ def finish_dataset(
     rows: np.ndarray,
     record: dict,
     shared: np.ndarray,
+    unmixed: np.ndarray,
+    common: np.ndarray,
     space: Space,
-) -> np.ndarray:
-    """Runs where the dataset is, and writes its files. Returns how each component goes with motion."""
-    mixing, networks = courses_of(dataset, rows), None
+) -> CourseMeasures:
+    """Runs where the dataset is, and writes its files. `common` marks the sources of more than one person."""
+    mixing, moved, runs = courses_of(dataset, rows), stored.displacement(), stored.record["Runs"]
+    motion = np.full((2, len(rows)), np.nan) if moved is None else motion_correlations(mixing, moved)
+    measures, networks, matrices = CourseMeasures(motion, np.empty(0), np.empty((0, 0))), None, {}
     if len(shared):
-        individual = rows[record["Sources"] >= len(shared)]
-        networks = personal_maps(dataset, shared), personal_courses(dataset, shared, individual)
+        courses = personal_courses(dataset, unmixed, rows[record["Sources"] >= len(shared)])
+        networks = personal_maps(dataset, shared), courses
+        matrices["correlation"] = connectivity(courses, "correlation")
+        matrices["partial"] = np.full((len(shared), len(shared)), np.nan)
+        matrices["partial"][np.ix_(common, common)] = connectivity(courses[:, common], "partial")
+        power = spectra(courses, [(run["Volumes"], run["RepetitionTime"]) for run in runs])
+        measures = CourseMeasures(motion, amplitudes(dataset, courses, unmixed), power)
     own = contribution(dataset, rows), mixing
-    write_dataset(stored.outputs, space, own, networks, record | {"Runs": stored.record["Runs"]})
-    moved = stored.displacement()
-    return np.full((2, len(rows)), np.nan) if moved is None else motion_correlations(mixing, moved)
+    write_dataset(stored.outputs, space, own, networks, matrices, record | {"Runs": runs})
+    return measures
 
 
 def datasets_table(cohort: Cohort, found: Decomposition) -> pd.DataFrame:

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 from jpji_bids.errors import Problems
 from jpji_bids.levels.assembling import form_cohort, select_stored
 from jpji_bids.levels.decomposing import find_sources
+from jpji_bids.levels.designing import read_design
 from jpji_bids.levels.freshness import warn_of_changes
-from jpji_bids.levels.inference import read_design, run_statistics
+from jpji_bids.levels.inference import run_statistics
 from jpji_bids.levels.locating import check_output_folder, input_folders
 from jpji_bids.levels.memory import group_mb, require_memory
 from jpji_bids.levels.messages import kept_warnings, list_work, say_what_was_found

@@ -42,6 +42,8 @@ def group_mb(cohort: Cohort, contrasts: int, settings: Settings) -> tuple[float,
         decomposing, templates = decomposing + (4 + 3 * cores) * recurring, templates + recurring
     # Each dataset's float64 weights in the templates, five times over.
     weights_mb = maps_mb(10 * count * templates, stored)
-    testing = 5 * count + cores * 4 * order + order * (3 * contrasts + 12)
-    designs_mb = maps_mb(settings.n_permutations, count * (contrasts + 12) + 8 * order * contrasts)
+    testing = 5 * count + cores * (stored + 2 * order) + order * (3 * contrasts + 18)
+    designs_mb = maps_mb(
+        count, settings.n_permutations * (contrasts + 12 * cores) + order**2 * (contrasts + 6)
+    )
     return (fixed + weights_mb + maps_mb(decomposing, voxels), fixed + designs_mb + maps_mb(testing, voxels))

@@ -1,24 +1,22 @@
-"""Everybody's map of one source after another, read in as few passes over the files as memory allows."""
+"""What the tests need of every dataset, read in as few passes over the files as memory allows."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from jpji_bids.decomposition.reduction import principal_components
-from jpji_bids.networks.lengths import closest_maps
-from jpji_bids.networks.source_maps import above_background, source_weights
+from jpji_bids.networks.activity import tested_activity
+from jpji_bids.networks.regression import above_background, regression_weights
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.results import Results
+from jpji_bids.outputs.stored import read_mixing
 from jpji_bids.parallel.resources import maps_mb
 from jpji_bids.parallel.threads import in_threads, with_progress
-from jpji_bids.spaces import open_image
-from jpji_bids.stats.testing import Measures
 
 
 @dataclass(frozen=True)
 class Streams:
-    """They yield a source with its datasets x voxels, which are valid until the next."""
+    """A `window` is the length at which datasets are measured, if not at their own."""
 
     cohort: Cohort
     results: Results
@@ -26,48 +24,37 @@ class Streams:
     cores: int
     spare_mb: float
 
-    def own_maps(self) -> Iterator[tuple[int, np.ndarray]]:
-        ids, likely = self.results.source_ids(), self.results.likely
+    def courses(self, k: int) -> np.ndarray:
+        dataset = self.cohort.datasets[k]
+        shape = dataset.volumes, len(self.results.maps)
+        return read_mixing(dataset.outputs["networks_mixing"], shape)[:, self.sources]
 
-        def read(k: int, block: np.ndarray) -> np.ndarray:
-            outputs, space = self.cohort.datasets[k].outputs, self.cohort.space
-            components = space.read(open_image(outputs["components"]))
-            maps = source_weights(components, ids[k], self.results.maps)[block] @ components
-            if (unlisted := likely[k, block] & ~np.isin(block, ids[k])).any():
-                maps[unlisted] = space.read(open_image(outputs["networks"]))[block[unlisted]]
-            return maps
+    def activity(self, kind: str, window: int | None) -> tuple[np.ndarray, np.ndarray]:
+        """Datasets x sources of amplitudes, and datasets x pairs of this kind of connectivity."""
+        sizes, lacks = (
+            own[:, self.sources] for own in (self.results.matrix("amplitude"), self.results.lacks)
+        )
+        rows = [tested_activity(self.courses(k), sizes[k], own, kind, window) for k, own in enumerate(lacks)]
+        return np.array([logs for logs, _ in rows]), np.array([z for _, z in rows])
 
-        return self.stream(read, range(len(ids)))
-
-    def matched_maps(
-        self, sizes: dict[int, tuple[int, int]], measures: Measures
-    ) -> Iterator[tuple[int, np.ndarray]]:
-        """From datasets cut to the volumes and order in `sizes`. Strengths are renewed in place."""
-        likely = self.results.likely
-
-        def read(k: int, block: np.ndarray) -> np.ndarray:
-            stored, (volumes, order) = self.cohort.datasets[k], sizes[k]
-            # The triangular factor has the covariance of the first volumes, in few rows.
-            start = np.linalg.qr(stored.mixing()[:volumes]).R.astype(np.float32)
-            whitened = principal_components(start @ self.cohort.space.read(stored.components()), order).maps
-            maps, measures.strength[k, block] = closest_maps(whitened, self.results.maps[block])
-            return maps * likely[k, block, None]
-
-        return self.stream(read, list(sizes))
-
-    def stream(
-        self, read: Callable[[int, np.ndarray], np.ndarray], datasets: Sequence[int]
-    ) -> Iterator[tuple[int, np.ndarray]]:
-        if not self.sources:
-            return
-        shape = len(self.cohort.datasets), self.results.maps.shape[1]
-        passes = -(-len(self.sources) // max(1, int(self.spare_mb / maps_mb(*shape))))
-        blocks = np.array_split(self.sources, passes)
-        maps = np.zeros((len(blocks[0]), *shape), np.float32)
+    def maps(self, window: int | None = None) -> Iterator[tuple[int, np.ndarray]]:
+        """A source with its datasets x voxels, which are valid until the next. Zero in those who lack it."""
+        count, space, lacks = (
+            len(self.cohort.datasets),
+            self.cohort.space,
+            self.results.lacks[:, self.sources],
+        )
+        passes = -(-len(self.sources) // max(1, int(self.spare_mb / maps_mb(count, space.size))))
+        blocks = np.array_split(np.arange(len(self.sources)), passes)
+        maps = np.zeros((len(blocks[0]), count, space.size), np.float32)
         for block in blocks:
 
             def fill(k: int, block: np.ndarray = block) -> None:
-                maps[: len(block), k] = above_background(read(k, block))
+                stored = self.cohort.datasets[k]
+                weights = regression_weights(self.courses(k), window) * ~lacks[k, :, None]
+                # All rows, so that rounding does not depend on the memory.
+                own = (weights @ stored.mixing()).astype(np.float32) @ space.read(stored.components())
+                maps[: len(block), k] = above_background(own[block])
 
-            list(with_progress("Read", in_threads(fill, datasets, self.cores), len(datasets)))
-            yield from zip(block.tolist(), maps, strict=False)
+            list(with_progress("Read", in_threads(fill, range(count), self.cores), count))
+            yield from zip((self.sources[n] for n in block), maps, strict=False)

@@ -2,7 +2,7 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -20,15 +20,15 @@ log = logging.getLogger(__name__)
 def task_effects(
     datasets: Sequence[Stored],
     conditions: Sequence[str],
-    courses: Sequence[np.ndarray],
+    courses_of: Callable[[int], np.ndarray],
     folders: Sequence[Path],
 ) -> dict[str, np.ndarray]:
     """By trial type, datasets x sources of correlations; NaN where a dataset lacks the trial type."""
-    shape = len(datasets), courses[0].shape[1]
+    shape = len(datasets), courses_of(0).shape[1]
     effects: dict[str, np.ndarray] = defaultdict(lambda: np.full(shape, np.nan))
     if datasets[0].condition is not None:
-        for k, (condition, own) in enumerate(zip(conditions, courses, strict=True)):
-            effects[condition][k] = condition_level(own)
+        for k, condition in enumerate(conditions):
+            effects[condition][k] = condition_level(courses_of(k))
         return dict(sorted(effects.items()))
     try:
         events = [events_of(dataset, folders) for dataset in datasets]
@@ -41,8 +41,8 @@ def task_effects(
         return {}
     if names and (lacking := [one.name for one, runs in zip(datasets, events, strict=True) if not any(runs)]):
         log.warning("No events for %s, which add nothing to the task test.", listed(lacking))
-    for k, dataset in enumerate(datasets):
-        for key, correlations in dataset_effects(dataset, events[k], courses[k]).items():
+    for k, dataset in enumerate(datasets) if names else ():
+        for key, correlations in dataset_effects(dataset, events[k], courses_of(k)).items():
             effects[names[key]][k] = correlations
     return dict(sorted(effects.items()))
 

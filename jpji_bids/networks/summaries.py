@@ -1,6 +1,7 @@
 """A decomposition as tables. No group label enters them."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -9,33 +10,64 @@ from jpji_bids.decomposition.decompose import Decomposition
 from jpji_bids.decomposition.presence import HOLDS, LACKS, UNDECIDED, as_numbers
 from jpji_bids.decomposition.subgroups import find_subgroups
 from jpji_bids.networks import flags
+from jpji_bids.networks.activity import BIN_HZ, LOW_HZ
 from jpji_bids.spaces.interface import Space
 
 IDENTITY = ["dataset", "participant_id"]
 
 
+@dataclass(frozen=True)
+class CourseMeasures:
+    """Of one dataset's time courses."""
+
+    motion: np.ndarray  # 2 x its components
+    amplitudes: np.ndarray  # of the shared sources
+    spectra: np.ndarray  # bins x shared sources
+
+
 def summarise(
     found: Decomposition,
     datasets: pd.DataFrame,
-    motion: Sequence[np.ndarray],
+    courses: Sequence[CourseMeasures],
     left_out: np.ndarray,
     space: Space,
 ) -> dict[str, pd.DataFrame]:
-    """`motion` has each dataset's two motion correlations for each of its components, and `left_out`
-    each group map's share in the dataset's first unused components.
-    """
+    """`left_out` has each group map's share in each dataset's first unused components."""
     strength = strength_table(found, datasets)
     membership = membership_table(found, datasets).merge(strength.drop(columns="member"), how="left")
-    sources = sources_table(found, datasets, membership, np.concatenate(motion, axis=1))
+    sources = sources_table(found, datasets, membership, np.hstack([own.motion for own in courses]))
+    power = mean_spectra([own.spectra for own in courses], found.presence != LACKS)
+    bins, numbers = np.indices(power.shape).reshape(2, -1)
     edge = space.edge(flags.EDGE_MM)
     sources["edge_share"] = flags.edge_shares(found.shared_maps, edge)
+    sources["flags"] = flags.source_flags(sources, float(edge.mean()))
+    sources["low_frequency_share"] = power[: round(LOW_HZ / BIN_HZ)].sum(axis=0)
     return {
-        "sources": sources.assign(flags=flags.source_flags(sources, float(edge.mean()))),
+        "sources": sources,
         "membership": membership,
-        "strength": strength.assign(left_out=left_out.ravel()),
+        "strength": strength.assign(
+            left_out=left_out.ravel(), amplitude=np.ravel([own.amplitudes for own in courses])
+        ),
+        "spectra": pd.DataFrame(
+            {"source": numbers, "frequency": BIN_HZ * (bins + 0.5), "power": power.ravel()}
+        ),
         "datasets": datasets.assign(flags=flags.dataset_flags(datasets, found.unlisted.sum(axis=1) > 0)),
         "subgroups": subgroups_table(found, datasets, sources),
     }
+
+
+def mean_spectra(spectra: Sequence[np.ndarray], counted: np.ndarray) -> np.ndarray:
+    """A slow scan has no power above its Nyquist frequency."""
+    total = np.zeros((max(map(len, spectra)), counted.shape[1]))
+    for own, weights in zip(spectra, counted, strict=True):
+        total[: len(own)] += own * weights
+    return total / np.maximum(counted.sum(axis=0), 1)
+
+
+def holder_counts(found: Decomposition, datasets: pd.DataFrame) -> np.ndarray:
+    """For each source, the participants who more likely than not hold it in some dataset."""
+    likely = pd.DataFrame((found.presence == HOLDS) | (found.confidences > 0.5))
+    return likely.groupby(datasets["participant_id"]).any().sum().to_numpy(int)
 
 
 def repeated(datasets: pd.DataFrame, counts: Sequence[int] | int) -> pd.DataFrame:
@@ -69,13 +101,12 @@ def sources_table(
     sources = np.arange(len(found.shared_maps))
     components = membership.assign(level=motion[0], jumps=motion[1]).groupby("source")
     with_motion = components[["level", "jumps"]].mean().abs().max(axis=1)
-    likely = pd.DataFrame((found.presence == HOLDS) | (found.confidences > 0.5))
     return pd.DataFrame(
         {
             "source": sources,
             "type": found.types,
             "n_datasets": np.sum(found.presence == HOLDS, axis=0),
-            "n_participants": likely.groupby(datasets["participant_id"]).any().sum().to_numpy(int),
+            "n_participants": holder_counts(found, datasets),
             "feature": components["feature"].median().reindex(sources).to_numpy(),
             "stability": found.stability,
             "variance_explained": found.variance_explained,

@@ -14,6 +14,11 @@ COLUMNS = {
     "member": "1 if the dataset holds the source; 0 if it lacks it or is undecided.",
     "strength": "From 0 to 1: how closely the dataset can reproduce the other datasets' template. It falls "
     "with noise and short scans.",
+    "amplitude": "The standard deviation of the dataset's time course of the source, over that of what the "
+    "shared sources leave in the median voxel.",
+    "low_frequency_share": "The share of the time course's variance below 0.1 Hz, unless it is lacking.",
+    "frequency": "The middle of a band of 0.01 Hz.",
+    "power": "The share of the time course's variance in the band, in those who do not lack the source.",
     "left_out": "The share of the group map that lies in the dataset's first unused principal components.",
     "confidence": "The probability that the dataset holds the source.",
     "n_datasets": "The number of datasets that hold the source.",
@@ -38,11 +43,23 @@ COLUMNS = {
     "mask_coverage": "The share of the study's typical mask that the dataset covers.",
     "contrast": "The contrast, as in the file names.",
     "comparison": "The contrast in words.",
-    "test": "membership (holding it, among the decided), strength, task (following the events) or map.",
+    "test": "membership (holding it, among the decided), strength, amplitude (its logarithm), connectivity "
+    "(Fisher's z), task (following the events) or map.",
     "term": "The trial type of a task test.",
+    "other_source": "The second source of a connectivity test.",
     "effect": "The first side minus the second, the slope or the mean, at the peak for a map. For an F "
     "test, the share of variance explained.",
-    "statistic": "t, or F for three or more levels; at the peak for a map. |t| is capped at 1000.",
+    "effect_low": "The lower end of the effect's 95% interval, not corrected for the number of tests.",
+    "effect_high": "The upper end of the effect's 95% interval.",
+    "effect_size": "The effect in residual standard deviations (Cohen's d); for a slope, per standard "
+    "deviation of the score. A map's peak is chosen for its size, which flatters it.",
+    "effect_size_low": "The lower end of the effect size's 95% interval.",
+    "effect_size_high": "The upper end of the effect size's 95% interval.",
+    "finding": "Significant tests of a contrast that tell one story have one number; n/a for the rest.",
+    "caution": "What else could explain a significant test; n/a if nothing that was measured does.",
+    "value": "The participant's value in the test; n/a if they were left out of it.",
+    "statistic": "t, or F for three or more levels, with the larger of the usual and the robust standard "
+    "error; at the peak for a map. |t| is capped at 1000.",
     "p": "Two-sided permutation p of this test alone; for a map, corrected over its voxels.",
     "p_corrected": "Permutation p, corrected over all the sources, voxels and tests of the contrast.",
     "p_study": "p_corrected times the number of contrasts in the command (Bonferroni).",
@@ -60,4 +77,9 @@ COLUMNS = {
     "regions": "The atlas regions that hold most of the cluster.",
     "lies_on": "Another source that is stronger at the peak, and whose membership test has an uncorrected p "
     "of at most alpha. The cluster may be that source showing through.",
+}
+MATRICES = {
+    "correlation": "Pearson's correlation of source {} with the row's source, whether they are held or not.",
+    "partial": "The partial correlation of source {} with the row's source, after Ledoit-Wolf shrinkage; "
+    "n/a for a source that only one of several people holds.",
 }

@@ -10,7 +10,15 @@ from jpji_bids.files.writing import transaction
 FORMAT_VERSION = 2
 LIBRARIES = ("numpy", "scipy", "nibabel", "nilearn", "pybids", "pandas", "scikit-learn")
 # What the validator does not know yet. It needs folders without a trailing slash.
-IGNORED = ("group", "*.html", "*_components.*", "*_mixing.*", "*_decomposition.json", "*_cond-*")
+IGNORED = (
+    "group",
+    "*.html",
+    "*_components.*",
+    "*_mixing.*",
+    "*_relmat.*",
+    "*_decomposition.json",
+    "*_cond-*",
+)
 
 
 def check_format(record: dict, path: Path) -> None:

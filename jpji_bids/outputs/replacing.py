@@ -15,7 +15,7 @@ from jpji_bids.outputs.description import FORMAT_VERSION
 from jpji_bids.outputs.paths import Outputs
 
 # What the group level writes for each dataset, beside its record.
-OWN_FILES = ("components", "mixing", "networks", "networks_mixing")
+OWN_FILES = ("components", "mixing", "networks", "networks_mixing", "correlation", "partial")
 
 log = logging.getLogger(__name__)
 
@@ -28,7 +28,7 @@ def record_if_any(path: Path) -> dict[str, Any]:
 
 
 def own_files(outputs: Outputs) -> list[Path]:
-    sidecars = [sidecar_of(outputs[kind]) for kind in OWN_FILES if kind.endswith("mixing")]
+    sidecars = [sidecar_of(outputs[kind]) for kind in OWN_FILES if outputs[kind].suffix == ".tsv"]
     return [outputs["record"], *(outputs[kind] for kind in OWN_FILES), *sidecars]
 
 

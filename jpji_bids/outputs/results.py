@@ -13,18 +13,18 @@ from jpji_bids.files.content import fingerprint
 from jpji_bids.files.tables import read_json
 from jpji_bids.files.writing import FORMULA, transaction
 from jpji_bids.outputs.cohort import Cohort
-from jpji_bids.outputs.columns import COLUMNS
+from jpji_bids.outputs.columns import COLUMNS, MATRICES
 from jpji_bids.outputs.description import FORMAT_VERSION, check_format
 from jpji_bids.outputs.paths import Outputs
 from jpji_bids.outputs.replacing import OWN_FILES, record_if_any
-from jpji_bids.outputs.stored import file_sizes, write_mask, write_mixing
+from jpji_bids.outputs.stored import file_sizes, write_mask, write_matrix, write_mixing
 from jpji_bids.spaces import open_image
 from jpji_bids.spaces.interface import Space
 
 METHOD = "Joint, partially joint and individual independent component analysis"
-TABLES = ("sources", "membership", "strength", "datasets", "subgroups")
+TABLES = ("sources", "membership", "strength", "datasets", "subgroups", "spectra")
 TEXT_COLUMNS = ["dataset", "participant_id", "condition", "group", "flags", "contrast", "comparison", "term"]
-TEXT_COLUMNS += ["peak_region", "regions"]
+TEXT_COLUMNS += ["peak_region", "regions", "caution"]
 
 Mixture = tuple[np.ndarray, np.ndarray]  # maps, and their time courses
 
@@ -40,6 +40,7 @@ class Results:
     strength: pd.DataFrame
     datasets: pd.DataFrame
     subgroups: pd.DataFrame
+    spectra: pd.DataFrame
 
     def matrix(self, column: str, dtype: type = float) -> np.ndarray:
         """A column of the strength table, as datasets x sources."""
@@ -55,6 +56,10 @@ class Results:
     def decided(self) -> np.ndarray:
         """Datasets x sources: 1 for holds, 0 for lacks and NaN for undecided."""
         return np.where(self.matrix("presence", object) == "undecided", np.nan, self.matrix("member"))
+
+    @property
+    def lacks(self) -> np.ndarray:
+        return self.decided == 0
 
     @property
     def likely(self) -> np.ndarray:
@@ -91,7 +96,12 @@ def record_start(identifier: str, algorithm: str, seed: int) -> dict[str, Any]:
 
 
 def write_dataset(
-    outputs: Outputs, space: Space, own: Mixture, networks: Mixture | None, record: dict
+    outputs: Outputs,
+    space: Space,
+    own: Mixture,
+    networks: Mixture | None,
+    matrices: Mapping[str, np.ndarray],
+    record: dict,
 ) -> None:
     with transaction() as files:
         space.write(files, outputs["components"], own[0])
@@ -99,6 +109,8 @@ def write_dataset(
         if networks:
             space.write(files, outputs["networks"], networks[0])
             write_mixing(files, outputs["networks_mixing"], networks[1], "source")
+        for kind, matrix in matrices.items():
+            write_matrix(files, outputs[kind], matrix, MATRICES[kind])
         sizes = files.sizes({kind: outputs[kind] for kind in OWN_FILES})
         files.json(outputs["record"], record | {"FileSizes": sizes})
 
@@ -128,18 +140,23 @@ def read_results(cohort: Cohort) -> Results:
     if record["SharedSources"]:
         maps = cohort.space.read(open_image(outputs["components"]))
     check_format(record, outputs["record"])
-    results = Results(record, maps, *(read_own_table(outputs[kind]) for kind in TABLES))
-    return from_format_1(results) if record["FormatVersion"] == 1 else results
+    old = record["FormatVersion"] == 1
+    no_spectra = pd.DataFrame(columns=["source", "frequency", "power"])
+    tables = (no_spectra if old and kind == "spectra" else read_own_table(outputs[kind]) for kind in TABLES)
+    results = Results(record, maps, *tables)
+    return from_format_1(results) if old else results
 
 
 def from_format_1(old: Results) -> Results:
-    """It had no undecided answer, and no measure of quality."""
+    """It had no undecided answer, and no quality, amplitudes or spectra."""
     strength = old.strength.assign(presence=np.where(old.strength["member"] > 0, "holds", "lacks"))
     return replace(
         old,
         record=old.record | {"Splits": 0},
-        sources=old.sources.assign(n_lacking=len(old.datasets) - old.sources["n_datasets"], n_undecided=0),
+        sources=old.sources.assign(
+            n_lacking=len(old.datasets) - old.sources["n_datasets"], n_undecided=0, low_frequency_share=np.nan
+        ),
         membership=old.membership.merge(strength[["dataset", "source", "presence"]], how="left"),
-        strength=strength,
+        strength=strength.assign(amplitude=np.nan),
         datasets=old.datasets.assign(quality=np.nan),
     )

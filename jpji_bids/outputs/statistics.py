@@ -8,16 +8,28 @@ import numpy as np
 import pandas as pd
 
 from jpji_bids.files.names import label_of, sidecar_of
+from jpji_bids.files.tables import read_json
 from jpji_bids.files.writing import Transaction, transaction
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.columns import COLUMNS
 from jpji_bids.outputs.description import FORMAT_VERSION
 from jpji_bids.outputs.paths import Outputs
+from jpji_bids.outputs.results import read_own_table
 from jpji_bids.spaces.interface import Space
 
 LONGEST_LABEL = 100
 TEST_COLUMNS = ["source", "contrast", "test", "term", "effect", "statistic", "p", "p_corrected", "p_study"]
-TEST_COLUMNS += ["n_participants", "comparison"]
+TEST_COLUMNS += [
+    "n_participants",
+    "comparison",
+    "other_source",
+    "finding",
+    "caution",
+    "effect_low",
+    "effect_high",
+]
+TEST_COLUMNS += ["effect_size", "effect_size_low", "effect_size_high"]
+QUESTION_COLUMNS = ["source", "other_source", "test", "term"]
 
 BySource = Mapping[int, np.ndarray]
 
@@ -55,11 +67,12 @@ def write_contrast(
         "statistic": (stat, "Not thresholded."),
         "logp": ("logp_desc-fwe", "-log10 of p_corrected."),
         "fwe": (f"{stat}_desc-fwe", f"Where p_corrected is at most {alpha}."),
-        "fdr": (f"{stat}_desc-fdr", f"The paper's test: parametric, FDR {alpha} within each source."),
+        "fdr": (f"{stat}_desc-fdr", f"Parametric, at FDR {alpha} within each source, as in the paper."),
+        "tfce": ("tfce", "The statistic after threshold-free cluster enhancement; not thresholded."),
     }
     with transaction() as files:
         files.obsolete += outputs.starting()
-        for kind, (name, meaning) in kinds.items() if maps else ():
+        for kind, (name, meaning) in (pair for pair in kinds.items() if pair[0] in maps):
             path = outputs.named(f"stat-{name}_statmap")
             write_statmap(files, path, maps[kind], count, cohort.space, **about, Description=meaning)
         for kind, table in tables.items():
@@ -72,6 +85,16 @@ def write_summary(outputs: Outputs, tables: Mapping[str, pd.DataFrame], record: 
         for kind, table in tables.items():
             files.table(outputs[kind], table, COLUMNS)
         files.json(outputs["statistics"], {"FormatVersion": FORMAT_VERSION} | record)
+
+
+def read_summary(outputs: Outputs) -> tuple[dict[str, Any], pd.DataFrame]:
+    """The record and the tests. Format 1 had fewer options, and a finding was all the tests of a source."""
+    record, tests = read_json(outputs["statistics"]), read_own_table(outputs["tests"])
+    if record["FormatVersion"] == 1:
+        record |= {"Blocks": None, "Inference": "voxel", "Connectivity": None}
+        found = (tests["source"] + 1).where(tests["p_corrected"] <= record["Alpha"])
+        tests = tests.assign(finding=found).reindex(columns=TEST_COLUMNS)
+    return record, tests
 
 
 def write_means(means: Mapping[str, BySource], count: int, cohort: Cohort, alpha: float) -> dict[str, str]:

@@ -123,12 +123,19 @@ def write_mask(files: Transaction, path: Path, space: Space) -> None:
 
 
 def write_mixing(files: Transaction, path: Path, mixing: np.ndarray, method: str) -> None:
-    digits = max(2, len(str(mixing.shape[1] - 1)))
-    names = [f"{method}_{index:0{digits}d}" for index in range(mixing.shape[1])]
-    meanings = {name: f"Time course of volume {n} of the components image." for n, name in enumerate(names)}
-    with files.open(path) as file:
-        np.savetxt(file, mixing, "%.8g", "\t", header="\t".join(names), comments="")
-    files.json(sidecar_of(path), {name: {"Description": meaning} for name, meaning in meanings.items()})
+    write_matrix(files, path, mixing, "Time course of volume {} of the components image.", method)
+
+
+def write_matrix(
+    files: Transaction, path: Path, matrix: np.ndarray, meaning: str, stem: str = "source"
+) -> None:
+    """`meaning` describes a column, with braces for its number."""
+    digits = max(2, len(str(matrix.shape[1] - 1)))
+    names = [f"{stem}_{index:0{digits}d}" for index in range(matrix.shape[1])]
+    line = "\t".join(len(names) * ["%.8g"]) + "\n"
+    rows = "".join(line % tuple(row) for row in matrix.tolist())
+    files.text(path, "\t".join(names) + "\n" + rows.replace("nan", "n/a"))
+    files.json(sidecar_of(path), {name: {"Description": meaning.format(n)} for n, name in enumerate(names)})
 
 
 def read_mixing(path: Path, shape: tuple[int, int]) -> np.ndarray:

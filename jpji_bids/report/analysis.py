@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jpji_bids.files.tables import read_json
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.results import Results, read_own_table
+from jpji_bids.outputs.statistics import read_summary
 from jpji_bids.report.charts import GREY, PALETTE
+from jpji_bids.stats.findings import PRECEDENCE
 
 NEARLY_ALL = 0.9
 
@@ -43,9 +44,10 @@ class Analysis:
 
     @cached_property
     def significant(self) -> pd.DataFrame:
-        """The clearest first, but maps last: they may only follow from who holds another source."""
-        rows = self.tests[self.tests["p_corrected"] <= self.statistics["Alpha"]]
-        return rows.iloc[np.lexsort((rows["p_corrected"], rows["test"] == "map"))]
+        """By finding, each with its likeliest cause first."""
+        rows = self.tests[self.tests["finding"].notna()]
+        order = rows["test"].map(PRECEDENCE.index).to_numpy(int)
+        return rows.iloc[np.lexsort((-rows["statistic"].abs(), order, rows["finding"]))]
 
     @cached_property
     def clusters(self) -> dict[str, pd.DataFrame]:
@@ -77,5 +79,5 @@ class Analysis:
 
 
 def read_analysis(cohort: Cohort, results: Results) -> Analysis:
-    tables = (read_own_table(cohort.outputs[kind]) for kind in ("tests", "types", "features"))
-    return Analysis(cohort, results, read_json(cohort.outputs["statistics"]), *tables)
+    tables = (read_own_table(cohort.outputs[kind]) for kind in ("types", "features"))
+    return Analysis(cohort, results, *read_summary(cohort.outputs), *tables)

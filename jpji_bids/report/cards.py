@@ -27,7 +27,9 @@ def source_cards(analysis: Analysis) -> list[dict[str, Any]]:
     cuts = {source: brain.cuts(analysis.results.maps[source]) for source in sources["source"]}
     differences, means = difference_pictures(analysis, brain), mean_pictures(analysis, brain, cuts)
     strengths, types = analysis.results.matrix("strength"), analysis.types.set_index("source")["spatial_type"]
-    cards, rank = [], {source: n for n, source in enumerate(analysis.significant["source"].unique())}
+    found = analysis.significant[["source", "other_source"]].stack().dropna().unique()
+    cards, rank = [], {source: n for n, source in enumerate(found)}
+    listed = analysis.tests[analysis.tests["other_source"].isna() | analysis.tests["finding"].notna()]
     # Findings come first, and likely artefacts last.
     for row in sorted(
         sources.itertuples(), key=lambda row: (rank.get(row.source, np.inf), pd.notna(row.flags))
@@ -43,13 +45,33 @@ def source_cards(analysis: Analysis) -> list[dict[str, Any]]:
                 "strength": charts.dot_chart(
                     axis, strengths[:, source], analysis.held[:, source], analysis.group_rows
                 ),
-                "tests": list(analysis.tests[analysis.tests["source"] == source].itertuples()),
+                "tests": list(
+                    listed[(listed["source"] == source) | (listed["other_source"] == source)].itertuples()
+                ),
                 "features": list(analysis.features[analysis.features["source"] == source].itertuples()),
                 "differences": differences[source],
                 "means": means[source],
             }
+            | activity_charts(analysis, source)
         )
     return cards
+
+
+def activity_charts(analysis: Analysis, source: int) -> dict[str, Any]:
+    own = analysis.results.spectra[analysis.results.spectra["source"] == source]
+    if own.empty:
+        return {"spectrum": None}
+    sizes, hertz, shares = (
+        analysis.results.matrix("amplitude")[:, source],
+        own["frequency"],
+        100 * own["power"],
+    )
+    x, y = charts.axis_for("Hz", hertz, True), charts.axis_for("% of the variance in 0.01 Hz", shares, True)
+    axis = charts.axis_for("amplitude (filled: holds the source)", sizes, from_zero=True)
+    return {
+        "spectrum": charts.line_chart(x, y, hertz, shares),
+        "amplitude": charts.dot_chart(axis, sizes, analysis.held[:, source], analysis.group_rows),
+    }
 
 
 def limits_of(values: np.ndarray) -> tuple[float, float]:

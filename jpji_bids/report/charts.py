@@ -37,6 +37,7 @@ class Line:
     y: Axis
     points: list[tuple[float, float]]  # percentages, from the top left
     mark: float | None = None
+    joined: bool = True  # else a scatter plot
 
 
 @dataclass(frozen=True)

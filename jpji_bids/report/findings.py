@@ -2,12 +2,24 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jpji_bids.errors import counted
 from jpji_bids.report.analysis import NEARLY_ALL, Analysis
-from jpji_bids.report.pages import p_text
+from jpji_bids.report.pages import number_text, p_text
+from jpji_bids.report.values import read_values, value_chart
 from jpji_bids.stats.confounding import subgroup_confounds
+
+MOST_SENTENCES = 6  # of one finding
+MOST_CHARTS = 40  # of one contrast
+SUBJECTS = {
+    "membership": "The chance of holding it",
+    "strength": "Its strength",
+    "amplitude": "Its amplitude",
+    "connectivity": "Its connectivity",
+    "task": "Its activity",
+}
 
 
 def overview(analysis: Analysis) -> list[str]:
@@ -61,56 +73,53 @@ def joined(parts: list[str]) -> str:
 
 def contrast_findings(analysis: Analysis, contrast: dict[str, Any]) -> dict[str, Any]:
     rows = analysis.significant[analysis.significant["contrast"] == contrast["Label"]]
-    sources = [
-        {
-            "source": source,
-            "sentences": [
-                sentence(analysis, contrast, row) + caveat(analysis, row, set(own["test"])) + "."
-                for row in own.itertuples()
-            ],
-            "flags": analysis.results.sources["flags"][source],
-            "doubtful": own["p_study"].min() > analysis.statistics["Alpha"],
-        }
-        for source, own in rows.groupby("source", sort=False)
-    ]
-    return contrast | {"sources": sources}
+    values, findings = read_values(analysis, contrast) if len(rows) else None, []
+    for number, (_, own) in enumerate(rows.groupby("finding")):
+        lead, shown = next(own.itertuples()), list(own.head(MOST_SENTENCES).itertuples())
+        findings.append(
+            {
+                "source": lead.source,
+                "sentences": [sentence(analysis, contrast, row, lead.source) for row in shown],
+                "more": len(own) - len(shown),
+                "caution": lead.caution,
+                "flags": analysis.results.sources["flags"][lead.source],
+                "doubtful": own["p_study"].min() > analysis.statistics["Alpha"],
+                "chart": value_chart(analysis, contrast, values, lead) if number < MOST_CHARTS else None,
+            }
+        )
+    return contrast | {"findings": findings}
 
 
-def sentence(analysis: Analysis, contrast: dict[str, Any], row: Any) -> str:
+def sentence(analysis: Analysis, contrast: dict[str, Any], row: Any, lead: int) -> str:
+    """`lead` is the source that the finding is listed under."""
+    if row.other_source == lead:
+        row = row._replace(source=lead, other_source=row.source)
+    figures = f"p\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}{p_text(row.p_corrected)}"
+    if pd.notna(row.effect_size) and row.test not in ("membership", "map"):
+        size, low, high = map(number_text, (row.effect_size, row.effect_size_low, row.effect_size_high))
+        figures += f"; d\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}{size}, 95% interval {low} to {high}"
+    text = f"{claim(analysis, contrast, row)} ({figures})"
+    if row.source == lead:
+        return f"{text}."
+    return f"Source {row.source} may only follow from this: {text[0].lower()}{text[1:]}."
+
+
+def claim(analysis: Analysis, contrast: dict[str, Any], row: Any) -> str:
     direction = contrast["Directions"][int(row.effect < 0)]
-    p = f"(p\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}{p_text(row.p_corrected)})"
     if contrast["Kind"] == "task":
-        return f"Its time course {direction} with {row.term} {p}"
+        return f"Its time course {direction} with {row.term}"
     if row.test == "map":
-        return f"Its map {'changes' if contrast['Kind'] == 'slope' else 'differs'} {p}"
+        return f"Its map {'changes' if contrast['Kind'] == 'slope' else 'differs'}"
     if row.test == "membership" and contrast["Kind"] in ("groups", "levels"):
-        return f"It is held by {holders(analysis, contrast, row.source)} {p}"
-    subjects = {"membership": "The chance of holding it", "strength": "Its strength", "task": "Its activity"}
-    what = subjects[row.test]
+        return f"It is held by {holders(analysis, contrast, row.source)}"
+    what = SUBJECTS[row.test]
+    what += f" with source {row.other_source:.0f}" if pd.notna(row.other_source) else ""
     what += f" during {row.term}" if pd.notna(row.term) else ""
     if contrast["Kind"] == "interaction":
         what += ", as a difference between the conditions,"
-    return f"{what} {'is ' * direction.startswith('higher')}{direction} {p}"
-
-
-def caveat(analysis: Analysis, row: Any, significant_tests: set[str]) -> str:
-    """Why a finding may belong to another source. There is no doubt if this source's holders differ."""
-    if "membership" in significant_tests:
-        return ""
-    if row.test == "map":
-        return showing_through(analysis.clusters[row.contrast], row.source)
-    if row.test == "strength" and analysis.held[:, row.source].mean() < 0.5:
-        return ", but most do not hold it, so this may be its likeness to another source"
-    return ""
-
-
-def showing_through(clusters: pd.DataFrame, source: int) -> str:
-    others = clusters.loc[clusters["source"] == source, "lies_on"]
-    if others.isna().all():
-        return ""
-    names = joined([f"source {other:.0f}" for other in sorted(set(others.dropna()))])
-    extent = "partly" if others.isna().any() else "only"
-    return f", but {extent} on top of {names}, which may be showing through"
+    elif row.test == "amplitude" and direction.startswith("higher"):
+        return f"{what} is {np.expm1(abs(row.effect)):.0%} {direction}"
+    return f"{what} {'is ' * direction.startswith('higher')}{direction}"
 
 
 def holders(analysis: Analysis, contrast: dict[str, Any], source: int) -> str:

@@ -68,7 +68,7 @@ def membership_picture(analysis: Analysis) -> dict[str, Any] | None:
         numbers = table["subgroup"].fillna(0).astype(int).tolist()
         shades = [("#46505a", "#7d8791")[number % 2] if number else "#dde1e5" for number in numbers]
         strips["subgroup"] = stretches([str(number or "") for number in numbers], shades)
-    if analysis.statistics["GroupColumn"]:
+    if analysis.statistics["Groups"]:
         # The space keeps a column that is called `condition` or `subgroup` apart from ours.
         strips[analysis.statistics["GroupColumn"] + " "] = group_strip(analysis, order)
     if 1 < len(conditions := sorted(set(table["condition"].dropna()))) <= len(CONDITION_COLOURS):

@@ -19,6 +19,8 @@ REFERENCES = {
     "Fu et al., 2014": "Likelihood estimators for dependent samples and their application to order "
     "detection. IEEE Transactions on Signal Processing 62.",
     "Hansen et al., 2001": "Blind detection of independent dynamic components. IEEE ICASSP.",
+    "Ledoit and Wolf, 2004": "A well-conditioned estimator for large-dimensional covariance matrices. "
+    "Journal of Multivariate Analysis 88.",
     "Li et al., 2007": "Estimating the number of independent components for functional magnetic resonance "
     "imaging data. Human Brain Mapping 28.",
     "Lock et al., 2013": "Joint and individual variation explained (JIVE) for integrated analysis of "
@@ -32,8 +34,11 @@ REFERENCES = {
     "data. NeuroImage 112.",
     "Schaefer et al., 2018": "Local-global parcellation of the human cerebral cortex from intrinsic "
     "functional connectivity MRI. Cerebral Cortex 28.",
+    "Smith and Nichols, 2009": "Threshold-free cluster enhancement: addressing problems of smoothing, "
+    "threshold dependence and localisation in cluster inference. NeuroImage 44.",
     "Westfall and Young, 1993": "Resampling-based multiple testing. Wiley.",
     "Winkler et al., 2014": "Permutation inference for the general linear model. NeuroImage 92.",
+    "Winkler et al., 2015": "Multi-level block permutation. NeuroImage 123.",
     "Zhou et al., 2016": "Group component analysis for multiblock data: common and individual feature "
     "extraction. IEEE Transactions on Neural Networks and Learning Systems 27.",
 }
@@ -54,9 +59,15 @@ ALGORITHM_TEXTS = {
 TESTS = {
     "membership": "whether participants held it (leaving out those for whom this was undecided)",
     "strength": "its strength",
+    "amplitude": "its log amplitude",
+    "connectivity": "its connectivity with each other source",
     "task": "its time course's relation to the task",
-    "map": "its map, voxel by voxel (for non-members, the part of the group map that their individual "
-    "components reproduced)",
+    "map": "its map",
+}
+FORMAT_1_INFERENCE = "Participants were permuted, or their signs flipped (Winkler et al., 2014)."
+CONNECTIVITY_TEXTS = {
+    "partial": "partial correlation after shrinkage (Ledoit and Wolf, 2004)",
+    "correlation": "Pearson's correlation",
 }
 
 
@@ -159,19 +170,33 @@ def statistics(analysis: Analysis) -> list[str]:
     sentences = [
         f"For each source held by two or more participants we tested {tests}, with one value for each "
         f"participant. The contrasts were: {contrasts}.",
-        f"Two-sided p values came from {record['Permutations']:,} permutations of participants, or changes "
-        "of sign for effects within participants (Winkler et al., 2014). They were corrected for the "
+        *(inference(record) if record["FormatVersion"] > 1 else [FORMAT_1_INFERENCE]),
+        f"Two-sided p values came from {record['Permutations']:,} rearrangements, and were corrected for the "
         "family-wise error over all sources, voxels and tests of each contrast (Westfall and Young, 1993), "
         f"at \N{GREEK SMALL LETTER ALPHA} = {record['Alpha']:g}.",
         "Descriptive mean maps were thresholded by false discovery rate (Benjamini and Hochberg, 1995).",
     ]
-    if any(contrast["LengthsMatched"] for contrast in record["Contrasts"]):
-        sentences.insert(
-            1,
-            "To compare conditions of unequal length, each participant's datasets were cut to equal length "
-            "and measured again by projecting the group maps on them.",
-        )
     if atlas := record["Atlas"]:
         named = "the Schaefer atlas (Schaefer et al., 2018)" if "atlas-Schaefer2018" in atlas else atlas
         sentences.append(f"Clusters were named from {named}.")
+    return sentences
+
+
+def inference(record: dict[str, Any]) -> list[str]:
+    blocks = f", in blocks given by {record['Blocks']} (Winkler et al., 2015)" if record["Blocks"] else ""
+    enhanced = "with threshold-free cluster enhancement (Smith and Nichols, 2009)"
+    sentences = [
+        "Time courses and maps came from dual regression on the group's maps. Connectivity was Fisher's z of "
+        f"{CONNECTIVITY_TEXTS[record['Connectivity']]}. A dataset that lacked a source had a map of zeros, "
+        "and was left out of that source's amplitude and connectivity.",
+        f"Maps were tested {enhanced if record['Inference'] == 'tfce' else 'voxel by voxel'}.",
+        "Statistics used the larger of the usual and the heteroscedasticity-consistent (HC2) standard error. "
+        "The null model's residuals were flipped in sign, or for membership permuted (Winkler et al., "
+        f"2014){blocks}.",
+    ]
+    if any(contrast["LengthsMatched"] for contrast in record["Contrasts"]):
+        sentences.append(
+            "Where the number of volumes differed along a contrast, datasets were measured in windows of "
+            "equal length, and strength was adjusted for length."
+        )
     return sentences

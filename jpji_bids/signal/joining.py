@@ -102,9 +102,15 @@ def scale_to_noise(data: np.ndarray, noises: Sequence[np.ndarray]) -> np.ndarray
 
 
 def noise_rows(data: np.ndarray, to_white: np.ndarray) -> np.ndarray:
-    """`rows @ data` is the white noise that the sources leave."""
+    """`rows @ data` is the white noise that the sources leave.
+
+    A source that is taken for noise is flattened by the scaling, so the line is drawn as low as it can be:
+    the square roots of white noise's variances reach about as far above their median as below it.
+    """
     variances, axes = principal_axes(to_white @ covariance(data) @ to_white.T)
-    return (axes[:, variances <= SIGNAL_TO_MEDIAN * np.median(variances)].T @ to_white).astype(np.float32)
+    middle = np.median(variances)
+    most = min(SIGNAL_TO_MEDIAN * middle, (2 * np.sqrt(middle) - np.sqrt(variances[-1])) ** 2)
+    return (axes[:, variances <= most * (1 + 1e-6)].T @ to_white).astype(np.float32)
 
 
 def noise_scale(data: np.ndarray, rows: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import ClassVar, Self
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from jpji_bids.errors import BadData
 from jpji_bids.files.writing import Transaction
@@ -41,6 +42,7 @@ class Space(ABC):
 
     mask: np.ndarray  # its True cells, in C order, are the columns; the order criteria take its neighbours
     extension: ClassVar[str]  # of the images that it writes
+    extent_power: ClassVar[float]  # of a cluster's size, in its enhancement
 
     @cached_property
     def size(self) -> int:
@@ -90,8 +92,8 @@ class Space(ABC):
         """Time x columns, their space, and each volume's brightness. Constant and NaN columns are dropped."""
 
     @abstractmethod
-    def clusters(self, chosen: np.ndarray) -> np.ndarray:
-        """For each column, a number from 1 that the chosen share with their chosen neighbours; else 0."""
+    def neighbours(self) -> csr_array:
+        """Columns x columns, symmetric: which touch each other."""
 
     @abstractmethod
     def edge(self, depth: float) -> np.ndarray:

@@ -1,18 +1,27 @@
-"""Tables of the clusters in a thresholded map."""
+"""Clusters: their enhancement, and tables of those in a thresholded map."""
 
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
-from scipy import ndimage
+import tfce
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
 
 from jpji_bids.spaces.interface import Space
+from jpji_bids.stats.permutation import Enhancer
 
 PEAK, CENTRE = ["peak_x", "peak_y", "peak_z"], ["centre_x", "centre_y", "centre_z"]
 CLUSTER_COLUMNS = ["source", "cluster", "n_voxels", "volume_mm3", "peak_statistic", *PEAK, *CENTRE]
 CLUSTER_COLUMNS += ["p_corrected", "peak_region", "regions"]
 MOST_REGIONS = 3
 IN_A_MAP = 2.0  # |z|
+
+
+def cluster_enhancer(space: Space) -> Enhancer:
+    """Threshold-free cluster enhancement (Smith and Nichols, 2009), integrated exactly."""
+    neighbours = space.neighbours()
+    return lambda maps: np.abs(tfce.tfce(maps.T, adjacency=neighbours, E=space.extent_power, H=2.0)).T
 
 
 def cluster_table(
@@ -27,9 +36,9 @@ def cluster_table(
     The maps go by source. `labels` has a key of `names` for each column.
     """
     rows, peaks, positions, extents = [], [], space.positions(), space.extents()
+    neighbours = space.neighbours()
     for source, values in thresholded.items():
-        pieces = (space.clusters(side) for side in (values > 0, values < 0) if side.any())
-        found = [own for each in pieces for (own,) in ndimage.value_indices(each, ignore_value=0).values()]
+        found = [own for side in (values > 0, values < 0) for own in pieces(np.flatnonzero(side), neighbours)]
         found.sort(key=lambda own: (-len(own), -np.abs(values[own]).max()))
         for number, own in enumerate(found, 1):
             peaks.append(peak := own[np.argmax(np.abs(values[own]))])
@@ -38,6 +47,14 @@ def cluster_table(
             where = [names.get(labels[peak]), regions(labels[own], names)]
             rows.append([source, number, *size, values[peak], *place, corrected_p[source][peak], *where])
     return pd.DataFrame(rows, np.array(peaks, int), CLUSTER_COLUMNS)
+
+
+def pieces(columns: np.ndarray, neighbours: csr_array) -> list[np.ndarray]:
+    """The columns, divided into connected sets."""
+    if not len(columns):
+        return []
+    numbers = connected_components(neighbours[columns][:, columns], directed=False)[1]
+    return np.split(columns[np.argsort(numbers, kind="stable")], np.cumsum(np.bincount(numbers))[:-1])
 
 
 def lies_on(table: pd.DataFrame, shared_maps: np.ndarray, unevenly_held: Sequence[int]) -> pd.Series:

@@ -1,10 +1,12 @@
 """What else differs along a contrast, or between subgroups."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
 
-from jpji_bids.stats.contrasts import Contrast
+from jpji_bids.stats.contrasts import TASK, Contrast
 from jpji_bids.stats.linear import Model, between_participants, fit, parametric_p
 
 CONFOUND_P = 0.01
@@ -15,23 +17,32 @@ CONFOUNDS = {
     "mean_fd": "head motion",
     "n_volumes": "the number of volumes",
 }
+# Lengths count as equal within this share, or within about one standard error.
+UNEQUAL, UNEQUAL_P = 0.02, 0.3
 
 
-def confounded_by(contrast: Contrast, datasets: pd.DataFrame) -> list[str]:
-    """What else differs along the contrast. Noisier or shorter data give weaker sources and maps."""
-    return differing(contrast.model, contrast.weights, datasets)
+def shift(model: Model, values: np.ndarray) -> tuple[float, float]:
+    """How far the participants' values move along the tested regressors, and its p."""
+    values, tested = np.round(values, 4)[:, None], model.adjusted(model.tested.astype(float))
+    explained = tested @ np.linalg.lstsq(tested, values)[0]
+    return max(np.ptp(explained), np.abs(explained).max()), parametric_p(model, fit(model, values).statistic)[
+        0
+    ]
 
 
-def differing(model: Model, weights: csr_array, datasets: pd.DataFrame) -> list[str]:
-    found, tested = [], model.adjusted(model.tested.astype(float))
+def confounded_by(contrast: Contrast, datasets: pd.DataFrame) -> dict[str, np.ndarray]:
+    """What else differs along the contrast, in words, with the participants' values."""
+    return {} if contrast.kind == TASK else dict(differing(contrast.model, contrast.weights, datasets))
+
+
+def differing(model: Model, weights: csr_array, datasets: pd.DataFrame) -> Iterator[tuple[str, np.ndarray]]:
     for column, meaning in CONFOUNDS.items():
-        own = datasets[[column]].to_numpy(float)
-        values = np.round(weights @ (np.log(own) if column == "quality" else own), 3)
-        if np.isfinite(values).all() and parametric_p(model, fit(model, values).statistic)[0] < CONFOUND_P:
-            explained = tested @ np.linalg.lstsq(tested, values)[0]
-            ratio = np.exp(max(np.ptp(explained), np.abs(explained).max())) if column == "quality" else np.inf
-            found += [meaning] if ratio > LEAST_QUALITY_RATIO else []
-    return found
+        own = datasets[column].to_numpy(float)
+        values = weights @ (np.log(own) if column == "quality" else own)
+        if (known := np.isfinite(values)).any() and model.of(known).is_estimable:
+            size, p = shift(model.of(known), values[known])
+            if p < CONFOUND_P and size > (np.log(LEAST_QUALITY_RATIO) if column == "quality" else 1e-3):
+                yield meaning, values
 
 
 def subgroup_confounds(datasets: pd.DataFrame, subgroups: pd.DataFrame) -> list[str]:
@@ -42,4 +53,19 @@ def subgroup_confounds(datasets: pd.DataFrame, subgroups: pd.DataFrame) -> list[
     own = placed["participant_id"].to_numpy(str)[:, None] == datasets["participant_id"].to_numpy(str)
     levels = pd.get_dummies(placed["subgroup"], drop_first=True).to_numpy(float)
     model = between_participants(levels, np.empty((len(placed), 0)))
-    return differing(model, csr_array(own / own.sum(axis=1, keepdims=True)), datasets)
+    return list(dict(differing(model, csr_array(own / own.sum(axis=1, keepdims=True)), datasets)))
+
+
+def matching_window(contrast: Contrast, volumes: np.ndarray) -> int | None:
+    """The longest stretch of volumes at which lengths no longer differ along the contrast.
+
+    None if they do not differ as they are.
+    """
+    if contrast.kind == TASK:
+        return None
+    lengths = np.unique(volumes[contrast.weights.indices])[::-1]
+    for window in lengths:
+        size, p = shift(contrast.model, contrast.weights @ np.log(np.minimum(volumes, window)))
+        if size < UNEQUAL or p > UNEQUAL_P:
+            break
+    return None if window == lengths[0] else int(window)

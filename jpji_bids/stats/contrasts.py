@@ -2,19 +2,19 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
 
-from jpji_bids.errors import BadData, UsageError, listed
-from jpji_bids.stats.linear import Model, between_participants, one_sample
+from jpji_bids.errors import BadData, UsageError, counted, listed
+from jpji_bids.stats.linear import FEWEST_PARTICIPANTS, Model, between_participants, one_sample
 
 MOST_FOR_ALL_PAIRS = 4
 MOST_LEVELS = 12
-FEWEST_PARTICIPANTS = 3
+FEWEST_BLOCKS = 6  # whose signs can be flipped in over 20 ways
 TASK = "task"
 
 log = logging.getLogger(__name__)
@@ -31,6 +31,7 @@ class Contrast:
     model: Model
     directions: tuple[str, str]  # what a positive and a negative effect mean
     conditions: Conditions = ((), ())
+    groups: pd.Series | None = None  # the participants' values in the group column
 
 
 @dataclass(frozen=True)
@@ -38,10 +39,13 @@ class GroupDesign:
     datasets: pd.DataFrame  # a row for each: participant_id, and condition, which may be the same in all
     variables: pd.DataFrame  # a row for each participant: the group column, if any, and the covariates
     group_column: str | None = None
+    blocks: pd.Series | None = None  # by participant, and named after its column
+    # A row for each dataset: those of the variables that change between a person's sessions, as numbers.
+    changing: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def conditions(self) -> list[str]:
-        return sorted(self.datasets["condition"].unique())
+        return sorted(self.datasets["condition"].dropna().unique())
 
     @property
     def groups(self) -> pd.Series | None:
@@ -61,7 +65,7 @@ def plan_contrasts(design: GroupDesign, asked: Sequence[Sequence[str]]) -> list[
     contrasts = group_contrasts(design, ((), ()), required=True) if design.group_column else []
     for choice in choices:
         if choice[1]:
-            contrasts += usable(within_contrast(design, choice), required=bool(asked))
+            contrasts += usable(within_contrast(design, choice), design, required=bool(asked))
         elif asked and not design.group_column:
             raise UsageError(
                 f"--contrast {' '.join(choice[0])} needs a `vs`, or a --group-column to compare."
@@ -94,7 +98,8 @@ def participant_weights(design: GroupDesign, choice: Conditions) -> tuple[list[s
 
     A person's datasets are averaged within a condition, then over the conditions of each side.
     """
-    table = design.datasets.reset_index(drop=True)
+    table = design.datasets.reset_index(drop=True).dropna()
+    table = table[~table.index.isin(np.flatnonzero(design.changing.isna().any(axis=1)))]
     table = table[table["participant_id"].isin(design.variables.dropna().index)]
     if named := [*choice[0], *choice[1]]:
         table = table[table["condition"].isin(named)]
@@ -106,6 +111,20 @@ def participant_weights(design: GroupDesign, choice: Conditions) -> tuple[list[s
     weights = (table["sign"] / repeats / on_side).to_numpy(np.float32)
     shape = len(participants), len(design.datasets)
     return list(participants), csr_array((weights, (rows, table.index)), shape)
+
+
+def variables_of(design: GroupDesign, participants: list[str], weights: csr_array) -> pd.DataFrame:
+    """A variable that changes between sessions is averaged or subtracted as the data are.
+
+    Where that leaves nothing of it, as between the conditions of one session, it is averaged.
+    """
+    variables = design.variables.loc[participants].copy()
+    for column, values in design.changing.fillna(0).items():
+        own = np.round(weights @ values.to_numpy(float), 6)
+        variables[column] = (
+            own if own.any() else abs(weights) @ values.to_numpy(float) / abs(weights).sum(axis=1)
+        )
+    return variables
 
 
 def columns_of(variables: pd.DataFrame) -> np.ndarray:
@@ -124,8 +143,13 @@ def in_words(choice: Conditions) -> str:
 
 def within_contrast(design: GroupDesign, choice: Conditions) -> Contrast:
     participants, weights = participant_weights(design, choice)
-    covariates = design.variables.loc[participants, design.variables.columns != design.group_column]
-    model = one_sample(columns_of(covariates)) if participants else Model(np.ones((0, 1)), np.ones((0, 0)))
+    model = Model(np.ones((0, 1)), np.ones((0, 0)))
+    if participants:
+        covariates = design.variables.loc[participants, design.variables.columns != design.group_column]
+        model = one_sample(columns_of(covariates.drop(columns=design.changing.columns, errors="ignore")))
+        # The effect is that at no change of these, so they are not centred.
+        changing = design.changing.drop(columns=[design.group_column], errors="ignore").fillna(0)
+        model = model.adjusting_for(weights @ changing.to_numpy(float)) if changing.size else model
     first, second = (f"higher in {' + '.join(side)}" for side in choice)
     return Contrast(in_words(choice), "conditions", participants, weights, model, (first, second), choice)
 
@@ -135,14 +159,14 @@ def task_contrast(design: GroupDesign) -> list[Contrast]:
     if len(participants) < FEWEST_PARTICIPANTS:
         return []
     model = one_sample(np.empty((len(participants), 0)))
-    return [Contrast(TASK, TASK, participants, weights, model, ("rises", "falls"))]
+    return usable(Contrast(TASK, TASK, participants, weights, model, ("rises", "falls")), design, False)
 
 
 def group_contrasts(design: GroupDesign, choice: Conditions, required: bool) -> list[Contrast]:
     """A slope; or an F test over three or more levels; and each pair of levels, unless they are many."""
     participants, weights = participant_weights(design, choice)
     column = str(design.group_column)
-    variables = design.variables.loc[participants]
+    variables = variables_of(design, participants, weights)
     ending = f", {'difference of' if choice[1] else 'in'} {in_words(choice)}" if choice[0] else ""
 
     def contrast(
@@ -151,8 +175,8 @@ def group_contrasts(design: GroupDesign, choice: Conditions, required: bool) -> 
         covariates = columns_of(variables[rows].drop(columns=column))
         model = between_participants(tested[rows].reshape(rows.sum(), -1), covariates)
         people = list(variables.index[rows])
-        made = Contrast(name + ending, kind, people, weights[rows], model, (up, down), choice)
-        return usable(replace(made, kind="interaction") if choice[1] else made, required)
+        made = Contrast(name + ending, kind, people, weights[rows], model, (up, down), choice, values[rows])
+        return usable(replace(made, kind="interaction") if choice[1] else made, design, required)
 
     values, everyone = variables[column], np.ones(len(participants), bool)
     if problem := unfit_groups(values, column):
@@ -182,24 +206,36 @@ def unfit_groups(values: pd.Series, column: str) -> str | None:
     counts = values.value_counts(sort=False).loc[lambda own: own > 0]
     found = listed(f"{level} ({count})" for level, count in counts.items()) or "none"
     if len(counts) < 2:
-        return (
-            f"{column!r} in participants.tsv has nothing to compare: {found}. Choose another --group-column."
-        )
+        return f"The column {column!r} has nothing to compare: {found}. Choose another --group-column."
     if values.dtype == "category" and (counts.min() < 2 or len(counts) > MOST_LEVELS):
         return (
-            f"{column!r} in participants.tsv has the levels {found}; up to {MOST_LEVELS} levels of two or "
+            f"The column {column!r} has the levels {found}; up to {MOST_LEVELS} levels of two or "
             "more participants can be compared. Correct their spelling, merge them, or write n/a."
         )
     return None
 
 
-def usable(contrast: Contrast, required: bool) -> list[Contrast]:
-    if len(contrast.participants) >= FEWEST_PARTICIPANTS and contrast.model.is_estimable:
+def usable(contrast: Contrast, design: GroupDesign, required: bool) -> list[Contrast]:
+    """The contrast with its blocks, if it can be tested."""
+    if not contrast.model.is_estimable:
+        covariates = listed(column for column in design.variables if column != design.group_column)
+        problem = (
+            f"{contrast.name!r} cannot be tested: its {len(contrast.participants)} participants are too few, "
+            f"or the covariates ({covariates or 'none'}) already tell the groups apart. Add people, or drop "
+            "--covariates."
+        )
+    elif design.blocks is None:
         return [contrast]
-    problem = (
-        f"{contrast.name!r} cannot be tested: its {len(contrast.participants)} participants are too few, or "
-        "the covariates in participants.tsv already tell the groups apart. Add people, or drop --covariates."
-    )
+    else:
+        model = replace(contrast.model, blocks=design.blocks[contrast.participants].to_numpy())
+        count = model.block_numbers.max() + 1
+        if count >= FEWEST_BLOCKS and model.can_be_tested:
+            return [replace(contrast, model=model)]
+        problem = (
+            f"{contrast.name!r} cannot be permuted with --blocks {design.blocks.name}, which makes "
+            f"{counted(count, 'block')}: it takes {FEWEST_BLOCKS}, and two in each group. Blocks are for "
+            "families and the like; give a site or a scanner as --covariates."
+        )
     if required:
         raise BadData(problem)
     log.warning("%s", problem)

@@ -1,53 +1,95 @@
 """The linear model behind every test. It has one row for each participant."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 from scipy.linalg import orth
 
+FEWEST_PARTICIPANTS = 3
 LARGEST_T = 1000.0  # stands for infinity, when the model fits exactly
 CONSTANT = 1e-5  # a residual this small a part of its values is rounding error
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Model:
     tested: np.ndarray  # participants x 1 for a t test, more columns for an F test
     nuisance: np.ndarray  # participants x any number
+    blocks: np.ndarray | None = None  # equal for participants who are not independent
+
+    def of(self, chosen: np.ndarray) -> "Model":
+        return Model(self.tested[chosen], self.nuisance[chosen], self.block_numbers[chosen])
+
+    def adjusting_for(self, values: np.ndarray) -> "Model":
+        return replace(self, nuisance=np.column_stack([self.nuisance, np.round(values, 6)]))
 
     @property
     def is_one_sample(self) -> bool:
         return bool(np.all(self.tested == 1))
 
-    @property
+    @cached_property
     def degrees_of_freedom(self) -> tuple[int, int]:
         tested = self.tested.shape[1]
-        return tested, len(self.tested) - tested - self.nuisance_basis().shape[1]
+        return tested, len(self.tested) - tested - self.nuisance_basis.shape[1]
 
-    @property
+    @cached_property
     def is_estimable(self) -> bool:
-        basis = orth(self.tested, 1e-8)
-        left = np.linalg.svd(self.adjusted(basis), compute_uv=False)
+        if len(self.tested) < FEWEST_PARTICIPANTS:
+            return False
+        left = np.linalg.svd(self.adjusted(orth(self.tested, 1e-8)), compute_uv=False)
         return self.degrees_of_freedom[1] >= 1 and np.sum(left > 1e-6) == self.tested.shape[1]
 
+    @property
+    def can_be_tested(self) -> bool:
+        """Nor may one block make up a whole group, whose variance could then not be known."""
+        return self.is_estimable and self.leverages.max() < 0.999
+
+    @cached_property
     def nuisance_basis(self) -> np.ndarray:
         if self.nuisance.shape[1] == 0:
             return self.nuisance
         return orth(self.nuisance / np.linalg.norm(self.nuisance, axis=0).clip(1e-300), 1e-8)
 
+    @cached_property
+    def basis(self) -> np.ndarray:
+        """Orthonormal columns: the adjusted regressors, then the nuisance."""
+        regressors = self.adjusted(self.tested.astype(float))
+        own = regressors / np.linalg.norm(regressors) if regressors.shape[1] == 1 else orth(regressors)
+        return np.hstack([own, self.nuisance_basis])
+
     def adjusted(self, values: np.ndarray) -> np.ndarray:
         """What the nuisance columns do not explain."""
-        basis = self.nuisance_basis().astype(values.dtype)
+        basis = self.nuisance_basis.astype(values.dtype)
         return values - basis @ (basis.T @ values)
+
+    @cached_property
+    def block_numbers(self) -> np.ndarray:
+        """From 0, in order of appearance."""
+        return np.arange(len(self.tested)) if self.blocks is None else pd.factorize(self.blocks)[0]
+
+    def block_sums(self, rows: np.ndarray) -> np.ndarray:
+        """From any rows x participants to rows x blocks."""
+        if self.block_numbers.max() + 1 == len(self.tested):
+            return rows
+        order = np.argsort(self.block_numbers, kind="stable")
+        return np.add.reduceat(rows[:, order], np.unique(self.block_numbers[order], return_index=True)[1], 1)
+
+    @cached_property
+    def leverages(self) -> np.ndarray:
+        """For each block, the share of its error along the regressors that the fit takes up."""
+        regressors = self.basis[:, : self.tested.shape[1]].T
+        taken = sum(np.sum(self.block_sums(self.basis.T * own) ** 2, axis=0) for own in regressors)
+        return taken / np.maximum(self.block_sums(regressors**2).sum(axis=0), 1e-12)
 
 
 @dataclass(frozen=True)
 class Fit:
-    """One entry for each column of the values."""
+    """By ordinary least squares, with one entry for each column of the values."""
 
     effect: np.ndarray  # the coefficient; for an F test, the share of variance explained
-    statistic: np.ndarray  # t or F
-    correlation: np.ndarray  # the partial correlation, unsigned, by which tests are ranked
+    statistic: np.ndarray  # t or F, which assume equal variances
     residuals: np.ndarray  # the adjusted values, each column of unit length or zero
 
 
@@ -68,14 +110,13 @@ def fit(model: Model, values: np.ndarray) -> Fit:
     residuals *= np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 0)
     regressors = model.adjusted(model.tested.astype(float))
     tested, free = model.degrees_of_freedom
-    basis = regressors / np.linalg.norm(regressors) if tested == 1 else orth(regressors)
-    projections = (basis.T.astype(values.dtype) @ residuals).astype(float)
+    projections = (model.basis[:, :tested].T.astype(values.dtype) @ residuals).astype(float)
     explained = np.minimum((projections**2).sum(axis=0), 1)
     ratio = np.minimum(explained / np.maximum(1 - explained, 1e-300) * free / tested, LARGEST_T**2)
     if tested > 1:
-        return Fit(explained, ratio, np.sqrt(explained), residuals)
+        return Fit(explained, ratio, residuals)
     effect = projections[0] * lengths / np.linalg.norm(regressors)
-    return Fit(effect, np.sign(effect) * np.sqrt(ratio), np.sqrt(explained), residuals)
+    return Fit(effect, np.sign(effect) * np.sqrt(ratio), residuals)
 
 
 def column_lengths(values: np.ndarray) -> np.ndarray:

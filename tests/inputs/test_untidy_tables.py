@@ -31,7 +31,7 @@ SAVED_AS = {
 
 def variables_of(folder, content, columns=("group", "age"), people=PEOPLE):
     (folder / "participants.tsv").write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_variables([folder], columns, people)
+    return read_variables([folder], columns, [(one, None) for one in people]).set_axis(people)
 
 
 @pytest.mark.parametrize(
@@ -103,12 +103,12 @@ def test_numbers_are_levels_if_they_are_two_or_the_sidecar_says_so(tmp_path):
 
 def test_a_missing_table_points_to_the_raw_folder(tmp_path):
     with pytest.raises(MissingInput, match="--raw-dir"):
-        read_variables([tmp_path], ["group"], PEOPLE)
+        read_variables([tmp_path], ["group"], [("sub-01", None)])
 
 
 def test_a_participant_without_a_value_is_left_out_and_named(copied):
     path = copied.bids / "participants.tsv"
     path.write_text(path.read_text().replace("sub-03\tcontrol", "sub-03\tn/a"))
     assert copied.run("group", "--group-column", "Group", "--covariates", "age") == 0
-    assert set(copied.table("jpji_tests")["n_participants"]) == {11}
-    assert "participants.tsv: sub-03" in copied.one("group/*report.html").read_text()
+    assert copied.table("jpji_tests")["n_participants"].max() == 11
+    assert "missing value of group: sub-03" in copied.one("group/*report.html").read_text()

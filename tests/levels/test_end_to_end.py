@@ -114,7 +114,7 @@ def test_another_contrast_keeps_the_decomposition_and_the_earlier_maps(copied):
     assert copied.run("group", "--group_column=age") == 0
     assert before == {path: path.stat().st_mtime_ns for path in before}
     assert set(copied.table("jpji_tests")["contrast"]) == {"age"}
-    assert len(copied.table("Patient_summary")) == 9
+    assert len(copied.table("Patient_summary")) == 15  # four tests of three sources, and three pairs
 
 
 def test_another_order_needs_no_participant_level_and_leaves_nothing_stale(copied):
@@ -240,4 +240,16 @@ def test_a_difference_on_top_of_an_unevenly_held_source_is_pointed_out(app):
     largest = app.table("VsB_clusters").query("cluster == 1").set_index("source")["lies_on"]
     assert largest[app.found(0)] == app.found(2)
     assert largest[[app.found(1), app.found(2)]].isna().all()
-    assert f"on top of source {app.found(2)}" in app.one("group/*report.html").read_text()
+    assert f"may be source {app.found(2)}" in app.one("group/*report.html").read_text()
+    maps = (
+        app.table("jpji_tests")
+        .query("test == 'map'")
+        .set_index("source")
+        .loc[[app.found(n) for n in range(3)]]
+    )
+    assert list(maps["finding"]) == [1, 2, 1]
+    assert list(maps["caution"].fillna("")) == [
+        f"may be explained by overlap with source {app.found(2)}",
+        "",
+        "",
+    ]

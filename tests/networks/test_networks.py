@@ -3,18 +3,78 @@
 import numpy as np
 import pandas as pd
 import pytest
+from nilearn.connectome import ConnectivityMeasure
+from scipy.signal import lfilter
+from scipy.stats import zscore
+from sklearn.covariance import EmpiricalCovariance, LedoitWolf
 
+from jpji_bids.decomposition.reduction import principal_components, standardise
+from jpji_bids.networks import activity
 from jpji_bids.networks.courses import expected_response, motion_correlations
 from jpji_bids.networks.flags import edge_shares, source_flags
-from jpji_bids.networks.source_maps import source_weights
+from jpji_bids.networks.regression import regression_weights
+from jpji_bids.networks.windows import windows
 from jpji_bids.spaces.volume import Volume
 
 
-def test_a_non_members_map_has_nothing_of_its_other_shared_sources():
-    first, second, own = np.random.default_rng(9).standard_normal((3, 5000))
-    shared = np.array([first, 0.4 * first + 0.2 * own + second])
-    weights = source_weights(np.array([own, first]), np.array([17, 0]), shared)
-    assert np.allclose(weights, [[0, 1], [0.2, 0]], atol=0.04)
+def test_dual_regression_recovers_overlapping_maps_at_any_length_and_amplitude():
+    rng = np.random.default_rng(9)
+    maps = np.array([[1, 0.5, 0], [0, 1, 0.5], [0, 0, 1]]) @ rng.standard_normal((3, 500))
+    courses = rng.standard_normal((100, 3)) @ np.array([[3, 1, 0], [0, 1, 0], [0, 0.2, 0.4]])
+    for window in (None, 30):
+        assert np.allclose(regression_weights(courses, window) @ (courses @ maps + 7), maps)
+
+
+def test_windows_cover_the_dataset():
+    assert [(own.start, own.stop) for own in windows(148, 60)] == [(0, 60), (44, 104), (88, 148)]
+    assert windows(50, 60) == windows(50, None) == [slice(0, 50)]
+
+
+def test_windows_give_a_long_scan_the_bias_of_a_short_one():
+    noise = np.random.default_rng(0).standard_normal((600, 170, 3)) @ np.array(
+        [[1, 1, 0], [0, 1, 0], [0, 0, 1]]
+    )
+    scans, nobody = lfilter([1], [1, -0.7], noise, axis=1)[:, 50:], np.zeros(3, bool)
+
+    def mean(volumes, window):
+        own = [
+            activity.tested_activity(one[:volumes], one[:volumes].std(axis=0), nobody, "partial", window)
+            for one in scans
+        ]
+        return np.array([[logs.mean(), z[0]] for logs, z in own]).mean(axis=0)
+
+    assert np.all(mean(120, None) - mean(20, None) > 0.1)
+    assert mean(120, 20) == pytest.approx(mean(20, None), abs=0.03)
+
+
+def test_an_amplitude_is_in_units_of_the_noise_whatever_the_other_sources_do():
+    rng = np.random.default_rng(1)
+    maps, courses = standardise(rng.standard_normal((2, 3000))), standardise(rng.standard_normal((2, 150))).T
+    noise = 2 * rng.standard_normal((150, 3000))
+    for sizes in ([1, 3], [1, 9]):
+        dataset = principal_components(courses * sizes @ maps + noise, 100)
+        assert activity.amplitudes(dataset, courses * sizes, maps) == pytest.approx(
+            np.divide(sizes, 2), rel=0.01
+        )
+
+
+@pytest.mark.parametrize(
+    ("kind", "theirs"), [("partial", "partial correlation"), ("correlation", "correlation")]
+)
+def test_connectivity_is_nilearns(kind, theirs):
+    rng = np.random.default_rng(2)
+    courses = rng.standard_normal((80, 6)) @ rng.standard_normal((6, 6))
+    estimator = LedoitWolf() if kind == "partial" else EmpiricalCovariance()
+    expected = ConnectivityMeasure(estimator, theirs).fit_transform([zscore(courses)])[0]
+    assert np.allclose(activity.connectivity(courses, kind), expected)
+
+
+def test_a_spectrum_has_a_waves_variance_at_its_frequency_despite_gaps_and_two_rates():
+    runs = [(np.delete(np.arange(200), range(50, 56)).tolist(), 2.0), (list(range(400)), 1.0)]
+    times = np.concatenate([np.multiply(*run) for run in runs])
+    power = activity.spectra(np.sin(2 * np.pi * np.outer(times, [0.035, 0.155])), runs)
+    assert power.shape == (50, 2) and power.sum(axis=0) == pytest.approx([1, 1])
+    assert min(power[3, 0], power[15, 1]) > 0.95
 
 
 def test_the_expected_response_peaks_five_seconds_after_an_event():

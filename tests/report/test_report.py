@@ -8,7 +8,6 @@ import os
 import re
 import shutil
 import subprocess
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -17,7 +16,6 @@ from PIL import Image
 from studies import AFFINE, MASK, PATIENT_SOURCE, blob, words_of
 
 from jpji_bids.report.brain import Brain
-from jpji_bids.report.findings import caveat
 from jpji_bids.spaces.volume import Volume
 
 HOSTILE = '<img src=x onerror="alert(1)">/../$\\x$ 患者'
@@ -130,14 +128,3 @@ def test_the_page_in_a_browser(copied, tmp_path, page, images, words):
     seen = json.loads(html.unescape(re.search("<pre>(.*?)</pre>", dom, re.DOTALL)[1]))
     assert words in seen.pop("text")
     assert seen == {"images": images, "broken": 0, "overflow": False, "outside": 0, "dangling": 0}
-
-
-@pytest.mark.parametrize(
-    ("holders", "tests", "warned"), [(2, [], True), (8, [], False), (2, ["membership"], False)]
-)
-def test_the_strength_of_a_rare_source_comes_with_a_warning(holders, tests, warned):
-    analysis, row = (
-        SimpleNamespace(held=np.arange(10)[:, None] < holders),
-        SimpleNamespace(test="strength", source=0),
-    )
-    assert ("likeness to another source" in caveat(analysis, row, {"strength", *tests})) == warned

@@ -1,56 +1,51 @@
-"""The tests against SciPy and nilearn, and their error rate."""
+"""The tests against SciPy and statsmodels, and their error rate."""
 
-from itertools import combinations, product
+from itertools import product
 
 import numpy as np
 import pandas as pd
 import pytest
-from nilearn.mass_univariate import permuted_ols
+from designs import design_of, measures_of, run_tests, strength_row
 from scipy import stats
+from statsmodels.regression.linear_model import OLS
 
 from jpji_bids.errors import BadData, UsageError
 from jpji_bids.spaces.volume import Volume
 from jpji_bids.stats import linear
 from jpji_bids.stats.clusters import cluster_table
-from jpji_bids.stats.confounding import confounded_by, subgroup_confounds
-from jpji_bids.stats.contrasts import GroupDesign, plan_contrasts
-from jpji_bids.stats.testing import ContrastTests, Measures
+from jpji_bids.stats.confounding import confounded_by, matching_window, subgroup_confounds
+from jpji_bids.stats.contrasts import plan_contrasts
+from jpji_bids.stats.robust import estimates
+from jpji_bids.stats.testing import ContrastTests
 
 
-def design_of(groups, conditions=("",), **covariates):
-    people = [f"sub-{number}" for number in range(len(groups))]
-    datasets = pd.DataFrame(product(people, conditions), columns=["participant_id", "condition"])
-    column = pd.Categorical(groups) if isinstance(groups[0], str) else groups
-    return GroupDesign(datasets, pd.DataFrame({"group": column, **covariates}, index=people), "group")
+def test_two_groups_give_the_smaller_of_students_and_welchs_t():
+    (contrast,) = plan_contrasts(design_of(["a"] * 4 + ["b"] * 9), [])
+    for spread, equal_var in ((0.2, True), (5, False)):
+        values = np.random.default_rng(0).standard_normal(13) * np.repeat([spread, 1], [4, 9])
+        row, expected = (
+            strength_row(contrast, values),
+            stats.ttest_ind(values[:4], values[4:], equal_var=equal_var),
+        )
+        assert row["statistic"] == pytest.approx(expected.statistic, rel=1e-4)
+        assert row["effect"] == pytest.approx(values[:4].mean() - values[4:].mean(), rel=1e-4)
 
 
-def run_tests(contrast, strength, maps=(), permutations=4000, seed=0):
-    measures = Measures(np.ones_like(strength), strength, {})
-    tests = ContrastTests(contrast, permutations, seed)
-    tests.add_measures(measures, list(range(strength.shape[1])))
-    for source, own in enumerate(maps):
-        tests.add_maps(source, own.astype(np.float32))
-    return tests
-
-
-def strength_row(contrast, values):
-    table = run_tests(contrast, values[:, None]).table()
-    return table[table["test"] == "strength"].iloc[0]
-
-
-def test_two_groups_give_students_t_and_the_exact_permutation_p():
+def test_p_is_that_of_all_flips_of_the_residuals():
     values = np.random.default_rng(0).standard_normal(11) + np.repeat([1, 0], [4, 7])
-    (contrast,) = plan_contrasts(design_of(["a"] * 4 + ["b"] * 7), [])
-    row = strength_row(contrast, values)
-    sums = np.array([sum(own) for own in combinations(values - values.mean(), 4)])
-    assert row["statistic"] == pytest.approx(stats.ttest_ind(values[:4], values[4:]).statistic, rel=1e-4)
-    assert row["effect"] == pytest.approx(values[:4].mean() - values[4:].mean(), rel=1e-4)
-    assert row["p"] == pytest.approx(np.mean(np.abs(sums) >= abs(sums[0]) - 1e-9), abs=0.02)
+    flipped = np.array(list(product((1, -1), repeat=11))) * (values - values.mean())
+    both = [
+        stats.ttest_ind(flipped[:, :4], flipped[:, 4:], axis=1, equal_var=same).statistic
+        for same in (True, False)
+    ]
+    null = np.abs(both).min(axis=0)
+    row = strength_row(plan_contrasts(design_of(["a"] * 4 + ["b"] * 7), [])[0], values)
+    assert row["p"] == pytest.approx(np.mean(null >= null[0] - 1e-9), abs=0.015)
 
 
 def membership_row(contrast, held):
     tests = ContrastTests(contrast, 4000, 0)
-    tests.add_measures(Measures(np.array(held, float)[:, None], np.ones((len(held), 1)), {}), [0])
+    tests.add_measures(measures_of(np.ones((len(held), 1)), held=np.array(held, float)[:, None]))
     return tests.table().set_index("test").loc["membership"]
 
 
@@ -80,19 +75,61 @@ def test_three_groups_give_an_f_test_and_each_pair():
     values = np.random.default_rng(1).standard_normal(15)
     contrasts = plan_contrasts(design_of(list("abc") * 5), [])
     assert [one.name for one in contrasts[1:]] == ["group: a vs b", "group: a vs c", "group: b vs c"]
-    anova, row = stats.f_oneway(*values.reshape(5, 3).T), strength_row(contrasts[0], values)
+    assert (
+        strength_row(contrasts[0], values)["statistic"]
+        <= stats.f_oneway(*values.reshape(5, 3).T).statistic + 1e-4
+    )
+    alike = (stats.zscore(values.reshape(5, 3)) + np.array([0, 0.5, 1.5])).ravel()  # of equal variances
+    anova, row = stats.f_oneway(*alike.reshape(5, 3).T), strength_row(contrasts[0], alike)
     assert row["statistic"] == pytest.approx(anova.statistic, rel=1e-4)
     assert row["p"] == pytest.approx(anova.pvalue, abs=0.05)
+    assert row["effect_low"] == 0 < row["effect"] < row["effect_high"] < 1
     pair = stats.ttest_ind(values[1::3], values[2::3])
     assert strength_row(contrasts[3], values)["statistic"] == pytest.approx(pair.statistic, rel=1e-4)
 
 
-def test_a_score_gives_the_slope():
-    score, values = np.random.default_rng(2).standard_normal((2, 20))
-    row, line = strength_row(plan_contrasts(design_of(score), [])[0], values), stats.linregress(score, values)
-    assert (row["effect"], row["statistic"]) == pytest.approx(
-        (line.slope, line.slope / line.stderr), rel=1e-4
+@pytest.mark.parametrize("seed", range(4))
+def test_a_slope_with_a_covariate_is_statsmodels(seed):
+    score, age, noise = np.random.default_rng(seed).standard_normal((3, 30))
+    values = score + age + noise * np.abs(score) ** (seed % 2)
+    row = strength_row(plan_contrasts(design_of(score, age=age), [])[0], values)
+    model = OLS(values, np.column_stack([score, age, np.ones(30)]))
+    usual, robust = model.fit(), model.fit(cov_type="HC2")
+    assert row["effect"] == pytest.approx(usual.params[0], rel=1e-4)
+    assert row["statistic"] == pytest.approx(min(usual.tvalues[0], robust.tvalues[0]), rel=1e-4)
+    assert row["effect_size"] == pytest.approx(
+        usual.params[0] * score.std(ddof=1) / usual.scale**0.5, rel=1e-4
     )
+
+
+def test_intervals_of_equal_groups_are_the_textbook_ones():
+    values = np.random.default_rng(0).standard_normal(40) + np.repeat([0.8, 0], 20)
+    row = strength_row(plan_contrasts(design_of(["a"] * 20 + ["b"] * 20), [])[0], values)
+    expected = stats.ttest_ind(values[:20], values[20:])
+    assert (row["effect_low"], row["effect_high"]) == pytest.approx(expected.confidence_interval(), abs=1e-4)
+    assert row["effect_size"] == pytest.approx(expected.statistic / 10**0.5, rel=1e-4)
+    ends = np.array([row["effect_size_low"], row["effect_size_high"]]) * 10**0.5
+    assert stats.nct.cdf(expected.statistic, 38, ends) == pytest.approx([0.975, 0.025], abs=0.006)
+
+
+def test_the_interval_covers_when_the_small_group_varies_more():
+    model = plan_contrasts(design_of(["a"] * 5 + ["b"] * 19), [])[0].model
+    studies = np.random.default_rng(1).standard_normal((1000, 24)) * np.repeat([2, 1], [5, 19])
+    found = pd.DataFrame([estimates(model, values) for values in studies])
+    assert 0.92 < np.mean((found["effect_low"] < 0) & (found["effect_high"] > 0)) < 0.97
+
+
+def test_those_who_lack_a_source_are_left_out_of_its_amplitude():
+    sizes = np.random.default_rng(2).standard_normal((20, 2))
+    sizes[[0, 1, 2, 17, 18, 19], 0] = sizes[1:10, 1] = np.nan
+    tests = ContrastTests(plan_contrasts(design_of(["a"] * 10 + ["b"] * 10), [])[0], 99, 0)
+    tests.add_measures(measures_of(np.ones((20, 2)), amplitude=sizes))
+    table = tests.table().query("test == 'amplitude'")
+    assert list(table["n_participants"]) == [14, 11]
+    assert table["statistic"].iloc[0] == pytest.approx(
+        stats.ttest_ind(sizes[3:10, 0], sizes[10:17, 0])[0], rel=1e-4
+    )
+    assert np.isnan(table["statistic"].iloc[1])  # one holder says nothing of a group
 
 
 def test_conditions_give_a_paired_t_and_an_interaction():
@@ -119,17 +156,17 @@ def test_repeating_everybodys_dataset_changes_nothing():
     assert strength_row(fivefold, values.repeat(5))[columns].tolist() == pytest.approx(expected, rel=1e-4)
 
 
-def test_maps_with_covariates_agree_with_nilearn():
+def test_maps_with_covariates_agree_with_statsmodels():
     rng = np.random.default_rng(5)
     group = np.repeat([1.0, 0], [12, 18])
     age = rng.standard_normal(30) + group
-    maps = rng.standard_normal((30, 300)) + np.outer(age, np.ones(300)) + np.outer(group, np.arange(300) < 30)
+    maps = rng.standard_normal((30, 40)) + age[:, None] + np.outer(group, np.arange(40) < 10)
     (contrast,) = plan_contrasts(design_of(["a"] * 12 + ["b"] * 18, age=age), [])
-    tests = run_tests(contrast, np.ones((30, 1)), [maps])
-    theirs = permuted_ols(group[:, None], maps, age[:, None], n_perm=4000, random_state=0)
-    assert np.allclose(tests.maps[0]["statistic"], theirs["t"][0], atol=1e-3)
-    ours = tests.family().corrected_p("map", tests.maps[0]["correlation"])
-    assert np.abs(ours - 10 ** -theirs["logp_max_t"][0]).max() < 0.06
+    ours = run_tests(contrast, np.ones((30, 1)), [maps]).statistic_maps(0.05)
+    models = [OLS(voxel, np.column_stack([group, age, np.ones(30)])) for voxel in maps.T]
+    theirs = [min(one.fit().tvalues[0], one.fit(cov_type="HC2").tvalues[0], key=abs) for one in models]
+    assert np.allclose(ours["statistic"][0], theirs, atol=1e-3)
+    assert np.allclose(ours["effect"][0], [one.fit().params[0] for one in models], atol=1e-4)
 
 
 def test_the_family_wise_error_is_five_percent_and_needs_the_correction():
@@ -196,7 +233,7 @@ def test_motion_that_goes_with_the_groups_is_pointed_out():
     moving = np.repeat([0.4, 0.1], 10) + rng.normal(0, 0.03, 20)
     datasets = pd.DataFrame({"mean_fd": moving, "n_volumes": 100, "quality": rng.lognormal(0, 0.2, 20)})
     (contrast,) = plan_contrasts(design_of(["a"] * 10 + ["b"] * 10), [])
-    assert confounded_by(contrast, datasets) == ["head motion"]
+    assert list(confounded_by(contrast, datasets)) == ["head motion"]
 
 
 @pytest.mark.parametrize(("ratio", "expected"), [(1.15, []), (2.5, ["noise (data quality)"])])
@@ -206,3 +243,17 @@ def test_noise_that_goes_with_the_subgroups_is_pointed_out_if_it_is_large(ratio,
     noise = np.repeat([ratio, 1], [10, 11]) * np.random.default_rng(0).lognormal(0, 0.03, 21)
     datasets = subgroups.assign(quality=noise, mean_fd=np.nan, n_volumes=100)
     assert subgroup_confounds(datasets, subgroups) == expected
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "window"),
+    [
+        ([100] * 6, [150] * 6, 100),
+        ([20, *[100] * 5], [25, *[150] * 5], 150),
+        ([20] * 6, [150] * 6, 20),
+        ([90, 150] * 3, [150, 92] * 3, 150),
+    ],
+)
+def test_lengths_are_matched_only_as_far_as_they_differ_between_groups(first, second, window):
+    (contrast,) = plan_contrasts(design_of(["a"] * 6 + ["b"] * 6), [])
+    assert (matching_window(contrast, np.array([*first, *second])) or 150) == window

@@ -11,6 +11,7 @@ import numpy as np
 from nibabel.affines import apply_affine
 from nibabel.processing import resample_from_to
 from scipy import ndimage
+from scipy.sparse import csr_array
 
 from jpji_bids.errors import BadData
 from jpji_bids.files.writing import Transaction
@@ -26,6 +27,7 @@ class Volume(Space):
     affine: np.ndarray
     space_code: int = ALIGNED
     extension = ".nii.gz"
+    extent_power = 0.5
 
     @property
     def voxel_sizes(self) -> np.ndarray:
@@ -85,9 +87,13 @@ class Volume(Space):
         data, mask, level = smoothing.smooth_series(volumes, run.volumes, self.mask, self.affine, fwhm, size)
         return data, self.resampled(size).within(mask), level
 
-    def clusters(self, chosen: np.ndarray) -> np.ndarray:
-        """Neighbours share a face."""
-        return ndimage.label(self.filled(chosen, bool))[0][self.mask]
+    def neighbours(self) -> csr_array:
+        """They share a face."""
+        numbers = self.filled(1 + np.arange(self.size), np.int32)
+        along = (np.moveaxis(numbers, axis, 0) for axis in range(numbers.ndim))
+        pairs = np.hstack([np.array([own[:-1], own[1:]])[:, (own[:-1] > 0) & (own[1:] > 0)] for own in along])
+        one_way = csr_array((np.ones(pairs.shape[1], bool), tuple(pairs - 1)), (self.size, self.size))
+        return one_way + one_way.T
 
     def edge(self, depth: float) -> np.ndarray:
         thick = np.array(self.mask.shape) > 2  # a single slice has no edge above or below

@@ -1,0 +1,97 @@
+"""From the user's columns to the design: what belongs to a person, and what to a session."""
+
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from jpji_bids.errors import BadData, UsageError, listed
+from jpji_bids.inputs.participants import read_variables
+from jpji_bids.outputs.cohort import Cohort
+from jpji_bids.settings import Settings
+from jpji_bids.stats.contrasts import GroupDesign
+
+log = logging.getLogger(__name__)
+
+
+def read_design(cohort: Cohort, folders: Sequence[Path], settings: Settings) -> GroupDesign:
+    group, blocks = settings.group_column, settings.blocks
+    columns = [*filter(None, [group]), *settings.covariates]
+    if len({column.casefold() for column in columns}) < len(columns):
+        raise UsageError("--covariates repeats a column, or the --group-column: name each once.")
+    people = pd.Series([dataset.participant for dataset in cohort.datasets])
+    conditions = pd.Series([condition or "" for condition in cohort.conditions], dtype=object)
+    table = by_dataset(cohort, folders, columns)
+    changes = [column for column in table if table[column].groupby(people).nunique().max() > 1]
+    if group in changes and table[group].dtype == "category":
+        if cohort.datasets[0].condition is not None:
+            raise BadData(
+                f"{group!r} changes between a person's sessions, and the runs are also cut by condition: "
+                "choose one --session-label, or use --unit run."
+            )
+        log.info("%r changes between a person's sessions, so its levels are compared within people.", group)
+        conditions, table = table[group].astype(object), table.drop(columns=group)
+        changes, group = [column for column in changes if column != group], None
+    changing = as_numbers(table[changes])
+    variables = table.drop(columns=changes).groupby(people, sort=False).first()
+    variables = variables.join(changing.groupby(people).mean()).reindex(cohort.participants)
+    incomplete = changing.isna().any(axis=1) | conditions.isna()
+    left_out = list(variables.index[variables.isna().any(axis=1)])
+    left_out += [one.name for one in np.array(cohort.datasets)[incomplete] if one.participant not in left_out]
+    if left_out:
+        log.warning(
+            "Left out of the tests, for a missing value of %s: %s.", listed(columns), listed(left_out)
+        )
+    datasets = pd.DataFrame({"participant_id": people, "condition": conditions})
+    return GroupDesign(
+        datasets, variables, group, read_blocks(cohort, folders, blocks) if blocks else None, changing
+    )
+
+
+def by_dataset(
+    cohort: Cohort, folders: Sequence[Path], columns: Sequence[str], labels: bool = False
+) -> pd.DataFrame:
+    """A row for each dataset. One that joins several sessions gets the mean of an amount."""
+    owners, visits = [], []
+    for k, dataset in enumerate(cohort.datasets):
+        for session in dict.fromkeys(run.get("ses") for run in dataset.run_entities):
+            owners.append(k)
+            visits.append((dataset.participant, session))
+    distinct = {visit: row for row, visit in enumerate(dict.fromkeys(visits))}
+    table = read_variables(folders, columns, list(distinct), labels)
+    table = table.iloc[[distinct[visit] for visit in visits]].set_axis(owners)
+    found = pd.DataFrame(index=range(len(cohort.datasets)))
+    for column, values in table.items():
+        own = values.groupby(level=0)
+        if values.dtype == "category" and own.nunique().max() > 1:
+            joined = cohort.datasets[own.nunique().idxmax()].name
+            raise BadData(
+                f"{column!r} differs between the sessions joined in {joined}: run both levels with --unit "
+                "run, or with one --session-label."
+            )
+        found[column] = own.first() if values.dtype == "category" else own.mean()
+    return found
+
+
+def as_numbers(table: pd.DataFrame) -> pd.DataFrame:
+    """Levels become an indicator for each but the first."""
+    numbers = pd.get_dummies(table, prefix_sep=" = ", drop_first=True, dtype=float) if table.size else table
+    return numbers.mask(table.isna().any(axis=1), axis=0) if table.size else numbers
+
+
+def read_blocks(cohort: Cohort, folders: Sequence[Path], column: str) -> pd.Series:
+    """For each participant, a number that their block shares."""
+    people = [dataset.participant for dataset in cohort.datasets]
+    own = by_dataset(cohort, folders, [column], labels=True)[column].groupby(np.array(people), sort=False)
+    if own.nunique().max() > 1:
+        raise BadData(
+            f"--blocks {column} differs between the sessions of {own.nunique().idxmax()}: keep one value."
+        )
+    numbers = own.first().cat.codes.astype(int)
+    if (alone := numbers < 0).any():
+        log.warning(
+            "Taken as independent, for a missing value of %r: %s.", column, listed(numbers.index[alone])
+        )
+    return numbers.mask(alone, -1 - np.arange(len(numbers))).rename(column)

@@ -1,0 +1,83 @@
+"""Which significant tests tell one story, and what else could explain them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from jpji_bids.stats.clusters import IN_A_MAP
+from jpji_bids.stats.linear import fit
+from jpji_bids.stats.robust import robust_t
+from jpji_bids.stats.testing import Test
+
+# Causes before what may follow from them.
+PRECEDENCE = ("membership", "task", "amplitude", "map", "connectivity", "strength")
+# An effect is cleared of a rival explanation if its t keeps this share when that is a covariate.
+KEPT = 0.8
+OVERLAP = 0.2  # the correlation between two group maps
+
+
+@dataclass
+class Finding:
+    lead: Test
+    sources: set[int] = field(default_factory=set)  # any further test of these tells the same story
+
+
+def could_explain(rival: np.ndarray, test: Test) -> bool:
+    """`rival` has a value for each participant."""
+    usable = np.isfinite(rival[test.known])
+    if test.model is None or not usable.any():
+        return False
+    model, values = test.model.of(usable), test.values[test.known][usable, None]
+    adjusted = model.adjusting_for(rival[test.known][usable])
+    if not adjusted.is_estimable:
+        return model.is_estimable
+    before, after = (robust_t(own, fit(own, values).residuals.T)[0] for own in (model, adjusted))
+    return bool(after * before <= KEPT * before**2)
+
+
+def sources_of(test: Test) -> set[int]:
+    return {source for source in (test.question.source, test.question.other_source) if source is not None}
+
+
+def overlaps(test: Test, lead: Test, shared_maps: np.ndarray) -> bool:
+    theirs = shared_maps[lead.question.source]
+    if lead.question.other_source is not None:  # a change of coupling does not show through
+        return False
+    if test.peak is not None:
+        return bool(abs(theirs[test.peak]) > IN_A_MAP)
+    return any(abs(shared_maps[source] @ theirs) > OVERLAP * len(theirs) for source in sources_of(test))
+
+
+def stories(
+    significant: Mapping[int, Test], shared_maps: np.ndarray, confounds: Mapping[str, np.ndarray]
+) -> pd.DataFrame:
+    """For each test, by its key: the number of its `finding`, from 1, and any `caution`."""
+    findings: list[Finding] = []
+    rows = {}
+    for key, test in sorted(significant.items(), key=lambda pair: rank(pair[1])):
+        rivals = [name for name, values in confounds.items() if could_explain(values, test)]
+        home = next((one for one in findings if one.sources & sources_of(test)), None)
+        if home is None and (home := showing_through(test, findings, shared_maps)):
+            home.sources |= sources_of(test) if test.question.other_source is None else set()
+        if home is None:
+            findings.append(home := Finding(test, sources_of(test)))
+        if not sources_of(home.lead) & sources_of(test):
+            rivals.append(f"overlap with source {home.lead.question.source}")
+        number = next(n for n, one in enumerate(findings, 1) if one is home)
+        rows[key] = number, f"may be explained by {'; '.join(rivals)}" if rivals else None
+    table = pd.DataFrame(list(rows.values()), list(rows), ["finding", "caution"])
+    return table.astype({"finding": "Int64"})
+
+
+def rank(test: Test) -> tuple[int, float]:
+    return PRECEDENCE.index(test.question.test), -test.score
+
+
+def showing_through(test: Test, findings: Sequence[Finding], shared_maps: np.ndarray) -> Finding | None:
+    """An earlier finding that lies in the same place and could explain this test."""
+    if test.question.test == "membership":  # the presence model tells overlapping sources apart
+        return None
+    near = (one for one in findings if overlaps(test, one.lead, shared_maps))
+    return next((one for one in near if could_explain(one.lead.values, test)), None)

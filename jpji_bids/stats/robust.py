@@ -1,0 +1,93 @@
+"""A t statistic that holds when participants vary unequally, or come in families.
+
+Its standard error is the larger of the usual one and the sandwich estimate (HC2, summed within blocks).
+For two groups that is the smaller of Student's t and Welch's. Welch's alone is huge wherever a small
+group happens to agree, which costs a map test much of its power.
+"""
+
+import numpy as np
+from scipy import special, stats
+
+from jpji_bids.stats.linear import LARGEST_T, Model, fit
+
+MOST_LEVERAGE = 0.9
+COVERAGE = 0.95
+
+
+def projections_and_errors(model: Model, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each row of participants' values, its size along the tested regressor, and that size's error.
+
+    With several regressors it is the combination of them that fits the row best.
+    """
+    tested, free = model.degrees_of_freedom
+    basis = model.basis.astype(rows.dtype)
+    fitted = rows @ basis
+    residuals = rows - fitted @ basis.T
+    usual = np.einsum("rp,rp->r", residuals, residuals) / free
+    if tested == 1:
+        sizes, along = fitted[:, 0], basis[:, 0]
+    else:
+        sizes = np.linalg.norm(fitted[:, :tested], axis=1)
+        along = fitted[:, :tested] / np.maximum(sizes, 1e-20)[:, None] @ basis[:, :tested].T
+    residuals *= along
+    parts = model.block_sums(residuals)
+    weights = 1 / (1 - np.minimum(model.leverages, MOST_LEVERAGE))
+    return sizes, np.sqrt(np.maximum(usual, np.square(parts, out=parts) @ weights.astype(rows.dtype)))
+
+
+def robust_t(model: Model, rows: np.ndarray) -> np.ndarray:
+    """With several regressors it is unsigned, and its square is their number times F."""
+    sizes, errors = projections_and_errors(model, rows)
+    return sizes / np.maximum(errors, np.maximum(np.abs(sizes) / LARGEST_T, 1e-20))
+
+
+def reported(model: Model, t: np.ndarray) -> np.ndarray:
+    """t, or F for several regressors."""
+    tested = model.degrees_of_freedom[0]
+    return t if tested == 1 else np.where(t < LARGEST_T * 0.999, t**2 / tested, LARGEST_T**2)
+
+
+def as_z(model: Model, t: np.ndarray) -> np.ndarray:
+    """Nearly the normal deviate of the same p, so that tests of more and of fewer people can be ranked."""
+    free = model.degrees_of_freedom[1]
+    return np.sqrt((free - 0.5) * np.log1p(t**2 / free))
+
+
+def effective_freedom(model: Model) -> float:
+    """Satterthwaite's, were the variances equal: little more than its size if one group is small."""
+    shares = model.block_sums(np.sum(model.basis[:, : model.degrees_of_freedom[0]] ** 2, axis=1)[None])[0]
+    free = shares.sum() ** 2 / np.sum(shares**2 / (1 - np.minimum(model.leverages, MOST_LEVERAGE)))
+    return float(np.clip(free, 1, model.degrees_of_freedom[1]))
+
+
+def estimates(model: Model, values: np.ndarray) -> dict[str, float]:
+    """The statistic of one value for each participant, and the effect with its intervals."""
+    plain, tested, free = fit(model, values[:, None]), *model.degrees_of_freedom
+    effect, statistic = plain.effect[0], reported(model, robust_t(model, plain.residuals.T))[0]
+    found = {"effect": effect, "statistic": statistic}
+    if not plain.residuals.any():
+        return found
+    if tested > 1:
+        low = share_explained(statistic, tested, free, (1 + COVERAGE) / 2)
+        high = share_explained(plain.statistic[0], tested, free, (1 - COVERAGE) / 2)
+        return found | {"effect_low": min(low, effect), "effect_high": max(high, effect)}
+    regressor = model.tested[:, 0]
+    error = projections_and_errors(model, values[None])[1][0] / np.linalg.norm(model.adjusted(regressor))
+    reach = stats.t.ppf((1 + COVERAGE) / 2, effective_freedom(model))
+    found |= {"effect_low": effect - reach * error, "effect_high": effect + reach * error}
+    if abs(statistic) > LARGEST_T * 0.999:
+        return found
+    # In residual standard deviations; a slope is for one standard deviation of its score.
+    spread = np.linalg.norm(values - model.basis @ (values @ model.basis)) / np.sqrt(free)
+    scale = (regressor.std(ddof=1) if len(np.unique(regressor)) > 2 else 1) / spread
+    size = effect * scale
+    margin = reach * np.sqrt((error * scale) ** 2 + size**2 / (2 * free))
+    return found | {"effect_size": size, "effect_size_low": size - margin, "effect_size_high": size + margin}
+
+
+def share_explained(f: float, tested: int, free: int, below: float) -> float:
+    """The true share of variance for which this F has so much of its noncentral distribution below it."""
+    if special.fdtr(tested, free, f) <= below:
+        return 0.0
+    centrality = special.ncfdtrinc(tested, free, below, f) if f * tested < 5000 else f * tested
+    return float(centrality / (centrality + tested + free + 1))

@@ -1,0 +1,35 @@
+"""Which tests are one finding, and which get a caution."""
+
+import numpy as np
+from designs import design_of, run_tests
+
+from jpji_bids.stats.contrasts import plan_contrasts
+from jpji_bids.stats.findings import stories
+
+GROUP = np.repeat([1.0, 0], 30)
+
+
+def findings_of(amplitude, maps, confounds, **others):
+    (contrast,) = plan_contrasts(design_of(["a"] * 30 + ["b"] * 30), [])
+    tests = run_tests(contrast, np.ones_like(amplitude), permutations=999, amplitude=amplitude, **others)
+    table = tests.table().query("p_corrected <= 0.01")
+    return table.join(stories({row: tests.tests[row] for row in table.index}, maps, confounds))
+
+
+def test_a_source_that_follows_an_overlapping_one_joins_its_finding():
+    rng = np.random.default_rng(0)
+    maps, amplitude = rng.normal(size=(4, 1000)), rng.normal(size=(60, 4)) + np.outer(GROUP, [4, 0, 2.5, 0])
+    maps[1] = 0.6 * maps[0] + 0.8 * maps[1]
+    amplitude[:, 1] += 0.5 * amplitude[:, 0]
+    connectivity = rng.normal(size=(60, 6)) + np.outer(GROUP, [0, 0, 0, 0, 0, 2])  # of sources 2 and 3
+    table = findings_of(amplitude, maps, {}, connectivity=connectivity)
+    assert table[["source", "finding"]].to_numpy().tolist() == [[0, 1], [1, 1], [2, 2], [2, 2]]
+    assert list(table["caution"].fillna("")) == ["", "may be explained by overlap with source 0", "", ""]
+
+
+def test_only_what_motion_could_explain_gets_the_caution():
+    rng = np.random.default_rng(1)
+    motion = 1.2 * GROUP + rng.normal(size=60)
+    amplitude = 0.3 * rng.normal(size=(60, 2)) + np.column_stack([2 * motion, GROUP])
+    table = findings_of(amplitude, rng.normal(size=(2, 1000)), {"head motion": motion})
+    assert list(table["caution"].fillna("")) == ["may be explained by head motion", ""]
