@@ -75,4 +75,12 @@ def run_trials(
         # The design has a stream of its own, or a method could redraw the classes as its order of visits.
         study = simulate(setting.design(np.random.default_rng([seed, 1])), seed)
         orders = setting.orders(study)
-        return {method: experiment.methods[method](study, orders, seed) for method in methods}
+        results = {}
+        for method in methods:
+            try:
+                results[method] = experiment.methods[method](study, orders, seed)
+            except np.linalg.LinAlgError as error:
+                if not method.startswith("iva"):  # the package can meet a singular matrix in noise-free data
+                    raise
+                print(f"{method} is left out of run {seed}: {error}", flush=True)
+        return results

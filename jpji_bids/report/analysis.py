@@ -50,6 +50,11 @@ class Analysis:
         return rows.iloc[np.lexsort((-rows["statistic"].abs(), order, rows["finding"]))]
 
     @cached_property
+    def found_sources(self) -> list[int]:
+        """Those with a finding, in the findings' order."""
+        return self.significant[["source", "other_source"]].stack().dropna().astype(int).unique().tolist()
+
+    @cached_property
     def clusters(self) -> dict[str, pd.DataFrame]:
         """Of each contrast in which a map differs."""
         labels = self.significant.loc[self.significant["test"] == "map", "contrast"].unique()

@@ -27,8 +27,7 @@ def source_cards(analysis: Analysis) -> list[dict[str, Any]]:
     cuts = {source: brain.cuts(analysis.results.maps[source]) for source in sources["source"]}
     differences, means = difference_pictures(analysis, brain), mean_pictures(analysis, brain, cuts)
     strengths, types = analysis.results.matrix("strength"), analysis.types.set_index("source")["spatial_type"]
-    found = analysis.significant[["source", "other_source"]].stack().dropna().unique()
-    cards, rank = [], {source: n for n, source in enumerate(found)}
+    cards, rank = [], {source: n for n, source in enumerate(analysis.found_sources)}
     listed = analysis.tests[analysis.tests["other_source"].isna() | analysis.tests["finding"].notna()]
     # Findings come first, and likely artefacts last.
     for row in sorted(

@@ -11,7 +11,7 @@ from jpji_bids.report.pages import number_text, p_text
 from jpji_bids.report.values import read_values, value_chart
 from jpji_bids.stats.confounding import subgroup_confounds
 
-MOST_SENTENCES = 6  # of one finding
+MOST_SENTENCES = 4  # of one finding
 MOST_CHARTS = 40  # of one contrast
 SUBJECTS = {
     "membership": "The chance of holding it",
@@ -33,7 +33,7 @@ def overview(analysis: Analysis) -> list[str]:
     parts = [
         (
             int((sources["type"] == "joint").sum()),
-            f"lacking in none of the {total} {noun}s" if undecided else f"in all {total} {noun}s",
+            f"in every {noun} for whom the data can tell" if undecided else f"in all {total} {noun}s",
         ),
         (nearly, f"in nearly all ({NEARLY_ALL:.0%} or more)"),
         (len(partial) - nearly, "in only some"),
@@ -75,12 +75,15 @@ def contrast_findings(analysis: Analysis, contrast: dict[str, Any]) -> dict[str,
     rows = analysis.significant[analysis.significant["contrast"] == contrast["Label"]]
     values, findings = read_values(analysis, contrast) if len(rows) else None, []
     for number, (_, own) in enumerate(rows.groupby("finding")):
-        lead, shown = next(own.itertuples()), list(own.head(MOST_SENTENCES).itertuples())
+        lead = next(own.itertuples())
+        direct = own[(own["source"] == lead.source) | (own["other_source"] == lead.source)]
+        shown = direct.head(MOST_SENTENCES).itertuples()
         findings.append(
             {
                 "source": lead.source,
                 "sentences": [sentence(analysis, contrast, row, lead.source) for row in shown],
-                "more": len(own) - len(shown),
+                "more": max(0, len(direct) - MOST_SENTENCES),
+                "others": sorted(set(own.drop(direct.index)["source"])),
                 "caution": lead.caution,
                 "flags": analysis.results.sources["flags"][lead.source],
                 "doubtful": own["p_study"].min() > analysis.statistics["Alpha"],
@@ -96,12 +99,10 @@ def sentence(analysis: Analysis, contrast: dict[str, Any], row: Any, lead: int) 
         row = row._replace(source=lead, other_source=row.source)
     figures = f"p\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}{p_text(row.p_corrected)}"
     if pd.notna(row.effect_size) and row.test not in ("membership", "map"):
-        size, low, high = map(number_text, (row.effect_size, row.effect_size_low, row.effect_size_high))
+        sizes = np.sign(row.effect) * np.array([row.effect_size_low, row.effect_size, row.effect_size_high])
+        low, size, high = map(number_text, sorted(sizes))  # the sentence gives the direction
         figures += f"; d\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}{size}, 95% interval {low} to {high}"
-    text = f"{claim(analysis, contrast, row)} ({figures})"
-    if row.source == lead:
-        return f"{text}."
-    return f"Source {row.source} may only follow from this: {text[0].lower()}{text[1:]}."
+    return f"{claim(analysis, contrast, row)} ({figures})."
 
 
 def claim(analysis: Analysis, contrast: dict[str, Any], row: Any) -> str:

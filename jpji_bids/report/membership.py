@@ -82,5 +82,5 @@ def membership_picture(analysis: Analysis) -> dict[str, Any] | None:
         "strips": strips,
         "conditions": {bar["name"]: bar["colour"] for bar in strips.get("condition", ())},
         "names": stretches(people, people) if len(set(people)) <= MOST_NAMED else [],
-        "marked": set(analysis.significant["source"]),
+        "marked": analysis.found_sources,
     }

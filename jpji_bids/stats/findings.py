@@ -1,7 +1,7 @@
 """Which significant tests tell one story, and what else could explain them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,8 @@ OVERLAP = 0.2  # the correlation between two group maps
 @dataclass
 class Finding:
     lead: Test
-    sources: set[int] = field(default_factory=set)  # any further test of these tells the same story
+    number: int
+    sources: set[int]  # any further test of these tells the same story
 
 
 def could_explain(rival: np.ndarray, test: Test) -> bool:
@@ -55,20 +56,29 @@ def stories(
 ) -> pd.DataFrame:
     """For each test, by its key: the number of its `finding`, from 1, and any `caution`."""
     findings: list[Finding] = []
-    rows = {}
+    rows, widespread = {}, widespread_amplitudes(list(significant.values()), len(shared_maps))
     for key, test in sorted(significant.items(), key=lambda pair: rank(pair[1])):
         rivals = [name for name, values in confounds.items() if could_explain(values, test)]
-        home = next((one for one in findings if one.sources & sources_of(test)), None)
-        if home is None and (home := showing_through(test, findings, shared_maps)):
-            home.sources |= sources_of(test) if test.question.other_source is None else set()
+        own, is_pair = sources_of(test), test.question.other_source is not None
+        home = next((one for one in findings if one.sources & own), None)
+        home = home or showing_through(test, findings, shared_maps)
         if home is None:
-            findings.append(home := Finding(test, sources_of(test)))
-        if not sources_of(home.lead) & sources_of(test):
+            findings.append(home := Finding(test, len(findings) + 1, set(own)))
+        if not is_pair:
+            home.sources |= widespread if test.question.test == "amplitude" and own <= widespread else own
+        if own <= widespread:
+            rivals.append("a change in most sources' amplitudes")
+        elif not own & sources_of(home.lead):
             rivals.append(f"overlap with source {home.lead.question.source}")
-        number = next(n for n, one in enumerate(findings, 1) if one is home)
-        rows[key] = number, f"may be explained by {'; '.join(rivals)}" if rivals else None
+        rows[key] = home.number, f"may be explained by {'; '.join(rivals)}" if rivals else None
     table = pd.DataFrame(list(rows.values()), list(rows), ["finding", "caution"])
     return table.astype({"finding": "Int64"})
+
+
+def widespread_amplitudes(significant: Sequence[Test], sources: int) -> set[int]:
+    """The sources whose amplitudes differ, if most do. That speaks of the scans more than of a network."""
+    changed = {test.question.source for test in significant if test.question.test == "amplitude"}
+    return changed if len(changed) > max(2, sources / 2) else set()
 
 
 def rank(test: Test) -> tuple[int, float]:

@@ -33,3 +33,12 @@ def test_only_what_motion_could_explain_gets_the_caution():
     amplitude = 0.3 * rng.normal(size=(60, 2)) + np.column_stack([2 * motion, GROUP])
     table = findings_of(amplitude, rng.normal(size=(2, 1000)), {"head motion": motion})
     assert list(table["caution"].fillna("")) == ["may be explained by head motion", ""]
+
+
+def test_a_change_in_most_amplitudes_is_one_finding():
+    rng = np.random.default_rng(2)
+    table = findings_of(
+        rng.normal(size=(60, 5)) + np.outer(GROUP, [3, 3, 3, 3, 0]), rng.normal(size=(5, 1000)), {}
+    )
+    assert list(table["finding"]) == [1] * 4
+    assert set(table["caution"]) == {"may be explained by a change in most sources' amplitudes"}
