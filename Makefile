@@ -3,7 +3,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 LOCK := uv pip compile --quiet --no-header --no-annotate --universal --python-version 3.11 pyproject.toml
 
-.PHONY: install demo test lint reproduce reproduce-quick benchmark calibration lock descriptor
+.PHONY: install demo test test-lowest lint reproduce reproduce-quick benchmark calibration lock descriptor
 
 install: $(VENV)/installed
 
@@ -12,6 +12,13 @@ demo: $(VENV)/installed
 
 test: $(VENV)/installed-dev
 	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+# Needs uv. The tests, with the lowest version of each library that pyproject.toml allows.
+test-lowest:
+	uv venv --quiet --clear --python 3.11 build/lowest
+	uv pip compile --quiet --resolution lowest-direct --extra dask pyproject.toml -o build/lowest/pins.txt
+	uv pip install --quiet --python build/lowest -c build/lowest/pins.txt --editable '.[dev]'
+	build/lowest/bin/python -m pytest -n 2 --dist loadfile
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

@@ -4,9 +4,12 @@ ds000171 is by Lepping and colleagues, and is in the public domain (PDDL), as ar
 """
 
 import argparse
+import shutil
+import time
+from http.client import HTTPException
 from pathlib import Path
-from urllib.error import URLError
-from urllib.request import urlretrieve
+from urllib.error import HTTPError
+from urllib.request import urlopen
 
 RAW = "https://s3.amazonaws.com/openneuro.org/ds000171"
 DERIVATIVES = "https://s3.amazonaws.com/openneuro-derivatives/fmriprep/ds000171-fmriprep"
@@ -20,6 +23,14 @@ ENDINGS = [
     f"{SPACE}_desc-aparcaseg_dseg.nii.gz",
     "desc-confounds_timeseries.tsv",
 ]
+ATTEMPTS, PAUSE_SECONDS, TIMEOUT_SECONDS = 4, 5, 60
+
+
+def copy(url: str, path: Path) -> None:
+    with urlopen(url, timeout=TIMEOUT_SECONDS) as response, path.open("wb") as file:
+        shutil.copyfileobj(response, file)
+        if file.tell() < int(response.headers.get("Content-Length", 0)):
+            raise OSError("the connection closed early")
 
 
 def download(source: str, name: str, folder: Path) -> None:
@@ -27,10 +38,14 @@ def download(source: str, name: str, folder: Path) -> None:
     if not target.exists():
         target.parent.mkdir(parents=True, exist_ok=True)
         partial = target.with_name(f".{target.name}.part")  # a broken download must not be cached as whole
-        try:
-            urlretrieve(f"{source}/{name}", partial)
-        except URLError as error:
-            raise SystemExit(f"{source}/{name} could not be fetched: {error}") from error
+        for attempt in range(1, ATTEMPTS + 1):
+            try:
+                copy(f"{source}/{name}", partial)
+                break
+            except (OSError, HTTPException) as error:
+                if attempt == ATTEMPTS or (isinstance(error, HTTPError) and error.code < 500):
+                    raise SystemExit(f"{source}/{name} could not be fetched: {error}") from error
+                time.sleep(PAUSE_SECONDS * attempt)
         partial.replace(target)
 
 

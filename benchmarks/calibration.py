@@ -27,7 +27,7 @@ from jpji_bids.decomposition.reduction import principal_components
 from jpji_bids.errors import Problems
 from jpji_bids.levels.assembling import form_cohort, select_stored
 from jpji_bids.levels.streams import Streams
-from jpji_bids.networks.activity import amplitudes, tested_activity
+from jpji_bids.networks.activity import amplitudes, tested_activity, window_shift
 from jpji_bids.networks.courses import expected_response, task_correlation
 from jpji_bids.networks.regression import above_background, regression_weights
 from jpji_bids.outputs.results import read_results
@@ -63,11 +63,10 @@ class Decomposed:
         model, used = self.model, self.used
         held, activity, maps, task = as_numbers(model.presence_[:, used]), [], [], []
         for data, all_courses, lacks in zip(self.datasets, model.personal_courses_, held == 0, strict=True):
-            sizes, courses = (
-                amplitudes(principal_components(data), all_courses, model._fitted.unmixed_maps),
-                all_courses[:, used],
-            )
-            activity.append(tested_activity(courses, sizes[used], lacks, "partial", window))
+            reduced, courses = principal_components(data, 100), all_courses[:, used]
+            logs = np.log(amplitudes(reduced, all_courses, model._fitted.unmixed_maps)[used])
+            logs += window_shift(courses, reduced.mixing, window) if window else 0
+            activity.append(tested_activity(courses, logs, lacks, "partial", window))
             maps.append(above_background(regression_weights(courses, window) @ data) * ~lacks[:, None])
             task.append(task_correlation([courses * ~lacks], [RESPONSE[: len(courses)]]))
         sizes, pairs = map(np.array, zip(*activity, strict=True))

@@ -20,6 +20,10 @@ class UsageError(AppError):
     exit_code = 64
 
 
+class UnknownLevel(UsageError):
+    exit_code = 17
+
+
 class BadData(AppError):
     exit_code = 65
 

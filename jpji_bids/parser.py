@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 
 from jpji_bids._version import __version__
 from jpji_bids.decomposition import ALGORITHMS, ORDER_METHODS
-from jpji_bids.errors import UsageError
+from jpji_bids.errors import UnknownLevel, UsageError
 from jpji_bids.settings import DENOISE_STRATEGIES, UNITS, Settings
 
 
@@ -17,7 +17,8 @@ class Parser(argparse.ArgumentParser):
     """Takes long options with hyphens or underscores, and leaves the exit code to the caller."""
 
     def error(self, message: str) -> NoReturn:
-        raise UsageError(f"{message}. See `{self.prog} --help`.")
+        kind = UnknownLevel if message.startswith("argument analysis_level: invalid") else UsageError
+        raise kind(f"{message}. See `{self.prog} --help`.")
 
     def parse(self, arguments: Sequence[str]) -> dict[str, Any]:
         return vars(self.parse_args([with_hyphens(argument) for argument in arguments]))
@@ -55,6 +56,13 @@ def component_count(text: str) -> str | int:
     raise argparse.ArgumentTypeError(f"{text!r} is not auto, min or a positive whole number")
 
 
+def column_type(text: str) -> tuple[str, str]:
+    column, _, kind = text.rpartition("=")
+    if not column or kind not in ("amount", "levels"):
+        raise argparse.ArgumentTypeError(f"{text!r} is not like age=amount or site=levels")
+    return column, kind
+
+
 def build_parser() -> Parser:
     parser = Parser(
         prog="jpji-bids",
@@ -77,6 +85,7 @@ def build_parser() -> Parser:
     ):
         add_options(parser.add_argument_group(title).add_argument)
     parser.set_defaults(**{field.name: field.default for field in fields(Settings)[3:]} | {"contrast": []})
+    parser.set_defaults(n_components=None)
     return parser
 
 
@@ -92,7 +101,7 @@ def add_selection(add: Callable[..., Any]) -> None:
     )
     add(
         "--space",
-        help="as NAME or NAME:res-2 (default: the only standard space present, else MNI152NLin2009cAsym)",
+        help="NAME or NAME:res-2 (default: the only standard space present, else MNI152NLin2009cAsym)",
     )
     add("--raw-dir", type=Path, help="where participants.tsv and events are, if not beside the derivatives")
     add(
@@ -136,7 +145,8 @@ def add_decomposition(add: Callable[..., Any]) -> None:
         "--n-components",
         type=component_count,
         metavar="{auto,min,N}",
-        help="each dataset's own order (the default), the smallest of them, or a number",
+        help="each dataset's own order, the smallest of them, or a number (default: as at the participant "
+        "level, else auto)",
     )
     add("--algorithm", choices=ALGORITHMS, help="default: %(default)s")
     add(
@@ -155,6 +165,13 @@ def add_statistics(add: Callable[..., Any]) -> None:
         help="two or more levels, or a number; of participants.tsv, sessions.tsv or a table in phenotype/",
     )
     add("--covariates", nargs="+", metavar="COLUMN", help="columns to adjust the tests for")
+    add(
+        "--column-types",
+        nargs="+",
+        type=column_type,
+        metavar="COLUMN=TYPE",
+        help="read a column as an `amount` or as `levels` (default: by its values and its JSON)",
+    )
     add(
         "--contrast",
         nargs="+",
@@ -194,6 +211,8 @@ def parse_settings(arguments: Sequence[str]) -> Settings:
     del options["skip_bids_validation"]
     for name, prefix in (("participant_label", "sub-"), ("session_label", "ses-"), ("task_id", "task-")):
         options[name] = [label.removeprefix(prefix) for label in options[name]]
+    options["order_given"] = options["n_components"] is not None
+    options["n_components"] = options["n_components"] or "auto"
     options["contrast"] = [tuple(words) for words in options["contrast"]]
     if options["conditions"] and options["unit"] is None:
         options["unit"] = "condition"

@@ -33,11 +33,13 @@ class Settings:
     hemodynamic_delay: float = 5.0
     order_method: str = "er-fm"
     n_components: str | int = "auto"
+    order_given: bool = False  # else the group level takes the participant level's
     algorithm: str = "jpji"
     n_splits: int = 0
 
     group_column: str | None = None
     covariates: tuple[str, ...] = ()
+    column_types: tuple[tuple[str, str], ...] = ()
     contrast: tuple[tuple[str, ...], ...] = ()
     blocks: str | None = None
     inference: str = "voxel"

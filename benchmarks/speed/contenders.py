@@ -28,7 +28,8 @@ def both_levels(bids: Path, output: Path) -> None:
 
 def find_one_participant(bids: Path) -> None:
     from jpji_bids.errors import Problems
-    from jpji_bids.inputs.finding import find_derivatives, find_runs
+    from jpji_bids.inputs.finding import find_runs
+    from jpji_bids.inputs.folders import find_derivatives
     from jpji_bids.inputs.selection import selection_of
 
     root, selection = find_derivatives(bids, ["0007"]), selection_of({"sub": ["0007"]}, None, None)

@@ -32,3 +32,8 @@ def fingerprint(path: Path) -> str:
     if path.name.endswith(("_bold.nii", "_bold.nii.gz", "_preproc.nii", "_preproc.nii.gz")):
         return f"{status.st_size} bytes, modified {status.st_mtime_ns}"
     return f"sha256:{hashlib.sha256(path.read_bytes()).hexdigest()[:16]}"
+
+
+def is_there(path: Path) -> bool:
+    """A link counts, though its content may not have been fetched."""
+    return path.exists() or path.is_symlink()

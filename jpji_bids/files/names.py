@@ -3,6 +3,7 @@
 import re
 import unicodedata
 import zlib
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -79,7 +80,19 @@ def label_of(text: str, longest: int = 40, tagged: bool = False) -> str:
     label = first + "".join(word[0].upper() + word[1:] for word in rest)
     if label and len(label) <= longest and letters.isascii() and not tagged:
         return label
-    return f"{label[: longest - 8]}{zlib.crc32(plain.encode()):08x}"  # what was cut still tells labels apart
+    checksum = zlib.crc32((text if tagged else plain).encode(errors="backslashreplace"))
+    return f"{label[: longest - 8]}{checksum:08x}"  # what was cut still tells labels apart
+
+
+def distinct_labels(texts: Sequence[str], longest: int = 40) -> dict[str, str]:
+    """Labels that differ even on a file system that ignores case: `CS+` and `CS-` give CSPlus and CSMinus."""
+    labels = {text: label_of(text, longest) for text in texts}
+    for tagged in (False, True):
+        counts = Counter(label.casefold() for label in labels.values())
+        for text in (text for text in texts if counts[labels[text].casefold()] > 1):
+            spelt = text if tagged else text.replace("+", " plus ").replace("-", " minus ")
+            labels[text] = label_of(spelt, longest, tagged)
+    return labels
 
 
 def sidecar_of(path: Path) -> Path:

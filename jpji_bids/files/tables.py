@@ -1,23 +1,24 @@
 """The one place that reads users' tables and JSON, as people and spreadsheets save them."""
 
 import codecs
-import csv
 import io
 import json
 import logging
 import re
 import unicodedata
+from collections import defaultdict
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jpji_bids.errors import BadData, listed
+from jpji_bids.files.cells import rows_of
 from jpji_bids.files.content import require_content
 
-MISSING = {"", "n/a", "na", "nan", "#n/a", "null"}
+MISSING = {"", "n/a", "na", "nan", "#n/a", "null", "#null!", "<na>"}
 DELIMITERS = "\t;,| "
 LINES_ABOVE_HEADER = 10
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
@@ -30,11 +31,13 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Table:
-    """Cells are trimmed text, or None where missing. Columns go by their `column_key`."""
+    """Cells are trimmed text. Columns go by their `column_key`."""
 
     path: Path
-    columns: dict[str, list[str | None]]
+    columns: dict[str, list[str]]
     lines: list[Any]  # each row's line in the file
+    # Columns that share a key, such as RT and rt, by their own names. They matter only if they are used.
+    namesakes: dict[str, list[tuple[str, list[str]]]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -42,13 +45,21 @@ class Table:
     def __contains__(self, column: str) -> bool:
         return column_key(column) in self.columns
 
-    def text(self, column: str) -> list[str | None]:
+    def verbatim(self, column: str) -> list[str]:
         if column not in self:
             raise BadData(
                 f"{self.path} has no column {column!r}: add it, or correct its name. "
                 f"The columns are {listed(self.columns)}."
             )
-        return self.columns[column_key(column)]
+        alike = self.namesakes.get(column_key(column), [(column, self.columns[column_key(column)])])
+        found = [cells for name, cells in alike if name == column] or [cells for _, cells in alike]
+        if any(cells != found[0] for cells in found):
+            raise BadData(f"{self.path} has the column {column!r} twice, with different values: keep one.")
+        return found[0]
+
+    def text(self, column: str) -> list[str | None]:
+        """None where a cell is missing."""
+        return [None if cell.casefold() in MISSING else cell for cell in self.verbatim(column)]
 
     def numbers(self, column: str) -> np.ndarray:
         """Missing cells are NaN. Decimal commas are read, unless they may mark thousands."""
@@ -81,8 +92,8 @@ def is_number(cell: str) -> bool:
 
 
 def column_key(name: str) -> str:
-    """`Trial Type` and `trial_type` are one column."""
-    return re.sub(r"[\s-]+", "_", tidy(unicodedata.normalize("NFC", name)).casefold())
+    """`Trial Type`, `trial.type` and `trial_type` are one column."""
+    return re.sub(r"[\s.-]+", "_", tidy(unicodedata.normalize("NFC", name)).casefold())
 
 
 def read_text(path: Path) -> str:
@@ -112,27 +123,32 @@ def read_table(path: Path, known: Collection[str]) -> Table:
     """Read a table whose header has at least one of the `known` columns."""
     lines = io.StringIO(read_text(path), newline=None).readlines()
     start, delimiter = find_header(lines, known, path)
-    body = lines[start:] if delimiter != " " else [line.strip() for line in lines[start:]]
-    reader = csv.reader(body, delimiter=delimiter, skipinitialspace=True, strict=True)
-    try:
-        header, *rows = [(start + reader.line_num, [tidy(cell) for cell in row]) for row in reader]
-    except csv.Error as error:
-        raise BadData(f"{path}, line {start + reader.line_num}: {error}. Check its quotes.") from error
-    keys = [column_key(cell) for cell in header[1]]
-    rows = [(line, cells) for line, cells in rows if any(cells) and not is_comment(cells)]
-    if repeated := sorted({key for key in keys if key and keys.count(key) > 1}):
-        raise BadData(f"{path} has the column {listed(repeated)} twice: keep one.")
-    width = max(index for index, key in enumerate(keys) if key) + 1
+    header, *rows = [
+        (start + n + 1, [tidy(cell) for cell in row]) for n, row in rows_of(lines[start:], delimiter)
+    ]
+    names, rows = header[1], [(line, cells) for line, cells in rows if any(cells) and not is_comment(cells)]
+    width = max(index for index, name in enumerate(names) if name) + 1
+    if has_row_names([cells for _, cells in rows], len(names), quoted=lines[start].lstrip().startswith('"')):
+        names, width = ["", *names], width + 1
     for line, cells in rows:
         if any(cells[width:]):
             raise BadData(f"{path}, line {line}: more cells than columns. Save it tab-separated.")
         cells += [""] * (width - len(cells))
-    columns = {
-        key: [None if cells[index].casefold() in MISSING else cells[index] for _, cells in rows]
-        for index, key in enumerate(keys)
-        if key
-    }
-    return Table(path, columns, [line for line, _ in rows])
+    by_key: dict[str, list] = defaultdict(list)
+    for index, name in enumerate(names):
+        by_key[column_key(name)] += [(name, [cells[index] for _, cells in rows])] if name else []
+    columns = {key: own[0][1] for key, own in by_key.items() if own}
+    return Table(
+        path, columns, [line for line, _ in rows], {key: own for key, own in by_key.items() if own[1:]}
+    )
+
+
+def has_row_names(rows: list[list[str]], width: int, quoted: bool) -> bool:
+    """R's write.table starts each row with its name, for which the header has no cell."""
+    if not rows or any(len(cells) != width + 1 or not cells[-1] for cells in rows):
+        return False
+    names = [cells[0] for cells in rows]
+    return len(set(names)) == len(names) if quoted else names == [str(n + 1) for n in range(len(rows))]
 
 
 def is_comment(cells: list[str]) -> bool:

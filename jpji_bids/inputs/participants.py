@@ -3,42 +3,72 @@
 import logging
 import re
 from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 from jpji_bids.errors import BadData, Problems, listed
 from jpji_bids.files.names import sidecar_of
-from jpji_bids.files.tables import Table, column_key, is_number, read_json
+from jpji_bids.files.tables import Table, column_key
+from jpji_bids.inputs.column_types import Column, level_key, read_column
 from jpji_bids.inputs.variable_tables import (
     ID_COLUMNS,
     PARTICIPANTS,
     SESSION_COLUMNS,
-    SESSIONS,
     VariableTables,
+    description_of,
 )
-
-MOST_CODES = 6  # a column of so few whole numbers may be codes rather than amounts
 
 log = logging.getLogger(__name__)
 
 Visit = tuple[str, str | None]  # a participant, and the label of a session if there are any
 
 
+@dataclass(frozen=True)
+class Variables:
+    values: pd.DataFrame  # a row for each visit: floats for amounts, categories for levels, NaN if missing
+    accounts: list[str]  # how each column was read, in words
+
+
 def read_variables(
-    folders: Sequence[Path], columns: Sequence[str], visits: Sequence[Visit], labels: bool = False
-) -> pd.DataFrame:
-    """A row for each visit: floats for amounts, categories for levels and `labels`, NaN where missing."""
-    problems, variables, tables = Problems(), {}, VariableTables(folders, [person for person, _ in visits])
+    folders: Sequence[Path], columns: Sequence[str], visits: Sequence[Visit], kinds: Mapping[str, str]
+) -> Variables:
+    """`kinds` overrides the guess of a column's type."""
+    problems, tables = Problems(), VariableTables(folders, [person for person, _ in visits])
+    kinds, values, accounts = {column_key(name): kind for name, kind in kinds.items()}, {}, []
     for column in columns:
         with problems.collect():
             table, name = tables.find(column, columns)
-            variables[column] = read_variable(table, name, visit_rows(table, visits), labels)
+            own = own_cells(table, name, visit_rows(table, visits))
+            read = read_column(own, name, description_of(table, name), kinds.get(column_key(column)))
+            values[column] = read.values
+            accounts.append(
+                f"{column!r} of {table.path.name}: {account_of(read, own.verbatim(name), visits)}."
+            )
+            for doubt in read.doubts:
+                log.warning(
+                    "%r of %s: %s. Describe it in %s, or set it with --column-types %s=amount or %s=levels.",
+                    *(column, table.path, doubt, sidecar_of(table.path).name, column, column),
+                )
     problems.raise_any()
-    return pd.DataFrame(variables, range(len(visits)))
+    return Variables(pd.DataFrame(values, range(len(visits))), accounts)
+
+
+def account_of(column: Column, cells: Sequence[str], visits: Sequence[Visit]) -> str:
+    values = pd.Series(column.values)
+    if values.dtype == "category":
+        counts = values.value_counts(sort=False).items()
+        kind = f"the levels {listed(f'{level} ({count})' for level, count in counts) or 'none'}"
+    else:
+        kind = f"an amount from {values.min():g} to {values.max():g}"
+    missing = [
+        f"{person}{f' ses-{session}' if session else ''} ({cell or 'empty'})"
+        for (person, session), cell, absent in zip(visits, cells, values.isna(), strict=True)
+        if absent
+    ]
+    return "; ".join([kind, *column.notes, f"missing for {listed(missing) or 'nobody'}"])
 
 
 def visit_rows(table: Table, visits: Sequence[Visit]) -> dict[Visit, list[int]]:
@@ -83,9 +113,8 @@ def matching_rows(table: Table, participants: Sequence[str]) -> dict[str, list[i
         for participant, key, ambiguous in zip(participants, keys, keys.duplicated(keep=False), strict=True)
     }
     absent = [participant for participant, own in rows.items() if not own]
-    if absent and (
-        table.path.name == PARTICIPANTS or len(absent) == len(rows)
-    ):  # the other tables may be partial
+    # The other tables may cover only some participants.
+    if absent and (table.path.name == PARTICIPANTS or len(absent) == len(rows)):
         raise BadData(
             f"{table.path} has no row for {listed(absent)}: add them, with n/a to leave them out of the "
             "tests, or select the others with --participant-label."
@@ -93,46 +122,16 @@ def matching_rows(table: Table, participants: Sequence[str]) -> dict[str, list[i
     return rows
 
 
-def read_variable(
-    table: Table, column: str, rows: dict[Visit, list[int]], is_label: bool
-) -> pd.Categorical | np.ndarray:
-    everyone = table.text(column)
+def own_cells(table: Table, column: str, rows: dict[Visit, list[int]]) -> Table:
+    """The column alone, with a row for each visit."""
+    everyone, known = table.verbatim(column), table.text(column)
     for (participant, _), own in rows.items():
-        if len({level_key(everyone[row] or "") for row in own}) > 1:
+        if len({level_key(known[row] or "") for row in own}) > 1:
             lines = listed(table.lines[row] for row in own)
             raise BadData(
                 f"{table.path}, lines {lines}: {participant} has several values of {column!r}. Keep one."
             )
-    cells = [everyone[own[0]] if own else None for own in rows.values()]
-    given = [cell for cell in cells if cell is not None]
-    mostly_numbers = not is_label and 2 * sum(map(is_number, given)) > len(given)
-    if mostly_numbers and len(set(map(level_key, given))) > 2 and not has_levels(table.path, column):
-        places = [table.lines[own[0]] if own else 0 for own in rows.values()]
-        used = replace(table, columns={column_key(column): cells}, lines=places)
-        values = used.numbers(column)
-        distinct = np.unique(values[~np.isnan(values)])
-        if len(distinct) <= MOST_CODES and len(given) >= 2 * len(distinct) and not (distinct % 1).any():
-            log.warning(
-                "%r is taken as an amount. If its numbers name groups, give it Levels in %s.",
-                column,
-                sidecar_of(table.path),
-            )
-        return values
-    spellings = {level_key(cell): cell for cell in reversed(given)}
-    levels = [spellings[key] for key in sorted(spellings)]
-    return pd.Categorical([cell and spellings[level_key(cell)] for cell in cells], levels)
-
-
-def level_key(cell: str) -> str:
-    """`Control` and `control` are one level, and so are 1 and 1.0."""
-    return re.sub(r"^(\d+)[.,]0+$", r"\1", " ".join(cell.casefold().split()))
-
-
-def has_levels(path: Path, column: str) -> bool:
-    sidecars = [sidecar_of(path)]
-    if path.name == SESSIONS:
-        top = path.parents[1]
-        sidecars = [top / "sessions.json", *top.glob("sub-*/sub-*_sessions.json")]
-    described = (pair for one in sidecars if one.is_file() for pair in read_json(one).items())
-    entries = (entry for name, entry in described if column_key(name) == column_key(column))
-    return any(isinstance(entry, dict) and entry.get("Levels") for entry in entries)
+    cells = [everyone[own[0]] if own else "" for own in rows.values()]
+    return Table(
+        table.path, {column_key(column): cells}, [table.lines[own[0]] if own else 0 for own in rows.values()]
+    )

@@ -10,7 +10,7 @@ from jpji_bids.errors import BadData, MissingInput
 from jpji_bids.inputs import timing
 from jpji_bids.inputs.confounds import Confounds, read_confounds
 from jpji_bids.inputs.events import Events, find_events, read_events
-from jpji_bids.inputs.finding import RunFiles
+from jpji_bids.inputs.finding import AROMA_DESC, RunFiles
 from jpji_bids.spaces import open_image
 from jpji_bids.spaces.interface import Image, Space
 
@@ -21,16 +21,20 @@ FEWEST_VOXELS = 20
 class Run:
     files: RunFiles
     image: Image
-    repetition_time: float
+    repetition_time: float  # the mean, if there is a `volume_timing`
+    volume_timing: np.ndarray | None
     start_time: float
     skull_stripped: bool
+    spatial_reference: object
     confounds: Confounds
     dummy_scans: int | None  # None if only the images can tell
     mask_voxels: int | None  # None if the mask will be computed from the data
     events: Events | None  # read for --unit condition only
 
     def times(self, volumes: np.ndarray) -> np.ndarray:
-        return self.start_time + self.repetition_time * volumes
+        return self.start_time + (
+            self.repetition_time * volumes if self.volume_timing is None else self.volume_timing[volumes]
+        )
 
     def kept_volumes(self, dummy_scans: int) -> np.ndarray:
         return np.flatnonzero(self.confounds.usable & (np.arange(self.image.volumes) >= dummy_scans))
@@ -44,7 +48,11 @@ def read_run(
     if image.volumes < 2:
         raise BadData(f"{files.bold} is a 3-D image, not a time series: replace it, or leave the run out.")
     metadata = timing.read_metadata(files.bold, files.entities, roots)
-    repetition_time = timing.repetition_time(image, metadata)
+    uneven = timing.volume_timing(image, metadata)
+    repetition_time = (
+        timing.repetition_time(image, metadata) if uneven is None else float(np.diff(uneven).mean())
+    )
+    seconds = image.volumes * repetition_time + (0 if uneven is None else uneven[0])
     # With `none`, a table still tells of motion and non-steady volumes, but need not have been fetched.
     skipped = strategy == "none" and not (files.confounds and files.confounds.exists())
     confounds = read_confounds(None if skipped else files.confounds, strategy, image.volumes)
@@ -53,12 +61,14 @@ def read_run(
         files,
         image,
         repetition_time,
-        timing.start_time(metadata),
+        uneven,
+        timing.start_time(metadata, roots[0], repetition_time),
         metadata.get("skullstripped", [False])[0] is True,
+        metadata.get("spatialreference", [None])[0],
         confounds,
         confounds.non_steady,
         None if mask is None else int(mask.sum()),
-        run_events(files, roots, image.volumes * repetition_time) if events else None,
+        run_events(files, roots, seconds) if events else None,
     )
 
 
@@ -77,7 +87,8 @@ def read_run_mask(files: RunFiles, space: Space, given: Path | None) -> np.ndarr
         return read_mask(given, space)
     if files.mask is None:
         return None
-    if not (own := open_image(files.mask).space).matches(space):
+    # fMRIPrep's AROMA runs are at 2 mm, whatever the resolution of its masks.
+    if not (own := open_image(files.mask).space).matches(space) and files.entities.get("desc") != AROMA_DESC:
         raise BadData(f"{files.mask} has {own}, but its run has {space}: replace it, or give a --mask.")
     return read_mask(files.mask, space)
 

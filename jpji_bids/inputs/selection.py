@@ -1,12 +1,13 @@
 """Which runs the user asked for. Both levels select by the same rules."""
 
+import json
 import logging
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from jpji_bids.errors import BadData, NothingMatched, UsageError, listed
-from jpji_bids.files.names import ENTITY_ORDER, Entities, canonical
+from jpji_bids.files.names import Entities, canonical
 from jpji_bids.files.tables import read_json
 
 DEFAULT_SPACE = "MNI152NLin2009cAsym"
@@ -27,6 +28,9 @@ LONG_NAMES = {
 NOT_ENTITIES = ("datatype", "suffix", "extension")
 LABEL_OPTIONS = {"sub": "participant_label", "ses": "session_label", "task": "task_id"}
 ANY = "*"
+OTHER_QUERIES = {"t1w", "t2w", "flair", "fmap", "sbref", "roi", "dwi", "asl", "pet"}
+# Runs that differ in these are further scans of the same kind, or are told apart by their grids and settings.
+POOLED_ENTITIES = ("sub", "ses", "task", "acq", "dir", "run", "part", "res", "den", "desc")
 
 log = logging.getLogger(__name__)
 
@@ -39,6 +43,7 @@ class Selection:
     labels: Mapping[str, Sequence[str]]  # those among them that were given as options
 
     def admits(self, entities: Entities) -> bool:
+        entities = {key.lower(): value for key, value in entities.items()}
         return all(
             (ANY in values or canonical(key, entities[key]) in values) if key in entities else None in values
             for key, values in self.allowed.items()
@@ -61,13 +66,14 @@ def selection_of(
         for key, _, value in (modifier.partition("-") for modifier in modifiers):
             if key not in ("res", "cohort") or not value:
                 raise UsageError(f"--space {space}: write it like {DEFAULT_SPACE}:res-2.")
-            allowed[key] = [canonical(key, value)]
+            allowed[key] = [None, value] if (key, value) == ("res", "native") else [canonical(key, value)]
     return Selection(allowed, labels)
 
 
 def read_filter(path: Path) -> dict[str, Collection[str | None]]:
     content = {key.strip().lower(): value for key, value in read_json(path).items()}
-    query = content.get("bold")
+    # A file made for fMRIPrep may speak only of other images.
+    query = content.get("bold", {} if content.keys() <= OTHER_QUERIES else None)
     if not isinstance(query, dict):
         raise BadData(f'{path} has no "bold" entry: write it like {{"bold": {{"task": "rest"}}}}.')
     allowed: dict[str, Collection[str | None]] = {}
@@ -76,10 +82,8 @@ def read_filter(path: Path) -> dict[str, Collection[str | None]]:
         if key in NOT_ENTITIES:
             continue
         values = wanted if isinstance(wanted, list) else [wanted]
-        if key not in ENTITY_ORDER or not all(
-            value is None or isinstance(value, str | int) for value in values
-        ):
-            raise BadData(f"{path}: {name!r}: {wanted!r} is not a BIDS entity with its labels. Correct it.")
+        if not key.isalnum() or not all(value is None or isinstance(value, str | int) for value in values):
+            raise BadData(f"{path}: {name!r}: {wanted!r} is not an entity with its labels. Correct it.")
         allowed[key] = [
             v if v is None else canonical(key, str(v).strip().removeprefix(f"{key}-")) for v in values
         ]
@@ -112,6 +116,20 @@ def require_common_space(chosen: Sequence[Entities]) -> None:
             f"space-{native[0]} is each participant's own, where different people's voxels do not "
             "correspond: choose a standard space with --space, or one participant."
         )
+
+
+def require_alike(selection: Selection, chosen: Sequence[Entities]) -> None:
+    """Any other entity may stand for another cleaning or template, unless the filter lists its labels."""
+    for key in dict.fromkeys(key for entities in chosen for key in entities if key not in POOLED_ENTITIES):
+        labels = {canonical(key, entities[key]) if key in entities else None for entities in chosen}
+        if len(labels) > 1 and not labels <= set(selection.allowed.get(key.lower(), ())):
+            ordered = sorted(labels, key=lambda label: (label is None, label))
+            found = listed(f"{key}-{label}" if label else "none" for label in ordered)
+            raise BadData(
+                f"The runs differ in {key}: {found}. They may not be alike, so choose one with "
+                f"--bids-filter-file, like {json.dumps({'bold': {key: ordered[0]}})}. To pool them, list the "
+                "labels there."
+            )
 
 
 def require_labels(selection: Selection, chosen: Sequence[Entities], what: str) -> None:

@@ -5,26 +5,40 @@ import math
 from collections.abc import Sequence
 from pathlib import Path
 
-from jpji_bids.errors import BadData
+import numpy as np
+
+from jpji_bids.errors import BadData, MissingInput
+from jpji_bids.files.content import is_there
 from jpji_bids.files.names import Entities, inherited, sidecar_of
-from jpji_bids.files.tables import is_number, read_json
+from jpji_bids.files.tables import is_number, plain, read_json, read_text
+from jpji_bids.inputs.folders import fmriprep_version
 from jpji_bids.spaces.interface import Image
 
 LONGEST_TR = 30.0  # seconds; a larger value is in milliseconds
+LAST_WITHOUT_START_TIME = (20, 2, 3)
 SECONDS_PER_UNIT = {"msec": 1e-3, "usec": 1e-6}
 
 log = logging.getLogger(__name__)
 
+Metadata = dict[str, tuple[object, Path]]  # each field, in lower case, with the sidecar that gave it
 
-def read_metadata(bold: Path, entities: Entities, roots: Sequence[Path]) -> dict[str, tuple[object, Path]]:
-    """Each field, in lower case, with the sidecar that gave it. The first root has the last word."""
+
+def read_metadata(bold: Path, entities: Entities, roots: Sequence[Path]) -> Metadata:
+    """The first root has the last word. Sidecars behind the one that gives the timing may be unfetched."""
     paths = [path for root in reversed(roots) for path in inherited(root, entities, "bold", ".json")]
-    if sidecar_of(bold).exists():
-        paths.append(sidecar_of(bold))
-    return {key.strip().lower(): (value, path) for path in paths for key, value in read_json(path).items()}
+    metadata: Metadata = {}
+    for path in dict.fromkeys([*filter(is_there, [sidecar_of(bold)]), *reversed(paths)]):
+        try:
+            metadata = {
+                key.strip().lower(): (value, path) for key, value in read_json(path).items()
+            } | metadata
+        except MissingInput:
+            if not metadata.keys() & {"repetitiontime", "volumetiming"}:
+                raise
+    return metadata
 
 
-def seconds(metadata: dict[str, tuple[object, Path]], field: str, least: float) -> float:
+def seconds(metadata: Metadata, field: str, least: float) -> float:
     value, path = metadata[field.lower()]
     text = str(value).strip()
     number = float(text.replace(",", ".").replace("\N{MINUS SIGN}", "-")) if is_number(text) else math.nan
@@ -33,12 +47,51 @@ def seconds(metadata: dict[str, tuple[object, Path]], field: str, least: float) 
     return number
 
 
-def start_time(metadata: dict[str, tuple[object, Path]]) -> float:
-    """The time that slice-timing correction moved the first volume to."""
-    return seconds(metadata, "StartTime", 0.0) if "starttime" in metadata else 0.0
+def times_in(metadata: Metadata, field: str) -> np.ndarray | None:
+    value, path = metadata.get(field.lower(), (None, None))
+    if value is None:
+        return None
+    if not isinstance(value, list) or not value or not all(is_number(str(one)) for one in value):
+        raise BadData(f"{path} gives {field} as {value!r:.60}: write it as a list of seconds.")
+    return np.array([float(plain(str(one)).replace(",", ".")) for one in value])
 
 
-def repetition_time(image: Image, metadata: dict[str, tuple[object, Path]]) -> float:
+def volume_timing(image: Image, metadata: Metadata) -> np.ndarray | None:
+    """When each volume began, if they were not evenly spaced."""
+    times = times_in(metadata, "VolumeTiming")
+    if times is not None and (len(times) != image.volumes or not 0 < np.diff(times).min() <= LONGEST_TR):
+        raise BadData(
+            f"{metadata['volumetiming'][1]} has {len(times)} times in VolumeTiming, and {image.path.name} "
+            f"has {image.volumes} volumes: give one rising time for each, in seconds."
+        )
+    return times
+
+
+def start_time(metadata: Metadata, root: Path, repetition_time: float) -> float:
+    """The time that slice-timing correction moved the first volume to.
+
+    Where the sidecar does not say, it is the mean of the slices' times, as in AFNI's 3dTshift.
+    """
+    if "starttime" in metadata:
+        return seconds(metadata, "StartTime", 0.0)
+    said = metadata.get("slicetimingcorrected", [None])[0]
+    if not (said if said is not None else corrected_unsaid(root, "slicetiming" in metadata)):
+        return 0.0
+    slices = times_in(metadata, "SliceTiming")
+    is_usable = slices is not None and slices.max() <= LONGEST_TR
+    return round(float(np.mean(slices)) if slices is not None and is_usable else repetition_time / 2, 6)
+
+
+def corrected_unsaid(root: Path, has_slice_times: bool) -> bool:
+    """fMRIPrep up to 20.2.3 corrected slice timing wherever it could, and said so only in its methods."""
+    version = fmriprep_version(root)
+    if version is None or version > LAST_WITHOUT_START_TIME:
+        return False
+    text = root / "logs" / "CITATION.md"
+    return "slice-time corrected" in " ".join(read_text(text).split()) if text.is_file() else has_slice_times
+
+
+def repetition_time(image: Image, metadata: Metadata) -> float:
     """From the sidecars, which BIDS puts first, else from the header."""
     if "repetitiontime" in metadata:
         return seconds(metadata, "RepetitionTime", 0.01)

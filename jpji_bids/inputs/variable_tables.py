@@ -4,18 +4,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 from jpji_bids.errors import BadData, MissingInput, listed
-from jpji_bids.files.tables import Table, read_table
+from jpji_bids.files.content import is_there
+from jpji_bids.files.names import sidecar_of
+from jpji_bids.files.tables import Table, column_key, read_json, read_table
 
 ID_COLUMNS = ("participant_id", "participant", "subject_id", "subject")
 SESSION_COLUMNS = ("session_id", "session")
 PARTICIPANTS = "participants.tsv"
 SESSIONS = "sub-*_sessions.tsv"  # stands for all the participants' files
-
-
-def is_there(path: Path) -> bool:
-    return path.exists() or path.is_symlink()  # a link without its content gets its own message
 
 
 @dataclass(frozen=True)
@@ -84,9 +83,22 @@ def joined_sessions(top: Path, people: Sequence[str]) -> Table | None:
     tables = {person: read_table(path, SESSION_COLUMNS) for person, path in paths.items() if is_there(path)}
     keys = dict.fromkeys(key for table in tables.values() for key in table.columns)
     columns = {
-        key: [cell for table in tables.values() for cell in table.columns.get(key, len(table) * [None])]
+        key: [cell for table in tables.values() for cell in table.columns.get(key, len(table) * [""])]
         for key in keys
     }
     columns[ID_COLUMNS[0]] = [person for person, table in tables.items() for _ in table.lines]
     lines = [f"{line} of {person}" for person, table in tables.items() for line in table.lines]
     return Table(top / "sub-*" / SESSIONS, columns, lines) if lines else None
+
+
+def description_of(table: Table, column: str) -> dict[str, Any]:
+    """The column's entry in the table's JSON, with its keys in lower case."""
+    sidecars = [sidecar_of(table.path)]
+    if table.path.name == SESSIONS:
+        top = table.path.parents[1]
+        sidecars = [top / "sessions.json", *sorted(top.glob("sub-*/sub-*_sessions.json"))]
+    described = (pair for path in sidecars if is_there(path) for pair in read_json(path).items())
+    entries = (entry for name, entry in described if column_key(name) == column_key(column))
+    return {
+        key.strip().lower(): value for one in entries if isinstance(one, dict) for key, value in one.items()
+    }

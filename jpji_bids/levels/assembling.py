@@ -3,6 +3,7 @@
 import logging
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,13 +12,13 @@ from jpji_bids.files.content import damaged
 from jpji_bids.files.names import identity
 from jpji_bids.inputs.finding import VERSION_ENTITIES, summary
 from jpji_bids.inputs.runs import FEWEST_VOXELS, read_mask
-from jpji_bids.inputs.selection import default_space, require_common_space, require_labels
+from jpji_bids.inputs.selection import default_space, require_alike, require_common_space, require_labels
 from jpji_bids.levels.locating import selection_for
 from jpji_bids.levels.planning import too_many_components
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.stored import Stored, is_whole, read_stored, stored_records
 from jpji_bids.settings import Settings
-from jpji_bids.spaces.interface import distinct_spaces
+from jpji_bids.spaces.interface import Space, distinct_spaces
 
 # Shares of the study's typical brain mask.
 REFUSED_COVERAGE = 0.7
@@ -41,17 +42,26 @@ def form_cohort(datasets: Sequence[Stored], settings: Settings, problems: Proble
         with problems.collect():
             require_same(setting, {one: str(one.record["Settings"].get(setting)) for one in datasets})
     distinct = distinct_spaces(list(spaces.values()))
+    resampled = datasets[0].record["Settings"]["VoxelSize"] is not None
     with problems.collect():
-        require_same("grid", dict(zip(spaces, distinct, strict=True)))
+        if not resampled:
+            require_same("grid", dict(zip(spaces, distinct, strict=True)), "for all with one --voxel-size")
     orders = chosen_orders(datasets, settings.n_components, problems)
-    if len(set(distinct)) != 1 or len(spaces) < len(datasets):
+    if (len(set(distinct)) != 1 and not resampled) or len(spaces) < len(datasets):
         problems.raise_any()
-    mask, coverage = common_mask(datasets, problems)
+    grid = Counter(distinct).most_common(1)[0][0]
+    if odd := [one.name for one, own in zip(datasets, distinct, strict=True) if own is not grid]:
+        log.warning(
+            "These datasets are interpolated onto the others' grid: %s. Their smoothness may differ, so give "
+            "the site as a covariate.",
+            listed(odd),
+        )
+    mask, coverage = common_mask(datasets, grid, problems)
     if settings.mask:
-        mask &= read_mask(settings.mask, distinct[0])
+        mask &= read_mask(settings.mask, grid)
     if mask.sum() < max(FEWEST_VOXELS, 2 * max(orders)):
         problems.add(BadData(f"The datasets have only {mask.sum()} voxels in common: check their masks."))
-    return Cohort(datasets, orders, distinct[0].within(mask), coverage, settings.output_dir)
+    return Cohort(datasets, orders, grid.within(mask), coverage, settings.output_dir)
 
 
 def select_stored(settings: Settings, problems: Problems) -> list[Stored]:
@@ -83,6 +93,8 @@ def select_stored(settings: Settings, problems: Problems) -> list[Stored]:
     with problems.collect():
         runs = [run for one in chosen for run in one.run_entities]
         require_labels(selection, runs, f"datasets in {settings.output_dir}")
+    with problems.collect():
+        require_alike(selection, runs)
     require_common_space([one.entities for one in chosen])
     return without_repeats(chosen, problems)
 
@@ -119,7 +131,7 @@ def without_repeats(datasets: Sequence[Stored], problems: Problems) -> list[Stor
     runs = {one: {identity(own, VERSION_ENTITIES) for own in one.run_entities} for one in datasets}
     rivals = defaultdict(list)
     for one in datasets:
-        rivals[one.participant, one.entities.get("cond")].append(one)
+        rivals[one.participant, (one.condition or "").casefold()].append(one)
     kept = []
     for own in rivals.values():
         largest = [one for one in own if not any(runs[one] < runs[other] for other in own)]
@@ -136,14 +148,30 @@ def without_repeats(datasets: Sequence[Stored], problems: Problems) -> list[Stor
     return kept
 
 
-def require_same(what: str, values: dict[Stored, object]) -> None:
+def require_same(
+    what: str, values: dict[Stored, object], cure: str = "for them with the same options and input"
+) -> None:
     if len(counts := Counter(values.values())) > 1:
         usual = counts.most_common(1)[0][0]
         odd = listed(f"{one.name} ({value})" for one, value in values.items() if value != usual)
         raise BadData(
             f"These datasets differ from the rest in their {what} ({usual}): {odd}. Run the participant "
-            "level again for them, with the same options and the same kind of input, or leave them out."
+            f"level again {cure}, or leave them out."
         )
+
+
+def with_stored_order(datasets: Sequence[Stored], settings: Settings) -> Settings:
+    """Without --n-components, the participant level's counts."""
+    asked = {one.record.get("NComponents", "auto") for one in datasets}
+    if settings.order_given or asked == {"auto"}:
+        return settings
+    if len(asked) > 1:
+        log.warning(
+            "The participant level had --n-components %s, so auto is used.", listed(sorted(map(str, asked)))
+        )
+        return settings
+    log.info("--n-components %s is used, as at the participant level.", *asked)
+    return replace(settings, n_components=asked.pop())
 
 
 def chosen_orders(datasets: Sequence[Stored], n_components: str | int, problems: Problems) -> list[int]:
@@ -159,17 +187,20 @@ def chosen_orders(datasets: Sequence[Stored], n_components: str | int, problems:
     return [n_components] * len(own)
 
 
-def common_mask(datasets: Sequence[Stored], problems: Problems) -> tuple[np.ndarray, list[float]]:
+def common_mask(
+    datasets: Sequence[Stored], grid: Space, problems: Problems
+) -> tuple[np.ndarray, list[float]]:
     """The voxels that every dataset has, and the share of the typical mask that each one covers."""
-    votes, packed = np.zeros(datasets[0].components().space.mask.shape, np.int32), []
+    votes, packed = np.zeros(grid.mask.shape, np.int32), []
     for one in datasets:
-        if (mask := one.space().mask).shape != votes.shape:
+        if not (own := one.space()).matches(grid) and not own.matches(one.components().space):
             raise damaged(one.outputs["pca_mask"], "it is not on the grid of its components")
+        mask = (own if own.matches(grid) else grid.covered_by(own)).mask
         votes += mask
         packed.append(np.packbits(mask))
     typical, common = 2 * votes >= len(datasets), votes == len(datasets)
     bits, size = np.packbits(typical), max(1, int(typical.sum()))
-    coverage = [int(np.bitwise_count(own & bits).sum()) / size for own in packed]
+    coverage = [int(np.bitwise_count(theirs & bits).sum()) / size for theirs in packed]
 
     def below(limit: float) -> str:
         pairs = zip(datasets, coverage, strict=True)

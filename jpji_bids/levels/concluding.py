@@ -62,6 +62,7 @@ def write_statistics(
         "Levels": None if design.groups is None else list(design.groups.cat.categories),
         "Groups": groups.dropna().to_dict(),
         "Covariates": settings.covariates,
+        "Columns": design.accounts,
         "Blocks": settings.blocks,
         "Inference": settings.inference,
         "Connectivity": settings.connectivity,

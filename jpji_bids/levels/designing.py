@@ -1,13 +1,15 @@
 """From the user's columns to the design: what belongs to a person, and what to a session."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from jpji_bids.errors import BadData, UsageError, listed
+from jpji_bids.files.tables import column_key
+from jpji_bids.inputs.column_types import LEVELS
 from jpji_bids.inputs.participants import read_variables
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.settings import Settings
@@ -23,7 +25,13 @@ def read_design(cohort: Cohort, folders: Sequence[Path], settings: Settings) -> 
         raise UsageError("--covariates repeats a column, or the --group-column: name each once.")
     people = pd.Series([dataset.participant for dataset in cohort.datasets])
     conditions = pd.Series([condition or "" for condition in cohort.conditions], dtype=object)
-    table = by_dataset(cohort, folders, columns)
+    kinds = dict(settings.column_types)
+    if unused := [name for name in kinds if column_key(name) not in map(column_key, columns)]:
+        raise UsageError(f"--column-types names {listed(unused)}, which is no --group-column or covariate.")
+    table, accounts = by_dataset(cohort, folders, columns, kinds)
+    for account in accounts:
+        log.info("Column %s", account)
+    gaps = table.columns[table.isna().any()]
     changes = [column for column in table if table[column].groupby(people).nunique().max() > 1]
     if group in changes and table[group].dtype == "category":
         if cohort.datasets[0].condition is not None:
@@ -37,31 +45,35 @@ def read_design(cohort: Cohort, folders: Sequence[Path], settings: Settings) -> 
     changing = as_numbers(table[changes])
     variables = table.drop(columns=changes).groupby(people, sort=False).first()
     variables = variables.join(changing.groupby(people).mean()).reindex(cohort.participants)
+    warn_of_lone_levels(variables.loc[:, variables.columns != group])
     incomplete = changing.isna().any(axis=1) | conditions.isna()
     left_out = list(variables.index[variables.isna().any(axis=1)])
     left_out += [one.name for one in np.array(cohort.datasets)[incomplete] if one.participant not in left_out]
     if left_out:
-        log.warning(
-            "Left out of the tests, for a missing value of %s: %s.", listed(columns), listed(left_out)
-        )
+        log.warning("Left out of the tests, for a missing value of %s: %s.", listed(gaps), listed(left_out))
     datasets = pd.DataFrame({"participant_id": people, "condition": conditions})
     return GroupDesign(
-        datasets, variables, group, read_blocks(cohort, folders, blocks) if blocks else None, changing
+        datasets,
+        variables,
+        group,
+        read_blocks(cohort, folders, blocks) if blocks else None,
+        changing,
+        accounts,
     )
 
 
 def by_dataset(
-    cohort: Cohort, folders: Sequence[Path], columns: Sequence[str], labels: bool = False
-) -> pd.DataFrame:
-    """A row for each dataset. One that joins several sessions gets the mean of an amount."""
+    cohort: Cohort, folders: Sequence[Path], columns: Sequence[str], kinds: Mapping[str, str]
+) -> tuple[pd.DataFrame, list[str]]:
+    """A row for each dataset, and how the columns were read. Joined sessions get the mean of an amount."""
     owners, visits = [], []
     for k, dataset in enumerate(cohort.datasets):
         for session in dict.fromkeys(run.get("ses") for run in dataset.run_entities):
             owners.append(k)
             visits.append((dataset.participant, session))
     distinct = {visit: row for row, visit in enumerate(dict.fromkeys(visits))}
-    table = read_variables(folders, columns, list(distinct), labels)
-    table = table.iloc[[distinct[visit] for visit in visits]].set_axis(owners)
+    read = read_variables(folders, columns, list(distinct), kinds)
+    table = read.values.iloc[[distinct[visit] for visit in visits]].set_axis(owners)
     found = pd.DataFrame(index=range(len(cohort.datasets)))
     for column, values in table.items():
         own = values.groupby(level=0)
@@ -72,7 +84,17 @@ def by_dataset(
                 "run, or with one --session-label."
             )
         found[column] = own.first() if values.dtype == "category" else own.mean()
-    return found
+    return found, read.accounts
+
+
+def warn_of_lone_levels(covariates: pd.DataFrame) -> None:
+    for column, values in covariates.select_dtypes("category").items():
+        if len(alone := values[values.notna() & ~values.duplicated(keep=False)]):
+            log.warning(
+                "Nobody shares the level of %r with %s, who therefore add nothing to the tests. Check the "
+                "spelling, or set --column-types %s=amount.",
+                *(column, listed(f"{person} ({level})" for person, level in alone.items()), column),
+            )
 
 
 def as_numbers(table: pd.DataFrame) -> pd.DataFrame:
@@ -84,7 +106,9 @@ def as_numbers(table: pd.DataFrame) -> pd.DataFrame:
 def read_blocks(cohort: Cohort, folders: Sequence[Path], column: str) -> pd.Series:
     """For each participant, a number that their block shares."""
     people = [dataset.participant for dataset in cohort.datasets]
-    own = by_dataset(cohort, folders, [column], labels=True)[column].groupby(np.array(people), sort=False)
+    own = by_dataset(cohort, folders, [column], {column: LEVELS})[0][column].groupby(
+        np.array(people), sort=False
+    )
     if own.nunique().max() > 1:
         raise BadData(
             f"--blocks {column} differs between the sessions of {own.nunique().idxmax()}: keep one value."

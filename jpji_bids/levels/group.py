@@ -4,7 +4,7 @@ import logging
 from collections.abc import Sequence
 
 from jpji_bids.errors import Problems
-from jpji_bids.levels.assembling import form_cohort, select_stored
+from jpji_bids.levels.assembling import form_cohort, select_stored, with_stored_order
 from jpji_bids.levels.decomposing import find_sources
 from jpji_bids.levels.designing import read_design
 from jpji_bids.levels.freshness import warn_of_changes
@@ -25,8 +25,10 @@ def run_group_level(settings: Settings) -> None:
     with kept_warnings() as warnings:
         check_output_folder(settings)
         folders, problems = input_folders(settings), Problems()
-        cohort = form_cohort(select_stored(settings, problems), settings, problems)
-        warn_of_changes(cohort.datasets, folders[0], settings)
+        datasets = select_stored(settings, problems)
+        settings = with_stored_order(datasets, settings)
+        cohort = form_cohort(datasets, settings, problems)
+        warn_of_changes(datasets, folders, settings)
         contrasts: Sequence[Contrast] = []
         with problems.collect():
             design = read_design(cohort, folders, settings)

@@ -5,7 +5,7 @@ from pathlib import Path
 from jpji_bids._version import APP
 from jpji_bids.errors import MissingInput, UsageError
 from jpji_bids.files.writing import writing_to
-from jpji_bids.inputs.finding import find_derivatives, is_own_output, raw_folders
+from jpji_bids.inputs.folders import find_derivatives, is_own_output, raw_folders
 from jpji_bids.inputs.selection import LABEL_OPTIONS, Selection, selection_of
 from jpji_bids.settings import Settings
 

@@ -6,13 +6,14 @@ from functools import partial
 from pathlib import Path
 
 from jpji_bids.errors import AppError, Problems, counted
-from jpji_bids.inputs.finding import find_derivatives
+from jpji_bids.inputs.folders import find_derivatives
 from jpji_bids.levels import provenance
 from jpji_bids.levels.locating import check_output_folder
 from jpji_bids.levels.memory import LIBRARIES_MB, job_mb, require_memory
 from jpji_bids.levels.messages import list_jobs, warn_of_doubtful_order
 from jpji_bids.levels.planning import Job, plan_jobs
 from jpji_bids.levels.reducing import Outcome, try_job
+from jpji_bids.levels.stale import set_aside_stale
 from jpji_bids.outputs.description import write_description
 from jpji_bids.parallel.resources import memory_budget_mb, usable_cores
 from jpji_bids.parallel.threads import in_threads, with_progress
@@ -26,18 +27,20 @@ def run_participant_level(settings: Settings) -> None:
     root = find_derivatives(settings.bids_dir, settings.participant_label)
     check_output_folder(settings)
     problems = Problems()
-    jobs = plan_jobs(root, settings, problems)
+    jobs, runs = plan_jobs(root, settings, problems)
     largest_mb = max((job_mb(job, settings) for job in jobs), default=0.0)
     with problems.collect():
         require_memory(LIBRARIES_MB + largest_mb, "The largest dataset", settings.mem_mb)
     if settings.dry_run:
         list_jobs(jobs, LIBRARIES_MB + largest_mb, settings)
     problems.raise_any()
+    set_aside_stale(jobs, runs, root, settings)
     if settings.dry_run:
         return
 
     write_description(settings.output_dir, root)
     pending = [job for job in jobs if not provenance.is_up_to_date(job, root, settings)]
+    provenance.note_order([job for job in jobs if job not in pending], settings)
     done = sum(len(job.datasets) for job in jobs if job not in pending)
     total = sum(len(job.datasets) for job in jobs)
     log.info("%s from %s, %d of them already done.", counted(total, "dataset"), root, done)

@@ -2,20 +2,21 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from jpji_bids.errors import BadData, MissingInput, NothingMatched, Problems, listed
-from jpji_bids.files.names import Entities, common_entities, label_of, prefix_of
-from jpji_bids.inputs.events import during
-from jpji_bids.inputs.finding import RunFiles, find_runs, raw_folders
+from jpji_bids.files.names import Entities, common_entities, distinct_labels, prefix_of
+from jpji_bids.inputs.events import during, warn_of_lost
+from jpji_bids.inputs.finding import RunFiles, find_runs
+from jpji_bids.inputs.folders import raw_folders
 from jpji_bids.inputs.runs import Run, read_run
 from jpji_bids.levels.locating import selection_for
 from jpji_bids.settings import Settings
-from jpji_bids.signal.cleaning import drift_count
+from jpji_bids.signal.cleaning import drift_count, drift_regressors, residual_basis
 from jpji_bids.spaces.interface import distinct_spaces
 
 FEWEST_DIMENSIONS = 5
@@ -56,7 +57,8 @@ class Job:
         return self.runs[0].files.entities["sub"]
 
 
-def plan_jobs(root: Path, settings: Settings, problems: Problems) -> list[Job]:
+def plan_jobs(root: Path, settings: Settings, problems: Problems) -> tuple[list[Job], list[Run]]:
+    """The jobs, and all the selected runs."""
     found = find_runs(root, selection_for(settings), settings.denoise_strategy == "ica_aroma", problems)
     with problems.collect():
         check_confounds_present(found, settings.denoise_strategy)
@@ -67,7 +69,9 @@ def plan_jobs(root: Path, settings: Settings, problems: Problems) -> list[Job]:
         require_agreement(signals, "are cleaned with other confounds", "choose --denoise-strategy none")
     with problems.collect():
         spaces = dict(zip(runs, distinct_spaces([run.image.space for run in runs]), strict=True))
-        require_agreement(spaces, "lie on another grid", "preprocess all runs to one space and resolution")
+        if settings.voxel_size is None:
+            require_agreement(spaces, "lie on another grid", "resample them all with --voxel-size")
+    warn_of_lost(run.events for run in runs)
     together = defaultdict(list)
     for run in runs:
         together[run.files.bold if settings.unit == "run" else run.files.entities["sub"]].append(run)
@@ -83,7 +87,7 @@ def plan_jobs(root: Path, settings: Settings, problems: Problems) -> list[Job]:
     if settings.unit == "condition" and runs:
         with problems.collect():
             check_conditions(jobs, runs, settings)
-    return jobs
+    return jobs, runs
 
 
 def check_runs(found: list[RunFiles], roots: list[Path], settings: Settings, problems: Problems) -> list[Run]:
@@ -123,6 +127,7 @@ def trial_types(runs: Sequence[Run]) -> dict[str, str]:
 def condition_datasets(runs: Sequence[Run], settings: Settings) -> list[Dataset]:
     """One participant's conditions, each with the runs in which it has volumes."""
     datasets, spellings = [], trial_types(runs)
+    labels = distinct_labels(list(spellings))
     for key in dict.fromkeys(name.casefold() for name in settings.conditions) or sorted(spellings):
         everywhere = replace(dataset_of(runs), condition=spellings.get(key, key))
         volumes = [everywhere.volumes(run, settings) for run in runs]
@@ -131,7 +136,7 @@ def condition_datasets(runs: Sequence[Run], settings: Settings) -> list[Dataset]
             log.warning("sub-%s has %d volumes of %r: too few, and left out.", subject, sum(volumes), key)
             continue
         own = dataset_of([run for run, count in zip(runs, volumes, strict=True) if count])
-        datasets.append(Dataset(own.entities | {"cond": label_of(key)}, own.runs, everywhere.condition))
+        datasets.append(Dataset(own.entities | {"cond": labels[key]}, own.runs, everywhere.condition))
     return datasets
 
 
@@ -144,24 +149,35 @@ def check_conditions(jobs: Sequence[Job], runs: Sequence[Run], settings: Setting
             f"No volumes have the trial type {listed(unknown) or 'asked for'}. Events such as {example} "
             f"have {listed(sorted(spellings.values())) or 'none'}: choose --conditions among them."
         )
-    used = {dataset.condition.casefold() for job in jobs for dataset in job.datasets if dataset.condition}
-    labels = [label_of(name) for name in used]
-    if clashing := sorted(name for name in used if labels.count(label_of(name)) > 1):
-        raise BadData(
-            f"The trial types {listed(clashing)} differ only in punctuation, so their files would have one "
-            f"name: rename them in the events, such as {example}."
-        )
 
 
 def require_volumes(dataset: Dataset, settings: Settings) -> None:
-    rank = sum(
-        min(dataset.volumes(run, settings), require_dimensions(run, run.dummy_scans or 0, settings))
-        for run in dataset.runs
-    )
-    most = sum(dataset.volumes(run, settings) for run in dataset.runs)
-    # Confounds that repeat each other leave more than `rank`; that case is decided on the data.
-    if isinstance(settings.n_components, int) and settings.n_components > most:
-        raise too_many_components(dataset.name, rank, settings.n_components)
+    def rank_by(dimensions: Callable[[Run, int, Settings], int]) -> int:
+        return sum(
+            min(dataset.volumes(run, settings), dimensions(run, run.dummy_scans or 0, settings))
+            for run in dataset.runs
+        )
+
+    asked = settings.n_components
+    if (
+        isinstance(asked, int)
+        and asked > rank_by(require_dimensions)
+        and asked > (rank := rank_by(exact_dimensions))
+    ):
+        raise too_many_components(dataset.name, rank, asked)
+
+
+def exact_dimensions(run: Run, dummy_scans: int, settings: Settings) -> int:
+    """Slower than counting regressors, but right if some of them repeat each other."""
+    kept = run.kept_volumes(dummy_scans)
+    return residual_basis(drifts_of(run, dummy_scans, settings), run.confounds.regressors[kept]).shape[1]
+
+
+def drifts_of(run: Run, dummy_scans: int, settings: Settings) -> np.ndarray:
+    """At the kept volumes."""
+    times = None if run.volume_timing is None else run.volume_timing[dummy_scans:]
+    drifts = drift_regressors(run.image.volumes - dummy_scans, run.repetition_time, settings.high_pass, times)
+    return drifts[run.kept_volumes(dummy_scans) - dummy_scans]
 
 
 def too_many_components(name: str, rank: int, asked: int) -> BadData:

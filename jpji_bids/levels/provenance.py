@@ -1,7 +1,7 @@
 """The participant level's record of how a dataset was made, and whether it must be made again."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ from jpji_bids.inputs.runs import Run
 from jpji_bids.levels.planning import Dataset, Job
 from jpji_bids.outputs.description import FORMAT_VERSION
 from jpji_bids.outputs.paths import Outputs
-from jpji_bids.outputs.stored import is_whole, read_stored
+from jpji_bids.outputs.stored import is_whole, read_stored, write_record
 from jpji_bids.settings import Settings
 
 # The record's name for each option that changes the participant level's result.
@@ -52,18 +52,20 @@ def relative(path: Path, root: Path) -> str:
     return path.relative_to(root).as_posix() if path.is_relative_to(root) else path.name
 
 
+def run_inputs(run: Run, root: Path, settings: Settings) -> dict[str, str]:
+    paths = [run.files.bold, None if settings.mask else run.files.mask, run.files.confounds]
+    paths += [run.events.path] if run.events else []
+    if run.files.confounds and settings.denoise_strategy == "compcor":
+        paths.append(sidecar_of(run.files.confounds))
+    return {relative(path, root): fingerprint(path) for path in paths if path and path.exists()}
+
+
 def inputs_of(job: Job, root: Path, settings: Settings) -> dict[str, Any]:
-    paths: list[Path | None] = []
-    for run in job.runs:
-        paths += [run.files.bold, None if settings.mask else run.files.mask, run.files.confounds]
-        paths += [run.events.path] if run.events else []
-        if run.files.confounds and settings.denoise_strategy == "compcor":
-            paths.append(sidecar_of(run.files.confounds))
     return {
         "Unit": settings.unit or "subject",
         "Settings": settings_of(job.runs[0], settings),
-        "Inputs": {relative(path, root): fingerprint(path) for path in paths if path and path.exists()},
-        "Timing": [[run.repetition_time, run.start_time] for run in job.runs],
+        "Inputs": {name: own for run in job.runs for name, own in run_inputs(run, root, settings).items()},
+        "Timing": [[run.repetition_time, run.start_time, *(volume_timing(run) or ())] for run in job.runs],
     }
 
 
@@ -87,8 +89,14 @@ def record_of(
         "OrderCurve": estimate.curve.values,
         "Variances": reduced.variances[: estimate.rank],
         "Condition": dataset.condition,
+        "NComponents": settings.n_components,
+        "SpatialReference": dataset.runs[0].spatial_reference,
         "Runs": [run_record(run, volumes[run], root) for run in dataset.runs],
     }
+
+
+def volume_timing(run: Run) -> list[float] | None:
+    return None if run.volume_timing is None else run.volume_timing.tolist()
 
 
 def run_record(run: Run, volumes: np.ndarray, root: Path) -> dict[str, Any]:
@@ -97,6 +105,7 @@ def run_record(run: Run, volumes: np.ndarray, root: Path) -> dict[str, Any]:
         "File": relative(run.files.bold, root),
         "RepetitionTime": run.repetition_time,
         "StartTime": run.start_time,
+        "VolumeTiming": volume_timing(run),
         "NumberOfVolumes": run.image.volumes,
         "Volumes": volumes,
         "ConfoundRegressors": run.confounds.regressors.shape[1],
@@ -121,3 +130,15 @@ def is_up_to_date(job: Job, root: Path, settings: Settings) -> bool:
         if not is_whole(stored) or stored.record["StoredComponents"] < asked:
             return False
     return True
+
+
+def note_order(finished: Sequence[Job], settings: Settings) -> None:
+    """Another --n-components needs no new work, but the group level takes the latest."""
+    for job in finished:
+        for dataset in job.datasets:
+            outputs = Outputs.of_dataset(
+                settings.output_dir, dataset.entities, job.runs[0].image.space.extension
+            )
+            record = read_stored(outputs["pca_record"]).record
+            if record.get("NComponents") != settings.n_components:
+                write_record(outputs, record | {"NComponents": settings.n_components})

@@ -15,11 +15,12 @@ from jpji_bids.decomposition.reduction import (
 from jpji_bids.errors import AppError, BadData, listed
 from jpji_bids.inputs.runs import FEWEST_VOXELS, Run, read_run_mask
 from jpji_bids.levels import provenance
-from jpji_bids.levels.planning import Job, require_dimensions, too_many_components
+from jpji_bids.levels.planning import Job, drifts_of, require_dimensions, too_many_components
 from jpji_bids.outputs.paths import Outputs
 from jpji_bids.outputs.stored import write_stored
 from jpji_bids.settings import Settings
 from jpji_bids.signal import cleaning, joining
+from jpji_bids.spaces.interface import Space
 
 Outcome = dict[str, OrderEstimate] | AppError  # by dataset
 
@@ -36,12 +37,13 @@ def try_job(job: Job, root: Path, settings: Settings) -> Outcome:
 
 def run_job(job: Job, root: Path, settings: Settings) -> dict[str, OrderEstimate]:
     inputs = provenance.inputs_of(job, root, settings)
-    cleaned = [clean_run(run, settings) for run in job.runs]
+    grid = job.runs[0].image.space.resampled(settings.voxel_size)
+    cleaned = [clean_run(run, grid, settings) for run in job.runs]
     mask = np.all([run.mask for run in cleaned], axis=0)
     require_overlap(job, cleaned, mask)
     noises, data = joining.normalise(cleaned, mask), joining.join(cleaned)
     scale = joining.scale_to_noise(data, noises)  # one scale for all of a person's conditions
-    space = job.runs[0].image.space.resampled(settings.voxel_size).within(mask)
+    space = grid.within(mask)
     estimates = {}
     for dataset in job.datasets:
         rows = [dataset.rows(run, own.volumes, settings) for run, own in zip(job.runs, cleaned, strict=True)]
@@ -56,7 +58,7 @@ def run_job(job: Job, root: Path, settings: Settings) -> dict[str, OrderEstimate
     return estimates
 
 
-def clean_run(run: Run, settings: Settings) -> joining.CleanRun:
+def clean_run(run: Run, grid: Space, settings: Settings) -> joining.CleanRun:
     """Mask, smooth, drop non-steady and scrubbed volumes, despike, high-pass and regress confounds."""
     image = run.image
     log.debug("Cleaning %s", image.path)
@@ -66,14 +68,16 @@ def clean_run(run: Run, settings: Settings) -> joining.CleanRun:
     require_signal(mask, run)
     masked = image.space.within(mask)
     data, space, brightness = masked.smooth(image, settings.smoothing_fwhm, settings.voxel_size)
+    if not space.matches(grid):
+        own, space = space, grid.covered_by(space)
+        data = np.array([space.interpolated(volume, own) for volume in data])
     require_signal(space.mask, run)
     dummy_scans = cleaning.count_non_steady(brightness) if run.dummy_scans is None else run.dummy_scans
     require_dimensions(run, dummy_scans, settings)
     kept = run.kept_volumes(dummy_scans)
     data = data[dummy_scans:] if run.confounds.usable.all() else data[kept]
-    drifts = cleaning.drift_regressors(image.volumes - dummy_scans, run.repetition_time, settings.high_pass)
-    confounds = run.confounds.regressors[kept]
-    projector, dimensions = cleaning.clean(data, drifts[kept - dummy_scans], confounds, settings.despike)
+    drifts, confounds = drifts_of(run, dummy_scans, settings), run.confounds.regressors[kept]
+    projector, dimensions = cleaning.clean(data, drifts, confounds, settings.despike)
     if not projector.any():
         raise BadData(f"{image.path} does not vary once it is cleaned: replace it, or leave the run out.")
     return joining.CleanRun(data, space.mask, kept, projector, dimensions)

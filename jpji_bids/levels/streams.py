@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jpji_bids.networks.activity import tested_activity
+from jpji_bids.networks.activity import tested_activity, window_shift
 from jpji_bids.networks.regression import above_background, regression_weights
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.results import Results
@@ -31,10 +31,11 @@ class Streams:
 
     def activity(self, kind: str, window: int | None) -> tuple[np.ndarray, np.ndarray]:
         """Datasets x sources of amplitudes, and datasets x pairs of this kind of connectivity."""
-        sizes, lacks = (
-            own[:, self.sources] for own in (self.results.matrix("amplitude"), self.results.lacks)
-        )
-        rows = [tested_activity(self.courses(k), sizes[k], own, kind, window) for k, own in enumerate(lacks)]
+        lacks, rows = self.results.lacks[:, self.sources], []
+        for k, sizes in enumerate(self.results.matrix("amplitude")[:, self.sources]):
+            courses, logs = self.courses(k), np.log(np.maximum(sizes, 1e-6))
+            logs += window_shift(courses, self.cohort.datasets[k].mixing(), window) if window else 0
+            rows.append(tested_activity(courses, logs, lacks[k], kind, window))
         return np.array([logs for logs, _ in rows]), np.array([z for _, z in rows])
 
     def maps(self, window: int | None = None) -> Iterator[tuple[int, np.ndarray]]:

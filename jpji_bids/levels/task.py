@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from jpji_bids.errors import AppError, listed
-from jpji_bids.inputs.events import Events, find_events, read_events
+from jpji_bids.inputs.events import Events, find_events, read_events, warn_of_lost
 from jpji_bids.networks.courses import condition_level, expected_response, task_correlation
 from jpji_bids.outputs.stored import Stored
 
@@ -35,6 +35,7 @@ def task_effects(
     except AppError as error:
         log.warning("The time courses are not tested against the task. %s", error)
         return {}
+    warn_of_lost(run for runs in events for run in runs)
     names = {key: name for runs in events[::-1] for run in runs if run for key, name in run.spellings.items()}
     if len(names) > MOST_TRIAL_TYPES:
         log.warning("The task is not tested: its events have over %d trial types.", MOST_TRIAL_TYPES)
@@ -47,10 +48,15 @@ def task_effects(
     return dict(sorted(effects.items()))
 
 
+def times_of(run: dict) -> np.ndarray:
+    even = run["RepetitionTime"] * np.arange(run["NumberOfVolumes"])
+    return run["StartTime"] + np.asarray(run.get("VolumeTiming") or even)
+
+
 def events_of(dataset: Stored, folders: Sequence[Path]) -> list[Events | None]:
     paths = (find_events(entities, folders) for entities in dataset.run_entities)
     return [
-        read_events(path, run["NumberOfVolumes"] * run["RepetitionTime"]) if path else None
+        read_events(path, times_of(run)[-1] + run["RepetitionTime"]) if path else None
         for path, run in zip(paths, dataset.record["Runs"], strict=True)
     ]
 
@@ -62,7 +68,7 @@ def dataset_effects(
     pieces = np.split(courses, np.cumsum([len(run["Volumes"]) for run in runs])[:-1])
     pairs = defaultdict(list)
     for run, own, piece in zip(runs, events, pieces, strict=True):
-        times = run["StartTime"] + run["RepetitionTime"] * np.arange(run["NumberOfVolumes"])
+        times = times_of(run)
         for key, timings in own.timings.items() if own else ():
             if (timings[:, 0] < times[-1]).any():
                 pairs[key].append((piece, expected_response(timings, times)[run["Volumes"]]))

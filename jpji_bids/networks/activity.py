@@ -6,16 +6,32 @@ import numpy as np
 from sklearn.covariance import ledoit_wolf_shrinkage
 
 from jpji_bids.decomposition.reduction import PrincipalComponents, standardise
-from jpji_bids.networks.regression import ENOUGH_VOXELS
+from jpji_bids.networks.regression import ENOUGH_VOXELS, regression_weights
 from jpji_bids.networks.windows import windows
 
 LEAST_REST = 1e-4  # of the data's variance; noise-free data leave none
+LEAST_MAP = 0.5  # the variance of a dataset's map, where the group's has 1
 BIN_HZ = 0.01
 LOW_HZ = 0.1
 
 
+def contributions(courses: np.ndarray, mixing: np.ndarray) -> np.ndarray:
+    """Each time course's standard deviation, times the size of the dataset's own map less its noise.
+
+    The course alone is smaller the less the dataset's map is like the group's. `mixing` is the data, as
+    time x principal components.
+    """
+    weights, (courses, mixing) = (
+        regression_weights(courses),
+        (own - own.mean(axis=0) for own in (courses, mixing)),
+    )
+    maps, free = weights @ mixing, min(len(mixing) - 1, mixing.shape[1]) - len(weights)
+    noise = np.sum(weights**2, axis=1) * np.sum((mixing - courses @ maps) ** 2) / free if free > 0 else 0
+    return courses.std(axis=0) * np.sqrt(np.maximum(np.sum(maps**2, axis=1) - noise, LEAST_MAP))
+
+
 def amplitudes(dataset: PrincipalComponents, courses: np.ndarray, shared_maps: np.ndarray) -> np.ndarray:
-    """Each time course's standard deviation, over that of what the shared sources leave in the median voxel.
+    """The size of each source's part of the data, over that of what they all leave in the median voxel.
 
     Unlike the total variance or the other amplitudes, that unit does not move when a source does.
     """
@@ -24,7 +40,9 @@ def amplitudes(dataset: PrincipalComponents, courses: np.ndarray, shared_maps: n
     factor = np.linalg.qr(both - both.mean(axis=0)).R.astype(np.float32)
     left = factor @ np.vstack([dataset.maps[:, voxels], shared_maps[:, voxels]])
     rest = np.median(np.sum(left**2, axis=0)) + dataset.variances[len(dataset.maps) :].sum()
-    return courses.std(axis=0) / np.sqrt(max(rest, LEAST_REST * dataset.variances.sum()) / len(courses))
+    return contributions(courses, dataset.mixing) / np.sqrt(
+        max(rest, LEAST_REST * dataset.variances.sum()) / len(courses)
+    )
 
 
 def connectivity(courses: np.ndarray, kind: str) -> np.ndarray:
@@ -40,19 +58,20 @@ def connectivity(courses: np.ndarray, kind: str) -> np.ndarray:
     return matrix
 
 
+def window_shift(courses: np.ndarray, mixing: np.ndarray, window: int) -> np.ndarray:
+    """How the logarithms of the amplitudes change if they are measured in windows."""
+    stretches = [slice(None), *windows(len(courses), window)]
+    whole, *parts = np.log([contributions(courses[rows], mixing[rows]) + 1e-30 for rows in stretches])
+    return np.mean(parts, axis=0) - whole
+
+
 def tested_activity(
-    courses: np.ndarray, amplitude: np.ndarray, lacks: np.ndarray, kind: str, window: int | None
+    courses: np.ndarray, logs: np.ndarray, lacks: np.ndarray, kind: str, window: int | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Log amplitudes, and Fisher's z of each pair. A source that the dataset lacks has neither."""
-    stretches, pairs = (
-        [courses[rows] for rows in windows(len(courses), window)],
-        np.triu_indices(len(lacks), 1),
-    )
-    unit = amplitude / np.maximum(courses.std(axis=0), 1e-30)
-    logs = np.mean([np.log(np.maximum(unit * own.std(axis=0), 1e-6)) for own in stretches], axis=0)
-    z = np.mean(
-        [np.arctanh(connectivity(own, kind)[pairs].clip(-0.9999, 0.9999)) for own in stretches], axis=0
-    )
+    """The `logs` of the amplitudes, and Fisher's z of each pair. A source that is lacking has neither."""
+    pairs = np.triu_indices(len(lacks), 1)
+    each = [connectivity(courses[rows], kind)[pairs] for rows in windows(len(courses), window)]
+    z = np.arctanh(np.clip(each, -0.9999, 0.9999)).mean(axis=0)
     return np.where(lacks, np.nan, logs), np.where((lacks[:, None] | lacks)[pairs], np.nan, z)
 
 

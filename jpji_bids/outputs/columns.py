@@ -14,8 +14,8 @@ COLUMNS = {
     "member": "1 if the dataset holds the source; 0 if it lacks it or is undecided.",
     "strength": "From 0 to 1: how closely the dataset can reproduce the other datasets' template. It falls "
     "with noise and short scans.",
-    "amplitude": "The standard deviation of the dataset's time course of the source, over that of what the "
-    "shared sources leave in the median voxel.",
+    "amplitude": "The root mean square of the dataset's own map of the source times its time course, over "
+    "that of what the shared sources leave in the median voxel.",
     "low_frequency_share": "The share of the time course's variance below 0.1 Hz, unless it is lacking.",
     "frequency": "The middle of a band of 0.01 Hz.",
     "power": "The share of the time course's variance in the band, in those who do not lack the source.",

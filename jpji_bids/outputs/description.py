@@ -1,10 +1,12 @@
 """The output folder as a BIDS derivative."""
 
+import re
 from importlib import metadata
 from pathlib import Path
 
 from jpji_bids._version import APP, __version__
 from jpji_bids.errors import BadData
+from jpji_bids.files.names import parse_name
 from jpji_bids.files.writing import transaction
 
 FORMAT_VERSION = 2
@@ -12,12 +14,17 @@ LIBRARIES = ("numpy", "scipy", "nibabel", "nilearn", "pybids", "pandas", "scikit
 # What the validator does not know yet. It needs folders without a trailing slash.
 IGNORED = (
     "group",
+    "stale",
     "*.html",
     "*_components.*",
     "*_mixing.*",
     "*_relmat.*",
     "*_decomposition.json",
     "*_cond-*",
+)
+STANDARD_SPACE = re.compile(
+    r"ICBM452(Air|Warp5)Space|IXI549Space|fsaverage(Sym)?|fsLR|MNIColin27|MNI152Lin|MNI305|NIHPD|Talairach|"
+    r"MNI152NLin(2009[abc]|6)(Sym|Asym)|OASIS30(AntsOASISAnts|Atropos)|UNCInfant"
 )
 
 
@@ -28,6 +35,14 @@ def check_format(record: dict, path: Path) -> None:
             f"{path} has FormatVersion {version}, and this release reads 1 to {FORMAT_VERSION}: "
             "use the release that wrote it or a later one, or choose another output folder."
         )
+
+
+def spatial_reference(record: dict) -> dict[str, object]:
+    """BIDS asks for one unless the space is a standard one. The run itself serves, if it names none."""
+    run = record["Runs"][0]["File"]
+    if STANDARD_SPACE.fullmatch(parse_name(Path(run)).entities.get("space", "")):
+        return {}
+    return {"SpatialReference": record.get("SpatialReference") or f"bids:preprocessed:{run}"}
 
 
 def write_description(output_dir: Path, source: Path) -> None:
@@ -43,6 +58,7 @@ def write_description(output_dir: Path, source: Path) -> None:
             }
         ],
         "SourceDatasets": [{"URL": source.as_uri()}],
+        "DatasetLinks": {"preprocessed": source.as_uri()},
         "FormatVersion": FORMAT_VERSION,
     }
     with transaction(shared=True) as files:

@@ -3,6 +3,7 @@
 import logging
 import shutil
 from collections.abc import Sequence
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -77,4 +78,17 @@ def keep_if_older(paths: Sequence[Path], record: dict[str, Any], top: Path) -> P
         with writing_to(kept):
             kept.parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(path, kept)
+    return folder
+
+
+def set_aside(outputs: Outputs, top: Path) -> Path:
+    """Move a dataset's files into a folder that mirrors the output, and return that."""
+    record = outputs["pca_record"]
+    folders = (top / "stale" / str(number) for number in count(1))
+    folder = next(one for one in folders if not (one / record.relative_to(top)).exists())
+    for path in sorted(outputs.starting("desc-"), key=lambda path: path == record):  # the record goes last
+        moved = folder / path.relative_to(top)
+        with writing_to(moved):
+            moved.parent.mkdir(parents=True, exist_ok=True)
+            path.replace(moved)
     return folder

@@ -117,7 +117,7 @@ def write_dataset(
 
 def write_group(cohort: Cohort, maps: np.ndarray, tables: Mapping[str, pd.DataFrame], record: dict) -> None:
     with transaction() as files:
-        write_mask(files, cohort.outputs["mask"], cohort.space)
+        write_mask(files, cohort.outputs["mask"], cohort.space, cohort.datasets[0].record)
         if len(maps):
             cohort.space.write(files, cohort.outputs["components"], maps)
         for kind in TABLES:

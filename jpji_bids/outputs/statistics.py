@@ -7,15 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jpji_bids.files.names import label_of, sidecar_of
+from jpji_bids.files.names import distinct_labels, sidecar_of
 from jpji_bids.files.tables import read_json
 from jpji_bids.files.writing import Transaction, transaction
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.columns import COLUMNS
-from jpji_bids.outputs.description import FORMAT_VERSION
+from jpji_bids.outputs.description import FORMAT_VERSION, spatial_reference
 from jpji_bids.outputs.paths import Outputs
 from jpji_bids.outputs.results import read_own_table
-from jpji_bids.spaces.interface import Space
 
 LONGEST_LABEL = 100
 TEST_COLUMNS = ["source", "contrast", "test", "term", "effect", "statistic", "p", "p_corrected", "p_study"]
@@ -35,20 +34,18 @@ BySource = Mapping[int, np.ndarray]
 
 
 def labels_of(names: Sequence[str]) -> list[str]:
-    """File labels for users' text, which differ even on a file system that ignores case."""
-    plain = [label_of(name, LONGEST_LABEL).casefold() for name in names]
-    pairs = zip(names, plain, strict=True)
-    return [label_of(name, LONGEST_LABEL, tagged=plain.count(label) > 1) for name, label in pairs]
+    labels = distinct_labels(names, LONGEST_LABEL)
+    return [labels[name] for name in names]
 
 
 def write_statmap(
-    files: Transaction, path: Path, maps: BySource, count: int, space: Space, **about: Any
+    files: Transaction, path: Path, maps: BySource, count: int, cohort: Cohort, **about: Any
 ) -> None:
-    stack = np.zeros((count, space.size), np.float32)
+    stack = np.zeros((count, cohort.space.size), np.float32)
     for source, values in maps.items():
         stack[source] = values
-    space.write(files, path, stack)
-    files.json(sidecar_of(path), about)
+    cohort.space.write(files, path, stack)
+    files.json(sidecar_of(path), about | spatial_reference(cohort.datasets[0].record))
 
 
 def write_contrast(
@@ -74,7 +71,7 @@ def write_contrast(
         files.obsolete += outputs.starting()
         for kind, (name, meaning) in (pair for pair in kinds.items() if pair[0] in maps):
             path = outputs.named(f"stat-{name}_statmap")
-            write_statmap(files, path, maps[kind], count, cohort.space, **about, Description=meaning)
+            write_statmap(files, path, maps[kind], count, cohort, **about, Description=meaning)
         for kind, table in tables.items():
             files.table(outputs[kind], table, COLUMNS)
 
@@ -91,7 +88,7 @@ def read_summary(outputs: Outputs) -> tuple[dict[str, Any], pd.DataFrame]:
     """The record and the tests. Format 1 had fewer options, and a finding was all the tests of a source."""
     record, tests = read_json(outputs["statistics"]), read_own_table(outputs["tests"])
     if record["FormatVersion"] == 1:
-        record |= {"Blocks": None, "Inference": "voxel", "Connectivity": None}
+        record |= {"Columns": [], "Blocks": None, "Inference": "voxel", "Connectivity": None}
         found = (tests["source"] + 1).where(tests["p_corrected"] <= record["Alpha"])
         tests = tests.assign(finding=found).reindex(columns=TEST_COLUMNS)
     return record, tests
@@ -107,6 +104,6 @@ def write_means(means: Mapping[str, BySource], count: int, cohort: Cohort, alpha
     with transaction() as files:
         for name, label in zip(means, labels_of([f"mean of {name}" for name in means]), strict=True):
             path = cohort.outputs.of_contrast(label).named("stat-effect_desc-descriptive_statmap")
-            write_statmap(files, path, means[name], count, cohort.space, Group=name, Description=meaning)
+            write_statmap(files, path, means[name], count, cohort, Group=name, Description=meaning)
             written[name] = path.name
     return written

@@ -12,7 +12,7 @@ from jpji_bids.files.content import damaged, require_content
 from jpji_bids.files.names import Entities, natural_order, parse_name, sidecar_of
 from jpji_bids.files.tables import read_json
 from jpji_bids.files.writing import Transaction, transaction
-from jpji_bids.outputs.description import check_format
+from jpji_bids.outputs.description import check_format, spatial_reference
 from jpji_bids.outputs.paths import Outputs
 from jpji_bids.spaces import READERS, open_image
 from jpji_bids.spaces.interface import Image, Space
@@ -102,9 +102,14 @@ def write_stored(outputs: Outputs, maps: np.ndarray, mixing: np.ndarray, space: 
     with transaction() as files:
         space.write(files, outputs["pca_components"], maps)
         write_mixing(files, outputs["pca_mixing"], mixing, "pca")
-        write_mask(files, outputs["pca_mask"], space)
+        write_mask(files, outputs["pca_mask"], space, record)
         sizes = files.sizes({kind: outputs[kind] for kind in DATA_FILES})
         files.json(outputs["pca_record"], record | {"FileSizes": sizes})
+
+
+def write_record(outputs: Outputs, record: dict) -> None:
+    with transaction(shared=True) as files:
+        files.json(outputs["pca_record"], record)
 
 
 def file_sizes(outputs: Outputs, kinds: Sequence[str]) -> dict[str, int]:
@@ -115,11 +120,12 @@ def is_whole(stored: Stored) -> bool:
     return file_sizes(stored.outputs, DATA_FILES) == stored.record.get("FileSizes")
 
 
-def write_mask(files: Transaction, path: Path, space: Space) -> None:
+def write_mask(files: Transaction, path: Path, space: Space, record: dict) -> None:
+    """`record` is that of a dataset in the same space."""
     space.write(files, path, np.ones(space.size, bool))
     sidecar = {"Type": "Brain", "Description": "The voxels that were analysed."}
     resolution = {"Resolution": str(space)} if "res" in parse_name(path).entities else {}
-    files.json(sidecar_of(path), sidecar | resolution)
+    files.json(sidecar_of(path), sidecar | resolution | spatial_reference(record))
 
 
 def write_mixing(files: Transaction, path: Path, mixing: np.ndarray, method: str) -> None:

@@ -191,8 +191,8 @@ def inference(record: dict[str, Any]) -> list[str]:
         "and was left out of that source's amplitude and connectivity.",
         f"Maps were tested {enhanced if record['Inference'] == 'tfce' else 'voxel by voxel'}.",
         "Statistics used the larger of the usual and the heteroscedasticity-consistent (HC2) standard error. "
-        "The null model's residuals were flipped in sign, or for membership permuted (Winkler et al., "
-        f"2014){blocks}.",
+        "The null model's residuals were flipped in sign; in small groups they were also permuted, and for "
+        f"membership only permuted (Winkler et al., 2014){blocks}.",
     ]
     if any(contrast["LengthsMatched"] for contrast in record["Contrasts"]):
         sentences.append(

@@ -29,10 +29,14 @@ def drift_count(volumes: int, repetition_time: float, cutoff: float) -> int:
     return 2 + int(2 * volumes * repetition_time * cutoff) if cutoff else 1
 
 
-def drift_regressors(volumes: int, repetition_time: float, cutoff: float) -> np.ndarray:
+def drift_regressors(
+    volumes: int, repetition_time: float, cutoff: float, times: np.ndarray | None = None
+) -> np.ndarray:
+    """`times` are the volumes', if they are not evenly spaced."""
     if not cutoff:
         return np.ones((volumes, 1))
-    position = (np.arange(volumes) + 0.5) / volumes
+    steps = np.arange(volumes) if times is None else (times - times[0]) / np.diff(times).mean()
+    position = (steps + 0.5) / volumes
     cosines = np.cos(np.pi * np.outer(position, np.arange(drift_count(volumes, repetition_time, cutoff) - 1)))
     return np.column_stack([cosines, position - 0.5])
 

@@ -57,10 +57,14 @@ class Space(ABC):
         return replace(self, mask=mask)
 
     def read(self, image: Image) -> np.ndarray:
-        """Volumes x columns, as float32."""
-        maps = np.empty((image.volumes, self.size), np.float32)
+        """Volumes x columns, as float32; interpolated if the image has other places."""
+        maps, same = np.empty((image.volumes, self.size), np.float32), image.space.matches(self)
         for index, volume in enumerate(image.stream()):
-            maps[index] = volume.ravel(order="F").take(self.stored_places)
+            maps[index] = (
+                volume.ravel(order="F").take(self.stored_places)
+                if same
+                else self.interpolated(volume.ravel(), image.space)
+            )
         return maps
 
     @abstractmethod
@@ -78,6 +82,14 @@ class Space(ABC):
     @abstractmethod
     def nearest_values(self, image: Image) -> np.ndarray:
         """A mask or an atlas at every place, though it may have other places itself."""
+
+    @abstractmethod
+    def covered_by(self, other: "Space") -> "Space":
+        """These places, within the mask of a space that has others."""
+
+    @abstractmethod
+    def interpolated(self, values: np.ndarray, other: "Space") -> np.ndarray:
+        """One map, from the other space's columns to these."""
 
     @abstractmethod
     def brain_mask(self, run: Image, skull_stripped: bool) -> np.ndarray:

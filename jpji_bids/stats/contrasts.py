@@ -42,6 +42,7 @@ class GroupDesign:
     blocks: pd.Series | None = None  # by participant, and named after its column
     # A row for each dataset: those of the variables that change between a person's sessions, as numbers.
     changing: pd.DataFrame = field(default_factory=pd.DataFrame)
+    accounts: Sequence[str] = ()  # how each column was read
 
     @property
     def conditions(self) -> list[str]:

@@ -2,17 +2,20 @@
 
 from collections import defaultdict
 from dataclasses import asdict, dataclass
+from functools import cached_property, partial
+from itertools import groupby
 
 import numpy as np
 import pandas as pd
 
 from jpji_bids.parallel.threads import in_threads
-from jpji_bids.stats import permutation
+from jpji_bids.stats import permutation, rearranging
 from jpji_bids.stats.contrasts import TASK, Contrast
 from jpji_bids.stats.linear import Model, false_discoveries, fit
 from jpji_bids.stats.measures import Measures, Question, participant_values
 from jpji_bids.stats.permutation import Enhancer, Family, exceedance
-from jpji_bids.stats.robust import as_z, estimates, reported, robust_t
+from jpji_bids.stats.rearranging import Rearrangements
+from jpji_bids.stats.robust import as_z, estimates, reported
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,10 @@ class Test:
         return np.isfinite(self.values)
 
 
+def p_of(nulls: list[np.ndarray]) -> float:
+    return max(float(exceedance(null, null[0])) for null in nulls)
+
+
 class ContrastTests:
     """Maps are added source by source, since they need not fit in memory together."""
 
@@ -36,59 +43,81 @@ class ContrastTests:
         self, contrast: Contrast, permutations: int, seed: int, enhance: Enhancer | None = None
     ) -> None:
         self.contrast, self.seed, self.enhance = contrast, seed, enhance
-        self.flips = permutation.sign_flips(contrast.model, permutations, np.random.default_rng(seed))
+        self.signs = rearranging.sign_flips(contrast.model, permutations, np.random.default_rng(seed))
         self.tests: list[Test] = []
-        self.largest: dict[str, np.ndarray] = {}  # by kind of test, the largest score of each rearrangement
+        self.nulls: dict[str, list[np.ndarray]] = {}  # by kind of test: the largest scores, in each way
         self.maps: dict[int, dict[str, np.ndarray]] = {}
 
-    def add(self, test: Test, null: np.ndarray) -> None:
+    def add(self, test: Test, nulls: list[np.ndarray]) -> None:
+        """A test that needs no shuffles counts in their null with its flips."""
         self.tests.append(test)
-        self.largest[test.question.test] = np.maximum(self.largest.get(test.question.test, 0), null)
+        known = self.nulls.get(test.question.test, [0, 0])
+        self.nulls[test.question.test] = [np.maximum(known[0], nulls[0]), np.maximum(known[1], nulls[-1])]
+
+    def shuffles(self, model: Model) -> np.ndarray:
+        return rearranging.shuffles(model, len(self.signs) - 1, np.random.default_rng([self.seed, 1]))
+
+    @cached_property
+    def everybodys_shuffles(self) -> np.ndarray:
+        return self.shuffles(self.contrast.model)
+
+    def ways(self, model: Model, known: np.ndarray, scales: np.ndarray | None) -> list[Rearrangements]:
+        """`model` is that of the `known` participants. Yes/no values have no `scales`."""
+        signs = self.signs[:, known]
+        if model.is_one_sample or (scales is not None and not rearranging.has_small_group(model)):
+            return [Rearrangements(signs)]
+        places = self.everybodys_shuffles if known.all() else self.shuffles(model)
+        if scales is None:
+            return [Rearrangements(np.ones_like(signs), places)]
+        return [Rearrangements(signs), rearranging.scaled_shuffles(signs, places, scales[known])]
 
     def add_measures(self, measures: Measures, lengths: np.ndarray | None = None, cores: int = 1) -> None:
         """Strength grows with a scan's length, so it is adjusted for the participants' `lengths`."""
         plain = self.contrast.model
-        models = {} if lengths is None else {"strength": plain.adjusting_for(lengths)}
+        for kind, group in groupby(participant_values(self.contrast, measures), lambda pair: pair[0].test):
+            pairs = list(group)
+            model = plain.adjusting_for(lengths) if kind == "strength" and lengths is not None else plain
+            filled = pd.DataFrame([values for _, values in pairs]).T.pipe(lambda own: own.fillna(own.mean()))
+            scales = rearranging.scales_of(fit(plain, filled.fillna(0).to_numpy()).residuals)
+            tested = partial(self.tested, whole=model, scales=None if kind == "membership" else scales)
+            for test, nulls in in_threads(tested, pairs, cores):
+                self.add(test, nulls)
 
-        def tested(pair: tuple[Question, np.ndarray]) -> tuple[Test, np.ndarray]:
-            return self.tested(*pair, models.get(pair[0].test, plain))
-
-        for test, null in in_threads(tested, list(participant_values(self.contrast, measures)), cores):
-            self.add(test, null)
-
-    def tested(self, question: Question, values: np.ndarray, whole: Model) -> tuple[Test, np.ndarray]:
-        known, null = np.isfinite(values), np.zeros(len(self.flips))
+    def tested(
+        self, pair: tuple[Question, np.ndarray], whole: Model, scales: np.ndarray | None
+    ) -> tuple[Test, list[np.ndarray]]:
+        question, values = pair
+        known, nulls = np.isfinite(values), [np.zeros(len(self.signs))]
         model = whole if known.all() else whole.of(known)
         if model is not self.contrast.model and not model.can_be_tested:
-            return Test(question, values, None, 0, 1), null
-        residuals = fit(model, values[known, None]).residuals
-        if residuals.any() and question.test == "membership" and not model.is_one_sample:
-            orders = permutation.shuffles(model, len(null) - 1, np.random.default_rng([self.seed, 1]))
-            null = as_z(model, robust_t(model, residuals[orders, 0]))
-        elif residuals.any():
-            null = as_z(model, permutation.t_maps(model, self.flips[:, known], residuals)[:, 0])
-        return Test(question, values, model, null[0], float(exceedance(null, null[0]))), null
+            return Test(question, values, None, 0, 1), nulls
+        if (residuals := fit(model, values[known, None]).residuals).any():
+            ways = self.ways(model, known, scales)
+            nulls = [as_z(model, permutation.t_maps(model, own, residuals)[:, 0]) for own in ways]
+        return Test(question, values, model, nulls[0][0], p_of(nulls)), nulls
 
     def add_maps(self, source: int, maps: np.ndarray, cores: int = 1) -> None:
         """`maps` is datasets x voxels. The row of the table is the peak's."""
         if self.contrast.kind == TASK:
             return
-        model, weights = self.contrast.model, self.contrast.weights
+        model, weights, enhance = self.contrast.model, self.contrast.weights, self.enhance
         fitted = fit(model, weights @ maps)
-        t = permutation.t_maps(model, self.flips[:1], fitted.residuals)[0]
-        if self.enhance:
-            scores = self.enhance(t[None])[0]
-            null = permutation.largest_enhanced(model, self.flips, fitted.residuals, self.enhance, cores)
-        else:
-            scores, null = np.abs(t), permutation.largest_t(model, self.flips, fitted.residuals, cores)
-        peak = int(scores.argmax())
-        null[0], values = scores[peak], weights @ maps[:, peak].astype(float)
-        p = float(exceedance(null, null[0]))
-        self.add(Test(Question("map", source), values, model, null[0], p, peak), null)
+        ways = self.ways(model, np.ones(len(model.tested), bool), rearranging.scales_of(fitted.residuals))
+        t = permutation.t_maps(model, ways[0][:1], fitted.residuals)[0]
+        scores = enhance(t[None])[0] if enhance else np.abs(t)
+        largest = partial(permutation.largest_enhanced, enhance=enhance) if enhance else permutation.largest_t
+        nulls, peak = (
+            [largest(model, own, fitted.residuals, cores=cores) for own in ways],
+            int(scores.argmax()),
+        )
+        for null in nulls:
+            null[0] = scores[peak]
+        values = weights @ maps[:, peak].astype(float)
+        self.add(Test(Question("map", source), values, model, scores[peak], p_of(nulls), peak), nulls)
         self.maps[source] = {"effect": fitted.effect.astype(np.float32), "t": t, "score": scores}
 
     def family(self) -> Family:
-        return Family(self.largest)
+        return Family({kind: rearranging.stricter(nulls) for kind, nulls in self.nulls.items()})
 
     def statistic_maps(self, alpha: float) -> dict[str, dict[int, np.ndarray]]:
         """By source: `effect`, `statistic`, the corrected `p` and `logp`, and what passes `fwe` and `fdr`."""
@@ -107,8 +136,8 @@ class ContrastTests:
 
     def smallest_p(self) -> float:
         """About the best that a corrected p can be: few participants allow few distinct flips."""
-        same = np.all(self.flips == self.flips[:, :1], axis=1)
-        return max(same.sum(), len(self.largest)) / len(self.flips)
+        same = np.all(self.signs == self.signs[:, :1], axis=1)
+        return max(same.sum(), len(self.nulls)) / len(self.signs)
 
     def corrected_p(self) -> np.ndarray:
         """In the order of `tests`."""
@@ -116,7 +145,7 @@ class ContrastTests:
         kinds, scores = map(
             np.array, zip(*((one.question.test, one.score) for one in self.tests), strict=True)
         )
-        for kind in self.largest:
+        for kind in self.nulls:
             p[kinds == kind] = family.corrected_p(kind, scores[kinds == kind])
         return p
 

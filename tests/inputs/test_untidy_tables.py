@@ -29,9 +29,11 @@ SAVED_AS = {
 }
 
 
-def variables_of(folder, content, columns=("group", "age"), people=PEOPLE):
+def variables_of(folder, content, columns=("group", "age"), people=PEOPLE, kinds=None):
     (folder / "participants.tsv").write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_variables([folder], columns, [(one, None) for one in people]).set_axis(people)
+    return read_variables([folder], columns, [(one, None) for one in people], kinds or {}).values.set_axis(
+        people
+    )
 
 
 @pytest.mark.parametrize(
@@ -77,7 +79,7 @@ def test_confounds(tmp_path, saved):
     [
         (TABLE.replace("sub-03", "sub-04"), "no row for sub-03"),
         (TABLE + "sub-02\tcontrôle\t30\n", "lines 3, 6: sub-02 has several values"),
-        (TABLE.replace("n/a", "89+"), r"line 4: '89\+'"),
+        (TABLE.replace("n/a", "old"), r"line 4: 'old'"),
         (TABLE.replace("group", "diagnosis"), "no column 'group'"),
         (TABLE.replace("30", "30\tsurplus"), "line 3: more cells"),
         (HEADER + "1\ta\t900\n2\tb\t1,200\n3\ta\t950\n10\tb\t800\n", "line 3: '1,200'"),
@@ -103,7 +105,7 @@ def test_numbers_are_levels_if_they_are_two_or_the_sidecar_says_so(tmp_path):
 
 def test_a_missing_table_points_to_the_raw_folder(tmp_path):
     with pytest.raises(MissingInput, match="--raw-dir"):
-        read_variables([tmp_path], ["group"], [("sub-01", None)])
+        read_variables([tmp_path], ["group"], [("sub-01", None)], {})
 
 
 def test_a_participant_without_a_value_is_left_out_and_named(copied):
@@ -111,4 +113,4 @@ def test_a_participant_without_a_value_is_left_out_and_named(copied):
     path.write_text(path.read_text().replace("sub-03\tcontrol", "sub-03\tn/a"))
     assert copied.run("group", "--group-column", "Group", "--covariates", "age") == 0
     assert copied.table("jpji_tests")["n_participants"].max() == 11
-    assert "missing value of group: sub-03" in copied.one("group/*report.html").read_text()
+    assert "missing value of Group: sub-03" in copied.one("group/*report.html").read_text()

@@ -122,7 +122,7 @@ def test_a_later_format_is_refused_and_left_alone(copied, caplog):
         (("participant", "--mask", "absent.nii"), 66),
         (("participant", "--bids-filter-file", "absent.json"), 66),
         (("group",), 66),
-        (("session",), 64),
+        (("session",), 17),
     ],
 )
 def test_exit_codes(finished, tmp_path, options, code):

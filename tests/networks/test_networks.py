@@ -37,11 +37,13 @@ def test_windows_give_a_long_scan_the_bias_of_a_short_one():
     scans, nobody = lfilter([1], [1, -0.7], noise, axis=1)[:, 50:], np.zeros(3, bool)
 
     def mean(volumes, window):
-        own = [
-            activity.tested_activity(one[:volumes], one[:volumes].std(axis=0), nobody, "partial", window)
-            for one in scans
-        ]
-        return np.array([[logs.mean(), z[0]] for logs, z in own]).mean(axis=0)
+        rows = []
+        for one in scans[:, :volumes]:
+            logs = np.log(activity.contributions(one, one)) + activity.window_shift(
+                one, one, window or volumes
+            )
+            rows.append([own[0] for own in activity.tested_activity(one, logs, nobody, "partial", window)])
+        return np.mean(rows, axis=0)
 
     assert np.all(mean(120, None) - mean(20, None) > 0.1)
     assert mean(120, 20) == pytest.approx(mean(20, None), abs=0.03)
@@ -54,8 +56,19 @@ def test_an_amplitude_is_in_units_of_the_noise_whatever_the_other_sources_do():
     for sizes in ([1, 3], [1, 9]):
         dataset = principal_components(courses * sizes @ maps + noise, 100)
         assert activity.amplitudes(dataset, courses * sizes, maps) == pytest.approx(
-            np.divide(sizes, 2), rel=0.01
+            np.divide(sizes, 2), rel=0.02
         )
+
+
+def test_an_amplitude_counts_the_part_of_a_map_that_the_group_lacks():
+    rng = np.random.default_rng(1)
+    (shared, own), course = (
+        standardise(rng.standard_normal((2, 3000))),
+        standardise(rng.standard_normal(150))[:, None],
+    )
+    dataset = principal_components(course * (0.8 * shared + 0.6 * own) + rng.standard_normal((150, 3000)))
+    rest = np.sqrt(1 + 0.6**2 * np.median(own**2))
+    assert activity.amplitudes(dataset, 0.8 * course, shared[None]) == pytest.approx(1 / rest, rel=0.02)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from statsmodels.regression.linear_model import OLS
 
 from jpji_bids.errors import BadData
 from jpji_bids.spaces.volume import Volume
-from jpji_bids.stats import permutation
+from jpji_bids.stats import permutation, rearranging
 from jpji_bids.stats.clusters import cluster_enhancer
 from jpji_bids.stats.contrasts import plan_contrasts
 from jpji_bids.stats.linear import fit
@@ -22,12 +22,16 @@ def test_the_largest_t_is_that_of_every_voxel(levels, people, family):
     model = plan_contrasts(design, [])[0].model
     values = rng.standard_t(5, (people, 2500)) * np.where(np.array(groups) == "a", 3, 1)[:, None]
     values[:, :10] = 0
-    flips, residuals = (
-        permutation.sign_flips(model, 300, rng),
+    signs, residuals = (
+        rearranging.sign_flips(model, 300, rng),
         fit(model, values.astype(np.float32)).residuals,
     )
-    expected = np.abs(permutation.t_maps(model, flips, residuals)).max(axis=1)
-    assert permutation.largest_t(model, flips, residuals, cores=2) == pytest.approx(expected, rel=1e-3)
+    shuffled = rearranging.scaled_shuffles(
+        signs, rearranging.shuffles(model, 300, rng), rearranging.scales_of(residuals)
+    )
+    for ways in (rearranging.Rearrangements(signs), shuffled):
+        expected = np.abs(permutation.t_maps(model, ways, residuals)).max(axis=1)
+        assert permutation.largest_t(model, ways, residuals, cores=2) == pytest.approx(expected, rel=1e-3)
 
 
 def error_rate(design, draw, studies=300):
@@ -81,7 +85,7 @@ def test_twins_who_differ_are_compared_with_each_other():
 def test_shuffles_keep_families_whole():
     families = np.array([0, 1, 0, 2, 3, 3, 4, 5, 5, 5, 6, 6])
     model = plan_contrasts(design_of(list("ab") * 6, blocks=families), [])[0].model
-    orders = permutation.shuffles(model, 500, np.random.default_rng(0))
+    orders = rearranging.shuffles(model, 500, np.random.default_rng(0))
     assert list(orders[0]) == list(range(12)) and len(np.unique(orders, axis=0)) > 400
     for order in orders:
         assert sorted(order) == list(range(12))

@@ -75,6 +75,16 @@ class Volume(Space):
         source, target = nib.Nifti1Image(values, image.space.affine), (self.mask.shape, self.affine)
         return np.asarray(resample_from_to(source, target, order=0).dataobj)
 
+    def covered_by(self, other: Space) -> Space:
+        everywhere = self.within(np.ones(self.mask.shape, bool)).positions()
+        shares = other.sampler(np.ones(other.size), smooth=True)(everywhere)
+        return self.within(shares.reshape(self.mask.shape) > 0.9)
+
+    def interpolated(self, values: np.ndarray, other: Space) -> np.ndarray:
+        """By cubic splines, which add next to no blur."""
+        assert isinstance(other, Volume)
+        return sample(other.filled(values, np.float32), other.affine, 3, self.positions())
+
     def brain_mask(self, run: Image, skull_stripped: bool) -> np.ndarray:
         return masks.compute_mask(run.stream(), skull_stripped)
 
@@ -114,7 +124,7 @@ class Volume(Space):
 def open_nifti(path: Path) -> Image:
     loaded, shape, unit = nifti.read_header(path)
     code = int(loaded.header["sform_code"]) or int(loaded.header["qform_code"]) or ALIGNED
-    space = Volume(np.broadcast_to(True, shape[:3]), loaded.affine, code)
+    space = Volume(np.broadcast_to(True, shape[:3]), nifti.in_millimetres(loaded), code)
     image = nifti.Nifti(path, space, shape[3], float(loaded.header["pixdim"][4]), unit, loaded.dataobj)
     nifti.check_length(image)
     return image

@@ -16,6 +16,7 @@ from jpji_bids.spaces.interface import Image
 
 MAX_VOXELS = 2**27  # in one volume: 512 x 512 x 512
 MAX_VOLUMES = 20_000
+MM_PER_UNIT = {"meter": 1000.0, "micron": 0.001}
 GZIP_BEST_RATIO = 1032
 READ_ERRORS: tuple[Any, ...] = (OSError, EOFError, isal_zlib.error)
 
@@ -61,6 +62,13 @@ def read_header(path: Path) -> tuple[Any, tuple[int, ...], str]:
     if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
         raise damaged(path, "its affine is not valid")
     return nifti, shape[:4], unit
+
+
+def in_millimetres(nifti: Any) -> np.ndarray:
+    """The affine. A unit that would make the voxels absurdly large or small is a wrong label."""
+    factor = MM_PER_UNIT.get(nifti.header.get_xyzt_units()[0], 1.0)
+    size = factor * np.linalg.norm(nifti.affine[:3, :3], axis=0).mean()
+    return np.diag([factor, factor, factor, 1]) @ nifti.affine if 0.02 <= size <= 50 else nifti.affine
 
 
 def check_length(image: Nifti) -> None:

@@ -1,0 +1,198 @@
+"""The one place that decides whether a column is an amount or has levels, and which cells are missing."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jpji_bids.errors import listed
+from jpji_bids.files.tables import MISSING, NUMBER, Table, column_key, is_number, plain
+
+AMOUNT, LEVELS = "amount", "levels"
+NO_VALUE = MISSING | {".", "?", "-", "--", "n.a.", "missing", "unknown"}
+SAYS_MISSING = re.compile(
+    r"\b(missing|unknown|n/a|refused|declined|no (data|answer|response)|(do not|don't) know|"
+    r"not (available|applicable|known|collected|recorded|reported|measured|assessed|answered))\b",
+    re.IGNORECASE,
+)
+MISSING_CODE = re.compile(r"-[1789]|-?(9+[789]|7{2,}|8{2,})")
+WITH_UNIT = re.compile(
+    rf"(?:[<>≤≥]=? ?)?(?P<number>{NUMBER.pattern}) ?\+? ?(?P<unit>[^\W\d]+\.?|%)?", re.IGNORECASE
+)
+YEARS_PER_UNIT = {"y": 1, "yr": 1, "yo": 1, "year": 1, "m": 1 / 12, "mo": 1 / 12, "month": 1 / 12}
+YEARS_PER_UNIT |= {"w": 7 / 365.25, "wk": 7 / 365.25, "week": 7 / 365.25, "d": 1 / 365.25, "day": 1 / 365.25}
+# Whole numbers under such a name are codes.
+NAMES_CODES = re.compile(
+    r"(^|_)(site|scanner|cent(er|re)|cohort|batch|study|arm|group|diagnosis|dx|sex|gender|race|ethnicity|family)"
+    r"_?(id|code|no|num|number)?$|_(id|code)$"
+)
+FEW_CODES = 6
+# BIDS allows these for one level.
+SYNONYMS = {"sex": ("male", "female", "other"), "handedness": ("left", "right", "ambidextrous")}
+SYNONYMS["gender"] = SYNONYMS["sex"]
+
+
+@dataclass
+class Column:
+    """What was made of a column, with a value for each of its cells."""
+
+    values: Any = None  # floats or a Categorical
+    notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)  # guesses that the user should check
+
+
+def read_column(table: Table, name: str, description: Mapping[str, Any], kind: str | None) -> Column:
+    """`description` is the column's JSON, with keys in lower case. A `kind` overrides the guess."""
+    column, meanings = Column(), described_levels(description)
+    absent = declared_missing(description, meanings)
+    named = {key: meaning for key, meaning in meanings.items() if key not in absent}
+    keys = [level_key(cell) for cell in table.verbatim(name)]
+    cells = [
+        None if key in absent or (key in NO_VALUE and (key not in named or key in ("", "n/a"))) else cell
+        for key, cell in zip(keys, table.verbatim(name), strict=True)
+    ]
+    numbers = amounts_of(table, name, cells, column, kind == AMOUNT) if kind != LEVELS else None
+    if numbers is not None:
+        numbers = without_codes(numbers, description, named, column, trusted=kind == AMOUNT)
+        cells = [None if np.isnan(number) else cell for number, cell in zip(numbers, cells, strict=True)]
+        if kind == AMOUNT or is_amount(numbers, name, description, named, column):
+            column.values = numbers
+            return column
+    column.values = levels_of(cells, name, named, column, check=kind is None)
+    return column
+
+
+def level_key(cell: str) -> str:
+    """`Control` and `control` are one level, and so are 1 and 1.0."""
+    return re.sub(r"^(-?\d+)[.,]0+$", r"\1", " ".join(plain(cell).casefold().split()))
+
+
+def described_levels(description: Mapping[str, Any]) -> dict[str, str]:
+    levels = description.get("levels") or {}
+    levels = levels if isinstance(levels, dict) else dict.fromkeys(np.ravel(levels).tolist(), "")
+    return {
+        level_key(str(key)): str(meaning.get("Description", "") if isinstance(meaning, dict) else meaning)
+        for key, meaning in levels.items()
+    }
+
+
+def declared_missing(description: Mapping[str, Any], meanings: Mapping[str, str]) -> set[str]:
+    """By the meanings of levels, by a list of missing values, or in a sentence such as `999 = missing`."""
+    notes = description.get("annotations")
+    entries = {**description, **(notes if isinstance(notes, dict) else {})}
+    lists = (value for key, value in entries.items() if key.lower().startswith("missing"))
+    codes = [str(code) for own in lists for code in (own if isinstance(own, list) else [own])]
+    for clause in re.split(r"[;,(]|\.\s", str(description.get("description", ""))):
+        numbers = re.findall(r"(?<![\w.-])-?\d+(?![\w%-])", clause)
+        is_about_a_code = SAYS_MISSING.search(clause) and len(numbers) == 1
+        codes += numbers if is_about_a_code and (MISSING_CODE.fullmatch(numbers[0]) or "=" in clause) else []
+    return {
+        *map(level_key, codes),
+        *(key for key, meaning in meanings.items() if SAYS_MISSING.match(meaning)),
+    }
+
+
+def amounts_of(
+    table: Table, name: str, cells: Sequence[str | None], column: Column, required: bool
+) -> np.ndarray | None:
+    """The numbers, if most cells have one. A unit is dropped, and a bound such as 89+ is its number."""
+    found = {cell: WITH_UNIT.fullmatch(plain(cell)) for cell in cells if cell}
+    units = {cell: (match["unit"] or "").lower().rstrip(".") for cell, match in found.items() if match}
+    distinct = {unit.removesuffix("s") or unit for unit in units.values() if unit}
+    are_times = len(distinct) > 1 and distinct <= YEARS_PER_UNIT.keys()
+    usable = {cell for cell, unit in units.items() if len(distinct) < 2 or are_times or not unit}
+    if not required and (
+        2 * sum(cell in usable for cell in cells) <= sum(map(bool, cells)) or len(found) < 3
+    ):
+        return None
+    bare = {cell: match["number"] for cell, match in found.items() if match and cell in usable}
+    numbers = Table(
+        table.path, {column_key(name): [bare.get(cell or "", cell or "") for cell in cells]}, table.lines
+    ).numbers(name)
+    if are_times:
+        numbers *= [YEARS_PER_UNIT.get(units.get(cell or "", "").removesuffix("s"), 1) for cell in cells]
+        column.notes.append("times are in years")
+    elif changed := [cell for cell in bare if not is_number(cell)]:
+        column.notes.append(f"{changed[-1]} counts as {float(bare[changed[-1]].replace(',', '.')):g}")
+    return numbers
+
+
+def without_codes(
+    numbers: np.ndarray,
+    description: Mapping[str, Any],
+    named: Mapping[str, str],
+    column: Column,
+    trusted: bool,
+) -> np.ndarray:
+    """Numbers outside the described range are missing, and so is a code such as -9999 far from the rest."""
+    bounds = [str(description.get(key, "")) for key in ("minimum", "maximum")]
+    low, high = (float(plain(text).replace(",", ".")) if is_number(text) else np.nan for text in bounds)
+    codes = {value for value in numbers if value < low or value > high}
+    suspects = {
+        value for value in numbers if MISSING_CODE.fullmatch(f"{value:.12g}") and f"{value:.12g}" not in named
+    }
+    rest = numbers[np.isfinite(numbers) & ~np.isin(numbers, [*codes, *suspects])]
+    for value in sorted(suspects - codes) if len(set(rest)) > 1 and not trusted else ():
+        gap = max(rest.min() - value, value - rest.max())
+        if low <= value < rest.min() or rest.max() < value <= high:  # the JSON vouches for it
+            continue
+        if gap > 2 * np.ptp(rest) or (value <= -9 and rest.min() >= 0):
+            codes.add(value)
+        elif gap > (1.5 if value < 0 <= rest.min() else 3 * rest.std()):
+            column.doubts.append(f"{value:g} counts as a value. If it stands for a missing one, write n/a")
+    if codes:
+        column.doubts.append(
+            f"{listed(f'{code:g}' for code in sorted(codes))} is out of range, and counts as missing"
+        )
+    return np.where(np.isin(numbers, list(codes)), np.nan, numbers)
+
+
+def is_amount(
+    numbers: np.ndarray, name: str, description: Mapping[str, Any], named: Mapping[str, str], column: Column
+) -> bool:
+    given = numbers[np.isfinite(numbers)]
+    distinct, form = np.unique(given), str(description.get("format", "")).lower()
+    if len(distinct) < 3 or 2 * sum(f"{value:.12g}" in named for value in distinct) > len(distinct):
+        return False
+    if description.get("units") or form == "number" or (distinct % 1).any():
+        return True
+    long_name = column_key(str(description.get("longname") or description.get("description") or ""))
+    if form in ("string", "label") or any(
+        NAMES_CODES.search(text.rstrip("_")) for text in (column_key(name), long_name)
+    ):
+        return False
+    counts_up = distinct[0] in (0, 1) and np.ptp(distinct) < len(distinct)
+    if len(given) >= 2 * len(distinct) and (len(distinct) <= FEW_CODES or counts_up):
+        column.doubts.append("it is taken as an amount, though its numbers may name groups")
+    return True
+
+
+def levels_of(
+    cells: Sequence[str | None], name: str, named: Mapping[str, str], column: Column, check: bool
+) -> pd.Categorical:
+    """Other spellings of a level join it: with a full stop, its meaning in the JSON, or BIDS's initial."""
+    counts = Counter(level_key(cell) for cell in cells if cell)
+    others = {level_key(meaning): key for key, meaning in named.items() if level_key(meaning) not in named}
+    for word in SYNONYMS.get(column_key(name), ()):
+        others |= dict.fromkeys(
+            (word, word[0]), max((word[0], word), key=lambda key: (key in named, counts[key]))
+        )
+
+    def same_as(key: str) -> str:
+        bare = key.rstrip(".,;")
+        key = bare if bare in counts or bare in others else key
+        return others[key] if others.get(key) in counts else key
+
+    spellings = {level_key(cell): cell for cell in reversed(cells) if cell}
+    level = {key: spellings.get(same_as(key), cell) for key, cell in spellings.items()}
+    column.notes += [
+        f"{spellings[key]} counts as {own}" for key, own in level.items() if own != spellings[key]
+    ]
+    levels = sorted(set(level.values()), key=level_key)
+    if check and named and (strange := [one for one in levels if level_key(one) not in named]):
+        column.doubts.append(f"its JSON has no level {listed(strange)}")
+    return pd.Categorical([cell and level[level_key(cell)] for cell in cells], levels)

@@ -1,0 +1,133 @@
+"""Which folders hold the preprocessed runs and the raw data, and what made them."""
+
+import os
+import re
+from collections.abc import Sequence
+from itertools import islice
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote, urlparse
+
+from jpji_bids._version import APP
+from jpji_bids.errors import MissingInput, UsageError, listed
+from jpji_bids.files.names import Name, parse_name
+from jpji_bids.files.tables import read_json
+from jpji_bids.spaces import READERS
+
+MOST_LOOKED_AT = 200  # files, for a message
+
+
+def subject_labels(root: Path) -> list[str]:
+    with os.scandir(root) as entries:
+        return sorted(entry.name[4:] for entry in entries if entry.name.startswith("sub-") and entry.is_dir())
+
+
+def is_bold(name: Name) -> bool:
+    magnitude = name.entities.get("part", "mag") == "mag"
+    return name.suffix == "bold" and name.extension in READERS and magnitude and "sub" in name.entities
+
+
+def holds_preprocessed(folder: Path, first: Sequence[str] = ()) -> bool:
+    """Looks no further than the first BOLD files that it meets, among the subjects in `first` if it can."""
+    for subject in [*first, *subject_labels(folder)]:
+        paths = (folder / f"sub-{subject}").glob("**/func/sub-*")
+        bolds = [name for name in map(parse_name, paths) if is_bold(name)]
+        if any("desc" in name.entities or "space" in name.entities for name in bolds):
+            return True
+        if bolds:
+            return description_in(folder).get("DatasetType") == "derivative"
+    return False
+
+
+def bold_files(root: Path, subject: str) -> list[Path]:
+    paths = (
+        path for level in ("", "ses-*/") for path in (root / f"sub-{subject}").glob(f"{level}func/sub-*")
+    )
+    return sorted(path for path in paths if is_bold(parse_name(path)))
+
+
+def description_in(folder: Path) -> dict[str, Any]:
+    path = folder / "dataset_description.json"
+    return read_json(path) if path.is_file() else {}
+
+
+def makers_of(folder: Path) -> list[dict[str, Any]]:
+    description = description_in(folder)
+    makers = description.get("GeneratedBy") or [description.get("PipelineDescription")]
+    return [one for one in (makers if isinstance(makers, list) else [makers]) if isinstance(one, dict)]
+
+
+def is_own_output(folder: Path) -> bool:
+    return any(one.get("Name") == APP for one in makers_of(folder))
+
+
+def fmriprep_version(folder: Path) -> tuple[int, ...] | None:
+    versions = (
+        str(one.get("Version")) for one in makers_of(folder) if str(one.get("Name")).lower() == "fmriprep"
+    )
+    match = re.match(r"v?(\d+)\.(\d+)\.(\d+)", next(versions, ""))
+    return tuple(map(int, match.groups())) if match else None
+
+
+def find_derivatives(top: Path, subjects: Sequence[str]) -> Path:
+    """`top` itself, or the one preprocessed data set inside it. These `subjects` are looked at first."""
+    if not top.is_dir():
+        raise MissingInput(f"{top} is not a folder: check the path, and that a container can see it.")
+    if holds_preprocessed(top, subjects):
+        return top
+    patterns = "derivatives", "derivatives/*", "derivatives/*/fmriprep", "fmriprep"
+    nested = sorted(folder for pattern in patterns for folder in top.glob(pattern))
+    folders = (one for one in nested if one.is_dir() and not one.name.startswith("sub-"))
+    found = [one for one in folders if holds_preprocessed(one, subjects) and not is_own_output(one)]
+    found = [folder for folder in found if "fmriprep" in folder.name.lower()] or found
+    if len(found) > 1:
+        raise UsageError(f"Several preprocessed data sets: {listed(found)}. Give one of them as bids_dir.")
+    if not found:
+        raise MissingInput(why_no_runs(top, [top, *nested]))
+    return found[0]
+
+
+def why_no_runs(top: Path, folders: Sequence[Path]) -> str:
+    paths = [path for one in folders for path in islice(one.glob("sub-*/**/func/sub-*"), MOST_LOOKED_AT)]
+    names = {path: parse_name(path) for path in paths}
+    others = [
+        path
+        for path, name in names.items()
+        if name.suffix == "bold" and name.extension not in (*READERS, ".json")
+    ]
+    if others:
+        return f"{others[0]} is not a NIfTI volume, and {top} has none: convert the runs to .nii.gz."
+    if minimal := [path for path, name in names.items() if name.suffix in ("boldref", "xfm")]:
+        return (
+            f"{minimal[0].parent} has fMRIPrep's references and transforms, but no preprocessed runs, as "
+            "after --level minimal or resampling: run fMRIPrep again with --level full."
+        )
+    return (
+        f"{top} holds no preprocessed BOLD runs, such as sub-*/func/*_desc-preproc_bold.nii.gz. "
+        "Raw data must go through fMRIPrep or another pipeline first: give its output as bids_dir."
+    )
+
+
+def linked_folders(derivatives: Path) -> list[Path]:
+    """The raw data sets on this machine that the description's DatasetLinks point to."""
+    links = description_in(derivatives).get("DatasetLinks")
+    named = sorted(links.items(), key=lambda link: link[0] != "raw") if isinstance(links, dict) else []
+    places = (urlparse(str(uri)) for name, uri in named if name != "templateflow")
+    folders = (derivatives / unquote(place.path) for place in places if place.scheme in ("", "file"))
+    return [
+        one.resolve()
+        for one in folders
+        if os.access(one, os.R_OK) and description_in(one).get("DatasetType") != "derivative"
+    ]
+
+
+def raw_folders(top: Path, derivatives: Path, raw_dir: Path | None) -> list[Path]:
+    """Where participants.tsv, events and raw sidecars may be, the likeliest first."""
+    if raw_dir:
+        if not raw_dir.is_dir():
+            raise MissingInput(f"--raw-dir {raw_dir} is not a folder: check the path.")
+        return [raw_dir]
+    above = [one.parent for one in (derivatives, *derivatives.parents[:2]) if one.name == "derivatives"]
+    inside = [derivatives / "sourcedata" / "raw", derivatives / "sourcedata"]
+    places = [top, derivatives, *linked_folders(derivatives), *above, *inside]
+    return [folder for folder in dict.fromkeys(places) if folder.is_dir()]

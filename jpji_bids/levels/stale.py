@@ -1,0 +1,93 @@
+"""Stored datasets that the input no longer gives."""
+
+import logging
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+
+from jpji_bids.errors import AppError, listed
+from jpji_bids.files.content import is_there
+from jpji_bids.files.names import parse_name
+from jpji_bids.inputs.folders import bold_files
+from jpji_bids.inputs.runs import Run
+from jpji_bids.levels.locating import selection_for
+from jpji_bids.levels.planning import Job
+from jpji_bids.levels.provenance import relative, run_inputs
+from jpji_bids.outputs.replacing import set_aside
+from jpji_bids.outputs.stored import Stored, read_stored, stored_records
+from jpji_bids.settings import Settings
+
+log = logging.getLogger(__name__)
+
+
+def removed_runs(stored: Stored, root: Path) -> list[str]:
+    return [Path(run["File"]).name for run in stored.record["Runs"] if not is_there(root / run["File"])]
+
+
+def has_no_input(stored: Stored, root: Path) -> bool:
+    """The participant has no run left in this space, which people do to save disk. The results stay."""
+    spaces = {parse_name(path).entities.get("space") for path in bold_files(root, stored.entities["sub"])}
+    return stored.entities.get("space") not in spaces
+
+
+def set_aside_stale(jobs: Sequence[Job], runs: Sequence[Run], root: Path, settings: Settings) -> None:
+    planned = {dataset.name: dataset for job in jobs for dataset in job.datasets}
+    by_file, without_input = {relative(run.files.bold, root): run for run in runs}, []
+    renamed = {
+        (
+            (dataset.condition or "").casefold(),
+            frozenset(relative(run.files.bold, root) for run in dataset.runs),
+        )
+        for dataset in planned.values()
+        if dataset.condition
+    }
+    for stored in selected_participants(settings):
+        files = frozenset(run["File"] for run in stored.record["Runs"])
+        if (removed := removed_runs(stored, root)) and has_no_input(stored, root):
+            without_input.append(stored.participant)
+        elif removed:
+            retire(stored, f"the input no longer has {listed(removed)}", settings)
+        elif stored.name in planned:
+            continue
+        elif ((stored.condition or "").casefold(), files) in renamed:
+            retire(stored, "its condition has another file name now", settings)
+        elif changed := changed_inputs(stored, by_file, root, settings):
+            retire(stored, f"{listed(changed)} changed", settings)
+    warn_of_no_input(without_input)
+
+
+def selected_participants(settings: Settings) -> Iterator[Stored]:
+    """Their stored datasets. Other jobs may be writing the other participants'."""
+    for label in selection_for(settings).allowed.get("sub", ["*"]):
+        for path in stored_records(settings.output_dir, label or ""):
+            try:
+                yield read_stored(path)
+            except AppError:  # it is made again, or else the group level refuses it
+                continue
+
+
+def changed_inputs(stored: Stored, by_file: Mapping[str, Run], root: Path, settings: Settings) -> list[str]:
+    """Among the files of those of its runs that are selected now."""
+    runs = (by_file[run["File"]] for run in stored.record["Runs"] if run["File"] in by_file)
+    known, changed = stored.record["Inputs"], []
+    for run in runs:
+        for name, now in run_inputs(run, root, settings).items():
+            is_needed = stored.condition is not None and name.endswith("events.tsv")
+            changed += [Path(name).name] if known.get(name, None if is_needed else now) != now else []
+    return list(dict.fromkeys(changed))
+
+
+def retire(stored: Stored, reason: str, settings: Settings) -> None:
+    if settings.dry_run:
+        log.warning("%s is stale, as %s, and will be set aside.", stored.name, reason)
+    else:
+        folder = set_aside(stored.outputs, settings.output_dir)
+        log.warning("%s is stale, as %s. It is set aside in %s.", stored.name, reason, folder)
+
+
+def warn_of_no_input(participants: Sequence[str]) -> None:
+    if participants:
+        log.warning(
+            "The input of %s is gone, and their stored results stay in the analysis. To leave them out, move "
+            "their folders out of the output folder, or select the others with --participant-label.",
+            listed(dict.fromkeys(participants)),
+        )

@@ -1,0 +1,95 @@
+"""Ways to rearrange the residuals of the model without the tested regressor.
+
+They change sign at random, a block at a time (a wild bootstrap), so everybody keeps their own variance.
+A few people's signs have too few patterns for the far tail, which makes that too lenient. For a small group
+the residuals are therefore also shuffled, at each person's own scale, and the stricter result counts.
+Yes/no values are only shuffled: they are not symmetric, and groups with equal shares have equal variances.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jpji_bids.stats.linear import Model
+
+# Of the tested regressor. One of 16 people in two equal groups has more.
+LARGE_SHARE = 0.06
+LEAST_SCALE = 0.1
+
+
+@dataclass(frozen=True)
+class Rearrangements:
+    """Both are rearrangements x participants: each gets the value from their place, times their factor."""
+
+    factors: np.ndarray
+    places: np.ndarray | None = None  # None if everybody stays
+
+    def __len__(self) -> int:
+        return len(self.factors)
+
+    def __getitem__(self, chosen: Any) -> "Rearrangements":
+        return Rearrangements(self.factors[chosen], None if self.places is None else self.places[chosen])
+
+    def of_rows(self, rows: np.ndarray) -> np.ndarray:
+        """Each rearrangement of its own row of values."""
+        return self.factors * (rows if self.places is None else np.take_along_axis(rows, self.places, axis=1))
+
+    def of_all(self, rows: np.ndarray) -> np.ndarray:
+        """Rows x rearrangements x participants."""
+        return np.multiply(
+            self.factors, rows[:, None] if self.places is None else rows[:, self.places], order="C"
+        )
+
+    def undone(self, weights: np.ndarray) -> np.ndarray:
+        """From ... x rearrangements x participants of weights on the rearranged values, to the real ones."""
+        if self.places is None:
+            return weights
+        return np.take_along_axis(
+            weights, np.broadcast_to(self.places.argsort(axis=1), weights.shape), axis=-1
+        )
+
+
+def has_small_group(model: Model) -> bool:
+    """Signs alone are exact for one sample."""
+    shares = model.block_sums(np.sum(model.basis[:, : model.tested.shape[1]] ** 2, axis=1)[None])
+    return bool(shares.max() > LARGE_SHARE) and not model.is_one_sample
+
+
+def scales_of(residuals: np.ndarray) -> np.ndarray:
+    """Each participant's, over the columns."""
+    squares = np.einsum("pc,pc->p", residuals, residuals)
+    return np.sqrt(np.maximum(squares, LEAST_SCALE**2 * squares.mean()) + 1e-20).astype(np.float32)
+
+
+def scaled_shuffles(signs: np.ndarray, places: np.ndarray, scales: np.ndarray) -> Rearrangements:
+    return Rearrangements(signs * scales / scales[places], places)
+
+
+def stricter(nulls: list[np.ndarray]) -> np.ndarray:
+    """The first null, with each of its quantiles raised to the highest of all."""
+    raised = np.empty_like(nulls[0])
+    raised[np.argsort(nulls[0])] = np.sort(nulls, axis=1).max(axis=0)
+    return raised
+
+
+def sign_flips(model: Model, count: int, rng: np.random.Generator) -> np.ndarray:
+    """(1 + count) x participants. The first changes nothing."""
+    signs = rng.choice(np.array([-1, 1], np.int8), (1 + count, model.block_numbers.max() + 1))
+    signs[0] = 1
+    return signs[:, model.block_numbers]
+
+
+def shuffles(model: Model, count: int, rng: np.random.Generator) -> np.ndarray:
+    """(1 + count) x participants, of places; the first changes nothing.
+
+    Blocks of equal size change places, and so do the members of each (Winkler et al., 2015).
+    """
+    blocks = model.block_numbers
+    sizes, orders = np.bincount(blocks)[blocks], np.tile(np.arange(len(blocks)), (1 + count, 1))
+    for size in np.unique(sizes):
+        people = np.flatnonzero(sizes == size)
+        places = people[np.argsort(blocks[people], kind="stable")].reshape(-1, size)
+        moved = places[rng.permuted(np.tile(np.arange(len(places)), (count, 1)), axis=1)]
+        orders[1:, places] = rng.permuted(moved, axis=2)
+    return orders

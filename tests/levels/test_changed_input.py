@@ -1,0 +1,74 @@
+"""After the input has changed and both levels have run again, they analyse what it now gives."""
+
+import json
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from studies import bold_of, words_of, write_run
+
+
+@pytest.fixture
+def study(app):
+    rng = np.random.default_rng(0)
+    for name in (f"sub-0{person}_task-x_run-{run}" for person in (1, 2, 3) for run in (1, 2)):
+        write_run(app.bids, name, bold_of([0, 4], rng, 40))
+    write_events(app, "old")
+    return app
+
+
+def write_events(app, second):
+    table = pd.DataFrame({"onset": [0, 36], "duration": 30, "trial_type": ["kept", second]})
+    table.to_csv(app.bids / "task-x_events.tsv", sep="\t", index=False)
+
+
+def remove(app, pattern):
+    for path in app.bids.glob(pattern):
+        path.unlink()
+
+
+@pytest.mark.parametrize(("unit", "volumes"), [("subject", [80, 40, 80]), ("run", [40] * 5)])
+def test_a_removed_run_is_set_aside_whole(study, caplog, unit, volumes):
+    study.both("--unit", unit)
+    before = study.contents("sub-02/func/*" + "run-2*" * (unit == "run"))
+    remove(study, "sub-02/func/*run-2*")
+    assert study.run("group") == 0 and "runs that the input no longer has: sub-02" in caplog.text
+    assert (
+        study.run("participant", "--unit", unit, "--dry-run") == 0 and not (study.output / "stale").exists()
+    )
+    study.both("--unit", unit)
+    assert list(study.table("jpji_datasets")["n_volumes"]) == volumes
+    assert study.contents("stale/**/*.*") == {f"stale/1/{name}": content for name, content in before.items()}
+    assert f"set aside in {study.output / 'stale/1'}" in caplog.text
+
+
+def test_a_participant_whose_input_is_gone_stays_and_is_named(study):
+    assert study.run("participant") == 0
+    shutil.rmtree(study.bids / "sub-03")
+    study.both()
+    assert len(study.table("jpji_datasets")) == 3 and "The input of sub-03 is gone" in words_of(study)
+
+
+def test_a_renamed_trial_type_leaves_no_old_condition(study, caplog):
+    study.both("--unit", "condition")
+    write_events(study, "new")
+    assert study.run("group") == 0 and "since the participant level ran: task-x_events.tsv" in caplog.text
+    study.both("--unit", "condition")
+    assert set(study.table("jpji_datasets")["condition"]) == {"kept", "new"}
+    assert len(study.contents("stale/1/*/func/*cond-old_desc-pca_decomposition.json")) == 3
+
+
+def test_other_selections_are_not_stale(study):
+    assert study.run("participant", "--unit", "run") == 0
+    assert study.run("participant", "--conditions", "kept") == 0
+    assert study.run("participant", "--conditions", "old") == 0
+    assert study.run("participant") == 0
+    assert not (study.output / "stale").exists()
+
+
+def test_the_group_level_takes_the_participant_levels_latest_order(study):
+    for first, second, expected in ((7, [], 7), (9, [], 9), (9, ["--n-components", "auto"], 2)):
+        assert study.run("participant", "--n-components", first) == 0 and study.run("group", *second) == 0
+        assert set(study.table("jpji_datasets")["n_components"]) == {expected}
+    assert json.loads(study.one("group/*decomposition.json").read_text())["NComponents"] == "auto"
