@@ -11,6 +11,7 @@ from jpji_bids.stats.robust import robust_t
 
 TIE = 1e-4  # statistics within this share of each other are equal but for rounding
 VOXELS_AT_ONCE = 2048
+FIRST_SAMPLES = (8, 64, 512)
 WAYS_AT_ONCE = 128  # a block of results stays in the processor's cache
 VALUES_AT_ONCE = 2**18
 # If the nuisance columns take up less than this share of a flipped voxel, a bound replaces their fit.
@@ -29,39 +30,54 @@ def largest_t(model: Model, ways: Rearrangements, residuals: np.ndarray, cores: 
     """For each rearrangement, the largest |robust t| over the voxels. `residuals` has unit columns."""
 
     def of_part(part: np.ndarray) -> np.ndarray:
-        largest = np.zeros(len(ways), np.float32)
-        for voxels in slices(part.shape[1], VOXELS_AT_ONCE):
-            raise_largest(model, ways, np.ascontiguousarray(part[:, voxels], np.float32), largest)
+        largest, count = np.zeros(len(ways), np.float32), part.shape[1]
+        # A few scattered voxels come first, since a higher start rules out more of the rest.
+        samples = [slice(0, count, count // size) for size in FIRST_SAMPLES if 2 * size < count]
+        for voxels in [*samples, *slices(count, VOXELS_AT_ONCE)]:
+            block = np.ascontiguousarray(part[:, voxels], np.float32)
+            rows, columns = contenders(model, ways, block, largest)
+            for some in slices(len(rows), 1 + VALUES_AT_ONCE // len(block)):
+                t = robust_t(model, ways[rows[some]].of_rows(block.T[columns[some]]))
+                np.maximum.at(largest, rows[some], np.abs(t))
         return largest
 
     parts = np.array_split(residuals, min(cores, 1 + residuals.shape[1] // VOXELS_AT_ONCE), axis=1)
     return np.max(list(in_threads(of_part, parts, cores)), axis=0)
 
 
-def raise_largest(model: Model, ways: Rearrangements, residuals: np.ndarray, largest: np.ndarray) -> None:
-    """The robust t is slow, but never exceeds the usual one. So matrix products rule out most voxels."""
+def contenders(
+    model: Model, ways: Rearrangements, residuals: np.ndarray, largest: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rearrangements and voxels whose usual t beats the `largest`. The slow robust t never exceeds it.
+
+    With a, b and c the sums of squares along the tested regressors, along the nuisance and in all, that is
+    where a / (c - b) is above the partial R² of the largest t.
+    """
     tested, free = model.degrees_of_freedom
-    basis, by_voxel, most_taken = model.basis.T.astype(np.float32), residuals.T.copy(), 0.0
+    needed = np.maximum(largest**2 / (largest**2 + free), 1e-6)
+    weights, limit = ways.undone(model.basis.T.astype(np.float32)[:, None] * ways.factors), 1.0
+    weights[:tested] /= np.sqrt(needed)[:, None]
+
+    def squares(rows: np.ndarray) -> np.ndarray:
+        products = (rows.reshape(-1, len(residuals)) @ residuals).reshape(*rows.shape[:2], -1)
+        return np.einsum("rwv,rwv->wv", products, products)
+
+    if ways.places is not None:
+        totals, squared = ways.undone(ways.factors**2), residuals**2
+    elif (
+        len(weights) > tested
+        and (bound := 1.5 * squares(weights[tested:, :WAYS_AT_ONCE]).max()) < SMALL_SHARE
+    ):
+        weights, limit = weights[:tested], 1 - bound
+    found = []
     for chosen in slices(len(ways), WAYS_AT_ONCE):
-        some, best = ways[chosen], largest[chosen]
-        squares = some.undone(basis[:, None] * some.factors).reshape(-1, len(residuals)) @ residuals
-        squares = np.square(squares, out=squares).reshape(len(basis), len(some), -1)
-        explained = sum(squares[1:tested], squares[0])  # becomes the usual partial R², or a bound on it
-        if len(basis) > tested:
-            taken, total = sum(squares[tested + 1 :], squares[tested]), np.float32(1 + TIE)
-            if some.places is not None:
-                total = some.undone(total * some.factors**2) @ residuals**2 + 1e-20
-            elif chosen.start == 0 and (bound := 1.5 * float(taken.max())) < SMALL_SHARE:
-                basis, most_taken = basis[:tested], bound
-            explained /= np.subtract(total, taken, out=taken)
-        top = explained.argmax(axis=1)
-        np.maximum(best, np.abs(robust_t(model, some.of_rows(by_voxel[top]))), out=best)
-        needed = (1 - most_taken) * best**2 / (best**2 + free)
-        open_rows = np.flatnonzero(explained[np.arange(len(top)), top] > needed * (1 + TIE))
-        rows, voxels = np.nonzero(explained[open_rows] > needed[open_rows, None])
-        for pairs in slices(len(rows), 1 + VALUES_AT_ONCE // len(residuals)):
-            own = open_rows[rows[pairs]]
-            np.maximum.at(best, own, np.abs(robust_t(model, some[own].of_rows(by_voxel[voxels[pairs]]))))
+        scores = squares(weights[:, chosen])
+        if ways.places is not None:
+            scores /= totals[chosen] @ squared + 1e-20
+        rows = np.flatnonzero(scores.max(axis=1) > limit)
+        own, voxels = np.divmod(np.flatnonzero(scores[rows] > limit), residuals.shape[1])
+        found.append((chosen.start + rows[own], voxels))
+    return np.concatenate([rows for rows, _ in found]), np.concatenate([voxels for _, voxels in found])
 
 
 def t_maps(model: Model, ways: Rearrangements, residuals: np.ndarray) -> np.ndarray:
