@@ -10,6 +10,7 @@ from jpji_bids.decomposition.reduction import covariance, principal_axes, voxel_
 from jpji_bids.signal.noise import fit_noise, sampled
 
 SCALE_FLOOR = 0.05  # of the typical voxel's; a nearly constant voxel must not be blown up
+EDGE_MARGIN = 1.1
 SIGNAL_TO_MEDIAN = 2.0  # directions of more variance than this are no part of the noise
 
 
@@ -109,8 +110,8 @@ def noise_rows(data: np.ndarray, to_white: np.ndarray) -> np.ndarray:
     """
     variances, axes = principal_axes(to_white @ covariance(data) @ to_white.T)
     middle = np.median(variances)
-    most = min(SIGNAL_TO_MEDIAN * middle, (2 * np.sqrt(middle) - np.sqrt(variances[-1])) ** 2)
-    return (axes[:, variances <= most * (1 + 1e-6)].T @ to_white).astype(np.float32)
+    most = min(SIGNAL_TO_MEDIAN * middle, EDGE_MARGIN * (2 * np.sqrt(middle) - np.sqrt(variances[-1])) ** 2)
+    return (axes[:, variances <= most].T @ to_white).astype(np.float32)
 
 
 def noise_scale(data: np.ndarray, rows: np.ndarray) -> np.ndarray:

@@ -51,14 +51,16 @@ class Rearrangements:
 
 
 def has_small_group(model: Model) -> bool:
-    """Signs alone are exact for one sample."""
-    shares = model.block_sums(np.sum(model.basis[:, : model.tested.shape[1]] ** 2, axis=1)[None])
+    """Signs alone are exact for one sample, and for differences within blocks."""
+    sums = model.block_sums(model.basis[:, : model.tested.shape[1]].T)
+    shares = np.sum(sums**2, axis=0) / np.bincount(model.block_numbers)
     return bool(shares.max() > LARGE_SHARE) and not model.is_one_sample
 
 
-def scales_of(residuals: np.ndarray) -> np.ndarray:
-    """Each participant's, over the columns."""
-    squares = np.einsum("pc,pc->p", residuals, residuals)
+def scales_of(model: Model, residuals: np.ndarray) -> np.ndarray:
+    """Each participant's, over the columns. A block has one, which keeps its members alike."""
+    blocks = model.block_numbers
+    squares = (np.bincount(blocks, np.einsum("pc,pc->p", residuals, residuals)) / np.bincount(blocks))[blocks]
     return np.sqrt(np.maximum(squares, LEAST_SCALE**2 * squares.mean()) + 1e-20).astype(np.float32)
 
 

@@ -78,7 +78,7 @@ class ContrastTests:
             pairs = list(group)
             model = plain.adjusting_for(lengths) if kind == "strength" and lengths is not None else plain
             filled = pd.DataFrame([values for _, values in pairs]).T.pipe(lambda own: own.fillna(own.mean()))
-            scales = rearranging.scales_of(fit(plain, filled.fillna(0).to_numpy()).residuals)
+            scales = rearranging.scales_of(plain, fit(plain, filled.fillna(0).to_numpy()).residuals)
             tested = partial(self.tested, whole=model, scales=None if kind == "membership" else scales)
             for test, nulls in in_threads(tested, pairs, cores):
                 self.add(test, nulls)
@@ -102,7 +102,9 @@ class ContrastTests:
             return
         model, weights, enhance = self.contrast.model, self.contrast.weights, self.enhance
         fitted = fit(model, weights @ maps)
-        ways = self.ways(model, np.ones(len(model.tested), bool), rearranging.scales_of(fitted.residuals))
+        ways = self.ways(
+            model, np.ones(len(model.tested), bool), rearranging.scales_of(model, fitted.residuals)
+        )
         t = permutation.t_maps(model, ways[0][:1], fitted.residuals)[0]
         scores = enhance(t[None])[0] if enhance else np.abs(t)
         largest = partial(permutation.largest_enhanced, enhance=enhance) if enhance else permutation.largest_t

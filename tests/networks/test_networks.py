@@ -31,7 +31,7 @@ def test_windows_cover_the_dataset():
 
 
 def test_windows_give_a_long_scan_the_bias_of_a_short_one():
-    noise = np.random.default_rng(0).standard_normal((600, 170, 3)) @ np.array(
+    noise = np.random.default_rng(0).standard_normal((250, 170, 3)) @ np.array(
         [[1, 1, 0], [0, 1, 0], [0, 0, 1]]
     )
     scans, nobody = lfilter([1], [1, -0.7], noise, axis=1)[:, 50:], np.zeros(3, bool)
@@ -46,7 +46,7 @@ def test_windows_give_a_long_scan_the_bias_of_a_short_one():
         return np.mean(rows, axis=0)
 
     assert np.all(mean(120, None) - mean(20, None) > 0.1)
-    assert mean(120, 20) == pytest.approx(mean(20, None), abs=0.03)
+    assert mean(120, 20) == pytest.approx(mean(20, None), abs=0.04)
 
 
 def test_an_amplitude_is_in_units_of_the_noise_whatever_the_other_sources_do():

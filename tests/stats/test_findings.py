@@ -18,10 +18,13 @@ def findings_of(amplitude, maps, confounds, **others):
 
 def test_a_source_that_follows_an_overlapping_one_joins_its_finding():
     rng = np.random.default_rng(0)
-    maps, amplitude = rng.normal(size=(4, 1000)), rng.normal(size=(60, 4)) + np.outer(GROUP, [4, 0, 2.5, 0])
+    maps, amplitude = (
+        rng.normal(size=(6, 1000)),
+        rng.normal(size=(60, 6)) + np.outer(GROUP, [4, 0, 2.5, 0, 0, 0]),
+    )
     maps[1] = 0.6 * maps[0] + 0.8 * maps[1]
     amplitude[:, 1] += 0.5 * amplitude[:, 0]
-    connectivity = rng.normal(size=(60, 6)) + np.outer(GROUP, [0, 0, 0, 0, 0, 2])  # of sources 2 and 3
+    connectivity = rng.normal(size=(60, 15)) + np.outer(GROUP, 2 * (np.arange(15) == 9))  # of sources 2 and 3
     table = findings_of(amplitude, maps, {}, connectivity=connectivity)
     assert table[["source", "finding"]].to_numpy().tolist() == [[0, 1], [1, 1], [2, 2], [2, 2]]
     assert list(table["caution"].fillna("")) == ["", "may be explained by overlap with source 0", "", ""]

@@ -27,7 +27,7 @@ def test_the_largest_t_is_that_of_every_voxel(levels, people, family):
         fit(model, values.astype(np.float32)).residuals,
     )
     shuffled = rearranging.scaled_shuffles(
-        signs, rearranging.shuffles(model, 300, rng), rearranging.scales_of(residuals)
+        signs, rearranging.shuffles(model, 300, rng), rearranging.scales_of(model, residuals)
     )
     for ways in (rearranging.Rearrangements(signs), shuffled):
         expected = np.abs(permutation.t_maps(model, ways, residuals)).max(axis=1)
