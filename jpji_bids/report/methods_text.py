@@ -190,6 +190,8 @@ def inference(record: dict[str, Any]) -> list[str]:
         f"{CONNECTIVITY_TEXTS[record['Connectivity']]}. A dataset that lacked a source had a map of zeros, "
         "and was left out of that source's amplitude and connectivity.",
         f"Maps were tested {enhanced if record['Inference'] == 'tfce' else 'voxel by voxel'}.",
+        "Unless a group was small, amplitudes, connectivity and single voxels were ranked by z times the "
+        "cube root of their values' relative spread.",
         "Statistics used the larger of the usual and the heteroscedasticity-consistent (HC2) standard error. "
         "The null model's residuals were flipped in sign; in small groups they were also permuted, and for "
         f"membership only permuted (Winkler et al., 2014){blocks}.",

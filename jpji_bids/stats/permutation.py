@@ -7,7 +7,7 @@ import numpy as np
 from jpji_bids.parallel.threads import in_threads
 from jpji_bids.stats.linear import Model
 from jpji_bids.stats.rearranging import Rearrangements
-from jpji_bids.stats.robust import robust_t
+from jpji_bids.stats.robust import as_z, robust_t
 
 TIE = 1e-4  # statistics within this share of each other are equal but for rounding
 VOXELS_AT_ONCE = 2048
@@ -26,35 +26,37 @@ def slices(count: int, length: int) -> Iterator[slice]:
     return (slice(start, start + length) for start in range(0, count, length))
 
 
-def largest_t(model: Model, ways: Rearrangements, residuals: np.ndarray, cores: int = 1) -> np.ndarray:
-    """For each rearrangement, the largest |robust t| over the voxels. `residuals` has unit columns."""
+def largest_score(
+    model: Model, ways: Rearrangements, residuals: np.ndarray, trust: np.ndarray, cores: int = 1
+) -> np.ndarray:
+    """For each rearrangement, the largest of a voxel's `trust` times its z. `residuals` has unit columns."""
 
-    def of_part(part: np.ndarray) -> np.ndarray:
-        largest, count = np.zeros(len(ways), np.float32), part.shape[1]
-        # A few scattered voxels come first, since a higher start rules out more of the rest.
-        samples = [slice(0, count, count // size) for size in FIRST_SAMPLES if 2 * size < count]
-        for voxels in [*samples, *slices(count, VOXELS_AT_ONCE)]:
-            block = np.ascontiguousarray(part[:, voxels], np.float32)
-            rows, columns = contenders(model, ways, block, largest)
+    def of_part(voxels: np.ndarray) -> np.ndarray:
+        largest = np.zeros(len(ways), np.float32)
+        # A few voxels come first, since a higher start rules out more of the rest.
+        samples = [slice(0, VOXELS_AT_ONCE, VOXELS_AT_ONCE // size) for size in FIRST_SAMPLES]
+        for own in (voxels[block] for block in [*samples, *slices(len(voxels), VOXELS_AT_ONCE)]):
+            block = residuals.take(own, axis=1).astype(np.float32, copy=False)
+            rows, columns = contenders(model, ways, block, largest / trust[own].max())
             for some in slices(len(rows), 1 + VALUES_AT_ONCE // len(block)):
                 t = robust_t(model, ways[rows[some]].of_rows(block.T[columns[some]]))
-                np.maximum.at(largest, rows[some], np.abs(t))
+                np.maximum.at(largest, rows[some], trust[own[columns[some]]] * as_z(model, t))
         return largest
 
-    parts = np.array_split(residuals, min(cores, 1 + residuals.shape[1] // VOXELS_AT_ONCE), axis=1)
-    return np.max(list(in_threads(of_part, parts, cores)), axis=0)
+    ranked, count = np.argsort(-trust, kind="stable"), min(cores, 1 + len(trust) // VOXELS_AT_ONCE)
+    return np.max(list(in_threads(of_part, [ranked[n::count] for n in range(count)], cores)), axis=0)
 
 
 def contenders(
     model: Model, ways: Rearrangements, residuals: np.ndarray, largest: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The rearrangements and voxels whose usual t beats the `largest`. The slow robust t never exceeds it.
+    """The rearrangements and voxels whose usual t beats the `largest` z. The slow robust t never exceeds it.
 
     With a, b and c the sums of squares along the tested regressors, along the nuisance and in all, that is
-    where a / (c - b) is above the partial R² of the largest t.
+    where a / (c - b) is above the partial R² of that z.
     """
     tested, free = model.degrees_of_freedom
-    needed = np.maximum(largest**2 / (largest**2 + free), 1e-6)
+    needed = np.maximum(-np.expm1(-(largest**2) / (free - 0.5)), 1e-6)
     weights, limit = ways.undone(model.basis.T.astype(np.float32)[:, None] * ways.factors), 1.0
     weights[:tested] /= np.sqrt(needed)[:, None]
 

@@ -11,6 +11,7 @@ from scipy import special, stats
 from jpji_bids.stats.linear import LARGEST_T, Model, fit
 
 MOST_LEVERAGE = 0.9
+MODERATION = 1 / 3
 COVERAGE = 0.95
 
 
@@ -51,6 +52,16 @@ def as_z(model: Model, t: np.ndarray) -> np.ndarray:
     """Nearly the normal deviate of the same p, so that tests of more and of fewer people can be ranked."""
     free = model.degrees_of_freedom[1]
     return np.sqrt((free - 0.5) * np.log1p(t**2 / free))
+
+
+def trust_in(spreads: np.ndarray) -> np.ndarray:
+    """Factors on z for tests of one kind, from the standard deviations of their values.
+
+    Most of the largest t of a null study come from values that happen to vary little. So each test's spread
+    is drawn a little towards the typical one, as in a moderated t. Signs change no spread.
+    """
+    usual = np.median(spreads[spreads > 0]) if np.any(spreads > 0) else 1
+    return (np.clip(np.nan_to_num(spreads) / usual, 0.5, 2) ** MODERATION).astype(np.float32)
 
 
 def effective_freedom(model: Model) -> float:

@@ -1,7 +1,7 @@
 """All the tests of one contrast, for every source."""
 
 from collections import defaultdict
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property, partial
 from itertools import groupby
 
@@ -11,11 +11,13 @@ import pandas as pd
 from jpji_bids.parallel.threads import in_threads
 from jpji_bids.stats import permutation, rearranging
 from jpji_bids.stats.contrasts import TASK, Contrast
-from jpji_bids.stats.linear import Model, false_discoveries, fit
+from jpji_bids.stats.linear import Model, column_lengths, false_discoveries, fit
 from jpji_bids.stats.measures import Measures, Question, participant_values
 from jpji_bids.stats.permutation import Enhancer, Family, exceedance
 from jpji_bids.stats.rearranging import Rearrangements
-from jpji_bids.stats.robust import as_z, estimates, reported
+from jpji_bids.stats.robust import as_z, estimates, reported, trust_in
+
+MODERATED = ("amplitude", "connectivity")  # and maps
 
 
 @dataclass(frozen=True)
@@ -77,11 +79,19 @@ class ContrastTests:
         for kind, group in groupby(participant_values(self.contrast, measures), lambda pair: pair[0].test):
             pairs = list(group)
             model = plain.adjusting_for(lengths) if kind == "strength" and lengths is not None else plain
-            filled = pd.DataFrame([values for _, values in pairs]).T.pipe(lambda own: own.fillna(own.mean()))
-            scales = rearranging.scales_of(plain, fit(plain, filled.fillna(0).to_numpy()).residuals)
+            table = pd.DataFrame([values for _, values in pairs]).T
+            filled = table.fillna(table.mean()).fillna(0).to_numpy()
+            scales = rearranging.scales_of(plain, fit(plain, filled).residuals)
+            trust = self.trust(filled, table.count().to_numpy()) if kind in MODERATED else np.ones(len(pairs))
             tested = partial(self.tested, whole=model, scales=None if kind == "membership" else scales)
-            for test, nulls in in_threads(tested, pairs, cores):
-                self.add(test, nulls)
+            for (test, nulls), own in zip(in_threads(tested, pairs, cores), trust, strict=True):
+                self.add(replace(test, score=own * test.score), [own * null for null in nulls])
+
+    def trust(self, values: np.ndarray, counts: np.ndarray | int) -> np.ndarray:
+        """Shuffling at each person's scale would change the spreads, so small groups do without."""
+        if rearranging.has_small_group(self.contrast.model):
+            return np.ones(values.shape[1], np.float32)
+        return trust_in(column_lengths(self.contrast.model.adjusted(values)) / np.sqrt(np.maximum(counts, 1)))
 
     def tested(
         self, pair: tuple[Question, np.ndarray], whole: Model, scales: np.ndarray | None
@@ -101,17 +111,20 @@ class ContrastTests:
         if self.contrast.kind == TASK:
             return
         model, weights, enhance = self.contrast.model, self.contrast.weights, self.enhance
-        fitted = fit(model, weights @ maps)
+        trust, fitted = self.trust(weights @ maps, 1), fit(model, weights @ maps)
         ways = self.ways(
             model, np.ones(len(model.tested), bool), rearranging.scales_of(model, fitted.residuals)
         )
         t = permutation.t_maps(model, ways[0][:1], fitted.residuals)[0]
-        scores = enhance(t[None])[0] if enhance else np.abs(t)
-        largest = partial(permutation.largest_enhanced, enhance=enhance) if enhance else permutation.largest_t
-        nulls, peak = (
-            [largest(model, own, fitted.residuals, cores=cores) for own in ways],
-            int(scores.argmax()),
-        )
+        if enhance:
+            scores = enhance(t[None])[0]
+            nulls = [
+                permutation.largest_enhanced(model, own, fitted.residuals, enhance, cores) for own in ways
+            ]
+        else:
+            scores = trust * as_z(model, t)
+            nulls = [permutation.largest_score(model, own, fitted.residuals, trust, cores) for own in ways]
+        peak = int(scores.argmax())
         for null in nulls:
             null[0] = scores[peak]
         values = weights @ maps[:, peak].astype(float)

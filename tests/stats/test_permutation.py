@@ -12,10 +12,11 @@ from jpji_bids.stats import permutation, rearranging
 from jpji_bids.stats.clusters import cluster_enhancer
 from jpji_bids.stats.contrasts import plan_contrasts
 from jpji_bids.stats.linear import fit
+from jpji_bids.stats.robust import as_z, trust_in
 
 
 @pytest.mark.parametrize(("levels", "people", "family"), [(2, 8, 1), (3, 24, 1), (2, 36, 3), (2, 400, 1)])
-def test_the_largest_t_is_that_of_every_voxel(levels, people, family):
+def test_the_largest_score_is_that_of_every_voxel(levels, people, family):
     rng = np.random.default_rng(people)
     groups = ["abc"[min(n // (people // 4), levels - 1)] for n in range(people)]
     design = design_of(groups, blocks=np.arange(people) // family, age=rng.standard_normal(people))
@@ -30,8 +31,11 @@ def test_the_largest_t_is_that_of_every_voxel(levels, people, family):
         signs, rearranging.shuffles(model, 300, rng), rearranging.scales_of(model, residuals)
     )
     for ways in (rearranging.Rearrangements(signs), shuffled):
-        expected = np.abs(permutation.t_maps(model, ways, residuals)).max(axis=1)
-        assert permutation.largest_t(model, ways, residuals, cores=2) == pytest.approx(expected, rel=1e-3)
+        trust = trust_in(values.std(axis=0))
+        expected = (trust * as_z(model, permutation.t_maps(model, ways, residuals))).max(axis=1)
+        assert permutation.largest_score(model, ways, residuals, trust, 2) == pytest.approx(
+            expected, rel=1e-3
+        )
 
 
 def error_rate(design, draw, studies=300):
