@@ -18,7 +18,7 @@ test-lowest:
 	uv venv --quiet --clear --python 3.11 build/lowest
 	uv pip compile --quiet --resolution lowest-direct --extra dask pyproject.toml -o build/lowest/pins.txt
 	uv pip install --quiet --python build/lowest -c build/lowest/pins.txt --editable '.[dev]'
-	build/lowest/bin/python -m pytest -n 2 --dist loadfile
+	build/lowest/bin/python -m pytest -n 2 --dist loadfile $(TESTS)
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
