@@ -103,6 +103,13 @@ def add_selection(add: Callable[..., Any]) -> None:
         "--space",
         help="NAME or NAME:res-2 (default: the only standard space present, else MNI152NLin2009cAsym)",
     )
+    add(
+        "--surfaces",
+        nargs=2,
+        type=lambda text: Path(text).expanduser().absolute(),
+        metavar=("LEFT", "RIGHT"),
+        help="GIFTI meshes for CIFTI or GIFTI runs (default: from the derivatives, TemplateFlow or nilearn)",
+    )
     add("--raw-dir", type=Path, help="where participants.tsv and events are, if not beside the derivatives")
     add(
         "--skip-bids-validation",
@@ -218,6 +225,7 @@ def parse_settings(arguments: Sequence[str]) -> Settings:
         options["unit"] = "condition"
     if options["conditions"] and options["unit"] != "condition":
         raise UsageError("--conditions needs --unit condition.")
+    options["surfaces"] = tuple(options["surfaces"])
     for name, value in options.items():
         if isinstance(value, list):
             options[name] = tuple(dict.fromkeys(value))

@@ -19,6 +19,7 @@ class Settings:
     bids_filter_file: Path | None = None
     space: str | None = None
     raw_dir: Path | None = None
+    surfaces: tuple[Path, ...] = ()
 
     mask: Path | None = None
     denoise_strategy: str = "auto"
