@@ -107,7 +107,7 @@ def write_run(
     header = volume.header(bold)  # BIDS wants the repetition time in it too
     header.set_zooms((*[space.voxel_size] * 3, design.repetition_time))
     header.set_xyzt_units("mm", "sec")
-    volume.write(files, named(f"{SPACE}_desc-preproc_bold.nii.gz"), bold, header)
+    volume.write(files, named(f"{SPACE}_desc-preproc_bold.nii.gz"), bold, header=header)
     sidecar = {"RepetitionTime": design.repetition_time, "SkullStripped": True, "TaskName": task_name(design)}
     files.json(named(f"{SPACE}_desc-preproc_bold.json"), sidecar)
     volume.write(files, named(f"{SPACE}_desc-brain_mask.nii.gz"), np.ones(volume.size, bool))

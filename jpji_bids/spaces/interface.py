@@ -43,6 +43,12 @@ class Space(ABC):
     mask: np.ndarray  # its True cells, in C order, are the columns; the order criteria take its neighbours
     extension: ClassVar[str]  # of the images that it writes
     extent_power: ClassVar[float]  # of a cluster's size, in its enhancement
+    all_tissues: ClassVar[bool]  # False if the columns are only grey matter
+
+    @property
+    def located(self) -> bool:
+        """If not, a mesh is missing: there are no positions, extents, neighbours, edge or sampler."""
+        return True
 
     @cached_property
     def size(self) -> int:
@@ -67,9 +73,13 @@ class Space(ABC):
             )
         return maps
 
+    def structures(self) -> np.ndarray:
+        """For each column, what the file itself calls it, such as "left thalamus"; else an empty string."""
+        return np.full(self.size, "")
+
     @abstractmethod
-    def write(self, files: Transaction, path: Path, maps: np.ndarray) -> None:
-        """Maps x columns, or one map; zero outside the mask. Booleans become bytes, the rest float32."""
+    def write(self, files: Transaction, path: Path, maps: np.ndarray, names: Sequence[str] = ()) -> None:
+        """Maps x columns, or one map; zero outside the mask. Not every format keeps the maps' `names`."""
 
     @abstractmethod
     def matches(self, other: "Space") -> bool:

@@ -1,5 +1,6 @@
 """Voxels on a grid, in NIfTI files."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from itertools import product
@@ -28,6 +29,7 @@ class Volume(Space):
     space_code: int = ALIGNED
     extension = ".nii.gz"
     extent_power = 0.5
+    all_tissues = True
 
     @property
     def voxel_sizes(self) -> np.ndarray:
@@ -47,7 +49,9 @@ class Volume(Space):
         header.set_xyzt_units("mm")
         return header
 
-    def write(self, files: Transaction, path: Path, maps: np.ndarray, header: Any = None) -> None:
+    def write(
+        self, files: Transaction, path: Path, maps: np.ndarray, names: Sequence[str] = (), header: Any = None
+    ) -> None:
         header = header or self.header(maps)
         with files.open(path) as file:
             volumes = (self.filled(row, header.get_data_dtype()).T for row in np.atleast_2d(maps))
