@@ -22,6 +22,20 @@ class Measures:
     task: dict[str, np.ndarray]  # by trial type
     cut_by_condition: bool = False  # then each dataset has one trial type, its own
 
+    def of(self, chosen: Sequence[int]) -> "Measures":
+        """Only these sources, and the pairs among them."""
+        kept = np.isin(self.sources, chosen)
+        pairs = np.outer(kept, kept)[np.triu_indices(len(kept), 1)]
+        return Measures(
+            [source for source in self.sources if source in chosen],
+            self.held[:, kept],
+            self.strength[:, kept],
+            self.amplitude[:, kept],
+            self.connectivity[:, pairs],
+            {term: own[:, kept] for term, own in self.task.items()},
+            self.cut_by_condition,
+        )
+
 
 @dataclass(frozen=True)
 class Question:

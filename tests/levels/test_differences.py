@@ -9,6 +9,9 @@ import pytest
 from scipy import stats
 from studies import MASK, PATIENT_SOURCE, App, bold_of, source_map, words_of, write_run
 
+from jpji_bids.levels import group
+from jpji_bids.levels.inference import run_statistics
+
 PEOPLE = [f"sub-{number:02d}" for number in range(1, 17)]
 PATIENT = np.arange(16) % 2 == 1
 
@@ -78,6 +81,21 @@ def test_the_tests_are_those_of_the_values_in_the_files(changed):
             values, abs=1e-4
         )
     assert np.tanh(edges[PATIENT].mean()) == pytest.approx(0.6, abs=0.1)
+
+
+def test_choosing_sources_narrows_the_family_and_changes_no_value(changed, monkeypatch):
+    assert changed.run("group", "--group-column", "group") == 0
+    whole, types = changed.table("jpji_tests"), changed.table("jpji_types")
+    pair = [changed.found(4), changed.found(7)]
+    monkeypatch.setattr(group, "run_statistics", lambda *given, **_: run_statistics(*given[:7], pair))
+    assert changed.run("group", "--group-column", "group") == 0
+    narrow = changed.table("jpji_tests")
+    same = whole[whole["source"].isin(pair) & whole["other_source"].fillna(pair[0]).isin(pair)]
+    assert list(narrow["test"]) == list(same["test"]) and len(narrow) == 9
+    for column in ("effect", "statistic", "p"):
+        assert narrow[column].to_numpy() == pytest.approx(same[column].to_numpy())
+    assert narrow["p_corrected"].sum() < same["p_corrected"].sum()
+    assert changed.table("jpji_types").equals(types)
 
 
 def test_white_time_courses_have_a_flat_spectrum(changed):
