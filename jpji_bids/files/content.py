@@ -1,10 +1,13 @@
 """Is a file there, whole, and as it was?"""
 
 import hashlib
+import re
 from pathlib import Path
 
 from jpji_bids.errors import BadData, MissingInput
+from jpji_bids.files.names import files_of
 
+RUN_NAME = re.compile(r"_(bold|preproc)\.(nii|nii\.gz|dtseries\.nii|func\.gii)$")
 POINTER_STARTS = (b"/annex/objects/", b"version https://git-lfs")
 
 
@@ -28,10 +31,10 @@ def damaged(path: Path, reason: object) -> BadData:
 
 def fingerprint(path: Path) -> str:
     """Tells whether an input has changed. Large images are judged by size and time, to spare reading them."""
-    status = path.stat()
-    if path.name.endswith(("_bold.nii", "_bold.nii.gz", "_preproc.nii", "_preproc.nii.gz")):
-        return f"{status.st_size} bytes, modified {status.st_mtime_ns}"
-    return f"sha256:{hashlib.sha256(path.read_bytes()).hexdigest()[:16]}"
+    paths = [own for own in files_of(path) if own == path or own.exists()]
+    if RUN_NAME.search(path.name):
+        return "; ".join(f"{own.st_size} bytes, modified {own.st_mtime_ns}" for own in map(Path.stat, paths))
+    return f"sha256:{hashlib.sha256(b''.join(map(Path.read_bytes, paths))).hexdigest()[:16]}"
 
 
 def is_there(path: Path) -> bool:

@@ -22,6 +22,7 @@ OLD_SUFFIXES = {
     "confounds": ("timeseries", "confounds"),
     "regressors": ("timeseries", "confounds"),
 }
+HEMISPHERE = re.compile(r"(?<![^_])hemi-[LR](?=[_.])")
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,8 @@ def parse_name(path: Path) -> Name:
     if suffix in OLD_SUFFIXES:
         suffix, desc = OLD_SUFFIXES[suffix]
         entities.setdefault("desc", entities.pop("variant", desc))
+    if extension.endswith("gii"):  # the two hemispheres are one image
+        entities.pop("hemi", None)
     return Name(entities, suffix, dot + extension)
 
 
@@ -95,8 +98,24 @@ def distinct_labels(texts: Sequence[str], longest: int = 40) -> dict[str, str]:
     return labels
 
 
+def files_of(image: Path) -> list[Path]:
+    """The file itself, or for either hemisphere of a GIFTI pair the left and the right."""
+    if not (image.suffix == ".gii" and HEMISPHERE.search(image.name)):
+        return [image]
+    return [image.with_name(HEMISPHERE.sub(f"hemi-{side}", image.name)) for side in "LR"]
+
+
+def with_hemisphere(start: str, side: str) -> str:
+    """The start of a file's name, with `hemi` where BIDS has it."""
+    later = re.search(r"(?<![^_])(space|res|den|cond|contrast)-|$", start)
+    assert later
+    return f"{start[: later.start()]}hemi-{side}_{start[later.start() :]}"
+
+
 def sidecar_of(path: Path) -> Path:
-    return path.with_name(path.name.partition(".")[0] + ".json")
+    """One without `hemi` serves both hemispheres."""
+    stem = path.name.partition(".")[0]
+    return path.with_name((re.sub("hemi-[LR]_", "", stem) if path.suffix == ".gii" else stem) + ".json")
 
 
 def inherited(root: Path, entities: Entities, suffix: str, extension: str) -> list[Path]:

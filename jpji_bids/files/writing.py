@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from jpji_bids.errors import CannotWrite
-from jpji_bids.files.names import sidecar_of
+from jpji_bids.files.names import files_of, sidecar_of
 
 FORMULA = re.compile(r"\s*([=@]|[+-].*[\w(])")
 
@@ -53,7 +53,8 @@ class Transaction:
 
     def sizes(self, paths: Mapping[str, Path]) -> dict[str, int]:
         """Of those among the files that have been written."""
-        return {kind: self.staged[path].stat().st_size for kind, path in paths.items() if path in self.staged}
+        written = {kind: files_of(path) for kind, path in paths.items() if path in self.staged}
+        return {kind: sum(self.staged[path].stat().st_size for path in own) for kind, own in written.items()}
 
     def text(self, path: Path, text: str) -> None:
         with self.open(path) as file:

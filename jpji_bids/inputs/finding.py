@@ -10,7 +10,8 @@ from pathlib import Path
 from jpji_bids.errors import BadData, MissingInput, NothingMatched, Problems, UsageError, listed
 from jpji_bids.files import names
 from jpji_bids.files.names import GRID_ENTITIES, Entities, Name, identity, parse_name
-from jpji_bids.inputs.folders import is_bold, subject_labels
+from jpji_bids.inputs import xcpd
+from jpji_bids.inputs.folders import is_bold, is_no_run, subject_labels, why_no_run
 from jpji_bids.inputs.selection import (
     Selection,
     default_space,
@@ -18,7 +19,7 @@ from jpji_bids.inputs.selection import (
     require_common_space,
     require_labels,
 )
-from jpji_bids.spaces import READERS
+from jpji_bids.spaces import READERS, VOLUME_EXTENSIONS
 
 AROMA_DESC = "smoothAROMAnonaggr"
 # Files that differ in these alone are versions of one acquisition, and must not count twice.
@@ -58,16 +59,18 @@ def find_runs(root: Path, selection: Selection, aroma: bool, problems: Problems)
     if not subjects:
         raise NothingMatched(f"{root} has no participant {listed(asked)}. It has {listed(present)}.")
     files = {path: parse_name(path) for path in index_subjects(root, subjects)}
-    bolds = {path: name.entities for path, name in files.items() if is_bold(name)}
+    everything = {names.files_of(path)[0]: name.entities for path, name in files.items() if is_bold(name)}
+    bolds = of_one_kind(xcpd.without_copies(everything), selection)
     if "desc" not in selection.allowed:
         bolds = with_usual_desc(bolds, aroma, root)
     chosen = {path: entities for path, entities in bolds.items() if selection.admits(entities)}
     if not chosen:
         raise NothingMatched(
-            f"No run in {root} matches {selection}. There are: {summary(list(bolds.values()))}."
+            f"No run in {root} matches {selection}. There are: {summary(list(everything.values()))}."
         )
     if "space" not in selection.allowed:
-        space = default_space(list(chosen.values()), root, len(present) == 1)
+        surfaces = {own.get("space") for path, own in everything.items() if not is_volume(path)}
+        space = default_space(list(chosen.values()), root, len(present) == 1, surfaces)
         elsewhere = {identity(entities, VERSION_ENTITIES): path for path, entities in chosen.items()}
         chosen = {path: entities for path, entities in chosen.items() if entities.get("space") == space}
         for entities in chosen.values():
@@ -78,6 +81,8 @@ def find_runs(root: Path, selection: Selection, aroma: bool, problems: Problems)
             )
     require_common_space(list(chosen.values()))
     with problems.collect():
+        require_dense_runs(files, chosen, selection)
+    with problems.collect():
         require_labels(selection, list(chosen.values()), f"runs in {root}")
     if without := sorted(set(subjects) - {entities["sub"] for entities in chosen.values()}):
         log.warning("No selected runs for %s.", listed(f"sub-{label}" for label in without))
@@ -87,10 +92,33 @@ def find_runs(root: Path, selection: Selection, aroma: bool, problems: Problems)
     return with_companions(chosen, files)
 
 
+def is_volume(path: Path) -> bool:
+    return parse_name(path).extension in VOLUME_EXTENSIONS
+
+
+def of_one_kind(bolds: dict[Path, Entities], selection: Selection) -> dict[Path, Entities]:
+    """The volumes, unless the selection has none. Then CIFTI, which has more of the brain than GIFTI."""
+    kinds: dict[bool | str, dict[Path, Entities]] = {True: {}, ".nii": {}, ".gii": {}}
+    for path, entities in bolds.items():
+        kinds[is_volume(path) or path.suffix][path] = entities
+    return next((own for own in kinds.values() if any(map(selection.admits, own.values()))), kinds[True])
+
+
+def require_dense_runs(files: dict[Path, Name], chosen: dict[Path, Entities], selection: Selection) -> None:
+    """A parcellated or scalar file in place of a run must not silently shrink the study."""
+    spaces, present = {own.get("space") for own in chosen.values()}, set(map(acquisition, chosen.values()))
+    for path, name in sorted(files.items()):
+        if is_no_run(name) and name.extension in READERS and name.entities.get("space") in spaces:
+            own = acquisition(name.entities)
+            if selection.admits(name.entities) and not any(own <= one for one in present):
+                raise BadData(why_no_run(path))
+
+
 def with_usual_desc(bolds: dict[Path, Entities], aroma: bool, root: Path) -> dict[Path, Entities]:
     """The `desc-preproc` runs, or those of the only desc that another pipeline used."""
     present = {entities.get("desc") for entities in bolds.values()}
-    wanted = AROMA_DESC if aroma else "preproc"
+    usual = xcpd.DENOISED if present == {xcpd.DENOISED, xcpd.SMOOTHED} else "preproc"
+    wanted = AROMA_DESC if aroma else usual
     if wanted in present:
         return {path: entities for path, entities in bolds.items() if entities.get("desc") == wanted}
     if aroma:
@@ -122,8 +150,8 @@ def one_version_each(bolds: dict[Path, Entities], problems: Problems) -> dict[Pa
         problems.add(
             BadData(
                 f"These are versions of the same runs: {listed(sorted(path.name for path in repeated))}. "
-                "Choose one with --space NAME:res-2 (or :res-native) or --bids-filter-file, or move the "
-                "copies away."
+                "Choose one with --space NAME:res-2 (or :res-native, :den-91k) or --bids-filter-file, or "
+                "move the copies away."
             )
         )
     return {path: bolds[path] for path in sorted(kept, key=lambda path: names.natural_order(path.name))}
@@ -134,7 +162,7 @@ def with_companions(bolds: dict[Path, Entities], files: dict[Path, Name]) -> lis
     confounds: dict[frozenset, dict[Path, Entities]] = defaultdict(dict)
     for path, name in sorted(files.items()):
         kind, run = (name.entities.get("desc"), name.suffix), acquisition(name.entities)
-        if kind in (("brain", "mask"), (None, "mask")) and name.extension in READERS:
+        if kind in (("brain", "mask"), (None, "mask")) and name.extension in VOLUME_EXTENSIONS:
             masks[run][path] = name.entities
         elif kind == ("confounds", "timeseries") and name.extension == ".tsv":
             confounds[run][path] = name.entities
@@ -144,7 +172,8 @@ def with_companions(bolds: dict[Path, Entities], files: dict[Path, Name]) -> lis
             one: its for one, its in masks[acquisition(own)].items() if its.get("space") == own.get("space")
         }
         mask = closest(alike, own) or (closest(alike, own, "res") if own.get("desc") == AROMA_DESC else None)
-        found.append(RunFiles(own, path, mask, closest(confounds[acquisition(own)], own, *GRID_ENTITIES)))
+        table = closest(confounds[acquisition(own)], own, *GRID_ENTITIES)
+        found.append(RunFiles(own, path, mask if is_volume(path) else None, table))
     return found
 
 

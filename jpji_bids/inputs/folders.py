@@ -12,9 +12,10 @@ from jpji_bids._version import APP
 from jpji_bids.errors import MissingInput, UsageError, listed
 from jpji_bids.files.names import Name, parse_name
 from jpji_bids.files.tables import read_json
-from jpji_bids.spaces import READERS
+from jpji_bids.spaces import READERS, SURFACE_RUN_EXTENSIONS, VOLUME_EXTENSIONS
 
 MOST_LOOKED_AT = 200  # files, for a message
+RUN_EXTENSIONS = (*VOLUME_EXTENSIONS, *SURFACE_RUN_EXTENSIONS)
 
 
 def subject_labels(root: Path) -> list[str]:
@@ -22,16 +23,16 @@ def subject_labels(root: Path) -> list[str]:
         return sorted(entry.name[4:] for entry in entries if entry.name.startswith("sub-") and entry.is_dir())
 
 
-def is_bold(name: Name) -> bool:
+def is_bold(name: Name, extensions: Sequence[str] = RUN_EXTENSIONS) -> bool:
     magnitude = name.entities.get("part", "mag") == "mag"
-    return name.suffix == "bold" and name.extension in READERS and magnitude and "sub" in name.entities
+    return name.suffix == "bold" and name.extension in extensions and magnitude and "sub" in name.entities
 
 
-def holds_preprocessed(folder: Path, first: Sequence[str] = ()) -> bool:
+def holds_preprocessed(folder: Path, first: Sequence[str], extensions: Sequence[str]) -> bool:
     """Looks no further than the first BOLD files that it meets, among the subjects in `first` if it can."""
     for subject in [*first, *subject_labels(folder)]:
         paths = (folder / f"sub-{subject}").glob("**/func/sub-*")
-        bolds = [name for name in map(parse_name, paths) if is_bold(name)]
+        bolds = [name for name in map(parse_name, paths) if is_bold(name, extensions)]
         if any("desc" in name.entities or "space" in name.entities for name in bolds):
             return True
         if bolds:
@@ -73,12 +74,15 @@ def find_derivatives(top: Path, subjects: Sequence[str]) -> Path:
     """`top` itself, or the one preprocessed data set inside it. These `subjects` are looked at first."""
     if not top.is_dir():
         raise MissingInput(f"{top} is not a folder: check the path, and that a container can see it.")
-    if holds_preprocessed(top, subjects):
-        return top
     patterns = "derivatives", "derivatives/*", "derivatives/*/fmriprep", "fmriprep"
     nested = sorted(folder for pattern in patterns for folder in top.glob(pattern))
-    folders = (one for one in nested if one.is_dir() and not one.name.startswith("sub-"))
-    found = [one for one in folders if holds_preprocessed(one, subjects) and not is_own_output(one)]
+    folders = [one for one in nested if one.is_dir() and not one.name.startswith("sub-")]
+    for extensions in (VOLUME_EXTENSIONS, SURFACE_RUN_EXTENSIONS):
+        if holds_preprocessed(top, subjects, extensions):
+            return top
+        found = [one for one in folders if holds_preprocessed(one, subjects, extensions)]
+        if found := [one for one in found if not is_own_output(one)]:
+            break
     found = [folder for folder in found if "fmriprep" in folder.name.lower()] or found
     if len(found) > 1:
         raise UsageError(f"Several preprocessed data sets: {listed(found)}. Give one of them as bids_dir.")
@@ -87,16 +91,27 @@ def find_derivatives(top: Path, subjects: Sequence[str]) -> Path:
     return found[0]
 
 
+def is_no_run(name: Name) -> bool:
+    """It is named as one, but its format is not that of a run."""
+    is_image = not name.extension.endswith((".json", ".tsv"))
+    return name.suffix == "bold" and is_image and name.extension not in RUN_EXTENSIONS
+
+
+def why_no_run(path: Path) -> str:
+    extension = parse_name(path).extension
+    if extension not in READERS:
+        return (
+            f"{path} is not a NIfTI volume, a dtseries.nii or a func.gii: convert the runs to one of these."
+        )
+    what = "is parcellated" if extension.startswith(".p") else "holds maps, not a time series"
+    return f"{path} {what}, and its run is not there: give the dense time series, as a dtseries.nii."
+
+
 def why_no_runs(top: Path, folders: Sequence[Path]) -> str:
     paths = [path for one in folders for path in islice(one.glob("sub-*/**/func/sub-*"), MOST_LOOKED_AT)]
     names = {path: parse_name(path) for path in paths}
-    others = [
-        path
-        for path, name in names.items()
-        if name.suffix == "bold" and name.extension not in (*READERS, ".json")
-    ]
-    if others:
-        return f"{others[0]} is not a NIfTI volume, and {top} has none: convert the runs to .nii.gz."
+    if others := [path for path, name in names.items() if is_no_run(name)]:
+        return why_no_run(others[0])
     if minimal := [path for path, name in names.items() if name.suffix in ("boldref", "xfm")]:
         return (
             f"{minimal[0].parent} has fMRIPrep's references and transforms, but no preprocessed runs, as "

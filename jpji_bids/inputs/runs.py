@@ -1,18 +1,21 @@
 """One run, with everything about it that can be checked without reading its volumes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from jpji_bids.errors import BadData, MissingInput
-from jpji_bids.inputs import timing
+from jpji_bids.inputs import timing, xcpd
 from jpji_bids.inputs.confounds import Confounds, read_confounds
 from jpji_bids.inputs.events import Events, find_events, read_events
 from jpji_bids.inputs.finding import AROMA_DESC, RunFiles
+from jpji_bids.inputs.meshes import with_meshes
 from jpji_bids.spaces import open_image
 from jpji_bids.spaces.interface import Image, Space
+from jpji_bids.spaces.surface import Surface
+from jpji_bids.spaces.surface.sources import OWN
 
 FEWEST_VOXELS = 20
 
@@ -31,6 +34,11 @@ class Run:
     mask_voxels: int | None  # None if the mask will be computed from the data
     events: Events | None  # read for --unit condition only
 
+    @property
+    def own_meshes(self) -> Sequence[Path]:
+        source = self.image.space.source if isinstance(self.image.space, Surface) else None
+        return source.files if source and source.origin == OWN else ()
+
     def times(self, volumes: np.ndarray) -> np.ndarray:
         return self.start_time + (
             self.repetition_time * volumes if self.volume_timing is None else self.volume_timing[volumes]
@@ -41,14 +49,24 @@ class Run:
 
 
 def read_run(
-    files: RunFiles, roots: Sequence[Path], strategy: str, mask_path: Path | None, events: bool
+    files: RunFiles,
+    roots: Sequence[Path],
+    strategy: str,
+    mask_path: Path | None,
+    meshes: Sequence[Path],
+    events: bool,
 ) -> Run:
     """`roots` are the derivatives and then the raw folders."""
     image = open_image(files.bold)
     if image.volumes < 2:
-        raise BadData(f"{files.bold} is a 3-D image, not a time series: replace it, or leave the run out.")
+        what = "a 3-D image" if image.space.all_tissues else "one map"
+        raise BadData(f"{files.bold} is {what}, not a time series: replace it, or leave the run out.")
+    image = replace(image, space=with_meshes(image.space, meshes, roots[0], files.entities))
     metadata = timing.read_metadata(files.bold, files.entities, roots)
     uneven = timing.volume_timing(image, metadata)
+    kept = xcpd.uncensored(files.bold, files.entities, image.volumes)
+    if kept is not None and not kept.all():
+        uneven = timing.repetition_time(image, metadata) * np.flatnonzero(kept)
     repetition_time = (
         timing.repetition_time(image, metadata) if uneven is None else float(np.diff(uneven).mean())
     )
@@ -56,6 +74,8 @@ def read_run(
     # With `none`, a table still tells of motion and non-steady volumes, but need not have been fetched.
     skipped = strategy == "none" and not (files.confounds and files.confounds.exists())
     confounds = read_confounds(None if skipped else files.confounds, strategy, image.volumes)
+    if kept is not None and confounds.displacement is None:
+        confounds = replace(confounds, displacement=xcpd.displacement(files.bold, files.entities, kept))
     mask = read_run_mask(files, image.space, mask_path)
     return Run(
         files,

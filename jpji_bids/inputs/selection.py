@@ -64,8 +64,8 @@ def selection_of(
         name, *modifiers = space.removeprefix("space-").split(":")
         allowed["space"] = [None if name == NO_SPACE else name]
         for key, _, value in (modifier.partition("-") for modifier in modifiers):
-            if key not in ("res", "cohort") or not value:
-                raise UsageError(f"--space {space}: write it like {DEFAULT_SPACE}:res-2.")
+            if key not in ("res", "den", "cohort") or not value:
+                raise UsageError(f"--space {space}: write it like {DEFAULT_SPACE}:res-2 or fsLR:den-91k.")
             allowed[key] = [None, value] if (key, value) == ("res", "native") else [canonical(key, value)]
     return Selection(allowed, labels)
 
@@ -90,8 +90,10 @@ def read_filter(path: Path) -> dict[str, Collection[str | None]]:
     return allowed
 
 
-def default_space(candidates: Sequence[Entities], root: Path, one_participant: bool) -> str | None:
-    """The only standard space present, else fMRIPrep's default."""
+def default_space(
+    candidates: Sequence[Entities], root: Path, one_participant: bool, surfaces: Collection[str | None] = ()
+) -> str | None:
+    """The only standard space present, else fMRIPrep's default. A refusal offers the `surfaces`."""
     spaces = {entities.get("space") for entities in candidates}
     standard = sorted(space for space in spaces if space and space not in NATIVE_SPACES)
     if len(standard) == 1:
@@ -102,10 +104,11 @@ def default_space(candidates: Sequence[Entities], root: Path, one_participant: b
         raise UsageError(f"{root} holds runs in {listed(standard)}: choose one with --space.")
     if one_participant and len(spaces) == 1:
         return spaces.pop()
+    others = "".join(f" Or use --space {one}." for one in sorted(set(filter(None, surfaces)) - NATIVE_SPACES))
     raise BadData(
         f"{root} holds runs in native space only, where different people's voxels do not correspond. "
         f"Rerun fMRIPrep with --output-spaces {DEFAULT_SPACE}. If the runs are aligned although their "
-        f"names give no space, say so with --space {NO_SPACE}."
+        f"names give no space, say so with --space {NO_SPACE}.{others}"
     )
 
 

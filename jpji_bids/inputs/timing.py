@@ -25,6 +25,7 @@ Metadata = dict[str, tuple[object, Path]]  # each field, in lower case, with the
 
 def read_metadata(bold: Path, entities: Entities, roots: Sequence[Path]) -> Metadata:
     """The first root has the last word. Sidecars behind the one that gives the timing may be unfetched."""
+    entities = entities | {"hemi": "L"} if bold.suffix == ".gii" else entities
     paths = [path for root in reversed(roots) for path in inherited(root, entities, "bold", ".json")]
     metadata: Metadata = {}
     for path in dict.fromkeys([*filter(is_there, [sidecar_of(bold)]), *reversed(paths)]):

@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +11,7 @@ from jpji_bids.errors import BadData, MissingInput, NothingMatched, Problems, Us
 from jpji_bids.files.content import damaged
 from jpji_bids.files.names import identity
 from jpji_bids.inputs.finding import VERSION_ENTITIES, summary
+from jpji_bids.inputs.meshes import on_given, on_standard
 from jpji_bids.inputs.runs import FEWEST_VOXELS, read_mask
 from jpji_bids.inputs.selection import default_space, require_alike, require_common_space, require_labels
 from jpji_bids.levels.locating import selection_for
@@ -18,7 +19,10 @@ from jpji_bids.levels.planning import too_many_components
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.stored import Stored, is_whole, read_stored, stored_records
 from jpji_bids.settings import Settings
+from jpji_bids.spaces import OUTPUT_EXTENSIONS
 from jpji_bids.spaces.interface import Space, distinct_spaces
+from jpji_bids.spaces.surface import MESH_CURE, Surface
+from jpji_bids.spaces.surface.sources import OWN, mean_meshes
 
 # Shares of the study's typical brain mask.
 REFUSED_COVERAGE = 0.7
@@ -45,7 +49,11 @@ def form_cohort(datasets: Sequence[Stored], settings: Settings, problems: Proble
     resampled = datasets[0].record["Settings"]["VoxelSize"] is not None
     with problems.collect():
         if not resampled:
-            require_same("grid", dict(zip(spaces, distinct, strict=True)), "for all with one --voxel-size")
+            grids = dict(zip(spaces, distinct, strict=True))
+            if all(space.all_tissues for space in distinct):
+                require_same("grid", grids, "for all with one --voxel-size")
+            else:
+                require_same("brain models", grids, "on runs that have the same")
     orders = chosen_orders(datasets, settings.n_components, problems)
     if (len(set(distinct)) != 1 and not resampled) or len(spaces) < len(datasets):
         problems.raise_any()
@@ -57,11 +65,43 @@ def form_cohort(datasets: Sequence[Stored], settings: Settings, problems: Proble
             listed(odd),
         )
     mask, coverage = common_mask(datasets, grid, problems)
+    if isinstance(grid, Surface) and grid.mesh_sizes:
+        with problems.collect():
+            grid = on_group_mesh(grid, datasets, settings)
     if settings.mask:
         mask &= read_mask(settings.mask, grid)
     if mask.sum() < max(FEWEST_VOXELS, 2 * max(orders)):
         problems.add(BadData(f"The datasets have only {mask.sum()} voxels in common: check their masks."))
     return Cohort(datasets, orders, grid.within(mask), coverage, settings.output_dir)
+
+
+def on_group_mesh(space: Surface, datasets: Sequence[Stored], settings: Settings) -> Surface:
+    """The one given, else the one that the datasets share, else the template's, else the mean of theirs."""
+    first = datasets[0].meshes()
+    if settings.surfaces:
+        space = on_given(space, settings.surfaces)
+    elif first and first.origin != OWN:
+        space = space.on(first)
+    else:
+        space = on_standard(space, datasets[0].entities.get("space", ""))
+    if first and not space.source:
+        log.warning(
+            "Clusters and pictures are on the mean of the participants' meshes, so cortical coordinates are "
+            "only roughly MNI's. For the template's, %s.",
+            MESH_CURE,
+        )
+        space = space.on(
+            mean_meshes(filter(None, {one.participant: one.meshes() for one in datasets}.values()))
+        )
+    if not space.located:
+        if settings.inference == "tfce":
+            raise MissingInput(f"--inference tfce needs a mesh, and none was found: {MESH_CURE}.")
+        log.warning(
+            "No mesh was found, so the pictures of maps and the tables of clusters are left out. The maps "
+            "and tests are complete. For the rest, %s, and run the group level again.",
+            MESH_CURE,
+        )
+    return space
 
 
 def select_stored(settings: Settings, problems: Problems) -> list[Stored]:
@@ -78,6 +118,7 @@ def select_stored(settings: Settings, problems: Problems) -> list[Stored]:
             with problems.collect():
                 everything.append(read_stored(path))
     chosen = [one for one in everything if all(map(selection.admits, one.run_entities))]
+    chosen = of_one_format(chosen)
     if chosen and "space" not in selection.allowed:
         alone = len({one.participant for one in chosen}) == 1
         space = default_space([one.entities for one in chosen], settings.output_dir, alone)
@@ -97,6 +138,15 @@ def select_stored(settings: Settings, problems: Problems) -> list[Stored]:
         require_alike(selection, runs)
     require_common_space([one.entities for one in chosen])
     return without_repeats(chosen, problems)
+
+
+def of_one_format(datasets: Sequence[Stored]) -> list[Stored]:
+    """As at the participant level: volumes, else CIFTI, else GIFTI."""
+    formats = ([one for one in datasets if one.outputs.extension == ending] for ending in OUTPUT_EXTENSIONS)
+    chosen: list[Stored] = next(filter(None, formats), [])
+    if absent := sorted({one.participant for one in datasets} - {one.participant for one in chosen}):
+        log.warning("Stored only in another format, and left out: %s. See --space.", listed(absent))
+    return chosen
 
 
 def of_one_unit(datasets: Sequence[Stored], unit: str | None) -> list[Stored]:
@@ -149,7 +199,7 @@ def without_repeats(datasets: Sequence[Stored], problems: Problems) -> list[Stor
 
 
 def require_same(
-    what: str, values: dict[Stored, object], cure: str = "for them with the same options and input"
+    what: str, values: Mapping[Stored, object], cure: str = "for them with the same options and input"
 ) -> None:
     if len(counts := Counter(values.values())) > 1:
         usual = counts.most_common(1)[0][0]

@@ -11,6 +11,7 @@ from jpji_bids.files.names import identity, parse_name
 from jpji_bids.inputs.events import find_events
 from jpji_bids.inputs.finding import VERSION_ENTITIES
 from jpji_bids.inputs.folders import bold_files, subject_labels
+from jpji_bids.inputs.xcpd import warn_of_dummy_scans, without_copies
 from jpji_bids.levels.locating import selection_for
 from jpji_bids.levels.provenance import RECORDED_OPTIONS, relative
 from jpji_bids.levels.stale import has_no_input, removed_runs, warn_of_no_input
@@ -42,6 +43,7 @@ def warn_of_changes(datasets: Sequence[Stored], folders: Sequence[Path], setting
             "not intended, run the participant level again.",
             listed(absent),
         )
+    warn_of_dummy_scans(root)
     defaults = {field.name: field.default for field in fields(Settings)}
     for name, option in (RECORDED_OPTIONS | {"DenoiseStrategy": "denoise_strategy"}).items():
         stored = datasets[0].record["Settings"][name]
@@ -67,14 +69,14 @@ def not_stored(datasets: Sequence[Stored], root: Path, settings: Settings) -> li
     covered = {identity(entities, VERSION_ENTITIES) for one in datasets for entities in one.run_entities}
     present, absent = {one.entities["sub"] for one in datasets}, []
     for subject in subject_labels(root):
-        for path in bold_files(root, subject):
-            name = parse_name(path)
-            alike = all(name.entities.get(key) == example.get(key) for key in ("space", "desc"))
-            if not (alike and selection.admits(name.entities)):
+        bolds = {path: parse_name(path).entities for path in bold_files(root, subject)}
+        for path, entities in without_copies(bolds).items():
+            alike = all(entities.get(key) == example.get(key) for key in ("space", "desc"))
+            if not (alike and selection.admits(entities)):
                 continue
             if subject not in present:
                 absent.append(f"sub-{subject}")
             # A run need not hold any of the conditions.
-            elif datasets[0].condition is None and identity(name.entities, VERSION_ENTITIES) not in covered:
+            elif datasets[0].condition is None and identity(entities, VERSION_ENTITIES) not in covered:
                 absent.append(path.name)
     return list(dict.fromkeys(absent))

@@ -8,16 +8,18 @@ from pathlib import Path
 
 import numpy as np
 
-from jpji_bids.errors import BadData, MissingInput, NothingMatched, Problems, listed
+from jpji_bids.errors import BadData, MissingInput, NothingMatched, Problems, UsageError, listed
 from jpji_bids.files.names import Entities, common_entities, distinct_labels, prefix_of
 from jpji_bids.inputs.events import during, warn_of_lost
 from jpji_bids.inputs.finding import RunFiles, find_runs
 from jpji_bids.inputs.folders import raw_folders
 from jpji_bids.inputs.runs import Run, read_run
+from jpji_bids.inputs.xcpd import warn_of_dummy_scans
 from jpji_bids.levels.locating import selection_for
 from jpji_bids.settings import Settings
 from jpji_bids.signal.cleaning import drift_count, drift_regressors, residual_basis
 from jpji_bids.spaces.interface import distinct_spaces
+from jpji_bids.spaces.surface import MESH_CURE, Surface
 
 FEWEST_DIMENSIONS = 5
 
@@ -69,8 +71,12 @@ def plan_jobs(root: Path, settings: Settings, problems: Problems) -> tuple[list[
         require_agreement(signals, "are cleaned with other confounds", "choose --denoise-strategy none")
     with problems.collect():
         spaces = dict(zip(runs, distinct_spaces([run.image.space for run in runs]), strict=True))
-        if settings.voxel_size is None:
+        if any(isinstance(space, Surface) for space in spaces.values()):
+            require_agreement(spaces, "have other brain models", "resample them with wb_command")
+            check_meshes(runs, settings)
+        elif settings.voxel_size is None:
             require_agreement(spaces, "lie on another grid", "resample them all with --voxel-size")
+    warn_of_dummy_scans(root)
     warn_of_lost(run.events for run in runs)
     together = defaultdict(list)
     for run in runs:
@@ -95,7 +101,9 @@ def check_runs(found: list[RunFiles], roots: list[Path], settings: Settings, pro
     for files in found:
         with problems.collect():
             needs_events = settings.unit == "condition"
-            run = read_run(files, roots, settings.denoise_strategy, settings.mask, needs_events)
+            run = read_run(
+                files, roots, settings.denoise_strategy, settings.mask, settings.surfaces, needs_events
+            )
             run = run if settings.dummy_scans is None else replace(run, dummy_scans=settings.dummy_scans)
             require_dimensions(run, run.dummy_scans or 0, settings)
             runs.append(run)
@@ -196,6 +204,19 @@ def check_confounds_present(found: Sequence[RunFiles], strategy: str) -> None:
             f"No confounds table for {listed(lacking)}. Runs cleaned differently cannot be compared: "
             "add their desc-confounds_timeseries.tsv, leave them out, or use --denoise-strategy none."
         )
+
+
+def check_meshes(runs: Sequence[Run], settings: Settings) -> None:
+    if settings.voxel_size is not None:
+        raise UsageError("--voxel-size resamples volumes, and these runs are on the surface: leave it out.")
+    origins = {run: run.image.space.mesh_origin or "none" for run in runs}
+    require_agreement(origins, "have another kind of mesh", "give one for all as --surfaces LEFT RIGHT")
+    if runs[0].image.space.located:
+        return
+    lack = f"No mesh was found for {runs[0].files.bold.name} ({runs[0].image.space})"
+    if settings.smoothing_fwhm:
+        raise MissingInput(f"{lack}, and smoothing needs one: {MESH_CURE}. Or use --smoothing-fwhm 0.")
+    log.warning("%s, so the pages have no picture of the mask. For one, %s.", lack, MESH_CURE)
 
 
 def require_agreement(described: Mapping[Run, object], difference: str, cure: str) -> None:

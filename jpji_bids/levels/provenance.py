@@ -38,7 +38,10 @@ def settings_of(run: Run, settings: Settings) -> dict[str, Any]:
     strategy = settings.denoise_strategy
     if strategy == "auto":
         strategy = "simple" if run.confounds.signals else "none"
-    return {name: getattr(settings, option) for name, option in RECORDED_OPTIONS.items()} | {
+    options = {name: getattr(settings, option) for name, option in RECORDED_OPTIONS.items()}
+    if not run.image.space.all_tissues:
+        options["Surfaces"] = run.image.space.mesh_origin
+    return options | {
         "DenoiseStrategy": strategy,
         "ConfoundSignals": list(run.confounds.signals),
         "Mask": fingerprint(settings.mask) if settings.mask else None,
@@ -55,6 +58,7 @@ def relative(path: Path, root: Path) -> str:
 def run_inputs(run: Run, root: Path, settings: Settings) -> dict[str, str]:
     paths = [run.files.bold, None if settings.mask else run.files.mask, run.files.confounds]
     paths += [run.events.path] if run.events else []
+    paths += run.own_meshes
     if run.files.confounds and settings.denoise_strategy == "compcor":
         paths.append(sidecar_of(run.files.confounds))
     return {relative(path, root): fingerprint(path) for path in paths if path and path.exists()}

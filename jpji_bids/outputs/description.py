@@ -21,9 +21,12 @@ IGNORED = (
     "*_relmat.*",
     "*_decomposition.json",
     "*_cond-*",
+    "*.dscalar.nii",
+    "*.gii",
+    "*_space-fs*_mask.json",
 )
 STANDARD_SPACE = re.compile(
-    r"ICBM452(Air|Warp5)Space|IXI549Space|fsaverage(Sym)?|fsLR|MNIColin27|MNI152Lin|MNI305|NIHPD|Talairach|"
+    r"ICBM452(Air|Warp5)Space|IXI549Space|fsaverage(Sym|[3-6])?|fsLR|MNIColin27|MNI152Lin|MNI305|NIHPD|Talairach|"
     r"MNI152NLin(2009[abc]|6)(Sym|Asym)|OASIS30(AntsOASISAnts|Atropos)|UNCInfant"
 )
 

@@ -4,13 +4,14 @@ import glob
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from jpji_bids.files.names import Entities, func_folder, prefix_of
+from jpji_bids.files.names import Entities, func_folder, prefix_of, with_hemisphere
 
-# An image has its space's extension.
+# An image has its space's extension. A GIFTI pair goes by its left hemisphere.
 OUTPUT_NAMES = {
     "pca_components": "desc-pca_components",
     "pca_mixing": "desc-pca_mixing.tsv",
     "pca_mask": "desc-pca_mask",
+    "pca_mesh": "desc-pca_mesh.surf.gii",
     "pca_record": "desc-pca_decomposition.json",
     "components": "desc-jpji_components",
     "mixing": "desc-jpji_mixing.tsv",
@@ -61,8 +62,14 @@ class Outputs:
         return self.named(OUTPUT_NAMES[kind])
 
     def named(self, ending: str) -> Path:
-        return self.folder / (self.start + ending + self.extension * ("." not in ending))
+        ending += self.extension * ("." not in ending)
+        return self.folder / (
+            (with_hemisphere(self.start, "L") if ending.endswith(".gii") else self.start) + ending
+        )
 
     def starting(self, text: str = "") -> list[Path]:
         """The files that are there, whose names go on with this text."""
-        return list(self.folder.glob(glob.escape(self.start + text) + "*"))
+        start, text = self.start, glob.escape(text)
+        patterns = [glob.escape(with_hemisphere(start, side)) + text + "*.gii" for side in "LR"]
+        found = (self.folder.glob(pattern) for pattern in [glob.escape(start) + text + "*", *patterns])
+        return list(dict.fromkeys(path for paths in found for path in paths))

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from jpji_bids.errors import AppError
-from jpji_bids.files.names import label_of, parse_name, sidecar_of
+from jpji_bids.files.names import files_of, label_of, parse_name, sidecar_of
 from jpji_bids.files.tables import read_json
 from jpji_bids.files.writing import writing_to
 from jpji_bids.outputs.cohort import Cohort
@@ -30,7 +30,7 @@ def record_if_any(path: Path) -> dict[str, Any]:
 
 def own_files(outputs: Outputs) -> list[Path]:
     sidecars = [sidecar_of(outputs[kind]) for kind in OWN_FILES if outputs[kind].suffix == ".tsv"]
-    return [outputs["record"], *(outputs[kind] for kind in OWN_FILES), *sidecars]
+    return [outputs["record"], *(path for kind in OWN_FILES for path in files_of(outputs[kind])), *sidecars]
 
 
 def remove_replaced(cohort: Cohort) -> None:

@@ -1,7 +1,7 @@
 """What the participant level stores for each dataset, and the group level reads."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,17 +9,21 @@ import numpy as np
 
 from jpji_bids.errors import BadData
 from jpji_bids.files.content import damaged, require_content
-from jpji_bids.files.names import Entities, natural_order, parse_name, sidecar_of
+from jpji_bids.files.names import Entities, files_of, natural_order, parse_name, sidecar_of
 from jpji_bids.files.tables import read_json
 from jpji_bids.files.writing import Transaction, transaction
 from jpji_bids.outputs.description import check_format, spatial_reference
 from jpji_bids.outputs.paths import Outputs
-from jpji_bids.spaces import READERS, open_image
+from jpji_bids.spaces import OUTPUT_EXTENSIONS, open_image
 from jpji_bids.spaces.interface import Image, Space
+from jpji_bids.spaces.surface import Surface
+from jpji_bids.spaces.surface.gifti import write_meshes
+from jpji_bids.spaces.surface.mesh import MeshSource
+from jpji_bids.spaces.surface.sources import from_files
 
 RECORD_FIELDS = ["ModelOrder", "Rank", "StoredComponents", "Settings", "Runs", "Inputs", "Unit", "Condition"]
 RECORD_FIELDS += ["Variances"]
-DATA_FILES = ("pca_components", "pca_mixing", "pca_mask")
+DATA_FILES = ("pca_components", "pca_mixing", "pca_mask", "pca_mesh")
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +69,12 @@ class Stored:
 
     def space(self) -> Space:
         image = open_image(self.outputs["pca_mask"])
-        return image.space.within(image.only_volume() > 0)
+        space = image.space.within(image.only_volume() > 0)
+        return space.on(self.meshes()) if isinstance(space, Surface) else space
+
+    def meshes(self) -> MeshSource | None:
+        origin, (left, right) = self.record["Settings"].get("Surfaces"), files_of(self.outputs["pca_mesh"])
+        return from_files(origin, [left], [right]) if origin else None
 
     def mixing(self) -> np.ndarray:
         return read_mixing(self.outputs["pca_mixing"], (self.volumes, self.record["StoredComponents"]))
@@ -94,7 +103,7 @@ def read_stored(record_path: Path) -> Stored:
         raise BadData(f"{record_path} lacks {absent[0]}: run the participant level again.")
     entities = {key: value for key, value in parse_name(record_path).entities.items() if key != "desc"}
     prefix = record_path.name.rsplit("_desc-", 1)[0]
-    formats = [Outputs(record_path.parent, prefix, extension) for extension in READERS]
+    formats = [Outputs(record_path.parent, prefix, extension) for extension in OUTPUT_EXTENSIONS]
     return Stored(entities, max(formats, key=lambda outputs: outputs["pca_components"].exists()), record)
 
 
@@ -103,6 +112,10 @@ def write_stored(outputs: Outputs, maps: np.ndarray, mixing: np.ndarray, space: 
         space.write(files, outputs["pca_components"], maps)
         write_mixing(files, outputs["pca_mixing"], mixing, "pca")
         write_mask(files, outputs["pca_mask"], space, record)
+        if isinstance(space, Surface) and space.source:  # so that nothing later need find it again
+            write_meshes(files, outputs["pca_mesh"], space.source.load())
+        formats = (replace(outputs, extension=extension) for extension in OUTPUT_EXTENSIONS)
+        files.obsolete += [path for own in formats for kind in DATA_FILES for path in files_of(own[kind])]
         sizes = files.sizes({kind: outputs[kind] for kind in DATA_FILES})
         files.json(outputs["pca_record"], record | {"FileSizes": sizes})
 
@@ -113,7 +126,8 @@ def write_record(outputs: Outputs, record: dict) -> None:
 
 
 def file_sizes(outputs: Outputs, kinds: Sequence[str]) -> dict[str, int]:
-    return {kind: outputs[kind].stat().st_size for kind in kinds if outputs[kind].is_file()}
+    found = {kind: list(filter(Path.is_file, files_of(outputs[kind]))) for kind in kinds}
+    return {kind: sum(path.stat().st_size for path in paths) for kind, paths in found.items() if paths}
 
 
 def is_whole(stored: Stored) -> bool:
@@ -123,7 +137,7 @@ def is_whole(stored: Stored) -> bool:
 def write_mask(files: Transaction, path: Path, space: Space, record: dict) -> None:
     """`record` is that of a dataset in the same space."""
     space.write(files, path, np.ones(space.size, bool))
-    sidecar = {"Type": "Brain", "Description": "The voxels that were analysed."}
+    sidecar = {"Type": "Brain", "Description": f"The {space.noun} that were analysed."}
     resolution = {"Resolution": str(space)} if "res" in parse_name(path).entities else {}
     files.json(sidecar_of(path), sidecar | resolution | spatial_reference(record))
 

@@ -1,4 +1,4 @@
-"""Maps on slices of a brain, with the left on the left.
+"""Maps on slices of a brain, with the left on the left, and on views of the cortex.
 
 A picture takes about 20 ms this way and nilearn's plotting about a second, and a report has hundreds.
 """
@@ -9,13 +9,22 @@ import io
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
+from jpji_bids.report import cortex
 from jpji_bids.spaces import mni_brain
-from jpji_bids.spaces.interface import Space
+from jpji_bids.spaces.interface import Sampler, Space
+from jpji_bids.spaces.surface import Surface
+from jpji_bids.spaces.surface.models import CORTICES
 
 MNI_LIKE = ("MNI152", "MNI305", "MNIColin27", "IXI549Space")
 PANEL_PIXELS = 150
 AXIAL_SLICES = 5
 CAPTION_PIXELS = 18
+CORTEX_VIEWS = {  # the hemisphere, and whether it is seen from the right
+    "left lateral": (CORTICES[0], 0),
+    "left medial": (CORTICES[0], 1),
+    "right medial": (CORTICES[1], 0),
+    "right lateral": (CORTICES[1], 1),
+}
 # Colours from the threshold to the peak.
 WARM = np.array([[190, 20, 20], [255, 130, 0], [255, 250, 120]])
 COOL = np.array([[30, 70, 200], [40, 160, 255], [170, 255, 255]])
@@ -28,19 +37,33 @@ def data_uri(picture: Image.Image, kind: str) -> str:
 
 
 class Brain:
-    """Draws maps that have a value for each column of the space."""
+    """Draws maps that have a value for each column of the space: voxels in slices, vertices in views."""
 
     def __init__(self, space: Space, template: str | None) -> None:
-        self.space, self.places = space, space.positions()
-        margin = np.cbrt(space.extents().max())
+        self.space, self.sliced = space, ~space.on_surface() & space.located
+        self.views: dict[str, tuple[cortex.View, cortex.View]] = {}
+        if isinstance(space, Surface) and space.located:
+            self.views = {name: cortex.side_views(mesh) for name, mesh in space.meshes().items()}
+        if not self.sliced.any():
+            return
+        self.places, margin = space.positions()[self.sliced], np.cbrt(space.extents()[self.sliced].max())
         self.low, self.high = self.places.min(axis=0) - margin, self.places.max(axis=0) + margin
-        self.background = space.sampler(np.full(space.size, 90), smooth=True)
-        if template and template.startswith(MNI_LIKE):
+        self.background = self.sampler(np.full(space.size, 90), smooth=True)
+        if template and template.startswith(
+            (*MNI_LIKE, "fsLR", "fsaverage")
+        ):  # their voxels are in MNI space
             self.background = mni_brain()
             self.low, self.high = np.minimum(self.low, [-76, -110, -62]), np.maximum(self.high, [76, 78, 86])
 
+    def sampler(self, values: np.ndarray, smooth: bool) -> Sampler:
+        space = self.space
+        return space.voxel_sampler(values) if isinstance(space, Surface) else space.sampler(values, smooth)
+
     def cuts(self, values: np.ndarray) -> list[tuple[int, float]]:
         """(axis, mm): two through the peak, then the axial slices that show most, kept apart."""
+        if not self.sliced.any():
+            return []
+        values = values[self.sliced]
         peak, height = self.places[np.argmax(np.abs(values))], self.places[:, 2].round()
         levels, level_of = np.unique(height, return_inverse=True)
         shown = np.bincount(level_of, values.astype(float) ** 4 + 1e-9)
@@ -51,6 +74,8 @@ class Brain:
         return [(0, peak[0]), (1, peak[1]), *((2, level) for level in sorted(chosen))]
 
     def even_cuts(self) -> list[tuple[int, float]]:
+        if not self.sliced.any():
+            return []
         middle = np.median(self.places, axis=0)
         shares = np.linspace(0.03, 0.97, AXIAL_SLICES)
         levels = np.unique(np.quantile(self.places[:, 2], shares, method="nearest"))
@@ -74,10 +99,39 @@ class Brain:
         smooth: bool = True,
         opacity: float = 1.0,
     ) -> str:
-        """Colour runs between the `limits` of the absolute value. Thresholded maps are not smoothed."""
-        sampler, planes = self.space.sampler(values, smooth), (self.plane(*cut) for cut in cuts)
-        panels = [overlay(self.background(points), sampler(points), limits, opacity) for points in planes]
-        return data_uri(side_by_side(panels, cuts), "jpeg")
+        """Colour runs between the `limits` of the absolute value. Thresholded maps are not smoothed.
+
+        Without a mesh there is no picture, and the text is empty.
+        """
+        rows = [self.cortex_row(values, limits, smooth, opacity)] if self.views else []
+        if cuts:
+            sampler, planes = self.sampler(values, smooth), (self.plane(*cut) for cut in cuts)
+            panels = [overlay(self.background(points), sampler(points), limits, opacity) for points in planes]
+            rows.append(side_by_side(panels, cuts))
+        return data_uri(stacked(rows), "jpeg") if rows else ""
+
+    def cortex_row(
+        self, values: np.ndarray, limits: tuple[float, float], smooth: bool, opacity: float
+    ) -> Image.Image:
+        assert isinstance(self.space, Surface)
+        row = Image.new("RGB", (4 * cortex.WIDTH, cortex.HEIGHT + CAPTION_PIXELS))
+        draw, font = ImageDraw.Draw(row), ImageFont.load_default(11)
+        for number, (caption, (name, side)) in enumerate(CORTEX_VIEWS.items()):
+            if name in self.space.mesh_sizes:
+                view = self.views[name][side]
+                shown = view.show(self.space.on_mesh(values, name), smooth)
+                colours = np.asarray(overlay(view.grey, shown, limits, opacity)) * view.light[..., None]
+                row.paste(Image.fromarray(colours.astype(np.uint8)), (number * cortex.WIDTH, 2))
+                draw.text(((number + 0.5) * cortex.WIDTH, row.height - 3), caption, "#bbb", font, "mb")
+        return row
+
+
+def stacked(rows: list[Image.Image]) -> Image.Image:
+    picture, top = Image.new("RGB", (max(row.width for row in rows), sum(row.height for row in rows))), 0
+    for row in rows:
+        picture.paste(row, ((picture.width - row.width) // 2, top))
+        top += row.height
+    return picture
 
 
 def overlay(grey: np.ndarray, values: np.ndarray, limits: tuple[float, float], opacity: float) -> Image.Image:

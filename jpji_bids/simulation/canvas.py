@@ -4,7 +4,9 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from scipy.ndimage import binary_fill_holes, distance_transform_edt, map_coordinates
+from scipy.ndimage import binary_fill_holes, distance_transform_edt, gaussian_filter, map_coordinates
+
+from jpji_bids.spaces.volume.smoothing import FWHM_PER_SIGMA
 
 SLICE_WIDTH = 192.0  # mm
 # The field of view of the MNI152NLin2009cAsym template, in mm.
@@ -34,6 +36,11 @@ class Canvas:
         affine = np.diag([self.voxel_size] * 3 + [1.0])
         affine[: len(self.origin), 3] = self.origin
         return affine
+
+    def smooth_noise(self, volumes: int, fwhm: float, rng: np.random.Generator) -> np.ndarray:
+        sigma = fwhm / FWHM_PER_SIGMA / self.voxel_size
+        fields = (rng.standard_normal(self.mask.shape, np.float32) for _ in range(volumes))
+        return np.array([gaussian_filter(field, sigma, mode="wrap")[self.mask] for field in fields])
 
 
 @cache

@@ -18,6 +18,7 @@ from jpji_bids.simulation.design import FEWEST_VOLUMES, VOXEL_SIZES, Design
 PARTIAL_HELP = """one partial source for each WHO: a group (patient), shares of groups
 (patient=0.8,control=0.2), a share of everyone (all=0.3) or participants' numbers (1-5,9).
 Default: one for each group. Give no WHO for no partial source"""
+FORMATS = {"nifti": "brain", "cifti": "cifti", "gifti": "gifti"}  # and their designs' spaces
 
 log = logging.getLogger("jpji_bids.simulation")
 
@@ -47,10 +48,17 @@ def build_parser() -> Parser:
     add("--individual", type=number(int, 0), metavar="N", help="sources of each participant's own" + shown)
 
     add = parser.add_argument_group("scans").add_argument
+    add("--format", choices=FORMATS, default="nifti", help="the last two are on fsaverage5" + shown)
+    add("--surfaces", type=Path, nargs=2, default=(), metavar=("LEFT", "RIGHT"), help="other meshes for them")
     add("--runs", type=number(int, 1), default=1, metavar="N", help="for each participant" + shown)
     add("--volumes", type=number(int, FEWEST_VOLUMES), metavar="N", help="in a run" + shown)
     add("--repetition-time", type=float, metavar="S", help="default: %(default)s")
-    add("--voxel-size", type=float, metavar="MM", help=f"default: {VOXEL_SIZES['brain']}")
+    add(
+        "--voxel-size",
+        type=float,
+        metavar="MM",
+        help=f"default: {VOXEL_SIZES['brain']}; in CIFTI {VOXEL_SIZES['cifti']}",
+    )
     add("--task", action="store_true", help="write block events, and let source 0 follow them")
     add("--snr-db", type=number(float, -100, 100, "none"), metavar="DB", help="or none for no noise" + shown)
     add("--noise-fwhm", type=float, metavar="MM", help="the noise's smoothness" + shown)
@@ -73,6 +81,9 @@ def run(arguments: Sequence[str]) -> None:
         return
     from jpji_bids.simulation.layout import TRUTH, write_study
 
+    options["space"], meshes = FORMATS[options["format"]], [path.expanduser() for path in options["surfaces"]]
+    if meshes and options["format"] == "nifti":
+        raise UsageError("--surfaces needs --format cifti or --format gifti.")
     groups = assign_groups(options["groups"], options["datasets"])
     rng = np.random.default_rng(seed)
     who = options["who"]
@@ -81,7 +92,7 @@ def run(arguments: Sequence[str]) -> None:
     options["partial"] = [members_of(text, groups, rng) for text in who]
     try:
         design = Design(**{field.name: options[field.name] for field in fields(Design)})
-        write_study(folder, design, groups, options["runs"], seed)
+        write_study(folder, design, groups, options["runs"], seed, meshes)
     except ValueError as error:
         raise UsageError(str(error)) from error
     log.info("The study is in %s, and what was planted is in %s.", folder, folder / TRUTH)

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jpji_bids.errors import BadData, MissingInput
+from jpji_bids.files.names import files_of
+from jpji_bids.outputs.paths import Outputs
 from jpji_bids.simulation.layout import TRUTH
 from jpji_bids.simulation.scores import RECOVERED, holders, match, score, type_of
 from jpji_bids.simulation.study import Study
@@ -25,17 +27,17 @@ def compare(study_dir: Path, output_dir: Path) -> str:
             f"{output_dir} does not have one dataset for each participant of {study_dir}: "
             "analyse them all, with --unit subject."
         )
-    mask_image = open_image(only(output_dir / "group", "*desc-jpji_mask.nii.gz", cure))
+    mask_image = open_image(only(output_dir / "group", "*desc-jpji_mask.*[zi]", cure))  # not the JSON
     space = mask_image.space.within(mask_image.only_volume() > 0)
     true_maps, true_ids, maps, ids = [], [], [], []
     for name in names:
-        image = open_image(study_dir / TRUTH / f"{name}_components.nii.gz")
+        image = open_image(Outputs(study_dir / TRUTH, name, space.extension).named("components"))
         if not image.space.matches(space):
             raise BadData(f"{output_dir} is not on the grid of {study_dir}: analyse it without --voxel-size.")
         true_maps.append(space.read(image))
         true_ids.append(planted["source"][planted["participant_id"] == name].to_numpy())
         rows = found[found["participant_id"] == name].sort_values("component")
-        path = output_dir / name / "func" / f"{rows['dataset'].iloc[0]}_desc-jpji_components.nii.gz"
+        path = Outputs(output_dir / name / "func", rows["dataset"].iloc[0], space.extension)["components"]
         maps.append(space.read(open_image(path)))
         ids.append(np.where(rows["type"] == "individual", -1 - rows.index, rows["source"]).astype(int))
     truth = Study([], true_maps, [], true_ids, space.mask, np.eye(4))
@@ -50,7 +52,7 @@ def aligned(table: pd.DataFrame) -> str:
 
 
 def only(folder: Path, pattern: str, cure: str) -> Path:
-    paths = list(folder.glob(pattern))
+    paths = list({files_of(path)[0] for path in folder.glob(pattern)})
     if len(paths) != 1:
         raise MissingInput(f"{folder} has {len(paths)} files named {pattern}: {cure}.")
     return paths[0]

@@ -5,7 +5,12 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 
-VOXEL_SIZES = {"brain": 5.0, "slice": 3.0}  # mm; the slice then has the paper's 64 x 64 pixels
+VOXEL_SIZES = {
+    "brain": 5.0,
+    "slice": 3.0,
+    "cifti": 4.0,
+    "gifti": 4.0,
+}  # mm; the slice then has the paper's 64 x 64 pixels
 FEWEST_VOLUMES = 10
 
 
@@ -18,7 +23,7 @@ class Design:
     partial: Sequence[Sequence[int]] = ()  # for each partial source, the datasets that hold it, from 0
     individual: int | Sequence[int] = 1  # sources of each dataset's own
 
-    space: str = "brain"  # 3-D, in MNI space; or "slice", a 2-D disc
+    space: str = "brain"  # 3-D, in MNI space; "slice", a 2-D disc; or "cifti" or "gifti", on the cortex
     voxel_size: float | None = None
     volumes: int = 150
     repetition_time: float = 2.0

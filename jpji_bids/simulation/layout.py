@@ -3,7 +3,7 @@
 import logging
 import shutil
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
@@ -11,14 +11,19 @@ import pandas as pd
 
 from jpji_bids._version import __version__
 from jpji_bids.errors import UsageError
+from jpji_bids.files.names import files_of
 from jpji_bids.files.writing import Transaction, transaction, writing_to
+from jpji_bids.outputs.paths import Outputs
 from jpji_bids.simulation import nuisance
 from jpji_bids.simulation.canvas import Canvas
+from jpji_bids.simulation.cortex import CortexCanvas
 from jpji_bids.simulation.courses import task_blocks
 from jpji_bids.simulation.design import Design
 from jpji_bids.simulation.scores import type_of
 from jpji_bids.simulation.sources import render
 from jpji_bids.simulation.study import draw_all_sources, draw_maps, draw_mixing, observe, space_of
+from jpji_bids.spaces.surface.cifti import Cifti
+from jpji_bids.spaces.surface.gifti import write_meshes
 from jpji_bids.spaces.volume import Volume
 
 GENERATOR = "jpji-simulate"
@@ -31,7 +36,7 @@ TRUTH_COLUMNS = {
     "age": "In years; drawn at random, and unrelated to the sources.",
     "sex": "F or M; drawn at random, and unrelated to the sources.",
     "component": "The volume of the participant's true components, from 0.",
-    "source": "Equal numbers name the same source. A shared source's is its volume in components.nii.gz.",
+    "source": "Equal numbers name the same source. A shared source's is its volume in the components image.",
     "type": "joint, partial or individual.",
     "trial_type": "Source 0 follows the active blocks, and no source follows the control blocks.",
 }
@@ -39,14 +44,21 @@ TRUTH_COLUMNS = {
 log = logging.getLogger(__name__)
 
 
-def write_study(folder: Path, design: Design, groups: Sequence[str], runs: int = 1, seed: int = 0) -> None:
+def write_study(
+    folder: Path,
+    design: Design,
+    groups: Sequence[str],
+    runs: int = 1,
+    seed: int = 0,
+    meshes: Sequence[Path] = (),
+) -> None:
     """Write one participant for each of the design's datasets. `folder` must be new or empty."""
     with writing_to(folder):
         if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
             raise UsageError(f"{folder} is not empty, and nothing is overwritten: choose a new folder.")
         folder.mkdir(parents=True, exist_ok=True)
     try:
-        write_files(folder, design, groups, runs, seed)
+        write_files(folder, design, groups, runs, seed, meshes)
     except BaseException:  # half a study would pass for a smaller one
         for name in [*participant_ids(design.datasets), TRUTH.parts[0]]:
             shutil.rmtree(folder / name, ignore_errors=True)
@@ -57,14 +69,18 @@ def participant_ids(count: int) -> list[str]:
     return [f"sub-{number:0{max(2, len(str(count)))}d}" for number in range(1, count + 1)]
 
 
-def write_files(folder: Path, design: Design, groups: Sequence[str], runs: int, seed: int) -> None:
+def write_files(
+    folder: Path, design: Design, groups: Sequence[str], runs: int, seed: int, meshes: Sequence[Path]
+) -> None:
     rng, noise_rng = np.random.default_rng(seed).spawn(2)
-    space, names = space_of(design), participant_ids(design.datasets)
+    space, names = space_of(design, meshes), participant_ids(design.datasets)
+    places = space.surface if isinstance(space, CortexCanvas) else volume_of(space)
+    truth = Outputs(folder / TRUTH, "", places.extension)
     sources = draw_all_sources(design, space, rng)
     for k, (name, ids) in enumerate(zip(names, design.source_ids, strict=True)):
         maps = draw_maps([sources[source] for source in ids], design, space, rng)
         with transaction() as files:
-            volume_of(space).write(files, folder / TRUTH / f"{name}_components.nii.gz", maps)
+            places.write(files, replace(truth, prefix=name).named("components"), maps)
             for run in range(runs):
                 prefix = f"{name}_task-{task_name(design)}" + (f"_run-{run + 1}" if runs > 1 else "")
                 mixing = draw_mixing(ids, design, rng)
@@ -77,14 +93,23 @@ def write_files(folder: Path, design: Design, groups: Sequence[str], runs: int, 
     with transaction() as files:
         if shared := sources[: design.joint + len(design.partial)]:
             maps = np.array([render(blobs, space.positions) for blobs in shared])
-            volume_of(space).write(files, folder / TRUTH / "components.nii.gz", maps)
+            places.write(files, truth.named("components"), maps)
         files.table(folder / TRUTH / "membership.tsv", membership_table(design), TRUTH_COLUMNS)
         files.table(folder / "participants.tsv", participants_table(groups, rng), TRUTH_COLUMNS)
+        if meshes and isinstance(space, CortexCanvas) and space.surface.source:
+            path = folder / f"hemi-L_space-{space.template}_midthickness.surf.gii"
+            write_meshes(files, path, space.surface.source.load())
         describe(files, folder, design, runs, seed)
 
 
 def volume_of(space: Canvas) -> Volume:
     return Volume(space.mask, space.affine, MNI_CODE)
+
+
+def surface_run_name(space: CortexCanvas) -> str:
+    if isinstance(space.surface, Cifti):
+        return f"space-{space.template}_den-{space.mask.size / 1000:.0f}k_bold.dtseries.nii"
+    return f"hemi-L_space-{space.template}_bold.func.gii"
 
 
 def task_name(design: Design) -> str:
@@ -103,15 +128,21 @@ def write_run(
         return prefix.with_name(f"{prefix.name}_{ending}")
 
     bold, confounds = nuisance.record(mixture, space, design.repetition_time, rng)
-    volume = volume_of(space)
-    header = volume.header(bold)  # BIDS wants the repetition time in it too
-    header.set_zooms((*[space.voxel_size] * 3, design.repetition_time))
-    header.set_xyzt_units("mm", "sec")
-    volume.write(files, named(f"{SPACE}_desc-preproc_bold.nii.gz"), bold, header=header)
     sidecar = {"RepetitionTime": design.repetition_time, "SkullStripped": True, "TaskName": task_name(design)}
-    files.json(named(f"{SPACE}_desc-preproc_bold.json"), sidecar)
-    volume.write(files, named(f"{SPACE}_desc-brain_mask.nii.gz"), np.ones(volume.size, bool))
-    files.json(named(f"{SPACE}_desc-brain_mask.json"), {"Type": "Brain"})
+    if isinstance(space, CortexCanvas):
+        path = named(surface_run_name(space))
+        space.surface.write_series(files, path, bold, design.repetition_time)
+        for own in files_of(path):
+            files.json(own.with_name(own.name.partition(".")[0] + ".json"), sidecar)
+    else:
+        volume = volume_of(space)
+        header = volume.header(bold)  # BIDS wants the repetition time in it too
+        header.set_zooms((*[space.voxel_size] * 3, design.repetition_time))
+        header.set_xyzt_units("mm", "sec")
+        volume.write(files, named(f"{SPACE}_desc-preproc_bold.nii.gz"), bold, header=header)
+        files.json(named(f"{SPACE}_desc-preproc_bold.json"), sidecar)
+        volume.write(files, named(f"{SPACE}_desc-brain_mask.nii.gz"), np.ones(volume.size, bool))
+        files.json(named(f"{SPACE}_desc-brain_mask.json"), {"Type": "Brain"})
     text = confounds.to_csv(sep="\t", index=False, na_rep="n/a", float_format="%.12g", lineterminator="\n")
     files.text(named("desc-confounds_timeseries.tsv"), text)
     compcor = {"Method": "aCompCor", "Mask": "combined", "Retained": True}
@@ -147,7 +178,8 @@ def participants_table(groups: Sequence[str], rng: np.random.Generator) -> pd.Da
 def describe(files: Transaction, folder: Path, design: Design, runs: int, seed: int) -> None:
     recipe = asdict(design) | {"partial": [list(members) for members in design.partial]}
     files.json(folder / TRUTH / "design.json", recipe | {"runs": runs, "random_seed": seed})
-    files.text(folder / ".bidsignore", "*_timeseries.*\n")  # as fMRIPrep has it
+    on_cortex = "*.gii\n*_bold.dtseries.nii\n*_bold.json\n" * (design.space in ("cifti", "gifti"))
+    files.text(folder / ".bidsignore", "*_timeseries.*\n" + on_cortex)  # as fMRIPrep has it
     files.text(
         folder / "README",
         f"No person was scanned: {GENERATOR} made these data, laid out as fMRIPrep lays out its own.\n"

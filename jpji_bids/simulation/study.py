@@ -1,17 +1,18 @@
 """From a design to data: the paper's O = A S, with noise at a stated signal-to-noise ratio."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
-from scipy.ndimage import gaussian_filter
 
 from jpji_bids.simulation.canvas import Canvas, brain_space, slice_space
+from jpji_bids.simulation.cortex import cortex_space
 from jpji_bids.simulation.courses import draw_course
 from jpji_bids.simulation.design import VOXEL_SIZES, Design
 from jpji_bids.simulation.sources import Blobs, draw_sources, render, vary
 
 AMPLITUDES = (0.7, 1.3)  # the s.d. of a time course
-FWHM_PER_SD = np.sqrt(8 * np.log(2))
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +40,11 @@ def simulate(design: Design, random_state: int | None = 0) -> Study:
     return study
 
 
-def space_of(design: Design) -> Canvas:
-    make = brain_space if design.space == "brain" else slice_space
-    return make(float(design.voxel_size or VOXEL_SIZES[design.space]))
+def space_of(design: Design, meshes: Sequence[Path] = ()) -> Canvas:
+    size = float(design.voxel_size or VOXEL_SIZES[design.space])
+    if design.space in ("cifti", "gifti"):
+        return cortex_space(design.space == "cifti", size, meshes)
+    return brain_space(size) if design.space == "brain" else slice_space(size)
 
 
 def draw_all_sources(design: Design, space: Canvas, rng: np.random.Generator) -> list[Blobs]:
@@ -74,6 +77,4 @@ def draw_noise(volumes: int, space: Canvas, fwhm: float, rng: np.random.Generato
     """volumes x voxels of Gaussian noise, independent in time and smoothed in space."""
     if not fwhm:
         return rng.standard_normal((volumes, int(space.mask.sum())), np.float32)
-    sigma = fwhm / FWHM_PER_SD / space.voxel_size
-    fields = (rng.standard_normal(space.mask.shape, np.float32) for _ in range(volumes))
-    return np.array([gaussian_filter(field, sigma, mode="wrap")[space.mask] for field in fields])
+    return space.smooth_noise(volumes, fwhm, rng)

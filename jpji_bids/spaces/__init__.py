@@ -9,20 +9,28 @@ from pathlib import Path
 from jpji_bids.errors import BadData
 from jpji_bids.files.content import require_content
 from jpji_bids.spaces.interface import Image
-from jpji_bids.spaces.volume import mni_brain, open_nifti
+from jpji_bids.spaces.surface.cifti import Cifti, open_cifti
+from jpji_bids.spaces.surface.gifti import Gifti, open_gifti
+from jpji_bids.spaces.volume import Volume, mni_brain, open_nifti
 
 __all__ = ["READERS", "mni_brain", "open_image"]
 
-READERS: dict[str, Callable[[Path], Image]] = {".nii.gz": open_nifti, ".nii": open_nifti}
-CIFTI_ENDINGS = (".dtseries.nii", ".dscalar.nii", ".dlabel.nii")
+CIFTI_KINDS = ("dtseries", "dscalar", "dlabel", "dconn", "ptseries", "pscalar", "plabel", "pconn")
+READERS: dict[str, Callable[[Path], Image]] = {f".{kind}.nii": open_cifti for kind in CIFTI_KINDS}
+READERS |= {".nii.gz": open_nifti, ".nii": open_nifti, ".gii": open_gifti}
+VOLUME_EXTENSIONS = (".nii.gz", ".nii")
+SURFACE_RUN_EXTENSIONS = (".dtseries.nii", ".func.gii")
+OUTPUT_EXTENSIONS = (Volume.extension, Cifti.extension, Gifti.extension)
 
 
 def open_image(path: Path) -> Image:
     """Read and check the header, and that the file is as long as the header says."""
-    require_content(path)
     extension = next((known for known in READERS if path.name.lower().endswith(known)), None)
-    if extension is None or path.name.endswith(CIFTI_ENDINGS):
+    if extension != ".gii":  # its reader says which hemisphere is missing
+        require_content(path)
+    if extension is None:
         raise BadData(
-            f"{path} is not a NIfTI volume in one file: convert it to .nii.gz, as with nib-convert."
+            f"{path} is not a NIfTI volume in one file, nor CIFTI or GIFTI: convert it to .nii.gz, as with "
+            "nib-convert."
         )
     return READERS[extension](path)

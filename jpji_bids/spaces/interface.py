@@ -1,8 +1,8 @@
 """What a format must provide."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import ClassVar, Self
@@ -25,6 +25,7 @@ class Image(ABC):
     volumes: int
     time_step: float  # the header's, in `time_unit`
     time_unit: str
+    labels: Mapping[int, str] = field(default_factory=dict, kw_only=True)  # an atlas's own names
 
     @abstractmethod
     def stream(self) -> Iterator[np.ndarray]:
@@ -32,7 +33,7 @@ class Image(ABC):
 
     def only_volume(self) -> np.ndarray:
         if self.volumes != 1:
-            raise BadData(f"{self.path} has {self.volumes} volumes: a 3-D image is needed here.")
+            raise BadData(f"{self.path} has {self.volumes} volumes: a 3-D image, or one map, is needed here.")
         return [volume.copy() for volume in self.stream()][0]  # noqa: RUF015 (reads on to the checksum)
 
 
@@ -43,12 +44,18 @@ class Space(ABC):
     mask: np.ndarray  # its True cells, in C order, are the columns; the order criteria take its neighbours
     extension: ClassVar[str]  # of the images that it writes
     extent_power: ClassVar[float]  # of a cluster's size, in its enhancement
+    noun: ClassVar[str]  # for its columns, in the plural
     all_tissues: ClassVar[bool]  # False if the columns are only grey matter
 
     @property
     def located(self) -> bool:
         """If not, a mesh is missing: there are no positions, extents, neighbours, edge or sampler."""
         return True
+
+    @property
+    def mesh_origin(self) -> str | None:
+        """Which mesh it lies on, for the records."""
+        return None
 
     @cached_property
     def size(self) -> int:
@@ -76,6 +83,10 @@ class Space(ABC):
     def structures(self) -> np.ndarray:
         """For each column, what the file itself calls it, such as "left thalamus"; else an empty string."""
         return np.full(self.size, "")
+
+    def on_surface(self) -> np.ndarray:
+        """For each column, whether it is a vertex, whose extent is an area."""
+        return np.zeros(self.size, bool)
 
     @abstractmethod
     def write(self, files: Transaction, path: Path, maps: np.ndarray, names: Sequence[str] = ()) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 import tfce
-from scipy.sparse import csr_array
+from scipy.sparse import block_array, csr_array
 from scipy.sparse.csgraph import connected_components
 
 from jpji_bids.spaces.interface import Space
@@ -14,14 +14,41 @@ from jpji_bids.stats.permutation import Enhancer
 PEAK, CENTRE = ["peak_x", "peak_y", "peak_z"], ["centre_x", "centre_y", "centre_z"]
 CLUSTER_COLUMNS = ["source", "cluster", "n_voxels", "volume_mm3", "peak_statistic", *PEAK, *CENTRE]
 CLUSTER_COLUMNS += ["p_corrected", "peak_region", "regions"]
+CELLS_PER_VERTEX = 3
 MOST_REGIONS = 3
 IN_A_MAP = 2.0  # |z|
 
 
 def cluster_enhancer(space: Space) -> Enhancer:
     """Threshold-free cluster enhancement (Smith and Nichols, 2009), integrated exactly."""
-    neighbours = space.neighbours()
-    return lambda maps: np.abs(tfce.tfce(maps.T, adjacency=neighbours, E=space.extent_power, H=2.0)).T
+    neighbours, owners, unit = space.neighbours(), np.arange(space.size), 1.0
+    if space.on_surface().any():
+        neighbours, owners, unit = in_equal_areas(neighbours, space.extents(), space.on_surface())
+
+    def enhance(maps: np.ndarray) -> np.ndarray:
+        cells = maps.T if len(owners) == space.size else maps.T[owners]
+        enhanced = tfce.tfce(cells, adjacency=neighbours, E=space.extent_power, H=2.0)[: space.size]
+        return np.abs(enhanced).T * np.float32(unit**space.extent_power)
+
+    return enhance
+
+
+def in_equal_areas(
+    neighbours: csr_array, extents: np.ndarray, on_surface: np.ndarray
+) -> tuple[csr_array, np.ndarray, float]:
+    """The tfce package counts cells, so each vertex gets as many as its area fills, attached to its first.
+
+    Returns the cells' neighbours, their columns, and the area of one. A voxel counts as a mean vertex.
+    """
+    unit = float(extents[on_surface].mean()) / CELLS_PER_VERTEX
+    # Rounding the running total keeps the errors from adding up in a cluster.
+    totals = np.cumsum(np.where(on_surface, extents / unit, CELLS_PER_VERTEX)).round().astype(int)
+    columns = np.arange(len(extents))
+    owners = columns.repeat((np.diff(totals, prepend=0) - 1).clip(0))
+    links = csr_array(
+        (np.ones(len(owners), bool), (np.arange(len(owners)), owners)), (len(owners), len(columns))
+    )
+    return block_array([[neighbours, links.T], [links, None]], format="csr"), np.append(columns, owners), unit
 
 
 def cluster_table(
@@ -31,22 +58,36 @@ def cluster_table(
     labels: np.ndarray,
     names: Mapping[int, str],
 ) -> pd.DataFrame:
-    """Neighbours of one sign are a cluster; a source's largest comes first. The index is the peak's column.
+    """Neighbours of one sign are a cluster; a source's largest comes first, and the cortex before voxels.
 
-    The maps go by source. `labels` has a key of `names` for each column.
+    The index is the peak's column. The maps go by source. `labels` has a key of `names` for each column.
     """
     rows, peaks, positions, extents = [], [], space.positions(), space.extents()
-    neighbours = space.neighbours()
+    neighbours, on_surface = space.neighbours(), space.on_surface()
     for source, values in thresholded.items():
         found = [own for side in (values > 0, values < 0) for own in pieces(np.flatnonzero(side), neighbours)]
-        found.sort(key=lambda own: (-len(own), -np.abs(values[own]).max()))
+        found.sort(
+            key=lambda own: (
+                not on_surface[own[0]],
+                -round(extents[own].sum(), 6),
+                -np.abs(values[own]).max(),
+            )
+        )
         for number, own in enumerate(found, 1):
             peaks.append(peak := own[np.argmax(np.abs(values[own]))])
             place = np.round([*positions[peak], *positions[own].mean(axis=0)], 1)
             size = [len(own), round(extents[own].sum(), 1)]
             where = [names.get(labels[peak]), regions(labels[own], names)]
             rows.append([source, number, *size, values[peak], *place, corrected_p[source][peak], *where])
-    return pd.DataFrame(rows, np.array(peaks, int), CLUSTER_COLUMNS)
+    table = pd.DataFrame(rows, np.array(peaks, int), CLUSTER_COLUMNS)
+    if space.all_tissues:
+        return table
+    sizes, is_area = table["volume_mm3"], on_surface[table.index]
+    return table.assign(
+        volume_mm3=sizes.mask(is_area),
+        area_mm2=sizes.where(is_area),
+        structure=space.structures()[table.index],
+    )
 
 
 def pieces(columns: np.ndarray, neighbours: csr_array) -> list[np.ndarray]:

@@ -29,6 +29,7 @@ class Volume(Space):
     space_code: int = ALIGNED
     extension = ".nii.gz"
     extent_power = 0.5
+    noun = "voxels"
     all_tissues = True
 
     @property
@@ -70,13 +71,16 @@ class Volume(Space):
         axes = "".join(map(str, nib.aff2axcodes(self.affine)))
         return f"{'x'.join(map(str, self.mask.shape))} voxels of {sizes} mm, {axes}, from ({origin})"
 
+    def read(self, image: Image) -> np.ndarray:
+        volume_of(image)
+        return super().read(image)
+
     def nearest_values(self, image: Image) -> np.ndarray:
-        if not isinstance(image.space, Volume):
-            raise BadData(f"{image.path} is not a volume, as the runs are: give a NIfTI image.")
+        grid = volume_of(image)
         values = np.nan_to_num(image.only_volume().astype(np.float32))
         if image.space.matches(self):
             return values
-        source, target = nib.Nifti1Image(values, image.space.affine), (self.mask.shape, self.affine)
+        source, target = nib.Nifti1Image(values, grid.affine), (self.mask.shape, self.affine)
         return np.asarray(resample_from_to(source, target, order=0).dataobj)
 
     def covered_by(self, other: Space) -> Space:
@@ -123,6 +127,12 @@ class Volume(Space):
 
     def sampler(self, values: np.ndarray, smooth: bool) -> Sampler:
         return partial(sample, self.filled(values, np.float32), self.affine, int(smooth))
+
+
+def volume_of(image: Image) -> Volume:
+    if not isinstance(image.space, Volume):
+        raise BadData(f"{image.path} is not a volume, as the runs are: give a NIfTI image.")
+    return image.space
 
 
 def open_nifti(path: Path) -> Image:

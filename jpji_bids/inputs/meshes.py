@@ -1,0 +1,70 @@
+"""The meshes that runs on the surface lie on."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+
+from jpji_bids.errors import BadData
+from jpji_bids.files.content import fingerprint
+from jpji_bids.files.names import Entities, files_of, parse_name
+from jpji_bids.spaces.interface import Space
+from jpji_bids.spaces.surface import Surface
+from jpji_bids.spaces.surface.mesh import MeshSource
+from jpji_bids.spaces.surface.models import CORTICES
+from jpji_bids.spaces.surface.sources import OWN, from_files, standard_meshes
+from jpji_bids.spaces.surface.standard import family_of
+
+
+def with_meshes(space: Space, given: Sequence[Path], root: Path, run: Entities) -> Space:
+    """On those given, else the participant's own, else those at the top of the input, else the template's."""
+    if not isinstance(space, Surface) or not space.mesh_sizes:
+        return space
+    if given:
+        return on_given(space, given)
+    template, folder = run.get("space", ""), root / f"sub-{run['sub']}"
+    own = [folder / f"ses-{run.get('ses')}" / "anat", folder / "anat", *sorted(folder.glob("ses-*/anat"))]
+    for place in [*own, root]:
+        for left in meshes_in(place, template, max(space.mesh_sizes.values())):
+            right = [files_of(path)[1] for path in left]
+            source = from_files(checksum_of([*left, *right]) if place == root else OWN, left, right)
+            if fits(source, space):
+                return space.on(source)
+    return on_standard(space, template)
+
+
+def on_given(space: Surface, given: Sequence[Path]) -> Surface:
+    source = from_files("", given[:1], given[-1:])
+    if not fits(source, space):
+        left, right = (f"{len(mesh.points):,}" for mesh in source.load())
+        raise BadData(
+            f"{given[0]} and {given[-1].name} have {left} and {right} vertices, but the runs have {space}: "
+            "give --surfaces of the runs' own mesh."
+        )
+    return space.on(MeshSource(checksum_of(given), source.load))
+
+
+def on_standard(space: Surface, template: str) -> Surface:
+    source = standard_meshes(template, max(space.mesh_sizes.values()))
+    return space.on(source if source and fits(source, space) else None)
+
+
+def checksum_of(paths: Sequence[Path]) -> str:
+    return " ".join(map(fingerprint, paths))
+
+
+def fits(source: MeshSource, space: Surface) -> bool:
+    sizes = {name: len(mesh.points) for name, mesh in zip(CORTICES, source.load(), strict=True)}
+    return all(space.mesh_sizes.get(name, size) == size for name, size in sizes.items())
+
+
+def meshes_in(folder: Path, template: str, vertices: int) -> list[list[Path]]:
+    """Left hemispheres that were fetched: a midthickness, or a white and a pial surface."""
+    (family, density), kinds = family_of(template, vertices), defaultdict(list)
+    for path in sorted(folder.glob("[!.]*hemi-L*.surf.gii")):
+        name = parse_name(path)
+        theirs = family_of(name.entities.get("space", name.entities.get("tpl", "fsnative")), vertices)[0]
+        is_alike = theirs == family and (density is None or name.entities.get("den", density) == density)
+        if is_alike and len(pair := files_of(path)) == 2 and all(map(Path.exists, pair)):
+            kinds[name.suffix].append(path)
+    both = zip(kinds["white"] or kinds["smoothwm"], kinds["pial"], strict=False)
+    return [*([path] for path in kinds["midthickness"]), *map(list, both)]

@@ -1,0 +1,80 @@
+"""The cortex, and for CIFTI a few subcortical structures, as a canvas."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+from scipy.ndimage import map_coordinates
+
+from jpji_bids.simulation.canvas import MNI_EXTENT, MNI_ORIGIN, Canvas, brain_space
+from jpji_bids.spaces.surface import Surface, smoothing
+from jpji_bids.spaces.surface.cifti import Cifti
+from jpji_bids.spaces.surface.gifti import Gifti, whole_hemispheres
+from jpji_bids.spaces.surface.models import BrainModels, Structure
+from jpji_bids.spaces.surface.sources import from_files, fsaverage5
+from jpji_bids.spaces.surface.standard import DENSITIES, medial_wall
+from jpji_bids.spaces.volume.smoothing import FWHM_PER_SIGMA
+
+# Ellipsoids in about the right places of the right hemisphere: their centres and radii, in mm.
+SUBCORTEX = {
+    "THALAMUS": ((12, -18, 7), (10, 16, 10)),
+    "PUTAMEN": ((28, 2, 0), (6, 16, 11)),
+    "CEREBELLUM": ((25, -62, -38), (23, 22, 16)),
+}
+OUTLINE_MM = 5.0
+
+
+@dataclass(frozen=True, eq=False)
+class CortexCanvas(Canvas):
+    """Its mask is a row of places, as in the files."""
+
+    surface: Surface
+    template: str
+
+    @cached_property
+    def positions(self) -> np.ndarray:
+        return self.surface.positions()
+
+    @cached_property
+    def depths(self) -> np.ndarray:
+        """Below the outline of the brain."""
+        brain = brain_space(OUTLINE_MM)
+        depths = np.zeros(brain.mask.shape)
+        depths[brain.mask] = brain.depths
+        return map_coordinates(depths, (self.positions - brain.origin).T / OUTLINE_MM, order=1)
+
+    def smooth_noise(self, volumes: int, fwhm: float, rng: np.random.Generator) -> np.ndarray:
+        white = self.surface.filled(rng.standard_normal((volumes, self.surface.size), np.float32))
+        return smoothing.smooth_table(white, self.mask, self.surface.kernel(fwhm / FWHM_PER_SIGMA))[
+            self.mask
+        ].T
+
+
+def cortex_space(subcortex: bool, voxel_size: float, meshes: Sequence[Path] = ()) -> CortexCanvas:
+    """On the fsaverage5 that comes with nilearn, or on the `meshes`."""
+    source = from_files("", meshes[:1], meshes[-1:]) if meshes else fsaverage5()
+    models = whole_hemispheres(*(len(mesh.points) for mesh in source.load()))
+    size = models.structures[0].mesh_size
+    names = {10242: "fsaverage5", 40962: "fsaverage6"} | dict.fromkeys(DENSITIES["fsLR"], "fsLR")
+    template = names.get(size, "custom")
+    pairs = zip(models.structures, source.load(), strict=True)
+    cortex = [~medial_wall(template, one, mesh) for one, mesh in pairs]
+    surface: Surface = Gifti(np.concatenate(cortex), models, source)
+    if subcortex:
+        grid = Canvas(np.ones((MNI_EXTENT // voxel_size + 1).astype(int), bool), MNI_ORIGIN, voxel_size)
+        kept = zip(models.structures, cortex, strict=True)
+        sheets = [Structure(one.name, np.flatnonzero(own), one.mesh_size) for one, own in kept]
+        models = BrainModels((*sheets, *ellipsoids(grid)), grid.mask.shape, grid.affine)
+        surface = Cifti(np.ones(models.size, bool), models, source)
+    return CortexCanvas(surface.mask, MNI_ORIGIN, voxel_size, surface, template)
+
+
+def ellipsoids(grid: Canvas) -> list[Structure]:
+    cells, positions, structures = np.argwhere(grid.mask), grid.positions, []
+    for name, (centre, radii) in SUBCORTEX.items():
+        for side, mirror in (("LEFT", [-1, 1, 1]), ("RIGHT", [1, 1, 1])):
+            inside = cells[np.linalg.norm((positions * mirror - centre) / radii, axis=1) < 1]
+            structures += [Structure(f"{name}_{side}", inside[np.lexsort(inside.T)])] if len(inside) else []
+    return structures

@@ -1,0 +1,53 @@
+"""The fsaverage5 cortex that comes with nilearn, and what it tells of other meshes."""
+
+from importlib.util import find_spec
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+from scipy.spatial import KDTree
+
+from jpji_bids.files.cache import cached_template
+from jpji_bids.spaces.surface.mesh import Mesh
+from jpji_bids.spaces.surface.models import Structure
+
+FSAVERAGE5_VERTICES = 10242
+DENSITIES = {
+    "fsLR": {32492: "32k", 59292: "59k", 163842: "164k"},
+    "fsaverage": {642: "1k", 2562: "3k", FSAVERAGE5_VERTICES: "10k", 40962: "41k", 163842: "164k"},
+}
+THINNEST_CORTEX_MM = 1.0
+
+
+def family_of(template: str, vertices: int) -> tuple[str, str | None]:
+    """TemplateFlow's name and density: fsaverage6 is fsaverage at 41k."""
+    family = template.rstrip("34567")
+    return family, DENSITIES.get(family, {}).get(vertices)
+
+
+def fsaverage5_file(kind: str, side: str) -> Path:
+    """Importing nilearn to ask for it would take seconds."""
+    nilearn = find_spec("nilearn")
+    assert nilearn and nilearn.origin
+    return Path(nilearn.origin).parent / "datasets" / "data" / "fsaverage5" / f"{kind}_{side}.gii.gz"
+
+
+def values_in(path: Path) -> np.ndarray:
+    return nib.GiftiImage.from_filename(path).darrays[0].data
+
+
+def medial_wall(template: str, hemisphere: Structure, mesh: Mesh | None) -> np.ndarray:
+    """For each vertex of a standard mesh, whether it is known to be no cortex."""
+    size, side = hemisphere.mesh_size, hemisphere.words.split()[0]
+    family, density = family_of(template, size)
+    ending = f"hemi-{side[0].upper()}_den-{density}_desc-nomedialwall_dparc.label.gii"
+    if family == "fsLR" and (path := cached_template(family, ending)):
+        return values_in(path) == 0
+    if family == "fsaverage" and density:
+        # Each fsaverage mesh begins with the vertices of the coarser ones.
+        wall = values_in(fsaverage5_file("thick", side)) < THINNEST_CORTEX_MM
+        if size <= len(wall):
+            return wall[:size]
+        if mesh:
+            return wall[KDTree(mesh.points[: len(wall)]).query(mesh.points)[1]]
+    return np.zeros(size, bool)
