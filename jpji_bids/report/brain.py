@@ -11,7 +11,7 @@ from PIL import Image, ImageDraw, ImageFont
 
 from jpji_bids.report import cortex
 from jpji_bids.spaces import mni_brain
-from jpji_bids.spaces.interface import Sampler, Space
+from jpji_bids.spaces.interface import Space
 from jpji_bids.spaces.surface import Surface
 from jpji_bids.spaces.surface.models import CORTICES
 
@@ -42,22 +42,19 @@ class Brain:
     def __init__(self, space: Space, template: str | None) -> None:
         self.space, self.sliced = space, ~space.on_surface() & space.located
         self.views: dict[str, tuple[cortex.View, cortex.View]] = {}
-        if isinstance(space, Surface) and space.located:
-            self.views = {name: cortex.side_views(mesh) for name, mesh in space.meshes().items()}
-        if not self.sliced.any():
+        if not space.located:
             return
-        self.places, margin = space.positions()[self.sliced], np.cbrt(space.extents()[self.sliced].max())
-        self.low, self.high = self.places.min(axis=0) - margin, self.places.max(axis=0) + margin
-        self.background = self.sampler(np.full(space.size, 90), smooth=True)
+        if isinstance(space, Surface):
+            self.views = {name: cortex.side_views(mesh) for name, mesh in space.meshes().items()}
+        positions, margin = space.positions(), np.cbrt(space.extents().max())
+        self.places = positions[self.sliced]
+        self.low, self.high = positions.min(axis=0) - margin, positions.max(axis=0) + margin
+        self.background = space.sampler(np.full(space.size, 90), smooth=True)
         if template and template.startswith(
             (*MNI_LIKE, "fsLR", "fsaverage")
         ):  # their voxels are in MNI space
             self.background = mni_brain()
             self.low, self.high = np.minimum(self.low, [-76, -110, -62]), np.maximum(self.high, [76, 78, 86])
-
-    def sampler(self, values: np.ndarray, smooth: bool) -> Sampler:
-        space = self.space
-        return space.voxel_sampler(values) if isinstance(space, Surface) else space.sampler(values, smooth)
 
     def cuts(self, values: np.ndarray) -> list[tuple[int, float]]:
         """(axis, mm): two through the peak, then the axial slices that show most, kept apart."""
@@ -105,7 +102,10 @@ class Brain:
         """
         rows = [self.cortex_row(values, limits, smooth, opacity)] if self.views else []
         if cuts:
-            sampler, planes = self.sampler(values, smooth), (self.plane(*cut) for cut in cuts)
+            space, planes = self.space, (self.plane(*cut) for cut in cuts)
+            sampler = (
+                space.voxel_sampler(values) if isinstance(space, Surface) else space.sampler(values, smooth)
+            )
             panels = [overlay(self.background(points), sampler(points), limits, opacity) for points in planes]
             rows.append(side_by_side(panels, cuts))
         return data_uri(stacked(rows), "jpeg") if rows else ""

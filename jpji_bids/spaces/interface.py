@@ -70,13 +70,13 @@ class Space(ABC):
         return replace(self, mask=mask)
 
     def read(self, image: Image) -> np.ndarray:
-        """Volumes x columns, as float32; interpolated if the image has other places."""
+        """Volumes x columns, as float32; interpolated, with NaN as 0, if the image has other places."""
         maps, same = np.empty((image.volumes, self.size), np.float32), image.space.matches(self)
         for index, volume in enumerate(image.stream()):
             maps[index] = (
                 volume.ravel(order="F").take(self.stored_places)
                 if same
-                else self.interpolated(volume.ravel(), image.space)
+                else self.interpolated(np.nan_to_num(volume.ravel(), posinf=0, neginf=0), image.space)
             )
         return maps
 
