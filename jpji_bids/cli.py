@@ -19,6 +19,14 @@ class Formatter(logging.Formatter):
         return f"[{self.formatTime(record, '%H:%M:%S')}] {level}{record.getMessage()}"
 
 
+class AboveBars(logging.StreamHandler):
+    def emit(self, record: logging.LogRecord) -> None:
+        from tqdm import tqdm
+
+        with tqdm.external_write_mode(self.stream, nolock=True):
+            super().emit(record)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     return exit_code_of(run, arguments)
 
@@ -43,7 +51,7 @@ def exit_code_of(command: Callable[[Sequence[str]], None], arguments: Sequence[s
     """Run a command with its progress and errors on standard error."""
     if isinstance(sys.stdout, io.TextIOWrapper):  # users' names may not fit the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
-    handler = logging.StreamHandler()
+    handler = AboveBars() if sys.stderr.isatty() else logging.StreamHandler()
     handler.setFormatter(Formatter())
     log.addHandler(handler)
     log.setLevel(logging.INFO)

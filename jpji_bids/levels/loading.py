@@ -1,8 +1,6 @@
 """Stored datasets as a pool: in memory if they fit, else on disk, or on Dask workers."""
 
 import logging
-import shutil
-import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -15,6 +13,7 @@ import numpy as np
 from jpji_bids.decomposition.reduction import PrincipalComponents, principal_components
 from jpji_bids.files.writing import writing_to
 from jpji_bids.levels.planning import too_many_components
+from jpji_bids.levels.scratch import scratch_folder
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.stored import Stored
 from jpji_bids.parallel.pool import LocalPool, Pool
@@ -61,24 +60,22 @@ class OnDisk(Sequence):
 def open_pool(cohort: Cohort, settings: Settings, spare_mb: float) -> Iterator[Pool]:
     """`spare_mb` is the memory that the datasets themselves may take."""
     voxels, cores = cohort.space.size, usable_cores(settings.nprocs)
-    pairs = zip(cohort.datasets, cohort.orders, strict=True)
-    loaders = [partial(load_reduced, stored, order, cohort.space) for stored, order in pairs]
+    load, pairs = (
+        partial(load_reduced, space=cohort.space),
+        list(zip(cohort.datasets, cohort.orders, strict=True)),
+    )
     if settings.scheduler:
-        from jpji_bids.parallel.dask_pool import DaskPool, connect
+        from jpji_bids.parallel.dask_pool import DaskPool
+        from jpji_bids.parallel.dask_workers import connect
 
-        with connect(settings.scheduler) as client:
-            yield DaskPool(client, loaders, cohort.orders)
+        with connect(settings.scheduler) as workers:
+            yield DaskPool.of(workers, load, pairs, cohort.orders)
         return
-    # The name is the same each time, so what a killed job left is cleared by the next.
-    name = f".scratch-{zlib.crc32(bytes(cohort.outputs['record'])):08x}"
-    scratch = (settings.work_dir or settings.output_dir) / name
     needed_mb = maps_mb(sum(one.record["StoredComponents"] for one in cohort.datasets), voxels)
-    datasets: list[PrincipalComponents] | OnDisk = [] if needed_mb <= spare_mb else OnDisk(scratch)
-    if needed_mb > spare_mb:
-        log.info("The datasets take %.0f MB, and are streamed from %s.", needed_mb, scratch)
-    try:
-        for dataset in with_progress("Read", in_threads(lambda load: load(), loaders, cores), len(loaders)):
+    with scratch_folder(cohort, settings) as scratch:
+        datasets: list[PrincipalComponents] | OnDisk = [] if needed_mb <= spare_mb else OnDisk(scratch)
+        if needed_mb > spare_mb:
+            log.info("The datasets take %.0f MB, and are streamed from %s.", needed_mb, scratch.parent)
+        for dataset in with_progress("Read", in_threads(lambda pair: load(*pair), pairs, cores), len(pairs)):
             datasets.append(dataset)
         yield LocalPool(datasets, cohort.orders, cores)
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)

@@ -1,13 +1,19 @@
 """How much memory each level needs."""
 
+import logging
+
 from jpji_bids.decomposition.jpji.linking import MOST_CANDIDATES
 from jpji_bids.errors import UsageError
 from jpji_bids.levels.planning import Job
 from jpji_bids.outputs.cohort import Cohort
+from jpji_bids.parallel import cgroups
 from jpji_bids.parallel.resources import maps_mb, usable_cores
 from jpji_bids.settings import Settings
+from jpji_bids.stats.maps import MOST_VALUES
 
 LIBRARIES_MB = 330  # Python with its libraries and the report's template loaded
+
+log = logging.getLogger(__name__)
 
 
 def require_memory(needed_mb: float, what: str, limit_mb: int | None) -> None:
@@ -15,6 +21,13 @@ def require_memory(needed_mb: float, what: str, limit_mb: int | None) -> None:
         raise UsageError(
             f"{what} needs about {needed_mb:.0f} MB, more than --mem-mb {limit_mb}. Allow more, "
             "or run the participant level with a larger --voxel-size."
+        )
+    if needed_mb > (allowed := cgroups.memory_limit_mb()):
+        log.warning(
+            "%s needs about %.0f MB, but this job or container has %.0f MB and may be killed: give it more.",
+            what,
+            needed_mb,
+            allowed,
         )
 
 
@@ -42,8 +55,22 @@ def group_mb(cohort: Cohort, contrasts: int, settings: Settings) -> tuple[float,
         decomposing, templates = decomposing + (4 + 3 * cores) * recurring, templates + recurring
     # Each dataset's float64 weights in the templates, five times over.
     weights_mb = maps_mb(10 * count * templates, stored)
-    testing = 5 * count + cores * (stored + 2 * order) + order * (3 * contrasts + 18)
-    designs_mb = maps_mb(
-        count, settings.n_permutations * (contrasts + 12 * cores) + order**2 * (contrasts + 6)
+    testing = cores * (stored + 2 * order) + order * (3 * contrasts + 18)
+    # Each contrast's signs and shuffles, and the values of its tests.
+    designs_mb = maps_mb(count, settings.n_permutations * contrasts + order**2 * (3 * contrasts + 6))
+    testing_mb = (
+        designs_mb
+        + maps_mb(testing, voxels)
+        + (0 if settings.scheduler else testing_job_mb(cohort, settings))
     )
-    return (fixed + weights_mb + maps_mb(decomposing, voxels), fixed + designs_mb + maps_mb(testing, voxels))
+    return fixed + weights_mb + maps_mb(decomposing, voxels), fixed + testing_mb
+
+
+def piece_mb(cohort: Cohort) -> float:
+    """Of the part of one source's maps that is tested at a time."""
+    return maps_mb(1, min(len(cohort.datasets) * cohort.space.size, MOST_VALUES))
+
+
+def testing_job_mb(cohort: Cohort, settings: Settings) -> float:
+    """What each thread of the statistics needs: pieces of maps, and rearrangements."""
+    return 6 * piece_mb(cohort) + maps_mb(4 * len(cohort.datasets), settings.n_permutations)

@@ -1,61 +1,107 @@
-"""What the tests need of every dataset, read in as few passes over the files as memory allows."""
+"""What the tests need of every dataset, from one pass over its files."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
+from itertools import chain
 
 import numpy as np
 
+from jpji_bids.levels.scratch import InFiles, InMemory
+from jpji_bids.levels.task import Effects
+from jpji_bids.levels.workspace import Workspace
 from jpji_bids.networks.activity import tested_activity, window_shift
 from jpji_bids.networks.regression import above_background, regression_weights
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.results import Results
-from jpji_bids.outputs.stored import read_mixing
-from jpji_bids.parallel.resources import maps_mb
-from jpji_bids.parallel.threads import in_threads, with_progress
+from jpji_bids.outputs.stored import Stored, read_mixing
+from jpji_bids.parallel.threads import with_progress
+from jpji_bids.spaces.interface import Space
+from jpji_bids.stats.measures import Measures
+
+Window = int | None  # the length at which datasets are measured, if not at their own
 
 
 @dataclass(frozen=True)
-class Streams:
-    """A `window` is the length at which datasets are measured, if not at their own."""
+class Entry:
+    """A dataset, with what the group's tables say of each shared source in it."""
 
-    cohort: Cohort
-    results: Results
-    sources: Sequence[int]
-    cores: int
-    spare_mb: float
+    stored: Stored
+    lacks: np.ndarray
+    likely: np.ndarray
+    amplitudes: np.ndarray
+    effects: Effects | None
 
-    def courses(self, k: int) -> np.ndarray:
-        dataset = self.cohort.datasets[k]
-        shape = dataset.volumes, len(self.results.maps)
-        return read_mixing(dataset.outputs["networks_mixing"], shape)[:, self.sources]
 
-    def activity(self, kind: str, window: int | None) -> tuple[np.ndarray, np.ndarray]:
-        """Datasets x sources of amplitudes, and datasets x pairs of this kind of connectivity."""
-        lacks, rows = self.results.lacks[:, self.sources], []
-        for k, sizes in enumerate(self.results.matrix("amplitude")[:, self.sources]):
-            courses, logs = self.courses(k), np.log(np.maximum(sizes, 1e-6))
-            logs += window_shift(courses, self.cohort.datasets[k].mixing(), window) if window else 0
-            rows.append(tested_activity(courses, logs, lacks[k], kind, window))
-        return np.array([logs for logs, _ in rows]), np.array([z for _, z in rows])
+@dataclass(frozen=True)
+class Values:
+    """One dataset's: by window, its amplitudes and its connectivity; by trial type, its effects."""
 
-    def maps(self, window: int | None = None) -> Iterator[tuple[int, np.ndarray]]:
-        """A source with its datasets x voxels, which are valid until the next. Zero in those who lack it."""
-        count, space, lacks = (
-            len(self.cohort.datasets),
-            self.cohort.space,
-            self.results.lacks[:, self.sources],
-        )
-        passes = -(-len(self.sources) // max(1, int(self.spare_mb / maps_mb(count, space.size))))
-        blocks = np.array_split(np.arange(len(self.sources)), passes)
-        maps = np.zeros((len(blocks[0]), count, space.size), np.float32)
-        for block in blocks:
+    activity: dict[Window, tuple[np.ndarray, np.ndarray]]
+    task: dict[str, np.ndarray]
 
-            def fill(k: int, block: np.ndarray = block) -> None:
-                stored = self.cohort.datasets[k]
-                weights = regression_weights(self.courses(k), window) * ~lacks[k, :, None]
-                # All rows, so that rounding does not depend on the memory.
-                own = (weights @ stored.mixing()).astype(np.float32) @ space.read(stored.components())
-                maps[: len(block), k] = above_background(own[block])
 
-            list(with_progress("Read", in_threads(fill, range(count), self.cores), count))
-            yield from zip((self.sources[n] for n in block), maps, strict=False)
+@dataclass(frozen=True)
+class Reader:
+    """It may work on another machine. A dataset's map is zero if it lacks the source."""
+
+    space: Space
+    sources: list[int]  # all that enter the regressions
+    mapped: Mapping[Window, Sequence[int]]  # the sources whose maps are kept
+    measured: Sequence[Window]
+    connectivity: str
+
+    @property
+    def layers(self) -> list[tuple[Window, int]]:
+        return [(window, source) for window, sources in self.mapped.items() for source in sources]
+
+    def batch(self, entries: Sequence[Entry], store: InMemory | InFiles, start: int) -> list[Values]:
+        maps, values = np.empty((len(self.layers), len(entries), self.space.size), np.float32), []
+        for n, entry in enumerate(entries):
+            stored, lacks = entry.stored, entry.lacks[self.sources]
+            courses = read_mixing(stored.outputs["networks_mixing"], (stored.volumes, len(entry.lacks)))
+            courses, mixing = courses[:, self.sources], stored.mixing()
+            maps[:, n] = self.maps(courses, mixing, self.space.read(stored.components()), lacks)
+            logs, activity = np.log(np.maximum(entry.amplitudes[self.sources], 1e-6)), {}
+            for window in self.measured:
+                shift = window_shift(courses, mixing, window) if window else 0
+                activity[window] = tested_activity(courses, logs + shift, lacks, self.connectivity, window)
+            values.append(
+                Values(activity, entry.effects(courses * entry.likely[self.sources]) if entry.effects else {})
+            )
+        store.put(start, maps)
+        return values
+
+    def maps(
+        self, courses: np.ndarray, mixing: np.ndarray, components: np.ndarray, lacks: np.ndarray
+    ) -> np.ndarray:
+        parts = []
+        for window, kept in self.mapped.items():
+            weights = regression_weights(courses, window) * ~lacks[:, None]
+            # All rows, so that rounding does not depend on which are kept.
+            own = (weights @ mixing).astype(np.float32) @ components
+            parts.append(above_background(own[np.isin(self.sources, kept)]))
+        return np.vstack(parts)
+
+
+def read_datasets(
+    reader: Reader, cohort: Cohort, results: Results, task: Sequence[Effects], workspace: Workspace
+) -> dict[Window, Measures]:
+    """The maps go into the workspace's store."""
+    count, sources, store = len(cohort.datasets), reader.sources, workspace.store
+    rows = zip(cohort.datasets, results.lacks, results.likely, results.matrix("amplitude"), strict=True)
+    entries = [Entry(*row, task[k] if task else None) for k, row in enumerate(rows)]
+    jobs = [
+        partial(reader.batch, entries[k : k + store.batch], store, k) for k in range(0, count, store.batch)
+    ]
+    values: list[Values] = list(
+        with_progress("Measured dataset", chain.from_iterable(workspace.run(jobs)), count)
+    )
+    terms, absent = sorted({term for one in values for term in one.task}), np.full(len(sources), np.nan)
+    effects = {term: np.array([one.task.get(term, absent) for one in values]) for term in terms}
+    held, strength = results.decided[:, sources], results.matrix("strength")[:, sources]
+    cut, measures = cohort.datasets[0].condition is not None, {}
+    for window in reader.measured:
+        sizes, pairs = map(np.array, zip(*(one.activity[window] for one in values), strict=True))
+        measures[window] = Measures(sources, held, strength, sizes, pairs, effects, cut)
+    return measures

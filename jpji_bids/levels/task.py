@@ -2,7 +2,8 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,36 +17,32 @@ MOST_TRIAL_TYPES = 24
 
 log = logging.getLogger(__name__)
 
+Effects = Callable[[np.ndarray], dict[str, np.ndarray]]  # from time x sources, to each trial type's values
+
 
 def task_effects(
-    datasets: Sequence[Stored],
-    conditions: Sequence[str],
-    courses_of: Callable[[int], np.ndarray],
-    folders: Sequence[Path],
-) -> dict[str, np.ndarray]:
-    """By trial type, datasets x sources of correlations; NaN where a dataset lacks the trial type."""
-    shape = len(datasets), courses_of(0).shape[1]
-    effects: dict[str, np.ndarray] = defaultdict(lambda: np.full(shape, np.nan))
+    datasets: Sequence[Stored], conditions: Sequence[str], folders: Sequence[Path]
+) -> list[Effects]:
+    """For each dataset, how its courses are held against the task. Empty if there is no task to test."""
     if datasets[0].condition is not None:
-        for k, condition in enumerate(conditions):
-            effects[condition][k] = condition_level(courses_of(k))
-        return dict(sorted(effects.items()))
+        return [partial(condition_effects, condition) for condition in conditions]
     try:
         events = [events_of(dataset, folders) for dataset in datasets]
     except AppError as error:
         log.warning("The time courses are not tested against the task. %s", error)
-        return {}
+        return []
     warn_of_lost(run for runs in events for run in runs)
     names = {key: name for runs in events[::-1] for run in runs if run for key, name in run.spellings.items()}
     if len(names) > MOST_TRIAL_TYPES:
         log.warning("The task is not tested: its events have over %d trial types.", MOST_TRIAL_TYPES)
-        return {}
+        return []
     if names and (lacking := [one.name for one, runs in zip(datasets, events, strict=True) if not any(runs)]):
         log.warning("No events for %s, which add nothing to the task test.", listed(lacking))
-    for k, dataset in enumerate(datasets) if names else ():
-        for key, correlations in dataset_effects(dataset, events[k], courses_of(k)).items():
-            effects[names[key]][k] = correlations
-    return dict(sorted(effects.items()))
+    return [partial(dataset_effects, *own, names) for own in zip(datasets, events, strict=True) if names]
+
+
+def condition_effects(condition: str, courses: np.ndarray) -> dict[str, np.ndarray]:
+    return {condition: condition_level(courses)}
 
 
 def times_of(run: dict) -> np.ndarray:
@@ -62,7 +59,7 @@ def events_of(dataset: Stored, folders: Sequence[Path]) -> list[Events | None]:
 
 
 def dataset_effects(
-    dataset: Stored, events: Sequence[Events | None], courses: np.ndarray
+    dataset: Stored, events: Sequence[Events | None], names: Mapping[str, str], courses: np.ndarray
 ) -> dict[str, np.ndarray]:
     runs = dataset.record["Runs"]
     pieces = np.split(courses, np.cumsum([len(run["Volumes"]) for run in runs])[:-1])
@@ -72,4 +69,4 @@ def dataset_effects(
         for key, timings in own.timings.items() if own else ():
             if (timings[:, 0] < times[-1]).any():
                 pairs[key].append((piece, expected_response(timings, times)[run["Volumes"]]))
-    return {key: task_correlation(*zip(*own, strict=True)) for key, own in pairs.items()}
+    return {names[key]: task_correlation(*zip(*own, strict=True)) for key, own in pairs.items()}

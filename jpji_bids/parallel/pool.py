@@ -11,10 +11,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from jpji_bids.parallel.threads import Result, in_threads
+from jpji_bids.parallel.threads import Result, in_threads, with_progress
 
 # Sums are taken batch by batch, so their rounding does not depend on the number of workers.
 BATCH = 8
+PASS = "A pass over the datasets: part"
 
 
 class Pool(Protocol):
@@ -59,13 +60,15 @@ class LocalPool:
         def one(k: int) -> Result:
             return function(self.datasets[k], *(own[k] for own in each), **shared)
 
-        return list(in_threads(one, range(len(self.orders)), self.cores))
+        count = len(self.orders)
+        return list(with_progress(PASS, in_threads(one, range(count), self.cores), count))
 
     def sum(self, function: Callable[..., np.ndarray], *each: Sequence, **shared: Any) -> np.ndarray:
         def one(batch: range) -> np.ndarray:
             return batch_total(function(self.datasets[k], *(own[k] for own in each), **shared) for k in batch)
 
-        subtotals = in_threads(one, batches(len(self.orders)), self.cores)
+        parts = batches(len(self.orders))
+        subtotals = with_progress(PASS, in_threads(one, parts, self.cores), len(parts))
         first = next(subtotals)
         return total(chain([first], subtotals)).astype(first.dtype)
 

@@ -1,16 +1,24 @@
 """The cores and the memory that may be used."""
 
+import math
 import os
 
 import joblib
 
+from jpji_bids.parallel import cgroups
+
 
 def usable_cores(asked: int | None) -> int:
-    return asked or joblib.cpu_count()
+    # joblib knows the cores that a job is pinned to, but only the quota at the top of the control groups.
+    return asked or math.ceil(min(joblib.cpu_count(), cgroups.core_limit()))
 
 
 def memory_budget_mb(limit_mb: int | None) -> float:
-    return limit_mb or os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2**20 / 2
+    """Half of what this machine, container or job has; or the user's limit, as far as the job's allows."""
+    allowed = cgroups.memory_limit_mb()
+    if limit_mb:
+        return min(limit_mb, allowed)
+    return min(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2**20, allowed) / 2
 
 
 def maps_mb(count: float, voxels: int) -> float:

@@ -1,18 +1,23 @@
-"""Work on this machine's cores."""
+"""Work on this machine's cores, and its progress."""
 
 import logging
-import time
+import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from functools import cache
+from time import monotonic
 from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
+from tqdm import tqdm
 
-PROGRESS_SECONDS = 10
+BAR_SECONDS, LINE_SECONDS = 1, 10  # quicker steps show nothing
+BAR = "{desc} {n} of {total} |{bar}| {unit}"
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+Job = Callable[[], Result]  # it may be sent to another machine, and run twice
 
 log = logging.getLogger(__name__)
 
@@ -51,10 +56,28 @@ def blas() -> ThreadpoolController:
 
 
 def with_progress(verb: str, items: Iterable[Item], count: int) -> Iterator[Item]:
-    """Pass the items on, and say now and then how far a slow step has come."""
-    last = time.monotonic()
-    for done, item in enumerate(items, 1):
-        yield item
-        if time.monotonic() - last > PROGRESS_SECONDS:
-            log.info("%s %d of %d.", verb, done, count)
-            last = time.monotonic()
+    """Pass the items on, and say how far a slow step has come: by a bar on a terminal, else in the log."""
+    start = last = monotonic()
+    on_terminal, bar = log.isEnabledFor(logging.INFO) and sys.stderr.isatty(), None
+    with ExitStack() as stack:
+        for done, item in enumerate(items, 1):
+            yield item
+            now = monotonic()
+            left = f"about {in_words((now - start) * (count - done) / done)} left"
+            if on_terminal and now - start > BAR_SECONDS:
+                if bar is None:
+                    bar = stack.enter_context(
+                        tqdm(desc=verb, total=count, initial=done, unit=left, leave=False, bar_format=BAR)
+                    )
+                bar.unit = left
+                bar.update(done - bar.n)
+            # The longer a step has run, the rarer its lines.
+            elif now - last > max(LINE_SECONDS, (now - start) / 10) and done < count:
+                log.info("%s %d of %d, %s.", verb, done, count, left)
+                last = now
+
+
+def in_words(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"

@@ -50,10 +50,13 @@ def subgroup_confounds(datasets: pd.DataFrame, subgroups: pd.DataFrame) -> list[
     placed = subgroups.dropna()
     if placed.empty:
         return []
-    own = placed["participant_id"].to_numpy(str)[:, None] == datasets["participant_id"].to_numpy(str)
+    people = pd.Index(placed["participant_id"]).get_indexer(datasets["participant_id"])
+    own = np.flatnonzero(people >= 0)
+    shares = 1 / np.bincount(people[own])[people[own]]
+    weights = csr_array((shares, (people[own], own)), (len(placed), len(datasets)))
     levels = pd.get_dummies(placed["subgroup"], drop_first=True).to_numpy(float)
     model = between_participants(levels, np.empty((len(placed), 0)))
-    return list(dict(differing(model, csr_array(own / own.sum(axis=1, keepdims=True)), datasets)))
+    return list(dict(differing(model, weights, datasets)))
 
 
 def matching_window(contrast: Contrast, volumes: np.ndarray) -> int | None:

@@ -3,32 +3,41 @@ is non-zero by construction: these describe, and test nothing.
 """
 
 from collections import defaultdict
+from functools import partial
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array
 
+from jpji_bids.parallel.threads import Job
 from jpji_bids.stats.contrasts import GroupDesign, participant_weights
 from jpji_bids.stats.linear import between_participants, false_discoveries, fit, one_sample
+from jpji_bids.stats.maps import Maps, pieces_of
 
 TYPING_RATE = 0.01  # the paper's false discovery rate for differences between groups
+BETWEEN = -1  # stands among the groups' numbers for the model that compares them
 
 
-def thresholded_mean(maps: np.ndarray, rate: float) -> np.ndarray:
-    """The mean of participants x voxels, where a one-sample t test passes at this false discovery rate."""
-    if len(maps) < 2:
-        return np.zeros(maps.shape[1], np.float32)
-    model = one_sample(np.empty((len(maps), 0)))
-    fitted = fit(model, maps)
-    return np.where(false_discoveries(model, fitted.statistic, rate), fitted.effect, 0).astype(np.float32)
-
-
-def differing_voxels(maps: np.ndarray, groups: np.ndarray) -> int:
-    """How many voxels differ between the groups, which are numbered from 0."""
-    levels = np.unique(groups)
-    if not 1 < len(levels) < len(groups):
-        return 0
-    model = between_participants((groups[:, None] == levels[1:]).astype(float), np.empty((len(groups), 0)))
-    return int(false_discoveries(model, fit(model, maps).statistic, TYPING_RATE).sum())
+def describe(maps: Maps, weights: csr_array, groups: np.ndarray, rate: float) -> tuple[list[np.ndarray], int]:
+    """Each group's mean, where a one-sample t test passes at this false discovery rate, and how many voxels
+    differ between the groups. `groups` are numbered from 0, for the participants whom `weights` give.
+    """
+    sizes, parts = np.bincount(groups), defaultdict(list)
+    models = {number: one_sample(np.empty((size, 0))) for number, size in enumerate(sizes) if size > 1}
+    if 1 < len(sizes) < len(groups):
+        models[BETWEEN] = between_participants(np.eye(len(sizes))[groups, 1:], np.empty((len(groups), 0)))
+    for values in (weights @ maps[:, piece] for piece in pieces_of(maps)):
+        for number, model in models.items():
+            fitted = fit(model, values if number == BETWEEN else values[groups == number])
+            parts[number].append([fitted.effect, fitted.statistic])
+    means, different = [np.zeros(maps.shape[1], np.float32)] * len(sizes), 0
+    for number, model in models.items():
+        effect, statistic = np.hstack(parts[number])
+        if number == BETWEEN:
+            different = int(false_discoveries(model, statistic, TYPING_RATE).sum())
+        else:
+            means[number] = np.where(false_discoveries(model, statistic, rate), effect, 0).astype(np.float32)
+    return means, different
 
 
 def spatial_type(mean_voxels: int, different_voxels: int) -> str:
@@ -53,13 +62,14 @@ class Descriptions:
         self.means: dict[str, dict[int, np.ndarray]] = defaultdict(dict)
         self.voxels: dict[int, tuple[int, int]] = {}
 
-    def add_maps(self, source: int, maps: np.ndarray) -> None:
-        """`maps` is datasets x voxels."""
-        own = self.weights @ maps
-        for number, name in enumerate(self.groups):
-            self.means[str(name)][source] = thresholded_mean(own[self.numbers == number], self.rate)
-        in_a_mean = np.any([means[source] for means in self.means.values()], axis=0)
-        self.voxels[source] = int(in_a_mean.sum()), differing_voxels(own, self.numbers)
+    def job(self, maps: Maps) -> Job[tuple[list[np.ndarray], int]]:
+        return partial(describe, maps, self.weights, self.numbers, self.rate)
+
+    def add(self, source: int, described: tuple[list[np.ndarray], int]) -> None:
+        means, different = described
+        for name, mean in zip(self.groups, means, strict=True):
+            self.means[str(name)][source] = mean
+        self.voxels[source] = int(np.any(means, axis=0).sum()), different
 
     def types(self, sources: pd.DataFrame) -> pd.DataFrame:
         columns = ["source", "type", "spatial_type", "n_mean_voxels", "n_different_voxels"]

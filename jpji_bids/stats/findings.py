@@ -9,7 +9,7 @@ import pandas as pd
 from jpji_bids.stats.clusters import IN_A_MAP
 from jpji_bids.stats.linear import fit
 from jpji_bids.stats.robust import robust_t
-from jpji_bids.stats.testing import Test
+from jpji_bids.stats.tester import Test
 
 # Causes before what may follow from them.
 PRECEDENCE = ("membership", "task", "amplitude", "map", "connectivity", "strength")

@@ -91,6 +91,7 @@ class Fit:
     effect: np.ndarray  # the coefficient; for an F test, the share of variance explained
     statistic: np.ndarray  # t or F, which assume equal variances
     residuals: np.ndarray  # the adjusted values, each column of unit length or zero
+    lengths: np.ndarray  # of those columns, before they were scaled
 
 
 def between_participants(tested: np.ndarray, covariates: np.ndarray) -> Model:
@@ -106,17 +107,17 @@ def fit(model: Model, values: np.ndarray) -> Fit:
     """Fit participants x columns of float32 or float64 values."""
     residuals = model.adjusted(values)
     lengths = column_lengths(residuals)
-    lengths[lengths <= CONSTANT * column_lengths(values)] = 0
-    residuals *= np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 0)
+    varies = lengths > CONSTANT * column_lengths(values)
+    residuals *= np.divide(1, lengths, out=np.zeros_like(lengths), where=varies)
     regressors = model.adjusted(model.tested.astype(float))
     tested, free = model.degrees_of_freedom
     projections = (model.basis[:, :tested].T.astype(values.dtype) @ residuals).astype(float)
     explained = np.minimum((projections**2).sum(axis=0), 1)
     ratio = np.minimum(explained / np.maximum(1 - explained, 1e-300) * free / tested, LARGEST_T**2)
     if tested > 1:
-        return Fit(explained, ratio, residuals)
+        return Fit(explained, ratio, residuals, lengths)
     effect = projections[0] * lengths / np.linalg.norm(regressors)
-    return Fit(effect, np.sign(effect) * np.sqrt(ratio), residuals)
+    return Fit(effect, np.sign(effect) * np.sqrt(ratio), residuals, lengths)
 
 
 def column_lengths(values: np.ndarray) -> np.ndarray:

@@ -1,11 +1,12 @@
 """What a statistic would be if nothing differed, and one correction over all the tests of a contrast."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 
 from jpji_bids.parallel.threads import in_threads
 from jpji_bids.stats.linear import Model
+from jpji_bids.stats.maps import slices
 from jpji_bids.stats.rearranging import Rearrangements
 from jpji_bids.stats.robust import as_z, robust_t
 
@@ -14,6 +15,7 @@ VOXELS_AT_ONCE = 2048
 FIRST_SAMPLES = (8, 64, 512)
 WAYS_AT_ONCE = 128  # a block of results stays in the processor's cache
 VALUES_AT_ONCE = 2**18
+MAPS_AT_ONCE = 16
 # If the nuisance columns take up less than this share of a flipped voxel, a bound replaces their fit.
 SMALL_SHARE = 0.25
 # A kind's share of the error rate, if not 1. Strength mostly repeats what the other tests say.
@@ -22,29 +24,27 @@ WEIGHTS = {"strength": 0.25}
 Enhancer = Callable[[np.ndarray], np.ndarray]  # from maps x voxels of t, to their unsigned scores
 
 
-def slices(count: int, length: int) -> Iterator[slice]:
-    return (slice(start, start + length) for start in range(0, count, length))
-
-
 def largest_score(
-    model: Model, ways: Rearrangements, residuals: np.ndarray, trust: np.ndarray, cores: int = 1
+    model: Model, ways: Rearrangements, pieces: Iterable[tuple[np.ndarray, np.ndarray]]
 ) -> np.ndarray:
-    """For each rearrangement, the largest of a voxel's `trust` times its z. `residuals` has unit columns."""
+    """For each rearrangement, the largest of a voxel's trust times its z.
 
-    def of_part(voxels: np.ndarray) -> np.ndarray:
-        largest = np.zeros(len(ways), np.float32)
-        # A few voxels come first, since a higher start rules out more of the rest.
-        samples = [slice(0, VOXELS_AT_ONCE, VOXELS_AT_ONCE // size) for size in FIRST_SAMPLES]
-        for own in (voxels[block] for block in [*samples, *slices(len(voxels), VOXELS_AT_ONCE)]):
+    Each of the `pieces` of the map is its residuals, with unit columns, and its trust.
+    """
+    largest = np.zeros(len(ways), np.float32)
+    # A few voxels come first, since a higher start rules out more of the rest.
+    samples = [slice(0, VOXELS_AT_ONCE, VOXELS_AT_ONCE // size) for size in FIRST_SAMPLES]
+    for residuals, trust in pieces:
+        ranked = np.argsort(-trust, kind="stable")
+        for own in (ranked[block] for block in [*samples, *slices(len(ranked), VOXELS_AT_ONCE)]):
             block = residuals.take(own, axis=1).astype(np.float32, copy=False)
             rows, columns = contenders(model, ways, block, largest / trust[own].max())
+            by_voxel = np.ascontiguousarray(block.T)
             for some in slices(len(rows), 1 + VALUES_AT_ONCE // len(block)):
-                t = robust_t(model, ways[rows[some]].of_rows(block.T[columns[some]]))
+                t = robust_t(model, ways[rows[some]].of_rows(by_voxel[columns[some]]))
                 np.maximum.at(largest, rows[some], trust[own[columns[some]]] * as_z(model, t))
-        return largest
-
-    ranked, count = np.argsort(-trust, kind="stable"), min(cores, 1 + len(trust) // VOXELS_AT_ONCE)
-    return np.max(list(in_threads(of_part, [ranked[n::count] for n in range(count)], cores)), axis=0)
+        samples = []
+    return largest
 
 
 def contenders(
@@ -57,25 +57,27 @@ def contenders(
     """
     tested, free = model.degrees_of_freedom
     needed = np.maximum(-np.expm1(-(largest**2) / (free - 0.5)), 1e-6)
-    weights, limit = ways.undone(model.basis.T.astype(np.float32)[:, None] * ways.factors), 1.0
-    weights[:tested] /= np.sqrt(needed)[:, None]
+    basis, limit = model.basis.T.astype(np.float32, order="C")[:, None], 1.0
 
     def squares(rows: np.ndarray) -> np.ndarray:
         products = (rows.reshape(-1, len(residuals)) @ residuals).reshape(*rows.shape[:2], -1)
         return np.einsum("rwv,rwv->wv", products, products)
 
     if ways.places is not None:
-        totals, squared = ways.undone(ways.factors**2), residuals**2
+        squared = residuals**2
     elif (
-        len(weights) > tested
-        and (bound := 1.5 * squares(weights[tested:, :WAYS_AT_ONCE]).max()) < SMALL_SHARE
+        len(basis) > tested
+        and (bound := 1.5 * squares(basis[tested:] * ways.factors[:WAYS_AT_ONCE]).max()) < SMALL_SHARE
     ):
-        weights, limit = weights[:tested], 1 - bound
+        basis, limit = basis[:tested], 1 - bound
     found = []
     for chosen in slices(len(ways), WAYS_AT_ONCE):
-        scores = squares(weights[:, chosen])
+        some = ways[chosen]
+        weights = some.undone(basis * some.factors)
+        weights[:tested] /= np.sqrt(needed[chosen])[:, None]
+        scores = squares(weights)
         if ways.places is not None:
-            scores /= totals[chosen] @ squared + 1e-20
+            scores /= some.undone(some.factors**2) @ squared + 1e-20
         rows = np.flatnonzero(scores.max(axis=1) > limit)
         own, voxels = np.divmod(np.flatnonzero(scores[rows] > limit), residuals.shape[1])
         found.append((chosen.start + rows[own], voxels))
@@ -85,19 +87,28 @@ def contenders(
 def t_maps(model: Model, ways: Rearrangements, residuals: np.ndarray) -> np.ndarray:
     """Rearrangements x voxels."""
     maps = np.empty((residuals.shape[1], len(ways)), residuals.dtype)
-    for voxels in slices(len(maps), 1 + VALUES_AT_ONCE // ways.factors.size):
-        rows = ways.of_all(residuals[:, voxels].T).reshape(-1, len(residuals))
-        maps[voxels] = robust_t(model, rows).reshape(-1, len(ways))
+    for chosen in slices(len(ways), 1 + VALUES_AT_ONCE // len(residuals)):
+        some = ways[chosen]
+        for voxels in slices(len(maps), 1 + VALUES_AT_ONCE // some.factors.size):
+            rows = some.of_all(residuals[:, voxels].T).reshape(-1, len(residuals))
+            maps[voxels, chosen] = robust_t(model, rows).reshape(-1, len(some))
     return maps.T
 
 
 def largest_enhanced(
-    model: Model, ways: Rearrangements, residuals: np.ndarray, enhance: Enhancer, cores: int = 1
+    model: Model,
+    ways: Rearrangements,
+    pieces: Callable[[], Iterable[np.ndarray]],
+    enhance: Enhancer,
+    cores: int,
 ) -> np.ndarray:
-    def of_some(chosen: slice) -> np.ndarray:
-        return enhance(t_maps(model, ways[chosen], residuals)).max(axis=1)
+    """`pieces` gives the residuals of the whole map, and is called many times."""
 
-    batches = list(slices(len(ways), 1 + VALUES_AT_ONCE // residuals.shape[1]))
+    def of_some(chosen: slice) -> np.ndarray:
+        t = np.hstack([t_maps(model, ways[chosen], residuals) for residuals in pieces()])
+        return np.concatenate([enhance(own[None]).max(axis=1) for own in t])
+
+    batches = list(slices(len(ways), MAPS_AT_ONCE))
     return np.concatenate(list(in_threads(of_some, batches, cores)))
 
 

@@ -57,10 +57,14 @@ def has_small_group(model: Model) -> bool:
     return bool(shares.max() > LARGE_SHARE) and not model.is_one_sample
 
 
-def scales_of(model: Model, residuals: np.ndarray) -> np.ndarray:
-    """Each participant's, over the columns. A block has one, which keeps its members alike."""
+def row_squares(residuals: np.ndarray) -> np.ndarray:
+    return np.einsum("pc,pc->p", residuals, residuals)
+
+
+def scales_of(model: Model, squares: np.ndarray) -> np.ndarray:
+    """Each participant's, from their `row_squares`. A block has one, which keeps its members alike."""
     blocks = model.block_numbers
-    squares = (np.bincount(blocks, np.einsum("pc,pc->p", residuals, residuals)) / np.bincount(blocks))[blocks]
+    squares = (np.bincount(blocks, squares) / np.bincount(blocks))[blocks]
     return np.sqrt(np.maximum(squares, LEAST_SCALE**2 * squares.mean()) + 1e-20).astype(np.float32)
 
 
@@ -77,9 +81,11 @@ def stricter(nulls: list[np.ndarray]) -> np.ndarray:
 
 def sign_flips(model: Model, count: int, rng: np.random.Generator) -> np.ndarray:
     """(1 + count) x participants. The first changes nothing."""
-    signs = rng.choice(np.array([-1, 1], np.int8), (1 + count, model.block_numbers.max() + 1))
+    signs = np.empty((1 + count, model.block_numbers.max() + 1), np.int8)
+    for some in np.array_split(signs, 1 + signs.size // 2**20):  # a draw takes eight times its memory
+        some[:] = rng.choice(np.array([-1, 1], np.int8), some.shape)
     signs[0] = 1
-    return signs[:, model.block_numbers]
+    return signs.take(model.block_numbers, axis=1)
 
 
 def shuffles(model: Model, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -88,10 +94,11 @@ def shuffles(model: Model, count: int, rng: np.random.Generator) -> np.ndarray:
     Blocks of equal size change places, and so do the members of each (Winkler et al., 2015).
     """
     blocks = model.block_numbers
-    sizes, orders = np.bincount(blocks)[blocks], np.tile(np.arange(len(blocks)), (1 + count, 1))
+    numbers = np.arange(len(blocks), dtype=np.min_scalar_type(len(blocks)))
+    sizes, orders = np.bincount(blocks)[blocks], np.tile(numbers, (1 + count, 1))
     for size in np.unique(sizes):
-        people = np.flatnonzero(sizes == size)
+        people = numbers[sizes == size]
         places = people[np.argsort(blocks[people], kind="stable")].reshape(-1, size)
-        moved = places[rng.permuted(np.tile(np.arange(len(places)), (count, 1)), axis=1)]
-        orders[1:, places] = rng.permuted(moved, axis=2)
+        moved = places[rng.permuted(np.tile(numbers[: len(places)], (count, 1)), axis=1)]
+        orders[1:, places] = rng.permuted(moved, axis=2) if size > 1 else moved
     return orders

@@ -4,6 +4,8 @@ import json
 import os
 import shutil
 import signal
+import time
+from collections import Counter
 
 import nibabel as nib
 import numpy as np
@@ -11,12 +13,22 @@ import pandas as pd
 import pytest
 from distributed import LocalCluster
 
-from jpji_bids.parallel.dask_pool import DaskPool
+from jpji_bids.errors import AppError
+from jpji_bids.levels.scratch import InFiles, InMemory
+from jpji_bids.parallel import dask_workers
+from jpji_bids.parallel.dask_pool import Batches, DaskPool, moves
+from jpji_bids.parallel.dask_workers import connect
+
+LOOPBACK = {
+    "host": "127.0.0.1",
+    "dashboard_address": "127.0.0.1:0",
+    "worker_dashboard_address": "127.0.0.1:0",
+}
 
 
 @pytest.fixture(scope="module")
 def cluster():
-    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as made:
+    with LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as made:
         yield made
 
 
@@ -48,7 +60,7 @@ def test_datasets_stay_on_their_workers(cluster, copied, monkeypatch):
 
     def watched(pool, *arguments):
         results = run(pool, *arguments)
-        places.append(pool.client.who_has(pool.data))
+        places.append(pool.batches.workers.client.who_has(pool.batches.data))
         return results
 
     monkeypatch.setattr(DaskPool, "run", watched)
@@ -57,23 +69,77 @@ def test_datasets_stay_on_their_workers(cluster, copied, monkeypatch):
     assert all(len(workers) == 1 for workers in places[0].values())
 
 
+def test_the_first_machine_reads_no_maps_for_the_statistics(cluster, copied, monkeypatch, tmp_path):
+    options = "--group-column", "group", "--inference", "tfce", "--n-permutations", 19
+    assert copied.run("group", *options) == 0
+    local = copied.contents("group/*.*[vz]")
+    monkeypatch.setattr(InFiles, "put", None)
+    monkeypatch.setattr(InFiles, "__getitem__", None)
+    monkeypatch.setattr(InMemory, "put", None)
+    assert copied.run("group", *options, "--scheduler", cluster.scheduler_address) == 0
+    assert copied.contents("group/*.*[vz]") == local
+    assert not list(copied.output.glob(".scratch*"))
+
+
+def test_a_late_worker_takes_its_share(cluster):
+    def number_and_process(dataset):
+        return dataset, os.getpid()
+
+    with connect(cluster.scheduler_address) as workers:
+        pool = DaskPool.of(workers, int, [(k,) for k in range(48)], [1] * 48)
+        assert len({process for _, process in pool.map(number_and_process)}) == 2
+        cluster.scale(3)
+        workers.client.wait_for_workers(3)
+        numbers, processes = zip(*pool.map(number_and_process), strict=True)
+        assert numbers == tuple(range(48)) and list(Counter(processes).values()) == [16] * 3
+        cluster.scale(2)  # it leaves with batches that were tied to it
+        while len(workers.threads()) > 2:
+            time.sleep(0.1)
+        assert pool.subset([1, 20, 47]).sum(np.atleast_1d) == 68
+
+
+def test_batches_are_shared_by_threads_and_few_move():
+    assert Counter(moves(["a"] * 12, {"a": 1, "b": 3, "c": 2}).values()) == {"b": 6, "c": 4}
+    assert moves(["a", "a", "b"], {"a": 1, "b": 1}) == {}
+
+
 def test_a_worker_killed_midway_changes_nothing(cluster, copied, finished, monkeypatch, tmp_path, caplog):
     calls = []
-    holders = DaskPool.holders
+    holders = Batches.holders
 
-    def holders_about_to_die(pool):
-        workers = holders(pool)
+    def holders_about_to_die(batches):
+        workers = holders(batches)
         calls.append(workers)
         if len(calls) == 3:  # the tasks of this pass will be tied to a dead worker
-            os.kill(pool.client.run(os.getpid)[workers[0]], signal.SIGKILL)
+            os.kill(batches.workers.client.run(os.getpid)[workers[0]], signal.SIGKILL)
         return workers
 
-    monkeypatch.setattr(DaskPool, "holders", holders_about_to_die)
+    monkeypatch.setattr(Batches, "holders", holders_about_to_die)
     (tmp_path / "scheduler.json").write_text(json.dumps({"address": cluster.scheduler_address}))
     shutil.rmtree(copied.output / "group")
     assert copied.run("group", "--group-column", "group", "--scheduler", tmp_path / "scheduler.json") == 0
-    assert "worker was lost" in caplog.text
+    assert "1 lost" in caplog.text
     assert_same_result(copied, finished)
+
+
+def test_a_worker_of_another_release_does_no_work(cluster, copied, monkeypatch, caplog):
+    monkeypatch.setattr(dask_workers, "__version__", "0.0")
+    assert copied.run("group", "--scheduler", cluster.scheduler_address) == 64
+    assert "start all from the same image" in caplog.text
+
+
+def test_the_run_ends_with_a_word_when_all_workers_are_gone(monkeypatch, caplog):
+    monkeypatch.setattr(dask_workers, "PATIENCE_SECONDS", 0.2)
+    monkeypatch.setattr(dask_workers, "CHECK_SECONDS", 0.1)
+    caplog.set_level("INFO", "jpji_bids")
+    options = {"processes": False, "protocol": "tcp", **LOOPBACK}
+    with LocalCluster(n_workers=1, **options) as alone, connect(alone.scheduler_address) as workers:
+        pool = DaskPool.of(workers, int, [(1,)], [1])
+        assert pool.map(str) == ["1"]
+        alone.sync(alone.workers[0].close)
+        with pytest.raises(AppError, match="none came back"):
+            pool.map(str)
+    assert "All Dask workers are gone. Waiting" in caplog.text
 
 
 def test_a_scheduler_file_that_is_not_there(copied, caplog, tmp_path):

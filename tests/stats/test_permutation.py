@@ -1,6 +1,7 @@
 """Flips, shuffles, blocks and TFCE: the shortcuts against brute force, and the error rates."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from designs import design_of, run_tests, strength_row
 from scipy import ndimage, stats
@@ -28,14 +29,30 @@ def test_the_largest_score_is_that_of_every_voxel(levels, people, family):
         fit(model, values.astype(np.float32)).residuals,
     )
     shuffled = rearranging.scaled_shuffles(
-        signs, rearranging.shuffles(model, 300, rng), rearranging.scales_of(model, residuals)
+        signs,
+        rearranging.shuffles(model, 300, rng),
+        rearranging.scales_of(model, rearranging.row_squares(residuals)),
     )
     for ways in (rearranging.Rearrangements(signs), shuffled):
         trust = trust_in(values.std(axis=0))
         expected = (trust * as_z(model, permutation.t_maps(model, ways, residuals))).max(axis=1)
-        assert permutation.largest_score(model, ways, residuals, trust, 2) == pytest.approx(
-            expected, rel=1e-3
-        )
+        pieces = [(residuals[:, own], trust[own]) for own in (slice(2200), slice(2200, None))]
+        assert permutation.largest_score(model, ways, pieces) == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize(("small", "tfce"), [(4, False), (15, False), (4, True)])
+def test_maps_in_pieces_give_the_tests_of_whole_maps(small, tfce, monkeypatch):
+    rng, space = np.random.default_rng(small), Volume(np.ones((8, 8, 8), bool), np.eye(4))
+    (contrast,) = plan_contrasts(design_of(["a"] * small + ["b"] * 15, age=rng.random(small + 15)), [])
+    values = rng.normal(size=(small + 15, space.size)) * np.linspace(0.3, 3, space.size)
+    values[:small] *= np.linspace(3, 1, space.size)
+    arguments = contrast, values[:, :1], [values], 99, 0, cluster_enhancer(space) if tfce else None
+    whole = run_tests(*arguments)
+    monkeypatch.setattr("jpji_bids.stats.maps.MOST_VALUES", 100 * len(values))
+    pieces = run_tests(*arguments)
+    pd.testing.assert_frame_equal(pieces.table(), whole.table(), rtol=1e-4)
+    assert np.allclose(pieces.nulls["map"], whole.nulls["map"], rtol=1e-4)
+    assert np.allclose(pieces.maps[0]["score"], whole.maps[0]["score"], rtol=1e-3, atol=1e-5)
 
 
 def error_rate(design, draw, studies=300):

@@ -1,0 +1,55 @@
+"""Where the statistics' jobs run, and where their maps lie: on this machine, or with Dask's workers."""
+
+import logging
+import operator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+
+from jpji_bids.levels.memory import piece_mb, testing_job_mb
+from jpji_bids.levels.scratch import InFiles, InMemory, scratch_folder
+from jpji_bids.outputs.cohort import Cohort
+from jpji_bids.parallel.resources import maps_mb, usable_cores
+from jpji_bids.parallel.threads import Job, in_threads
+from jpji_bids.settings import Settings
+
+FEWEST_FILES = 64  # so that many cores can write them
+
+Runner = Callable[[Sequence[Job]], Iterable]  # gives the jobs' results, in order
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Workspace:
+    store: InMemory | InFiles
+    run: Runner
+    in_turn: Runner  # for jobs that start `threads` of their own
+    threads: int
+
+
+@contextmanager
+def open_workspace(cohort: Cohort, layers: int, settings: Settings, spare_mb: float) -> Iterator[Workspace]:
+    """`spare_mb` goes to more threads first. The `layers` of maps stay in memory if they fit in the rest."""
+    count, voxels = len(cohort.datasets), cohort.space.size
+    job_mb, each_mb = testing_job_mb(cohort, settings), maps_mb(layers, voxels)
+    batch = max(1, min(int(4 * piece_mb(cohort) / each_mb), count // FEWEST_FILES))
+    with scratch_folder(cohort, settings) as folder:
+        store: InMemory | InFiles = InFiles(folder, (count, voxels), batch)
+        where = f"The maps to test take {count * each_mb:.0f} MB, and wait in {folder.parent}."
+        if settings.scheduler:
+            from jpji_bids.parallel.dask_workers import connect
+
+            log.info("%s Each worker's thread needs about %.0f MB.", where, job_mb)
+            with connect(settings.scheduler) as workers:
+                yield Workspace(store, workers.run, workers.run, 1)
+            return
+        cores = usable_cores(settings.nprocs)
+        threads = min(cores, 1 + max(0, int(spare_mb / job_mb)))
+        if count * each_mb <= spare_mb - (threads - 1) * job_mb:
+            store = InMemory(layers, (count, voxels))
+        else:
+            log.info("%s", where)
+        run = partial(in_threads, operator.call, cores=cores, most=threads)
+        yield Workspace(store, run, partial(map, operator.call), threads)

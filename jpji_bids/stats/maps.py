@@ -1,0 +1,26 @@
+"""One source's maps of all datasets, taken some voxels at a time, since they need not fit in memory."""
+
+from collections.abc import Iterator
+from typing import Any, Protocol
+
+import numpy as np
+
+MOST_VALUES = 2**24  # of one piece
+
+
+class Maps(Protocol):
+    """Datasets x voxels of float32: an array, or files that give `maps[:, start:stop]`."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def __getitem__(self, where: Any, /) -> np.ndarray: ...
+
+
+def slices(count: int, length: int) -> Iterator[slice]:
+    return (slice(start, start + length) for start in range(0, count, length))
+
+
+def pieces_of(maps: Maps) -> list[slice]:
+    """They depend on the study alone, so that rounding does not depend on the machine."""
+    return list(slices(maps.shape[1], max(1, MOST_VALUES // maps.shape[0])))
