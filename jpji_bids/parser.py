@@ -163,6 +163,19 @@ def add_decomposition(add: Callable[..., Any]) -> None:
         help="measure stability by decomposing two halves of the participants again, N times; each takes "
         "about as long as the whole (default: 0, a formula that flatters)",
     )
+    add(
+        "--templates",
+        type=Path,
+        metavar="PATH",
+        help="measure known sources instead of finding them: an earlier output folder, or an image of maps",
+    )
+    add(
+        "--networks",
+        type=Path,
+        metavar="ATLAS",
+        help="a label image that names the sources, with a TSV of the same name beside it (default: "
+        "TemplateFlow's Schaefer atlas, else where they lie)",
+    )
 
 
 def add_statistics(add: Callable[..., Any]) -> None:
@@ -186,6 +199,12 @@ def add_statistics(add: Callable[..., Any]) -> None:
         metavar="CONDITION",
         help="conditions to compare, as `A B vs C D`, or without `vs` to compare the groups in; may be "
         "repeated (default: every pair of up to four conditions)",
+    )
+    add(
+        "--sources",
+        nargs="+",
+        metavar="{all,networks,N}",
+        help="which sources are tested: all (the default), all but the noise, or their numbers",
     )
     add("--blocks", metavar="COLUMN", help="equal for participants who are not independent, such as families")
     add(
@@ -221,6 +240,14 @@ def parse_settings(arguments: Sequence[str]) -> Settings:
     options["order_given"] = options["n_components"] is not None
     options["n_components"] = options["n_components"] or "auto"
     options["contrast"] = [tuple(words) for words in options["contrast"]]
+    if not (options["sources"][0] in ("all", "networks") and len(options["sources"]) == 1) and not all(
+        map(str.isdecimal, options["sources"])
+    ):
+        raise UsageError("--sources takes all, or networks, or the sources' numbers.")
+    if options["templates"] and (options["algorithm"] != "jpji" or options["n_splits"]):
+        raise UsageError(
+            "--templates finds no shared sources, so it takes neither --algorithm nor --n-splits."
+        )
     if options["conditions"] and options["unit"] is None:
         options["unit"] = "condition"
     if options["conditions"] and options["unit"] != "condition":

@@ -37,11 +37,14 @@ class Settings:
     order_given: bool = False  # else the group level takes the participant level's
     algorithm: str = "jpji"
     n_splits: int = 0
+    templates: Path | None = None
+    networks: Path | None = None
 
     group_column: str | None = None
     covariates: tuple[str, ...] = ()
     column_types: tuple[tuple[str, str], ...] = ()
     contrast: tuple[tuple[str, ...], ...] = ()
+    sources: tuple[str, ...] = ("all",)
     blocks: str | None = None
     inference: str = "voxel"
     connectivity: str = "partial"

@@ -1,18 +1,34 @@
-"""`python -m jpji_bids.templates` downloads the atlas that names clusters, for runs that are offline."""
+"""`python -m jpji_bids.templates` downloads the atlases that name sources and clusters, for offline runs."""
 
-from jpji_bids.inputs.atlases import ATLAS, PARCELS, cached_atlas
+from pathlib import Path
 
-SPACES = ("MNI152NLin2009cAsym", "MNI152NLin6Asym")
+from jpji_bids.files.cache import cached_template
+from jpji_bids.files.names import parse_name
+from jpji_bids.inputs.atlases import CORTEX, SPACES, SUBCORTEX
+
+# TemplateFlow has the deep nuclei's table for the first space only.
+FILES = [
+    *((space, ending) for space in SPACES for ending in CORTEX),
+    *((SPACES[0], one) for one in SUBCORTEX),
+]
+
+
+def query_of(ending: str) -> dict[str, object]:
+    name = parse_name(Path(ending))
+    resolution = int(name.entities["res"]) if "res" in name.entities else None
+    return {"resolution": resolution, "atlas": name.entities["atlas"], "desc": name.entities.get("desc")} | {
+        "suffix": name.suffix,
+        "extension": name.extension,
+    }
 
 
 def download() -> None:
     from templateflow import api
 
-    for space in SPACES:
-        api.get(space, resolution=2, atlas=ATLAS, desc=PARCELS, suffix="dseg", extension=".nii.gz")
-        api.get(space, atlas=ATLAS, desc=PARCELS, suffix="dseg", extension=".tsv")
-        if cached_atlas(space) is None:
-            raise SystemExit(f"The {ATLAS} atlas for {space} did not arrive: check TEMPLATEFLOW_HOME.")
+    for space, ending in FILES:
+        api.get(space, **query_of(ending))
+        if cached_template(space, ending) is None:
+            raise SystemExit(f"tpl-{space}_{ending} did not arrive: check TEMPLATEFLOW_HOME.")
 
 
 if __name__ == "__main__":

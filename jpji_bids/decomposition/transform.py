@@ -2,18 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import count
 
 import numpy as np
 
 from jpji_bids.decomposition.decompose import Decomposition
-from jpji_bids.decomposition.jpji.completion import complete, listed_sources
-from jpji_bids.decomposition.jpji.independence import rotate
+from jpji_bids.decomposition.known import numbered, own_sources
 from jpji_bids.decomposition.measures import courses_of
 from jpji_bids.decomposition.personal import personal_courses, personal_maps
 from jpji_bids.decomposition.presence import answers
-from jpji_bids.decomposition.projections import closest_weights, contribution
-from jpji_bids.decomposition.reduction import PrincipalComponents, skew_signs
+from jpji_bids.decomposition.projections import contribution
+from jpji_bids.decomposition.reduction import PrincipalComponents
 
 
 @dataclass(frozen=True)
@@ -44,18 +42,16 @@ def transform(
         for own, k in zip(datasets, places, strict=True)
     )
     strengths, chances = map(np.array, zip(*evidence, strict=True))
-    new = Transformed([], [], [], [], strengths, chances, answers(chances), [], [])
-    fresh = count(max(len(maps), *(ids.max() + 1 for ids in fitted.source_ids)))
-    for dataset, order, own in zip(datasets, orders, chances, strict=True):
-        closest = closest_weights(dataset, maps)
-        listed = listed_sources(closest, own, fitted.types == "partial", order, fixed_orders)
-        unmixing = complete(dataset, closest[listed], rotate(dataset.maps[:order], np.eye(order)))
-        individual = unmixing[len(listed) :]
-        individual *= skew_signs(contribution(dataset, individual))[:, None]
-        new.components.append(contribution(dataset, unmixing))
-        new.mixing.append(courses_of(dataset, unmixing))
-        new.source_ids.append(np.array([*listed, *(next(fresh) for _ in individual)]))
-        new.source_types.append(np.array([*fitted.types[listed], *len(individual) * ["individual"]]))
+    partial, by_dataset = fitted.types == "partial", zip(datasets, orders, chances, strict=True)
+    unmixing, listed = zip(
+        *(own_sources(*own, maps, partial, fixed_orders) for own in by_dataset), strict=True
+    )
+    fresh = max(len(maps), *(ids.max() + 1 for ids in fitted.source_ids))
+    ids, types = numbered(unmixing, listed, fitted.types, fresh)
+    new = Transformed([], [], ids, types, strengths, chances, answers(chances), [], [])
+    for dataset, rows, own in zip(datasets, unmixing, listed, strict=True):
+        new.components.append(contribution(dataset, rows))
+        new.mixing.append(courses_of(dataset, rows))
         new.personal_maps.append(personal_maps(dataset, maps))
-        new.personal_courses.append(personal_courses(dataset, fitted.unmixed_maps, individual))
+        new.personal_courses.append(personal_courses(dataset, fitted.unmixed_maps, rows[len(own) :]))
     return new

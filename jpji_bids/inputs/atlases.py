@@ -1,21 +1,41 @@
-"""Names for places in the brain. A missing or broken atlas never stops a run."""
+"""Names for places in the brain. An atlas that the user has not asked for never stops a run."""
 
 import logging
-import os
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-from platformdirs import user_cache_dir
 
 from jpji_bids.errors import AppError, BadData
+from jpji_bids.files.cache import cached_template
 from jpji_bids.files.names import GRID_ENTITIES, Entities, func_folder, identity, parse_name
 from jpji_bids.files.tables import read_table
 from jpji_bids.spaces import open_image
 from jpji_bids.spaces.interface import Space
 
-ATLAS, PARCELS = "Schaefer2018", "400Parcels17Networks"
+# TemplateFlow's images and tables. The first space has them all, and stands in for the other MNI152s.
+SPACES = ("MNI152NLin6Asym", "MNI152NLin2009cAsym")
+CORTEX = (
+    "res-02_atlas-Schaefer2018_desc-400Parcels17Networks_dseg.nii.gz",
+    "atlas-Schaefer2018_desc-400Parcels17Networks_dseg.tsv",
+)
+SUBCORTEX = ("res-02_atlas-HOSPA_desc-th25_dseg.nii.gz", "atlas-HOSPA_dseg.tsv")
+NOT_NUCLEI = re.compile("cerebral|ventric", re.IGNORECASE)
+SCHAEFER_PARCEL = re.compile(
+    r"\d+Networks_([LR])H_(Vis|SomMot|DorsAttn|SalVentAttn|Limbic|Cont|Default|TempPar)"
+)
+YEO_NETWORKS = {
+    "Vis": "visual",
+    "SomMot": "somatomotor",
+    "DorsAttn": "dorsal attention",
+    "SalVentAttn": "ventral attention",
+    "Limbic": "limbic",
+    "Cont": "frontoparietal",
+    "Default": "default",
+    "TempPar": "temporoparietal",
+}
 MOST_VOTERS = 15  # participants whose segmentations are combined
 INDEX_COLUMNS = ("index", "id")
 NAME_COLUMNS = ("name", "label")
@@ -29,44 +49,67 @@ class Atlas:
     labels: np.ndarray  # for each voxel of the mask; 0 has no name
     names: dict[int, str]
 
+    def words(self) -> np.ndarray:
+        """Each voxel's name, or an empty string."""
+        keys, places = np.unique(self.labels, return_inverse=True)
+        return np.array([self.names.get(key, "") for key in keys.tolist()], object)[places]
 
-def find_atlas(path: Path | None, root: Path, runs: Sequence[Entities], space: Space) -> Atlas | None:
-    """The user's atlas, else the input's own segmentation, else TemplateFlow's if it is cached."""
-    cached = cached_atlas(runs[0].get("space"))
-    finders: list[Callable[[], Atlas | None]] = [
-        lambda: read_atlas([path], table_beside(path), space) if path else None,
-        lambda: own_segmentation(root, "aparcaseg", runs, space),
-        lambda: own_segmentation(root, "aseg", runs, space),
-        lambda: read_atlas(cached[:1], cached[1], space) if cached else None,
-    ]
-    for find in finders:
-        try:
-            if atlas := find():
-                return atlas
-        except AppError as error:
-            log.warning("An atlas is passed over. %s", error)
-    log.info("No atlas was found, so clusters have no anatomical names. --atlas gives one.")
-    return None
+    def filled_from(self, other: "Atlas") -> "Atlas":
+        """The other atlas names the voxels that this one does not."""
+        shift = max(self.names, default=0)
+        labels = np.where(np.isin(self.labels, list(self.names)), self.labels, other.labels + shift)
+        labels[(other.labels == 0) & (labels != self.labels)] = 0
+        names = self.names | {key + shift: name for key, name in other.names.items()}
+        return Atlas(f"{self.description}; {other.description}", labels, names)
 
 
-def cached_atlas(space: str | None) -> tuple[Path, Path] | None:
-    """The label image and its table. Importing templateflow writes to disk, so it is not asked."""
-    home = os.environ.get("TEMPLATEFLOW_HOME") or user_cache_dir("templateflow")
-    folder, name = Path(home) / f"tpl-{space}", f"atlas-{ATLAS}_desc-{PARCELS}_dseg"
-    files = folder / f"tpl-{space}_res-02_{name}.nii.gz", folder / f"tpl-{space}_{name}.tsv"
+def atlas_at(path: Path, space: Space) -> Atlas:
+    return read_atlas([path], table_beside(path), space)
+
+
+def if_readable(find: Callable[..., Atlas | None], *arguments: object) -> Atlas | None:
     try:
-        # The cache holds an empty placeholder for every file that has not been downloaded.
-        return files if all(path.stat().st_size for path in files) else None
-    except OSError:
+        return find(*arguments)
+    except AppError as error:
+        log.warning("An atlas is passed over. %s", error)
         return None
 
 
+def cached_atlas(files: tuple[str, str], template: str, space: Space) -> Atlas | None:
+    for name in sorted(SPACES, key=lambda name: name != template):
+        image, table = (cached_template(name, ending) for ending in files)
+        if image and table:
+            return if_readable(read_atlas, [image], table, space)
+    return None
+
+
+def cortical_parcels(template: str, space: Space) -> Atlas | None:
+    """TemplateFlow's table predates the correction of 2019, which kept only the sides and networks."""
+    atlas = cached_atlas(CORTEX, template, space)
+    names = {key: side_and_network(name) for key, name in atlas.names.items()} if atlas else {}
+    return atlas and replace(atlas, names=names)
+
+
+def deep_nuclei(template: str, space: Space) -> Atlas | None:
+    atlas = cached_atlas(SUBCORTEX, template, space)
+    names = atlas.names if atlas else {}
+    return atlas and replace(
+        atlas, names={n: name.lower() for n, name in names.items() if not NOT_NUCLEI.search(name)}
+    )
+
+
+def side_and_network(name: str) -> str:
+    """`17Networks_LH_DefaultA_PFCm_1` is `left default`. Other names stay as they are."""
+    parcel = SCHAEFER_PARCEL.match(name)
+    return f"{'left' if parcel[1] == 'L' else 'right'} {YEO_NETWORKS[parcel[2]]}" if parcel else name
+
+
 def table_beside(image: Path) -> Path:
-    return image.with_name(image.name.partition(".nii")[0] + ".tsv")
+    return image.with_name(re.sub(r"(\.(dlabel|dscalar|label|func))?\.(nii|gii).*$", "", image.name) + ".tsv")
 
 
 def own_segmentation(root: Path, desc: str, runs: Sequence[Entities], space: Space) -> Atlas | None:
-    """fMRIPrep's FreeSurfer segmentations in the runs' space, by majority over participants."""
+    """FreeSurfer's segmentations in the runs' space, by majority. fMRIPrep wrote them until 23.1."""
     table, images = root / f"desc-{desc}_dseg.tsv", {}
     for run in runs if table.is_file() else ():
         grid = identity({key: run[key] for key in GRID_ENTITIES if key in run})
@@ -89,7 +132,14 @@ def read_atlas(images: Sequence[Path], table_path: Path, space: Space) -> Atlas:
         )
     support = np.array([(votes == own).sum(axis=0) for own in votes])
     labels = np.take_along_axis(votes, support.argmax(axis=0)[None], axis=0)[0].round().astype(int)
-    table = read_table(table_path, INDEX_COLUMNS)
+    names = {key: name for key, name in read_names(table_path).items() if key > 0}
+    if not np.isin(labels, list(names)).any():
+        raise BadData(f"{table_path} names none of the labels in {images[0].name}: check its index column.")
+    return Atlas(images[0].name, labels, names)
+
+
+def read_names(path: Path) -> dict[int, str]:
+    table = read_table(path, INDEX_COLUMNS)
     index, name = (next((c for c in own if c in table), own[0]) for own in (INDEX_COLUMNS, NAME_COLUMNS))
     pairs = zip(table.numbers(index), table.text(name), strict=True)
-    return Atlas(images[0].name, labels, {int(label): text for label, text in pairs if text and label > 0})
+    return {int(key): text for key, text in pairs if text and key >= 0}

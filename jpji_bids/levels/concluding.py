@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from jpji_bids.inputs.atlases import Atlas, find_atlas
+from jpji_bids.inputs.atlases import Atlas
+from jpji_bids.levels.labelling import cluster_atlas
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.results import Results
 from jpji_bids.outputs.statistics import (
@@ -38,9 +39,7 @@ def write_statistics(
     root: Path,
     settings: Settings,
 ) -> None:
-    runs, atlas = [dataset.run_entities[0] for dataset in cohort.datasets], None
-    if any(one.maps for one in tests):
-        atlas = find_atlas(settings.atlas, root, runs, cohort.space)
+    atlas = cluster_atlas(cohort, root, settings.atlas) if any(one.maps for one in tests) else None
     adjusted = f", adjusted for {', '.join(settings.covariates)}" if settings.covariates else ""
     names = [one.contrast.name + adjusted * (one.contrast.kind != TASK) for one in tests]
     tables, described = [], []
@@ -63,6 +62,7 @@ def write_statistics(
         "Groups": groups.dropna().to_dict(),
         "Covariates": settings.covariates,
         "Columns": design.accounts,
+        "Sources": settings.sources,
         "Blocks": settings.blocks,
         "Inference": settings.inference,
         "Connectivity": settings.connectivity,

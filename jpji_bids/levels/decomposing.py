@@ -9,12 +9,14 @@ import pandas as pd
 
 from jpji_bids._version import __version__
 from jpji_bids.decomposition.decompose import Decomposition, decompose
+from jpji_bids.decomposition.known import footing_record, measure_known
 from jpji_bids.decomposition.measures import courses_of, share_left_out
 from jpji_bids.decomposition.personal import personal_courses, personal_maps
 from jpji_bids.decomposition.projections import contribution
 from jpji_bids.decomposition.reduction import PrincipalComponents
 from jpji_bids.decomposition.stability import with_refitted_stability
 from jpji_bids.levels.loading import open_pool
+from jpji_bids.levels.reusing import Reused
 from jpji_bids.networks.activity import amplitudes, connectivity, spectra
 from jpji_bids.networks.courses import motion_correlations
 from jpji_bids.networks.summaries import CourseMeasures, holder_counts, summarise
@@ -29,28 +31,34 @@ from jpji_bids.spaces.interface import Space
 log = logging.getLogger(__name__)
 
 
-def find_sources(cohort: Cohort, settings: Settings, spare_mb: float) -> None:
-    identifier, orders = decomposition_id(cohort, settings), cohort.orders
+def find_sources(cohort: Cohort, reused: Reused | None, settings: Settings, spare_mb: float) -> None:
+    identifier, orders = decomposition_id(cohort, reused, settings), cohort.orders
     if is_written(cohort, identifier):
         log.info("The decomposition of these %d datasets is already done.", len(orders))
         return
     algorithm, seed = settings.algorithm, settings.random_seed
     sizes = len(orders), min(orders), max(orders), cohort.space.size
-    log.info("Decomposing %d datasets of %d to %d components and %d voxels, with %s.", *sizes, algorithm)
+    method = f"the templates in {reused.name}" if reused else algorithm
+    log.info("Decomposing %d datasets of %d to %d components and %d voxels, with %s.", *sizes, method)
     with open_pool(cohort, settings, spare_mb) as pool:
-        found = decompose(pool, algorithm, seed, fixed_orders=settings.n_components != "auto")
+        fixed = settings.n_components != "auto"
+        found = (
+            measure_known(pool, reused.known, fixed) if reused else decompose(pool, algorithm, seed, fixed)
+        )
         participants = np.array([dataset.participant for dataset in cohort.datasets])
         found = with_refitted_stability(found, pool, participants, settings.n_splits, algorithm, seed)
         log.info("Writing the maps and time courses.")
         remove_replaced(cohort)
-        write_results(cohort, pool, found, record_start(identifier, algorithm, seed), settings)
+        start = record_start(identifier, algorithm, seed) | ({"Templates": reused.name} if reused else {})
+        write_results(cohort, pool, found, start, settings)
 
 
-def decomposition_id(cohort: Cohort, settings: Settings) -> str:
+def decomposition_id(cohort: Cohort, reused: Reused | None, settings: Settings) -> str:
     """Equal for two decompositions of the same stored datasets with the same options."""
     digest = hashlib.sha256(np.packbits(cohort.space.mask).tobytes())
     options = [settings.algorithm, settings.random_seed, settings.n_splits, settings.n_components == "auto"]
     digest.update(json.dumps([__version__, *options, cohort.orders]).encode())
+    digest.update(reused.name.encode(errors="replace") + reused.known.maps.tobytes() if reused else b"")
     for dataset in cohort.datasets:
         digest.update(json.dumps([dataset.name, dataset.record]).encode())
     return digest.hexdigest()[:16]
@@ -85,7 +93,13 @@ def write_results(cohort: Cohort, pool: Pool, found: Decomposition, start: dict,
         "Datasets": [dataset.name for dataset in cohort.datasets],
     }
     tables = summarise(found, table, own, left_out, cohort.space)
-    write_group(cohort, maps, tables, record)
+    if "Templates" in start:
+        write_group(cohort, maps, None, tables, record)
+    else:
+        probes = np.vstack([found.evidence.templates, found.evidence.decoys])
+        write_group(
+            cohort, maps, probes, tables, record | {"Footing": footing_record(found.evidence.presence)}
+        )
 
 
 def finish_dataset(

@@ -9,11 +9,13 @@ from jpji_bids.levels.decomposing import find_sources
 from jpji_bids.levels.designing import read_design
 from jpji_bids.levels.freshness import warn_of_changes
 from jpji_bids.levels.inference import run_statistics
+from jpji_bids.levels.labelling import label_sources, network_atlas, tested_sources
 from jpji_bids.levels.locating import check_output_folder, input_folders
 from jpji_bids.levels.memory import group_mb, require_memory
 from jpji_bids.levels.messages import kept_warnings, list_work, say_what_was_found
+from jpji_bids.levels.reusing import read_templates
 from jpji_bids.outputs.results import read_results
-from jpji_bids.parallel.resources import memory_budget_mb
+from jpji_bids.parallel.resources import memory_budget_mb, usable_cores
 from jpji_bids.report.group_page import write_report
 from jpji_bids.settings import Settings
 from jpji_bids.stats.contrasts import Contrast, plan_contrasts
@@ -29,6 +31,12 @@ def run_group_level(settings: Settings) -> None:
         settings = with_stored_order(datasets, settings)
         cohort = form_cohort(datasets, settings, problems)
         warn_of_changes(datasets, folders, settings)
+        reused = atlas = None
+        with problems.collect():
+            if settings.templates:
+                reused, cohort = read_templates(settings.templates, cohort)
+        with problems.collect():
+            atlas = network_atlas(cohort, settings.networks)
         contrasts: Sequence[Contrast] = []
         with problems.collect():
             design = read_design(cohort, folders, settings)
@@ -45,9 +53,10 @@ def run_group_level(settings: Settings) -> None:
             log.warning("--covariates has no effect without a --group-column or conditions to compare.")
 
         budget_mb = memory_budget_mb(settings.mem_mb)
-        find_sources(cohort, settings, budget_mb - decomposing_mb)
-        found = read_results(cohort)
+        find_sources(cohort, reused, settings, budget_mb - decomposing_mb)
+        found = label_sources(cohort, read_results(cohort), atlas, reused, renamed=bool(settings.networks))
         say_what_was_found(found)
-        run_statistics(cohort, found, design, contrasts, folders, settings, budget_mb - testing_mb)
-        write_report(cohort, found, warnings)
+        tested = tested_sources(found, settings.sources)
+        run_statistics(cohort, found, design, contrasts, folders, settings, budget_mb - testing_mb, tested)
+        write_report(cohort, found, warnings, usable_cores(settings.nprocs))
     log.info("The group level is done. The report is %s", cohort.outputs["report"])

@@ -47,6 +47,8 @@ def list_work(cohort: Cohort, contrasts: Sequence[Contrast], needed_mb: float) -
 
 def say_what_was_found(found: results.Results) -> None:
     log.info("Sources: %s.", ", ".join(f"{count} {kind}" for kind, count in found.counts.items()))
+    if noise := (found.sources["kind"] == "noise").sum():
+        log.info("%d of the %d shared sources look like noise.", noise, len(found.sources))
     if undecided := found.sources["n_undecided"].sum():
         log.info("%d of %d answers on who holds what are undecided.", undecided, len(found.strength))
     if confounds := subgroup_confounds(found.datasets, found.subgroups):

@@ -16,9 +16,13 @@ def edge_shares(maps: np.ndarray, edge: np.ndarray) -> np.ndarray:
     return (maps[:, edge] ** 2).sum(axis=1) / (maps**2).sum(axis=1)
 
 
+def edge_limit(edge_voxels: float, odds: float) -> float:
+    """The share with so many times the odds of a flat map, which has `edge_voxels` on the edge."""
+    return odds * edge_voxels / (1 + (odds - 1) * edge_voxels)
+
+
 def source_flags(sources: pd.DataFrame, edge_voxels: float) -> list[str | None]:
-    """`edge_voxels` is the share of the mask that is edge, which a flat map would have there."""
-    limit = max(0.5, EDGE_ODDS * edge_voxels / (1 + (EDGE_ODDS - 1) * edge_voxels))
+    limit = max(0.5, edge_limit(edge_voxels, EDGE_ODDS))
     return flags_of(
         edge=sources["edge_share"] > limit + 1e-6,
         motion=sources["motion_correlation"] > MOTION_CORRELATION,

@@ -7,6 +7,12 @@ COLUMNS = {
     "group": "The participant's value in the group column.",
     "subgroup": "The subgroup found from the partial sources, without the labels; n/a if there is none.",
     "source": "The source, from 0. A shared source is that volume of the group's 4-D images.",
+    "label": "The source's name: the atlas's network that holds most of it, else where it lies; for noise, "
+    "its likeliest cause.",
+    "kind": "network, noise, or unclear if it is near the limit or no anatomy is known.",
+    "location": "Roughly where the source lies, by landmarks in MNI space; elsewhere its peak.",
+    "noise_score": "The signs of noise together, each over its limit. From 1 the source is noise.",
+    "evidence": "What the label and the kind rest on.",
     "component": "The volume of the dataset's components image and the column of its mixing table, from 0.",
     "type": "joint (no dataset lacks it), partial (some lack it) or individual (in one dataset).",
     "feature": "The JpJI-feature; the median where a row stands for several components.",

@@ -1,6 +1,6 @@
 """The decomposition's files: each dataset's maps and time courses, and the group's maps and tables."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -23,8 +23,9 @@ from jpji_bids.spaces.interface import Space
 
 METHOD = "Joint, partially joint and individual independent component analysis"
 TABLES = ("sources", "membership", "strength", "datasets", "subgroups", "spectra")
+PROBES = "desc-probes_components"  # what new datasets are tested against: templates, then decoys
 TEXT_COLUMNS = ["dataset", "participant_id", "condition", "group", "flags", "contrast", "comparison", "term"]
-TEXT_COLUMNS += ["peak_region", "regions", "caution"]
+TEXT_COLUMNS += ["peak_region", "regions", "caution", "label", "kind", "location", "evidence"]
 
 Mixture = tuple[np.ndarray, np.ndarray]  # maps, and their time courses
 
@@ -85,8 +86,14 @@ def is_written(cohort: Cohort, identifier: str) -> bool:
 
 
 def checksums(outputs: Outputs) -> dict[str, str]:
-    kinds = (*TABLES, "components", "mask")
-    return {kind: fingerprint(outputs[kind]) for kind in kinds if outputs[kind].is_file()}
+    paths = {kind: outputs[kind] for kind in (*TABLES, "components", "mask")} | {
+        "probes": outputs.named(PROBES)
+    }
+    return {kind: fingerprint(path) for kind, path in paths.items() if path.is_file()}
+
+
+def source_names(numbers: Iterable[int]) -> list[str]:
+    return [f"source {number}" for number in numbers]
 
 
 def record_start(identifier: str, algorithm: str, seed: int) -> dict[str, Any]:
@@ -104,10 +111,10 @@ def write_dataset(
     record: dict,
 ) -> None:
     with transaction() as files:
-        space.write(files, outputs["components"], own[0])
+        space.write(files, outputs["components"], own[0], source_names(record["Sources"]))
         write_mixing(files, outputs["mixing"], own[1], "jpji")
         if networks:
-            space.write(files, outputs["networks"], networks[0])
+            space.write(files, outputs["networks"], networks[0], source_names(range(len(networks[0]))))
             write_mixing(files, outputs["networks_mixing"], networks[1], "source")
         for kind, matrix in matrices.items():
             write_matrix(files, outputs[kind], matrix, MATRICES[kind])
@@ -115,15 +122,38 @@ def write_dataset(
         files.json(outputs["record"], record | {"FileSizes": sizes})
 
 
-def write_group(cohort: Cohort, maps: np.ndarray, tables: Mapping[str, pd.DataFrame], record: dict) -> None:
+def write_group(
+    cohort: Cohort,
+    maps: np.ndarray,
+    probes: np.ndarray | None,
+    tables: Mapping[str, pd.DataFrame],
+    record: dict,
+) -> None:
+    names = source_names(range(len(maps)))
     with transaction() as files:
         write_mask(files, cohort.outputs["mask"], cohort.space, cohort.datasets[0].record)
         if len(maps):
-            cohort.space.write(files, cohort.outputs["components"], maps)
+            cohort.space.write(files, cohort.outputs["components"], maps, names)
+        if len(maps) and probes is not None:
+            decoys = [f"decoy {number}" for number in range(len(probes) - len(maps))]
+            cohort.space.write(files, cohort.outputs.named(PROBES), probes, names + decoys)
         for kind in TABLES:
             files.table(cohort.outputs[kind], tables[kind], COLUMNS)
+    vouch(cohort.outputs, record)
+
+
+def vouch(outputs: Outputs, record: dict) -> None:
     with transaction() as files:
-        files.json(cohort.outputs["record"], record | {"Files": checksums(cohort.outputs)})
+        files.json(outputs["record"], record | {"Files": checksums(outputs)})
+
+
+def write_labels(outputs: Outputs, results: Results, labels: pd.DataFrame, origin: str | None) -> Results:
+    """They are written at every run, since another atlas needs no new decomposition."""
+    sources = results.sources.assign(**{column: labels[column] for column in labels})
+    with transaction() as files:
+        files.table(outputs["sources"], sources, COLUMNS)
+    vouch(outputs, record := results.record | {"LabelledFrom": origin})
+    return replace(results, record=record, sources=sources)
 
 
 def read_own_table(path: Path) -> pd.DataFrame:
@@ -134,16 +164,35 @@ def read_own_table(path: Path) -> pd.DataFrame:
     return table
 
 
+def read_matrix(path: Path) -> np.ndarray:
+    return np.loadtxt(
+        path.read_text().replace("n/a", "nan").splitlines(), delimiter="\t", skiprows=1, ndmin=2
+    )
+
+
 def read_results(cohort: Cohort) -> Results:
-    outputs, record = cohort.outputs, read_json(cohort.outputs["record"])
-    maps = np.empty((0, cohort.space.size), np.float32)
-    if record["SharedSources"]:
-        maps = cohort.space.read(open_image(outputs["components"]))
+    return results_in(cohort.outputs, cohort.space)
+
+
+def results_in(outputs: Outputs, space: Space) -> Results:
+    record = read_json(outputs["record"])
     check_format(record, outputs["record"])
+    maps = np.empty((0, space.size), np.float32)
+    if record["SharedSources"]:
+        maps = space.read(open_image(outputs["components"]))
     old = record["FormatVersion"] == 1
     no_spectra = pd.DataFrame(columns=["source", "frequency", "power"])
     tables = (no_spectra if old and kind == "spectra" else read_own_table(outputs[kind]) for kind in TABLES)
     results = Results(record, maps, *tables)
+    if "label" not in results.sources:  # not labelled yet, or by an earlier release
+        unnamed = {
+            "label": "unnamed",
+            "kind": "unclear",
+            "location": None,
+            "noise_score": np.nan,
+            "evidence": None,
+        }
+        results = replace(results, sources=results.sources.assign(**unnamed))
     return from_format_1(results) if old else results
 
 

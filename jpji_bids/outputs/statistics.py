@@ -14,7 +14,7 @@ from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.columns import COLUMNS
 from jpji_bids.outputs.description import FORMAT_VERSION, spatial_reference
 from jpji_bids.outputs.paths import Outputs
-from jpji_bids.outputs.results import read_own_table
+from jpji_bids.outputs.results import read_own_table, source_names
 
 LONGEST_LABEL = 100
 TEST_COLUMNS = ["source", "contrast", "test", "term", "effect", "statistic", "p", "p_corrected", "p_study"]
@@ -44,7 +44,7 @@ def write_statmap(
     stack = np.zeros((count, cohort.space.size), np.float32)
     for source, values in maps.items():
         stack[source] = values
-    cohort.space.write(files, path, stack)
+    cohort.space.write(files, path, stack, source_names(range(count)))
     files.json(sidecar_of(path), about | spatial_reference(cohort.datasets[0].record))
 
 
@@ -87,6 +87,7 @@ def write_summary(outputs: Outputs, tables: Mapping[str, pd.DataFrame], record: 
 def read_summary(outputs: Outputs) -> tuple[dict[str, Any], pd.DataFrame]:
     """The record and the tests. Format 1 had fewer options, and a finding was all the tests of a source."""
     record, tests = read_json(outputs["statistics"]), read_own_table(outputs["tests"])
+    record.setdefault("Sources", ["all"])
     if record["FormatVersion"] == 1:
         record |= {"Columns": [], "Blocks": None, "Inference": "voxel", "Connectivity": None}
         found = (tests["source"] + 1).where(tests["p_corrected"] <= record["Alpha"])

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,11 @@ from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.results import Results, read_own_table
 from jpji_bids.outputs.statistics import read_summary
 from jpji_bids.report.charts import GREY, PALETTE
+from jpji_bids.spaces import open_image
 from jpji_bids.stats.findings import PRECEDENCE
 
 NEARLY_ALL = 0.9
+MOST_SHOWN = 100
 
 
 @dataclass(frozen=True)
@@ -33,9 +36,27 @@ class Analysis:
 
     @cached_property
     def sources(self) -> pd.DataFrame:
-        """The sources to show: not those that only one of several people holds."""
-        table = self.results.sources
-        return table[table["n_participants"] >= min(2, len(self.cohort.participants))]
+        """All templates; of sources that were found, not those that only one of several people holds."""
+        table, fewest = self.results.sources, min(2, len(self.cohort.participants))
+        return table if "Templates" in self.results.record else table[table["n_participants"] >= fewest]
+
+    @cached_property
+    def shown(self) -> pd.DataFrame:
+        """The most widely held of those, ordered by network, with the noise last."""
+        table = self.sources.head(MOST_SHOWN)
+        networks = table["label"].str.replace("^(left|right) |^peak .*", "", regex=True).str.casefold()
+        return table.iloc[np.lexsort((networks.to_numpy(str), table["kind"] == "noise"))]
+
+    @cached_property
+    def titles(self) -> list[str]:
+        return [f"{row.source} \N{MIDDLE DOT} {row.label}" for row in self.results.sources.itertuples()]
+
+    @cached_property
+    def has_anatomy(self) -> bool:
+        return bool((self.results.sources["kind"] == "network").any())
+
+    def maps_in(self, path: Path) -> np.ndarray:
+        return self.cohort.space.read(open_image(path))
 
     @property
     def personal_sources(self) -> int:

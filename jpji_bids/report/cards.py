@@ -1,44 +1,35 @@
 """A card for each source: its map, its figures, and where it differs."""
 
 from collections import defaultdict
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from jpji_bids.outputs.stored import read_mixing
 from jpji_bids.report import charts
 from jpji_bids.report.analysis import Analysis
 from jpji_bids.report.brain import Brain
-from jpji_bids.report.membership import MOST_ROWS
-from jpji_bids.spaces import open_image
+from jpji_bids.report.thumbnails import thumbnail
 
 SHOWN_Z = 2.0
 MOST_CLUSTERS = 8
-MOST_MEANS = 150  # pictures in all; beyond that, the files have them
 MOST_DIFFERENCES = 80
+MOST_VOLUMES = 300  # of a time course
 
 
-def source_cards(analysis: Analysis) -> list[dict[str, Any]]:
-    sources, cohort = analysis.sources.head(MOST_ROWS), analysis.cohort
-    if sources.empty:
-        return []
-    brain = Brain(cohort.space, cohort.entities.get("space"))
-    cuts = {source: brain.cuts(analysis.results.maps[source]) for source in sources["source"]}
-    differences, means = difference_pictures(analysis, brain), mean_pictures(analysis, brain, cuts)
+def source_cards(analysis: Analysis, brain: Brain | None) -> list[dict[str, Any]]:
+    differences = difference_pictures(analysis, brain) if brain else {}
     strengths, types = analysis.results.matrix("strength"), analysis.types.set_index("source")["spatial_type"]
-    cards, rank = [], {source: n for n, source in enumerate(analysis.found_sources)}
     listed = analysis.tests[analysis.tests["other_source"].isna() | analysis.tests["finding"].notna()]
-    # Findings come first, and likely artefacts last.
-    for row in sorted(
-        sources.itertuples(), key=lambda row: (rank.get(row.source, np.inf), pd.notna(row.flags))
-    ):
-        source, limits = row.source, limits_of(analysis.results.maps[row.source])
-        axis = charts.Axis("strength (filled: holds the source)", 0, 1)
+    axis, cards = charts.Axis("strength (filled: holds the source)", 0, 1), []
+    for row in analysis.shown.itertuples():
+        source, values = row.source, analysis.results.maps[row.source]
+        limits = limits_of(values)
         cards.append(
             {
                 "row": row,
-                "picture": brain.picture(analysis.results.maps[source], cuts[source], limits),
+                "picture": brain and brain.picture(values, brain.cuts(values), limits),
+                "thumbnail": brain and thumbnail(brain, values, limits),
                 "limits": limits,
                 "spatial_type": types.get(source),
                 "strength": charts.dot_chart(
@@ -48,12 +39,23 @@ def source_cards(analysis: Analysis) -> list[dict[str, Any]]:
                     listed[(listed["source"] == source) | (listed["other_source"] == source)].itertuples()
                 ),
                 "features": list(analysis.features[analysis.features["source"] == source].itertuples()),
-                "differences": differences[source],
-                "means": means[source],
+                "differences": differences.get(source, []),
             }
             | activity_charts(analysis, source)
         )
     return cards
+
+
+def typical_course(analysis: Analysis, source: int) -> tuple[str, charts.Line]:
+    """People's time courses cannot be averaged, so it is that of the holder with the median strength."""
+    held, strengths = analysis.held[:, source], analysis.results.matrix("strength")[:, source]
+    ranked = [k for k in np.argsort(strengths) if held[k] or not held.any()]
+    stored = analysis.cohort.datasets[ranked[len(ranked) // 2]]
+    courses = read_mixing(stored.outputs["networks_mixing"], (stored.volumes, len(analysis.results.maps)))
+    course = courses[:MOST_VOLUMES, source] / (courses[:, source].std() or 1)
+    volumes = list(range(len(course)))
+    x, y = charts.axis_for("volume", volumes, from_zero=True, whole=True), charts.axis_for("", course)
+    return stored.name, charts.line_chart(x, y, volumes, course.tolist())
 
 
 def activity_charts(analysis: Analysis, source: int) -> dict[str, Any]:
@@ -68,6 +70,7 @@ def activity_charts(analysis: Analysis, source: int) -> dict[str, Any]:
     x, y = charts.axis_for("Hz", hertz, True), charts.axis_for("% of the variance in 0.01 Hz", shares, True)
     axis = charts.axis_for("amplitude (filled: holds the source)", sizes, from_zero=True)
     return {
+        "course": typical_course(analysis, source),
         "spectrum": charts.line_chart(x, y, hertz, shares),
         "amplitude": charts.dot_chart(axis, sizes, analysis.held[:, source], analysis.group_rows),
     }
@@ -76,10 +79,6 @@ def activity_charts(analysis: Analysis, source: int) -> dict[str, Any]:
 def limits_of(values: np.ndarray) -> tuple[float, float]:
     peak = float(np.abs(values).max())
     return min(SHOWN_Z, peak / 2), peak
-
-
-def maps_in(path: Path, analysis: Analysis) -> np.ndarray:
-    return analysis.cohort.space.read(open_image(path))
 
 
 def difference_pictures(analysis: Analysis, brain: Brain) -> dict[int, list[dict[str, Any]]]:
@@ -91,7 +90,7 @@ def difference_pictures(analysis: Analysis, brain: Brain) -> dict[int, list[dict
             continue
         files = analysis.cohort.outputs.of_contrast(contrast["Label"])
         stat = "t" if contrast["DegreesOfFreedom"][0] == 1 else "F"
-        maps = maps_in(files.named(f"stat-{stat}_desc-fwe_statmap"), analysis)
+        maps = analysis.maps_in(files.named(f"stat-{stat}_desc-fwe_statmap"))
         clusters = analysis.clusters[contrast["Label"]]
         for source in (source for source in sources if maps[source].any()):
             sizes, own = np.abs(maps[source][maps[source] != 0]), clusters[clusters["source"] == source]
@@ -106,16 +105,4 @@ def difference_pictures(analysis: Analysis, brain: Brain) -> dict[int, list[dict
                     "more": max(0, len(own) - MOST_CLUSTERS),
                 }
             )
-    return pictures
-
-
-def mean_pictures(analysis: Analysis, brain: Brain, cuts: dict[int, list]) -> dict[int, dict[str, str]]:
-    pictures: dict[int, dict[str, str]] = defaultdict(dict)
-    groups = analysis.statistics["MeanMaps"]
-    for name, file in groups.items() if len(groups) > 1 else ():
-        maps = maps_in(analysis.cohort.outputs.folder / file, analysis)
-        for source in list(cuts)[: MOST_MEANS // len(groups)]:
-            limits = 0.0, limits_of(analysis.results.maps[source])[1]
-            shown = np.where(np.abs(maps[source]) >= SHOWN_Z / 4, maps[source], 0)
-            pictures[source][name] = brain.picture(shown, cuts[source], limits, smooth=False)
     return pictures

@@ -24,6 +24,14 @@ SUBJECTS = {
 
 def overview(analysis: Analysis) -> list[str]:
     sources, total, noun = analysis.sources, len(analysis.datasets), analysis.noun
+    if total == 1 and "Templates" in analysis.results.record:
+        held, undecided, lacked = (
+            sources[f"n_{word}"].sum() for word in ("datasets", "undecided", "lacking")
+        )
+        return [
+            f"Of {counted(len(sources), 'template')}, this {noun} holds {held} and lacks {lacked}.",
+            f"For {undecided} the data cannot tell.",
+        ][: 1 + bool(undecided)]
     if total == 1:
         return ["There is one dataset, so all its sources are individual."]
     if analysis.results.sources.empty:
@@ -85,7 +93,7 @@ def contrast_findings(analysis: Analysis, contrast: dict[str, Any]) -> dict[str,
                 "more": max(0, len(direct) - MOST_SENTENCES),
                 "others": sorted(set(own.drop(direct.index)["source"])),
                 "caution": lead.caution,
-                "flags": analysis.results.sources["flags"][lead.source],
+                **analysis.results.sources.loc[lead.source, ["label", "kind", "flags"]],
                 "doubtful": own["p_study"].min() > analysis.statistics["Alpha"],
                 "chart": value_chart(analysis, contrast, values, lead) if number < MOST_CHARTS else None,
             }
@@ -114,7 +122,8 @@ def claim(analysis: Analysis, contrast: dict[str, Any], row: Any) -> str:
     if row.test == "membership" and contrast["Kind"] in ("groups", "levels"):
         return f"It is held by {holders(analysis, contrast, row.source)}"
     what = SUBJECTS[row.test]
-    what += f" with source {row.other_source:.0f}" if pd.notna(row.other_source) else ""
+    if pd.notna(row.other_source):
+        what += f" with source {row.other_source:.0f} ({analysis.results.sources['label'][row.other_source]})"
     what += f" during {row.term}" if pd.notna(row.term) else ""
     if contrast["Kind"] == "interaction":
         what += ", as a difference between the conditions,"

@@ -10,14 +10,23 @@ from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.results import Results
 from jpji_bids.report import charts, findings
 from jpji_bids.report.analysis import Analysis, read_analysis
+from jpji_bids.report.brain import Brain
 from jpji_bids.report.cards import source_cards
+from jpji_bids.report.connectivity import connectivity_panels
+from jpji_bids.report.files import file_index
 from jpji_bids.report.membership import membership_picture
 from jpji_bids.report.methods_text import methods_of
-from jpji_bids.report.pages import render
+from jpji_bids.report.pages import render, script
+from jpji_bids.report.personal import write_personal_pages
+from jpji_bids.report.viewer import brainsprite, viewer_data
 
 
-def write_report(cohort: Cohort, results: Results, warnings: Sequence[str]) -> None:
+def write_report(cohort: Cohort, results: Results, warnings: Sequence[str], cores: int = 1) -> None:
     analysis = read_analysis(cohort, results)
+    brain = Brain(cohort.space, cohort.entities.get("space")) if cohort.space.located else None
+    if results.record["FormatVersion"] > 1:
+        write_personal_pages(analysis, brain, cores)
+    cards = source_cards(analysis, brain)
     paragraphs, references = methods_of(analysis)
     page = render(
         "group.html",
@@ -28,7 +37,12 @@ def write_report(cohort: Cohort, results: Results, warnings: Sequence[str]) -> N
         contrasts=[findings.contrast_findings(analysis, one) for one in analysis.statistics["Contrasts"]],
         warnings=list(dict.fromkeys(warnings)),
         membership=membership_picture(analysis),
-        cards=source_cards(analysis),
+        networks=[card for card in cards if card["row"].kind != "noise"],
+        noise=[card for card in cards if card["row"].kind == "noise"],
+        viewer=viewer_data(analysis, brain) if brain and cards else None,
+        scripts=[brainsprite(), script("viewer.js")],
+        connectivity=connectivity_panels(analysis),
+        files=file_index(cohort),
         charts=diagnostic_charts(analysis),
         paragraphs=paragraphs,
         references=references,

@@ -15,16 +15,19 @@ from jpji_bids.report.charts import GREY, PALETTE
 LACKING, UNSURE, WEAK, STRONG = np.array([[241, 243, 245], [250, 200, 120], [150, 190, 225], [12, 55, 110]])
 CONDITION_COLOURS = ["#882255", "#ddaacc", "#117733", "#aaccaa", "#332288", "#aaaadd", "#999933", "#ddcc77"]
 MOST_NAMED = 64
-MOST_ROWS = 100
 
 
-def dataset_order(analysis: Analysis, held: np.ndarray) -> np.ndarray:
-    """By subgroup, then group, then with participants who hold the same sources together."""
+def dataset_orders(analysis: Analysis, held: np.ndarray) -> dict[str, np.ndarray]:
+    """By what they are sorted first. Within that, participants who hold the same sources stand together."""
     table = analysis.datasets
     profiles = pd.DataFrame(held.astype(float)).groupby(table["participant_id"], sort=False).mean()
     alike = profiles.index[leaves_list(linkage(profiles, "ward"))] if len(profiles) > 1 else profiles.index
     ranked = table.assign(alike=table["participant_id"].map({name: n for n, name in enumerate(alike)}))
-    return ranked.sort_values(["subgroup", "group", "alike", "condition"], kind="stable").index.to_numpy()
+    keys = {"what they hold": ["subgroup", "group", "alike", "condition"]}
+    if analysis.statistics["Groups"]:
+        keys[f"the column {analysis.statistics['GroupColumn']}"] = ["group", "subgroup", "alike", "condition"]
+    keys |= {"scan quality": ["quality"], "name": []}
+    return {name: ranked.sort_values(own, kind="stable").index.to_numpy() for name, own in keys.items()}
 
 
 def stretches(names: list[str], colours: list[str]) -> list[dict[str, Any]]:
@@ -55,11 +58,14 @@ def group_strip(analysis: Analysis, order: np.ndarray) -> list[dict[str, Any]]:
 
 
 def membership_picture(analysis: Analysis) -> dict[str, Any] | None:
-    sources = analysis.sources.head(MOST_ROWS)
-    if sources.empty:
+    if analysis.shown.empty:
         return None
-    columns = sources["source"].to_numpy()
-    order = dataset_order(analysis, analysis.results.likely[:, columns])
+    columns = analysis.shown["source"].to_numpy()
+    orders = dataset_orders(analysis, analysis.results.likely[:, columns])
+    return {name: sorted_picture(analysis, columns, order) for name, order in orders.items()}
+
+
+def sorted_picture(analysis: Analysis, columns: np.ndarray, order: np.ndarray) -> dict[str, Any]:
     matrices = analysis.results.decided, analysis.results.matrix("strength")
     decided, strength = (values[np.ix_(order, columns)].T[..., None] for values in matrices)
     colours = np.select([decided == 1, decided == 0], [WEAK + strength * (STRONG - WEAK), LACKING], UNSURE)
@@ -77,10 +83,8 @@ def membership_picture(analysis: Analysis) -> dict[str, Any] | None:
     people = table["participant_id"].tolist()
     return {
         "image": data_uri(Image.fromarray(colours.astype(np.uint8)), "png"),
-        "rows": list(sources.itertuples()),
         "columns": len(order),
         "strips": strips,
         "conditions": {bar["name"]: bar["colour"] for bar in strips.get("condition", ())},
         "names": stretches(people, people) if len(set(people)) <= MOST_NAMED else [],
-        "marked": analysis.found_sources,
     }

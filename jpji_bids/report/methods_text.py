@@ -64,6 +64,10 @@ TESTS = {
     "task": "its time course's relation to the task",
     "map": "its map",
 }
+ATLAS_TEXTS = {
+    "atlas-Schaefer2018": "the networks of the Schaefer atlas (Schaefer et al., 2018)",
+    "atlas-HOSPA": "the Harvard-Oxford subcortical atlas",
+}
 FORMAT_1_INFERENCE = "Participants were permuted, or their signs flipped (Winkler et al., 2014)."
 CONNECTIVITY_TEXTS = {
     "partial": "partial correlation after shrinkage (Ledoit and Wolf, 2004)",
@@ -143,7 +147,9 @@ def decomposition(analysis: Analysis) -> list[str]:
         f"Model orders were estimated with {ORDER_TEXTS[record['Settings']['OrderMethod']]} as "
         f"{low if low == high else f'{low} to {high}'}, and each dataset was {verb} {kept}, after principal "
         f"component analysis on the {analysis.cohort.space.size:,} voxels common to all.",
-        f"Spatial sources were found with {ALGORITHM_TEXTS[record['Algorithm']]}, with the random seed "
+        f"The shared sources were not estimated, but taken as templates from {record['Templates']}."
+        if "Templates" in record
+        else f"Spatial sources were found with {ALGORITHM_TEXTS[record['Algorithm']]}, with the random seed "
         f"{record['RandomSeed']} and without reference to any group or condition label.",
     ]
     if new:
@@ -152,6 +158,12 @@ def decomposition(analysis: Analysis) -> list[str]:
             "mixture model, which allows for each dataset's quality, gave the probability that it held the "
             f"source. It counted as holding it from {SURE:g}, as lacking it up to {1 - SURE:.2g}, and as "
             "undecided in between."
+        )
+    if "LabelledFrom" in record and len(analysis.sources):
+        sentences.append(
+            f"Sources were named automatically, by {cited(record['LabelledFrom'] or 'where they lie')}. "
+            f"{(analysis.sources['kind'] == 'noise').sum()} of {len(analysis.sources)} were classed as noise "
+            "by their place, scatter, spectrum and correlation with head motion."
         )
     if record["Splits"]:
         sentences.append(
@@ -166,10 +178,12 @@ def statistics(analysis: Analysis) -> list[str]:
     if not record["Contrasts"]:
         return []
     tests = joined([text for test, text in TESTS.items() if test in set(analysis.tests["test"])])
+    words = {"all": "", "networks": " not classed as noise and"}
+    chosen = words.get(record["Sources"][0], f" among numbers {joined(record['Sources'])}")
     contrasts = "; ".join(contrast["Name"] for contrast in record["Contrasts"])
     sentences = [
-        f"For each source held by two or more participants we tested {tests}, with one value for each "
-        f"participant. The contrasts were: {contrasts}.",
+        f"For each source{chosen} held by two or more participants we tested {tests}, with one value for "
+        f"each participant. The contrasts were: {contrasts}.",
         *(inference(record) if record["FormatVersion"] > 1 else [FORMAT_1_INFERENCE]),
         f"Two-sided p values came from {record['Permutations']:,} rearrangements, and were corrected for the "
         "family-wise error over all sources, voxels and tests of each contrast (Westfall and Young, 1993), "
@@ -177,9 +191,12 @@ def statistics(analysis: Analysis) -> list[str]:
         "Descriptive mean maps were thresholded by false discovery rate (Benjamini and Hochberg, 1995).",
     ]
     if atlas := record["Atlas"]:
-        named = "the Schaefer atlas (Schaefer et al., 2018)" if "atlas-Schaefer2018" in atlas else atlas
-        sentences.append(f"Clusters were named from {named}.")
+        sentences.append(f"Clusters were named from {joined([cited(one) for one in atlas.split('; ')])}.")
     return sentences
+
+
+def cited(atlas: str) -> str:
+    return next((words for part, words in ATLAS_TEXTS.items() if part in atlas), atlas)
 
 
 def inference(record: dict[str, Any]) -> list[str]:

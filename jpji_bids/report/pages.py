@@ -1,6 +1,10 @@
 """Filling the templates. Everything that goes into them is escaped."""
 
+import base64
+import hashlib
+from collections.abc import Sequence
 from functools import cache
+from importlib.resources import files
 from typing import Any
 
 import pandas as pd
@@ -32,5 +36,13 @@ def environment() -> Environment:
     return made
 
 
-def render(template: str, **content: Any) -> str:
-    return environment().get_template(template).render(version=__version__, **content)
+def script(name: str) -> str:
+    return (files("jpji_bids.report") / "templates" / name).read_text(encoding="utf-8")
+
+
+def render(template: str, scripts: Sequence[str] = (), **content: Any) -> str:
+    """The page's policy lets the browser run these `scripts`, by their checksums, and nothing else."""
+    digests = (base64.b64encode(hashlib.sha256(own.encode()).digest()).decode() for own in scripts)
+    allowed = " ".join(f"'sha256-{digest}'" for digest in digests) or "'none'"
+    page = environment().get_template(template)
+    return page.render(version=__version__, scripts=scripts, allowed_scripts=allowed, **content)

@@ -1,6 +1,7 @@
 """A participant's page: the order curve and the mask of each stored dataset."""
 
 import glob
+import hashlib
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,11 @@ from jpji_bids.report.pages import render
 
 def page_path(output_dir: Path, subject: str) -> Path:
     return output_dir / f"sub-{subject}.html"
+
+
+def slot_key(name: str) -> str:
+    """Marks the place that the group level fills with a dataset's networks."""
+    return hashlib.sha256(name.encode(errors="replace")).hexdigest()[:12]
 
 
 def write_participant_page(output_dir: Path, subject: str) -> None:
@@ -45,6 +51,7 @@ def section(stored: Stored) -> dict[str, Any]:
         motion = charts.line_chart(x, y, volumes, list(displacement))
     return {
         "name": stored.name,
+        "key": slot_key(stored.name),
         "record": record,
         "volumes": stored.volumes,
         "voxels": space.size,

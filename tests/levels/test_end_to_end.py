@@ -193,11 +193,11 @@ def test_a_cached_templateflow_atlas_names_clusters(copied, tmp_path, monkeypatc
     monkeypatch.setenv("TEMPLATEFLOW_HOME", str(tmp_path / "cache"))
     subprocess.run([sys.executable, "-c", "import templateflow"], check=True)  # unpacks empty placeholders
     assert copied.run("group", "--group-column", "group") == 0
-    assert copied.table("Patient_clusters")["peak_region"].isna().all()
+    assert copied.table("Patient_clusters")["peak_region"][0] == "roughly left medial temporal"
     (image,) = tmp_path.glob("cache/*2009cAsym/*res-02*400Parcels17Networks_dseg.nii.gz")
     save(image, np.full(MASK.shape, 2, np.int16))
     assert copied.run("group", "--group-column", "group") == 0
-    assert copied.table("Patient_clusters")["peak_region"][0] == "17Networks_LH_VisCent_ExStr_2"
+    assert copied.table("Patient_clusters")["peak_region"][0] == "left visual"
 
 
 def test_jobs_run_at_once_into_one_folder_and_leave_the_input_alone(finished, tmp_path):

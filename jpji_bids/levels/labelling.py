@@ -1,0 +1,137 @@
+"""Names and kinds for the sources, names for the clusters' places, and the sources to test."""
+
+import logging
+from dataclasses import replace
+from functools import reduce
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from jpji_bids.errors import UsageError, listed
+from jpji_bids.inputs import atlases
+from jpji_bids.inputs.atlases import Atlas
+from jpji_bids.inputs.tissues import tissues_at
+from jpji_bids.levels.reusing import Reused, require_space
+from jpji_bids.networks import landmarks, noise
+from jpji_bids.networks.activity import LOW_HZ
+from jpji_bids.networks.flags import EDGE_MM
+from jpji_bids.networks.naming import Places, names_table, places_of, sides_at
+from jpji_bids.outputs.cohort import Cohort
+from jpji_bids.outputs.results import Results, write_labels
+from jpji_bids.report.brain import MNI_LIKE
+from jpji_bids.spaces.interface import Space
+
+NEAR_MNI = (*MNI_LIKE, "fsLR", "fsaverage")
+MOSTLY_BRAIN = 0.5  # of the mask
+
+log = logging.getLogger(__name__)
+
+
+def mni_tissues(space: Space, template: str) -> dict[str, np.ndarray] | None:
+    """None unless the space is like MNI's by its name, and the mask is a piece of that brain."""
+    if not space.located or not template.startswith(NEAR_MNI):
+        return None
+    positions = space.positions()
+    if np.ptp(positions, axis=0).min() == 0:  # a single slice is a drawing
+        return None
+    tissues = tissues_at(positions)
+    return tissues if tissues["brain"].mean() > MOSTLY_BRAIN else None
+
+
+def network_atlas(cohort: Cohort, path: Path | None) -> Atlas | None:
+    if path:
+        require_space(path, cohort, "--networks", standing_in=NEAR_MNI)
+        atlas = atlases.atlas_at(path, cohort.space)
+        return replace(
+            atlas, names={key: atlases.side_and_network(name) for key, name in atlas.names.items()}
+        )
+    template = cohort.entities.get("space", "")
+    return atlases.cortical_parcels(template, cohort.space) if mni_tissues(cohort.space, template) else None
+
+
+def describe_maps(
+    maps: np.ndarray, space: Space, template: str, atlas: Atlas | None, temporal: pd.DataFrame
+) -> pd.DataFrame:
+    """`temporal` has the signs of noise that the time courses give."""
+    tissues, signs, edge_voxels = mni_tissues(space, template), temporal.copy(), 0.0
+    peaks = [
+        f"peak in {name or 'an unknown place'}" for name in space.structures()[np.abs(maps).argmax(axis=1)]
+    ]
+    if space.located:
+        positions, neighbours = space.positions(), space.neighbours()
+        peaks = [
+            "peak at {:z.0f}, {:z.0f}, {:z.0f} mm".format(*positions[np.abs(own).argmax()]) for own in maps
+        ]
+        signs["speckle"] = [noise.scatter(own, neighbours) for own in maps]
+    if space.all_tissues:
+        zones = {"rim": space.edge(EDGE_MM)} | (noise.zones(tissues, positions) if tissues else {})
+        signs[list(zones)] = noise.peak_weights(maps) @ np.transpose(list(zones.values()))
+        edge_voxels = float(zones["rim"].mean())
+    return names_table(
+        maps, known_places(space, bool(tissues), atlas), noise.judged(signs, edge_voxels), peaks
+    )
+
+
+def known_places(space: Space, in_mni: bool, atlas: Atlas | None) -> Places:
+    """What the file says of a column goes before what its position suggests."""
+    sides, regions = landmarks.of_structures(space.structures())
+    if in_mni:
+        positions = space.positions()
+        cortex = landmarks.regions_at(positions, deep=space.all_tissues)
+        sides, regions = np.where(sides, sides, sides_at(positions)), np.where(regions == "", cortex, regions)
+    return places_of(atlas.words() if atlas else np.full(space.size, ""), regions, sides)
+
+
+def label_sources(
+    cohort: Cohort, results: Results, atlas: Atlas | None, reused: Reused | None, renamed: bool
+) -> Results:
+    """Templates keep the names that they came with, unless they are to be `renamed`."""
+    seconds = [run["RepetitionTime"] for dataset in cohort.datasets for run in dataset.record["Runs"]]
+    white_share = float(np.mean(np.minimum(1, 2 * LOW_HZ * np.array(seconds))))
+    fast = noise.fast_odds(results.sources["low_frequency_share"].to_numpy(float), white_share)
+    temporal = pd.DataFrame({"motion": results.sources["motion_correlation"].astype(float), "fast": fast})
+    labels = describe_maps(results.maps, cohort.space, cohort.entities.get("space", ""), atlas, temporal)
+    if reused and len(reused.labels.columns) and not renamed:
+        kept = labels.assign(**{column: reused.labels[column] for column in reused.labels})
+        return write_labels(cohort.outputs, results, kept, reused.name)
+    return write_labels(cohort.outputs, results, labels, atlas.description if atlas else None)
+
+
+def cluster_atlas(cohort: Cohort, root: Path, path: Path | None) -> Atlas | None:
+    """The user's atlas, else the input's own segmentation, else TemplateFlow's and then the landmarks."""
+    space, template = cohort.space, cohort.entities.get("space", "")
+    runs = [dataset.run_entities[0] for dataset in cohort.datasets]
+    if path and (atlas := atlases.if_readable(atlases.atlas_at, path, space)):
+        return atlas
+    for desc in ("aparcaseg", "aseg"):
+        if atlas := atlases.if_readable(atlases.own_segmentation, root, desc, runs, space):
+            return atlas
+    if not mni_tissues(space, template):
+        log.info("No atlas was found, so clusters have no anatomical names. --atlas gives one.")
+        return None
+    places = known_places(space, True, None)
+    sides = np.where(places.sides < 0, "roughly left ", "roughly right ").astype(object)
+    labels, names = pd.factorize(sides + np.asarray(places.regions, object))
+    rough = Atlas("landmarks", labels + 1, dict(enumerate(names, 1)))
+    layers = atlases.deep_nuclei(template, space), atlases.cortical_parcels(template, space), rough
+    return reduce(Atlas.filled_from, filter(None, layers))
+
+
+def tested_sources(results: Results, asked: tuple[str, ...]) -> list[int] | None:
+    table = results.sources
+    if asked == ("all",):
+        return None
+    chosen = (
+        table["source"][table["kind"] != "noise"].tolist()
+        if asked == ("networks",)
+        else list(map(int, asked))
+    )
+    if absent := [source for source in chosen if source >= len(table)]:
+        raise UsageError(
+            f"--sources {listed(absent)}: there are {len(table)} shared sources, numbered from 0. Run the "
+            "group level without --sources to see them."
+        )
+    if not (table["n_participants"][chosen] > 1).any():
+        log.warning("--sources %s leaves no source that two people hold: nothing is tested.", " ".join(asked))
+    return chosen

@@ -1,0 +1,164 @@
+"""--templates: an earlier study's sources, or any image of maps, on the voxels of this cohort."""
+
+import logging
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from jpji_bids.decomposition.known import Known, restored_evidence
+from jpji_bids.decomposition.personal import unmixed_maps
+from jpji_bids.decomposition.reduction import standardise
+from jpji_bids.errors import BadData, MissingInput, UsageError, listed
+from jpji_bids.files.content import damaged, fingerprint, require_content
+from jpji_bids.files.names import parse_name
+from jpji_bids.inputs.atlases import read_names, table_beside
+from jpji_bids.outputs.cohort import Cohort
+from jpji_bids.outputs.paths import OUTPUT_NAMES, Outputs
+from jpji_bids.outputs.results import PROBES, results_in
+from jpji_bids.spaces import open_image
+from jpji_bids.spaces.interface import Image, Space
+
+LEAST_SHARED = 0.5  # of the earlier mask
+LABEL_COLUMNS = ["label", "kind", "location", "noise_score", "evidence"]
+ALIKE_SETTINGS = ("SmoothingFWHM", "DenoiseStrategy", "HighPass")
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Reused:
+    name: str
+    known: Known
+    labels: pd.DataFrame  # the columns that the sources keep
+
+
+def read_templates(path: Path, cohort: Cohort) -> tuple[Reused, Cohort]:
+    """The cohort's mask shrinks to the voxels that an earlier study had too."""
+    if path.is_dir():
+        return read_study(find_study(path, cohort), cohort)
+    prefix, found, _ = path.name.partition(OUTPUT_NAMES["components"])
+    study = Outputs(path.parent, prefix.removesuffix("_"), cohort.space.extension)
+    if found and not prefix.startswith("sub-") and study["record"].is_file():
+        return read_study(study, cohort)
+    return read_maps(path, cohort), cohort
+
+
+def require_space(path: Path, cohort: Cohort, option: str, standing_in: tuple[str, ...] = ()) -> None:
+    """By the file's name, if that gives a space. Those that start like `standing_in` count as one."""
+    entities, ours = parse_name(path).entities, cohort.entities.get("space", "")
+    theirs = entities.get("space") or entities.get("tpl") or ours
+    if theirs != ours and not (theirs.startswith(standing_in) and ours.startswith(standing_in)):
+        raise BadData(
+            f"{option} {path} is in the space {theirs}, and the runs are in {ours or 'one without a name'}: "
+            "give a file of the runs' space, or choose other runs with --space."
+        )
+
+
+def find_study(folder: Path, cohort: Cohort) -> Outputs:
+    ending = OUTPUT_NAMES["record"]
+    records = sorted([*folder.glob(f"group/*{ending}"), *folder.glob(f"*{ending}")])
+    if not records:
+        raise MissingInput(
+            f"--templates {folder} holds no group-level results: give the output folder of a finished study, "
+            "or an image of maps."
+        )
+    alike = [one for one in records if parse_name(one).entities.get("space") == cohort.entities.get("space")]
+    if len(alike) > 1:
+        raise UsageError(
+            f"--templates {folder} holds several analyses: {listed(one.name for one in alike)}. Give the "
+            "desc-jpji_components image of one."
+        )
+    record = (alike or records)[0]
+    return Outputs(record.parent, record.name.removesuffix(ending).removesuffix("_"), cohort.space.extension)
+
+
+def read_study(outputs: Outputs, cohort: Cohort) -> tuple[Reused, Cohort]:
+    if outputs.folder.resolve() == cohort.outputs.folder.resolve():
+        raise UsageError(
+            f"--templates {outputs.folder} would be replaced by the results: choose another output folder."
+        )
+    require_space(outputs["record"], cohort, "--templates")
+    if not outputs["mask"].is_file():
+        raise BadData(
+            f"{outputs['mask']} is missing: --templates needs the study's whole group folder, made from runs "
+            "of the same file format as these."
+        )
+    cohort = replace(cohort, space=shared_space(open_image(outputs["mask"]), cohort.space))
+    earlier = results_in(outputs, cohort.space)
+    record, table = earlier.record, earlier.sources
+    if not len(table):
+        raise BadData(f"The study in {outputs.folder} has no shared sources to measure.")
+    paths = {kind: outputs.named(PROBES) if kind == "probes" else outputs[kind] for kind in record["Files"]}
+    for kind in paths.keys() & {"components", "probes", "strength"}:
+        require_content(paths[kind])
+        if fingerprint(paths[kind]) != record["Files"][kind]:
+            raise damaged(paths[kind], "it is not the file that the study wrote")
+    ours = cohort.datasets[0].record["Settings"]
+    if odd := [
+        f"{key} {record['Settings'][key]}" for key in ALIKE_SETTINGS if record["Settings"][key] != ours[key]
+    ]:
+        log.warning(
+            "The templates' study was cleaned otherwise (%s), which can make sources seem absent.",
+            listed(odd),
+        )
+    maps = checked_maps(earlier.maps, outputs["components"])
+    # A study that was itself measured with templates may have nobody who holds one.
+    strengths = None if "Templates" in record else earlier.matrix("strength")
+    known = Known(
+        maps, unmixed_maps(maps, ~earlier.lacks), (table["type"] == "partial").to_numpy(), strengths
+    )
+    if "Footing" in record and strengths is not None:
+        probes = standardise(cohort.space.read(open_image(paths["probes"])))
+        known = replace(known, evidence=restored_evidence(probes, strengths, record["Footing"]))
+    labels = table[LABEL_COLUMNS if "LabelledFrom" in record else []]
+    return Reused(f"the study {record['DecompositionID']}", known, labels), cohort
+
+
+def shared_space(mask: Image, ours: Space) -> Space:
+    theirs = mask.space.within(mask.only_volume() > 0)
+    both = ours.within(ours.mask & (theirs if theirs.matches(ours) else ours.covered_by(theirs)).mask)
+    share = both.size / theirs.size if theirs.matches(ours) else both.extents().sum() / theirs.extents().sum()
+    if share < LEAST_SHARED:
+        raise BadData(
+            f"The datasets cover only {share:.0%} of {mask.path}: check that they are in the templates' space."
+        )
+    return both
+
+
+def read_maps(path: Path, cohort: Cohort) -> Reused:
+    require_space(path, cohort, "--templates")
+    image, space = open_image(path), cohort.space
+    if image.space.extension != space.extension:
+        raise BadData(f"--templates {path} is not of the runs' format: give the maps as {space.extension}.")
+    if not parse_name(path).entities.keys() & {"space", "tpl"}:
+        log.warning("%s does not name its space, and is taken to be in that of the runs.", path.name)
+    raw = space.read(image)
+    first = np.unique(np.nan_to_num(image.only_volume())) if image.volumes == 1 else np.zeros(1)
+    if (
+        2 < len(first) <= first.max() + 1 <= 2 * len(first)
+        and (first == first.round()).all()
+        and first.min() == 0
+    ):
+        raise BadData(
+            f"--templates {path} looks like a label image: give one volume for each of its regions."
+        )
+    maps = checked_maps(raw, path)
+    labels = pd.DataFrame()
+    if (table := table_beside(path)).is_file():
+        names = read_names(table)
+        if sorted(names) not in (list(range(len(maps))), list(range(1, len(maps) + 1))):
+            raise BadData(f"{table} needs an index and a name for each of the {len(maps)} maps, from 0 or 1.")
+        labels["label"] = [names[key] for key in sorted(names)]
+    return Reused(path.name, Known(maps, maps, np.zeros(len(maps), bool)), labels)
+
+
+def checked_maps(raw: np.ndarray, path: Path) -> np.ndarray:
+    maps = np.nan_to_num(raw, posinf=0, neginf=0)
+    if len(flat := np.flatnonzero(np.ptp(maps, axis=1) <= 1e-6 * np.abs(maps).max())):
+        raise BadData(
+            f"In {path}, these maps (from 0) are empty within the datasets' mask: {listed(flat)}. Check that "
+            "they are in the runs' space, or leave them out of the image."
+        )
+    return standardise(maps)

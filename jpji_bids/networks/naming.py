@@ -1,0 +1,89 @@
+"""What a source is called: by the atlas's network that holds most of it, else by where it lies."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from jpji_bids.networks.landmarks import DEEP
+from jpji_bids.networks.noise import NOISE, UNCLEAR
+
+FLOOR = 1.5  # z; a map is named by what rises above it
+ONE_SIDED = 0.6  # 80% on one side
+MIDLINE_MM = 8.0
+LEAST_COVERED = 0.25  # of a map, by the atlas
+WORTH_LISTING = 0.1
+SIDE = re.compile(r"^(left|right|lh|rh)[ _-]+(?=.)|(?<=.)[ _-]+(left|right|lh|rh|l|r)$", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Places:
+    """What is known of each column. The names are empty where nothing is."""
+
+    networks: pd.Categorical  # by the atlas
+    regions: pd.Categorical  # by landmarks
+    sides: np.ndarray  # from -1, left, to 1
+
+
+def places_of(networks: np.ndarray, regions: np.ndarray, sides: np.ndarray) -> Places:
+    """A source's side is measured, so the two halves of an atlas's network are one."""
+    halves = pd.Series(networks, dtype="category")
+    whole = halves.map(lambda name: SIDE.sub("", name), na_action=None) if sides.any() else halves
+    return Places(pd.Categorical(whole), pd.Categorical(regions), sides)
+
+
+def sides_at(positions: np.ndarray) -> np.ndarray:
+    return np.tanh(positions[:, 0] / MIDLINE_MM)
+
+
+def shares_by(names: pd.Categorical, weights: np.ndarray) -> pd.Series:
+    """The largest first."""
+    shares = pd.Series(np.bincount(names.codes, weights, len(names.categories)), names.categories)
+    return shares[(shares.index != "") & (shares > 0)].sort_values(ascending=False, kind="stable")
+
+
+def main_parts(shares: pd.Series) -> str:
+    """The second is named too if it is more than half as large as the first."""
+    return " and ".join(shares.index[shares > shares.iloc[0] / 2][:2])
+
+
+def name_of(values: np.ndarray, places: Places) -> tuple[str | None, str | None, str]:
+    """Of a z-scored map: its label and its location, where they can be told, and the evidence."""
+    heights = np.maximum(values * np.copysign(1, np.dot(values**2, values)), 0)
+    weights = np.maximum(heights - min(FLOOR, heights.max() / 2), 0)
+    weights /= weights.sum()
+    lean = float(weights @ places.sides)
+    side = "" if abs(lean) < ONE_SIDED else "left " if lean < 0 else "right "
+    networks, regions = shares_by(places.networks, weights), shares_by(places.regions, weights)
+    location = side + main_parts(regions) if len(regions) else None
+    deep = shares_by(places.regions, weights * (places.networks == "")).filter(DEEP)
+    if deep.sum() > 0.5:
+        shares, where = deep.sort_values(ascending=False), "Of the map"
+    elif networks.sum() >= LEAST_COVERED:
+        shares, where = networks / networks.sum(), "Of the map within the atlas"
+    elif len(regions):
+        shares, where = regions, "Of the map"
+    else:
+        return None, None, ""
+    parts = ", ".join(
+        f"{share:.0%} {name}" for name, share in shares.head(3).items() if share >= WORTH_LISTING
+    )
+    return side + main_parts(shares), location, f"{where}: {parts or 'no part stands out'}"
+
+
+def names_table(maps: np.ndarray, places: Places, noise: pd.DataFrame, peaks: list[str]) -> pd.DataFrame:
+    """`peaks` describe the sources of which nothing else can be said."""
+    rows = []
+    for values, doubt, peak in zip(maps, noise.itertuples(), peaks, strict=True):
+        label, location, evidence = name_of(values, places)
+        if doubt.score >= NOISE:
+            label, kind, evidence = doubt.label, "noise", doubt.evidence
+        elif label is None:
+            label, kind, evidence = peak, "unclear", "No anatomy is known for this space and mask"
+        elif doubt.score >= UNCLEAR:
+            kind, evidence = "unclear", f"{evidence}. But {doubt.evidence}"
+        else:
+            kind = "network"
+        rows.append([label, kind, location or peak, doubt.score, evidence])
+    return pd.DataFrame(rows, columns=["label", "kind", "location", "noise_score", "evidence"])

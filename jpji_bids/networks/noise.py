@@ -1,0 +1,85 @@
+"""Signs that a source is noise. Each has a limit, at which it is enough alone; weaker ones add up."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
+
+from jpji_bids.networks import landmarks
+from jpji_bids.networks.flags import MOTION_CORRELATION, edge_limit
+
+PEAK_POWER = 4  # a map is judged by where its peaks are
+NEAR_MM = 7.0
+IN_A_MAP = 2.0  # |z|
+FEW_CLUSTERS = 8
+UNCLEAR, NOISE = 0.9, 1.0  # scores
+
+# Each sign's name as a label, its limit, and the words for its value.
+SIGNS = {
+    "white": ("white matter", 0.7, "{:.0%} in white matter"),
+    "ventricles": ("ventricles", 0.14, "{:.0%} in the ventricles' fluid"),
+    "vessels": ("vessels", 0.33, "{:.0%} on large veins and arteries"),
+    "brainstem": ("brainstem", 0.75, "{:.0%} in the brainstem, which pulsates"),
+    "dropout": ("signal dropout", 0.45, "{:.0%} beside the air in the skull"),
+    "eyes": ("eyes", 0.2, "{:.0%} in the eyes"),
+    "outside": ("edge", 0.27, "{:.0%} outside the brain"),
+    "rim": ("edge", 0.7, "{:.0%} in the mask's outer layer"),
+    "speckle": ("speckle", 0.5, "{:.0%} scattered in small clusters"),
+    "motion": ("motion", MOTION_CORRELATION, "r = {:.2f} with head motion"),
+    "fast": ("high frequencies", 1.5, "{:.1f} times white noise's odds of lying above 0.1 Hz"),
+}
+
+
+def peak_weights(maps: np.ndarray) -> np.ndarray:
+    """For z-scored maps, weights that sum to 1."""
+    weights = np.square(maps) ** (PEAK_POWER // 2)
+    return weights / np.maximum(weights.sum(axis=-1, keepdims=True), 1e-30)
+
+
+def zones(tissues: Mapping[str, np.ndarray], positions: np.ndarray) -> dict[str, np.ndarray]:
+    """From 0 to 1 for each place: how much it belongs to what is not grey matter."""
+
+    def near(lines: list, width: float = NEAR_MM) -> np.ndarray:
+        return np.exp(-0.5 * (landmarks.distances_to(lines, positions) / width) ** 2)
+
+    fluid = np.clip(1 - tissues["grey"] - tissues["white"], 0, 1)
+    eyes = near(landmarks.EYES, 2 * NEAR_MM) * (1 - tissues["brain"])
+    return {
+        "white": tissues["white"],
+        "ventricles": fluid * near(landmarks.VENTRICLES, 1.5 * NEAR_MM),
+        "vessels": near(landmarks.VESSELS),
+        "brainstem": landmarks.regions_at(positions) == "brainstem",
+        "dropout": near(landmarks.DROPOUT),
+        "eyes": eyes,
+        "outside": 1 - tissues["brain"] - eyes,
+    }
+
+
+def scatter(values: np.ndarray, neighbours: csr_array) -> float:
+    """The share of a thresholded map that lies outside its few largest clusters."""
+    columns = np.flatnonzero(np.abs(values) >= min(IN_A_MAP, np.abs(values).max() / 2))
+    clusters = connected_components(neighbours[columns][:, columns], directed=False)[1]
+    return float(np.sort(np.bincount(clusters, peak_weights(values[columns])))[:-FEW_CLUSTERS].sum())
+
+
+def fast_odds(low_shares: np.ndarray, white_share: float) -> np.ndarray:
+    """`white_share` is what white noise has below 0.1 Hz. Slow scans have too little above it to tell."""
+    if white_share > 0.8:
+        return np.zeros(len(low_shares))
+    return (1 - low_shares) / np.maximum(low_shares, 0.01) * white_share / (1 - white_share)
+
+
+def judged(values: pd.DataFrame, edge_voxels: float) -> pd.DataFrame:
+    """From sources x signs to each source's `score`, with the `label` and `evidence` of its main signs."""
+    limits = pd.Series({sign: SIGNS[sign][1] for sign in values})
+    if "rim" in limits:  # a coarse mask is much edge
+        limits["rim"] = max(limits["rim"], edge_limit(edge_voxels, odds=7))
+    ratios, rows = (values / limits).fillna(0), []
+    for source, own in ratios.iterrows():
+        first, second = own.nlargest(2).index
+        shown = [first, second] if own[second] > 0.75 else [first]
+        words = ", ".join(SIGNS[sign][2].format(np.nan_to_num(values.at[source, sign])) for sign in shown)
+        rows.append([(own**4).sum() ** 0.25, SIGNS[first][0], words])
+    return pd.DataFrame(rows, columns=["score", "label", "evidence"])
