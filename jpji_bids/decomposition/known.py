@@ -38,6 +38,7 @@ from jpji_bids.decomposition.projections import (
 from jpji_bids.decomposition.reduction import PrincipalComponents, skew_signs
 from jpji_bids.parallel.pool import Pool
 
+BEFOREHAND = 0.75  # the model's chance of holding a source, before any data
 FEWEST_FOR_DECOYS = 4  # a decoy is a mixture of the other datasets' noise
 
 
@@ -114,7 +115,7 @@ def beyond_chance(presence: Presence, strengths: np.ndarray) -> Presence:
     chance = chance_share(presence.decoy_share) if len(strengths) >= FEWEST_FOR_DECOYS else MOST_CHANCE
     holders = np.maximum(presence.chances, 1e-12)
     shown = np.average(odds_of(strengths), axis=0, weights=holders) > chance
-    return replace(presence, chances=np.where(shown, presence.chances, 0.5))
+    return replace(presence, chances=np.where(shown, presence.chances, BEFOREHAND))
 
 
 def own_sources(

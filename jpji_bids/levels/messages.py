@@ -51,6 +51,12 @@ def say_what_was_found(found: results.Results) -> None:
         log.info("%d of the %d shared sources look like noise.", noise, len(found.sources))
     if undecided := found.sources["n_undecided"].sum():
         log.info("%d of %d answers on who holds what are undecided.", undecided, len(found.strength))
+    if unshown := found.sources["source"][found.sources["n_undecided"] == len(found.datasets)].tolist():
+        log.warning(
+            "Nobody shows these sources more clearly than chance could, so who holds them is undecided: %s. "
+            "Their maps and time courses are measured all the same.",
+            listed(unshown),
+        )
     if confounds := subgroup_confounds(found.datasets, found.subgroups):
         log.warning(
             "The subgroups also differ in %s, which may be what sets them apart.", " and ".join(confounds)

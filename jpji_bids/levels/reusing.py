@@ -104,11 +104,11 @@ def read_study(outputs: Outputs, cohort: Cohort) -> tuple[Reused, Cohort]:
             listed(odd),
         )
     maps = checked_maps(earlier.maps, outputs["components"])
+    # Format 1's absences followed the scans' quality.
+    partial = (table["type"] == "partial").to_numpy() & (record["FormatVersion"] > 1)
     # A study that was itself measured with templates may have nobody who holds one.
     strengths = None if "Templates" in record else earlier.matrix("strength")
-    known = Known(
-        maps, unmixed_maps(maps, ~earlier.lacks), (table["type"] == "partial").to_numpy(), strengths
-    )
+    known = Known(maps, unmixed_maps(maps, ~earlier.lacks), partial, strengths)
     if "Footing" in record and strengths is not None:
         probes = standardise(cohort.space.read(open_image(paths["probes"])))
         known = replace(known, evidence=restored_evidence(probes, strengths, record["Footing"]))
@@ -122,7 +122,7 @@ def shared_space(mask: Image, ours: Space) -> Space:
     share = both.size / theirs.size if theirs.matches(ours) else both.extents().sum() / theirs.extents().sum()
     if share < LEAST_SHARED:
         raise BadData(
-            f"The datasets cover only {share:.0%} of {mask.path}: check that they are in the templates' space."
+            f"The datasets cover only {share:.0%} of {mask.path}: check that they are in its space."
         )
     return both
 

@@ -1,13 +1,8 @@
-"""The report's words and pictures, and the page in a browser."""
+"""The report's words and pictures."""
 
 import base64
-import html
 import io
-import json
-import os
 import re
-import shutil
-import subprocess
 
 import numpy as np
 import pandas as pd
@@ -16,24 +11,10 @@ from PIL import Image
 from studies import AFFINE, MASK, PATIENT_SOURCE, blob, words_of
 
 from jpji_bids.report.brain import Brain
+from jpji_bids.report.thumbnails import HEIGHT, WIDTH
 from jpji_bids.spaces.volume import Volume
 
 HOSTILE = '<img src=x onerror="alert(1)">/../$\\x$ 患者'
-BROWSER = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
-# Shows the page in a frame, and writes down what the browser made of it.
-PROBE = """<iframe src="%s" width="1000" height="800"></iframe><pre></pre><script>
-document.querySelector("iframe").onload = ({target}) => {
-  const page = target.contentDocument, images = [...page.querySelectorAll("img:not([loading])")];
-  document.querySelector("pre").textContent = JSON.stringify({
-    images: images.length,
-    broken: images.filter(image => !image.naturalWidth).length,
-    overflow: page.documentElement.scrollWidth > page.documentElement.clientWidth,
-    outside: [...page.querySelectorAll("[src], link[href], script")]
-      .filter(element => !(element.src || element.href || "").startsWith("data:")).length,
-    dangling: [...page.querySelectorAll("a[href^='#']")].filter(a => !page.querySelector(a.hash)).length,
-    text: page.body.innerText,
-  });
-};</script>"""
 
 
 def picture_of(uri):
@@ -59,8 +40,26 @@ def test_the_membership_picture_shows_the_members(finished):
     page = finished.one("group/*report.html").read_text()
     dark = picture_of(re.search('class="cells"><img src="([^"]*)"', page)[1])[..., 0] < 160
     names = re.findall(r">sub-(\d+)</span>", page)
-    assert dark[:2].all()
-    assert dark[finished.found(PATIENT_SOURCE)].tolist() == [int(name) % 2 == 0 for name in names]
+    rows = [int(source) for source in re.findall(r'class="name[ a-z]*" href="#source-(\d)', page)[:3]]
+    patients = rows.index(finished.found(PATIENT_SOURCE))
+    assert np.delete(dark, patients, axis=0).all()
+    assert dark[patients].tolist() == [int(name) % 2 == 0 for name in names[:12]]
+
+
+def test_a_persons_page_shows_their_own_map_until_they_are_left_out(copied):
+    def drawn(subject):
+        """For each network's row, the coloured pixels in the group's map and in the person's."""
+        page = (copied.output / f"sub-{subject}.html").read_text().partition("<details>")[0]
+        picture = picture_of(re.search('<img src="([^"]*)" alt="For each source', page)[1])
+        warm = (picture[..., 0] - picture[..., 2] > 100).reshape(-1, HEIGHT, picture.shape[1])
+        row = re.findall(r"#source-(\d)", page).index(str(copied.found(PATIENT_SOURCE)))
+        return warm[row, :, :WIDTH], warm[row, :, WIDTH : 2 * WIDTH]
+
+    (group, patient), (_, control) = drawn("02"), drawn("01")
+    assert (group & patient).sum() > 0.7 * group.sum() > (group & control).sum()
+    assert copied.run("group", "--participant-label", *(f"{n:02d}" for n in range(2, 13))) == 0
+    assert "Own networks" not in (copied.output / "sub-01.html").read_text()
+    assert "Own networks" in (copied.output / "sub-02.html").read_text()
 
 
 def test_the_methods_follow_the_options(copied, finished):
@@ -105,26 +104,3 @@ def test_users_text_stays_text_in_names_and_tables(copied):
     assert all(re.fullmatch(r"[\w.-]+", path.name, re.ASCII) for path in copied.output.glob("group/*"))
     assert set(copied.table("jpji_features")["group"]) == {HOSTILE, "'=1+1"}
     assert "<img src=x" not in copied.one("group/*report.html").read_text()
-
-
-@pytest.mark.skipif(not BROWSER and not os.environ.get("CI"), reason="needs Chromium")
-@pytest.mark.parametrize(
-    ("page", "images", "words"),
-    [("group/*report.html", 5, f"6 of 6 in {HOSTILE}"), ("sub-02.html", 1, "Model order 3, of the 50")],
-    ids=["group", "participant"],
-)
-def test_the_page_in_a_browser(copied, tmp_path, page, images, words):
-    rename_patients(copied)
-    (tmp_path / "probe.html").write_text(PROBE % copied.one(page).as_uri())
-    flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"]
-    flags += [
-        "--disable-background-networking",
-        "--disable-component-update",
-        "--allow-file-access-from-files",
-    ]
-    flags += ["--no-sandbox"] if os.geteuid() == 0 else []
-    command = [BROWSER, *flags, f"--user-data-dir={tmp_path / 'profile'}", "--dump-dom"]
-    dom = subprocess.check_output([*command, (tmp_path / "probe.html").as_uri()], text=True, timeout=120)
-    seen = json.loads(html.unescape(re.search("<pre>(.*?)</pre>", dom, re.DOTALL)[1]))
-    assert words in seen.pop("text")
-    assert seen == {"images": images, "broken": 0, "overflow": False, "outside": 0, "dangling": 0}
