@@ -9,7 +9,7 @@ import pandas as pd
 from jpji_bids.networks.landmarks import DEEP
 from jpji_bids.networks.noise import NOISE, UNCLEAR
 
-FLOOR = 1.5  # z; a map is named by what rises above it
+FLOOR = 1.5  # z; a map is named by what rises above it, squared so that the background counts little
 ONE_SIDED = 0.6  # 80% on one side
 MIDLINE_MM = 8.0
 LEAST_COVERED = 0.25  # of a map, by the atlas
@@ -51,7 +51,7 @@ def main_parts(shares: pd.Series) -> str:
 def name_of(values: np.ndarray, places: Places) -> tuple[str | None, str | None, str]:
     """Of a z-scored map: its label and its location, where they can be told, and the evidence."""
     heights = np.maximum(values * np.copysign(1, np.dot(values**2, values)), 0)
-    weights = np.maximum(heights - min(FLOOR, heights.max() / 2), 0)
+    weights = np.maximum(heights - min(FLOOR, heights.max() / 2), 0) ** 2
     weights /= weights.sum()
     lean = float(weights @ places.sides)
     side = "" if abs(lean) < ONE_SIDED else "left " if lean < 0 else "right "

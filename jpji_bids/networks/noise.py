@@ -28,7 +28,7 @@ SIGNS = {
     "rim": ("edge", 0.7, "{:.0%} in the mask's outer layer"),
     "speckle": ("speckle", 0.5, "{:.0%} scattered in small clusters"),
     "motion": ("motion", MOTION_CORRELATION, "r = {:.2f} with head motion"),
-    "fast": ("high frequencies", 1.5, "{:.1f} times white noise's odds of lying above 0.1 Hz"),
+    "fast": ("high frequencies", 1.5, "{:.1f} times the expected odds of lying above 0.1 Hz"),
 }
 
 
@@ -66,8 +66,9 @@ def scatter(values: np.ndarray, neighbours: csr_array) -> float:
 
 def fast_odds(low_shares: np.ndarray, white_share: float) -> np.ndarray:
     """`white_share` is what white noise has below 0.1 Hz. Slow scans have too little above it to tell."""
-    if white_share > 0.8:
+    if white_share > 0.8 or not len(low_shares):
         return np.zeros(len(low_shares))
+    white_share = min(white_share, np.median(low_shares))  # cleaning takes slow changes out of every source
     return (1 - low_shares) / np.maximum(low_shares, 0.01) * white_share / (1 - white_share)
 
 

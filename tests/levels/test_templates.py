@@ -53,9 +53,10 @@ def test_new_people_are_measured_as_transform_does(copied, new):
     assert (matrix(new, "presence") == expected.presence).all()
     assert matrix(new, "strength") == pytest.approx(expected.strengths, abs=1e-3)
     assert matrix(new, "confidence") == pytest.approx(expected.confidences, abs=1e-3)
-    assert pytest.approx(
-        expected.personal_maps[1], abs=0.01
-    ) == new.maps("sub-02/func/*networks_components.nii.gz")[MASK].T
+    assert (
+        pytest.approx(expected.personal_maps[1], abs=0.01)
+        == new.maps("sub-02/func/*networks_components.nii.gz")[MASK].T
+    )
     courses = np.loadtxt(new.one("sub-02/func/*networks_mixing.tsv"), skiprows=1)
     assert courses == pytest.approx(expected.personal_courses[1], abs=0.01 * courses.std())
     kept = ["source", "type", "label", "kind"]

@@ -66,7 +66,7 @@ def test_rims_speckle_motion_and_fast_courses_are_noise(head):
     speckle = np.random.default_rng(1).standard_normal(head.size)
     visual = blobs(head, both((10, -86, 2)))
     rows = described(head, rim), described(head, speckle), described(head, visual, motion=0.5)
-    rows += (described(head, visual, fast=fast_odds(np.array([0.2]), 0.4)[0]),)
+    rows += (described(head, visual, fast=fast_odds(np.array([0.2, 0.7, 0.8]), 0.4)[0]),)
     assert [row.label for row in rows] == ["edge", "speckle", "motion", "high frequencies"]
     assert {row.kind for row in rows} == {"noise"}
     assert rows[2].evidence == "r = 0.50 with head motion"
@@ -75,6 +75,9 @@ def test_rims_speckle_motion_and_fast_courses_are_noise(head):
 def test_a_flat_spectrum_or_a_slow_scan_alone_makes_no_noise(head):
     assert fast_odds(np.array([0.4]), 0.4) == pytest.approx(1)
     assert fast_odds(np.array([0.5]), 0.9) == 0
+    assert fast_odds(np.array([0.24, 0.25, 0.26]), 0.4) == pytest.approx(
+        1, abs=0.06
+    )  # much was regressed out
     assert described(head, blobs(head, both((10, -86, 2))), fast=1).kind == "network"
 
 

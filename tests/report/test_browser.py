@@ -18,7 +18,8 @@ BROWSER = shutil.which("chromium") or shutil.which("chromium-browser") or shutil
 HEALTH = """() => ({
   broken: [...document.images].filter(image => !image.naturalWidth).length,
   overflow: document.documentElement.scrollWidth > document.documentElement.clientWidth,
-  dangling: [...document.querySelectorAll("a[href^='#']")].filter(a => !document.querySelector(a.hash)).length,
+  dangling: [...document.querySelectorAll("a[href^='#']")]
+    .filter(a => !document.querySelector(a.hash)).length,
 })"""
 
 pytestmark = pytest.mark.skipif(not BROWSER and not os.environ.get("CI"), reason="needs Chromium")
@@ -102,7 +103,9 @@ def test_the_threshold_and_the_menu_change_the_picture(page, study):
     names = page.locator("#viewer-map option").evaluate_all("all => all.map(one => [one.text, one.value])")
     (finding,) = (key for name, key in names if name.endswith(", significant"))
     choose(page, finding)
-    statistics = study.maps("group/*stat-t_desc-fwe_statmap.nii.gz")[..., source]
+    statistics = study.maps(f"group/*-{finding.partition('_')[0]}_stat-t_desc-fwe_statmap.nii.gz")[
+        ..., source
+    ]
     assert abs(read_out(page)[1]) == pytest.approx(np.abs(statistics).max(), rel=0.05)
     for group, shown in ((HOSTILE, True), ("control", False)):
         choose(page, next(key for name, key in names if name.endswith(group) and key.endswith(f"-{source}")))
