@@ -18,7 +18,6 @@ from jpji_bids.simulation.layout import volume_of
 from jpji_bids.simulation.sources import draw_sources, render
 
 SPACE = "MNI152NLin2009cAsym"
-STORED = 30
 
 
 def kept(folder: Path, write: Callable[[Path], object]) -> Path:
@@ -38,6 +37,14 @@ def simulated(top: Path, participants: int, voxel_size: float) -> Path:
     return kept(folder, lambda folder: cli.run([str(folder), *options.split()]))
 
 
+def multiband(top: Path, volumes: int, voxel_size: float, runs: int = 1) -> Path:
+    """One participant with 20 sources, at a repetition time of 0.8 s."""
+    options = f"--participants 1 --voxel-size {voxel_size} --volumes {volumes} --runs {runs}"
+    options += " --repetition-time 0.8 --joint 0 --partial --individual 20"
+    folder = top / f"multiband-{runs}x{volumes}x{voxel_size:g}mm"
+    return kept(folder, lambda folder: cli.run([str(folder), *options.split()]))
+
+
 def write_empty_files(folder: Path, participants: int) -> None:
     """Only the names of an fMRIPrep folder: five runs in three spaces."""
     spaces = ("", "space-T1w_", f"space-{SPACE}_res-2_")
@@ -52,15 +59,22 @@ def write_empty_files(folder: Path, participants: int) -> None:
                 (func / f"sub-{number:04d}_task-rest_run-{run}_{ending}").touch()
 
 
-def write_reduced(folder: Path, participants: int) -> None:
-    """Participant-level outputs of order 20 and 60,000 voxels, made without BOLD, which would take hours.
+def write_reduced(
+    folder: Path, participants: int, voxel_size: float = 3.15, counts: tuple[int, int, int] = (13, 3, 4)
+) -> None:
+    """Participant-level outputs made without BOLD, which would take hours; by default of 60,000 voxels.
 
-    Everybody has 13 sources, each group 3 of its own, and each participant 4.
+    The `counts` are of the sources that everybody has, that each group has, and that each participant has.
     """
-    rng, space = np.random.default_rng(0), brain_space(3.15)
+    rng, space = np.random.default_rng(0), brain_space(voxel_size)
+    (joint, partial, individual), order = counts, sum(counts)
+    shared, stored = joint + 2 * partial, order * 3 // 2
     positions = space.positions
     pool = standardise(
-        np.array([render(blobs, positions) for blobs in draw_sources(59, space, rng)], np.float32)
+        np.array(
+            [render(blobs, positions) for blobs in draw_sources(shared + 10 * individual, space, rng)],
+            np.float32,
+        )
     )
     defaults = Settings(folder, folder, "participant")
     used = {name: getattr(defaults, option) for name, option in RECORDED_OPTIONS.items()}
@@ -72,11 +86,11 @@ def write_reduced(folder: Path, participants: int) -> None:
     for number in range(participants):
         own = [
             np.roll(pool[source], rng.integers(len(positions)))
-            for source in rng.choice(range(19, 59), 4, False)
+            for source in rng.choice(range(shared, len(pool)), individual, False)
         ]
-        sources = np.vstack([pool[:13], pool[13 + 3 * (number % 2) :][:3], own])
-        data = rng.standard_normal((2 * STORED, 20), np.float32) @ sources
-        reduced = principal_components(data + 3 * rng.standard_normal(data.shape, np.float32), STORED)
+        sources = np.vstack([pool[:joint], pool[joint + partial * (number % 2) :][:partial], own])
+        data = rng.standard_normal((60, order), np.float32) @ sources
+        reduced = principal_components(data + 3 * rng.standard_normal(data.shape, np.float32), stored)
         entities = {"sub": f"{number:04d}", "task": "rest", "space": SPACE}
         outputs = Outputs.of_dataset(folder / "output", entities, ".nii.gz")
         run = {"File": f"{outputs.prefix}_desc-preproc_bold.nii.gz", "RepetitionTime": 2, "StartTime": 0}
@@ -85,8 +99,13 @@ def write_reduced(folder: Path, participants: int) -> None:
             "Volumes": list(range(len(data))),
             "FramewiseDisplacement": None,
         }
-        record = {"FormatVersion": FORMAT_VERSION, "ModelOrder": 20, "Rank": reduced.rank, "Condition": None}
-        record |= {"StoredComponents": STORED, "Variances": reduced.variances, "Runs": [run], "Inputs": {}}
+        record = {
+            "FormatVersion": FORMAT_VERSION,
+            "ModelOrder": order,
+            "Rank": reduced.rank,
+            "Condition": None,
+        }
+        record |= {"StoredComponents": stored, "Variances": reduced.variances, "Runs": [run], "Inputs": {}}
         write_stored(
             outputs,
             reduced.maps,
