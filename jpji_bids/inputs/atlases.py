@@ -141,5 +141,8 @@ def read_atlas(images: Sequence[Path], table_path: Path, space: Space) -> Atlas:
 def read_names(path: Path) -> dict[int, str]:
     table = read_table(path, INDEX_COLUMNS)
     index, name = (next((c for c in own if c in table), own[0]) for own in (INDEX_COLUMNS, NAME_COLUMNS))
-    pairs = zip(table.numbers(index), table.text(name), strict=True)
-    return {int(key): text for key, text in pairs if text and key >= 0}
+    names: dict[int, str] = {}
+    for key, text in zip(table.numbers(index), table.text(name), strict=True):
+        if text and key >= 0 and names.setdefault(int(key), text) != text:
+            raise BadData(f"{path} gives index {key:.0f} two names, {names[int(key)]} and {text}: keep one.")
+    return names

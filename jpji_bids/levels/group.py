@@ -41,7 +41,8 @@ def run_group_level(settings: Settings) -> None:
         with problems.collect():
             design = read_design(cohort, folders, settings)
             contrasts = plan_contrasts(design, settings.contrast)
-        decomposing_mb, testing_mb = group_mb(cohort, len(contrasts), settings)
+        known = len(reused.known.maps) if reused else 0
+        decomposing_mb, testing_mb = group_mb(cohort, len(contrasts), settings, known)
         with problems.collect():
             require_memory(max(decomposing_mb, testing_mb), "The group level", settings.mem_mb)
         if settings.dry_run:

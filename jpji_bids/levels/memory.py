@@ -41,10 +41,10 @@ def job_mb(job: Job, settings: Settings) -> float:
     return (4 * copies * volumes * voxels + 48 * box * max(shrink, 1) + 64 * volumes**2) / 2**20
 
 
-def group_mb(cohort: Cohort, contrasts: int, settings: Settings) -> tuple[float, float]:
-    """The least that decomposing and testing need; any more memory saves reading files again."""
+def group_mb(cohort: Cohort, contrasts: int, settings: Settings, known: int = 0) -> tuple[float, float]:
+    """The least that decomposing and testing need, with so many `known` sources; any more saves reading."""
     voxels, cores = cohort.space.size, min(usable_cores(settings.nprocs), len(cohort.datasets))
-    count, order = len(cohort.datasets), max(cohort.orders)
+    count, order = len(cohort.datasets), max(known, *cohort.orders)
     stored = max(dataset.record["StoredComponents"] for dataset in cohort.datasets)
     fixed = LIBRARIES_MB + 0.1 * count + maps_mb(12 * cores, cohort.space.mask.size)
     decomposing, templates = cores * (stored + 12 * order) + 60 * order, 4 * order

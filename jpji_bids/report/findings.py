@@ -36,15 +36,18 @@ def overview(analysis: Analysis) -> list[str]:
         return ["There is one dataset, so all its sources are individual."]
     if analysis.results.sources.empty:
         return [f"No source is shared: every component belongs to one {noun} alone."]
-    partial, undecided = sources[sources["type"] == "partial"], int(sources["n_undecided"].sum())
+    partial = sources[(sources["type"] == "partial") & (sources["n_undecided"] < total)]
+    undecided = int(sources["n_undecided"].sum())
     nearly = int((partial["n_datasets"] >= NEARLY_ALL * (total - partial["n_undecided"])).sum())
+    unshown = int((sources["n_undecided"] == total).sum())
     parts = [
         (
-            int((sources["type"] == "joint").sum()),
+            int(((sources["type"] == "joint") & (sources["n_undecided"] < total)).sum()),
             f"in every {noun} for whom the data can tell" if undecided else f"in all {total} {noun}s",
         ),
         (nearly, f"in nearly all ({NEARLY_ALL:.0%} or more)"),
         (len(partial) - nearly, "in only some"),
+        (unshown, f"not clearly shown by any {noun}"),
     ]
     listing = joined([f"{count} {'is' if count == 1 else 'are'} {where}" for count, where in parts if count])
     sentences = [f"Of {counted(len(sources), 'shared source')}, {listing}."] if len(sources) else []

@@ -48,6 +48,7 @@ def test_another_atlas_renames_the_sources_and_keeps_the_decomposition(copied, t
     [
         ("space-T1w_dseg", None, "is in the space T1w"),
         ("mine", "", "mine.tsv"),
+        ("mine", "index\tname\n1\tone\n1\tuno\n", "index 1 two names"),
         ("mine", "index\tname\n9\tnine\n", "names none of the labels"),
     ],
 )

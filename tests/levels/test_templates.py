@@ -99,6 +99,7 @@ def test_an_image_of_maps_keeps_its_order_and_names(new, tmp_path, caplog):
     assert (presence[:, [2, 3, 0]] == np.where(HELD, "holds", "lacks")).all()
     assert set(presence[:, 1]) == {"undecided"} and "Nobody shows these sources" in caplog.text
     assert list(new.table("jpji_sources")["label"]) == names
+    assert "1 is in only some and 1 is not clearly shown by any participant" in words_of(new)
     assert new.run("group") == 0  # and the sources can still be found anew
     assert len(new.table("jpji_sources")) == 3
 
