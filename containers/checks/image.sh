@@ -1,9 +1,10 @@
 #!/usr/bin/env bash
 # Build the Dockerfile's own steps on a debootstrap base, and run a simulated study in the result: read-only,
 # with no network, /tmp or HOME, as a user with no account. Needs root, debootstrap and buildah.
-#   check_without_docker.sh SCRATCH_DIR
+# It leaves the image as jpji-bids.tar, for apptainer.sh.
+#   image.sh SCRATCH_DIR
 set -euo pipefail
-top=$(realpath "$(dirname "$0")/..")
+top=$(realpath "$(dirname "$0")/../..")
 mkdir -p "$1"
 scratch=$(realpath "$1")
 export BUILDAH_ISOLATION=chroot
@@ -56,3 +57,6 @@ done
 confined "$scratch/output" jpji-simulate /data --compare /out
 confined "$scratch/output" python3 -c 'import jpji_bids.parallel.dask_pool'
 ls "$scratch"/output/group/*_report.html
+
+rm -f "$scratch/jpji-bids.tar"
+"${store[@]}" push --quiet localhost/jpji-bids "docker-archive:$scratch/jpji-bids.tar:jpji-bids:latest"
