@@ -45,9 +45,7 @@ def write_statistics(
     tables, described = [], []
     for one, name, label in zip(tests, names, labels_of(names), strict=True):
         confounds = confounded_by(one.contrast, results.datasets)
-        table = tests_table(one, results.maps, confounds, settings.alpha).assign(
-            contrast=label, comparison=name
-        )
+        table = tests_table(one, results.maps, confounds, settings).assign(contrast=label, comparison=name)
         table["p_study"] = np.minimum(1, len(tests) * table["p_corrected"])
         tables.append(table.reindex(columns=TEST_COLUMNS))
         finish_contrast(one, tables[-1], cohort, results.maps, atlas, settings.alpha)
@@ -81,11 +79,12 @@ def write_statistics(
 
 
 def tests_table(
-    tests: ContrastTests, shared: np.ndarray, confounds: dict[str, np.ndarray], alpha: float
+    tests: ContrastTests, shared: np.ndarray, confounds: dict[str, np.ndarray], settings: Settings
 ) -> pd.DataFrame:
     table = tests.table()
-    significant = {row: tests.tests[row] for row in table.index[table["p_corrected"] <= alpha]}
-    return table.join(stories(significant, shared, confounds))
+    significant = {row: tests.tests[row] for row in table.index[table["p_corrected"] <= settings.alpha]}
+    tested = None if settings.sources == ("all",) else table["source"].nunique()
+    return table.join(stories(significant, shared, confounds, tested))
 
 
 def values_table(tests: ContrastTests, table: pd.DataFrame) -> pd.DataFrame:

@@ -52,11 +52,17 @@ def overlaps(test: Test, lead: Test, shared_maps: np.ndarray) -> bool:
 
 
 def stories(
-    significant: Mapping[int, Test], shared_maps: np.ndarray, confounds: Mapping[str, np.ndarray]
+    significant: Mapping[int, Test],
+    shared_maps: np.ndarray,
+    confounds: Mapping[str, np.ndarray],
+    tested: int | None = None,
 ) -> pd.DataFrame:
-    """For each test, by its key: the number of its `finding`, from 1, and any `caution`."""
+    """For each test, by its key: the number of its `finding`, from 1, and any `caution`.
+
+    `tested` counts the sources that were tested, if the user chose them.
+    """
     findings: list[Finding] = []
-    rows, widespread = {}, widespread_amplitudes(list(significant.values()), len(shared_maps))
+    rows, widespread = {}, widespread_amplitudes(list(significant.values()), tested or len(shared_maps))
     for key, test in sorted(significant.items(), key=lambda pair: rank(pair[1])):
         rivals = [name for name, values in confounds.items() if could_explain(values, test)]
         own, is_pair = sources_of(test), test.question.other_source is not None

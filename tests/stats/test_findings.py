@@ -9,11 +9,11 @@ from jpji_bids.stats.findings import stories
 GROUP = np.repeat([1.0, 0], 30)
 
 
-def findings_of(amplitude, maps, confounds, **others):
+def findings_of(amplitude, maps, confounds, tested=None, **others):
     (contrast,) = plan_contrasts(design_of(["a"] * 30 + ["b"] * 30), [])
     tests = run_tests(contrast, np.ones_like(amplitude), permutations=999, amplitude=amplitude, **others)
     table = tests.table().query("p_corrected <= 0.01")
-    return table.join(stories({row: tests.tests[row] for row in table.index}, maps, confounds))
+    return table.join(stories({row: tests.tests[row] for row in table.index}, maps, confounds, tested))
 
 
 def test_a_source_that_follows_an_overlapping_one_joins_its_finding():
@@ -45,3 +45,11 @@ def test_a_change_in_most_amplitudes_is_one_finding():
     )
     assert list(table["finding"]) == [1] * 4
     assert set(table["caution"]) == {"may be explained by a change in most sources' amplitudes"}
+
+
+def test_most_means_most_of_the_sources_that_were_tested():
+    rng = np.random.default_rng(2)
+    amplitude = rng.normal(size=(60, 5)) + np.outer(GROUP, [3, 3, 3, 3, 0])
+    maps = rng.normal(size=(12, 1000))
+    assert list(findings_of(amplitude, maps, {})["finding"].sort_values()) == [1, 2, 3, 4]
+    assert list(findings_of(amplitude, maps, {}, tested=5)["finding"]) == [1] * 4
