@@ -26,7 +26,8 @@ from jpji_bids.decomposition.presence import as_numbers
 from jpji_bids.decomposition.reduction import principal_components
 from jpji_bids.errors import Problems
 from jpji_bids.levels.assembling import form_cohort, select_stored
-from jpji_bids.levels.streams import Streams
+from jpji_bids.levels.streams import Reader, read_datasets
+from jpji_bids.levels.workspace import open_workspace
 from jpji_bids.networks.activity import amplitudes, tested_activity, window_shift
 from jpji_bids.networks.courses import expected_response, task_correlation
 from jpji_bids.networks.regression import above_background, regression_weights
@@ -284,10 +285,11 @@ def real_errors(bids_dir: Path, output_dir: Path, shuffles: int, rng: np.random.
     settings = Settings(bids_dir, output_dir, "group", nprocs=1)
     cohort = form_cohort(select_stored(settings, Problems()), settings, Problems())
     results = read_results(cohort)
-    streams = Streams(cohort, results, list(results.sources["source"]), cores=1, spare_mb=2000)
-    maps = np.array([own.copy() for _, own in streams.maps()])
-    activity = streams.activity(settings.connectivity, None)
-    measures = Measures(streams.sources, results.decided, results.matrix("strength"), *activity, {})
+    sources = list(results.sources["source"])
+    reader = Reader(cohort.space, sources, {None: sources}, [None], settings.connectivity)
+    with open_workspace(cohort, len(sources), settings, spare_mb=2000) as workspace:
+        measures = read_datasets(reader, cohort, results, (), workspace)[None]
+        maps = np.array([workspace.store.layer(number)[:, :] for number in range(len(sources))])
     labels = groups(few := round(0.35 * len(cohort.datasets)), len(cohort.datasets) - few)
     designs = (design_of(labels[rng.permutation(len(labels))]) for _ in range(shuffles))
     tests = (
