@@ -120,11 +120,11 @@ def add_selection(add: Callable[..., Any]) -> None:
 
 
 def add_cleaning(add: Callable[..., Any]) -> None:
-    add("--mask", type=Path, help="default: each run's brain mask, else one computed from the data")
+    add("--mask", type=Path, help="the voxels to use (default: each run's brain mask, else a computed one)")
     add(
         "--denoise-strategy",
         choices=DENOISE_STRATEGIES,
-        help="auto (the default) is simple if all runs have confounds, and none if none has",
+        help="the confounds to regress; auto (the default) is simple if all runs have confounds, and none if none has",
     )
     add("--smoothing-fwhm", type=number(float, 0, 50), metavar="MM", help="0 for none (default: %(default)s)")
     add("--high-pass", type=number(float, 0, 1), metavar="HZ", help="0 for none (default: %(default)s)")
@@ -155,7 +155,7 @@ def add_decomposition(add: Callable[..., Any]) -> None:
         help="each dataset's own order, the smallest of them, or a number (default: as at the participant "
         "level, else auto)",
     )
-    add("--algorithm", choices=ALGORITHMS, help="default: %(default)s")
+    add("--algorithm", choices=ALGORITHMS, help="how sources are separated (default: %(default)s)")
     add(
         "--n-splits",
         type=number(int, 0),
@@ -217,14 +217,14 @@ def add_statistics(add: Callable[..., Any]) -> None:
         choices=("partial", "correlation"),
         help="what is tested between sources (default: %(default)s, a regularised partial correlation)",
     )
-    add("--n-permutations", type=number(int, 1), metavar="N", help="default: %(default)s")
+    add("--n-permutations", type=number(int, 1), metavar="N", help="for p values (default: %(default)s)")
     add("--alpha", type=number(float, 1e-9, 0.5), help="family-wise error rate (default: %(default)s)")
     add("--atlas", type=Path, help="a label image that names clusters, with a TSV of the same name beside it")
 
 
 def add_resources(add: Callable[..., Any]) -> None:
-    add("--random-seed", type=number(int, 0), metavar="N", help="default: %(default)s")
-    add("--nprocs", "--n-cpus", "--nthreads", type=number(int, 1), metavar="N", help="default: all cores")
+    add("--random-seed", type=number(int, 0), metavar="N", help="for ICA and tests (default: %(default)s)")
+    add("--nprocs", "--n-cpus", "--nthreads", type=number(int, 1), metavar="N", help="cores (default: all)")
     add("--mem-mb", type=number(int, 1), metavar="MB", help="stay within this memory, or refuse to start")
     add("--work-dir", "-w", type=Path, help="for scratch files (default: inside output_dir)")
     add("--scheduler", metavar="ADDRESS", help="a Dask address or scheduler file (default: this machine)")
