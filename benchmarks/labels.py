@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from jpji_bids.decomposition.reduction import standardise
-from jpji_bids.errors import BadData, listed
+from jpji_bids.errors import AppError, BadData, listed
 from jpji_bids.levels.labelling import describe_maps, mni_tissues
 from jpji_bids.spaces import open_image
 from jpji_bids.spaces.interface import Space
@@ -33,7 +33,7 @@ def read_maps(paths: list[Path], mask: Path | None, voxel_size: float | None) ->
     maps, space = maps[:, inside.ravel()], grid.within(inside)
     if voxel_size:
         given, space = space, space.resampled(voxel_size).covered_by(space)
-        maps = np.array([given.interpolated(own, space) for own in maps])
+        maps = np.array([space.interpolated(own, given) for own in maps])
     if not space.size or not mni_tissues(space, TEMPLATE):
         raise BadData(f"{mask or paths[0]} does not lie in the MNI brain: check its space, or give a --mask.")
     return standardise(maps), space
@@ -52,7 +52,7 @@ def main() -> None:
     options = parser.parse_args()
     try:
         maps, space = read_maps(options.maps, options.mask, options.voxel_size)
-    except BadData as error:
+    except AppError as error:
         parser.error(str(error))
     numbers = pd.RangeIndex(1, len(maps) + 1)
     if absent := [number for number in options.networks or () if number not in numbers]:
