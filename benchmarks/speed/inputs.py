@@ -11,6 +11,7 @@ from jpji_bids.levels.provenance import RECORDED_OPTIONS
 from jpji_bids.outputs.description import FORMAT_VERSION, write_description
 from jpji_bids.outputs.paths import Outputs
 from jpji_bids.outputs.stored import write_stored
+from jpji_bids.report.participant_page import page_path, slot_key, write_participant_page
 from jpji_bids.settings import Settings
 from jpji_bids.simulation import cli
 from jpji_bids.simulation.canvas import brain_space
@@ -98,12 +99,14 @@ def write_reduced(
             "NumberOfVolumes": len(data),
             "Volumes": list(range(len(data))),
             "FramewiseDisplacement": None,
+            "ConfoundRegressors": 0,
         }
         record = {
             "FormatVersion": FORMAT_VERSION,
             "ModelOrder": order,
             "Rank": reduced.rank,
             "Condition": None,
+            "OrderCandidates": [],
         }
         record |= {"StoredComponents": stored, "Variances": reduced.variances, "Runs": [run], "Inputs": {}}
         write_stored(
@@ -113,3 +116,8 @@ def write_reduced(
             volume_of(space),
             record | {"Unit": "subject", "Settings": used},
         )
+        if number == 0:  # the others' pages are copies, since they would differ only in their names
+            write_participant_page(folder / "output", entities["sub"])
+            page, key = page_path(folder / "output", entities["sub"]).read_text(), slot_key(outputs.prefix)
+        text = page.replace(key, slot_key(outputs.prefix)).replace("sub-0000", f"sub-{entities['sub']}")
+        page_path(folder / "output", entities["sub"]).write_text(text)

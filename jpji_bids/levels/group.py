@@ -59,5 +59,6 @@ def run_group_level(settings: Settings) -> None:
         say_what_was_found(found)
         tested = tested_sources(found, settings.sources)
         run_statistics(cohort, found, design, contrasts, folders, settings, budget_mb - testing_mb, tested)
+        log.info("Writing the report.")
         write_report(cohort, found, warnings, usable_cores(settings.nprocs))
     log.info("The group level is done. The report is %s", cohort.outputs["report"])
