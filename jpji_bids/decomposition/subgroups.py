@@ -13,6 +13,7 @@ BAYES_FACTOR = 20.0
 # Beta prior of the share of a subgroup that holds a source: mostly all or none.
 ALL_OR_NONE = 0.2
 REASSIGNMENTS = 5
+MOST_IN_A_TREE = 2000  # its memory grows with the square, so a larger study starts from a sample
 
 
 def find_subgroups(held: np.ndarray) -> np.ndarray:
@@ -43,8 +44,9 @@ def best_partition(votes: np.ndarray) -> np.ndarray | None:
         sides = (left[:, 0] * left[0, 0] < 0).astype(int)
         smaller = np.bincount(sides, minlength=2).min()
         return sides if smaller >= max(SMALLEST_SUBGROUP, 0.1 * len(sides)) else None
-    tree = linkage(votes, "ward")
-    cuts = [reassigned(votes, fcluster(tree, n, "maxclust")) for n in range(2, MOST_SUBGROUPS + 1)]
+    sample = votes[:: -(-len(votes) // MOST_IN_A_TREE)]
+    tree = linkage(sample, "ward")
+    cuts = [reassigned(votes, sample, fcluster(tree, n, "maxclust")) for n in range(2, MOST_SUBGROUPS + 1)]
     partitions = [cut for cut in cuts if cut.max() > 0 and np.bincount(cut).min() >= SMALLEST_SUBGROUP]
     best = max(partitions, key=lambda labels: log_bayes_factor(votes, labels), default=None)
     return best if best is not None and log_bayes_factor(votes, best) > np.log(BAYES_FACTOR) else None
@@ -56,14 +58,14 @@ def counts(votes: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return subgroups @ (votes > 0), subgroups @ (votes < 0)
 
 
-def reassigned(votes: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """Labels from 0, after each participant has moved to the subgroup that fits best."""
+def reassigned(votes: np.ndarray, labelled: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Labels from 0, after each participant has moved to the subgroup of the `labelled` that fits best."""
     labels = np.unique(labels, return_inverse=True)[1]
     for _ in range(REASSIGNMENTS):
-        have, lack = counts(votes, labels)
+        have, lack = counts(labelled, labels)
         share = (have + 1) / (have + lack + 2)
         fit = (votes > 0) @ np.log(share).T + (votes < 0) @ np.log(1 - share).T + np.log(np.bincount(labels))
-        labels = np.unique(fit.argmax(axis=1), return_inverse=True)[1]
+        labelled, labels = votes, np.unique(fit.argmax(axis=1), return_inverse=True)[1]
     return labels
 
 

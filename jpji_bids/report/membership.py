@@ -8,6 +8,7 @@ import pandas as pd
 from PIL import Image
 from scipy.cluster.hierarchy import leaves_list, linkage
 
+from jpji_bids.decomposition.subgroups import MOST_IN_A_TREE
 from jpji_bids.report.analysis import Analysis
 from jpji_bids.report.brain import data_uri
 from jpji_bids.report.charts import GREY, PALETTE
@@ -21,7 +22,10 @@ def dataset_orders(analysis: Analysis, held: np.ndarray) -> dict[str, np.ndarray
     """By what they are sorted first. Within that, participants who hold the same sources stand together."""
     table = analysis.datasets
     profiles = pd.DataFrame(held.astype(float)).groupby(table["participant_id"], sort=False).mean()
-    alike = profiles.index[leaves_list(linkage(profiles, "ward"))] if len(profiles) > 1 else profiles.index
+    if 1 < len(profiles) <= MOST_IN_A_TREE:
+        alike = profiles.index[leaves_list(linkage(profiles, "ward"))]
+    else:
+        alike = profiles.sort_values(list(profiles), kind="stable").index
     ranked = table.assign(alike=table["participant_id"].map({name: n for n, name in enumerate(alike)}))
     keys = {"what they hold": ["subgroup", "group", "alike", "condition"]}
     if analysis.statistics["Groups"]:

@@ -1,5 +1,7 @@
 """Subgroups from tables of who holds which partial source."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from sklearn.metrics import adjusted_rand_score
@@ -57,3 +59,15 @@ def test_the_order_of_participants_has_no_say():
     held, shuffled = classed((10, 10, 10), rng, wrong=0.15)[0], rng.permutation(30)
     assert find_subgroups(held).any()
     np.testing.assert_array_equal(find_subgroups(held[shuffled]), find_subgroups(held)[shuffled])
+
+
+def test_a_large_study_is_divided_without_comparing_all_pairs():
+    rng = np.random.default_rng(0)
+    truth = rng.permutation(np.repeat([1, 2, 3], [7000, 4500, 500]))
+    held = (truth[:, None] == np.repeat([1, 2, 3], 4)) ^ (rng.random((len(truth), 12)) < 0.03)
+    tracemalloc.start()
+    labels = find_subgroups(held)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert np.mean(labels == truth) > 0.99
+    assert peak < 100e6  # the distances between all pairs take 576 MB
