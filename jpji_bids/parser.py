@@ -101,14 +101,16 @@ def add_selection(add: Callable[..., Any]) -> None:
     )
     add(
         "--space",
-        help="NAME or NAME:res-2 (default: the only standard space present, else MNI152NLin2009cAsym)",
+        help="NAME, NAME:res-2, or for surfaces fsLR, fsLR:den-91k or fsaverage5 (default: the only standard "
+        "space present, else MNI152NLin2009cAsym; surfaces only if there are no volumes)",
     )
     add(
         "--surfaces",
         nargs=2,
         type=lambda text: Path(text).expanduser().absolute(),
         metavar=("LEFT", "RIGHT"),
-        help="GIFTI meshes for CIFTI or GIFTI runs (default: from the derivatives, TemplateFlow or nilearn)",
+        help="midthickness meshes (.surf.gii) for CIFTI or GIFTI runs (default: from the derivatives, "
+        "TemplateFlow or nilearn)",
     )
     add("--raw-dir", type=Path, help="where participants.tsv and events are, if not beside the derivatives")
     add(
@@ -135,7 +137,12 @@ def add_cleaning(add: Callable[..., Any]) -> None:
         metavar="N",
         help="leading volumes to drop (default: the non-steady ones)",
     )
-    add("--voxel-size", type=number(float, 0.05, 50), metavar="MM", help="resample (default: keep the grid)")
+    add(
+        "--voxel-size",
+        type=number(float, 0.05, 50),
+        metavar="MM",
+        help="resample volumes (default: keep the grid)",
+    )
 
 
 def add_decomposition(add: Callable[..., Any]) -> None:
@@ -173,8 +180,8 @@ def add_decomposition(add: Callable[..., Any]) -> None:
         "--networks",
         type=Path,
         metavar="ATLAS",
-        help="a label image that names the sources, with a TSV of the same name beside it (default: "
-        "TemplateFlow's Schaefer atlas, else where they lie)",
+        help="a label image that names the sources, with a TSV of the same name beside it, or a dlabel.nii "
+        "or hemi-L label.gii (default: TemplateFlow's Schaefer atlas, else where they lie)",
     )
 
 
@@ -210,7 +217,7 @@ def add_statistics(add: Callable[..., Any]) -> None:
     add(
         "--inference",
         choices=("voxel", "tfce"),
-        help="test maps voxel by voxel (the default), or by threshold-free cluster enhancement (slow)",
+        help="test maps at each voxel or vertex (default), or by threshold-free cluster enhancement (slow)",
     )
     add(
         "--connectivity",
@@ -219,7 +226,7 @@ def add_statistics(add: Callable[..., Any]) -> None:
     )
     add("--n-permutations", type=number(int, 1), metavar="N", help="for p values (default: %(default)s)")
     add("--alpha", type=number(float, 1e-9, 0.5), help="family-wise error rate (default: %(default)s)")
-    add("--atlas", type=Path, help="a label image that names clusters, with a TSV of the same name beside it")
+    add("--atlas", type=Path, help="a label image that names clusters, in the formats of --networks")
 
 
 def add_resources(add: Callable[..., Any]) -> None:

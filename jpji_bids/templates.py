@@ -1,10 +1,11 @@
-"""`python -m jpji_bids.templates` downloads the atlases that name sources and clusters, for offline runs."""
+"""`python -m jpji_bids.templates` downloads the atlases and the cortical meshes, for offline runs."""
 
 from pathlib import Path
 
 from jpji_bids.files.cache import cached_template
 from jpji_bids.files.names import parse_name
 from jpji_bids.inputs.atlases import CORTEX, SPACES, SUBCORTEX
+from jpji_bids.spaces.surface.sources import download_meshes
 
 # TemplateFlow has the deep nuclei's table for the first space only.
 FILES = [
@@ -29,6 +30,8 @@ def download() -> None:
         api.get(space, **query_of(ending))
         if cached_template(space, ending) is None:
             raise SystemExit(f"tpl-{space}_{ending} did not arrive: check TEMPLATEFLOW_HOME.")
+    if not download_meshes():
+        raise SystemExit("The meshes of fsLR and fsaverage did not arrive: check TEMPLATEFLOW_HOME.")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 import os
 import shutil
 
+import cortices
 import pytest
 from studies import App, write_two_groups
 from threadpoolctl import threadpool_limits
@@ -17,6 +18,17 @@ def finished(tmp_path_factory):
     write_two_groups(top / "bids")
     app = App(top / "bids", top / "output")
     app.both("--group-column", "group")
+    return app
+
+
+@pytest.fixture(scope="session", params=[cortices.CIFTI, cortices.GIFTI], ids=["cifti", "gifti"])
+def on_surface(request, tmp_path_factory):
+    """The like on the cortex. The meshes are given at the participant level only."""
+    top = tmp_path_factory.mktemp("surface")
+    cortices.write_two_groups(top / "bids", request.param, 12, widened=0.4)
+    app = App(top / "bids", top / "output")
+    assert app.run("participant", "--surfaces", *cortices.save_meshes(top)) == 0
+    assert app.run("group", "--group-column", "group", "--inference", "tfce", "--n-permutations", 200) == 0
     return app
 
 

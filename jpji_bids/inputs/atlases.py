@@ -7,9 +7,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from jpji_bids.errors import AppError, BadData
 from jpji_bids.files.cache import cached_template
+from jpji_bids.files.content import is_there
 from jpji_bids.files.names import GRID_ENTITIES, Entities, func_folder, identity, parse_name
 from jpji_bids.files.tables import read_table
 from jpji_bids.spaces import open_image
@@ -86,8 +88,13 @@ def cached_atlas(files: tuple[str, str], template: str, space: Space) -> Atlas |
 def cortical_parcels(template: str, space: Space) -> Atlas | None:
     """TemplateFlow's table predates the correction of 2019, which kept only the sides and networks."""
     atlas = cached_atlas(CORTEX, template, space)
-    names = {key: side_and_network(name) for key, name in atlas.names.items()} if atlas else {}
-    return atlas and replace(atlas, names=names)
+    if atlas is None:
+        return None
+    # The parcels spill over into structures that a CIFTI file knows to be no cortex.
+    labels = atlas.labels * (space.all_tissues | space.on_surface())
+    return Atlas(
+        atlas.description, labels, {key: side_and_network(name) for key, name in atlas.names.items()}
+    )
 
 
 def deep_nuclei(template: str, space: Space) -> Atlas | None:
@@ -98,6 +105,12 @@ def deep_nuclei(template: str, space: Space) -> Atlas | None:
     )
 
 
+def own_structures(space: Space) -> Atlas | None:
+    """The subcortical ones of a CIFTI file."""
+    labels, names = pd.factorize(pd.Series(space.structures()).mask(space.on_surface()))
+    return Atlas("the runs' own structures", labels + 1, dict(enumerate(names, 1))) if len(names) else None
+
+
 def side_and_network(name: str) -> str:
     """`17Networks_LH_DefaultA_PFCm_1` is `left default`. Other names stay as they are."""
     parcel = SCHAEFER_PARCEL.match(name)
@@ -105,7 +118,9 @@ def side_and_network(name: str) -> str:
 
 
 def table_beside(image: Path) -> Path:
-    return image.with_name(re.sub(r"(\.(dlabel|dscalar|label|func))?\.(nii|gii).*$", "", image.name) + ".tsv")
+    """One without `hemi` serves a GIFTI pair."""
+    stem = re.sub(r"(\.(dlabel|dscalar|label|func))?\.(nii|gii).*$", "", image.name)
+    return image.with_name((re.sub("hemi-[LR]_", "", stem) if image.suffix == ".gii" else stem) + ".tsv")
 
 
 def own_segmentation(root: Path, desc: str, runs: Sequence[Entities], space: Space) -> Atlas | None:
@@ -125,14 +140,18 @@ def own_segmentation(root: Path, desc: str, runs: Sequence[Entities], space: Spa
 
 
 def read_atlas(images: Sequence[Path], table_path: Path, space: Space) -> Atlas:
-    votes = np.array([space.nearest_values(open_image(path))[space.mask] for path in images])
+    """A table's names go before those that a CIFTI or GIFTI file has itself."""
+    opened = list(map(open_image, images))
+    votes = np.array([space.nearest_values(image)[space.mask] for image in opened])
     if not votes.any() or np.abs(votes - votes.round()).max() > 0.01:
         raise BadData(
             f"{images[0]} has no whole-number labels within the mask: give a label image of this space."
         )
-    support = np.array([(votes == own).sum(axis=0) for own in votes])
+    support = np.array([(votes == one).sum(axis=0) for one in votes])
     labels = np.take_along_axis(votes, support.argmax(axis=0)[None], axis=0)[0].round().astype(int)
-    names = {key: name for key, name in read_names(table_path).items() if key > 0}
+    own = dict(opened[0].labels)
+    listed = read_names(table_path) if is_there(table_path) or not own else {}
+    names = {key: name for key, name in (own | listed).items() if key > 0}
     if not np.isin(labels, list(names)).any():
         raise BadData(f"{table_path} names none of the labels in {images[0].name}: check its index column.")
     return Atlas(images[0].name, labels, names)

@@ -19,7 +19,7 @@ from jpji_bids.inputs.selection import (
     require_common_space,
     require_labels,
 )
-from jpji_bids.spaces import READERS, VOLUME_EXTENSIONS
+from jpji_bids.spaces import READERS, VOLUME_EXTENSIONS, is_volume
 
 AROMA_DESC = "smoothAROMAnonaggr"
 # Files that differ in these alone are versions of one acquisition, and must not count twice.
@@ -90,10 +90,6 @@ def find_runs(root: Path, selection: Selection, aroma: bool, problems: Problems)
     with problems.collect():
         require_alike(selection, list(chosen.values()))
     return with_companions(chosen, files)
-
-
-def is_volume(path: Path) -> bool:
-    return parse_name(path).extension in VOLUME_EXTENSIONS
 
 
 def of_one_kind(bolds: dict[Path, Entities], selection: Selection) -> dict[Path, Entities]:

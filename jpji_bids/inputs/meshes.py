@@ -12,7 +12,7 @@ from jpji_bids.spaces.surface import Surface
 from jpji_bids.spaces.surface.mesh import MeshSource
 from jpji_bids.spaces.surface.models import CORTICES
 from jpji_bids.spaces.surface.sources import OWN, from_files, standard_meshes
-from jpji_bids.spaces.surface.standard import family_of
+from jpji_bids.spaces.surface.standard import density_of, family_of
 
 
 def with_meshes(space: Space, given: Sequence[Path], root: Path, run: Entities) -> Space:
@@ -59,10 +59,10 @@ def fits(source: MeshSource, space: Surface) -> bool:
 
 def meshes_in(folder: Path, template: str, vertices: int) -> list[list[Path]]:
     """Left hemispheres that were fetched: a midthickness, or a white and a pial surface."""
-    (family, density), kinds = family_of(template, vertices), defaultdict(list)
+    family, density, kinds = family_of(template), density_of(template, vertices), defaultdict(list)
     for path in sorted(folder.glob("[!.]*hemi-L*.surf.gii")):
         name = parse_name(path)
-        theirs = family_of(name.entities.get("space", name.entities.get("tpl", "fsnative")), vertices)[0]
+        theirs = family_of(name.entities.get("space", name.entities.get("tpl", "fsnative")))
         is_alike = theirs == family and (density is None or name.entities.get("den", density) == density)
         if is_alike and len(pair := files_of(path)) == 2 and all(map(Path.exists, pair)):
             kinds[name.suffix].append(path)

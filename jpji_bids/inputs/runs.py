@@ -64,8 +64,8 @@ def read_run(
     image = replace(image, space=with_meshes(image.space, meshes, roots[0], files.entities))
     metadata = timing.read_metadata(files.bold, files.entities, roots)
     uneven = timing.volume_timing(image, metadata)
-    kept = xcpd.uncensored(files.bold, files.entities, image.volumes)
-    if kept is not None and not kept.all():
+    kept = xcpd.low_motion(files.bold, files.entities, image.volumes)
+    if kept is not None and len(kept) > image.volumes:
         uneven = timing.repetition_time(image, metadata) * np.flatnonzero(kept)
     repetition_time = (
         timing.repetition_time(image, metadata) if uneven is None else float(np.diff(uneven).mean())
@@ -74,8 +74,8 @@ def read_run(
     # With `none`, a table still tells of motion and non-steady volumes, but need not have been fetched.
     skipped = strategy == "none" and not (files.confounds and files.confounds.exists())
     confounds = read_confounds(None if skipped else files.confounds, strategy, image.volumes)
-    if kept is not None and confounds.displacement is None:
-        confounds = replace(confounds, displacement=xcpd.displacement(files.bold, files.entities, kept))
+    if kept is not None:
+        confounds = xcpd.with_motion(confounds, files.bold, files.entities, kept)
     mask = read_run_mask(files, image.space, mask_path)
     return Run(
         files,

@@ -1,6 +1,7 @@
 """What sets XCP-D's output apart: copies of runs, and volumes that it has removed."""
 
 import logging
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ from jpji_bids.errors import BadData
 from jpji_bids.files.content import is_there
 from jpji_bids.files.names import GRID_ENTITIES, Entities, identity, prefix_of
 from jpji_bids.files.tables import read_table, read_text
+from jpji_bids.inputs.confounds import Confounds
 from jpji_bids.inputs.folders import makers_of
 
 DENOISED, SMOOTHED = "denoised", "denoisedSmoothed"
@@ -36,36 +38,41 @@ def table_of(bold: Path, entities: Entities, suffix: str) -> Path | None:
     return path if entities.get("desc") in (DENOISED, SMOOTHED) and is_there(path) else None
 
 
-def uncensored(bold: Path, entities: Entities, volumes: int) -> np.ndarray | None:
-    """For each volume that XCP-D took in, whether the run still has it. None if it does not say."""
+def low_motion(bold: Path, entities: Entities, volumes: int) -> np.ndarray | None:
+    """For each volume that XCP-D took in. It has cut the others out, or interpolated them."""
     if (path := table_of(bold, entities, "outliers")) is None:
         return None
-    outliers = read_table(path, ["framewise_displacement"]).numbers("framewise_displacement") > 0
-    if len(outliers) == volumes:  # they were interpolated
-        return np.ones(volumes, bool)
-    if np.sum(~outliers) != volumes:
+    kept = ~(read_table(path, ["framewise_displacement"]).numbers("framewise_displacement") > 0)
+    if volumes not in (len(kept), kept.sum()):
         raise BadData(
-            f"{path} keeps {np.sum(~outliers)} of {len(outliers)} volumes, but its run has {volumes}: use "
-            "the table that was made with the image."
+            f"{path} keeps {kept.sum()} of {len(kept)} volumes, but its run has {volumes}: use the table "
+            "that was made with the image."
         )
-    return ~outliers
+    return kept
 
 
-def displacement(bold: Path, entities: Entities, kept: np.ndarray) -> np.ndarray | None:
-    """Framewise, at the volumes that the run has."""
+def with_motion(confounds: Confounds, bold: Path, entities: Entities, kept: np.ndarray) -> Confounds:
+    """Interpolated volumes are no data, and are left out as XCP-D leaves them out of its correlations."""
+    present = kept | (len(kept) == len(confounds.usable))
+    confounds = replace(confounds, usable=confounds.usable & kept[present])
     path = table_of(bold, entities, "motion")
-    if path is None or not path.exists():
-        return None
+    if confounds.displacement is not None or path is None or not path.exists():
+        return confounds
     table = read_table(path, ["framewise_displacement"])
-    is_usable = len(table) == len(kept) and "framewise_displacement" in table
-    return np.nan_to_num(table.numbers("framewise_displacement"))[kept] if is_usable else None
+    if len(table) != len(kept) or "framewise_displacement" not in table:
+        return confounds
+    return replace(confounds, displacement=np.nan_to_num(table.numbers("framewise_displacement"))[present])
 
 
 def warn_of_dummy_scans(root: Path) -> None:
     """Only its methods text says that it dropped leading volumes."""
     methods = root / "logs" / "CITATION.md"
     is_xcpd = any(str(one.get("Name")).lower().replace("_", "-") == "xcp-d" for one in makers_of(root))
-    if is_xcpd and methods.is_file() and "dummy scan" in " ".join(read_text(methods).split()):
+    if (
+        is_xcpd
+        and methods.is_file()
+        and "non-steady-state volume" in " ".join(read_text(methods).lower().split())
+    ):
         log.warning(
             "XCP-D dropped leading volumes, and its sidecars do not say how many. Events are timed from the "
             "first volume that is left: for task data, shift their onsets, or use fMRIPrep's runs."

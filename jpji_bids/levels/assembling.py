@@ -71,7 +71,7 @@ def form_cohort(datasets: Sequence[Stored], settings: Settings, problems: Proble
     if settings.mask:
         mask &= read_mask(settings.mask, grid)
     if mask.sum() < max(FEWEST_VOXELS, 2 * max(orders)):
-        problems.add(BadData(f"The datasets have only {mask.sum()} voxels in common: check their masks."))
+        problems.add(BadData(f"The datasets share only {mask.sum()} {grid.noun}: check their masks."))
     return Cohort(datasets, orders, grid.within(mask), coverage, settings.output_dir)
 
 
@@ -97,8 +97,9 @@ def on_group_mesh(space: Surface, datasets: Sequence[Stored], settings: Settings
         if settings.inference == "tfce":
             raise MissingInput(f"--inference tfce needs a mesh, and none was found: {MESH_CURE}.")
         log.warning(
-            "No mesh was found, so the pictures of maps and the tables of clusters are left out. The maps "
-            "and tests are complete. For the rest, %s, and run the group level again.",
+            "No mesh was found, so the pictures of maps, the viewer and the tables of clusters are left out, "
+            "and sources are not checked for speckle. The maps and tests are complete. For the rest, %s, and "
+            "run the group level again.",
             MESH_CURE,
         )
     return space
@@ -268,6 +269,8 @@ def common_mask(
         log.warning("These datasets cover only part of the brain, and shrink everybody's mask: %s.", small)
     elif common.sum() < DOUBTFUL_COVERAGE**2 * size:
         log.warning(
-            "The voxels that all datasets have are %.0f%% of a typical mask.", 100 * common.sum() / size
+            "The %s that all datasets have are %.0f%% of a typical mask.",
+            grid.noun,
+            100 * common.sum() / size,
         )
     return common, coverage

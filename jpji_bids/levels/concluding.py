@@ -108,7 +108,9 @@ def finish_contrast(
     maps, tables, contrast = tests.statistic_maps(alpha), {}, tests.contrast
     labels, names = (atlas.labels, atlas.names) if atlas else (np.zeros(cohort.space.size, int), {})
     uneven = table.loc[(table["test"] == "membership") & (table["p"] <= alpha), "source"].tolist()
-    for kind, threshold in (("clusters", "fwe"), ("fdr_clusters", "fdr")) if maps else ():
+    for kind, threshold in (
+        (("clusters", "fwe"), ("fdr_clusters", "fdr")) if maps and cohort.space.located else ()
+    ):
         found = cluster_table(maps[threshold], maps["p"], cohort.space, labels, names)
         tables[kind] = found.assign(lies_on=lies_on(found, shared, uneven).array)
     about = {"Contrast": contrast.name, "DegreesOfFreedom": contrast.model.degrees_of_freedom}

@@ -37,9 +37,9 @@ def find_sources(cohort: Cohort, reused: Reused | None, settings: Settings, spar
         log.info("The decomposition of these %d datasets is already done.", len(orders))
         return
     algorithm, seed = settings.algorithm, settings.random_seed
-    sizes = len(orders), min(orders), max(orders), cohort.space.size
+    sizes = len(orders), min(orders), max(orders), cohort.space.size, cohort.space.noun
     method = f"the templates in {reused.name}" if reused else algorithm
-    log.info("Decomposing %d datasets of %d to %d components and %d voxels, with %s.", *sizes, method)
+    log.info("Decomposing %d datasets of %d to %d components and %d %s, with %s.", *sizes, method)
     with open_pool(cohort, settings, spare_mb) as pool:
         fixed = settings.n_components != "auto"
         found = (

@@ -19,10 +19,9 @@ from jpji_bids.networks.flags import EDGE_MM
 from jpji_bids.networks.naming import Places, names_table, places_of, sides_at
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.results import Results, write_labels
-from jpji_bids.report.brain import MNI_LIKE
+from jpji_bids.report.brain import NEAR_MNI
 from jpji_bids.spaces.interface import Space
 
-NEAR_MNI = (*MNI_LIKE, "fsLR", "fsaverage")
 MOSTLY_BRAIN = 0.5  # of the mask
 
 log = logging.getLogger(__name__)
@@ -80,6 +79,8 @@ def known_places(space: Space, in_mni: bool, atlas: Atlas | None) -> Places:
         positions = space.positions()
         cortex = landmarks.regions_at(positions, deep=space.all_tissues)
         sides, regions = np.where(sides, sides, sides_at(positions)), np.where(regions == "", cortex, regions)
+    else:
+        regions = np.where(space.on_surface(), "cortex", regions)
     return places_of(atlas.words() if atlas else np.full(space.size, ""), regions, sides)
 
 
@@ -114,7 +115,8 @@ def cluster_atlas(cohort: Cohort, root: Path, path: Path | None) -> Atlas | None
     sides = np.where(places.sides < 0, "roughly left ", "roughly right ").astype(object)
     labels, names = pd.factorize(sides + np.asarray(places.regions, object))
     rough = Atlas("landmarks", labels + 1, dict(enumerate(names, 1)))
-    layers = atlases.deep_nuclei(template, space), atlases.cortical_parcels(template, space), rough
+    deep = atlases.deep_nuclei(template, space) if space.all_tissues else atlases.own_structures(space)
+    layers = deep, atlases.cortical_parcels(template, space), rough
     return reduce(Atlas.filled_from, filter(None, layers))
 
 

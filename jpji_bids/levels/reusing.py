@@ -17,8 +17,9 @@ from jpji_bids.inputs.atlases import read_names, table_beside
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.paths import OUTPUT_NAMES, Outputs
 from jpji_bids.outputs.results import PROBES, results_in
-from jpji_bids.spaces import open_image
+from jpji_bids.spaces import is_volume, open_image
 from jpji_bids.spaces.interface import Image, Space
+from jpji_bids.spaces.surface.standard import family_of
 
 LEAST_SHARED = 0.5  # of the earlier mask
 LABEL_COLUMNS = ["label", "kind", "location", "noise_score", "evidence"]
@@ -46,10 +47,11 @@ def read_templates(path: Path, cohort: Cohort) -> tuple[Reused, Cohort]:
 
 
 def require_space(path: Path, cohort: Cohort, option: str, standing_in: tuple[str, ...] = ()) -> None:
-    """By the file's name, if that gives a space. Those that start like `standing_in` count as one."""
+    """By the file's name, if that gives a space. For a volume, all that start like `standing_in` count."""
     entities, ours = parse_name(path).entities, cohort.entities.get("space", "")
     theirs = entities.get("space") or entities.get("tpl") or ours
-    if theirs != ours and not (theirs.startswith(standing_in) and ours.startswith(standing_in)):
+    stands_in = is_volume(path) and theirs.startswith(standing_in) and ours.startswith(standing_in)
+    if family_of(theirs) != family_of(ours) and not stands_in:
         raise BadData(
             f"{option} {path} is in the space {theirs}, and the runs are in {ours or 'one without a name'}: "
             "give a file of the runs' space, or choose other runs with --space."
@@ -119,7 +121,8 @@ def read_study(outputs: Outputs, cohort: Cohort) -> tuple[Reused, Cohort]:
 def shared_space(mask: Image, ours: Space) -> Space:
     theirs = mask.space.within(mask.only_volume() > 0)
     both = ours.within(ours.mask & (theirs if theirs.matches(ours) else ours.covered_by(theirs)).mask)
-    share = both.size / theirs.size if theirs.matches(ours) else both.extents().sum() / theirs.extents().sum()
+    is_regridded = ours.all_tissues and not theirs.matches(ours)
+    share = both.extents().sum() / theirs.extents().sum() if is_regridded else both.size / theirs.size
     if share < LEAST_SHARED:
         raise BadData(
             f"The datasets cover only {share:.0%} of {mask.path}: check that they are in its space."
@@ -136,11 +139,8 @@ def read_maps(path: Path, cohort: Cohort) -> Reused:
         log.warning("%s does not name its space, and is taken to be in that of the runs.", path.name)
     raw = space.read(image)
     first = np.unique(np.nan_to_num(image.only_volume())) if image.volumes == 1 else np.zeros(1)
-    if (
-        2 < len(first) <= first.max() + 1 <= 2 * len(first)
-        and (first == first.round()).all()
-        and first.min() == 0
-    ):
+    counts_up = 2 < len(first) <= first.max() + 1 <= 2 * len(first) and first.min() == 0
+    if len(image.labels) > 2 or (counts_up and (first == first.round()).all()):
         raise BadData(
             f"--templates {path} looks like a label image: give one volume for each of its regions."
         )

@@ -14,7 +14,7 @@ ONE_SIDED = 0.6  # 80% on one side
 MIDLINE_MM = 8.0
 LEAST_COVERED = 0.25  # of a map, by the atlas
 WORTH_LISTING = 0.1
-SIDE = re.compile(r"^(left|right|lh|rh)[ _-]+(?=.)|(?<=.)[ _-]+(left|right|lh|rh|l|r)$", re.IGNORECASE)
+SIDE = re.compile(r"^(left|right|lh|rh|l|r)[ _-]+(?=.)|(?<=.)[ _-]+(left|right|lh|rh|l|r)$", re.IGNORECASE)
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ A picture takes about 20 ms this way and nilearn's plotting about a second, and 
 
 import base64
 import io
+from functools import cache, partial
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
@@ -13,18 +14,12 @@ from jpji_bids.report import cortex
 from jpji_bids.spaces import mni_brain
 from jpji_bids.spaces.interface import Space
 from jpji_bids.spaces.surface import Surface
-from jpji_bids.spaces.surface.models import CORTICES
 
 MNI_LIKE = ("MNI152", "MNI305", "MNIColin27", "IXI549Space")
+NEAR_MNI = (*MNI_LIKE, "fsLR", "fsaverage")
 PANEL_PIXELS = 150
 AXIAL_SLICES = 5
 CAPTION_PIXELS = 18
-CORTEX_VIEWS = {  # the hemisphere, and whether it is seen from the right
-    "left lateral": (CORTICES[0], 0),
-    "left medial": (CORTICES[0], 1),
-    "right medial": (CORTICES[1], 0),
-    "right lateral": (CORTICES[1], 1),
-}
 # Colours from the threshold to the peak.
 WARM = np.array([[190, 20, 20], [255, 130, 0], [255, 250, 120]])
 COOL = np.array([[30, 70, 200], [40, 160, 255], [170, 255, 255]])
@@ -41,27 +36,28 @@ class Brain:
 
     def __init__(self, space: Space, template: str | None) -> None:
         self.space, self.sliced = space, ~space.on_surface() & space.located
-        self.views: dict[str, tuple[cortex.View, cortex.View]] = {}
+        self.has_cortex = space.located and bool(space.on_surface().any())
         if not space.located:
             return
         if isinstance(space, Surface):
-            self.views = {name: cortex.side_views(mesh) for name, mesh in space.meshes().items()}
+            self.montage = cache(partial(cortex.montage, space))
         positions, margin = space.positions(), np.cbrt(space.extents().max())
         self.places = positions[self.sliced]
         self.low, self.high = positions.min(axis=0) - margin, positions.max(axis=0) + margin
         self.background = space.sampler(np.full(space.size, 90), smooth=True)
-        if template and template.startswith(
-            (*MNI_LIKE, "fsLR", "fsaverage")
-        ):  # their voxels are in MNI space
+        if template and template.startswith(NEAR_MNI) and self.sliced.any():
             self.background = mni_brain()
             self.low, self.high = np.minimum(self.low, [-76, -110, -62]), np.maximum(self.high, [76, 78, 86])
+
+    def peak(self, values: np.ndarray) -> np.ndarray:
+        """Among the voxels, in mm."""
+        return self.places[np.abs(values[self.sliced]).argmax()]
 
     def cuts(self, values: np.ndarray) -> list[tuple[int, float]]:
         """(axis, mm): two through the peak, then the axial slices that show most, kept apart."""
         if not self.sliced.any():
             return []
-        values = values[self.sliced]
-        peak, height = self.places[np.argmax(np.abs(values))], self.places[:, 2].round()
+        peak, height, values = self.peak(values), self.places[:, 2].round(), values[self.sliced]
         levels, level_of = np.unique(height, return_inverse=True)
         shown = np.bincount(level_of, values.astype(float) ** 4 + 1e-9)
         chosen: list[float] = []
@@ -100,12 +96,9 @@ class Brain:
 
         Without a mesh there is no picture, and the text is empty.
         """
-        rows = [self.cortex_row(values, limits, smooth, opacity)] if self.views else []
+        rows = [self.cortex_row(values, limits, smooth, opacity)] if self.has_cortex else []
         if cuts:
-            space, planes = self.space, (self.plane(*cut) for cut in cuts)
-            sampler = (
-                space.voxel_sampler(values) if isinstance(space, Surface) else space.sampler(values, smooth)
-            )
+            sampler, planes = self.space.sampler(values, smooth), (self.plane(*cut) for cut in cuts)
             panels = [overlay(self.background(points), sampler(points), limits, opacity) for points in planes]
             rows.append(side_by_side(panels, cuts))
         return data_uri(stacked(rows), "jpeg") if rows else ""
@@ -113,17 +106,20 @@ class Brain:
     def cortex_row(
         self, values: np.ndarray, limits: tuple[float, float], smooth: bool, opacity: float
     ) -> Image.Image:
-        assert isinstance(self.space, Surface)
-        row = Image.new("RGB", (4 * cortex.WIDTH, cortex.HEIGHT + CAPTION_PIXELS))
+        views = on_cortex(self.montage(cortex.ROW, 2), values, limits, smooth, opacity)
+        row = Image.new("RGB", (views.width, views.height + CAPTION_PIXELS))
+        row.paste(views, (0, 2))
         draw, font = ImageDraw.Draw(row), ImageFont.load_default(11)
-        for number, (caption, (name, side)) in enumerate(CORTEX_VIEWS.items()):
-            if name in self.space.mesh_sizes:
-                view = self.views[name][side]
-                shown = view.show(self.space.on_mesh(values, name), smooth)
-                colours = np.asarray(overlay(view.grey, shown, limits, opacity)) * view.light[..., None]
-                row.paste(Image.fromarray(colours.astype(np.uint8)), (number * cortex.WIDTH, 2))
-                draw.text(((number + 0.5) * cortex.WIDTH, row.height - 3), caption, "#bbb", font, "mb")
+        for number, caption in enumerate(cortex.VIEWS):
+            draw.text(((number + 0.5) * row.width / 4, row.height - 3), caption, "#bbb", font, "mb")
         return row
+
+
+def on_cortex(
+    views: cortex.Montage, values: np.ndarray, limits: tuple[float, float], smooth: bool, opacity: float
+) -> Image.Image:
+    colours = np.asarray(overlay(views.view.grey, views.show(values, smooth), limits, opacity))
+    return Image.fromarray((colours * views.view.light[..., None]).astype(np.uint8))
 
 
 def stacked(rows: list[Image.Image]) -> Image.Image:

@@ -1,31 +1,70 @@
-"""Views of an inflated hemisphere. Which vertices a pixel shows is worked out once, for all the maps."""
+"""Views of the inflated cortex. Which vertices a pixel shows is worked out once, for all the maps."""
 
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from PIL import Image, ImageDraw
 from scipy.sparse import diags_array
 
+from jpji_bids.spaces.surface import Surface
 from jpji_bids.spaces.surface.mesh import Mesh
+from jpji_bids.spaces.surface.models import CORTICES
 
-WIDTH, HEIGHT, MARGIN = 225, 150, 6  # pixels
+WIDTH, HEIGHT, MARGIN = 456, 288, 12  # pixels of one view, at the most
 VERTICES_PER_ROUND = 150  # of inflation: a finer mesh needs more rounds
+VIEWS = {  # the hemisphere, and whether it is seen from the right
+    "left lateral": (CORTICES[0], 0),
+    "left medial": (CORTICES[0], 1),
+    "right medial": (CORTICES[1], 0),
+    "right lateral": (CORTICES[1], 1),
+}
+ROW = (tuple(VIEWS),)
+SQUARE = (("left lateral", "right lateral"), ("left medial", "right medial"))
 
 
-@dataclass(frozen=True)
-class View:
+class View(NamedTuple):
     corners: np.ndarray  # rows x columns x 3: the vertices of the triangle at each pixel
     weights: np.ndarray  # theirs; zero where there is no cortex
     light: np.ndarray  # rows x columns, up to 1
     grey: np.ndarray
 
+
+@dataclass(frozen=True)
+class Montage:
+    """Views beside each other. Its corners are the space's columns, from 1; 0 was not analysed."""
+
+    view: View
+
+    @property
+    def columns(self) -> np.ndarray:
+        """The nearest at each pixel."""
+        corners, weights = self.view.corners, self.view.weights
+        return np.take_along_axis(corners, weights.argmax(axis=2)[..., None], 2)[..., 0] * weights.any(axis=2)
+
+    @property
+    def background(self) -> np.ndarray:
+        return self.view.grey * self.view.light
+
     def show(self, values: np.ndarray, smooth: bool) -> np.ndarray:
-        """From a value for each vertex to one for each pixel."""
-        weights = self.weights
-        if not smooth:
-            weights = (weights.argmax(axis=2)[..., None] == np.arange(3)) & (weights > 0)
-        return np.sum(weights * values[self.corners], axis=2)
+        """From a value for each column to one for each pixel."""
+        padded = np.append(np.float32(0), values)
+        return np.sum(self.view.weights * padded[self.view.corners], 2) if smooth else padded[self.columns]
+
+
+def montage(space: Surface, layout: tuple[tuple[str, ...], ...], step: int) -> Montage:
+    """At every `step`th pixel. A hemisphere that the files lack stays black."""
+
+    def view_of(caption: str) -> View:
+        name, side = VIEWS[caption]
+        view = View(*(part[::step, ::step] for part in side_views(space.meshes()[name])[side]))
+        if name not in space.mesh_sizes:
+            return View(*map(np.zeros_like, view))
+        return view._replace(corners=space.on_mesh(1 + np.arange(space.size), name).astype(int)[view.corners])
+
+    rows = ([*map(np.hstack, zip(*map(view_of, row), strict=True))] for row in layout)
+    return Montage(View(*map(np.vstack, zip(*rows, strict=True))))
 
 
 def inflated(mesh: Mesh) -> Mesh:

@@ -19,7 +19,7 @@ GROUP_FILES = {
     "*desc-jpji_spectra.tsv": "Each source's mean spectrum",
     "*desc-jpji_features.tsv": "The paper's JpJI-feature, by group",
     "*desc-jpji_types.tsv": "The paper's types by spatial tests",
-    "*desc-jpji_mask.*": "The voxels that were analysed",
+    "*desc-jpji_mask.*": "What was analysed",
     "*desc-probes_components.*": "What --templates tests new participants against",
     "*desc-jpji_decomposition.json": "How the sources were found",
     "*desc-jpji_statistics.json": "How they were tested",

@@ -10,6 +10,8 @@ from jpji_bids.inputs.confounds import MOTION, SCRUB_LIMITS, SHORTEST_STRETCH
 from jpji_bids.report.analysis import Analysis
 from jpji_bids.report.findings import joined
 from jpji_bids.signal.cleaning import SPIKE_LIMIT
+from jpji_bids.spaces.interface import Space
+from jpji_bids.spaces.surface.sources import OWN, STANDARD
 
 REFERENCES = {
     "Behzadi et al., 2007": "A component based noise correction method (CompCor) for BOLD and perfusion "
@@ -84,11 +86,14 @@ def methods_of(analysis: Analysis) -> tuple[list[str], dict[str, str]]:
 
 def cleaning(analysis: Analysis) -> list[str]:
     used, space = analysis.results.record["Settings"], analysis.cohort.entities.get("space")
-    dummies = used["DummyScans"]
+    dummies, places = used["DummyScans"], analysis.cohort.space
+    own_mask = (
+        "masked with its brain mask" if places.all_tissues else f"limited to the {places.noun} with signal"
+    )
     dropped = "non-steady leading volumes" if dummies is None else f"the first {dummies} volumes"
     steps = [
-        f"masked with {'a common mask' if used['Mask'] else 'its brain mask'}",
-        used["SmoothingFWHM"] and f"smoothed ({used['SmoothingFWHM']:g} mm FWHM)",
+        "masked with a common mask" if used["Mask"] else own_mask,
+        used["SmoothingFWHM"] and f"smoothed ({used['SmoothingFWHM']:g} mm FWHM){smoothed_on(places, used)}",
         used["VoxelSize"] and f"resampled to {used['VoxelSize']:g} mm",
         used["DummyScans"] != 0 and f"stripped of {dropped}",
         used["Despike"] and f"despiked (clipped at {SPIKE_LIMIT:g} robust standard deviations)",
@@ -108,7 +113,15 @@ def cleaning(analysis: Analysis) -> list[str]:
         )
     if used["DenoiseStrategy"] == "ica_aroma":
         sentences.append("The runs had been denoised with ICA-AROMA (Pruim et al., 2015).")
-    return [*sentences, "Voxels were scaled to equal noise variance."]
+    return [*sentences, f"{places.noun.capitalize()} were scaled to equal noise variance."]
+
+
+def smoothed_on(space: Space, used: dict[str, Any]) -> str:
+    if space.all_tissues:
+        return ""
+    whose = {OWN: "the participant's own", STANDARD: "the template's"}.get(used["Surfaces"], "a common")
+    ways = {True: f"along {whose} cortical surface", False: "within each subcortical structure"}
+    return " " + " and ".join(text for kind, text in ways.items() if kind in space.on_surface())
 
 
 def confounds(used: dict[str, Any]) -> list[str]:
@@ -141,12 +154,13 @@ def decomposition(analysis: Analysis) -> list[str]:
     low, high, asked = orders.min(), orders.max(), record["NComponents"]
     kept = {"auto": "its own order", "min": "the smallest order"}.get(asked, f"{asked} components")
     new = record["Algorithm"] == "jpji" and record["FormatVersion"] > 1
-    verb = "decomposed at" if new else "reduced to"
+    verb, space = "decomposed at" if new else "reduced to", analysis.cohort.space
+    signs = ["place"] * space.all_tissues + ["scatter"] * space.located
     sentences = [
         datasets_sentence(analysis),
         f"Model orders were estimated with {ORDER_TEXTS[record['Settings']['OrderMethod']]} as "
         f"{low if low == high else f'{low} to {high}'}, and each dataset was {verb} {kept}, after principal "
-        f"component analysis on the {analysis.cohort.space.size:,} voxels common to all.",
+        f"component analysis on the {space.size:,} {space.noun} common to all.",
         f"The shared sources were not estimated, but taken as templates from {record['Templates']}."
         if "Templates" in record
         else f"Spatial sources were found with {ALGORITHM_TEXTS[record['Algorithm']]}, with the random seed "
@@ -163,7 +177,7 @@ def decomposition(analysis: Analysis) -> list[str]:
         sentences.append(
             f"Sources were named automatically, by {cited(record['LabelledFrom'] or 'where they lie')}. "
             f"{(analysis.sources['kind'] == 'noise').sum()} of {len(analysis.sources)} were classed as noise "
-            "by their place, scatter, spectrum and correlation with head motion."
+            f"by their {joined([*signs, 'spectrum', 'correlation with head motion'])}."
         )
     if record["Splits"]:
         sentences.append(
@@ -174,7 +188,7 @@ def decomposition(analysis: Analysis) -> list[str]:
 
 
 def statistics(analysis: Analysis) -> list[str]:
-    record = analysis.statistics
+    record, space = analysis.statistics, analysis.cohort.space
     if not record["Contrasts"]:
         return []
     tests = joined([text for test, text in TESTS.items() if test in set(analysis.tests["test"])])
@@ -184,10 +198,10 @@ def statistics(analysis: Analysis) -> list[str]:
     sentences = [
         f"For each source{chosen} held by two or more participants we tested {tests}, with one value for "
         f"each participant. The contrasts were: {contrasts}.",
-        *(inference(record) if record["FormatVersion"] > 1 else [FORMAT_1_INFERENCE]),
+        *(inference(record, space) if record["FormatVersion"] > 1 else [FORMAT_1_INFERENCE]),
         f"Two-sided p values came from {record['Permutations']:,} rearrangements, and were corrected for the "
-        "family-wise error over all sources, voxels and tests of each contrast (Westfall and Young, 1993), "
-        f"at \N{GREEK SMALL LETTER ALPHA} = {record['Alpha']:g}.",
+        f"family-wise error over all sources, {space.noun} and tests of each contrast (Westfall and Young, "
+        f"1993), at \N{GREEK SMALL LETTER ALPHA} = {record['Alpha']:g}.",
         "Descriptive mean maps were thresholded by false discovery rate (Benjamini and Hochberg, 1995).",
     ]
     if atlas := record["Atlas"]:
@@ -199,16 +213,19 @@ def cited(atlas: str) -> str:
     return next((words for part, words in ATLAS_TEXTS.items() if part in atlas), atlas)
 
 
-def inference(record: dict[str, Any]) -> list[str]:
+def inference(record: dict[str, Any], space: Space) -> list[str]:
     blocks = f", in blocks given by {record['Blocks']} (Winkler et al., 2015)" if record["Blocks"] else ""
     enhanced = "with threshold-free cluster enhancement (Smith and Nichols, 2009)"
+    if not space.all_tissues:
+        enhanced += f" of the clusters' areas (E = {space.extent_power:g}, H = 2)"
+    singly = "voxel by voxel" if space.all_tissues else f"at each of the {space.noun}"
     sentences = [
         "Time courses and maps came from dual regression on the group's maps. Connectivity was Fisher's z of "
         f"{CONNECTIVITY_TEXTS[record['Connectivity']]}. A dataset that lacked a source had a map of zeros, "
         "and was left out of that source's amplitude and connectivity.",
-        f"Maps were tested {enhanced if record['Inference'] == 'tfce' else 'voxel by voxel'}.",
-        "Unless a group was small, amplitudes, connectivity and single voxels were ranked by z times the "
-        "cube root of their values' relative spread.",
+        f"Maps were tested {enhanced if record['Inference'] == 'tfce' else singly}.",
+        f"Unless a group was small, amplitudes, connectivity and single {space.noun} were ranked by z times "
+        "the cube root of their values' relative spread.",
         "Statistics used the larger of the usual and the heteroscedasticity-consistent (HC2) standard error. "
         "The null model's residuals were flipped in sign; in small groups they were also permuted, and for "
         f"membership only permuted (Winkler et al., 2014){blocks}.",

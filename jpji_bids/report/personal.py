@@ -16,7 +16,7 @@ from jpji_bids.report.brain import Brain, data_uri
 from jpji_bids.report.cards import limits_of
 from jpji_bids.report.pages import render
 from jpji_bids.report.participant_page import page_path, slot_key, write_participant_page
-from jpji_bids.report.thumbnails import HEIGHT, WIDTH, Stencil
+from jpji_bids.report.thumbnails import WIDTH, Stencil, height_of
 
 # The dataset; then the analysis that filled the place, and a checksum of what it showed.
 SLOT = re.compile(r"<!--networks (\w+) ?(\w*) ?(\w*)-->.*?<!--end-->", re.DOTALL)
@@ -30,6 +30,7 @@ class Pages:
     datasets: dict[str, int]  # by their keys
     owner: str
     stamp: str
+    height: int  # of a row, in pixels
 
     def renew(self, path: Path) -> None:
         before = path.read_text(encoding="utf-8", errors="replace")
@@ -61,19 +62,21 @@ class Pages:
             }
             for noise, sources in analysis.shown["source"].groupby(analysis.shown["kind"] == "noise")
         ]
-        return render("personal.html", analysis=analysis, blocks=blocks, volumes=len(courses), height=HEIGHT)
+        return render(
+            "personal.html", analysis=analysis, blocks=blocks, volumes=len(courses), height=self.height
+        )
 
     def picture(self, sources: list[int], maps: np.ndarray | None, courses: np.ndarray) -> str:
         """A row for each source: the group's map, the dataset's, and its time course."""
-        picture = Image.new("RGB", (2 * WIDTH + COURSE_PIXELS, HEIGHT * len(sources)))
+        picture = Image.new("RGB", (2 * WIDTH + COURSE_PIXELS, self.height * len(sources)))
         draw, xs = ImageDraw.Draw(picture), 2 * WIDTH + np.linspace(10, COURSE_PIXELS - 6, len(courses))
         for row, source in enumerate(sources):
             if maps is not None:
                 stencil, group = self.stencils[source]
-                picture.paste(group, (0, row * HEIGHT))
-                picture.paste(stencil.drawn(maps[source]), (WIDTH, row * HEIGHT))
+                picture.paste(group, (0, row * self.height))
+                picture.paste(stencil.drawn(maps[source]), (WIDTH, row * self.height))
             course = courses[:, source] - courses[:, source].mean()
-            ys = HEIGHT * (row + 0.5 - 0.4 * course / max(np.abs(course).max(), 1e-30))
+            ys = self.height * (row + 0.5 - 0.4 * course / max(np.abs(course).max(), 1e-30))
             draw.line(np.column_stack([xs, ys]).ravel().tolist(), "#c8c8c8")
         draw.line([WIDTH, 0, WIDTH, picture.height], "#555")
         return data_uri(picture, "jpeg")
@@ -88,7 +91,7 @@ def write_personal_pages(analysis: Analysis, brain: Brain | None, cores: int) ->
     shown = analysis.results.record["DecompositionID"] + analysis.shown[["source", "label", "kind"]].to_csv()
     datasets = {slot_key(one.name): k for k, one in enumerate(cohort.datasets)}
     stamp = f"{zlib.crc32(shown.encode(errors='replace')):08x}"
-    pages = Pages(analysis, stencils, datasets, slot_key(cohort.outputs.prefix), stamp)
+    pages = Pages(analysis, stencils, datasets, slot_key(cohort.outputs.prefix), stamp, height_of(brain))
     for one in cohort.datasets:
         path = page_path(cohort.output_dir, one.entities["sub"])
         if not path.exists() or f"<!--networks {slot_key(one.name)}".encode() not in path.read_bytes():

@@ -1,4 +1,4 @@
-"""What the interactive viewer needs. It is brainsprite, which comes with nilearn; viewer.js feeds it."""
+"""What the interactive viewer needs. Slices are shown by brainsprite, which comes with nilearn."""
 
 import base64
 import zlib
@@ -14,6 +14,7 @@ from PIL import Image
 from jpji_bids.report.analysis import Analysis
 from jpji_bids.report.brain import COOL, WARM, Brain, data_uri
 from jpji_bids.report.cards import MOST_DIFFERENCES, limits_of
+from jpji_bids.report.cortex import SQUARE
 
 LONGEST_SIDE = 98  # voxels of the viewer; they are just under 2 mm for a whole brain
 MOST_BYTES = 14_000_000
@@ -75,38 +76,57 @@ def coded(values: np.ndarray) -> dict[str, Any]:
     return {"peak": peak, "floor": floor, "codes": packed(codes.astype(np.int8))}
 
 
-def viewer_data(analysis: Analysis, brain: Brain) -> dict[str, Any]:
-    space, step = analysis.cohort.space, float((brain.high - brain.low).max()) / LONGEST_SIDE
+def as_steps(columns: np.ndarray) -> str:
+    """Neighbouring pixels mostly show neighbouring columns."""
+    return packed(np.diff(columns.astype(int).ravel(), prepend=0).astype("<i4"))
+
+
+def slices_data(brain: Brain) -> dict[str, Any]:
+    step = float((brain.high - brain.low).max()) / LONGEST_SIDE
     shape = np.ceil((brain.high - brain.low) / step).astype(int)
     low = (brain.low + brain.high - step * (shape - 1)) / 2
-    points, positions = low + step * np.moveaxis(np.indices(shape), 0, -1), space.positions()
-    columns = space.sampler(1 + np.arange(space.size), smooth=False)(points)
+    points = low + step * np.moveaxis(np.indices(shape), 0, -1)
+    columns = brain.space.sampler(1 + np.arange(brain.space.size), smooth=False)(points)
+    return {
+        "background": data_uri(Image.fromarray(as_sprite(brain.background(points)).astype(np.uint8)), "jpeg"),
+        "shape": shape.tolist(),
+        "low": low.tolist(),
+        "step": step,
+        "columns": as_steps(as_sprite(columns)),
+    }
+
+
+def cortex_data(brain: Brain) -> dict[str, Any]:
+    views = brain.montage(SQUARE, 1)
+    return {
+        "background": data_uri(Image.fromarray(views.background.astype(np.uint8)), "jpeg"),
+        "columns": as_steps(views.columns),
+        "positions": packed(brain.space.positions().round().astype("<i2")),
+        "captions": SQUARE,
+    }
+
+
+def viewer_data(analysis: Analysis, brain: Brain) -> dict[str, Any]:
     maps: dict[str, dict[str, Any]] = {}
     room, left_out = MOST_BYTES, 0
     for key, heading, name, values, unit, start in offers(analysis):
         if room < 0:
             left_out += 1
             continue
-        at = np.clip(np.round((positions[np.abs(values).argmax()] - low) / step), 0, shape - 1).astype(int)
+        peak = int(np.abs(values).argmax())
         maps[key] = coded(values) | {
             "heading": heading,
             "name": name,
             "unit": unit,
             "start": start,
-            "at": at.tolist(),
+            "at": brain.peak(values).tolist() if brain.sliced.any() else None,
+            "vertex": 0 if brain.sliced[peak] else 1 + peak,
         }
         room -= len(maps[key]["codes"])
     return {
-        "background": data_uri(Image.fromarray(as_sprite(brain.background(points)).astype(np.uint8)), "jpeg"),
         "maps": maps,
         "left_out": left_out,
-        "grid": {
-            "shape": shape.tolist(),
-            "low": low.tolist(),
-            "step": step,
-            "columns": packed(np.diff(as_sprite(columns).astype(int).ravel(), prepend=0).astype("<i4")),
-            "levels": LEVELS,
-            "warm": WARM.tolist(),
-            "cool": COOL.tolist(),
-        },
+        "grid": slices_data(brain) if brain.sliced.any() else None,
+        "cortex": cortex_data(brain) if brain.has_cortex else None,
+        "scale": {"levels": LEVELS, "warm": WARM.tolist(), "cool": COOL.tolist()},
     }

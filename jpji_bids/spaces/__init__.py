@@ -13,7 +13,7 @@ from jpji_bids.spaces.surface.cifti import Cifti, open_cifti
 from jpji_bids.spaces.surface.gifti import Gifti, open_gifti
 from jpji_bids.spaces.volume import Volume, mni_brain, open_nifti
 
-__all__ = ["READERS", "mni_brain", "open_image"]
+__all__ = ["READERS", "is_volume", "mni_brain", "open_image"]
 
 CIFTI_KINDS = ("dtseries", "dscalar", "dlabel", "dconn", "ptseries", "pscalar", "plabel", "pconn")
 READERS: dict[str, Callable[[Path], Image]] = {f".{kind}.nii": open_cifti for kind in CIFTI_KINDS}
@@ -23,9 +23,17 @@ SURFACE_RUN_EXTENSIONS = (".dtseries.nii", ".func.gii")
 OUTPUT_EXTENSIONS = (Volume.extension, Cifti.extension, Gifti.extension)
 
 
+def extension_of(path: Path) -> str | None:
+    return next((known for known in READERS if path.name.lower().endswith(known)), None)
+
+
+def is_volume(path: Path) -> bool:
+    return extension_of(path) in VOLUME_EXTENSIONS
+
+
 def open_image(path: Path) -> Image:
     """Read and check the header, and that the file is as long as the header says."""
-    extension = next((known for known in READERS if path.name.lower().endswith(known)), None)
+    extension = extension_of(path)
     if extension != ".gii":  # its reader says which hemisphere is missing
         require_content(path)
     if extension is None:

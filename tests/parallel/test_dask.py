@@ -7,11 +7,13 @@ import signal
 import time
 from collections import Counter
 
+import cortices
 import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
 from distributed import LocalCluster
+from studies import App
 
 from jpji_bids.errors import AppError
 from jpji_bids.levels.scratch import InFiles, InMemory
@@ -44,6 +46,15 @@ def test_both_levels_give_the_local_result(cluster, copied, finished):
     shutil.rmtree(copied.output)
     copied.both("--group-column", "group", "--scheduler", cluster.scheduler_address)
     assert_same_result(copied, finished)
+
+
+@pytest.mark.parametrize("on_surface", [cortices.CIFTI], ids=["cifti"], indirect=True)
+def test_surfaces_give_the_local_result(cluster, on_surface, tmp_path):
+    app = App(on_surface.bids, tmp_path / "output")
+    options = "--surfaces", *cortices.save_meshes(tmp_path), "--inference", "tfce", "--n-permutations", 200
+    app.both("--group-column", "group", "--scheduler", cluster.scheduler_address, *options)
+    for kind in ("jpji_tests", "Patient_clusters"):
+        pd.testing.assert_frame_equal(app.table(kind), on_surface.table(kind), rtol=1e-4, atol=1e-5)
 
 
 def test_halves_are_decomposed_where_they_lie(cluster, copied):

@@ -6,6 +6,7 @@ import os
 import re
 import shutil
 
+import cortices
 import numpy as np
 import pandas as pd
 import pytest
@@ -63,8 +64,8 @@ def choose(page, key):
     page.wait_for_selector(f"#viewer[data-showing='{key}']")
 
 
-def warm_pixels(page):
-    uri = page.locator("#viewer-canvas").evaluate("canvas => canvas.toDataURL()")
+def warm_pixels(page, canvas="#viewer-canvas"):
+    uri = page.locator(canvas).evaluate("canvas => canvas.toDataURL()")
     pixels = np.asarray(Image.open(io.BytesIO(base64.b64decode(uri.partition(",")[2])))).astype(int)
     return (pixels[..., 0] - pixels[..., 2] > 100) & (pixels[..., 0] > pixels[..., 1])
 
@@ -111,6 +112,38 @@ def test_the_threshold_and_the_menu_change_the_picture(page, study):
         choose(page, next(key for name, key in names if name.endswith(group) and key.endswith(f"-{source}")))
         assert warm_pixels(page).any() == shown
     assert f"6 of 6 in {HOSTILE}" in page.inner_text("main")
+
+
+def test_the_cortex_and_the_subcortical_slices_show_the_files_values(browser, on_surface):
+    page = browser.new_page(viewport={"width": 1100, "height": 900}, offline=True)
+    page.goto(on_surface.one("group/*report.html").as_uri())
+    maps = cortices.group_maps(on_surface)
+    positions = cortices.positions_of(maps)
+
+    def check(source):
+        place, value = read_out(page)
+        assert np.linalg.norm(place - cortices.CENTRES[source]) < 7
+        column = np.linalg.norm(positions - place, axis=1).argmin()
+        assert value == pytest.approx(maps[cortices.number_of(on_surface, source), column], rel=0.06)
+
+    for source, side in ((0, 0), (cortices.PATIENT_SOURCE, 1)):
+        choose(page, f"source-{cortices.number_of(on_surface, source)}")
+        check(source)
+        lit = warm_pixels(page, "#viewer-cortex")
+        rows, columns = np.nonzero(lit[: len(lit) // 2])  # in the lateral views
+        assert set(2 * columns // lit.shape[1]) == {side}
+        scale = page.locator("#viewer-cortex").bounding_box()["width"] / lit.shape[1]
+        page.click("#viewer-cortex", position={"x": 10, "y": 40})
+        assert "not analysed" in page.inner_text("#viewer-value")
+        page.click("#viewer-cortex", position={"x": scale * columns.mean(), "y": scale * rows.mean()})
+        check(source)
+    if positions is cortices.POSITIONS:
+        choose(page, f"source-{cortices.number_of(on_surface, 3)}")
+        check(3)
+        assert warm_pixels(page).any()
+    assert page.locator("#viewer-canvas").count() == (positions is cortices.POSITIONS)
+    assert page.evaluate(HEALTH) == {"broken": 0, "overflow": False, "dangling": 0}
+    page.close()
 
 
 def test_people_are_sorted_and_noise_unfolds(page):

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import partial
 from pathlib import Path
 from threading import Lock
 
@@ -21,7 +21,6 @@ from jpji_bids.spaces.surface.models import CORTICES, BrainModels, Structure
 from jpji_bids.spaces.volume import Volume, sample
 from jpji_bids.spaces.volume.smoothing import FWHM_PER_SIGMA
 
-VERTEX_REACH_MM = 3.0  # about the cortex's thickness
 MESH_CURE = (
     "give the midthickness meshes as --surfaces LEFT RIGHT, or download the standard ones with "
     "`python -m jpji_bids.templates`"
@@ -141,7 +140,7 @@ class Surface(Space):
             is_there = other.mesh_sizes.get(structure.name) == structure.mesh_size
             return other.on_mesh(values, structure.name)[structure.indices] if is_there else 0.0
 
-        in_voxels = other.voxel_sampler(values)
+        in_voxels = other.sampler(values, smooth=False)
         return self.each(taken)[self.mask]
 
     def on_mesh(self, values: np.ndarray, name: str) -> np.ndarray:
@@ -213,35 +212,15 @@ class Surface(Space):
     def extents(self) -> np.ndarray:
         meshes, affine = self.meshes(), self.models.affine
         voxel = 0.0 if affine is None else abs(np.linalg.det(affine[:3, :3]))
-        return self.each(lambda one: meshes[one.name].areas()[one.indices] if one.mesh_size else voxel)[
-            self.mask
-        ]
+        sizes = self.each(lambda one: meshes[one.name].areas()[one.indices] if one.mesh_size else voxel)
+        return sizes[self.mask]
 
-    def voxel_sampler(self, values: np.ndarray) -> Sampler:
-        """Of the subcortical columns alone."""
+    def sampler(self, values: np.ndarray, smooth: bool) -> Sampler:
+        """Of the subcortical columns alone, and never smooth: structures must not run into each other."""
         if self.models.affine is None:
             return lambda points: np.zeros(points.shape[:-1], np.float32)
-        volume, known, affine = (
-            np.zeros(self.models.shape, np.float32),
-            self.filled(values),
-            self.models.affine,
-        )
+        volume, known = np.zeros(self.models.shape, np.float32), self.filled(values)
         for one, span in self.models.spans.items():
             if not one.mesh_size:
                 volume[tuple(one.indices.T)] = known[span, 0]
-        return lambda points: sample(volume, affine, 0, points)
-
-    @cached_property
-    def vertex_tree(self) -> KDTree:
-        return KDTree(self.positions()[self.on_surface()])
-
-    def sampler(self, values: np.ndarray, smooth: bool) -> Sampler:
-        """The subcortical voxel at a point, else the nearest vertex if there is one close by."""
-        in_voxels, is_voxel = self.voxel_sampler(values), self.voxel_sampler(np.ones(self.size))
-        at_vertices = np.append(values[self.on_surface()], 0).astype(np.float32)  # the last is for none
-
-        def at(points: np.ndarray) -> np.ndarray:
-            nearest = self.vertex_tree.query(points, distance_upper_bound=VERTEX_REACH_MM)[1]
-            return np.where(is_voxel(points) > 0, in_voxels(points), at_vertices[nearest])
-
-        return at
+        return partial(sample, volume, self.models.affine, 0)

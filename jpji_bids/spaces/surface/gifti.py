@@ -1,7 +1,7 @@
 """GIFTI files, which come in pairs: the maps or the mesh of the left hemisphere, and of the right."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -24,6 +24,7 @@ from jpji_bids.spaces.volume.nifti import MAX_VOLUMES
 
 SIDES, SIDE_FIELD = ("CortexLeft", "CortexRight"), "AnatomicalStructurePrimary"
 MOST_VERTICES = 2**21
+LARGEST_LABEL = 2**24  # that float32 holds exactly
 SWAPPED_MM = 20.0
 
 
@@ -37,6 +38,8 @@ class Header:
 
 @dataclass(frozen=True, eq=False)
 class GiftiPair(SurfaceImage):
+    renumbered: Mapping[int, int]  # the right hemisphere's labels that mean something else on the left
+
     def table(self) -> np.ndarray:
         table = np.empty((self.space.mask.size, self.volumes), np.float32)
         for path, span in zip(files_of(self.path), self.space.models.spans.values(), strict=True):
@@ -45,6 +48,8 @@ class GiftiPair(SurfaceImage):
                 table[span] = np.vstack([array.T for array in arrays]).reshape(table[span].T.shape).T
             except (ValueError, AttributeError) as error:
                 raise damaged(path, "its arrays are not those that its header promises") from error
+        for key, new in self.renumbered.items():
+            table[span][table[span] == key] = new
         return table
 
 
@@ -117,12 +122,11 @@ def open_gifti(path: Path) -> GiftiPair:
     models = whole_hemispheres(left.vertices, right.vertices)
     step = left.fields.get("TimeStep", "")
     seconds = float(step) if step.replace(".", "", 1).isdecimal() else 0.0  # or milliseconds
-    # Two hemispheres may give one number to different regions.
-    labels = right.labels | left.labels
-    labels = {key: name for key, name in labels.items() if right.labels.get(key, name) == name}
-    return GiftiPair(
-        paths[0], Gifti(np.ones(models.size, bool), models), left.volumes, seconds, "", labels=labels
-    )
+    clashing = [key for key, name in right.labels.items() if key > 0 and left.labels.get(key, name) != name]
+    renumbered = {key: LARGEST_LABEL - number for number, key in enumerate(clashing)}
+    labels = {renumbered.get(key, key): name for key, name in right.labels.items()} | left.labels
+    space = Gifti(np.ones(models.size, bool), models)
+    return GiftiPair(paths[0], space, left.volumes, seconds, "", renumbered, labels=labels)
 
 
 def read_header(path: Path, side: str) -> Header:

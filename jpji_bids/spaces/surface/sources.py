@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from jpji_bids.files.cache import cached_template
 from jpji_bids.spaces.surface.gifti import SIDES, read_mesh, read_meshes
 from jpji_bids.spaces.surface.mesh import Mesh, Meshes, MeshSource
-from jpji_bids.spaces.surface.standard import FSAVERAGE5_VERTICES, family_of, fsaverage5_file
+from jpji_bids.spaces.surface.standard import FSAVERAGE5_VERTICES, density_of, family_of, fsaverage5_file
 
 OWN, STANDARD = "each participant's own", "standard"  # origins
 NEAR_TRIANGLES = 6
@@ -33,7 +33,7 @@ def cached_surface(family: str, density: str | None, hemi: str, kind: str) -> Pa
 
 
 def standard_meshes(template: str, vertices: int) -> MeshSource | None:
-    family, density = family_of(template, vertices)
+    family, density = family_of(template), density_of(template, vertices)
     if (family, vertices) == ("fsaverage", FSAVERAGE5_VERTICES):
         return fsaverage5()
 

@@ -1,5 +1,6 @@
 """The fsaverage5 cortex that comes with nilearn, and what it tells of other meshes."""
 
+import re
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -19,10 +20,13 @@ DENSITIES = {
 THINNEST_CORTEX_MM = 1.0
 
 
-def family_of(template: str, vertices: int) -> tuple[str, str | None]:
-    """TemplateFlow's name and density: fsaverage6 is fsaverage at 41k."""
-    family = template.rstrip("34567")
-    return family, DENSITIES.get(family, {}).get(vertices)
+def family_of(template: str) -> str:
+    """TemplateFlow's name: fsaverage6 is fsaverage at 41k."""
+    return re.sub(r"(?<=^fsaverage)\d$", "", template)
+
+
+def density_of(template: str, vertices: int) -> str | None:
+    return DENSITIES.get(family_of(template), {}).get(vertices)
 
 
 def fsaverage5_file(kind: str, side: str) -> Path:
@@ -39,7 +43,7 @@ def values_in(path: Path) -> np.ndarray:
 def medial_wall(template: str, hemisphere: Structure, mesh: Mesh | None) -> np.ndarray:
     """For each vertex of a standard mesh, whether it is known to be no cortex."""
     size, side = hemisphere.mesh_size, hemisphere.words.split()[0]
-    family, density = family_of(template, size)
+    family, density = family_of(template), density_of(template, size)
     ending = f"hemi-{side[0].upper()}_den-{density}_desc-nomedialwall_dparc.label.gii"
     if family == "fsLR" and (path := cached_template(family, ending)):
         return values_in(path) == 0
