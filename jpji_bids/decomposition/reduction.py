@@ -4,10 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jpji_bids.parallel.spare import side_by_side
+
 # A direction with less than this share of the largest variance is rounding error of float32 data.
 NULL_VARIANCE = 1e-9
 NEGLIGIBLE_NOISE = 1e-4
 BLOCK_VOXELS = 8192
+MANY_ROWS = 300  # BLAS spreads the products of so many over the cores by itself
 # Presence is measured on all stored components, and the group level can choose another order from them.
 FEWEST_STORED = 100
 
@@ -37,14 +40,25 @@ def voxel_blocks(voxels: int) -> list[slice]:
     return [slice(start, start + BLOCK_VOXELS) for start in range(0, voxels, BLOCK_VOXELS)]
 
 
-def covariance(data: np.ndarray) -> np.ndarray:
-    """Covariance between the rows, over voxels, summed in float64."""
-    mean = data.mean(axis=1, keepdims=True, dtype=np.float64)
+def covariance(data: np.ndarray, scale: np.ndarray | None = None, dtype: type = np.float64) -> np.ndarray:
+    """Between the rows of `data / scale`, over voxels. Blocks of voxels are multiplied as `dtype`."""
+    voxels = data.shape[1]
+    if scale is None:
+        mean = data.mean(axis=1, keepdims=True, dtype=dtype)
+    else:
+        mean = np.einsum("tv,v->t", data, 1 / scale, dtype=dtype)[:, None] / voxels
+
+    def products(block: slice) -> np.ndarray:
+        centred: np.ndarray = data[:, block].astype(dtype)
+        if scale is not None:
+            centred /= scale[block]
+        centred -= mean
+        return centred @ centred.T
+
     total = np.zeros((len(data), len(data)))
-    for block in voxel_blocks(data.shape[1]):
-        centred = data[:, block] - mean
-        total += centred @ centred.T
-    return total / data.shape[1]
+    for own in (side_by_side if len(data) < MANY_ROWS else map)(products, voxel_blocks(voxels)):
+        total += own
+    return total / voxels
 
 
 def principal_axes(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -70,13 +84,27 @@ def project(weights: np.ndarray, data: np.ndarray, dtype: type = np.float32) -> 
     return result
 
 
+def component_scores(weights: np.ndarray, data: np.ndarray) -> np.ndarray:
+    """As `project`, but computed in float32 if the data are."""
+    scores = weights.astype(np.result_type(data.dtype, np.float32)) @ data
+    scores -= scores.mean(axis=1, keepdims=True)
+    return scores
+
+
 def principal_components(
-    data: np.ndarray, count: int | None = None, known_covariance: np.ndarray | None = None
+    data: np.ndarray,
+    count: int | None = None,
+    known_covariance: np.ndarray | None = None,
+    quick: bool = False,
 ) -> PrincipalComponents:
-    """Reduce and whiten time x voxel data; fewer than `count` come back if the rank is lower."""
+    """Reduce and whiten time x voxel data; fewer than `count` come back if the rank is lower.
+
+    Data whose rows have means near zero can be `quick`: float32 is then used wherever it keeps five digits.
+    """
     variances, axes = principal_axes(covariance(data) if known_covariance is None else known_covariance)
     axes, scales = axes[:, :count], np.sqrt(variances[:count])
-    maps = project((axes / scales).T, data)
+    single = quick and np.all(scales > 0.01 * scales[:1])
+    maps = (component_scores if single else project)((axes / scales).T, data)
     signs = skew_signs(maps)
     maps *= signs[:, None]
     return PrincipalComponents(maps, axes * scales * signs, variances)

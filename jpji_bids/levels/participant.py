@@ -39,12 +39,15 @@ def run_participant_level(settings: Settings) -> None:
         return
 
     write_description(settings.output_dir, root)
-    pending = [job for job in jobs if not provenance.is_up_to_date(job, root, settings)]
-    provenance.note_order([job for job in jobs if job not in pending], settings)
-    done = sum(len(job.datasets) for job in jobs if job not in pending)
+    finished: list[Job] = []
+    pending: list[Job] = []
+    for job in jobs:
+        (finished if provenance.is_up_to_date(job, root, settings) else pending).append(job)
+    provenance.note_order(finished, settings)
+    done = sum(len(job.datasets) for job in finished)
     total = sum(len(job.datasets) for job in jobs)
     log.info("%s from %s, %d of them already done.", counted(total, "dataset"), root, done)
-    for outcome in run_jobs(pending, root, settings, largest_mb):
+    for outcome in with_progress("Finished job", run_jobs(pending, root, settings, largest_mb), len(pending)):
         if isinstance(outcome, AppError):
             problems.add(outcome)
             continue

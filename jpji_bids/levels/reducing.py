@@ -8,7 +8,6 @@ import numpy as np
 from jpji_bids.decomposition.order import OrderEstimate, estimate_order
 from jpji_bids.decomposition.reduction import (
     PrincipalComponents,
-    covariance,
     principal_components,
     stored_count,
 )
@@ -41,8 +40,8 @@ def run_job(job: Job, root: Path, settings: Settings) -> dict[str, OrderEstimate
     cleaned = [clean_run(run, grid, settings) for run in job.runs]
     mask = np.all([run.mask for run in cleaned], axis=0)
     require_overlap(job, cleaned, mask)
-    noises, data = joining.normalise(cleaned, mask), joining.join(cleaned)
-    scale = joining.scale_to_noise(data, noises)  # one scale for all of a person's conditions
+    data = joining.join(cleaned, mask)
+    noises, scale = joining.scale_to_noise(data, cleaned)  # one scale for all of a person's conditions
     space = grid.within(mask)
     estimates = {}
     for dataset in job.datasets:
@@ -77,17 +76,17 @@ def clean_run(run: Run, grid: Space, settings: Settings) -> joining.CleanRun:
     kept = run.kept_volumes(dummy_scans)
     data = data[dummy_scans:] if run.confounds.usable.all() else data[kept]
     drifts, confounds = drifts_of(run, dummy_scans, settings), run.confounds.regressors[kept]
-    projector, dimensions = cleaning.clean(data, drifts, confounds, settings.despike)
-    if not projector.any():
+    removed, dimensions = cleaning.clean(data, drifts, confounds, settings.despike)
+    if removed.shape[1] == len(data):
         raise BadData(f"{image.path} does not vary once it is cleaned: replace it, or leave the run out.")
-    return joining.CleanRun(data, space.mask, kept, projector, dimensions)
+    return joining.CleanRun(data, space.mask, kept, removed, dimensions)
 
 
 def reduce(
     joined: joining.Joined, mask: np.ndarray, scale: np.ndarray, settings: Settings
 ) -> tuple[OrderEstimate, PrincipalComponents]:
     """Estimate the order where the noise is white, then keep the leading principal components."""
-    data, between_rows = joined.data, covariance(joined.data)
+    data, between_rows = joined.data, joined.covariance
     estimate = estimate_order(
         data, settings.order_method, mask, joined.dimensions, joined.whitener, between_rows, joined.filtered
     )
@@ -95,7 +94,7 @@ def reduce(
     count = min(estimate.rank, max(stored_count(estimate.order), asked))
     if estimate.order == estimate.rank:  # there was no noise to scale to
         return estimate, principal_components(data * scale, count)
-    return estimate, principal_components(data, count, between_rows)
+    return estimate, principal_components(data, count, between_rows, quick=True)
 
 
 def require_signal(mask: np.ndarray, run: Run) -> None:

@@ -9,12 +9,12 @@ from scipy.linalg import null_space, orth
 from scipy.stats import median_abs_deviation
 
 from jpji_bids.decomposition.reduction import covariance, principal_axes
-from jpji_bids.signal.noise import sampled
+from jpji_bids.parallel.spare import cached_blocks, side_by_side
+from jpji_bids.signal.subspaces import COLLINEAR, fills_the_rest, without
 
 SPIKE_LIMIT = 4.0  # robust standard deviations
 SD_PER_MAD = 1.4826
-COLLINEAR = 1e-7
-BLOCK_VOXELS = 1024  # stays in the processor's cache
+VOXELS_PER_VOLUME = 2  # in the sample that shows data to be of full rank
 
 
 def count_non_steady(brightness: np.ndarray) -> int:
@@ -41,11 +41,16 @@ def drift_regressors(
     return np.column_stack([cosines, position - 0.5])
 
 
-def residual_basis(drifts: np.ndarray, confounds: np.ndarray) -> np.ndarray:
-    """Orthonormal columns that span what the regressors do not."""
+def regressed_basis(drifts: np.ndarray, confounds: np.ndarray) -> np.ndarray:
+    """Orthonormal columns that span the regressors."""
     confounds = confounds[:, np.ptp(confounds, axis=0) > 0]
     design = np.column_stack([drifts, confounds - confounds.mean(axis=0)])
-    return null_space((design / np.linalg.norm(design, axis=0).clip(1e-300)).T, COLLINEAR)
+    return orth(design / np.linalg.norm(design, axis=0).clip(1e-300), COLLINEAR)
+
+
+def residual_basis(drifts: np.ndarray, confounds: np.ndarray) -> np.ndarray:
+    """Orthonormal columns that span what the regressors do not."""
+    return null_space(regressed_basis(drifts, confounds).T)
 
 
 def clean(
@@ -53,27 +58,29 @@ def clean(
 ) -> tuple[np.ndarray, int]:
     """Clean time x voxel data in place.
 
-    Returns the projector on the time courses that remain, and the dimensions that the regressors
-    left. The projector has fewer if the data were noise-free, or had been cleaned before.
+    Returns orthonormal columns for the time courses that the data now lack, and the dimensions that the
+    regressors left. The data have fewer if they were noise-free, or had been cleaned before.
     """
-    allowed = residual_basis(drifts, confounds)
-    # Keeping to the data's own span stops despiking from filling dimensions that were empty.
-    basis = allowed
-    if len(principal_axes(allowed.T @ covariance(sampled(data)) @ allowed)[0]) < allowed.shape[1]:
-        basis = allowed @ principal_axes(allowed.T @ covariance(data) @ allowed)[1]
-    projector = basis @ basis.T
-    slow, single = orth(drifts).astype(np.float32), projector.astype(np.float32)
-    detrend = np.eye(len(data), dtype=np.float32) - slow @ slow.T
-    for start in range(0, data.shape[1], BLOCK_VOXELS):
-        block = data[:, start : start + BLOCK_VOXELS]
-        series = block.T @ detrend  # voxels x time
-        block[:] = single @ (clip_spikes(series) if despike else series).T
-    return projector, allowed.shape[1]
+    removed = regressed = regressed_basis(drifts, confounds)
+    sample = data[:, :: max(1, data.shape[1] // (VOXELS_PER_VOLUME * len(data)))]
+    sample = without(regressed.astype(np.float32), np.ascontiguousarray(sample))
+    if not fills_the_rest(covariance(sample, dtype=np.float32), regressed):
+        # Keeping to the data's own span stops despiking from filling dimensions that were empty.
+        allowed = residual_basis(drifts, confounds)
+        removed = null_space((allowed @ principal_axes(allowed.T @ covariance(data) @ allowed)[1]).T)
+    slow, single = orth(drifts).astype(np.float32), removed.astype(np.float32)
+
+    def clean_block(voxels: slice) -> None:
+        series = without(slow, data[:, voxels])
+        data[:, voxels] = without(single, clip_spikes(series) if despike else series)
+
+    side_by_side(clean_block, cached_blocks(*data.shape))
+    return removed, len(data) - regressed.shape[1]
 
 
 def clip_spikes(series: np.ndarray) -> np.ndarray:
-    """Limit each row of detrended voxel x time data to SPIKE_LIMIT robust s.d. of that row."""
-    magnitudes = np.abs(series, order="C")
-    magnitudes.sort(axis=1)  # faster than np.median
-    limit = SPIKE_LIMIT * SD_PER_MAD * magnitudes[:, [series.shape[1] // 2]]
+    """Limit each voxel of detrended time x voxel data to SPIKE_LIMIT of its robust s.d."""
+    magnitudes, middle = np.abs(series.T, order="C"), len(series) // 2
+    magnitudes.partition(middle, axis=1)  # faster than np.median
+    limit = SPIKE_LIMIT * SD_PER_MAD * magnitudes[:, middle]
     return np.maximum(np.minimum(series, limit, out=series), -limit, out=series)

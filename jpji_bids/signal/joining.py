@@ -6,10 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag
 
-from jpji_bids.decomposition.reduction import covariance, principal_axes, voxel_blocks, whitener
-from jpji_bids.signal.noise import fit_noise, sampled
+from jpji_bids.decomposition.reduction import NULL_VARIANCE
+from jpji_bids.parallel.spare import cached_blocks, side_by_side
+from jpji_bids.signal.noise import Noise, Stretch, fit_noise
+from jpji_bids.signal.subspaces import cleaned_covariance, without
 
+ENOUGH_VOXELS = 30_000  # for a covariance between volumes
 SCALE_FLOOR = 0.05  # of the typical voxel's; a nearly constant voxel must not be blown up
+LEAST_LEFT = 0.01  # of a sum in float32; a smaller difference from it has too few digits
 EDGE_MARGIN = 1.1
 SIGNAL_TO_MEDIAN = 2.0  # directions of more variance than this are no part of the noise
 
@@ -19,14 +23,14 @@ class CleanRun:
     data: np.ndarray  # kept volumes x voxels
     mask: np.ndarray
     volumes: np.ndarray  # the rows' indices in the run
-    projector: np.ndarray
+    removed: np.ndarray  # orthonormal columns: the time courses that the data lack
     dimensions: int
-    filtered: bool = False  # known once its noise is fitted
 
 
 @dataclass(frozen=True)
 class Joined:
     data: np.ndarray  # time x voxels
+    covariance: np.ndarray  # between its rows
     whitener: np.ndarray  # `whitener @ data` has white noise
     dimensions: int  # the rank that noisy data would have
     filtered: bool
@@ -36,84 +40,103 @@ def sum_of_squares(data: np.ndarray) -> np.ndarray:
     return np.einsum("tv,tv->v", data, data).astype(float)
 
 
+def residual_squares(courses: np.ndarray, data: np.ndarray) -> np.ndarray:
+    """Each voxel's, after a regression on orthonormal `courses`. Pythagoras halves the work."""
+    total = sum_of_squares(data)
+    left = total - sum_of_squares(courses.T @ data)
+    if (rounded := left < LEAST_LEFT * total).any():
+        left[rounded] = sum_of_squares(without(courses, data[:, rounded]))
+    return left
+
+
 def voxel_scale(variances: np.ndarray) -> np.ndarray:
     return np.sqrt(np.maximum(variances, SCALE_FLOOR**2 * variances.mean())).astype(np.float32)
 
 
-def unit_variance_sample(data: np.ndarray) -> np.ndarray:
-    """Until the noise is known, this keeps a few loud voxels from deciding a covariance."""
-    sample = sampled(data)
-    return sample / voxel_scale(sum_of_squares(sample) / len(sample))
-
-
-def normalise(runs: Sequence[CleanRun], mask: np.ndarray) -> list[np.ndarray]:
-    """Put the runs on one mask and one scale, in place. Returns each run's noise covariance.
+def join(runs: Sequence[CleanRun], mask: np.ndarray) -> np.ndarray:
+    """The runs' data on one mask and one scale. The runs give up their own, so that it is not held twice.
 
     A run is scaled as a whole. Scaling its voxels would reshape a source's map from run to run, and
     the order would count the source several times.
     """
-    for run in runs:
-        if not np.array_equal(run.mask, mask):
-            run.data, run.mask = run.data.compress(mask[run.mask], axis=1), mask
-        squares = sum_of_squares(run.data)
-        run.data /= np.float32(np.sqrt(np.median(squares[squares > 0]) / run.dimensions))
-    together = unit_variance_sample(np.concatenate([sampled(run.data) for run in runs]))
-    samples = np.split(together, np.cumsum([len(run.data) for run in runs])[:-1])
-    noises = []
-    for run, own in zip(runs, samples, strict=True):
-        noise, run.filtered = fit_noise(covariance(own), run.projector, run.volumes)
-        noises.append(noise)
-    return noises
-
-
-def join(runs: Sequence[CleanRun]) -> np.ndarray:
-    """The runs' data, one after another. The runs give up their own, so that it is not held twice."""
-    data = runs[0].data if len(runs) == 1 else np.concatenate([run.data for run in runs])
-    for run in runs:
+    shape = sum(len(run.data) for run in runs), mask.sum()
+    data = runs[0].data if len(runs) == 1 else np.empty(shape, np.float32)  # takes memory as it is filled
+    for run, rows in zip(runs, rows_of(runs), strict=True):
+        if len(runs) > 1:
+            run.data.take(np.flatnonzero(mask[run.mask]), axis=1, out=data[rows], mode="clip")
         run.data = np.empty((0, 0), np.float32)
+        squares = sum_of_squares(data[rows])
+        data[rows] /= np.float32(np.sqrt(np.median(squares[squares > 0]) / run.dimensions))
     return data
 
 
+def rows_of(runs: Sequence[CleanRun]) -> list[slice]:
+    ends = np.cumsum([len(run.volumes) for run in runs])
+    return [slice(end - len(run.volumes), end) for run, end in zip(runs, ends, strict=True)]
+
+
 def cut(
-    data: np.ndarray, runs: Sequence[CleanRun], noises: Sequence[np.ndarray], rows: Sequence[np.ndarray]
+    data: np.ndarray, runs: Sequence[CleanRun], noises: Sequence[Noise], rows: Sequence[np.ndarray]
 ) -> Joined:
     """The chosen rows of each run in the joined data; no copy is made if they are all chosen."""
     chosen, used = np.concatenate(rows), [k for k, own in enumerate(rows) if own.any()]
+    data = data if chosen.all() else data[chosen]
+    lacking = [runs[k].removed if rows[k].all() else np.empty((rows[k].sum(), 0)) for k in used]
     return Joined(
-        data if chosen.all() else data[chosen],
-        block_diag(*(whitener(noises[k][np.ix_(rows[k], rows[k])]) for k in used)),
+        data,
+        cleaned_covariance(data, block_diag(*lacking)),
+        block_diag(*(noises[k].whitener(rows[k]) for k in used)),
         sum(min(int(rows[k].sum()), runs[k].dimensions) for k in used),
-        any(run.filtered for run in runs),
+        any(noise.filtered for noise in noises),
     )
 
 
-def scale_to_noise(data: np.ndarray, noises: Sequence[np.ndarray]) -> np.ndarray:
-    """Give every voxel unit noise variance, in place, and return the scales.
+def scale_to_noise(data: np.ndarray, runs: Sequence[CleanRun]) -> tuple[list[Noise], np.ndarray]:
+    """Give every voxel unit noise variance, in place. Returns each run's noise, and the scales.
 
     Unit total variance flattens the peaks of maps, which hides weak sources from the order criteria.
     It also dents a map wherever another source overlaps it, which would look like a difference between
     those who hold the other source and the rest.
     """
-    sample, to_white = sampled(data), block_diag(*map(whitener, noises))
+    sample, rows = data[:, :: max(1, data.shape[1] // ENOUGH_VOXELS)], rows_of(runs)
+    removed = block_diag(*(run.removed for run in runs))
+    # Until the noise is known, unit variance keeps a few loud voxels from deciding a covariance.
+    rough = cleaned_covariance(sample, removed, voxel_scale(sum_of_squares(sample) / len(sample)))
+    noises = [
+        fit_noise(Stretch(rough[own, own], run.removed, run.volumes))
+        for run, own in zip(runs, rows, strict=True)
+    ]
+
+    def noise_scale(columns: np.ndarray, between_rows: np.ndarray) -> np.ndarray:
+        def whitened(matrix: np.ndarray) -> np.ndarray:
+            return np.vstack([noise.whitened(matrix[own]) for noise, own in zip(noises, rows, strict=True)])
+
+        courses = other_than_noise(whitened(whitened(between_rows).T)).astype(np.float32)
+        singles = [noise.whitening.astype(np.float32) for noise in noises]
+
+        def squares(voxels: slice) -> np.ndarray:
+            white = np.vstack(
+                [matrix @ columns[own, voxels] for matrix, own in zip(singles, rows, strict=True)]
+            )
+            return residual_squares(courses, white)
+
+        total = np.concatenate(side_by_side(squares, cached_blocks(*columns.shape)))
+        return voxel_scale(total / (len(courses) - courses.shape[1]))
+
     # The first time courses are rough, so some of a strong source would pass for noise.
-    sample = sample / noise_scale(sample, noise_rows(unit_variance_sample(data), to_white))
-    scale = noise_scale(data, noise_rows(sample, to_white))
+    scale = noise_scale(data, cleaned_covariance(sample, removed, noise_scale(sample, rough)))
     data /= scale
-    return scale
+    return noises, scale
 
 
-def noise_rows(data: np.ndarray, to_white: np.ndarray) -> np.ndarray:
-    """`rows @ data` is the white noise that the sources leave.
+def other_than_noise(white: np.ndarray) -> np.ndarray:
+    """Orthonormal columns for the sources in a whitened covariance, and for its empty directions.
 
     A source that is taken for noise is flattened by the scaling, so the line is drawn as low as it can be:
     the square roots of white noise's variances reach about as far above their median as below it.
     """
-    variances, axes = principal_axes(to_white @ covariance(data) @ to_white.T)
-    middle = np.median(variances)
-    most = min(SIGNAL_TO_MEDIAN * middle, EDGE_MARGIN * (2 * np.sqrt(middle) - np.sqrt(variances[-1])) ** 2)
-    return (axes[:, variances <= most].T @ to_white).astype(np.float32)
-
-
-def noise_scale(data: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    squares = [sum_of_squares(rows @ data[:, block]) for block in voxel_blocks(data.shape[1])]
-    return voxel_scale(np.concatenate(squares) / len(rows))
+    variances, axes = np.linalg.eigh(white)
+    filled = variances > NULL_VARIANCE * variances[-1]
+    middle, least = np.median(variances[filled]), variances[filled][0]
+    most = min(SIGNAL_TO_MEDIAN * middle, EDGE_MARGIN * (2 * np.sqrt(middle) - np.sqrt(least)) ** 2)
+    return axes[:, ~filled | (variances > most)]

@@ -4,48 +4,103 @@ Order criteria count every direction that stands above an equal noise floor. Noi
 autocorrelated, louder in one run, or cut out of a cleaned run has no equal floor until it is whitened.
 """
 
-import numpy as np
-from scipy.linalg import eigh
-from scipy.optimize import minimize_scalar
+from dataclasses import dataclass
 
-from jpji_bids.decomposition.order.band import filtered_noise
+import numpy as np
+from scipy.linalg import null_space, orth
+from scipy.optimize import minimize_scalar
+from scipy.sparse import csr_array, diags_array
+
+from jpji_bids.decomposition.order.band import filtered_noise, has_no_empty_directions
+from jpji_bids.decomposition.reduction import whitener
+from jpji_bids.parallel.spare import side_by_side
+from jpji_bids.signal.subspaces import COLLINEAR, without
 
 AUTOCORRELATION_RANGE = (-0.5, 0.9)
 FEWEST_FOR_A_FIT = 16
-ENOUGH_VOXELS = 30_000
+# The fit's time grows with the cube of the volumes, so a long run is fitted in pieces of at least this many.
+PIECE_VOLUMES = 400
 
 
-def sampled(data: np.ndarray) -> np.ndarray:
-    """Evenly spaced voxels, enough for a covariance between volumes."""
-    return np.ascontiguousarray(data[:, :: max(1, data.shape[1] // ENOUGH_VOXELS)])
+@dataclass(frozen=True)
+class Noise:
+    """Of one run. `without(removed, whitening @ data)` has unit white noise."""
+
+    covariance: np.ndarray
+    whitening: np.ndarray | csr_array
+    removed: np.ndarray  # orthonormal columns: what cleaning took, as the whitening leaves it
+    filtered: bool
+
+    def whitener(self, rows: np.ndarray) -> np.ndarray:
+        """As one matrix, for the chosen rows of the run."""
+        if not rows.all():
+            return whitener(self.covariance[np.ix_(rows, rows)])
+        return self.whitened(np.eye(len(rows)))
+
+    def whitened(self, matrix: np.ndarray) -> np.ndarray:
+        return without(self.removed, self.whitening @ matrix)
 
 
-def fit_noise(covariance: np.ndarray, projector: np.ndarray, volumes: np.ndarray) -> tuple[np.ndarray, bool]:
-    """The covariance of the noise, and whether it was filtered.
+@dataclass(frozen=True)
+class Stretch:
+    """Successive rows of a cleaned run."""
 
-    `volumes` are the rows' indices in the run, which have gaps after scrubbing.
-    """
-    weights, vectors = np.linalg.eigh(projector)
-    basis = vectors[:, weights > 0.5]
-    filtered = filtered_noise(covariance, basis, volumes)
-    return (autoregressive_noise(covariance, basis, volumes), False) if filtered is None else (filtered, True)
+    covariance: np.ndarray
+    removed: np.ndarray  # orthonormal columns: the time courses that cleaning took
+    volumes: np.ndarray  # the rows' indices in the run, which have gaps after scrubbing
 
+    def pieces(self) -> list["Stretch"]:
+        """Each loses as many dimensions to the cleaning as the whole, so it must have many more."""
+        count = len(self.volumes) // max(PIECE_VOLUMES, 4 * self.removed.shape[1])
+        if count < 2:
+            return [self]
+        return [
+            Stretch(
+                self.covariance[np.ix_(rows, rows)], orth(self.removed[rows], COLLINEAR), self.volumes[rows]
+            )
+            for rows in np.array_split(np.arange(len(self.volumes)), count)
+        ]
 
-def autoregressive_noise(covariance: np.ndarray, basis: np.ndarray, volumes: np.ndarray) -> np.ndarray:
-    """The projected AR(1) noise that makes the weaker half of the spectrum flattest."""
-    observed, lags = basis.T @ covariance @ basis, np.abs(volumes[:, None] - volumes)
+    def whitening(self, autocorrelation: float) -> tuple[csr_array, np.ndarray]:
+        """Each volume less what the last one predicts of it, and what that makes of `removed`."""
+        memory = np.append(0, autocorrelation ** np.diff(self.volumes))
+        gain = 1 / np.sqrt(1 - memory**2)
+        matrix = diags_array([gain, -(gain * memory)[1:]], offsets=[0, -1], format="csr")
+        return matrix, np.linalg.qr(matrix @ self.removed)[0]
 
-    def model(autocorrelation: float) -> np.ndarray:
-        return basis.T @ (autocorrelation ** np.arange(lags.max() + 1))[lags] @ basis
-
-    def spectrum(autocorrelation: float) -> np.ndarray:
-        values = eigh(observed, model(autocorrelation), eigvals_only=True)
+    def spectrum(self, autocorrelation: float) -> np.ndarray:
+        """The rising variances of the data, once AR(1) noise of this kind is whitened."""
+        matrix, removed = self.whitening(autocorrelation)
+        white = without(removed, matrix @ without(removed, matrix @ self.covariance).T)
+        values = np.linalg.eigvalsh(white)[removed.shape[1] :]
         return np.maximum(values, 1e-12 * values[-1])
 
-    def unevenness(autocorrelation: float) -> float:
-        return float(np.log(spectrum(autocorrelation)[: len(observed) // 2]).var())
 
-    best = 0.0
-    if len(observed) >= FEWEST_FOR_A_FIT:
-        best = minimize_scalar(unevenness, bounds=AUTOCORRELATION_RANGE, options={"xatol": 1e-3}).x
-    return np.median(spectrum(best)) * basis @ model(best) @ basis.T
+def fit_noise(run: Stretch) -> Noise:
+    pieces = run.pieces()
+    if not all(has_no_empty_directions(own.spectrum(0), len(own.volumes)) for own in pieces):
+        band = filtered_noise(run.covariance, null_space(run.removed.T), run.volumes)
+        if band is not None:
+            matrix = whitener(band)
+            return Noise(band, matrix, np.empty((len(matrix), 0)), filtered=True)
+    enough = len(run.volumes) - run.removed.shape[1] >= FEWEST_FOR_A_FIT
+    return autoregressive_noise(run, flattest_autocorrelation(pieces) if enough else 0.0)
+
+
+def flattest_autocorrelation(pieces: list[Stretch]) -> float:
+    """That of the AR(1) noise which makes the weaker half of the spectrum flattest."""
+
+    def unevenness(autocorrelation: float) -> float:
+        spectra = side_by_side(lambda piece: piece.spectrum(autocorrelation), pieces)
+        return float(np.mean([np.log(own[: len(own) // 2]).var() for own in spectra]))
+
+    return minimize_scalar(unevenness, bounds=AUTOCORRELATION_RANGE, options={"xatol": 1e-3}).x
+
+
+def autoregressive_noise(run: Stretch, autocorrelation: float) -> Noise:
+    level = np.median(run.spectrum(autocorrelation))
+    lags = np.abs(run.volumes[:, None] - run.volumes)
+    uncleaned = (level * autocorrelation ** np.arange(lags.max() + 1))[lags]
+    matrix, removed = run.whitening(autocorrelation)
+    covariance = without(run.removed, without(run.removed, uncleaned).T)
+    return Noise(covariance, matrix / np.sqrt(level), removed, filtered=False)

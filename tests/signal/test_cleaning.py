@@ -39,11 +39,11 @@ def test_the_high_pass_removes_slow_waves_only(hertz, least, most):
 
 
 def test_a_spike_is_clipped_and_the_rest_kept():
-    series = np.random.default_rng(0).uniform(-1, 1, (1, 100))
+    series = np.random.default_rng(0).uniform(-1, 1, (100, 1))
     spiked = series.copy()
-    spiked[0, 40] = 50
+    spiked[40, 0] = 50
     clipped = cleaning.clip_spikes(spiked)
-    assert 2 < clipped[0, 40] < 4
+    assert 2 < clipped[40, 0] < 4
     assert np.array_equal(np.delete(clipped, 40), np.delete(series, 40))
 
 

@@ -9,7 +9,7 @@ from jpji_bids.decomposition import ORDER_METHODS, reduction
 from jpji_bids.decomposition.order import bic, entropy_rate, subsampling
 from jpji_bids.decomposition.order.band import filtered_noise, levelling
 from jpji_bids.decomposition.order.criterion import Curve
-from jpji_bids.decomposition.reduction import covariance, principal_axes
+from jpji_bids.decomposition.reduction import component_scores, covariance, principal_axes
 
 
 @dataclass(frozen=True)
@@ -47,29 +47,26 @@ def estimate_order(
     if rank < 2:
         return OrderEstimate(rank, rank, Curve(np.empty(0, int), np.empty(0)))
     if filtered:
-        axes = axes * levelling(variances)
-    scores = component_scores(axes.T @ whitener, data)
+        factors = levelling(variances)
+        variances, axes = variances * factors**2, axes * factors
+    by_entropy = method in ("er-fm", "er-ar")
+    measured, stand_ins = entropy_rate.measured_components(rank) if by_entropy else 2 * (np.arange(rank),)
+    scores = component_scores(axes[:, measured].T @ whitener, data)
     if method == "bic":
         order, curve = bic.select(scores.astype(float))
-    elif method in ("er-fm", "er-ar"):
-        order, curve = entropy_rate.select(scores, mask, finite_memory=method == "er-fm")
+    elif by_entropy:
+        ratios = variances / variances[measured][stand_ins]
+        order, curve = entropy_rate.select(scores, stand_ins, ratios, mask, method == "er-fm")
     else:
         # Scaling each volume, as published, would give the noise of cleaned data unequal variances.
         untouched = dimensions is None and rank == len(data)
         order, curve = subsampling.select(data if untouched else scores, mask, method, untouched)
-    if is_noise_free(scores, order, dimensions or len(data)):
+    if is_noise_free([scores[k] for k in stand_ins], order, dimensions or len(data)):
         order = rank
     return OrderEstimate(order, rank, curve)
 
 
-def component_scores(weights: np.ndarray, data: np.ndarray) -> np.ndarray:
-    """Centred, and in float32 if the data are."""
-    scores = weights.astype(np.result_type(data.dtype, np.float32)) @ data
-    scores -= scores.mean(axis=1, keepdims=True)
-    return scores
-
-
-def is_noise_free(scores: np.ndarray, order: int, dimensions: int) -> bool:
+def is_noise_free(scores: list[np.ndarray], order: int, dimensions: int) -> bool:
     """Are dimensions missing for want of noise, rather than because cleaning removed them?
 
     Cleaning leaves a floor of many, roughly Gaussian components beyond the order.

@@ -29,7 +29,9 @@ def filtered_noise(covariance: np.ndarray, basis: np.ndarray, volumes: np.ndarra
     The orthonormal columns of `basis` span the data in time, and `volumes` are the rows' places in the run.
     """
     observed = basis.T @ covariance @ basis
-    if len(observed) < FEWEST_FOR_A_BAND or has_no_empty_directions(observed, len(volumes)):
+    if len(observed) < FEWEST_FOR_A_BAND or has_no_empty_directions(
+        np.linalg.eigvalsh(observed), len(volumes)
+    ):
         return None
     in_run = np.zeros((np.ptp(volumes) + 1, len(observed)))
     in_run[volumes - volumes.min()] = basis
@@ -60,10 +62,10 @@ def falls_below(by_frequency: np.ndarray, share: float) -> bool:
     return bool(np.quantile(by_frequency, 0.25) < share * np.quantile(by_frequency, 0.9))
 
 
-def has_no_empty_directions(observed: np.ndarray, volumes: int) -> bool:
+def has_no_empty_directions(variances: np.ndarray, volumes: int) -> bool:
     """A quick way to rule out a filter, which leaves many directions with next to nothing."""
-    weak, usual = np.quantile(np.linalg.eigvalsh(observed), [0.1, 0.7])
-    return len(observed) > FILLED * volumes and weak > 0.05 * usual
+    weak, usual = np.quantile(variances, [0.1, 0.7])
+    return len(variances) > FILLED * volumes and weak > 0.05 * usual
 
 
 def noise_spectrum(observed: np.ndarray, waves: np.ndarray) -> np.ndarray:

@@ -9,43 +9,67 @@ from scipy.linalg import toeplitz
 from scipy.signal import lfilter
 
 from jpji_bids.decomposition.order.criterion import Curve, description_length, round_half_up
+from jpji_bids.parallel.spare import side_by_side
 
 MAX_DEPTH = 100
 MIN_SAMPLES = 10
 MAX_AR_ORDER = 15
+# Reading all components of a long run would cost volumes² x voxels. So many leading ones are read,
+# and so many of the rest.
+LEADING, SPACED = 200, 100
 
 
-def select(scores: np.ndarray, mask: np.ndarray, finite_memory: bool) -> tuple[int, Curve]:
+def measured_components(rank: int) -> tuple[np.ndarray, np.ndarray]:
+    """The components whose maps are read, and for every component the nearest among these.
+
+    Weak components of like variance are about equally predictable, so one can stand in for its neighbours.
+    """
+    measured = np.arange(rank)
+    if rank > LEADING + SPACED:
+        spaced = np.geomspace(LEADING, rank - 1, SPACED).round().astype(int)
+        measured = np.union1d(measured[:LEADING], spaced)
+    return measured, np.searchsorted((measured[1:] + measured[:-1]) / 2, np.arange(rank))
+
+
+def select(
+    scores: np.ndarray, stand_ins: np.ndarray, ratios: np.ndarray, mask: np.ndarray, finite_memory: bool
+) -> tuple[int, Curve]:
     """The median of the strides' non-zero orders, and the curve of the stride nearest to it.
 
+    Component k is as predictable as `scores[stand_ins[k]]`, and has `ratios[k]` times its variance.
     The columns of `scores` are reordered in place.
     """
     # The published figures read the voxels with the first image axis fastest.
     columns = np.zeros(mask.shape, int)
     columns[mask] = np.arange(scores.shape[1])
     reading = columns.T[mask.T]
-    for row in scores:
+
+    def reordered_depth(row: np.ndarray) -> int:
         row[:] = row.take(reading, mode="clip")  # "clip" skips the bounds checks
-    curves = curves_by_stride(scores, finite_memory)
+        return whitening_depth(row)
+
+    depths = np.array(side_by_side(reordered_depth, list(scores)))
+    errors = prediction_errors(scores, round_half_up(depths[stand_ins].mean()), finite_memory)
+    curves = np.array(
+        [
+            description_length(np.sort(own[stand_ins] * ratios)[::-1], scores.shape[1] / stride)
+            for stride, own in enumerate(errors, 1)
+            if np.all(own > 0)
+        ]
+    )
     orders = curves.argmin(axis=1)
     order = round_half_up(float(np.median(orders[orders > 0]))) if orders.any() else 0
-    return order, Curve(np.arange(len(scores)), curves[np.argmin(np.abs(orders - order))])
+    return order, Curve(np.arange(len(ratios)), curves[np.argmin(np.abs(orders - order))])
 
 
-def curves_by_stride(sequences: np.ndarray, finite_memory: bool) -> np.ndarray:
-    """One curve for each stride from 1 to the memory length."""
-    voxels = sequences.shape[1]
-    memory = round_half_up(float(np.mean([whitening_depth(row) for row in sequences])))
-    lags = np.array([lagged_products(row, memory) for row in sequences]) / (voxels - np.arange(memory))
-    curves = []
-    for stride in range(1, memory + 1):
-        if finite_memory:
-            variances = np.array([innovation_variance(row[::stride]) for row in lags])
-        else:
-            variances = np.array([ar_residual_variance(row[::stride]) for row in sequences])
-        if np.all(variances > 0):
-            curves.append(description_length(np.sort(variances)[::-1], voxels / stride))
-    return np.array(curves)
+def prediction_errors(sequences: np.ndarray, memory: int, finite_memory: bool) -> list[np.ndarray]:
+    """Each sequence's, for each stride from 1 to the memory length."""
+    strides = range(1, memory + 1)
+    if not finite_memory:
+        return [np.array(side_by_side(ar_residual_variance, list(sequences[:, ::own]))) for own in strides]
+    products = np.array(side_by_side(lambda row: lagged_products(row, memory), list(sequences)))
+    lags = products / (sequences.shape[1] - np.arange(memory))
+    return [innovation_variances(lags[:, ::stride]) for stride in strides]
 
 
 def lagged_products(sequence: np.ndarray, lags: int) -> np.ndarray:
@@ -64,12 +88,13 @@ def whitening_depth(sequence: np.ndarray) -> int:
     return deepest
 
 
-def innovation_variance(autocovariance: np.ndarray) -> float:
-    """The one-step prediction error; 0 if the estimates are not those of any stationary sequence."""
+def innovation_variances(autocovariances: np.ndarray) -> np.ndarray:
+    """Each row's one-step prediction error; zeros if any row is not that of a stationary sequence."""
     try:
-        return float(np.linalg.cholesky(toeplitz(autocovariance))[-1, -1] ** 2)
+        matrices = autocovariances[:, toeplitz(np.arange(autocovariances.shape[1]))]
+        return np.linalg.cholesky(matrices)[:, -1, -1] ** 2
     except np.linalg.LinAlgError:
-        return 0.0
+        return np.zeros(len(autocovariances))
 
 
 def ar_residual_variance(sequence: np.ndarray) -> float:

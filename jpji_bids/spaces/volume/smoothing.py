@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterable
 import numpy as np
 from scipy.ndimage import find_objects, gaussian_filter1d
 
+from jpji_bids.parallel.spare import read_ahead
+
 FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
 BAND_ROWS = 12
 
@@ -95,18 +97,19 @@ def smooth_series(
     finite, varying = inside.copy(order="F"), np.zeros_like(inside)
     change = np.zeros_like(inside, np.float32)
     data, brightness = np.empty((count, len(columns)), np.float32), np.empty(count)
-    for index, volume in enumerate(volumes):
-        if index == 0:  # removing the baseline first keeps float32 precise enough
-            baseline = volume[box].astype(np.result_type(volume.dtype, np.float32), order="F")
-        with np.errstate(invalid="ignore", over="ignore"):
-            np.subtract(volume[box], baseline, out=change, where=finite)
-            brightness[index] = change.sum()
-        if not np.isfinite(brightness[index]):
-            finite &= np.isfinite(change)
-            change[~finite] = 0
-            brightness[index] = change.sum(dtype=float)
-        varying |= change != 0
-        smooth(change).ravel(order="F").take(columns, out=data[index], mode="clip")  # no bounds checks
+    with read_ahead(volume[box] for volume in volumes) as boxes:
+        for index, volume in enumerate(boxes):
+            if index == 0:  # removing the baseline first keeps float32 precise enough
+                baseline = volume.astype(np.result_type(volume.dtype, np.float32), order="F")
+            with np.errstate(invalid="ignore", over="ignore"):
+                np.subtract(volume, baseline, out=change, where=finite)
+                brightness[index] = change.sum()
+            if not np.isfinite(brightness[index]):
+                finite &= np.isfinite(change)
+                change[~finite] = 0
+                brightness[index] = change.sum(dtype=float)
+            varying |= change != 0
+            smooth(change).ravel(order="F").take(columns, out=data[index], mode="clip")  # no bounds checks
     brightness = (brightness + baseline[finite].sum(dtype=float)) / max(finite.sum(), 1)
 
     valid = np.zeros(mask.shape, order="F")
