@@ -3,7 +3,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 LOCK := uv pip compile --quiet --no-header --no-annotate --universal --python-version 3.11 pyproject.toml
 
-.PHONY: install demo test test-lowest lint reproduce reproduce-quick benchmark calibration lock descriptor
+.PHONY: install demo test test-lowest lint reproduce reproduce-quick benchmark calibration lock descriptor manual
 
 install: $(VENV)/installed
 
@@ -42,6 +42,11 @@ calibration: $(VENV)/installed-benchmarks
 
 descriptor: $(VENV)/installed
 	$(BIN)/python -m containers.descriptor > containers/boutiques.json
+
+# The pictures need Chromium.
+manual: $(VENV)/installed-dev
+	$(BIN)/python -m docs.options > docs/options.md
+	$(BIN)/python -m docs.pictures
 
 # Needs uv.
 lock:
