@@ -8,8 +8,8 @@ START = """# Options
 
     jpji-bids bids_dir output_dir {participant,group} [options]
 
-One option list serves both levels, and long options take hyphens or underscores. This page is made from the parser,
-like `--help`. [Running an analysis](usage.md) explains the steps.
+One option list serves both levels, and long options take hyphens or underscores. This page is made from the
+parser, like `--help`. [Running an analysis](usage.md) explains the steps.
 """
 
 

@@ -126,7 +126,8 @@ def add_cleaning(add: Callable[..., Any]) -> None:
     add(
         "--denoise-strategy",
         choices=DENOISE_STRATEGIES,
-        help="the confounds to regress; auto (the default) is simple if all runs have confounds, and none if none has",
+        help="the confounds to regress; auto (the default) is simple if all runs have confounds, and none "
+        "if none has",
     )
     add("--smoothing-fwhm", type=number(float, 0, 50), metavar="MM", help="0 for none (default: %(default)s)")
     add("--high-pass", type=number(float, 0, 1), metavar="HZ", help="0 for none (default: %(default)s)")

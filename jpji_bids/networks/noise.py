@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
+from scipy.stats import median_abs_deviation
 
 from jpji_bids.networks import landmarks
 from jpji_bids.networks.flags import MOTION_CORRELATION, edge_limit
@@ -13,7 +14,9 @@ from jpji_bids.networks.flags import MOTION_CORRELATION, edge_limit
 PEAK_POWER = 4  # a map is judged by where its peaks are
 NEAR_MM = 7.0
 IN_A_MAP = 2.0  # |z|
+ABOVE_BACKGROUND = 3.0  # standard deviations: a clear blob on a noisy ground is no speckle
 FEW_CLUSTERS = 8
+SMALL_CLUSTER = 0.002  # of the mask
 UNCLEAR, NOISE = 0.9, 1.0  # scores
 
 # Each sign's name as a label, its limit, and the words for its value.
@@ -25,8 +28,8 @@ SIGNS = {
     "dropout": ("signal dropout", 0.45, "{:.0%} beside the air in the skull"),
     "eyes": ("eyes", 0.2, "{:.0%} in the eyes"),
     "outside": ("edge", 0.27, "{:.0%} outside the brain"),
-    "rim": ("edge", 0.7, "{:.0%} in the mask's outer layer"),
-    "speckle": ("speckle", 0.5, "{:.0%} scattered in small clusters"),
+    "rim": ("edge", 0.8, "{:.0%} in the mask's outer layer"),
+    "speckle": ("speckle", 0.3, "{:.0%} scattered in small clusters"),
     "motion": ("motion", MOTION_CORRELATION, "r = {:.2f} with head motion"),
     "fast": ("high frequencies", 1.5, "{:.1f} times the expected odds of lying above 0.1 Hz"),
 }
@@ -58,10 +61,16 @@ def zones(tissues: Mapping[str, np.ndarray], positions: np.ndarray) -> dict[str,
 
 
 def scatter(values: np.ndarray, neighbours: csr_array) -> float:
-    """The share of a thresholded map that lies outside its few largest clusters."""
-    columns = np.flatnonzero(np.abs(values) >= min(IN_A_MAP, np.abs(values).max() / 2))
+    """The share of a thresholded map that lies in small clusters, beyond its few largest."""
+    least = max(IN_A_MAP, ABOVE_BACKGROUND * median_abs_deviation(values, scale="normal"))
+    columns = np.flatnonzero(np.abs(values) >= min(least, np.abs(values).max() / 2))
     clusters = connected_components(neighbours[columns][:, columns], directed=False)[1]
-    return float(np.sort(np.bincount(clusters, peak_weights(values[columns])))[:-FEW_CLUSTERS].sum())
+    sums, small = (
+        np.bincount(clusters, values[columns] ** 2),
+        np.bincount(clusters) < SMALL_CLUSTER * len(values),
+    )
+    lesser = np.argsort(sums)[:-FEW_CLUSTERS]
+    return float((sums * small)[lesser].sum() / max(sums.sum(), 1e-30))
 
 
 def fast_odds(low_shares: np.ndarray, white_share: float) -> np.ndarray:

@@ -72,6 +72,16 @@ def test_rims_speckle_motion_and_fast_courses_are_noise(head):
     assert rows[2].evidence == "r = 0.50 with head motion"
 
 
+def test_hot_spots_do_not_hide_speckle_and_many_large_patches_are_none(head):
+    rng = np.random.default_rng(2)
+    grains = 0.6 * (rng.random(head.size) < 0.01)
+    assert described(head, grains + blobs(head, both((10, -86, 2)), 4) * 1.5).label == "speckle"
+    patches = both(
+        (6, 52, 4), (6, -54, 28), (48, -64, 32), (58, -12, -18), (22, 32, 46), (30, -76, -34), (48, 28, -6)
+    )
+    assert described(head, blobs(head, patches, 7)).kind == "network"
+
+
 def test_a_flat_spectrum_or_a_slow_scan_alone_makes_no_noise(head):
     assert fast_odds(np.array([0.4]), 0.4) == pytest.approx(1)
     assert fast_odds(np.array([0.5]), 0.9) == 0
