@@ -90,7 +90,8 @@ def label_sources(
     """Templates keep the names that they came with, unless they are to be `renamed`."""
     seconds = [run["RepetitionTime"] for dataset in cohort.datasets for run in dataset.record["Runs"]]
     white_share = float(np.mean(np.minimum(1, 2 * LOW_HZ * np.array(seconds))))
-    fast = noise.fast_odds(results.sources["low_frequency_share"].to_numpy(float), white_share)
+    held = results.sources["n_datasets"] > 0  # else the time courses are not the source's
+    fast = noise.fast_odds(results.sources["low_frequency_share"].where(held).to_numpy(float), white_share)
     temporal = pd.DataFrame({"motion": results.sources["motion_correlation"].astype(float), "fast": fast})
     labels = describe_maps(results.maps, cohort.space, cohort.entities.get("space", ""), atlas, temporal)
     if reused and len(reused.labels.columns) and not renamed:

@@ -75,9 +75,11 @@ def scatter(values: np.ndarray, neighbours: csr_array) -> float:
 
 def fast_odds(low_shares: np.ndarray, white_share: float) -> np.ndarray:
     """`white_share` is what white noise has below 0.1 Hz. Slow scans have too little above it to tell."""
-    if white_share > 0.8 or not len(low_shares):
+    if white_share > 0.8 or np.isnan(low_shares).all():
         return np.zeros(len(low_shares))
-    white_share = min(white_share, np.median(low_shares))  # cleaning takes slow changes out of every source
+    white_share = min(
+        white_share, np.nanmedian(low_shares)
+    )  # cleaning takes slow changes out of every source
     return (1 - low_shares) / np.maximum(low_shares, 0.01) * white_share / (1 - white_share)
 
 

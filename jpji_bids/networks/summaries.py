@@ -57,11 +57,11 @@ def summarise(
 
 
 def mean_spectra(spectra: Sequence[np.ndarray], counted: np.ndarray) -> np.ndarray:
-    """A slow scan has no power above its Nyquist frequency."""
+    """A slow scan has no power above its Nyquist frequency. A source that all lack has no spectrum."""
     total = np.zeros((max(map(len, spectra)), counted.shape[1]))
     for own, weights in zip(spectra, counted, strict=True):
         total[: len(own)] += own * weights
-    return total / np.maximum(counted.sum(axis=0), 1)
+    return total / np.where(counted.any(axis=0), counted.sum(axis=0), np.nan)
 
 
 def holder_counts(found: Decomposition, datasets: pd.DataFrame) -> np.ndarray:

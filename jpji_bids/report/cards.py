@@ -60,7 +60,7 @@ def typical_course(analysis: Analysis, source: int) -> tuple[str, charts.Line]:
 
 def activity_charts(analysis: Analysis, source: int) -> dict[str, Any]:
     own = analysis.results.spectra[analysis.results.spectra["source"] == source]
-    if own.empty:
+    if own["power"].isna().all():
         return {"spectrum": None}
     sizes, hertz, shares = (
         analysis.results.matrix("amplitude")[:, source],

@@ -77,6 +77,9 @@ def test_one_person_on_another_grid_is_told_what_they_lack(finished, app):
         "holds",
         "lacks",
     ]
+    assert app.table("jpji_sources")["low_frequency_share"].isna().tolist() == [
+        source == finished.found(2) for source in range(3)
+    ]
     assert "Of 3 templates, this participant holds 2 and lacks 1." in words_of(app)
 
 
