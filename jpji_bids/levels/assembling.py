@@ -18,6 +18,7 @@ from jpji_bids.levels.locating import selection_for
 from jpji_bids.levels.planning import too_many_components
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.stored import Stored, is_whole, read_stored, stored_records
+from jpji_bids.parallel.threads import with_progress
 from jpji_bids.settings import Settings
 from jpji_bids.spaces import OUTPUT_EXTENSIONS
 from jpji_bids.spaces.interface import Space, distinct_spaces
@@ -34,7 +35,7 @@ log = logging.getLogger(__name__)
 def form_cohort(datasets: Sequence[Stored], settings: Settings, problems: Problems) -> Cohort:
     """Raises all the problems so far if the datasets cannot be put on one mask."""
     spaces = {}
-    for dataset in datasets:
+    for dataset in with_progress("Checked dataset", datasets, len(datasets)):
         with problems.collect():
             if not is_whole(dataset):
                 raise BadData(
@@ -243,7 +244,7 @@ def common_mask(
 ) -> tuple[np.ndarray, list[float]]:
     """The voxels that every dataset has, and the share of the typical mask that each one covers."""
     votes, packed = np.zeros(grid.mask.shape, np.int32), []
-    for one in datasets:
+    for one in with_progress("Read mask", datasets, len(datasets)):
         if not (own := one.space()).matches(grid) and not own.matches(one.components().space):
             raise damaged(one.outputs["pca_mask"], "it is not on the grid of its components")
         mask = (own if own.matches(grid) else grid.covered_by(own)).mask
