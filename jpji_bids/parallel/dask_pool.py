@@ -1,10 +1,11 @@
 """Datasets that lie on Dask workers."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,11 @@ import numpy as np
 from jpji_bids.parallel.dask_workers import WorkerLost, Workers, connect
 from jpji_bids.parallel.pool import PASS, batch_total, batches, total
 from jpji_bids.parallel.threads import Item, Result, with_progress
+
+TASKS_A_THREAD = 8  # in a pass. Each costs the scheduler some milliseconds, so one may take many batches.
+
+Arguments = dict[int, dict[int, tuple]]  # by batch, and by a dataset's place in it
+Subtotal = tuple[np.ndarray, np.dtype]  # in float64, with the type of its terms
 
 
 def on_workers(scheduler: str, function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
@@ -23,16 +29,20 @@ def load_batch(items: Sequence[tuple], load: Callable) -> list:
     return [load(*item) for item in items]
 
 
-def map_batch(each: dict[int, tuple], datasets: list, function: Callable) -> list:
-    return [function(datasets[k], *own) for k, own in each.items()]
+def map_batches(each: Arguments, function: Callable, *held: list) -> dict[int, list]:
+    pairs = zip(each.items(), held, strict=True)
+    return {n: [function(datasets[k], *own) for k, own in batch.items()] for (n, batch), datasets in pairs}
 
 
-def sum_batch(each: dict[int, tuple], datasets: list, function: Callable) -> np.ndarray:
-    return batch_total(function(datasets[k], *own) for k, own in each.items())
+def sum_batches(each: Arguments, function: Callable, *held: list) -> Subtotal:
+    pairs = zip(each.values(), held, strict=True)
+    sums = (batch_total(function(datasets[k], *own) for k, own in batch.items()) for batch, datasets in pairs)
+    first = next(sums)
+    return total(chain([first], sums)), first.dtype
 
 
-def subtotal(*arrays: np.ndarray) -> tuple[np.ndarray, np.dtype]:
-    return total(arrays), arrays[0].dtype
+def subtotal(*parts: Subtotal) -> Subtotal:
+    return total(array for array, _ in parts), parts[0][1]
 
 
 def moves(holders: Sequence[str], threads: Mapping[str, int]) -> dict[int, str]:
@@ -64,17 +74,23 @@ class Batches:
             self.read_again({n: None for n, worker in self.tied.items() if worker not in threads})
             unread = [data for data in self.data if data.status != "finished"]
             with suppress(WorkerLost):
-                list(
-                    with_progress(
-                        "Read batch", self.workers.finished(unread, self.tied.values()), len(unread)
-                    )
-                )
+                counts = self.workers.finished(unread, self.tied.values())
+                list(with_progress("Read batch", counts, len(unread), size=int))
                 where, threads = self.workers.client.who_has(self.data), self.workers.threads()
                 holders = [min(where.get(data.key) or [""]) for data in self.data]
                 if threads.keys() >= set(holders):
                     if not (moved := moves(holders, threads)):
                         return holders
                     self.read_again(moved)
+
+    def shared_out(self, chosen: Iterable[int]) -> list[tuple[str, list[int]]]:
+        """The worker and the batches of each task of a pass."""
+        holders, held = self.holders(), defaultdict(list)
+        for n in chosen:
+            held[holders[n]].append(n)
+        threads = self.workers.threads()
+        counts = {at: min(len(own), TASKS_A_THREAD * threads.get(at, 1)) for at, own in held.items()}
+        return [(at, held[at][k::count]) for at, count in counts.items() for k in range(count)]
 
     def read_again(self, places: Mapping[int, str | None]) -> None:
         for n, worker in places.items():
@@ -97,11 +113,12 @@ class DaskPool:
         return cls(Batches(workers, load, items), orders, places)
 
     def map(self, function: Callable[..., Result], *each: Sequence, **shared: Any) -> list[Result]:
-        return [result for batch in self.run(map_batch, function, each, shared) for result in batch]
+        found = {n: own for part in self.run(map_batches, function, each, shared) for n, own in part.items()}
+        return [result for n in self.places for result in found[n]]
 
     def sum(self, function: Callable[..., np.ndarray], *each: Sequence, **shared: Any) -> np.ndarray:
-        subtotals, dtypes = zip(*self.run(sum_batch, function, each, shared), strict=True)
-        return total(subtotals).astype(dtypes[0])
+        array, dtype = subtotal(*self.run(sum_batches, function, each, shared))
+        return array.astype(dtype)
 
     def subset(self, chosen: Sequence[int]) -> "DaskPool":
         new = {k: place for place, k in enumerate(chosen)}
@@ -114,19 +131,23 @@ class DaskPool:
         self, task: Callable, function: Callable, each: Sequence[Sequence], shared: dict[str, Any]
     ) -> list:
         """Tasks are tied to the worker that has their data, or Dask would move data to idle workers."""
-        workers = self.batches.workers
+        workers, data = self.batches.workers, self.batches.data
         common = workers.submit(partial(partial, function, **shared))
+        arguments = {
+            n: {at: tuple(values[k] for values in each) for at, k in places.items()}
+            for n, places in self.places.items()
+        }
         while True:
-            holders, by_worker, futures = self.batches.holders(), defaultdict(list), []
-            for n, places in self.places.items():
-                job = partial(task, {at: tuple(values[k] for values in each) for at, k in places.items()})
-                futures.append(workers.submit(job, self.batches.data[n], common, worker=holders[n]))
-                by_worker[holders[n]].append(futures[-1])
+            by_worker, futures = defaultdict(list), []
+            for worker, some in self.batches.shared_out(self.places):
+                job = partial(task, {n: arguments[n] for n in some})
+                futures.append(workers.submit(job, common, *(data[n] for n in some), worker=worker))
+                by_worker[worker].append(futures[-1])
             wanted = futures
-            if task is sum_batch:
+            if task is sum_batches:
                 wanted = [workers.submit(subtotal, *own, worker=at) for at, own in by_worker.items()]
             try:
-                list(with_progress(PASS, workers.finished(futures, by_worker), len(futures)))
+                list(with_progress(PASS, workers.finished(futures, by_worker), len(futures), size=int))
                 return workers.gather(wanted, by_worker)
             except WorkerLost:
                 workers.client.cancel(futures)

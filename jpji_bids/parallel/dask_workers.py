@@ -120,8 +120,8 @@ class Workers:
             jpji, cloudpickle.dumps(job), *held, workers=worker and [worker], pure=False
         )
 
-    def finished(self, futures: Collection[distributed.Future], needed: Iterable[str] = ()) -> Iterator[None]:
-        """Yields once for each future that is done. Some are tied to the `needed` workers."""
+    def finished(self, futures: Collection[distributed.Future], needed: Iterable[str] = ()) -> Iterator[int]:
+        """Yields how many more are done, until all are. Some are tied to the `needed` workers."""
         while futures:
             with suppress(TimeoutError):
                 distributed.wait(futures, CHECK_SECONDS)
@@ -129,7 +129,8 @@ class Workers:
             for future in futures:
                 if future.status in ("error", "cancelled"):
                     future.result()
-            yield from [None] * (len(futures) - len(waiting))
+            if len(waiting) < len(futures):
+                yield len(futures) - len(waiting)
             if futures := waiting:
                 self.require(needed)
 

@@ -55,14 +55,17 @@ def blas() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def with_progress(verb: str, items: Iterable[Item], count: int) -> Iterator[Item]:
+def with_progress(
+    verb: str, items: Iterable[Item], count: int, size: Callable[[Item], int] = lambda _: 1
+) -> Iterator[Item]:
     """Pass the items on, and say how far a slow step has come: by a bar on a terminal, else in the log."""
     start = last = monotonic()
+    done = 0
     on_terminal, bar = log.isEnabledFor(logging.INFO) and sys.stderr.isatty(), None
     with ExitStack() as stack:
-        for done, item in enumerate(items, 1):
+        for item in items:
             yield item
-            now = monotonic()
+            done, now = done + size(item), monotonic()
             left = f"about {in_words((now - start) * (count - done) / done)} left"
             if on_terminal and now - start > BAR_SECONDS:
                 if bar is None:

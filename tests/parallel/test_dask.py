@@ -109,6 +109,15 @@ def test_a_late_worker_takes_its_share(cluster):
         assert pool.subset([1, 20, 47]).sum(np.atleast_1d) == 68
 
 
+def test_tasks_of_many_batches_keep_the_datasets_in_order(cluster):
+    with connect(cluster.scheduler_address) as workers:
+        pool = DaskPool.of(workers, int, [(k,) for k in range(403)], [1] * 403)
+        assert len(pool.batches.shared_out(pool.places)) == 16
+        assert pool.map(divmod, range(1, 404)) == [(0, k) for k in range(403)]
+        chosen = list(range(2, 403, 5))
+        assert pool.subset(chosen).sum(np.multiply, chosen) == np.dot(chosen, chosen)
+
+
 def test_batches_are_shared_by_threads_and_few_move():
     assert Counter(moves(["a"] * 12, {"a": 1, "b": 3, "c": 2}).values()) == {"b": 6, "c": 4}
     assert moves(["a", "a", "b"], {"a": 1, "b": 1}) == {}

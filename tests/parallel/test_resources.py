@@ -82,6 +82,11 @@ def test_a_log_gets_plain_lines_with_the_time_left(slow_step, caplog, capsys):
     assert "\r" not in capsys.readouterr().err
 
 
+def test_work_that_arrives_together_counts_together(slow_step, caplog):
+    list(threads.with_progress("Read", [30, 10], 40, size=int))
+    assert caplog.messages == ["Read 30 of 40, about 20 s left."]
+
+
 def test_a_terminal_gets_a_bar(slow_step, caplog, monkeypatch):
     class Terminal(io.StringIO):
         def isatty(self):

@@ -15,6 +15,7 @@ from jpji_bids.decomposition.jpji.stacking import whitened
 from jpji_bids.decomposition.presence import SURE, Presence
 from jpji_bids.decomposition.projections import Templates, projection, prominence, strengths_without, summed
 from jpji_bids.parallel.pool import Pool
+from jpji_bids.parallel.threads import with_progress
 
 SWEEPS = 3
 # The mean of those who lack a source is shrunk as if this many more showed nothing, since few are noisy.
@@ -66,7 +67,8 @@ def partial_sources(pool: Pool, candidates: list[np.ndarray], study: Presence) -
 def judged(mixtures: np.ndarray, matches: Matches, study: Presence, lacks_below: float) -> list[Candidate]:
     """Those of the mixtures of templates that are partial sources, the clearest first."""
     strengths, plain, found = matches.strengths(mixtures), matches.strengths(mixtures, left_out=False), []
-    for mixture, own, with_own_part in zip(mixtures, strengths.T, plain.T, strict=True):
+    columns = zip(mixtures, strengths.T, plain.T, strict=True)
+    for mixture, own, with_own_part in with_progress("Judged candidate", columns, len(mixtures)):
         chances = study.of_new_source(own)
         held = chances > 0.5
         if chances.min() <= lacks_below and is_shared(own, held, study):
@@ -97,7 +99,8 @@ def select(matches: Matches, correlation: np.ndarray, study: Presence, lacks_bel
             for remainder in judged(new[None], matches, study, lacks_below):
                 consider(remainder, is_remainder=True)
 
-    for one in judged(np.eye(len(correlation)), matches, study, lacks_below):
+    clearest = judged(np.eye(len(correlation)), matches, study, lacks_below)
+    for one in with_progress("Compared candidate", clearest, len(clearest)):
         consider(one, is_remainder=False)
     return kept
 
