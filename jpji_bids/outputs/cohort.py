@@ -19,7 +19,7 @@ class Cohort:
     coverage: Sequence[float]
     output_dir: Path
 
-    @property
+    @cached_property
     def participants(self) -> list[str]:
         return list(dict.fromkeys(dataset.participant for dataset in self.datasets))
 
