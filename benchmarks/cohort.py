@@ -9,7 +9,6 @@ import shutil
 import subprocess
 import sys
 import time
-from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -107,7 +106,7 @@ def main() -> None:
     counts = SOURCES[asked.sources]
     study = asked.folder.absolute() / f"{asked.datasets}-{asked.sources}-{asked.voxel_size * 100:.0f}"
     kept(
-        study, partial(write_reduced, participants=asked.datasets, voxel_size=asked.voxel_size, counts=counts)
+        study, lambda folder: write_reduced(folder, asked.datasets, asked.voxel_size, counts, scattered=True)
     )
     shutil.rmtree(study / "output" / "group", ignore_errors=True)
     on_dask(study, asked.workers, ["--group-column", "group", "--n-permutations", asked.permutations])

@@ -61,11 +61,16 @@ def write_empty_files(folder: Path, participants: int) -> None:
 
 
 def write_reduced(
-    folder: Path, participants: int, voxel_size: float = 3.15, counts: tuple[int, int, int] = (13, 3, 4)
+    folder: Path,
+    participants: int,
+    voxel_size: float = 3.15,
+    counts: tuple[int, int, int] = (13, 3, 4),
+    scattered: bool = False,
 ) -> None:
     """Participant-level outputs made without BOLD, which would take hours; by default of 60,000 voxels.
 
     The `counts` are of the sources that everybody has, that each group has, and that each participant has.
+    The last are moved blobs, which recur by chance if people outnumber the places; `scattered` ones do not.
     """
     rng, space = np.random.default_rng(0), brain_space(voxel_size)
     (joint, partial, individual), order = counts, sum(counts)
@@ -86,7 +91,7 @@ def write_reduced(
     (folder / "bids" / "participants.tsv").write_text("\n".join(["participant_id\tgroup", *rows]))
     for number in range(participants):
         own = [
-            np.roll(pool[source], rng.integers(len(positions)))
+            rng.permutation(pool[source]) if scattered else np.roll(pool[source], rng.integers(space.size))
             for source in rng.choice(range(shared, len(pool)), individual, False)
         ]
         sources = np.vstack([pool[:joint], pool[joint + partial * (number % 2) :][:partial], own])
