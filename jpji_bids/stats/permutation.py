@@ -61,7 +61,10 @@ def contenders(
 
     def squares(rows: np.ndarray) -> np.ndarray:
         products = (rows.reshape(-1, len(residuals)) @ residuals).reshape(*rows.shape[:2], -1)
-        return np.einsum("rwv,rwv->wv", products, products)
+        total, *others = np.square(products, out=products)
+        for own in others:  # in place, which is twice as fast as einsum
+            total += own
+        return total
 
     if ways.places is not None:
         squared = residuals**2
@@ -73,14 +76,11 @@ def contenders(
     found = []
     for chosen in slices(len(ways), WAYS_AT_ONCE):
         some = ways[chosen]
-        weights = some.undone(basis * some.factors)
+        weights = some.undone(np.concatenate([basis * some.factors, some.factors[None] ** 2]))
         weights[:tested] /= np.sqrt(needed[chosen])[:, None]
-        scores = squares(weights)
-        if ways.places is not None:
-            scores /= some.undone(some.factors**2) @ squared + 1e-20
-        rows = np.flatnonzero(scores.max(axis=1) > limit)
-        own, voxels = np.divmod(np.flatnonzero(scores[rows] > limit), residuals.shape[1])
-        found.append((chosen.start + rows[own], voxels))
+        beyond = squares(weights[:-1]) > (limit if ways.places is None else weights[-1] @ squared)
+        rows, voxels = np.divmod(np.flatnonzero(beyond), residuals.shape[1])
+        found.append((chosen.start + rows, voxels))
     return np.concatenate([rows for rows, _ in found]), np.concatenate([voxels for _, voxels in found])
 
 
