@@ -9,6 +9,7 @@ A dataset's background is measured on decoys, and its quality on all the sources
 levels, its scatter and its share of holders are unknown, so Bayes' rule weighs all combinations on a grid.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -43,6 +44,7 @@ LOWER = np.geomspace(FAINT, 1 + FAINT, 11) - FAINT
 SCATTERS = np.array([0.15, 0.28, 0.5, 0.9])
 LOG_QUALITIES = np.linspace(-8, 3, 111)
 UPPER_LEVELS, SHARES, ROUNDS = 20, 8, 2
+DATASETS_AT_ONCE = 64  # their grids stay in the processor's cache
 
 
 @dataclass(frozen=True)
@@ -154,6 +156,11 @@ def likelihoods(odds: np.ndarray, footing: Footing, belief: Belief) -> tuple[np.
     return held, (1 - LOOKALIKES) * lacked + LOOKALIKES * lookalike
 
 
+def in_parts(odds: np.ndarray, footing: Footing) -> Iterator[tuple[np.ndarray, Footing]]:
+    for some in (slice(start, start + DATASETS_AT_ONCE) for start in range(0, len(odds), DATASETS_AT_ONCE)):
+        yield odds[some], Footing(footing.log_quality[some], footing.doubt[some], footing.background[some])
+
+
 def learn(odds: np.ndarray, footing: Footing, decoy_share: float) -> Belief:
     """Beforehand, a source is as likely to be in everybody as not, and its lower level is within chance."""
     levels = np.log(odds + FAINT / 2) - np.maximum(footing.log_quality, -1)  # poor ones say little
@@ -168,14 +175,18 @@ def learn(odds: np.ndarray, footing: Footing, decoy_share: float) -> Belief:
 
 
 def updated(belief: Belief, odds: np.ndarray, footing: Footing) -> Belief:
-    held, lacked = likelihoods(odds, footing, belief)
-    mixed = (share * held + (1 - share) * lacked for share in belief.shares.tolist())
-    log_weights = belief.log_weights + [np.log(own).sum(axis=0) for own in mixed]
+    log_weights = belief.log_weights.copy()
+    for part in in_parts(odds, footing):
+        held, lacked = likelihoods(*part, belief)
+        mixed = (share * held + (1 - share) * lacked for share in belief.shares.tolist())
+        log_weights += [np.log(own).sum(axis=0) for own in mixed]
     return replace(belief, log_weights=log_weights - logsumexp(log_weights))
 
 
 def chances_of(odds: np.ndarray, footing: Footing, belief: Belief) -> np.ndarray:
     """That each of the datasets which the belief was updated with holds the source."""
+    if len(odds) > DATASETS_AT_ONCE:
+        return np.concatenate([chances_of(*part, belief) for part in in_parts(odds, footing)])
     weights, (share, scatter, upper, lower) = belief.likeliest(512)
     held, lacked = likelihoods(odds, footing, belief)
     held, lacked = held[:, scatter, upper, lower], lacked[:, scatter, 0, lower]

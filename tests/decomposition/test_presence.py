@@ -75,3 +75,12 @@ def test_a_newcomer_gets_nearly_the_answer_that_it_would_have_in_the_study():
         chances = without.of_new_dataset(strengths[k], clarities[k], decoys[k])
         assert list(answers(chances)) == list(np.where(held[k], "holds", "lacks"))
         assert chances == pytest.approx(fit_presence(strengths, clarities, decoys).chances[k], abs=0.02)
+
+
+def test_weighing_the_datasets_in_parts_changes_nothing(monkeypatch):
+    rng = np.random.default_rng(0)
+    strengths = np.where(rng.random((30, 2)) < [1, 0.5], 0.6, 0.3) + rng.normal(0, 0.08, (30, 2))
+    study = strengths, rng.lognormal(0, 0.3, 30), rng.uniform(0.005, 0.02, 30)
+    whole = fit_presence(*study).chances
+    monkeypatch.setattr("jpji_bids.decomposition.presence.DATASETS_AT_ONCE", 7)
+    assert np.allclose(fit_presence(*study).chances, whole, atol=1e-4)
