@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jpji_bids.decomposition.spectrum import Spectrum
 from jpji_bids.parallel.spare import side_by_side
 
 # A direction with less than this share of the largest variance is rounding error of float32 data.
@@ -61,11 +62,15 @@ def covariance(data: np.ndarray, scale: np.ndarray | None = None, dtype: type = 
     return total / voxels
 
 
-def principal_axes(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The non-null eigenvalues of a covariance matrix, descending, and their eigenvectors."""
-    variances, axes = np.linalg.eigh(matrix)
-    kept = np.flatnonzero(variances > NULL_VARIANCE * variances.max(initial=0.0))[::-1]
-    return variances[kept], axes[:, kept]
+def non_null(variances: np.ndarray) -> np.ndarray:
+    return variances[variances > NULL_VARIANCE * variances.max(initial=0.0)]
+
+
+def principal_axes(matrix: np.ndarray, count: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """The non-null eigenvalues of a covariance matrix, descending, and the first `count` eigenvectors."""
+    spectrum = Spectrum(matrix)
+    variances = non_null(spectrum.variances)
+    return variances, spectrum.axes(np.arange(len(variances))[:count])
 
 
 def whitener(noise: np.ndarray) -> np.ndarray:
@@ -101,8 +106,10 @@ def principal_components(
 
     Data whose rows have means near zero can be `quick`: float32 is then used wherever it keeps five digits.
     """
-    variances, axes = principal_axes(covariance(data) if known_covariance is None else known_covariance)
-    axes, scales = axes[:, :count], np.sqrt(variances[:count])
+    variances, axes = principal_axes(
+        covariance(data) if known_covariance is None else known_covariance, count
+    )
+    scales = np.sqrt(variances[:count])
     single = quick and np.all(scales > 0.01 * scales[:1])
     maps = (component_scores if single else project)((axes / scales).T, data)
     signs = skew_signs(maps)

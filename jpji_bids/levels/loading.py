@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 
 def load_reduced(stored: Stored, order: int, space: Space) -> PrincipalComponents:
     """Whiten again: the stored components are white on their own mask, not on the common one."""
-    reduced = principal_components(stored.scores(space))
+    reduced = principal_components(stored.scores(space), quick=True)
     if reduced.rank < order:
         raise too_many_components(stored.name, reduced.rank, order)
     not_stored = stored.record["Variances"][stored.record["StoredComponents"] :]

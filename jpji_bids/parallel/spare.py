@@ -33,17 +33,16 @@ def side_by_side(function: Callable[[Item], Result], items: Sequence[Item]) -> l
 
 @contextmanager
 def read_ahead(arrays: Iterable[np.ndarray]) -> Iterator[Iterator[np.ndarray]]:
-    """With a core to spare, the next array is read while the last is worked on. Its buffer may be reused."""
+    """With a core to spare, the next array is read while the last is worked on. They must share no buffer."""
     stream = iter(arrays)
     if spare_cores() == 1:
         yield stream
         return
-    copies = (array.copy(order="K") for array in stream)
 
     def ahead() -> Iterator[np.ndarray]:
-        coming = deque(reader.submit(next, copies, None) for _ in range(AHEAD))
+        coming = deque(reader.submit(next, stream, None) for _ in range(AHEAD))
         while (array := coming.popleft().result()) is not None:
-            coming.append(reader.submit(next, copies, None))
+            coming.append(reader.submit(next, stream, None))
             yield array
 
     with blas().limit(limits=1), ThreadPoolExecutor(1) as reader:

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag
 
-from jpji_bids.decomposition.reduction import NULL_VARIANCE
+from jpji_bids.decomposition.reduction import non_null
+from jpji_bids.decomposition.spectrum import Spectrum
 from jpji_bids.parallel.spare import cached_blocks, side_by_side
 from jpji_bids.signal.noise import Noise, Stretch, fit_noise
 from jpji_bids.signal.subspaces import cleaned_covariance, without
@@ -135,8 +136,8 @@ def other_than_noise(white: np.ndarray) -> np.ndarray:
     A source that is taken for noise is flattened by the scaling, so the line is drawn as low as it can be:
     the square roots of white noise's variances reach about as far above their median as below it.
     """
-    variances, axes = np.linalg.eigh(white)
-    filled = variances > NULL_VARIANCE * variances[-1]
-    middle, least = np.median(variances[filled]), variances[filled][0]
+    spectrum = Spectrum(white)
+    filled = non_null(spectrum.variances)
+    middle, least = np.median(filled), filled[-1]
     most = min(SIGNAL_TO_MEDIAN * middle, EDGE_MARGIN * (2 * np.sqrt(middle) - np.sqrt(least)) ** 2)
-    return axes[:, ~filled | (variances > most)]
+    return spectrum.axes((spectrum.variances < least) | (spectrum.variances > most))

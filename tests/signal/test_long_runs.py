@@ -6,6 +6,7 @@ from scipy.linalg import null_space
 from scipy.ndimage import gaussian_filter
 from scipy.signal import butter, filtfilt, lfilter
 
+from jpji_bids.decomposition import spectrum
 from jpji_bids.decomposition.order import entropy_rate
 from jpji_bids.decomposition.reduction import covariance, principal_axes
 from jpji_bids.levels.reducing import reduce
@@ -112,14 +113,23 @@ def test_a_second_core_changes_nothing():
     assert np.allclose(results[0][1].maps[:5], results[1][1].maps[:5], atol=1e-4)
 
 
-def test_reading_ahead_keeps_the_order_of_a_reused_buffer_and_passes_errors_on():
+def test_reading_ahead_keeps_the_order_and_passes_errors_on():
     def stream():
-        buffer = np.zeros(1)
-        for buffer[0] in range(9):
-            yield buffer
+        yield from np.arange(9)[:, None]
         raise EOFError
 
     seen = []
     with blas().limit(limits=2), read_ahead(stream()) as arrays, pytest.raises(EOFError):
         seen.extend(arrays)
     assert np.ravel(seen).tolist() == list(range(9))
+
+
+@pytest.mark.parametrize("size", [2, 40])
+@pytest.mark.parametrize("chosen", [[], [0], [1, 0], slice(None)])
+def test_chosen_axes_are_those_of_a_full_eigendecomposition(monkeypatch, size, chosen):
+    monkeypatch.setattr(spectrum, "LARGE", 2)
+    matrix = np.cov(np.random.default_rng(0).standard_normal((size, 100)))
+    variances, axes = np.linalg.eigh(matrix)
+    found, chosen = spectrum.Spectrum(matrix), np.arange(size)[chosen]
+    assert np.allclose(found.variances, variances[::-1])
+    assert np.allclose(np.abs(found.axes(chosen).T @ axes[:, ::-1]), np.eye(size)[chosen])

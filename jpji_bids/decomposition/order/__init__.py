@@ -9,7 +9,8 @@ from jpji_bids.decomposition import ORDER_METHODS, reduction
 from jpji_bids.decomposition.order import bic, entropy_rate, subsampling
 from jpji_bids.decomposition.order.band import filtered_noise, levelling
 from jpji_bids.decomposition.order.criterion import Curve
-from jpji_bids.decomposition.reduction import component_scores, covariance, principal_axes
+from jpji_bids.decomposition.reduction import component_scores, covariance, non_null, principal_axes
+from jpji_bids.decomposition.spectrum import Spectrum
 
 
 @dataclass(frozen=True)
@@ -42,16 +43,16 @@ def estimate_order(
         noise = filtered_noise(between_rows, principal_axes(between_rows)[1], np.arange(len(data)))
         filtered = noise is not None
         whitener = np.eye(len(data)) if noise is None else reduction.whitener(noise)
-    variances, axes = principal_axes(whitener @ between_rows @ whitener.T)
+    spectrum = Spectrum(whitener @ between_rows @ whitener.T)
+    variances = non_null(spectrum.variances)
     rank = len(variances)
     if rank < 2:
         return OrderEstimate(rank, rank, Curve(np.empty(0, int), np.empty(0)))
-    if filtered:
-        factors = levelling(variances)
-        variances, axes = variances * factors**2, axes * factors
+    factors = levelling(variances) if filtered else np.ones(rank)
+    variances = variances * factors**2
     by_entropy = method in ("er-fm", "er-ar")
     measured, stand_ins = entropy_rate.measured_components(rank) if by_entropy else 2 * (np.arange(rank),)
-    scores = component_scores(axes[:, measured].T @ whitener, data)
+    scores = component_scores((spectrum.axes(measured) * factors[measured]).T @ whitener, data)
     if method == "bic":
         order, curve = bic.select(scores.astype(float))
     elif by_entropy:

@@ -12,6 +12,7 @@ from isal import igzip, isal_zlib
 
 from jpji_bids.errors import BadData
 from jpji_bids.files.content import damaged
+from jpji_bids.parallel.spare import read_ahead
 from jpji_bids.spaces.interface import Image
 
 MAX_VOXELS = 2**27  # in one volume: 512 x 512 x 512
@@ -30,14 +31,16 @@ class Nifti(Image):
         return self.space.mask.size * self.proxy.dtype.itemsize
 
     def stream(self) -> Iterator[np.ndarray]:
-        raw, slope, intercept = np.empty(self.volume_bytes, np.uint8), self.proxy.slope, self.proxy.inter
-        volume = raw.view(self.proxy.dtype).reshape(self.space.mask.shape, order="F")
+        """Each volume has its own memory, so they can be read ahead."""
+        slope, intercept = self.proxy.slope, self.proxy.inter
         try:
             with igzip.open(self.path) if self.path.suffix == ".gz" else self.path.open("rb") as file:
                 file.read(self.proxy.offset)
                 for _ in range(self.volumes):
-                    if file.readinto(raw.data) != raw.size:
+                    raw = file.read(self.volume_bytes)  # gzip's readinto would copy it once more
+                    if len(raw) != self.volume_bytes:
                         raise EOFError("it ends early")
+                    volume = np.frombuffer(raw, self.proxy.dtype).reshape(self.space.mask.shape, order="F")
                     yield volume if (slope, intercept) == (1, 0) else volume * np.float64(slope) + intercept
                 file.read(1)  # gzip verifies its checksum at the end
         except READ_ERRORS as error:
@@ -90,5 +93,6 @@ def write_volumes(file: IO[bytes], volumes: Iterable[np.ndarray], header: nib.Ni
     # isal's levels 1 and 2 now and then do not, and level 3 takes twice as long.
     with igzip.IGzipFile(filename="", mode="wb", compresslevel=0, fileobj=file, mtime=0) as compressed:
         header.write_to(compressed)
-        for volume in volumes:
-            compressed.write(volume.data)
+        with read_ahead(volumes) as filled:
+            for volume in filled:
+                compressed.write(volume.data)

@@ -37,9 +37,9 @@ def resampling_matrix(length: int, new_length: int, step: float) -> np.ndarray:
     return weights / weights.sum(axis=1, keepdims=True)
 
 
-def bands(matrix: np.ndarray) -> list[tuple[slice, slice]]:
+def bands(matrix: np.ndarray, height: int = BAND_ROWS) -> list[tuple[slice, slice]]:
     """Blocks of rows, each with the columns in which it is not zero."""
-    rows = [slice(start, start + BAND_ROWS) for start in range(0, len(matrix), BAND_ROWS)]
+    rows = [slice(start, start + height) for start in range(0, len(matrix), height)]
     used = (np.flatnonzero(matrix[own].any(axis=0)) for own in rows)
     return [(own, slice(columns[0], columns[-1] + 1)) for own, columns in zip(rows, used, strict=True)]
 
@@ -47,12 +47,13 @@ def bands(matrix: np.ndarray) -> list[tuple[slice, slice]]:
 def along_axes(matrices: list[np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
     """A function that applies a matrix along each axis of a volume. Each call overwrites the last result."""
     x, y, z = matrices
-    across, y_bands, z_bands = x.T.copy(), bands(y), bands(z)
+    across, x_bands, y_bands, z_bands = x.T.copy(), bands(x, 16), bands(y), bands(z)
     shapes = (z.shape[1], y.shape[1]), (z.shape[1], len(y)), (len(z), len(y))
     first, second, third = (np.empty((*shape, len(x)), x.dtype) for shape in shapes)
 
     def apply(volume: np.ndarray) -> np.ndarray:
-        np.matmul(volume.T, across, out=first)
+        for rows, columns in x_bands:
+            np.matmul(volume.T[..., columns], across[columns, rows], out=first[..., rows])
         for rows, columns in y_bands:
             np.matmul(y[rows, columns], first[:, columns], out=second[:, rows])
         for rows, columns in z_bands:
