@@ -35,6 +35,10 @@ class Run:
     events: Events | None  # read for --unit condition only
 
     @property
+    def denoised(self) -> bool:
+        return self.files.entities.get("desc") in (xcpd.DENOISED, xcpd.SMOOTHED)
+
+    @property
     def own_meshes(self) -> Sequence[Path]:
         source = self.image.space.source if isinstance(self.image.space, Surface) else None
         return source.files if source and source.origin == OWN else ()

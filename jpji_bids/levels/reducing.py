@@ -79,7 +79,7 @@ def clean_run(run: Run, grid: Space, settings: Settings) -> joining.CleanRun:
     removed, dimensions = cleaning.clean(data, drifts, confounds, settings.despike)
     if removed.shape[1] == len(data):
         raise BadData(f"{image.path} does not vary once it is cleaned: replace it, or leave the run out.")
-    return joining.CleanRun(data, space.mask, kept, removed, dimensions)
+    return joining.CleanRun(data, space.mask, kept, removed, dimensions, run.denoised)
 
 
 def reduce(

@@ -26,6 +26,7 @@ class CleanRun:
     volumes: np.ndarray  # the rows' indices in the run
     removed: np.ndarray  # orthonormal columns: the time courses that the data lack
     dimensions: int
+    denoised: bool = False  # by another pipeline too
 
 
 @dataclass(frozen=True)
@@ -104,7 +105,7 @@ def scale_to_noise(data: np.ndarray, runs: Sequence[CleanRun]) -> tuple[list[Noi
     # Until the noise is known, unit variance keeps a few loud voxels from deciding a covariance.
     rough = cleaned_covariance(sample, removed, voxel_scale(sum_of_squares(sample) / len(sample)))
     noises = [
-        fit_noise(Stretch(rough[own, own], run.removed, run.volumes))
+        fit_noise(Stretch(rough[own, own], run.removed, run.volumes, run.denoised))
         for run, own in zip(runs, rows, strict=True)
     ]
 

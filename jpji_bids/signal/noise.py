@@ -4,7 +4,7 @@ Order criteria count every direction that stands above an equal noise floor. Noi
 autocorrelated, louder in one run, or cut out of a cleaned run has no equal floor until it is whitened.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import null_space, orth
@@ -18,6 +18,7 @@ from jpji_bids.signal.subspaces import COLLINEAR, without
 
 AUTOCORRELATION_RANGE = (-0.5, 0.9)
 FEWEST_FOR_A_FIT = 16
+NEGLIGIBLE = 1e-3  # of the variance of denoised data: the directions that hold no more were cleaned away
 # The fit's time grows with the cube of the volumes, so a long run is fitted in pieces of at least this many.
 PIECE_VOLUMES = 400
 
@@ -48,6 +49,7 @@ class Stretch:
     covariance: np.ndarray
     removed: np.ndarray  # orthonormal columns: the time courses that cleaning took
     volumes: np.ndarray  # the rows' indices in the run, which have gaps after scrubbing
+    denoised: bool = False  # by another pipeline, which does not say which time courses it took
 
     def pieces(self) -> list["Stretch"]:
         """Each loses as many dimensions to the cleaning as the whole, so it must have many more."""
@@ -77,9 +79,12 @@ class Stretch:
 
 
 def fit_noise(run: Stretch) -> Noise:
+    if run.denoised:
+        variances, axes = np.linalg.eigh(run.covariance)
+        run = replace(run, removed=axes[:, np.cumsum(variances) < NEGLIGIBLE * variances.sum()])
     pieces = run.pieces()
     if not all(has_no_empty_directions(own.spectrum(0), len(own.volumes)) for own in pieces):
-        band = filtered_noise(run.covariance, null_space(run.removed.T), run.volumes)
+        band = filtered_noise(run.covariance, null_space(run.removed.T), run.volumes, run.denoised)
         if band is not None:
             matrix = whitener(band)
             return Noise(band, matrix, np.empty((len(matrix), 0)), filtered=True)

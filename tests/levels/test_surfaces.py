@@ -21,6 +21,7 @@ from cortices import (
     write_run,
 )
 from nibabel import cifti2
+from scipy.signal import butter, sosfiltfilt
 from studies import App
 
 ONE = "sub-01_task-rest"
@@ -193,3 +194,18 @@ def test_xcp_d_runs_count_once_and_keep_their_times(app):
     assert first["VolumeTiming"] == (2.0 * np.flatnonzero(~outliers)).tolist()
     assert first["FramewiseDisplacement"] == [0.1] * 60
     assert second["Volumes"] == np.flatnonzero(~outliers).tolist()
+
+
+def test_runs_that_were_filtered_and_regressed_get_their_order_and_subgroup(app):
+    """As XCP-D does it, with filtered confounds that its images say nothing of."""
+    rng, ending = np.random.default_rng(0), CIFTI.replace("_bold", "_desc-denoised_bold")
+    band = sosfiltfilt(butter(2, [0.01, 0.08], "band", fs=0.5, output="sos"), np.eye(200), axis=0)
+    for number in range(8):
+        confounds = np.linalg.qr(band @ rng.standard_normal((200, 36)))[0]
+        data = band @ (one_run(number, source_maps()[: 3 + number % 2], 200) - 1000)
+        write_run(app.bids, f"sub-{number}_task-rest", data - confounds @ (confounds.T @ data), ending)
+    app.both(*UNSMOOTHED)
+    assert all(2 <= app.record(str(number))["ModelOrder"] <= 10 for number in range(8))
+    strength = app.table("strength")
+    assert strength["presence"][strength["source"] == number_of(app, 3)].tolist() == ["lacks", "holds"] * 4
+    assert (strength["presence"] == "lacks").sum() == 4

@@ -23,10 +23,13 @@ PLATEAU = 2.5
 SIGNAL_TO_FLOOR = 1.5
 
 
-def filtered_noise(covariance: np.ndarray, basis: np.ndarray, volumes: np.ndarray) -> np.ndarray | None:
+def filtered_noise(
+    covariance: np.ndarray, basis: np.ndarray, volumes: np.ndarray, denoised: bool = False
+) -> np.ndarray | None:
     """The covariance of the noise within its pass band; None if the data were not filtered.
 
     The orthonormal columns of `basis` span the data in time, and `volumes` are the rows' places in the run.
+    Data that are known to be `denoised` cannot be mistaken for a few noise-free sources.
     """
     observed = basis.T @ covariance @ basis
     if len(observed) < FEWEST_FOR_A_BAND or has_no_empty_directions(
@@ -40,14 +43,14 @@ def filtered_noise(covariance: np.ndarray, basis: np.ndarray, volumes: np.ndarra
     power = noise_spectrum(observed, waves)
     seen = power * reach
     stopped = falls_below(seen, STOP_BAND) or falls_below(reach, UNREACHED)
-    if not stopped or np.average(reach, weights=seen) < FILLED:
+    if not stopped or (np.average(reach, weights=seen) < FILLED and not denoised):
         return None
     sizes, axes = principal_axes(waves * power @ waves.T)
     band = sizes > PASS_BAND * np.quantile(sizes[sizes > STOP_BAND * sizes[0]], 0.75)
     whitener, courses = axes[:, band] / np.sqrt(sizes[band]), basis @ axes[:, band]
     white = np.linalg.eigvalsh(whitener.T @ observed @ whitener)
     weak, floor = np.quantile(white[white > STOP_BAND * np.median(white)], [0.15, 0.5])
-    return floor * courses * sizes[band] @ courses.T if floor < PLATEAU * weak else None
+    return floor * courses * sizes[band] @ courses.T if denoised or floor < PLATEAU * weak else None
 
 
 def levelling(variances: np.ndarray) -> np.ndarray:
