@@ -10,7 +10,8 @@ export APPTAINER_TMPDIR=$PWD APPTAINER_DISABLE_CACHE=1
 # The build's own test would ask for all of root's capabilities, which a virtual machine may lack.
 apptainer --quiet build --force --notest jpji-bids.sif "$recipe"
 apptainer test --no-privs jpji-bids.sif
-apptainer --quiet build --force --notest --sandbox sandbox jpji-bids.sif
+# So would unpacking the SIF, so the sandbox comes from the recipe too.
+apptainer --quiet build --force --notest --sandbox sandbox "$recipe"
 du -sm jpji-bids.sif
 
 # The host's Python settings must not reach the app.

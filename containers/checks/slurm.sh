@@ -14,7 +14,8 @@ on node ip link add unused type veth peer name unplugged
 on node ip address add 192.0.2.1/32 dev unused
 mkdir state spool bin
 head -c 128 /dev/urandom >munge.key && chmod 600 munge.key
-export SLURM_CONF=$scratch/slurm.conf
+# The jobs are root's, and Apptainer would ask for all of root's capabilities, which a virtual machine may lack.
+export SLURM_CONF=$scratch/slurm.conf APPTAINER_NO_PRIVS=1
 cat >"$SLURM_CONF" <<EOF
 ClusterName=check
 SlurmctldHost=localhost(127.0.0.1)
