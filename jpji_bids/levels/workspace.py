@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 
-from jpji_bids.levels.memory import piece_mb, testing_job_mb
+from jpji_bids.levels.memory import LIBRARIES_MB, piece_mb, testing_job_mb
 from jpji_bids.levels.scratch import InFiles, InMemory, scratch_folder
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.parallel.resources import maps_mb, usable_cores
@@ -41,7 +41,7 @@ def open_workspace(cohort: Cohort, layers: int, settings: Settings, spare_mb: fl
         if settings.scheduler:
             from jpji_bids.parallel.dask_workers import connect
 
-            log.info("%s Each worker's thread needs about %.0f MB.", where, job_mb)
+            log.info("%s A worker needs %d MB, and %.0f MB more a thread.", where, LIBRARIES_MB, job_mb)
             with connect(settings.scheduler) as workers:
                 yield Workspace(store, workers.run, workers.run, 1)
             return

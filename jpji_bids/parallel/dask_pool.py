@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from jpji_bids.parallel.dask_workers import WorkerLost, Workers, connect
-from jpji_bids.parallel.pool import PASS, batch_total, batches, total
-from jpji_bids.parallel.threads import Item, Result, with_progress
+from jpji_bids.parallel.pool import batch_total, batches, total
+from jpji_bids.parallel.threads import Item, Passes, Result, with_progress
 
 TASKS_A_THREAD = 8  # in a pass. Each costs the scheduler some milliseconds, so one may take many batches.
 
@@ -66,6 +66,7 @@ class Batches:
         self.jobs = [partial(load_batch, [items[k] for k in own]) for own in batches(len(items))]
         self.data = [workers.submit(job, self.load) for job in self.jobs]
         self.tied: dict[int, str] = {}  # the batches that were moved; Dask itself replaces the others
+        self.passes = Passes()
 
     def holders(self) -> list[str]:
         """Each batch's worker, once all are read and evenly spread."""
@@ -147,7 +148,7 @@ class DaskPool:
             if task is sum_batches:
                 wanted = [workers.submit(subtotal, *own, worker=at) for at, own in by_worker.items()]
             try:
-                list(with_progress(PASS, workers.finished(futures, by_worker), len(futures), size=int))
+                list(self.batches.passes.watch(workers.finished(futures, by_worker), len(futures), size=int))
                 return workers.gather(wanted, by_worker)
             except WorkerLost:
                 workers.client.cancel(futures)

@@ -11,11 +11,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from jpji_bids.parallel.threads import Result, in_threads, with_progress
+from jpji_bids.parallel.threads import Passes, Result, in_threads
 
 # Sums are taken batch by batch, so their rounding does not depend on the number of workers.
 BATCH = 8
-PASS = "A pass over the datasets: part"
 
 
 class Pool(Protocol):
@@ -54,21 +53,21 @@ class LocalPool:
     """Datasets on this machine. The sequence may read each from disk when it is asked for."""
 
     def __init__(self, datasets: Sequence, orders: Sequence[int], cores: int = 1) -> None:
-        self.datasets, self.orders, self.cores = datasets, orders, cores
+        self.datasets, self.orders, self.cores, self.passes = datasets, orders, cores, Passes()
 
     def map(self, function: Callable[..., Result], *each: Sequence, **shared: Any) -> list[Result]:
         def one(k: int) -> Result:
             return function(self.datasets[k], *(own[k] for own in each), **shared)
 
         count = len(self.orders)
-        return list(with_progress(PASS, in_threads(one, range(count), self.cores), count))
+        return list(self.passes.watch(in_threads(one, range(count), self.cores), count))
 
     def sum(self, function: Callable[..., np.ndarray], *each: Sequence, **shared: Any) -> np.ndarray:
         def one(batch: range) -> np.ndarray:
             return batch_total(function(self.datasets[k], *(own[k] for own in each), **shared) for k in batch)
 
         parts = batches(len(self.orders))
-        subtotals = with_progress(PASS, in_threads(one, parts, self.cores), len(parts))
+        subtotals = self.passes.watch(in_threads(one, parts, self.cores), len(parts))
         first = next(subtotals)
         return total(chain([first], subtotals)).astype(first.dtype)
 

@@ -13,6 +13,7 @@ from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
 BAR_SECONDS, LINE_SECONDS = 1, 10  # quicker steps show nothing
+PASSES_SECONDS = 60
 BAR = "{desc} {n} of {total} |{bar}| {unit}"
 
 Item = TypeVar("Item")
@@ -55,8 +56,12 @@ def blas() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+def one(_: object) -> int:
+    return 1
+
+
 def with_progress(
-    verb: str, items: Iterable[Item], count: int, size: Callable[[Item], int] = lambda _: 1
+    verb: str, items: Iterable[Item], count: int, size: Callable[[Item], int] = one
 ) -> Iterator[Item]:
     """Pass the items on, and say how far a slow step has come: by a bar on a terminal, else in the log."""
     start = last = monotonic()
@@ -78,6 +83,20 @@ def with_progress(
             elif now - last > max(LINE_SECONDS, (now - start) / 10) and done < count:
                 log.info("%s %d of %d, %s.", verb, done, count, left)
                 last = now
+
+
+class Passes:
+    """Many quick passes over the datasets can make a slow step. Their number is not known beforehand."""
+
+    def __init__(self) -> None:
+        self.done, self.said = 0, monotonic()
+
+    def watch(self, items: Iterable[Item], count: int, size: Callable[[Item], int] = one) -> Iterator[Item]:
+        yield from with_progress(f"Pass {self.done + 1} over the datasets: part", items, count, size)
+        self.done += 1
+        if (now := monotonic()) - self.said > PASSES_SECONDS:
+            log.info("Pass %d over the datasets is done.", self.done)
+            self.said = now
 
 
 def in_words(seconds: float) -> str:

@@ -8,6 +8,7 @@ import pytest
 
 from jpji_bids.levels.memory import require_memory
 from jpji_bids.parallel import cgroups, threads
+from jpji_bids.parallel.pool import LocalPool
 from jpji_bids.parallel.resources import memory_budget_mb, usable_cores
 
 MB = 2**20
@@ -85,6 +86,16 @@ def test_a_log_gets_plain_lines_with_the_time_left(slow_step, caplog, capsys):
 def test_work_that_arrives_together_counts_together(slow_step, caplog):
     list(threads.with_progress("Read", [30, 10], 40, size=int))
     assert caplog.messages == ["Read 30 of 40, about 20 s left."]
+
+
+def test_many_quick_passes_are_not_silent(monkeypatch, caplog):
+    caplog.set_level("INFO", "jpji_bids")
+    now = [0]
+    monkeypatch.setattr(threads, "monotonic", lambda: now[0])
+    pool = LocalPool([1], [1])
+    for _ in range(20):
+        pool.map(lambda _: now.insert(0, now[0] + 7))
+    assert caplog.messages == [f"Pass {n} over the datasets is done." for n in (9, 18)]
 
 
 def test_a_terminal_gets_a_bar(slow_step, caplog, monkeypatch):
