@@ -60,7 +60,7 @@ def fits(source: MeshSource, space: Surface) -> bool:
 def meshes_in(folder: Path, template: str, vertices: int) -> list[list[Path]]:
     """Left hemispheres that were fetched: a midthickness, or a white and a pial surface."""
     family, density, kinds = family_of(template), density_of(template, vertices), defaultdict(list)
-    for path in sorted(folder.glob("[!.]*hemi-L*.surf.gii")):
+    for path in sorted(one for one in folder.glob("*hemi-L*.surf.gii") if one.name[0] != "."):
         name = parse_name(path)
         theirs = family_of(name.entities.get("space", name.entities.get("tpl", "fsnative")))
         is_alike = theirs == family and (density is None or name.entities.get("den", density) == density)
