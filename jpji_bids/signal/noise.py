@@ -19,8 +19,9 @@ from jpji_bids.signal.subspaces import COLLINEAR, without
 AUTOCORRELATION_RANGE = (-0.5, 0.9)
 FEWEST_FOR_A_FIT = 16
 NEGLIGIBLE = 1e-3  # of the variance of denoised data: the directions that hold no more were cleaned away
-# The fit's time grows with the cube of the volumes, so a long run is fitted in pieces of at least this many.
+# The fit's time grows with the cube of the volumes, so it starts on pieces of at least this many.
 PIECE_VOLUMES = 400
+NEAR = 0.003  # the pieces' autocorrelation will do if it is this close to the whole run's
 
 
 @dataclass(frozen=True)
@@ -88,22 +89,32 @@ def fit_noise(run: Stretch) -> Noise:
         if band is not None:
             matrix = whitener(band)
             return Noise(band, matrix, np.empty((len(matrix), 0)), filtered=True)
+    if len(pieces) > 1:
+        # Their guess is off if there are so many sources that these reach into a piece's weaker half.
+        guess = flattest_autocorrelation(pieces)
+        spectra = [run.spectrum(guess), *side_by_side(run.spectrum, [guess - NEAR, guess + NEAR])]
+        if np.argmin([unevenness(own) for own in spectra]) == 0:
+            return autoregressive_noise(run, guess, np.median(spectra[0]))
     enough = len(run.volumes) - run.removed.shape[1] >= FEWEST_FOR_A_FIT
-    return autoregressive_noise(run, flattest_autocorrelation(pieces) if enough else 0.0)
+    best = flattest_autocorrelation([run]) if enough else 0.0
+    return autoregressive_noise(run, best, np.median(run.spectrum(best)))
+
+
+def unevenness(spectrum: np.ndarray) -> float:
+    """Of the weaker half, which is taken for noise."""
+    return float(np.log(spectrum[: len(spectrum) // 2]).var())
 
 
 def flattest_autocorrelation(pieces: list[Stretch]) -> float:
-    """That of the AR(1) noise which makes the weaker half of the spectrum flattest."""
+    """That of the AR(1) noise which leaves the spectra least uneven."""
 
-    def unevenness(autocorrelation: float) -> float:
-        spectra = side_by_side(lambda piece: piece.spectrum(autocorrelation), pieces)
-        return float(np.mean([np.log(own[: len(own) // 2]).var() for own in spectra]))
+    def cost(autocorrelation: float) -> float:
+        return float(np.mean(side_by_side(lambda own: unevenness(own.spectrum(autocorrelation)), pieces)))
 
-    return minimize_scalar(unevenness, bounds=AUTOCORRELATION_RANGE, options={"xatol": 1e-3}).x
+    return minimize_scalar(cost, bounds=AUTOCORRELATION_RANGE, options={"xatol": 1e-3}).x
 
 
-def autoregressive_noise(run: Stretch, autocorrelation: float) -> Noise:
-    level = np.median(run.spectrum(autocorrelation))
+def autoregressive_noise(run: Stretch, autocorrelation: float, level: float) -> Noise:
     lags = np.abs(run.volumes[:, None] - run.volumes)
     uncleaned = (level * autocorrelation ** np.arange(lags.max() + 1))[lags]
     matrix, removed = run.whitening(autocorrelation)

@@ -133,3 +133,14 @@ def test_chosen_axes_are_those_of_a_full_eigendecomposition(monkeypatch, size, c
     found, chosen = spectrum.Spectrum(matrix), np.arange(size)[chosen]
     assert np.allclose(found.variances, variances[::-1])
     assert np.allclose(np.abs(found.axes(chosen).T @ axes[:, ::-1]), np.eye(size)[chosen])
+
+
+@pytest.mark.parametrize("sources", [0, 35, 55])
+def test_slow_sources_that_fill_a_piece_do_not_bias_the_noise(monkeypatch, sources):
+    rng, volumes = np.random.default_rng(0), np.arange(150)
+    courses = lfilter([0.1], [1, -0.9], rng.standard_normal((len(volumes), sources)), 0)
+    truth = 0.3 ** np.abs(volumes[:, None] - volumes)
+    run = noise.Stretch(truth + courses @ courses.T, np.empty((len(volumes), 0)), volumes)
+    whole = noise.fit_noise(run).covariance
+    monkeypatch.setattr(noise, "PIECE_VOLUMES", 50)
+    assert np.allclose(noise.fit_noise(run).covariance, whole, atol=0.005)
