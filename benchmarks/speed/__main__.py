@@ -6,23 +6,57 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks.speed import contenders, engines, inputs
-from benchmarks.speed.measuring import CORES, measure
+from benchmarks.speed.measuring import CORES, Cost, measure
 from benchmarks.speed.traffic import traffic
 
 
-def participant(top: Path) -> None:
-    study, small = inputs.simulated(top, 20, 2), inputs.simulated(top, 20, 10)
-    ours, warm_up = (
-        partial(contenders.quietly, bids, top / "output", "participant", "--participant-label", "01")
-        for bids in (study, small)
+def first_participant(top: Path, study: Path, repeats: int, *options: object) -> Cost:
+    work, warm_up = (
+        partial(
+            contenders.quietly, bids, top / "output", "participant", "--participant-label", "01", *options
+        )
+        for bids in (study, inputs.simulated(top, 20, 10))
     )
-    own = measure(ours, warm_up, 5)
-    peer = measure(partial(contenders.masker_and_pca, study), partial(contenders.masker_and_pca, small), 5)
-    decoding = measure(partial(contenders.decode, study), repeats=5)
-    print(f"participant: ours {own}; nilearn {peer}; gzip alone {decoding.seconds:.2f} s")
-    print(f"  {peer.seconds / own.seconds:.1f} times as fast (target: 3)")
+    return measure(work, warm_up, repeats)
+
+
+def beside_nilearn(name: str, top: Path, study: Path, repeats: int) -> None:
+    own = first_participant(top, study, repeats)
+    work, warm_up = (
+        partial(contenders.masker_and_pca, bids) for bids in (study, inputs.simulated(top, 20, 10))
+    )
+    peer, decoding = (
+        measure(work, warm_up, repeats),
+        measure(partial(contenders.decode, study), None, repeats),
+    )
+    print(f"{name}: ours {own}; nilearn {peer}; gzip alone {decoding.seconds:.2f} s")
+    print(f"  {peer.seconds / own.seconds:.1f} times as fast (target: 4)")
     print(f"  {own.megabytes / peer.megabytes:.2f} of its memory (target: 0.5)")
-    print(f"  {own.seconds / decoding.seconds:.1f} times the time of decoding")
+
+
+def participant(top: Path) -> None:
+    beside_nilearn("participant", top, inputs.simulated(top, 20, 2), 5)
+
+
+def multiband(top: Path) -> None:
+    """The peer needs about 17 GB."""
+    beside_nilearn("multiband", top, inputs.multiband(top, 1200, 2), 1)
+
+
+def length(top: Path) -> None:
+    short, long = (first_participant(top, inputs.multiband(top, volumes, 3), 3) for volumes in (200, 2000))
+    print(f"length: 200 volumes {short}; 2,000 volumes {long} (target: 1,200 MB)")
+    print(f"  {long.seconds / short.seconds:.1f} times as long (target: at most 12)")
+
+
+def second_core(top: Path) -> None:
+    one, two = (first_participant(top, inputs.multiband(top, 2000, 3), 1, "--nprocs", n) for n in (1, 2))
+    print(f"second-core: one core {one}; two {two}; {one.seconds / two.seconds:.1f} times as fast")
+
+
+def joined(top: Path) -> None:
+    own = first_participant(top, inputs.multiband(top, 1200, 2, runs=4), 1)
+    print(f"joined: {own} (target: within 8,000 MB)")
 
 
 def both_levels(top: Path) -> None:
@@ -30,7 +64,7 @@ def both_levels(top: Path) -> None:
     own = measure(partial(contenders.both_levels, study, top / "output"))
     peer = measure(partial(contenders.canica_and_dual_regression, study, CORES))
     print(f"both-levels: ours {own}; CanICA and dual regression {peer}, not counting its worker processes")
-    print(f"  {peer.seconds / own.seconds:.1f} times as fast (target: 1)")
+    print(f"  {peer.seconds / own.seconds:.1f} times as fast (target: 3)")
 
 
 def thousand(top: Path) -> None:
@@ -52,7 +86,8 @@ def finding(top: Path) -> None:
     print(f"  {costs[1].seconds / costs[0].seconds:.2f} times as long (target: at most 2)")
 
 
-ROWS = {row.__name__.replace("_", "-"): row for row in (participant, both_levels, thousand, finding, traffic)}
+APP_ROWS = participant, multiband, length, second_core, joined, both_levels, thousand, finding
+ROWS = {row.__name__.replace("_", "-"): row for row in (*APP_ROWS, traffic)}
 ROWS |= {name: partial(engines.compare, name) for name in engines.ROWS}
 
 if __name__ == "__main__":

@@ -25,6 +25,7 @@ ROWS = {
     "paper-156": (Job("jpji-paper", 156, 10, 60_000), Job("jpji", 156, 10, 60_000), "at least 10"),
     "paper-48": (Job("jpji-paper", 40, 48, 60_000), Job("jpji", 40, 48, 60_000), "at least 10"),
     "scaling": (Job("jpji", 400, 10, 60_000), Job("jpji", 40, 10, 60_000), "at most 12"),
+    "scaling-3000": (Job("jpji", 3000, 10, 20_000), Job("jpji", 300, 10, 20_000), "at most 11"),
 }
 
 

@@ -91,7 +91,9 @@ def write_reduced(
     (folder / "bids" / "participants.tsv").write_text("\n".join(["participant_id\tgroup", *rows]))
     for number in range(participants):
         own = [
-            rng.permutation(pool[source]) if scattered else np.roll(pool[source], rng.integers(space.size))
+            rng.permutation(pool[source])
+            if scattered
+            else np.roll(pool[source], rng.integers(len(positions)))
             for source in rng.choice(range(shared, len(pool)), individual, False)
         ]
         sources = np.vstack([pool[:joint], pool[joint + partial * (number % 2) :][:partial], own])
