@@ -12,6 +12,7 @@ from jpji_bids.settings import Settings
 from jpji_bids.stats.maps import MOST_VALUES
 
 LIBRARIES_MB = 330  # Python with its libraries and the report's template loaded
+WORKING_MAPS = 600  # for the order estimate, and the stored components
 
 log = logging.getLogger(__name__)
 
@@ -32,13 +33,16 @@ def require_memory(needed_mb: float, what: str, limit_mb: int | None) -> None:
 
 
 def job_mb(job: Job, settings: Settings) -> float:
-    """The job's peak: its volumes as float32 several times over, and a few whole images."""
+    """The job's peak: its volumes as float32, a copy of one run or condition, and a few whole images."""
     space = job.runs[0].image.space
     box, shrink = space.mask.size, space.resampled(settings.voxel_size).mask.size / space.mask.size
     voxels = shrink * max(run.mask_voxels or box for run in job.runs)
     volumes = sum(run.image.volumes for run in job.runs)
-    copies = 3 if settings.order_method.startswith("er-") else 7  # the other criteria work in float64
-    return (4 * copies * volumes * voxels + 48 * box * max(shrink, 1) + 64 * volumes**2) / 2**20
+    copied = volumes if settings.unit == "condition" else max(run.image.volumes for run in job.runs)
+    maps = volumes + copied + min(volumes, WORKING_MAPS)
+    if not settings.order_method.startswith("er-"):  # the other criteria take all components, in float64
+        maps = 7 * volumes
+    return (4 * maps * voxels + 48 * box * max(shrink, 1) + 64 * volumes**2) / 2**20
 
 
 def group_mb(cohort: Cohort, contrasts: int, settings: Settings, known: int = 0) -> tuple[float, float]:
