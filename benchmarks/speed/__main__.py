@@ -50,28 +50,35 @@ def length(top: Path) -> None:
 
 
 def second_core(top: Path) -> None:
-    one, two = (first_participant(top, inputs.multiband(top, 2000, 3), 1, "--nprocs", n) for n in (1, 2))
+    one, two = (first_participant(top, inputs.simulated(top, 20, 2), 3, "--nprocs", n) for n in (1, 2))
     print(f"second-core: one core {one}; two {two}; {one.seconds / two.seconds:.1f} times as fast")
 
 
 def joined(top: Path) -> None:
-    own = first_participant(top, inputs.multiband(top, 1200, 2, runs=4), 1)
+    own = first_participant(top, inputs.multiband(top, 1200, 2, runs=4), 1, "--mem-mb", 8000)
     print(f"joined: {own} (target: within 8,000 MB)")
 
 
 def both_levels(top: Path) -> None:
     study = inputs.simulated(top, 20, 2)
-    own = measure(partial(contenders.both_levels, study, top / "output"))
+    first, tested, untested = (
+        measure(partial(contenders.quietly, study, top / "output", *words))
+        for words in (["participant"], ["group", "--group-column", "group"], ["group"])
+    )
+    print(
+        f"both-levels: participant {first}; group {tested}, and without the contrast {untested}", flush=True
+    )
     peer = measure(partial(contenders.canica_and_dual_regression, study, CORES))
-    print(f"both-levels: ours {own}; CanICA and dual regression {peer}, not counting its worker processes")
-    print(f"  {peer.seconds / own.seconds:.1f} times as fast (target: 3)")
+    print(f"  CanICA and dual regression {peer}, not counting its worker processes")
+    print(f"  {peer.seconds / (first.seconds + tested.seconds):.1f} times as fast (target: 3)")
+    print(f"  {peer.seconds / (first.seconds + untested.seconds):.1f} times as fast without the contrast")
 
 
 def thousand(top: Path) -> None:
     study = inputs.kept(top / "reduced-1000", partial(inputs.write_reduced, participants=1000))
     options = ("--group-column", "group", "--mem-mb", 4000, "--nprocs", 2)
     own = measure(partial(contenders.app, study / "bids", study / "output", "group", *options))
-    print(f"thousand: {own} (target: within 4000 MB)")
+    print(f"thousand: {own} (target: within 4,000 MB)")
 
 
 def finding(top: Path) -> None:

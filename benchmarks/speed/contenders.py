@@ -21,11 +21,6 @@ def quietly(bids: Path, output: Path, level: str, *options: object) -> None:
     app(bids, output, level, *options)
 
 
-def both_levels(bids: Path, output: Path) -> None:
-    quietly(bids, output, "participant")
-    quietly(bids, output, "group", "--group-column", "group")
-
-
 def find_one_participant(bids: Path) -> None:
     from jpji_bids.errors import Problems
     from jpji_bids.inputs.finding import find_runs

@@ -58,6 +58,7 @@ def run(job: Job) -> tuple[Cost, str]:
         from independent_vector_analysis import iva_g
     datasets = study(*job[1:])
     with threadpool_limits(1):
+        decompose(LocalPool(study(4, 10, 2000), [10] * 4), "jpji", 0)  # sets late imports aside
         pool, start = LocalPool(datasets, [job.components] * job.datasets), time.process_time()
         if job.method == "iva-g":
             stacked = np.stack([own.maps for own in datasets], axis=-1, dtype=float)
