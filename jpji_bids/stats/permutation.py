@@ -16,29 +16,36 @@ FIRST_SAMPLES = (8, 64, 512)
 WAYS_AT_ONCE = 128  # a block of results stays in the processor's cache
 VALUES_AT_ONCE = 2**18
 MAPS_AT_ONCE = 16
+MANY_BLANK = 50  # fewer are not worth setting aside
 # If the nuisance columns take up less than this share of a flipped voxel, a bound replaces their fit.
 SMALL_SHARE = 0.25
 # A kind's share of the error rate, if not 1. Strength mostly repeats what the other tests say.
 WEIGHTS = {"strength": 0.25}
 
+Shortener = Callable[[np.ndarray], np.ndarray]  # takes anything x participants
 Enhancer = Callable[[np.ndarray], np.ndarray]  # from maps x voxels of t, to their unsigned scores
 
 
 def largest_score(
-    model: Model, ways: Rearrangements, pieces: Iterable[tuple[np.ndarray, np.ndarray]]
+    model: Model,
+    ways: Rearrangements,
+    pieces: Iterable[tuple[np.ndarray, np.ndarray]],
+    blank: np.ndarray | None = None,
 ) -> np.ndarray:
     """For each rearrangement, the largest of a voxel's trust times its z.
 
     Each of the `pieces` of the map is its residuals, with unit columns, and its trust.
+    It saves time to mark the participants whose maps are `blank`, as they are if they lack the source.
     """
     largest = np.zeros(len(ways), np.float32)
+    shorten = shortener(model, blank)
     # A few voxels come first, since a higher start rules out more of the rest.
     samples = [slice(0, VOXELS_AT_ONCE, VOXELS_AT_ONCE // size) for size in FIRST_SAMPLES]
     for residuals, trust in pieces:
         ranked = np.argsort(-trust, kind="stable")
         for own in (ranked[block] for block in [*samples, *slices(len(ranked), VOXELS_AT_ONCE)]):
             block = residuals.take(own, axis=1).astype(np.float32, copy=False)
-            rows, columns = contenders(model, ways, block, largest / trust[own].max())
+            rows, columns = contenders(model, ways, block, largest / trust[own].max(), shorten)
             by_voxel = np.ascontiguousarray(block.T)
             for some in slices(len(rows), 1 + VALUES_AT_ONCE // len(block)):
                 t = robust_t(model, ways[rows[some]].of_rows(by_voxel[columns[some]]))
@@ -47,8 +54,21 @@ def largest_score(
     return largest
 
 
+def shortener(model: Model, blank: np.ndarray | None) -> Shortener:
+    """To fewer numbers than there are participants, with the same products with any voxel's residuals.
+
+    The residuals of blank maps are a mixture of the nuisance columns, so a few numbers stand for them all.
+    """
+    if blank is None or blank.sum() < MANY_BLANK:
+        return lambda rows: rows
+    nuisance = np.linalg.qr(model.basis[blank, model.tested.shape[1] :])[0]
+    others, span = np.flatnonzero(~blank), np.zeros((len(blank), nuisance.shape[1]), np.float32)
+    span[blank] = nuisance
+    return lambda rows: np.hstack([rows[:, others], rows @ span])
+
+
 def contenders(
-    model: Model, ways: Rearrangements, residuals: np.ndarray, largest: np.ndarray
+    model: Model, ways: Rearrangements, residuals: np.ndarray, largest: np.ndarray, shorten: Shortener
 ) -> tuple[np.ndarray, np.ndarray]:
     """The rearrangements and voxels whose usual t beats the `largest` z. The slow robust t never exceeds it.
 
@@ -58,9 +78,10 @@ def contenders(
     tested, free = model.degrees_of_freedom
     needed = np.maximum(-np.expm1(-(largest**2) / (free - 0.5)), 1e-6)
     basis, limit = model.basis.T.astype(np.float32, order="C")[:, None], 1.0
+    short = shorten(residuals.T).T
 
     def squares(rows: np.ndarray) -> np.ndarray:
-        products = (rows.reshape(-1, len(residuals)) @ residuals).reshape(*rows.shape[:2], -1)
+        products = (shorten(rows.reshape(-1, len(residuals))) @ short).reshape(*rows.shape[:2], -1)
         total, *others = np.square(products, out=products)
         for own in others:  # in place, which is twice as fast as einsum
             total += own

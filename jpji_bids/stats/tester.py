@@ -137,9 +137,13 @@ class Tester:
             pieces_of(maps),
         )
 
+        blank = np.ones(len(model.tested), bool)
+
         @lru_cache(1)  # most studies are one piece
         def fitted(start: int, stop: int) -> Fit:
-            return fit(model, weights @ maps[:, start:stop])
+            values = weights @ maps[:, start:stop]
+            blank[values.any(axis=1)] = False
+            return fit(model, values)
 
         def residuals() -> Iterator[np.ndarray]:
             return (fitted(piece.start, piece.stop).residuals for piece in pieces)
@@ -157,7 +161,8 @@ class Tester:
             trust = self.trust(spreads)
             scores, trusts = trust * as_z(model, t), [trust[piece] for piece in pieces]
             nulls = [
-                permutation.largest_score(model, way, zip(residuals(), trusts, strict=True)) for way in ways
+                permutation.largest_score(model, way, zip(residuals(), trusts, strict=True), blank)
+                for way in ways
             ]
         peak = int(scores.argmax())
         for null in nulls:

@@ -16,14 +16,18 @@ from jpji_bids.stats.linear import fit
 from jpji_bids.stats.robust import as_z, trust_in
 
 
-@pytest.mark.parametrize(("levels", "people", "family"), [(2, 8, 1), (3, 24, 1), (2, 36, 3), (2, 400, 1)])
-def test_the_largest_score_is_that_of_every_voxel(levels, people, family):
+@pytest.mark.parametrize(
+    ("levels", "people", "family", "lacking"),
+    [(2, 8, 1, 0), (3, 24, 1, 0), (2, 36, 3, 0), (2, 400, 1, 0), (2, 120, 1, 0.8)],
+)
+def test_the_largest_score_is_that_of_every_voxel(levels, people, family, lacking):
     rng = np.random.default_rng(people)
     groups = ["abc"[min(n // (people // 4), levels - 1)] for n in range(people)]
     design = design_of(groups, blocks=np.arange(people) // family, age=rng.standard_normal(people))
     model = plan_contrasts(design, [])[0].model
     values = rng.standard_t(5, (people, 2500)) * np.where(np.array(groups) == "a", 3, 1)[:, None]
-    values[:, :10] = 0
+    blank = np.arange(people) % 10 < 10 * lacking
+    values[:, :10], values[blank] = 0, 0
     signs, residuals = (
         rearranging.sign_flips(model, 300, rng),
         fit(model, values.astype(np.float32)).residuals,
@@ -37,7 +41,7 @@ def test_the_largest_score_is_that_of_every_voxel(levels, people, family):
         trust = trust_in(values.std(axis=0))
         expected = (trust * as_z(model, permutation.t_maps(model, ways, residuals))).max(axis=1)
         pieces = [(residuals[:, own], trust[own]) for own in (slice(2200), slice(2200, None))]
-        assert permutation.largest_score(model, ways, pieces) == pytest.approx(expected, rel=1e-3)
+        assert permutation.largest_score(model, ways, pieces, blank) == pytest.approx(expected, rel=1e-3)
 
 
 @pytest.mark.parametrize(("small", "tfce"), [(4, False), (15, False), (4, True)])
