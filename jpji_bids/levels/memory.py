@@ -42,7 +42,8 @@ def job_mb(job: Job, settings: Settings) -> float:
     maps = volumes + copied + min(volumes, WORKING_MAPS)
     if not settings.order_method.startswith("er-"):  # the other criteria take all components, in float64
         maps = 7 * volumes
-    return (4 * maps * voxels + 48 * box * max(shrink, 1) + 64 * volumes**2) / 2**20
+    kernel_mb = space.kernel_mb(settings.smoothing_fwhm)
+    return kernel_mb + (4 * maps * voxels + 48 * box * max(shrink, 1) + 64 * volumes**2) / 2**20
 
 
 def group_mb(cohort: Cohort, contrasts: int, settings: Settings, known: int = 0) -> tuple[float, float]:

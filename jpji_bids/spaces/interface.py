@@ -80,6 +80,10 @@ class Space(ABC):
             )
         return maps
 
+    def kernel_mb(self, fwhm: float) -> float:
+        """The memory that smoothing needs beside the data."""
+        return 0.0
+
     def structures(self) -> np.ndarray:
         """For each column, what the file itself calls it, such as "left thalamus"; else an empty string."""
         return np.full(self.size, "")

@@ -24,6 +24,8 @@ from nibabel import cifti2
 from scipy.signal import butter, sosfiltfilt
 from studies import App
 
+from jpji_bids.simulation.cli import main as simulate
+
 ONE = "sub-01_task-rest"
 UNSMOOTHED = ("--smoothing-fwhm", 0)
 
@@ -209,3 +211,15 @@ def test_runs_that_were_filtered_and_regressed_get_their_order_and_subgroup(app)
     strength = app.table("strength")
     assert strength["presence"][strength["source"] == number_of(app, 3)].tolist() == ["lacks", "holds"] * 4
     assert (strength["presence"] == "lacks").sum() == 4
+
+
+@pytest.mark.parametrize("form", ["cifti", "gifti"])
+def test_a_simulated_study_brings_its_meshes_and_gives_its_truth_back(app, tmp_path, capsys, form):
+    options = "--participants", 4, "--partial", "--volumes", 60, "--snr-db", 5, "--voxel-size", 8
+    assert (
+        simulate([*map(str, (app.bids, "--format", form, "--surfaces", *save_meshes(tmp_path), *options))])
+        == 0
+    )
+    app.both()
+    assert simulate([str(app.bids), "--compare", str(app.output)]) == 0
+    assert "exactly their true participants: 100%" in capsys.readouterr().out

@@ -169,6 +169,10 @@ class Surface(Space):
             table = smoothing.smooth_table(table, valid, self.kernel(fwhm / FWHM_PER_SIGMA))
         return smoothing.columns_of(table, np.flatnonzero(valid)), self.within(valid), brightness
 
+    def kernel_mb(self, fwhm: float) -> float:
+        sizes = ((len(one.indices), one.mesh_size) for one in self.models.structures)
+        return sum(smoothing.kernel_mb(*own, fwhm / FWHM_PER_SIGMA) for own in sizes) if fwhm else 0.0
+
     def kernel(self, sigma: float) -> list[smoothing.Patch]:
         meshes = self.meshes()
         key = sigma, self.models.checksum, *meshes.values()

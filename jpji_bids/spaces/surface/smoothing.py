@@ -14,6 +14,7 @@ from jpji_bids.spaces.surface.mesh import Mesh
 
 REACH = 3.0  # standard deviations
 PATCH_PLACES = 96
+HEMISPHERE_MM2, VOXEL_MM = 60_000, 2.0  # typical
 TRANSPOSED_PLACES = 256  # at a time, which stay in the processor's cache
 
 
@@ -67,6 +68,13 @@ def vertex_patches(mesh: Mesh, vertices: np.ndarray, start: int, sigma: float) -
         kept = places[patch.sources] >= 0
         weights = (patch.weights * shares[patch.sources]).compress(kept, axis=1)
         yield Patch(places[patch.targets], places[patch.sources[kept]], weights)
+
+
+def kernel_mb(places: int, mesh_size: int, sigma: float) -> float:
+    """Roughly, for one structure: each place has a weight for its whole patch and the margin around it."""
+    axes, spacing = (2, np.sqrt(HEMISPHERE_MM2 / mesh_size)) if mesh_size else (3, VOXEL_MM)
+    width = PATCH_PLACES ** (1 / axes) + 2 * REACH * sigma / spacing
+    return 4 * places * min(places, width**axes) / 2**20
 
 
 def smooth_table(table: np.ndarray, mask: np.ndarray, patches: Sequence[Patch]) -> np.ndarray:
