@@ -10,6 +10,7 @@ import numpy as np
 from scipy.sparse.csgraph import dijkstra
 from scipy.spatial.distance import cdist
 
+from jpji_bids.parallel.spare import side_by_side
 from jpji_bids.spaces.surface.mesh import Mesh
 
 REACH = 3.0  # standard deviations
@@ -80,9 +81,12 @@ def kernel_mb(places: int, mesh_size: int, sigma: float) -> float:
 def smooth_table(table: np.ndarray, mask: np.ndarray, patches: Sequence[Patch]) -> np.ndarray:
     """Places x time, as weighted means of the places in the mask. The table must be zero elsewhere."""
     smoothed, inside = np.empty_like(table), mask.astype(np.float32)
-    for patch in patches:
+
+    def fill(patch: Patch) -> None:
         totals = (patch.weights @ inside[patch.sources]).clip(1e-20)
         smoothed[patch.targets] = (patch.weights / totals[:, None]) @ table[patch.sources]
+
+    side_by_side(fill, patches)
     return smoothed
 
 
