@@ -3,6 +3,7 @@
 import logging
 
 from jpji_bids.decomposition.jpji.linking import MOST_CANDIDATES
+from jpji_bids.decomposition.jpji.matching import SKETCH_LENGTH
 from jpji_bids.errors import UsageError
 from jpji_bids.levels.planning import Job
 from jpji_bids.outputs.cohort import Cohort
@@ -12,6 +13,7 @@ from jpji_bids.settings import Settings
 from jpji_bids.stats.maps import MOST_VALUES
 
 LIBRARIES_MB = 330  # Python with its libraries and the report's template loaded
+DATASETS_A_MATCH = 40  # 10,000 simulated datasets gave about 220 candidates by chance
 WORKING_MAPS = 600  # for the order estimate, and the stored components
 
 log = logging.getLogger(__name__)
@@ -55,11 +57,12 @@ def group_mb(cohort: Cohort, contrasts: int, settings: Settings, known: int = 0)
     decomposing, templates = cores * (stored + 12 * order) + 60 * order, 4 * order
     if settings.algorithm != "jpji":  # they hold all datasets, with their estimates
         decomposing += 4 * sum(cohort.orders)
-    elif count > len(cohort.participants):  # each person's own sources recur, and get templates too
-        recurring = min(MOST_CANDIDATES, sum(cohort.orders) // 2)
+    else:  # own sources get templates too if they recur: in a person's other datasets, or by chance
+        repeated = count > len(cohort.participants)
+        recurring = min(MOST_CANDIDATES, sum(cohort.orders) // 2 if repeated else count // DATASETS_A_MATCH)
         decomposing, templates = decomposing + (4 + 3 * cores) * recurring, templates + recurring
-    # Each dataset's float64 weights in the templates, five times over.
-    weights_mb = maps_mb(10 * count * templates, stored)
+    # Each dataset's float64 weights in the templates, five times over; before that, its sketches, twice.
+    weights_mb = max(maps_mb(10 * count * templates, stored), maps_mb(2 * sum(cohort.orders), SKETCH_LENGTH))
     testing = cores * (stored + 2 * order) + order * (3 * contrasts + 18)
     # Each contrast's signs and shuffles, and the values of its tests.
     designs_mb = maps_mb(count, settings.n_permutations * contrasts + order**2 * (3 * contrasts + 6))
