@@ -10,7 +10,7 @@ RUN python3 -m venv /opt/jpji-bids \
 COPY pyproject.toml version README.md LICENSE ./
 COPY jpji_bids jpji_bids
 RUN pip install --no-cache-dir --no-deps . && pip uninstall --yes pip setuptools
-# With 0, the build needs nothing but packages, and clusters are named only from the input or --atlas.
+# With 0, the build needs nothing but packages, and the image has no atlases and no meshes but fsaverage5.
 ARG FETCH_TEMPLATES=1
 RUN mkdir /opt/templateflow \
     && if [ "$FETCH_TEMPLATES" = 1 ]; then python3 -I -m jpji_bids.templates; fi \
