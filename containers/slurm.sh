@@ -63,12 +63,12 @@ allowed=$(scontrol show config 2>/dev/null | awk '$1 == "MaxArraySize" { print $
 for most in "${allowed:-1001}" "${#participants[@]}"; do tasks=$((most < tasks ? most : tasks)); done
 each=$(((${#participants[@]} + tasks - 1) / tasks))
 
-# app LEVEL CORES MEGABYTES: prints the command, for a job's script.
+# app LEVEL CORES MEGABYTES: prints the command, for a job's script. The app only estimates its memory, hence the margin.
 app() {
     # shellcheck disable=SC2016
     printf '%s ' '"$(command -v apptainer || command -v singularity || echo apptainer)"'
     printf '%q ' run --cleanenv --bind "$fmriprep:/data:ro" --bind "$raw:/raw:ro" --bind "$output:/out" \
-        "$image" /data /out "$1" --raw-dir /raw --nprocs "$2" --mem-mb "$3" ${options[@]+"${options[@]}"}
+        "$image" /data /out "$1" --raw-dir /raw --nprocs "$2" --mem-mb "$(($3 * 9 / 10))" ${options[@]+"${options[@]}"}
 }
 
 mkdir -p "$output/logs"

@@ -84,8 +84,8 @@ def test_the_users_participants_and_resources_are_kept(submit, tmp_path):
     options = "--participant_label b sub-01 b --mem=3000 --partition long --group-mem 5000 --random-seed 4"
     (array, group), (first, second) = submit(*options.split())
     assert "--array=0-1 " in array and "--partition=long " in array and "--partition=long " in group
-    assert (first.participant_label, first.mem_mb, first.random_seed) == (("b",), 3000, 4)
-    assert (second.participant_label, second.mem_mb) == (("01", "b"), 5000)
+    assert (first.participant_label, first.mem_mb, first.random_seed) == (("b",), 2700, 4)
+    assert (second.participant_label, second.mem_mb) == (("01", "b"), 4500)
 
 
 @pytest.mark.parametrize(("app", "task"), [("18", "0"), ("65", "65")])
