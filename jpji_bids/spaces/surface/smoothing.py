@@ -43,22 +43,26 @@ def gaussian_patch(targets: np.ndarray, sources: np.ndarray, distances: np.ndarr
     return Patch(targets, sources[used], weights.compress(used, axis=1))
 
 
+def around(axes: np.ndarray, targets: np.ndarray, reach: float) -> np.ndarray:
+    """The points in a box that holds all within reach of the targets. `axes` is 3 x points."""
+    low, high = axes[:, targets].min(axis=1, keepdims=True), axes[:, targets].max(axis=1, keepdims=True)
+    return np.flatnonzero(np.all((axes >= low - reach) & (axes <= high + reach), axis=0))
+
+
 def voxel_patches(positions: np.ndarray, start: int, sigma: float) -> Iterator[Patch]:
     """Of one structure, whose places begin at `start`."""
+    axes = positions.T.copy()
     for targets in compact_sets(positions, np.arange(len(positions))):
-        low, high = positions[targets].min(axis=0), positions[targets].max(axis=0)
-        near = np.flatnonzero(np.all(np.abs(positions - positions.clip(low, high)) <= REACH * sigma, axis=1))
+        near = around(axes, targets, REACH * sigma)
         yield gaussian_patch(start + targets, start + near, cdist(positions[targets], positions[near]), sigma)
 
 
 def vertex_patches(mesh: Mesh, vertices: np.ndarray, start: int, sigma: float) -> Iterator[Patch]:
     """By geodesic distance. Each vertex spreads a signal in proportion to the area that it stands for."""
-    steps, areas, patches = mesh.steps(), mesh.areas().clip(1e-9), []
+    steps, areas, axes, patches = mesh.steps(), mesh.areas().clip(1e-9), mesh.points.T.copy(), []
     reached = np.ones(len(areas))  # the area under each vertex's kernel
     for targets in compact_sets(mesh.points, vertices):
-        near = np.flatnonzero(
-            np.isfinite(dijkstra(steps, indices=targets, limit=REACH * sigma, min_only=True))
-        )
+        near = around(axes, targets, REACH * sigma)  # no way along the cortex is shorter than the line
         distances = dijkstra(steps[near][:, near], indices=near.searchsorted(targets), limit=REACH * sigma)
         patches.append(patch := gaussian_patch(targets, near, distances, sigma))
         reached[targets] = patch.weights @ areas[patch.sources]
