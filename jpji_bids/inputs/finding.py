@@ -1,9 +1,8 @@
 """Finding the preprocessed runs, with their masks and confounds."""
 
 import logging
-import re
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,7 +10,7 @@ from jpji_bids.errors import BadData, MissingInput, NothingMatched, Problems, Us
 from jpji_bids.files import names
 from jpji_bids.files.names import GRID_ENTITIES, Entities, Name, identity, parse_name
 from jpji_bids.inputs import xcpd
-from jpji_bids.inputs.folders import is_bold, is_no_run, subject_labels, why_no_run
+from jpji_bids.inputs.folders import func_files, is_bold, is_no_run, subject_labels, why_no_run
 from jpji_bids.inputs.selection import (
     Selection,
     default_space,
@@ -38,27 +37,12 @@ class RunFiles:
     confounds: Path | None
 
 
-def index_subjects(root: Path, subjects: Sequence[str]) -> Iterator[Path]:
-    """The files in these subjects' func folders, listed by pybids."""
-    from bids import BIDSLayout, BIDSLayoutIndexer
-
-    if len(subjects) == 1:  # an array job must not pay for the other subjects' folders
-        top, ignore = root / f"sub-{subjects[0]}", []
-    else:
-        wanted = "|".join(map(re.escape, subjects))
-        top, ignore = root, [re.compile(rf"^/(?!sub-({wanted})(/|$)).")]
-    ignore.append(re.compile(r"/(\.[^/]*|anat|dwi|fmap|figures|log)(/|$)"))
-    indexer = BIDSLayoutIndexer(validate=False, ignore=ignore, index_metadata=False)
-    layout = BIDSLayout(top, validate=False, config=["bids", "derivatives"], indexer=indexer)
-    return (path for path in map(Path, layout.get(return_type="filename")) if path.parent.name == "func")
-
-
 def find_runs(root: Path, selection: Selection, aroma: bool, problems: Problems) -> list[RunFiles]:
     asked, present = selection.allowed.get("sub", ["*"]), subject_labels(root)
     subjects = [label for label in present if label in asked or "*" in asked]
     if not subjects:
         raise NothingMatched(f"{root} has no participant {listed(asked)}. It has {listed(present)}.")
-    files = {path: parse_name(path) for path in index_subjects(root, subjects)}
+    files = {path: parse_name(path) for label in subjects for path in func_files(root, label)}
     everything = {names.files_of(path)[0]: name.entities for path, name in files.items() if is_bold(name)}
     bolds = of_one_kind(xcpd.without_copies(everything), selection)
     if "desc" not in selection.allowed:

@@ -1,8 +1,9 @@
 """Which folders hold the preprocessed runs and the raw data, and what made them."""
 
+import logging
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -15,12 +16,28 @@ from jpji_bids.files.tables import read_json
 from jpji_bids.spaces import READERS, SURFACE_RUN_EXTENSIONS, VOLUME_EXTENSIONS
 
 MOST_LOOKED_AT = 200  # files, for a message
+NO_RUNS_IN = ("anat", "dwi", "fmap", "figures", "log")
 RUN_EXTENSIONS = (*VOLUME_EXTENSIONS, *SURFACE_RUN_EXTENSIONS)
+
+log = logging.getLogger(__name__)
 
 
 def subject_labels(root: Path) -> list[str]:
     with os.scandir(root) as entries:
         return sorted(entry.name[4:] for entry in entries if entry.name.startswith("sub-") and entry.is_dir())
+
+
+def func_files(root: Path, subject: str) -> Iterator[Path]:
+    """Broken links too, which are DataLad's missing files. pybids lists the same, far more slowly."""
+
+    def warn(error: OSError) -> None:
+        if isinstance(error, PermissionError):
+            log.warning("%s is left out, since it cannot be read: check its permissions.", error.filename)
+
+    for folder, inner, files in os.walk(root / f"sub-{subject}", onerror=warn, followlinks=True):
+        inner[:] = sorted(name for name in inner if name not in NO_RUNS_IN and not name.startswith("."))
+        if Path(folder).name == "func":
+            yield from (Path(folder, name) for name in sorted(files) if not name.startswith("."))
 
 
 def is_bold(name: Name, extensions: Sequence[str] = RUN_EXTENSIONS) -> bool:
@@ -41,10 +58,7 @@ def holds_preprocessed(folder: Path, first: Sequence[str], extensions: Sequence[
 
 
 def bold_files(root: Path, subject: str) -> list[Path]:
-    paths = (
-        path for level in ("", "ses-*/") for path in (root / f"sub-{subject}").glob(f"{level}func/sub-*")
-    )
-    return sorted(path for path in paths if is_bold(parse_name(path)))
+    return sorted(path for path in func_files(root, subject) if is_bold(parse_name(path)))
 
 
 def description_in(folder: Path) -> dict[str, Any]:
