@@ -45,9 +45,15 @@ def is_bold(name: Name, extensions: Sequence[str] = RUN_EXTENSIONS) -> bool:
     return name.suffix == "bold" and name.extension in extensions and magnitude and "sub" in name.entities
 
 
+def labels_after(first: Sequence[str], root: Path) -> Iterator[str]:
+    """A large study's top folder is listed only if the `first` will not do."""
+    yield from first
+    yield from subject_labels(root)
+
+
 def holds_preprocessed(folder: Path, first: Sequence[str], extensions: Sequence[str]) -> bool:
     """Looks no further than the first BOLD files that it meets, among the subjects in `first` if it can."""
-    for subject in [*first, *subject_labels(folder)]:
+    for subject in labels_after(first, folder):
         paths = (folder / f"sub-{subject}").glob("**/func/sub-*")
         bolds = [name for name in map(parse_name, paths) if is_bold(name, extensions)]
         if any("desc" in name.entities or "space" in name.entities for name in bolds):
