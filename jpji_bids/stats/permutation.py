@@ -16,6 +16,7 @@ FIRST_SAMPLES = (8, 64, 512)
 WAYS_AT_ONCE = 128  # a block of results stays in the processor's cache
 VALUES_AT_ONCE = 2**18
 MAPS_AT_ONCE = 16
+FEW_PARTICIPANTS = 30  # among more, nearly every voxel is within reach of some signs
 MANY_BLANK = 50  # fewer are not worth setting aside
 # If the nuisance columns take up less than this share of a flipped voxel, a bound replaces their fit.
 SMALL_SHARE = 0.25
@@ -67,22 +68,33 @@ def shortener(model: Model, blank: np.ndarray | None) -> Shortener:
     return lambda rows: np.hstack([rows[:, others], rows @ span])
 
 
+def reach_of_signs(model: Model, residuals: np.ndarray) -> np.ndarray:
+    """For each voxel, the most of its sum of squares that any signs could put along the model's columns."""
+    sizes, hat = np.abs(residuals), np.abs(model.basis @ model.basis.T).astype(np.float32)
+    return np.einsum("pv,pv->v", sizes, hat @ sizes) * (1 + TIE)
+
+
 def contenders(
     model: Model, ways: Rearrangements, residuals: np.ndarray, largest: np.ndarray, shorten: Shortener
 ) -> tuple[np.ndarray, np.ndarray]:
     """The rearrangements and voxels whose usual t beats the `largest` z. The slow robust t never exceeds it.
 
     With a, b and c the sums of squares along the tested regressors, along the nuisance and in all, that is
-    where a / (c - b) is above the partial R² of that z.
+    where a / (c - b) is above the partial R² of that z. It cannot be, unless (a + b) / c is too.
     """
     tested, free = model.degrees_of_freedom
     needed = np.maximum(-np.expm1(-(largest**2) / (free - 0.5)), 1e-6)
     basis, limit = model.basis.T.astype(np.float32, order="C")[:, None], 1.0
+    reach, ranked = np.full(residuals.shape[1], np.inf), np.arange(residuals.shape[1])
+    if ways.places is None and len(residuals) <= FEW_PARTICIPANTS:
+        reach = reach_of_signs(model, residuals)
+        ranked = np.argsort(-reach)
+        residuals = residuals.take(ranked, axis=1)
     short = shorten(residuals.T).T
 
-    def squares(rows: np.ndarray) -> np.ndarray:
-        products = (shorten(rows.reshape(-1, len(residuals))) @ short).reshape(*rows.shape[:2], -1)
-        total, *others = np.square(products, out=products)
+    def squares(rows: np.ndarray, voxels: int | None = None) -> np.ndarray:
+        products = shorten(rows.reshape(-1, len(residuals))) @ short[:, :voxels]
+        total, *others = np.square(products, out=products).reshape(*rows.shape[:2], -1)
         for own in others:  # in place, which is twice as fast as einsum
             total += own
         return total
@@ -94,14 +106,14 @@ def contenders(
         and (bound := 1.5 * squares(basis[tested:] * ways.factors[:WAYS_AT_ONCE]).max()) < SMALL_SHARE
     ):
         basis, limit = basis[:tested], 1 - bound
-    found = []
-    for chosen in slices(len(ways), WAYS_AT_ONCE):
-        some = ways[chosen]
+    found, easiest_first = [], np.argsort(needed)
+    for chosen in (easiest_first[own] for own in slices(len(ways), WAYS_AT_ONCE)):
+        some, within = ways[chosen], max(1, int(np.count_nonzero(reach > needed[chosen[0]])))
         weights = some.undone(np.concatenate([basis * some.factors, some.factors[None] ** 2]))
         weights[:tested] /= np.sqrt(needed[chosen])[:, None]
-        beyond = squares(weights[:-1]) > (limit if ways.places is None else weights[-1] @ squared)
-        rows, voxels = np.divmod(np.flatnonzero(beyond), residuals.shape[1])
-        found.append((chosen.start + rows, voxels))
+        beyond = squares(weights[:-1], within) > (limit if ways.places is None else weights[-1] @ squared)
+        rows, voxels = np.divmod(np.flatnonzero(beyond), within)
+        found.append((chosen[rows], ranked[voxels]))
     return np.concatenate([rows for rows, _ in found]), np.concatenate([voxels for _, voxels in found])
 
 

@@ -18,7 +18,15 @@ from jpji_bids.stats.robust import as_z, trust_in
 
 @pytest.mark.parametrize(
     ("levels", "people", "family", "lacking"),
-    [(2, 8, 1, 0), (3, 24, 1, 0), (2, 36, 3, 0), (2, 400, 1, 0), (2, 120, 1, 0.8)],
+    [
+        (2, 8, 1, 0),
+        (2, 20, 1, 0),
+        (2, 28, 2, 0),
+        (3, 24, 1, 0),
+        (2, 36, 3, 0),
+        (2, 400, 1, 0),
+        (2, 120, 1, 0.8),
+    ],
 )
 def test_the_largest_score_is_that_of_every_voxel(levels, people, family, lacking):
     rng = np.random.default_rng(people)
