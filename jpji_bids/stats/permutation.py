@@ -40,11 +40,13 @@ def largest_score(
     """
     largest = np.zeros(len(ways), np.float32)
     shorten = shortener(model, blank)
+    # With few participants each step is so short that threads would mostly wait for Python.
+    length = VOXELS_AT_ONCE * (4 if len(model.tested) <= FEW_PARTICIPANTS else 1)
     # A few voxels come first, since a higher start rules out more of the rest.
-    samples = [slice(0, VOXELS_AT_ONCE, VOXELS_AT_ONCE // size) for size in FIRST_SAMPLES]
+    samples = [slice(0, length, length // size) for size in FIRST_SAMPLES]
     for residuals, trust in pieces:
         ranked = np.argsort(-trust, kind="stable")
-        for own in (ranked[block] for block in [*samples, *slices(len(ranked), VOXELS_AT_ONCE)]):
+        for own in (ranked[block] for block in [*samples, *slices(len(ranked), length)]):
             block = residuals.take(own, axis=1).astype(np.float32, copy=False)
             rows, columns = contenders(model, ways, block, largest / trust[own].max(), shorten)
             by_voxel = np.ascontiguousarray(block.T)

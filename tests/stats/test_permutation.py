@@ -28,7 +28,8 @@ from jpji_bids.stats.robust import as_z, trust_in
         (2, 120, 1, 0.8),
     ],
 )
-def test_the_largest_score_is_that_of_every_voxel(levels, people, family, lacking):
+def test_the_largest_score_is_that_of_every_voxel(levels, people, family, lacking, monkeypatch):
+    monkeypatch.setattr(permutation, "VOXELS_AT_ONCE", 512)
     rng = np.random.default_rng(people)
     groups = ["abc"[min(n // (people // 4), levels - 1)] for n in range(people)]
     design = design_of(groups, blocks=np.arange(people) // family, age=rng.standard_normal(people))
