@@ -16,6 +16,9 @@ from jpji_bids.stats.permutation import Enhancer, Family
 from jpji_bids.stats.robust import estimates, reported
 from jpji_bids.stats.tester import Outcome, Test, Tester
 
+# By kind of contrast: the most that the shares who hold a source can differ by.
+LARGEST_DIFFERENCE = {"groups": 1.0, "conditions": 1.0, "interaction": 2.0}
+
 
 class ContrastTests:
     """It collects what its `tester` finds, here or on other machines, and corrects over all of it."""
@@ -78,12 +81,21 @@ class ContrastTests:
             p[kinds == kind] = family.corrected_p(kind, scores[kinds == kind])
         return p
 
+    def estimates_of(self, test: Test) -> dict[str, float]:
+        if test.model is None:
+            return {"statistic": np.nan}
+        found = estimates(test.model, test.values[test.known])
+        in_shares = test.question.test == "membership" and np.isin(test.model.tested, (0, 1)).all()
+        if in_shares and "effect_low" in found:
+            # An effect that is adjusted for covariates can itself go beyond the limit.
+            limit = max(LARGEST_DIFFERENCE.get(self.contrast.kind, np.inf), abs(found["effect"]))
+            found |= {end: float(np.clip(found[end], -limit, limit)) for end in ("effect_low", "effect_high")}
+        return found
+
     def table(self) -> pd.DataFrame:
         """The index is the row's place in `tests`."""
         rows = [
-            asdict(one.question)
-            | (estimates(one.model, one.values[one.known]) if one.model else {"statistic": np.nan})
-            | {"n_participants": one.known.sum(), "p": one.p}
+            asdict(one.question) | self.estimates_of(one) | {"n_participants": one.known.sum(), "p": one.p}
             for one in self.tests
         ]
         table = pd.DataFrame(rows).astype({"other_source": "Int64"}).assign(p_corrected=self.corrected_p())

@@ -58,6 +58,14 @@ def test_the_membership_test_is_fishers_on_those_who_are_decided():
     assert row["p"] == pytest.approx(stats.fisher_exact([[5, 1], [1, 5]]).pvalue, abs=0.015)
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_interval_of_a_difference_in_shares_ends_at_one(sign):
+    (contrast,) = plan_contrasts(design_of(["a"] * 10 + ["b"] * 10), [])
+    row = membership_row(contrast, ([1] * 12 + [0] * 8)[::sign])
+    near, far = sorted(sign * row[["effect_low", "effect_high"]])
+    assert (near, far) == (pytest.approx(0.8 - stats.t.ppf(0.975, 18) * 0.4 / 3, abs=1e-4), 1)
+
+
 def test_a_group_that_is_wholly_undecided_gives_no_membership_finding():
     (contrast,) = plan_contrasts(design_of(["a"] * 8 + ["b"] * 8), [])
     row = membership_row(contrast, [1, 0] * 4 + 8 * [np.nan])
@@ -69,6 +77,7 @@ def test_within_people_only_those_decided_in_both_conditions_count():
     contrast = next(one for one in plan_contrasts(design, [["x", "vs", "y"]]) if one.kind == "conditions")
     row = membership_row(contrast, [1, 0] * 4 + [1, 1] + [1, np.nan] * 3)
     assert (row["n_participants"], row["effect"]) == (5, pytest.approx(0.8))
+    assert row["effect_high"] == 1
 
 
 def test_three_groups_give_an_f_test_and_each_pair():
