@@ -163,13 +163,19 @@ def add_decomposition(add: Callable[..., Any]) -> None:
         help="each dataset's own order, the smallest of them, or a number (default: as at the participant "
         "level, else auto)",
     )
+    add(
+        "--n-sources",
+        type=number(int, 1, word="auto"),
+        metavar="{auto,N}",
+        help="how many shared sources there are (default: auto, as many as the cohort reproduces)",
+    )
     add("--algorithm", choices=ALGORITHMS, help="how sources are separated (default: %(default)s)")
     add(
         "--n-splits",
         type=number(int, 0),
         metavar="N",
-        help="measure stability by decomposing two halves of the participants again, N times; each takes "
-        "about as long as the whole (default: 0, a formula that flatters)",
+        help="measure stability by running the whole algorithm on two halves of the participants, N times; "
+        "each takes about as long as the whole (default: 0, which repeats the group's PCA and ICA alone)",
     )
     add(
         "--templates",
@@ -256,6 +262,8 @@ def parse_settings(arguments: Sequence[str]) -> Settings:
         raise UsageError(
             "--templates finds no shared sources, so it takes neither --algorithm nor --n-splits."
         )
+    if options["n_sources"] and (options["templates"] or options["algorithm"] != "jpji"):
+        raise UsageError("--n-sources needs the default --algorithm, and no --templates: leave one out.")
     if options["conditions"] and options["unit"] is None:
         options["unit"] = "condition"
     if options["conditions"] and options["unit"] != "condition":

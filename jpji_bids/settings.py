@@ -35,6 +35,7 @@ class Settings:
     order_method: str = "er-fm"
     n_components: str | int = "auto"
     order_given: bool = False  # else the group level takes the participant level's
+    n_sources: int | None = None  # else as many as the cohort reproduces
     algorithm: str = "jpji"
     n_splits: int = 0
     templates: Path | None = None

@@ -1,6 +1,6 @@
 """Principal components of one dataset: the paper's preprocessed observations Z."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,13 +23,14 @@ class PrincipalComponents:
     maps: np.ndarray  # components x voxels, float32, zero mean and identity covariance
     mixing: np.ndarray  # time x components
     variances: np.ndarray  # of every non-null direction, descending, whether kept or not
+    blind: np.ndarray | None = None  # the numbers of the voxels in which the scan has no signal, if known
 
     @property
     def rank(self) -> int:
         return len(self.variances)
 
     def leading(self, count: int) -> "PrincipalComponents":
-        return PrincipalComponents(self.maps[:count], self.mixing[:, :count], self.variances)
+        return replace(self, maps=self.maps[:count], mixing=self.mixing[:, :count])
 
 
 def stored_count(order: int) -> int:
