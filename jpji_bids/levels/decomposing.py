@@ -21,6 +21,7 @@ from jpji_bids.networks.activity import amplitudes, connectivity, spectra
 from jpji_bids.networks.courses import motion_correlations
 from jpji_bids.networks.summaries import CourseMeasures, holder_counts, summarise
 from jpji_bids.outputs.cohort import Cohort
+from jpji_bids.outputs.description import FORMAT_VERSION
 from jpji_bids.outputs.replacing import remove_replaced
 from jpji_bids.outputs.results import is_written, record_start, write_dataset, write_group
 from jpji_bids.outputs.stored import Stored
@@ -57,7 +58,7 @@ def decomposition_id(cohort: Cohort, reused: Reused | None, settings: Settings) 
     """Equal for two decompositions of the same stored datasets with the same options."""
     digest = hashlib.sha256(np.packbits(cohort.space.mask).tobytes())
     options = [settings.algorithm, settings.random_seed, settings.n_splits, settings.n_components == "auto"]
-    digest.update(json.dumps([__version__, *options, cohort.orders]).encode())
+    digest.update(json.dumps([__version__, FORMAT_VERSION, *options, cohort.orders]).encode())
     digest.update(reused.name.encode(errors="replace") + reused.known.maps.tobytes() if reused else b"")
     for dataset in cohort.datasets:
         digest.update(json.dumps([dataset.name, dataset.record]).encode())

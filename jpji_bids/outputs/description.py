@@ -9,7 +9,7 @@ from jpji_bids.errors import BadData
 from jpji_bids.files.names import parse_name
 from jpji_bids.files.writing import transaction
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 LIBRARIES = ("numpy", "scipy", "nibabel", "nilearn", "pandas", "scikit-learn")
 # What the validator does not know yet. It needs folders without a trailing slash.
 IGNORED = (

@@ -49,10 +49,11 @@ def remove_replaced(cohort: Cohort) -> None:
             copies.add(keep_if_older(own_files(outputs), record, top))
             paths += own_files(outputs)
     for folder in sorted(filter(None, copies)):
+        doubt = " Their absences depended on each scan's quality and should not be trusted."
         log.warning(
-            "The results of an earlier release are replaced, and kept in %s. Their absences depended on each "
-            "scan's quality and should not be trusted; sources are numbered anew.",
+            "The results of an earlier release are replaced, and kept in %s. Sources are numbered anew.%s",
             folder,
+            doubt if folder.name.startswith("format-1_") else "",
         )
     if old:
         log.info("The earlier decomposition in %s is replaced, with its statistics.", group.folder)

@@ -5,20 +5,27 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
-from studies import PATIENT_SOURCE
+from studies import MASK, PATIENT_SOURCE
 
 from jpji_bids.errors import Problems
 from jpji_bids.levels.assembling import form_cohort, select_stored
-from jpji_bids.outputs.results import read_results
+from jpji_bids.outputs.results import TABLES, read_results
+from jpji_bids.outputs.statistics import read_summary
 from jpji_bids.report.group_page import write_report
 from jpji_bids.settings import Settings
 
 
-@pytest.fixture(params=["format-1.zip"])
-def old(app, request):
+@pytest.fixture(params=[1, 2])
+def version(request):
+    return request.param
+
+
+@pytest.fixture
+def old(app, version):
     """Six participants with sources 0 and 1. The even-numbered ones, the patients, also have source 2."""
-    shutil.unpack_archive(Path(__file__).parents[1] / "data" / request.param, app.output)
+    shutil.unpack_archive(Path(__file__).parents[1] / "data" / f"format-{version}.zip", app.output)
     rows = "".join(f"sub-0{number}\t{['patient', 'control'][number % 2]}\n" for number in range(1, 7))
     (app.bids / "participants.tsv").write_text(f"participant_id\tgroup\n{rows}")
     return app
@@ -36,6 +43,18 @@ def test_group_outputs_are_read_whole(old):
     assert "subgroups of 3" in old.one("group/*report.html").read_text()
 
 
+@pytest.mark.parametrize("version", [2])
+def test_every_stored_value_of_format_2_is_read_back(old):
+    settings = Settings(old.bids, old.output, "group")
+    cohort = form_cohort(select_stored(settings, Problems()), settings, Problems())
+    results = read_results(cohort)
+    read = {kind: getattr(results, kind) for kind in TABLES} | {"tests": read_summary(cohort.outputs)[1]}
+    for kind, table in read.items():
+        stored = old.table(f"jpji_{kind}")
+        pd.testing.assert_frame_equal(table[list(stored)], stored, check_dtype=False)
+    assert np.array_equal(results.maps, old.maps("group/*desc-jpji_components.nii.gz")[MASK].T)
+
+
 def test_participant_outputs_serve_a_new_group_level(old):
     before = old.maps("group/*desc-jpji_components.nii.gz")[..., old.found(PATIENT_SOURCE)]
     assert old.run("group", "--group-column", "group", "--random-seed", 1) == 0
@@ -46,17 +65,18 @@ def test_participant_outputs_serve_a_new_group_level(old):
 
 
 @pytest.mark.parametrize("selection", [[], ["--participant-label", "01", "02", "04"]])
-def test_an_old_group_result_is_kept_whole_before_it_is_replaced(old, caplog, selection):
+def test_an_old_group_result_is_kept_whole_before_it_is_replaced(old, version, caplog, selection):
     before = old.contents()
     assert old.run("group", "--dry-run") == 0 and old.contents() == before
     assert old.run("group", *selection) == 0
-    folder = old.one("group/format-1_*")
+    folder = old.one(f"group/format-{version}_*")
     assert str(folder) in caplog.text
+    assert ("should not be trusted" in caplog.text) == (version == 1)
     for name, content in before.items():
         replaced = name.startswith("group/") or "desc-jpji" in name
         assert ((folder if replaced else old.output) / name).read_bytes() == content
-    assert json.loads(old.one("group/*decomposition.json").read_text())["FormatVersion"] == 2
-    kept = old.contents("group/format-1_*/**/*.*")
+    assert json.loads(old.one("group/*decomposition.json").read_text())["FormatVersion"] == 3
+    kept = old.contents("group/format-*/**/*.*")
     assert old.run("group", "--random-seed", 2) == 0
     assert old.contents("group/format-*/**/*.*") == kept
 
