@@ -119,7 +119,10 @@ def run_record(run: Run, volumes: np.ndarray, root: Path) -> dict[str, Any]:
 
 def is_up_to_date(job: Job, root: Path, settings: Settings) -> bool:
     """Are all the job's datasets stored whole, from the same input and with the same settings?"""
-    expected = inputs_of(job, root, settings) | {"SoftwareVersion": __version__}
+    expected = inputs_of(job, root, settings) | {
+        "SoftwareVersion": __version__,
+        "FormatVersion": FORMAT_VERSION,
+    }
     asked = settings.n_components if isinstance(settings.n_components, int) else 0
     extension = job.runs[0].image.space.extension
     for dataset in job.datasets:

@@ -1,6 +1,7 @@
 """One job of the participant level: from runs to stored principal components."""
 
 import logging
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,10 @@ from jpji_bids.inputs.runs import FEWEST_VOXELS, Run, read_run_mask
 from jpji_bids.levels import provenance
 from jpji_bids.levels.planning import Job, drifts_of, require_dimensions, too_many_components
 from jpji_bids.outputs.paths import Outputs
+from jpji_bids.outputs.scan_files import Scan
 from jpji_bids.outputs.stored import write_stored
+from jpji_bids.quality.brightness import AveragedRun
+from jpji_bids.quality.scan import RunSurvey, measure_scan, survey_run
 from jpji_bids.settings import Settings
 from jpji_bids.signal import cleaning, joining
 from jpji_bids.spaces.interface import Space
@@ -37,7 +41,7 @@ def try_job(job: Job, root: Path, settings: Settings) -> Outcome:
 def run_job(job: Job, root: Path, settings: Settings) -> dict[str, OrderEstimate]:
     inputs = provenance.inputs_of(job, root, settings)
     grid = job.runs[0].image.space.resampled(settings.voxel_size)
-    cleaned = [clean_run(run, grid, settings) for run in job.runs]
+    cleaned, surveys = zip(*(clean_run(run, grid, settings) for run in job.runs), strict=True)
     mask = np.all([run.mask for run in cleaned], axis=0)
     require_overlap(job, cleaned, mask)
     data = joining.join(cleaned, mask)
@@ -47,17 +51,20 @@ def run_job(job: Job, root: Path, settings: Settings) -> dict[str, OrderEstimate
     for dataset in job.datasets:
         rows = [dataset.rows(run, own.volumes, settings) for run, own in zip(job.runs, cleaned, strict=True)]
         volumes = {run: own.volumes[cut] for run, own, cut in zip(job.runs, cleaned, rows, strict=True)}
-        estimate, reduced = reduce(joining.cut(data, cleaned, noises, rows), mask, scale, settings)
+        joined = joining.cut(data, cleaned, noises, rows)
+        scan = Scan(*measure_scan(joined.data, scale, space, surveys, rows))
+        estimate, reduced = reduce(joined, mask, scale, settings)
+        del joined  # a condition's copy of the data
         if isinstance(settings.n_components, int) and settings.n_components > estimate.rank:
             raise too_many_components(dataset.name, estimate.rank, settings.n_components)
         record = provenance.record_of(dataset, volumes, estimate, reduced, root, settings) | inputs
         outputs = Outputs.of_dataset(settings.output_dir, dataset.entities, space.extension)
-        write_stored(outputs, reduced.maps, reduced.mixing, space, record)
+        write_stored(outputs, reduced.maps, reduced.mixing, space, record, scan)
         estimates[dataset.name] = estimate
     return estimates
 
 
-def clean_run(run: Run, grid: Space, settings: Settings) -> joining.CleanRun:
+def clean_run(run: Run, grid: Space, settings: Settings) -> tuple[joining.CleanRun, RunSurvey]:
     """Mask, smooth, drop non-steady and scrubbed volumes, despike, high-pass and regress confounds."""
     image = run.image
     log.debug("Cleaning %s", image.path)
@@ -65,8 +72,8 @@ def clean_run(run: Run, grid: Space, settings: Settings) -> joining.CleanRun:
     if mask is None:
         mask = image.space.brain_mask(image, run.skull_stripped)
     require_signal(mask, run)
-    masked = image.space.within(mask)
-    data, space, brightness = masked.smooth(image, settings.smoothing_fwhm, settings.voxel_size)
+    masked, averaged = image.space.within(mask), AveragedRun.of(image)
+    data, space, brightness = masked.smooth(averaged, settings.smoothing_fwhm, settings.voxel_size)
     if not space.matches(grid):
         own, space = space, grid.covered_by(space)
         data = np.array([space.interpolated(volume, own) for volume in data])
@@ -76,10 +83,11 @@ def clean_run(run: Run, grid: Space, settings: Settings) -> joining.CleanRun:
     kept = run.kept_volumes(dummy_scans)
     data = data[dummy_scans:] if run.confounds.usable.all() else data[kept]
     drifts, confounds = drifts_of(run, dummy_scans, settings), run.confounds.regressors[kept]
+    survey = survey_run(data, averaged.mean_in(space), drifts, space)
     removed, dimensions = cleaning.clean(data, drifts, confounds, settings.despike)
     if removed.shape[1] == len(data):
         raise BadData(f"{image.path} does not vary once it is cleaned: replace it, or leave the run out.")
-    return joining.CleanRun(data, space.mask, kept, removed, dimensions, run.denoised)
+    return joining.CleanRun(data, space.mask, kept, removed, dimensions, run.denoised), survey
 
 
 def reduce(
@@ -105,7 +113,7 @@ def require_signal(mask: np.ndarray, run: Run) -> None:
         )
 
 
-def require_overlap(job: Job, cleaned: list[joining.CleanRun], mask: np.ndarray) -> None:
+def require_overlap(job: Job, cleaned: Sequence[joining.CleanRun], mask: np.ndarray) -> None:
     sizes = [int(run.mask.sum()) for run in cleaned]
     if mask.sum() < max(sizes) / 2:
         runs = listed(f"{run.files.bold.name} ({size})" for run, size in zip(job.runs, sizes, strict=True))

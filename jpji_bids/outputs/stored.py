@@ -14,6 +14,7 @@ from jpji_bids.files.tables import read_json
 from jpji_bids.files.writing import Transaction, transaction
 from jpji_bids.outputs.description import check_format, spatial_reference
 from jpji_bids.outputs.paths import Outputs
+from jpji_bids.outputs.scan_files import SCAN_FILES, Scan, write_scan
 from jpji_bids.spaces import OUTPUT_EXTENSIONS, open_image
 from jpji_bids.spaces.interface import Image, Space
 from jpji_bids.spaces.surface import Surface
@@ -23,7 +24,7 @@ from jpji_bids.spaces.surface.sources import from_files
 
 RECORD_FIELDS = ["ModelOrder", "Rank", "StoredComponents", "Settings", "Runs", "Inputs", "Unit", "Condition"]
 RECORD_FIELDS += ["Variances"]
-DATA_FILES = ("pca_components", "pca_mixing", "pca_mask", "pca_mesh")
+DATA_FILES = ("pca_components", "pca_mixing", "pca_mask", "pca_mesh", *SCAN_FILES)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +54,11 @@ class Stored:
     @property
     def volumes(self) -> int:
         return sum(len(run["Volumes"]) for run in self.record["Runs"])
+
+    @property
+    def scan_measures(self) -> dict[str, float]:
+        """Empty before format 3, which also brought the files of `scan_files`."""
+        return self.record.get("ScanMeasures", {})
 
     def displacement(self) -> np.ndarray | None:
         """Framewise, in mm, at the dataset's volumes."""
@@ -107,17 +113,25 @@ def read_stored(record_path: Path) -> Stored:
     return Stored(entities, max(formats, key=lambda outputs: outputs["pca_components"].exists()), record)
 
 
-def write_stored(outputs: Outputs, maps: np.ndarray, mixing: np.ndarray, space: Space, record: dict) -> None:
+def write_stored(
+    outputs: Outputs,
+    maps: np.ndarray,
+    mixing: np.ndarray,
+    space: Space,
+    record: dict,
+    scan: Scan | None = None,
+) -> None:
     with transaction() as files:
         space.write(files, outputs["pca_components"], maps)
         write_mixing(files, outputs["pca_mixing"], mixing, "pca")
         write_mask(files, outputs["pca_mask"], space, record)
+        measures = write_scan(files, outputs, scan, space) if scan else {}
         if isinstance(space, Surface) and space.source:  # so that nothing later need find it again
             write_meshes(files, outputs["pca_mesh"], space.source.load())
         formats = (replace(outputs, extension=extension) for extension in OUTPUT_EXTENSIONS)
         files.obsolete += [path for own in formats for kind in DATA_FILES for path in files_of(own[kind])]
         sizes = files.sizes({kind: outputs[kind] for kind in DATA_FILES})
-        files.json(outputs["pca_record"], record | {"FileSizes": sizes})
+        files.json(outputs["pca_record"], record | measures | {"FileSizes": sizes})
 
 
 def write_record(outputs: Outputs, record: dict) -> None:

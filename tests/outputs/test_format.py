@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from fnmatch import fnmatch
 from pathlib import Path
 
 import numpy as np
@@ -72,6 +73,7 @@ def test_an_old_group_result_is_kept_whole_before_it_is_replaced(old, version, c
     folder = old.one(f"group/format-{version}_*")
     assert str(folder) in caplog.text
     assert ("should not be trusted" in caplog.text) == (version == 1)
+    before = {name: content for name, content in before.items() if not fnmatch(name, "sub-*.html")}
     for name, content in before.items():
         replaced = name.startswith("group/") or "desc-jpji" in name
         assert ((folder if replaced else old.output) / name).read_bytes() == content
