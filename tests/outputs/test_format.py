@@ -75,7 +75,7 @@ def test_an_old_group_result_is_kept_whole_before_it_is_replaced(old, version, c
     assert ("should not be trusted" in caplog.text) == (version == 1)
     before = {name: content for name, content in before.items() if not fnmatch(name, "sub-*.html")}
     for name, content in before.items():
-        replaced = name.startswith("group/") or "desc-jpji" in name
+        replaced = "/" in name and "desc-pca" not in name
         assert ((folder if replaced else old.output) / name).read_bytes() == content
     assert json.loads(old.one("group/*decomposition.json").read_text())["FormatVersion"] == 3
     kept = old.contents("group/format-*/**/*.*")
