@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from jpji_bids.errors import listed
 from jpji_bids.inputs.atlases import Atlas
 from jpji_bids.levels.labelling import cluster_atlas
 from jpji_bids.outputs.cohort import Cohort
@@ -21,7 +22,7 @@ from jpji_bids.outputs.statistics import (
 )
 from jpji_bids.settings import Settings
 from jpji_bids.stats.clusters import cluster_table, lies_on
-from jpji_bids.stats.confounding import confounded_by, matching_window
+from jpji_bids.stats.confounding import Rival, confounded_by, matching_window
 from jpji_bids.stats.contrasts import TASK, GroupDesign
 from jpji_bids.stats.descriptive import Descriptions, feature_table
 from jpji_bids.stats.findings import stories
@@ -36,6 +37,7 @@ def write_statistics(
     design: GroupDesign,
     tests: Sequence[ContrastTests],
     descriptions: Descriptions,
+    rivals: Sequence[Rival],
     root: Path,
     settings: Settings,
 ) -> None:
@@ -44,12 +46,12 @@ def write_statistics(
     names = [one.contrast.name + adjusted * (one.contrast.kind != TASK) for one in tests]
     tables, described = [], []
     for one, name, label in zip(tests, names, labels_of(names), strict=True):
-        confounds = confounded_by(one.contrast, results.datasets)
+        confounds = confounded_by(one.contrast, rivals)
         table = tests_table(one, results.maps, confounds, settings).assign(contrast=label, comparison=name)
         table["p_study"] = np.minimum(1, len(tests) * table["p_corrected"])
         tables.append(table.reindex(columns=TEST_COLUMNS))
         finish_contrast(one, tables[-1], cohort, results.maps, atlas, settings.alpha)
-        about = contrast_record(one, results, list(confounds), settings.alpha)
+        about = contrast_record(one, results, confounds, settings.alpha)
         described.append({"Label": label, "Name": name} | about)
     mean_files = write_means(descriptions.means, len(results.maps), cohort, settings.alpha)
     groups = design.variables[design.group_column] if design.group_column else pd.Series(dtype=object)
@@ -79,7 +81,7 @@ def write_statistics(
 
 
 def tests_table(
-    tests: ContrastTests, shared: np.ndarray, confounds: dict[str, np.ndarray], settings: Settings
+    tests: ContrastTests, shared: np.ndarray, confounds: Sequence[Rival], settings: Settings
 ) -> pd.DataFrame:
     table = tests.table()
     significant = {row: tests.tests[row] for row in table.index[table["p_corrected"] <= settings.alpha]}
@@ -126,13 +128,11 @@ def finish_contrast(
     )
 
 
-def contrast_record(tests: ContrastTests, results: Results, confounds: list[str], alpha: float) -> dict:
-    contrast = tests.contrast
+def contrast_record(tests: ContrastTests, results: Results, rivals: Sequence[Rival], alpha: float) -> dict:
+    contrast, confounds = tests.contrast, list(dict.fromkeys(rival.cause for rival in rivals))
     window = matching_window(contrast, results.datasets["n_volumes"].to_numpy())
     if confounds:
-        log.warning(
-            "%s: these differ too, and may explain a finding: %s.", contrast.name, ", ".join(confounds)
-        )
+        log.warning("%s: these differ too, and may explain a finding: %s.", contrast.name, listed(confounds))
     smallest = float(tests.smallest_p())
     if smallest > alpha:
         log.warning(

@@ -17,6 +17,7 @@ from jpji_bids.decomposition.reduction import PrincipalComponents
 from jpji_bids.decomposition.stability import with_refitted_stability
 from jpji_bids.levels.loading import open_pool
 from jpji_bids.levels.reusing import Reused
+from jpji_bids.levels.screening import Scans
 from jpji_bids.networks.activity import amplitudes, connectivity, spectra
 from jpji_bids.networks.courses import motion_correlations
 from jpji_bids.networks.summaries import CourseMeasures, holder_counts, summarise
@@ -26,13 +27,16 @@ from jpji_bids.outputs.replacing import remove_replaced
 from jpji_bids.outputs.results import is_written, record_start, write_dataset, write_group
 from jpji_bids.outputs.stored import Stored
 from jpji_bids.parallel.pool import Pool
+from jpji_bids.quality.measures import outliers
 from jpji_bids.settings import Settings
 from jpji_bids.spaces.interface import Space
 
 log = logging.getLogger(__name__)
 
 
-def find_sources(cohort: Cohort, reused: Reused | None, settings: Settings, spare_mb: float) -> None:
+def find_sources(
+    cohort: Cohort, scans: Scans, reused: Reused | None, settings: Settings, spare_mb: float
+) -> None:
     identifier, orders = decomposition_id(cohort, reused, settings), cohort.orders
     if is_written(cohort, identifier):
         log.info("The decomposition of these %d datasets is already done.", len(orders))
@@ -41,7 +45,7 @@ def find_sources(cohort: Cohort, reused: Reused | None, settings: Settings, spar
     sizes = len(orders), min(orders), max(orders), cohort.space.size, cohort.space.noun
     method = f"the templates in {reused.name}" if reused else algorithm
     log.info("Decomposing %d datasets of %d to %d components and %d %s, with %s.", *sizes, method)
-    with open_pool(cohort, settings, spare_mb) as pool:
+    with open_pool(cohort, scans.floor, settings, spare_mb) as pool:
         fixed = settings.n_components != "auto"
         found = (
             measure_known(pool, reused.known, fixed) if reused else decompose(pool, algorithm, seed, fixed)
@@ -51,7 +55,7 @@ def find_sources(cohort: Cohort, reused: Reused | None, settings: Settings, spar
         log.info("Writing the maps and time courses.")
         remove_replaced(cohort)
         start = record_start(identifier, algorithm, seed) | ({"Templates": reused.name} if reused else {})
-        write_results(cohort, pool, found, start, settings)
+        write_results(cohort, scans, pool, found, start, settings)
 
 
 def decomposition_id(cohort: Cohort, reused: Reused | None, settings: Settings) -> str:
@@ -65,13 +69,15 @@ def decomposition_id(cohort: Cohort, reused: Reused | None, settings: Settings) 
     return digest.hexdigest()[:16]
 
 
-def write_results(cohort: Cohort, pool: Pool, found: Decomposition, start: dict, settings: Settings) -> None:
+def write_results(
+    cohort: Cohort, scans: Scans, pool: Pool, found: Decomposition, start: dict, settings: Settings
+) -> None:
     group, maps = cohort.outputs["record"].name, found.shared_maps
     records = [
         start | {"Group": group, "Sources": ids, "Types": types, "Features": features}
         for ids, types, features in zip(found.source_ids, found.source_types, found.features, strict=True)
     ]
-    table = datasets_table(cohort, found)
+    table = datasets_table(cohort, found).join(scans.table)
     common = holder_counts(found, table) >= min(2, len(cohort.participants))
     by_dataset = cohort.datasets, found.unmixing, records
     own = pool.map(
@@ -93,7 +99,7 @@ def write_results(cohort: Cohort, pool: Pool, found: Decomposition, start: dict,
         "Settings": cohort.datasets[0].record["Settings"],
         "Datasets": [dataset.name for dataset in cohort.datasets],
     }
-    tables = summarise(found, table, own, left_out, cohort.space)
+    tables = summarise(found, table, outliers(table), own, left_out, cohort.space)
     if "Templates" in start:
         write_group(cohort, maps, None, tables, record)
     else:

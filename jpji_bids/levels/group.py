@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from jpji_bids.errors import Problems
 from jpji_bids.levels.assembling import form_cohort, select_stored, with_stored_order
+from jpji_bids.levels.cautioning import add_cautions, rivals_of
 from jpji_bids.levels.decomposing import find_sources
 from jpji_bids.levels.designing import read_design
 from jpji_bids.levels.freshness import warn_of_changes
@@ -14,6 +15,7 @@ from jpji_bids.levels.locating import check_output_folder, input_folders
 from jpji_bids.levels.memory import group_mb, require_memory
 from jpji_bids.levels.messages import kept_warnings, list_work, say_what_was_found
 from jpji_bids.levels.reusing import read_templates
+from jpji_bids.levels.screening import screen
 from jpji_bids.outputs.results import read_results
 from jpji_bids.parallel.resources import memory_budget_mb, usable_cores
 from jpji_bids.report.group_page import write_report
@@ -53,12 +55,19 @@ def run_group_level(settings: Settings) -> None:
         if settings.covariates and not contrasts:
             log.warning("--covariates has no effect without a --group-column or conditions to compare.")
 
+        screened, scans = screen(cohort, settings)
+        if len(screened.datasets) < len(cohort.datasets):  # copies were left out
+            cohort, design = screened, read_design(screened, folders, settings)
+            contrasts = plan_contrasts(design, settings.contrast)
         budget_mb = memory_budget_mb(settings.mem_mb)
-        find_sources(cohort, reused, settings, budget_mb - decomposing_mb)
+        find_sources(cohort, scans, reused, settings, budget_mb - decomposing_mb)
         found = label_sources(cohort, read_results(cohort), atlas, reused, renamed=bool(settings.networks))
+        rivals = rivals_of(cohort, found, scans, folders, settings)
+        found = add_cautions(cohort, found, rivals)
         say_what_was_found(found)
         tested = tested_sources(found, settings.sources)
-        run_statistics(cohort, found, design, contrasts, folders, settings, budget_mb - testing_mb, tested)
+        spare_mb = budget_mb - testing_mb
+        run_statistics(cohort, found, design, contrasts, folders, settings, spare_mb, tested, rivals)
         log.info("Writing the report.")
         write_report(cohort, found, warnings, usable_cores(settings.nprocs))
     log.info("The group level is done. The report is %s", cohort.outputs["report"])

@@ -19,7 +19,7 @@ from jpji_bids.parallel.resources import maps_mb
 from jpji_bids.parallel.threads import Job, with_progress
 from jpji_bids.settings import Settings
 from jpji_bids.stats.clusters import cluster_enhancer
-from jpji_bids.stats.confounding import matching_window
+from jpji_bids.stats.confounding import Rival, matching_window
 from jpji_bids.stats.contrasts import Contrast, GroupDesign, task_contrast
 from jpji_bids.stats.descriptive import Descriptions
 from jpji_bids.stats.maps import slices
@@ -42,10 +42,12 @@ def run_statistics(
     settings: Settings,
     spare_mb: float,
     tested: Sequence[int] | None = None,
+    rivals: Sequence[Rival] = (),
 ) -> None:
     """`folders` are the derivatives and then the raw folders; `spare_mb` may be filled with maps.
 
     Sources that are not `tested` are still described, and stay in the regressions and partial correlations.
+    Each finding is held against the `rivals`.
     """
     # What one person's datasets share among themselves says nothing of a population.
     sources = results.sources.loc[results.sources["n_participants"] > 1, "source"].tolist()
@@ -79,7 +81,7 @@ def run_statistics(
             for window, own in measures.items():
                 steps = measure_steps(alike[window], own.of(chosen), volumes if window else None)
                 take("Other tests: step", list(steps), workspace.run)
-    write_statistics(cohort, results, design, tests, descriptions, folders[0], settings)
+    write_statistics(cohort, results, design, tests, descriptions, rivals, folders[0], settings)
 
 
 def by_window(tests: Sequence[ContrastTests], volumes: np.ndarray) -> dict[Window, list[ContrastTests]]:

@@ -54,6 +54,7 @@ def describe_maps(
 ) -> pd.DataFrame:
     """`temporal` has the signs of noise that the time courses give."""
     tissues, signs, edge_voxels = mni_tissues(space, template), temporal.copy(), 0.0
+    signs["diffuse"] = noise.diffuseness(maps)
     peaks = [
         f"peak in {name or 'an unknown place'}" for name in space.structures()[np.abs(maps).argmax(axis=1)]
     ]
@@ -91,8 +92,11 @@ def label_sources(
     seconds = [run["RepetitionTime"] for dataset in cohort.datasets for run in dataset.record["Runs"]]
     white_share = float(np.mean(np.minimum(1, 2 * LOW_HZ * np.array(seconds))))
     held = results.sources["n_datasets"] > 0  # else the time courses are not the source's
-    fast = noise.fast_odds(results.sources["low_frequency_share"].where(held).to_numpy(float), white_share)
-    temporal = pd.DataFrame({"motion": results.sources["motion_correlation"].astype(float), "fast": fast})
+    slow = results.sources["low_frequency_share"].where(held).to_numpy(float)
+    temporal = pd.DataFrame({"motion": results.sources["motion_correlation"].astype(float)})
+    temporal = temporal.assign(
+        fast=noise.fast_odds(slow, white_share), flat=noise.flatness(slow, white_share)
+    )
     labels = describe_maps(results.maps, cohort.space, cohort.entities.get("space", ""), atlas, temporal)
     if reused and len(reused.labels.columns) and not renamed:
         kept = labels.assign(**{column: reused.labels[column] for column in reused.labels})

@@ -9,8 +9,8 @@ from jpji_bids.errors import counted, listed
 from jpji_bids.levels.planning import Job
 from jpji_bids.outputs import results
 from jpji_bids.outputs.cohort import Cohort
+from jpji_bids.quality.measures import FLAGS
 from jpji_bids.settings import Settings
-from jpji_bids.stats.confounding import subgroup_confounds
 from jpji_bids.stats.contrasts import Contrast
 
 NEAR_RANK = 0.8
@@ -46,7 +46,10 @@ def list_work(cohort: Cohort, contrasts: Sequence[Contrast], needed_mb: float) -
 
 
 def say_what_was_found(found: results.Results) -> None:
-    log.info("Sources: %s.", ", ".join(f"{count} {kind}" for kind, count in found.counts.items()))
+    unsure = int(found.unsettled.sum())
+    counts = found.counts | {"joint": found.counts["joint"] - unsure}
+    rest = f", and {unsure} for which most scans cannot tell who holds them" if unsure else ""
+    log.info("Sources: %s%s.", ", ".join(f"{count} {kind}" for kind, count in counts.items()), rest)
     if noise := (found.sources["kind"] == "noise").sum():
         log.info("%d of the %d shared sources look like noise.", noise, len(found.sources))
     if undecided := found.sources["n_undecided"].sum():
@@ -57,10 +60,7 @@ def say_what_was_found(found: results.Results) -> None:
             "Their maps and time courses are measured all the same.",
             listed(unshown),
         )
-    if confounds := subgroup_confounds(found.datasets, found.subgroups):
-        log.warning(
-            "The subgroups also differ in %s, which may be what sets them apart.", " and ".join(confounds)
-        )
+    warn_of_cautions(found)
     if low := list(found.datasets["dataset"][found.datasets["flags"].str.contains("order", na=False)]):
         log.warning(
             "These datasets show a shared source that is not among their own components: %s. Their "
@@ -74,6 +74,21 @@ def say_what_was_found(found: results.Results) -> None:
             "Compare the result with another --random-seed or --n-components.",
             found.record["Changes"][-1],
         )
+
+
+def warn_of_cautions(found: results.Results) -> None:
+    flags = (sorted(set(str(own).split(", ")) & set(FLAGS)) for own in found.datasets["flags"])
+    pairs = zip(found.datasets["dataset"], flags, strict=True)
+    if outliers := [f"{name} ({', '.join(own)})" for name, own in pairs if own]:
+        log.warning(
+            "These scans stand out from the others: %s. Look at their pages, and repair them or leave them out.",
+            listed(outliers),
+        )
+    networks = found.sources[found.sources["kind"] != "noise"]
+    for caution, sources in networks.groupby("caution", sort=False)["source"]:
+        log.warning("Who lacks source%s %s %s.", "s" * (len(sources) > 1), listed(sources), caution)
+    for caution in found.subgroups["caution"].dropna().unique():
+        log.warning("The subgroups %s.", caution)
 
 
 @contextmanager

@@ -30,12 +30,15 @@ def source_flags(sources: pd.DataFrame, edge_voxels: float) -> list[str | None]:
     )
 
 
-def dataset_flags(datasets: pd.DataFrame, has_no_room: np.ndarray) -> list[str | None]:
+def dataset_flags(
+    datasets: pd.DataFrame, has_no_room: np.ndarray, outliers: pd.DataFrame
+) -> list[str | None]:
     return flags_of(
         order=has_no_room,
         motion=datasets["mean_fd"] > HIGH_DISPLACEMENT_MM,
         coverage=datasets["mask_coverage"] < LOW_COVERAGE,
         censored=datasets["volumes_kept"] < FEW_VOLUMES_KEPT,
+        **outliers,
     )
 
 

@@ -17,6 +17,7 @@ IN_A_MAP = 2.0  # |z|
 ABOVE_BACKGROUND = 3.0  # standard deviations: a clear blob on a noisy ground is no speckle
 FEW_CLUSTERS = 8
 SMALL_CLUSTER = 0.002  # of the mask
+CLEARLY_SLOW = 0.15  # of the variance: so much more below 0.1 Hz than white noise has
 UNCLEAR, NOISE = 0.9, 1.0  # scores
 
 # Each sign's name as a label, its limit, and the words for its value.
@@ -32,7 +33,11 @@ SIGNS = {
     "speckle": ("speckle", 0.3, "{:.0%} scattered in small clusters"),
     "motion": ("motion", MOTION_CORRELATION, "r = {:.2f} with head motion"),
     "fast": ("high frequencies", 1.5, "{:.1f} times the expected odds of lying above 0.1 Hz"),
+    "flat": ("white time course", 0.8, "a spectrum {:.0%} of the way from the other sources' to white noise"),
+    "diffuse": ("diffuse", 1.0, "a map without peaks, as of stripes, a ghost or the global signal"),
 }
+# The labels that say what a source is like. The others say where it lies, which a network may do too.
+NO_NETWORK = [SIGNS[sign][0] for sign in ("fast", "flat", "diffuse", "motion")]
 
 
 def peak_weights(maps: np.ndarray) -> np.ndarray:
@@ -81,6 +86,26 @@ def fast_odds(low_shares: np.ndarray, white_share: float) -> np.ndarray:
         white_share, np.nanmedian(low_shares)
     )  # cleaning takes slow changes out of every source
     return (1 - low_shares) / np.maximum(low_shares, 0.01) * white_share / (1 - white_share)
+
+
+def flatness(low_shares: np.ndarray, white_share: float) -> np.ndarray:
+    """0 for a time course as slow as the median source's, and 1 for one as fast as white noise.
+
+    Blood flow is slow and a scanner's faults are not. That tells only if most sources are clearly slow.
+    """
+    usual = np.nan if np.isnan(low_shares).all() else np.nanmedian(low_shares)
+    if not usual > white_share + CLEARLY_SLOW:
+        return np.zeros(len(low_shares))
+    return np.clip((usual - low_shares) / (usual - white_share), 0, 1)
+
+
+def diffuseness(maps: np.ndarray) -> np.ndarray:
+    """For z-scored maps: 1 or more if they have no more peaks than Gaussian noise, and 0 if clearly more.
+
+    A network stands out from a quiet ground, so its kurtosis, or else its skew, exceeds a Gaussian's.
+    """
+    squares = np.square(maps)
+    return np.maximum(4 - np.mean(squares**2, axis=1) - np.mean(squares * maps, axis=1) ** 2, 0)
 
 
 def judged(values: pd.DataFrame, edge_voxels: float) -> pd.DataFrame:

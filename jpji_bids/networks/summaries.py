@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jpji_bids.decomposition.decompose import Decomposition
-from jpji_bids.decomposition.presence import HOLDS, LACKS, UNDECIDED, as_numbers
+from jpji_bids.decomposition.presence import HOLDS, LACKS, UNDECIDED
 from jpji_bids.decomposition.subgroups import find_subgroups
 from jpji_bids.networks import flags
 from jpji_bids.networks.activity import BIN_HZ, LOW_HZ
@@ -28,11 +28,15 @@ class CourseMeasures:
 def summarise(
     found: Decomposition,
     datasets: pd.DataFrame,
+    outliers: pd.DataFrame,
     courses: Sequence[CourseMeasures],
     left_out: np.ndarray,
     space: Space,
 ) -> dict[str, pd.DataFrame]:
-    """`left_out` has each group map's share in each dataset's first unused components."""
+    """`left_out` has each group map's share in each dataset's first unused components.
+
+    `outliers` are datasets x flags. The subgroups stay empty until the noise among the sources is known.
+    """
     strength = strength_table(found, datasets)
     membership = membership_table(found, datasets).merge(strength.drop(columns="member"), how="left")
     sources = sources_table(found, datasets, membership, np.hstack([own.motion for own in courses]))
@@ -51,8 +55,10 @@ def summarise(
         "spectra": pd.DataFrame(
             {"source": numbers, "frequency": BIN_HZ * (bins + 0.5), "power": power.ravel()}
         ),
-        "datasets": datasets.assign(flags=flags.dataset_flags(datasets, found.unlisted.sum(axis=1) > 0)),
-        "subgroups": subgroups_table(found, datasets, sources),
+        "datasets": datasets.assign(
+            flags=flags.dataset_flags(datasets, found.unlisted.sum(axis=1) > 0, outliers)
+        ),
+        "subgroups": datasets[["participant_id"]].drop_duplicates().assign(subgroup=np.nan),
     }
 
 
@@ -117,10 +123,12 @@ def sources_table(
     )
 
 
-def subgroups_table(found: Decomposition, datasets: pd.DataFrame, sources: pd.DataFrame) -> pd.DataFrame:
-    """From the partial sources that more than one person holds. A person's decided datasets vote."""
-    used = ((sources["type"] == "partial") & (sources["n_participants"] > 1)).to_numpy()
-    decided = pd.DataFrame(as_numbers(found.presence[:, used]))
-    held = decided.groupby(datasets["participant_id"], sort=False).mean()
+def subgroups_table(decided: np.ndarray, datasets: pd.DataFrame, sources: pd.DataFrame) -> pd.DataFrame:
+    """From the partial sources that are no noise, and that more than one person holds.
+
+    `decided` is datasets x sources, with 1, 0 or NaN. A person's decided datasets vote.
+    """
+    used = (sources["type"] == "partial") & (sources["n_participants"] > 1) & (sources["kind"] != "noise")
+    held = pd.DataFrame(decided[:, used.to_numpy()]).groupby(datasets["participant_id"], sort=False).mean()
     labels = pd.Series(find_subgroups(held.to_numpy()), dtype="Int64")
     return pd.DataFrame({"participant_id": held.index, "subgroup": labels.mask(labels == 0)})

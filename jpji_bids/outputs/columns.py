@@ -1,11 +1,30 @@
 """What each column of the group level's tables means; written as their JSON dictionaries."""
 
-COLUMNS = {
+# Of the datasets table. A measure that could not be taken is n/a.
+SCAN_COLUMNS = {
+    "alignment": "The correlation of the mean image with the study's median one. The noise images stand in "
+    "if the mean images show no anatomy.",
+    "misplacement": "The root mean square distance, in mm, of the affine movement that best explains how the "
+    "image differs from the median one. It is a linear estimate, which falls short of large movements.",
+    "asymmetry": "The correlation of the image's differences between left and right with the study's. It is "
+    "negative for a flipped scan.",
+    "signal_loss": "The share of the mask where the mean image is under half of the scans' upper quartile "
+    "there, or under a fifth of its own median.",
+    "tsnr": "The median brightness over the median standard deviation, after smoothing and before denoising.",
+    "smoothness": "The FWHM in mm that the cleaned data's changes between volumes have, with our smoothing.",
+    "autocorrelation": "The median voxel's correlation between successive cleaned volumes.",
+    "global_signal": "The share of the cleaned, z-scored voxels' variance that their mean has.",
+    "dvars": "The mean DVARS after smoothing and before denoising, in percent of the median brightness.",
+    "spikes": "The share of the volumes whose DVARS is over 1.5 times the run's median.",
+    "image_motion": "The mean movement between volumes that is left in the images before denoising, in mm.",
+}
+COLUMNS = SCAN_COLUMNS | {
     "dataset": "The dataset, by the start of its file names.",
     "participant_id": "The participant.",
     "condition": "The trial type that the dataset was cut by; for single runs, the session or the task.",
     "group": "The participant's value in the group column.",
-    "subgroup": "The subgroup found from the partial sources, without the labels; n/a if there is none.",
+    "subgroup": "The subgroup found from the partial sources that are no noise, without the labels; n/a if "
+    "there is none.",
     "source": "The source, from 0. A shared source is that volume of the group's 4-D images.",
     "label": "The source's name: the atlas's network that holds most of it, else where it lies; for noise, "
     "its likeliest cause.",
@@ -62,7 +81,8 @@ COLUMNS = {
     "effect_size_low": "The lower end of the effect size's 95% interval.",
     "effect_size_high": "The upper end of the effect size's 95% interval.",
     "finding": "Significant tests of a contrast that tell one story have one number; n/a for the rest.",
-    "caution": "What else could explain a significant test; n/a if nothing that was measured does.",
+    "caution": "What else than the brain could explain a significant test, who lacks a source, or the "
+    "subgroups; n/a if nothing that was measured does.",
     "value": "The participant's value in the test; n/a if they were left out of it.",
     "statistic": "t, or F for three or more levels, with the larger of the usual and the robust standard "
     "error; at the peak for a map. |t| is capped at 1000.",

@@ -1,6 +1,6 @@
 """The decomposition's files: each dataset's maps and time courses, and the group's maps and tables."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ from jpji_bids.files.content import fingerprint
 from jpji_bids.files.tables import read_json
 from jpji_bids.files.writing import FORMULA, transaction
 from jpji_bids.outputs.cohort import Cohort
-from jpji_bids.outputs.columns import COLUMNS, MATRICES
+from jpji_bids.outputs.columns import COLUMNS, MATRICES, SCAN_COLUMNS
 from jpji_bids.outputs.description import FORMAT_VERSION, check_format
 from jpji_bids.outputs.paths import Outputs
 from jpji_bids.outputs.replacing import OWN_FILES, record_if_any
@@ -52,6 +52,11 @@ class Results:
         """Of the sources, by type."""
         types = [*self.sources["type"], *(kind for kind in self.membership["type"] if kind == "individual")]
         return {kind: types.count(kind) for kind in ("joint", "partial", "individual")}
+
+    @property
+    def unsettled(self) -> pd.Series:
+        """For each source: is it joint only in that most datasets are undecided, and none lacks it?"""
+        return (self.sources["type"] == "joint") & (self.sources["n_undecided"] > len(self.datasets) / 2)
 
     @property
     def decided(self) -> np.ndarray:
@@ -156,6 +161,18 @@ def write_labels(outputs: Outputs, results: Results, labels: pd.DataFrame, origi
     return replace(results, record=record, sources=sources)
 
 
+def write_cautions(
+    outputs: Outputs, results: Results, of_sources: Sequence[str | None], subgroups: pd.DataFrame
+) -> Results:
+    """They are written at every run, since they depend on the labels and on the covariates."""
+    sources = results.sources.assign(caution=pd.Series(of_sources, dtype=object))
+    with transaction() as files:
+        files.table(outputs["sources"], sources, COLUMNS)
+        files.table(outputs["subgroups"], subgroups, COLUMNS)
+    vouch(outputs, results.record)
+    return replace(results, sources=sources, subgroups=read_own_table(outputs["subgroups"]))
+
+
 def read_own_table(path: Path) -> pd.DataFrame:
     text = dict.fromkeys(TEXT_COLUMNS, str)
     table = pd.read_csv(path, sep="\t", dtype=text, na_values=["n/a"], keep_default_na=False)
@@ -193,7 +210,21 @@ def results_in(outputs: Outputs, space: Space) -> Results:
             "evidence": None,
         }
         results = replace(results, sources=results.sources.assign(**unnamed))
-    return from_format_1(results) if old else results
+    return with_cautions(from_format_1(results) if old else results)
+
+
+def with_cautions(results: Results) -> Results:
+    """Before format 3 there were none, and the scans were not measured."""
+
+    def widened(table: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame:
+        return table.assign(**{column: np.nan for column in columns if column not in table})
+
+    return replace(
+        results,
+        sources=widened(results.sources, ["caution"]),
+        subgroups=widened(results.subgroups, ["caution"]),
+        datasets=widened(results.datasets, list(SCAN_COLUMNS)),
+    )
 
 
 def from_format_1(old: Results) -> Results:

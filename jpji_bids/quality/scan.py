@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from jpji_bids.quality.movement import displacement, movement_patterns
 from jpji_bids.spaces.interface import Space
@@ -24,7 +23,8 @@ class RunSurvey:
 
     mean: np.ndarray  # in the shape of a mask, with a median of 1; zero if the run has no baseline
     tsnr: float
-    traces: pd.DataFrame  # a row for each kept volume: global_signal, dvars and image_motion
+    traces: np.ndarray  # kept volumes x (global signal, DVARS, image motion)
+    spikes: np.ndarray  # for each kept volume, whether it is one
     carpet: np.ndarray  # kept volumes x some voxels, z-scored
 
 
@@ -47,15 +47,13 @@ def survey_run(data: np.ndarray, mean: np.ndarray, drifts: np.ndarray, space: Sp
     percent, moved = (level if has_baseline else spread) / 100, np.full(len(changes), np.nan)
     if has_baseline and space.all_tissues:
         moved = image_motion(changes, spreads, movement_patterns(mean, space, space.positions()[columns]))
-    traces = {
-        "global_signal": series.mean(axis=1) / percent,
-        "dvars": np.append(np.nan, np.sqrt(np.mean(changes**2, axis=1)) / percent),
-        "image_motion": np.append(np.nan, moved),
-    }
+    dvars = np.append(np.nan, np.sqrt(np.mean(changes**2, axis=1)) / percent)
+    traces = np.column_stack([series.mean(axis=1) / percent, dvars, np.append(np.nan, moved)])
     image, shown = np.zeros(space.mask.shape, np.float32), some_columns(len(columns), CARPET_ROWS)
     image[space.mask] = mean / level if has_baseline else 0
     carpet = series[:, shown] / np.maximum(spreads[shown], 1e-3 * spread)
-    return RunSurvey(image, level / spread if has_baseline else np.nan, pd.DataFrame(traces), carpet)
+    tsnr = level / spread if has_baseline else np.nan
+    return RunSurvey(image, tsnr, traces, dvars > SPIKE * np.median(dvars[1:]), carpet)
 
 
 def image_motion(changes: np.ndarray, spreads: np.ndarray, patterns: np.ndarray) -> np.ndarray:
@@ -87,36 +85,37 @@ def smoothness(data: np.ndarray, space: Space) -> float:
     return float(np.median(apart * np.sqrt(-2 * np.log(2) / np.log(np.clip(alike, 0.01, 0.999)))))
 
 
-def scan_values(
-    data: np.ndarray, space: Space, runs: Sequence[RunSurvey], traces: pd.DataFrame
-) -> dict[str, float]:
-    """From a dataset's cleaned time x voxel data, its runs, and their traces at its volumes."""
+def cleaned_values(data: np.ndarray, space: Space) -> dict[str, float]:
+    """The measures of what the decomposition will see: cleaned time x voxel data."""
     series = data.take(some_columns(space.size), axis=1)
     series /= np.maximum(series.std(axis=0), 1e-30)
-    tsnr = float(np.mean([run.tsnr for run in runs]))
-    usual = traces.groupby("run")["dvars"].transform("median")
     return {
-        "tsnr": tsnr,
         "smoothness": smoothness(data, space),
         "autocorrelation": float(np.median(correlations(series[1:], series[:-1]))),
         "global_signal": float(series.mean(axis=1).var()),
-        "dvars": traces["dvars"].mean() if np.isfinite(tsnr) else np.nan,
-        "spikes": float(np.mean(traces["dvars"] > SPIKE * usual)),
-        "image_motion": traces["image_motion"].mean(),
     }
+
+
+def known_mean(values: np.ndarray) -> float:
+    return float(np.nanmean(values)) if np.isfinite(values).any() else np.nan
 
 
 def measure_scan(
     data: np.ndarray, noise: np.ndarray, space: Space, runs: Sequence[RunSurvey], rows: Sequence[np.ndarray]
-) -> tuple[dict[str, float], np.ndarray, pd.DataFrame, np.ndarray]:
+) -> tuple[dict[str, float], np.ndarray, np.ndarray, np.ndarray]:
     """A dataset's measures, its mean and noise images, its traces and its carpet.
 
     `data` are cleaned, `noise` is each voxel's level of it, and `rows` choose each run's volumes.
     """
     used = [(run, own) for run, own in zip(runs, rows, strict=True) if own.any()]
-    traces = pd.concat(run.traces[own].assign(run=n) for n, (run, own) in enumerate(used))
-    width = min(run.carpet.shape[1] for run, _ in used)
-    carpet = np.vstack([run.carpet[own, :width] for run, own in used])
+    traces = np.vstack([run.traces[own] for run, own in used])
+    tsnr = float(np.mean([run.tsnr for run, _ in used]))
+    values = cleaned_values(data, space) | {
+        "tsnr": tsnr,
+        "dvars": known_mean(traces[:, 1]) if np.isfinite(tsnr) else np.nan,
+        "spikes": float(np.concatenate([run.spikes[own] for run, own in used]).mean()),
+        "image_motion": known_mean(traces[:, 2]),
+    }
     images = np.array([np.mean([run.mean[space.mask] for run, _ in used], axis=0), noise / np.median(noise)])
-    values = scan_values(data, space, [run for run, _ in used], traces)
-    return values, images, traces.drop(columns="run"), carpet
+    width = min(run.carpet.shape[1] for run, _ in used)
+    return values, images, traces, np.vstack([run.carpet[own, :width] for run, own in used])

@@ -37,6 +37,7 @@ class Brain:
     def __init__(self, space: Space, template: str | None) -> None:
         self.space, self.sliced = space, ~space.on_surface() & space.located
         self.has_cortex = space.located and bool(space.on_surface().any())
+        self.has_template = bool(template and template.startswith(NEAR_MNI) and self.sliced.any())
         if not space.located:
             return
         if isinstance(space, Surface):
@@ -45,7 +46,7 @@ class Brain:
         self.places = positions[self.sliced]
         self.low, self.high = positions.min(axis=0) - margin, positions.max(axis=0) + margin
         self.background = space.sampler(np.full(space.size, 90), smooth=True)
-        if template and template.startswith(NEAR_MNI) and self.sliced.any():
+        if self.has_template:
             self.background = mni_brain()
             self.low, self.high = np.minimum(self.low, [-76, -110, -62]), np.maximum(self.high, [76, 78, 86])
 

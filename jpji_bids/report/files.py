@@ -13,7 +13,7 @@ GROUP_FILES = {
     "*desc-jpji_components.*": "A map of each shared source; map 0 is source 0",
     "*desc-jpji_strength.tsv": "A row for each dataset and source: presence, strength and amplitude",
     "*desc-jpji_tests.tsv": "A row for each test, with its effect and corrected p",
-    "*desc-jpji_datasets.tsv": "A row for each dataset: length, motion and quality",
+    "*desc-jpji_datasets.tsv": "A row for each dataset: length, motion, the scan's measures and flags",
     "*desc-jpji_subgroups.tsv": "The subgroups that the partial sources suggest",
     "*desc-jpji_membership.tsv": "Which source each of a dataset's own components is",
     "*desc-jpji_spectra.tsv": "Each source's mean spectrum",
@@ -41,6 +41,8 @@ OWN_FILES = {
     "*desc-partial_relmat.tsv": "Their partial correlations",
     "*desc-jpji_components.*": "Its own ICA, with its individual sources",
     "*desc-jpji_mixing.tsv": "Their time courses",
+    "*desc-quality_boldmap.*": "Its mean image and its noise image",
+    "*desc-quality_timeseries.tsv": "Its global signal, DVARS and movement at each volume",
 }
 
 

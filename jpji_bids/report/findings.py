@@ -9,7 +9,6 @@ from jpji_bids.errors import counted
 from jpji_bids.report.analysis import NEARLY_ALL, Analysis
 from jpji_bids.report.pages import number_text, p_text
 from jpji_bids.report.values import read_values, value_chart
-from jpji_bids.stats.confounding import subgroup_confounds
 
 MOST_SENTENCES = 4  # of one finding
 MOST_CHARTS = 40  # of one contrast
@@ -40,17 +39,23 @@ def overview(analysis: Analysis) -> list[str]:
     undecided = int(sources["n_undecided"].sum())
     nearly = int((partial["n_datasets"] >= NEARLY_ALL * (total - partial["n_undecided"])).sum())
     unshown = int((sources["n_undecided"] == total).sum())
+    unsettled = analysis.results.unsettled[sources.index]
     parts = [
         (
-            int(((sources["type"] == "joint") & (sources["n_undecided"] < total)).sum()),
+            int(((sources["type"] == "joint") & ~unsettled).sum()),
             f"in every {noun} for whom the data can tell" if undecided else f"in all {total} {noun}s",
         ),
         (nearly, f"in nearly all ({NEARLY_ALL:.0%} or more)"),
         (len(partial) - nearly, "in only some"),
+        (int((unsettled & (sources["n_undecided"] < total)).sum()), "in some, while most scans cannot tell"),
         (unshown, f"not clearly shown by any {noun}"),
     ]
     listing = joined([f"{count} {'is' if count == 1 else 'are'} {where}" for count, where in parts if count])
     sentences = [f"Of {counted(len(sources), 'shared source')}, {listing}."] if len(sources) else []
+    if noise := int((partial["kind"] == "noise").sum()):
+        sentences.append(
+            f"Of the partial ones, {noise} look{'s' * (noise == 1)} like noise, which forms no subgroups."
+        )
     if undecided:
         sentences.append(
             f"In {undecided:,} of {total * len(sources):,} cases the data cannot tell: these are undecided."
@@ -73,9 +78,16 @@ def subgroup_sentence(analysis: Analysis) -> str:
     text = f"Without any label, the partial sources divide the participants into subgroups of {joined(parts)}"
     if unplaced := people["subgroup"].isna().sum():
         text += f", with {unplaced} undecided"
-    if confounds := subgroup_confounds(analysis.results.datasets, analysis.results.subgroups):
-        text += f". Take care: they also differ in {joined(confounds)}, which may be what sets them apart"
     return text + "."
+
+
+def cautions(analysis: Analysis) -> list[str]:
+    """On the overview's claims: the subgroups, and who lacks the sources that are no noise."""
+    sentences = [f"The subgroups {own}." for own in analysis.results.subgroups["caution"].dropna().unique()]
+    networks = analysis.sources[analysis.sources["kind"] != "noise"]
+    for caution, own in networks.groupby("caution", sort=False)["source"]:
+        sentences.append(f"Who lacks source{'s' * (len(own) > 1)} {joined(list(map(str, own)))} {caution}.")
+    return sentences
 
 
 def joined(parts: list[str]) -> str:
@@ -95,7 +107,7 @@ def contrast_findings(analysis: Analysis, contrast: dict[str, Any]) -> dict[str,
                 "sentences": [sentence(analysis, contrast, row, lead.source) for row in shown],
                 "more": max(0, len(direct) - MOST_SENTENCES),
                 "others": sorted(set(own.drop(direct.index)["source"])),
-                "caution": lead.caution,
+                "cautions": direct["caution"].head(MOST_SENTENCES).dropna().unique().tolist(),
                 **analysis.results.sources.loc[lead.source, ["label", "kind", "flags"]],
                 "doubtful": own["p_study"].min() > analysis.statistics["Alpha"],
                 "chart": value_chart(analysis, contrast, values, lead) if number < MOST_CHARTS else None,

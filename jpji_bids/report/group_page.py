@@ -8,6 +8,7 @@ import numpy as np
 from jpji_bids.files.writing import transaction
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.results import Results
+from jpji_bids.quality.measures import FLAGS
 from jpji_bids.report import charts, findings
 from jpji_bids.report.analysis import Analysis, read_analysis
 from jpji_bids.report.brain import Brain
@@ -18,6 +19,7 @@ from jpji_bids.report.membership import membership_picture
 from jpji_bids.report.methods_text import methods_of
 from jpji_bids.report.pages import render, script
 from jpji_bids.report.personal import write_personal_pages
+from jpji_bids.report.scans import measure_charts
 from jpji_bids.report.viewer import brainsprite, viewer_data
 
 
@@ -34,6 +36,9 @@ def write_report(cohort: Cohort, results: Results, warnings: Sequence[str], core
         analysis=analysis,
         counts=results.counts,
         overview=findings.overview(analysis),
+        cautions=findings.cautions(analysis),
+        scan_charts=measure_charts(analysis.datasets, analysis.group_rows),
+        outlier_flags=FLAGS,
         contrasts=[findings.contrast_findings(analysis, one) for one in analysis.statistics["Contrasts"]],
         warnings=list(dict.fromkeys(warnings)),
         membership=membership_picture(analysis),

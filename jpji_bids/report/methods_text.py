@@ -66,6 +66,16 @@ TESTS = {
     "task": "its time course's relation to the task",
     "map": "its map",
 }
+CHECKS = {
+    "alignment": "alignment",
+    "signal_loss": "local signal",
+    "smoothness": "smoothness",
+    "global_signal": "global signal",
+    "spikes": "spikes",
+    "mean_fd": "head motion",
+    "quality": "noise",
+    "n_volumes": "length",
+}
 ATLAS_TEXTS = {
     "atlas-Schaefer2018": "the networks of the Schaefer atlas (Schaefer et al., 2018)",
     "atlas-HOSPA": "the Harvard-Oxford subcortical atlas",
@@ -179,12 +189,22 @@ def decomposition(analysis: Analysis) -> list[str]:
             f"{(analysis.sources['kind'] == 'noise').sum()} of {len(analysis.sources)} were classed as noise "
             f"by their {joined([*signs, 'spectrum', 'correlation with head motion'])}."
         )
+    if record["FormatVersion"] > 2 and len(analysis.sources):
+        sentences.append(cautions_sentence(analysis))
     if record["Splits"]:
         sentences.append(
             "Stability was the correlation between a source's maps in two random halves of the participants, "
             f"decomposed apart, over {counted(record['Splits'], 'split')}."
         )
     return sentences
+
+
+def cautions_sentence(analysis: Analysis) -> str:
+    taken = [words for column, words in CHECKS.items() if analysis.datasets[column].notna().any()]
+    return (
+        "Absences, subgroups and findings were marked with a caution if they went with the scans' "
+        f"{joined(taken)}, with a noise source's amplitude, or with a covariate not adjusted for."
+    )
 
 
 def statistics(analysis: Analysis) -> list[str]:

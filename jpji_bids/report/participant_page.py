@@ -1,4 +1,4 @@
-"""A participant's page: the order curve and the mask of each stored dataset."""
+"""A participant's page: the order curve, the alignment and the carpet plot of each stored dataset."""
 
 import glob
 import hashlib
@@ -14,6 +14,7 @@ from jpji_bids.outputs.stored import Stored, read_stored, stored_records
 from jpji_bids.report import charts
 from jpji_bids.report.brain import Brain
 from jpji_bids.report.pages import render
+from jpji_bids.report.scans import alignment_picture, carpet_plot, own_measures
 
 
 def page_path(output_dir: Path, subject: str) -> Path:
@@ -49,13 +50,19 @@ def section(stored: Stored) -> dict[str, Any]:
         y = charts.axis_for("framewise displacement, mm", np.append(displacement, 0.5), from_zero=True)
         x = charts.axis_for("volume", volumes, from_zero=True, whole=True)
         motion = charts.line_chart(x, y, volumes, list(displacement))
+    alignment = alignment_picture(stored, brain)
     return {
         "name": stored.name,
         "key": slot_key(stored.name),
         "record": record,
         "volumes": stored.volumes,
         "space": space,
-        "mask": brain.picture(np.ones(space.size), brain.even_cuts(), (0, 2), smooth=False, opacity=0.45),
+        "alignment": alignment,
+        "has_template": brain.has_template,
+        "carpet": carpet_plot(stored),
+        "measures": own_measures(stored.scan_measures),
+        "mask": alignment
+        or brain.picture(np.ones(space.size), brain.even_cuts(), (0, 2), smooth=False, opacity=0.45),
         "curve": curve,
         "motion": motion,
     }

@@ -16,6 +16,7 @@ from jpji_bids.report.brain import Brain, data_uri
 from jpji_bids.report.cards import limits_of
 from jpji_bids.report.pages import render
 from jpji_bids.report.participant_page import page_path, slot_key, write_participant_page
+from jpji_bids.report.scans import TITLES, flag_meanings, own_measures
 from jpji_bids.report.thumbnails import WIDTH, Stencil, height_of
 
 # The dataset; then the analysis that filled the place, and a checksum of what it showed.
@@ -31,6 +32,7 @@ class Pages:
     owner: str
     stamp: str
     height: int  # of a row, in pixels
+    usual: dict[str, float]  # the median scan's measures, by title
 
     def renew(self, path: Path) -> None:
         before = path.read_text(encoding="utf-8", errors="replace")
@@ -48,8 +50,10 @@ class Pages:
 
     def section(self, k: int) -> str:
         analysis, stored = self.analysis, self.analysis.cohort.datasets[k]
+        row = analysis.results.datasets.iloc[k]
+        scan = render("scan.html", flags=flag_meanings(row["flags"]), own=own_measures(row), usual=self.usual)
         if analysis.shown.empty:
-            return ""
+            return scan
         count = len(analysis.results.maps)
         maps = analysis.maps_in(stored.outputs["networks"]) if self.stencils else None
         courses = read_mixing(stored.outputs["networks_mixing"], (stored.volumes, count))[:MOST_VOLUMES]
@@ -62,7 +66,7 @@ class Pages:
             }
             for noise, sources in analysis.shown["source"].groupby(analysis.shown["kind"] == "noise")
         ]
-        return render(
+        return scan + render(
             "personal.html", analysis=analysis, blocks=blocks, volumes=len(courses), height=self.height
         )
 
@@ -88,10 +92,14 @@ def write_personal_pages(analysis: Analysis, brain: Brain | None, cores: int) ->
         for source in analysis.shown["source"]:
             stencil = Stencil(brain, maps[source], limits_of(maps[source]))
             stencils[source] = stencil, stencil.drawn(maps[source])
-    shown = analysis.results.record["DecompositionID"] + analysis.shown[["source", "label", "kind"]].to_csv()
+    shown = analysis.results.record["DecompositionID"]
+    shown += analysis.shown[["source", "label", "kind", "caution"]].to_csv()
     datasets = {slot_key(one.name): k for k, one in enumerate(cohort.datasets)}
     stamp = f"{zlib.crc32(shown.encode(errors='replace')):08x}"
-    pages = Pages(analysis, stencils, datasets, slot_key(cohort.outputs.prefix), stamp, height_of(brain))
+    usual = own_measures(analysis.results.datasets[list(TITLES)].median())
+    pages = Pages(
+        analysis, stencils, datasets, slot_key(cohort.outputs.prefix), stamp, height_of(brain), usual
+    )
     for one in cohort.datasets:
         path = page_path(cohort.output_dir, one.entities["sub"])
         if not path.exists() or f"<!--networks {slot_key(one.name)}".encode() not in path.read_bytes():

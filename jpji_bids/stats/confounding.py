@@ -1,24 +1,63 @@
-"""What else differs along a contrast, or between subgroups."""
+"""What else differs along a split of the people: a contrast, the subgroups, or who lacks a source.
 
-from collections.abc import Iterator
+Every split is a linear model, and every rival explanation goes through the same test in it.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy import stats
+from scipy.linalg import orth
 from scipy.sparse import csr_array
 
 from jpji_bids.stats.contrasts import TASK, Contrast
 from jpji_bids.stats.linear import Model, between_participants, fit, parametric_p
 
-CONFOUND_P = 0.01
-# Datasets with one source more have a slightly lower quality, which explains nothing.
-LEAST_QUALITY_RATIO = 1.4
-CONFOUNDS = {
-    "quality": "noise (data quality)",
-    "mean_fd": "head motion",
-    "n_volumes": "the number of volumes",
-}
+# The p for what often differs between people (motion, noise, length, covariates), and that for each of the
+# dozen other measures, which together then give a false caution in under 5% of the studies.
+LIKELY_P, RARE_P = 0.01, 0.003
+LEAST_SHARE = 0.1  # of a split's variance, for a covariate to follow it
+LEAST_APART = 0.5  # standard deviations between those who lack a source and those who hold it
+MOST_NAMED = 2
 # Lengths count as equal within this share, or within about one standard error.
 UNEQUAL, UNEQUAL_P = 0.02, 0.3
+
+
+@dataclass(frozen=True)
+class Rival:
+    """Something other than the brain's networks that could set people apart."""
+
+    cause: str  # completes "may be explained by"
+    values: np.ndarray  # a row for each dataset, of one number or several; NaN if unknown
+    least: float | None  # the smallest difference that matters; None for a covariate, which has no known unit
+    advice: str | None = None
+    p: float = LIKELY_P
+    vague: bool = False  # it is named after the others
+    source: int | None = None  # a source that it cannot explain, being that source's own size
+
+    @property
+    def words(self) -> str:
+        return f"{self.cause} ({self.advice})" if self.advice else self.cause
+
+
+def covariate_rival(name: str, values: pd.Series) -> Rival:
+    """From each dataset's amount or level."""
+    numbers = pd.get_dummies(values) if values.dtype == "category" else values.to_frame()
+    known = numbers.astype(float).mask(values.isna(), axis=0)
+    return Rival(f"the column {name!r}", known.to_numpy(), None)
+
+
+def caution_of(causes: Sequence[str]) -> str | None:
+    return f"may be explained by {'; '.join(causes)}" if causes else None
+
+
+def likeliest(rivals: Iterable[Rival]) -> list[str]:
+    """The words for the first few causes, and for every covariate."""
+    words = {rival.cause: (rival.words, rival.least is None) for rival in rivals}
+    measures = [text for text, is_covariate in words.values() if not is_covariate]
+    return [text for text, is_covariate in words.values() if is_covariate] + measures[:MOST_NAMED]
 
 
 def shift(model: Model, values: np.ndarray) -> tuple[float, float]:
@@ -30,33 +69,94 @@ def shift(model: Model, values: np.ndarray) -> tuple[float, float]:
     ]
 
 
-def confounded_by(contrast: Contrast, datasets: pd.DataFrame) -> dict[str, np.ndarray]:
-    """What else differs along the contrast, in words, with the participants' values."""
-    return {} if contrast.kind == TASK else dict(differing(contrast.model, contrast.weights, datasets))
+def clearest_column(model: Model, values: np.ndarray, rival: Rival) -> tuple[float, np.ndarray] | None:
+    """Of people x columns of a measure, the one that moves furthest beyond chance, and by how many `least`."""
+    moves = [(*shift(model, column), column) for column in values.T]
+    found = [(size / (rival.least or 1), column) for size, p, column in moves if p < rival.p / len(moves)]
+    return max((one for one in found if one[0] > 1), key=lambda one: one[0], default=None)
 
 
-def differing(model: Model, weights: csr_array, datasets: pd.DataFrame) -> Iterator[tuple[str, np.ndarray]]:
-    for column, meaning in CONFOUNDS.items():
-        own = datasets[column].to_numpy(float)
-        values = weights @ (np.log(own) if column == "quality" else own)
-        if (known := np.isfinite(values)).any() and model.of(known).is_estimable:
-            size, p = shift(model.of(known), values[known])
-            if p < CONFOUND_P and size > (np.log(LEAST_QUALITY_RATIO) if column == "quality" else 1e-3):
-                yield meaning, values
+def best_imitation(model: Model, values: np.ndarray, rival: Rival) -> tuple[float, np.ndarray] | None:
+    """The mix of a covariate's columns that comes closest to the split, if an F test finds it close."""
+    basis = orth(np.round(model.adjusted(values / np.abs(values).max().clip(1e-30)), 9), 1e-6)
+    used, tested = basis.shape[1], model.adjusted(model.tested.astype(float))
+    free = len(values) - model.nuisance_basis.shape[1] - used
+    if not used or free < 1:
+        return None
+    shares = np.sum((basis.T @ tested) ** 2, axis=0) / np.sum(tested**2, axis=0)
+    share = min(shares.max(), 1 - 1e-9)
+    p = stats.f.sf(share / (1 - share) * free / used, used, free) * len(shares)
+    close = basis @ (basis.T @ tested[:, shares.argmax()])
+    return (share / LEAST_SHARE, close) if p < rival.p and share > LEAST_SHARE else None
 
 
-def subgroup_confounds(datasets: pd.DataFrame, subgroups: pd.DataFrame) -> list[str]:
-    """What else differs between the subgroups."""
-    placed = subgroups.dropna()
-    if placed.empty:
+def differing(model: Model, weights: csr_array, rivals: Iterable[Rival]) -> list[Rival]:
+    """The rivals that follow the model's split, the likeliest first, each with one value for each person.
+
+    `weights` are people x datasets.
+    """
+    found = []
+    for rival in rivals:
+        values = weights @ rival.values.reshape(weights.shape[1], -1)
+        known = np.isfinite(values).all(axis=1)
+        own = model if known.all() else model.of(known)
+        judge = best_imitation if rival.least is None else clearest_column
+        if values.size and own.is_estimable and (result := judge(own, values[known], rival)):
+            column = np.full(len(values), np.nan)
+            column[known] = result[1]
+            found.append(((rival.vague, -result[0]), replace(rival, values=column)))
+    return [rival for _, rival in sorted(found, key=lambda pair: pair[0])]
+
+
+def confounded_by(contrast: Contrast, rivals: Iterable[Rival]) -> list[Rival]:
+    return [] if contrast.kind == TASK else differing(contrast.model, contrast.weights, rivals)
+
+
+def split_by(sides: pd.Series, people: pd.Series) -> tuple[Model, csr_array]:
+    """The model and weights that compare the datasets' `sides`, of which NaN is none.
+
+    A person counts once on each side, however many datasets they have there.
+    """
+    placed = np.flatnonzero(sides.notna())
+    rows, pairs = pd.MultiIndex.from_arrays([people.iloc[placed], sides.iloc[placed]]).factorize()
+    weights = csr_array((1 / np.bincount(rows)[rows], (rows, placed)), (len(pairs), len(sides)))
+    levels = pd.get_dummies(pairs.get_level_values(1), drop_first=True).to_numpy(float)
+    return between_participants(levels, np.empty((len(pairs), 0))), weights
+
+
+def subgroup_confounds(subgroups: pd.Series, people: pd.Series, rivals: Iterable[Rival]) -> list[Rival]:
+    """What else differs between the datasets' `subgroups`."""
+    return differing(*split_by(subgroups, people), rivals) if subgroups.nunique() > 1 else []
+
+
+def absence_confounds(
+    held: np.ndarray, strengths: np.ndarray, people: pd.Series, rivals: Sequence[Rival]
+) -> list[Rival]:
+    """What else differs between the datasets that lack a source and those that hold it.
+
+    `held` is 1, 0 or NaN for each dataset. If an artefact weakens the source in many scans and only a few
+    of them lack it, those few prove nothing. So a rival also counts if it follows the source's strength in
+    all scans, and the few lie on its weak side.
+    """
+    sides = pd.Series(held if np.any(held == 1) else np.where(held == 0, 0, 1))
+    if sides.nunique() < 2:
         return []
-    people = pd.Index(placed["participant_id"]).get_indexer(datasets["participant_id"])
-    own = np.flatnonzero(people >= 0)
-    shares = 1 / np.bincount(people[own])[people[own]]
-    weights = csr_array((shares, (people[own], own)), (len(placed), len(datasets)))
-    levels = pd.get_dummies(placed["subgroup"], drop_first=True).to_numpy(float)
-    model = between_participants(levels, np.empty((len(placed), 0)))
-    return list(dict(differing(model, weights, datasets)))
+    found = differing(*split_by(sides, people), rivals)
+    everybody = split_by(pd.Series(0, people.index), people)[1]
+    strength, lacking = everybody @ strengths, everybody @ (held == 0) > 0
+    model = between_participants(strength[:, None], np.empty((len(strength), 0)))
+    measures = (rival for rival in rivals if rival.least is not None)
+    following = differing(model, everybody, measures)
+    return found + [rival for rival in following if lie_on_weak_side(rival, lacking, strength)]
+
+
+def lie_on_weak_side(rival: Rival, lacking: np.ndarray, strength: np.ndarray) -> bool:
+    known = np.isfinite(rival.values)
+    values, lacking, strength = rival.values[known], lacking[known], strength[known]
+    if lacking.all() or not lacking.any():
+        return False
+    apart = (values[~lacking].mean() - values[lacking].mean()) * np.sign(np.cov(values, strength)[0, 1])
+    return bool(apart > max(rival.least or 0, LEAST_APART * values.std()))
 
 
 def matching_window(contrast: Contrast, volumes: np.ndarray) -> int | None:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jpji_bids.stats.clusters import IN_A_MAP
+from jpji_bids.stats.confounding import Rival, caution_of, likeliest
 from jpji_bids.stats.linear import fit
 from jpji_bids.stats.robust import robust_t
 from jpji_bids.stats.tester import Test
@@ -38,6 +39,16 @@ def could_explain(rival: np.ndarray, test: Test) -> bool:
     return bool(after * before <= KEPT * before**2)
 
 
+def is_not_cleared(rival: np.ndarray, test: Test) -> bool:
+    """Adjusting cannot clear an effect of a rival that is nearly the contrast itself: too little is left."""
+    usable = np.isfinite(rival[test.known])
+    if test.model is None or not (model := test.model.of(usable)).is_estimable:
+        return False
+    tested = model.basis[:, : model.degrees_of_freedom[0]]
+    left = np.linalg.svd(model.adjusting_for(rival[test.known][usable]).adjusted(tested), compute_uv=False)
+    return bool(left.min() <= KEPT) or could_explain(rival, test)
+
+
 def sources_of(test: Test) -> set[int]:
     return {source for source in (test.question.source, test.question.other_source) if source is not None}
 
@@ -54,7 +65,7 @@ def overlaps(test: Test, lead: Test, shared_maps: np.ndarray) -> bool:
 def stories(
     significant: Mapping[int, Test],
     shared_maps: np.ndarray,
-    confounds: Mapping[str, np.ndarray],
+    confounds: Sequence[Rival],
     tested: int | None = None,
 ) -> pd.DataFrame:
     """For each test, by its key: the number of its `finding`, from 1, and any `caution`.
@@ -64,8 +75,9 @@ def stories(
     findings: list[Finding] = []
     rows, widespread = {}, widespread_amplitudes(list(significant.values()), tested or len(shared_maps))
     for key, test in sorted(significant.items(), key=lambda pair: rank(pair[1])):
-        rivals = [name for name, values in confounds.items() if could_explain(values, test)]
         own, is_pair = sources_of(test), test.question.other_source is not None
+        others = (rival for rival in confounds if rival.source not in own)
+        rivals = likeliest(rival for rival in others if is_not_cleared(rival.values, test))
         home = next((one for one in findings if one.sources & own), None)
         home = home or showing_through(test, findings, shared_maps)
         if home is None:
@@ -76,7 +88,7 @@ def stories(
             rivals.append("a change in most sources' amplitudes")
         elif not own & sources_of(home.lead):
             rivals.append(f"overlap with source {home.lead.question.source}")
-        rows[key] = home.number, f"may be explained by {'; '.join(rivals)}" if rivals else None
+        rows[key] = home.number, caution_of(rivals)
     table = pd.DataFrame(list(rows.values()), list(rows), ["finding", "caution"])
     return table.astype({"finding": "Int64"})
 

@@ -1,0 +1,81 @@
+"""Who lacks each source, and the subgroups, held against all that is known of the scans and the people."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from jpji_bids.errors import AppError
+from jpji_bids.files.tables import column_key
+from jpji_bids.inputs.column_types import LEVELS
+from jpji_bids.levels.designing import by_dataset
+from jpji_bids.levels.screening import Scans
+from jpji_bids.networks.noise import NO_NETWORK
+from jpji_bids.networks.summaries import subgroups_table
+from jpji_bids.outputs.cohort import Cohort
+from jpji_bids.outputs.results import Results, write_cautions
+from jpji_bids.quality.measures import MEASURES, RATIO, scan_rivals
+from jpji_bids.settings import Settings
+from jpji_bids.stats.confounding import (
+    RARE_P,
+    Rival,
+    absence_confounds,
+    caution_of,
+    covariate_rival,
+    likeliest,
+    subgroup_confounds,
+)
+
+SITE_COLUMNS = ("site", "site_id", "scanner")  # they count even if they are not among the --covariates
+
+
+def rivals_of(
+    cohort: Cohort, results: Results, scans: Scans, folders: Sequence[Path], settings: Settings
+) -> list[Rival]:
+    """All that could pass for a difference between brains: the scans' measures, noise, and covariates."""
+    stored = {name: own.to_numpy() for name, own in results.datasets.items() if name in MEASURES}
+    measures = scan_rivals(stored | scans.values)
+    return [*measures, *noise_rivals(results), *column_rivals(cohort, folders, settings)]
+
+
+def noise_rivals(results: Results) -> Iterator[Rival]:
+    """An artefact that became a source of its own is measured best by that source's amplitude.
+
+    That speaks against the source itself only if some scans lack it, and it is unlike any network.
+    """
+    noise = results.sources.query("kind == 'noise' and n_participants > 1")
+    sizes = np.log(np.maximum(results.matrix("amplitude"), 1e-6))
+    for row in noise.itertuples():
+        exempt = None if row.n_lacking and row.label in NO_NETWORK else row.source
+        cause, p = f"the noise in source {row.source}", RARE_P / len(noise)
+        yield Rival(cause, sizes[:, row.source], RATIO, row.label, p, vague=True, source=exempt)
+
+
+def column_rivals(cohort: Cohort, folders: Sequence[Path], settings: Settings) -> Iterator[Rival]:
+    table = by_dataset(cohort, folders, settings.covariates, dict(settings.column_types))[0]
+    yield from (covariate_rival(str(name), values) for name, values in table.items())
+    named = {column_key(name) for name in (*settings.covariates, settings.group_column or "")}
+    for name in (name for name in SITE_COLUMNS if column_key(name) not in named):
+        with suppress(AppError):  # nobody asked for it, so it need not be there
+            yield covariate_rival(name, by_dataset(cohort, folders, [name], {name: LEVELS})[0][name])
+
+
+def add_cautions(cohort: Cohort, results: Results, rivals: Sequence[Rival]) -> Results:
+    """Finds the subgroups too, which noise must not form."""
+    people, decided, strengths = (
+        results.datasets["participant_id"],
+        results.decided,
+        results.matrix("strength"),
+    )
+    confounds = []
+    for source in results.sources["source"]:
+        others = [rival for rival in rivals if rival.source != source]
+        confounds.append(absence_confounds(decided[:, source], strengths[:, source], people, others))
+    subgroups = subgroups_table(decided, results.datasets, results.sources)
+    labels = people.map(subgroups.set_index("participant_id")["subgroup"])
+    caution = caution_of(likeliest(subgroup_confounds(labels, people, rivals)))
+    subgroups["caution"] = np.where(subgroups["subgroup"].notna(), np.array(caution, object), None)
+    return write_cautions(
+        cohort.outputs, results, [caution_of(likeliest(own)) for own in confounds], subgroups
+    )

@@ -1,0 +1,144 @@
+"""Before the decomposition: compare the scans with each other, and leave out those that are there twice."""
+
+import logging
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import csr_array
+
+from jpji_bids.errors import listed
+from jpji_bids.outputs.cohort import Cohort
+from jpji_bids.outputs.columns import SCAN_COLUMNS
+from jpji_bids.outputs.stored import Stored
+from jpji_bids.parallel.pool import batches
+from jpji_bids.parallel.resources import usable_cores
+from jpji_bids.parallel.threads import in_threads, with_progress
+from jpji_bids.quality.comparison import Reference, compare, reference_of
+from jpji_bids.quality.copies import find_copies, fingerprint, region_means
+from jpji_bids.quality.movement import displacement
+from jpji_bids.quality.scan import some_columns
+from jpji_bids.settings import Settings
+from jpji_bids.spaces import open_image
+from jpji_bids.spaces.interface import Space
+
+REFERENCE_SCANS = 60  # enough for a median image, and to hold a few scans of each large site
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Scans:
+    values: dict[str, np.ndarray]  # by measure, a row of one number or several for each dataset
+    floor: np.ndarray  # for each voxel, the least brightness that counts as signal
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The columns for the datasets table."""
+        return pd.DataFrame({name: self.values[name] for name in SCAN_COLUMNS})
+
+
+@dataclass(frozen=True)
+class Inspection:
+    """Of one dataset."""
+
+    values: dict[str, float | np.ndarray]
+    prints: dict[str, np.ndarray]  # each run's fingerprint, by its file
+
+
+def screen(cohort: Cohort, settings: Settings) -> tuple[Cohort, Scans]:
+    """The cohort without copies, and the measures of its scans."""
+    datasets, space = cohort.datasets, cohort.space
+    measured = [one for one in datasets if one.scan_measures] or datasets
+    sample = [scan_images(measured[k], space) for k in some_columns(len(measured), REFERENCE_SCANS)]
+    reference = reference_of(np.array(sample), space)
+    found = list(with_progress("Compared dataset", inspections(cohort, reference, settings), len(datasets)))
+    kept = without_copies(datasets, found)
+    cohort = replace(
+        cohort,
+        **{name: [getattr(cohort, name)[k] for k in kept] for name in ("datasets", "orders", "coverage")},
+    )
+    if old := [one.name for one in cohort.datasets if not one.scan_measures]:
+        log.warning(
+            "An earlier release stored these datasets, so their alignment, local signal, smoothness, global "
+            "signal and spikes could not be checked: %s. A missing caution says little until you run the "
+            "participant level again.",
+            listed(old),
+        )
+    return cohort, Scans(stacked([found[k].values for k in kept]), reference.floor)
+
+
+def scan_images(stored: Stored, space: Space) -> np.ndarray:
+    """The mean and the noise image, each with a median of 1 in this mask, or zeros if there is none."""
+    if not stored.scan_measures:
+        return np.zeros((2, space.size), np.float32)
+    images = space.read(open_image(stored.outputs["scan_images"]))
+    if stored.record["ModelOrder"] >= stored.record["Rank"]:  # what was taken for noise is the sources
+        images[1] = 0
+    return images / np.maximum(np.median(images, axis=1, keepdims=True), 1e-6)
+
+
+def inspections(cohort: Cohort, reference: Reference, settings: Settings) -> Iterable[Inspection]:
+    work = partial(inspect, space=cohort.space, reference=reference, regions=region_means(cohort.space))
+    parts = [[cohort.datasets[k] for k in batch] for batch in batches(len(cohort.datasets))]
+    if settings.scheduler:
+        from jpji_bids.parallel.dask_pool import on_workers
+
+        return chain.from_iterable(on_workers(settings.scheduler, work, parts))
+    return chain.from_iterable(in_threads(work, parts, usable_cores(settings.nprocs)))
+
+
+def inspect(
+    datasets: Sequence[Stored], space: Space, reference: Reference, regions: csr_array
+) -> list[Inspection]:
+    """It may run on another machine."""
+    found = []
+    for stored in datasets:
+        runs = stored.record["Runs"]
+        courses = stored.mixing() @ np.array([regions @ own for own in space.read(stored.components())])
+        pieces = np.split(courses, np.cumsum([len(run["Volumes"]) for run in runs])[:-1])
+        prints = {
+            run["File"]: fingerprint(piece, np.array(run["Volumes"]))
+            for run, piece in zip(runs, pieces, strict=True)
+            if len(piece)
+        }
+        found.append(
+            Inspection(compare(scan_images(stored, space), reference) | stored.scan_measures, prints)
+        )
+    return found
+
+
+def stacked(rows: Sequence[dict[str, float | np.ndarray]]) -> dict[str, np.ndarray]:
+    """From each dataset's measures to each measure's datasets, with NaN where it is missing."""
+    examples = dict.fromkeys(SCAN_COLUMNS, np.nan) | {name: own for row in rows for name, own in row.items()}
+    values = {name: np.array([row.get(name, np.nan * own) for row in rows]) for name, own in examples.items()}
+    if "placement" in values:  # from where most scans lie, which a blurred median image does not show
+        values["misplacement"] = displacement(values["placement"] - np.nanmedian(values["placement"], axis=0))
+    return values
+
+
+def without_copies(datasets: Sequence[Stored], found: Sequence[Inspection]) -> list[int]:
+    """The datasets to keep. Of two that share a recording, the one with fewer runs goes, or else the later.
+
+    Both would hold the same noise, which would pass for sources that everybody else lacks.
+    """
+    runs = [(k, file) for k, own in enumerate(found) for file in own.prints]
+    pairs, left_out = [], set()
+    for first, second in find_copies([found[k].prints[file] for k, file in runs]):
+        (one, file), (other, other_file) = runs[first], runs[second]
+        if file != other_file:  # conditions may overlap
+            pairs.append(f"{file.rpartition('/')[2]} and {other_file.rpartition('/')[2]}")
+            if one != other:
+                left_out.add(one if len(found[one].prints) < len(found[other].prints) else other)
+    if pairs:
+        log.warning(
+            "These runs are the same recording, or nearly so: %s. Find out whose it is, and remove the copy "
+            "from the input.%s",
+            "; ".join(dict.fromkeys(pairs)),
+            f" Left out until then: {', '.join(datasets[k].name for k in sorted(left_out))}."
+            * bool(left_out),
+        )
+    return [k for k in range(len(datasets)) if k not in left_out]

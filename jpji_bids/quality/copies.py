@@ -1,0 +1,93 @@
+"""Runs that are one recording, though their labels or their preprocessing differ.
+
+Two people may share networks, and in a task their time courses too. They never share their noise. So a
+run's fingerprint is its time courses in a few large regions, whitened so that the noise counts as much
+as the networks. Large regions make it indifferent to smoothing and to small changes of registration.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+from scipy.sparse import csr_array
+
+from jpji_bids.spaces.interface import Space
+
+HALVINGS = 6  # of the brain, into 64 regions
+VOLUMES = 160  # at a run's start
+DIMENSIONS = 32  # that are whitened; the weaker ones hold little but what preprocessing changed
+CANDIDATES = 3  # for each run
+SKETCH_LENGTH = 1024
+# Real scans of different people reach 0.1, and copies after other preprocessing 0.55 or more.
+SAME = 0.4
+
+
+def region_means(space: Space) -> csr_array:
+    """Regions x voxels. The brain is halved along each axis in turn; without a mesh, by vertex number."""
+    places = space.positions() if space.located else np.arange(space.size)[:, None]
+    axes = np.flatnonzero(np.ptp(places, axis=0) > 0)
+    parts = [np.arange(space.size)]
+    for axis in np.resize(axes, HALVINGS):
+        ordered = (part[np.argsort(places[part, axis], kind="stable")] for part in parts)
+        parts = [half for part in ordered for half in np.array_split(part, 2)]
+    sizes = np.array([len(part) for part in parts])
+    rows = np.repeat(np.arange(len(parts)), sizes)
+    return csr_array(
+        ((1 / sizes[rows]).astype(np.float32), (rows, np.concatenate(parts))), (len(parts), space.size)
+    )
+
+
+def fingerprint(courses: np.ndarray, volumes: np.ndarray) -> np.ndarray:
+    """VOLUMES x regions, from a run's kept volumes x regions. Gaps stay as zeros.
+
+    Its length is 1, or less if the run has too few dimensions: without noise, nothing shows a copy.
+    """
+    steps = volumes - volumes[0]
+    early = courses[steps < VOLUMES]
+    left, sizes, right = np.linalg.svd(early - early.mean(axis=0), full_matrices=False)
+    count = min(DIMENSIONS, np.sum(sizes > 1e-4 * sizes[0]))
+    whitened = np.zeros((VOLUMES, courses.shape[1]), np.float16)
+    whitened[steps[steps < VOLUMES]] = left[:, :count] @ right[:count] / np.sqrt(DIMENSIONS)
+    return whitened
+
+
+def likeness(first: np.ndarray, second: np.ndarray) -> float:
+    """The correlation of two fingerprints at the best lag, since leading volumes may have been dropped."""
+    spectra = [np.fft.rfft(own.astype(np.float32), 2 * VOLUMES, axis=0) for own in (first, second)]
+    return float(np.fft.irfft(np.sum(spectra[0] * spectra[1].conj(), axis=1)).max())
+
+
+def sketches(prints: Sequence[np.ndarray]) -> np.ndarray:
+    """Runs x SKETCH_LENGTH, of unit length: a random projection of the fine detail of the regions' spectra.
+
+    Power spectra do not depend on the lag. Their detail is what is left without the smooth trend.
+    """
+    shape = VOLUMES // 2, prints[0].shape[1]
+    rng = np.random.default_rng(0)
+    size = shape[0] * shape[1]
+    folding = csr_array(
+        (rng.choice([-1.0, 1.0], size), (np.arange(size) % SKETCH_LENGTH, rng.permutation(size)))
+    )
+    rows = np.empty((len(prints), SKETCH_LENGTH), np.float32)
+    for row, own in zip(rows, prints, strict=True):
+        sizes = np.abs(np.fft.rfft(own.astype(np.float32), axis=0))[1:]
+        detail = sizes - uniform_filter1d(sizes, 9, axis=0)
+        row[:] = folding @ detail.ravel()
+    return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-20)
+
+
+def candidate_pairs(rows: np.ndarray) -> set[tuple[int, int]]:
+    """Each sketch with its nearest others. Only this product is quadratic: 10,000 runs take seconds."""
+    pairs, count = set(), min(CANDIDATES + 1, len(rows))
+    for start in range(0, len(rows), 500):
+        nearest = np.argpartition(-rows[start : start + 500] @ rows.T, count - 1, axis=1)[:, :count]
+        for run, others in enumerate(nearest.tolist(), start):
+            pairs |= {(min(run, other), max(run, other)) for other in others if other != run}
+    return pairs
+
+
+def find_copies(prints: Sequence[np.ndarray]) -> Iterator[tuple[int, int]]:
+    """The pairs of runs that are one recording, each with the earlier run first."""
+    for first, second in sorted(candidate_pairs(sketches(prints))):
+        if likeness(prints[first], prints[second]) > SAME:
+            yield first, second

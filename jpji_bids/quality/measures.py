@@ -1,0 +1,113 @@
+"""Every measure of a scan: what it is called, what to check, and how large a difference matters.
+
+To add one, give its value in `scan.py` or `comparison.py`, a row here, and a line in `outputs/columns.py`.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.stats import median_abs_deviation
+
+from jpji_bids.stats.confounding import LIKELY_P, RARE_P, Rival
+
+OUTLYING = 4.0  # robust standard deviations from the median scan, and twice the measure's `least`
+FEWEST_SCANS = 5  # for a robust standard deviation
+RATIO = np.log(1.4)  # one network more or less changes a scan's measures by less than this factor
+
+
+@dataclass(frozen=True)
+class Measure:
+    cause: str  # completes "may be explained by"
+    advice: str | None
+    least: float  # the smallest difference that could matter, on the scale of the comparison
+    offset: float | None = None  # if given, log(value + offset) is compared
+    flag: str | None = None  # for an outlier
+    bad: int = 0  # 1 if only high values are flagged, -1 if only low ones
+    title: str | None = None  # of its chart in the report
+    p: float = RARE_P
+    vague: bool = False  # it moves with many causes, so it is named after the others
+
+    def scaled(self, values: np.ndarray) -> np.ndarray:
+        return values if self.offset is None else np.log(np.maximum(values + self.offset, 1e-6))
+
+
+MISALIGNMENT = "misalignment", "check the registration on the participants' pages"
+MOTION = "head motion", "try --denoise-strategy scrubbing"
+NOISE = "noise (data quality)", None
+# fmt: off
+MEASURES = {
+    "signal_loss": Measure(
+        "lost signal", "look for dropout or lesions in the mean images", 0.015,
+        flag="dropout", bad=1, title="share of the brain without signal",
+    ),
+    "placement": Measure(*MISALIGNMENT, 1.0),
+    "misplacement": Measure(*MISALIGNMENT, 1.5, flag="misplaced", bad=1, title="misplacement, mm"),
+    "asymmetry": Measure(
+        "a flip of left and right", "check the images' orientation", 0.35,
+        flag="flipped", bad=-1, title="asymmetry like the others', r",
+    ),
+    "alignment": Measure(
+        "images unlike the others'", "check the mean images", 0.07,
+        flag="unlike", bad=-1, title="likeness to the median image, r", vague=True,
+    ),
+    "smoothness": Measure(
+        "smoothness", "check voxel sizes and earlier smoothing", np.log(1.15), 0,
+        flag="smoothness", title="smoothness, mm FWHM",
+    ),
+    "global_signal": Measure(
+        "the global signal", "check whether it was regressed out of only some scans", np.log(2), 0.01,
+        flag="global", title="global signal, share of the variance",
+    ),
+    "autocorrelation": Measure(
+        "temporal smoothness", "check repetition times and earlier filters", 0.15,
+        title="autocorrelation, r",
+    ),
+    "mean_fd": Measure(*MOTION, 1e-3, p=LIKELY_P),
+    "image_motion": Measure(
+        "movement in the images", "check the carpet plots", np.log(1.25), 0.01,
+        title="movement in the images, mm",
+    ),
+    "spikes": Measure(
+        "spikes", "check the carpet plots", 0.05, flag="spikes", bad=1, title="share of volumes with spikes",
+    ),
+    "quality": Measure(*NOISE, RATIO, 0, p=LIKELY_P, vague=True),
+    "tsnr": Measure(*NOISE, RATIO, 0, flag="noisy", bad=-1, title="temporal SNR", vague=True),
+    "dvars": Measure(*NOISE, RATIO, 0, flag="noisy", bad=1, title="DVARS, %", vague=True),
+    "n_volumes": Measure("the number of volumes", None, 1e-3, p=LIKELY_P),
+    "mean_image": Measure("a pattern in the mean images", "compare scanners, coils and anatomy", 0.04, vague=True),
+    "noise_image": Measure("a pattern in the noise", "compare scanners and sequences", 0.1, vague=True),
+}
+# fmt: on
+FLAGS = {
+    "dropout": "part of the brain has no signal, as with dropout, a lesion or misplacement",
+    "misplaced": "it lies apart from the other scans",
+    "flipped": "left and right seem to be exchanged",
+    "unlike": "its image is unlike the others'",
+    "smoothness": "it is far smoother or rougher than the others",
+    "global": "its global signal is far larger or smaller than the others'",
+    "spikes": "many of its volumes jump",
+    "noisy": "it is far noisier than the others",
+}
+
+
+def scan_rivals(values: Mapping[str, np.ndarray]) -> Iterator[Rival]:
+    """`values` has a row for each dataset, with one number or several, for any of the MEASURES."""
+    for name, measure in MEASURES.items():
+        if name in values:
+            own = measure.scaled(np.asarray(values[name], float))
+            yield Rival(measure.cause, own, measure.least, measure.advice, measure.p, measure.vague)
+
+
+def outliers(table: pd.DataFrame) -> pd.DataFrame:
+    """Datasets x flags: whether a measure lies far from that of the median dataset."""
+    flagged = pd.DataFrame(False, table.index, list(FLAGS))
+    for name, measure in MEASURES.items():
+        if measure.flag and name in table and table[name].count() >= FEWEST_SCANS:
+            values = measure.scaled(table[name].to_numpy(float))
+            apart = values - np.nanmedian(values)
+            spread = median_abs_deviation(values, scale="normal", nan_policy="omit")
+            limit = max(OUTLYING * spread, 2 * measure.least)
+            flagged[measure.flag] |= (measure.bad * apart if measure.bad else np.abs(apart)) > limit
+    return flagged
