@@ -75,7 +75,7 @@ def add_cautions(cohort: Cohort, results: Results, rivals: Sequence[Rival]) -> R
     subgroups = subgroups_table(decided, results.datasets, results.sources)
     labels = people.map(subgroups.set_index("participant_id")["subgroup"])
     caution = caution_of(likeliest(subgroup_confounds(labels, people, rivals)))
-    subgroups["caution"] = np.where(subgroups["subgroup"].notna(), np.array(caution, object), None)
+    subgroups["caution"] = [caution if placed else None for placed in subgroups["subgroup"].notna()]
     return write_cautions(
         cohort.outputs, results, [caution_of(likeliest(own)) for own in confounds], subgroups
     )

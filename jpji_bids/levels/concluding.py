@@ -28,6 +28,8 @@ from jpji_bids.stats.descriptive import Descriptions, feature_table
 from jpji_bids.stats.findings import stories
 from jpji_bids.stats.testing import ContrastTests
 
+MOST_CONFOUNDS = 4  # that are named for a contrast; one fault moves many measures
+
 log = logging.getLogger(__name__)
 
 
@@ -129,7 +131,8 @@ def finish_contrast(
 
 
 def contrast_record(tests: ContrastTests, results: Results, rivals: Sequence[Rival], alpha: float) -> dict:
-    contrast, confounds = tests.contrast, list(dict.fromkeys(rival.cause for rival in rivals))
+    contrast, causes = tests.contrast, (rival.cause for rival in rivals if rival.source is None)
+    confounds = list(dict.fromkeys(causes))[:MOST_CONFOUNDS]
     window = matching_window(contrast, results.datasets["n_volumes"].to_numpy())
     if confounds:
         log.warning("%s: these differ too, and may explain a finding: %s.", contrast.name, listed(confounds))

@@ -81,7 +81,7 @@ def warn_of_cautions(found: results.Results) -> None:
     pairs = zip(found.datasets["dataset"], flags, strict=True)
     if outliers := [f"{name} ({', '.join(own)})" for name, own in pairs if own]:
         log.warning(
-            "These scans stand out from the others: %s. Look at their pages, and repair them or leave them out.",
+            "These scans stand out from the others: %s. Check their pages, and repair or exclude them.",
             listed(outliers),
         )
     networks = found.sources[found.sources["kind"] != "noise"]

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from itertools import chain
 
@@ -57,10 +57,7 @@ def screen(cohort: Cohort, settings: Settings) -> tuple[Cohort, Scans]:
     reference = reference_of(np.array(sample), space)
     found = list(with_progress("Compared dataset", inspections(cohort, reference, settings), len(datasets)))
     kept = without_copies(datasets, found)
-    cohort = replace(
-        cohort,
-        **{name: [getattr(cohort, name)[k] for k in kept] for name in ("datasets", "orders", "coverage")},
-    )
+    cohort = cohort.of(kept)
     if old := [one.name for one in cohort.datasets if not one.scan_measures]:
         log.warning(
             "An earlier release stored these datasets, so their alignment, local signal, smoothness, global "

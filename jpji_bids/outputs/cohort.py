@@ -1,7 +1,7 @@
 """The stored datasets of one group analysis."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -18,6 +18,11 @@ class Cohort:
     space: Space  # of the voxels that all datasets have
     coverage: Sequence[float]
     output_dir: Path
+
+    def of(self, chosen: Sequence[int]) -> "Cohort":
+        """Only these datasets, on the same voxels."""
+        datasets, orders = [self.datasets[k] for k in chosen], [self.orders[k] for k in chosen]
+        return replace(self, datasets=datasets, orders=orders, coverage=[self.coverage[k] for k in chosen])
 
     @cached_property
     def participants(self) -> list[str]:

@@ -8,11 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.stats import median_abs_deviation
 
 from jpji_bids.stats.confounding import LIKELY_P, RARE_P, Rival
 
-OUTLYING = 4.0  # robust standard deviations from the median scan, and twice the measure's `least`
+OUTLYING = 4.0  # robust standard deviations from most scans, and twice the measure's `least`
 FEWEST_SCANS = 5  # for a robust standard deviation
 RATIO = np.log(1.4)  # one network more or less changes a scan's measures by less than this factor
 
@@ -67,16 +66,18 @@ MEASURES = {
     "mean_fd": Measure(*MOTION, 1e-3, p=LIKELY_P),
     "image_motion": Measure(
         "movement in the images", "check the carpet plots", np.log(1.25), 0.01,
-        title="movement in the images, mm",
+        title="movement in the images, mm", vague=True,
     ),
     "spikes": Measure(
         "spikes", "check the carpet plots", 0.05, flag="spikes", bad=1, title="share of volumes with spikes",
     ),
     "quality": Measure(*NOISE, RATIO, 0, p=LIKELY_P, vague=True),
-    "tsnr": Measure(*NOISE, RATIO, 0, flag="noisy", bad=-1, title="temporal SNR", vague=True),
-    "dvars": Measure(*NOISE, RATIO, 0, flag="noisy", bad=1, title="DVARS, %", vague=True),
+    "tsnr": Measure(*NOISE, RATIO, 0, flag="noisy", bad=-1, title="temporal SNR"),
+    "dvars": Measure(*NOISE, RATIO, 0, flag="noisy", bad=1, title="DVARS, %"),
     "n_volumes": Measure("the number of volumes", None, 1e-3, p=LIKELY_P),
-    "mean_image": Measure("a pattern in the mean images", "compare scanners, coils and anatomy", 0.04, vague=True),
+    "mean_image": Measure(
+        "a pattern in the mean images", "compare scanners, coils and anatomy", 0.04, vague=True,
+    ),
     "noise_image": Measure("a pattern in the noise", "compare scanners and sequences", 0.1, vague=True),
 }
 # fmt: on
@@ -100,14 +101,23 @@ def scan_rivals(values: Mapping[str, np.ndarray]) -> Iterator[Rival]:
             yield Rival(measure.cause, own, measure.least, measure.advice, measure.p, measure.vague)
 
 
+def densest_half(values: np.ndarray) -> tuple[float, float]:
+    """The middle of the shortest range that holds most values, and the standard deviation that it implies.
+
+    Unlike the median and its absolute deviation, they hardly move when nearly half the scans are odd.
+    """
+    ordered, half = np.sort(values), len(values) // 2
+    lengths = ordered[half:] - ordered[:-half]
+    return ordered[lengths.argmin()] + lengths.min() / 2, lengths.min() / 1.349
+
+
 def outliers(table: pd.DataFrame) -> pd.DataFrame:
-    """Datasets x flags: whether a measure lies far from that of the median dataset."""
+    """Datasets x flags: whether a measure lies far from that of most datasets."""
     flagged = pd.DataFrame(False, table.index, list(FLAGS))
     for name, measure in MEASURES.items():
         if measure.flag and name in table and table[name].count() >= FEWEST_SCANS:
             values = measure.scaled(table[name].to_numpy(float))
-            apart = values - np.nanmedian(values)
-            spread = median_abs_deviation(values, scale="normal", nan_policy="omit")
-            limit = max(OUTLYING * spread, 2 * measure.least)
+            centre, spread = densest_half(values[np.isfinite(values)])
+            apart, limit = values - centre, max(OUTLYING * spread, 2 * measure.least)
             flagged[measure.flag] |= (measure.bad * apart if measure.bad else np.abs(apart)) > limit
     return flagged

@@ -70,7 +70,7 @@ def shift(model: Model, values: np.ndarray) -> tuple[float, float]:
 
 
 def clearest_column(model: Model, values: np.ndarray, rival: Rival) -> tuple[float, np.ndarray] | None:
-    """Of people x columns of a measure, the one that moves furthest beyond chance, and by how many `least`."""
+    """Of a measure's columns that move beyond chance, the furthest: by how many `least`, and its values."""
     moves = [(*shift(model, column), column) for column in values.T]
     found = [(size / (rival.least or 1), column) for size, p, column in moves if p < rival.p / len(moves)]
     return max((one for one in found if one[0] > 1), key=lambda one: one[0], default=None)

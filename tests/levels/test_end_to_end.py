@@ -26,7 +26,7 @@ def test_orders_and_ranks_are_the_planted_ones(finished):
         record = finished.record(f"{number:02d}")
         assert record["ModelOrder"] == (2 if number % 2 else 3)
         assert record["Rank"] == 80 - 26 - 4  # less the confounds, the mean, the trend and two cosines
-        assert record["FormatVersion"] == 2
+        assert record["FormatVersion"] == 3
 
 
 def test_sources_and_their_members_are_the_planted_ones(finished):
@@ -124,7 +124,9 @@ def test_another_order_needs_no_participant_level_and_leaves_nothing_stale(copie
     assert copied.table("jpji_membership").groupby("dataset").size().tolist() == [6] * 5
     assert copied.table("jpji_sources")["n_datasets"].tolist() == [5, 5, 3]
     assert not list(copied.output.glob("group/*Patient*"))
-    assert all("desc-pca" in path.name for path in copied.output.glob("sub-03/func/*"))
+    assert all(
+        "desc-pca" in path.name or "desc-quality" in path.name for path in copied.output.glob("sub-03/func/*")
+    )
 
 
 def test_too_low_an_order_is_pointed_out_and_changes_no_answer(copied, caplog):

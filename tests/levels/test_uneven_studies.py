@@ -53,8 +53,9 @@ def test_a_scan_of_noise_is_undecided_in_the_tables_the_tests_and_the_report(app
 
 def test_subgroups_that_go_with_noise_and_length_say_so(app, caplog):
     write_study(app, lambda k, rng: bold_of(range(2 + k % 2), rng, 50 + 50 * (k % 2), 0.6 if k % 2 else 2))
-    assert "they also differ in noise (data quality) and the number of volumes" in words_of(app)
-    assert "The subgroups also differ in noise" in caplog.text
+    (caution,) = set(app.table("jpji_subgroups")["caution"])
+    assert "noise (data quality)" in caution and "the number of volumes" in caution
+    assert f"The subgroups {caution}." in words_of(app) and f"The subgroups {caution}." in caplog.text
 
 
 def gentle(data):

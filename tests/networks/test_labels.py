@@ -8,7 +8,7 @@ from scipy.ndimage import binary_dilation
 from jpji_bids.decomposition.reduction import standardise
 from jpji_bids.inputs.atlases import Atlas, side_and_network
 from jpji_bids.levels.labelling import describe_maps
-from jpji_bids.networks.noise import fast_odds
+from jpji_bids.networks.noise import diffuseness, fast_odds, flatness
 from jpji_bids.simulation.canvas import brain_space
 from jpji_bids.spaces.volume import Volume
 
@@ -119,3 +119,14 @@ def test_of_a_schaefer_parcel_only_side_and_network_are_given():
     assert side_and_network("17Networks_LH_SomMotB_Aud_9") == "left somatomotor"
     assert side_and_network("7Networks_RH_Cont_PFCl_2") == "right frontoparietal"
     assert side_and_network("my region") == "my region"
+
+
+def test_a_white_time_course_tells_only_among_slow_ones():
+    assert flatness(np.array([0.4, 0.6, 0.8, 0.8, 0.9]), 0.4) == pytest.approx([1, 0.5, 0, 0, 0])
+    assert not flatness(np.array([0.35, 0.4, 0.45]), 0.4).any()
+
+
+def test_stripes_are_diffuse_and_even_a_large_network_is_not():
+    places = np.arange(1000)
+    stripes, network = diffuseness(standardise(np.array([np.cos(places / 7), places < 230])))
+    assert stripes == pytest.approx(2.5, abs=0.05) and network == 0

@@ -8,10 +8,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from studies import MASK, PATIENT_SOURCE
+from studies import MASK, PATIENT_SOURCE, words_of
 
 from jpji_bids.errors import Problems
 from jpji_bids.levels.assembling import form_cohort, select_stored
+from jpji_bids.outputs.columns import SCAN_COLUMNS
 from jpji_bids.outputs.results import TABLES, read_results
 from jpji_bids.outputs.statistics import read_summary
 from jpji_bids.report.group_page import write_report
@@ -63,6 +64,8 @@ def test_participant_outputs_serve_a_new_group_level(old):
     after = old.maps("group/*desc-jpji_components.nii.gz")[..., old.found(PATIENT_SOURCE)]
     assert np.corrcoef(before.ravel(), after.ravel())[0, 1] > 0.99
     assert list(old.table("jpji_sources")["n_datasets"]) == [6, 6, 3]
+    assert "global signal and spikes could not be checked: sub-01" in words_of(old)
+    assert old.table("jpji_datasets")[list(SCAN_COLUMNS)].isna().all(axis=None)
 
 
 @pytest.mark.parametrize("selection", [[], ["--participant-label", "01", "02", "04"]])

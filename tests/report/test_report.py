@@ -49,7 +49,7 @@ def test_the_membership_picture_shows_the_members(finished):
 def test_a_persons_page_shows_their_own_map_until_they_are_left_out(copied):
     def drawn(subject):
         """For each network's row, the coloured pixels in the group's map and in the person's."""
-        page = (copied.output / f"sub-{subject}.html").read_text().partition("<details>")[0]
+        page = (copied.output / f"sub-{subject}.html").read_text().partition("<summary>Noise")[0]
         picture = picture_of(re.search('<img src="([^"]*)" alt="For each source', page)[1])
         warm = (picture[..., 0] - picture[..., 2] > 100).reshape(-1, HEIGHT, picture.shape[1])
         row = re.findall(r"#source-(\d)", page).index(str(copied.found(PATIENT_SOURCE)))

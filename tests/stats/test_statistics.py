@@ -13,7 +13,7 @@ from jpji_bids.errors import BadData, UsageError
 from jpji_bids.spaces.volume import Volume
 from jpji_bids.stats import linear
 from jpji_bids.stats.clusters import cluster_table
-from jpji_bids.stats.confounding import confounded_by, matching_window, subgroup_confounds
+from jpji_bids.stats.confounding import matching_window
 from jpji_bids.stats.contrasts import plan_contrasts
 from jpji_bids.stats.robust import estimates
 from jpji_bids.stats.testing import ContrastTests
@@ -235,23 +235,6 @@ def test_clusters_have_their_size_peak_centre_and_names():
     table = cluster_table({4: volume.ravel()}, {4: np.ones(216)}, space, labels.ravel(), {9: "A"})
     assert table.iloc[0].tolist() == [4, 1, 3, 36, 5, 8, 2, 3, 8, 2, 3, 1, "A", "A (67%)"]
     assert table["peak_statistic"].tolist() == [5, -6]
-
-
-def test_motion_that_goes_with_the_groups_is_pointed_out():
-    rng = np.random.default_rng(11)
-    moving = np.repeat([0.4, 0.1], 10) + rng.normal(0, 0.03, 20)
-    datasets = pd.DataFrame({"mean_fd": moving, "n_volumes": 100, "quality": rng.lognormal(0, 0.2, 20)})
-    (contrast,) = plan_contrasts(design_of(["a"] * 10 + ["b"] * 10), [])
-    assert list(confounded_by(contrast, datasets)) == ["head motion"]
-
-
-@pytest.mark.parametrize(("ratio", "expected"), [(1.15, []), (2.5, ["noise (data quality)"])])
-def test_noise_that_goes_with_the_subgroups_is_pointed_out_if_it_is_large(ratio, expected):
-    people = [f"sub-{number}" for number in range(21)]
-    subgroups = pd.DataFrame({"participant_id": people, "subgroup": [*[1] * 10, *[2] * 10, np.nan]})
-    noise = np.repeat([ratio, 1], [10, 11]) * np.random.default_rng(0).lognormal(0, 0.03, 21)
-    datasets = subgroups.assign(quality=noise, mean_fd=np.nan, n_volumes=100)
-    assert subgroup_confounds(datasets, subgroups) == expected
 
 
 @pytest.mark.parametrize(
