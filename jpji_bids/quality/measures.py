@@ -3,7 +3,7 @@
 To add one, give its value in `scan.py` or `comparison.py`, a row here, and a line in `outputs/columns.py`.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +11,7 @@ import pandas as pd
 
 from jpji_bids.stats.confounding import LIKELY_P, RARE_P, Rival
 
-OUTLYING = 4.0  # robust standard deviations from most scans, and twice the measure's `least`
+OUTLYING = 5.0  # robust standard deviations from most scans, and twice the measure's `least`
 FEWEST_SCANS = 5  # for a robust standard deviation
 RATIO = np.log(1.4)  # one network more or less changes a scan's measures by less than this factor
 
@@ -20,16 +20,22 @@ RATIO = np.log(1.4)  # one network more or less changes a scan's measures by les
 class Measure:
     cause: str  # completes "may be explained by"
     advice: str | None
-    least: float  # the smallest difference that could matter, on the scale of the comparison
-    offset: float | None = None  # if given, log(value + offset) is compared
+    least: float  # the smallest difference that could matter, on the `scale`
+    scale: Callable[[np.ndarray], np.ndarray] = np.asarray  # on which the scans' values are about normal
     flag: str | None = None  # for an outlier
     bad: int = 0  # 1 if only high values are flagged, -1 if only low ones
     title: str | None = None  # of its chart in the report
     p: float = RARE_P
     vague: bool = False  # it moves with many causes, so it is named after the others
 
-    def scaled(self, values: np.ndarray) -> np.ndarray:
-        return values if self.offset is None else np.log(np.maximum(values + self.offset, 1e-6))
+
+def log_of(offset: float = 0) -> Callable[[np.ndarray], np.ndarray]:
+    """Differences below the `offset` count for little."""
+    return lambda values: np.log(np.maximum(values + offset, 1e-6))
+
+
+def fisher_z(correlations: np.ndarray) -> np.ndarray:
+    return np.arctanh(np.clip(correlations, -0.98, 0.98))
 
 
 MISALIGNMENT = "misalignment", "check the registration on the participants' pages"
@@ -48,15 +54,15 @@ MEASURES = {
         flag="flipped", bad=-1, title="asymmetry like the others', r",
     ),
     "alignment": Measure(
-        "images unlike the others'", "check the mean images", 0.07,
+        "images unlike the others'", "check the mean images", 0.3, fisher_z,
         flag="unlike", bad=-1, title="likeness to the median image, r", vague=True,
     ),
     "smoothness": Measure(
-        "smoothness", "check voxel sizes and earlier smoothing", np.log(1.15), 0,
+        "smoothness", "check voxel sizes and earlier smoothing", np.log(1.15), log_of(),
         flag="smoothness", title="smoothness, mm FWHM",
     ),
     "global_signal": Measure(
-        "the global signal", "check whether it was regressed out of only some scans", np.log(2), 0.01,
+        "the global signal", "check whether it was regressed out of only some scans", np.log(2), log_of(0.01),
         flag="global", title="global signal, share of the variance",
     ),
     "autocorrelation": Measure(
@@ -65,15 +71,16 @@ MEASURES = {
     ),
     "mean_fd": Measure(*MOTION, 1e-3, p=LIKELY_P),
     "image_motion": Measure(
-        "movement in the images", "check the carpet plots", np.log(1.25), 0.01,
+        "movement in the images", "check the carpet plots", np.log(1.25), log_of(0.01),
         title="movement in the images, mm", vague=True,
     ),
     "spikes": Measure(
-        "spikes", "check the carpet plots", 0.05, flag="spikes", bad=1, title="share of volumes with spikes",
+        "spikes", "check the carpet plots", np.log(1.6), log_of(0.05),
+        flag="spikes", bad=1, title="share of volumes with spikes",
     ),
-    "quality": Measure(*NOISE, RATIO, 0, p=LIKELY_P, vague=True),
-    "tsnr": Measure(*NOISE, RATIO, 0, flag="noisy", bad=-1, title="temporal SNR"),
-    "dvars": Measure(*NOISE, RATIO, 0, flag="noisy", bad=1, title="DVARS, %"),
+    "quality": Measure(*NOISE, RATIO, log_of(), p=LIKELY_P, vague=True),
+    "tsnr": Measure(*NOISE, RATIO, log_of(), flag="noisy", bad=-1, title="temporal SNR"),
+    "dvars": Measure(*NOISE, RATIO, log_of(), flag="noisy", bad=1, title="DVARS, %"),
     "n_volumes": Measure("the number of volumes", None, 1e-3, p=LIKELY_P),
     "mean_image": Measure(
         "a pattern in the mean images", "compare scanners, coils and anatomy", 0.04, vague=True,
@@ -97,7 +104,7 @@ def scan_rivals(values: Mapping[str, np.ndarray]) -> Iterator[Rival]:
     """`values` has a row for each dataset, with one number or several, for any of the MEASURES."""
     for name, measure in MEASURES.items():
         if name in values:
-            own = measure.scaled(np.asarray(values[name], float))
+            own = measure.scale(np.asarray(values[name], float))
             yield Rival(measure.cause, own, measure.least, measure.advice, measure.p, measure.vague)
 
 
@@ -116,7 +123,7 @@ def outliers(table: pd.DataFrame) -> pd.DataFrame:
     flagged = pd.DataFrame(False, table.index, list(FLAGS))
     for name, measure in MEASURES.items():
         if measure.flag and name in table and table[name].count() >= FEWEST_SCANS:
-            values = measure.scaled(table[name].to_numpy(float))
+            values = measure.scale(table[name].to_numpy(float))
             centre, spread = densest_half(values[np.isfinite(values)])
             apart, limit = values - centre, max(OUTLYING * spread, 2 * measure.least)
             flagged[measure.flag] |= (measure.bad * apart if measure.bad else np.abs(apart)) > limit

@@ -40,7 +40,12 @@ def could_explain(rival: np.ndarray, test: Test) -> bool:
 
 
 def is_not_cleared(rival: np.ndarray, test: Test) -> bool:
-    """Adjusting cannot clear an effect of a rival that is nearly the contrast itself: too little is left."""
+    """Adjusting cannot clear an effect of a rival that is nearly the contrast itself: too little is left.
+
+    Nor can it clear who holds a source, which follows a rival by a step and not along a line.
+    """
+    if test.question.test == "membership":
+        return True
     usable = np.isfinite(rival[test.known])
     if test.model is None or not (model := test.model.of(usable)).is_estimable:
         return False
