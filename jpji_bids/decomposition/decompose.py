@@ -11,7 +11,8 @@ from jpji_bids.decomposition import ALGORITHMS
 from jpji_bids.decomposition.decoys import decoys_of
 from jpji_bids.decomposition.evidence import Evidence, weigh
 from jpji_bids.decomposition.jpji import engine
-from jpji_bids.decomposition.measures import held_weights, measure, split_half_stability
+from jpji_bids.decomposition.jpji.counting import Curve, stack_and_halves
+from jpji_bids.decomposition.measures import held_weights, measure
 from jpji_bids.decomposition.personal import unmixed_maps
 from jpji_bids.decomposition.presence import HOLDS, LACKS, answers
 from jpji_bids.decomposition.projections import contribution, summed
@@ -32,11 +33,12 @@ class Decomposition:
     shared_maps: np.ndarray  # S x voxels, the z-scored mean of the members' maps
     presence: np.ndarray  # K x S, "holds", "lacks" or "undecided"
     confidences: np.ndarray  # K x S, the probability that the dataset holds the source
-    stability: np.ndarray  # S, from 0 to 1, under resampling of the datasets
+    stability: np.ndarray  # S, from 0 to 1: how well the map repeats between halves of the people
     variance_explained: np.ndarray  # S, the mean share of a member's variance
     changes: list[float]  # how far the maps moved in each iteration
     converged: bool
     evidence: Evidence  # what new datasets are tested against
+    curve: Curve | None  # what chose the number of sources, if the default engine did
 
     @property
     def strengths(self) -> np.ndarray:
@@ -63,20 +65,35 @@ class Decomposition:
         return (answers(self.evidence.presence.chances) == HOLDS) & ~np.array(listed)
 
 
-def decompose(pool: Pool, algorithm: str, seed: int | None, fixed_orders: bool = True) -> Decomposition:
-    """Unless orders are fixed, a dataset has at least as many components as it holds sources."""
-    check_algorithm(algorithm)
+def decompose(
+    pool: Pool,
+    algorithm: str,
+    seed: int | None,
+    fixed_orders: bool = True,
+    n_sources: int | None = None,
+    participants: np.ndarray | None = None,
+) -> Decomposition:
+    """Unless orders are fixed, a dataset has at least as many components as it holds sources.
+
+    `participants` names each dataset's; by default they all differ.
+    """
+    check_algorithm(algorithm, n_sources)
     rng = np.random.default_rng(seed)
+    names = np.arange(len(pool.orders)) if participants is None else participants
+    people = np.unique(names, return_inverse=True)[1]
     if algorithm == "jpji":
-        return describe(pool, engine.separate(pool, rng, fixed_orders))
+        return describe(pool, people, engine.separate(pool, people, rng, fixed_orders, n_sources))
     datasets = pool.map(PrincipalComponents.leading, pool.orders)
     separation = aligned(datasets, PUBLISHED[algorithm](datasets, rng))
-    return describe(pool, replace(separation, unmixing=pool.map(on_all_components, separation.unmixing)))
+    unmixing = pool.map(on_all_components, separation.unmixing)
+    return describe(pool, people, replace(separation, unmixing=unmixing))
 
 
-def check_algorithm(algorithm: str) -> None:
+def check_algorithm(algorithm: str, n_sources: int | None) -> None:
     if algorithm not in ALGORITHMS:
         raise ValueError(f"Unknown algorithm {algorithm!r}; choose from {', '.join(ALGORITHMS)}.")
+    if n_sources is not None and algorithm != "jpji":
+        raise ValueError(f"The algorithm {algorithm!r} counts its sources itself: leave n_sources as None.")
 
 
 def on_all_components(dataset: PrincipalComponents, unmixing: np.ndarray) -> np.ndarray:
@@ -109,9 +126,9 @@ def who_holds(
 
     The published algorithms give their own answers. Where the evidence is against one, it gets 0.5.
     """
-    if separation.evidence and separation.versions:
-        chances = separation.evidence.presence.chances
-        return separation.versions, separation.evidence, answers(chances), chances
+    if separation.shared and separation.versions:
+        chances = separation.shared.evidence.presence.chances
+        return separation.versions, separation.shared.evidence, answers(chances), chances
     shared = int(np.sum(np.bincount(np.concatenate(separation.source_ids)) > 1))
     pairs = zip(separation.unmixing, separation.source_ids, strict=True)
     versions = [held_weights(rows, ids, shared) for rows, ids in pairs]
@@ -121,7 +138,13 @@ def who_holds(
     return versions, evidence, np.where(held, HOLDS, LACKS), chances
 
 
-def describe(pool: Pool, separation: Separation) -> Decomposition:
+def stability_of(maps: np.ndarray, pool: Pool, people: np.ndarray, separation: Separation) -> np.ndarray:
+    if separation.shared:
+        return separation.shared.halves.stability(maps, separation.shared.order)
+    return stack_and_halves(pool, people, len(maps))[1].stability(maps, len(maps))
+
+
+def describe(pool: Pool, people: np.ndarray, separation: Separation) -> Decomposition:
     unmixing, ids = separation.unmixing, separation.source_ids
     versions, evidence, presence, chances = who_holds(pool, separation)
     shared, sums = presence.shape[1], pool.sum(contribution, versions)
@@ -151,9 +174,10 @@ def describe(pool: Pool, separation: Separation) -> Decomposition:
         shared_maps=(standardise(sums) * signs[:shared, None])[ranked],
         presence=presence[:, ranked],
         confidences=chances[:, ranked],
-        stability=split_half_stability(sums, members)[ranked],
+        stability=stability_of(sums, pool, people, separation)[ranked],
         variance_explained=variances[ranked],
         changes=separation.changes,
         converged=separation.converged,
         evidence=evidence.of(ranked),
+        curve=separation.shared.curve if separation.shared else None,
     )

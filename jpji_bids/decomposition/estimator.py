@@ -10,6 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from jpji_bids.decomposition.decompose import Decomposition, check_algorithm, decompose
+from jpji_bids.decomposition.jpji.counting import most_sources
 from jpji_bids.decomposition.measures import courses_of
 from jpji_bids.decomposition.order import estimate_order
 from jpji_bids.decomposition.personal import personal_courses, personal_maps
@@ -22,6 +23,7 @@ from jpji_bids.decomposition.reduction import (
     stored_count,
 )
 from jpji_bids.decomposition.stability import with_refitted_stability
+from jpji_bids.decomposition.stacking import TooManySources
 from jpji_bids.decomposition.subgroups import find_subgroups
 from jpji_bids.decomposition.transform import Transformed, transform
 from jpji_bids.parallel.pool import LocalPool
@@ -35,7 +37,8 @@ class JpJIICA(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
     n_components : None to estimate each dataset's order, an int, or one int for each dataset
     algorithm : "jpji", or a published one: "jpji-paper", "ji-thica", "cobe", "cnfe" or "jive"
     random_state : int or None
-    n_splits : how many pairs of halves are fitted again, to measure stability
+    n_splits : how many pairs of halves get the whole algorithm, to measure stability more thoroughly
+    n_sources : None for as many shared sources as the cohort reproduces, or an int for exactly so many
 
     Attributes
     ----------
@@ -58,11 +61,13 @@ class JpJIICA(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
         algorithm: str = "jpji",
         random_state: int | None = 0,
         n_splits: int = 0,
+        n_sources: int | None = None,
     ) -> None:
         self.n_components = n_components
         self.algorithm = algorithm
         self.random_state = random_state
         self.n_splits = n_splits
+        self.n_sources = n_sources
 
     def fit(self, datasets: Sequence[np.ndarray], y: Any = None, mask: np.ndarray | None = None) -> Self:
         """Decompose time x voxel arrays. The True cells of `mask`, in C order, are the columns.
@@ -70,14 +75,23 @@ class JpJIICA(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
         The mask may also come second. Labels in that place, as from a Pipeline, are ignored.
         """
         mask = y if mask is None and is_mask(y, datasets) else mask
-        check_algorithm(self.algorithm)
+        check_algorithm(self.algorithm, self.n_sources)
+        if self.n_sources is not None and (
+            not isinstance(self.n_sources, int | np.integer) or self.n_sources < 1
+        ):
+            raise ValueError(f"n_sources is {self.n_sources!r}: give None or a positive int.")
         if not isinstance(self.n_splits, int | np.integer) or self.n_splits < 0:
             raise ValueError(f"n_splits is {self.n_splits!r}: give an int of 0 or more.")
         reduced, orders = reduce_datasets(datasets, self.n_components, mask)
         pool, self._mask = LocalPool(reduced, orders), mask
-        found = decompose(pool, self.algorithm, self.random_state, self.n_components is not None)
-        people, seed = np.arange(len(reduced)), self.random_state
-        self._fitted = with_refitted_stability(found, pool, people, self.n_splits, self.algorithm, seed)
+        most = most_sources([len(own.maps) for own in reduced], reduced[0].maps.shape[1])
+        if self.n_sources and self.n_sources > most:
+            raise TooManySources(self.n_sources, most)
+        people, seed, fixed = np.arange(len(reduced)), self.random_state, self.n_components is not None
+        found = decompose(pool, self.algorithm, seed, fixed, self.n_sources)
+        self._fitted = with_refitted_stability(
+            found, pool, people, self.n_splits, self.algorithm, seed, fixed
+        )
         self._seen = {signature(own): (k, orders[k]) for k, own in enumerate(reduced)}
         self._keep(reduced, self._fitted)
         if not self.converged_:

@@ -1,14 +1,17 @@
 """How strongly each dataset shows each shared source, and what follows from that."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from jpji_bids.decomposition.decoys import decoy_share
-from jpji_bids.decomposition.presence import Presence, fit_presence
+from jpji_bids.decomposition.presence import BEFOREHAND, Presence, fit_presence
 from jpji_bids.decomposition.projections import Templates, clarity, strengths_of
 from jpji_bids.decomposition.reduction import PrincipalComponents
 from jpji_bids.parallel.pool import Pool
+
+# A scan that has no signal in this share of a map could be made to lack it by that alone.
+MOST_UNSEEN = 0.2
 
 
 @dataclass(frozen=True)
@@ -21,6 +24,11 @@ class Evidence:
     def of(self, sources: np.ndarray) -> "Evidence":
         presence = self.presence.of(sources)
         return Evidence(self.templates[sources], self.decoys, self.strengths[:, sources], presence)
+
+    def undecided_on(self, sources: np.ndarray) -> "Evidence":
+        """The model takes it that somebody holds each source. These are marked as shown by nobody."""
+        chances = np.where(sources, BEFOREHAND, self.presence.chances)
+        return replace(self, presence=replace(self.presence, chances=chances))
 
     def of_new_dataset(self, dataset: PrincipalComponents) -> tuple[np.ndarray, np.ndarray]:
         """Its strengths, and the chances that it holds the sources."""
@@ -35,3 +43,17 @@ def weigh(pool: Pool, templates: Templates, decoys: Templates) -> Evidence:
     shares = np.array(pool.map(decoy_share, decoys.weights, decoys=decoys.maps))
     presence = fit_presence(strengths, np.array(pool.map(clarity)), shares)
     return Evidence(templates.maps, decoys.maps, strengths, presence)
+
+
+def allowing_for_blindness(evidence: Evidence, pool: Pool) -> Evidence:
+    """A scan cannot lack a source that lies where it has no signal."""
+    blind = np.array(pool.map(unseen_shares, maps=evidence.templates)) > MOST_UNSEEN
+    chances = np.maximum(evidence.presence.chances, 0.5 * blind)
+    return replace(evidence, presence=replace(evidence.presence, chances=chances))
+
+
+def unseen_shares(dataset: PrincipalComponents, maps: np.ndarray) -> np.ndarray:
+    """The share of each unit-variance map that lies in the dataset's blind voxels."""
+    if dataset.blind is None:
+        return np.zeros(len(maps))
+    return np.sum(maps[:, dataset.blind] ** 2, axis=1, dtype=float) / maps.shape[1]

@@ -11,11 +11,12 @@ import numpy as np
 from jpji_bids.decomposition.cumulants import feature_term
 from jpji_bids.decomposition.decompose import Decomposition
 from jpji_bids.decomposition.decoys import decoy_share, decoys_of
-from jpji_bids.decomposition.evidence import Evidence
+from jpji_bids.decomposition.evidence import Evidence, allowing_for_blindness
 from jpji_bids.decomposition.jpji.completion import complete, listed_sources
 from jpji_bids.decomposition.jpji.independence import rotate
 from jpji_bids.decomposition.measures import measure
 from jpji_bids.decomposition.presence import (
+    BEFOREHAND,
     LACKS,
     MOST_CHANCE,
     Footing,
@@ -38,7 +39,6 @@ from jpji_bids.decomposition.projections import (
 from jpji_bids.decomposition.reduction import PrincipalComponents, skew_signs
 from jpji_bids.parallel.pool import Pool
 
-BEFOREHAND = 0.75  # the model's chance of holding a source, before any data
 FEWEST_FOR_DECOYS = 4  # a decoy is a mixture of the other datasets' noise
 
 
@@ -155,7 +155,7 @@ def sizes_and_features(
 
 
 def measure_known(pool: Pool, known: Known, fixed_orders: bool) -> Decomposition:
-    evidence, maps = weigh_known(pool, known), known.maps
+    evidence, maps = allowing_for_blindness(weigh_known(pool, known), pool), known.maps
     chances = evidence.presence.chances
     found = pool.map(
         own_sources, pool.orders, list(chances), maps=maps, partial=known.partial, fixed=fixed_orders
@@ -177,5 +177,6 @@ def measure_known(pool: Pool, known: Known, fixed_orders: bool) -> Decomposition
         changes=[],
         converged=True,
         evidence=evidence,
+        curve=None,
         known=known,
     )

@@ -50,13 +50,3 @@ def share_left_out(dataset: PrincipalComponents, order: int, shared_maps: np.nda
     """How much of each group map lies in the components just beyond the dataset's order."""
     projected = projection(dataset.leading(order + max(FEWEST_SPARE, order // 4)), shared_maps)
     return np.sum(projected[:, order:] ** 2, axis=1)
-
-
-def split_half_stability(sums: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """The correlation between the mean maps of two halves of the members, over all ways to halve them.
-
-    It follows from the mean correlation of two members' maps, by the Spearman-Brown formula.
-    """
-    pair = np.clip((sums.var(axis=1) - sizes) / (sizes * (sizes - 1)), 0, 1)
-    first, second = (pair + (1 - pair) / half for half in (sizes // 2, sizes - sizes // 2))
-    return pair / np.sqrt(first * second)

@@ -19,6 +19,7 @@ HOLDS, LACKS, UNDECIDED = "holds", "lacks", "undecided"
 SURE = 0.95
 # What the others hold makes no answer surer than this. The rest must come from the dataset itself.
 SURE_FROM_OTHERS = 0.9
+BEFOREHAND = 0.75  # the chance of holding a source, before any data
 
 # Unrelated maps share this much variance (r = 0.3), and versions of one map differ by as much. It is
 # added to both ends of the scale, so that differences within them count for little.

@@ -43,6 +43,12 @@ def prominence(dataset: PrincipalComponents) -> np.ndarray:
     return variances / (variances + ridge(dataset))
 
 
+def imitated_products(dataset: PrincipalComponents, maps: np.ndarray) -> np.ndarray:
+    """Maps x maps. With it as F, the dataset reproduces the share u F u' of the map u @ maps."""
+    projected = projection(dataset, maps)
+    return (projected * prominence(dataset) @ projected.T).astype(np.float32)
+
+
 def noise_floor(dataset: PrincipalComponents) -> float:
     """The median variance of a direction in time; 0 if the data are free of noise."""
     return float(np.median(np.pad(dataset.variances, (0, max(0, len(dataset.mixing) - dataset.rank)))))

@@ -90,6 +90,13 @@ def project(weights: np.ndarray, data: np.ndarray, dtype: type = np.float32) -> 
     return result
 
 
+def whitened(maps: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The principal components of the maps, the matrix that gives them, and their standard deviations."""
+    variances, axes = principal_axes(covariance(maps))
+    rows = (axes / np.sqrt(variances)).T
+    return project(rows, maps), rows, np.sqrt(variances)
+
+
 def component_scores(weights: np.ndarray, data: np.ndarray) -> np.ndarray:
     """As `project`, but computed in float32 if the data are."""
     scores = weights.astype(np.result_type(data.dtype, np.float32)) @ data

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jpji_bids.decomposition.evidence import Evidence
+from jpji_bids.decomposition.jpji.shared import Shared
 
 
 @dataclass(frozen=True)
@@ -17,5 +17,5 @@ class Separation:
     changes: list[float]  # how far the maps moved in each iteration
     converged: bool
     # Only from an engine that decides who holds what by evidence. Its sources are the ids 0, 1, ...
-    evidence: Evidence | None = None
+    shared: Shared | None = None
     versions: list[np.ndarray] | None = None  # sources x components: each holder's map, or zeros

@@ -54,6 +54,7 @@ class LocalPool:
 
     def __init__(self, datasets: Sequence, orders: Sequence[int], cores: int = 1) -> None:
         self.datasets, self.orders, self.cores, self.passes = datasets, orders, cores, Passes()
+        self.parts: Sequence[Sequence[int]] = batches(len(orders))
 
     def map(self, function: Callable[..., Result], *each: Sequence, **shared: Any) -> list[Result]:
         def one(k: int) -> Result:
@@ -63,16 +64,19 @@ class LocalPool:
         return list(self.passes.watch(in_threads(one, range(count), self.cores), count))
 
     def sum(self, function: Callable[..., np.ndarray], *each: Sequence, **shared: Any) -> np.ndarray:
-        def one(batch: range) -> np.ndarray:
+        def one(batch: Sequence[int]) -> np.ndarray:
             return batch_total(function(self.datasets[k], *(own[k] for own in each), **shared) for k in batch)
 
-        parts = batches(len(self.orders))
-        subtotals = self.passes.watch(in_threads(one, parts, self.cores), len(parts))
+        subtotals = self.passes.watch(in_threads(one, self.parts, self.cores), len(self.parts))
         first = next(subtotals)
         return total(chain([first], subtotals)).astype(first.dtype)
 
     def subset(self, chosen: Sequence[int]) -> "LocalPool":
-        return LocalPool(Chosen(self.datasets, chosen), [self.orders[k] for k in chosen], self.cores)
+        pool = LocalPool(Chosen(self.datasets, chosen), [self.orders[k] for k in chosen], self.cores)
+        new = {k: place for place, k in enumerate(chosen)}
+        # The datasets stay in their batches, as they do on other machines.
+        pool.parts = [own for part in self.parts if (own := [new[k] for k in part if k in new])]
+        return pool
 
 
 def batches(count: int) -> list[range]:

@@ -1,7 +1,5 @@
 """Unmixing within one set of maps: by the paper's cumulant cost, then without orthogonality."""
 
-import warnings
-
 import numpy as np
 from scipy.optimize import minimize
 
@@ -58,23 +56,6 @@ def independent_rows(white: np.ndarray) -> np.ndarray:
             rows[pair] = np.sqrt(0.5) * np.array([[1, 1], [1, -1]]) @ rows[pair]
             gains[pair], gains[:, pair] = 0, 0
     return rows
-
-
-def robust_rows(white: np.ndarray) -> np.ndarray:
-    """`independent_rows`, finished by FastICA's log cosh.
-
-    Cumulants are ruled by a few peaks. Among the many sources of real scans, they can share a whole
-    network out among the others.
-    """
-    from sklearn.decomposition import fastica  # slow to import
-
-    rows = independent_rows(white)
-    if len(rows) < 2:
-        return rows
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Gaussian maps never settle
-        start = rows.astype(white.dtype)
-        return fastica(white.T, whiten=False, w_init=start, max_iter=THOROUGH_STEPS, compute_sources=False)[1]
 
 
 def gains_of_pairs(maps: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jpji_bids.decomposition.presence import FAINT, Presence, odds_of
+from jpji_bids.decomposition.presence import FAINT, LEAST_CONTRAST, Presence, chance_share, odds_of
 
 # Two people's unrelated sources can match with odds this far above faint (r = 0.65).
 # The more people, the less they do.
@@ -18,6 +18,16 @@ def is_shared(strengths: np.ndarray, held: np.ndarray, study: Presence) -> bool:
     level = np.median((odds_of(strengths) / np.exp(study.footing.log_quality))[held])
     attainable = study.clarity / (1 + study.clarity)
     return bool(level > FAINT + attainable * COINCIDENCE / np.sqrt(held.sum() - 1))
+
+
+def are_plain(strengths: np.ndarray, repeating: np.ndarray, study: Presence) -> np.ndarray:
+    """Which sources the clearest quarter of the datasets show plainly. `strengths` is datasets x sources.
+
+    That is either beyond what smooth noise gives, or about as well as the sources that are `repeating`.
+    """
+    shown = np.quantile(strengths, 0.75, axis=0)
+    usual = np.median(odds_of(shown[repeating])) if repeating.any() else np.inf
+    return (shown**2 > chance_share(study.decoy_share)) | (LEAST_CONTRAST * odds_of(shown) > usual)
 
 
 def gap(strengths: np.ndarray, held: np.ndarray) -> float:

@@ -11,9 +11,9 @@ from scipy.sparse.csgraph import connected_components
 
 from jpji_bids.decomposition.jpji.independence import independent_rows
 from jpji_bids.decomposition.jpji.judging import TOGETHER, gap, held_together, is_shared, new_part
-from jpji_bids.decomposition.jpji.stacking import whitened
 from jpji_bids.decomposition.presence import SURE, Presence
 from jpji_bids.decomposition.projections import Templates, projection, prominence, strengths_without, summed
+from jpji_bids.decomposition.reduction import whitened
 from jpji_bids.parallel.pool import Pool
 from jpji_bids.parallel.threads import with_progress
 
@@ -48,7 +48,9 @@ class Matches:
         return np.array([strengths_without(mixture @ p, left_out * mixture @ w, c) for p, w, c in datasets])
 
 
-def partial_sources(pool: Pool, candidates: list[np.ndarray], study: Presence) -> Templates:
+def partial_sources(
+    pool: Pool, people: np.ndarray, candidates: list[np.ndarray], study: Presence
+) -> Templates:
     counts, weights = pool.map(prominence), candidates
     for sweep in range(SWEEPS):
         templates = summed(pool, weights)

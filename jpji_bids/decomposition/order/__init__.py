@@ -12,6 +12,8 @@ from jpji_bids.decomposition.order.criterion import Curve
 from jpji_bids.decomposition.reduction import component_scores, covariance, non_null, principal_axes
 from jpji_bids.decomposition.spectrum import Spectrum
 
+REMNANT = 0.01  # of the variance before it; neighbours in a floor of noise differ by a few percent
+
 
 @dataclass(frozen=True)
 class OrderEstimate:
@@ -44,7 +46,7 @@ def estimate_order(
         filtered = noise is not None
         whitener = np.eye(len(data)) if noise is None else reduction.whitener(noise)
     spectrum = Spectrum(whitener @ between_rows @ whitener.T)
-    variances = non_null(spectrum.variances)
+    variances = without_remnants(non_null(spectrum.variances))
     rank = len(variances)
     if rank < 2:
         return OrderEstimate(rank, rank, Curve(np.empty(0, int), np.empty(0)))
@@ -65,6 +67,17 @@ def estimate_order(
     if is_noise_free([scores[k] for k in stand_ins], order, dimensions or len(data)):
         order = rank
     return OrderEstimate(order, rank, curve)
+
+
+def without_remnants(variances: np.ndarray) -> np.ndarray:
+    """Descending variances, but for a last few that lie far below the rest.
+
+    Those are what rounding left of directions that were regressed out. They would pass for the noise floor,
+    and everything else for sources.
+    """
+    cliffs = np.flatnonzero(variances[1:] < REMNANT * variances[:-1]) + 1
+    late = cliffs[cliffs > len(variances) / 2]
+    return variances[: late[0]] if len(late) else variances
 
 
 def is_noise_free(scores: list[np.ndarray], order: int, dimensions: int) -> bool:

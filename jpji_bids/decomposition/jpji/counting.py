@@ -1,0 +1,85 @@
+"""How many sources the cohort reproduces.
+
+The order of the group's ICA grows until too many of its maps fail to repeat between halves of the people.
+A limit on the share that fail would not do: at high orders even the maps of smooth noise repeat.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from jpji_bids.decomposition.halves import REPEATS, Halves
+from jpji_bids.decomposition.presence import FAINT, SMOOTHEST
+from jpji_bids.decomposition.stacking import Stack, stack_of
+from jpji_bids.parallel.pool import Pool
+
+# So many maps may fail. Each half has only half the people, and two ICAs cut some true networks differently.
+# Much fewer leave small cohorts with too few networks, and much more cost the tests their power.
+MOST_FAILING = 16
+PLAINLY_TOO_MANY = 1.5 * MOST_FAILING  # the search ends here
+ORDERS = (4, 8, 12, 16, 20, 24, 29, 35, 42, 50, 60, 72, 86, 100)
+# A stack that serves higher orders costs more, so these limits are tried in turn.
+LIMITS = (16, 50, ORDERS[-1])
+# A map of one parcel repeats in any data. A network is spread over at least so many columns.
+FEWEST_COLUMNS = 2
+MOST_SOURCES = 300  # that can be asked for
+ROUNDING = 1e-3  # of a share; noise-free data have no decoys
+
+
+@dataclass(frozen=True)
+class Curve:
+    """What chose the order of the group's ICA."""
+
+    tried: np.ndarray  # orders, rising
+    repeating: np.ndarray  # at each, how many maps both halves give; a mean over the splits
+
+    @property
+    def chosen(self) -> int:
+        """The order at which `MOST_FAILING` fail. Counting the orders below it evens out a rough curve."""
+        orders = np.arange(1, 1 + self.tried.max(initial=0))
+        failing = np.interp(orders, [0, *self.tried], [0, *(self.tried - self.repeating)])
+        return int(np.sum(failing <= MOST_FAILING))
+
+
+def most_sources(stored: Sequence[int], voxels: int) -> int:
+    """That can be asked of datasets with so many stored components. A shared source takes two components."""
+    return min(MOST_SOURCES, voxels // 2, sum(stored) // 2, sum(stored) - max(stored))
+
+
+def stack_and_halves(pool: Pool, people: np.ndarray, order: int) -> tuple[Stack, Halves]:
+    """Large enough for ICAs of up to this order."""
+    stack = stack_of(pool, 2 * max(order, LIMITS[0]))
+    return stack, Halves(pool, people, stack)
+
+
+def count_sources(
+    pool: Pool, people: np.ndarray, decoy_share: float, most: int
+) -> tuple[Stack, Halves, Curve]:
+    """Orders up to `most` are tried, on the dimensions that are either plain or clearer than smooth noise."""
+    for limit in LIMITS:
+        stack, halves = stack_and_halves(pool, people, min(limit, most))
+        beyond_noise = int(np.sum(stack.shares > min(FAINT, SMOOTHEST * decoy_share + ROUNDING)))
+        possible = min(most, beyond_noise, stack.maps.shape[1] // 2) if halves.principal else 0
+        curve = curve_of(halves, min(possible, limit))
+        if possible <= limit or curve.tried[-1] - curve.repeating[-1] > PLAINLY_TOO_MANY:
+            break
+    return stack, halves, curve
+
+
+def curve_of(halves: Halves, highest: int) -> Curve:
+    """It ends at the `highest` order, or where plainly too many maps fail."""
+    tried: list[int] = []
+    repeating: list[float] = []
+    for order in sorted({min(own, highest) for own in ORDERS} - {0}):
+        tried.append(order)
+        repeating.append(float(np.mean([count_repeating(*pair) for pair in halves.matched(order)])))
+        if order - repeating[-1] > PLAINLY_TOO_MANY:
+            break
+    return Curve(np.array(tried, int), np.array(repeating))
+
+
+def count_repeating(first: np.ndarray, second: np.ndarray) -> int:
+    """Of matched and z-scored maps x columns. A map's spread is its participation ratio."""
+    spread = first.shape[1] / np.mean(np.square(first * first), axis=1)
+    return int(np.sum((spread >= FEWEST_COLUMNS) & (np.mean(first * second, axis=1) > REPEATS)))

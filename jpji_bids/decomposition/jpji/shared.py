@@ -1,0 +1,76 @@
+"""The shared sources and who holds them: how many there are, the partial ones, and then the common ones."""
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+
+from jpji_bids.decomposition.decoys import decoy_share, decoys_of
+from jpji_bids.decomposition.evidence import Evidence, allowing_for_blindness, weigh
+from jpji_bids.decomposition.halves import REPEATS, Halves
+from jpji_bids.decomposition.jpji.common import common_sources, remainder
+from jpji_bids.decomposition.jpji.counting import Curve, count_sources, stack_and_halves
+from jpji_bids.decomposition.jpji.dividing import dividing_candidates
+from jpji_bids.decomposition.jpji.judging import are_plain, is_shared
+from jpji_bids.decomposition.jpji.sweeps import partial_sources
+from jpji_bids.decomposition.presence import SURE
+from jpji_bids.decomposition.projections import Templates
+from jpji_bids.decomposition.stacking import Stack, TooManySources
+from jpji_bids.parallel.pool import Pool
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Shared:
+    evidence: Evidence
+    halves: Halves
+    order: int  # of the halves' ICAs that these sources are looked for in
+    curve: Curve | None  # None if the number was given
+
+
+def shared_sources(
+    pool: Pool, people: np.ndarray, linked: list[np.ndarray], most: int, exactly: int | None
+) -> Shared:
+    """Partial sources come first, so that the common ones do not share them out.
+
+    There are `exactly` so many sources, or else as many as the cohort reproduces, of which at `most` so many
+    are common. `linked` has each dataset's weights in further candidates for partial sources.
+    """
+    decoys, curve = decoys_of(pool), None
+    if exactly:
+        (stack, halves), order = stack_and_halves(pool, people, exactly), exactly
+        if len(stack.maps) < exactly:
+            raise TooManySources(exactly, len(stack.maps))
+    else:
+        by_chance = float(np.mean(pool.map(decoy_share, decoys.weights, decoys=decoys.maps)))
+        stack, halves, curve = count_sources(pool, people, by_chance, most)
+        order = curve.chosen
+    common = common_sources(pool, stack, np.eye(order, len(stack.maps)))
+    found = weigh(pool, common, decoys)  # for each dataset's footing
+
+    dividing = dividing_candidates(pool, stack, common.maps)
+    candidates = [np.vstack(own) for own in zip(common.weights, dividing, linked, strict=True)]
+    log.debug("%d candidates for partial sources", len(candidates[0]))
+    partial = partial_sources(pool, people, candidates, found.presence)
+    partial = partial.mixed(np.eye(len(partial.maps))[:exactly])
+    if len(partial.maps):
+        found = weigh(pool, partial + beside(pool, stack, partial, order, bool(exactly)), decoys)
+
+    order = max(order, len(found.templates))
+    pairs = zip(found.strengths.T, found.presence.chances.T >= SURE, strict=True)
+    held = np.array([is_shared(*own, found.presence) for own in pairs], bool)
+    repeating = halves.stability(found.templates, order) > REPEATS
+    plain = are_plain(found.strengths, repeating, found.presence) | (np.arange(len(held)) < len(partial.maps))
+    kept = repeating | held & plain | bool(exactly)
+    found = found.undecided_on(~held).of(np.flatnonzero(kept))
+    return Shared(allowing_for_blindness(found, pool), halves, order, curve)
+
+
+def beside(pool: Pool, stack: Stack, partial: Templates, order: int, exact: bool) -> Templates:
+    """The common sources: what is left of the stack's first dimensions, or enough to make up the `order`."""
+    shares, axes = remainder(stack, partial.maps)
+    if exact or not order:
+        return common_sources(pool, stack, axes[: max(0, order - len(partial.maps))])
+    between = np.append(stack.shares, 0)[order - 1 : order + 1].mean()
+    return common_sources(pool, stack, axes[shares > between])
