@@ -9,12 +9,15 @@ import pandas as pd
 
 from jpji_bids._version import __version__
 from jpji_bids.decomposition.decompose import Decomposition, decompose
+from jpji_bids.decomposition.jpji.counting import Curve, most_sources
 from jpji_bids.decomposition.known import footing_record, measure_known
 from jpji_bids.decomposition.measures import courses_of, share_left_out
 from jpji_bids.decomposition.personal import personal_courses, personal_maps
 from jpji_bids.decomposition.projections import contribution
 from jpji_bids.decomposition.reduction import PrincipalComponents
 from jpji_bids.decomposition.stability import with_refitted_stability
+from jpji_bids.decomposition.stacking import TooManySources
+from jpji_bids.errors import UsageError
 from jpji_bids.levels.loading import open_pool
 from jpji_bids.levels.reusing import Reused
 from jpji_bids.levels.screening import Scans
@@ -46,23 +49,49 @@ def find_sources(
     method = f"the templates in {reused.name}" if reused else algorithm
     log.info("Decomposing %d datasets of %d to %d components and %d %s, with %s.", *sizes, method)
     with open_pool(cohort, scans.floor, settings, spare_mb) as pool:
-        fixed = settings.n_components != "auto"
-        found = (
-            measure_known(pool, reused.known, fixed) if reused else decompose(pool, algorithm, seed, fixed)
+        fixed, people = (
+            settings.n_components != "auto",
+            np.array([one.participant for one in cohort.datasets]),
         )
-        participants = np.array([dataset.participant for dataset in cohort.datasets])
-        found = with_refitted_stability(found, pool, participants, settings.n_splits, algorithm, seed)
+        try:
+            if reused:
+                found = measure_known(pool, reused.known, fixed)
+            else:
+                found = decompose(pool, algorithm, seed, fixed, settings.n_sources, people)
+        except TooManySources as error:
+            raise too_many_sources(settings.n_sources, error.most) from error
+        found = with_refitted_stability(found, pool, people, settings.n_splits, algorithm, seed, fixed)
         log.info("Writing the maps and time courses.")
         remove_replaced(cohort)
         start = record_start(identifier, algorithm, seed) | ({"Templates": reused.name} if reused else {})
         write_results(cohort, scans, pool, found, start, settings)
 
 
+def require_room_for_sources(cohort: Cohort, asked: int | None) -> None:
+    most = most_sources([one.record["StoredComponents"] for one in cohort.datasets], cohort.space.size)
+    if asked and asked > most:
+        raise too_many_sources(asked, most)
+
+
+def too_many_sources(asked: int | None, most: int) -> UsageError:
+    return UsageError(
+        f"--n-sources {asked}: these datasets allow at most {most}. Ask for fewer, or for auto."
+    )
+
+
+def curve_record(curve: Curve | None) -> dict[str, object] | None:
+    if curve is None or not len(curve.tried):
+        return None
+    return {"Tried": curve.tried.tolist(), "Repeating": curve.repeating.tolist(), "Chosen": curve.chosen}
+
+
 def decomposition_id(cohort: Cohort, reused: Reused | None, settings: Settings) -> str:
     """Equal for two decompositions of the same stored datasets with the same options."""
     digest = hashlib.sha256(np.packbits(cohort.space.mask).tobytes())
     options = [settings.algorithm, settings.random_seed, settings.n_splits, settings.n_components == "auto"]
-    digest.update(json.dumps([__version__, FORMAT_VERSION, *options, cohort.orders]).encode())
+    digest.update(
+        json.dumps([__version__, FORMAT_VERSION, *options, settings.n_sources, cohort.orders]).encode()
+    )
     digest.update(reused.name.encode(errors="replace") + reused.known.maps.tobytes() if reused else b"")
     for dataset in cohort.datasets:
         digest.update(json.dumps([dataset.name, dataset.record]).encode())
@@ -91,6 +120,8 @@ def write_results(
     left_out = np.array(pool.map(share_left_out, cohort.orders, shared_maps=maps))
     record = start | {
         "NComponents": settings.n_components,
+        "NSources": settings.n_sources or "auto",
+        "SourceCurve": curve_record(found.curve),
         "Splits": settings.n_splits,
         "SharedSources": len(maps),
         "Converged": bool(found.converged),

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from jpji_bids.errors import Problems
 from jpji_bids.levels.assembling import form_cohort, select_stored, with_stored_order
 from jpji_bids.levels.cautioning import add_cautions, rivals_of
-from jpji_bids.levels.decomposing import find_sources
+from jpji_bids.levels.decomposing import find_sources, require_room_for_sources
 from jpji_bids.levels.designing import read_design
 from jpji_bids.levels.freshness import warn_of_changes
 from jpji_bids.levels.inference import run_statistics
@@ -39,6 +39,8 @@ def run_group_level(settings: Settings) -> None:
                 reused, cohort = read_templates(settings.templates, cohort)
         with problems.collect():
             atlas = network_atlas(cohort, settings.networks)
+        with problems.collect():
+            require_room_for_sources(cohort, settings.n_sources)
         contrasts: Sequence[Contrast] = []
         with problems.collect():
             design = read_design(cohort, folders, settings)

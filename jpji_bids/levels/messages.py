@@ -9,7 +9,7 @@ from jpji_bids.errors import counted, listed
 from jpji_bids.levels.planning import Job
 from jpji_bids.outputs import results
 from jpji_bids.outputs.cohort import Cohort
-from jpji_bids.quality.measures import FLAGS
+from jpji_bids.quality.measures import FEWEST_SCANS, FLAGS
 from jpji_bids.settings import Settings
 from jpji_bids.stats.contrasts import Contrast
 
@@ -85,6 +85,11 @@ def warn_of_cautions(found: results.Results) -> None:
             listed(outliers),
         )
     networks = found.sources[found.sources["kind"] != "noise"]
+    if len(found.datasets) < FEWEST_SCANS and networks["n_lacking"].any():
+        log.warning(
+            "With so few scans their alignment cannot be compared, and a misaligned scan can seem to lack a "
+            "source. Check the alignment on the participants' pages."
+        )
     for caution, sources in networks.groupby("caution", sort=False)["source"]:
         log.warning("Who lacks source%s %s %s.", "s" * (len(sources) > 1), listed(sources), caution)
     for caution in found.subgroups["caution"].dropna().unique():

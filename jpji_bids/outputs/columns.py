@@ -50,8 +50,8 @@ COLUMNS = SCAN_COLUMNS | {
     "n_lacking": "The number of datasets that lack the source.",
     "n_undecided": "The number of datasets whose data cannot tell whether they hold the source.",
     "n_participants": "The number of participants behind the row.",
-    "stability": "From 0 to 1: how well the map repeats between halves of the study. They are decomposed "
-    "apart if the decomposition.json has Splits above 0; otherwise this is a formula's upper estimate.",
+    "stability": "From 0 to 1: how well the map repeats between halves of the people. Each half has its "
+    "own ICA, or the whole algorithm if the decomposition.json has Splits above 0.",
     "variance_explained": "The mean share of a member's cleaned variance.",
     "edge_share": "The share of the squared map that lies in the outer layer of the mask.",
     "motion_correlation": "The members' mean correlation of framewise displacement with the time course, "

@@ -56,6 +56,14 @@ def write_report(cohort: Cohort, results: Results, warnings: Sequence[str], core
         files.text(cohort.outputs["report"], page)
 
 
+def source_curve(curve: dict[str, Any] | None) -> charts.Line | None:
+    if not curve:
+        return None
+    x = charts.axis_for("maps tried", curve["Tried"], from_zero=True, whole=True)
+    y = charts.axis_for("maps that repeat", curve["Repeating"], from_zero=True, whole=True)
+    return charts.line_chart(x, y, [0, *curve["Tried"]], [0, *curve["Repeating"]], curve["Chosen"])
+
+
 def diagnostic_charts(analysis: Analysis) -> dict[str, Any]:
     table, changes = analysis.datasets, analysis.results.record["Changes"]
 
@@ -74,6 +82,7 @@ def diagnostic_charts(analysis: Analysis) -> dict[str, Any]:
         y = charts.axis_for("log10 of the change", logs)
         convergence = charts.line_chart(x, y, iterations, list(logs))
     return {
+        "curve": source_curve(analysis.results.record.get("SourceCurve")),
         "orders": dots("model_order", "estimated order"),
         "quality": dots("quality", "quality; 1 is the median"),
         "motion": dots("mean_fd", "mean framewise displacement, mm"),

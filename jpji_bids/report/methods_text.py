@@ -4,6 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 from jpji_bids._version import __version__
+from jpji_bids.decomposition.halves import REPEATS
+from jpji_bids.decomposition.jpji.counting import MOST_FAILING
 from jpji_bids.decomposition.presence import SURE
 from jpji_bids.errors import counted
 from jpji_bids.inputs.confounds import MOTION, SCRUB_LIMITS, SHORTEST_STRETCH
@@ -176,6 +178,7 @@ def decomposition(analysis: Analysis) -> list[str]:
         else f"Spatial sources were found with {ALGORITHM_TEXTS[record['Algorithm']]}, with the random seed "
         f"{record['RandomSeed']} and without reference to any group or condition label.",
     ]
+    sentences += number_of_sources(record)
     if new:
         sentences.append(
             "Every dataset was compared with every shared source on all its stored components. A Bayesian "
@@ -197,6 +200,19 @@ def decomposition(analysis: Analysis) -> list[str]:
             f"decomposed apart, over {counted(record['Splits'], 'split')}."
         )
     return sentences
+
+
+def number_of_sources(record: dict[str, Any]) -> list[str]:
+    if isinstance(asked := record.get("NSources"), int):
+        return [f"The number of shared sources was set to {asked}."]
+    if not (curve := record.get("SourceCurve")):
+        return []
+    return [
+        f"The order of the group's ICA, {curve['Chosen']}, was raised for as long as the pooled data stood "
+        f"above noise and about {MOST_FAILING} maps at most failed to repeat between halves of the "
+        f"participants (r > {REPEATS:g}); orders up to {curve['Tried'][-1]} were tried. Dropping doubtful "
+        f"maps and adding partial sources gave {counted(record['SharedSources'], 'shared source')}."
+    ]
 
 
 def cautions_sentence(analysis: Analysis) -> str:

@@ -2,13 +2,14 @@
 
 import base64
 import io
+import json
 import re
 
 import numpy as np
 import pandas as pd
 import pytest
 from PIL import Image
-from studies import AFFINE, MASK, PATIENT_SOURCE, blob, words_of
+from studies import AFFINE, MASK, PATIENT_SOURCE, SHAPE, SPACE, blob, save, source_map, words_of
 
 from jpji_bids.report.brain import Brain
 from jpji_bids.report.thumbnails import HEIGHT, WIDTH
@@ -104,3 +105,26 @@ def test_users_text_stays_text_in_names_and_tables(copied):
     assert all(re.fullmatch(r"[\w.-]+", path.name, re.ASCII) for path in copied.output.glob("group/*"))
     assert set(copied.table("jpji_features")["group"]) == {HOSTILE, "'=1+1"}
     assert "<img src=x" not in copied.one("group/*report.html").read_text()
+
+
+def test_the_number_of_sources_is_explained_and_can_be_set(copied, caplog):
+    record = json.loads(copied.one("group/*jpji_decomposition.json").read_text())
+    chosen = record["SourceCurve"]["Chosen"]
+    assert chosen in (2, 3) and record["SourceCurve"]["Repeating"][-1] >= 2
+    assert f"the number chosen, {chosen}." in words_of(copied)
+    assert f"The order of the group's ICA, {chosen}, was raised" in words_of(copied)
+    assert copied.run("group", "--n-sources", 2) == 0
+    assert len(copied.table("jpji_sources")) == 2
+    assert "sources was set to 2." in words_of(copied) and "the number chosen" not in words_of(copied)
+    assert copied.run("group", "--n-sources", 301) == 64 and "allow at most" in caplog.text
+
+
+def test_sources_that_the_scans_cannot_resolve_are_not_said_to_be_in_everybody(copied, caplog, tmp_path):
+    maps = np.random.default_rng(0).standard_normal((*SHAPE, 3)).astype(np.float32)
+    maps[..., 0] = source_map(0)
+    with caplog.at_level("INFO"):
+        assert copied.run("group", "--templates", save(tmp_path / f"{SPACE}_maps.nii.gz", maps)) == 0
+    assert (
+        "Sources: 1 joint, 0 partial" in caplog.text and "2 for which most scans cannot tell" in caplog.text
+    )
+    assert "1joint sources: nobody lacks them 2sources for which most scans cannot tell" in words_of(copied)
