@@ -23,8 +23,8 @@ from jpji_bids.stats.confounding import (
     absence_confounds,
     caution_of,
     covariate_rival,
+    dividing,
     likeliest,
-    subgroup_confounds,
 )
 
 SITE_COLUMNS = ("site", "site_id", "scanner")  # they count even if they are not among the --covariates
@@ -74,7 +74,7 @@ def add_cautions(cohort: Cohort, results: Results, rivals: Sequence[Rival]) -> R
         confounds.append(absence_confounds(decided[:, source], strengths[:, source], people, others))
     subgroups = subgroups_table(decided, results.datasets, results.sources)
     labels = people.map(subgroups.set_index("participant_id")["subgroup"])
-    caution = caution_of(likeliest(subgroup_confounds(labels, people, rivals)))
+    caution = caution_of(likeliest(dividing(labels, people, rivals)))
     subgroups["caution"] = [caution if placed else None for placed in subgroups["subgroup"].notna()]
     return write_cautions(
         cohort.outputs, results, [caution_of(likeliest(own)) for own in confounds], subgroups

@@ -19,7 +19,8 @@ from jpji_bids.stats.linear import Model, between_participants, fit, parametric_
 # dozen other measures, which together then give a false caution in under 5% of the studies.
 LIKELY_P, RARE_P = 0.01, 0.003
 LEAST_SHARE = 0.1  # of a split's variance, for a covariate to follow it
-LEAST_APART = 0.5  # standard deviations between those who lack a source and those who hold it
+# Standard deviations between the sides of a split, Cohen's medium effect. In a large study any p is small.
+LEAST_APART = 0.5
 MOST_NAMED = 2
 # Lengths count as equal within this share, or within about one standard error.
 UNEQUAL, UNEQUAL_P = 0.02, 0.3
@@ -124,9 +125,17 @@ def split_by(sides: pd.Series, people: pd.Series) -> tuple[Model, csr_array]:
     return between_participants(levels, np.empty((len(pairs), 0))), weights
 
 
-def subgroup_confounds(subgroups: pd.Series, people: pd.Series, rivals: Iterable[Rival]) -> list[Rival]:
-    """What else differs between the datasets' `subgroups`."""
-    return differing(*split_by(subgroups, people), rivals) if subgroups.nunique() > 1 else []
+def dividing(sides: pd.Series, people: pd.Series, rivals: Iterable[Rival]) -> list[Rival]:
+    """The rivals that set the datasets' `sides` well apart."""
+    if sides.nunique() < 2:
+        return []
+    model, weights = split_by(sides, people)
+
+    def is_large(values: np.ndarray) -> bool:
+        known = np.isfinite(values)
+        return shift(model.of(known), values[known])[0] > LEAST_APART * values[known].std()
+
+    return [rival for rival in differing(model, weights, rivals) if is_large(rival.values)]
 
 
 def absence_confounds(
@@ -141,7 +150,7 @@ def absence_confounds(
     sides = pd.Series(held if np.any(held == 1) else np.where(held == 0, 0, 1))
     if sides.nunique() < 2:
         return []
-    found = differing(*split_by(sides, people), rivals)
+    found = dividing(sides, people, rivals)
     everybody = split_by(pd.Series(0, people.index), people)[1]
     strength, lacking = everybody @ strengths, everybody @ (held == 0) > 0
     model = between_participants(strength[:, None], np.empty((len(strength), 0)))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jpji_bids.stats.clusters import IN_A_MAP
-from jpji_bids.stats.confounding import Rival, caution_of, likeliest
+from jpji_bids.stats.confounding import LEAST_APART, Rival, caution_of, likeliest
 from jpji_bids.stats.linear import fit
 from jpji_bids.stats.robust import robust_t
 from jpji_bids.stats.tester import Test
@@ -16,6 +16,7 @@ from jpji_bids.stats.tester import Test
 PRECEDENCE = ("membership", "task", "amplitude", "map", "connectivity", "strength")
 # An effect is cleared of a rival explanation if its t keeps this share when that is a covariate.
 KEPT = 0.8
+KEPT_BY_A_STEP = (1 + LEAST_APART**2 / 4) ** -0.5  # of a contrast, by a rival whose groups lie so far apart
 OVERLAP = 0.2  # the correlation between two group maps
 
 
@@ -42,16 +43,16 @@ def could_explain(rival: np.ndarray, test: Test) -> bool:
 def is_not_cleared(rival: np.ndarray, test: Test) -> bool:
     """Adjusting cannot clear an effect of a rival that is nearly the contrast itself: too little is left.
 
-    Nor can it clear who holds a source, which follows a rival by a step and not along a line.
+    Who holds a source follows a rival by a step and not along a line, so there a far smaller one counts.
     """
-    if test.question.test == "membership":
-        return True
     usable = np.isfinite(rival[test.known])
     if test.model is None or not (model := test.model.of(usable)).is_estimable:
         return False
     tested = model.basis[:, : model.degrees_of_freedom[0]]
     left = np.linalg.svd(model.adjusting_for(rival[test.known][usable]).adjusted(tested), compute_uv=False)
-    return bool(left.min() <= KEPT) or could_explain(rival, test)
+    return bool(
+        left.min() <= (KEPT_BY_A_STEP if test.question.test == "membership" else KEPT)
+    ) or could_explain(rival, test)
 
 
 def sources_of(test: Test) -> set[int]:

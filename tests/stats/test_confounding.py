@@ -10,7 +10,7 @@ from jpji_bids.stats.confounding import (
     absence_confounds,
     confounded_by,
     covariate_rival,
-    subgroup_confounds,
+    dividing,
 )
 from jpji_bids.stats.contrasts import plan_contrasts
 
@@ -34,7 +34,7 @@ def test_motion_that_goes_with_the_groups_is_pointed_out():
 def test_noise_that_goes_with_the_subgroups_is_pointed_out_if_it_is_large(ratio, expected):
     noise = np.repeat([ratio, 1], 20) * np.random.default_rng(0).lognormal(0, 0.03, 40)
     rivals = scan_rivals({"quality": noise, "mean_fd": np.full(40, np.nan)})
-    assert causes(subgroup_confounds(HALVES.mask(HALVES.index == 39), PEOPLE, rivals)) == expected
+    assert causes(dividing(HALVES.mask(HALVES.index == 39), PEOPLE, rivals)) == expected
 
 
 def test_widely_varying_measures_rarely_follow_a_random_split():
@@ -42,7 +42,7 @@ def test_widely_varying_measures_rarely_follow_a_random_split():
     for _ in range(60):
         values = {name: rng.lognormal(0, 0.5, 40) for name in MEASURES}
         values |= {name: rng.normal(0, 3, (40, 6)) for name in ("placement", "mean_image", "noise_image")}
-        raised += bool(subgroup_confounds(HALVES, PEOPLE, scan_rivals(values)))
+        raised += bool(dividing(HALVES, PEOPLE, scan_rivals(values)))
     assert raised <= 9  # about 7% are expected
 
 
@@ -50,8 +50,8 @@ def test_a_persons_many_datasets_count_once():
     people, sides = pd.Series(np.repeat(list("abcd"), 10)), HALVES
     smoothness = np.repeat([8.0, 12, 11, 15], 10) + np.random.default_rng(0).normal(0, 0.1, 40)
     rivals = list(scan_rivals({"smoothness": smoothness}))
-    assert causes(subgroup_confounds(sides, PEOPLE, rivals)) == ["smoothness"]
-    assert causes(subgroup_confounds(sides, people, rivals)) == []
+    assert causes(dividing(sides, PEOPLE, rivals)) == ["smoothness"]
+    assert causes(dividing(sides, people, rivals)) == []
 
 
 def test_the_covariate_that_follows_a_split_is_named():
@@ -63,7 +63,7 @@ def test_the_covariate_that_follows_a_split_is_named():
         "hand": site.sample(frac=1, random_state=0),
     }
     rivals = [covariate_rival(name, values) for name, values in columns.items()]
-    assert causes(subgroup_confounds(HALVES, PEOPLE, rivals)) == ["the column 'site'"]
+    assert causes(dividing(HALVES, PEOPLE, rivals)) == ["the column 'site'"]
 
 
 @pytest.mark.parametrize(("lacking", "expected"), [(0, ["misalignment"]), (39, [])])
@@ -74,3 +74,10 @@ def test_one_absence_among_many_weakened_scans_is_put_down_to_what_weakens_them(
     strengths[lacking], held[lacking] = 0.2, 0
     rivals = list(scan_rivals({"placement": shift}))
     assert causes(absence_confounds(held, strengths, PEOPLE, rivals)) == expected
+
+
+@pytest.mark.parametrize(("apart", "expected"), [(0.2, []), (1, ["head motion"])])
+def test_in_a_large_study_a_slight_difference_is_no_cause(apart, expected):
+    sides = pd.Series(np.repeat([0, 1], 2000))
+    moving = 0.3 + 0.05 * (apart * sides + np.random.default_rng(0).normal(size=4000))
+    assert causes(dividing(sides, pd.Series(range(4000)), scan_rivals({"mean_fd": moving}))) == expected
