@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jpji_bids.decomposition.jpji.independence import relax
+from jpji_bids.decomposition.jpji.independence import GROUP_COST, relax
 from jpji_bids.decomposition.jpji.judging import TOGETHER, held_together
 from jpji_bids.decomposition.projections import closest_weights, contribution, projection
 from jpji_bids.decomposition.reduction import PrincipalComponents, standardise
@@ -22,7 +22,9 @@ def unmixed_maps(shared_maps: np.ndarray, held: np.ndarray) -> np.ndarray:
     regression on those maps would take the correlation out again.
     """
     sample = standardise(shared_maps[:, :: max(1, shared_maps.shape[1] // ENOUGH_VOXELS)])
-    return standardise(relax(sample, held_together(held) >= TOGETHER).astype(np.float32) @ shared_maps)
+    return standardise(
+        relax(sample, held_together(held) >= TOGETHER, cost=GROUP_COST).astype(np.float32) @ shared_maps
+    )
 
 
 def personal_courses(

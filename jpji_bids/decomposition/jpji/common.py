@@ -11,7 +11,7 @@ from jpji_bids.parallel.pool import Pool
 
 # What differences between people count for, beside sparse maps. At a tenth of it, networks that are faint
 # in some people were shared out among the others.
-UNEVENNESS = 15.0
+UNEVENNESS = 20.0
 LEAST_SHARE = 0.1  # of the usual one; a logarithm would make too much of less
 STEPS, TOLERANCE = 100, 1e-4
 

@@ -15,6 +15,9 @@ TAIL = 2.0
 HEAVY_TAILS = 0.3
 # The least width of a map's background, in standard deviations of the map; noise-free maps have none.
 NARROWEST = 0.02
+# The cost of mixing the group's maps. Clean maps gain far more than this by it. Real networks gain little,
+# and at a cost of 1 they were pared down to their peaks.
+GROUP_COST = 10.0
 # Elements of a block of maps that stays in the processor's cache.
 BLOCK = 2**16
 
@@ -92,7 +95,9 @@ def own_cumulants(white: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.n
     return third / white.shape[1], fourth / white.shape[1] - 3 * rows
 
 
-def relax(maps: np.ndarray, allowed: np.ndarray, narrowest: float = NARROWEST) -> np.ndarray:
+def relax(
+    maps: np.ndarray, allowed: np.ndarray, narrowest: float = NARROWEST, cost: float = 1.0
+) -> np.ndarray:
     """The matrix that clears each map's background of the others, and keeps unit variances.
 
     Map i may take in some of map j where `allowed[i, j]`. The amounts have the greatest likelihood
@@ -126,8 +131,8 @@ def relax(maps: np.ndarray, allowed: np.ndarray, narrowest: float = NARROWEST) -
         gradient *= (TAIL + 1) / voxels / width
         gradient[:, :-1] -= np.linalg.inv(unmixing).T[moving]
         # Mixing two maps enlarges the determinant. Without this cost, that would pay for very sparse ones.
-        gradient[:, :-1] += step[:, :-1]
-        value = value * (TAIL + 1) / voxels + np.sum(step[:, :-1] ** 2) / 2
+        gradient[:, :-1] += cost * step[:, :-1]
+        value = value * (TAIL + 1) / voxels + cost * np.sum(step[:, :-1] ** 2) / 2
         return value - np.linalg.slogdet(unmixing)[1], (gradient * units).ravel()
 
     options = {"maxiter": RELAXATION_STEPS, "gtol": RELAXATION_TOLERANCE, "ftol": 1e-6}

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from jpji_bids.decomposition.jpji.independence import NARROWEST, relax
+from jpji_bids.decomposition.jpji.independence import GROUP_COST, NARROWEST, relax
 from jpji_bids.decomposition.jpji.judging import TOGETHER, held_together
 from jpji_bids.decomposition.projections import closest_weights, summed
+from jpji_bids.decomposition.reduction import standardise
 from jpji_bids.parallel.pool import Pool
 
 MOST_ROUNDS = 12
@@ -25,14 +26,30 @@ def refine(pool: Pool, templates: np.ndarray, held: np.ndarray) -> tuple[list[np
         closest = pool.map(closest_weights, templates=maps)
         return [rows * own[:, None] for rows, own in zip(closest, held, strict=True)]
 
-    weights, together = versions(templates), held_together(held) >= TOGETHER
+    maps, weights, together = templates, versions(templates), held_together(held) >= TOGETHER
     changes: list[float] = []
     while held.any() and len(changes) < MOST_ROUNDS:
-        means = summed(pool, weights).maps
-        unmixing = relax(means, together, WIDTHS[min(len(changes), len(WIDTHS) - 1)])
-        old, weights = weights, versions(unmixing.astype(np.float32) @ means)
+        maps = closest_mixtures(maps, summed(pool, weights).maps, together)
+        maps = (
+            relax(maps, together, WIDTHS[min(len(changes), len(WIDTHS) - 1)], GROUP_COST).astype(np.float32)
+            @ maps
+        )
+        old, weights = weights, versions(maps)
         agreement = np.array([np.sum(a * b, axis=1) for a, b in zip(old, weights, strict=True)])
         changes.append(float(np.mean(1 - agreement[held] ** 2)))
         if len(changes) >= len(WIDTHS) and changes[-1] < SETTLED_CHANGE:
             return weights, changes, True
     return weights, changes, not held.any()
+
+
+def closest_mixtures(maps: np.ndarray, means: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+    """For each of the maps, its regression on the `means` that are `allowed` to it, at unit variance.
+
+    An imitation has more of the strong networks than of the weak. So the means themselves would drift
+    towards the strong ones with every round.
+    """
+    among, with_maps = (means @ means.T).astype(float), (maps @ means.T).astype(float)
+    mixing = np.zeros(among.shape, np.float32)
+    for source, own in enumerate(allowed | np.eye(len(maps), dtype=bool)):
+        mixing[source, own] = np.linalg.lstsq(among[np.ix_(own, own)], with_maps[source, own], rcond=1e-4)[0]
+    return standardise(mixing @ means)
