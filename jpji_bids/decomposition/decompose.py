@@ -10,8 +10,9 @@ import numpy as np
 from jpji_bids.decomposition import ALGORITHMS
 from jpji_bids.decomposition.decoys import decoys_of
 from jpji_bids.decomposition.evidence import Evidence, weigh
+from jpji_bids.decomposition.halves import stability
 from jpji_bids.decomposition.jpji import engine
-from jpji_bids.decomposition.jpji.counting import Curve, stack_and_halves
+from jpji_bids.decomposition.jpji.counting import Curve, stack_and_splits
 from jpji_bids.decomposition.measures import held_weights, measure
 from jpji_bids.decomposition.personal import unmixed_maps
 from jpji_bids.decomposition.presence import HOLDS, LACKS, answers
@@ -140,8 +141,8 @@ def who_holds(
 
 def stability_of(maps: np.ndarray, pool: Pool, people: np.ndarray, separation: Separation) -> np.ndarray:
     if separation.shared:
-        return separation.shared.halves.stability(maps, separation.shared.order)
-    return stack_and_halves(pool, people, len(maps))[1].stability(maps, len(maps))
+        return stability(maps, separation.shared.splits, separation.shared.order)
+    return stability(maps, stack_and_splits(pool, people, len(maps))[1], len(maps))
 
 
 def describe(pool: Pool, people: np.ndarray, separation: Separation) -> Decomposition:

@@ -1,56 +1,70 @@
 """What repeats between halves of the cohort, each of which gets a group PCA and ICA of its own."""
 
-from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from jpji_bids.decomposition.jpji.group_ica import sparse_and_uneven
 from jpji_bids.decomposition.jpji.independence import independent_rows
-from jpji_bids.decomposition.projections import clarity, projection, prominence
+from jpji_bids.decomposition.projections import clarity, imitated_products, projection, prominence
 from jpji_bids.decomposition.reduction import PrincipalComponents, principal_axes, standardise, whitened
 from jpji_bids.decomposition.stacking import Stack
 from jpji_bids.parallel.pool import Pool
 
 REPEATS = 0.8  # the correlation that is usually asked of two runs of an ICA
 FEWEST_TO_HALVE = 4  # people, two in each half
-ENOUGH_VOXELS = 10_000  # for an ICA that is only compared
+SAMPLED_VOXELS = 10_000  # enough for an ICA that is only compared
 # The three ways to make two halves of four quarters.
 SPLITS = (((0, 1), (2, 3)), ((0, 2), (1, 3)), ((0, 3), (1, 2)))
-# A half's map that shares less variance with a source than this is not its counterpart.
-COUNTERPART = 0.25
+# A half's map that correlates less with a source than this is not its counterpart.
+UNRELATED = 0.4
 
 Pair = tuple[np.ndarray, np.ndarray]  # the two halves' maps
 
 
-class Halves:
+@dataclass(frozen=True)
+class Half:
+    """Its maps have only every so many voxels."""
+
+    quarters: list[Pool]
+    step: int
+    principal: np.ndarray
+    quick: dict[int, np.ndarray] = field(default_factory=dict)  # the ICAs so far, by order
+    full: dict[int, np.ndarray] = field(default_factory=dict)
+
+    def quick_ica(self, order: int) -> np.ndarray:
+        """By cumulants, which takes no pass over the datasets."""
+        if order not in self.quick:
+            white = self.principal[:order]
+            self.quick[order] = independent_rows(white).astype(np.float32) @ white
+        return self.quick[order]
+
+    def full_ica(self, order: int) -> np.ndarray:
+        """As for the common sources."""
+        maps = self.quick_ica(order)
+        if order not in self.full and len(maps) > 1:
+            each = [pool.map(imitated_products, maps=maps, step=self.step) for pool in self.quarters]
+            self.full[order] = sparse_and_uneven(maps, np.concatenate(each)).astype(np.float32) @ maps
+        return self.full.get(order, maps)
+
+
+Split = tuple[Half, Half]
+
+
+def splits_of(pool: Pool, people: np.ndarray, stack: Stack) -> list[Split]:
     """`people` numbers each dataset's person from 0. One person's datasets stay in one half."""
+    step = max(1, stack.maps.shape[1] // SAMPLED_VOXELS)
+    quarter = quarters(people, np.array(pool.map(clarity)))
+    pools = {n: pool.subset(np.flatnonzero(quarter == n).tolist()) for n in set(quarter.tolist())}
+    sketches = {n: own.sum(sketch, maps=stack.maps, step=step) for n, own in pools.items()}
 
-    def __init__(self, pool: Pool, people: np.ndarray, stack: Stack) -> None:
-        self.step = max(1, stack.maps.shape[1] // ENOUGH_VOXELS)
-        quarter = quarters(people, np.array(pool.map(clarity)))
-        pools = {n: pool.subset(np.flatnonzero(quarter == n).tolist()) for n in set(quarter.tolist())}
-        sums = {n: own.sum(sketch, maps=stack.maps, step=self.step) for n, own in pools.items()}
-        splits = ([[sums[n] for n in half if n in sums] for half in split] for split in SPLITS)
-        self.principal = [
-            (principal_maps(np.sum(first, axis=0)), principal_maps(np.sum(second, axis=0)))
-            for first, second in splits
-            if first and second
-        ]
-        self.unmixed: dict[int, list[Pair]] = {}
+    def half(numbers: list[int]) -> Half:
+        total = np.sum([sketches[n] for n in numbers], axis=0)
+        return Half([pools[n] for n in numbers], step, principal_maps(total))
 
-    def independent(self, order: int) -> list[Pair]:
-        """For each split, both halves' ICAs of this order."""
-        if order not in self.unmixed:
-            self.unmixed[order] = [(ica(a[:order]), ica(b[:order])) for a, b in self.principal]
-        return self.unmixed[order]
-
-    def matched(self, order: int) -> Iterator[Pair]:
-        """For each split, the first half's maps and their counterparts in the second."""
-        return ((first, counterparts(first, second)) for first, second in self.independent(order))
-
-    def stability(self, maps: np.ndarray, order: int) -> np.ndarray:
-        """Of each of the sources x voxels `maps`, by the halves' ICAs of this order."""
-        return agreement(standardise(maps[:, :: self.step]), self.independent(order))
+    filled = ([[n for n in own if n in pools] for own in split] for split in SPLITS)
+    return [(half(first), half(second)) for first, second in filled if first and second]
 
 
 def quarters(people: np.ndarray, clarities: np.ndarray) -> np.ndarray:
@@ -66,9 +80,8 @@ def quarters(people: np.ndarray, clarities: np.ndarray) -> np.ndarray:
 def sketch(dataset: PrincipalComponents, maps: np.ndarray, step: int) -> np.ndarray:
     """The dataset's imitations of the maps: their products with the maps, then every so many voxels."""
     projected = projection(dataset, maps).astype(np.float32)
-    return (projected * prominence(dataset).astype(np.float32)) @ np.hstack(
-        [projected.T, dataset.maps[:, ::step]]
-    )
+    weights = projected * prominence(dataset).astype(np.float32)
+    return weights @ np.hstack([projected.T, dataset.maps[:, ::step]])
 
 
 def principal_maps(sketches: np.ndarray) -> np.ndarray:
@@ -81,8 +94,18 @@ def principal_maps(sketches: np.ndarray) -> np.ndarray:
     return whitened((axes / np.sqrt(variances)).T.astype(np.float32) @ imitations)[0]
 
 
-def ica(white: np.ndarray) -> np.ndarray:
-    return independent_rows(white).astype(np.float32) @ white
+def stability(maps: np.ndarray, splits: list[Split], order: int) -> np.ndarray:
+    """How well each of the sources x voxels `maps` repeats in the halves' ICAs of this order."""
+    if not splits:
+        return np.full(len(maps), np.nan)
+    pairs = [(first.full_ica(order), second.full_ica(order)) for first, second in splits]
+    return agreement(standardise(maps[:, :: splits[0][0].step]), pairs)
+
+
+def agreement(maps: np.ndarray, pairs: list[Pair]) -> np.ndarray:
+    """The correlation between each map's counterparts in two halves, as a mean over the pairs of halves."""
+    each = [np.mean(counterparts(maps, a) * counterparts(maps, b), axis=1) for a, b in pairs]
+    return np.clip(each, 0, 1).mean(axis=0, dtype=float)
 
 
 def counterparts(maps: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -90,13 +113,5 @@ def counterparts(maps: np.ndarray, others: np.ndarray) -> np.ndarray:
     likeness, matched = maps @ others.T / maps.shape[1], np.zeros_like(maps)
     rows, columns = linear_sum_assignment(-np.abs(likeness))
     own = likeness[rows, columns, None]
-    matched[rows] = np.sign(own) * (own**2 > COUNTERPART) * others[columns]
+    matched[rows] = np.sign(own) * (np.abs(own) > UNRELATED) * others[columns]
     return matched
-
-
-def agreement(maps: np.ndarray, splits: list[Pair]) -> np.ndarray:
-    """The correlation between each map's counterparts in two halves, as a mean over the splits."""
-    each = [
-        np.mean(counterparts(maps, first) * counterparts(maps, second), axis=1) for first, second in splits
-    ]
-    return np.clip(each, 0, 1).mean(axis=0, dtype=float) if splits else np.full(len(maps), np.nan)

@@ -84,9 +84,10 @@ class Presence:
     def of(self, sources: np.ndarray) -> "Presence":
         return replace(self, chances=self.chances[:, sources], beliefs=[self.beliefs[s] for s in sources])
 
-    def of_new_source(self, strengths: np.ndarray) -> np.ndarray:
+    def of_new_source(self, strengths: np.ndarray, votes: np.ndarray | None = None) -> np.ndarray:
+        """`votes` is how much each dataset counts towards what is believed of the source; by default 1."""
         odds = odds_of(strengths)
-        return chances_of(odds, self.footing, learn(odds, self.footing, self.decoy_share))
+        return chances_of(odds, self.footing, learn(odds, self.footing, self.decoy_share, votes))
 
     def of_new_dataset(self, strengths: np.ndarray, clarity: float, decoy_share: float) -> np.ndarray:
         odds = odds_of(strengths)[None]
@@ -162,7 +163,7 @@ def in_parts(odds: np.ndarray, footing: Footing) -> Iterator[tuple[np.ndarray, F
         yield odds[some], Footing(footing.log_quality[some], footing.doubt[some], footing.background[some])
 
 
-def learn(odds: np.ndarray, footing: Footing, decoy_share: float) -> Belief:
+def learn(odds: np.ndarray, footing: Footing, decoy_share: float, votes: np.ndarray | None = None) -> Belief:
     """Beforehand, a source is as likely to be in everybody as not, and its lower level is within chance."""
     levels = np.log(odds + FAINT / 2) - np.maximum(footing.log_quality, -1)  # poor ones say little
     upper = np.exp(np.linspace(np.quantile(levels, 0.2) - 0.3, levels.max() + 0.1, UPPER_LEVELS))
@@ -172,15 +173,16 @@ def learn(odds: np.ndarray, footing: Footing, decoy_share: float) -> Belief:
     lower = lower / lower.sum(axis=1, keepdims=True)
     weights = np.multiply.outer(np.append(np.ones(SHARES), SHARES), len(SCATTERS) * [lower])
     repeats = np.maximum((1 - shares[:, None, None, None]) * len(odds) / LACKERS - 1, 0)
-    return updated(Belief(upper, shares, np.log(weights + 1e-300) - repeats * unlikely), odds, footing)
+    return updated(Belief(upper, shares, np.log(weights + 1e-300) - repeats * unlikely), odds, footing, votes)
 
 
-def updated(belief: Belief, odds: np.ndarray, footing: Footing) -> Belief:
+def updated(belief: Belief, odds: np.ndarray, footing: Footing, votes: np.ndarray | None = None) -> Belief:
     log_weights = belief.log_weights.copy()
-    for part in in_parts(odds, footing):
+    votes = np.ones(len(odds), np.float32) if votes is None else votes.astype(np.float32)
+    for part, (own_votes, _) in zip(in_parts(odds, footing), in_parts(votes, footing), strict=True):
         held, lacked = likelihoods(*part, belief)
         mixed = (share * held + (1 - share) * lacked for share in belief.shares.tolist())
-        log_weights += [np.log(own).sum(axis=0) for own in mixed]
+        log_weights += [np.tensordot(own_votes, np.log(own), 1) for own in mixed]
     return replace(belief, log_weights=log_weights - logsumexp(log_weights))
 
 

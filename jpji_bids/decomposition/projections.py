@@ -33,19 +33,22 @@ def projection(dataset: PrincipalComponents, templates: np.ndarray) -> np.ndarra
     return (templates @ dataset.maps.T).astype(float) / templates.shape[1]
 
 
-def ridge(dataset: PrincipalComponents) -> float:
-    return HALF_WEIGHT * float(dataset.variances.sum()) / len(dataset.mixing)
+def ridge(dataset: PrincipalComponents, half_weight: float = HALF_WEIGHT) -> float:
+    return half_weight * float(dataset.variances.sum()) / len(dataset.mixing)
 
 
-def prominence(dataset: PrincipalComponents) -> np.ndarray:
+def prominence(dataset: PrincipalComponents, half_weight: float = HALF_WEIGHT) -> np.ndarray:
     """How much each component counts, from 0 to 1. These weights take the place of a model order."""
     variances = dataset.variances[: len(dataset.maps)]
-    return variances / (variances + ridge(dataset))
+    return variances / (variances + ridge(dataset, half_weight))
 
 
-def imitated_products(dataset: PrincipalComponents, maps: np.ndarray) -> np.ndarray:
-    """Maps x maps. With it as F, the dataset reproduces the share u F u' of the map u @ maps."""
-    projected = projection(dataset, maps)
+def imitated_products(dataset: PrincipalComponents, maps: np.ndarray, step: int = 1) -> np.ndarray:
+    """Maps x maps. With it as F, the dataset reproduces the share u F u' of the map u @ maps.
+
+    The maps may have only every so many voxels.
+    """
+    projected = maps @ np.ascontiguousarray(dataset.maps[:, ::step]).T / maps.shape[1]
     return (projected * prominence(dataset) @ projected.T).astype(np.float32)
 
 

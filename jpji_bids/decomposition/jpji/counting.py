@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jpji_bids.decomposition.halves import REPEATS, Halves
+from jpji_bids.decomposition.halves import REPEATS, Split, counterparts, splits_of
 from jpji_bids.decomposition.presence import FAINT, SMOOTHEST
 from jpji_bids.decomposition.stacking import Stack, stack_of
 from jpji_bids.parallel.pool import Pool
@@ -47,39 +47,43 @@ def most_sources(stored: Sequence[int], voxels: int) -> int:
     return min(MOST_SOURCES, voxels // 2, sum(stored) // 2, sum(stored) - max(stored))
 
 
-def stack_and_halves(pool: Pool, people: np.ndarray, order: int) -> tuple[Stack, Halves]:
+def stack_and_splits(pool: Pool, people: np.ndarray, order: int) -> tuple[Stack, list[Split]]:
     """Large enough for ICAs of up to this order."""
     stack = stack_of(pool, 2 * max(order, LIMITS[0]))
-    return stack, Halves(pool, people, stack)
+    return stack, splits_of(pool, people, stack)
 
 
 def count_sources(
     pool: Pool, people: np.ndarray, decoy_share: float, most: int
-) -> tuple[Stack, Halves, Curve]:
+) -> tuple[Stack, list[Split], Curve]:
     """Orders up to `most` are tried, on the dimensions that are either plain or clearer than smooth noise."""
     for limit in LIMITS:
-        stack, halves = stack_and_halves(pool, people, min(limit, most))
+        stack, splits = stack_and_splits(pool, people, min(limit, most))
         beyond_noise = int(np.sum(stack.shares > min(FAINT, SMOOTHEST * decoy_share + ROUNDING)))
-        possible = min(most, beyond_noise, stack.maps.shape[1] // 2) if halves.principal else 0
-        curve = curve_of(halves, min(possible, limit))
+        possible = min(most, beyond_noise, stack.maps.shape[1] // 2) if splits else 0
+        curve = curve_of(splits, min(possible, limit))
         if possible <= limit or curve.tried[-1] - curve.repeating[-1] > PLAINLY_TOO_MANY:
             break
-    return stack, halves, curve
+    return stack, splits, curve
 
 
-def curve_of(halves: Halves, highest: int) -> Curve:
+def curve_of(splits: list[Split], highest: int) -> Curve:
     """It ends at the `highest` order, or where plainly too many maps fail."""
     tried: list[int] = []
     repeating: list[float] = []
     for order in sorted({min(own, highest) for own in ORDERS} - {0}):
+        counts = [
+            count_repeating(first.quick_ica(order), second.quick_ica(order)) for first, second in splits
+        ]
         tried.append(order)
-        repeating.append(float(np.mean([count_repeating(*pair) for pair in halves.matched(order)])))
+        repeating.append(float(np.mean(counts)))
         if order - repeating[-1] > PLAINLY_TOO_MANY:
             break
     return Curve(np.array(tried, int), np.array(repeating))
 
 
 def count_repeating(first: np.ndarray, second: np.ndarray) -> int:
-    """Of matched and z-scored maps x columns. A map's spread is its participation ratio."""
+    """Of two halves' z-scored maps x columns. A map's spread is its participation ratio."""
     spread = first.shape[1] / np.mean(np.square(first * first), axis=1)
-    return int(np.sum((spread >= FEWEST_COLUMNS) & (np.mean(first * second, axis=1) > REPEATS)))
+    likeness = np.mean(first * counterparts(first, second), axis=1)
+    return int(np.sum((spread >= FEWEST_COLUMNS) & (likeness > REPEATS)))

@@ -7,12 +7,13 @@ import numpy as np
 
 from jpji_bids.decomposition.decoys import decoy_share, decoys_of
 from jpji_bids.decomposition.evidence import Evidence, allowing_for_blindness, weigh
-from jpji_bids.decomposition.halves import REPEATS, Halves
+from jpji_bids.decomposition.halves import REPEATS, Split, stability
 from jpji_bids.decomposition.jpji.common import common_sources, remainder
-from jpji_bids.decomposition.jpji.counting import Curve, count_sources, stack_and_halves
+from jpji_bids.decomposition.jpji.counting import Curve, count_sources, stack_and_splits
 from jpji_bids.decomposition.jpji.dividing import dividing_candidates
 from jpji_bids.decomposition.jpji.judging import are_plain, is_shared
 from jpji_bids.decomposition.jpji.sweeps import partial_sources
+from jpji_bids.decomposition.jpji.witnesses import confirmed
 from jpji_bids.decomposition.presence import SURE
 from jpji_bids.decomposition.projections import Templates
 from jpji_bids.decomposition.stacking import Stack, TooManySources
@@ -24,7 +25,7 @@ log = logging.getLogger(__name__)
 @dataclass(frozen=True)
 class Shared:
     evidence: Evidence
-    halves: Halves
+    splits: list[Split]
     order: int  # of the halves' ICAs that these sources are looked for in
     curve: Curve | None  # None if the number was given
 
@@ -39,12 +40,12 @@ def shared_sources(
     """
     decoys, curve = decoys_of(pool), None
     if exactly:
-        (stack, halves), order = stack_and_halves(pool, people, exactly), exactly
+        (stack, splits), order = stack_and_splits(pool, people, exactly), exactly
         if len(stack.maps) < exactly:
             raise TooManySources(exactly, len(stack.maps))
     else:
         by_chance = float(np.mean(pool.map(decoy_share, decoys.weights, decoys=decoys.maps)))
-        stack, halves, curve = count_sources(pool, people, by_chance, most)
+        stack, splits, curve = count_sources(pool, people, by_chance, most)
         order = curve.chosen
     common = common_sources(pool, stack, np.eye(order, len(stack.maps)))
     found = weigh(pool, common, decoys)  # for each dataset's footing
@@ -52,7 +53,7 @@ def shared_sources(
     dividing = dividing_candidates(pool, stack, common.maps)
     candidates = [np.vstack(own) for own in zip(common.weights, dividing, linked, strict=True)]
     log.debug("%d candidates for partial sources", len(candidates[0]))
-    partial = partial_sources(pool, people, candidates, found.presence)
+    partial = confirmed(pool, people, partial_sources(pool, candidates, found.presence), found.presence)
     partial = partial.mixed(np.eye(len(partial.maps))[:exactly])
     if len(partial.maps):
         found = weigh(pool, partial + beside(pool, stack, partial, order, bool(exactly)), decoys)
@@ -60,11 +61,11 @@ def shared_sources(
     order = max(order, len(found.templates))
     pairs = zip(found.strengths.T, found.presence.chances.T >= SURE, strict=True)
     held = np.array([is_shared(*own, found.presence) for own in pairs], bool)
-    repeating = halves.stability(found.templates, order) > REPEATS
+    repeating = stability(found.templates, splits, order) > REPEATS
     plain = are_plain(found.strengths, repeating, found.presence) | (np.arange(len(held)) < len(partial.maps))
     kept = repeating | held & plain | bool(exactly)
-    found = found.undecided_on(~held).of(np.flatnonzero(kept))
-    return Shared(allowing_for_blindness(found, pool), halves, order, curve)
+    found = found.undecided_on(~held | ~(plain | repeating)).of(np.flatnonzero(kept))
+    return Shared(allowing_for_blindness(found, pool), splits, order, curve)
 
 
 def beside(pool: Pool, stack: Stack, partial: Templates, order: int, exact: bool) -> Templates:

@@ -48,9 +48,7 @@ class Matches:
         return np.array([strengths_without(mixture @ p, left_out * mixture @ w, c) for p, w, c in datasets])
 
 
-def partial_sources(
-    pool: Pool, people: np.ndarray, candidates: list[np.ndarray], study: Presence
-) -> Templates:
+def partial_sources(pool: Pool, candidates: list[np.ndarray], study: Presence) -> Templates:
     counts, weights = pool.map(prominence), candidates
     for sweep in range(SWEEPS):
         templates = summed(pool, weights)
