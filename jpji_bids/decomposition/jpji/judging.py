@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jpji_bids.decomposition.presence import FAINT, LEAST_CONTRAST, Presence, chance_share, odds_of
+from jpji_bids.decomposition.presence import FAINT, LEAST_CONTRAST, SMOOTHEST, Presence, chance_share, odds_of
 
 # Two people's unrelated sources can match with odds this far above faint (r = 0.65).
 # The more people, the less they do.
@@ -20,14 +20,18 @@ def is_shared(strengths: np.ndarray, held: np.ndarray, study: Presence) -> bool:
     return bool(level > FAINT + attainable * COINCIDENCE / np.sqrt(held.sum() - 1))
 
 
-def are_plain(strengths: np.ndarray, repeating: np.ndarray, study: Presence) -> np.ndarray:
-    """Which sources the clearest quarter of the datasets show plainly. `strengths` is datasets x sources.
+def are_plain(strengths: np.ndarray, repeating: np.ndarray, best_share: float, study: Presence) -> np.ndarray:
+    """Which sources single scans show. `strengths` is datasets x sources; `best_share` is the stack's first.
 
-    That is either beyond what smooth noise gives, or about as well as the sources that are `repeating`.
+    Either the average dataset reproduces the source beyond smooth noise, or the clearest quarter of them show it
+    nearly as well as they show the `repeating` sources. Noise lies far below those, where networks taper off.
+    They are no yardstick if nothing at all is beyond chance, since smooth noise can repeat.
     """
-    shown = np.quantile(strengths, 0.75, axis=0)
-    usual = np.median(odds_of(shown[repeating])) if repeating.any() else np.inf
-    return (shown**2 > chance_share(study.decoy_share)) | (LEAST_CONTRAST * odds_of(shown) > usual)
+    shown = odds_of(np.quantile(strengths, 0.75, axis=0))
+    has_yardstick = repeating.any() and best_share > chance_share(study.decoy_share)
+    usual = np.mean(shown[repeating]) if has_yardstick else np.inf
+    beyond_noise = np.mean(strengths**2, axis=0) > FAINT + SMOOTHEST * study.decoy_share
+    return beyond_noise | (LEAST_CONTRAST * shown > usual)
 
 
 def gap(strengths: np.ndarray, held: np.ndarray) -> float:

@@ -14,7 +14,7 @@ from jpji_bids.decomposition.jpji.dividing import dividing_candidates
 from jpji_bids.decomposition.jpji.judging import are_plain, is_shared
 from jpji_bids.decomposition.jpji.sweeps import partial_sources
 from jpji_bids.decomposition.jpji.witnesses import confirmed
-from jpji_bids.decomposition.presence import SURE
+from jpji_bids.decomposition.presence import SMOOTHEST, SURE
 from jpji_bids.decomposition.projections import Templates
 from jpji_bids.decomposition.stacking import Stack, TooManySources
 from jpji_bids.parallel.pool import Pool
@@ -59,12 +59,14 @@ def shared_sources(
         found = weigh(pool, partial + beside(pool, stack, partial, order, bool(exactly)), decoys)
 
     order = max(order, len(found.templates))
-    pairs = zip(found.strengths.T, found.presence.chances.T >= SURE, strict=True)
-    held = np.array([is_shared(*own, found.presence) for own in pairs], bool)
     repeating = stability(found.templates, splits, order) > REPEATS
-    plain = are_plain(found.strengths, repeating, found.presence) | (np.arange(len(held)) < len(partial.maps))
-    kept = repeating | held & plain | bool(exactly)
-    found = found.undecided_on(~held | ~(plain | repeating)).of(np.flatnonzero(kept))
+    plain = are_plain(found.strengths, repeating, stack.shares[0], found.presence)
+    plain[: len(partial.maps)] = True
+    pairs = zip(found.strengths.T, found.presence.chances.T >= SURE, strict=True)
+    shown = plain & np.array([is_shared(*own, found.presence) for own in pairs], bool)
+    # Many people can agree on a source that no single scan can decide on. They agree on smooth noise too.
+    repeating &= np.mean(found.strengths**2, axis=0) > SMOOTHEST * found.presence.decoy_share
+    found = found.undecided_on(~shown).of(np.flatnonzero(shown | repeating | bool(exactly)))
     return Shared(allowing_for_blindness(found, pool), splits, order, curve)
 
 
