@@ -1,6 +1,6 @@
 """From what is known of each dataset to one value for each participant and test."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -8,6 +8,29 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from jpji_bids.stats.contrasts import TASK, Contrast
+
+
+@dataclass(frozen=True)
+class BroadMeasures:
+    """As `Measures`, of the broad networks."""
+
+    parts: Mapping[int, Sequence[int]]  # by the source that each is listed under
+    amplitude: np.ndarray
+    connectivity: np.ndarray
+
+    def of(self, chosen: Sequence[int]) -> "BroadMeasures":
+        kept, pairs = kept_with_pairs(list(self.parts), chosen)
+        parts = {lead: own for lead, own in self.parts.items() if lead in chosen}
+        return BroadMeasures(parts, self.amplitude[:, kept], self.connectivity[:, pairs])
+
+    def question(self, test: str, *leads: int) -> "Question":
+        name = " with ".join("+".join(map(str, self.parts[lead])) for lead in leads)
+        return Question(test, leads[0], leads[1] if leads[1:] else None, broad_network=name)
+
+
+def kept_with_pairs(sources: Sequence[int], chosen: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+    kept = np.isin(sources, chosen)
+    return kept, np.outer(kept, kept)[np.triu_indices(len(kept), 1)]
 
 
 @dataclass(frozen=True)
@@ -21,11 +44,11 @@ class Measures:
     connectivity: np.ndarray  # datasets x pairs of sources, as `combinations` gives them
     task: dict[str, np.ndarray]  # by trial type
     cut_by_condition: bool = False  # then each dataset has one trial type, its own
+    broad: BroadMeasures | None = None
 
     def of(self, chosen: Sequence[int]) -> "Measures":
         """Only these sources, and the pairs among them."""
-        kept = np.isin(self.sources, chosen)
-        pairs = np.outer(kept, kept)[np.triu_indices(len(kept), 1)]
+        kept, pairs = kept_with_pairs(self.sources, chosen)
         return Measures(
             [source for source in self.sources if source in chosen],
             self.held[:, kept],
@@ -34,6 +57,7 @@ class Measures:
             self.connectivity[:, pairs],
             {term: own[:, kept] for term, own in self.task.items()},
             self.cut_by_condition,
+            self.broad and self.broad.of(chosen),
         )
 
 
@@ -45,6 +69,7 @@ class Question:
     source: int
     other_source: int | None = None
     term: str | None = None
+    broad_network: str | None = None  # its parts, if that is tested in the place of the source
 
 
 def participant_values(contrast: Contrast, measures: Measures) -> Iterator[tuple[Question, np.ndarray]]:
@@ -60,6 +85,11 @@ def participant_values(contrast: Contrast, measures: Measures) -> Iterator[tuple
     yield from by_source("membership", differences(weights, measures.held))
     yield from by_source("strength", differences(weights, measures.strength))
     yield from by_source("amplitude", differences(weights, measures.amplitude))
+    if broad := measures.broad:
+        singles = (broad.question("amplitude", lead) for lead in broad.parts)
+        yield from zip(singles, differences(weights, broad.amplitude).T, strict=True)
+        pairs = (broad.question("connectivity", *pair) for pair in combinations(broad.parts, 2))
+        yield from zip(pairs, differences(weights, broad.connectivity).T, strict=True)
     pairs = (Question("connectivity", *pair) for pair in combinations(measures.sources, 2))
     yield from zip(pairs, differences(weights, measures.connectivity).T, strict=True)
     if measures.cut_by_condition and measures.task:

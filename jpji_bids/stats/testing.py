@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from jpji_bids.stats import rearranging
 from jpji_bids.stats.contrasts import Contrast
 from jpji_bids.stats.linear import false_discoveries
 from jpji_bids.stats.maps import Maps
-from jpji_bids.stats.measures import Measures
+from jpji_bids.stats.measures import Measures, Question
 from jpji_bids.stats.permutation import Enhancer, Family
 from jpji_bids.stats.robust import estimates, reported
 from jpji_bids.stats.tester import Outcome, Test, Tester
@@ -92,13 +92,27 @@ class ContrastTests:
             found |= {end: float(np.clip(found[end], -limit, limit)) for end in ("effect_low", "effect_high")}
         return found
 
-    def table(self) -> pd.DataFrame:
-        """The index is the row's place in `tests`."""
+    def table(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The index is the row's place in `tests`.
+
+        A broad network takes its source's row where it passes `alpha` and the source itself does not.
+        """
+        corrected = self.corrected_p()
+        shown: dict[Question, int] = {}
+        for place, one in sorted(
+            enumerate(self.tests), key=lambda pair: bool(pair[1].question.broad_network)
+        ):
+            question = replace(one.question, broad_network=None)
+            if question not in shown or corrected[place] <= alpha < corrected[shown[question]]:
+                shown[question] = place
+        places = list(shown.values())
         rows = [
             asdict(one.question) | self.estimates_of(one) | {"n_participants": one.known.sum(), "p": one.p}
-            for one in self.tests
+            for one in (self.tests[place] for place in places)
         ]
-        table = pd.DataFrame(rows).astype({"other_source": "Int64"}).assign(p_corrected=self.corrected_p())
+        table = (
+            pd.DataFrame(rows, places).astype({"other_source": "Int64"}).assign(p_corrected=corrected[places])
+        )
         return table.iloc[
             np.lexsort((table["test"] == "map", table["other_source"].notna(), table["source"]))
         ]
