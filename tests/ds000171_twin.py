@@ -9,7 +9,7 @@ from studies import bold_of, confounds_of, save, source_map, write_run
 SPACE = "space-MNI152NLin2009cAsym_res-2"
 GROUPS = {"control": ("Never-Depressed Control", 20), "mdd": ("Major Depressive Disorder", 19)}
 SHORT_RUNS = {("sub-control08", 5): 71, ("sub-mdd05", 1): 89}
-MDD_SOURCE = 7
+MDD_SOURCE = 2  # in grey matter, since noise forms no subgroups
 # None of these may be opened: they are links to content that was not fetched.
 BYSTANDERS = [
     "desc-preproc_bold.nii.gz",

@@ -191,7 +191,8 @@ def test_entities_are_kept_whatever_the_folders_above_are_called(tmp_path, bold)
     for name in ("sub-01_ses-a_task-rest_acq-mb_dir-AP_run-01", "sub-01_ses-a_task-rest_acq-mb_dir-PA_run-1"):
         write_run(app.bids, name, bold, space=space)
         write_run(app.bids, f"{name}_echo-1", bold[..., :50], space=space)
-    write_run(app.bids, "sub-02_ses-a_task-rest_acq-mb_run-1", bold, space=space)
+    other = bold_of([0, 1], np.random.default_rng(1))  # a copy would be left out
+    write_run(app.bids, "sub-02_ses-a_task-rest_acq-mb_run-1", other, space=space)
     app.both()
     assert app.one("sub-01/ses-a/func/*pca_mixing.tsv").name.startswith(
         f"sub-01_ses-a_task-rest_acq-mb_run-01_{space}"
