@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jpji_bids.quality.movement import movement_patterns
+from jpji_bids.quality.movement import movement_patterns, nearest_columns
 from jpji_bids.quality.scan import some_columns
 from jpji_bids.spaces.interface import Space
 
@@ -73,8 +73,7 @@ def correlation(images: np.ndarray, other: np.ndarray) -> np.ndarray:
 def mirrored_columns(space: Space, columns: np.ndarray) -> np.ndarray:
     if not space.all_tissues:
         return columns
-    across = space.positions()[columns] * [-1, 1, 1]
-    found = space.sampler(1 + np.arange(space.size), smooth=False)(across).astype(int) - 1
+    found = nearest_columns(space, space.positions()[columns] * [-1, 1, 1])
     return np.where(found >= 0, found, columns)
 
 
@@ -105,7 +104,7 @@ def anatomy_of(
         return Anatomy(kind, usual, None, None)
     points = space.positions()[columns]
     coil = usual[:, None] * (points - points.mean(axis=0)) / 100  # a coil's slopes are no movement
-    design = np.column_stack([movement_patterns(median, space, points), usual, coil, np.ones(len(usual))])
+    design = np.column_stack([movement_patterns(median, space, columns), usual, coil, np.ones(len(usual))])
     sides = images[:, columns] - images[:, mirrored]
     return Anatomy(kind, usual, design, np.median(sides, axis=0) if agreement(sides) > AGREEMENT else None)
 

@@ -7,24 +7,28 @@ from jpji_bids.spaces.interface import Space
 SHORTEST_STEP_MM = 4.0  # slopes over shorter steps would follow folds that people do not share
 
 
-def slopes(image: np.ndarray, space: Space, points: np.ndarray) -> np.ndarray:
-    """Points x 3: a volume's change per mm along x, y and z. Zero where a step would leave the mask."""
-    step = max(SHORTEST_STEP_MM, float(np.cbrt(space.extents()[0])))
-    ends = points[:, None] + step * np.array([1, -1])[:, None, None, None] * np.eye(3)
-    ahead, behind = space.sampler(image, smooth=True)(ends)
-    inside = space.sampler(np.ones(space.size), smooth=True)(ends).min(axis=0) > 0.99
-    return np.where(inside, (ahead - behind) / (2 * step), 0)
+def nearest_columns(space: Space, points: np.ndarray) -> np.ndarray:
+    """For ... x 3 points in mm, the column of a volume in which each lies; -1 outside the mask."""
+    return space.sampler(1 + np.arange(space.size), smooth=False)(points).astype(int) - 1
 
 
-def movement_patterns(image: np.ndarray, space: Space, points: np.ndarray) -> np.ndarray:
-    """Points x 12: what shifts, turns, stretches and shears add to the image at the points.
+def movement_patterns(image: np.ndarray, space: Space, columns: np.ndarray) -> np.ndarray:
+    """Columns x 12: what shifts, turns, stretches and shears add to a volume's image in these columns.
 
-    This is the first-order expansion that realignment uses (Friston et al., 1995). The first three
-    columns are shifts of 1 mm along x, y and z. The others move the typical point by about as much.
+    This is the first-order expansion that realignment uses (Friston et al., 1995). The first three are
+    shifts of 1 mm along x, y and z, and the others move the typical voxel by about as much. They are zero
+    at the mask's edge, where the image's slope is not known.
     """
+    positions, step = space.positions(), max(SHORTEST_STEP_MM, float(np.cbrt(space.extents()[0])))
+    points = positions[columns]
+    ahead, behind = nearest_columns(
+        space, points[:, None] + step * np.array([np.eye(3), -np.eye(3)])[:, None]
+    )
+    apart = positions[ahead, range(3)] - positions[behind, range(3)]
+    known = (ahead >= 0) & (behind >= 0) & (apart > 0)
+    along = np.divide(image[behind] - image[ahead], apart, out=np.zeros(apart.shape), where=known)
     offsets = points - points.mean(axis=0)
     offsets /= np.maximum(offsets.std(axis=0), 1e-6)
-    along = -slopes(image, space, points)
     return np.hstack([along, *(along * offsets[:, [axis]] for axis in range(3))])
 
 

@@ -46,7 +46,7 @@ def survey_run(data: np.ndarray, mean: np.ndarray, drifts: np.ndarray, space: Sp
     has_baseline = level > LEAST_TSNR * spread
     percent, moved = (level if has_baseline else spread) / 100, np.full(len(changes), np.nan)
     if has_baseline and space.all_tissues:
-        moved = image_motion(changes, spreads, movement_patterns(mean, space, space.positions()[columns]))
+        moved = image_motion(changes, spreads, movement_patterns(mean, space, columns))
     dvars = np.append(np.nan, np.sqrt(np.mean(changes**2, axis=1)) / percent)
     traces = np.column_stack([series.mean(axis=1) / percent, dvars, np.append(np.nan, moved)])
     image, shown = np.zeros(space.mask.shape, np.float32), some_columns(len(columns), CARPET_ROWS)
@@ -60,7 +60,8 @@ def image_motion(changes: np.ndarray, spreads: np.ndarray, patterns: np.ndarray)
     """For each of volumes x voxels `changes`, the mm of movement by weighted least squares."""
     weights = 1 / np.maximum(spreads, np.median(spreads))
     design = np.column_stack([patterns, np.ones(len(patterns))]) * weights[:, None]
-    return displacement(changes @ (np.linalg.pinv(design, 1e-6)[:-1] * weights).T)
+    solver = np.linalg.pinv(design.T @ design, 1e-12, hermitian=True) @ design.T
+    return displacement(changes @ (solver[:-1] * weights).T.astype(np.float32))
 
 
 def correlations(first: np.ndarray, second: np.ndarray) -> np.ndarray:
