@@ -51,7 +51,8 @@ class Pages:
     def section(self, k: int) -> str:
         analysis, stored = self.analysis, self.analysis.cohort.datasets[k]
         row = analysis.results.datasets.iloc[k]
-        scan = render("scan.html", flags=flag_meanings(row["flags"]), own=own_measures(row), usual=self.usual)
+        flags = flag_meanings(row["flags"])
+        scan = render("scan.html", flags=flags, own=own_measures(row), usual=self.usual)
         if analysis.shown.empty:
             return scan
         count = len(analysis.results.maps)
@@ -66,9 +67,10 @@ class Pages:
             }
             for noise, sources in analysis.shown["source"].groupby(analysis.shown["kind"] == "noise")
         ]
-        return scan + render(
+        networks = render(
             "personal.html", analysis=analysis, blocks=blocks, volumes=len(courses), height=self.height
         )
+        return scan + networks if flags else networks + scan  # a doubtful scan is said first
 
     def picture(self, sources: list[int], maps: np.ndarray | None, courses: np.ndarray) -> str:
         """A row for each source: the group's map, the dataset's, and its time course."""
