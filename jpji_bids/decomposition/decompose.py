@@ -8,11 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from jpji_bids.decomposition import ALGORITHMS
+from jpji_bids.decomposition.curve import Curve
 from jpji_bids.decomposition.decoys import decoys_of
 from jpji_bids.decomposition.evidence import Evidence, weigh
 from jpji_bids.decomposition.halves import stability
 from jpji_bids.decomposition.jpji import engine
-from jpji_bids.decomposition.jpji.counting import Curve, stack_and_splits
+from jpji_bids.decomposition.jpji.counting import stack_and_splits
 from jpji_bids.decomposition.measures import held_weights, measure
 from jpji_bids.decomposition.personal import unmixed_maps
 from jpji_bids.decomposition.presence import HOLDS, LACKS, answers
@@ -127,9 +128,9 @@ def who_holds(
 
     The published algorithms give their own answers. Where the evidence is against one, it gets 0.5.
     """
-    if separation.shared and separation.versions:
-        chances = separation.shared.evidence.presence.chances
-        return separation.versions, separation.shared.evidence, answers(chances), chances
+    if separation.evidence and separation.versions:
+        chances = separation.evidence.presence.chances
+        return separation.versions, separation.evidence, answers(chances), chances
     shared = int(np.sum(np.bincount(np.concatenate(separation.source_ids)) > 1))
     pairs = zip(separation.unmixing, separation.source_ids, strict=True)
     versions = [held_weights(rows, ids, shared) for rows, ids in pairs]
@@ -140,8 +141,8 @@ def who_holds(
 
 
 def stability_of(maps: np.ndarray, pool: Pool, people: np.ndarray, separation: Separation) -> np.ndarray:
-    if separation.shared:
-        return stability(maps, separation.shared.splits, separation.shared.order)
+    if separation.stability is not None:
+        return separation.stability
     return stability(maps, stack_and_splits(pool, people, len(maps))[1], len(maps))
 
 
@@ -158,7 +159,9 @@ def describe(pool: Pool, people: np.ndarray, separation: Separation) -> Decompos
         return totals / np.maximum(rows_of_source, 1)
 
     signs = np.where(mean_by_source([own.skews for own in measures]) < 0, -1, 1).astype(np.float32)
-    signs[:shared] = skew_signs(sums)
+    # If nobody surely holds a source, the datasets' versions of it are mostly made of their other sources.
+    maps = np.where(np.any(presence == HOLDS, axis=0)[:, None], standardise(sums), evidence.templates)
+    signs[:shared] = skew_signs(maps)
     variances = mean_by_source([own.variances for own in measures])[:shared]
     ranked = np.lexsort((-variances, -members, types_of(presence) == "partial"))
     number = np.concatenate([np.argsort(ranked), np.arange(shared, len(signs))])
@@ -172,7 +175,7 @@ def describe(pool: Pool, people: np.ndarray, separation: Separation) -> Decompos
         source_ids=[number[own] for own in ids],
         source_types=[types[own] for own in ids],
         features=[own[order] for own, order in zip(features, rows, strict=True)],
-        shared_maps=(standardise(sums) * signs[:shared, None])[ranked],
+        shared_maps=(maps * signs[:shared, None])[ranked],
         presence=presence[:, ranked],
         confidences=chances[:, ranked],
         stability=stability_of(sums, pool, people, separation)[ranked],
@@ -180,5 +183,5 @@ def describe(pool: Pool, people: np.ndarray, separation: Separation) -> Decompos
         changes=separation.changes,
         converged=separation.converged,
         evidence=evidence.of(ranked),
-        curve=separation.shared.curve if separation.shared else None,
+        curve=separation.curve,
     )

@@ -4,18 +4,21 @@ import numpy as np
 
 from jpji_bids.decomposition.jpji.independence import GROUP_COST, relax
 from jpji_bids.decomposition.jpji.judging import TOGETHER, held_together
-from jpji_bids.decomposition.projections import contribution, projection, prominence, unit_rows
+from jpji_bids.decomposition.projections import (
+    STRICT_HALF_WEIGHT,
+    contribution,
+    projection,
+    prominence,
+    unit_rows,
+)
 from jpji_bids.decomposition.reduction import PrincipalComponents, standardise
 
 ENOUGH_VOXELS = 20_000
-# The many weak components of a scan can copy the group's map, and say nothing of the person. So they are
-# damped more than for a strength. Beyond this, the maps repeat little better and take in other sources.
-PERSONAL_HALF_WEIGHT = 3.0
 
 
 def personal_maps(dataset: PrincipalComponents, shared_maps: np.ndarray) -> np.ndarray:
     """Sources x voxels, of zero mean and unit variance: a ridge regression of each map on the volumes."""
-    weights = projection(dataset, shared_maps) * prominence(dataset, PERSONAL_HALF_WEIGHT)
+    weights = projection(dataset, shared_maps) * prominence(dataset, STRICT_HALF_WEIGHT)
     return contribution(dataset, unit_rows(weights))
 
 

@@ -9,6 +9,9 @@ from jpji_bids.parallel.pool import Pool
 
 # A component counts half if it has this share of the mean variance of a volume.
 HALF_WEIGHT = 0.5
+# The many weak components of a scan can copy the group's map, and say nothing of the person. So they are
+# damped more where people are compared. Beyond this, a person's maps take in their other sources.
+STRICT_HALF_WEIGHT = 3.0
 
 
 @dataclass(frozen=True)
@@ -49,7 +52,7 @@ def imitated_products(dataset: PrincipalComponents, maps: np.ndarray, step: int 
     The maps may have only every so many voxels.
     """
     projected = maps @ np.ascontiguousarray(dataset.maps[:, ::step]).T / maps.shape[1]
-    return (projected * prominence(dataset) @ projected.T).astype(np.float32)
+    return (projected * prominence(dataset, STRICT_HALF_WEIGHT) @ projected.T).astype(np.float32)
 
 
 def noise_floor(dataset: PrincipalComponents) -> float:

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jpji_bids.decomposition.jpji.shared import Shared
+from jpji_bids.decomposition.curve import Curve
+from jpji_bids.decomposition.evidence import Evidence
 
 
 @dataclass(frozen=True)
@@ -17,5 +18,7 @@ class Separation:
     changes: list[float]  # how far the maps moved in each iteration
     converged: bool
     # Only from an engine that decides who holds what by evidence. Its sources are the ids 0, 1, ...
-    shared: Shared | None = None
+    evidence: Evidence | None = None
     versions: list[np.ndarray] | None = None  # sources x components: each holder's map, or zeros
+    stability: np.ndarray | None = None  # of each source
+    curve: Curve | None = None  # None if the number of sources was given

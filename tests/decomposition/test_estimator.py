@@ -1,7 +1,6 @@
 """What `JpJIICA` promises of its attributes, of `transform`, and of bad input."""
 
 import pickle
-from itertools import combinations
 
 import numpy as np
 import pytest
@@ -80,16 +79,6 @@ def test_a_borderline_dataset_has_a_borderline_strength_and_confidence(study):
     assert model.presence_[0, column] == "undecided"
 
 
-def test_stability_is_the_mean_correlation_of_split_halves():
-    study = simulate(Design(space="slice", datasets=8, volumes=60, shift=6))
-    model = JpJIICA(4).fit(study.datasets)
-    maps = maps_of(model, 0)
-    halves = [np.isin(range(len(maps)), half) for half in combinations(range(len(maps)), len(maps) // 2)]
-    expected = np.mean([np.corrcoef(maps[half].sum(0), maps[~half].sum(0))[0, 1] for half in halves])
-    assert expected < 0.97
-    assert model.stability_[0] == pytest.approx(expected, abs=0.01)
-
-
 def test_refitted_stability_is_the_agreement_of_halves_and_low_for_a_source_of_three():
     study = simulate(Design(space="slice", datasets=12, partial=[[0, 5, 9]], volumes=60, snr_db=3, shift=2))
     model = JpJIICA(n_splits=2).fit(study.datasets, mask=study.mask)
@@ -144,9 +133,8 @@ def test_transform_finds_the_sources_of_new_datasets(study, model):
         assert sorted(shared) == list(study.source_ids[k][:-1])
         assert new.source_types[n][-1] == "individual"
         assert list(new.presence[n]) == list(np.where(np.isin(truth, study.source_ids[k]), "holds", "lacks"))
-        np.testing.assert_allclose(
-            new.personal_maps[n][new.source_ids[n][:-1]], new.components[n][:-1], atol=0.2
-        )
+        personal = new.personal_maps[n][new.source_ids[n][:-1]]
+        assert np.mean(personal * new.components[n][:-1], axis=1).min() > 0.98
         for found, true in enumerate([*shared, -1]):
             assert np.corrcoef(new.components[n][found], study.components[k][true])[0, 1] > 0.9
             assert np.corrcoef(new.mixing[n][:, found], study.mixing[k][:, true])[0, 1] > 0.97

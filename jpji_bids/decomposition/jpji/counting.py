@@ -5,18 +5,15 @@ A limit on the share that fail would not do: at high orders even the maps of smo
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
+from jpji_bids.decomposition.curve import MOST_FAILING, Curve
 from jpji_bids.decomposition.halves import REPEATS, Split, counterparts, splits_of
 from jpji_bids.decomposition.presence import FAINT, SMOOTHEST
 from jpji_bids.decomposition.stacking import Stack, stack_of
 from jpji_bids.parallel.pool import Pool
 
-# So many maps may fail. Each half has only half the people, and two ICAs cut some true networks differently.
-# Much fewer leave small cohorts with too few networks, and much more cost the tests their power.
-MOST_FAILING = 16
 PLAINLY_TOO_MANY = 1.5 * MOST_FAILING  # the search ends here
 ORDERS = (4, 8, 12, 16, 20, 24, 29, 35, 42, 50, 60, 72, 86, 100)
 # A stack that serves higher orders costs more, so these limits are tried in turn.
@@ -25,21 +22,6 @@ LIMITS = (16, 50, ORDERS[-1])
 FEWEST_COLUMNS = 2
 MOST_SOURCES = 300  # that can be asked for
 ROUNDING = 1e-3  # of a share; noise-free data have no decoys
-
-
-@dataclass(frozen=True)
-class Curve:
-    """What chose the order of the group's ICA."""
-
-    tried: np.ndarray  # orders, rising
-    repeating: np.ndarray  # at each, how many maps both halves give; a mean over the splits
-
-    @property
-    def chosen(self) -> int:
-        """The order at which `MOST_FAILING` fail. Counting the orders below it evens out a rough curve."""
-        orders = np.arange(1, 1 + self.tried.max(initial=0))
-        failing = np.interp(orders, [0, *self.tried], [0, *(self.tried - self.repeating)])
-        return int(np.sum(failing <= MOST_FAILING))
 
 
 def most_sources(stored: Sequence[int], voxels: int) -> int:
@@ -53,13 +35,21 @@ def stack_and_splits(pool: Pool, people: np.ndarray, order: int) -> tuple[Stack,
     return stack, splits_of(pool, people, stack)
 
 
+def noise_share(stack: Stack, decoy_share: float) -> float:
+    """The most of a map that smooth noise could reproduce.
+
+    Decoys overstate it if the datasets' orders miss weak sources. Then the end of the stack is lower.
+    """
+    return SMOOTHEST * max(min(decoy_share, float(stack.shares[-1])), 0) + ROUNDING
+
+
 def count_sources(
     pool: Pool, people: np.ndarray, decoy_share: float, most: int
 ) -> tuple[Stack, list[Split], Curve]:
     """Orders up to `most` are tried, on the dimensions that are either plain or clearer than smooth noise."""
     for limit in LIMITS:
         stack, splits = stack_and_splits(pool, people, min(limit, most))
-        beyond_noise = int(np.sum(stack.shares > min(FAINT, SMOOTHEST * decoy_share + ROUNDING)))
+        beyond_noise = int(np.sum(stack.shares > min(FAINT, noise_share(stack, decoy_share))))
         possible = min(most, beyond_noise, stack.maps.shape[1] // 2) if splits else 0
         curve = curve_of(splits, min(possible, limit))
         if possible <= limit or curve.tried[-1] - curve.repeating[-1] > PLAINLY_TOO_MANY:

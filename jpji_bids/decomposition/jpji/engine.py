@@ -33,4 +33,6 @@ def separate(
     fresh = count(len(partial))
     pairs = zip(listed, unmixing, strict=True)
     source_ids = [np.array([*own, *(next(fresh) for _ in rows[len(own) :])]) for own, rows in pairs]
-    return Separation(unmixing, source_ids, [], changes, converged, shared, weights)
+    return Separation(
+        unmixing, source_ids, [], changes, converged, evidence, weights, shared.stability, shared.curve
+    )

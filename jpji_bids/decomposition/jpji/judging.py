@@ -23,9 +23,9 @@ def is_shared(strengths: np.ndarray, held: np.ndarray, study: Presence) -> bool:
 def are_plain(strengths: np.ndarray, repeating: np.ndarray, best_share: float, study: Presence) -> np.ndarray:
     """Which sources single scans show. `strengths` is datasets x sources; `best_share` is the stack's first.
 
-    Either the average dataset reproduces the source beyond smooth noise, or the clearest quarter of them show it
-    nearly as well as they show the `repeating` sources. Noise lies far below those, where networks taper off.
-    They are no yardstick if nothing at all is beyond chance, since smooth noise can repeat.
+    Either the average dataset reproduces the source beyond smooth noise, or the clearest quarter of them
+    show it nearly as well as they show the `repeating` sources. Noise lies far below those, where networks
+    taper off. They are no yardstick if nothing at all is beyond chance, since smooth noise can repeat.
     """
     shown = odds_of(np.quantile(strengths, 0.75, axis=0))
     has_yardstick = repeating.any() and best_share > chance_share(study.decoy_share)

@@ -5,16 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jpji_bids.decomposition.curve import Curve
 from jpji_bids.decomposition.decoys import decoy_share, decoys_of
 from jpji_bids.decomposition.evidence import Evidence, allowing_for_blindness, weigh
-from jpji_bids.decomposition.halves import REPEATS, Split, stability
+from jpji_bids.decomposition.halves import REPEATS, stability
 from jpji_bids.decomposition.jpji.common import common_sources, remainder
-from jpji_bids.decomposition.jpji.counting import Curve, count_sources, stack_and_splits
+from jpji_bids.decomposition.jpji.counting import count_sources, noise_share, stack_and_splits
 from jpji_bids.decomposition.jpji.dividing import dividing_candidates
 from jpji_bids.decomposition.jpji.judging import are_plain, is_shared
 from jpji_bids.decomposition.jpji.sweeps import partial_sources
 from jpji_bids.decomposition.jpji.witnesses import confirmed
-from jpji_bids.decomposition.presence import SMOOTHEST, SURE
+from jpji_bids.decomposition.presence import SURE
 from jpji_bids.decomposition.projections import Templates
 from jpji_bids.decomposition.stacking import Stack, TooManySources
 from jpji_bids.parallel.pool import Pool
@@ -25,8 +26,7 @@ log = logging.getLogger(__name__)
 @dataclass(frozen=True)
 class Shared:
     evidence: Evidence
-    splits: list[Split]
-    order: int  # of the halves' ICAs that these sources are looked for in
+    stability: np.ndarray
     curve: Curve | None  # None if the number was given
 
 
@@ -58,16 +58,16 @@ def shared_sources(
     if len(partial.maps):
         found = weigh(pool, partial + beside(pool, stack, partial, order, bool(exactly)), decoys)
 
-    order = max(order, len(found.templates))
-    repeating = stability(found.templates, splits, order) > REPEATS
+    repeats = stability(found.templates, splits, max(order, len(found.templates)))
+    repeating = repeats > REPEATS
     plain = are_plain(found.strengths, repeating, stack.shares[0], found.presence)
     plain[: len(partial.maps)] = True
     pairs = zip(found.strengths.T, found.presence.chances.T >= SURE, strict=True)
     shown = plain & np.array([is_shared(*own, found.presence) for own in pairs], bool)
     # Many people can agree on a source that no single scan can decide on. They agree on smooth noise too.
-    repeating &= np.mean(found.strengths**2, axis=0) > SMOOTHEST * found.presence.decoy_share
-    found = found.undecided_on(~shown).of(np.flatnonzero(shown | repeating | bool(exactly)))
-    return Shared(allowing_for_blindness(found, pool), splits, order, curve)
+    repeating &= np.mean(found.strengths**2, axis=0) > noise_share(stack, found.presence.decoy_share)
+    kept = np.flatnonzero(shown | repeating | bool(exactly))
+    return Shared(allowing_for_blindness(found.undecided_on(~shown).of(kept), pool), repeats[kept], curve)
 
 
 def beside(pool: Pool, stack: Stack, partial: Templates, order: int, exact: bool) -> Templates:
