@@ -100,6 +100,13 @@ def add_selection(add: Callable[..., Any]) -> None:
         help='entities to select under "bold", as in fMRIPrep',
     )
     add(
+        "--bids-database-dir",
+        type=Path,
+        metavar="DIR",
+        help="a pybids index of the derivatives, which is made if it is not there (default: index the "
+        "selected participants each time)",
+    )
+    add(
         "--space",
         help="NAME, NAME:res-2, or for surfaces fsLR, fsLR:den-91k or fsaverage5 (default: the only standard "
         "space present, else MNI152NLin2009cAsym; surfaces only if there are no volumes)",

@@ -17,6 +17,7 @@ class Settings:
     session_label: tuple[str, ...] = ()
     task_id: tuple[str, ...] = ()
     bids_filter_file: Path | None = None
+    bids_database_dir: Path | None = None
     space: str | None = None
     raw_dir: Path | None = None
     surfaces: tuple[Path, ...] = ()

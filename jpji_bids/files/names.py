@@ -6,6 +6,7 @@ import zlib
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 
 Entities = dict[str, str]
@@ -33,10 +34,14 @@ class Name:
 
 
 def parse_name(path: Path) -> Name:
-    """From the base name alone: pybids also reads the folders above, and does not know `cohort`."""
+    """With every entity, also those that pybids does not know, and with older names as today's."""
     stem, dot, extension = path.name.partition(".")
-    *parts, suffix = stem.split("_")
-    entities = dict(part.split("-", 1) for part in parts if "-" in part)
+    parts = stem.split("_")
+    entities, suffix = dict(part.split("-", 1) for part in parts if "-" in part), parts[-1]
+    if "-" in suffix:  # there is none, as in the surface runs of fMRIPrep 1.2 to 1.5
+        suffix = "bold" if "task" in entities and extension in ("func.gii", "dtseries.nii") else ""
+    if suffix == "mask" and "desc" not in entities and entities.get("label", "").lower() == "brain":
+        entities["desc"] = entities.pop("label").lower()
     if suffix in OLD_SUFFIXES:
         suffix, desc = OLD_SUFFIXES[suffix]
         entities.setdefault("desc", entities.pop("variant", desc))
@@ -48,6 +53,11 @@ def parse_name(path: Path) -> Name:
 def canonical(key: str, value: str) -> str:
     """run-01 and run-1 are the same run."""
     return str(int(value)) if key in INDEX_ENTITIES and value.isdecimal() else value
+
+
+def loose_label(label: str) -> str:
+    """The same for `V01` and `v1`."""
+    return re.sub(r"(?<!\d)0+(?=\d)", "", label.casefold())
 
 
 def identity(entities: Mapping[str, str], ignoring: Iterable[str] = ()) -> frozenset[tuple[str, str]]:
@@ -118,14 +128,26 @@ def sidecar_of(path: Path) -> Path:
     return path.with_name((re.sub("hemi-[LR]_", "", stem) if path.suffix == ".gii" else stem) + ".json")
 
 
+def ending_in(folder: Path, ending: str) -> list[Path]:
+    """The visible files whose names end so. Every run asks for a study's top folder, which is listed once."""
+    try:
+        return listing(folder, ending, folder.stat().st_mtime_ns)
+    except OSError:
+        return []
+
+
+@lru_cache(maxsize=64)
+def listing(folder: Path, ending: str, modified: int) -> list[Path]:
+    return sorted(path for path in folder.glob(f"*{ending}") if path.name[0] != ".")
+
+
 def inherited(root: Path, entities: Entities, suffix: str, extension: str) -> list[Path]:
     """The files under `root` that apply to these entities, the most specific last."""
     folder = func_folder(root, entities)
     levels = [level for level in reversed([folder, *folder.parents]) if level.is_relative_to(root)]
     found = []
     for level in levels:
-        visible = (path for path in level.glob(f"*{suffix}{extension}") if path.name[0] != ".")
-        names = {path: parse_name(path) for path in visible}
+        names = {path: parse_name(path) for path in ending_in(level, suffix + extension)}
         alike = (path for path, name in names.items() if (name.suffix, name.extension) == (suffix, extension))
         applying = [path for path in alike if identity(names[path].entities) <= identity(entities)]
         found += sorted(applying, key=lambda path: (len(names[path].entities), path))

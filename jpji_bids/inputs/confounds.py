@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 from scipy.ndimage import binary_opening
 
-from jpji_bids.errors import BadData, listed
+from jpji_bids.errors import AppError, BadData, MissingInput, listed
 from jpji_bids.files.names import sidecar_of
 from jpji_bids.files.tables import Table, read_json, read_table
 
@@ -19,6 +19,7 @@ MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
 TISSUE = ("white_matter", "csf")
 OLD_COLUMNS = dict(zip(("x", "y", "z", "rotx", "roty", "rotz"), MOTION, strict=True)) | {
     "whitematter": "white_matter",
+    "globalsignal": "global_signal",
     "framewisedisplacement": "framewise_displacement",
     "stddvars": "std_dvars",
 }
@@ -36,11 +37,25 @@ class Confounds:
     displacement: np.ndarray | None  # framewise, in mm
 
 
+def confounds_table(path: Path) -> Table:
+    """With the columns' names of today."""
+    table = read_table(path, [*MOTION, *TISSUE, *SCRUB_LIMITS, "global_signal", *OLD_COLUMNS])
+    return replace(table, columns={OLD_COLUMNS.get(key, key): cells for key, cells in table.columns.items()})
+
+
+def holds_confounds(path: Path) -> bool:
+    """Time series without a `desc` may also be an atlas's or a pulse's. If it was not fetched, it may be."""
+    try:
+        table = confounds_table(path)
+    except AppError as error:
+        return isinstance(error, MissingInput)
+    return all(name in table for name in MOTION) or all(name in table for name in TISSUE)
+
+
 def read_confounds(path: Path | None, strategy: str, volumes: int) -> Confounds:
     if path is None:
         return Confounds(np.empty((volumes, 0)), (), np.ones(volumes, bool), None, None)
-    table = read_table(path, [*MOTION, *TISSUE, *SCRUB_LIMITS, "global_signal", *OLD_COLUMNS])
-    table = replace(table, columns={OLD_COLUMNS.get(key, key): cells for key, cells in table.columns.items()})
+    table = confounds_table(path)
     if len(table) != volumes:
         raise BadData(
             f"{path} has {len(table)} rows, but its run has {volumes} volumes. Use the table that was made "

@@ -1,6 +1,5 @@
 """Which folders hold the preprocessed runs and the raw data, and what made them."""
 
-import logging
 import os
 import re
 from collections.abc import Iterator, Sequence
@@ -16,28 +15,12 @@ from jpji_bids.files.tables import read_json
 from jpji_bids.spaces import READERS, SURFACE_RUN_EXTENSIONS, VOLUME_EXTENSIONS
 
 MOST_LOOKED_AT = 200  # files, for a message
-NO_RUNS_IN = ("anat", "dwi", "fmap", "figures", "log")
 RUN_EXTENSIONS = (*VOLUME_EXTENSIONS, *SURFACE_RUN_EXTENSIONS)
-
-log = logging.getLogger(__name__)
 
 
 def subject_labels(root: Path) -> list[str]:
     with os.scandir(root) as entries:
         return sorted(entry.name[4:] for entry in entries if entry.name.startswith("sub-") and entry.is_dir())
-
-
-def func_files(root: Path, subject: str) -> Iterator[Path]:
-    """Broken links too, which are DataLad's missing files. pybids lists the same, far more slowly."""
-
-    def warn(error: OSError) -> None:
-        if isinstance(error, PermissionError):
-            log.warning("%s is left out, since it cannot be read: check its permissions.", error.filename)
-
-    for folder, inner, files in os.walk(root / f"sub-{subject}", onerror=warn, followlinks=True):
-        inner[:] = sorted(name for name in inner if name not in NO_RUNS_IN and not name.startswith("."))
-        if Path(folder).name == "func":
-            yield from (Path(folder, name) for name in sorted(files) if not name.startswith("."))
 
 
 def is_bold(name: Name, extensions: Sequence[str] = RUN_EXTENSIONS) -> bool:
@@ -61,10 +44,6 @@ def holds_preprocessed(folder: Path, first: Sequence[str], extensions: Sequence[
         if bolds:
             return description_in(folder).get("DatasetType") == "derivative"
     return False
-
-
-def bold_files(root: Path, subject: str) -> list[Path]:
-    return sorted(path for path in func_files(root, subject) if is_bold(parse_name(path)))
 
 
 def description_in(folder: Path) -> dict[str, Any]:
@@ -132,6 +111,11 @@ def why_no_runs(top: Path, folders: Sequence[Path]) -> str:
     names = {path: parse_name(path) for path in paths}
     if others := [path for path, name in names.items() if is_no_run(name)]:
         return why_no_run(others[0])
+    if unnamed := [path for path in names if path.name.endswith(SURFACE_RUN_EXTENSIONS)]:
+        return (
+            f"{unnamed[0]} is not named as a preprocessed run: rename it like "
+            "sub-01_task-rest_hemi-L_space-fsaverage5_bold.func.gii, or ..._space-fsLR_bold.dtseries.nii."
+        )
     if minimal := [path for path, name in names.items() if name.suffix in ("boldref", "xfm")]:
         return (
             f"{minimal[0].parent} has fMRIPrep's references and transforms, but no preprocessed runs, as "

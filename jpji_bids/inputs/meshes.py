@@ -6,7 +6,7 @@ from pathlib import Path
 
 from jpji_bids.errors import BadData
 from jpji_bids.files.content import fingerprint
-from jpji_bids.files.names import Entities, files_of, parse_name
+from jpji_bids.files.names import Entities, ending_in, files_of, parse_name
 from jpji_bids.spaces.interface import Space
 from jpji_bids.spaces.surface import Surface
 from jpji_bids.spaces.surface.mesh import MeshSource
@@ -60,7 +60,7 @@ def fits(source: MeshSource, space: Surface) -> bool:
 def meshes_in(folder: Path, template: str, vertices: int) -> list[list[Path]]:
     """Left hemispheres that were fetched: a midthickness, or a white and a pial surface."""
     family, density, kinds = family_of(template), density_of(template, vertices), defaultdict(list)
-    for path in sorted(one for one in folder.glob("*hemi-L*.surf.gii") if one.name[0] != "."):
+    for path in (one for one in ending_in(folder, ".surf.gii") if "hemi-L" in one.name):
         name = parse_name(path)
         theirs = family_of(name.entities.get("space", name.entities.get("tpl", "fsnative")))
         is_alike = theirs == family and (density is None or name.entities.get("den", density) == density)

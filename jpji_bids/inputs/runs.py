@@ -8,9 +8,9 @@ import numpy as np
 
 from jpji_bids.errors import BadData, MissingInput
 from jpji_bids.inputs import timing, xcpd
+from jpji_bids.inputs.companions import AROMA_DESC, RunFiles
 from jpji_bids.inputs.confounds import Confounds, read_confounds
 from jpji_bids.inputs.events import Events, find_events, read_events
-from jpji_bids.inputs.finding import AROMA_DESC, RunFiles
 from jpji_bids.inputs.meshes import with_meshes
 from jpji_bids.spaces import open_image
 from jpji_bids.spaces.interface import Image, Space
@@ -26,7 +26,8 @@ class Run:
     image: Image
     repetition_time: float  # the mean, if there is a `volume_timing`
     volume_timing: np.ndarray | None
-    start_time: float
+    start_time: float  # of its first volume, on the events' clock
+    dropped_before: int | None  # the leading volumes that XCP-D dropped, if it says
     skull_stripped: bool
     spatial_reference: object
     confounds: Confounds
@@ -36,7 +37,7 @@ class Run:
 
     @property
     def denoised(self) -> bool:
-        return self.files.entities.get("desc") in (xcpd.DENOISED, xcpd.SMOOTHED)
+        return self.files.entities.get("desc") in xcpd.DESCS
 
     @property
     def own_meshes(self) -> Sequence[Path]:
@@ -68,25 +69,26 @@ def read_run(
     image = replace(image, space=with_meshes(image.space, meshes, roots[0], files.entities))
     metadata = timing.read_metadata(files.bold, files.entities, roots)
     uneven = timing.volume_timing(image, metadata)
-    kept = xcpd.low_motion(files.bold, files.entities, image.volumes)
-    if kept is not None and len(kept) > image.volumes:
-        uneven = timing.repetition_time(image, metadata) * np.flatnonzero(kept)
+    censoring, dropped = xcpd.read_censoring(files.xcpd, image.volumes), xcpd.dropped_volumes(files.xcpd)
+    late = dropped * timing.repetition_time(image, metadata) if dropped and uneven is None else 0.0
+    if censoring and not censoring.present.all():
+        uneven = timing.repetition_time(image, metadata) * np.flatnonzero(censoring.present)
     repetition_time = (
         timing.repetition_time(image, metadata) if uneven is None else float(np.diff(uneven).mean())
     )
-    seconds = image.volumes * repetition_time + (0 if uneven is None else uneven[0])
+    seconds = late + image.volumes * repetition_time + (0 if uneven is None else uneven[0])
     # With `none`, a table still tells of motion and non-steady volumes, but need not have been fetched.
     skipped = strategy == "none" and not (files.confounds and files.confounds.exists())
     confounds = read_confounds(None if skipped else files.confounds, strategy, image.volumes)
-    if kept is not None:
-        confounds = xcpd.with_motion(confounds, files.bold, files.entities, kept)
+    confounds = xcpd.with_motion(confounds, files.xcpd, censoring)
     mask = read_run_mask(files, image.space, mask_path)
     return Run(
         files,
         image,
         repetition_time,
         uneven,
-        timing.start_time(metadata, roots[0], repetition_time),
+        late + timing.start_time(metadata, roots[0], repetition_time),
+        dropped,
         metadata.get("skullstripped", [False])[0] is True,
         metadata.get("spatialreference", [None])[0],
         confounds,

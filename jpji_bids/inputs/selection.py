@@ -2,33 +2,20 @@
 
 import json
 import logging
-from collections.abc import Collection, Mapping, Sequence
+import re
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from jpji_bids.errors import BadData, NothingMatched, UsageError, listed
-from jpji_bids.files.names import Entities, canonical
-from jpji_bids.files.tables import read_json
+from jpji_bids.files.names import Entities, canonical, files_of, loose_label, parse_name
+from jpji_bids.inputs.filters import ANY, NOT_ENTITIES, Filter, read_filter
 
 DEFAULT_SPACE = "MNI152NLin2009cAsym"
 NO_SPACE = "none"  # what --space calls files that name no space
 NATIVE_SPACES = {"T1w", "T2w", "anat", "func", "boldref", "sbref", "orig", "run", "session", "scanner"}
 NATIVE_SPACES |= {"individual", "native", "fsnative"}
-LONG_NAMES = {
-    "subject": "sub",
-    "session": "ses",
-    "acquisition": "acq",
-    "ceagent": "ce",
-    "reconstruction": "rec",
-    "direction": "dir",
-    "resolution": "res",
-    "density": "den",
-    "description": "desc",
-}
-NOT_ENTITIES = ("datatype", "suffix", "extension")
 LABEL_OPTIONS = {"sub": "participant_label", "ses": "session_label", "task": "task_id"}
-ANY = "*"
-OTHER_QUERIES = {"t1w", "t2w", "flair", "fmap", "sbref", "roi", "dwi", "asl", "pet"}
 # Runs that differ in these are further scans of the same kind, or are told apart by their grids and settings.
 POOLED_ENTITIES = ("sub", "ses", "task", "acq", "dir", "run", "part", "res", "den", "desc")
 
@@ -37,57 +24,63 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Selection:
-    """The values allowed for each entity; None allows a file without it, and ANY a file with it."""
+    """It judges names, and is no pybids query, since the group level selects runs that may be gone."""
 
-    allowed: dict[str, Collection[str | None]]
+    allowed: dict[str, Collection[str | None]]  # None allows a file without the entity, and ANY one with it
     labels: Mapping[str, Sequence[str]]  # those among them that were given as options
+    filter: Filter
+    filtered: Collection[str]  # the entities whose values come from the filter
 
-    def admits(self, entities: Entities) -> bool:
-        entities = {key.lower(): value for key, value in entities.items()}
-        return all(
-            (ANY in values or canonical(key, entities[key]) in values) if key in entities else None in values
-            for key, values in self.allowed.items()
-        )
+    def are_patterns(self, key: str) -> bool:
+        return self.filter.regex_search and key in self.filtered
+
+    def allows(self, key: str, label: str | None, values: Collection[str | None] | None = None) -> bool:
+        values = values or self.allowed.get(key, (None, ANY))
+        if label is None:
+            return None in values
+        if ANY not in values and self.are_patterns(key):
+            return any(re.search(value, label, re.IGNORECASE) for value in values if value is not None)
+        return ANY in values or canonical(key, label) in values
+
+    def admits(self, run: Path) -> bool:
+        labels = labels_in(run)
+        return all(any(self.allows(key, label) for label in labels.get(key, [None])) for key in self.allowed)
+
+    @property
+    def participants(self) -> list[str] | None:
+        """Their labels, if they were chosen by name."""
+        asked = self.allowed.get("sub", [ANY])
+        return None if ANY in asked or self.are_patterns("sub") else list(filter(None, asked))
 
     def __str__(self) -> str:
         parts = (f"{key} = {listed(map(str, values))}" for key, values in self.allowed.items())
         return "; ".join(parts) or "everything"
 
 
+def labels_in(run: Path) -> Mapping[str, Sequence[str | None]]:
+    """All that a filter can ask about. A GIFTI pair has two hemispheres, and an old name two suffixes."""
+    name = parse_name(run)
+    labels = {key.lower(): [label] for key, label in name.entities.items()}
+    labels |= {"hemi": ["L", "R"]} if len(files_of(run)) == 2 else {}
+    suffixes = [name.suffix, run.name.partition(".")[0].rpartition("_")[2]]
+    return labels | {"datatype": ["func"], "suffix": suffixes, "extension": [name.extension]}
+
+
 def selection_of(
     labels: Mapping[str, Sequence[str]], space: str | None, filter_file: Path | None
 ) -> Selection:
     """Options on the command line take the place of the same entity in the filter file."""
-    allowed = read_filter(filter_file) if filter_file else {}
-    allowed |= {key: values for key, values in labels.items() if values}
+    own = read_filter(filter_file) if filter_file else Filter()
+    given: dict[str, Sequence[str | None]] = {key: values for key, values in labels.items() if values}
     if space:
         name, *modifiers = space.removeprefix("space-").split(":")
-        allowed["space"] = [None if name == NO_SPACE else name]
+        given["space"] = [None if name == NO_SPACE else name]
         for key, _, value in (modifier.partition("-") for modifier in modifiers):
             if key not in ("res", "den", "cohort") or not value:
                 raise UsageError(f"--space {space}: write it like {DEFAULT_SPACE}:res-2 or fsLR:den-91k.")
-            allowed[key] = [None, value] if (key, value) == ("res", "native") else [canonical(key, value)]
-    return Selection(allowed, labels)
-
-
-def read_filter(path: Path) -> dict[str, Collection[str | None]]:
-    content = {key.strip().lower(): value for key, value in read_json(path).items()}
-    # A file made for fMRIPrep may speak only of other images.
-    query = content.get("bold", {} if content.keys() <= OTHER_QUERIES else None)
-    if not isinstance(query, dict):
-        raise BadData(f'{path} has no "bold" entry: write it like {{"bold": {{"task": "rest"}}}}.')
-    allowed: dict[str, Collection[str | None]] = {}
-    for name, wanted in query.items():
-        key = LONG_NAMES.get(name.strip().lower(), name.strip().lower())
-        if key in NOT_ENTITIES:
-            continue
-        values = wanted if isinstance(wanted, list) else [wanted]
-        if not key.isalnum() or not all(value is None or isinstance(value, str | int) for value in values):
-            raise BadData(f"{path}: {name!r}: {wanted!r} is not an entity with its labels. Correct it.")
-        allowed[key] = [
-            v if v is None else canonical(key, str(v).strip().removeprefix(f"{key}-")) for v in values
-        ]
-    return allowed
+            given[key] = [None, value] if (key, value) == ("res", "native") else [canonical(key, value)]
+    ordered_sets = ((key, dict.fromkeys(values)) for key, values in {**own.allowed, **given}.items())
+    return Selection(dict(ordered_sets), labels, own, [key for key in own.allowed if key not in given])
 
 
 def default_space(
@@ -145,3 +138,37 @@ def require_labels(selection: Selection, chosen: Sequence[Entities], what: str) 
             if key == "sub" or not selection.labels.get("sub"):
                 raise NothingMatched(message)
             log.warning("%s", message)
+
+
+def warn_of_unused_filter(selection: Selection, chosen: Sequence[Entities], what: str) -> None:
+    """The same for a filter's lists. pybids takes them, so they are not refused."""
+    for key in (key for key in selection.filtered if key not in NOT_ENTITIES):
+        present = {label for entities in chosen for own, label in entities.items() if own.lower() == key}
+        values = [value for value in selection.allowed[key] if value not in (None, ANY)]
+        unused = [one for one in values if one not in present]
+        unused = [one for one in unused if not any(selection.allows(key, label, [one]) for label in present)]
+        if unused:
+            absent = listed(f"{key}-{value}" for value in unused)
+            log.warning("%s: no %s match the selection. Check %s.", absent, what, selection.filter.path)
+    if selection.allows("hemi", "L") != selection.allows("hemi", "R"):
+        log.warning("%s names one hemisphere, but both are analysed.", selection.filter.path)
+
+
+def warn_of_other_spellings(selection: Selection, runs: Iterable[Path]) -> None:
+    """To BIDS, ses-1 is not ses-01 and task-Rest is not task-rest. To a study's other site, they may be."""
+    keys = [key for key in selection.allowed if key != "sub" and key not in NOT_ENTITIES]
+    meant = {key: {loose_label(value) for value in selection.allowed[key] if value} for key in keys}
+    missed: dict[str, dict[str, None]] = {}
+    for labels in map(labels_in, runs if keys else ()):
+        own = {key: labels.get(key, [None])[0] for key in keys}
+        refused = {key: label for key, label in own.items() if not selection.allows(key, label)}
+        if all(label and loose_label(label) in meant[key] for key, label in refused.items()):
+            for key, label in refused.items():
+                missed.setdefault(f"{key}-{label}", {})[f"sub-{labels['sub'][0]}"] = None
+    for name, people in missed.items():
+        log.warning(
+            "%s of %s is left out, though it differs from a selected label only in zeros or letter case. "
+            "If it is the same, select both.",
+            name,
+            listed(people),
+        )

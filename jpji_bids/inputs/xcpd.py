@@ -1,79 +1,148 @@
 """What sets XCP-D's output apart: copies of runs, and volumes that it has removed."""
 
 import logging
-from dataclasses import replace
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from jpji_bids.errors import BadData
-from jpji_bids.files.content import is_there
-from jpji_bids.files.names import GRID_ENTITIES, Entities, identity, prefix_of
-from jpji_bids.files.tables import read_table, read_text
+from jpji_bids.errors import AppError, BadData
+from jpji_bids.files.names import Entities, identity, sidecar_of
+from jpji_bids.files.tables import column_key, read_json, read_table, read_text
 from jpji_bids.inputs.confounds import Confounds
 from jpji_bids.inputs.folders import makers_of
+from jpji_bids.spaces import open_image
 
-DENOISED, SMOOTHED = "denoised", "denoisedSmoothed"
+DENOISED = "denoised"
+DESCS = (DENOISED, "denoisedSmoothed", "interpolated")
 JOINED_OVER = ("run", "dir")
+HASH = re.compile(r"_hash-[A-Za-z0-9+]+")  # ends every column's name in the multiverse layout
 
 log = logging.getLogger(__name__)
 
 
+@dataclass(frozen=True)
+class Tables:
+    outliers: Path | None = None
+    motion: Path | None = None
+    quality: Path | None = None
+
+
+@dataclass(frozen=True)
+class Censoring:
+    """For each volume that XCP-D took in."""
+
+    present: np.ndarray  # False if it was cut out of the image
+    kept: np.ndarray  # False if it was cut out or interpolated
+
+
 def without_copies(bolds: dict[Path, Entities]) -> dict[Path, Entities]:
     """--combine-runs adds a file that joins the runs, which must not count beside them."""
-    fullest: dict[frozenset, int] = {}
-    for entities in bolds.values():
-        key = identity(entities, JOINED_OVER)
-        fullest[key] = max(fullest.get(key, 0), len(entities))
-    return {
-        path: own
-        for path, own in bolds.items()
-        if own.get("desc") not in (DENOISED, SMOOTHED) or len(own) == fullest[identity(own, JOINED_OVER)]
-    }
+    real: dict[frozenset, list[Path]] = defaultdict(list)
+    copies = set()
+    for path, own in sorted(bolds.items(), key=lambda item: -len(item[1])):
+        if own.get("desc") in DESCS:
+            alike = real[identity(own, JOINED_OVER)]
+            parts = [one for one in alike if identity(own) < identity(bolds[one])]
+            if parts and joins(path, own, parts):
+                copies.add(path)
+            else:
+                alike.append(path)
+    return {path: own for path, own in bolds.items() if path not in copies}
 
 
-def table_of(bold: Path, entities: Entities, suffix: str) -> Path | None:
-    acquired = {key: value for key, value in entities.items() if key not in (*GRID_ENTITIES, "desc")}
-    path = bold.with_name(f"{prefix_of(acquired)}_{suffix}.tsv")
-    return path if entities.get("desc") in (DENOISED, SMOOTHED) and is_there(path) else None
-
-
-def low_motion(bold: Path, entities: Entities, volumes: int) -> np.ndarray | None:
-    """For each volume that XCP-D took in. It has cut the others out, or interpolated them."""
-    if (path := table_of(bold, entities, "outliers")) is None:
-        return None
-    kept = ~(read_table(path, ["framewise_displacement"]).numbers("framewise_displacement") > 0)
-    if volumes not in (len(kept), kept.sum()):
-        raise BadData(
-            f"{path} keeps {kept.sum()} of {len(kept)} volumes, but its run has {volumes}: use the table "
-            "that was made with the image."
+def joins(path: Path, own: Entities, parts: Sequence[Path]) -> bool:
+    """Its name lacks the `run` or `dir` of these parts, but so may that of a scan of its own."""
+    try:
+        if sidecar_of(path).is_file() and (sources := read_json(sidecar_of(path)).get("Sources")):
+            return any(f"_{key}-" in str(sources) for key in JOINED_OVER if key not in own)
+        whole, images = open_image(path), list(map(open_image, parts))
+        surplus = whole.volumes - sum(image.volumes for image in images)
+        if surplus == 0 and len(parts) == 1:
+            return np.array_equal(next(whole.stream()), next(images[0].stream()), equal_nan=True)
+    except AppError:  # copies are often not fetched. A part that cannot be read is refused later.
+        return True
+    if surplus > 0:
+        log.warning(
+            "%s is taken to join %s and others, and is left out. If it is a scan of its own, give it a run "
+            "number.",
+            path.name,
+            parts[0].name,
         )
-    return kept
+    return surplus >= 0
 
 
-def with_motion(confounds: Confounds, bold: Path, entities: Entities, kept: np.ndarray) -> Confounds:
+def columns_of(path: Path, *names: str) -> list[np.ndarray]:
+    """Those of the named columns that the table has, which must be one at least."""
+    ending = found[0] if (found := HASH.search(read_text(path))) else ""
+    keys = [column_key(name + end) for name in names for end in dict.fromkeys([ending, ""])]
+    table = read_table(path, keys)
+    return [table.numbers(key) for key in keys if key in table] or [table.numbers(keys[0])]
+
+
+def optional_column(path: Path | None, *names: str) -> np.ndarray | None:
+    """The first of them. The run can be analysed without it, so the table need not have been fetched."""
+    if path is None or not path.exists() or not any(name in read_text(path).lower() for name in names):
+        return None
+    return columns_of(path, *names)[0]
+
+
+def read_censoring(tables: Tables, volumes: int) -> Censoring | None:
+    if tables.outliers is None:
+        return None
+    # `denoising` adds the short stretches between volumes of high motion.
+    flags = [~(own > 0) for own in columns_of(tables.outliers, "framewise_displacement", "denoising")]
+    kept = np.all(flags, axis=0)
+    for present in (np.ones(len(kept), bool), kept, flags[0]):
+        if present.sum() == volumes:
+            return Censoring(present, kept)
+    raise BadData(
+        f"{tables.outliers} keeps {kept.sum()} of {len(kept)} volumes, but its run has {volumes}: use the "
+        "table that was made with the image."
+    )
+
+
+def with_motion(confounds: Confounds, tables: Tables, censoring: Censoring | None) -> Confounds:
     """Interpolated volumes are no data, and are left out as XCP-D leaves them out of its correlations."""
-    present = kept | (len(kept) == len(confounds.usable))
-    confounds = replace(confounds, usable=confounds.usable & kept[present])
-    path = table_of(bold, entities, "motion")
-    if confounds.displacement is not None or path is None or not path.exists():
+    present = censoring.present if censoring else np.ones(len(confounds.usable), bool)
+    if censoring:
+        confounds = replace(confounds, usable=confounds.usable & censoring.kept[present])
+    # With a motion filter, XCP-D censors on the filtered displacement.
+    moved = optional_column(tables.motion, "framewise_displacement_filtered", "framewise_displacement")
+    if confounds.displacement is not None or moved is None or len(moved) != len(present):
         return confounds
-    table = read_table(path, ["framewise_displacement"])
-    if len(table) != len(kept) or "framewise_displacement" not in table:
-        return confounds
-    return replace(confounds, displacement=np.nan_to_num(table.numbers("framewise_displacement"))[present])
+    return replace(confounds, displacement=np.nan_to_num(moved)[present])
 
 
-def warn_of_dummy_scans(root: Path) -> None:
-    """Only its methods text says that it dropped leading volumes."""
+def dropped_volumes(tables: Tables) -> int | None:
+    """The leading volumes that XCP-D dropped, if it says."""
+    counts = optional_column(tables.quality, "num_dummy_volumes")
+    if counts is None or not np.isfinite(counts).any():
+        return None
+    counts = counts[np.isfinite(counts)]
+    if np.ptp(counts) or counts[0] < 0 or counts[0] % 1:
+        raise BadData(f"{tables.quality} must give one whole number as num_dummy_volumes: correct it.")
+    return int(counts[0])
+
+
+def warn_of_dummy_scans(root: Path, dropped: Sequence[int | None]) -> None:
+    """`dropped` has each run's count. Without one, only XCP-D's methods text says that it dropped any."""
+    if any(dropped):
+        log.info(
+            "XCP-D dropped up to %d leading volumes. Onsets count from the first volume that was acquired, "
+            "as in the raw data, so do not shift them.",
+            max(filter(None, dropped)),
+        )
     methods = root / "logs" / "CITATION.md"
     is_xcpd = any(str(one.get("Name")).lower().replace("_", "-") == "xcp-d" for one in makers_of(root))
-    if (
-        is_xcpd
-        and methods.is_file()
-        and "non-steady-state volume" in " ".join(read_text(methods).lower().split())
-    ):
+    text = " ".join(read_text(methods).lower().split()) if is_xcpd and methods.is_file() else ""
+    if None in dropped and "non-steady-state volume" in text:
         log.warning(
-            "XCP-D dropped leading volumes, and its sidecars do not say how many. Events are timed from the "
-            "first volume that is left: for task data, shift their onsets, or use fMRIPrep's runs."
+            "XCP-D dropped leading volumes, and %d runs have no desc-linc_qc.tsv that says how many. Their "
+            "events are timed from the first volume that is left: for task data, add those tables and run "
+            "the participant level again, or use fMRIPrep's runs.",
+            dropped.count(None),
         )

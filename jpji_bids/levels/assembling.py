@@ -4,16 +4,25 @@ import logging
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 from jpji_bids.errors import BadData, MissingInput, NothingMatched, Problems, UsageError, listed
 from jpji_bids.files.content import damaged
-from jpji_bids.files.names import identity
+from jpji_bids.files.names import identity, parse_name
+from jpji_bids.inputs.filters import require_entities
 from jpji_bids.inputs.finding import VERSION_ENTITIES, summary
 from jpji_bids.inputs.meshes import on_given, on_standard
 from jpji_bids.inputs.runs import FEWEST_VOXELS, read_mask
-from jpji_bids.inputs.selection import default_space, require_alike, require_common_space, require_labels
+from jpji_bids.inputs.selection import (
+    default_space,
+    require_alike,
+    require_common_space,
+    require_labels,
+    warn_of_other_spellings,
+    warn_of_unused_filter,
+)
 from jpji_bids.levels.locating import selection_for
 from jpji_bids.levels.planning import too_many_components
 from jpji_bids.outputs.cohort import Cohort
@@ -114,13 +123,16 @@ def select_stored(settings: Settings, problems: Problems) -> list[Stored]:
             f"{settings.output_dir} holds no participant-level results: run the participant level first, "
             "into the same output folder."
         )
-    asked, everything = selection.allowed.get("sub", ["*"]), []
+    everything: dict[Stored, list[Path]] = {}  # with their runs
     for path in paths:
-        if "*" in asked or path.name.partition("_")[0].removeprefix("sub-") in asked:
+        if selection.allows("sub", parse_name(path).entities["sub"]):
             with problems.collect():
-                everything.append(read_stored(path))
-    chosen = [one for one in everything if all(map(selection.admits, one.run_entities))]
-    chosen = of_one_format(chosen)
+                one = read_stored(path)
+                everything[one] = [Path(run["File"]) for run in one.record["Runs"]]
+    all_runs = [run for own in everything.values() for run in own]
+    require_entities(selection.filter, (parse_name(run).entities for run in all_runs), are_all=False)
+    warn_of_other_spellings(selection, all_runs)
+    chosen = of_one_format([one for one, own in everything.items() if all(map(selection.admits, own))])
     if chosen and "space" not in selection.allowed:
         alone = len({one.participant for one in chosen}) == 1
         space = default_space([one.entities for one in chosen], settings.output_dir, alone)
@@ -130,12 +142,13 @@ def select_stored(settings: Settings, problems: Problems) -> list[Stored]:
         problems.raise_any()
         raise NothingMatched(
             f"No dataset in {settings.output_dir} matches {selection}, with --unit {settings.unit or 'any'}. "
-            f"There are: {summary([one.entities for one in everything])}. Run the participant level with "
+            f"There are: {summary(all_runs)}. Run the participant level with "
             "the same options first."
         )
     with problems.collect():
         runs = [run for one in chosen for run in one.run_entities]
         require_labels(selection, runs, f"datasets in {settings.output_dir}")
+    warn_of_unused_filter(selection, runs, f"datasets in {settings.output_dir}")
     with problems.collect():
         require_alike(selection, runs)
     require_common_space([one.entities for one in chosen])

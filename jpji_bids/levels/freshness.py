@@ -7,15 +7,16 @@ from pathlib import Path
 
 from jpji_bids.errors import listed
 from jpji_bids.files.content import fingerprint
-from jpji_bids.files.names import identity, parse_name
+from jpji_bids.files.names import identity
 from jpji_bids.inputs.events import find_events
-from jpji_bids.inputs.finding import VERSION_ENTITIES
-from jpji_bids.inputs.folders import bold_files, subject_labels
+from jpji_bids.inputs.finding import VERSION_ENTITIES, runs_of
+from jpji_bids.inputs.folders import subject_labels
+from jpji_bids.inputs.selection import warn_of_other_spellings
 from jpji_bids.inputs.xcpd import warn_of_dummy_scans, without_copies
 from jpji_bids.levels.locating import selection_for
 from jpji_bids.levels.provenance import RECORDED_OPTIONS, relative
-from jpji_bids.levels.stale import has_no_input, removed_runs, warn_of_no_input
-from jpji_bids.outputs.stored import Stored
+from jpji_bids.levels.stale import removed_runs, warn_of_no_input, without_input
+from jpji_bids.outputs.stored import Stored, stored_records
 from jpji_bids.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -23,9 +24,10 @@ log = logging.getLogger(__name__)
 
 def warn_of_changes(datasets: Sequence[Stored], folders: Sequence[Path], settings: Settings) -> None:
     root = folders[0]
-    incomplete = {one: has_no_input(one, root) for one in datasets if removed_runs(one, root)}
-    warn_of_no_input([one.participant for one, wholly in incomplete.items() if wholly])
-    if stale := [one.name for one, wholly in incomplete.items() if not wholly]:
+    incomplete = [one for one in datasets if removed_runs(one, root)]
+    gone = without_input(incomplete, root)
+    warn_of_no_input([one.participant for one in incomplete if one in gone])
+    if stale := [one.name for one in incomplete if one not in gone]:
         log.warning(
             "These datasets hold runs that the input no longer has: %s. They are used as they are; run the "
             "participant level again to renew them.",
@@ -43,7 +45,7 @@ def warn_of_changes(datasets: Sequence[Stored], folders: Sequence[Path], setting
             "not intended, run the participant level again.",
             listed(absent),
         )
-    warn_of_dummy_scans(root)
+    warn_of_dummy_scans(root, [run.get("DroppedBefore") for one in datasets for run in one.record["Runs"]])
     defaults = {field.name: field.default for field in fields(Settings)}
     for name, option in (RECORDED_OPTIONS | {"DenoiseStrategy": "denoise_strategy"}).items():
         stored = datasets[0].record["Settings"][name]
@@ -68,15 +70,22 @@ def not_stored(datasets: Sequence[Stored], root: Path, settings: Settings) -> li
     selection, example = selection_for(settings), datasets[0].run_entities[0]
     covered = {identity(entities, VERSION_ENTITIES) for one in datasets for entities in one.run_entities}
     present, absent = {one.entities["sub"] for one in datasets}, []
-    for subject in subject_labels(root):
-        bolds = {path: parse_name(path).entities for path in bold_files(root, subject)}
-        for path, entities in without_copies(bolds).items():
-            alike = all(entities.get(key) == example.get(key) for key in ("space", "desc"))
-            if not (alike and selection.admits(entities)):
-                continue
-            if subject not in present:
-                absent.append(f"sub-{subject}")
-            # A run need not hold any of the conditions.
-            elif datasets[0].condition is None and identity(entities, VERSION_ENTITIES) not in covered:
-                absent.append(path.name)
+    subjects = [label for label in subject_labels(root) if selection.allows("sub", label)]
+    runs = runs_of(root, subjects, settings.bids_database_dir)
+    runs = {
+        path: own
+        for path, own in runs.items()
+        if all(own.get(k) == example.get(k) for k in ("space", "desc"))
+    }
+    # What is stored has been looked at already.
+    unstored = {one for one in set(subjects) - present if not stored_records(settings.output_dir, one)}
+    warn_of_other_spellings(selection, [path for path, own in runs.items() if own["sub"] in unstored])
+    for path, entities in without_copies(runs).items():
+        if not selection.admits(path):
+            continue
+        if entities["sub"] not in present:
+            absent.append(f"sub-{entities['sub']}")
+        # A run need not hold any of the conditions.
+        elif datasets[0].condition is None and identity(entities, VERSION_ENTITIES) not in covered:
+            absent.append(path.name)
     return list(dict.fromkeys(absent))

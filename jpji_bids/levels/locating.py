@@ -6,13 +6,17 @@ from jpji_bids._version import APP
 from jpji_bids.errors import MissingInput, UsageError
 from jpji_bids.files.writing import writing_to
 from jpji_bids.inputs.folders import find_derivatives, is_own_output, raw_folders
+from jpji_bids.inputs.layout import DATABASE_FILE
 from jpji_bids.inputs.selection import LABEL_OPTIONS, Selection, selection_of
 from jpji_bids.settings import Settings
 
 
 def check_output_folder(settings: Settings) -> None:
     """Nothing may be written into the input, or over another tool's data set."""
-    for name, folder in (("output_dir", settings.output_dir), ("--work-dir", settings.work_dir)):
+    written = {"output_dir": settings.output_dir, "--work-dir": settings.work_dir}
+    if (database := settings.bids_database_dir) and not (database / DATABASE_FILE).exists():
+        written["--bids-database-dir"] = database
+    for name, folder in written.items():
         for source in filter(None, (settings.bids_dir, settings.raw_dir)):
             if folder and folder.resolve().is_relative_to(source.resolve()):
                 inside = folder.resolve().relative_to(source.resolve()).parts

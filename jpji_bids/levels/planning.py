@@ -10,8 +10,9 @@ import numpy as np
 
 from jpji_bids.errors import BadData, MissingInput, NothingMatched, Problems, UsageError, listed
 from jpji_bids.files.names import Entities, common_entities, distinct_labels, prefix_of
+from jpji_bids.inputs.companions import RunFiles
 from jpji_bids.inputs.events import during, warn_of_lost
-from jpji_bids.inputs.finding import RunFiles, find_runs
+from jpji_bids.inputs.finding import find_runs
 from jpji_bids.inputs.folders import raw_folders
 from jpji_bids.inputs.runs import Run, read_run
 from jpji_bids.inputs.xcpd import warn_of_dummy_scans
@@ -61,7 +62,8 @@ class Job:
 
 def plan_jobs(root: Path, settings: Settings, problems: Problems) -> tuple[list[Job], list[Run]]:
     """The jobs, and all the selected runs."""
-    found = find_runs(root, selection_for(settings), settings.denoise_strategy == "ica_aroma", problems)
+    aroma = settings.denoise_strategy == "ica_aroma"
+    found = find_runs(root, selection_for(settings), aroma, problems, settings.bids_database_dir)
     with problems.collect():
         check_confounds_present(found, settings.denoise_strategy)
     roots = [root, *raw_folders(settings.bids_dir, root, settings.raw_dir)]
@@ -76,7 +78,7 @@ def plan_jobs(root: Path, settings: Settings, problems: Problems) -> tuple[list[
             check_meshes(runs, settings)
         elif settings.voxel_size is None:
             require_agreement(spaces, "lie on another grid", "resample them all with --voxel-size")
-    warn_of_dummy_scans(root)
+    warn_of_dummy_scans(root, [run.dropped_before for run in runs])
     warn_of_lost(run.events for run in runs)
     together = defaultdict(list)
     for run in runs:

@@ -2,12 +2,13 @@
 
 import logging
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from jpji_bids.errors import AppError, listed
 from jpji_bids.files.content import is_there
 from jpji_bids.files.names import parse_name
-from jpji_bids.inputs.folders import bold_files
+from jpji_bids.inputs.finding import runs_of
 from jpji_bids.inputs.runs import Run
 from jpji_bids.levels.locating import selection_for
 from jpji_bids.levels.planning import Job
@@ -23,15 +24,16 @@ def removed_runs(stored: Stored, root: Path) -> list[str]:
     return [Path(run["File"]).name for run in stored.record["Runs"] if not is_there(root / run["File"])]
 
 
-def has_no_input(stored: Stored, root: Path) -> bool:
-    """The participant has no run left in this space, which people do to save disk. The results stay."""
-    spaces = {parse_name(path).entities.get("space") for path in bold_files(root, stored.entities["sub"])}
-    return stored.entities.get("space") not in spaces
+def without_input(incomplete: Sequence[Stored], root: Path) -> set[Stored]:
+    """Those whose participant has no run left in their space, as when disk is saved. The results stay."""
+    people = list({one.entities["sub"] for one in incomplete})
+    left = {(own["sub"], own.get("space")) for own in runs_of(root, people, None).values()}
+    return {one for one in incomplete if (one.entities["sub"], one.entities.get("space")) not in left}
 
 
 def set_aside_stale(jobs: Sequence[Job], runs: Sequence[Run], root: Path, settings: Settings) -> None:
     planned = {dataset.name: dataset for job in jobs for dataset in job.datasets}
-    by_file, without_input = {relative(run.files.bold, root): run for run in runs}, []
+    by_file = {relative(run.files.bold, root): run for run in runs}
     renamed = {
         (
             (dataset.condition or "").casefold(),
@@ -40,11 +42,13 @@ def set_aside_stale(jobs: Sequence[Job], runs: Sequence[Run], root: Path, settin
         for dataset in planned.values()
         if dataset.condition
     }
-    for stored in selected_participants(settings):
+    stored_sets = {one: removed_runs(one, root) for one in selected_participants(settings)}
+    gone = without_input([one for one, removed in stored_sets.items() if removed], root)
+    for stored, removed in stored_sets.items():
         files = frozenset(run["File"] for run in stored.record["Runs"])
-        if (removed := removed_runs(stored, root)) and has_no_input(stored, root):
-            without_input.append(stored.participant)
-        elif removed:
+        if stored in gone:
+            continue
+        if removed:
             retire(stored, f"the input no longer has {listed(removed)}", settings)
         elif stored.name in planned:
             continue
@@ -52,17 +56,17 @@ def set_aside_stale(jobs: Sequence[Job], runs: Sequence[Run], root: Path, settin
             retire(stored, "its condition has another file name now", settings)
         elif changed := changed_inputs(stored, by_file, root, settings):
             retire(stored, f"{listed(changed)} changed", settings)
-    warn_of_no_input(without_input)
+    warn_of_no_input(sorted(one.participant for one in gone))
 
 
 def selected_participants(settings: Settings) -> Iterator[Stored]:
     """Their stored datasets. Other jobs may be writing the other participants'."""
-    for label in selection_for(settings).allowed.get("sub", ["*"]):
-        for path in stored_records(settings.output_dir, label or ""):
-            try:
-                yield read_stored(path)
-            except AppError:  # it is made again, or else the group level refuses it
-                continue
+    selection = selection_for(settings)
+    for label in selection.participants or ["*"]:
+        for path in stored_records(settings.output_dir, label):
+            if selection.allows("sub", parse_name(path).entities["sub"]):
+                with suppress(AppError):  # it is made again, or else the group level refuses it
+                    yield read_stored(path)
 
 
 def changed_inputs(stored: Stored, by_file: Mapping[str, Run], root: Path, settings: Settings) -> list[str]:

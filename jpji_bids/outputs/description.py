@@ -10,7 +10,7 @@ from jpji_bids.files.names import parse_name
 from jpji_bids.files.writing import transaction
 
 FORMAT_VERSION = 2
-LIBRARIES = ("numpy", "scipy", "nibabel", "nilearn", "pandas", "scikit-learn")
+LIBRARIES = ("numpy", "scipy", "nibabel", "nilearn", "pandas", "pybids", "scikit-learn")
 # What the validator does not know yet. It needs folders without a trailing slash.
 IGNORED = (
     "group",

@@ -6,13 +6,11 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
-from bids import BIDSLayout
 from bidsschematools.schema import load_schema
 from nibabel.affines import apply_affine
 from studies import AFFINE, MASK, SPACE, bold_of, confounds_of, save, write_run
 
 from jpji_bids.cli import main
-from jpji_bids.inputs.folders import func_files
 from jpji_bids.outputs.description import STANDARD_SPACE
 from jpji_bids.spaces import open_image
 
@@ -220,20 +218,3 @@ def test_a_space_that_bids_does_not_know_has_a_reference(app, rng):
 
 def test_an_unknown_level_has_its_own_exit_code():
     assert main(["in", "out", "session"]) == 17
-
-
-def test_a_subjects_files_are_those_that_pybids_lists(tmp_path):
-    root, elsewhere = tmp_path / "bids", tmp_path / "elsewhere" / "func"
-    wanted = ["func/sub-01_task-x_bold.nii.gz", "ses-a/func/sub-01_ses-a_task-x_bold.nii"]
-    others = ["anat/sub-01_T1w.nii", "sub-01_scans.tsv", "../sub-010/func/sub-010_task-x_bold.nii"]
-    hidden = ["func/._sub-01_task-x_bold.nii.gz", ".git/func/sub-01_task-x_bold.nii"]
-    for path in [*(root / "sub-01" / name for name in wanted + others + hidden), elsewhere / "linked.nii"]:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.touch()
-    (root / "sub-01/ses-b").symlink_to(elsewhere.parent)
-    (root / "sub-01/func/sub-01_task-y_bold.nii").symlink_to("absent")
-    wanted += ["ses-b/func/linked.nii", "func/sub-01_task-y_bold.nii"]
-    found = sorted(map(str, func_files(root, "01")))
-    assert found == sorted(str(root / "sub-01" / name) for name in wanted)
-    listed = BIDSLayout(root / "sub-01", validate=False).get(return_type="filename")
-    assert found == sorted(path for path in listed if "/func/" in path and "/." not in path)

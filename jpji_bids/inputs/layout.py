@@ -1,0 +1,148 @@
+"""pybids, which lists the participants' functional files, and the ways round its traps.
+
+- It reads entities from the whole path, so a parent folder such as `sub-study` would name everybody. Its
+  patterns are therefore held to the base name.
+- It drops the entities that it does not know, so two cleanings of a run (`reg-a`, `reg-b`) would look like
+  one. The names that it finds are therefore split by `parse_name`.
+- One malformed or unfetched sidecar stops its index of metadata, so none is made.
+- It trusts a stored index, even that of another folder. Here one is checked before it is used.
+"""
+
+import json
+import logging
+import os
+import re
+import shutil
+import uuid
+import warnings
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jpji_bids.errors import BadData, listed
+from jpji_bids.files.writing import writing_to
+
+if TYPE_CHECKING:
+    from bids import BIDSLayout
+
+DATABASE_FILE = "layout_index.sqlite"  # pybids' name
+NO_RUNS_IN = {"anat", "dwi", "fmap", "figures", "log"}
+
+log = logging.getLogger(__name__)
+
+
+@cache
+def pybids_entities() -> list[dict[str, Any]]:
+    from bids.config import get_option  # slow to import
+
+    paths = (Path(get_option("config_paths")[name]) for name in ("bids", "derivatives"))
+    entities = [entity for path in paths for entity in json.loads(path.read_text())["entities"]]
+    return [entity | {"pattern": entity["pattern"] + r"(?=[^/\\]*$)"} for entity in entities]
+
+
+def entity_keys() -> dict[str, str]:
+    """From pybids' name for an entity to its key in a file's name: `acquisition` is `acq`."""
+    keys = {one["name"]: re.search(r"([a-z]+)-\(", one["pattern"]) for one in pybids_entities()}
+    return {name: key[1] for name, key in keys.items() if key}
+
+
+@dataclass(frozen=True)
+class Unwanted:
+    """What pybids is to pass over. It takes this for a pattern, and asks it about each path below `top`."""
+
+    top: Path
+    participants: Collection[str] | None  # the folders to enter, if `top` holds a whole study
+
+    def search(self, below: str) -> bool:
+        first, *rest = names = Path(below).parts[1:]
+        if self.participants is not None and not rest and first not in self.participants:
+            return True
+        if names[-1] in NO_RUNS_IN or not below.isprintable():  # SQLite refuses names that are not UTF-8
+            return True
+        if "." not in names[-1] and not os.access(path := self.top.joinpath(*names), os.R_OK | os.X_OK):
+            if path.is_dir():
+                log.warning("%s is left out, since it cannot be read: check its permissions.", path)
+            return True
+        return False
+
+
+def layout_of(top: Path, participants: Collection[str] | None, database: Path | None = None) -> "BIDSLayout":
+    from bids import BIDSLayout, BIDSLayoutIndexer
+
+    # Each entity costs time for every file. A stored index has them all, for whoever else opens it.
+    entities = [one for one in pybids_entities() if database or one["name"] in ("subject", "datatype")]
+    indexer = BIDSLayoutIndexer(ignore=[Unwanted(top, participants)], index_metadata=False)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of the description that older fMRIPrep wrote
+        config = [{"name": "bids", "entities": entities}]
+        return BIDSLayout(top, validate=False, config=config, indexer=indexer, database_path=database)
+
+
+def func_files(root: Path, labels: Sequence[str], database: Path | None = None) -> list[Path]:
+    """All in these participants' `func` folders, and broken links too, which are DataLad's missing files."""
+    stored = stored_files(root, labels, database) if database else {}
+    fresh = fresh_files(root, [label for label in labels if label not in stored])
+    return sorted([*fresh, *(path for paths in stored.values() for path in paths)])
+
+
+def fresh_files(root: Path, labels: Sequence[str]) -> list[Path]:
+    folders = {f"sub-{label}" for label in labels}
+    if re.search("[\ud800-\udfff]", str(root)):
+        raise BadData(f"pybids cannot read {root}, whose name is not UTF-8: rename it, or give a link to it.")
+    try:
+        layouts = [layout_of(root, folders)] if folders else []
+    except (TypeError, AttributeError, OSError):
+        # It fails on an odd dataset_description.json. The participants' own folders have none.
+        layouts = [layout_of(root / folder, None) for folder in folders if os.access(root / folder, os.R_OK)]
+    return [Path(name) for layout in layouts for name in layout.get(datatype="func", return_type="filename")]
+
+
+def stored_files(root: Path, labels: Sequence[str], database: Path) -> dict[str, list[Path]]:
+    """By participant, for those of whom the stored index lists just the files that are there now."""
+    from bids import BIDSLayout
+
+    try:
+        if not (database / DATABASE_FILE).exists():
+            store_index(root, database)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            layout = BIDSLayout(validate=False, database_path=database)
+        if not root.samefile(layout.root):
+            raise ValueError(f"it is that of {layout.root}")
+        names = layout.get(subject=list(labels), datatype="func", return_type="filename")
+    except Exception as error:  # pybids, SQLAlchemy and SQLite raise many kinds
+        reason = str(error).partition("\n")[0].rstrip(".")
+        log.warning("The index in %s is not used (%s). Give a new folder for it.", database, reason)
+        return {}
+    stored = defaultdict(set)
+    for below in (Path(name).relative_to(layout.root) for name in names):
+        stored[below.parts[0]].add(root / below)
+    current = {label: own for label in labels if (own := stored[f"sub-{label}"]) == on_disk(root, label)}
+    if changed := [f"sub-{label}" for label in labels if label not in current]:
+        log.warning(
+            "The index in %s is out of date for %s, whose files are listed anew. Delete it to renew it.",
+            database,
+            listed(changed),
+        )
+    return {label: list(paths) for label, paths in current.items()}
+
+
+def on_disk(root: Path, label: str) -> set[Path]:
+    folder = root / f"sub-{label}"
+    return {path for pattern in ("func/sub-*", "*/func/sub-*") for path in folder.glob(pattern)}
+
+
+def store_index(root: Path, database: Path) -> None:
+    """Of everybody, as in fMRIPrep. It is made aside, so that other jobs never see half of it."""
+    log.info("Indexing %s into %s.", root, database)
+    aside = database / f".{uuid.uuid4().hex[:8]}.part"
+    try:
+        with writing_to(database):
+            aside.mkdir(parents=True)
+            layout_of(root, {path.name for path in root.glob("sub-*/")}, aside).session.close()
+            (aside / DATABASE_FILE).replace(database / DATABASE_FILE)
+    finally:
+        shutil.rmtree(aside, ignore_errors=True)
