@@ -17,10 +17,13 @@ RUN mkdir /opt/templateflow \
     && chmod -R a+rX /opt/jpji-bids /opt/templateflow
 
 FROM ${BASE}
-LABEL org.opencontainers.image.title="jpji-bids" org.opencontainers.image.licenses="MIT"
+LABEL org.opencontainers.image.title="jpji-bids" \
+    org.opencontainers.image.licenses="MIT AND CC-BY-SA-4.0 AND LicenseRef-FreeSurfer AND LicenseRef-HCP AND LicenseRef-ICBM152"
 COPY --from=build /opt/jpji-bids /opt/jpji-bids
 COPY --from=build /opt/templateflow /opt/templateflow
 COPY --chmod=755 run.py version /
+# The texts of the atlases' and meshes' licences are in /opt/templateflow/licences.
+COPY LICENSE jpji_bids/CREDITS.md /
 # Outside HOME, which Singularity replaces with the host's.
 ENV PATH=/opt/jpji-bids/bin:$PATH TEMPLATEFLOW_HOME=/opt/templateflow PYTHONNOUSERSITE=1 LANG=C.UTF-8
 # joblib is not used, and would warn where there is no writable /dev/shm.

@@ -16,7 +16,7 @@ IDS = {
     "help": "Help",
     "version": "ToolVersion",
 }
-WRITTEN = ("output_dir", "work_dir")  # Boutiques wants a File to exist already
+WRITTEN = ("output_dir", "work_dir", "bids_database_dir")  # Boutiques wants a File to exist already
 
 
 def input_of(action: argparse.Action) -> dict[str, Any]:
@@ -41,8 +41,10 @@ def input_of(action: argparse.Action) -> dict[str, Any]:
         entry["type"] = "File"
     elif type_name in ("int", "float"):
         entry |= {"type": "Number", "integer": type_name == "int"}
-    if action.nargs == "+":
+    if action.nargs:
         entry["list"] = True
+    if isinstance(action.nargs, int) and action.nargs:
+        entry |= {"min-list-entries": action.nargs, "max-list-entries": action.nargs}
     if action.choices:
         entry["value-choices"] = list(action.choices)
     return entry

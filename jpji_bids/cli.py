@@ -43,7 +43,9 @@ def run(arguments: Sequence[str]) -> None:
         from jpji_bids.levels.participant import run_participant_level as run_level
     else:
         from jpji_bids.levels.group import run_group_level as run_level
-    with blas().limit(limits=usable_cores(settings.nprocs)):
+    from jpji_bids.levels.locating import group_turn
+
+    with blas().limit(limits=usable_cores(settings.nprocs)), group_turn(settings):
         run_level(settings)
 
 

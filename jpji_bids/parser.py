@@ -4,6 +4,7 @@ import argparse
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import fields
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -114,7 +115,7 @@ def add_selection(add: Callable[..., Any]) -> None:
     add(
         "--surfaces",
         nargs=2,
-        type=lambda text: Path(text).expanduser().absolute(),
+        type=Path,
         metavar=("LEFT", "RIGHT"),
         help="midthickness meshes (.surf.gii) for CIFTI or GIFTI runs (default: from the derivatives, "
         "TemplateFlow or nilearn)",
@@ -271,11 +272,13 @@ def parse_settings(arguments: Sequence[str]) -> Settings:
         )
     if options["n_sources"] and (options["templates"] or options["algorithm"] != "jpji"):
         raise UsageError("--n-sources needs the default --algorithm, and no --templates: leave one out.")
+    if options["inference"] == "tfce" and options["analysis_level"] == "group" and not find_spec("tfce"):
+        raise UsageError("--inference tfce needs a package that is not installed: run `pip install tfce`.")
     if options["conditions"] and options["unit"] is None:
         options["unit"] = "condition"
     if options["conditions"] and options["unit"] != "condition":
         raise UsageError("--conditions needs --unit condition.")
-    options["surfaces"] = tuple(options["surfaces"])
+    options["surfaces"] = tuple(path.expanduser().absolute() for path in options["surfaces"])
     for name, value in options.items():
         if isinstance(value, list):
             options[name] = tuple(dict.fromkeys(value))

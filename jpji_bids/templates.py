@@ -1,8 +1,10 @@
-"""`python -m jpji_bids.templates` downloads the atlases and the cortical meshes, for offline runs."""
+"""`python -m jpji_bids.templates` downloads the atlases and the cortical meshes, with their licences."""
 
+import shutil
 from pathlib import Path
+from urllib.request import urlopen
 
-from jpji_bids.files.cache import cached_template
+from jpji_bids.files.cache import cached_template, templateflow_homes
 from jpji_bids.files.names import parse_name
 from jpji_bids.inputs.atlases import CORTEX, SPACES, SUBCORTEX
 from jpji_bids.spaces.surface.sources import download_meshes
@@ -12,6 +14,15 @@ FILES = [
     *((space, ending) for space in SPACES for ending in CORTEX),
     *((SPACES[0], one) for one in SUBCORTEX),
 ]
+# TemplateFlow lacks most of these. They go by the names in CREDITS.md.
+GITHUB = "https://raw.githubusercontent.com"
+LICENCES = {
+    "Schaefer2018": f"{GITHUB}/ThomasYeoLab/CBIG/HEAD/LICENSE.md",
+    "fsLR": f"{GITHUB}/Washington-University/HCPpipelines/HEAD/LICENSE.md",
+    "fsaverage": f"{GITHUB}/freesurfer/freesurfer/HEAD/LICENSE.txt",
+    "ICBM152": f"{GITHUB}/templateflow/tpl-MNI152NLin2009cAsym/HEAD/LICENSE",
+}
+TIMEOUT_SECONDS = 60
 
 
 def query_of(ending: str) -> dict[str, object]:
@@ -34,5 +45,19 @@ def download() -> None:
         raise SystemExit("The meshes of fsLR and fsaverage did not arrive: check TEMPLATEFLOW_HOME.")
 
 
+def download_licences(home: Path) -> None:
+    (home / "licences").mkdir(parents=True, exist_ok=True)
+    shutil.copyfile(Path(__file__).with_name("CREDITS.md"), home / "CREDITS.md")
+    for name, address in LICENCES.items():
+        try:
+            with urlopen(address, timeout=TIMEOUT_SECONDS) as response:
+                (home / "licences" / f"{name}.txt").write_bytes(response.read())
+        except OSError as error:
+            raise SystemExit(
+                f"The licence of {name} did not arrive from {address} ({error}): try again."
+            ) from error
+
+
 if __name__ == "__main__":
     download()
+    download_licences(templateflow_homes()[0])

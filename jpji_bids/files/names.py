@@ -50,6 +50,12 @@ def parse_name(path: Path) -> Name:
     return Name(entities, suffix, dot + extension)
 
 
+def space_named(path: Path) -> str | None:
+    """TemplateFlow's files name theirs as `tpl`."""
+    entities = parse_name(path).entities
+    return entities.get("space") or entities.get("tpl")
+
+
 def canonical(key: str, value: str) -> str:
     """run-01 and run-1 are the same run."""
     return str(int(value)) if key in INDEX_ENTITIES and value.isdecimal() else value

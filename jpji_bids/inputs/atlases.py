@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from jpji_bids.errors import AppError, BadData
+from jpji_bids.errors import AppError, BadData, listed
 from jpji_bids.files.cache import cached_template
 from jpji_bids.files.content import is_there
 from jpji_bids.files.names import GRID_ENTITIES, Entities, func_folder, identity, parse_name
-from jpji_bids.files.tables import read_table
+from jpji_bids.inputs.label_tables import label_names, table_of
 from jpji_bids.spaces import open_image
 from jpji_bids.spaces.interface import Space
 
@@ -39,8 +39,6 @@ YEO_NETWORKS = {
     "TempPar": "temporoparietal",
 }
 MOST_VOTERS = 15  # participants whose segmentations are combined
-INDEX_COLUMNS = ("index", "id")
-NAME_COLUMNS = ("name", "label")
 
 log = logging.getLogger(__name__)
 
@@ -66,7 +64,10 @@ class Atlas:
 
 
 def atlas_at(path: Path, space: Space) -> Atlas:
-    return read_atlas([path], table_beside(path), space)
+    atlas = read_atlas([path], table_of(path), space)
+    if unnamed := sorted(set(np.unique(atlas.labels).tolist()) - {0, *atlas.names}):
+        log.warning("These labels of %s have no name, and count as no region: %s.", path, listed(unnamed))
+    return atlas
 
 
 def if_readable(find: Callable[..., Atlas | None], *arguments: object) -> Atlas | None:
@@ -117,12 +118,6 @@ def side_and_network(name: str) -> str:
     return f"{'left' if parcel[1] == 'L' else 'right'} {YEO_NETWORKS[parcel[2]]}" if parcel else name
 
 
-def table_beside(image: Path) -> Path:
-    """One without `hemi` serves a GIFTI pair."""
-    stem = re.sub(r"(\.(dlabel|dscalar|label|func))?\.(nii|gii).*$", "", image.name)
-    return image.with_name((re.sub("hemi-[LR]_", "", stem) if image.suffix == ".gii" else stem) + ".tsv")
-
-
 def own_segmentation(root: Path, desc: str, runs: Sequence[Entities], space: Space) -> Atlas | None:
     """FreeSurfer's segmentations in the runs' space, by majority. fMRIPrep wrote them until 23.1."""
     table, images = root / f"desc-{desc}_dseg.tsv", {}
@@ -150,18 +145,9 @@ def read_atlas(images: Sequence[Path], table_path: Path, space: Space) -> Atlas:
     support = np.array([(votes == one).sum(axis=0) for one in votes])
     labels = np.take_along_axis(votes, support.argmax(axis=0)[None], axis=0)[0].round().astype(int)
     own = dict(opened[0].labels)
-    listed = read_names(table_path) if is_there(table_path) or not own else {}
-    names = {key: name for key, name in (own | listed).items() if key > 0}
+    if is_there(table_path) or not own:
+        own |= label_names(table_path, set(np.unique(opened[0].only_volume()).round().tolist()))
+    names = {key: name for key, name in own.items() if key > 0}
     if not np.isin(labels, list(names)).any():
         raise BadData(f"{table_path} names none of the labels in {images[0].name}: check its index column.")
     return Atlas(images[0].name, labels, names)
-
-
-def read_names(path: Path) -> dict[int, str]:
-    table = read_table(path, INDEX_COLUMNS)
-    index, name = (next((c for c in own if c in table), own[0]) for own in (INDEX_COLUMNS, NAME_COLUMNS))
-    names: dict[int, str] = {}
-    for key, text in zip(table.numbers(index), table.text(name), strict=True):
-        if text and key >= 0 and names.setdefault(int(key), text) != text:
-            raise BadData(f"{path} gives index {key:.0f} two names, {names[int(key)]} and {text}: keep one.")
-    return names

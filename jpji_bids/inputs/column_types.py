@@ -12,7 +12,7 @@ import pandas as pd
 from jpji_bids.errors import listed
 from jpji_bids.files.tables import MISSING, NUMBER, Table, column_key, is_number, plain
 
-AMOUNT, LEVELS = "amount", "levels"
+AMOUNT, LEVELS, BLOCKS = "amount", "levels", "blocks"
 NO_VALUE = MISSING | {".", "?", "-", "--", "n.a.", "missing", "unknown"}
 SAYS_MISSING = re.compile(
     r"\b(missing|unknown|n/a|refused|declined|no (data|answer|response)|(do not|don't) know|"
@@ -20,6 +20,10 @@ SAYS_MISSING = re.compile(
     re.IGNORECASE,
 )
 MISSING_CODE = re.compile(r"-[1789]|-?(9+[789]|7{2,}|8{2,})")
+NO_FAMILY = re.compile(
+    r"none|no|nil|nobody|single(ton)?s?|unrelated|independent|alone|other|unk|\W+|"
+    r"not?[ _-](fam|rel|sib|twin|group|block|id).*"
+)
 WITH_UNIT = re.compile(
     rf"(?:[<>≤≥]=? ?)?(?P<number>{NUMBER.pattern}) ?\+? ?(?P<unit>[^\W\d]+\.?|%)?", re.IGNORECASE
 )
@@ -55,6 +59,8 @@ def read_column(table: Table, name: str, description: Mapping[str, Any], kind: s
         None if key in absent or (key in NO_VALUE and (key not in named or key in ("", "n/a"))) else cell
         for key, cell in zip(keys, table.verbatim(name), strict=True)
     ]
+    if kind == BLOCKS:
+        cells, kind = without_missing_blocks(cells, column), LEVELS
     numbers = amounts_of(table, name, cells, column, kind == AMOUNT) if kind != LEVELS else None
     if numbers is not None:
         numbers = without_codes(numbers, description, named, column, trusted=kind == AMOUNT)
@@ -149,6 +155,28 @@ def without_codes(
             f"{listed(f'{code:g}' for code in sorted(codes))} is out of range, and counts as missing"
         )
     return np.where(np.isin(numbers, list(codes)), np.nan, numbers)
+
+
+def without_missing_blocks(cells: Sequence[str | None], column: Column) -> list[str | None]:
+    """People without a family must not become one. But 0 or 99 may also be a family's number."""
+    sizes = Counter(level_key(cell) for cell in cells if cell)
+    words = {key for key in sizes if NO_FAMILY.fullmatch(key) or SAYS_MISSING.search(key.replace("_", " "))}
+    suspects = {key for key in sizes if MISSING_CODE.fullmatch(key) or re.fullmatch(r"0+|-\d+", key)}
+    rest = [key for key in sizes if key not in words | suspects]
+    numbers, largest = (
+        [int(key) for key in rest if key.isdecimal()],
+        max(map(sizes.__getitem__, rest), default=0),
+    )
+    codes = words | {key for key in suspects if key.startswith("-")}
+    for key in sorted(suspects - codes) if rest else ():
+        gap = max(min(numbers) - int(key), int(key) - max(numbers)) if numbers else np.inf
+        if gap > 1 + np.ptp(numbers or [0]) or sizes[key] > largest * (1 if gap > 0 else 2):
+            codes.add(key)
+        elif gap > 0 and sizes[key] > 1:
+            column.doubts.append(f"{key} counts as a block. If it stands for a missing value, write n/a")
+    if codes:
+        column.doubts.append(f"{listed(sorted(codes))} counts as missing. If it names a block, rename it")
+    return [None if cell and level_key(cell) in codes else cell for cell in cells]
 
 
 def is_amount(

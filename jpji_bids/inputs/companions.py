@@ -46,11 +46,8 @@ def kind_of(name: Name) -> str | None:
     key = name.entities.get("desc"), name.suffix
     if name.extension in VOLUME_EXTENSIONS:
         return "mask" if key in MASKS else None
-    return (
-        TABLES.get(key)
-        if name.extension == ".tsv" or (name.suffix, name.extension) == ("qc", ".csv")
-        else None
-    )
+    is_table = name.extension == ".tsv" or (name.suffix, name.extension) == ("qc", ".csv")
+    return TABLES.get(key) if is_table else None
 
 
 def run_files(bold: Path, run: Entities, candidates: dict[str, Candidates]) -> RunFiles:

@@ -10,9 +10,9 @@ from pathlib import Path
 import pandas as pd
 
 from jpji_bids.errors import BadData, Problems, listed
-from jpji_bids.files.names import sidecar_of
+from jpji_bids.files.names import loose_label, sidecar_of
 from jpji_bids.files.tables import Table, column_key
-from jpji_bids.inputs.column_types import Column, level_key, read_column
+from jpji_bids.inputs.column_types import BLOCKS, Column, level_key, read_column
 from jpji_bids.inputs.variable_tables import (
     ID_COLUMNS,
     PARTICIPANTS,
@@ -41,24 +41,30 @@ def read_variables(
     for column in columns:
         with problems.collect():
             table, name = tables.find(column, columns)
-            own = own_cells(table, name, visit_rows(table, visits))
-            read = read_column(own, name, description_of(table, name), kinds.get(column_key(column)))
+            own, kind = own_cells(table, name, visit_rows(table, name, visits)), kinds.get(column_key(column))
+            read = read_column(own, name, description_of(table, name), kind)
             values[column] = read.values
-            accounts.append(
-                f"{column!r} of {table.path.name}: {account_of(read, own.verbatim(name), visits)}."
+            account = account_of(read, own.verbatim(name), visits, kind == BLOCKS)
+            accounts.append(f"{column!r} of {table.path.name}: {account}.")
+            cure = (
+                f" Describe it in {sidecar_of(table.path).name}, or set it with --column-types "
+                f"{column}=amount or {column}=levels."
             )
             for doubt in read.doubts:
-                log.warning(
-                    "%r of %s: %s. Describe it in %s, or set it with --column-types %s=amount or %s=levels.",
-                    *(column, table.path, doubt, sidecar_of(table.path).name, column, column),
-                )
+                log.warning("%r of %s: %s.%s", column, table.path, doubt, "" if kind == BLOCKS else cure)
     problems.raise_any()
     return Variables(pd.DataFrame(values, range(len(visits))), accounts)
 
 
-def account_of(column: Column, cells: Sequence[str], visits: Sequence[Visit]) -> str:
+def account_of(column: Column, cells: Sequence[str], visits: Sequence[Visit], are_blocks: bool) -> str:
     values = pd.Series(column.values)
-    if values.dtype == "category":
+    if are_blocks:
+        sizes = pd.Series([person for person, _ in visits]).groupby(values, observed=True).nunique()
+        largest = (
+            f"{name} ({size})" for name, size in sizes.sort_values(ascending=False, kind="stable").items()
+        )
+        kind = f"the blocks {listed(largest) or 'none'}"
+    elif values.dtype == "category":
         counts = values.value_counts(sort=False).items()
         kind = f"the levels {listed(f'{level} ({count})' for level, count in counts) or 'none'}"
     else:
@@ -71,20 +77,37 @@ def account_of(column: Column, cells: Sequence[str], visits: Sequence[Visit]) ->
     return "; ".join([kind, *column.notes, f"missing for {listed(missing) or 'nobody'}"])
 
 
-def visit_rows(table: Table, visits: Sequence[Visit]) -> dict[Visit, list[int]]:
+def visit_rows(table: Table, column: str, visits: Sequence[Visit]) -> dict[Visit, list[int]]:
     people = matching_rows(table, list(dict.fromkeys(person for person, _ in visits)))
     sessions = next((table.text(name) for name in SESSION_COLUMNS if name in table), None)
+    if sessions is None:
+        return {visit: people[visit[0]] for visit in visits}
+    labels = [re.sub(r"^ses[-_]", "", cell or "", flags=re.IGNORECASE) for cell in sessions]
 
     def at(rows: list[int], session: str | None) -> list[int]:
-        if sessions is None or session is None:
+        if session is None:
             return rows
-        labels = {row: re.sub(r"^ses[-_]", "", sessions[row] or "", flags=re.IGNORECASE) for row in rows}
         exact = [row for row in rows if labels[row] == session]
-        own = exact or [row for row in rows if loose_id(labels[row]) == loose_id(session)]
+        own = exact or [row for row in rows if loose_label(loose_id(labels[row])) == loose_label(session)]
         # participants.tsv describes the person, whichever session it names.
         return own or [row for row in rows if not labels[row] or table.path.name == PARTICIPANTS]
 
-    return {(person, session): at(people[person], session) for person, session in visits}
+    found = {(person, session): at(people[person], session) for person, session in visits}
+    known = table.text(column)
+    served = {person for (person, _), rows in found.items() if any(known[row] for row in rows)}
+    elsewhere = {person: [row for row in rows if known[row]] for person, rows in people.items()}
+    elsewhere = {person: rows for person, rows in elsewhere.items() if rows and person not in served}
+    if not elsewhere:
+        return found
+    others = listed(dict.fromkeys(f"ses-{labels[row]}" for rows in elsewhere.values() for row in rows))
+    where = f"{table.path} has {column!r} of {listed(elsewhere)} only at {others}, with no selected scan"
+    if served:  # the others' values go by the scan, and these would not be alike
+        log.warning("%s. To use it, write the scan's session there.", where)
+        return found
+    if any(len({known[row] for row in rows}) > 1 for rows in elsewhere.values()):
+        raise BadData(f"{where}, and the values differ: write the scan's session beside the one to use.")
+    log.warning("%s. It is used for their scans.", where)
+    return {visit: elsewhere.get(visit[0], []) for visit in visits}
 
 
 def exact_id(text: str) -> str:

@@ -11,6 +11,7 @@ import numpy as np
 from jpji_bids.errors import BadData, MissingInput, NothingMatched, Problems, UsageError, listed
 from jpji_bids.files.content import damaged
 from jpji_bids.files.names import identity, parse_name
+from jpji_bids.inputs.atlases import atlas_at, if_readable
 from jpji_bids.inputs.filters import require_entities
 from jpji_bids.inputs.finding import VERSION_ENTITIES, summary
 from jpji_bids.inputs.meshes import on_given, on_standard
@@ -25,12 +26,14 @@ from jpji_bids.inputs.selection import (
 )
 from jpji_bids.levels.locating import selection_for
 from jpji_bids.levels.planning import too_many_components
+from jpji_bids.levels.reusing import require_space
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.stored import Stored, is_whole, read_stored, stored_records
 from jpji_bids.parallel.threads import with_progress
+from jpji_bids.report.brain import NEAR_MNI
 from jpji_bids.settings import Settings
 from jpji_bids.spaces import OUTPUT_EXTENSIONS
-from jpji_bids.spaces.interface import Space, distinct_spaces
+from jpji_bids.spaces.interface import Space, differences, distinct_spaces
 from jpji_bids.spaces.surface import MESH_CURE, Surface
 from jpji_bids.spaces.surface.sources import OWN, mean_meshes
 
@@ -59,7 +62,7 @@ def form_cohort(datasets: Sequence[Stored], settings: Settings, problems: Proble
     resampled = datasets[0].record["Settings"]["VoxelSize"] is not None
     with problems.collect():
         if not resampled:
-            grids = dict(zip(spaces, distinct, strict=True))
+            grids = dict(zip(spaces, differences(distinct), strict=True))
             if all(space.all_tissues for space in distinct):
                 require_same("grid", grids, "for all with one --voxel-size")
             else:
@@ -82,7 +85,13 @@ def form_cohort(datasets: Sequence[Stored], settings: Settings, problems: Proble
         mask &= read_mask(settings.mask, grid)
     if mask.sum() < max(FEWEST_VOXELS, 2 * max(orders)):
         problems.add(BadData(f"The datasets share only {mask.sum()} {grid.noun}: check their masks."))
-    return Cohort(datasets, orders, grid.within(mask), coverage, settings.output_dir)
+    cohort = Cohort(datasets, orders, grid.within(mask), coverage, settings.output_dir)
+    if settings.atlas:
+        with problems.collect():
+            require_space(settings.atlas, cohort, "--atlas", standing_in=NEAR_MNI)
+        if settings.dry_run:  # else it is read, or passed over, when there are clusters to name
+            if_readable(atlas_at, settings.atlas, cohort.space)
+    return cohort
 
 
 def on_group_mesh(space: Surface, datasets: Sequence[Stored], settings: Settings) -> Surface:

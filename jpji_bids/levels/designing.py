@@ -8,12 +8,15 @@ import numpy as np
 import pandas as pd
 
 from jpji_bids.errors import BadData, UsageError, listed
+from jpji_bids.files.names import loose_label
 from jpji_bids.files.tables import column_key
-from jpji_bids.inputs.column_types import LEVELS
+from jpji_bids.inputs.column_types import BLOCKS
 from jpji_bids.inputs.participants import read_variables
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.settings import Settings
-from jpji_bids.stats.contrasts import GroupDesign
+from jpji_bids.stats.contrasts import MOST_FOR_ALL_PAIRS, GroupDesign
+
+FEWEST_IN_ODD_BLOCK = 4
 
 log = logging.getLogger(__name__)
 
@@ -25,10 +28,17 @@ def read_design(cohort: Cohort, folders: Sequence[Path], settings: Settings) -> 
         raise UsageError("--covariates repeats a column, or the --group-column: name each once.")
     people = pd.Series([dataset.participant for dataset in cohort.datasets])
     conditions = pd.Series([condition or "" for condition in cohort.conditions], dtype=object)
+    named = [word for words in settings.contrast for word in words]
+    if cohort.datasets[0].condition is None:
+        conditions = in_one_spelling(conditions, people, named)
     kinds = dict(settings.column_types)
     if unused := [name for name in kinds if column_key(name) not in map(column_key, columns)]:
         raise UsageError(f"--column-types names {listed(unused)}, which is no --group-column or covariate.")
     table, accounts = by_dataset(cohort, folders, columns, kinds)
+    families = None
+    if blocks:
+        families, of_blocks = read_blocks(cohort, folders, blocks)
+        accounts += of_blocks
     for account in accounts:
         log.info("Column %s", account)
     gaps = table.columns[table.isna().any()]
@@ -52,14 +62,28 @@ def read_design(cohort: Cohort, folders: Sequence[Path], settings: Settings) -> 
     if left_out:
         log.warning("Left out of the tests, for a missing value of %s: %s.", listed(gaps), listed(left_out))
     datasets = pd.DataFrame({"participant_id": people, "condition": conditions})
-    return GroupDesign(
-        datasets,
-        variables,
-        group,
-        read_blocks(cohort, folders, blocks) if blocks else None,
-        changing,
-        accounts,
-    )
+    warn_of_absent_conditions(datasets.dropna(), named)
+    return GroupDesign(datasets, variables, group, families, changing, accounts)
+
+
+def in_one_spelling(conditions: pd.Series, people: pd.Series, named: Sequence[str]) -> pd.Series:
+    """One site's ses-1 is another's ses-01, unless somebody has both. --contrast may use either."""
+    conditions, named = conditions.copy(), [word.casefold() for word in named]
+    for _, alike in conditions.groupby(conditions.map(loose_label)):
+        if alike.nunique() > 1 and alike.groupby(people).nunique().max() == 1:
+            spellings = sorted(alike.value_counts().index, key=lambda one: one.casefold() not in named)
+            log.warning("%s is taken to be %s.", listed(spellings[1:]), spellings[0])
+            conditions[alike.index] = spellings[0]
+    return conditions
+
+
+def warn_of_absent_conditions(datasets: pd.DataFrame, named: Sequence[str]) -> None:
+    everyone, named = set(datasets["participant_id"]), [word.casefold() for word in named]
+    holders = datasets.groupby("condition")["participant_id"].agg(set)
+    for condition, own in holders.items():
+        is_compared = condition.casefold() in named if named else len(holders) <= MOST_FOR_ALL_PAIRS
+        if is_compared and (absent := sorted(everyone - own)):
+            log.warning("Left out of the contrasts of %s, which they lack: %s.", condition, listed(absent))
 
 
 def by_dataset(
@@ -103,12 +127,11 @@ def as_numbers(table: pd.DataFrame) -> pd.DataFrame:
     return numbers.mask(table.isna().any(axis=1), axis=0) if table.size else numbers
 
 
-def read_blocks(cohort: Cohort, folders: Sequence[Path], column: str) -> pd.Series:
-    """For each participant, a number that their block shares."""
+def read_blocks(cohort: Cohort, folders: Sequence[Path], column: str) -> tuple[pd.Series, list[str]]:
+    """For each participant, a number that their block shares; and how the column was read."""
     people = [dataset.participant for dataset in cohort.datasets]
-    own = by_dataset(cohort, folders, [column], {column: LEVELS})[0][column].groupby(
-        np.array(people), sort=False
-    )
+    table, accounts = by_dataset(cohort, folders, [column], {column: BLOCKS})
+    own = table[column].groupby(np.array(people), sort=False)
     if own.nunique().max() > 1:
         raise BadData(
             f"--blocks {column} differs between the sessions of {own.nunique().idxmax()}: keep one value."
@@ -118,4 +141,11 @@ def read_blocks(cohort: Cohort, folders: Sequence[Path], column: str) -> pd.Seri
         log.warning(
             "Taken as independent, for a missing value of %r: %s.", column, listed(numbers.index[alone])
         )
-    return numbers.mask(alone, -1 - np.arange(len(numbers))).rename(column)
+    sizes = own.first().value_counts()
+    if len(sizes) > 1 and sizes.iloc[0] >= max(FEWEST_IN_ODD_BLOCK, 2 * sizes.iloc[1] + 1):
+        log.warning(
+            "%d participants share %s in %r, far more than in any other block. If it stands for a missing "
+            "value, write n/a.",
+            *(sizes.iloc[0], sizes.index[0], column),
+        )
+    return numbers.mask(alone, -1 - np.arange(len(numbers))).rename(column), accounts

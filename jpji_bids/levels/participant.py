@@ -6,9 +6,10 @@ from functools import partial
 from pathlib import Path
 
 from jpji_bids.errors import AppError, Problems, counted
+from jpji_bids.files.claims import claim
 from jpji_bids.inputs.folders import find_derivatives
 from jpji_bids.levels import provenance
-from jpji_bids.levels.locating import check_output_folder
+from jpji_bids.levels.locating import check_output_folder, selection_for
 from jpji_bids.levels.memory import LIBRARIES_MB, job_mb, require_memory
 from jpji_bids.levels.messages import list_jobs, warn_of_doubtful_order
 from jpji_bids.levels.planning import Job, plan_jobs
@@ -34,10 +35,17 @@ def run_participant_level(settings: Settings) -> None:
     if settings.dry_run:
         list_jobs(jobs, LIBRARIES_MB + largest_mb, settings)
     problems.raise_any()
-    set_aside_stale(jobs, runs, root, settings)
     if settings.dry_run:
+        set_aside_stale(jobs, runs, root, settings)
         return
+    with claim(settings.output_dir, selection_for(settings).participants):
+        set_aside_stale(jobs, runs, root, settings)
+        complete_jobs(jobs, root, settings, largest_mb)
+    log.info("The participant level is done. Next, run the group level on %s.", settings.output_dir)
 
+
+def complete_jobs(jobs: list[Job], root: Path, settings: Settings, largest_mb: float) -> None:
+    problems = Problems()
     write_description(settings.output_dir, root)
     finished: list[Job] = []
     pending: list[Job] = []
@@ -57,7 +65,6 @@ def run_participant_level(settings: Settings) -> None:
             warn_of_doubtful_order(name, estimate)
     write_pages(jobs, pending, settings)
     problems.raise_any()
-    log.info("The participant level is done. Next, run the group level on %s.", settings.output_dir)
 
 
 def run_jobs(jobs: list[Job], root: Path, settings: Settings, each_mb: float) -> Iterator[Outcome]:

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from jpji_bids.errors import BadData, MissingInput, NothingMatched, Problems, UsageError, listed
-from jpji_bids.files.names import Entities, common_entities, distinct_labels, prefix_of
+from jpji_bids.files.names import Entities, common_entities, distinct_labels, prefix_of, space_named
 from jpji_bids.inputs.companions import RunFiles
 from jpji_bids.inputs.events import during, warn_of_lost
 from jpji_bids.inputs.finding import find_runs
@@ -19,8 +19,9 @@ from jpji_bids.inputs.xcpd import warn_of_dummy_scans
 from jpji_bids.levels.locating import selection_for
 from jpji_bids.settings import Settings
 from jpji_bids.signal.cleaning import drift_count, drift_regressors, residual_basis
-from jpji_bids.spaces.interface import distinct_spaces
-from jpji_bids.spaces.surface import MESH_CURE, Surface
+from jpji_bids.spaces.interface import differences
+from jpji_bids.spaces.surface import MESH_CURE, MODELS_CURE, Surface
+from jpji_bids.spaces.surface.standard import family_of
 
 FEWEST_DIMENSIONS = 5
 
@@ -72,13 +73,15 @@ def plan_jobs(root: Path, settings: Settings, problems: Problems) -> tuple[list[
         signals = {run: listed(run.confounds.signals) for run in runs if run.files.confounds}
         require_agreement(signals, "are cleaned with other confounds", "choose --denoise-strategy none")
     with problems.collect():
-        spaces = dict(zip(runs, distinct_spaces([run.image.space for run in runs]), strict=True))
-        if any(isinstance(space, Surface) for space in spaces.values()):
-            require_agreement(spaces, "have other brain models", "resample them with wb_command")
+        spaces = dict(zip(runs, differences([run.image.space for run in runs]), strict=True))
+        if any(isinstance(run.image.space, Surface) for run in runs):
+            require_agreement(spaces, "have other brain models", MODELS_CURE)
             check_meshes(runs, settings)
         elif settings.voxel_size is None:
             require_agreement(spaces, "lie on another grid", "resample them all with --voxel-size")
     warn_of_dummy_scans(root, [run.dropped_before for run in runs])
+    if settings.mask:
+        warn_of_other_space(settings.mask, found[0].entities.get("space"))
     warn_of_lost(run.events for run in runs)
     together = defaultdict(list)
     for run in runs:
@@ -96,6 +99,14 @@ def plan_jobs(root: Path, settings: Settings, problems: Problems) -> tuple[list[
         with problems.collect():
             check_conditions(jobs, runs, settings)
     return jobs, runs
+
+
+def warn_of_other_space(mask: Path, ours: str | None) -> None:
+    theirs = space_named(mask)
+    if theirs and ours and family_of(theirs) != family_of(ours) and {theirs[:6], ours[:6]} != {"MNI152"}:
+        log.warning(
+            "--mask %s is in the space %s, and the runs are in %s: check that it fits.", mask, theirs, ours
+        )
 
 
 def check_runs(found: list[RunFiles], roots: list[Path], settings: Settings, problems: Problems) -> list[Run]:

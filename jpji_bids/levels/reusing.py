@@ -11,9 +11,10 @@ from jpji_bids.decomposition.known import Known, restored_evidence
 from jpji_bids.decomposition.personal import unmixed_maps
 from jpji_bids.decomposition.reduction import standardise
 from jpji_bids.errors import BadData, MissingInput, UsageError, listed
-from jpji_bids.files.content import damaged, fingerprint, require_content
-from jpji_bids.files.names import parse_name
-from jpji_bids.inputs.atlases import read_names, table_beside
+from jpji_bids.files.content import damaged, fingerprint, is_there, require_content
+from jpji_bids.files.names import parse_name, space_named
+from jpji_bids.inputs.label_tables import map_names, table_beside, table_of
+from jpji_bids.inputs.selection import NATIVE_SPACES
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.paths import OUTPUT_NAMES, Outputs
 from jpji_bids.outputs.results import PROBES, results_in
@@ -22,6 +23,8 @@ from jpji_bids.spaces.interface import Image, Space
 from jpji_bids.spaces.surface.standard import family_of
 
 LEAST_SHARED = 0.5  # of the earlier mask
+SAME_MAP = 0.999  # a correlation
+LEAST_OWN = 0.05  # the share of a map's variance that the others do not explain
 LABEL_COLUMNS = ["label", "kind", "location", "noise_score", "evidence"]
 ALIKE_SETTINGS = ("SmoothingFWHM", "DenoiseStrategy", "HighPass")
 
@@ -48,8 +51,14 @@ def read_templates(path: Path, cohort: Cohort) -> tuple[Reused, Cohort]:
 
 def require_space(path: Path, cohort: Cohort, option: str, standing_in: tuple[str, ...] = ()) -> None:
     """By the file's name, if that gives a space. For a volume, all that start like `standing_in` count."""
-    entities, ours = parse_name(path).entities, cohort.entities.get("space", "")
-    theirs = entities.get("space") or entities.get("tpl") or ours
+    theirs, ours = space_named(path), cohort.entities.get("space", "")
+    if theirs is None:
+        return
+    if not ours and theirs not in NATIVE_SPACES:
+        log.warning(
+            "The runs do not name their space, and are taken to be in %s, as %s is.", theirs, path.name
+        )
+        return
     stands_in = is_volume(path) and theirs.startswith(standing_in) and ours.startswith(standing_in)
     if family_of(theirs) != family_of(ours) and not stands_in:
         raise BadData(
@@ -135,7 +144,7 @@ def read_maps(path: Path, cohort: Cohort) -> Reused:
     image, space = open_image(path), cohort.space
     if image.space.extension != space.extension:
         raise BadData(f"--templates {path} is not of the runs' format: give the maps as {space.extension}.")
-    if not parse_name(path).entities.keys() & {"space", "tpl"}:
+    if space_named(path) is None:
         log.warning("%s does not name its space, and is taken to be in that of the runs.", path.name)
     raw = space.read(image)
     first = np.unique(np.nan_to_num(image.only_volume())) if image.volumes == 1 else np.zeros(1)
@@ -145,13 +154,34 @@ def read_maps(path: Path, cohort: Cohort) -> Reused:
             f"--templates {path} looks like a label image: give one volume for each of its regions."
         )
     maps = checked_maps(raw, path)
+    require_distinct(maps, path)
     labels = pd.DataFrame()
-    if (table := table_beside(path)).is_file():
-        names = read_names(table)
-        if sorted(names) not in (list(range(len(maps))), list(range(1, len(maps) + 1))):
-            raise BadData(f"{table} needs an index and a name for each of the {len(maps)} maps, from 0 or 1.")
-        labels["label"] = [names[key] for key in sorted(names)]
+    try:
+        if is_there(table := table_of(path)):
+            labels["label"] = map_names(table, len(maps))
+    except BadData as error:
+        if is_there(table_beside(path)):
+            raise
+        log.warning("The maps get no names from a table. %s", error)  # it may be meant for another image
     return Reused(path.name, Known(maps, maps, np.zeros(len(maps), bool)), labels)
+
+
+def require_distinct(maps: np.ndarray, path: Path) -> None:
+    """Maps are regressed together, so those that repeat each other would share one amplitude."""
+    likeness = np.atleast_2d(np.corrcoef(maps))
+    if pairs := [f"{a} and {b}" for a, b in np.argwhere(np.triu(np.abs(likeness), 1) > SAME_MAP)]:
+        raise BadData(
+            f"In {path}, these maps (from 0) are the same within the datasets' mask: {listed(pairs)}. Keep "
+            "one of each."
+        )
+    own_shares = 1 / np.diag(np.linalg.inv(likeness + 1e-9 * np.eye(len(maps))))
+    if len(mixed := np.flatnonzero(own_shares < LEAST_OWN)):
+        log.warning(
+            "In %s, these maps (from 0) nearly repeat the others or their sum: %s. Their amplitudes and time "
+            "courses cannot be told apart, so leave one of them out.",
+            path,
+            listed(mixed),
+        )
 
 
 def checked_maps(raw: np.ndarray, path: Path) -> np.ndarray:

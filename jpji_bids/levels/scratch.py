@@ -71,7 +71,6 @@ class InFiles:
                 own[:] = np.fromfile(path, np.float32, own.size, offset=before).reshape(own.T.shape).T
             except (OSError, ValueError) as error:
                 raise MissingInput(
-                    f"The scratch file {path} is gone or damaged. All Dask workers must see that folder, and "
-                    "only one group level may run on these datasets at a time."
+                    f"The scratch file {path} is gone or damaged. All Dask workers must see that folder."
                 ) from error
         return maps[where[0]]

@@ -13,6 +13,9 @@ from scipy.sparse import csr_array
 from jpji_bids.errors import BadData
 from jpji_bids.files.writing import Transaction
 
+LEAST_SIGNAL = 0.02  # of the bright places' signal; about the level of the noise
+BRIGHT_PERCENTILE = 90
+
 Sampler = Callable[[np.ndarray], np.ndarray]  # from points x 3, in mm, to the values there
 
 
@@ -80,6 +83,10 @@ class Space(ABC):
             )
         return maps
 
+    def unlike(self, usual: "Space") -> str:
+        """For a message on places that do not match."""
+        return str(self)
+
     def kernel_mb(self, fwhm: float) -> float:
         """The memory that smoothing needs beside the data."""
         return 0.0
@@ -126,7 +133,7 @@ class Space(ABC):
 
     @abstractmethod
     def smooth(self, run: Image, fwhm: float, size: float | None) -> tuple[np.ndarray, "Space", np.ndarray]:
-        """Time x columns, their space, and each volume's brightness. Constant and NaN columns are dropped."""
+        """Time x columns, their space, and each volume's brightness. Those without signal are dropped."""
 
     @abstractmethod
     def neighbours(self) -> csr_array:
@@ -147,6 +154,25 @@ class Space(ABC):
     @abstractmethod
     def sampler(self, values: np.ndarray, smooth: bool) -> Sampler:
         """For drawing one map."""
+
+
+def with_signal(peaks: np.ndarray) -> np.ndarray:
+    """Which places were scanned, by the largest magnitude of each.
+
+    Outside the field of view, resampling leaves values near zero that still vary. Taken for data, they
+    would say that the person lacks whatever source lies there.
+    """
+    return peaks > LEAST_SIGNAL * np.percentile(peaks, BRIGHT_PERCENTILE) if peaks.size else peaks > 0
+
+
+def differences(spaces: Sequence[Space]) -> list[str]:
+    """For each of the spaces, words that are the same only for those that match."""
+    distinct = distinct_spaces(spaces)
+    usual = max(dict.fromkeys(distinct), key=distinct.count, default=None)
+    words = {one: str(one) if one is usual or usual is None else one.unlike(usual) for one in set(distinct)}
+    return [
+        words[one] + ", slightly moved" * (one is not usual and words[one] == str(usual)) for one in distinct
+    ]
 
 
 def distinct_spaces(spaces: Sequence[Space]) -> list[Space]:

@@ -174,7 +174,7 @@ def test_the_medial_wall_of_fsaverage_leaves_the_mask_though_it_has_numbers(tmp_
     data = np.random.default_rng(0).standard_normal((3, 2 * 10242))
     run = open_image(save_gifti(tmp_path / "hemi-L_space-fsaverage5_bold.func.gii", data))
     wall = all_points(fsaverage5().load())[~run.space.smooth(run, 0.0, None)[1].mask]
-    assert 1000 < len(wall) < 1800
+    assert len(wall) == 1038 + 1020  # the vertices without a region in the Desikan-Killiany atlas
     assert np.median(np.abs(wall[:, 0])) < 12
 
 

@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 from jpji_bids.errors import BadData, MissingInput
 from jpji_bids.files.names import parse_name
 from jpji_bids.files.writing import Transaction
-from jpji_bids.spaces.interface import Image, Sampler, Space
+from jpji_bids.spaces.interface import Image, Sampler, Space, with_signal
 from jpji_bids.spaces.surface import smoothing
 from jpji_bids.spaces.surface.mesh import Mesh, MeshSource
 from jpji_bids.spaces.surface.models import CORTICES, BrainModels, Structure
@@ -25,6 +25,8 @@ MESH_CURE = (
     "give the midthickness meshes as --surfaces LEFT RIGHT, or download the standard ones with "
     "`python -m jpji_bids.templates`"
 )
+
+MODELS_CURE = "give them the others' with `wb_command -cifti-create-dense-from-template`"
 
 LAST_KERNEL: dict[tuple, list[smoothing.Patch]] = {}  # the next run mostly needs the same
 KERNEL_LOCK = Lock()
@@ -103,6 +105,11 @@ class Surface(Space):
     def __str__(self) -> str:
         return str(self.models)
 
+    def unlike(self, usual: Space) -> str:
+        if isinstance(usual, Surface) and usual.models.checksum != self.models.checksum:
+            return self.models.unlike(usual.models)
+        return f"{self}, as {self.noun}"
+
     def read(self, image: Image) -> np.ndarray:
         if isinstance(image, SurfaceImage) and image.space.matches(self):
             return smoothing.columns_of(image.table(), self.stored_places)
@@ -162,6 +169,7 @@ class Surface(Space):
         table = run.table()
         low, high = table.min(axis=1), table.max(axis=1)
         valid = self.mask & self.brain_mask(run, True) & np.isfinite(low) & np.isfinite(high) & (high > low)
+        valid[valid] = with_signal(np.maximum(-low, high)[valid])
         table[~valid] = 0
         brightness = table.sum(axis=0, dtype=float) / max(valid.sum(), 1)
         table -= table[:, :1].copy()  # removing the baseline first keeps float32 precise enough

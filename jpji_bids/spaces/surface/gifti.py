@@ -7,9 +7,9 @@ from functools import lru_cache
 from pathlib import Path
 from xml.etree.ElementTree import Element, ParseError, iterparse
 
-import nibabel as nib
 import numpy as np
 from nibabel.gifti import GiftiDataArray, GiftiImage, GiftiMetaData
+from nibabel.openers import ImageOpener
 
 from jpji_bids.errors import BadData, MissingInput
 from jpji_bids.files.content import damaged, is_there, require_content
@@ -17,13 +17,13 @@ from jpji_bids.files.names import files_of, parse_name
 from jpji_bids.files.writing import Transaction
 from jpji_bids.spaces.interface import Image
 from jpji_bids.spaces.surface import Surface, SurfaceImage
+from jpji_bids.spaces.surface.gifti_parser import MOST_VALUES, MOST_VERTICES, BoundedParser, declared_shape
 from jpji_bids.spaces.surface.mesh import Mesh, Meshes
 from jpji_bids.spaces.surface.models import CORTICES, BrainModels, Structure
 from jpji_bids.spaces.surface.standard import medial_wall
 from jpji_bids.spaces.volume.nifti import MAX_VOLUMES
 
 SIDES, SIDE_FIELD = ("CortexLeft", "CortexRight"), "AnatomicalStructurePrimary"
-MOST_VERTICES = 2**21
 LARGEST_LABEL = 2**24  # that float32 holds exactly
 SWAPPED_MM = 20.0
 
@@ -89,13 +89,17 @@ def save(files: Transaction, path: Path, side: str, arrays: Iterable[GiftiDataAr
 
 
 def load(path: Path) -> GiftiImage:
+    if ".gii" not in path.name.lower():
+        raise BadData(f"{path} is not a GIFTI file: convert it, as with mris_convert.")
+    parser = BoundedParser(path)
     try:
-        image = nib.load(path)
+        with ImageOpener(str(path)) as file:
+            parser.parse(fptr=file)
+        if parser.img is None:
+            raise ValueError("it holds no GIFTI image")
     except Exception as error:  # nibabel raises many kinds on a broken file
         raise damaged(path, error) from error
-    if not isinstance(image, GiftiImage):
-        raise BadData(f"{path} is not a GIFTI file: convert it, as with mris_convert.")
-    return image
+    return parser.img
 
 
 @lru_cache(maxsize=4)
@@ -139,10 +143,11 @@ def read_header(path: Path, side: str) -> Header:
             file.seek(max(0, file.seek(0, os.SEEK_END) - 256))
             if b"</GIFTI>" not in file.read():
                 raise ValueError("it ends early")
-        volumes = int(root.attrib["NumberOfDataArrays"]) * int(first.get("Dim1", 1))
-        vertices, entries = int(first.attrib["Dim0"]), [*root.iterfind("MetaData/MD"), *first.iter("MD")]
+        vertices, columns, *_ = *declared_shape(first.attrib), 1
+        volumes = int(root.attrib["NumberOfDataArrays"]) * columns
+        entries = [*root.iterfind("MetaData/MD"), *first.iter("MD")]
         labels = {int(one.get("Key") or one.attrib["Index"]): one.text or "" for one in root.iter("Label")}
-        if not (1 <= volumes <= MAX_VOLUMES and 1 <= vertices <= MOST_VERTICES):
+        if not 1 <= volumes <= MAX_VOLUMES or vertices > MOST_VERTICES or volumes * vertices > MOST_VALUES:
             raise ValueError(f"it claims {volumes} volumes of {vertices} vertices")
     except (OSError, LookupError, ValueError, ParseError, StopIteration) as error:
         raise damaged(path, str(error) or "it holds no data") from error

@@ -51,6 +51,29 @@ class BrainModels:
         assert self.affine is not None
         return apply_affine(self.affine, structure.indices)
 
+    def places(self) -> dict[str, set[tuple]]:
+        """Each structure's vertices, or the positions of its voxels, in no order."""
+        rows = {
+            one.words: one.indices[:, None] if one.mesh_size else self.voxel_positions(one).round(2)
+            for one in self.structures
+        }
+        return {words: set(map(tuple, own.tolist())) for words, own in rows.items()}
+
+    def unlike(self, usual: "BrainModels") -> str:
+        """How they differ, also where the counts are the same."""
+        ours, theirs = self.places(), usual.places()
+        if moved := [words for words in theirs | ours if ours.get(words) != theirs.get(words)]:
+            return f"{self}, which differ in the {', '.join(moved)}"
+        if {one.mesh_size for one in self.structures} != {one.mesh_size for one in usual.structures}:
+            return str(self)
+        if (
+            self.affine is not None
+            and usual.affine is not None
+            and not np.allclose(self.affine, usual.affine)
+        ):
+            return "the same places, on a voxel grid with another origin or order of axes"
+        return "the same places in another order"
+
     def __str__(self) -> str:
         sheets = [
             f"{len(one.indices):,} of {one.mesh_size:,} vertices of the {one.words}"

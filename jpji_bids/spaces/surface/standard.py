@@ -17,7 +17,6 @@ DENSITIES = {
     "fsLR": {32492: "32k", 59292: "59k", 163842: "164k"},
     "fsaverage": {642: "1k", 2562: "3k", FSAVERAGE5_VERTICES: "10k", 40962: "41k", 163842: "164k"},
 }
-THINNEST_CORTEX_MM = 1.0
 
 
 def family_of(template: str) -> str:
@@ -40,6 +39,12 @@ def values_in(path: Path) -> np.ndarray:
     return nib.GiftiImage.from_filename(path).darrays[0].data
 
 
+def fsaverage5_wall(side: str) -> np.ndarray:
+    lines = Path(__file__).with_name("medial_wall.txt").read_text().splitlines()
+    left, right = (np.array(line.split(), int) for line in lines if not line.startswith("#"))
+    return np.isin(np.arange(FSAVERAGE5_VERTICES), left if side == "left" else right)
+
+
 def medial_wall(template: str, hemisphere: Structure, mesh: Mesh | None) -> np.ndarray:
     """For each vertex of a standard mesh, whether it is known to be no cortex."""
     size, side = hemisphere.mesh_size, hemisphere.words.split()[0]
@@ -49,7 +54,7 @@ def medial_wall(template: str, hemisphere: Structure, mesh: Mesh | None) -> np.n
         return values_in(path) == 0
     if family == "fsaverage" and density:
         # Each fsaverage mesh begins with the vertices of the coarser ones.
-        wall = values_in(fsaverage5_file("thick", side)) < THINNEST_CORTEX_MM
+        wall = fsaverage5_wall(side)
         if size <= len(wall):
             return wall[:size]
         if mesh:

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.ndimage import find_objects, gaussian_filter1d
 
 from jpji_bids.parallel.spare import read_ahead
+from jpji_bids.spaces.interface import with_signal
 
 FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
 BAND_ROWS = 12
@@ -74,7 +75,7 @@ def smooth_series(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The smoothed time x voxel data, the mask of its columns, and each volume's mean brightness.
 
-    Nothing from outside the mask leaks in. Voxels that are constant or ever NaN leave the mask.
+    Nothing from outside the mask leaks in. Voxels that are constant, near zero or ever NaN leave the mask.
     """
     sizes = np.linalg.norm(affine[:3, :3], axis=0)
     new_shape, new_affine = resampled_grid(mask.shape, affine, size)
@@ -95,8 +96,8 @@ def smooth_series(
     columns = np.ravel_multi_index(np.nonzero(new_mask[new_box]), new_mask[new_box].shape, order="F")
 
     smooth, inside = along_axes(matrices), np.asfortranarray(mask[box])
-    finite, varying = inside.copy(order="F"), np.zeros_like(inside)
-    change = np.zeros_like(inside, np.float32)
+    finite = inside.copy(order="F")
+    change, reach = np.zeros_like(inside, np.float32), np.zeros_like(inside, np.float32)
     data, brightness = np.empty((count, len(columns)), np.float32), np.empty(count)
     with read_ahead(volume[box] for volume in volumes) as boxes:
         for index, volume in enumerate(boxes):
@@ -109,11 +110,13 @@ def smooth_series(
                 finite &= np.isfinite(change)
                 change[~finite] = 0
                 brightness[index] = change.sum(dtype=float)
-            varying |= change != 0
+            np.maximum(reach, np.abs(change), out=reach)
             smooth(change).ravel(order="F").take(columns, out=data[index], mode="clip")  # no bounds checks
     brightness = (brightness + baseline[finite].sum(dtype=float)) / max(finite.sum(), 1)
 
     valid = np.zeros(mask.shape, order="F")
-    valid[box] = finite & varying
+    varying = finite & (reach > 0)
+    varying[varying] = with_signal(np.maximum(np.abs(baseline), reach)[varying])
+    valid[box] = varying
     kept = (resample(valid) > 0.5) & new_mask
     return (data if kept.sum() == len(columns) else data.compress(kept[new_mask], axis=1)), kept, brightness
