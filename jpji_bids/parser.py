@@ -137,6 +137,15 @@ def add_cleaning(add: Callable[..., Any]) -> None:
         help="the confounds to regress; auto (the default) is simple if all runs have confounds, and none "
         "if none has",
     )
+    add("--global-signal", action="store_true", help="also regress the brain's mean signal")
+    add(
+        "--fd-threshold",
+        "--fd-thresh",
+        type=number(float, 0.001, 50),
+        metavar="MM",
+        help="leave out the volumes with more framewise displacement (default: 0.5 with --denoise-strategy "
+        "scrubbing, else no limit)",
+    )
     add("--smoothing-fwhm", type=number(float, 0, 50), metavar="MM", help="0 for none (default: %(default)s)")
     add("--high-pass", type=number(float, 0, 1), metavar="HZ", help="0 for none (default: %(default)s)")
     add("--despike", action=argparse.BooleanOptionalAction, help="clip outlying values (default: on)")

@@ -24,6 +24,8 @@ class Settings:
 
     mask: Path | None = None
     denoise_strategy: str = "auto"
+    global_signal: bool = False
+    fd_threshold: float | None = None
     smoothing_fwhm: float = 6.0
     high_pass: float = 0.009
     despike: bool = True

@@ -14,13 +14,12 @@ FILES = [
     *((space, ending) for space in SPACES for ending in CORTEX),
     *((SPACES[0], one) for one in SUBCORTEX),
 ]
-# TemplateFlow lacks most of these. They go by the names in CREDITS.md.
+# TemplateFlow lacks these. They go by the names in CREDITS.md.
 GITHUB = "https://raw.githubusercontent.com"
 LICENCES = {
     "Schaefer2018": f"{GITHUB}/ThomasYeoLab/CBIG/HEAD/LICENSE.md",
     "fsLR": f"{GITHUB}/Washington-University/HCPpipelines/HEAD/LICENSE.md",
     "fsaverage": f"{GITHUB}/freesurfer/freesurfer/HEAD/LICENSE.txt",
-    "ICBM152": f"{GITHUB}/templateflow/tpl-MNI152NLin2009cAsym/HEAD/LICENSE",
 }
 TIMEOUT_SECONDS = 60
 

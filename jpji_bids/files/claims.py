@@ -48,7 +48,12 @@ def claim(folder: Path, participants: Collection[str] | None = None) -> Iterator
         if not said:
             log.warning("Another job (%s) is writing to %s. This one waits for it to end.", other, folder)
         said = True
-        time.sleep(random.SystemRandom().uniform(0.1, 1) * PAUSE_SECONDS)  # two that saw each other part
+        pause()
+
+
+def pause() -> None:
+    """By chance, so that two jobs that gave way to each other do not meet again."""
+    time.sleep(random.SystemRandom().uniform(0.1, 1) * PAUSE_SECONDS)
 
 
 @contextmanager

@@ -17,9 +17,10 @@ from jpji_bids.files.tables import Table, read_json, read_table
 
 MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
 TISSUE = ("white_matter", "csf")
+GLOBAL, MASK_MEAN = "global_signal", "mask_mean"  # the table's, or one that is taken from the image
 OLD_COLUMNS = dict(zip(("x", "y", "z", "rotx", "roty", "rotz"), MOTION, strict=True)) | {
     "whitematter": "white_matter",
-    "globalsignal": "global_signal",
+    "globalsignal": GLOBAL,
     "framewisedisplacement": "framewise_displacement",
     "stddvars": "std_dvars",
 }
@@ -36,10 +37,20 @@ class Confounds:
     non_steady: int | None  # None if only the images can tell
     displacement: np.ndarray | None  # framewise, in mm
 
+    @property
+    def count(self) -> int:
+        return self.regressors.shape[1] + (MASK_MEAN in self.signals)
+
+    def with_mean(self, brightness: np.ndarray) -> np.ndarray:
+        """All the regressors, once each volume's mean within the mask is known."""
+        return (
+            np.column_stack([self.regressors, brightness]) if MASK_MEAN in self.signals else self.regressors
+        )
+
 
 def confounds_table(path: Path) -> Table:
     """With the columns' names of today."""
-    table = read_table(path, [*MOTION, *TISSUE, *SCRUB_LIMITS, "global_signal", *OLD_COLUMNS])
+    table = read_table(path, [*MOTION, *TISSUE, *SCRUB_LIMITS, GLOBAL, *OLD_COLUMNS])
     return replace(table, columns={OLD_COLUMNS.get(key, key): cells for key, cells in table.columns.items()})
 
 
@@ -52,9 +63,16 @@ def holds_confounds(path: Path) -> bool:
     return all(name in table for name in MOTION) or all(name in table for name in TISSUE)
 
 
-def read_confounds(path: Path | None, strategy: str, volumes: int) -> Confounds:
+def read_confounds(
+    path: Path | None,
+    strategy: str,
+    volumes: int,
+    global_signal: bool = False,
+    fd_threshold: float | None = None,
+) -> Confounds:
+    from_image = (MASK_MEAN,) * global_signal
     if path is None:
-        return Confounds(np.empty((volumes, 0)), (), np.ones(volumes, bool), None, None)
+        return Confounds(np.empty((volumes, 0)), from_image, np.ones(volumes, bool), None, None)
     table = confounds_table(path)
     if len(table) != volumes:
         raise BadData(
@@ -62,11 +80,19 @@ def read_confounds(path: Path | None, strategy: str, volumes: int) -> Confounds:
             "with the image, and drop volumes with --dummy-scans rather than by hand."
         )
     expanded, plain = signals_of(strategy, table)
+    if global_signal and strategy != "none" and GLOBAL in table and any(table.text(GLOBAL)):
+        # It enters as the tissues' signals do.
+        expanded, plain = (
+            ((*expanded, GLOBAL), plain) if strategy == "scrubbing" else (expanded, (*plain, GLOBAL))
+        )
+        from_image = ()
     columns = [column for name in expanded for column in expansion(table, name)]
     columns += [filled(table, name) for name in (*plain, *(compcor(table) if strategy == "compcor" else ()))]
-    usable = scrubbed(table) if strategy == "scrubbing" else np.ones(volumes, bool)
+    usable = scrubbed(table, fd_threshold) if strategy == "scrubbing" else np.ones(volumes, bool)
     regressors = np.array(columns).reshape(len(columns), volumes).T
-    return Confounds(regressors, (*expanded, *plain), usable, non_steady(table), displacement(table))
+    return Confounds(
+        regressors, (*expanded, *plain, *from_image), usable, non_steady(table), displacement(table)
+    )
 
 
 def signals_of(strategy: str, table: Table) -> tuple[tuple[str, ...], tuple[str, ...]]:
@@ -123,11 +149,21 @@ def compcor(table: Table) -> list[str]:
     return columns + [key for key in table.columns if re.fullmatch(r"cosine_?\d+", key)]
 
 
-def scrubbed(table: Table) -> np.ndarray:
+def scrubbed(table: Table, fd_threshold: float | None) -> np.ndarray:
+    limits = SCRUB_LIMITS | ({"framewise_displacement": fd_threshold} if fd_threshold else {})
     if empty := [column for column in SCRUB_LIMITS if not any(table.text(column))]:
         raise BadData(f"{table.path} has no values of {empty[0]}: choose another --denoise-strategy.")
-    still = ~np.any([table.numbers(column) > limit for column, limit in SCRUB_LIMITS.items()], axis=0)
+    still = ~np.any([table.numbers(column) > limit for column, limit in limits.items()], axis=0)
     return binary_opening(still, np.ones(SHORTEST_STRETCH, bool))
+
+
+def without_motion(confounds: Confounds, fd_threshold: float, bold: Path) -> Confounds:
+    if confounds.displacement is None:
+        raise MissingInput(
+            f"--fd-threshold needs the head's motion, and {bold.name} has no table with "
+            "framewise_displacement or the six motion parameters: add one, or leave the option out."
+        )
+    return replace(confounds, usable=confounds.usable & (confounds.displacement <= fd_threshold))
 
 
 def non_steady(table: Table) -> int | None:

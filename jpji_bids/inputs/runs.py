@@ -9,7 +9,7 @@ import numpy as np
 from jpji_bids.errors import BadData, MissingInput
 from jpji_bids.inputs import timing, xcpd
 from jpji_bids.inputs.companions import AROMA_DESC, RunFiles
-from jpji_bids.inputs.confounds import Confounds, read_confounds
+from jpji_bids.inputs.confounds import Confounds, read_confounds, without_motion
 from jpji_bids.inputs.events import Events, find_events, read_events
 from jpji_bids.inputs.meshes import with_meshes
 from jpji_bids.spaces import open_image
@@ -18,6 +18,13 @@ from jpji_bids.spaces.surface import Surface
 from jpji_bids.spaces.surface.sources import OWN
 
 FEWEST_VOXELS = 20
+
+
+@dataclass(frozen=True)
+class Denoising:
+    strategy: str
+    global_signal: bool
+    fd_threshold: float | None  # in mm
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +63,7 @@ class Run:
 def read_run(
     files: RunFiles,
     roots: Sequence[Path],
-    strategy: str,
+    denoising: Denoising,
     mask_path: Path | None,
     meshes: Sequence[Path],
     events: bool,
@@ -78,9 +85,17 @@ def read_run(
     )
     seconds = late + image.volumes * repetition_time + (0 if uneven is None else uneven[0])
     # With `none`, a table still tells of motion and non-steady volumes, but need not have been fetched.
-    skipped = strategy == "none" and not (files.confounds and files.confounds.exists())
-    confounds = read_confounds(None if skipped else files.confounds, strategy, image.volumes)
+    skipped = denoising.strategy == "none" and not (files.confounds and files.confounds.exists())
+    confounds = read_confounds(
+        None if skipped else files.confounds,
+        denoising.strategy,
+        image.volumes,
+        denoising.global_signal,
+        denoising.fd_threshold,
+    )
     confounds = xcpd.with_motion(confounds, files.xcpd, censoring)
+    if denoising.fd_threshold:
+        confounds = without_motion(confounds, denoising.fd_threshold, files.bold)
     mask = read_run_mask(files, image.space, mask_path)
     return Run(
         files,

@@ -55,7 +55,7 @@ def form_cohort(datasets: Sequence[Stored], settings: Settings, problems: Proble
                     f"participant level again for {dataset.participant}."
                 )
             spaces[dataset] = dataset.components().space
-    for setting in datasets[0].record["Settings"]:
+    for setting in dict.fromkeys(name for one in datasets for name in one.record["Settings"]):
         with problems.collect():
             require_same(setting, {one: str(one.record["Settings"].get(setting)) for one in datasets})
     distinct = distinct_spaces(list(spaces.values()))

@@ -11,10 +11,11 @@ import numpy as np
 from jpji_bids.errors import BadData, MissingInput, NothingMatched, Problems, UsageError, listed
 from jpji_bids.files.names import Entities, common_entities, distinct_labels, prefix_of, space_named
 from jpji_bids.inputs.companions import RunFiles
+from jpji_bids.inputs.confounds import MASK_MEAN
 from jpji_bids.inputs.events import during, warn_of_lost
 from jpji_bids.inputs.finding import find_runs
 from jpji_bids.inputs.folders import raw_folders
-from jpji_bids.inputs.runs import Run, read_run
+from jpji_bids.inputs.runs import Denoising, Run, read_run
 from jpji_bids.inputs.xcpd import warn_of_dummy_scans
 from jpji_bids.levels.locating import selection_for
 from jpji_bids.settings import Settings
@@ -110,13 +111,11 @@ def warn_of_other_space(mask: Path, ours: str | None) -> None:
 
 
 def check_runs(found: list[RunFiles], roots: list[Path], settings: Settings, problems: Problems) -> list[Run]:
-    runs = []
+    runs, denoising = [], Denoising(settings.denoise_strategy, settings.global_signal, settings.fd_threshold)
     for files in found:
         with problems.collect():
             needs_events = settings.unit == "condition"
-            run = read_run(
-                files, roots, settings.denoise_strategy, settings.mask, settings.surfaces, needs_events
-            )
+            run = read_run(files, roots, denoising, settings.mask, settings.surfaces, needs_events)
             run = run if settings.dummy_scans is None else replace(run, dummy_scans=settings.dummy_scans)
             require_dimensions(run, run.dummy_scans or 0, settings)
             runs.append(run)
@@ -127,12 +126,13 @@ def require_dimensions(run: Run, dummy_scans: int, settings: Settings) -> int:
     """The rank that cleaning will leave, at the least."""
     kept = len(run.kept_volumes(dummy_scans))
     drifts = drift_count(max(run.image.volumes - dummy_scans, 0), run.repetition_time, settings.high_pass)
-    confounds = run.confounds.regressors.shape[1]
+    confounds = run.confounds.count
     if kept - drifts - confounds < FEWEST_DIMENSIONS:
         raise BadData(
             f"{run.files.bold} is too short: {kept} of its {run.image.volumes} volumes are kept, and "
             f"cleaning takes {confounds} confounds and {drifts} drifts. Leave the run out with "
-            "--bids-filter-file, or choose a lighter --denoise-strategy, --high-pass or --dummy-scans."
+            "--bids-filter-file, or choose a lighter --denoise-strategy, --fd-threshold, --high-pass or "
+            "--dummy-scans."
         )
     return kept - drifts - confounds
 
@@ -191,7 +191,8 @@ def require_volumes(dataset: Dataset, settings: Settings) -> None:
 def exact_dimensions(run: Run, dummy_scans: int, settings: Settings) -> int:
     """Slower than counting regressors, but right if some of them repeat each other."""
     kept = run.kept_volumes(dummy_scans)
-    return residual_basis(drifts_of(run, dummy_scans, settings), run.confounds.regressors[kept]).shape[1]
+    left = residual_basis(drifts_of(run, dummy_scans, settings), run.confounds.regressors[kept]).shape[1]
+    return left - (MASK_MEAN in run.confounds.signals)
 
 
 def drifts_of(run: Run, dummy_scans: int, settings: Settings) -> np.ndarray:

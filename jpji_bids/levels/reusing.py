@@ -26,7 +26,7 @@ LEAST_SHARED = 0.5  # of the earlier mask
 SAME_MAP = 0.999  # a correlation
 LEAST_OWN = 0.05  # the share of a map's variance that the others do not explain
 LABEL_COLUMNS = ["label", "kind", "location", "noise_score", "evidence"]
-ALIKE_SETTINGS = ("SmoothingFWHM", "DenoiseStrategy", "HighPass")
+ALIKE_SETTINGS = ("SmoothingFWHM", "DenoiseStrategy", "HighPass", "GlobalSignal")
 
 log = logging.getLogger(__name__)
 
@@ -107,8 +107,9 @@ def read_study(outputs: Outputs, cohort: Cohort) -> tuple[Reused, Cohort]:
         if fingerprint(paths[kind]) != record["Files"][kind]:
             raise damaged(paths[kind], "it is not the file that the study wrote")
     ours = cohort.datasets[0].record["Settings"]
+    theirs = record["Settings"]
     if odd := [
-        f"{key} {record['Settings'][key]}" for key in ALIKE_SETTINGS if record["Settings"][key] != ours[key]
+        f"{key} {theirs.get(key, False)}" for key in ALIKE_SETTINGS if theirs.get(key) != ours.get(key)
     ]:
         log.warning(
             "The templates' study was cleaned otherwise (%s), which can make sources seem absent.",

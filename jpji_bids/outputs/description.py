@@ -11,7 +11,8 @@ from jpji_bids.files.writing import transaction
 
 FORMAT_VERSION = 2
 LIBRARIES = ("numpy", "scipy", "nibabel", "nilearn", "pandas", "pybids", "scikit-learn")
-# What the validator does not know yet. It needs folders without a trailing slash.
+# What the validator does not know yet. It needs folders without a trailing slash, and passes over a
+# pattern with a star in the middle.
 IGNORED = (
     "group",
     "stale",
@@ -23,7 +24,7 @@ IGNORED = (
     "*_cond-*",
     "*.dscalar.nii",
     "*.gii",
-    "*_space-fs*_mask.json",
+    "*_desc-pca_mask.json",
 )
 STANDARD_SPACE = re.compile(
     r"ICBM452(Air|Warp5)Space|IXI549Space|fsaverage(Sym|[3-6])?|fsLR|MNIColin27|MNI152Lin|MNI305|NIHPD|Talairach|"

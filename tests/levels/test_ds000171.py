@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import cortices
 import numpy as np
 import pytest
 from ds000171_twin import MDD_SOURCE, write_twin
@@ -25,6 +26,13 @@ def validator_errors(folder):
     result = subprocess.run(command, capture_output=True, env=os.environ | {"DENO_NO_UPDATE_CHECK": "1"})
     issues = json.loads(result.stdout)["issues"]["issues"]
     return [(issue["code"], issue.get("location")) for issue in issues if issue["severity"] == "error"]
+
+
+@pytest.mark.parametrize("ending", [cortices.CIFTI, "hemi-L_space-fsaverage5_bold.func.gii"])
+def test_the_validator_passes_surface_outputs(app, ending):
+    cortices.write_two_groups(app.bids, ending, 2)
+    app.both("--smoothing-fwhm", 0)
+    assert validator_errors(app.output) == []
 
 
 def test_the_depression_analysis(fmriprep, tmp_path):

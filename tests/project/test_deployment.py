@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shlex
 import subprocess
 from pathlib import Path
@@ -10,6 +11,7 @@ import pytest
 from boutiques import bosh
 
 from containers.descriptor import descriptor
+from jpji_bids import templates
 from jpji_bids.parser import parse_settings
 
 CONTAINERS = Path(__file__).parents[2] / "containers"
@@ -25,6 +27,7 @@ def test_the_descriptor_is_current_and_valid(tmp_path):
         "no_despike": True,
     }
     invocation |= {"participant_label": ["01", "02"], "smoothing_fwhm": 4.5, "n_components": "min"}
+    invocation |= {"surfaces": ["/left.surf.gii", "/right.surf.gii"]}
     (tmp_path / "invocation.json").write_text(json.dumps(invocation))
     command = bosh(["exec", "simulate", str(path), "-i", str(tmp_path / "invocation.json")]).shell_command
     settings = parse_settings(shlex.split(command)[1:])
@@ -33,6 +36,18 @@ def test_the_descriptor_is_current_and_valid(tmp_path):
         4.5,
         False,
     )
+    assert settings.surfaces == (Path("/left.surf.gii"), Path("/right.surf.gii"))
+
+
+def test_every_licence_is_stored_where_the_credits_say(tmp_path, monkeypatch):
+    (text := tmp_path / "text").write_text("the terms")
+    monkeypatch.setattr(templates, "LICENCES", dict.fromkeys(templates.LICENCES, text.as_uri()))
+    templates.download_licences(tmp_path / "home")
+    named = re.findall(r"`(licences/\w+\.txt)`", (tmp_path / "home/CREDITS.md").read_text())
+    assert [(tmp_path / "home" / name).read_text() for name in named] == 3 * ["the terms"]
+    text.unlink()
+    with pytest.raises(SystemExit, match="did not arrive"):
+        templates.download_licences(tmp_path / "home")
 
 
 @pytest.fixture
