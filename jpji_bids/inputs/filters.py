@@ -51,6 +51,7 @@ def read_filter(path: Path) -> Filter:
     allowed = {}
     for name, wanted in query.items():
         key, values = known.get(name, name), wanted if isinstance(wanted, list) else [wanted]
+        values = [int(one) if isinstance(one, float) and one.is_integer() else one for one in values]
         if not all(value is None or isinstance(value, str | int) for value in values):
             raise BadData(f"{path}: {name!r}: {wanted!r} is not an entity with its labels. Correct it.")
         if values:  # an empty list sets no condition

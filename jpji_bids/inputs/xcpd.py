@@ -11,7 +11,7 @@ import numpy as np
 
 from jpji_bids.errors import AppError, BadData
 from jpji_bids.files.names import Entities, identity, sidecar_of
-from jpji_bids.files.tables import column_key, read_json, read_table, read_text
+from jpji_bids.files.tables import LINES_ABOVE_HEADER, column_key, read_json, read_table, read_text
 from jpji_bids.inputs.confounds import Confounds
 from jpji_bids.inputs.folders import makers_of
 from jpji_bids.spaces import open_image
@@ -19,7 +19,7 @@ from jpji_bids.spaces import open_image
 DENOISED = "denoised"
 DESCS = (DENOISED, "denoisedSmoothed", "interpolated")
 JOINED_OVER = ("run", "dir")
-HASH = re.compile(r"_hash-[A-Za-z0-9+]+")  # ends every column's name in the multiverse layout
+HASH = re.compile(r"_hash_[a-z0-9+]+")  # ends every column's key in the multiverse layout
 
 log = logging.getLogger(__name__)
 
@@ -75,9 +75,14 @@ def joins(path: Path, own: Entities, parts: Sequence[Path]) -> bool:
     return surplus >= 0
 
 
+def start_of(path: Path) -> str:
+    """The lines that may be a table's header, spelt as columns' keys are."""
+    return column_key(" ".join(read_text(path).strip().splitlines()[: LINES_ABOVE_HEADER + 1]))
+
+
 def columns_of(path: Path, *names: str) -> list[np.ndarray]:
     """Those of the named columns that the table has, which must be one at least."""
-    ending = found[0] if (found := HASH.search(read_text(path))) else ""
+    ending = found[0] if (found := HASH.search(start_of(path))) else ""
     keys = [column_key(name + end) for name in names for end in dict.fromkeys([ending, ""])]
     table = read_table(path, keys)
     return [table.numbers(key) for key in keys if key in table] or [table.numbers(keys[0])]
@@ -85,9 +90,9 @@ def columns_of(path: Path, *names: str) -> list[np.ndarray]:
 
 def optional_column(path: Path | None, *names: str) -> np.ndarray | None:
     """The first of them. The run can be analysed without it, so the table need not have been fetched."""
-    if path is None or not path.exists() or not any(name in read_text(path).lower() for name in names):
+    if path is None or not path.exists() or not any(name in start_of(path) for name in names):
         return None
-    return columns_of(path, *names)[0]
+    return next((own for own in columns_of(path, *names) if np.isfinite(own).any()), None)
 
 
 def read_censoring(tables: Tables, volumes: int) -> Censoring | None:
@@ -120,7 +125,7 @@ def with_motion(confounds: Confounds, tables: Tables, censoring: Censoring | Non
 def dropped_volumes(tables: Tables) -> int | None:
     """The leading volumes that XCP-D dropped, if it says."""
     counts = optional_column(tables.quality, "num_dummy_volumes")
-    if counts is None or not np.isfinite(counts).any():
+    if counts is None:
         return None
     counts = counts[np.isfinite(counts)]
     if np.ptp(counts) or counts[0] < 0 or counts[0] % 1:
