@@ -31,7 +31,7 @@ def table_beside(image: Path) -> Path:
 
 
 def table_of(image: Path) -> Path:
-    """The table of the same name, even if it is absent, unless one with fewer entities serves the image."""
+    """The table of the same name, even if it is absent, unless one with fewer entities serves too."""
     if is_there(beside := table_beside(image)):
         return beside
     name = parse_name(image)
@@ -40,9 +40,9 @@ def table_of(image: Path) -> Path:
     for folder in folders_above(image):
         tables = (path for path in ending_in(folder, f"{name.suffix}.tsv") if BIDS_NAME.fullmatch(path.name))
         fitting = {
-            path: len(own.entities)
+            path: (len(identity(own.entities) & identity(name.entities)), -len(own.entities))
             for path, own in ((path, parse_name(path)) for path in tables)
-            if own.suffix == name.suffix and identity(own.entities) <= identity(name.entities)
+            if own.suffix == name.suffix and identity(own.entities, ("res", "den")) <= identity(name.entities)
             if (which in own.entities if which else name.entities)
         }
         if len(best := [path for path in fitting if fitting[path] == max(fitting.values())]) > 1:
@@ -79,23 +79,31 @@ def holds_numbers(table: Table, column: str) -> bool:
 
 
 def label_names(path: Path, labels: Collection[int]) -> dict[int, str]:
-    """For an image with these labels, in which 0 is no region. A table that names one 0 counts its rows."""
+    """For an image with these labels, in which 0 is no region. Some tables count their rows instead."""
     names = read_names(path)
+    first, last = min(names, default=0), max(names, default=0)
+    if first == 1 and BACKGROUND.search(names[1]) and last not in labels and last - 1 in labels:
+        return renumbered(path, names, -1)
     if 0 not in names or BACKGROUND.search(names[0]):
         return names
-    last = max(names)
     if last + 1 in labels and last + 2 not in labels:
-        log.warning(
-            "%s counts from 0 to %d, and the image's labels end at %d. Label 1 is therefore taken to be %s.",
-            *(path, last, last + 1, names[0]),
-        )
-        return {key + 1: name for key, name in names.items()}
+        return renumbered(path, names, 1)
     if last in labels and last + 1 not in labels:
         return names
     raise BadData(
         f"{path} calls index 0 {names[0]}, but 0 is an image's background, so all its names may be one off. "
         "Give each name its value in the image, and call 0 `background` or leave it out."
     )
+
+
+def renumbered(path: Path, names: dict[int, str], shift: int) -> dict[int, str]:
+    shifted = {key + shift: name for key, name in names.items()}
+    log.warning(
+        "%s counts from %d to %d, and the image's labels end at %d. That label is therefore taken to be %s, "
+        "and so on down.",
+        *(path, min(names), max(names), max(shifted), shifted[max(shifted)]),
+    )
+    return shifted
 
 
 def map_names(path: Path, count: int) -> list[str]:

@@ -9,17 +9,19 @@ from nibabel.gifti.parse_gifti_fast import GiftiImageParser
 from jpji_bids.spaces.volume.nifti import MAX_VOLUMES
 
 MOST_VERTICES = 2**21
+MOST_DIMENSIONS = 6  # GIFTI's own limit
 MOST_VALUES = 2**31  # in one file
 LONGEST_NUMBER = 64  # characters, with the space around it
 
 
 def declared_shape(array: Mapping[str, str]) -> list[int]:
     """From the attributes of a DataArray. A mesh has twice as many triangles as vertices."""
-    if not 1 <= (dimensions := int(array.get("Dimensionality", 1))) <= 6:
+    if not 1 <= (dimensions := int(array.get("Dimensionality", 1))) <= MOST_DIMENSIONS:
         raise ValueError(f"it claims {dimensions} dimensions")
     shape = [int(array[f"Dim{axis}"]) for axis in range(dimensions)]
-    if min(shape) < 1 or shape[0] > 2 * MOST_VERTICES or math.prod(shape[1:]) > MAX_VOLUMES:
-        raise ValueError(f"it claims an array of the shape {shape}")
+    stated = [int(array.get(f"Dim{axis}", 1)) for axis in range(MOST_DIMENSIONS)]
+    if min(shape) < 1 or max(stated) > 2 * MOST_VERTICES or math.prod(shape[1:]) > MAX_VOLUMES:
+        raise ValueError(f"it claims an array of the shape {stated}")
     return shape
 
 

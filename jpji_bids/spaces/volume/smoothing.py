@@ -110,8 +110,8 @@ def smooth_series(
                 finite &= np.isfinite(change)
                 change[~finite] = 0
                 brightness[index] = change.sum(dtype=float)
-            np.maximum(reach, np.abs(change), out=reach)
             smooth(change).ravel(order="F").take(columns, out=data[index], mode="clip")  # no bounds checks
+            np.maximum(reach, np.abs(change, out=change), out=reach)
     brightness = (brightness + baseline[finite].sum(dtype=float)) / max(finite.sum(), 1)
 
     valid = np.zeros(mask.shape, order="F")
