@@ -1,7 +1,5 @@
 """Unmixing within one set of maps: by the paper's cumulant cost, then without orthogonality."""
 
-import warnings
-
 import numpy as np
 from scipy.optimize import minimize
 
@@ -17,6 +15,9 @@ TAIL = 2.0
 HEAVY_TAILS = 0.3
 # The least width of a map's background, in standard deviations of the map; noise-free maps have none.
 NARROWEST = 0.02
+# The cost of mixing the group's maps. Clean maps gain far more than this by it. Real networks gain little,
+# and at a cost of 1 they were pared down to their peaks.
+GROUP_COST = 10.0
 # Elements of a block of maps that stays in the processor's cache.
 BLOCK = 2**16
 
@@ -60,23 +61,6 @@ def independent_rows(white: np.ndarray) -> np.ndarray:
     return rows
 
 
-def robust_rows(white: np.ndarray) -> np.ndarray:
-    """`independent_rows`, finished by FastICA's log cosh.
-
-    Cumulants are ruled by a few peaks. Among the many sources of real scans, they can share a whole
-    network out among the others.
-    """
-    from sklearn.decomposition import fastica  # slow to import
-
-    rows = independent_rows(white)
-    if len(rows) < 2:
-        return rows
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Gaussian maps never settle
-        start = rows.astype(white.dtype)
-        return fastica(white.T, whiten=False, w_init=start, max_iter=THOROUGH_STEPS, compute_sources=False)[1]
-
-
 def gains_of_pairs(maps: np.ndarray) -> np.ndarray:
     """How much higher the cost is for each two maps' sum and difference than for the maps, less a tenth."""
     square = maps * maps
@@ -111,7 +95,9 @@ def own_cumulants(white: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.n
     return third / white.shape[1], fourth / white.shape[1] - 3 * rows
 
 
-def relax(maps: np.ndarray, allowed: np.ndarray, narrowest: float = NARROWEST) -> np.ndarray:
+def relax(
+    maps: np.ndarray, allowed: np.ndarray, narrowest: float = NARROWEST, cost: float = 1.0
+) -> np.ndarray:
     """The matrix that clears each map's background of the others, and keeps unit variances.
 
     Map i may take in some of map j where `allowed[i, j]`. The amounts have the greatest likelihood
@@ -145,8 +131,8 @@ def relax(maps: np.ndarray, allowed: np.ndarray, narrowest: float = NARROWEST) -
         gradient *= (TAIL + 1) / voxels / width
         gradient[:, :-1] -= np.linalg.inv(unmixing).T[moving]
         # Mixing two maps enlarges the determinant. Without this cost, that would pay for very sparse ones.
-        gradient[:, :-1] += step[:, :-1]
-        value = value * (TAIL + 1) / voxels + np.sum(step[:, :-1] ** 2) / 2
+        gradient[:, :-1] += cost * step[:, :-1]
+        value = value * (TAIL + 1) / voxels + cost * np.sum(step[:, :-1] ** 2) / 2
         return value - np.linalg.slogdet(unmixing)[1], (gradient * units).ravel()
 
     options = {"maxiter": RELAXATION_STEPS, "gtol": RELAXATION_TOLERANCE, "ftol": 1e-6}
