@@ -14,7 +14,7 @@ from jpji_bids.inputs.folders import subject_labels
 from jpji_bids.inputs.selection import warn_of_other_spellings
 from jpji_bids.inputs.xcpd import warn_of_dummy_scans, without_copies
 from jpji_bids.levels.locating import selection_for
-from jpji_bids.levels.provenance import RECORDED_OPTIONS, relative
+from jpji_bids.levels.provenance import LATER_OPTIONS, RECORDED_OPTIONS, relative
 from jpji_bids.levels.stale import removed_runs, warn_of_no_input, without_input
 from jpji_bids.outputs.stored import Stored, stored_records
 from jpji_bids.settings import Settings
@@ -47,8 +47,8 @@ def warn_of_changes(datasets: Sequence[Stored], folders: Sequence[Path], setting
         )
     warn_of_dummy_scans(root, [run.get("DroppedBefore") for one in datasets for run in one.record["Runs"]])
     defaults = {field.name: field.default for field in fields(Settings)}
-    for name, option in (RECORDED_OPTIONS | {"DenoiseStrategy": "denoise_strategy"}).items():
-        stored = datasets[0].record["Settings"][name]
+    for name, option in (RECORDED_OPTIONS | LATER_OPTIONS | {"DenoiseStrategy": "denoise_strategy"}).items():
+        stored = datasets[0].record["Settings"].get(name, defaults[option])
         if getattr(settings, option) not in (defaults[option], stored):
             flag = "--" + option.replace("_", "-")
             log.warning("%s acts at the participant level only, which was run with %s.", flag, stored)

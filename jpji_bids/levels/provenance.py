@@ -13,6 +13,7 @@ from jpji_bids.decomposition.reduction import PrincipalComponents
 from jpji_bids.errors import AppError
 from jpji_bids.files.content import fingerprint
 from jpji_bids.files.names import sidecar_of
+from jpji_bids.inputs.confounds import MASK_MEAN
 from jpji_bids.inputs.runs import Run
 from jpji_bids.levels.planning import Dataset, Job
 from jpji_bids.outputs.description import FORMAT_VERSION
@@ -29,6 +30,8 @@ RECORDED_OPTIONS = {
     "VoxelSize": "voxel_size",
     "OrderMethod": "order_method",
 }
+# These are recorded only if they were given, so that older records still match.
+LATER_OPTIONS = {"GlobalSignal": "global_signal", "FDThreshold": "fd_threshold"}
 
 log = logging.getLogger(__name__)
 
@@ -37,8 +40,9 @@ def settings_of(run: Run, settings: Settings) -> dict[str, Any]:
     """What must be equal in all the datasets of a group analysis."""
     strategy = settings.denoise_strategy
     if strategy == "auto":
-        strategy = "simple" if run.confounds.signals else "none"
+        strategy = "simple" if set(run.confounds.signals) - {MASK_MEAN} else "none"
     options = {name: getattr(settings, option) for name, option in RECORDED_OPTIONS.items()}
+    options |= {name: own for name, option in LATER_OPTIONS.items() if (own := getattr(settings, option))}
     if not run.image.space.all_tissues:
         options["Surfaces"] = run.image.space.mesh_origin
     return options | {
@@ -109,10 +113,11 @@ def run_record(run: Run, volumes: np.ndarray, root: Path) -> dict[str, Any]:
         "File": relative(run.files.bold, root),
         "RepetitionTime": run.repetition_time,
         "StartTime": run.start_time,
+        "DroppedBefore": run.dropped_before,
         "VolumeTiming": volume_timing(run),
         "NumberOfVolumes": run.image.volumes,
         "Volumes": volumes,
-        "ConfoundRegressors": run.confounds.regressors.shape[1],
+        "ConfoundRegressors": run.confounds.count,
         "FramewiseDisplacement": None if displacement is None else displacement.round(4),
     }
 
@@ -134,7 +139,21 @@ def is_up_to_date(job: Job, root: Path, settings: Settings) -> bool:
         if changed := [field for field, value in expected.items() if stored.record.get(field) != value]:
             log.info("%s is made again: its %s changed.", dataset.name, " and ".join(changed))
             return False
+        if not has_same_volumes(dataset, stored.record["Runs"], settings):
+            log.info("%s is made again: other volumes are censored now.", dataset.name)
+            return False
         if not is_whole(stored) or stored.record["StoredComponents"] < asked:
+            return False
+    return True
+
+
+def has_same_volumes(dataset: Dataset, records: Sequence[dict[str, Any]], settings: Settings) -> bool:
+    """XCP-D's tables are not among the recorded inputs. Only the images can tell the first steady volume."""
+    if len(records) != len(dataset.runs):
+        return False
+    for run, record in zip(dataset.runs, records, strict=True):
+        kept = run.kept_volumes(min(record["Volumes"], default=run.image.volumes))
+        if kept[dataset.rows(run, kept, settings)].tolist() != record["Volumes"]:
             return False
     return True
 

@@ -82,7 +82,7 @@ def clean_run(run: Run, grid: Space, settings: Settings) -> tuple[joining.CleanR
     require_dimensions(run, dummy_scans, settings)
     kept = run.kept_volumes(dummy_scans)
     data = data[dummy_scans:] if run.confounds.usable.all() else data[kept]
-    drifts, confounds = drifts_of(run, dummy_scans, settings), run.confounds.regressors[kept]
+    drifts, confounds = drifts_of(run, dummy_scans, settings), run.confounds.with_mean(brightness)[kept]
     survey = survey_run(data, averaged.mean_in(space), drifts, space)
     removed, dimensions = cleaning.clean(data, drifts, confounds, settings.despike)
     if removed.shape[1] == len(data):

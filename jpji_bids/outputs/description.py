@@ -22,6 +22,7 @@ IGNORED = (
     "*_relmat.*",
     "*_decomposition.json",
     "*_cond-*",
+    "*_desc-quality_*",
     "*.dscalar.nii",
     "*.gii",
     "*_desc-pca_mask.json",

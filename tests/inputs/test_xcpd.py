@@ -87,3 +87,11 @@ def test_events_count_from_before_the_dropped_volumes(app):
     (app.bids / "task-x_events.tsv").write_text("onset\tduration\ttrial_type\n15\t20\tgo\n")
     assert app.run("participant", "--unit", "condition") == 0
     assert app.record()["Runs"][0]["Volumes"] == list(range(6, 16))  # from 20 s, which was volume 10
+
+
+def test_finished_work_is_redone_only_if_other_volumes_are_censored(app, caplog):
+    add_run(app, "task-x")
+    for outliers, again in ((MOVED, 0), (MOVED, 0), (BETWEEN, 1)):
+        add_table(app, "task-x_outliers.tsv", framewise_displacement=outliers)
+        assert app.run("participant") == 0 and caplog.text.count("is made again") == again
+    assert app.record()["Runs"][0]["Volumes"] == np.flatnonzero(~BETWEEN).tolist()

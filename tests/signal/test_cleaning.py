@@ -47,8 +47,17 @@ def test_a_spike_is_clipped_and_the_rest_kept():
     assert np.array_equal(np.delete(clipped, 40), np.delete(series, 40))
 
 
-@pytest.mark.parametrize("strategy", ["simple", "scrubbing", "compcor"])
-def test_confound_strategies_are_nilearns(tmp_path, strategy):
+@pytest.mark.parametrize(
+    ("strategy", "options"),
+    [
+        ("simple", {}),
+        ("scrubbing", {}),
+        ("compcor", {}),
+        ("simple", {"global_signal": "basic"}),
+        ("scrubbing", {"global_signal": "full", "fd_threshold": 0.28}),
+    ],
+)
+def test_confound_strategies_are_nilearns(tmp_path, strategy, options):
     rng = np.random.default_rng(0)
     table = confounds_of(rng, 80).assign(cosine00=np.cos(np.pi * (np.arange(80) + 0.5) / 80))
     table.loc[[20, 23, 50], "framewise_displacement"] = 0.9
@@ -61,8 +70,8 @@ def test_confound_strategies_are_nilearns(tmp_path, strategy):
     }
     path.with_suffix(".json").write_text(json.dumps(details))
 
-    theirs, kept = load_confounds_strategy(str(bold), strategy)
-    ours = read_confounds(path, strategy, 80)
+    theirs, kept = load_confounds_strategy(str(bold), strategy, **options)
+    ours = read_confounds(path, strategy, 80, "global_signal" in options, options.get("fd_threshold"))
     theirs = (
         theirs if strategy == "compcor" else theirs.drop(columns="cosine00")
     )  # ours come from --high-pass
@@ -70,6 +79,38 @@ def test_confound_strategies_are_nilearns(tmp_path, strategy):
     spans = (own - own.mean(axis=0) for own in (ours.regressors, theirs.to_numpy()))
     assert subspace_angles(*(own / own.std(axis=0) for own in spans)).max() < 1e-5
     assert np.flatnonzero(ours.usable).tolist() == list(range(80) if kept is None else kept)
+
+
+@pytest.mark.parametrize("table", [True, False])
+def test_the_global_signal_is_regressed(app, table):
+    rng = np.random.default_rng(0)
+    wave = rng.standard_normal(60)
+    bold = bold_of([0], rng, 60) + 150 * (MASK * source_map(7))[..., None] * wave
+    confounds = pd.DataFrame({"csf": rng.random(60), "global_signal": wave}) if table else None
+    write_run(app.bids, "sub-01_task-x", bold, confounds)
+    ranks = []
+    for options, least, most in (((), 0.5, 1), (["--global-signal"], 0, 0.01)):
+        assert app.run("participant", "--dummy-scans", 0, *options) == 0
+        courses = np.loadtxt(app.one("sub-01/func/*pca_mixing.tsv"), skiprows=1)[:, :3]
+        assert least <= np.linalg.norm(np.corrcoef(wave, courses.T)[0, 1:]) ** 2 <= most
+        ranks.append(app.record()["Rank"])
+    assert ranks[1] == ranks[0] - 1
+    assert app.record()["Settings"]["DenoiseStrategy"] == ("simple" if table else "none")
+
+
+def test_a_limit_on_displacement_censors_and_must_be_everybodys(app, caplog):
+    rng = np.random.default_rng(0)
+    moved = pd.DataFrame({"csf": rng.random(30), "framewise_displacement": 0.3})
+    moved.loc[[0, 7, 9], "framewise_displacement"] = np.nan, 0.31, 2
+    for person in "12":
+        write_run(app.bids, f"sub-0{person}_task-x", bold_of([0], rng, 30), moved)
+    assert app.run("participant", "--participant-label", "01") == 0
+    assert app.run("participant", "--participant-label", "02", "--fd-threshold", 0.3) == 0
+    assert app.record("02")["Runs"][0]["Volumes"] == [n for n in range(30) if n not in (7, 9)]
+    assert app.run("group") == 65 and "FDThreshold" in caplog.text
+    for path in app.bids.glob("*/func/*.tsv"):
+        path.unlink()
+    assert app.run("participant", "--fd-threshold", 0.3) == 66
 
 
 @pytest.mark.parametrize("method", ORDER_METHODS)
