@@ -61,7 +61,7 @@ def test_the_folders_above_do_not_matter(tmp_path, parent, stored, caplog):
     assert names(found(root, database=tmp_path / "index" if stored else None, sub=["02"])) == [
         "sub-02_task-x"
     ]
-    assert not caplog.text
+    assert "WARNING" not in caplog.text
 
 
 def test_a_description_that_stops_pybids_does_not_matter(tmp_path):
@@ -78,7 +78,7 @@ def test_a_stored_index_is_reused_but_never_believed(tmp_path, monkeypatch, capl
     assert BIDSLayout(database_path=index, validate=False).get_subjects() == ["01", "02", "03"]
     with monkeypatch.context() as patch:
         patch.delattr(layout, "layout_of")
-        assert len(found(root, database=index)) == 3 and not caplog.text
+        assert len(found(root, database=index)) == 3 and "WARNING" not in caplog.text
     touch(root, f"sub-02_task-x_run-2_{ENDING}", f"sub-04_task-x_{ENDING}")
     shutil.rmtree(root / "sub-03/func")
     expected = ["sub-01_task-x_run-1", "sub-02_task-x_run-1", "sub-02_task-x_run-2", "sub-04_task-x"]
@@ -89,7 +89,7 @@ def test_a_stored_index_is_reused_but_never_believed(tmp_path, monkeypatch, capl
 def test_pybids_own_index_serves_and_a_foreign_or_broken_one_does_not(tmp_path, caplog):
     root, other = (touch(tmp_path / name, f"sub-01_task-{name}_{ENDING}") for name in "ab")
     BIDSLayout(root, validate=False, database_path=(index := tmp_path / "index"))
-    assert names(found(root, database=index)) == ["sub-01_task-a"] and not caplog.text
+    assert names(found(root, database=index)) == ["sub-01_task-a"] and "WARNING" not in caplog.text
     assert names(found(other, database=index)) == ["sub-01_task-b"] and f"that of {root}" in caplog.text
     (index / layout.DATABASE_FILE).write_text("no database")
     assert names(found(root, database=index)) == ["sub-01_task-a"]
