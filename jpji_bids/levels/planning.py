@@ -9,17 +9,20 @@ from pathlib import Path
 import numpy as np
 
 from jpji_bids.errors import BadData, MissingInput, NothingMatched, Problems, UsageError, listed
-from jpji_bids.files.names import Entities, common_entities, distinct_labels, prefix_of
+from jpji_bids.files.names import Entities, common_entities, distinct_labels, prefix_of, space_named
+from jpji_bids.inputs.companions import RunFiles
+from jpji_bids.inputs.confounds import MASK_MEAN
 from jpji_bids.inputs.events import during, warn_of_lost
-from jpji_bids.inputs.finding import RunFiles, find_runs
+from jpji_bids.inputs.finding import find_runs
 from jpji_bids.inputs.folders import raw_folders
-from jpji_bids.inputs.runs import Run, read_run
+from jpji_bids.inputs.runs import Denoising, Run, read_run
 from jpji_bids.inputs.xcpd import warn_of_dummy_scans
 from jpji_bids.levels.locating import selection_for
 from jpji_bids.settings import Settings
 from jpji_bids.signal.cleaning import drift_count, drift_regressors, residual_basis
-from jpji_bids.spaces.interface import distinct_spaces
-from jpji_bids.spaces.surface import MESH_CURE, Surface
+from jpji_bids.spaces.interface import differences
+from jpji_bids.spaces.surface import MESH_CURE, MODELS_CURE, Surface
+from jpji_bids.spaces.surface.standard import family_of
 
 FEWEST_DIMENSIONS = 5
 
@@ -61,7 +64,8 @@ class Job:
 
 def plan_jobs(root: Path, settings: Settings, problems: Problems) -> tuple[list[Job], list[Run]]:
     """The jobs, and all the selected runs."""
-    found = find_runs(root, selection_for(settings), settings.denoise_strategy == "ica_aroma", problems)
+    aroma = settings.denoise_strategy == "ica_aroma"
+    found = find_runs(root, selection_for(settings), aroma, problems, settings.bids_database_dir)
     with problems.collect():
         check_confounds_present(found, settings.denoise_strategy)
     roots = [root, *raw_folders(settings.bids_dir, root, settings.raw_dir)]
@@ -70,13 +74,15 @@ def plan_jobs(root: Path, settings: Settings, problems: Problems) -> tuple[list[
         signals = {run: listed(run.confounds.signals) for run in runs if run.files.confounds}
         require_agreement(signals, "are cleaned with other confounds", "choose --denoise-strategy none")
     with problems.collect():
-        spaces = dict(zip(runs, distinct_spaces([run.image.space for run in runs]), strict=True))
-        if any(isinstance(space, Surface) for space in spaces.values()):
-            require_agreement(spaces, "have other brain models", "resample them with wb_command")
+        spaces = dict(zip(runs, differences([run.image.space for run in runs]), strict=True))
+        if any(isinstance(run.image.space, Surface) for run in runs):
+            require_agreement(spaces, "have other brain models", MODELS_CURE)
             check_meshes(runs, settings)
         elif settings.voxel_size is None:
             require_agreement(spaces, "lie on another grid", "resample them all with --voxel-size")
-    warn_of_dummy_scans(root)
+    warn_of_dummy_scans(root, [run.dropped_before for run in runs])
+    if settings.mask:
+        warn_of_other_space(settings.mask, found[0].entities.get("space"))
     warn_of_lost(run.events for run in runs)
     together = defaultdict(list)
     for run in runs:
@@ -96,14 +102,20 @@ def plan_jobs(root: Path, settings: Settings, problems: Problems) -> tuple[list[
     return jobs, runs
 
 
+def warn_of_other_space(mask: Path, ours: str | None) -> None:
+    theirs = space_named(mask)
+    if theirs and ours and family_of(theirs) != family_of(ours) and {theirs[:6], ours[:6]} != {"MNI152"}:
+        log.warning(
+            "--mask %s is in the space %s, and the runs are in %s: check that it fits.", mask, theirs, ours
+        )
+
+
 def check_runs(found: list[RunFiles], roots: list[Path], settings: Settings, problems: Problems) -> list[Run]:
-    runs = []
+    runs, denoising = [], Denoising(settings.denoise_strategy, settings.global_signal, settings.fd_threshold)
     for files in found:
         with problems.collect():
             needs_events = settings.unit == "condition"
-            run = read_run(
-                files, roots, settings.denoise_strategy, settings.mask, settings.surfaces, needs_events
-            )
+            run = read_run(files, roots, denoising, settings.mask, settings.surfaces, needs_events)
             run = run if settings.dummy_scans is None else replace(run, dummy_scans=settings.dummy_scans)
             require_dimensions(run, run.dummy_scans or 0, settings)
             runs.append(run)
@@ -114,12 +126,13 @@ def require_dimensions(run: Run, dummy_scans: int, settings: Settings) -> int:
     """The rank that cleaning will leave, at the least."""
     kept = len(run.kept_volumes(dummy_scans))
     drifts = drift_count(max(run.image.volumes - dummy_scans, 0), run.repetition_time, settings.high_pass)
-    confounds = run.confounds.regressors.shape[1]
+    confounds = run.confounds.count
     if kept - drifts - confounds < FEWEST_DIMENSIONS:
         raise BadData(
             f"{run.files.bold} is too short: {kept} of its {run.image.volumes} volumes are kept, and "
             f"cleaning takes {confounds} confounds and {drifts} drifts. Leave the run out with "
-            "--bids-filter-file, or choose a lighter --denoise-strategy, --high-pass or --dummy-scans."
+            "--bids-filter-file, or choose a lighter --denoise-strategy, --fd-threshold, --high-pass or "
+            "--dummy-scans."
         )
     return kept - drifts - confounds
 
@@ -178,7 +191,8 @@ def require_volumes(dataset: Dataset, settings: Settings) -> None:
 def exact_dimensions(run: Run, dummy_scans: int, settings: Settings) -> int:
     """Slower than counting regressors, but right if some of them repeat each other."""
     kept = run.kept_volumes(dummy_scans)
-    return residual_basis(drifts_of(run, dummy_scans, settings), run.confounds.regressors[kept]).shape[1]
+    left = residual_basis(drifts_of(run, dummy_scans, settings), run.confounds.regressors[kept]).shape[1]
+    return left - (MASK_MEAN in run.confounds.signals)
 
 
 def drifts_of(run: Run, dummy_scans: int, settings: Settings) -> np.ndarray:

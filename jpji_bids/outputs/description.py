@@ -9,9 +9,10 @@ from jpji_bids.errors import BadData
 from jpji_bids.files.names import parse_name
 from jpji_bids.files.writing import transaction
 
-FORMAT_VERSION = 2
-LIBRARIES = ("numpy", "scipy", "nibabel", "nilearn", "pandas", "scikit-learn")
-# What the validator does not know yet. It needs folders without a trailing slash.
+FORMAT_VERSION = 3
+LIBRARIES = ("numpy", "scipy", "nibabel", "nilearn", "pandas", "pybids", "scikit-learn")
+# What the validator does not know yet. It needs folders without a trailing slash, and passes over a
+# pattern with a star in the middle.
 IGNORED = (
     "group",
     "stale",
@@ -21,9 +22,10 @@ IGNORED = (
     "*_relmat.*",
     "*_decomposition.json",
     "*_cond-*",
+    "*_desc-quality_*",
     "*.dscalar.nii",
     "*.gii",
-    "*_space-fs*_mask.json",
+    "*_desc-pca_mask.json",
 )
 STANDARD_SPACE = re.compile(
     r"ICBM452(Air|Warp5)Space|IXI549Space|fsaverage(Sym|[3-6])?|fsLR|MNIColin27|MNI152Lin|MNI305|NIHPD|Talairach|"
