@@ -4,6 +4,7 @@ import argparse
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import fields
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -100,6 +101,13 @@ def add_selection(add: Callable[..., Any]) -> None:
         help='entities to select under "bold", as in fMRIPrep',
     )
     add(
+        "--bids-database-dir",
+        type=Path,
+        metavar="DIR",
+        help="a pybids index of the derivatives, which is made if it is not there (default: index the "
+        "selected participants each time)",
+    )
+    add(
         "--space",
         help="NAME, NAME:res-2, or for surfaces fsLR, fsLR:den-91k or fsaverage5 (default: the only standard "
         "space present, else MNI152NLin2009cAsym; surfaces only if there are no volumes)",
@@ -107,7 +115,7 @@ def add_selection(add: Callable[..., Any]) -> None:
     add(
         "--surfaces",
         nargs=2,
-        type=lambda text: Path(text).expanduser().absolute(),
+        type=Path,
         metavar=("LEFT", "RIGHT"),
         help="midthickness meshes (.surf.gii) for CIFTI or GIFTI runs (default: from the derivatives, "
         "TemplateFlow or nilearn)",
@@ -128,6 +136,15 @@ def add_cleaning(add: Callable[..., Any]) -> None:
         choices=DENOISE_STRATEGIES,
         help="the confounds to regress; auto (the default) is simple if all runs have confounds, and none "
         "if none has",
+    )
+    add("--global-signal", action="store_true", help="also regress the brain's mean signal")
+    add(
+        "--fd-threshold",
+        "--fd-thresh",
+        type=number(float, 0.001, 50),
+        metavar="MM",
+        help="leave out the volumes with more framewise displacement (default: 0.5 with --denoise-strategy "
+        "scrubbing, else no limit)",
     )
     add("--smoothing-fwhm", type=number(float, 0, 50), metavar="MM", help="0 for none (default: %(default)s)")
     add("--high-pass", type=number(float, 0, 1), metavar="HZ", help="0 for none (default: %(default)s)")
@@ -264,11 +281,13 @@ def parse_settings(arguments: Sequence[str]) -> Settings:
         )
     if options["n_sources"] and (options["templates"] or options["algorithm"] != "jpji"):
         raise UsageError("--n-sources needs the default --algorithm, and no --templates: leave one out.")
+    if options["inference"] == "tfce" and options["analysis_level"] == "group" and not find_spec("tfce"):
+        raise UsageError("--inference tfce needs a package that is not installed: run `pip install tfce`.")
     if options["conditions"] and options["unit"] is None:
         options["unit"] = "condition"
     if options["conditions"] and options["unit"] != "condition":
         raise UsageError("--conditions needs --unit condition.")
-    options["surfaces"] = tuple(options["surfaces"])
+    options["surfaces"] = tuple(path.expanduser().absolute() for path in options["surfaces"])
     for name, value in options.items():
         if isinstance(value, list):
             options[name] = tuple(dict.fromkeys(value))

@@ -17,12 +17,15 @@ class Settings:
     session_label: tuple[str, ...] = ()
     task_id: tuple[str, ...] = ()
     bids_filter_file: Path | None = None
+    bids_database_dir: Path | None = None
     space: str | None = None
     raw_dir: Path | None = None
     surfaces: tuple[Path, ...] = ()
 
     mask: Path | None = None
     denoise_strategy: str = "auto"
+    global_signal: bool = False
+    fd_threshold: float | None = None
     smoothing_fwhm: float = 6.0
     high_pass: float = 0.009
     despike: bool = True
