@@ -13,6 +13,7 @@ from jpji_bids.stats.confounding import LIKELY_P, RARE_P, Rival
 
 OUTLYING = 5.0  # robust standard deviations from most scans, and twice the measure's `least`
 FEWEST_SCANS = 5  # for a robust standard deviation
+MUCH_LOST = 0.05  # of the brain, beyond what the best quarter of the scans have lost
 RATIO = np.log(1.4)  # one network more or less changes a scan's measures by less than this factor
 
 
@@ -127,4 +128,6 @@ def outliers(table: pd.DataFrame) -> pd.DataFrame:
             centre, spread = densest_half(values[np.isfinite(values)])
             apart, limit = values - centre, max(OUTLYING * spread, 2 * measure.least)
             flagged[measure.flag] |= (measure.bad * apart if measure.bad else np.abs(apart)) > limit
+    if "signal_loss" in table:  # it is a fault even if most scans have it
+        flagged["dropout"] |= table["signal_loss"] > table["signal_loss"].quantile(0.25) + MUCH_LOST
     return flagged

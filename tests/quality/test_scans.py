@@ -87,9 +87,10 @@ def test_a_shift_a_flip_and_a_lesion_are_told_apart():
 
 
 def test_signal_that_most_scans_have_lost_is_still_missed():
-    lost = blob((7, 12, 3), 2) > 0.4
+    lost = blob((7, 11, 4), 2.5) > 0.4
     rows = compared([*8 * [HEAD * np.where(lost, 0.3, 1)], *4 * [HEAD]])[0]
     assert [row["signal_loss"] for row in rows] == pytest.approx([*8 * [lost[MASK].mean()], *4 * [0]])
+    assert list(outliers(pd.DataFrame(rows))["dropout"]) == [*8 * [True], *4 * [False]]
 
 
 def test_flat_images_give_no_alignment():
