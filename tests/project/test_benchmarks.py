@@ -5,6 +5,8 @@ from importlib import import_module
 import pytest
 
 
-@pytest.mark.parametrize("name", ["calibration", "calibration_conditions", "cohort", "reliability"])
+@pytest.mark.parametrize(
+    "name", ["calibration", "calibration_conditions", "cohort", "real.__main__", "reliability"]
+)
 def test_a_benchmark_finds_what_it_imports(name):
     assert callable(import_module(f"benchmarks.{name}").main)

@@ -10,6 +10,7 @@ from jpji_bids.decomposition.jpji.independence import blocks
 UNEVENNESS = 2.5e-3
 # Unevenness is judged against that of the usual map, but never against less than long, clean scans have.
 LEAST_USUAL = 0.01
+ENOUGH_DATASETS = 40  # among fewer, some blend is uneven by chance, and the maps would repeat less
 LEAST_SHARE = 0.1  # of the usual one; a logarithm would make too much of less
 STEPS, TOLERANCE = 100, 1e-4
 
@@ -25,7 +26,7 @@ def sparse_and_uneven(white: np.ndarray, products: np.ndarray) -> np.ndarray:
     # A poor dataset has less of everything.
     products = products / (np.einsum("kii->k", products)[:, None, None] + 1e-12) * len(white)
     usual = np.median(np.log(np.einsum("kii->ki", products) + LEAST_SHARE).var(axis=0))
-    weight = UNEVENNESS / max(float(usual), LEAST_USUAL) ** 2
+    weight = UNEVENNESS * (min(len(products) / ENOUGH_DATASETS, 1) / max(float(usual), LEAST_USUAL)) ** 2
 
     def rotation(flat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         skew = flat.reshape(identity.shape) - flat.reshape(identity.shape).T
