@@ -2,6 +2,8 @@
 
 import logging
 
+from jpji_bids.decomposition.curve import MOST_FAILING
+from jpji_bids.decomposition.jpji.counting import ORDERS
 from jpji_bids.decomposition.jpji.linking import MOST_CANDIDATES
 from jpji_bids.decomposition.jpji.matching import SKETCH_LENGTH
 from jpji_bids.errors import UsageError
@@ -51,8 +53,9 @@ def job_mb(job: Job, settings: Settings) -> float:
 def group_mb(cohort: Cohort, contrasts: int, settings: Settings, known: int = 0) -> tuple[float, float]:
     """The least that decomposing and testing need, with so many `known` sources; any more saves reading."""
     voxels, cores = cohort.space.size, min(usable_cores(settings.nprocs), len(cohort.datasets))
-    count, order = len(cohort.datasets), max(known, *cohort.orders)
     stored = max(dataset.record["StoredComponents"] for dataset in cohort.datasets)
+    count = len(cohort.datasets)
+    order = max(known or expected_sources(count, stored, settings), *cohort.orders)
     fixed = LIBRARIES_MB + 0.1 * count + maps_mb(12 * cores, cohort.space.mask.size)
     decomposing, templates = cores * (stored + 12 * order) + 60 * order, 4 * order
     if settings.algorithm != "jpji":  # they hold all datasets, with their estimates
@@ -72,6 +75,13 @@ def group_mb(cohort: Cohort, contrasts: int, settings: Settings, known: int = 0)
         + (0 if settings.scheduler else testing_job_mb(cohort, settings))
     )
     return fixed + weights_mb + maps_mb(decomposing, voxels), fixed + testing_mb
+
+
+def expected_sources(datasets: int, stored: int, settings: Settings) -> int:
+    """How many shared sources to make room for, if that is more than the datasets' orders."""
+    if settings.n_sources or settings.algorithm != "jpji" or settings.n_components != "auto":
+        return settings.n_sources or 0
+    return min(ORDERS[-1], stored, MOST_FAILING + datasets // 2)  # real cohorts gave no more
 
 
 def piece_mb(cohort: Cohort) -> float:

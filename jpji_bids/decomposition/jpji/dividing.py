@@ -6,6 +6,7 @@ search here puts it together again, in the stack's few dimensions.
 
 import numpy as np
 
+from jpji_bids.decomposition.decoys import group_order
 from jpji_bids.decomposition.projections import projection, prominence, unit_rows
 from jpji_bids.decomposition.stacking import Stack
 from jpji_bids.parallel.pool import Pool
@@ -17,7 +18,7 @@ SAME_CORRELATION = 0.8
 
 def dividing_candidates(pool: Pool, stack: Stack, common: np.ndarray) -> list[np.ndarray]:
     """Each dataset's weights. The search starts from the `common` maps and from the stack's own."""
-    basis = stack.maps[:MOST_DIMENSIONS]
+    basis = stack.maps[: min(2 * max(len(common), group_order(pool)), MOST_DIMENSIONS)]
     projections, counts = pool.map(projection, templates=basis), pool.map(prominence)
     weighted = [own * count for own, count in zip(projections, counts, strict=True)]
     forms = np.array([a @ b.T for a, b in zip(weighted, projections, strict=True)], np.float32)
