@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from jpji_bids._version import __version__
+from jpji_bids.decomposition.curve import Curve
 from jpji_bids.decomposition.decompose import Decomposition, decompose
-from jpji_bids.decomposition.jpji.counting import Curve, most_sources
+from jpji_bids.decomposition.jpji.counting import most_sources
 from jpji_bids.decomposition.known import footing_record, measure_known
 from jpji_bids.decomposition.measures import courses_of, share_left_out
 from jpji_bids.decomposition.personal import personal_courses, personal_maps

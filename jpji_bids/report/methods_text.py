@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 from jpji_bids._version import __version__
+from jpji_bids.decomposition.curve import MOST_FAILING
 from jpji_bids.decomposition.halves import REPEATS
-from jpji_bids.decomposition.jpji.counting import MOST_FAILING
 from jpji_bids.decomposition.presence import SURE
 from jpji_bids.errors import counted
 from jpji_bids.inputs.confounds import MOTION, SCRUB_LIMITS, SHORTEST_STRETCH
