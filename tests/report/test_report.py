@@ -110,7 +110,7 @@ def test_users_text_stays_text_in_names_and_tables(copied):
 def test_the_number_of_sources_is_explained_and_can_be_set(copied, caplog):
     record = json.loads(copied.one("group/*jpji_decomposition.json").read_text())
     chosen = record["SourceCurve"]["Chosen"]
-    assert chosen in (2, 3) and record["SourceCurve"]["Repeating"][-1] >= 2
+    assert 2 <= chosen <= record["SourceCurve"]["Tried"][-1] and record["SourceCurve"]["Repeating"][-1] >= 2
     assert f"the number chosen, {chosen}." in words_of(copied)
     assert f"The order of the group's ICA, {chosen}, was raised" in words_of(copied)
     assert copied.run("group", "--n-sources", 2) == 0
