@@ -40,7 +40,9 @@ def personal_courses(
     """Time x sources, from a regression of each volume on the group's unmixed maps.
 
     The dataset's `individual` sources, as rows of weights, are regressed too, or they would leak in.
+    Those that are no more than weak components have little to leak, and would only add noise.
     """
+    individual = individual[individual**2 @ prominence(dataset) > 0.5]
     on_components = np.vstack([projection(dataset, shared_maps), individual])
     products = on_components @ on_components.T
     shared = len(shared_maps)
