@@ -26,7 +26,7 @@ from jpji_bids.decomposition.presence import as_numbers
 from jpji_bids.decomposition.reduction import principal_components
 from jpji_bids.errors import Problems
 from jpji_bids.levels.assembling import form_cohort, select_stored
-from jpji_bids.levels.streams import Reader, read_datasets
+from jpji_bids.levels.streams import Reader, find_broad_networks, read_datasets
 from jpji_bids.levels.workspace import open_workspace
 from jpji_bids.networks.activity import amplitudes, tested_activity, window_shift
 from jpji_bids.networks.courses import expected_response, task_correlation
@@ -286,7 +286,8 @@ def real_errors(bids_dir: Path, output_dir: Path, shuffles: int, rng: np.random.
     cohort = form_cohort(select_stored(settings, Problems()), settings, Problems())
     results = read_results(cohort)
     sources = list(results.sources["source"])
-    reader = Reader(cohort.space, sources, {None: sources}, [None], settings.connectivity)
+    broad = find_broad_networks(cohort, results, sources)
+    reader = Reader(cohort.space, sources, {None: sources}, [None], settings.connectivity, broad)
     with open_workspace(cohort, len(sources), settings, spare_mb=2000) as workspace:
         measures = read_datasets(reader, cohort, results, (), workspace)[None]
         maps = np.array([workspace.store.layer(number)[:, :] for number in range(len(sources))])

@@ -85,7 +85,7 @@ def write_statistics(
 def tests_table(
     tests: ContrastTests, shared: np.ndarray, confounds: Sequence[Rival], settings: Settings
 ) -> pd.DataFrame:
-    table = tests.table()
+    table = tests.table(settings.alpha)
     significant = {row: tests.tests[row] for row in table.index[table["p_corrected"] <= settings.alpha]}
     tested = None if settings.sources == ("all",) else table["source"].nunique()
     return table.join(stories(significant, shared, confounds, tested))

@@ -10,7 +10,7 @@ import numpy as np
 
 from jpji_bids.errors import counted
 from jpji_bids.levels.concluding import write_statistics
-from jpji_bids.levels.streams import Reader, Window, read_datasets
+from jpji_bids.levels.streams import Reader, Window, find_broad_networks, read_datasets
 from jpji_bids.levels.task import Effects, task_effects
 from jpji_bids.levels.workspace import Runner, Workspace, open_workspace
 from jpji_bids.outputs.cohort import Cohort
@@ -63,12 +63,13 @@ def run_statistics(
         log.info("Testing %s in %s.", counted(len(chosen), "source"), counted(len(tests), "contrast"))
     volumes = results.datasets["n_volumes"].to_numpy()
     alike = by_window(tests, volumes)
+    broad = find_broad_networks(cohort, results, sources) if chosen and contrasts else None
     spare_mb -= maps_mb(len(sources) * (3 * len(contrasts) + 18), cohort.space.size)
     for some in slices(len(alike), WINDOWS_IN_A_PASS) if sources else ():
         windows = list(alike)[some]
         mapped = {window: chosen if window else sources for window in windows}
         measured = [window for window in windows if alike[window]]
-        reader = Reader(cohort.space, sources, mapped, measured, settings.connectivity)
+        reader = Reader(cohort.space, sources, mapped, measured, settings.connectivity, broad)
         with open_workspace(cohort, len(reader.layers), settings, spare_mb) as workspace:
             measures = read_datasets(reader, cohort, results, task, workspace)
             steps = map_steps(reader.layers, alike, chosen, descriptions, workspace)

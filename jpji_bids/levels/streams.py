@@ -11,13 +11,16 @@ from jpji_bids.levels.scratch import InFiles, InMemory
 from jpji_bids.levels.task import Effects
 from jpji_bids.levels.workspace import Workspace
 from jpji_bids.networks.activity import tested_activity, window_shift
+from jpji_bids.networks.broad import FEWEST_SOURCES, BroadNetworks, broad_networks
 from jpji_bids.networks.regression import above_background, regression_weights
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.results import Results
 from jpji_bids.outputs.stored import Stored, read_mixing
 from jpji_bids.parallel.threads import with_progress
 from jpji_bids.spaces.interface import Space
-from jpji_bids.stats.measures import Measures
+from jpji_bids.stats.measures import BroadMeasures, Measures
+
+ENOUGH_DATASETS = 500  # for the broad networks
 
 Window = int | None  # the length at which datasets are measured, if not at their own
 
@@ -38,6 +41,7 @@ class Values:
     """One dataset's: by window, its amplitudes and its connectivity; by trial type, its effects."""
 
     activity: dict[Window, tuple[np.ndarray, np.ndarray]]
+    broad: dict[Window, tuple[np.ndarray, np.ndarray]]  # the same of the broad networks, if there are any
     task: dict[str, np.ndarray]
 
 
@@ -50,6 +54,7 @@ class Reader:
     mapped: Mapping[Window, Sequence[int]]  # the sources whose maps are kept
     measured: Sequence[Window]
     connectivity: str
+    broad: BroadNetworks | None = None
 
     @property
     def layers(self) -> list[tuple[Window, int]]:
@@ -62,13 +67,16 @@ class Reader:
             courses = read_mixing(stored.outputs["networks_mixing"], (stored.volumes, len(entry.lacks)))
             courses, mixing = courses[:, self.sources], stored.mixing()
             maps[:, n] = self.maps(courses, mixing, self.space.read(stored.components()), lacks)
-            logs, activity = np.log(np.maximum(entry.amplitudes[self.sources], 1e-6)), {}
+            logs, activity, broad = np.log(np.maximum(entry.amplitudes[self.sources], 1e-6)), {}, {}
             for window in self.measured:
                 shift = window_shift(courses, mixing, window) if window else 0
                 activity[window] = tested_activity(courses, logs + shift, lacks, self.connectivity, window)
-            values.append(
-                Values(activity, entry.effects(courses * entry.likely[self.sources]) if entry.effects else {})
-            )
+                if self.broad:
+                    used = np.isin(self.sources, self.broad.sources)
+                    own = courses[:, used], (logs + shift)[used]
+                    broad[window] = self.broad.activity(*own, self.connectivity, window)
+            task = entry.effects(courses * entry.likely[self.sources]) if entry.effects else {}
+            values.append(Values(activity, broad, task))
         store.put(start, maps)
         return values
 
@@ -103,5 +111,19 @@ def read_datasets(
     cut, measures = cohort.datasets[0].condition is not None, {}
     for window in reader.measured:
         sizes, pairs = map(np.array, zip(*(one.activity[window] for one in values), strict=True))
-        measures[window] = Measures(sources, held, strength, sizes, pairs, effects, cut)
+        broad = None
+        if reader.broad:
+            both = zip(*(one.broad[window] for one in values), strict=True)
+            broad = BroadMeasures(reader.broad.parts, *map(np.array, both))
+        measures[window] = Measures(sources, held, strength, sizes, pairs, effects, cut, broad)
     return measures
+
+
+def find_broad_networks(cohort: Cohort, results: Results, sources: Sequence[int]) -> BroadNetworks | None:
+    """Of those `sources` that nobody lacks, if there are many."""
+    joint = np.array(sources, int)[~results.lacks[:, sources].any(axis=0)]
+    if len(joint) < FEWEST_SOURCES:
+        return None
+    some = cohort.datasets[:: -(-len(cohort.datasets) // ENOUGH_DATASETS)]
+    courses = (read_mixing(one.outputs["networks_mixing"], (one.volumes, len(results.maps))) for one in some)
+    return broad_networks(joint, results.maps[joint], (own[:, joint] for own in courses))

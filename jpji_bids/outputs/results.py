@@ -25,7 +25,16 @@ METHOD = "Joint, partially joint and individual independent component analysis"
 TABLES = ("sources", "membership", "strength", "datasets", "subgroups", "spectra")
 PROBES = "desc-probes_components"  # what new datasets are tested against: templates, then decoys
 TEXT_COLUMNS = ["dataset", "participant_id", "condition", "group", "flags", "contrast", "comparison", "term"]
-TEXT_COLUMNS += ["peak_region", "regions", "caution", "label", "kind", "location", "evidence"]
+TEXT_COLUMNS += [
+    "peak_region",
+    "regions",
+    "caution",
+    "label",
+    "kind",
+    "location",
+    "evidence",
+    "broad_network",
+]
 
 Mixture = tuple[np.ndarray, np.ndarray]  # maps, and their time courses
 

@@ -27,7 +27,7 @@ TEST_COLUMNS += [
     "effect_low",
     "effect_high",
 ]
-TEST_COLUMNS += ["effect_size", "effect_size_low", "effect_size_high"]
+TEST_COLUMNS += ["effect_size", "effect_size_low", "effect_size_high", "broad_network"]
 QUESTION_COLUMNS = ["source", "other_source", "test", "term"]
 
 BySource = Mapping[int, np.ndarray]
@@ -91,8 +91,8 @@ def read_summary(outputs: Outputs) -> tuple[dict[str, Any], pd.DataFrame]:
     if record["FormatVersion"] == 1:
         record |= {"Columns": [], "Blocks": None, "Inference": "voxel", "Connectivity": None}
         found = (tests["source"] + 1).where(tests["p_corrected"] <= record["Alpha"])
-        tests = tests.assign(finding=found).reindex(columns=TEST_COLUMNS)
-    return record, tests
+        tests = tests.assign(finding=found)
+    return record, tests.reindex(columns=TEST_COLUMNS)
 
 
 def write_means(means: Mapping[str, BySource], count: int, cohort: Cohort, alpha: float) -> dict[str, str]:

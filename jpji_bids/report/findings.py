@@ -125,7 +125,10 @@ def sentence(analysis: Analysis, contrast: dict[str, Any], row: Any, lead: int) 
         sizes = np.sign(row.effect) * np.array([row.effect_size_low, row.effect_size, row.effect_size_high])
         low, size, high = map(number_text, sorted(sizes))  # the sentence gives the direction
         figures += f"; d\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}{size}, 95% interval {low} to {high}"
-    return f"{claim(analysis, contrast, row)} ({figures})."
+    text = f"{claim(analysis, contrast, row)} ({figures})."
+    if pd.notna(row.broad_network):
+        text += f" This was found at a coarser scale, for the broad network of sources {row.broad_network}."
+    return text
 
 
 def claim(analysis: Analysis, contrast: dict[str, Any], row: Any) -> str:

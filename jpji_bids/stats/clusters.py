@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
-import tfce
 from scipy.sparse import block_array, csr_array
 from scipy.sparse.csgraph import connected_components
 
@@ -21,6 +20,8 @@ IN_A_MAP = 2.0  # |z|
 
 def cluster_enhancer(space: Space) -> Enhancer:
     """Threshold-free cluster enhancement (Smith and Nichols, 2009), integrated exactly."""
+    import tfce  # optional where it has no wheel
+
     neighbours, owners, unit = space.neighbours(), np.arange(space.size), 1.0
     if space.on_surface().any():
         neighbours, owners, unit = in_equal_areas(neighbours, space.extents(), space.on_surface())
