@@ -71,8 +71,8 @@ COLUMNS = SCAN_COLUMNS | {
     "test": "membership (holding it, among the decided), strength, amplitude (its logarithm), connectivity "
     "(Fisher's z), task (following the events) or map.",
     "term": "The trial type of a task test.",
-    "broad_network": "n/a if the row is about the source itself. Else the source alone showed nothing, and the "
-    "row is about the broad network that these sources form together, such as 3+7.",
+    "broad_network": "n/a if the row is about the source itself. Else the source alone showed nothing, and "
+    "the row is about the broad network that these sources form together, such as 3+7.",
     "other_source": "The second source of a connectivity test.",
     "effect": "The first side minus the second, the slope or the mean, at the peak for a map. For an F "
     "test, the share of variance explained.",

@@ -8,7 +8,7 @@ from jpji_bids.decomposition.curve import MOST_FAILING
 from jpji_bids.decomposition.halves import REPEATS
 from jpji_bids.decomposition.presence import SURE
 from jpji_bids.errors import counted
-from jpji_bids.inputs.confounds import MOTION, SCRUB_LIMITS, SHORTEST_STRETCH
+from jpji_bids.inputs.confounds import GLOBAL, MASK_MEAN, MOTION, SCRUB_LIMITS, SHORTEST_STRETCH, TISSUE
 from jpji_bids.report.analysis import Analysis
 from jpji_bids.report.findings import joined
 from jpji_bids.signal.cleaning import SPIKE_LIMIT
@@ -117,12 +117,15 @@ def cleaning(analysis: Analysis) -> list[str]:
         f"Each run was {joined([step for step in steps if step])}.",
         f"One regression removed {removed}.",
     ]
+    limit = used.get("FDThreshold", SCRUB_LIMITS["framewise_displacement"])
     if used["DenoiseStrategy"] == "scrubbing":
         sentences.append(
-            f"Volumes with framewise displacement above {SCRUB_LIMITS['framewise_displacement']} mm or "
+            f"Volumes with framewise displacement above {limit:g} mm or "
             f"standardised DVARS above {SCRUB_LIMITS['std_dvars']} were left out, as were stretches of fewer "
             f"than {SHORTEST_STRETCH} volumes between them."
         )
+    elif "FDThreshold" in used:
+        sentences.append(f"Volumes with framewise displacement above {limit:g} mm were left out.")
     if used["DenoiseStrategy"] == "ica_aroma":
         sentences.append("The runs had been denoised with ICA-AROMA (Pruim et al., 2015).")
     return [*sentences, f"{places.noun.capitalize()} were scaled to equal noise variance."]
@@ -137,15 +140,16 @@ def smoothed_on(space: Space, used: dict[str, Any]) -> str:
 
 
 def confounds(used: dict[str, Any]) -> list[str]:
-    expanded = " with their derivatives and squares"
+    expanded, is_scrubbed = " with their derivatives and squares", used["DenoiseStrategy"] == "scrubbing"
     motion = [name for name in used["ConfoundSignals"] if name in MOTION]
-    signals = (name for name in used["ConfoundSignals"] if name not in MOTION)
+    signals = (name for name in used["ConfoundSignals"] if name in TISSUE)
     tissue = [name.replace("_", " ").replace("csf", "CSF") for name in signals]
     return [
         f"{len(motion)} motion parameters{expanded}" if motion else "",
-        f"the mean {joined(tissue)} signal{expanded * (used['DenoiseStrategy'] == 'scrubbing')}"
-        if tissue
-        else "",
+        f"the mean {joined(tissue)} signal{expanded * is_scrubbed}" if tissue else "",
+        f"the global signal{' with its derivative and their squares' * is_scrubbed}"
+        * (GLOBAL in used["ConfoundSignals"]),
+        "the mean signal within the mask" * (MASK_MEAN in used["ConfoundSignals"]),
         "anatomical CompCor components (Behzadi et al., 2007)" * (used["DenoiseStrategy"] == "compcor"),
     ]
 

@@ -128,3 +128,10 @@ def test_sources_that_the_scans_cannot_resolve_are_not_said_to_be_in_everybody(c
         "Sources: 1 joint, 0 partial" in caplog.text and "2 for which most scans cannot tell" in caplog.text
     )
     assert "1joint sources: nobody lacks them 2sources for which most scans cannot tell" in words_of(copied)
+
+
+@pytest.mark.parametrize("strategy", ["simple", "scrubbing"])
+def test_the_methods_name_the_global_signal_and_the_limit_on_motion(copied, strategy):
+    options = "--global-signal", "--fd-threshold", 0.4, "--denoise-strategy", strategy
+    copied.both("--participant-label", "01", "02", *options)
+    assert "and the global signal" in words_of(copied) and "displacement above 0.4 mm" in words_of(copied)
