@@ -38,10 +38,10 @@ class Evidence:
         return strengths, self.presence.of_new_dataset(strengths, clarity(dataset), share)
 
 
-def weigh(pool: Pool, templates: Templates, decoys: Templates) -> Evidence:
+def weigh(pool: Pool, templates: Templates, decoys: Templates, sound: np.ndarray | None = None) -> Evidence:
     strengths = np.array(pool.map(strengths_of, templates.weights, templates=templates.maps))
     shares = np.array(pool.map(decoy_share, decoys.weights, decoys=decoys.maps))
-    presence = fit_presence(strengths, np.array(pool.map(clarity)), shares)
+    presence = fit_presence(strengths, np.array(pool.map(clarity)), shares, sound)
     return Evidence(templates.maps, decoys.maps, strengths, presence)
 
 

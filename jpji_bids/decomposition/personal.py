@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jpji_bids.decomposition.jpji.independence import GROUP_COST, relax
+from jpji_bids.decomposition.jpji.independence import group_cost, relax
 from jpji_bids.decomposition.jpji.judging import TOGETHER, held_together
 from jpji_bids.decomposition.projections import (
     STRICT_HALF_WEIGHT,
@@ -30,7 +30,8 @@ def unmixed_maps(shared_maps: np.ndarray, held: np.ndarray) -> np.ndarray:
     """
     sample = standardise(shared_maps[:, :: max(1, shared_maps.shape[1] // ENOUGH_VOXELS)])
     return standardise(
-        relax(sample, held_together(held) >= TOGETHER, cost=GROUP_COST).astype(np.float32) @ shared_maps
+        relax(sample, held_together(held) >= TOGETHER, cost=group_cost(len(sample))).astype(np.float32)
+        @ shared_maps
     )
 
 

@@ -96,15 +96,22 @@ class Presence:
         return np.ravel([chances_of(own, footing, updated(belief, own, footing)) for own, belief in pairs])
 
 
-def fit_presence(strengths: np.ndarray, clarities: np.ndarray, decoy_shares: np.ndarray) -> Presence:
-    """Datasets and sources are estimated in turn. `strengths` is datasets x sources."""
+def fit_presence(
+    strengths: np.ndarray, clarities: np.ndarray, decoy_shares: np.ndarray, sound: np.ndarray | None = None
+) -> Presence:
+    """Datasets and sources are estimated in turn. `strengths` is datasets x sources.
+
+    Quality is learnt from the sources that are marked as `sound`, since a poor scan imitates noise well.
+    """
     odds = odds_of(strengths)
+    chosen = np.arange(odds.shape[1]) if sound is None else np.flatnonzero(sound)
     clarity, decoy_share = float(np.median(clarities)), float(np.median(decoy_shares))
     footing = first = first_footing(clarities, decoy_shares, clarity, decoy_share)
-    beliefs = [learn(own, footing, decoy_share) for own in odds.T]
     for _ in range(ROUNDS):
-        footing = refined(first, odds, beliefs)
-        beliefs = [learn(own, footing, decoy_share) for own in odds.T]
+        footing = refined(
+            first, odds[:, chosen], [learn(own, footing, decoy_share) for own in odds.T[chosen]]
+        )
+    beliefs = [learn(own, footing, decoy_share) for own in odds.T]
     chances = [chances_of(own, footing, belief) for own, belief in zip(odds.T, beliefs, strict=True)]
     return Presence(np.reshape(chances, odds.T.shape).T, footing, beliefs, clarity, decoy_share)
 
@@ -182,7 +189,7 @@ def updated(belief: Belief, odds: np.ndarray, footing: Footing, votes: np.ndarra
     for part, (own_votes, _) in zip(in_parts(odds, footing), in_parts(votes, footing), strict=True):
         held, lacked = likelihoods(*part, belief)
         mixed = (share * held + (1 - share) * lacked for share in belief.shares.tolist())
-        log_weights += [np.tensordot(own_votes, np.log(own), 1) for own in mixed]
+        log_weights += [np.einsum("k,k...->...", own_votes, np.log(own)) for own in mixed]
     return replace(belief, log_weights=log_weights - logsumexp(log_weights))
 
 

@@ -92,8 +92,10 @@ def test_choosing_sources_narrows_the_family_and_changes_no_value(changed, monke
     narrow = changed.table("jpji_tests")
     same = whole[whole["source"].isin(pair) & whole["other_source"].fillna(pair[0]).isin(pair)]
     assert list(narrow["test"]) == list(same["test"]) and len(narrow) == 9
-    for column in ("effect", "statistic", "p"):
+    for column in ("effect", "statistic"):
         assert narrow[column].to_numpy() == pytest.approx(same[column].to_numpy())
+    # Small groups are shuffled at each person's scale, which is learnt from the tested sources.
+    assert narrow["p"].to_numpy() == pytest.approx(same["p"].to_numpy(), abs=0.01)
     assert narrow["p_corrected"].sum() < same["p_corrected"].sum()
     assert changed.table("jpji_types").equals(types)
 

@@ -15,9 +15,6 @@ TAIL = 2.0
 HEAVY_TAILS = 0.3
 # The least width of a map's background, in standard deviations of the map; noise-free maps have none.
 NARROWEST = 0.02
-# The cost of mixing the group's maps. Clean maps gain far more than this by it. Real networks gain little,
-# and at a cost of 1 they were pared down to their peaks.
-GROUP_COST = 10.0
 # Elements of a block of maps that stays in the processor's cache.
 BLOCK = 2**16
 
@@ -139,6 +136,11 @@ def relax(
     best = minimize(loss, np.zeros(units.size), jac=True, method="L-BFGS-B", options=options).x
     unmixing[moving] = np.eye(len(maps))[moving] + (best.reshape(units.shape) * units)[:, :-1]
     return unmixing / np.sqrt(np.sum(unmixing @ (maps @ maps.T / voxels) * unmixing, axis=1, keepdims=True))
+
+
+def group_cost(count: int) -> float:
+    """The `cost` of mixing for so many group maps. Many real networks would pare each other down to peaks."""
+    return float(np.clip(count / 3, 1, 10))
 
 
 def kurtosis(maps: np.ndarray) -> np.ndarray:

@@ -20,7 +20,9 @@ def is_shared(strengths: np.ndarray, held: np.ndarray, study: Presence) -> bool:
     return bool(level > FAINT + attainable * COINCIDENCE / np.sqrt(held.sum() - 1))
 
 
-def are_plain(strengths: np.ndarray, repeating: np.ndarray, best_share: float, study: Presence) -> np.ndarray:
+def are_plain(
+    strengths: np.ndarray, repeating: np.ndarray, best_share: float, decoy_share: float
+) -> np.ndarray:
     """Which sources single scans show. `strengths` is datasets x sources; `best_share` is the stack's first.
 
     Either the average dataset reproduces the source beyond smooth noise, or the clearest quarter of them
@@ -28,9 +30,9 @@ def are_plain(strengths: np.ndarray, repeating: np.ndarray, best_share: float, s
     taper off. They are no yardstick if nothing at all is beyond chance, since smooth noise can repeat.
     """
     shown = odds_of(np.quantile(strengths, 0.75, axis=0))
-    has_yardstick = repeating.any() and best_share > chance_share(study.decoy_share)
+    has_yardstick = repeating.any() and best_share > chance_share(decoy_share)
     usual = np.mean(shown[repeating]) if has_yardstick else np.inf
-    beyond_noise = np.mean(strengths**2, axis=0) > FAINT + SMOOTHEST * study.decoy_share
+    beyond_noise = np.mean(strengths**2, axis=0) > FAINT + SMOOTHEST * decoy_share
     return beyond_noise | (LEAST_CONTRAST * shown > usual)
 
 

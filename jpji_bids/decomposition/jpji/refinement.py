@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jpji_bids.decomposition.jpji.independence import GROUP_COST, NARROWEST, relax
+from jpji_bids.decomposition.jpji.independence import NARROWEST, group_cost, relax
 from jpji_bids.decomposition.jpji.judging import TOGETHER, held_together
 from jpji_bids.decomposition.projections import closest_weights, summed
 from jpji_bids.decomposition.reduction import standardise
@@ -31,7 +31,9 @@ def refine(pool: Pool, templates: np.ndarray, held: np.ndarray) -> tuple[list[np
     while held.any() and len(changes) < MOST_ROUNDS:
         maps = closest_mixtures(maps, summed(pool, weights).maps, together)
         maps = (
-            relax(maps, together, WIDTHS[min(len(changes), len(WIDTHS) - 1)], GROUP_COST).astype(np.float32)
+            relax(maps, together, WIDTHS[min(len(changes), len(WIDTHS) - 1)], group_cost(len(maps))).astype(
+                np.float32
+            )
             @ maps
         )
         old, weights = weights, versions(maps)

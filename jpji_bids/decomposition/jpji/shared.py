@@ -16,7 +16,7 @@ from jpji_bids.decomposition.jpji.judging import are_plain, is_shared
 from jpji_bids.decomposition.jpji.sweeps import partial_sources
 from jpji_bids.decomposition.jpji.witnesses import confirmed
 from jpji_bids.decomposition.presence import SURE
-from jpji_bids.decomposition.projections import Templates
+from jpji_bids.decomposition.projections import Templates, strengths_of
 from jpji_bids.decomposition.stacking import Stack, TooManySources
 from jpji_bids.parallel.pool import Pool
 
@@ -39,16 +39,25 @@ def shared_sources(
     are common. `linked` has each dataset's weights in further candidates for partial sources.
     """
     decoys, curve = decoys_of(pool), None
+    by_chance = float(np.median(pool.map(decoy_share, decoys.weights, decoys=decoys.maps)))
     if exactly:
         (stack, splits), order = stack_and_splits(pool, people, exactly), exactly
         if len(stack.maps) < exactly:
             raise TooManySources(exactly, len(stack.maps))
     else:
-        by_chance = float(np.mean(pool.map(decoy_share, decoys.weights, decoys=decoys.maps)))
         stack, splits, curve = count_sources(pool, people, by_chance, most)
         order = curve.chosen
+
+    def judged(templates: Templates, partial: int) -> tuple[Evidence, np.ndarray, np.ndarray]:
+        """The evidence, each source's stability, and whether it is plain, as the first `partial` ones are."""
+        strengths = np.array(pool.map(strengths_of, templates.weights, templates=templates.maps))
+        repeats = stability(templates.maps, splits, max(order, len(templates.maps)))
+        plain = are_plain(strengths, repeats > REPEATS, stack.shares[0], by_chance)
+        plain[:partial] = True
+        return weigh(pool, templates, decoys, plain), repeats, plain
+
     common = common_sources(pool, stack, np.eye(order, len(stack.maps)))
-    found = weigh(pool, common, decoys)  # for each dataset's footing
+    found, repeats, plain = judged(common, 0)  # for each dataset's footing
 
     dividing = dividing_candidates(pool, stack, common.maps)
     candidates = [np.vstack(own) for own in zip(common.weights, dividing, linked, strict=True)]
@@ -56,16 +65,13 @@ def shared_sources(
     partial = confirmed(pool, people, partial_sources(pool, candidates, found.presence), found.presence)
     partial = partial.mixed(np.eye(len(partial.maps))[:exactly])
     if len(partial.maps):
-        found = weigh(pool, partial + beside(pool, stack, partial, order, bool(exactly)), decoys)
+        both = partial + beside(pool, stack, partial, order, bool(exactly))
+        found, repeats, plain = judged(both, len(partial.maps))
 
-    repeats = stability(found.templates, splits, max(order, len(found.templates)))
-    repeating = repeats > REPEATS
-    plain = are_plain(found.strengths, repeating, stack.shares[0], found.presence)
-    plain[: len(partial.maps)] = True
     pairs = zip(found.strengths.T, found.presence.chances.T >= SURE, strict=True)
     shown = plain & np.array([is_shared(*own, found.presence) for own in pairs], bool)
     # Many people can agree on a source that no single scan can decide on. They agree on smooth noise too.
-    repeating &= np.mean(found.strengths**2, axis=0) > noise_share(stack, found.presence.decoy_share)
+    repeating = (repeats > REPEATS) & (np.mean(found.strengths**2, axis=0) > noise_share(stack, by_chance))
     kept = np.flatnonzero(shown | repeating | bool(exactly))
     return Shared(allowing_for_blindness(found.undecided_on(~shown).of(kept), pool), repeats[kept], curve)
 
