@@ -76,6 +76,7 @@ class LocalPool:
         new = {k: place for place, k in enumerate(chosen)}
         # The datasets stay in their batches, as they do on other machines.
         pool.parts = [own for part in self.parts if (own := [new[k] for k in part if k in new])]
+        pool.cores = min(self.cores, len(pool.parts))  # BLAS would get the rest, and round differently
         return pool
 
 

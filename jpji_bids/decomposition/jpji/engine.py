@@ -13,6 +13,7 @@ from jpji_bids.decomposition.jpji.shared import shared_sources
 from jpji_bids.decomposition.presence import SURE
 from jpji_bids.decomposition.separation import Separation
 from jpji_bids.parallel.pool import Pool
+from jpji_bids.parallel.threads import blas
 
 
 def separate(
@@ -21,7 +22,8 @@ def separate(
     """Shared sources are numbered from 0, and have one sign in all their datasets."""
     linked, own_sources = linked_candidates(pool, rng)
     most_common = group_order(pool) if fixed_orders else ORDERS[-1]  # a dataset has no room for more
-    shared = shared_sources(pool, people, linked, most_common, n_sources)
+    with blas().limit(limits=1):  # BLAS rounds by its threads, and the count must not hang on the cores
+        shared = shared_sources(pool, people, linked, most_common, n_sources)
     evidence = shared.evidence
     chances = evidence.presence.chances
     weights, changes, converged = refine(pool, evidence.templates, chances > 0.5)
