@@ -68,6 +68,7 @@ def write_statistics(
         "Blocks": settings.blocks,
         "Inference": settings.inference,
         "Connectivity": settings.connectivity,
+        "BroadNetworks": broad_networks_of(tests),
         "Permutations": settings.n_permutations,
         "Alpha": settings.alpha,
         "Atlas": atlas and atlas.description,
@@ -80,6 +81,12 @@ def write_statistics(
         "features": feature_table(results.membership, results.datasets, design.groups),
     }
     write_summary(cohort.outputs, summary, record)
+
+
+def broad_networks_of(tests: Sequence[ContrastTests]) -> list[str]:
+    """Those that were tested, each by its parts."""
+    questions = (test.question for one in tests for test in one.tests if test.question.test == "amplitude")
+    return list(dict.fromkeys(question.broad_network for question in questions if question.broad_network))
 
 
 def tests_table(

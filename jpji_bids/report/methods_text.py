@@ -227,6 +227,15 @@ def cautions_sentence(analysis: Analysis) -> str:
     )
 
 
+def broad_networks(record: dict[str, Any]) -> list[str]:
+    sentence = (
+        "Amplitudes and connectivity were also tested, within the same correction, for {} from a second "
+        "ICA of the joint sources at a lower order."
+    )
+    count = len(record.get("BroadNetworks", ()))
+    return [sentence.format(counted(count, "broad network"))] if count else []
+
+
 def statistics(analysis: Analysis) -> list[str]:
     record, space = analysis.statistics, analysis.cohort.space
     if not record["Contrasts"]:
@@ -238,6 +247,7 @@ def statistics(analysis: Analysis) -> list[str]:
     sentences = [
         f"For each source{chosen} held by two or more participants we tested {tests}, with one value for "
         f"each participant. The contrasts were: {contrasts}.",
+        *broad_networks(record),
         *(inference(record, space) if record["FormatVersion"] > 1 else [FORMAT_1_INFERENCE]),
         f"Two-sided p values came from {record['Permutations']:,} rearrangements, and were corrected for the "
         f"family-wise error over all sources, {space.noun} and tests of each contrast (Westfall and Young, "

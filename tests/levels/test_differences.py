@@ -9,8 +9,9 @@ import pytest
 from scipy import stats
 from studies import MASK, PATIENT_SOURCE, App, bold_of, source_map, words_of, write_run
 
-from jpji_bids.levels import group
+from jpji_bids.levels import group, streams
 from jpji_bids.levels.inference import run_statistics
+from jpji_bids.networks import broad
 
 PEOPLE = [f"sub-{number:02d}" for number in range(1, 17)]
 PATIENT = np.arange(16) % 2 == 1
@@ -81,6 +82,17 @@ def test_the_tests_are_those_of_the_values_in_the_files(changed):
             values, abs=1e-4
         )
     assert np.tanh(edges[PATIENT].mean()) == pytest.approx(0.6, abs=0.1)
+
+
+def test_broad_networks_are_tested_beside_their_sources(changed, monkeypatch):
+    monkeypatch.setattr(streams, "FEWEST_SOURCES", 4)
+    monkeypatch.setattr(broad, "BROAD_ORDER", 3)
+    assert changed.run("group", "--group-column", "group") == 0
+    names = json.loads(changed.one("group/*statistics.json").read_text())["BroadNetworks"]
+    parts = sorted(sorted(map(int, name.split("+"))) for name in names)
+    assert parts == sorted(sorted(map(changed.found, own)) for own in ([0], [3], [4, 7]))  # the coupled pair
+    assert not changed.table("jpji_tests").duplicated(["test", "source", "other_source"]).any()
+    assert "for 3 broad networks" in words_of(changed)
 
 
 def test_choosing_sources_narrows_the_family_and_changes_no_value(changed, monkeypatch):
