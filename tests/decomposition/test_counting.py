@@ -8,10 +8,12 @@ from scipy.signal import detrend
 from jpji_bids import JpJIICA
 from jpji_bids.decomposition.curve import MOST_FAILING, Curve
 from jpji_bids.decomposition.decompose import decompose
+from jpji_bids.decomposition.decoys import decoys_of
+from jpji_bids.decomposition.evidence import weigh
 from jpji_bids.decomposition.halves import principal_maps, quarters, sketch
 from jpji_bids.decomposition.jpji.counting import count_repeating
 from jpji_bids.decomposition.jpji.group_ica import sparse_and_uneven, unevenness
-from jpji_bids.decomposition.jpji.witnesses import confirmed
+from jpji_bids.decomposition.jpji.witnesses import confirmed, without_unconfirmed_absences
 from jpji_bids.decomposition.order import estimate_order
 from jpji_bids.decomposition.projections import imitated_products, prominence, summed
 from jpji_bids.decomposition.reduction import PrincipalComponents, principal_components, standardise, whitened
@@ -179,3 +181,9 @@ def test_the_runs_of_one_person_do_not_vouch_for_a_source_of_several():
     assert best_matches(confirmed(pool, people, candidates, study).maps, maps[3:4]) == pytest.approx(
         [1], abs=0.02
     )
+    evidence = weigh(pool, candidates, decoys_of(pool))
+    checked = without_unconfirmed_absences(pool, people, candidates, evidence, first_common=0)
+    assert [np.sum(own.presence.chances <= 0.05, axis=0).tolist() for own in (evidence, checked)] == [
+        [18, 18],
+        [18, 0],
+    ]

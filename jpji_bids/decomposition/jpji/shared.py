@@ -14,7 +14,7 @@ from jpji_bids.decomposition.jpji.counting import count_sources, noise_share, st
 from jpji_bids.decomposition.jpji.dividing import dividing_candidates
 from jpji_bids.decomposition.jpji.judging import are_plain, is_shared
 from jpji_bids.decomposition.jpji.sweeps import partial_sources
-from jpji_bids.decomposition.jpji.witnesses import confirmed
+from jpji_bids.decomposition.jpji.witnesses import confirmed, without_unconfirmed_absences
 from jpji_bids.decomposition.presence import SURE
 from jpji_bids.decomposition.projections import Templates, strengths_of
 from jpji_bids.decomposition.stacking import Stack, TooManySources
@@ -64,10 +64,12 @@ def shared_sources(
     log.debug("%d candidates for partial sources", len(candidates[0]))
     partial = confirmed(pool, people, partial_sources(pool, candidates, found.presence), found.presence)
     partial = partial.mixed(np.eye(len(partial.maps))[:exactly])
+    both = common
     if len(partial.maps):
         both = partial + beside(pool, stack, partial, order, bool(exactly))
         found, repeats, plain = judged(both, len(partial.maps))
 
+    found = without_unconfirmed_absences(pool, people, both, found, len(partial.maps))
     pairs = zip(found.strengths.T, found.presence.chances.T >= SURE, strict=True)
     shown = plain & np.array([is_shared(*own, found.presence) for own in pairs], bool)
     # Many people can agree on a source that no single scan can decide on. They agree on smooth noise too.

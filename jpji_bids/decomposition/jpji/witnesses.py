@@ -1,7 +1,10 @@
 """A partial source must repeat in other people. One person's datasets are one witness, however many."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from jpji_bids.decomposition.evidence import Evidence
 from jpji_bids.decomposition.halves import FEWEST_TO_HALVE
 from jpji_bids.decomposition.jpji.judging import is_shared
 from jpji_bids.decomposition.presence import SURE, Presence
@@ -13,25 +16,39 @@ FOLDS = 10
 
 
 def confirmed(pool: Pool, people: np.ndarray, partial: Templates, study: Presence) -> Templates:
-    """The partial sources that are still such when each person is left out of their templates.
+    """The partial sources that are still such in other people."""
+    each = np.eye(len(partial.maps))
+    kept = [repeats(pool, people, partial.mixed(row[None]), study) for row in each]
+    return partial.mixed(each[np.flatnonzero(kept)])
+
+
+def without_unconfirmed_absences(
+    pool: Pool, people: np.ndarray, templates: Templates, evidence: Evidence, first_common: int
+) -> Evidence:
+    """A common source can turn out to be lacked too. If that does not repeat, those answers are undecided."""
+    chances, each = evidence.presence.chances.copy(), np.eye(len(templates.maps))
+    for source in np.flatnonzero(chances.min(axis=0) <= 1 - SURE):
+        if source >= first_common and not repeats(
+            pool, people, templates.mixed(each[[source]]), evidence.presence
+        ):
+            chances[:, source] = np.maximum(chances[:, source], 0.5)
+    return replace(evidence, presence=replace(evidence.presence, chances=chances))
+
+
+def repeats(pool: Pool, people: np.ndarray, template: Templates, study: Presence) -> bool:
+    """Is one source still partial when each person is left out of its template?
 
     Leaving one dataset out is not enough, since the person's others match it for many reasons besides this
-    source. What only one person holds is kept, as that person's own.
+    source. What only one person holds passes, as that person's own.
     """
     sizes = np.bincount(people)
-    if sizes.max() == 1 or len(sizes) < FEWEST_TO_HALVE or not len(partial.maps):
-        return partial
-    strengths = np.array(pool.map(strengths_of, partial.weights, templates=partial.maps))
-    kept = []
-    for source, own in enumerate(strengths.T):
-        one = partial.mixed(np.eye(len(partial.maps))[[source]])
-        if len(np.unique(people[study.of_new_source(own) > 0.5])) > 1:
-            held_out = strengths_in_other_people(pool, people, one, own)
-            chances = study.of_new_source(held_out, 1 / sizes[people])
-            if not is_partial(held_out, chances, people, study):
-                continue
-        kept.append(source)
-    return partial.mixed(np.eye(len(partial.maps))[kept])
+    if sizes.max() == 1 or len(sizes) < FEWEST_TO_HALVE:
+        return True
+    strengths = np.ravel(pool.map(strengths_of, template.weights, templates=template.maps))
+    if len(np.unique(people[study.of_new_source(strengths) > 0.5])) == 1:
+        return True
+    held_out = strengths_in_other_people(pool, people, template, strengths)
+    return is_partial(held_out, study.of_new_source(held_out, 1 / sizes[people]), people, study)
 
 
 def is_partial(strengths: np.ndarray, chances: np.ndarray, people: np.ndarray, study: Presence) -> bool:
