@@ -184,7 +184,7 @@ def test_the_runs_of_one_person_do_not_vouch_for_a_source_of_several():
         [1], abs=0.02
     )
     evidence = weigh(pool, candidates, decoys_of(pool))
-    chances = np.transpose([study.of_new_source(own) for own in evidence.strengths.T])
+    chances = 1.0 * np.transpose([people < 3, np.isin(people, [4, 5, 6])])  # as if both were partial
     evidence = replace(evidence, presence=replace(study, chances=chances))
     checked = without_unconfirmed_absences(pool, people, candidates, evidence, first_common=0)
     assert [np.sum(own.presence.chances <= 0.05, axis=0).tolist() for own in (evidence, checked)] == [
