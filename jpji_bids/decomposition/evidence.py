@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jpji_bids.decomposition.decoys import decoy_share
-from jpji_bids.decomposition.presence import BEFOREHAND, Presence, fit_presence
+from jpji_bids.decomposition.presence import Presence, fit_presence
 from jpji_bids.decomposition.projections import Templates, clarity, strengths_of
 from jpji_bids.decomposition.reduction import PrincipalComponents
 from jpji_bids.parallel.pool import Pool
@@ -25,11 +25,6 @@ class Evidence:
         presence = self.presence.of(sources)
         return Evidence(self.templates[sources], self.decoys, self.strengths[:, sources], presence)
 
-    def undecided_on(self, sources: np.ndarray) -> "Evidence":
-        """The model takes it that somebody holds each source. These are marked as shown by nobody."""
-        chances = np.where(sources, BEFOREHAND, self.presence.chances)
-        return replace(self, presence=replace(self.presence, chances=chances))
-
     def of_new_dataset(self, dataset: PrincipalComponents) -> tuple[np.ndarray, np.ndarray]:
         """Its strengths, and the chances that it holds the sources."""
         no_part = np.zeros(1)
@@ -38,10 +33,10 @@ class Evidence:
         return strengths, self.presence.of_new_dataset(strengths, clarity(dataset), share)
 
 
-def weigh(pool: Pool, templates: Templates, decoys: Templates, sound: np.ndarray | None = None) -> Evidence:
+def weigh(pool: Pool, templates: Templates, decoys: Templates) -> Evidence:
     strengths = np.array(pool.map(strengths_of, templates.weights, templates=templates.maps))
     shares = np.array(pool.map(decoy_share, decoys.weights, decoys=decoys.maps))
-    presence = fit_presence(strengths, np.array(pool.map(clarity)), shares, sound)
+    presence = fit_presence(strengths, np.array(pool.map(clarity)), shares)
     return Evidence(templates.maps, decoys.maps, strengths, presence)
 
 

@@ -16,7 +16,6 @@ from jpji_bids.decomposition.jpji.completion import complete, listed_sources
 from jpji_bids.decomposition.jpji.independence import rotate
 from jpji_bids.decomposition.measures import measure
 from jpji_bids.decomposition.presence import (
-    BEFOREHAND,
     LACKS,
     MOST_CHANCE,
     Footing,
@@ -115,7 +114,7 @@ def beyond_chance(presence: Presence, strengths: np.ndarray) -> Presence:
     chance = chance_share(presence.decoy_share) if len(strengths) >= FEWEST_FOR_DECOYS else MOST_CHANCE
     holders = np.maximum(presence.chances, 1e-12)
     shown = np.average(odds_of(strengths), axis=0, weights=holders) > chance
-    return replace(presence, chances=np.where(shown, presence.chances, BEFOREHAND))
+    return presence.undecided_on(~shown)
 
 
 def own_sources(

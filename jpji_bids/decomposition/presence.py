@@ -84,6 +84,10 @@ class Presence:
     def of(self, sources: np.ndarray) -> "Presence":
         return replace(self, chances=self.chances[:, sources], beliefs=[self.beliefs[s] for s in sources])
 
+    def undecided_on(self, sources: np.ndarray) -> "Presence":
+        """The model takes it that somebody holds each source. These are marked as shown by nobody."""
+        return replace(self, chances=np.where(sources, BEFOREHAND, self.chances))
+
     def of_new_source(self, strengths: np.ndarray, votes: np.ndarray | None = None) -> np.ndarray:
         """`votes` is how much each dataset counts towards what is believed of the source; by default 1."""
         odds = odds_of(strengths)

@@ -1,13 +1,13 @@
 """The shared sources and who holds them: how many there are, the partial ones, and then the common ones."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from jpji_bids.decomposition.curve import Curve
 from jpji_bids.decomposition.decoys import decoy_share, decoys_of
-from jpji_bids.decomposition.evidence import Evidence, allowing_for_blindness, weigh
+from jpji_bids.decomposition.evidence import Evidence, allowing_for_blindness
 from jpji_bids.decomposition.halves import REPEATS, stability
 from jpji_bids.decomposition.jpji.common import common_sources, remainder
 from jpji_bids.decomposition.jpji.counting import count_sources, noise_share, stack_and_splits
@@ -15,8 +15,8 @@ from jpji_bids.decomposition.jpji.dividing import dividing_candidates
 from jpji_bids.decomposition.jpji.judging import are_plain, is_shared
 from jpji_bids.decomposition.jpji.sweeps import partial_sources
 from jpji_bids.decomposition.jpji.witnesses import confirmed, without_unconfirmed_absences
-from jpji_bids.decomposition.presence import SURE
-from jpji_bids.decomposition.projections import Templates, strengths_of
+from jpji_bids.decomposition.presence import SURE, fit_presence
+from jpji_bids.decomposition.projections import Templates, clarity, strengths_of
 from jpji_bids.decomposition.stacking import Stack, TooManySources
 from jpji_bids.parallel.pool import Pool
 
@@ -39,7 +39,8 @@ def shared_sources(
     are common. `linked` has each dataset's weights in further candidates for partial sources.
     """
     decoys, curve = decoys_of(pool), None
-    by_chance = float(np.median(pool.map(decoy_share, decoys.weights, decoys=decoys.maps)))
+    decoy_shares = np.array(pool.map(decoy_share, decoys.weights, decoys=decoys.maps))
+    by_chance, clarities = float(np.median(decoy_shares)), np.array(pool.map(clarity))
     if exactly:
         (stack, splits), order = stack_and_splits(pool, people, exactly), exactly
         if len(stack.maps) < exactly:
@@ -54,7 +55,8 @@ def shared_sources(
         repeats = stability(templates.maps, splits, max(order, len(templates.maps)))
         plain = are_plain(strengths, repeats > REPEATS, stack.shares[0], by_chance)
         plain[:partial] = True
-        return weigh(pool, templates, decoys, plain), repeats, plain
+        presence = fit_presence(strengths, clarities, decoy_shares, plain)
+        return Evidence(templates.maps, decoys.maps, strengths, presence), repeats, plain
 
     common = common_sources(pool, stack, np.eye(order, len(stack.maps)))
     found, repeats, plain = judged(common, 0)  # for each dataset's footing
@@ -75,7 +77,8 @@ def shared_sources(
     # Many people can agree on a source that no single scan can decide on. They agree on smooth noise too.
     repeating = (repeats > REPEATS) & (np.mean(found.strengths**2, axis=0) > noise_share(stack, by_chance))
     kept = np.flatnonzero(shown | repeating | bool(exactly))
-    return Shared(allowing_for_blindness(found.undecided_on(~shown).of(kept), pool), repeats[kept], curve)
+    found = replace(found, presence=found.presence.undecided_on(~shown))
+    return Shared(allowing_for_blindness(found.of(kept), pool), repeats[kept], curve)
 
 
 def beside(pool: Pool, stack: Stack, partial: Templates, order: int, exact: bool) -> Templates:
