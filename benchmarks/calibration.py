@@ -25,20 +25,20 @@ from jpji_bids import JpJIICA, simulation
 from jpji_bids.decomposition.presence import as_numbers
 from jpji_bids.decomposition.reduction import principal_components
 from jpji_bids.errors import Problems
-from jpji_bids.levels.assembling import form_cohort, select_stored
-from jpji_bids.levels.streams import Reader, find_broad_networks, read_datasets
-from jpji_bids.levels.workspace import open_workspace
 from jpji_bids.networks.activity import amplitudes, tested_activity, window_shift
 from jpji_bids.networks.courses import expected_response, task_correlation
 from jpji_bids.networks.regression import above_background, regression_weights
 from jpji_bids.outputs.results import read_results
+from jpji_bids.runtime.workspace import open_workspace
 from jpji_bids.settings import Settings
 from jpji_bids.spaces.volume import Volume
 from jpji_bids.stats.clusters import cluster_enhancer
 from jpji_bids.stats.confounding import matching_window
 from jpji_bids.stats.contrasts import Contrast, GroupDesign, plan_contrasts, task_contrast
-from jpji_bids.stats.measures import Measures, Question
-from jpji_bids.stats.testing import ContrastTests
+from jpji_bids.stats.family import ContrastTests
+from jpji_bids.stats.values import Measures, Question
+from jpji_bids.workflows.stages.cohort import form_cohort, select_stored
+from jpji_bids.workflows.stages.measure import Reader, find_broad_networks, read_datasets
 
 ALPHA = 0.05
 PERMUTATIONS = 499

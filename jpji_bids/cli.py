@@ -40,10 +40,10 @@ def run(arguments: Sequence[str]) -> None:
     from jpji_bids.parallel.threads import blas
 
     if settings.analysis_level == "participant":
-        from jpji_bids.levels.participant import run_participant_level as run_level
+        from jpji_bids.workflows.participant import run_participant_level as run_level
     else:
-        from jpji_bids.levels.group import run_group_level as run_level
-    from jpji_bids.levels.locating import group_turn
+        from jpji_bids.workflows.group import run_group_level as run_level
+    from jpji_bids.runtime.folders import group_turn
 
     with blas().limit(limits=usable_cores(settings.nprocs)), group_turn(settings):
         run_level(settings)

@@ -64,6 +64,13 @@ def column_type(text: str) -> tuple[str, str]:
     return column, kind
 
 
+def reference_level(text: str) -> tuple[str, str]:
+    column, _, level = text.partition("=")
+    if not column or not level:
+        raise argparse.ArgumentTypeError(f"{text!r} is not like dx=control")
+    return column, level
+
+
 def build_parser() -> Parser:
     parser = Parser(
         prog="jpji-bids",
@@ -119,6 +126,11 @@ def add_selection(add: Callable[..., Any]) -> None:
         metavar=("LEFT", "RIGHT"),
         help="midthickness meshes (.surf.gii) for CIFTI or GIFTI runs (default: from the derivatives, "
         "TemplateFlow or nilearn)",
+    )
+    add(
+        "--parcels",
+        metavar="ATLAS",
+        help="read this atlas's parcel time series (default: only if there are no images, and one atlas)",
     )
     add("--raw-dir", type=Path, help="where participants.tsv and events are, if not beside the derivatives")
     add(
@@ -207,6 +219,12 @@ def add_decomposition(add: Callable[..., Any]) -> None:
         help="a label image that names the sources, with a TSV of the same name beside it, or a dlabel.nii "
         "or hemi-L label.gii (default: TemplateFlow's Schaefer atlas, else where they lie)",
     )
+    add(
+        "--labels",
+        type=Path,
+        metavar="TSV",
+        help="overrule the sources' names and kinds: a table of `source`, with `label`, `kind` or both",
+    )
 
 
 def add_statistics(add: Callable[..., Any]) -> None:
@@ -216,6 +234,33 @@ def add_statistics(add: Callable[..., Any]) -> None:
         help="two or more levels, or a number; of participants.tsv, sessions.tsv or a table in phenotype/",
     )
     add("--covariates", nargs="+", metavar="COLUMN", help="columns to adjust the tests for")
+    add("--model", metavar="FORMULA", help="a linear model, such as 'dx * session + age + site + mean_fd'")
+    add("--test", nargs="+", metavar="TERM", help="the terms of --model to test, such as dx dx:session")
+    add(
+        "--reference",
+        nargs="+",
+        type=reference_level,
+        metavar="COLUMN=LEVEL",
+        help="the level that the others are compared with",
+    )
+    add(
+        "--baseline",
+        metavar="SESSION",
+        help="adjust each measure for the person's own value in this session, and test the other sessions",
+    )
+    add(
+        "--task-contrast",
+        nargs="+",
+        metavar="EXPRESSION",
+        help="differences between trial types to test, such as 'faces - houses'",
+    )
+    add(
+        "--compare-with",
+        nargs="+",
+        type=Path,
+        metavar="OUTPUT_DIR",
+        help="other finished analyses, in which each source and finding is looked for",
+    )
     add(
         "--column-types",
         nargs="+",
@@ -251,6 +296,7 @@ def add_statistics(add: Callable[..., Any]) -> None:
     add("--n-permutations", type=number(int, 1), metavar="N", help="for p values (default: %(default)s)")
     add("--alpha", type=number(float, 1e-9, 0.5), help="family-wise error rate (default: %(default)s)")
     add("--atlas", type=Path, help="a label image that names clusters, in the formats of --networks")
+    add("--figures", action="store_true", help="write figures for a paper, as SVG, PDF and PNG")
 
 
 def add_resources(add: Callable[..., Any]) -> None:
@@ -287,7 +333,8 @@ def parse_settings(arguments: Sequence[str]) -> Settings:
         options["unit"] = "condition"
     if options["conditions"] and options["unit"] != "condition":
         raise UsageError("--conditions needs --unit condition.")
-    options["surfaces"] = tuple(path.expanduser().absolute() for path in options["surfaces"])
+    for name in ("surfaces", "compare_with"):
+        options[name] = tuple(path.expanduser().absolute() for path in options[name])
     for name, value in options.items():
         if isinstance(value, list):
             options[name] = tuple(dict.fromkeys(value))

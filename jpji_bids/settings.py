@@ -21,6 +21,7 @@ class Settings:
     space: str | None = None
     raw_dir: Path | None = None
     surfaces: tuple[Path, ...] = ()
+    parcels: str | None = None
 
     mask: Path | None = None
     denoise_strategy: str = "auto"
@@ -43,9 +44,16 @@ class Settings:
     n_splits: int = 0
     templates: Path | None = None
     networks: Path | None = None
+    labels: Path | None = None
 
     group_column: str | None = None
     covariates: tuple[str, ...] = ()
+    model: str | None = None
+    test: tuple[str, ...] = ()
+    reference: tuple[tuple[str, str], ...] = ()
+    baseline: str | None = None
+    task_contrast: tuple[str, ...] = ()
+    compare_with: tuple[Path, ...] = ()
     column_types: tuple[tuple[str, str], ...] = ()
     contrast: tuple[tuple[str, ...], ...] = ()
     sources: tuple[str, ...] = ("all",)
@@ -55,6 +63,7 @@ class Settings:
     n_permutations: int = 5000
     alpha: float = 0.05
     atlas: Path | None = None
+    figures: bool = False
 
     random_seed: int = 0
     nprocs: int | None = None

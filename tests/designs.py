@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jpji_bids.stats.contrasts import GroupDesign
-from jpji_bids.stats.measures import Measures
-from jpji_bids.stats.testing import ContrastTests
+from jpji_bids.stats.family import ContrastTests
+from jpji_bids.stats.values import Measures
 
 
 def design_of(groups, conditions=("",), blocks=None, **covariates):

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from jpji_bids.decomposition.reduction import principal_components, standardise
-from jpji_bids.levels.provenance import RECORDED_OPTIONS
 from jpji_bids.outputs.description import FORMAT_VERSION, write_description
 from jpji_bids.outputs.paths import Outputs
 from jpji_bids.outputs.stored import write_stored
 from jpji_bids.report.participant_page import page_path, slot_key, write_participant_page
+from jpji_bids.runtime.provenance import RECORDED_OPTIONS
 from jpji_bids.settings import Settings
 from jpji_bids.simulation import cli
 from jpji_bids.simulation.canvas import brain_space

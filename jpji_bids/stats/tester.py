@@ -13,10 +13,10 @@ from jpji_bids.stats import permutation, rearranging
 from jpji_bids.stats.contrasts import TASK, Contrast
 from jpji_bids.stats.linear import Fit, Model, fit
 from jpji_bids.stats.maps import Maps, pieces_of, slices
-from jpji_bids.stats.measures import Measures, Question, participant_values
 from jpji_bids.stats.permutation import Enhancer, exceedance
 from jpji_bids.stats.rearranging import Rearrangements, row_squares
 from jpji_bids.stats.robust import as_z, robust_t, trust_in
+from jpji_bids.stats.values import Measures, Question, participant_values
 
 MODERATED = ("amplitude", "connectivity")  # and maps
 TESTS_IN_A_JOB = 16

@@ -8,8 +8,8 @@ import pytest
 from studies import SPACE, bold_of, save
 
 from jpji_bids.errors import Problems
-from jpji_bids.levels.planning import plan_jobs
 from jpji_bids.settings import Settings
+from jpji_bids.workflows.stages.plan import plan_jobs
 
 DATA = bold_of([0], np.random.default_rng(0), 90) - 1000
 MOVED, BETWEEN = np.isin(np.arange(30), [5, 8]), np.isin(np.arange(30), [6, 7])

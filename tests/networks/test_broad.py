@@ -7,7 +7,7 @@ from designs import design_of, run_tests
 from jpji_bids.decomposition.reduction import standardise
 from jpji_bids.networks.broad import BROAD_ORDER, broad_networks
 from jpji_bids.stats.contrasts import plan_contrasts
-from jpji_bids.stats.measures import BroadMeasures
+from jpji_bids.stats.values import BroadMeasures
 
 PARTS = 2 * BROAD_ORDER
 

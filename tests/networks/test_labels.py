@@ -7,10 +7,10 @@ from scipy.ndimage import binary_dilation
 
 from jpji_bids.decomposition.reduction import standardise
 from jpji_bids.inputs.atlases import Atlas, side_and_network
-from jpji_bids.levels.labelling import describe_maps
 from jpji_bids.networks.noise import diffuseness, fast_odds, flatness
 from jpji_bids.simulation.canvas import brain_space
 from jpji_bids.spaces.volume import Volume
+from jpji_bids.workflows.stages.label import describe_maps
 
 MNI = "MNI152NLin2009cAsym"
 

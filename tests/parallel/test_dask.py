@@ -16,10 +16,10 @@ from distributed import LocalCluster
 from studies import App
 
 from jpji_bids.errors import AppError
-from jpji_bids.levels.scratch import InFiles, InMemory
 from jpji_bids.parallel import dask_workers
 from jpji_bids.parallel.dask_pool import Batches, DaskPool, moves
 from jpji_bids.parallel.dask_workers import connect
+from jpji_bids.runtime.scratch import InFiles, InMemory
 
 LOOPBACK = {
     "host": "127.0.0.1",

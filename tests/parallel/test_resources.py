@@ -6,10 +6,10 @@ from itertools import count
 
 import pytest
 
-from jpji_bids.levels.memory import require_memory
 from jpji_bids.parallel import cgroups, threads
 from jpji_bids.parallel.pool import LocalPool
 from jpji_bids.parallel.resources import memory_budget_mb, usable_cores
+from jpji_bids.runtime.memory import require_memory
 
 MB = 2**20
 UNLIMITED = 9223372036854771712

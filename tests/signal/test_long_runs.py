@@ -9,11 +9,11 @@ from scipy.signal import butter, filtfilt, lfilter
 from jpji_bids.decomposition import spectrum
 from jpji_bids.decomposition.order import entropy_rate
 from jpji_bids.decomposition.reduction import covariance, principal_axes
-from jpji_bids.levels.reducing import reduce
 from jpji_bids.parallel.spare import read_ahead
 from jpji_bids.parallel.threads import blas
 from jpji_bids.settings import Settings
 from jpji_bids.signal import cleaning, joining, noise, subspaces
+from jpji_bids.workflows.stages.reduce import reduce
 
 MASK = np.ones((90, 90), bool)
 

@@ -15,8 +15,8 @@ from jpji_bids.stats import linear
 from jpji_bids.stats.clusters import cluster_table
 from jpji_bids.stats.confounding import matching_window
 from jpji_bids.stats.contrasts import plan_contrasts
+from jpji_bids.stats.family import ContrastTests
 from jpji_bids.stats.robust import estimates
-from jpji_bids.stats.testing import ContrastTests
 
 
 def test_two_groups_give_the_smaller_of_students_and_welchs_t():

@@ -8,18 +8,19 @@ from pathlib import Path
 from jpji_bids.errors import AppError, Problems, counted
 from jpji_bids.files.claims import claim
 from jpji_bids.inputs.folders import find_derivatives
-from jpji_bids.levels import provenance
-from jpji_bids.levels.locating import check_output_folder, selection_for
-from jpji_bids.levels.memory import LIBRARIES_MB, job_mb, require_memory
-from jpji_bids.levels.messages import list_jobs, warn_of_doubtful_order
-from jpji_bids.levels.planning import Job, plan_jobs
-from jpji_bids.levels.reducing import Outcome, try_job
-from jpji_bids.levels.stale import set_aside_stale
 from jpji_bids.outputs.description import write_description
 from jpji_bids.parallel.resources import memory_budget_mb, usable_cores
 from jpji_bids.parallel.threads import in_threads, with_progress
 from jpji_bids.report.participant_page import page_path, write_participant_page
+from jpji_bids.runtime import provenance
+from jpji_bids.runtime.folders import check_output_folder, selection_for
+from jpji_bids.runtime.jobs import Job
+from jpji_bids.runtime.memory import LIBRARIES_MB, job_mb, require_memory
+from jpji_bids.runtime.stale import set_aside_stale
 from jpji_bids.settings import Settings
+from jpji_bids.workflows.messages import list_jobs, warn_of_doubtful_order
+from jpji_bids.workflows.stages.plan import plan_jobs
+from jpji_bids.workflows.stages.reduce import Outcome, try_job
 
 log = logging.getLogger(__name__)
 

@@ -24,18 +24,18 @@ from jpji_bids.inputs.selection import (
     warn_of_other_spellings,
     warn_of_unused_filter,
 )
-from jpji_bids.levels.locating import selection_for
-from jpji_bids.levels.planning import too_many_components
-from jpji_bids.levels.reusing import require_space
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.stored import Stored, is_whole, read_stored, stored_records
 from jpji_bids.parallel.threads import with_progress
 from jpji_bids.report.brain import NEAR_MNI
+from jpji_bids.runtime.folders import selection_for
 from jpji_bids.settings import Settings
 from jpji_bids.spaces import OUTPUT_EXTENSIONS
 from jpji_bids.spaces.interface import Space, differences, distinct_spaces
 from jpji_bids.spaces.surface import MESH_CURE, Surface
 from jpji_bids.spaces.surface.sources import OWN, mean_meshes
+from jpji_bids.workflows.stages.plan import too_many_components
+from jpji_bids.workflows.stages.templates import require_space
 
 # Shares of the study's typical brain mask.
 REFUSED_COVERAGE = 0.7

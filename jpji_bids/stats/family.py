@@ -11,10 +11,10 @@ from jpji_bids.stats import rearranging
 from jpji_bids.stats.contrasts import Contrast
 from jpji_bids.stats.linear import false_discoveries
 from jpji_bids.stats.maps import Maps
-from jpji_bids.stats.measures import Measures, Question
 from jpji_bids.stats.permutation import Enhancer, Family
 from jpji_bids.stats.robust import estimates, reported
 from jpji_bids.stats.tester import Outcome, Test, Tester
+from jpji_bids.stats.values import Measures, Question
 
 # By kind of contrast: the most that the shares who hold a source can differ by.
 LARGEST_DIFFERENCE = {"groups": 1.0, "conditions": 1.0, "interaction": 2.0}

@@ -3,21 +3,22 @@
 import logging
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from jpji_bids.errors import BadData, MissingInput, NothingMatched, Problems, UsageError, listed
-from jpji_bids.files.names import Entities, common_entities, distinct_labels, prefix_of, space_named
+from jpji_bids.files.names import common_entities, distinct_labels, space_named
 from jpji_bids.inputs.companions import RunFiles
 from jpji_bids.inputs.confounds import MASK_MEAN
-from jpji_bids.inputs.events import during, warn_of_lost
+from jpji_bids.inputs.events import warn_of_lost
 from jpji_bids.inputs.finding import find_runs
 from jpji_bids.inputs.folders import raw_folders
 from jpji_bids.inputs.runs import Denoising, Run, read_run
 from jpji_bids.inputs.xcpd import warn_of_dummy_scans
-from jpji_bids.levels.locating import selection_for
+from jpji_bids.runtime.folders import selection_for
+from jpji_bids.runtime.jobs import Dataset, Job
 from jpji_bids.settings import Settings
 from jpji_bids.signal.cleaning import drift_count, drift_regressors, residual_basis
 from jpji_bids.spaces.interface import differences
@@ -27,39 +28,6 @@ from jpji_bids.spaces.surface.standard import family_of
 FEWEST_DIMENSIONS = 5
 
 log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True)
-class Dataset:
-    entities: Entities
-    runs: tuple[Run, ...]
-    condition: str | None = None
-
-    @property
-    def name(self) -> str:
-        return prefix_of(self.entities)
-
-    def rows(self, run: Run, volumes: np.ndarray, settings: Settings) -> np.ndarray:
-        """Which of these volumes of the run belong to the dataset."""
-        if self.condition is None or run.events is None:
-            return np.ones(len(volumes), bool)
-        timings = run.events.timings.get(self.condition.casefold(), np.empty((0, 2)))
-        return during(timings, run.times(volumes), settings.hemodynamic_delay, run.repetition_time)
-
-    def volumes(self, run: Run, settings: Settings) -> int:
-        return int(self.rows(run, run.kept_volumes(run.dummy_scans or 0), settings).sum())
-
-
-@dataclass(frozen=True)
-class Job:
-    """Runs that are cleaned together, and the datasets that are cut from them."""
-
-    runs: tuple[Run, ...]
-    datasets: tuple[Dataset, ...]
-
-    @property
-    def subject(self) -> str:
-        return self.runs[0].files.entities["sub"]
 
 
 def plan_jobs(root: Path, settings: Settings, problems: Problems) -> tuple[list[Job], list[Run]]:

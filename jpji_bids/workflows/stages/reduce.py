@@ -14,16 +14,17 @@ from jpji_bids.decomposition.reduction import (
 )
 from jpji_bids.errors import AppError, BadData, listed
 from jpji_bids.inputs.runs import FEWEST_VOXELS, Run, read_run_mask
-from jpji_bids.levels import provenance
-from jpji_bids.levels.planning import Job, drifts_of, require_dimensions, too_many_components
 from jpji_bids.outputs.paths import Outputs
 from jpji_bids.outputs.scan_files import Scan
 from jpji_bids.outputs.stored import write_stored
 from jpji_bids.quality.brightness import AveragedRun
 from jpji_bids.quality.scan import RunSurvey, measure_scan, survey_run
+from jpji_bids.runtime import provenance
+from jpji_bids.runtime.jobs import Job
 from jpji_bids.settings import Settings
 from jpji_bids.signal import cleaning, joining
 from jpji_bids.spaces.interface import Space
+from jpji_bids.workflows.stages.plan import drifts_of, require_dimensions, too_many_components
 
 Outcome = dict[str, OrderEstimate] | AppError  # by dataset
 

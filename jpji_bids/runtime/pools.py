@@ -1,44 +1,25 @@
 """Stored datasets as a pool: in memory if they fit, else on disk, or on Dask workers."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jpji_bids.decomposition.reduction import PrincipalComponents, principal_components
+from jpji_bids.decomposition.reduction import PrincipalComponents
 from jpji_bids.files.writing import writing_to
-from jpji_bids.levels.planning import too_many_components
-from jpji_bids.levels.scratch import scratch_folder
-from jpji_bids.levels.screening import scan_images
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.stored import Stored
 from jpji_bids.parallel.pool import LocalPool, Pool
 from jpji_bids.parallel.resources import maps_mb, usable_cores
 from jpji_bids.parallel.threads import in_threads, with_progress
-from jpji_bids.quality.comparison import blind_voxels
+from jpji_bids.runtime.scratch import scratch_folder
 from jpji_bids.settings import Settings
-from jpji_bids.spaces.interface import Space
 
 log = logging.getLogger(__name__)
-
-
-def load_reduced(stored: Stored, order: int, space: Space, floor: np.ndarray) -> PrincipalComponents:
-    """Whiten again: the stored components are white on their own mask, not on the common one.
-
-    A voxel that is darker than the `floor` has no signal.
-    """
-    reduced = principal_components(stored.scores(space), quick=True)
-    if reduced.rank < order:
-        raise too_many_components(stored.name, reduced.rank, order)
-    not_stored = stored.record["Variances"][stored.record["StoredComponents"] :]
-    variances = np.append(reduced.variances, not_stored)
-    blind = blind_voxels(scan_images(stored, space)[0], floor)
-    return PrincipalComponents(reduced.maps, stored.time_courses(reduced.mixing), variances, blind)
 
 
 class OnDisk(Sequence):
@@ -63,13 +44,12 @@ class OnDisk(Sequence):
 
 
 @contextmanager
-def open_pool(cohort: Cohort, floor: np.ndarray, settings: Settings, spare_mb: float) -> Iterator[Pool]:
-    """`spare_mb` is the memory that the datasets themselves may take."""
+def open_pool(
+    cohort: Cohort, load: Callable[[Stored, int], PrincipalComponents], settings: Settings, spare_mb: float
+) -> Iterator[Pool]:
+    """`load` takes a dataset and its order. `spare_mb` is the memory that the datasets may take."""
     voxels, cores = cohort.space.size, usable_cores(settings.nprocs)
-    load, pairs = (
-        partial(load_reduced, space=cohort.space, floor=floor),
-        list(zip(cohort.datasets, cohort.orders, strict=True)),
-    )
+    pairs = list(zip(cohort.datasets, cohort.orders, strict=True))
     if settings.scheduler:
         from jpji_bids.parallel.dask_pool import DaskPool
         from jpji_bids.parallel.dask_workers import connect

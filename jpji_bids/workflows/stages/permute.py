@@ -9,22 +9,22 @@ from typing import Any
 import numpy as np
 
 from jpji_bids.errors import counted
-from jpji_bids.levels.concluding import write_statistics
-from jpji_bids.levels.streams import Reader, Window, find_broad_networks, read_datasets
-from jpji_bids.levels.task import Effects, task_effects
-from jpji_bids.levels.workspace import Runner, Workspace, open_workspace
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.results import Results
 from jpji_bids.parallel.resources import maps_mb
 from jpji_bids.parallel.threads import Job, with_progress
+from jpji_bids.runtime.workspace import Runner, Workspace, open_workspace
 from jpji_bids.settings import Settings
 from jpji_bids.stats.clusters import cluster_enhancer
 from jpji_bids.stats.confounding import Rival, matching_window
 from jpji_bids.stats.contrasts import Contrast, GroupDesign, task_contrast
 from jpji_bids.stats.descriptive import Descriptions
+from jpji_bids.stats.family import ContrastTests
 from jpji_bids.stats.maps import slices
-from jpji_bids.stats.measures import Measures
-from jpji_bids.stats.testing import ContrastTests
+from jpji_bids.stats.values import Measures
+from jpji_bids.workflows.stages.events import Effects, task_effects
+from jpji_bids.workflows.stages.findings import write_statistics
+from jpji_bids.workflows.stages.measure import Reader, Window, find_broad_networks, read_datasets
 
 WINDOWS_IN_A_PASS = 2  # each takes room for all maps, and few studies have more
 

@@ -9,9 +9,10 @@ import pytest
 from scipy import stats
 from studies import MASK, PATIENT_SOURCE, App, bold_of, source_map, words_of, write_run
 
-from jpji_bids.levels import group, streams
-from jpji_bids.levels.inference import run_statistics
 from jpji_bids.networks import broad
+from jpji_bids.workflows import group
+from jpji_bids.workflows.stages import measure
+from jpji_bids.workflows.stages.permute import run_statistics
 
 PEOPLE = [f"sub-{number:02d}" for number in range(1, 17)]
 PATIENT = np.arange(16) % 2 == 1
@@ -85,7 +86,7 @@ def test_the_tests_are_those_of_the_values_in_the_files(changed):
 
 
 def test_broad_networks_are_tested_beside_their_sources(changed, monkeypatch):
-    monkeypatch.setattr(streams, "FEWEST_SOURCES", 4)
+    monkeypatch.setattr(measure, "FEWEST_SOURCES", 4)
     monkeypatch.setattr(broad, "BROAD_ORDER", 3)
     assert changed.run("group", "--group-column", "group") == 0
     names = json.loads(changed.one("group/*statistics.json").read_text())["BroadNetworks"]

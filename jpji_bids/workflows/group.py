@@ -4,23 +4,23 @@ import logging
 from collections.abc import Sequence
 
 from jpji_bids.errors import Problems
-from jpji_bids.levels.assembling import form_cohort, select_stored, with_stored_order
-from jpji_bids.levels.cautioning import add_cautions, rivals_of
-from jpji_bids.levels.decomposing import find_sources, require_room_for_sources
-from jpji_bids.levels.designing import read_design
-from jpji_bids.levels.freshness import warn_of_changes
-from jpji_bids.levels.inference import run_statistics
-from jpji_bids.levels.labelling import label_sources, network_atlas, tested_sources
-from jpji_bids.levels.locating import check_output_folder, input_folders
-from jpji_bids.levels.memory import group_mb, require_memory
-from jpji_bids.levels.messages import kept_warnings, list_work, say_what_was_found
-from jpji_bids.levels.reusing import read_templates
-from jpji_bids.levels.screening import screen
 from jpji_bids.outputs.results import read_results
 from jpji_bids.parallel.resources import memory_budget_mb, usable_cores
 from jpji_bids.report.group_page import write_report
+from jpji_bids.runtime.changed_input import warn_of_changes
+from jpji_bids.runtime.folders import check_output_folder, input_folders
+from jpji_bids.runtime.memory import group_mb, require_memory
 from jpji_bids.settings import Settings
 from jpji_bids.stats.contrasts import Contrast, plan_contrasts
+from jpji_bids.workflows.messages import kept_warnings, list_work, say_what_was_found
+from jpji_bids.workflows.stages.caution import add_cautions, rivals_of
+from jpji_bids.workflows.stages.cohort import form_cohort, select_stored, with_stored_order
+from jpji_bids.workflows.stages.decompose import find_sources, require_room_for_sources
+from jpji_bids.workflows.stages.design import read_design
+from jpji_bids.workflows.stages.label import label_sources, network_atlas, tested_sources
+from jpji_bids.workflows.stages.permute import run_statistics
+from jpji_bids.workflows.stages.screen import screen
+from jpji_bids.workflows.stages.templates import read_templates
 
 log = logging.getLogger(__name__)
 

@@ -13,10 +13,10 @@ from jpji_bids.inputs.finding import VERSION_ENTITIES, runs_of
 from jpji_bids.inputs.folders import subject_labels
 from jpji_bids.inputs.selection import warn_of_other_spellings
 from jpji_bids.inputs.xcpd import warn_of_dummy_scans, without_copies
-from jpji_bids.levels.locating import selection_for
-from jpji_bids.levels.provenance import LATER_OPTIONS, RECORDED_OPTIONS, relative
-from jpji_bids.levels.stale import removed_runs, warn_of_no_input, without_input
 from jpji_bids.outputs.stored import Stored, stored_records
+from jpji_bids.runtime.folders import selection_for
+from jpji_bids.runtime.provenance import LATER_OPTIONS, RECORDED_OPTIONS, relative
+from jpji_bids.runtime.stale import removed_runs, warn_of_no_input, without_input
 from jpji_bids.settings import Settings
 
 log = logging.getLogger(__name__)

@@ -9,7 +9,6 @@ import pandas as pd
 
 from jpji_bids.errors import listed
 from jpji_bids.inputs.atlases import Atlas
-from jpji_bids.levels.labelling import cluster_atlas
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.results import Results
 from jpji_bids.outputs.statistics import (
@@ -25,8 +24,9 @@ from jpji_bids.stats.clusters import cluster_table, lies_on
 from jpji_bids.stats.confounding import Rival, confounded_by, matching_window
 from jpji_bids.stats.contrasts import TASK, GroupDesign
 from jpji_bids.stats.descriptive import Descriptions, feature_table
+from jpji_bids.stats.family import ContrastTests
 from jpji_bids.stats.findings import stories
-from jpji_bids.stats.testing import ContrastTests
+from jpji_bids.workflows.stages.label import cluster_atlas
 
 MOST_CONFOUNDS = 4  # that are named for a contrast; one fault moves many measures
 

@@ -9,8 +9,6 @@ import numpy as np
 from jpji_bids.errors import AppError
 from jpji_bids.files.tables import column_key
 from jpji_bids.inputs.column_types import LEVELS
-from jpji_bids.levels.designing import by_dataset
-from jpji_bids.levels.screening import Scans
 from jpji_bids.networks.noise import NO_NETWORK
 from jpji_bids.networks.summaries import subgroups_table
 from jpji_bids.outputs.cohort import Cohort
@@ -26,6 +24,8 @@ from jpji_bids.stats.confounding import (
     dividing,
     likeliest,
 )
+from jpji_bids.workflows.stages.design import by_dataset
+from jpji_bids.workflows.stages.screen import Scans
 
 SITE_COLUMNS = ("site", "site_id", "scanner")  # they count even if they are not among the --covariates
 

@@ -12,7 +12,6 @@ from jpji_bids.errors import UsageError, listed
 from jpji_bids.inputs import atlases
 from jpji_bids.inputs.atlases import Atlas
 from jpji_bids.inputs.tissues import tissues_at
-from jpji_bids.levels.reusing import Reused, require_space
 from jpji_bids.networks import landmarks, noise
 from jpji_bids.networks.activity import LOW_HZ
 from jpji_bids.networks.flags import EDGE_MM
@@ -21,6 +20,7 @@ from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.results import Results, write_labels
 from jpji_bids.report.brain import NEAR_MNI
 from jpji_bids.spaces.interface import Space
+from jpji_bids.workflows.stages.templates import Reused, require_space
 
 MOSTLY_BRAIN = 0.5  # of the mask
 

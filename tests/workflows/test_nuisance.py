@@ -1,5 +1,7 @@
 """What comes from the scanner is told from what comes from the brain, from the input to the report."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,10 +9,11 @@ from scipy import ndimage
 from studies import MASK, PATIENT_SOURCE, SHAPE, App, blob, bold_of, words_of, write_run
 
 from jpji_bids.errors import Problems
-from jpji_bids.levels.assembling import form_cohort, select_stored
-from jpji_bids.levels.loading import open_pool
-from jpji_bids.levels.screening import screen
+from jpji_bids.runtime.pools import open_pool
 from jpji_bids.settings import Settings
+from jpji_bids.workflows.stages.cohort import form_cohort, select_stored
+from jpji_bids.workflows.stages.decompose import load_reduced
+from jpji_bids.workflows.stages.screen import screen
 
 TEXTURE = ndimage.gaussian_filter(np.random.default_rng(0).standard_normal(SHAPE), 1.5, mode="wrap")
 ANATOMY = (100 * MASK * TEXTURE / TEXTURE.std())[..., None]
@@ -60,7 +63,9 @@ def test_a_lesion_is_flagged_shown_and_passed_to_the_engine(misplaced):
     assert all(text in page for text in ("stands out from the others", "The mean image", "A carpet plot"))
     settings = Settings(misplaced.bids, misplaced.output, "group", nprocs=1)
     cohort, scans = screen(form_cohort(select_stored(settings, Problems()), settings, Problems()), settings)
-    with open_pool(cohort, scans.floor, settings, 1000) as pool:
+    with open_pool(
+        cohort, partial(load_reduced, space=cohort.space, floor=scans.floor), settings, 1000
+    ) as pool:
         blind = pool.map(lambda dataset: dataset.blind)
     assert np.array_equal(blind[0], np.flatnonzero(LOST[MASK])) and not any(map(len, blind[1:]))
 

@@ -15,10 +15,10 @@ from jpji_bids.files.content import fingerprint
 from jpji_bids.files.names import sidecar_of
 from jpji_bids.inputs.confounds import MASK_MEAN
 from jpji_bids.inputs.runs import Run
-from jpji_bids.levels.planning import Dataset, Job
 from jpji_bids.outputs.description import FORMAT_VERSION
 from jpji_bids.outputs.paths import Outputs
 from jpji_bids.outputs.stored import is_whole, read_stored, write_record
+from jpji_bids.runtime.jobs import Dataset, Job
 from jpji_bids.settings import Settings
 
 # The record's name for each option that changes the participant level's result.

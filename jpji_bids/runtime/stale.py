@@ -10,11 +10,11 @@ from jpji_bids.files.content import is_there
 from jpji_bids.files.names import parse_name
 from jpji_bids.inputs.finding import runs_of
 from jpji_bids.inputs.runs import Run
-from jpji_bids.levels.locating import selection_for
-from jpji_bids.levels.planning import Job
-from jpji_bids.levels.provenance import relative, run_inputs
 from jpji_bids.outputs.replacing import set_aside
 from jpji_bids.outputs.stored import Stored, read_stored, stored_records
+from jpji_bids.runtime.folders import selection_for
+from jpji_bids.runtime.jobs import Job
+from jpji_bids.runtime.provenance import relative, run_inputs
 from jpji_bids.settings import Settings
 
 log = logging.getLogger(__name__)

@@ -7,11 +7,11 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 
-from jpji_bids.levels.memory import LIBRARIES_MB, piece_mb, testing_job_mb
-from jpji_bids.levels.scratch import InFiles, InMemory, scratch_folder
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.parallel.resources import maps_mb, usable_cores
 from jpji_bids.parallel.threads import Job, in_threads
+from jpji_bids.runtime.memory import LIBRARIES_MB, piece_mb, testing_job_mb
+from jpji_bids.runtime.scratch import InFiles, InMemory, scratch_folder
 from jpji_bids.settings import Settings
 
 FEWEST_FILES = 64  # so that many cores can write them

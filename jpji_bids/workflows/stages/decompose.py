@@ -3,6 +3,7 @@
 import hashlib
 import json
 import logging
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -15,13 +16,10 @@ from jpji_bids.decomposition.known import footing_record, measure_known
 from jpji_bids.decomposition.measures import courses_of, share_left_out
 from jpji_bids.decomposition.personal import personal_courses, personal_maps
 from jpji_bids.decomposition.projections import contribution
-from jpji_bids.decomposition.reduction import PrincipalComponents
+from jpji_bids.decomposition.reduction import PrincipalComponents, principal_components
 from jpji_bids.decomposition.stability import with_refitted_stability
 from jpji_bids.decomposition.stacking import TooManySources
 from jpji_bids.errors import UsageError
-from jpji_bids.levels.loading import open_pool
-from jpji_bids.levels.reusing import Reused
-from jpji_bids.levels.screening import Scans
 from jpji_bids.networks.activity import amplitudes, connectivity, spectra
 from jpji_bids.networks.courses import motion_correlations
 from jpji_bids.networks.summaries import CourseMeasures, holder_counts, summarise
@@ -31,9 +29,14 @@ from jpji_bids.outputs.replacing import remove_replaced
 from jpji_bids.outputs.results import is_written, record_start, write_dataset, write_group
 from jpji_bids.outputs.stored import Stored
 from jpji_bids.parallel.pool import Pool
+from jpji_bids.quality.comparison import blind_voxels
 from jpji_bids.quality.measures import outliers
+from jpji_bids.runtime.pools import open_pool
 from jpji_bids.settings import Settings
 from jpji_bids.spaces.interface import Space
+from jpji_bids.workflows.stages.plan import too_many_components
+from jpji_bids.workflows.stages.screen import Scans, scan_images
+from jpji_bids.workflows.stages.templates import Reused
 
 log = logging.getLogger(__name__)
 
@@ -49,7 +52,8 @@ def find_sources(
     sizes = len(orders), min(orders), max(orders), cohort.space.size, cohort.space.noun
     method = f"the templates in {reused.name}" if reused else algorithm
     log.info("Decomposing %d datasets of %d to %d components and %d %s, with %s.", *sizes, method)
-    with open_pool(cohort, scans.floor, settings, spare_mb) as pool:
+    load = partial(load_reduced, space=cohort.space, floor=scans.floor)
+    with open_pool(cohort, load, settings, spare_mb) as pool:
         fixed, people = (
             settings.n_components != "auto",
             np.array([one.participant for one in cohort.datasets]),
@@ -66,6 +70,20 @@ def find_sources(
         remove_replaced(cohort)
         start = record_start(identifier, algorithm, seed) | ({"Templates": reused.name} if reused else {})
         write_results(cohort, scans, pool, found, start, settings)
+
+
+def load_reduced(stored: Stored, order: int, space: Space, floor: np.ndarray) -> PrincipalComponents:
+    """Whiten again: the stored components are white on their own mask, not on the common one.
+
+    A voxel that is darker than the `floor` has no signal.
+    """
+    reduced = principal_components(stored.scores(space), quick=True)
+    if reduced.rank < order:
+        raise too_many_components(stored.name, reduced.rank, order)
+    not_stored = stored.record["Variances"][stored.record["StoredComponents"] :]
+    variances = np.append(reduced.variances, not_stored)
+    blind = blind_voxels(scan_images(stored, space)[0], floor)
+    return PrincipalComponents(reduced.maps, stored.time_courses(reduced.mixing), variances, blind)
 
 
 def require_room_for_sources(cohort: Cohort, asked: int | None) -> None:

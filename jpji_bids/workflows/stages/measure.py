@@ -7,9 +7,6 @@ from itertools import chain
 
 import numpy as np
 
-from jpji_bids.levels.scratch import InFiles, InMemory
-from jpji_bids.levels.task import Effects
-from jpji_bids.levels.workspace import Workspace
 from jpji_bids.networks.activity import tested_activity, window_shift
 from jpji_bids.networks.broad import FEWEST_SOURCES, BroadNetworks, broad_networks
 from jpji_bids.networks.regression import above_background, regression_weights
@@ -17,8 +14,11 @@ from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.results import Results
 from jpji_bids.outputs.stored import Stored, read_mixing
 from jpji_bids.parallel.threads import with_progress
+from jpji_bids.runtime.scratch import InFiles, InMemory
+from jpji_bids.runtime.workspace import Workspace
 from jpji_bids.spaces.interface import Space
-from jpji_bids.stats.measures import BroadMeasures, Measures
+from jpji_bids.stats.values import BroadMeasures, Measures
+from jpji_bids.workflows.stages.events import Effects
 
 ENOUGH_DATASETS = 500  # for the broad networks
 

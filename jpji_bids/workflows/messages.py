@@ -6,10 +6,10 @@ from contextlib import contextmanager
 
 from jpji_bids.decomposition.order import OrderEstimate
 from jpji_bids.errors import counted, listed
-from jpji_bids.levels.planning import Job
 from jpji_bids.outputs import results
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.quality.measures import FEWEST_SCANS, FLAGS
+from jpji_bids.runtime.jobs import Job
 from jpji_bids.settings import Settings
 from jpji_bids.stats.contrasts import Contrast
 

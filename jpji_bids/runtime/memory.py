@@ -7,10 +7,10 @@ from jpji_bids.decomposition.jpji.counting import ORDERS
 from jpji_bids.decomposition.jpji.linking import MOST_CANDIDATES
 from jpji_bids.decomposition.jpji.matching import SKETCH_LENGTH
 from jpji_bids.errors import UsageError
-from jpji_bids.levels.planning import Job
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.parallel import cgroups
 from jpji_bids.parallel.resources import maps_mb, usable_cores
+from jpji_bids.runtime.jobs import Job
 from jpji_bids.settings import Settings
 from jpji_bids.stats.maps import MOST_VALUES
 

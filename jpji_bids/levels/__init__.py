@@ -1,1 +1,0 @@
-"""The two levels, step by step. The whole `Settings` object goes no further down."""

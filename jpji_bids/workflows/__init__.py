@@ -1,0 +1,1 @@
+"""The two levels, each an ordered list of the stages in `stages/`."""

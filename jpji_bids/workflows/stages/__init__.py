@@ -1,0 +1,1 @@
+"""The stages of the two levels. Each joins files and options to the mathematics below it."""
