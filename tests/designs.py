@@ -1,14 +1,16 @@
 """Designs and measures for the statistics, without files."""
 
-from dataclasses import replace
 from itertools import product
 
 import numpy as np
 import pandas as pd
 
+from jpji_bids.measures import all_measures
+from jpji_bids.measures.definition import Activity
+from jpji_bids.measures.measuring import questions_of
 from jpji_bids.stats.contrasts import GroupDesign
 from jpji_bids.stats.family import ContrastTests
-from jpji_bids.stats.values import Measures
+from jpji_bids.stats.values import Question, Values
 
 
 def design_of(groups, conditions=("",), blocks=None, **covariates):
@@ -21,18 +23,38 @@ def design_of(groups, conditions=("",), blocks=None, **covariates):
     )
 
 
-def measures_of(strength, **others):
+def activity_of(courses, repetition_time=2.0, **others):
+    """Of one run that holds all its sources, and is nothing but them."""
+    ones, runs = np.ones(courses.shape[1]), [(range(len(courses)), repetition_time)]
+    known = {"runs": runs, "presence": ones, "confidence": ones, "strength": ones, "mixing": courses}
+    return Activity(courses=courses, **known | {"log_amplitude": np.log(courses.std(axis=0))} | others)
+
+
+def values_of(name, table, networks=None):
+    """Datasets x the measure's questions on these sources, which by default are 0, 1, ..."""
+    measure = all_measures()[name]
+    count = table.shape[1] if measure.of == "sources" else round((1 + np.sqrt(1 + 8 * table.shape[1])) / 2)
+    return Values(measure, questions_of(measure, None, networks or dict.fromkeys(range(count))), table)
+
+
+def measures_of(strength, held=None, broad=(), **others):
     """All but the given measures are constant."""
     count, ones = strength.shape[1], np.ones_like(strength)
     pairs = np.ones((len(strength), count * (count - 1) // 2))
-    return replace(Measures(range(count), ones, strength, ones, pairs, {}), **others)
+    tables = {
+        "membership": ones if held is None else held,
+        "strength": strength,
+        "amplitude": ones,
+        "connectivity": pairs,
+    }
+    return [*(values_of(*pair) for pair in (tables | others).items()), *broad]
 
 
 def run_tests(contrast, strength, maps=(), permutations=4000, seed=0, enhance=None, **others):
     tests = ContrastTests(contrast, permutations, seed, enhance)
     tests.add_measures(measures_of(strength, **others))
     for source, own in enumerate(maps):
-        tests.add_maps(source, own.astype(np.float32))
+        tests.add_maps(Question(all_measures()["map"], source), own.astype(np.float32))
     return tests
 
 

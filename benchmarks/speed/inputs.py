@@ -7,11 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from jpji_bids.decomposition.reduction import principal_components, standardise
-from jpji_bids.outputs.description import FORMAT_VERSION, write_description
+from jpji_bids.outputs.description import write_description
 from jpji_bids.outputs.paths import Outputs
+from jpji_bids.outputs.records import Cleaning, ReductionRecord, RunRecord
 from jpji_bids.outputs.stored import write_stored
 from jpji_bids.report.participant_page import page_path, slot_key, write_participant_page
-from jpji_bids.runtime.provenance import RECORDED_OPTIONS
+from jpji_bids.runtime.provenance import CLEANING_OPTIONS
 from jpji_bids.settings import Settings
 from jpji_bids.simulation import cli
 from jpji_bids.simulation.canvas import brain_space
@@ -83,8 +84,8 @@ def write_reduced(
         )
     )
     defaults = Settings(folder, folder, "participant")
-    used = {name: getattr(defaults, option) for name, option in RECORDED_OPTIONS.items()}
-    used |= {"DenoiseStrategy": "none", "ConfoundSignals": [], "Mask": None}
+    options = {option: getattr(defaults, option) for option in CLEANING_OPTIONS}
+    cleaning = Cleaning(**options, denoise_strategy="none", confound_signals=[], mask=None)
     write_description(folder / "output", folder.absolute())
     (folder / "bids").mkdir()
     rows = [f"sub-{number:04d}\t{'ab'[number % 2]}" for number in range(participants)]
@@ -101,28 +102,31 @@ def write_reduced(
         reduced = principal_components(data + 3 * rng.standard_normal(data.shape, np.float32), stored)
         entities = {"sub": f"{number:04d}", "task": "rest", "space": SPACE}
         outputs = Outputs.of_dataset(folder / "output", entities, ".nii.gz")
-        run = {"File": f"{outputs.prefix}_desc-preproc_bold.nii.gz", "RepetitionTime": 2, "StartTime": 0}
-        run |= {
-            "NumberOfVolumes": len(data),
-            "Volumes": list(range(len(data))),
-            "FramewiseDisplacement": None,
-            "ConfoundRegressors": 0,
-        }
-        record = {
-            "FormatVersion": FORMAT_VERSION,
-            "ModelOrder": order,
-            "Rank": reduced.rank,
-            "Condition": None,
-            "OrderCandidates": [],
-        }
-        record |= {"StoredComponents": stored, "Variances": reduced.variances, "Runs": [run], "Inputs": {}}
-        write_stored(
-            outputs,
-            reduced.maps,
-            reduced.mixing,
-            volume_of(space),
-            record | {"Unit": "subject", "Settings": used},
+        run = RunRecord(
+            file=f"{outputs.prefix}_desc-preproc_bold.nii.gz",
+            repetition_time=2,
+            start_time=0,
+            number_of_volumes=len(data),
+            volumes=list(range(len(data))),
+            confound_regressors=0,
+            framewise_displacement=None,
         )
+        record = ReductionRecord(
+            model_order=order,
+            rank=reduced.rank,
+            stored_components=stored,
+            order_method=defaults.order_method,
+            order_candidates=[],
+            order_curve=[],
+            variances=reduced.variances.tolist(),
+            condition=None,
+            runs=[run],
+            unit="subject",
+            settings=cleaning,
+            inputs={},
+            timing=[],
+        )
+        write_stored(outputs, reduced.maps, reduced.mixing, volume_of(space), record)
         if number == 0:  # the others' pages are copies, since they would differ only in their names
             write_participant_page(folder / "output", entities["sub"])
             page, key = page_path(folder / "output", entities["sub"]).read_text(), slot_key(outputs.prefix)

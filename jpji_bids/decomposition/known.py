@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import count
-from typing import Any
 
 import numpy as np
 
@@ -69,18 +68,12 @@ def types_after(known: Known, presence: np.ndarray) -> np.ndarray:
     return np.where(known.partial | np.any(presence == LACKS, axis=0), "partial", "joint")
 
 
-def footing_record(presence: Presence) -> dict[str, Any]:
-    """With the strengths, this is the whole model of who holds what."""
-    own = presence.footing
-    each = {"LogQuality": own.log_quality, "Doubt": own.doubt, "Background": own.background}
-    return each | {"Clarity": presence.clarity, "DecoyShare": presence.decoy_share}
-
-
-def restored_evidence(probes: np.ndarray, strengths: np.ndarray, record: dict[str, Any]) -> Evidence:
-    """`probes` are the templates and then the decoys."""
-    footing = Footing(*(np.array(record[key]) for key in ("LogQuality", "Doubt", "Background")))
-    beliefs = [learn(own, footing, record["DecoyShare"]) for own in odds_of(strengths).T]
-    presence = Presence(np.empty(0), footing, beliefs, record["Clarity"], record["DecoyShare"])
+def restored_evidence(
+    probes: np.ndarray, strengths: np.ndarray, footing: Footing, clarity: float, decoy_share: float
+) -> Evidence:
+    """A study's model of who holds what. `probes` are its templates and then its decoys, x voxels."""
+    beliefs = [learn(own, footing, decoy_share) for own in odds_of(strengths).T]
+    presence = Presence(np.empty(0), footing, beliefs, clarity, decoy_share)
     return Evidence(probes[: len(beliefs)], probes[len(beliefs) :], strengths, presence)
 
 

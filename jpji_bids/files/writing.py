@@ -66,10 +66,7 @@ class Transaction:
 
     def table(self, path: Path, table: pd.DataFrame, dictionary: Mapping[str, str]) -> None:
         """A TSV, and beside it the JSON that describes its columns."""
-        words = [column for column in table if not pd.api.types.is_numeric_dtype(table[column])]
-        table = table.assign(**{column: table[column].map(as_text) for column in words})
-        text = table.to_csv(sep="\t", index=False, na_rep="n/a", float_format="%.8g", lineterminator="\n")
-        self.text(path, text)
+        self.text(path, table_text(table))
         self.json(sidecar_of(path), {column: {"Description": dictionary[column]} for column in table})
 
 
@@ -90,6 +87,12 @@ def transaction(shared: bool = False) -> Iterator[Transaction]:
         for temporary in files.staged.values():
             with suppress(OSError):
                 temporary.unlink(missing_ok=True)
+
+
+def table_text(table: pd.DataFrame) -> str:
+    words = [column for column in table if not pd.api.types.is_numeric_dtype(table[column])]
+    table = table.assign(**{column: table[column].map(as_text) for column in words})
+    return table.to_csv(sep="\t", index=False, na_rep="n/a", float_format="%.8g", lineterminator="\n")
 
 
 def as_text(cell: Any) -> Any:

@@ -14,7 +14,6 @@ from jpji_bids.decomposition.halves import SAMPLED_VOXELS
 from jpji_bids.decomposition.jpji.group_ica import sparse_and_uneven
 from jpji_bids.decomposition.jpji.independence import independent_rows
 from jpji_bids.decomposition.reduction import principal_axes, standardise, whitened
-from jpji_bids.networks.activity import tested_activity
 
 BROAD_ORDER = 20  # the usual order for whole resting networks (Smith et al., 2009)
 FEWEST_SOURCES = 24  # with fewer, the two scales are much the same
@@ -29,14 +28,10 @@ class BroadNetworks:
     mixing: np.ndarray  # those sources x networks: from the sources' time courses to the networks'
     parts: dict[int, list[int]]  # by lead: the sources that the network covers, the lead first
 
-    def activity(
-        self, courses: np.ndarray, logs: np.ndarray, kind: str, window: int | None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """As `tested_activity`, from one dataset's time x `sources` courses and their log amplitudes."""
-        own = courses @ self.mixing
-        unit = np.median(logs - np.log(courses.std(axis=0) + 1e-30))
-        sizes = unit + np.log(own.std(axis=0) + 1e-30)
-        return tested_activity(own, sizes, np.zeros(len(sizes), bool), kind, window)
+    @property
+    def names(self) -> dict[int, str | None]:
+        """By lead, such as 3+7."""
+        return {lead: "+".join(map(str, own)) for lead, own in self.parts.items()}
 
 
 def broad_networks(sources: np.ndarray, maps: np.ndarray, courses: Iterable[np.ndarray]) -> BroadNetworks:

@@ -68,8 +68,8 @@ COLUMNS = SCAN_COLUMNS | {
     "mask_coverage": "The share of the study's typical mask that the dataset covers.",
     "contrast": "The contrast, as in the file names.",
     "comparison": "The contrast in words.",
-    "test": "membership (holding it, among the decided), strength, amplitude (its logarithm), connectivity "
-    "(Fisher's z), task (following the events) or map.",
+    "test": "The measure that is tested, such as membership, amplitude (its logarithm), connectivity "
+    "(Fisher's z) or map. The dictionary of measures.tsv describes each.",
     "term": "The trial type of a task test.",
     "broad_network": "n/a if the row is about the source itself. Else the source alone showed nothing, and "
     "the row is about the broad network that these sources form together, such as 3+7.",

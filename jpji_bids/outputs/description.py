@@ -5,11 +5,10 @@ from importlib import metadata
 from pathlib import Path
 
 from jpji_bids._version import APP, __version__
-from jpji_bids.errors import BadData
 from jpji_bids.files.names import parse_name
 from jpji_bids.files.writing import transaction
+from jpji_bids.outputs.records import FORMAT_VERSION, ReductionRecord
 
-FORMAT_VERSION = 3
 LIBRARIES = ("numpy", "scipy", "nibabel", "nilearn", "pandas", "pybids", "scikit-learn")
 # What the validator does not know yet. It needs folders without a trailing slash, and passes over a
 # pattern with a star in the middle.
@@ -33,21 +32,12 @@ STANDARD_SPACE = re.compile(
 )
 
 
-def check_format(record: dict, path: Path) -> None:
-    version = record.get("FormatVersion")
-    if version not in range(1, FORMAT_VERSION + 1):
-        raise BadData(
-            f"{path} has FormatVersion {version}, and this release reads 1 to {FORMAT_VERSION}: "
-            "use the release that wrote it or a later one, or choose another output folder."
-        )
-
-
-def spatial_reference(record: dict) -> dict[str, object]:
+def spatial_reference(record: ReductionRecord) -> dict[str, object]:
     """BIDS asks for one unless the space is a standard one. The run itself serves, if it names none."""
-    run = record["Runs"][0]["File"]
+    run = record.runs[0].file
     if STANDARD_SPACE.fullmatch(parse_name(Path(run)).entities.get("space", "")):
         return {}
-    return {"SpatialReference": record.get("SpatialReference") or f"bids:preprocessed:{run}"}
+    return {"SpatialReference": record.spatial_reference or f"bids:preprocessed:{run}"}
 
 
 def write_description(output_dir: Path, source: Path) -> None:

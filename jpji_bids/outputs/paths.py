@@ -30,6 +30,7 @@ OUTPUT_NAMES = {
     "datasets": "desc-jpji_datasets.tsv",
     "subgroups": "desc-jpji_subgroups.tsv",
     "spectra": "desc-jpji_spectra.tsv",
+    "measures": "desc-jpji_measures.tsv",
     "features": "desc-jpji_features.tsv",
     "tests": "desc-jpji_tests.tsv",
     "types": "desc-jpji_types.tsv",

@@ -12,8 +12,8 @@ from jpji_bids.files.names import files_of, label_of, parse_name, sidecar_of
 from jpji_bids.files.tables import read_json
 from jpji_bids.files.writing import writing_to
 from jpji_bids.outputs.cohort import Cohort
-from jpji_bids.outputs.description import FORMAT_VERSION
 from jpji_bids.outputs.paths import Outputs
+from jpji_bids.outputs.records import FORMAT_VERSION
 
 # What the group level writes for each dataset, beside its record.
 OWN_FILES = ("components", "mixing", "networks", "networks_mixing", "correlation", "partial")

@@ -2,26 +2,23 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from io import StringIO
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jpji_bids._version import __version__
 from jpji_bids.files.content import fingerprint
-from jpji_bids.files.tables import read_json
-from jpji_bids.files.writing import FORMULA, transaction
+from jpji_bids.files.writing import FORMULA, table_text, transaction
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.columns import COLUMNS, MATRICES, SCAN_COLUMNS
-from jpji_bids.outputs.description import FORMAT_VERSION, check_format
 from jpji_bids.outputs.paths import Outputs
+from jpji_bids.outputs.records import DatasetRecord, GroupRecord, check_format
 from jpji_bids.outputs.replacing import OWN_FILES, record_if_any
 from jpji_bids.outputs.stored import file_sizes, write_mask, write_matrix, write_mixing
 from jpji_bids.spaces import open_image
 from jpji_bids.spaces.interface import Space
 
-METHOD = "Joint, partially joint and individual independent component analysis"
 TABLES = ("sources", "membership", "strength", "datasets", "subgroups", "spectra")
 PROBES = "desc-probes_components"  # what new datasets are tested against: templates, then decoys
 TEXT_COLUMNS = ["dataset", "participant_id", "condition", "group", "flags", "contrast", "comparison", "term"]
@@ -36,14 +33,22 @@ TEXT_COLUMNS += [
     "broad_network",
 ]
 
+UNLABELLED = {
+    "label": "unnamed",
+    "kind": "unclear",
+    "location": None,
+    "noise_score": np.nan,
+    "evidence": None,
+}
+
 Mixture = tuple[np.ndarray, np.ndarray]  # maps, and their time courses
 
 
 @dataclass(frozen=True)
 class Results:
-    """A decomposition, as read back from its files."""
+    """A decomposition, as its files hold it."""
 
-    record: dict[str, Any]
+    record: GroupRecord
     maps: np.ndarray  # shared sources x voxels
     sources: pd.DataFrame
     membership: pd.DataFrame
@@ -81,9 +86,6 @@ class Results:
         """Datasets x sources: holding is more likely than not."""
         return (self.decided == 1) | (self.matrix("confidence") > 0.5)
 
-    def source_ids(self) -> list[np.ndarray]:
-        return [own.to_numpy() for _, own in self.membership.groupby("dataset", sort=False)["source"]]
-
 
 def is_written(cohort: Cohort, identifier: str) -> bool:
     """Are this decomposition's files all there, and as they were written?"""
@@ -110,22 +112,16 @@ def source_names(numbers: Iterable[int]) -> list[str]:
     return [f"source {number}" for number in numbers]
 
 
-def record_start(identifier: str, algorithm: str, seed: int) -> dict[str, Any]:
-    """What the group's record and every dataset's begin with."""
-    versions = {"Method": METHOD, "FormatVersion": FORMAT_VERSION, "SoftwareVersion": __version__}
-    return versions | {"DecompositionID": identifier, "Algorithm": algorithm, "RandomSeed": seed}
-
-
 def write_dataset(
     outputs: Outputs,
     space: Space,
     own: Mixture,
     networks: Mixture | None,
     matrices: Mapping[str, np.ndarray],
-    record: dict,
+    record: DatasetRecord,
 ) -> None:
     with transaction() as files:
-        space.write(files, outputs["components"], own[0], source_names(record["Sources"]))
+        space.write(files, outputs["components"], own[0], source_names(record.sources))
         write_mixing(files, outputs["mixing"], own[1], "jpji")
         if networks:
             space.write(files, outputs["networks"], networks[0], source_names(range(len(networks[0]))))
@@ -133,16 +129,10 @@ def write_dataset(
         for kind, matrix in matrices.items():
             write_matrix(files, outputs[kind], matrix, MATRICES[kind])
         sizes = files.sizes({kind: outputs[kind] for kind in OWN_FILES})
-        files.json(outputs["record"], record | {"FileSizes": sizes})
+        files.json(outputs["record"], replace(record, file_sizes=sizes).as_json())
 
 
-def write_group(
-    cohort: Cohort,
-    maps: np.ndarray,
-    probes: np.ndarray | None,
-    tables: Mapping[str, pd.DataFrame],
-    record: dict,
-) -> None:
+def write_group_maps(cohort: Cohort, maps: np.ndarray, probes: np.ndarray | None) -> None:
     names = source_names(range(len(maps)))
     with transaction() as files:
         write_mask(files, cohort.outputs["mask"], cohort.space, cohort.datasets[0].record)
@@ -151,38 +141,26 @@ def write_group(
         if len(maps) and probes is not None:
             decoys = [f"decoy {number}" for number in range(len(probes) - len(maps))]
             cohort.space.write(files, cohort.outputs.named(PROBES), probes, names + decoys)
-        for kind in TABLES:
-            files.table(cohort.outputs[kind], tables[kind], COLUMNS)
-    vouch(cohort.outputs, record)
 
 
-def vouch(outputs: Outputs, record: dict) -> None:
+def write_results(outputs: Outputs, results: Results) -> None:
+    """The tables, and the record that vouches for them and the maps.
+
+    Of a decomposition that is already stored, only the labels and cautions can have changed.
+    """
     with transaction() as files:
-        files.json(outputs["record"], record | {"Files": checksums(outputs)})
-
-
-def write_labels(outputs: Outputs, results: Results, labels: pd.DataFrame, origin: str | None) -> Results:
-    """They are written at every run, since another atlas needs no new decomposition."""
-    sources = results.sources.assign(**{column: labels[column] for column in labels})
+        for kind in ("sources", "subgroups") if results.record.files else TABLES:
+            files.table(outputs[kind], getattr(results, kind), COLUMNS)
     with transaction() as files:
-        files.table(outputs["sources"], sources, COLUMNS)
-    vouch(outputs, record := results.record | {"LabelledFrom": origin})
-    return replace(results, record=record, sources=sources)
+        files.json(outputs["record"], replace(results.record, files=checksums(outputs)).as_json())
 
 
-def write_cautions(
-    outputs: Outputs, results: Results, of_sources: Sequence[str | None], subgroups: pd.DataFrame
-) -> Results:
-    """They are written at every run, since they depend on the labels and on the covariates."""
-    sources = results.sources.assign(caution=pd.Series(of_sources, dtype=object))
-    with transaction() as files:
-        files.table(outputs["sources"], sources, COLUMNS)
-        files.table(outputs["subgroups"], subgroups, COLUMNS)
-    vouch(outputs, results.record)
-    return replace(results, sources=sources, subgroups=read_own_table(outputs["subgroups"]))
+def as_stored(table: pd.DataFrame) -> pd.DataFrame:
+    """With the digits and types of its file, so that a first run and a resumed one give the same results."""
+    return read_own_table(StringIO(table_text(table)))
 
 
-def read_own_table(path: Path) -> pd.DataFrame:
+def read_own_table(path: Path | StringIO) -> pd.DataFrame:
     text = dict.fromkeys(TEXT_COLUMNS, str)
     table = pd.read_csv(path, sep="\t", dtype=text, na_values=["n/a"], keep_default_na=False)
     for column in table.columns.intersection(TEXT_COLUMNS):  # without the guard against formulas
@@ -201,24 +179,16 @@ def read_results(cohort: Cohort) -> Results:
 
 
 def results_in(outputs: Outputs, space: Space) -> Results:
-    record = read_json(outputs["record"])
-    check_format(record, outputs["record"])
+    record = GroupRecord.read(outputs["record"], "run the group level again")
     maps = np.empty((0, space.size), np.float32)
-    if record["SharedSources"]:
+    if record.shared_sources:
         maps = space.read(open_image(outputs["components"]))
-    old = record["FormatVersion"] == 1
+    old = record.format_version == 1
     no_spectra = pd.DataFrame(columns=["source", "frequency", "power"])
     tables = (no_spectra if old and kind == "spectra" else read_own_table(outputs[kind]) for kind in TABLES)
     results = Results(record, maps, *tables)
-    if "label" not in results.sources:  # not labelled yet, or by an earlier release
-        unnamed = {
-            "label": "unnamed",
-            "kind": "unclear",
-            "location": None,
-            "noise_score": np.nan,
-            "evidence": None,
-        }
-        results = replace(results, sources=results.sources.assign(**unnamed))
+    if "label" not in results.sources:  # as in format 1
+        results = replace(results, sources=results.sources.assign(**UNLABELLED))
     return with_cautions(from_format_1(results) if old else results)
 
 
@@ -241,7 +211,6 @@ def from_format_1(old: Results) -> Results:
     strength = old.strength.assign(presence=np.where(old.strength["member"] > 0, "holds", "lacks"))
     return replace(
         old,
-        record=old.record | {"Splits": 0},
         sources=old.sources.assign(
             n_lacking=len(old.datasets) - old.sources["n_datasets"], n_undecided=0, low_frequency_share=np.nan
         ),

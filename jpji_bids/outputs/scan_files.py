@@ -27,8 +27,8 @@ class Scan(NamedTuple):
     carpet: np.ndarray  # volumes x some voxels, z-scored
 
 
-def write_scan(files: Transaction, outputs: Outputs, scan: Scan, space: Space) -> dict[str, object]:
-    """Returns what goes into the dataset's record."""
+def write_scan(files: Transaction, outputs: Outputs, scan: Scan, space: Space) -> dict[str, float]:
+    """Returns the measures that go into the dataset's record."""
     space.write(files, outputs["scan_images"], scan.images, ["mean", "noise"])
     rows = "".join("{:.4f}\t{:.4f}\t{:.4f}\n".format(*row) for row in scan.traces.tolist())
     files.text(outputs["scan_traces"], "\t".join(TRACES) + "\n" + rows.replace("nan", "n/a"))
@@ -38,5 +38,4 @@ def write_scan(files: Transaction, outputs: Outputs, scan: Scan, space: Space) -
     grey = np.clip(128 + 128 * scan.carpet.T / CARPET_LIMIT, 0, 255).astype(np.uint8)
     with files.open(outputs["scan_carpet"]) as file:
         Image.fromarray(grey).save(file, "png", compress_level=0)
-    known = {name: float(f"{value:.5g}") for name, value in scan.values.items() if np.isfinite(value)}
-    return {"ScanMeasures": known}
+    return {name: float(f"{value:.5g}") for name, value in scan.values.items() if np.isfinite(value)}

@@ -12,8 +12,9 @@ from jpji_bids.files.tables import read_json
 from jpji_bids.files.writing import Transaction, transaction
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.columns import COLUMNS
-from jpji_bids.outputs.description import FORMAT_VERSION, spatial_reference
+from jpji_bids.outputs.description import spatial_reference
 from jpji_bids.outputs.paths import Outputs
+from jpji_bids.outputs.records import FORMAT_VERSION
 from jpji_bids.outputs.results import read_own_table, source_names
 
 LONGEST_LABEL = 100

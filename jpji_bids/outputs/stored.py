@@ -3,17 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from jpji_bids.errors import BadData
 from jpji_bids.files.content import damaged, require_content
 from jpji_bids.files.names import Entities, files_of, natural_order, parse_name, sidecar_of
-from jpji_bids.files.tables import read_json
 from jpji_bids.files.writing import Transaction, transaction
-from jpji_bids.outputs.description import check_format, spatial_reference
+from jpji_bids.outputs.description import spatial_reference
 from jpji_bids.outputs.paths import Outputs
+from jpji_bids.outputs.records import ReductionRecord
 from jpji_bids.outputs.scan_files import SCAN_FILES, Scan, write_scan
 from jpji_bids.spaces import OUTPUT_EXTENSIONS, open_image
 from jpji_bids.spaces.interface import Image, Space
@@ -22,8 +20,6 @@ from jpji_bids.spaces.surface.gifti import write_meshes
 from jpji_bids.spaces.surface.mesh import MeshSource
 from jpji_bids.spaces.surface.sources import from_files
 
-RECORD_FIELDS = ["ModelOrder", "Rank", "StoredComponents", "Settings", "Runs", "Inputs", "Unit", "Condition"]
-RECORD_FIELDS += ["Variances"]
 DATA_FILES = ("pca_components", "pca_mixing", "pca_mask", "pca_mesh", *SCAN_FILES)
 
 
@@ -33,7 +29,7 @@ class Stored:
 
     entities: Entities
     outputs: Outputs
-    record: dict[str, Any]
+    record: ReductionRecord
 
     @property
     def name(self) -> str:
@@ -45,31 +41,30 @@ class Stored:
 
     @property
     def condition(self) -> str | None:
-        return self.record["Condition"]
+        return self.record.condition
 
     @property
     def run_entities(self) -> list[Entities]:
-        return [parse_name(Path(run["File"])).entities for run in self.record["Runs"]]
+        return [parse_name(Path(run.file)).entities for run in self.record.runs]
 
     @property
     def volumes(self) -> int:
-        return sum(len(run["Volumes"]) for run in self.record["Runs"])
+        return sum(len(run.volumes) for run in self.record.runs)
 
     @property
     def scan_measures(self) -> dict[str, float]:
         """Empty before format 3, which also brought the files of `scan_files`."""
-        return self.record.get("ScanMeasures", {})
+        return self.record.scan_measures
 
     def displacement(self) -> np.ndarray | None:
         """Framewise, in mm, at the dataset's volumes."""
-        runs = self.record["Runs"]
-        if any(run["FramewiseDisplacement"] is None for run in runs):
-            return None
-        return np.concatenate([np.take(run["FramewiseDisplacement"], run["Volumes"]) for run in runs])
+        runs = self.record.runs
+        known = [np.take(own, run.volumes) for run in runs if (own := run.framewise_displacement)]
+        return np.concatenate(known) if len(known) == len(runs) else None
 
     def components(self) -> Image:
         image = open_image(self.outputs["pca_components"])
-        if image.volumes != self.record["StoredComponents"]:
+        if image.volumes != self.record.stored_components:
             raise damaged(image.path, "its decomposition.json counts other components")
         return image
 
@@ -79,21 +74,21 @@ class Stored:
         return space.on(self.meshes()) if isinstance(space, Surface) else space
 
     def meshes(self) -> MeshSource | None:
-        origin, (left, right) = self.record["Settings"].get("Surfaces"), files_of(self.outputs["pca_mesh"])
+        origin, (left, right) = self.record.settings.surfaces, files_of(self.outputs["pca_mesh"])
         return from_files(origin, [left], [right]) if origin else None
 
     def mixing(self) -> np.ndarray:
-        return read_mixing(self.outputs["pca_mixing"], (self.volumes, self.record["StoredComponents"]))
+        return read_mixing(self.outputs["pca_mixing"], (self.volumes, self.record.stored_components))
 
     def scores(self, space: Space) -> np.ndarray:
         """The components at their true sizes: the cleaned data, seen along orthonormal time courses."""
         maps = space.read(self.components())
-        maps *= np.sqrt(self.record["Variances"][: len(maps)], dtype=np.float32)[:, None]
+        maps *= np.sqrt(self.record.variances[: len(maps)], dtype=np.float32)[:, None]
         return maps
 
     def time_courses(self, weights: np.ndarray) -> np.ndarray:
         """From weights on the rows of `scores` to time."""
-        return self.mixing() / np.sqrt(self.record["Variances"][: len(weights)]) @ weights
+        return self.mixing() / np.sqrt(self.record.variances[: len(weights)]) @ weights
 
 
 def stored_records(output_dir: Path, subject: str = "*") -> list[Path]:
@@ -103,10 +98,7 @@ def stored_records(output_dir: Path, subject: str = "*") -> list[Path]:
 
 
 def read_stored(record_path: Path) -> Stored:
-    record = read_json(record_path)
-    check_format(record, record_path)
-    if absent := [field for field in RECORD_FIELDS if field not in record]:
-        raise BadData(f"{record_path} lacks {absent[0]}: run the participant level again.")
+    record = ReductionRecord.read(record_path, "run the participant level again")
     entities = {key: value for key, value in parse_name(record_path).entities.items() if key != "desc"}
     prefix = record_path.name.rsplit("_desc-", 1)[0]
     formats = [Outputs(record_path.parent, prefix, extension) for extension in OUTPUT_EXTENSIONS]
@@ -118,7 +110,7 @@ def write_stored(
     maps: np.ndarray,
     mixing: np.ndarray,
     space: Space,
-    record: dict,
+    record: ReductionRecord,
     scan: Scan | None = None,
 ) -> None:
     with transaction() as files:
@@ -131,12 +123,12 @@ def write_stored(
         formats = (replace(outputs, extension=extension) for extension in OUTPUT_EXTENSIONS)
         files.obsolete += [path for own in formats for kind in DATA_FILES for path in files_of(own[kind])]
         sizes = files.sizes({kind: outputs[kind] for kind in DATA_FILES})
-        files.json(outputs["pca_record"], record | measures | {"FileSizes": sizes})
+        files.json(outputs["pca_record"], replace(record, scan_measures=measures, file_sizes=sizes).as_json())
 
 
-def write_record(outputs: Outputs, record: dict) -> None:
+def write_record(outputs: Outputs, record: ReductionRecord) -> None:
     with transaction(shared=True) as files:
-        files.json(outputs["pca_record"], record)
+        files.json(outputs["pca_record"], record.as_json())
 
 
 def file_sizes(outputs: Outputs, kinds: Sequence[str]) -> dict[str, int]:
@@ -145,10 +137,10 @@ def file_sizes(outputs: Outputs, kinds: Sequence[str]) -> dict[str, int]:
 
 
 def is_whole(stored: Stored) -> bool:
-    return file_sizes(stored.outputs, DATA_FILES) == stored.record.get("FileSizes")
+    return file_sizes(stored.outputs, DATA_FILES) == stored.record.file_sizes
 
 
-def write_mask(files: Transaction, path: Path, space: Space, record: dict) -> None:
+def write_mask(files: Transaction, path: Path, space: Space, record: ReductionRecord) -> None:
     """`record` is that of a dataset in the same space."""
     space.write(files, path, np.ones(space.size, bool))
     sidecar = {"Type": "Brain", "Description": f"The {space.noun} that were analysed."}

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jpji_bids.measures import all_measures
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.results import Results, read_own_table
 from jpji_bids.outputs.statistics import read_summary
 from jpji_bids.report.charts import GREY, PALETTE
 from jpji_bids.spaces import open_image
-from jpji_bids.stats.findings import PRECEDENCE
 
 NEARLY_ALL = 0.9
 MOST_SHOWN = 100
@@ -38,7 +38,7 @@ class Analysis:
     def sources(self) -> pd.DataFrame:
         """All templates; of sources that were found, not those that only one of several people holds."""
         table, fewest = self.results.sources, min(2, len(self.cohort.participants))
-        return table if "Templates" in self.results.record else table[table["n_participants"] >= fewest]
+        return table if self.results.record.templates else table[table["n_participants"] >= fewest]
 
     @cached_property
     def shown(self) -> pd.DataFrame:
@@ -67,7 +67,7 @@ class Analysis:
     def significant(self) -> pd.DataFrame:
         """By finding, each with its likeliest cause first."""
         rows = self.tests[self.tests["finding"].notna()]
-        order = rows["test"].map(PRECEDENCE.index).to_numpy(int)
+        order = rows["test"].map(list(all_measures()).index).to_numpy(int)
         return rows.iloc[np.lexsort((-rows["statistic"].abs(), order, rows["finding"]))]
 
     @cached_property

@@ -32,7 +32,7 @@ def colours(matrix: np.ndarray, limit: float) -> list[list[str]]:
 
 def connectivity_panels(analysis: Analysis) -> dict[str, Any] | None:
     sources = analysis.shown.loc[analysis.shown["kind"] != "noise", "source"].head(MOST_SOURCES).tolist()
-    if len(sources) < 2 or analysis.results.record["FormatVersion"] == 1:
+    if len(sources) < 2 or analysis.results.record.format_version == 1:
         return None
     groups = {"everybody": np.ones(len(analysis.datasets), bool)}
     if 0 < len(analysis.statistics["Levels"] or ()) <= MOST_GROUPS:

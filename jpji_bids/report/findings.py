@@ -6,24 +6,18 @@ import numpy as np
 import pandas as pd
 
 from jpji_bids.errors import counted
+from jpji_bids.measures import all_measures
 from jpji_bids.report.analysis import NEARLY_ALL, Analysis
 from jpji_bids.report.pages import number_text, p_text
 from jpji_bids.report.values import read_values, value_chart
 
 MOST_SENTENCES = 4  # of one finding
 MOST_CHARTS = 40  # of one contrast
-SUBJECTS = {
-    "membership": "The chance of holding it",
-    "strength": "Its strength",
-    "amplitude": "Its amplitude",
-    "connectivity": "Its connectivity",
-    "task": "Its activity",
-}
 
 
 def overview(analysis: Analysis) -> list[str]:
     sources, total, noun = analysis.sources, len(analysis.datasets), analysis.noun
-    if total == 1 and "Templates" in analysis.results.record:
+    if total == 1 and analysis.results.record.templates:
         held, undecided, lacked = (
             sources[f"n_{word}"].sum() for word in ("datasets", "undecided", "lacking")
         )
@@ -132,20 +126,20 @@ def sentence(analysis: Analysis, contrast: dict[str, Any], row: Any, lead: int) 
 
 
 def claim(analysis: Analysis, contrast: dict[str, Any], row: Any) -> str:
-    direction = contrast["Directions"][int(row.effect < 0)]
+    direction, measure = contrast["Directions"][int(row.effect < 0)], all_measures()[row.test]
     if contrast["Kind"] == "task":
         return f"Its time course {direction} with {row.term}"
     if row.test == "map":
         return f"Its map {'changes' if contrast['Kind'] == 'slope' else 'differs'}"
-    if row.test == "membership" and contrast["Kind"] in ("groups", "levels"):
+    if measure.yes_or_no and contrast["Kind"] in ("groups", "levels"):
         return f"It is held by {holders(analysis, contrast, row.source)}"
-    what = SUBJECTS[row.test]
+    what = measure.subject
     if pd.notna(row.other_source):
         what += f" with source {row.other_source:.0f} ({analysis.results.sources['label'][row.other_source]})"
     what += f" during {row.term}" if pd.notna(row.term) else ""
     if contrast["Kind"] == "interaction":
         what += ", as a difference between the conditions,"
-    elif row.test == "amplitude" and direction.startswith("higher"):
+    elif measure.is_log_size and direction.startswith("higher"):
         return f"{what} is {np.expm1(abs(row.effect)):.0%} {direction}"
     return f"{what} {'is ' * direction.startswith('higher')}{direction}"
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from jpji_bids.files.writing import transaction
 from jpji_bids.outputs.cohort import Cohort
+from jpji_bids.outputs.records import CurveRecord
 from jpji_bids.outputs.results import Results
 from jpji_bids.quality.measures import FLAGS
 from jpji_bids.report import charts, findings
@@ -26,7 +27,7 @@ from jpji_bids.report.viewer import brainsprite, viewer_data
 def write_report(cohort: Cohort, results: Results, warnings: Sequence[str], cores: int = 1) -> None:
     analysis = read_analysis(cohort, results)
     brain = Brain(cohort.space, cohort.entities.get("space")) if cohort.space.located else None
-    if results.record["FormatVersion"] > 1:
+    if results.record.format_version > 1:
         write_personal_pages(analysis, brain, cores)
     cards = source_cards(analysis, brain)
     paragraphs, references = methods_of(analysis)
@@ -56,16 +57,16 @@ def write_report(cohort: Cohort, results: Results, warnings: Sequence[str], core
         files.text(cohort.outputs["report"], page)
 
 
-def source_curve(curve: dict[str, Any] | None) -> charts.Line | None:
+def source_curve(curve: CurveRecord | None) -> charts.Line | None:
     if not curve:
         return None
-    x = charts.axis_for("maps tried", curve["Tried"], from_zero=True, whole=True)
-    y = charts.axis_for("maps that repeat", curve["Repeating"], from_zero=True, whole=True)
-    return charts.line_chart(x, y, [0, *curve["Tried"]], [0, *curve["Repeating"]], curve["Chosen"])
+    x = charts.axis_for("maps tried", curve.tried, from_zero=True, whole=True)
+    y = charts.axis_for("maps that repeat", curve.repeating, from_zero=True, whole=True)
+    return charts.line_chart(x, y, [0, *curve.tried], [0, *curve.repeating], curve.chosen)
 
 
 def diagnostic_charts(analysis: Analysis) -> dict[str, Any]:
-    table, changes = analysis.datasets, analysis.results.record["Changes"]
+    table, changes = analysis.datasets, analysis.results.record.changes
 
     def dots(column: str, title: str, factor: float = 1) -> charts.Dots | None:
         values = factor * table[column].to_numpy(float)
@@ -82,7 +83,7 @@ def diagnostic_charts(analysis: Analysis) -> dict[str, Any]:
         y = charts.axis_for("log10 of the change", logs)
         convergence = charts.line_chart(x, y, iterations, list(logs))
     return {
-        "curve": source_curve(analysis.results.record.get("SourceCurve")),
+        "curve": source_curve(analysis.results.record.source_curve),
         "orders": dots("model_order", "estimated order"),
         "quality": dots("quality", "quality; 1 is the median"),
         "motion": dots("mean_fd", "mean framewise displacement, mm"),

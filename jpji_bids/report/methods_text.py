@@ -9,6 +9,8 @@ from jpji_bids.decomposition.halves import REPEATS
 from jpji_bids.decomposition.presence import SURE
 from jpji_bids.errors import counted
 from jpji_bids.inputs.confounds import GLOBAL, MASK_MEAN, MOTION, SCRUB_LIMITS, SHORTEST_STRETCH, TISSUE
+from jpji_bids.measures import all_measures
+from jpji_bids.outputs.records import Cleaning, GroupRecord
 from jpji_bids.report.analysis import Analysis
 from jpji_bids.report.findings import joined
 from jpji_bids.signal.cleaning import SPIKE_LIMIT
@@ -60,14 +62,6 @@ ALGORITHM_TEXTS = {
     "cnfe": "CNFE (Zhou et al., 2016)",
     "jive": "JIVE (Lock et al., 2013)",
 }
-TESTS = {
-    "membership": "whether participants held it (leaving out those for whom this was undecided)",
-    "strength": "its strength",
-    "amplitude": "its log amplitude",
-    "connectivity": "its connectivity with each other source",
-    "task": "its time course's relation to the task",
-    "map": "its map",
-}
 CHECKS = {
     "alignment": "alignment",
     "signal_loss": "local signal",
@@ -97,90 +91,90 @@ def methods_of(analysis: Analysis) -> tuple[list[str], dict[str, str]]:
 
 
 def cleaning(analysis: Analysis) -> list[str]:
-    used, space = analysis.results.record["Settings"], analysis.cohort.entities.get("space")
-    dummies, places = used["DummyScans"], analysis.cohort.space
+    used, space = analysis.results.record.settings, analysis.cohort.entities.get("space")
+    dummies, places = used.dummy_scans, analysis.cohort.space
     own_mask = (
         "masked with its brain mask" if places.all_tissues else f"limited to the {places.noun} with signal"
     )
     dropped = "non-steady leading volumes" if dummies is None else f"the first {dummies} volumes"
     steps = [
-        "masked with a common mask" if used["Mask"] else own_mask,
-        used["SmoothingFWHM"] and f"smoothed ({used['SmoothingFWHM']:g} mm FWHM){smoothed_on(places, used)}",
-        used["VoxelSize"] and f"resampled to {used['VoxelSize']:g} mm",
-        used["DummyScans"] != 0 and f"stripped of {dropped}",
-        used["Despike"] and f"despiked (clipped at {SPIKE_LIMIT:g} robust standard deviations)",
+        "masked with a common mask" if used.mask else own_mask,
+        used.smoothing_fwhm and f"smoothed ({used.smoothing_fwhm:g} mm FWHM){smoothed_on(places, used)}",
+        used.voxel_size and f"resampled to {used.voxel_size:g} mm",
+        used.dummy_scans != 0 and f"stripped of {dropped}",
+        used.despike and f"despiked (clipped at {SPIKE_LIMIT:g} robust standard deviations)",
     ]
-    drifts = f"a linear trend and cosines below {used['HighPass']:g} Hz" if used["HighPass"] else ""
+    drifts = f"a linear trend and cosines below {used.high_pass:g} Hz" if used.high_pass else ""
     removed = joined(list(filter(None, ["the mean", drifts, *confounds(used)])))
     sentences = [
         f"Preprocessed BOLD runs{f' ({space})' if space else ''} were analysed with jpji-bids {__version__}.",
         f"Each run was {joined([step for step in steps if step])}.",
         f"One regression removed {removed}.",
     ]
-    limit = used.get("FDThreshold", SCRUB_LIMITS["framewise_displacement"])
-    if used["DenoiseStrategy"] == "scrubbing":
+    limit = used.fd_threshold or SCRUB_LIMITS["framewise_displacement"]
+    if used.denoise_strategy == "scrubbing":
         sentences.append(
             f"Volumes with framewise displacement above {limit:g} mm or "
             f"standardised DVARS above {SCRUB_LIMITS['std_dvars']} were left out, as were stretches of fewer "
             f"than {SHORTEST_STRETCH} volumes between them."
         )
-    elif "FDThreshold" in used:
+    elif used.fd_threshold:
         sentences.append(f"Volumes with framewise displacement above {limit:g} mm were left out.")
-    if used["DenoiseStrategy"] == "ica_aroma":
+    if used.denoise_strategy == "ica_aroma":
         sentences.append("The runs had been denoised with ICA-AROMA (Pruim et al., 2015).")
     return [*sentences, f"{places.noun.capitalize()} were scaled to equal noise variance."]
 
 
-def smoothed_on(space: Space, used: dict[str, Any]) -> str:
+def smoothed_on(space: Space, used: Cleaning) -> str:
     if space.all_tissues:
         return ""
-    whose = {OWN: "the participant's own", STANDARD: "the template's"}.get(used["Surfaces"], "a common")
+    whose = {OWN: "the participant's own", STANDARD: "the template's"}.get(used.surfaces or "", "a common")
     ways = {True: f"along {whose} cortical surface", False: "within each subcortical structure"}
     return " " + " and ".join(text for kind, text in ways.items() if kind in space.on_surface())
 
 
-def confounds(used: dict[str, Any]) -> list[str]:
-    expanded, is_scrubbed = " with their derivatives and squares", used["DenoiseStrategy"] == "scrubbing"
-    motion = [name for name in used["ConfoundSignals"] if name in MOTION]
-    signals = (name for name in used["ConfoundSignals"] if name in TISSUE)
+def confounds(used: Cleaning) -> list[str]:
+    expanded, is_scrubbed = " with their derivatives and squares", used.denoise_strategy == "scrubbing"
+    motion = [name for name in used.confound_signals if name in MOTION]
+    signals = (name for name in used.confound_signals if name in TISSUE)
     tissue = [name.replace("_", " ").replace("csf", "CSF") for name in signals]
     return [
         f"{len(motion)} motion parameters{expanded}" if motion else "",
         f"the mean {joined(tissue)} signal{expanded * is_scrubbed}" if tissue else "",
         f"the global signal{' with its derivative and their squares' * is_scrubbed}"
-        * (GLOBAL in used["ConfoundSignals"]),
-        "the mean signal within the mask" * (MASK_MEAN in used["ConfoundSignals"]),
-        "anatomical CompCor components (Behzadi et al., 2007)" * (used["DenoiseStrategy"] == "compcor"),
+        * (GLOBAL in used.confound_signals),
+        "the mean signal within the mask" * (MASK_MEAN in used.confound_signals),
+        "anatomical CompCor components (Behzadi et al., 2007)" * (used.denoise_strategy == "compcor"),
     ]
 
 
 def datasets_sentence(analysis: Analysis) -> str:
     record, table = analysis.results.record, analysis.datasets
-    if record["Unit"] == "condition":
-        conditions, delay = joined(sorted(set(table["condition"]))), record["Settings"]["HemodynamicDelay"]
+    if record.unit == "condition":
+        conditions, delay = joined(sorted(set(table["condition"]))), record.settings.hemodynamic_delay
         unit = f"Each participant's volumes of each condition ({conditions}; events delayed by {delay:g} s)"
     else:
-        unit = "Each run" if record["Unit"] == "run" else "Each participant's runs, joined in time,"
+        unit = "Each run" if record.unit == "run" else "Each participant's runs, joined in time,"
     people = counted(len(analysis.cohort.participants), "participant")
     return f"{unit} made one dataset, giving {counted(len(table), 'dataset')} from {people}."
 
 
 def decomposition(analysis: Analysis) -> list[str]:
     record, orders = analysis.results.record, analysis.datasets["model_order"]
-    low, high, asked = orders.min(), orders.max(), record["NComponents"]
-    kept = {"auto": "its own order", "min": "the smallest order"}.get(asked, f"{asked} components")
-    new = record["Algorithm"] == "jpji" and record["FormatVersion"] > 1
+    low, high, asked = orders.min(), orders.max(), record.n_components
+    kept = {"auto": "its own order", "min": "the smallest order"}.get(str(asked), f"{asked} components")
+    new = record.algorithm == "jpji" and record.format_version > 1
     verb, space = "decomposed at" if new else "reduced to", analysis.cohort.space
     signs = ["place"] * space.all_tissues + ["scatter"] * space.located
     sentences = [
         datasets_sentence(analysis),
-        f"Model orders were estimated with {ORDER_TEXTS[record['Settings']['OrderMethod']]} as "
+        f"Model orders were estimated with {ORDER_TEXTS[record.settings.order_method]} as "
         f"{low if low == high else f'{low} to {high}'}, and each dataset was {verb} {kept}, after principal "
         f"component analysis on the {space.size:,} {space.noun} common to all.",
-        f"The shared sources were not estimated, but taken as templates from {record['Templates']}."
-        if "Templates" in record
-        else f"Spatial sources were found with {ALGORITHM_TEXTS[record['Algorithm']]}, with the random seed "
-        f"{record['RandomSeed']} and without reference to any group or condition label.",
+        f"The shared sources were not estimated, but taken as templates from {record.templates}."
+        if record.templates
+        else f"Spatial sources were found with {ALGORITHM_TEXTS[record.algorithm]}, with the random seed "
+        f"{record.random_seed} and without reference to any group or condition label.",
     ]
     sentences += number_of_sources(record)
     if new:
@@ -190,32 +184,32 @@ def decomposition(analysis: Analysis) -> list[str]:
             f"source. It counted as holding it from {SURE:g}, as lacking it up to {1 - SURE:.2g}, and as "
             "undecided in between."
         )
-    if "LabelledFrom" in record and len(analysis.sources):
+    if record.is_labelled and len(analysis.sources):
         sentences.append(
-            f"Sources were named automatically, by {cited(record['LabelledFrom'] or 'where they lie')}. "
+            f"Sources were named automatically, by {cited(record.labelled_from or 'where they lie')}. "
             f"{(analysis.sources['kind'] == 'noise').sum()} of {len(analysis.sources)} were classed as noise "
             f"by their {joined([*signs, 'spectrum', 'correlation with head motion'])}."
         )
-    if record["FormatVersion"] > 2 and len(analysis.sources):
+    if record.format_version > 2 and len(analysis.sources):
         sentences.append(cautions_sentence(analysis))
-    if record["Splits"]:
+    if record.splits:
         sentences.append(
             "Stability was the correlation between a source's maps in two random halves of the participants, "
-            f"decomposed apart, over {counted(record['Splits'], 'split')}."
+            f"decomposed apart, over {counted(record.splits, 'split')}."
         )
     return sentences
 
 
-def number_of_sources(record: dict[str, Any]) -> list[str]:
-    if isinstance(asked := record.get("NSources"), int):
+def number_of_sources(record: GroupRecord) -> list[str]:
+    if isinstance(asked := record.n_sources, int):
         return [f"The number of shared sources was set to {asked}."]
-    if not (curve := record.get("SourceCurve")):
+    if not (curve := record.source_curve):
         return []
     return [
-        f"The order of the group's ICA, {curve['Chosen']}, was raised for as long as the pooled data stood "
+        f"The order of the group's ICA, {curve.chosen}, was raised for as long as the pooled data stood "
         f"above noise and about {MOST_FAILING} maps at most failed to repeat between halves of the "
-        f"participants (r > {REPEATS:g}); orders up to {curve['Tried'][-1]} were tried. Dropping doubtful "
-        f"maps and adding partial sources gave {counted(record['SharedSources'], 'shared source')}."
+        f"participants (r > {REPEATS:g}); orders up to {curve.tried[-1]} were tried. Dropping doubtful "
+        f"maps and adding partial sources gave {counted(record.shared_sources, 'shared source')}."
     ]
 
 
@@ -240,7 +234,9 @@ def statistics(analysis: Analysis) -> list[str]:
     record, space = analysis.statistics, analysis.cohort.space
     if not record["Contrasts"]:
         return []
-    tests = joined([text for test, text in TESTS.items() if test in set(analysis.tests["test"])])
+    tests = joined(
+        [one.meaning for test, one in all_measures().items() if test in set(analysis.tests["test"])]
+    )
     words = {"all": "", "networks": " not classed as noise and"}
     chosen = words.get(record["Sources"][0], f" among numbers {joined(record['Sources'])}")
     contrasts = "; ".join(contrast["Name"] for contrast in record["Contrasts"])

@@ -41,10 +41,10 @@ def section(stored: Stored) -> dict[str, Any]:
     record, space = stored.record, stored.space()
     brain, displacement = Brain(space, stored.entities.get("space")), stored.displacement()
     curve = motion = None
-    if orders := record["OrderCandidates"]:
-        x = charts.axis_for("order", [*orders, record["ModelOrder"]], from_zero=True, whole=True)
-        y = charts.axis_for(f"{record['OrderMethod'].upper()} criterion", record["OrderCurve"])
-        curve = charts.line_chart(x, y, orders, record["OrderCurve"], record["ModelOrder"])
+    if orders := record.order_candidates:
+        x = charts.axis_for("order", [*orders, record.model_order], from_zero=True, whole=True)
+        y = charts.axis_for(f"{record.order_method.upper()} criterion", record.order_curve)
+        curve = charts.line_chart(x, y, orders, record.order_curve, record.model_order)
     if displacement is not None:
         volumes = list(range(len(displacement)))
         y = charts.axis_for("framewise displacement, mm", np.append(displacement, 0.5), from_zero=True)

@@ -94,7 +94,7 @@ def write_personal_pages(analysis: Analysis, brain: Brain | None, cores: int) ->
         for source in analysis.shown["source"]:
             stencil = Stencil(brain, maps[source], limits_of(maps[source]))
             stencils[source] = stencil, stencil.drawn(maps[source])
-    shown = analysis.results.record["DecompositionID"]
+    shown = analysis.results.record.decomposition_id
     shown += analysis.shown[["source", "label", "kind", "caution"]].to_csv()
     datasets = {slot_key(one.name): k for k, one in enumerate(cohort.datasets)}
     stamp = f"{zlib.crc32(shown.encode(errors='replace')):08x}"

@@ -15,7 +15,7 @@ from jpji_bids.inputs.selection import warn_of_other_spellings
 from jpji_bids.inputs.xcpd import warn_of_dummy_scans, without_copies
 from jpji_bids.outputs.stored import Stored, stored_records
 from jpji_bids.runtime.folders import selection_for
-from jpji_bids.runtime.provenance import LATER_OPTIONS, RECORDED_OPTIONS, relative
+from jpji_bids.runtime.provenance import CLEANING_OPTIONS, relative
 from jpji_bids.runtime.stale import removed_runs, warn_of_no_input, without_input
 from jpji_bids.settings import Settings
 
@@ -45,10 +45,10 @@ def warn_of_changes(datasets: Sequence[Stored], folders: Sequence[Path], setting
             "not intended, run the participant level again.",
             listed(absent),
         )
-    warn_of_dummy_scans(root, [run.get("DroppedBefore") for one in datasets for run in one.record["Runs"]])
+    warn_of_dummy_scans(root, [run.dropped_before for one in datasets for run in one.record.runs])
     defaults = {field.name: field.default for field in fields(Settings)}
-    for name, option in (RECORDED_OPTIONS | LATER_OPTIONS | {"DenoiseStrategy": "denoise_strategy"}).items():
-        stored = datasets[0].record["Settings"].get(name, defaults[option])
+    for option in (*CLEANING_OPTIONS, "denoise_strategy"):
+        stored = getattr(datasets[0].record.settings, option)
         if getattr(settings, option) not in (defaults[option], stored):
             flag = "--" + option.replace("_", "-")
             log.warning("%s acts at the participant level only, which was run with %s.", flag, stored)
@@ -57,7 +57,7 @@ def warn_of_changes(datasets: Sequence[Stored], folders: Sequence[Path], setting
 def changed_inputs(datasets: Sequence[Stored], folders: Sequence[Path]) -> list[str]:
     root, changed = folders[0], set()
     for one in datasets:
-        known = one.record["Inputs"]
+        known = one.record.inputs
         runs = one.run_entities if one.condition is not None else ()
         events = filter(None, (find_events(run, [*folders[1:], root]) for run in runs))
         present = filter(Path.is_file, [*(root / name for name in known), *events])

@@ -53,7 +53,7 @@ def job_mb(job: Job, settings: Settings) -> float:
 def group_mb(cohort: Cohort, contrasts: int, settings: Settings, known: int = 0) -> tuple[float, float]:
     """The least that decomposing and testing need, with so many `known` sources; any more saves reading."""
     voxels, cores = cohort.space.size, min(usable_cores(settings.nprocs), len(cohort.datasets))
-    stored = max(dataset.record["StoredComponents"] for dataset in cohort.datasets)
+    stored = max(dataset.record.stored_components for dataset in cohort.datasets)
     count = len(cohort.datasets)
     order = max(known or expected_sources(count, stored, settings), *cohort.orders)
     fixed = LIBRARIES_MB + 0.1 * count + maps_mb(12 * cores, cohort.space.mask.size)

@@ -57,7 +57,7 @@ def open_pool(
         with connect(settings.scheduler) as workers:
             yield DaskPool.of(workers, load, pairs, cohort.orders)
         return
-    needed_mb = maps_mb(sum(one.record["StoredComponents"] for one in cohort.datasets), voxels)
+    needed_mb = maps_mb(sum(one.record.stored_components for one in cohort.datasets), voxels)
     with scratch_folder(cohort, settings) as scratch:
         datasets: list[PrincipalComponents] | OnDisk = [] if needed_mb <= spare_mb else OnDisk(scratch)
         if needed_mb > spare_mb:

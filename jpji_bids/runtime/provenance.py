@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,43 +16,32 @@ from jpji_bids.files.content import fingerprint
 from jpji_bids.files.names import sidecar_of
 from jpji_bids.inputs.confounds import MASK_MEAN
 from jpji_bids.inputs.runs import Run
-from jpji_bids.outputs.description import FORMAT_VERSION
 from jpji_bids.outputs.paths import Outputs
+from jpji_bids.outputs.records import FORMAT_VERSION, Cleaning, ReductionRecord, RunRecord, key_of
 from jpji_bids.outputs.stored import is_whole, read_stored, write_record
 from jpji_bids.runtime.jobs import Dataset, Job
 from jpji_bids.settings import Settings
 
-# The record's name for each option that changes the participant level's result.
-RECORDED_OPTIONS = {
-    "SmoothingFWHM": "smoothing_fwhm",
-    "HighPass": "high_pass",
-    "Despike": "despike",
-    "DummyScans": "dummy_scans",
-    "VoxelSize": "voxel_size",
-    "OrderMethod": "order_method",
-}
-# These are recorded only if they were given, so that older records still match.
-LATER_OPTIONS = {"GlobalSignal": "global_signal", "FDThreshold": "fd_threshold"}
+# The options that change the participant level's result. `Cleaning` records them under the same names.
+CLEANING_OPTIONS = ["smoothing_fwhm", "high_pass", "despike", "dummy_scans", "voxel_size", "order_method"]
+CLEANING_OPTIONS += ["global_signal", "fd_threshold"]
 
 log = logging.getLogger(__name__)
 
 
-def settings_of(run: Run, settings: Settings) -> dict[str, Any]:
-    """What must be equal in all the datasets of a group analysis."""
+def cleaning_of(run: Run, settings: Settings) -> Cleaning:
     strategy = settings.denoise_strategy
     if strategy == "auto":
         strategy = "simple" if set(run.confounds.signals) - {MASK_MEAN} else "none"
-    options = {name: getattr(settings, option) for name, option in RECORDED_OPTIONS.items()}
-    options |= {name: own for name, option in LATER_OPTIONS.items() if (own := getattr(settings, option))}
-    if not run.image.space.all_tissues:
-        options["Surfaces"] = run.image.space.mesh_origin
-    return options | {
-        "DenoiseStrategy": strategy,
-        "ConfoundSignals": list(run.confounds.signals),
-        "Mask": fingerprint(settings.mask) if settings.mask else None,
-        "InputDescription": run.files.entities.get("desc"),
-        "HemodynamicDelay": settings.hemodynamic_delay if settings.unit == "condition" else None,
-    }
+    return Cleaning(
+        **{option: getattr(settings, option) for option in CLEANING_OPTIONS},
+        surfaces=run.image.space.mesh_origin,
+        denoise_strategy=strategy,
+        confound_signals=list(run.confounds.signals),
+        mask=fingerprint(settings.mask) if settings.mask else None,
+        input_description=run.files.entities.get("desc"),
+        hemodynamic_delay=settings.hemodynamic_delay if settings.unit == "condition" else None,
+    )
 
 
 def relative(path: Path, root: Path) -> str:
@@ -69,11 +59,12 @@ def run_inputs(run: Run, root: Path, settings: Settings) -> dict[str, str]:
 
 
 def inputs_of(job: Job, root: Path, settings: Settings) -> dict[str, Any]:
+    """The fields of the record that are known before the work is done."""
     return {
-        "Unit": settings.unit or "subject",
-        "Settings": settings_of(job.runs[0], settings),
-        "Inputs": {name: own for run in job.runs for name, own in run_inputs(run, root, settings).items()},
-        "Timing": [[run.repetition_time, run.start_time, *(volume_timing(run) or ())] for run in job.runs],
+        "unit": settings.unit or "subject",
+        "settings": cleaning_of(job.runs[0], settings),
+        "inputs": {name: own for run in job.runs for name, own in run_inputs(run, root, settings).items()},
+        "timing": [[run.repetition_time, run.start_time, *(volume_timing(run) or ())] for run in job.runs],
     }
 
 
@@ -82,51 +73,50 @@ def record_of(
     volumes: Mapping[Run, np.ndarray],
     estimate: OrderEstimate,
     reduced: PrincipalComponents,
+    inputs: Mapping[str, Any],
     root: Path,
     settings: Settings,
-) -> dict[str, Any]:
-    return {
-        "Method": "Principal component analysis",
-        "FormatVersion": FORMAT_VERSION,
-        "SoftwareVersion": __version__,
-        "ModelOrder": min(max(estimate.order, 1), len(reduced.maps)),
-        "Rank": estimate.rank,
-        "StoredComponents": len(reduced.maps),
-        "OrderMethod": settings.order_method,
-        "OrderCandidates": estimate.curve.orders,
-        "OrderCurve": estimate.curve.values,
-        "Variances": reduced.variances[: estimate.rank],
-        "Condition": dataset.condition,
-        "NComponents": settings.n_components,
-        "SpatialReference": dataset.runs[0].spatial_reference,
-        "Runs": [run_record(run, volumes[run], root) for run in dataset.runs],
-    }
+) -> ReductionRecord:
+    return ReductionRecord(
+        model_order=min(max(estimate.order, 1), len(reduced.maps)),
+        rank=estimate.rank,
+        stored_components=len(reduced.maps),
+        order_method=settings.order_method,
+        order_candidates=estimate.curve.orders.tolist(),
+        order_curve=estimate.curve.values.tolist(),
+        variances=reduced.variances[: estimate.rank].tolist(),
+        condition=dataset.condition,
+        n_components=settings.n_components,
+        spatial_reference=dataset.runs[0].spatial_reference,
+        runs=[run_record(run, volumes[run], root) for run in dataset.runs],
+        **inputs,
+    )
 
 
 def volume_timing(run: Run) -> list[float] | None:
     return None if run.volume_timing is None else run.volume_timing.tolist()
 
 
-def run_record(run: Run, volumes: np.ndarray, root: Path) -> dict[str, Any]:
+def run_record(run: Run, volumes: np.ndarray, root: Path) -> RunRecord:
     displacement = run.confounds.displacement
-    return {
-        "File": relative(run.files.bold, root),
-        "RepetitionTime": run.repetition_time,
-        "StartTime": run.start_time,
-        "DroppedBefore": run.dropped_before,
-        "VolumeTiming": volume_timing(run),
-        "NumberOfVolumes": run.image.volumes,
-        "Volumes": volumes,
-        "ConfoundRegressors": run.confounds.count,
-        "FramewiseDisplacement": None if displacement is None else displacement.round(4),
-    }
+    return RunRecord(
+        file=relative(run.files.bold, root),
+        repetition_time=run.repetition_time,
+        start_time=run.start_time,
+        dropped_before=run.dropped_before,
+        volume_timing=volume_timing(run),
+        number_of_volumes=run.image.volumes,
+        volumes=volumes.tolist(),
+        confound_regressors=run.confounds.count,
+        framewise_displacement=None if displacement is None else displacement.round(4).tolist(),
+    )
 
 
 def is_up_to_date(job: Job, root: Path, settings: Settings) -> bool:
     """Are all the job's datasets stored whole, from the same input and with the same settings?"""
     expected = inputs_of(job, root, settings) | {
-        "SoftwareVersion": __version__,
-        "FormatVersion": FORMAT_VERSION,
+        "software_version": __version__,
+        "format_version": FORMAT_VERSION,
     }
     asked = settings.n_components if isinstance(settings.n_components, int) else 0
     extension = job.runs[0].image.space.extension
@@ -136,24 +126,26 @@ def is_up_to_date(job: Job, root: Path, settings: Settings) -> bool:
             stored = read_stored(outputs["pca_record"])
         except AppError:
             return False
-        if changed := [field for field, value in expected.items() if stored.record.get(field) != value]:
+        if changed := [
+            key_of(name) for name, value in expected.items() if getattr(stored.record, name) != value
+        ]:
             log.info("%s is made again: its %s changed.", dataset.name, " and ".join(changed))
             return False
-        if not has_same_volumes(dataset, stored.record["Runs"], settings):
+        if not has_same_volumes(dataset, stored.record.runs, settings):
             log.info("%s is made again: other volumes are censored now.", dataset.name)
             return False
-        if not is_whole(stored) or stored.record["StoredComponents"] < asked:
+        if not is_whole(stored) or stored.record.stored_components < asked:
             return False
     return True
 
 
-def has_same_volumes(dataset: Dataset, records: Sequence[dict[str, Any]], settings: Settings) -> bool:
+def has_same_volumes(dataset: Dataset, records: Sequence[RunRecord], settings: Settings) -> bool:
     """XCP-D's tables are not among the recorded inputs. Only the images can tell the first steady volume."""
     if len(records) != len(dataset.runs):
         return False
     for run, record in zip(dataset.runs, records, strict=True):
-        kept = run.kept_volumes(min(record["Volumes"], default=run.image.volumes))
-        if kept[dataset.rows(run, kept, settings)].tolist() != record["Volumes"]:
+        kept = run.kept_volumes(min(record.volumes, default=run.image.volumes))
+        if kept[dataset.rows(run, kept, settings)].tolist() != record.volumes:
             return False
     return True
 
@@ -166,5 +158,5 @@ def note_order(finished: Sequence[Job], settings: Settings) -> None:
                 settings.output_dir, dataset.entities, job.runs[0].image.space.extension
             )
             record = read_stored(outputs["pca_record"]).record
-            if record.get("NComponents") != settings.n_components:
-                write_record(outputs, record | {"NComponents": settings.n_components})
+            if record.n_components != settings.n_components:
+                write_record(outputs, replace(record, n_components=settings.n_components))

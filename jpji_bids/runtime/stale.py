@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 
 
 def removed_runs(stored: Stored, root: Path) -> list[str]:
-    return [Path(run["File"]).name for run in stored.record["Runs"] if not is_there(root / run["File"])]
+    return [Path(run.file).name for run in stored.record.runs if not is_there(root / run.file)]
 
 
 def without_input(incomplete: Sequence[Stored], root: Path) -> set[Stored]:
@@ -45,7 +45,7 @@ def set_aside_stale(jobs: Sequence[Job], runs: Sequence[Run], root: Path, settin
     stored_sets = {one: removed_runs(one, root) for one in selected_participants(settings)}
     gone = without_input([one for one, removed in stored_sets.items() if removed], root)
     for stored, removed in stored_sets.items():
-        files = frozenset(run["File"] for run in stored.record["Runs"])
+        files = frozenset(run.file for run in stored.record.runs)
         if stored in gone:
             continue
         if removed:
@@ -71,8 +71,8 @@ def selected_participants(settings: Settings) -> Iterator[Stored]:
 
 def changed_inputs(stored: Stored, by_file: Mapping[str, Run], root: Path, settings: Settings) -> list[str]:
     """Among the files of those of its runs that are selected now."""
-    runs = (by_file[run["File"]] for run in stored.record["Runs"] if run["File"] in by_file)
-    known, changed = stored.record["Inputs"], []
+    runs = (by_file[run.file] for run in stored.record.runs if run.file in by_file)
+    known, changed = stored.record.inputs, []
     for run in runs:
         for name, now in run_inputs(run, root, settings).items():
             is_needed = stored.condition is not None and name.endswith("events.tsv")

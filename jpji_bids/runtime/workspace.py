@@ -1,4 +1,4 @@
-"""Where the statistics' jobs run, and where their maps lie: on this machine, or with Dask's workers."""
+"""Where jobs run, and where the maps to test lie: on this machine, or with Dask's workers."""
 
 import logging
 import operator
@@ -6,10 +6,12 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 
 from jpji_bids.outputs.cohort import Cohort
+from jpji_bids.parallel.pool import batches
 from jpji_bids.parallel.resources import maps_mb, usable_cores
-from jpji_bids.parallel.threads import Job, in_threads
+from jpji_bids.parallel.threads import Item, Job, Result, in_threads, with_progress
 from jpji_bids.runtime.memory import LIBRARIES_MB, piece_mb, testing_job_mb
 from jpji_bids.runtime.scratch import InFiles, InMemory, scratch_folder
 from jpji_bids.settings import Settings
@@ -27,6 +29,24 @@ class Workspace:
     run: Runner
     in_turn: Runner  # for jobs that start `threads` of their own
     threads: int
+
+
+def for_each(
+    verb: str, function: Callable[[Item], Result], items: Sequence[Item], settings: Settings
+) -> list[Result]:
+    """Quick work on many items, which go in batches to this machine's cores or to Dask's workers."""
+    work, parts = partial(on_batch, function), [[items[k] for k in own] for own in batches(len(items))]
+    if settings.scheduler:
+        from jpji_bids.parallel.dask_pool import on_workers
+
+        results = on_workers(settings.scheduler, work, parts)
+    else:
+        results = in_threads(work, parts, usable_cores(settings.nprocs))
+    return list(with_progress(verb, chain.from_iterable(results), len(items)))
+
+
+def on_batch(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    return [function(item) for item in items]
 
 
 @contextmanager

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from jpji_bids.stats.maps import Maps
 from jpji_bids.stats.permutation import Enhancer, Family
 from jpji_bids.stats.robust import estimates, reported
 from jpji_bids.stats.tester import Outcome, Test, Tester
-from jpji_bids.stats.values import Measures, Question
+from jpji_bids.stats.values import Kind, Question, Values
 
 # By kind of contrast: the most that the shares who hold a source can differ by.
 LARGEST_DIFFERENCE = {"groups": 1.0, "conditions": 1.0, "interaction": 2.0}
@@ -28,25 +28,25 @@ class ContrastTests:
     ) -> None:
         self.contrast, self.tester = contrast, Tester(contrast, permutations, seed, enhance)
         self.tests: list[Test] = []
-        self.nulls: dict[str, list[np.ndarray]] = {}  # by kind of test: the largest scores, in each way
-        self.maps: dict[int, dict[str, np.ndarray]] = {}
+        self.nulls: dict[Kind, list[np.ndarray]] = {}  # the largest scores, in each way
+        self.maps: dict[Question, dict[str, np.ndarray]] = {}
 
     def add(self, outcomes: Iterable[Outcome]) -> None:
         """A test that needs no shuffles counts in their null with its flips."""
         for one in outcomes:
             question, nulls = one.test.question, one.nulls
             self.tests.append(one.test)
-            known = self.nulls.get(question.test, [0, 0])
-            self.nulls[question.test] = [np.maximum(known[0], nulls[0]), np.maximum(known[1], nulls[-1])]
+            known = self.nulls.get(question.kind, [0, 0])
+            self.nulls[question.kind] = [np.maximum(known[0], nulls[0]), np.maximum(known[1], nulls[-1])]
             if one.maps:
-                self.maps[question.source] = one.maps
+                self.maps[question] = one.maps
 
-    def add_measures(self, measures: Measures, lengths: np.ndarray | None = None) -> None:
+    def add_measures(self, measures: Iterable[Values], lengths: np.ndarray | None = None) -> None:
         for job in self.tester.measure_jobs(measures, lengths):
             self.add(job())
 
-    def add_maps(self, source: int, maps: Maps) -> None:
-        self.add(self.tester.map_tests(source, maps))
+    def add_maps(self, question: Question, maps: Maps) -> None:
+        self.add(self.tester.map_tests(question, maps))
 
     def family(self) -> Family:
         return Family({kind: rearranging.stricter(nulls) for kind, nulls in self.nulls.items()})
@@ -55,9 +55,10 @@ class ContrastTests:
         """By source: `effect`, `statistic`, the corrected `p` and `logp`, and what passes `fwe` and `fdr`."""
         maps: dict[str, dict[int, np.ndarray]] = defaultdict(dict)
         family, model = self.family(), self.contrast.model
-        for source, own in self.maps.items():
+        for question, own in self.maps.items():
+            (source,) = question.sources
             statistic = reported(model, own["t"])
-            p = family.corrected_p("map", own["score"]).astype(np.float32)
+            p = family.corrected_p(question.kind, own["score"]).astype(np.float32)
             maps["effect"][source], maps["statistic"][source], maps["p"][source] = own["effect"], statistic, p
             maps["logp"][source] = 0 - np.log10(p)
             maps["fwe"][source] = statistic * (p <= np.float32(alpha))
@@ -78,14 +79,14 @@ class ContrastTests:
             np.array, zip(*((one.question.test, one.score) for one in self.tests), strict=True)
         )
         for kind in self.nulls:
-            p[kinds == kind] = family.corrected_p(kind, scores[kinds == kind])
+            p[kinds == kind.name] = family.corrected_p(kind, scores[kinds == kind.name])
         return p
 
     def estimates_of(self, test: Test) -> dict[str, float]:
         if test.model is None:
             return {"statistic": np.nan}
         found = estimates(test.model, test.values[test.known])
-        in_shares = test.question.test == "membership" and np.isin(test.model.tested, (0, 1)).all()
+        in_shares = test.question.kind.yes_or_no and np.isin(test.model.tested, (0, 1)).all()
         if in_shares and "effect_low" in found:
             # An effect that is adjusted for covariates can itself go beyond the limit.
             limit = max(LARGEST_DIFFERENCE.get(self.contrast.kind, np.inf), abs(found["effect"]))
@@ -107,12 +108,14 @@ class ContrastTests:
                 shown[question] = place
         places = list(shown.values())
         rows = [
-            asdict(one.question) | self.estimates_of(one) | {"n_participants": one.known.sum(), "p": one.p}
+            one.question.as_row() | self.estimates_of(one) | {"n_participants": one.known.sum(), "p": one.p}
             for one in (self.tests[place] for place in places)
         ]
         table = (
-            pd.DataFrame(rows, places).astype({"other_source": "Int64"}).assign(p_corrected=corrected[places])
+            pd.DataFrame(rows, places)
+            .astype({"source": "Int64", "other_source": "Int64"})
+            .assign(p_corrected=corrected[places])
         )
         return table.iloc[
-            np.lexsort((table["test"] == "map", table["other_source"].notna(), table["source"]))
+            np.lexsort((table["test"] == "map", table["other_source"].notna(), table["source"].fillna(-1)))
         ]

@@ -12,8 +12,6 @@ from jpji_bids.stats.linear import fit
 from jpji_bids.stats.robust import robust_t
 from jpji_bids.stats.tester import Test
 
-# Causes before what may follow from them.
-PRECEDENCE = ("membership", "task", "amplitude", "map", "connectivity", "strength")
 # An effect is cleared of a rival explanation if its t keeps this share when that is a covariate.
 KEPT = 0.8
 KEPT_BY_A_STEP = (1 + LEAST_APART**2 / 4) ** -0.5  # of a contrast, by a rival whose groups lie so far apart
@@ -50,22 +48,18 @@ def is_not_cleared(rival: np.ndarray, test: Test) -> bool:
         return False
     tested = model.basis[:, : model.degrees_of_freedom[0]]
     left = np.linalg.svd(model.adjusting_for(rival[test.known][usable]).adjusted(tested), compute_uv=False)
-    return bool(
-        left.min() <= (KEPT_BY_A_STEP if test.question.test == "membership" else KEPT)
-    ) or could_explain(rival, test)
-
-
-def sources_of(test: Test) -> set[int]:
-    return {source for source in (test.question.source, test.question.other_source) if source is not None}
+    return bool(left.min() <= (KEPT_BY_A_STEP if test.question.kind.yes_or_no else KEPT)) or could_explain(
+        rival, test
+    )
 
 
 def overlaps(test: Test, lead: Test, shared_maps: np.ndarray) -> bool:
-    theirs = shared_maps[lead.question.source]
-    if lead.question.other_source is not None:  # a change of coupling does not show through
+    if len(lead.question.sources) != 1:  # a change of coupling does not show through
         return False
+    theirs = shared_maps[lead.question.source]
     if test.peak is not None:
         return bool(abs(theirs[test.peak]) > IN_A_MAP)
-    return any(abs(shared_maps[source] @ theirs) > OVERLAP * len(theirs) for source in sources_of(test))
+    return any(abs(shared_maps[source] @ theirs) > OVERLAP * len(theirs) for source in test.question.sources)
 
 
 def stories(
@@ -81,18 +75,25 @@ def stories(
     findings: list[Finding] = []
     rows, widespread = {}, widespread_amplitudes(list(significant.values()), tested or len(shared_maps))
     for key, test in sorted(significant.items(), key=lambda pair: rank(pair[1])):
-        own, is_pair = sources_of(test), test.question.other_source is not None
+        own, is_pair = test.question.sources, test.question.other_source is not None
         others = (rival for rival in confounds if rival.source not in own)
         rivals = likeliest(rival for rival in others if is_not_cleared(rival.values, test))
-        home = next((one for one in findings if one.sources & own), None)
+        home = next(
+            (
+                one
+                for one in findings
+                if one.sources & own or (not own and one.lead.question.kind == test.question.kind)
+            ),
+            None,
+        )
         home = home or showing_through(test, findings, shared_maps)
         if home is None:
             findings.append(home := Finding(test, len(findings) + 1, set(own)))
         if not is_pair:
-            home.sources |= widespread if test.question.test == "amplitude" and own <= widespread else own
-        if own <= widespread:
+            home.sources |= widespread if test.question.kind.is_log_size and own <= widespread else own
+        if own and own <= widespread:
             rivals.append("a change in most sources' amplitudes")
-        elif not own & sources_of(home.lead):
+        elif own and not own & home.lead.question.sources:
             rivals.append(f"overlap with source {home.lead.question.source}")
         rows[key] = home.number, caution_of(rivals)
     table = pd.DataFrame(list(rows.values()), list(rows), ["finding", "caution"])
@@ -101,17 +102,19 @@ def stories(
 
 def widespread_amplitudes(significant: Sequence[Test], sources: int) -> set[int]:
     """The sources whose amplitudes differ, if most do. That speaks of the scans more than of a network."""
-    changed = {test.question.source for test in significant if test.question.test == "amplitude"}
+    changed = {
+        source for test in significant if test.question.kind.is_log_size for source in test.question.sources
+    }
     return changed if len(changed) > max(2, sources / 2) else set()
 
 
-def rank(test: Test) -> tuple[int, float]:
-    return PRECEDENCE.index(test.question.test), -test.score
+def rank(test: Test) -> tuple[float, float]:
+    return test.question.kind.rank, -test.score
 
 
 def showing_through(test: Test, findings: Sequence[Finding], shared_maps: np.ndarray) -> Finding | None:
     """An earlier finding that lies in the same place and could explain this test."""
-    if test.question.test == "membership":  # the presence model tells overlapping sources apart
+    if test.question.kind.yes_or_no:  # the presence model tells overlapping sources apart
         return None
     near = (one for one in findings if overlaps(test, one.lead, shared_maps))
     return next((one for one in near if could_explain(one.lead.values, test)), None)

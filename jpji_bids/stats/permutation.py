@@ -9,6 +9,7 @@ from jpji_bids.stats.linear import Model
 from jpji_bids.stats.maps import slices
 from jpji_bids.stats.rearranging import Rearrangements
 from jpji_bids.stats.robust import as_z, robust_t
+from jpji_bids.stats.values import Kind
 
 TIE = 1e-4  # statistics within this share of each other are equal but for rounding
 VOXELS_AT_ONCE = 2048
@@ -20,8 +21,6 @@ FEW_PARTICIPANTS = 30  # among more, nearly every voxel is within reach of some 
 MANY_BLANK = 50  # fewer are not worth setting aside
 # If the nuisance columns take up less than this share of a flipped voxel, a bound replaces their fit.
 SMALL_SHARE = 0.25
-# A kind's share of the error rate, if not 1. Strength mostly repeats what the other tests say.
-WEIGHTS = {"strength": 0.25}
 
 Shortener = Callable[[np.ndarray], np.ndarray]  # takes anything x participants
 Enhancer = Callable[[np.ndarray], np.ndarray]  # from maps x voxels of t, to their unsigned scores
@@ -159,13 +158,13 @@ class Family:
     otherwise drown the tests of single numbers.
     """
 
-    def __init__(self, largest: Mapping[str, np.ndarray]) -> None:
+    def __init__(self, largest: Mapping[Kind, np.ndarray]) -> None:
         self.largest = largest
         self.smallest_p = np.sort(
-            np.min([exceedance(own, own) / WEIGHTS.get(kind, 1) for kind, own in largest.items()], axis=0)
+            np.min([exceedance(own, own) / kind.share for kind, own in largest.items()], axis=0)
         )
 
-    def corrected_p(self, kind: str, observed: np.ndarray) -> np.ndarray:
+    def corrected_p(self, kind: Kind, observed: np.ndarray) -> np.ndarray:
         within_kind = exceedance(self.largest[kind], observed)
-        reached = np.searchsorted(self.smallest_p, within_kind / WEIGHTS.get(kind, 1), side="right")
+        reached = np.searchsorted(self.smallest_p, within_kind / kind.share, side="right")
         return np.maximum(reached / len(self.smallest_p), within_kind)

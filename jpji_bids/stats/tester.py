@@ -1,9 +1,8 @@
 """One test at a time, with its permutations. The work comes as jobs, which may run on other machines."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache, partial
-from itertools import groupby
 
 import numpy as np
 import pandas as pd
@@ -16,9 +15,8 @@ from jpji_bids.stats.maps import Maps, pieces_of, slices
 from jpji_bids.stats.permutation import Enhancer, exceedance
 from jpji_bids.stats.rearranging import Rearrangements, row_squares
 from jpji_bids.stats.robust import as_z, robust_t, trust_in
-from jpji_bids.stats.values import Measures, Question, participant_values
+from jpji_bids.stats.values import Question, Values, participant_values
 
-MODERATED = ("amplitude", "connectivity")  # and maps
 TESTS_IN_A_JOB = 16
 
 
@@ -85,19 +83,21 @@ class Tester:
             return np.ones(len(spreads), np.float32)
         return trust_in(spreads)
 
-    def measure_jobs(self, measures: Measures, lengths: np.ndarray | None) -> Iterator[Job[list[Outcome]]]:
-        """Strength grows with a scan's length, so it is adjusted for the participants' `lengths`."""
+    def measure_jobs(
+        self, measures: Iterable[Values], lengths: np.ndarray | None
+    ) -> Iterator[Job[list[Outcome]]]:
+        """What grows with a scan's length is adjusted for the participants' `lengths`."""
         plain = self.contrast.model
-        for kind, group in groupby(participant_values(self.contrast, measures), lambda pair: pair[0].test):
-            pairs = list(group)
-            model = plain.adjusting_for(lengths) if kind == "strength" and lengths is not None else plain
-            table = pd.DataFrame(np.transpose([values for _, values in pairs]))
+        for values in (participant_values(self.contrast, own) for own in measures if own.questions):
+            if not values.questions:
+                continue
+            kind, pairs = values.kind, list(zip(values.questions, values.table.T, strict=True))
+            model = plain.adjusting_for(lengths) if kind.grows_with_length and lengths is not None else plain
+            table = pd.DataFrame(values.table)
             fitted = fit(plain, table.fillna(table.mean()).fillna(0).to_numpy())
-            scales = (
-                None if kind == "membership" else rearranging.scales_of(plain, row_squares(fitted.residuals))
-            )
+            scales = None if kind.yes_or_no else rearranging.scales_of(plain, row_squares(fitted.residuals))
             spreads = fitted.lengths / np.sqrt(np.maximum(table.count().to_numpy(), 1))
-            trust = self.trust(spreads) if kind in MODERATED else np.ones(len(pairs))
+            trust = self.trust(spreads) if kind.moderated else np.ones(len(pairs))
             for some in slices(len(pairs), TESTS_IN_A_JOB):
                 yield partial(self.measure_tests, pairs[some], trust[some], model, scales)
 
@@ -126,7 +126,7 @@ class Tester:
             nulls = [as_z(model, permutation.t_maps(model, own, residuals)[:, 0]) for own in ways]
         return Outcome(Test(question, values, model, nulls[0][0], p_of(nulls)), nulls)
 
-    def map_tests(self, source: int, maps: Maps, cores: int = 1) -> list[Outcome]:
+    def map_tests(self, question: Question, maps: Maps, cores: int = 1) -> list[Outcome]:
         """The test of a source's map, whose values are the peak's; none for the task. `cores` serve TFCE."""
         if self.contrast.kind == TASK:
             return []
@@ -168,5 +168,5 @@ class Tester:
         for null in nulls:
             null[0] = scores[peak]
         values = weights @ maps[:, peak : peak + 1][:, 0].astype(float)
-        test = Test(Question("map", source), values, model, scores[peak], p_of(nulls), peak)
+        test = Test(question, values, model, scores[peak], p_of(nulls), peak)
         return [Outcome(test, nulls, {"effect": effect.astype(np.float32), "t": t, "score": scores})]

@@ -1,8 +1,7 @@
-"""From what is known of each dataset to one value for each participant and test."""
+"""What is tested: the questions, each dataset's values, and from those one value for each participant."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from itertools import combinations
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -10,93 +9,82 @@ from scipy.sparse import csr_array
 from jpji_bids.stats.contrasts import TASK, Contrast
 
 
-@dataclass(frozen=True)
-class BroadMeasures:
-    """As `Measures`, of the broad networks."""
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Kind:
+    """How one measure is tested. The measures themselves are in measures/."""
 
-    parts: Mapping[int, Sequence[int]]  # by the source that each is listed under
-    amplitude: np.ndarray
-    connectivity: np.ndarray
+    name: str  # in the column `test`
+    rank: float = 60  # within a finding, a likely cause has a lower rank than what may follow from it
+    share: float = 1  # of the error rate, beside the other kinds' shares
+    yes_or_no: bool = False  # the values are 0 and 1
+    moderated: bool = True  # tests whose values happen to vary little are trusted less
+    grows_with_length: bool = False  # it is adjusted for the scans' lengths, if those differ
+    is_log_size: bool = False  # an effect is a percentage, and a change in most sources points to the scans
+    of_task: bool = False  # zero means no response, so its mean is tested too
 
-    def of(self, chosen: Sequence[int]) -> "BroadMeasures":
-        kept, pairs = kept_with_pairs(list(self.parts), chosen)
-        parts = {lead: own for lead, own in self.parts.items() if lead in chosen}
-        return BroadMeasures(parts, self.amplitude[:, kept], self.connectivity[:, pairs])
+    # A copy that comes back from another machine is the same kind.
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Kind) and other.name == self.name
 
-    def question(self, test: str, *leads: int) -> "Question":
-        name = " with ".join("+".join(map(str, self.parts[lead])) for lead in leads)
-        return Question(test, leads[0], leads[1] if leads[1:] else None, broad_network=name)
-
-
-def kept_with_pairs(sources: Sequence[int], chosen: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
-    kept = np.isin(sources, chosen)
-    return kept, np.outer(kept, kept)[np.triu_indices(len(kept), 1)]
-
-
-@dataclass(frozen=True)
-class Measures:
-    """Datasets x the tested `sources`. A NaN leaves the dataset out of that test."""
-
-    sources: Sequence[int]
-    held: np.ndarray  # 1, 0, or NaN if undecided
-    strength: np.ndarray
-    amplitude: np.ndarray  # its logarithm
-    connectivity: np.ndarray  # datasets x pairs of sources, as `combinations` gives them
-    task: dict[str, np.ndarray]  # by trial type
-    cut_by_condition: bool = False  # then each dataset has one trial type, its own
-    broad: BroadMeasures | None = None
-
-    def of(self, chosen: Sequence[int]) -> "Measures":
-        """Only these sources, and the pairs among them."""
-        kept, pairs = kept_with_pairs(self.sources, chosen)
-        return Measures(
-            [source for source in self.sources if source in chosen],
-            self.held[:, kept],
-            self.strength[:, kept],
-            self.amplitude[:, kept],
-            self.connectivity[:, pairs],
-            {term: own[:, kept] for term, own in self.task.items()},
-            self.cut_by_condition,
-            self.broad and self.broad.of(chosen),
-        )
+    def __hash__(self) -> int:
+        return hash(self.name)
 
 
 @dataclass(frozen=True)
 class Question:
     """What one test is about."""
 
-    test: str
-    source: int
+    kind: Kind
+    source: int | None  # None if it is about the whole dataset
     other_source: int | None = None
     term: str | None = None
     broad_network: str | None = None  # its parts, if that is tested in the place of the source
 
+    @property
+    def test(self) -> str:
+        return self.kind.name
 
-def participant_values(contrast: Contrast, measures: Measures) -> Iterator[tuple[Question, np.ndarray]]:
-    def by_source(test: str, values: np.ndarray, term: str | None = None) -> Iterator:
-        return zip((Question(test, source, term=term) for source in measures.sources), values.T, strict=True)
+    @property
+    def sources(self) -> set[int]:
+        return {source for source in (self.source, self.other_source) if source is not None}
 
-    weights = contrast.weights
-    means = {term: known_mean(weights, own) for term, own in measures.task.items()}
+    def as_row(self) -> dict[str, object]:
+        return {"test": self.test} | {name: own for name, own in vars(self).items() if name != "kind"}
+
+
+@dataclass(frozen=True)
+class Values:
+    """Of one measure. A NaN leaves the row out of that test."""
+
+    kind: Kind
+    questions: Sequence[Question]
+    table: np.ndarray  # datasets, or participants, x questions
+    one_term_each: bool = False  # datasets were cut by condition, and each has only its own trial type
+
+    def where(self, kept: Sequence[bool] | np.ndarray) -> "Values":
+        places = np.flatnonzero(kept)
+        return replace(
+            self, questions=[self.questions[n] for n in places.tolist()], table=self.table[:, places]
+        )
+
+    def about(self, sources: Collection[int]) -> "Values":
+        """Only these sources, and the pairs among them."""
+        return self.where([question.sources.issubset(sources) for question in self.questions])
+
+
+def participant_values(contrast: Contrast, values: Values) -> Values:
+    """From datasets x questions to participants x those questions that the contrast can ask."""
+    weights, none = contrast.weights, np.zeros(len(values.questions), bool)
+    if not values.kind.of_task:
+        return replace(values, table=differences(weights, values.table)).where(none | (contrast.kind != TASK))
+    means = replace(values, table=known_mean(weights, values.table))
     if contrast.kind == TASK:
-        for term, own in means.items():
-            yield from by_source(TASK, own, term)
-        return
-    yield from by_source("membership", differences(weights, measures.held))
-    yield from by_source("strength", differences(weights, measures.strength))
-    yield from by_source("amplitude", differences(weights, measures.amplitude))
-    if broad := measures.broad:
-        singles = (broad.question("amplitude", lead) for lead in broad.parts)
-        yield from zip(singles, differences(weights, broad.amplitude).T, strict=True)
-        pairs = (broad.question("connectivity", *pair) for pair in combinations(broad.parts, 2))
-        yield from zip(pairs, differences(weights, broad.connectivity).T, strict=True)
-    pairs = (Question("connectivity", *pair) for pair in combinations(measures.sources, 2))
-    yield from zip(pairs, differences(weights, measures.connectivity).T, strict=True)
-    if measures.cut_by_condition and measures.task:
-        yield from by_source(TASK, weights @ np.nansum(list(measures.task.values()), axis=0))
-    elif weights.min() >= 0:
-        for term, own in means.items():
-            yield from by_source(TASK, own, term) if np.isfinite(own).all() else ()
+        return means
+    if values.one_term_each:
+        questions = list(dict.fromkeys(replace(question, term=None) for question in values.questions))
+        levels = np.nansum(values.table.reshape(len(values.table), -1, len(questions)), axis=1)
+        return Values(values.kind, questions, weights @ levels)
+    return means.where(np.isfinite(means.table).all(axis=0) & (weights.min() >= 0))
 
 
 def differences(weights: csr_array, values: np.ndarray) -> np.ndarray:

@@ -68,11 +68,11 @@ def say_what_was_found(found: results.Results) -> None:
             listed(low),
             found.datasets["n_components"].max() + 2,
         )
-    if not found.record["Converged"]:
+    if not found.record.converged:
         log.warning(
             "The decomposition did not converge: the maps still changed by %.3g in the last iteration. "
             "Compare the result with another --random-seed or --n-components.",
-            found.record["Changes"][-1],
+            found.record.changes[-1],
         )
 
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from designs import design_of, run_tests
+from designs import activity_of, design_of, run_tests, values_of
 
 from jpji_bids.decomposition.reduction import standardise
+from jpji_bids.measures.measuring import of_broad_networks
 from jpji_bids.networks.broad import BROAD_ORDER, broad_networks
 from jpji_bids.stats.contrasts import plan_contrasts
-from jpji_bids.stats.values import BroadMeasures
 
 PARTS = 2 * BROAD_ORDER
 
@@ -31,7 +31,7 @@ def test_the_parts_are_put_together_under_different_sources(broad):
 
 def test_a_louder_network_is_louder_by_what_its_parts_have_in_common(broad):
     pair = [courses_of(np.random.default_rng(1), loudness) for loudness in (1, 2)]
-    quiet, loud = (broad.activity(own, np.log(own.std(axis=0)), "partial", None)[0] for own in pair)
+    quiet, loud = (of_broad_networks(activity_of(own), broad.sources, broad).log_amplitude for own in pair)
     assert loud[0] - quiet[0] == pytest.approx(np.log(4.5 / 1.5) / 2, abs=0.05)
     assert loud[1:] == pytest.approx(quiet[1:], abs=0.03)
 
@@ -41,7 +41,7 @@ def test_a_broad_network_takes_a_row_only_if_its_source_shows_nothing(shift, sho
     (contrast,) = plan_contrasts(design_of(10 * ["a"] + 10 * ["b"]), [])
     rng, first = np.random.default_rng(0), np.arange(20)[:, None] < 10
     own, whole = (rng.standard_normal((20, len(sizes))) + first * sizes for sizes in ([shift, 0, 0], [5, 0]))
-    broad = BroadMeasures({0: [0, 1], 2: [2]}, whole, np.ones((20, 1)))
+    broad = [values_of("amplitude", whole, {0: "0+1", 2: "2"})]
     table = run_tests(contrast, np.ones((20, 3)), amplitude=own, broad=broad).table(0.05)
     assert table["test"].value_counts().tolist() == [3, 3, 3, 3]
     (row,) = table[table["p_corrected"] <= 0.05].fillna({"broad_network": "no"}).itertuples()

@@ -14,6 +14,7 @@ from jpji_bids.stats.clusters import cluster_enhancer
 from jpji_bids.stats.contrasts import plan_contrasts
 from jpji_bids.stats.linear import fit
 from jpji_bids.stats.robust import as_z, trust_in
+from jpji_bids.stats.values import Kind
 
 
 @pytest.mark.parametrize(
@@ -64,7 +65,7 @@ def test_maps_in_pieces_give_the_tests_of_whole_maps(small, tfce, monkeypatch):
     monkeypatch.setattr("jpji_bids.stats.maps.MOST_VALUES", 100 * len(values))
     pieces = run_tests(*arguments)
     pd.testing.assert_frame_equal(pieces.table(), whole.table(), rtol=1e-4)
-    assert np.allclose(pieces.nulls["map"], whole.nulls["map"], rtol=1e-4)
+    assert np.allclose(pieces.nulls[Kind(name="map")], whole.nulls[Kind(name="map")], rtol=1e-4)
     assert np.allclose(pieces.maps[0]["score"], whole.maps[0]["score"], rtol=1e-3, atol=1e-5)
 
 

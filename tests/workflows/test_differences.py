@@ -10,9 +10,7 @@ from scipy import stats
 from studies import MASK, PATIENT_SOURCE, App, bold_of, source_map, words_of, write_run
 
 from jpji_bids.networks import broad
-from jpji_bids.workflows import group
 from jpji_bids.workflows.stages import measure
-from jpji_bids.workflows.stages.permute import run_statistics
 
 PEOPLE = [f"sub-{number:02d}" for number in range(1, 17)]
 PATIENT = np.arange(16) % 2 == 1
@@ -96,12 +94,11 @@ def test_broad_networks_are_tested_beside_their_sources(changed, monkeypatch):
     assert "for 3 broad networks" in words_of(changed)
 
 
-def test_choosing_sources_narrows_the_family_and_changes_no_value(changed, monkeypatch):
+def test_choosing_sources_narrows_the_family_and_changes_no_value(changed):
     assert changed.run("group", "--group-column", "group") == 0
     whole, types = changed.table("jpji_tests"), changed.table("jpji_types")
     pair = [changed.found(4), changed.found(7)]
-    monkeypatch.setattr(group, "run_statistics", lambda *given, **_: run_statistics(*given[:7], pair))
-    assert changed.run("group", "--group-column", "group") == 0
+    assert changed.run("group", "--group-column", "group", "--sources", *pair) == 0
     narrow = changed.table("jpji_tests")
     same = whole[whole["source"].isin(pair) & whole["other_source"].fillna(pair[0]).isin(pair)]
     assert list(narrow["test"]) == list(same["test"]) and len(narrow) == 9

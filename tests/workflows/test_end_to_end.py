@@ -165,7 +165,7 @@ def test_nothing_shared_gives_empty_tables_and_a_report(app):
 
 
 def test_streaming_from_disk_gives_the_same_result(copied, finished, monkeypatch, caplog):
-    monkeypatch.setattr("jpji_bids.workflows.group.memory_budget_mb", lambda limit: 0)
+    monkeypatch.setattr("jpji_bids.workflows.stages.prepare.memory_budget_mb", lambda limit: 0)
     shutil.rmtree(copied.output / "group")
     assert copied.run("group", "--group-column", "group") == 0
     assert "streamed from" in caplog.text

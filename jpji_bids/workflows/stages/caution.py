@@ -2,17 +2,19 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
+from jpji_bids.decomposition.subgroups import find_subgroups
 from jpji_bids.errors import AppError
 from jpji_bids.files.tables import column_key
 from jpji_bids.inputs.column_types import LEVELS
 from jpji_bids.networks.noise import NO_NETWORK
-from jpji_bids.networks.summaries import subgroups_table
 from jpji_bids.outputs.cohort import Cohort
-from jpji_bids.outputs.results import Results, write_cautions
+from jpji_bids.outputs.results import Results, as_stored
 from jpji_bids.quality.measures import MEASURES, RATIO, scan_rivals
 from jpji_bids.settings import Settings
 from jpji_bids.stats.confounding import (
@@ -61,7 +63,18 @@ def column_rivals(cohort: Cohort, folders: Sequence[Path], settings: Settings) -
             yield covariate_rival(name, by_dataset(cohort, folders, [name], {name: LEVELS})[0][name])
 
 
-def add_cautions(cohort: Cohort, results: Results, rivals: Sequence[Rival]) -> Results:
+def subgroups_table(decided: np.ndarray, datasets: pd.DataFrame, sources: pd.DataFrame) -> pd.DataFrame:
+    """From the partial sources that are no noise, and that more than one person holds.
+
+    `decided` is datasets x sources, with 1, 0 or NaN. A person's decided datasets vote.
+    """
+    used = (sources["type"] == "partial") & (sources["n_participants"] > 1) & (sources["kind"] != "noise")
+    held = pd.DataFrame(decided[:, used.to_numpy()]).groupby(datasets["participant_id"], sort=False).mean()
+    labels = pd.Series(find_subgroups(held.to_numpy()), dtype="Int64")
+    return pd.DataFrame({"participant_id": held.index, "subgroup": labels.mask(labels == 0)})
+
+
+def add_cautions(results: Results, rivals: Sequence[Rival]) -> Results:
     """Finds the subgroups too, which noise must not form."""
     people, decided, strengths = (
         results.datasets["participant_id"],
@@ -76,6 +89,5 @@ def add_cautions(cohort: Cohort, results: Results, rivals: Sequence[Rival]) -> R
     labels = people.map(subgroups.set_index("participant_id")["subgroup"])
     caution = caution_of(likeliest(dividing(labels, people, rivals)))
     subgroups["caution"] = [caution if placed else None for placed in subgroups["subgroup"].notna()]
-    return write_cautions(
-        cohort.outputs, results, [caution_of(likeliest(own)) for own in confounds], subgroups
-    )
+    cautions = pd.Series([caution_of(likeliest(own)) for own in confounds], dtype=object)
+    return replace(results, sources=results.sources.assign(caution=cautions), subgroups=as_stored(subgroups))

@@ -3,7 +3,7 @@
 import logging
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +25,7 @@ from jpji_bids.inputs.selection import (
     warn_of_unused_filter,
 )
 from jpji_bids.outputs.cohort import Cohort
+from jpji_bids.outputs.records import Cleaning, key_of
 from jpji_bids.outputs.stored import Stored, is_whole, read_stored, stored_records
 from jpji_bids.parallel.threads import with_progress
 from jpji_bids.report.brain import NEAR_MNI
@@ -55,11 +56,12 @@ def form_cohort(datasets: Sequence[Stored], settings: Settings, problems: Proble
                     f"participant level again for {dataset.participant}."
                 )
             spaces[dataset] = dataset.components().space
-    for setting in dict.fromkeys(name for one in datasets for name in one.record["Settings"]):
+    for setting in fields(Cleaning):
         with problems.collect():
-            require_same(setting, {one: str(one.record["Settings"].get(setting)) for one in datasets})
+            values = {one: str(getattr(one.record.settings, setting.name)) for one in datasets}
+            require_same(key_of(setting.name), values)
     distinct = distinct_spaces(list(spaces.values()))
-    resampled = datasets[0].record["Settings"]["VoxelSize"] is not None
+    resampled = datasets[0].record.settings.voxel_size is not None
     with problems.collect():
         if not resampled:
             grids = dict(zip(spaces, differences(distinct), strict=True))
@@ -137,7 +139,7 @@ def select_stored(settings: Settings, problems: Problems) -> list[Stored]:
         if selection.allows("sub", parse_name(path).entities["sub"]):
             with problems.collect():
                 one = read_stored(path)
-                everything[one] = [Path(run["File"]) for run in one.record["Runs"]]
+                everything[one] = [Path(run.file) for run in one.record.runs]
     all_runs = [run for own in everything.values() for run in own]
     require_entities(selection.filter, (parse_name(run).entities for run in all_runs), are_all=False)
     warn_of_other_spellings(selection, all_runs)
@@ -174,19 +176,19 @@ def of_one_format(datasets: Sequence[Stored]) -> list[Stored]:
 
 
 def of_one_unit(datasets: Sequence[Stored], unit: str | None) -> list[Stored]:
-    units = sorted({one.record["Unit"] for one in datasets})
+    units = sorted({one.record.unit for one in datasets})
     if unit is None and len(units) > 1:
         if "subject" not in units:
             raise UsageError(f"Datasets are stored by {' and by '.join(units)}: choose one with --unit.")
         log.info("Datasets are stored by %s. Those by subject are used; see --unit.", " and by ".join(units))
         unit = "subject"
     if unit in (None, "condition"):
-        return [one for one in datasets if unit in (None, one.record["Unit"])]
+        return [one for one in datasets if unit in (None, one.record.unit)]
     whole = [one for one in datasets if one.condition is None]
     counts = Counter(one.participant for one in whole)
     # A participant's only run is the same dataset under either unit.
-    alone = {one for one in whole if counts[one.participant] == len(one.record["Runs"]) == 1}
-    return [one for one in whole if one.record["Unit"] == unit or one in alone]
+    alone = {one for one in whole if counts[one.participant] == len(one.record.runs) == 1}
+    return [one for one in whole if one.record.unit == unit or one in alone]
 
 
 def with_conditions(datasets: list[Stored], conditions: Sequence[str]) -> list[Stored]:
@@ -236,7 +238,7 @@ def require_same(
 
 def with_stored_order(datasets: Sequence[Stored], settings: Settings) -> Settings:
     """Without --n-components, the participant level's counts."""
-    asked = {one.record.get("NComponents", "auto") for one in datasets}
+    asked = {one.record.n_components for one in datasets}
     if settings.order_given or asked == {"auto"}:
         return settings
     if len(asked) > 1:
@@ -249,13 +251,13 @@ def with_stored_order(datasets: Sequence[Stored], settings: Settings) -> Setting
 
 
 def chosen_orders(datasets: Sequence[Stored], n_components: str | int, problems: Problems) -> list[int]:
-    own = [one.record["ModelOrder"] for one in datasets]
+    own = [one.record.model_order for one in datasets]
     if not isinstance(n_components, int):
         return own if n_components == "auto" else [min(own)] * len(own)
-    if low := [one for one in datasets if one.record["Rank"] < n_components]:
-        lowest = min(one.record["Rank"] for one in low)
+    if low := [one for one in datasets if one.record.rank < n_components]:
+        lowest = min(one.record.rank for one in low)
         problems.add(too_many_components(listed(one.name for one in low), lowest, n_components))
-    elif few := [one.name for one in datasets if one.record["StoredComponents"] < n_components]:
+    elif few := [one.name for one in datasets if one.record.stored_components < n_components]:
         cure = f"run the participant level again with --n-components {n_components}"
         problems.add(BadData(f"Fewer than {n_components} components are stored for {listed(few)}: {cure}."))
     return [n_components] * len(own)

@@ -2,7 +2,7 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from jpji_bids.errors import AppError, listed
 from jpji_bids.inputs.events import Events, find_events, read_events, warn_of_lost
+from jpji_bids.measures.definition import TaskEffects
 from jpji_bids.networks.courses import condition_level, expected_response, task_correlation
 from jpji_bids.outputs.stored import Stored
 
@@ -17,12 +18,10 @@ MOST_TRIAL_TYPES = 24
 
 log = logging.getLogger(__name__)
 
-Effects = Callable[[np.ndarray], dict[str, np.ndarray]]  # from time x sources, to each trial type's values
-
 
 def task_effects(
     datasets: Sequence[Stored], conditions: Sequence[str], folders: Sequence[Path]
-) -> list[Effects]:
+) -> list[TaskEffects]:
     """For each dataset, how its courses are held against the task. Empty if there is no task to test."""
     if datasets[0].condition is not None:
         return [partial(condition_effects, condition) for condition in conditions]
@@ -45,28 +44,23 @@ def condition_effects(condition: str, courses: np.ndarray) -> dict[str, np.ndarr
     return {condition: condition_level(courses)}
 
 
-def times_of(run: dict) -> np.ndarray:
-    even = run["RepetitionTime"] * np.arange(run["NumberOfVolumes"])
-    return run["StartTime"] + np.asarray(run.get("VolumeTiming") or even)
-
-
 def events_of(dataset: Stored, folders: Sequence[Path]) -> list[Events | None]:
     paths = (find_events(entities, folders) for entities in dataset.run_entities)
     return [
-        read_events(path, times_of(run)[-1] + run["RepetitionTime"]) if path else None
-        for path, run in zip(paths, dataset.record["Runs"], strict=True)
+        read_events(path, run.times[-1] + run.repetition_time) if path else None
+        for path, run in zip(paths, dataset.record.runs, strict=True)
     ]
 
 
 def dataset_effects(
     dataset: Stored, events: Sequence[Events | None], names: Mapping[str, str], courses: np.ndarray
 ) -> dict[str, np.ndarray]:
-    runs = dataset.record["Runs"]
-    pieces = np.split(courses, np.cumsum([len(run["Volumes"]) for run in runs])[:-1])
+    runs = dataset.record.runs
+    pieces = np.split(courses, np.cumsum([len(run.volumes) for run in runs])[:-1])
     pairs = defaultdict(list)
     for run, own, piece in zip(runs, events, pieces, strict=True):
-        times = times_of(run)
+        times = run.times
         for key, timings in own.timings.items() if own else ():
             if (timings[:, 0] < times[-1]).any():
-                pairs[key].append((piece, expected_response(timings, times)[run["Volumes"]]))
+                pairs[key].append((piece, expected_response(timings, times)[run.volumes]))
     return {names[key]: task_correlation(*zip(*own, strict=True)) for key, own in pairs.items()}

@@ -58,7 +58,7 @@ def write_statistics(
     mean_files = write_means(descriptions.means, len(results.maps), cohort, settings.alpha)
     groups = design.variables[design.group_column] if design.group_column else pd.Series(dtype=object)
     record = {
-        "DecompositionID": results.record["DecompositionID"],
+        "DecompositionID": results.record.decomposition_id,
         "GroupColumn": settings.group_column,
         "Levels": None if design.groups is None else list(design.groups.cat.categories),
         "Groups": groups.dropna().to_dict(),

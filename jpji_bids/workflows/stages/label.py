@@ -12,12 +12,12 @@ from jpji_bids.errors import UsageError, listed
 from jpji_bids.inputs import atlases
 from jpji_bids.inputs.atlases import Atlas
 from jpji_bids.inputs.tissues import tissues_at
+from jpji_bids.measures.spectrum import LOW_HZ
 from jpji_bids.networks import landmarks, noise
-from jpji_bids.networks.activity import LOW_HZ
 from jpji_bids.networks.flags import EDGE_MM
 from jpji_bids.networks.naming import Places, names_table, places_of, sides_at
 from jpji_bids.outputs.cohort import Cohort
-from jpji_bids.outputs.results import Results, write_labels
+from jpji_bids.outputs.results import Results
 from jpji_bids.report.brain import NEAR_MNI
 from jpji_bids.spaces.interface import Space
 from jpji_bids.workflows.stages.templates import Reused, require_space
@@ -89,7 +89,7 @@ def label_sources(
     cohort: Cohort, results: Results, atlas: Atlas | None, reused: Reused | None, renamed: bool
 ) -> Results:
     """Templates keep the names that they came with, unless they are to be `renamed`."""
-    seconds = [run["RepetitionTime"] for dataset in cohort.datasets for run in dataset.record["Runs"]]
+    seconds = [run.repetition_time for dataset in cohort.datasets for run in dataset.record.runs]
     white_share = float(np.mean(np.minimum(1, 2 * LOW_HZ * np.array(seconds))))
     held = results.sources["n_datasets"] > 0  # else the time courses are not the source's
     slow = results.sources["low_frequency_share"].where(held).to_numpy(float)
@@ -98,10 +98,11 @@ def label_sources(
         fast=noise.fast_odds(slow, white_share), flat=noise.flatness(slow, white_share)
     )
     labels = describe_maps(results.maps, cohort.space, cohort.entities.get("space", ""), atlas, temporal)
+    origin = atlas.description if atlas else None
     if reused and len(reused.labels.columns) and not renamed:
-        kept = labels.assign(**{column: reused.labels[column] for column in reused.labels})
-        return write_labels(cohort.outputs, results, kept, reused.name)
-    return write_labels(cohort.outputs, results, labels, atlas.description if atlas else None)
+        labels, origin = labels.assign(**dict(reused.labels.items())), reused.name
+    sources = results.sources.assign(**dict(labels.items()))
+    return replace(results, sources=sources, record=replace(results.record, labelled_from=origin))
 
 
 def cluster_atlas(cohort: Cohort, root: Path, path: Path | None) -> Atlas | None:
@@ -125,10 +126,12 @@ def cluster_atlas(cohort: Cohort, root: Path, path: Path | None) -> Atlas | None
     return reduce(Atlas.filled_from, filter(None, layers))
 
 
-def tested_sources(results: Results, asked: tuple[str, ...]) -> list[int] | None:
+def tested_sources(results: Results, asked: tuple[str, ...]) -> list[int]:
+    """Those of the sources asked for that two people hold."""
     table = results.sources
+    shared = table["source"][table["n_participants"] > 1].tolist()
     if asked == ("all",):
-        return None
+        return shared
     chosen = (
         table["source"][table["kind"] != "noise"].tolist()
         if asked == ("networks",)
@@ -141,4 +144,4 @@ def tested_sources(results: Results, asked: tuple[str, ...]) -> list[int] | None
         )
     if not (table["n_participants"][chosen] > 1).any():
         log.warning("--sources %s leaves no source that two people hold: nothing is tested.", " ".join(asked))
-    return chosen
+    return [source for source in shared if source in chosen]

@@ -1,129 +1,166 @@
-"""What the tests need of every dataset, from one pass over its files."""
+"""Measure: from each dataset's time courses to its values, and their table. No label reaches this stage."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain
+from typing import Any
 
 import numpy as np
 
-from jpji_bids.networks.activity import tested_activity, window_shift
+from jpji_bids.measures import all_measures
+from jpji_bids.measures.amplitude import logarithm
+from jpji_bids.measures.definition import Activity, Choices, Measure, TaskEffects
+from jpji_bids.measures.measuring import Measured, in_windows, measure_dataset, stacked
 from jpji_bids.networks.broad import FEWEST_SOURCES, BroadNetworks, broad_networks
-from jpji_bids.networks.regression import above_background, regression_weights
 from jpji_bids.outputs.cohort import Cohort
-from jpji_bids.outputs.results import Results
+from jpji_bids.outputs.measures import write_measures
+from jpji_bids.outputs.results import Results, read_matrix
 from jpji_bids.outputs.stored import Stored, read_mixing
-from jpji_bids.parallel.threads import with_progress
-from jpji_bids.runtime.scratch import InFiles, InMemory
-from jpji_bids.runtime.workspace import Workspace
+from jpji_bids.runtime.workspace import for_each
+from jpji_bids.settings import Settings
 from jpji_bids.spaces.interface import Space
-from jpji_bids.stats.values import BroadMeasures, Measures
-from jpji_bids.workflows.stages.events import Effects
+from jpji_bids.stats.values import Question, Values
 
-ENOUGH_DATASETS = 500  # for the broad networks
+ENOUGH_DATASETS = 500  # to learn what the measures need to know of the cohort
 
 Window = int | None  # the length at which datasets are measured, if not at their own
 
 
 @dataclass(frozen=True)
 class Entry:
-    """A dataset, with what the group's tables say of each shared source in it."""
+    """A dataset, with what the group's tables say of each shared source in it. It may be read elsewhere."""
 
     stored: Stored
-    lacks: np.ndarray
-    likely: np.ndarray
-    amplitudes: np.ndarray
-    effects: Effects | None
+    sources: list[int]  # those that are measured
+    known: Mapping[str, Any]  # the fields of its `Activity` that need no file
+
+    def activity(self, with_mixing: bool = False, space: Space | None = None) -> Activity:
+        """With the cleaned data too, if their `space` is given."""
+        stored, count = self.stored, len(self.known["presence"])
+        return Activity(
+            **self.known,
+            courses=read_mixing(stored.outputs["networks_mixing"], (stored.volumes, count)),
+            runs=[(run.volumes, run.repetition_time) for run in stored.record.runs],
+            mixing=stored.mixing() if with_mixing or space else None,
+            components=space.read(stored.components()) if space else None,
+        ).of(self.sources)
+
+    def connectivity(self, kind: str) -> np.ndarray:
+        return read_matrix(self.stored.outputs[kind])[np.ix_(self.sources, self.sources)]
 
 
 @dataclass(frozen=True)
-class Values:
-    """One dataset's: by window, its amplitudes and its connectivity; by trial type, its effects."""
-
-    activity: dict[Window, tuple[np.ndarray, np.ndarray]]
-    broad: dict[Window, tuple[np.ndarray, np.ndarray]]  # the same of the broad networks, if there are any
-    task: dict[str, np.ndarray]
-
-
-@dataclass(frozen=True)
-class Reader:
-    """It may work on another machine. A dataset's map is zero if it lacks the source."""
-
-    space: Space
-    sources: list[int]  # all that enter the regressions
-    mapped: Mapping[Window, Sequence[int]]  # the sources whose maps are kept
-    measured: Sequence[Window]
-    connectivity: str
-    broad: BroadNetworks | None = None
-
-    @property
-    def layers(self) -> list[tuple[Window, int]]:
-        return [(window, source) for window, sources in self.mapped.items() for source in sources]
-
-    def batch(self, entries: Sequence[Entry], store: InMemory | InFiles, start: int) -> list[Values]:
-        maps, values = np.empty((len(self.layers), len(entries), self.space.size), np.float32), []
-        for n, entry in enumerate(entries):
-            stored, lacks = entry.stored, entry.lacks[self.sources]
-            courses = read_mixing(stored.outputs["networks_mixing"], (stored.volumes, len(entry.lacks)))
-            courses, mixing = courses[:, self.sources], stored.mixing()
-            maps[:, n] = self.maps(courses, mixing, self.space.read(stored.components()), lacks)
-            logs, activity, broad = np.log(np.maximum(entry.amplitudes[self.sources], 1e-6)), {}, {}
-            for window in self.measured:
-                shift = window_shift(courses, mixing, window) if window else 0
-                activity[window] = tested_activity(courses, logs + shift, lacks, self.connectivity, window)
-                if self.broad:
-                    used = np.isin(self.sources, self.broad.sources)
-                    own = courses[:, used], (logs + shift)[used]
-                    broad[window] = self.broad.activity(*own, self.connectivity, window)
-            task = entry.effects(courses * entry.likely[self.sources]) if entry.effects else {}
-            values.append(Values(activity, broad, task))
-        store.put(start, maps)
-        return values
-
-    def maps(
-        self, courses: np.ndarray, mixing: np.ndarray, components: np.ndarray, lacks: np.ndarray
-    ) -> np.ndarray:
-        parts = []
-        for window, kept in self.mapped.items():
-            weights = regression_weights(courses, window) * ~lacks[:, None]
-            # All rows, so that rounding does not depend on which are kept.
-            own = (weights @ mixing).astype(np.float32) @ components
-            parts.append(above_background(own[np.isin(self.sources, kept)]))
-        return np.vstack(parts)
+class Measurements:
+    sources: list[int]  # that were measured
+    entries: list[Entry]
+    values: dict[Window, list[Values]]
+    learnt: dict[str, Any]  # of the cohort, by the measure's name
 
 
-def read_datasets(
-    reader: Reader, cohort: Cohort, results: Results, task: Sequence[Effects], workspace: Workspace
-) -> dict[Window, Measures]:
-    """The maps go into the workspace's store."""
-    count, sources, store = len(cohort.datasets), reader.sources, workspace.store
-    rows = zip(cohort.datasets, results.lacks, results.likely, results.matrix("amplitude"), strict=True)
-    entries = [Entry(*row, task[k] if task else None) for k, row in enumerate(rows)]
-    jobs = [
-        partial(reader.batch, entries[k : k + store.batch], store, k) for k in range(0, count, store.batch)
-    ]
-    values: list[Values] = list(
-        with_progress("Measured dataset", chain.from_iterable(workspace.run(jobs)), count)
-    )
-    terms, absent = sorted({term for one in values for term in one.task}), np.full(len(sources), np.nan)
-    effects = {term: np.array([one.task.get(term, absent) for one in values]) for term in terms}
-    held, strength = results.decided[:, sources], results.matrix("strength")[:, sources]
-    cut, measures = cohort.datasets[0].condition is not None, {}
-    for window in reader.measured:
-        sizes, pairs = map(np.array, zip(*(one.activity[window] for one in values), strict=True))
-        broad = None
-        if reader.broad:
-            both = zip(*(one.broad[window] for one in values), strict=True)
-            broad = BroadMeasures(reader.broad.parts, *map(np.array, both))
-        measures[window] = Measures(sources, held, strength, sizes, pairs, effects, cut, broad)
-    return measures
+def measure_datasets(
+    cohort: Cohort,
+    results: Results,
+    windows: Iterable[Window],
+    task: Sequence[TaskEffects],
+    settings: Settings,
+) -> Measurements:
+    """At the datasets' own lengths, and in these `windows`. `task` is empty, or has each dataset's."""
+    # What one person's datasets share among themselves says nothing of a population.
+    fewest = 1 if len(cohort.participants) == 1 else 2
+    table = results.sources
+    sources = table["source"][(table["n_participants"] >= fewest)].tolist()
+    if not sources:
+        return Measurements([], [], {None: []}, {})
+    entries = entries_of(cohort, results, sources, task, Choices(settings.connectivity))
+    measures = list(all_measures().values())
+    some = entries[:: -(-len(entries) // ENOUGH_DATASETS)]
+    learnt = {one.name: one.learn(entry.activity() for entry in some) for one in measures if one.learn}
+    broad = find_broad_networks(some, results, sources)
+    lengths = list(dict.fromkeys([None, *windows]))
+    work = partial(measure_entry, measures=measures, windows=lengths, broad=broad, learnt=learnt)
+    each = for_each("Measured dataset", work, entries, settings)
+    cut = cohort.datasets[0].condition is not None
+    values = {
+        window: [
+            replace(own, one_term_each=cut)
+            for own in stacked([one[n] for one in each], sources, measures, broad)
+        ]
+        for n, window in enumerate(lengths)
+    }
+    save_measures(cohort, results, values[None], settings)
+    return Measurements(sources, entries, values, learnt)
 
 
-def find_broad_networks(cohort: Cohort, results: Results, sources: Sequence[int]) -> BroadNetworks | None:
+def entries_of(
+    cohort: Cohort, results: Results, sources: list[int], task: Sequence[TaskEffects], choices: Choices
+) -> list[Entry]:
+    tables = {
+        "presence": results.decided,
+        "confidence": results.matrix("confidence"),
+        "strength": results.matrix("strength"),
+        "log_amplitude": logarithm(results.matrix("amplitude")),
+    }
+    entries = []
+    for k, stored in enumerate(cohort.datasets):
+        known = {name: own[k] for name, own in tables.items()}
+        entries.append(
+            Entry(stored, sources, known | {"task": task[k] if task else None, "choices": choices})
+        )
+    return entries
+
+
+def find_broad_networks(
+    entries: Sequence[Entry], results: Results, sources: list[int]
+) -> BroadNetworks | None:
     """Of those `sources` that nobody lacks, if there are many."""
-    joint = np.array(sources, int)[~results.lacks[:, sources].any(axis=0)]
-    if len(joint) < FEWEST_SOURCES:
+    is_joint = ~results.lacks[:, sources].any(axis=0)
+    if is_joint.sum() < FEWEST_SOURCES:
         return None
-    some = cohort.datasets[:: -(-len(cohort.datasets) // ENOUGH_DATASETS)]
-    courses = (read_mixing(one.outputs["networks_mixing"], (one.volumes, len(results.maps))) for one in some)
-    return broad_networks(joint, results.maps[joint], (own[:, joint] for own in courses))
+    joint = np.array(sources)[is_joint]
+    return broad_networks(
+        joint, results.maps[joint], (one.activity().courses[:, is_joint] for one in entries)
+    )
+
+
+def measure_entry(
+    entry: Entry,
+    measures: Sequence[Measure],
+    windows: Sequence[Window],
+    broad: BroadNetworks | None,
+    learnt: Mapping[str, Any],
+) -> list[Measured]:
+    """For each of the windows. What is not tested is measured only at the dataset's own length."""
+    activity = entry.activity(with_mixing=any(windows))
+    kind = activity.choices.connectivity
+    activity = replace(activity, learnt=learnt, matrices={kind: entry.connectivity(kind)})
+    return [
+        measure_dataset(
+            in_windows(activity, window),
+            entry.sources,
+            [one for one in measures if one.tested or not window],
+            broad,
+        )
+        for window in windows
+    ]
+
+
+def save_measures(cohort: Cohort, results: Results, values: Sequence[Values], settings: Settings) -> None:
+    measures, columns, meanings = all_measures(), {}, {}
+    for own in values:
+        measure = measures[own.kind.name]
+        for question, column in zip(own.questions, own.table.T, strict=True):
+            if not question.broad_network:
+                name = column_name(measure, question, len(results.maps))
+                columns[name], meanings[name] = column, column_meaning(measure, question)
+    write_measures(cohort.outputs, results.datasets, columns, meanings)
+
+
+def column_name(measure: Measure, question: Question, sources: int) -> str:
+    digits = max(2, len(str(sources - 1)))
+    numbers = [f"{source:0{digits}d}" for source in sorted(question.sources)]
+    return "_".join(filter(None, [measure.column or measure.name, *numbers, question.term]))
+
+
+def column_meaning(measure: Measure, question: Question) -> str:
+    about = " and ".join(f"source {source}" for source in sorted(question.sources)) or "the dataset"
+    return f"For {about}{f' ({question.term})' if question.term else ''}: {measure.meaning}."

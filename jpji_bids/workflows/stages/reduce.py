@@ -58,7 +58,7 @@ def run_job(job: Job, root: Path, settings: Settings) -> dict[str, OrderEstimate
         del joined  # a condition's copy of the data
         if isinstance(settings.n_components, int) and settings.n_components > estimate.rank:
             raise too_many_components(dataset.name, estimate.rank, settings.n_components)
-        record = provenance.record_of(dataset, volumes, estimate, reduced, root, settings) | inputs
+        record = provenance.record_of(dataset, volumes, estimate, reduced, inputs, root, settings)
         outputs = Outputs.of_dataset(settings.output_dir, dataset.entities, space.extension)
         write_stored(outputs, reduced.maps, reduced.mixing, space, record, scan)
         estimates[dataset.name] = estimate

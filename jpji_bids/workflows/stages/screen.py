@@ -1,10 +1,9 @@
 """Before the decomposition: compare the scans with each other, and leave out those that are there twice."""
 
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -14,13 +13,11 @@ from jpji_bids.errors import listed
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.columns import SCAN_COLUMNS
 from jpji_bids.outputs.stored import Stored
-from jpji_bids.parallel.pool import batches
-from jpji_bids.parallel.resources import usable_cores
-from jpji_bids.parallel.threads import in_threads, with_progress
 from jpji_bids.quality.comparison import Reference, compare, reference_of
 from jpji_bids.quality.copies import find_copies, fingerprint, region_means
 from jpji_bids.quality.movement import displacement
 from jpji_bids.quality.scan import some_columns
+from jpji_bids.runtime.workspace import for_each
 from jpji_bids.settings import Settings
 from jpji_bids.spaces import open_image
 from jpji_bids.spaces.interface import Space
@@ -55,7 +52,8 @@ def screen(cohort: Cohort, settings: Settings) -> tuple[Cohort, Scans]:
     measured = [one for one in datasets if one.scan_measures] or datasets
     sample = [scan_images(measured[k], space) for k in some_columns(len(measured), REFERENCE_SCANS)]
     reference = reference_of(np.array(sample), space)
-    found = list(with_progress("Compared dataset", inspections(cohort, reference, settings), len(datasets)))
+    work = partial(inspect, space=space, reference=reference, regions=region_means(space))
+    found = for_each("Compared dataset", work, datasets, settings)
     kept = without_copies(datasets, found)
     cohort = cohort.of(kept)
     if old := [one.name for one in cohort.datasets if not one.scan_measures]:
@@ -73,39 +71,19 @@ def scan_images(stored: Stored, space: Space) -> np.ndarray:
     if not stored.scan_measures:
         return np.zeros((2, space.size), np.float32)
     images = space.read(open_image(stored.outputs["scan_images"]))
-    if stored.record["ModelOrder"] >= stored.record["Rank"]:  # what was taken for noise is the sources
+    if stored.record.model_order >= stored.record.rank:  # what was taken for noise is the sources
         images[1] = 0
     return images / np.maximum(np.median(images, axis=1, keepdims=True), 1e-6)
 
 
-def inspections(cohort: Cohort, reference: Reference, settings: Settings) -> Iterable[Inspection]:
-    work = partial(inspect, space=cohort.space, reference=reference, regions=region_means(cohort.space))
-    parts = [[cohort.datasets[k] for k in batch] for batch in batches(len(cohort.datasets))]
-    if settings.scheduler:
-        from jpji_bids.parallel.dask_pool import on_workers
-
-        return chain.from_iterable(on_workers(settings.scheduler, work, parts))
-    return chain.from_iterable(in_threads(work, parts, usable_cores(settings.nprocs)))
-
-
-def inspect(
-    datasets: Sequence[Stored], space: Space, reference: Reference, regions: csr_array
-) -> list[Inspection]:
+def inspect(stored: Stored, space: Space, reference: Reference, regions: csr_array) -> Inspection:
     """It may run on another machine."""
-    found = []
-    for stored in datasets:
-        runs = stored.record["Runs"]
-        courses = stored.mixing() @ np.array([regions @ own for own in space.read(stored.components())])
-        pieces = np.split(courses, np.cumsum([len(run["Volumes"]) for run in runs])[:-1])
-        prints = {
-            run["File"]: fingerprint(piece, np.array(run["Volumes"]))
-            for run, piece in zip(runs, pieces, strict=True)
-            if len(piece)
-        }
-        found.append(
-            Inspection(compare(scan_images(stored, space), reference) | stored.scan_measures, prints)
-        )
-    return found
+    runs = stored.record.runs
+    courses = stored.mixing() @ np.array([regions @ own for own in space.read(stored.components())])
+    pieces = np.split(courses, np.cumsum([len(run.volumes) for run in runs])[:-1])
+    pairs = zip(runs, pieces, strict=True)
+    prints = {run.file: fingerprint(piece, np.array(run.volumes)) for run, piece in pairs if len(piece)}
+    return Inspection(compare(scan_images(stored, space), reference) | stored.scan_measures, prints)
 
 
 def stacked(rows: Sequence[dict[str, float | np.ndarray]]) -> dict[str, np.ndarray]:

@@ -7,8 +7,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from jpji_bids.decomposition.evidence import Evidence
 from jpji_bids.decomposition.known import Known, restored_evidence
 from jpji_bids.decomposition.personal import unmixed_maps
+from jpji_bids.decomposition.presence import Footing
 from jpji_bids.decomposition.reduction import standardise
 from jpji_bids.errors import BadData, MissingInput, UsageError, listed
 from jpji_bids.files.content import damaged, fingerprint, is_there, require_content
@@ -17,6 +19,7 @@ from jpji_bids.inputs.label_tables import map_names, table_beside, table_of
 from jpji_bids.inputs.selection import NATIVE_SPACES
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.paths import OUTPUT_NAMES, Outputs
+from jpji_bids.outputs.records import FootingRecord, key_of
 from jpji_bids.outputs.results import PROBES, results_in
 from jpji_bids.spaces import is_volume, open_image
 from jpji_bids.spaces.interface import Image, Space
@@ -26,7 +29,7 @@ LEAST_SHARED = 0.5  # of the earlier mask
 SAME_MAP = 0.999  # a correlation
 LEAST_OWN = 0.05  # the share of a map's variance that the others do not explain
 LABEL_COLUMNS = ["label", "kind", "location", "noise_score", "evidence"]
-ALIKE_SETTINGS = ("SmoothingFWHM", "DenoiseStrategy", "HighPass", "GlobalSignal")
+ALIKE_SETTINGS = ("smoothing_fwhm", "denoise_strategy", "high_pass", "global_signal")
 
 log = logging.getLogger(__name__)
 
@@ -101,15 +104,17 @@ def read_study(outputs: Outputs, cohort: Cohort) -> tuple[Reused, Cohort]:
     record, table = earlier.record, earlier.sources
     if not len(table):
         raise BadData(f"The study in {outputs.folder} has no shared sources to measure.")
-    paths = {kind: outputs.named(PROBES) if kind == "probes" else outputs[kind] for kind in record["Files"]}
+    paths = {kind: outputs.named(PROBES) if kind == "probes" else outputs[kind] for kind in record.files}
     for kind in paths.keys() & {"components", "probes", "strength"}:
         require_content(paths[kind])
-        if fingerprint(paths[kind]) != record["Files"][kind]:
+        if fingerprint(paths[kind]) != record.files[kind]:
             raise damaged(paths[kind], "it is not the file that the study wrote")
-    ours = cohort.datasets[0].record["Settings"]
-    theirs = record["Settings"]
+    ours = cohort.datasets[0].record.settings
+    theirs = record.settings
     if odd := [
-        f"{key} {theirs.get(key, False)}" for key in ALIKE_SETTINGS if theirs.get(key) != ours.get(key)
+        f"{key_of(name)} {own}"
+        for name in ALIKE_SETTINGS
+        if (own := getattr(theirs, name)) != getattr(ours, name)
     ]:
         log.warning(
             "The templates' study was cleaned otherwise (%s), which can make sources seem absent.",
@@ -117,15 +122,20 @@ def read_study(outputs: Outputs, cohort: Cohort) -> tuple[Reused, Cohort]:
         )
     maps = checked_maps(earlier.maps, outputs["components"])
     # Format 1's absences followed the scans' quality.
-    partial = (table["type"] == "partial").to_numpy() & (record["FormatVersion"] > 1)
+    partial = (table["type"] == "partial").to_numpy() & (record.format_version > 1)
     # A study that was itself measured with templates may have nobody who holds one.
-    strengths = None if "Templates" in record else earlier.matrix("strength")
+    strengths = None if record.templates else earlier.matrix("strength")
     known = Known(maps, unmixed_maps(maps, ~earlier.lacks), partial, strengths)
-    if "Footing" in record and strengths is not None:
+    if record.footing and strengths is not None:
         probes = standardise(cohort.space.read(open_image(paths["probes"])))
-        known = replace(known, evidence=restored_evidence(probes, strengths, record["Footing"]))
-    labels = table[LABEL_COLUMNS if "LabelledFrom" in record else []]
-    return Reused(f"the study {record['DecompositionID']}", known, labels), cohort
+        known = replace(known, evidence=earlier_evidence(probes, strengths, record.footing))
+    labels = table[LABEL_COLUMNS if record.is_labelled else []]
+    return Reused(f"the study {record.decomposition_id}", known, labels), cohort
+
+
+def earlier_evidence(probes: np.ndarray, strengths: np.ndarray, record: FootingRecord) -> Evidence:
+    footing = Footing(np.array(record.log_quality), np.array(record.doubt), np.array(record.background))
+    return restored_evidence(probes, strengths, footing, record.clarity, record.decoy_share)
 
 
 def shared_space(mask: Image, ours: Space) -> Space:

@@ -3,17 +3,22 @@
 import numpy as np
 import pandas as pd
 import pytest
+from designs import activity_of
 from nilearn.connectome import ConnectivityMeasure
 from scipy.signal import lfilter
 from scipy.stats import zscore
 from sklearn.covariance import EmpiricalCovariance, LedoitWolf
 
 from jpji_bids.decomposition.reduction import principal_components, standardise
-from jpji_bids.networks import activity
+from jpji_bids.measures import all_measures
+from jpji_bids.measures.amplitude import amplitudes, contributions
+from jpji_bids.measures.connectivity import connectivity
+from jpji_bids.measures.maps import regression_weights
+from jpji_bids.measures.measuring import measure_cohort
+from jpji_bids.measures.spectrum import spectra
+from jpji_bids.measures.windows import windows
 from jpji_bids.networks.courses import expected_response, motion_correlations
 from jpji_bids.networks.flags import edge_shares, source_flags
-from jpji_bids.networks.regression import regression_weights
-from jpji_bids.networks.windows import windows
 from jpji_bids.spaces.volume import Volume
 
 
@@ -34,16 +39,14 @@ def test_windows_give_a_long_scan_the_bias_of_a_short_one():
     noise = np.random.default_rng(0).standard_normal((250, 170, 3)) @ np.array(
         [[1, 1, 0], [0, 1, 0], [0, 0, 1]]
     )
-    scans, nobody = lfilter([1], [1, -0.7], noise, axis=1)[:, 50:], np.zeros(3, bool)
+    scans = lfilter([1], [1, -0.7], noise, axis=1)[:, 50:]
 
     def mean(volumes, window):
-        rows = []
-        for one in scans[:, :volumes]:
-            logs = np.log(activity.contributions(one, one)) + activity.window_shift(
-                one, one, window or volumes
-            )
-            rows.append([own[0] for own in activity.tested_activity(one, logs, nobody, "partial", window)])
-        return np.mean(rows, axis=0)
+        each = (activity_of(one, log_amplitude=np.log(contributions(one, one))) for one in scans[:, :volumes])
+        measures = [all_measures()[name] for name in ("amplitude", "connectivity")]
+        return np.array(
+            [own.table[:, 0].mean() for own in measure_cohort(each, range(3), measures, None, window)]
+        )
 
     assert np.all(mean(120, None) - mean(20, None) > 0.1)
     assert mean(120, 20) == pytest.approx(mean(20, None), abs=0.04)
@@ -55,9 +58,7 @@ def test_an_amplitude_is_in_units_of_the_noise_whatever_the_other_sources_do():
     noise = 2 * rng.standard_normal((150, 3000))
     for sizes in ([1, 3], [1, 9]):
         dataset = principal_components(courses * sizes @ maps + noise, 100)
-        assert activity.amplitudes(dataset, courses * sizes, maps) == pytest.approx(
-            np.divide(sizes, 2), rel=0.02
-        )
+        assert amplitudes(dataset, courses * sizes, maps) == pytest.approx(np.divide(sizes, 2), rel=0.02)
 
 
 def test_an_amplitude_counts_the_part_of_a_map_that_the_group_lacks():
@@ -68,7 +69,7 @@ def test_an_amplitude_counts_the_part_of_a_map_that_the_group_lacks():
     )
     dataset = principal_components(course * (0.8 * shared + 0.6 * own) + rng.standard_normal((150, 3000)))
     rest = np.sqrt(1 + 0.6**2 * np.median(own**2))
-    assert activity.amplitudes(dataset, 0.8 * course, shared[None]) == pytest.approx(1 / rest, rel=0.02)
+    assert amplitudes(dataset, 0.8 * course, shared[None]) == pytest.approx(1 / rest, rel=0.02)
 
 
 @pytest.mark.parametrize(
@@ -79,13 +80,13 @@ def test_connectivity_is_nilearns(kind, theirs):
     courses = rng.standard_normal((80, 6)) @ rng.standard_normal((6, 6))
     estimator = LedoitWolf() if kind == "partial" else EmpiricalCovariance()
     expected = ConnectivityMeasure(estimator, theirs).fit_transform([zscore(courses)])[0]
-    assert np.allclose(activity.connectivity(courses, kind), expected)
+    assert np.allclose(connectivity(courses, kind), expected)
 
 
 def test_a_spectrum_has_a_waves_variance_at_its_frequency_despite_gaps_and_two_rates():
     runs = [(np.delete(np.arange(200), range(50, 56)).tolist(), 2.0), (list(range(400)), 1.0)]
     times = np.concatenate([np.multiply(*run) for run in runs])
-    power = activity.spectra(np.sin(2 * np.pi * np.outer(times, [0.035, 0.155])), runs)
+    power = spectra(np.sin(2 * np.pi * np.outer(times, [0.035, 0.155])), runs)
     assert power.shape == (50, 2) and power.sum(axis=0) == pytest.approx([1, 1])
     assert min(power[3, 0], power[15, 1]) > 0.95
 

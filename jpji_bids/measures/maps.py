@@ -6,7 +6,8 @@ sources that overlap it. A regression on all time courses at once only gets less
 
 import numpy as np
 
-from jpji_bids.networks.windows import windows
+from jpji_bids.measures.definition import Activity, Measure
+from jpji_bids.measures.windows import windows
 
 ENOUGH_VOXELS = 10_000  # for a median
 # Combinations of time courses that are this much smaller than the largest would only amplify noise.
@@ -28,3 +29,15 @@ def above_background(maps: np.ndarray) -> np.ndarray:
     and a test would report that offset as a difference all over the brain.
     """
     return maps - np.median(maps[:, :: max(1, maps.shape[1] // ENOUGH_VOXELS)], axis=1, keepdims=True)
+
+
+def regression_maps(activity: Activity) -> np.ndarray:
+    """Sources x voxels, as float32. The map of a source that is lacking is zero."""
+    assert activity.mixing is not None and activity.components is not None
+    weights = regression_weights(activity.courses, activity.window) * ~activity.lacks[:, None]
+    return above_background((weights @ activity.mixing).astype(np.float32) @ activity.components)
+
+
+MEASURE = Measure(
+    name="map", compute=regression_maps, of="voxels", subject="Its map", meaning="its map", rank=40
+)

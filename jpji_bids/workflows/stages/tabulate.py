@@ -8,9 +8,9 @@ import pandas as pd
 
 from jpji_bids.decomposition.decompose import Decomposition
 from jpji_bids.decomposition.presence import HOLDS, LACKS, UNDECIDED
-from jpji_bids.decomposition.subgroups import find_subgroups
+from jpji_bids.measures.spectrum import BIN_HZ, LOW_HZ
 from jpji_bids.networks import flags
-from jpji_bids.networks.activity import BIN_HZ, LOW_HZ
+from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.spaces.interface import Space
 
 IDENTITY = ["dataset", "participant_id"]
@@ -60,6 +60,24 @@ def summarise(
         ),
         "subgroups": datasets[["participant_id"]].drop_duplicates().assign(subgroup=np.nan),
     }
+
+
+def datasets_table(cohort: Cohort, found: Decomposition) -> pd.DataFrame:
+    datasets = cohort.datasets
+    acquired = [sum(run.number_of_volumes for run in one.record.runs) for one in datasets]
+    volumes = np.array([one.volumes for one in datasets])
+    columns = {
+        "dataset": [one.name for one in datasets],
+        "participant_id": [one.participant for one in datasets],
+        "condition": cohort.conditions,
+        "n_volumes": volumes,
+        "volumes_kept": np.nan if datasets[0].condition else volumes / acquired,
+        "rank": [one.record.rank for one in datasets],
+        "model_order": [one.record.model_order for one in datasets],
+        "n_components": [len(ids) for ids in found.source_ids],
+        "mean_fd": [np.nan if (own := one.displacement()) is None else own.mean() for one in datasets],
+    }
+    return pd.DataFrame(columns).assign(mask_coverage=cohort.coverage, quality=found.quality)
 
 
 def mean_spectra(spectra: Sequence[np.ndarray], counted: np.ndarray) -> np.ndarray:
@@ -121,14 +139,3 @@ def sources_table(
             "n_undecided": np.sum(found.presence == UNDECIDED, axis=0),
         }
     )
-
-
-def subgroups_table(decided: np.ndarray, datasets: pd.DataFrame, sources: pd.DataFrame) -> pd.DataFrame:
-    """From the partial sources that are no noise, and that more than one person holds.
-
-    `decided` is datasets x sources, with 1, 0 or NaN. A person's decided datasets vote.
-    """
-    used = (sources["type"] == "partial") & (sources["n_participants"] > 1) & (sources["kind"] != "noise")
-    held = pd.DataFrame(decided[:, used.to_numpy()]).groupby(datasets["participant_id"], sort=False).mean()
-    labels = pd.Series(find_subgroups(held.to_numpy()), dtype="Int64")
-    return pd.DataFrame({"participant_id": held.index, "subgroup": labels.mask(labels == 0)})

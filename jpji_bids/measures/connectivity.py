@@ -1,0 +1,48 @@
+"""How the time courses of each two sources go together."""
+
+import numpy as np
+from sklearn.covariance import ledoit_wolf_shrinkage
+
+from jpji_bids.decomposition.reduction import standardise
+from jpji_bids.measures.definition import Activity, Measure
+from jpji_bids.measures.windows import windows
+
+
+def connectivity(courses: np.ndarray, kind: str) -> np.ndarray:
+    """From time x sources to sources x sources: Pearson's `correlation`, or the `partial` one.
+
+    The partial correlation is that of the covariance after Ledoit and Wolf's shrinkage.
+    """
+    scores = standardise(courses.T).T
+    matrix = scores.T @ scores / len(scores)
+    if kind == "partial" and len(matrix) > 1:
+        share = ledoit_wolf_shrinkage(scores, assume_centered=True)
+        precision = np.linalg.pinv((1 - share) * matrix + share * np.eye(len(matrix)), hermitian=True)
+        scales = np.sqrt(np.maximum(np.diag(precision), 1e-12))
+        matrix = -precision / np.outer(scales, scales)
+    np.fill_diagonal(matrix, 1)
+    return matrix
+
+
+def fisher_z(correlations: np.ndarray) -> np.ndarray:
+    return np.arctanh(np.clip(correlations, -0.9999, 0.9999))
+
+
+def tested_connectivity(activity: Activity) -> np.ndarray:
+    """Sources x sources: Fisher's z of the chosen kind, as a mean over the windows if there are any."""
+    courses, kind = activity.courses, activity.choices.connectivity
+    if not activity.window and kind in activity.matrices:
+        return fisher_z(activity.matrices[kind])
+    each = [connectivity(courses[rows], kind) for rows in windows(len(courses), activity.window)]
+    return fisher_z(np.array(each)).mean(axis=0)
+
+
+MEASURE = Measure(
+    name="connectivity",
+    compute=tested_connectivity,
+    of="pairs",
+    subject="Its connectivity",
+    meaning="its connectivity with each other source",
+    rank=50,
+    also_broad=True,
+)

@@ -1,0 +1,73 @@
+"""What a measure is given, and what it must say about itself."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+import numpy as np
+
+from jpji_bids.stats.values import Kind
+
+Run = tuple[Sequence[int], float]  # the numbers of the run's volumes that were kept, and its repetition time
+TaskEffects = Callable[[np.ndarray], dict[str, np.ndarray]]  # from time x sources, to each term's values
+
+
+@dataclass(frozen=True)
+class Choices:
+    """The user's choices that measures depend on."""
+
+    connectivity: str = "partial"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Activity:
+    """One dataset's shared sources. The vectors have an entry for each source."""
+
+    courses: np.ndarray  # time x sources
+    runs: Sequence[Run]  # which divide the time
+    presence: np.ndarray  # 1 if it is held, 0 if it is lacking, and NaN if that is undecided
+    confidence: np.ndarray  # the probability that it is held
+    strength: np.ndarray
+    log_amplitude: np.ndarray
+    # The cleaned data are about `mixing @ components`. They are read only for the measures that need them.
+    mixing: np.ndarray | None = None
+    components: np.ndarray | None = None
+    matrices: Mapping[str, np.ndarray] = field(default_factory=dict)  # connectivity that is known, by kind
+    task: TaskEffects | None = None
+    window: int | None = None  # scans of unequal length are measured so many volumes at a time
+    choices: Choices = Choices()
+    learnt: Mapping[str, Any] = field(default_factory=dict)  # by each measure's `learn`, under its name
+
+    @property
+    def lacks(self) -> np.ndarray:
+        return self.presence == 0
+
+    def of(self, chosen: list[int]) -> "Activity":
+        """Only the sources in these places."""
+        return replace(
+            self,
+            courses=self.courses[:, chosen],
+            presence=self.presence[chosen],
+            confidence=self.confidence[chosen],
+            strength=self.strength[chosen],
+            log_amplitude=self.log_amplitude[chosen],
+            matrices={kind: own[np.ix_(chosen, chosen)] for kind, own in self.matrices.items()},
+        )
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Measure(Kind):
+    """A computation and its wording. The fields of `Kind` say how it is tested."""
+
+    # It gives a value for each source, a sources x sources matrix for pairs, one number for the dataset, or
+    # sources x voxels. A measure with several terms gives a dictionary of these.
+    compute: Callable[[Activity], Any]
+    of: Literal["sources", "pairs", "dataset", "voxels"] = "sources"
+    subject: str  # starts a finding's sentence, as in "Its amplitude is higher in patients"
+    meaning: str  # of a value, for the methods text and the tables' dictionaries
+    column: str | None = None  # its name in measures.tsv, if that is not `name`
+    needs_source: bool = True  # a dataset that lacks a source is left out of that source's tests
+    also_broad: bool = False  # it is taken of the broad networks too
+    tested: bool = True  # else it only goes into measures.tsv
+    # What it needs to know of the cohort, from some of the datasets and without any label.
+    learn: Callable[[Iterable[Activity]], Any] | None = None

@@ -1,0 +1,117 @@
+"""From the datasets' activity to the values that are tested. The app, the API and the benchmarks share it."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from jpji_bids.measures.amplitude import window_shift
+from jpji_bids.measures.definition import Activity, Measure
+from jpji_bids.networks.broad import BroadNetworks
+from jpji_bids.stats.values import Question, Values
+
+
+class Part(NamedTuple):
+    """Names one vector of a dataset's values."""
+
+    measure: str
+    is_broad: bool
+    term: str | None
+
+
+Measured = dict[Part, np.ndarray]
+
+
+def in_windows(activity: Activity, window: int | None) -> Activity:
+    """As it would be measured in a scan of so many volumes."""
+    if not window:
+        return activity
+    assert activity.mixing is not None
+    shift = window_shift(activity.courses, activity.mixing, window)
+    return replace(activity, window=window, log_amplitude=activity.log_amplitude + shift)
+
+
+def of_broad_networks(activity: Activity, sources: Sequence[int], broad: BroadNetworks) -> Activity:
+    """`sources` are the numbers of the activity's. The networks' amplitudes are in the same unit."""
+    parts = np.isin(sources, broad.sources)
+    courses, held = activity.courses[:, parts], np.ones(len(broad.parts))
+    unit = np.median(activity.log_amplitude[parts] - np.log(courses.std(axis=0) + 1e-30))
+    courses = courses @ broad.mixing
+    sizes = unit + np.log(courses.std(axis=0) + 1e-30)
+    return replace(activity, courses=courses, presence=held, log_amplitude=sizes, matrices={})
+
+
+def vectors_of(measure: Measure, activity: Activity) -> dict[str | None, np.ndarray]:
+    """By term: a value for each source, for each pair in the order of `combinations`, or a single one."""
+    found, vectors = measure.compute(activity), {}
+    lacks = activity.lacks & measure.needs_source
+    for term, values in found.items() if isinstance(found, dict) else [(None, found)]:
+        if measure.of == "pairs":
+            vectors[term] = np.where(lacks[:, None] | lacks, np.nan, values)[np.triu_indices(len(lacks), 1)]
+        else:
+            vectors[term] = np.where(lacks, np.nan, values) if measure.of == "sources" else np.ravel(values)
+    return vectors
+
+
+def measure_dataset(
+    activity: Activity, sources: Sequence[int], measures: Iterable[Measure], broad: BroadNetworks | None
+) -> Measured:
+    """All but the maps, which are too large to keep."""
+    scales = {False: activity} | ({True: of_broad_networks(activity, sources, broad)} if broad else {})
+    return {
+        Part(measure.name, is_broad, term): values
+        for measure in measures
+        for is_broad, own in scales.items()
+        if measure.of != "voxels" and (measure.also_broad or not is_broad)
+        for term, values in vectors_of(measure, own).items()
+    }
+
+
+def questions_of(measure: Measure, term: str | None, networks: Mapping[int, str | None]) -> list[Question]:
+    """`networks` has the sources' numbers, and for a broad network the names of its parts."""
+    if measure.of == "dataset":
+        return [Question(measure, None, term=term)]
+    questions = []
+    for own in combinations(networks, 2 if measure.of == "pairs" else 1):
+        parts = " with ".join(filter(None, map(networks.get, own))) or None
+        questions.append(Question(measure, own[0], own[1] if own[1:] else None, term, parts))
+    return questions
+
+
+def stacked(
+    datasets: Sequence[Measured],
+    sources: Sequence[int],
+    measures: Iterable[Measure],
+    broad: BroadNetworks | None,
+) -> list[Values]:
+    """For each measure, datasets x questions. A term that a dataset does not have is NaN."""
+    parts = sorted(
+        {part for one in datasets for part in one}, key=lambda part: (part.is_broad, part.term or "")
+    )
+    found = []
+    for measure in measures:
+        questions, columns = [], []
+        for part in (part for part in parts if part.measure == measure.name):
+            own = questions_of(
+                measure, part.term, broad.names if broad and part.is_broad else dict.fromkeys(sources)
+            )
+            absent = np.full(len(own), np.nan)
+            questions += own
+            columns.append(np.array([one.get(part, absent) for one in datasets]))
+        if questions:
+            found.append(Values(measure, questions, np.hstack(columns)))
+    return found
+
+
+def measure_cohort(
+    activities: Iterable[Activity],
+    sources: Sequence[int],
+    measures: Sequence[Measure],
+    broad: BroadNetworks | None = None,
+    window: int | None = None,
+) -> list[Values]:
+    """For datasets on this machine."""
+    each = [measure_dataset(in_windows(one, window), sources, measures, broad) for one in activities]
+    return stacked(each, sources, measures, broad)

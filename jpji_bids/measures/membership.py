@@ -1,0 +1,17 @@
+"""Whether a dataset holds each source. The decomposition decides that, in decomposition/presence."""
+
+from operator import attrgetter
+
+from jpji_bids.measures.definition import Measure
+
+MEASURE = Measure(
+    name="membership",
+    compute=attrgetter("presence"),
+    subject="The chance of holding it",
+    meaning="whether it was held (1) or lacking (0), leaving out those for whom this was undecided",
+    column="presence",
+    rank=10,
+    yes_or_no=True,
+    moderated=False,
+    needs_source=False,
+)

@@ -1,0 +1,69 @@
+"""Prepare: from the options to the group level's plan, with every problem found before the long work."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from jpji_bids.errors import Problems
+from jpji_bids.inputs.atlases import Atlas
+from jpji_bids.outputs.cohort import Cohort
+from jpji_bids.parallel.resources import memory_budget_mb
+from jpji_bids.runtime.changed_input import warn_of_changes
+from jpji_bids.runtime.folders import check_output_folder, input_folders
+from jpji_bids.runtime.memory import group_mb, require_memory
+from jpji_bids.settings import Settings
+from jpji_bids.stats.contrasts import Contrast, GroupDesign, plan_contrasts
+from jpji_bids.workflows.messages import list_work
+from jpji_bids.workflows.stages.cohort import form_cohort, select_stored, with_stored_order
+from jpji_bids.workflows.stages.decompose import require_room_for_sources
+from jpji_bids.workflows.stages.design import read_design
+from jpji_bids.workflows.stages.label import network_atlas
+from jpji_bids.workflows.stages.templates import Reused, read_templates
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Plan:
+    settings: Settings  # with what the participant level chose
+    folders: list[Path]  # the derivatives, and then the raw folders
+    cohort: Cohort
+    reused: Reused | None  # from --templates
+    atlas: Atlas | None  # that names the sources
+    design: GroupDesign
+    contrasts: Sequence[Contrast]
+    # The memory that is left beyond what each stage needs. It saves reading.
+    spare_for_decomposing_mb: float
+    spare_for_testing_mb: float
+
+
+def prepare(settings: Settings) -> Plan:
+    check_output_folder(settings)
+    folders, problems = input_folders(settings), Problems()
+    datasets = select_stored(settings, problems)
+    settings = with_stored_order(datasets, settings)
+    cohort = form_cohort(datasets, settings, problems)
+    warn_of_changes(datasets, folders, settings)
+    reused = atlas = None
+    with problems.collect():
+        if settings.templates:
+            reused, cohort = read_templates(settings.templates, cohort)
+    with problems.collect():
+        atlas = network_atlas(cohort, settings.networks)
+    with problems.collect():
+        require_room_for_sources(cohort, settings.n_sources)
+    contrasts: Sequence[Contrast] = []
+    with problems.collect():
+        design = read_design(cohort, folders, settings)
+        contrasts = plan_contrasts(design, settings.contrast)
+    needed_mb = group_mb(cohort, len(contrasts), settings, len(reused.known.maps) if reused else 0)
+    with problems.collect():
+        require_memory(max(needed_mb), "The group level", settings.mem_mb)
+    if settings.dry_run:
+        list_work(cohort, contrasts, max(needed_mb))
+    problems.raise_any()
+    if settings.covariates and not contrasts:
+        log.warning("--covariates has no effect without a --group-column or conditions to compare.")
+    spare_mb = (memory_budget_mb(settings.mem_mb) - own for own in needed_mb)
+    return Plan(settings, folders, cohort, reused, atlas, design, contrasts, *spare_mb)
