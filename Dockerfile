@@ -13,7 +13,7 @@ RUN pip install --no-cache-dir --no-deps . && pip uninstall --yes pip setuptools
 # With 0, the build needs nothing but packages, and the image has no atlases and no meshes but fsaverage5.
 ARG FETCH_TEMPLATES=1
 RUN mkdir /opt/templateflow \
-    && if [ "$FETCH_TEMPLATES" = 1 ]; then python3 -I -m jpji_bids.templates; fi \
+    && if [ "$FETCH_TEMPLATES" = 1 ]; then python3 -I -m jpji_bids.fetch_atlases; fi \
     && chmod -R a+rX /opt/jpji-bids /opt/templateflow
 
 FROM ${BASE}
@@ -26,7 +26,7 @@ COPY --chmod=755 run.py version /
 COPY LICENSE jpji_bids/CREDITS.md /
 # Outside HOME, which Singularity replaces with the host's.
 ENV PATH=/opt/jpji-bids/bin:$PATH TEMPLATEFLOW_HOME=/opt/templateflow PYTHONNOUSERSITE=1 LANG=C.UTF-8
-# joblib is not used, and would warn where there is no writable /dev/shm.
+# joblib only counts the cores. Its processes are turned off, since it would warn where there is no writable /dev/shm.
 ENV JOBLIB_MULTIPROCESSING=0
 # -I keeps the host's PYTHONPATH out.
 ENTRYPOINT ["/opt/jpji-bids/bin/python3", "-I", "/run.py"]

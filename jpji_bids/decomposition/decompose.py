@@ -8,19 +8,19 @@ from functools import cached_property
 import numpy as np
 
 from jpji_bids.decomposition import ALGORITHMS
-from jpji_bids.decomposition.curve import Curve
-from jpji_bids.decomposition.decoys import decoys_of
-from jpji_bids.decomposition.evidence import Evidence, weigh
+from jpji_bids.decomposition.descriptors import held_weights, measure
 from jpji_bids.decomposition.halves import stability
 from jpji_bids.decomposition.jpji import engine
 from jpji_bids.decomposition.jpji.counting import stack_and_splits
-from jpji_bids.decomposition.measures import held_weights, measure
 from jpji_bids.decomposition.personal import unmixed_maps
 from jpji_bids.decomposition.presence import HOLDS, LACKS, answers
+from jpji_bids.decomposition.presence.decoys import decoys_of
+from jpji_bids.decomposition.presence.evidence import Evidence, weigh
 from jpji_bids.decomposition.projections import contribution, summed
 from jpji_bids.decomposition.published import PUBLISHED
 from jpji_bids.decomposition.reduction import PrincipalComponents, skew_signs, standardise
 from jpji_bids.decomposition.separation import Separation
+from jpji_bids.decomposition.source_curve import SourceCurve
 from jpji_bids.parallel.pool import Pool
 
 
@@ -40,7 +40,7 @@ class Decomposition:
     changes: list[float]  # how far the maps moved in each iteration
     converged: bool
     evidence: Evidence  # what new datasets are tested against
-    curve: Curve | None  # what chose the number of sources, if the default engine did
+    curve: SourceCurve | None  # what chose the number of sources, if the default engine did
 
     @property
     def strengths(self) -> np.ndarray:
@@ -64,7 +64,7 @@ class Decomposition:
     def unlisted(self) -> np.ndarray:
         """K x S: the evidence says that the dataset holds the source, but none of its components is that."""
         listed = [np.isin(np.arange(len(self.shared_maps)), ids) for ids in self.source_ids]
-        return (answers(self.evidence.presence.chances) == HOLDS) & ~np.array(listed)
+        return (answers(self.evidence.presence.confidences) == HOLDS) & ~np.array(listed)
 
 
 def decompose(
@@ -129,15 +129,15 @@ def who_holds(
     The published algorithms give their own answers. Where the evidence is against one, it gets 0.5.
     """
     if separation.evidence and separation.versions:
-        chances = separation.evidence.presence.chances
-        return separation.versions, separation.evidence, answers(chances), chances
+        confidences = separation.evidence.presence.confidences
+        return separation.versions, separation.evidence, answers(confidences), confidences
     shared = int(np.sum(np.bincount(np.concatenate(separation.source_ids)) > 1))
     pairs = zip(separation.unmixing, separation.source_ids, strict=True)
     versions = [held_weights(rows, ids, shared) for rows, ids in pairs]
     held = np.array([own.any(axis=1) for own in versions])
     evidence = weigh(pool, summed(pool, versions), decoys_of(pool))
-    chances = np.clip(evidence.presence.chances, 0.5 * held, 0.5 + 0.5 * held)
-    return versions, evidence, np.where(held, HOLDS, LACKS), chances
+    confidences = np.clip(evidence.presence.confidences, 0.5 * held, 0.5 + 0.5 * held)
+    return versions, evidence, np.where(held, HOLDS, LACKS), confidences
 
 
 def stability_of(maps: np.ndarray, pool: Pool, people: np.ndarray, separation: Separation) -> np.ndarray:
@@ -148,7 +148,7 @@ def stability_of(maps: np.ndarray, pool: Pool, people: np.ndarray, separation: S
 
 def describe(pool: Pool, people: np.ndarray, separation: Separation) -> Decomposition:
     unmixing, ids = separation.unmixing, separation.source_ids
-    versions, evidence, presence, chances = who_holds(pool, separation)
+    versions, evidence, presence, confidences = who_holds(pool, separation)
     shared, sums = presence.shape[1], pool.sum(contribution, versions)
     members = np.sum([own.any(axis=1) for own in versions], axis=0)
     measures = pool.map(measure, unmixing, ids, sums=sums, sizes=members)
@@ -177,7 +177,7 @@ def describe(pool: Pool, people: np.ndarray, separation: Separation) -> Decompos
         features=[own[order] for own, order in zip(features, rows, strict=True)],
         shared_maps=(maps * signs[:shared, None])[ranked],
         presence=presence[:, ranked],
-        confidences=chances[:, ranked],
+        confidences=confidences[:, ranked],
         stability=stability_of(sums, pool, people, separation)[ranked],
         variance_explained=variances[ranked],
         changes=separation.changes,

@@ -10,8 +10,8 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from jpji_bids.decomposition.decompose import Decomposition, check_algorithm, decompose
+from jpji_bids.decomposition.descriptors import courses_of
 from jpji_bids.decomposition.jpji.counting import most_sources
-from jpji_bids.decomposition.measures import courses_of
 from jpji_bids.decomposition.order import estimate_order
 from jpji_bids.decomposition.personal import personal_courses, personal_maps
 from jpji_bids.decomposition.presence import as_numbers

@@ -9,17 +9,16 @@ import numpy as np
 
 from jpji_bids.decomposition.cumulants import feature_term
 from jpji_bids.decomposition.decompose import Decomposition
-from jpji_bids.decomposition.decoys import decoy_share, decoys_of
-from jpji_bids.decomposition.evidence import Evidence, allowing_for_blindness
+from jpji_bids.decomposition.descriptors import measure
 from jpji_bids.decomposition.jpji.completion import complete, listed_sources
 from jpji_bids.decomposition.jpji.independence import rotate
-from jpji_bids.decomposition.measures import measure
-from jpji_bids.decomposition.presence import (
-    LACKS,
+from jpji_bids.decomposition.presence import LACKS, answers
+from jpji_bids.decomposition.presence.decoys import decoy_share, decoys_of
+from jpji_bids.decomposition.presence.evidence import Evidence, allowing_for_blindness
+from jpji_bids.decomposition.presence.model import (
     MOST_CHANCE,
     Footing,
     Presence,
-    answers,
     chance_share,
     first_footing,
     fit_presence,
@@ -95,17 +94,17 @@ def weigh_known(pool: Pool, known: Known) -> Evidence:
 
 def joining(study: Presence, strengths: np.ndarray, clarities: np.ndarray, shares: np.ndarray) -> Presence:
     """Each new dataset is judged alone, so its answers do not depend on who comes with it."""
-    chances = [study.of_new_dataset(*own) for own in zip(strengths, clarities, shares, strict=True)]
+    confidences = [study.of_new_dataset(*own) for own in zip(strengths, clarities, shares, strict=True)]
     first = first_footing(clarities, shares, study.clarity, study.decoy_share)
     return replace(
-        study, chances=np.array(chances), footing=refined(first, odds_of(strengths), study.beliefs)
+        study, confidences=np.array(confidences), footing=refined(first, odds_of(strengths), study.beliefs)
     )
 
 
 def beyond_chance(presence: Presence, strengths: np.ndarray) -> Presence:
     """The model takes it that somebody holds each source. A map that nobody clearly shows stays undecided."""
     chance = chance_share(presence.decoy_share) if len(strengths) >= FEWEST_FOR_DECOYS else MOST_CHANCE
-    holders = np.maximum(presence.chances, 1e-12)
+    holders = np.maximum(presence.confidences, 1e-12)
     shown = np.average(odds_of(strengths), axis=0, weights=holders) > chance
     return presence.undecided_on(~shown)
 
@@ -113,14 +112,14 @@ def beyond_chance(presence: Presence, strengths: np.ndarray) -> Presence:
 def own_sources(
     dataset: PrincipalComponents,
     order: int,
-    chances: np.ndarray,
+    confidences: np.ndarray,
     maps: np.ndarray,
     partial: np.ndarray,
     fixed: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The rows that give a dataset's components, and the known sources that the first of them are."""
     closest = closest_weights(dataset, maps)
-    listed = listed_sources(closest, chances, partial, order, fixed)
+    listed = listed_sources(closest, confidences, partial, order, fixed)
     unmixing = complete(dataset, closest[listed], rotate(dataset.maps[:order], np.eye(order)))
     individual = unmixing[len(listed) :]
     individual *= skew_signs(contribution(dataset, individual))[:, None]
@@ -148,13 +147,13 @@ def sizes_and_features(
 
 def measure_known(pool: Pool, known: Known, fixed_orders: bool) -> Decomposition:
     evidence, maps = allowing_for_blindness(weigh_known(pool, known), pool), known.maps
-    chances = evidence.presence.chances
+    confidences = evidence.presence.confidences
     found = pool.map(
-        own_sources, pool.orders, list(chances), maps=maps, partial=known.partial, fixed=fixed_orders
+        own_sources, pool.orders, list(confidences), maps=maps, partial=known.partial, fixed=fixed_orders
     )
     unmixing, listed = zip(*found, strict=True)
     variances, features = zip(*pool.map(sizes_and_features, unmixing, listed, maps=maps), strict=True)
-    ids, types = numbered(unmixing, listed, types_after(known, answers(chances)), len(maps))
+    ids, types = numbered(unmixing, listed, types_after(known, answers(confidences)), len(maps))
     members = np.bincount(np.concatenate(listed), minlength=len(maps))
     return Measured(
         unmixing=list(unmixing),
@@ -162,8 +161,8 @@ def measure_known(pool: Pool, known: Known, fixed_orders: bool) -> Decomposition
         source_types=types,
         features=list(features),
         shared_maps=maps,
-        presence=answers(chances),
-        confidences=chances,
+        presence=answers(confidences),
+        confidences=confidences,
         stability=np.full(len(maps), np.nan),
         variance_explained=np.sum(variances, axis=0) / np.where(members, members, np.nan),
         changes=[],

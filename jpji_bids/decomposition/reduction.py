@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jpji_bids.decomposition.spectrum import Spectrum
+from jpji_bids.decomposition.eigen import Eigendecomposition
 from jpji_bids.parallel.spare import side_by_side
 
 # A direction with less than this share of the largest variance is rounding error of float32 data.
@@ -69,7 +69,7 @@ def non_null(variances: np.ndarray) -> np.ndarray:
 
 def principal_axes(matrix: np.ndarray, count: int | None = None) -> tuple[np.ndarray, np.ndarray]:
     """The non-null eigenvalues of a covariance matrix, descending, and the first `count` eigenvectors."""
-    spectrum = Spectrum(matrix)
+    spectrum = Eigendecomposition(matrix)
     variances = non_null(spectrum.variances)
     return variances, spectrum.axes(np.arange(len(variances))[:count])
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jpji_bids.decomposition.curve import Curve
-from jpji_bids.decomposition.evidence import Evidence
+from jpji_bids.decomposition.presence.evidence import Evidence
+from jpji_bids.decomposition.source_curve import SourceCurve
 
 
 @dataclass(frozen=True)
@@ -21,4 +21,4 @@ class Separation:
     evidence: Evidence | None = None
     versions: list[np.ndarray] | None = None  # sources x components: each holder's map, or zeros
     stability: np.ndarray | None = None  # of each source
-    curve: Curve | None = None  # None if the number of sources was given
+    curve: SourceCurve | None = None  # None if the number of sources was given

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from jpji_bids.decomposition.decompose import Decomposition
+from jpji_bids.decomposition.descriptors import courses_of
 from jpji_bids.decomposition.known import numbered, own_sources
-from jpji_bids.decomposition.measures import courses_of
 from jpji_bids.decomposition.personal import personal_courses, personal_maps
 from jpji_bids.decomposition.presence import answers
 from jpji_bids.decomposition.projections import contribution
@@ -41,14 +41,14 @@ def transform(
         fitted.evidence.of_new_dataset(own) if k is None else (fitted.strengths[k], fitted.confidences[k])
         for own, k in zip(datasets, places, strict=True)
     )
-    strengths, chances = map(np.array, zip(*evidence, strict=True))
-    partial, by_dataset = fitted.types == "partial", zip(datasets, orders, chances, strict=True)
+    strengths, confidences = map(np.array, zip(*evidence, strict=True))
+    partial, by_dataset = fitted.types == "partial", zip(datasets, orders, confidences, strict=True)
     unmixing, listed = zip(
         *(own_sources(*own, maps, partial, fixed_orders) for own in by_dataset), strict=True
     )
     fresh = max(len(maps), *(ids.max() + 1 for ids in fitted.source_ids))
     ids, types = numbered(unmixing, listed, fitted.types, fresh)
-    new = Transformed([], [], ids, types, strengths, chances, answers(chances), [], [])
+    new = Transformed([], [], ids, types, strengths, confidences, answers(confidences), [], [])
     for dataset, rows, own in zip(datasets, unmixing, listed, strict=True):
         new.components.append(contribution(dataset, rows))
         new.mixing.append(courses_of(dataset, rows))

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 from jpji_bids._version import __version__
-from jpji_bids.decomposition.curve import MOST_FAILING
 from jpji_bids.decomposition.halves import REPEATS
 from jpji_bids.decomposition.presence import SURE
+from jpji_bids.decomposition.source_curve import MOST_FAILING
 from jpji_bids.errors import counted
 from jpji_bids.inputs.confounds import GLOBAL, MASK_MEAN, MOTION, SCRUB_LIMITS, SHORTEST_STRETCH, TISSUE
 from jpji_bids.measures import all_measures

@@ -2,10 +2,10 @@
 
 import logging
 
-from jpji_bids.decomposition.curve import MOST_FAILING
 from jpji_bids.decomposition.jpji.counting import ORDERS
 from jpji_bids.decomposition.jpji.linking import MOST_CANDIDATES
 from jpji_bids.decomposition.jpji.matching import SKETCH_LENGTH
+from jpji_bids.decomposition.source_curve import MOST_FAILING
 from jpji_bids.errors import UsageError
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.parallel import cgroups

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag
 
+from jpji_bids.decomposition.eigen import Eigendecomposition
 from jpji_bids.decomposition.reduction import non_null
-from jpji_bids.decomposition.spectrum import Spectrum
 from jpji_bids.parallel.spare import cached_blocks, side_by_side
 from jpji_bids.signal.noise import Noise, Stretch, fit_noise
 from jpji_bids.signal.subspaces import cleaned_covariance, without
@@ -137,7 +137,7 @@ def other_than_noise(white: np.ndarray) -> np.ndarray:
     A source that is taken for noise is flattened by the scaling, so the line is drawn as low as it can be:
     the square roots of white noise's variances reach about as far above their median as below it.
     """
-    spectrum = Spectrum(white)
+    spectrum = Eigendecomposition(white)
     filled = non_null(spectrum.variances)
     middle, least = np.median(filled), filled[-1]
     most = min(SIGNAL_TO_MEDIAN * middle, EDGE_MARGIN * (2 * np.sqrt(middle) - np.sqrt(least)) ** 2)

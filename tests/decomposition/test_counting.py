@@ -8,17 +8,17 @@ from scipy.optimize import approx_fprime
 from scipy.signal import detrend
 
 from jpji_bids import JpJIICA
-from jpji_bids.decomposition.curve import MOST_FAILING, Curve
 from jpji_bids.decomposition.decompose import decompose
-from jpji_bids.decomposition.decoys import decoys_of
-from jpji_bids.decomposition.evidence import weigh
 from jpji_bids.decomposition.halves import principal_maps, quarters, sketch
 from jpji_bids.decomposition.jpji.counting import count_repeating
 from jpji_bids.decomposition.jpji.group_ica import sparse_and_uneven, unevenness
 from jpji_bids.decomposition.jpji.witnesses import confirmed, without_unconfirmed_absences
 from jpji_bids.decomposition.order import estimate_order
+from jpji_bids.decomposition.presence.decoys import decoys_of
+from jpji_bids.decomposition.presence.evidence import weigh
 from jpji_bids.decomposition.projections import imitated_products, prominence, summed
 from jpji_bids.decomposition.reduction import PrincipalComponents, principal_components, standardise, whitened
+from jpji_bids.decomposition.source_curve import MOST_FAILING, SourceCurve
 from jpji_bids.decomposition.stacking import imitating_weights, stack_of
 from jpji_bids.parallel.pool import LocalPool
 from jpji_bids.simulation import Design, simulate
@@ -64,10 +64,10 @@ def test_smooth_noise_adds_no_source_though_many_people_share_its_smoothness(joi
 
 def test_the_order_is_where_the_allowed_number_of_maps_fail():
     tried = np.array([10, 20, 30, 40])
-    assert Curve(tried, tried - np.array([0, 1, 1, 3]) * MOST_FAILING).chosen == 30
-    assert Curve(tried, tried - np.array([0, 0, 0, 2]) * MOST_FAILING).chosen == 35
-    assert Curve(tried, tried - 1.0).chosen == 40
-    assert Curve(tried[:0], tried[:0]).chosen == 0
+    assert SourceCurve(tried, tried - np.array([0, 1, 1, 3]) * MOST_FAILING).chosen == 30
+    assert SourceCurve(tried, tried - np.array([0, 0, 0, 2]) * MOST_FAILING).chosen == 35
+    assert SourceCurve(tried, tried - 1.0).chosen == 40
+    assert SourceCurve(tried[:0], tried[:0]).chosen == 0
 
 
 def test_maps_of_one_parcel_do_not_count_as_repeating():
@@ -184,10 +184,10 @@ def test_the_runs_of_one_person_do_not_vouch_for_a_source_of_several():
         [1], abs=0.02
     )
     evidence = weigh(pool, candidates, decoys_of(pool))
-    chances = 1.0 * np.transpose([people < 3, np.isin(people, [4, 5, 6])])  # as if both were partial
-    evidence = replace(evidence, presence=replace(study, chances=chances))
+    confidences = 1.0 * np.transpose([people < 3, np.isin(people, [4, 5, 6])])  # as if both were partial
+    evidence = replace(evidence, presence=replace(study, confidences=confidences))
     checked = without_unconfirmed_absences(pool, people, candidates, evidence, first_common=0)
-    assert [np.sum(own.presence.chances <= 0.05, axis=0).tolist() for own in (evidence, checked)] == [
+    assert [np.sum(own.presence.confidences <= 0.05, axis=0).tolist() for own in (evidence, checked)] == [
         [18, 18],
         [18, 0],
     ]

@@ -7,10 +7,10 @@ from sklearn.linear_model import Ridge
 
 from benchmarks.reproduce.experiments import classed
 from jpji_bids import JpJIICA
-from jpji_bids.decomposition.decoys import decoys_of
 from jpji_bids.decomposition.jpji import refinement
 from jpji_bids.decomposition.jpji.dividing import most_divisive
 from jpji_bids.decomposition.jpji.independence import independent_rows
+from jpji_bids.decomposition.presence.decoys import decoys_of
 from jpji_bids.decomposition.projections import HALF_WEIGHT, strengths_of, unit_rows
 from jpji_bids.decomposition.reduction import principal_components, standardise
 from jpji_bids.parallel.pool import LocalPool

@@ -11,7 +11,7 @@ import pytest
 from boutiques import bosh
 
 from containers.descriptor import descriptor
-from jpji_bids import templates
+from jpji_bids import fetch_atlases
 from jpji_bids.parser import parse_settings
 
 CONTAINERS = Path(__file__).parents[2] / "containers"
@@ -41,13 +41,13 @@ def test_the_descriptor_is_current_and_valid(tmp_path):
 
 def test_every_licence_is_stored_where_the_credits_say(tmp_path, monkeypatch):
     (text := tmp_path / "text").write_text("the terms")
-    monkeypatch.setattr(templates, "LICENCES", dict.fromkeys(templates.LICENCES, text.as_uri()))
-    templates.download_licences(tmp_path / "home")
+    monkeypatch.setattr(fetch_atlases, "LICENCES", dict.fromkeys(fetch_atlases.LICENCES, text.as_uri()))
+    fetch_atlases.download_licences(tmp_path / "home")
     named = re.findall(r"`(licences/\w+\.txt)`", (tmp_path / "home/CREDITS.md").read_text())
     assert [(tmp_path / "home" / name).read_text() for name in named] == 3 * ["the terms"]
     text.unlink()
     with pytest.raises(SystemExit, match="did not arrive"):
-        templates.download_licences(tmp_path / "home")
+        fetch_atlases.download_licences(tmp_path / "home")
 
 
 @pytest.fixture

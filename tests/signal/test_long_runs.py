@@ -6,7 +6,7 @@ from scipy.linalg import null_space
 from scipy.ndimage import gaussian_filter
 from scipy.signal import butter, filtfilt, lfilter
 
-from jpji_bids.decomposition import spectrum
+from jpji_bids.decomposition import eigen
 from jpji_bids.decomposition.order import entropy_rate
 from jpji_bids.decomposition.reduction import covariance, principal_axes
 from jpji_bids.parallel.spare import read_ahead
@@ -127,10 +127,10 @@ def test_reading_ahead_keeps_the_order_and_passes_errors_on():
 @pytest.mark.parametrize("size", [2, 40])
 @pytest.mark.parametrize("chosen", [[], [0], [1, 0], slice(None)])
 def test_chosen_axes_are_those_of_a_full_eigendecomposition(monkeypatch, size, chosen):
-    monkeypatch.setattr(spectrum, "LARGE", 2)
+    monkeypatch.setattr(eigen, "LARGE", 2)
     matrix = np.cov(np.random.default_rng(0).standard_normal((size, 100)))
     variances, axes = np.linalg.eigh(matrix)
-    found, chosen = spectrum.Spectrum(matrix), np.arange(size)[chosen]
+    found, chosen = eigen.Eigendecomposition(matrix), np.arange(size)[chosen]
     assert np.allclose(found.variances, variances[::-1])
     assert np.allclose(np.abs(found.axes(chosen).T @ axes[:, ::-1]), np.eye(size)[chosen])
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from studies import AFFINE, MASK, PATIENT_SOURCE, save, source_map, words_of
 
-from jpji_bids import templates
+from jpji_bids import fetch_atlases
 from jpji_bids.files.cache import cached_template
 
 GROUPS = ("--group-column", "group")
@@ -79,10 +79,10 @@ def test_only_the_chosen_sources_are_tested(copied, caplog):
 def test_templateflows_atlases_name_sources_and_deep_clusters(copied, tmp_path, monkeypatch):
     monkeypatch.setenv("TEMPLATEFLOW_HOME", str(tmp_path / "cache"))
     # The queries of the download must each find their one placeholder.
-    code = "from jpji_bids.templates import *; from templateflow import api\n"
+    code = "from jpji_bids.fetch_atlases import *; from templateflow import api\n"
     code += "for space, ending in FILES: print(*api.ls(space, **query_of(ending)))"
     found = subprocess.check_output([sys.executable, "-c", code], text=True).splitlines()
-    assert [line.rpartition("/")[2] for line in found] == [f"tpl-{a}_{b}" for a, b in templates.FILES]
+    assert [line.rpartition("/")[2] for line in found] == [f"tpl-{a}_{b}" for a, b in fetch_atlases.FILES]
     planted, cache = source_map(PATIENT_SOURCE) > 0.01, tmp_path / "cache/tpl-MNI152NLin6Asym"
     save(next(cache.glob("*res-02*400Parcels17Networks_dseg.nii.gz")), 390 * MASK.astype(np.int16), AFFINE)
     save(next(cache.glob("*res-02*HOSPA_desc-th25_dseg.nii.gz")), np.where(planted, 9, 2).astype(np.int16))

@@ -16,20 +16,20 @@ WITHIN_ORDER = 0.9
 
 
 def listed_sources(
-    weights: np.ndarray, chances: np.ndarray, partial: np.ndarray, order: int, fixed: bool
+    weights: np.ndarray, confidences: np.ndarray, partial: np.ndarray, order: int, fixed: bool
 ) -> np.ndarray:
     """The shared sources among one dataset's components. This says nothing of what it holds.
 
     An order that is not `fixed` grows to take all that the dataset surely holds. Partial sources go
     first, since the many joint ones of real scans could leave them no room.
     """
-    sure = chances >= SURE
+    sure = confidences >= SURE
     room = order if fixed else max(order, int(sure.sum()))
     taken: list[int] = []
     left = weights.copy()
-    for source in np.lexsort((-chances.round(2), ~partial, ~sure)):
+    for source in np.lexsort((-confidences.round(2), ~partial, ~sure)):
         new = left[source] @ left[source]
-        if chances[source] > 0.5 and new > LEAST_NEW_VARIANCE and len(taken) < room:
+        if confidences[source] > 0.5 and new > LEAST_NEW_VARIANCE and len(taken) < room:
             taken.append(source)
             left -= np.outer(left @ left[source] / new, left[source])
     return np.sort(np.array(taken, int))

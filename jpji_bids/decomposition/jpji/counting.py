@@ -8,9 +8,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jpji_bids.decomposition.curve import MOST_FAILING, Curve
 from jpji_bids.decomposition.halves import REPEATS, Split, counterparts, splits_of
-from jpji_bids.decomposition.presence import FAINT, SMOOTHEST
+from jpji_bids.decomposition.presence.model import FAINT, SMOOTHEST
+from jpji_bids.decomposition.source_curve import MOST_FAILING, SourceCurve
 from jpji_bids.decomposition.stacking import Stack, stack_of
 from jpji_bids.parallel.pool import Pool
 
@@ -45,7 +45,7 @@ def noise_share(stack: Stack, decoy_share: float) -> float:
 
 def count_sources(
     pool: Pool, people: np.ndarray, decoy_share: float, most: int
-) -> tuple[Stack, list[Split], Curve]:
+) -> tuple[Stack, list[Split], SourceCurve]:
     """Orders up to `most` are tried, on the dimensions that are either plain or clearer than smooth noise."""
     for limit in LIMITS:
         stack, splits = stack_and_splits(pool, people, min(limit, most))
@@ -57,7 +57,7 @@ def count_sources(
     return stack, splits, curve
 
 
-def curve_of(splits: list[Split], highest: int) -> Curve:
+def curve_of(splits: list[Split], highest: int) -> SourceCurve:
     """It ends at the `highest` order, or where plainly too many maps fail."""
     tried: list[int] = []
     repeating: list[float] = []
@@ -69,7 +69,7 @@ def curve_of(splits: list[Split], highest: int) -> Curve:
         repeating.append(float(np.mean(counts)))
         if order - repeating[-1] > PLAINLY_TOO_MANY:
             break
-    return Curve(np.array(tried, int), np.array(repeating))
+    return SourceCurve(np.array(tried, int), np.array(repeating))
 
 
 def count_repeating(first: np.ndarray, second: np.ndarray) -> int:

@@ -6,7 +6,7 @@ search here puts it together again, in the stack's few dimensions.
 
 import numpy as np
 
-from jpji_bids.decomposition.decoys import group_order
+from jpji_bids.decomposition.presence.decoys import group_order
 from jpji_bids.decomposition.projections import projection, prominence, unit_rows
 from jpji_bids.decomposition.stacking import Stack
 from jpji_bids.parallel.pool import Pool

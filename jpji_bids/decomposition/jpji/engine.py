@@ -4,13 +4,13 @@ from itertools import count
 
 import numpy as np
 
-from jpji_bids.decomposition.decoys import group_order
 from jpji_bids.decomposition.jpji.completion import complete, listed_sources
 from jpji_bids.decomposition.jpji.counting import ORDERS
 from jpji_bids.decomposition.jpji.linking import linked_candidates
 from jpji_bids.decomposition.jpji.refinement import refine
 from jpji_bids.decomposition.jpji.shared import shared_sources
 from jpji_bids.decomposition.presence import SURE
+from jpji_bids.decomposition.presence.decoys import group_order
 from jpji_bids.decomposition.separation import Separation
 from jpji_bids.parallel.pool import Pool
 from jpji_bids.parallel.threads import blas
@@ -25,11 +25,11 @@ def separate(
     with blas().limit(limits=1):  # BLAS rounds by its threads, and the count must not hang on the cores
         shared = shared_sources(pool, people, linked, most_common, n_sources)
     evidence = shared.evidence
-    chances = evidence.presence.chances
-    weights, changes, converged = refine(pool, evidence.templates, chances > 0.5)
+    confidences = evidence.presence.confidences
+    weights, changes, converged = refine(pool, evidence.templates, confidences > 0.5)
 
-    partial = np.any(chances <= 1 - SURE, axis=0)
-    datasets = zip(weights, chances, pool.orders, strict=True)
+    partial = np.any(confidences <= 1 - SURE, axis=0)
+    datasets = zip(weights, confidences, pool.orders, strict=True)
     listed = [listed_sources(rows, own, partial, order, fixed_orders) for rows, own, order in datasets]
     unmixing = pool.map(complete, [rows[own] for rows, own in zip(weights, listed, strict=True)], own_sources)
     fresh = count(len(partial))

@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 
 from jpji_bids.decomposition.jpji.independence import rotate
 from jpji_bids.decomposition.jpji.matching import ALL_PAIRS, Sketches, find_matches, in_batches, sketch
-from jpji_bids.decomposition.presence import LEAST_CONTRAST, odds_of
+from jpji_bids.decomposition.presence.model import LEAST_CONTRAST, odds_of
 from jpji_bids.decomposition.projections import unit_rows
 from jpji_bids.decomposition.reduction import PrincipalComponents
 from jpji_bids.parallel.pool import Pool

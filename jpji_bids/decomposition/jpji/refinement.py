@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from jpji_bids.decomposition.jpji.criteria import TOGETHER, held_together
 from jpji_bids.decomposition.jpji.independence import NARROWEST, group_cost, relax
-from jpji_bids.decomposition.jpji.judging import TOGETHER, held_together
 from jpji_bids.decomposition.projections import closest_weights, summed
 from jpji_bids.decomposition.reduction import standardise
 from jpji_bids.parallel.pool import Pool

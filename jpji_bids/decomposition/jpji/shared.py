@@ -5,18 +5,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jpji_bids.decomposition.curve import Curve
-from jpji_bids.decomposition.decoys import decoy_share, decoys_of
-from jpji_bids.decomposition.evidence import Evidence, allowing_for_blindness
 from jpji_bids.decomposition.halves import REPEATS, stability
 from jpji_bids.decomposition.jpji.common import common_sources, remainder
 from jpji_bids.decomposition.jpji.counting import count_sources, noise_share, stack_and_splits
+from jpji_bids.decomposition.jpji.criteria import are_plain, is_shared
 from jpji_bids.decomposition.jpji.dividing import dividing_candidates
-from jpji_bids.decomposition.jpji.judging import are_plain, is_shared
 from jpji_bids.decomposition.jpji.sweeps import partial_sources
 from jpji_bids.decomposition.jpji.witnesses import confirmed, without_unconfirmed_absences
-from jpji_bids.decomposition.presence import SURE, fit_presence
+from jpji_bids.decomposition.presence import SURE
+from jpji_bids.decomposition.presence.decoys import decoy_share, decoys_of
+from jpji_bids.decomposition.presence.evidence import Evidence, allowing_for_blindness
+from jpji_bids.decomposition.presence.model import fit_presence
 from jpji_bids.decomposition.projections import Templates, clarity, strengths_of
+from jpji_bids.decomposition.source_curve import SourceCurve
 from jpji_bids.decomposition.stacking import Stack, TooManySources
 from jpji_bids.parallel.pool import Pool
 
@@ -27,7 +28,7 @@ log = logging.getLogger(__name__)
 class Shared:
     evidence: Evidence
     stability: np.ndarray
-    curve: Curve | None  # None if the number was given
+    curve: SourceCurve | None  # None if the number was given
 
 
 def shared_sources(
@@ -72,7 +73,7 @@ def shared_sources(
         found, repeats, plain = judged(both, len(partial.maps))
 
     found = without_unconfirmed_absences(pool, people, both, found, len(partial.maps))
-    pairs = zip(found.strengths.T, found.presence.chances.T >= SURE, strict=True)
+    pairs = zip(found.strengths.T, found.presence.confidences.T >= SURE, strict=True)
     shown = plain & np.array([is_shared(*own, found.presence) for own in pairs], bool)
     # Many people can agree on a source that no single scan can decide on. They agree on smooth noise too.
     repeating = (repeats > REPEATS) & (np.mean(found.strengths**2, axis=0) > noise_share(stack, by_chance))

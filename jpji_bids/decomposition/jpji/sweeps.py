@@ -9,9 +9,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from jpji_bids.decomposition.jpji.criteria import TOGETHER, gap, held_together, is_shared, new_part
 from jpji_bids.decomposition.jpji.independence import independent_rows
-from jpji_bids.decomposition.jpji.judging import TOGETHER, gap, held_together, is_shared, new_part
-from jpji_bids.decomposition.presence import SURE, Presence
+from jpji_bids.decomposition.presence import SURE
+from jpji_bids.decomposition.presence.model import Presence
 from jpji_bids.decomposition.projections import Templates, projection, prominence, strengths_without, summed
 from jpji_bids.decomposition.reduction import whitened
 from jpji_bids.parallel.pool import Pool
@@ -30,7 +31,7 @@ NEW_VARIANCE = 0.1
 @dataclass(frozen=True)
 class Candidate:
     mixture: np.ndarray  # of the templates
-    chances: np.ndarray  # that each dataset holds it
+    confidences: np.ndarray  # that each dataset holds it
     gap: float
 
 
@@ -57,11 +58,13 @@ def partial_sources(pool: Pool, candidates: list[np.ndarray], study: Presence) -
         # A candidate gets one sweep to sharpen, before somebody must surely lack it.
         kept = select(matches, correlation, study, 1 - SURE if sweep else 0.5)
         mixture = np.reshape([one.mixture for one in kept], (len(kept), len(templates.maps)))
-        chances = np.reshape([one.chances for one in kept], (len(kept), len(counts))).T
-        sides = chances / chances.sum(axis=0) - (1 - chances) / (np.sum(1 - chances, axis=0) + SHRINKAGE)
+        confidences = np.reshape([one.confidences for one in kept], (len(kept), len(counts))).T
+        sides = confidences / confidences.sum(axis=0) - (1 - confidences) / (
+            np.sum(1 - confidences, axis=0) + SHRINKAGE
+        )
         datasets = zip(matches.projections, counts, sides, strict=True)
         weights = [mixture @ own * count * side[:, None] for own, count, side in datasets]
-    return unmixed(templates.mixed(mixture), chances > 0.5)
+    return unmixed(templates.mixed(mixture), confidences > 0.5)
 
 
 def judged(mixtures: np.ndarray, matches: Matches, study: Presence, lacks_below: float) -> list[Candidate]:
@@ -69,13 +72,13 @@ def judged(mixtures: np.ndarray, matches: Matches, study: Presence, lacks_below:
     strengths, plain, found = matches.strengths(mixtures), matches.strengths(mixtures, left_out=False), []
     columns = zip(mixtures, strengths.T, plain.T, strict=True)
     for mixture, own, with_own_part in with_progress("Judged candidate", columns, len(mixtures)):
-        chances = study.of_new_source(own)
-        held = chances > 0.5
-        if chances.min() <= lacks_below and is_shared(own, held, study):
+        confidences = study.of_new_source(own)
+        held = confidences > 0.5
+        if confidences.min() <= lacks_below and is_shared(own, held, study):
             # If the two sides cancel, leaving a dataset out makes a gap where the template has none.
             size = gap(own, held)
             if gap(with_own_part, held) > KEPT_GAP * size > 0:
-                found.append(Candidate(mixture, chances, size))
+                found.append(Candidate(mixture, confidences, size))
     return sorted(found, key=lambda one: -one.gap)
 
 
@@ -84,9 +87,9 @@ def select(matches: Matches, correlation: np.ndarray, study: Presence, lacks_bel
     kept: list[Candidate] = []
 
     def consider(one: Candidate, is_remainder: bool) -> None:
-        held = one.chances > 0.5
+        held = one.confidences > 0.5
         mixtures = np.reshape([other.mixture for other in kept], (len(kept), len(correlation)))
-        together = held_together(np.column_stack([held, *(other.chances > 0.5 for other in kept)]))
+        together = held_together(np.column_stack([held, *(other.confidences > 0.5 for other in kept)]))
         others = mixtures[together[0, 1:] >= TOGETHER]
         new, variance = new_part(correlation, one.mixture, others)
         if variance <= NEW_VARIANCE:

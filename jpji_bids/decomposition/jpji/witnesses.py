@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from jpji_bids.decomposition.evidence import Evidence
 from jpji_bids.decomposition.halves import FEWEST_TO_HALVE
-from jpji_bids.decomposition.jpji.judging import is_shared
-from jpji_bids.decomposition.presence import SURE, Presence
+from jpji_bids.decomposition.jpji.criteria import is_shared
+from jpji_bids.decomposition.presence import SURE
+from jpji_bids.decomposition.presence.evidence import Evidence
+from jpji_bids.decomposition.presence.model import Presence
 from jpji_bids.decomposition.projections import Templates, contribution, strengths_of
 from jpji_bids.decomposition.reduction import standardise
 from jpji_bids.parallel.pool import Pool
@@ -26,13 +27,13 @@ def without_unconfirmed_absences(
     pool: Pool, people: np.ndarray, templates: Templates, evidence: Evidence, first_common: int
 ) -> Evidence:
     """A common source can turn out to be lacked too. If that does not repeat, those answers are undecided."""
-    chances, each = evidence.presence.chances.copy(), np.eye(len(templates.maps))
-    for source in np.flatnonzero(chances.min(axis=0) <= 1 - SURE):
+    confidences, each = evidence.presence.confidences.copy(), np.eye(len(templates.maps))
+    for source in np.flatnonzero(confidences.min(axis=0) <= 1 - SURE):
         if source >= first_common and not repeats(
             pool, people, templates.mixed(each[[source]]), evidence.presence
         ):
-            chances[:, source] = np.maximum(chances[:, source], 0.5)
-    return replace(evidence, presence=replace(evidence.presence, chances=chances))
+            confidences[:, source] = np.maximum(confidences[:, source], 0.5)
+    return replace(evidence, presence=replace(evidence.presence, confidences=confidences))
 
 
 def repeats(pool: Pool, people: np.ndarray, template: Templates, study: Presence) -> bool:
@@ -51,13 +52,13 @@ def repeats(pool: Pool, people: np.ndarray, template: Templates, study: Presence
     return is_partial(held_out, study.of_new_source(held_out, 1 / sizes[people]), people, study)
 
 
-def is_partial(strengths: np.ndarray, chances: np.ndarray, people: np.ndarray, study: Presence) -> bool:
+def is_partial(strengths: np.ndarray, confidences: np.ndarray, people: np.ndarray, study: Presence) -> bool:
     """Does somebody surely lack it, while two people, and most who may hold it, surely do?"""
-    sure, likely = (len(np.unique(people[own])) for own in (chances >= SURE, chances > 0.5))
+    sure, likely = (len(np.unique(people[own])) for own in (confidences >= SURE, confidences > 0.5))
     return (
-        chances.min() <= 1 - SURE
+        confidences.min() <= 1 - SURE
         and sure >= max(2, likely / 2)
-        and is_shared(strengths, chances > 0.5, study)
+        and is_shared(strengths, confidences > 0.5, study)
     )
 
 

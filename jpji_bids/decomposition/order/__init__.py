@@ -6,11 +6,11 @@ import numpy as np
 from scipy.stats import kurtosis
 
 from jpji_bids.decomposition import ORDER_METHODS, reduction
+from jpji_bids.decomposition.eigen import Eigendecomposition
 from jpji_bids.decomposition.order import bic, entropy_rate, subsampling
 from jpji_bids.decomposition.order.band import filtered_noise, levelling
 from jpji_bids.decomposition.order.criterion import Curve
 from jpji_bids.decomposition.reduction import component_scores, covariance, non_null, principal_axes
-from jpji_bids.decomposition.spectrum import Spectrum
 
 REMNANT = 0.01  # of the variance before it; neighbours in a floor of noise differ by a few percent
 
@@ -45,7 +45,7 @@ def estimate_order(
         noise = filtered_noise(between_rows, principal_axes(between_rows)[1], np.arange(len(data)))
         filtered = noise is not None
         whitener = np.eye(len(data)) if noise is None else reduction.whitener(noise)
-    spectrum = Spectrum(whitener @ between_rows @ whitener.T)
+    spectrum = Eigendecomposition(whitener @ between_rows @ whitener.T)
     variances = without_remnants(non_null(spectrum.variances))
     rank = len(variances)
     if rank < 2:

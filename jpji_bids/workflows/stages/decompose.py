@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 
 from jpji_bids._version import __version__
-from jpji_bids.decomposition.curve import Curve
 from jpji_bids.decomposition.decompose import Decomposition, decompose
+from jpji_bids.decomposition.descriptors import courses_of, share_left_out
 from jpji_bids.decomposition.jpji.counting import most_sources
 from jpji_bids.decomposition.known import measure_known
-from jpji_bids.decomposition.measures import courses_of, share_left_out
 from jpji_bids.decomposition.personal import personal_courses, personal_maps
-from jpji_bids.decomposition.presence import Presence
+from jpji_bids.decomposition.presence.model import Presence
 from jpji_bids.decomposition.projections import contribution
 from jpji_bids.decomposition.reduction import PrincipalComponents, principal_components
+from jpji_bids.decomposition.source_curve import SourceCurve
 from jpji_bids.decomposition.stability import with_refitted_stability
 from jpji_bids.decomposition.stacking import TooManySources
 from jpji_bids.errors import UsageError
@@ -157,7 +157,7 @@ def group_record(
     )
 
 
-def curve_record(curve: Curve | None) -> CurveRecord | None:
+def curve_record(curve: SourceCurve | None) -> CurveRecord | None:
     if curve is None or not len(curve.tried):
         return None
     return CurveRecord(tried=curve.tried.tolist(), repeating=curve.repeating.tolist(), chosen=curve.chosen)

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from jpji_bids.decomposition.evidence import Evidence
 from jpji_bids.decomposition.known import Known, restored_evidence
 from jpji_bids.decomposition.personal import unmixed_maps
-from jpji_bids.decomposition.presence import Footing
+from jpji_bids.decomposition.presence.evidence import Evidence
+from jpji_bids.decomposition.presence.model import Footing
 from jpji_bids.decomposition.reduction import standardise
 from jpji_bids.errors import BadData, MissingInput, UsageError, listed
 from jpji_bids.files.content import damaged, fingerprint, is_there, require_content

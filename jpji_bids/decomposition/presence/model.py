@@ -15,8 +15,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import expit, logit, logsumexp, softmax
 
-HOLDS, LACKS, UNDECIDED = "holds", "lacks", "undecided"
-SURE = 0.95
 # What the others hold makes no answer surer than this. The rest must come from the dataset itself.
 SURE_FROM_OTHERS = 0.9
 BEFOREHAND = 0.75  # the chance of holding a source, before any data
@@ -75,29 +73,33 @@ class Belief:
 class Presence:
     """The model of a study."""
 
-    chances: np.ndarray  # datasets x sources
+    confidences: np.ndarray  # datasets x sources
     footing: Footing
     beliefs: list[Belief]
     clarity: float  # the median dataset's
     decoy_share: float  # likewise
 
     def of(self, sources: np.ndarray) -> "Presence":
-        return replace(self, chances=self.chances[:, sources], beliefs=[self.beliefs[s] for s in sources])
+        return replace(
+            self, confidences=self.confidences[:, sources], beliefs=[self.beliefs[s] for s in sources]
+        )
 
     def undecided_on(self, sources: np.ndarray) -> "Presence":
         """The model takes it that somebody holds each source. These are marked as shown by nobody."""
-        return replace(self, chances=np.where(sources, BEFOREHAND, self.chances))
+        return replace(self, confidences=np.where(sources, BEFOREHAND, self.confidences))
 
     def of_new_source(self, strengths: np.ndarray, votes: np.ndarray | None = None) -> np.ndarray:
         """`votes` is how much each dataset counts towards what is believed of the source; by default 1."""
         odds = odds_of(strengths)
-        return chances_of(odds, self.footing, learn(odds, self.footing, self.decoy_share, votes))
+        return confidences_of(odds, self.footing, learn(odds, self.footing, self.decoy_share, votes))
 
     def of_new_dataset(self, strengths: np.ndarray, clarity: float, decoy_share: float) -> np.ndarray:
         odds = odds_of(strengths)[None]
         first = first_footing(np.array([clarity]), np.array([decoy_share]), self.clarity, self.decoy_share)
         footing, pairs = refined(first, odds, self.beliefs), zip(odds.T, self.beliefs, strict=True)
-        return np.ravel([chances_of(own, footing, updated(belief, own, footing)) for own, belief in pairs])
+        return np.ravel(
+            [confidences_of(own, footing, updated(belief, own, footing)) for own, belief in pairs]
+        )
 
 
 def fit_presence(
@@ -116,17 +118,8 @@ def fit_presence(
             first, odds[:, chosen], [learn(own, footing, decoy_share) for own in odds.T[chosen]]
         )
     beliefs = [learn(own, footing, decoy_share) for own in odds.T]
-    chances = [chances_of(own, footing, belief) for own, belief in zip(odds.T, beliefs, strict=True)]
-    return Presence(np.reshape(chances, odds.T.shape).T, footing, beliefs, clarity, decoy_share)
-
-
-def answers(chances: np.ndarray) -> np.ndarray:
-    return np.select([chances >= SURE, chances <= 1 - SURE], [HOLDS, LACKS], UNDECIDED)
-
-
-def as_numbers(presence: np.ndarray) -> np.ndarray:
-    """1 for holds, 0 for lacks, and NaN for undecided."""
-    return np.select([presence == HOLDS, presence == LACKS], [1.0, 0.0], np.nan)
+    confidences = [confidences_of(own, footing, belief) for own, belief in zip(odds.T, beliefs, strict=True)]
+    return Presence(np.reshape(confidences, odds.T.shape).T, footing, beliefs, clarity, decoy_share)
 
 
 def odds_of(strengths: np.ndarray) -> np.ndarray:
@@ -197,10 +190,10 @@ def updated(belief: Belief, odds: np.ndarray, footing: Footing, votes: np.ndarra
     return replace(belief, log_weights=log_weights - logsumexp(log_weights))
 
 
-def chances_of(odds: np.ndarray, footing: Footing, belief: Belief) -> np.ndarray:
+def confidences_of(odds: np.ndarray, footing: Footing, belief: Belief) -> np.ndarray:
     """That each of the datasets which the belief was updated with holds the source."""
     if len(odds) > DATASETS_AT_ONCE:
-        return np.concatenate([chances_of(*part, belief) for part in in_parts(odds, footing)])
+        return np.concatenate([confidences_of(*part, belief) for part in in_parts(odds, footing)])
     weights, (share, scatter, upper, lower) = belief.likeliest(512)
     held, lacked = likelihoods(odds, footing, belief)
     held, lacked = held[:, scatter, upper, lower], lacked[:, scatter, 0, lower]

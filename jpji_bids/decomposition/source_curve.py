@@ -10,7 +10,7 @@ MOST_FAILING = 16
 
 
 @dataclass(frozen=True)
-class Curve:
+class SourceCurve:
     """What chose the order of the group's ICA."""
 
     tried: np.ndarray  # orders, rising

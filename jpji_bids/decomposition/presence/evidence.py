@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jpji_bids.decomposition.decoys import decoy_share
-from jpji_bids.decomposition.presence import Presence, fit_presence
+from jpji_bids.decomposition.presence.decoys import decoy_share
+from jpji_bids.decomposition.presence.model import Presence, fit_presence
 from jpji_bids.decomposition.projections import Templates, clarity, strengths_of
 from jpji_bids.decomposition.reduction import PrincipalComponents
 from jpji_bids.parallel.pool import Pool
@@ -26,7 +26,7 @@ class Evidence:
         return Evidence(self.templates[sources], self.decoys, self.strengths[:, sources], presence)
 
     def of_new_dataset(self, dataset: PrincipalComponents) -> tuple[np.ndarray, np.ndarray]:
-        """Its strengths, and the chances that it holds the sources."""
+        """Its strengths, and the confidences that it holds the sources."""
         no_part = np.zeros(1)
         strengths = strengths_of(dataset, no_part, self.templates)
         share = decoy_share(dataset, no_part, self.decoys)
@@ -43,8 +43,8 @@ def weigh(pool: Pool, templates: Templates, decoys: Templates) -> Evidence:
 def allowing_for_blindness(evidence: Evidence, pool: Pool) -> Evidence:
     """A scan cannot lack a source that lies where it has no signal."""
     blind = np.array(pool.map(unseen_shares, maps=evidence.templates)) > MOST_UNSEEN
-    chances = np.maximum(evidence.presence.chances, 0.5 * blind)
-    return replace(evidence, presence=replace(evidence.presence, chances=chances))
+    confidences = np.maximum(evidence.presence.confidences, 0.5 * blind)
+    return replace(evidence, presence=replace(evidence.presence, confidences=confidences))
 
 
 def unseen_shares(dataset: PrincipalComponents, maps: np.ndarray) -> np.ndarray:

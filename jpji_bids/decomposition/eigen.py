@@ -7,7 +7,7 @@ LARGE = 500  # rows; below this, finding all axes costs little
 LAPACK_BLOCK = 64
 
 
-class Spectrum:
+class Eigendecomposition:
     """As `np.linalg.eigh`, but descending. For a large matrix it takes two thirds of the time."""
 
     def __init__(self, matrix: np.ndarray) -> None:

@@ -2,7 +2,14 @@
 
 import numpy as np
 
-from jpji_bids.decomposition.presence import FAINT, LEAST_CONTRAST, SMOOTHEST, Presence, chance_share, odds_of
+from jpji_bids.decomposition.presence.model import (
+    FAINT,
+    LEAST_CONTRAST,
+    SMOOTHEST,
+    Presence,
+    chance_share,
+    odds_of,
+)
 
 # Two people's unrelated sources can match with odds this far above faint (r = 0.65).
 # The more people, the less they do.
