@@ -56,6 +56,11 @@ def space_named(path: Path) -> str | None:
     return entities.get("space") or entities.get("tpl")
 
 
+def family_of(template: str) -> str:
+    """TemplateFlow's name for a space: fsaverage6 is fsaverage at 41k."""
+    return re.sub(r"(?<=^fsaverage)\d$", "", template)
+
+
 def canonical(key: str, value: str) -> str:
     """run-01 and run-1 are the same run."""
     return str(int(value)) if key in INDEX_ENTITIES and value.isdecimal() else value

@@ -1,18 +1,20 @@
 """The meshes that runs on the surface lie on."""
 
+import logging
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from jpji_bids.errors import BadData
+from jpji_bids.errors import BadData, MissingInput
 from jpji_bids.files.content import fingerprint
-from jpji_bids.files.names import Entities, ending_in, files_of, parse_name
+from jpji_bids.files.names import Entities, ending_in, family_of, files_of, parse_name
 from jpji_bids.spaces.interface import Space
-from jpji_bids.spaces.surface import Surface
-from jpji_bids.spaces.surface.mesh import MeshSource
-from jpji_bids.spaces.surface.models import CORTICES
-from jpji_bids.spaces.surface.sources import OWN, from_files, standard_meshes
-from jpji_bids.spaces.surface.standard import density_of, family_of
+from jpji_bids.spaces.mesh import CORTICES, OWN, MeshSource
+from jpji_bids.spaces.surface import MESH_CURE, Surface
+from jpji_bids.spaces.surface.sources import from_files, mean_meshes, standard_meshes
+from jpji_bids.spaces.surface.standard import density_of
+
+log = logging.getLogger(__name__)
 
 
 def with_meshes(space: Space, given: Sequence[Path], root: Path, run: Entities) -> Space:
@@ -30,6 +32,51 @@ def with_meshes(space: Space, given: Sequence[Path], root: Path, run: Entities) 
             if fits(source, space):
                 return space.on(source)
     return on_standard(space, template)
+
+
+def own_meshes(space: Space) -> Sequence[Path]:
+    """The files of a run's meshes, if those are the participant's."""
+    source = space.source if isinstance(space, Surface) else None
+    return source.files if source and source.origin == OWN else ()
+
+
+def check_mesh(space: Space, run: Path, smoothed: bool) -> None:
+    if isinstance(space, Surface) and not space.located:
+        lack = f"No mesh was found for {run.name} ({space})"
+        if smoothed:
+            raise MissingInput(f"{lack}, and smoothing needs one: {MESH_CURE}. Or use --smoothing-fwhm 0.")
+        log.warning("%s, so the pages have no picture of the mask. For one, %s.", lack, MESH_CURE)
+
+
+def on_group_mesh(
+    space: Space, people: Iterator[Space], given: Sequence[Path], template: str, is_needed: bool
+) -> Space:
+    """The one given, else the one that the `people` share, else the template's, else the mean of theirs."""
+    if not isinstance(space, Surface) or not space.mesh_sizes:
+        return space
+    sources = (one.source for one in people if isinstance(one, Surface))
+    first = next(sources)
+    if given:
+        space = on_given(space, given)
+    else:
+        space = space.on(first) if first and first.origin != OWN else on_standard(space, template)
+    if first and not space.source:
+        log.warning(
+            "Clusters and pictures are on the mean of the participants' meshes, so cortical coordinates are "
+            "only roughly MNI's. For the template's, %s.",
+            MESH_CURE,
+        )
+        space = space.on(mean_meshes([first, *filter(None, sources)]))
+    if not space.located:
+        if is_needed:
+            raise MissingInput(f"--inference tfce needs a mesh, and none was found: {MESH_CURE}.")
+        log.warning(
+            "No mesh was found, so the pictures of maps, the viewer and the tables of clusters are left out, "
+            "and sources are not checked for speckle. The maps and tests are complete. For the rest, %s, and "
+            "run the group level again.",
+            MESH_CURE,
+        )
+    return space
 
 
 def on_given(space: Surface, given: Sequence[Path]) -> Surface:

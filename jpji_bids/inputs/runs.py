@@ -11,11 +11,9 @@ from jpji_bids.inputs import timing, xcpd
 from jpji_bids.inputs.companions import AROMA_DESC, RunFiles
 from jpji_bids.inputs.confounds import Confounds, read_confounds, without_motion
 from jpji_bids.inputs.events import Events, find_events, read_events
-from jpji_bids.inputs.meshes import with_meshes
-from jpji_bids.spaces import open_image
+from jpji_bids.inputs.meshes import own_meshes, with_meshes
+from jpji_bids.spaces import is_volume, open_image
 from jpji_bids.spaces.interface import Image, Space
-from jpji_bids.spaces.surface import Surface
-from jpji_bids.spaces.surface.sources import OWN
 
 FEWEST_VOXELS = 20
 
@@ -35,6 +33,7 @@ class Run:
     volume_timing: np.ndarray | None
     start_time: float  # of its first volume, on the events' clock
     dropped_before: int | None  # the leading volumes that XCP-D dropped, if it says
+    cut_before: int  # the volumes that it cut out
     skull_stripped: bool
     spatial_reference: object
     confounds: Confounds
@@ -48,8 +47,7 @@ class Run:
 
     @property
     def own_meshes(self) -> Sequence[Path]:
-        source = self.image.space.source if isinstance(self.image.space, Surface) else None
-        return source.files if source and source.origin == OWN else ()
+        return own_meshes(self.image.space)
 
     def times(self, volumes: np.ndarray) -> np.ndarray:
         return self.start_time + (
@@ -71,7 +69,7 @@ def read_run(
     """`roots` are the derivatives and then the raw folders."""
     image = open_image(files.bold)
     if image.volumes < 2:
-        what = "a 3-D image" if image.space.all_tissues else "one map"
+        what = "a 3-D image" if is_volume(files.bold) else "one map"
         raise BadData(f"{files.bold} is {what}, not a time series: replace it, or leave the run out.")
     image = replace(image, space=with_meshes(image.space, meshes, roots[0], files.entities))
     metadata = timing.read_metadata(files.bold, files.entities, roots)
@@ -104,6 +102,7 @@ def read_run(
         uneven,
         late + timing.start_time(metadata, roots[0], repetition_time),
         dropped,
+        int(np.sum(~censoring.present)) if censoring else 0,
         metadata.get("skullstripped", [False])[0] is True,
         metadata.get("spatialreference", [None])[0],
         confounds,

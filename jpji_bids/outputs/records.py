@@ -103,6 +103,10 @@ class RunRecord(Record):
     volume_timing: list[float] | None = None
     number_of_volumes: int
     volumes: list[int]  # those that are in the dataset
+    # These three are None in earlier formats.
+    mask_from: str | None = None  # "given" as --mask, its "own", or "computed"; None if it needs none
+    dummy_volumes: int | None = None  # that were dropped at its start
+    censored_volumes: int | None = None  # that were left out besides, here or by XCP-D
     confound_regressors: int
     framewise_displacement: list[float] | None  # of all the run's volumes
 

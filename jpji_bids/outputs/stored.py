@@ -15,10 +15,6 @@ from jpji_bids.outputs.records import ReductionRecord
 from jpji_bids.outputs.scan_files import SCAN_FILES, Scan, write_scan
 from jpji_bids.spaces import OUTPUT_EXTENSIONS, open_image
 from jpji_bids.spaces.interface import Image, Space
-from jpji_bids.spaces.surface import Surface
-from jpji_bids.spaces.surface.gifti import write_meshes
-from jpji_bids.spaces.surface.mesh import MeshSource
-from jpji_bids.spaces.surface.sources import from_files
 
 DATA_FILES = ("pca_components", "pca_mixing", "pca_mask", "pca_mesh", *SCAN_FILES)
 
@@ -71,11 +67,7 @@ class Stored:
     def space(self) -> Space:
         image = open_image(self.outputs["pca_mask"])
         space = image.space.within(image.only_volume() > 0)
-        return space.on(self.meshes()) if isinstance(space, Surface) else space
-
-    def meshes(self) -> MeshSource | None:
-        origin, (left, right) = self.record.settings.surfaces, files_of(self.outputs["pca_mesh"])
-        return from_files(origin, [left], [right]) if origin else None
+        return space.with_stored_mesh(self.outputs["pca_mesh"], self.record.settings.surfaces)
 
     def mixing(self) -> np.ndarray:
         return read_mixing(self.outputs["pca_mixing"], (self.volumes, self.record.stored_components))
@@ -118,8 +110,7 @@ def write_stored(
         write_mixing(files, outputs["pca_mixing"], mixing, "pca")
         write_mask(files, outputs["pca_mask"], space, record)
         measures = write_scan(files, outputs, scan, space) if scan else {}
-        if isinstance(space, Surface) and space.source:  # so that nothing later need find it again
-            write_meshes(files, outputs["pca_mesh"], space.source.load())
+        space.write_mesh(files, outputs["pca_mesh"])
         formats = (replace(outputs, extension=extension) for extension in OUTPUT_EXTENSIONS)
         files.obsolete += [path for own in formats for kind in DATA_FILES for path in files_of(own[kind])]
         sizes = files.sizes({kind: outputs[kind] for kind in DATA_FILES})

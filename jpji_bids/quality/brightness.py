@@ -6,14 +6,13 @@ from typing import Self
 
 import numpy as np
 
-from jpji_bids.spaces.interface import Image, Space
-from jpji_bids.spaces.surface import SurfaceImage
+from jpji_bids.spaces.interface import Image, Space, TableImage
 
 ENOUGH_VOLUMES = 24  # for a mean image: at a temporal SNR of 50 it is then right to 0.4%
 
 
 @dataclass(frozen=True, eq=False)
-class AveragedRun(SurfaceImage):
+class AveragedRun(TableImage):
     """Stands in for a run of any format. Once it has been read, `mean_in` gives the mean image."""
 
     run: Image
@@ -21,7 +20,7 @@ class AveragedRun(SurfaceImage):
 
     @classmethod
     def of(cls, run: Image) -> Self:
-        return cls(run.path, run.space, run.volumes, run.time_step, run.time_unit, run)  # type: ignore[arg-type]
+        return cls(run.path, run.space, run.volumes, run.time_step, run.time_unit, run)
 
     @property
     def chosen(self) -> range:
@@ -38,7 +37,7 @@ class AveragedRun(SurfaceImage):
         self.means.append(total / len(chosen))
 
     def table(self) -> np.ndarray:
-        assert isinstance(self.run, SurfaceImage)
+        assert isinstance(self.run, TableImage)
         table = self.run.table()
         with np.errstate(invalid="ignore", over="ignore"):
             self.means.append(table.take(self.chosen, axis=1).mean(axis=1))
@@ -49,4 +48,6 @@ class AveragedRun(SurfaceImage):
         mean = np.nan_to_num(self.means[-1], posinf=0, neginf=0)
         if space.matches(self.space):
             return mean[space.mask]
+        if not self.space.located:
+            return space.interpolated(mean.ravel(), self.space)
         return self.space.sampler(mean.ravel(), smooth=True)(space.positions())

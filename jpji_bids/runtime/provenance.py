@@ -21,6 +21,7 @@ from jpji_bids.outputs.records import FORMAT_VERSION, Cleaning, ReductionRecord,
 from jpji_bids.outputs.stored import is_whole, read_stored, write_record
 from jpji_bids.runtime.jobs import Dataset, Job
 from jpji_bids.settings import Settings
+from jpji_bids.spaces import is_volume
 
 # The options that change the participant level's result. `Cleaning` records them under the same names.
 CLEANING_OPTIONS = ["smoothing_fwhm", "high_pass", "despike", "dummy_scans", "voxel_size", "order_method"]
@@ -71,6 +72,7 @@ def inputs_of(job: Job, root: Path, settings: Settings) -> dict[str, Any]:
 def record_of(
     dataset: Dataset,
     volumes: Mapping[Run, np.ndarray],
+    dummy_scans: Mapping[Run, int],
     estimate: OrderEstimate,
     reduced: PrincipalComponents,
     inputs: Mapping[str, Any],
@@ -88,7 +90,7 @@ def record_of(
         condition=dataset.condition,
         n_components=settings.n_components,
         spatial_reference=dataset.runs[0].spatial_reference,
-        runs=[run_record(run, volumes[run], root) for run in dataset.runs],
+        runs=[run_record(run, volumes[run], dummy_scans[run], root, settings) for run in dataset.runs],
         **inputs,
     )
 
@@ -97,7 +99,13 @@ def volume_timing(run: Run) -> list[float] | None:
     return None if run.volume_timing is None else run.volume_timing.tolist()
 
 
-def run_record(run: Run, volumes: np.ndarray, root: Path) -> RunRecord:
+def mask_origin(run: Run, settings: Settings) -> str | None:
+    if settings.mask or run.files.mask:
+        return "given" if settings.mask else "own"
+    return "computed" if is_volume(run.files.bold) else None
+
+
+def run_record(run: Run, volumes: np.ndarray, dummy_scans: int, root: Path, settings: Settings) -> RunRecord:
     displacement = run.confounds.displacement
     return RunRecord(
         file=relative(run.files.bold, root),
@@ -107,6 +115,9 @@ def run_record(run: Run, volumes: np.ndarray, root: Path) -> RunRecord:
         volume_timing=volume_timing(run),
         number_of_volumes=run.image.volumes,
         volumes=volumes.tolist(),
+        mask_from=mask_origin(run, settings),
+        dummy_volumes=dummy_scans,
+        censored_volumes=run.cut_before + int(np.sum(~run.confounds.usable[dummy_scans:])),
         confound_regressors=run.confounds.count,
         framewise_displacement=None if displacement is None else displacement.round(4).tolist(),
     )

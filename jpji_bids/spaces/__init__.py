@@ -1,6 +1,6 @@
 """The only code that knows what shape the data have. Everything else sees columns and a `Space`.
 
-A new format is a module with an `Image`, a `Space` and a line in `READERS`.
+A new format is a module with an `Image`, a `Space` and a line in `READERS`. Its geometry is optional.
 """
 
 from collections.abc import Callable

@@ -1,22 +1,20 @@
-"""What a format must provide."""
+"""What a format must provide. What it may provide besides is in `geometry.py`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
-from scipy.sparse import csr_array
 
-from jpji_bids.errors import BadData
+from jpji_bids.errors import BadData, UsageError
 from jpji_bids.files.writing import Transaction
+from jpji_bids.spaces.geometry import Geometry
 
 LEAST_SIGNAL = 0.02  # of the bright places' signal; about the level of the noise
 BRIGHT_PERCENTILE = 90
-
-Sampler = Callable[[np.ndarray], np.ndarray]  # from points x 3, in mm, to the values there
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,28 +39,53 @@ class Image(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class Space(ABC):
-    """The places of an image, and those among them that are an array's columns."""
+class TableImage(Image):
+    """One that is read whole."""
+
+    @abstractmethod
+    def table(self) -> np.ndarray:
+        """Places x volumes, as a new float32 array."""
+
+    def stream(self) -> Iterator[np.ndarray]:
+        yield from self.table().T
+
+
+class Mismatch(NamedTuple):
+    """The words for runs or datasets whose places differ."""
+
+    subject: str  # they differ in their ...
+    verb: str  # these runs ... than the rest
+    cure: str  # leave them out, or ...
+    stored_cure: str = "on runs that have the same"  # run the participant level again ...
+
+
+@dataclass(frozen=True, eq=False)
+class Space(Geometry, ABC):
+    """The places of an image, and those among them that are an array's columns.
+
+    A format needs only the class's constants and its three abstract methods, if its images are tables.
+    """
 
     mask: np.ndarray  # its True cells, in C order, are the columns; the order criteria take its neighbours
     extension: ClassVar[str]  # of the images that it writes
-    extent_power: ClassVar[float]  # of a cluster's size, in its enhancement
     noun: ClassVar[str]  # for its columns, in the plural
-    all_tissues: ClassVar[bool]  # False if the columns are only grey matter
+    mismatch: ClassVar[Mismatch]
 
-    @property
-    def located(self) -> bool:
-        """If not, a mesh is missing: there are no positions, extents, neighbours, edge or sampler."""
-        return True
+    @abstractmethod
+    def write(self, files: Transaction, path: Path, maps: np.ndarray, names: Sequence[str] = ()) -> None:
+        """Maps x columns, or one map; empty outside the mask. Not every format keeps the maps' `names`."""
 
-    @property
-    def mesh_origin(self) -> str | None:
-        """Which mesh it lies on, for the records."""
-        return None
+    @abstractmethod
+    def matches(self, other: "Space") -> bool:
+        """Are the places the same, whatever the masks?"""
 
-    @cached_property
-    def size(self) -> int:
-        return int(self.mask.sum())
+    @abstractmethod
+    def __str__(self) -> str:
+        """The places, for messages."""
+
+    def unlike(self, usual: "Space") -> str:
+        """For a message on places that do not match."""
+        return str(self)
 
     @cached_property
     def stored_places(self) -> np.ndarray:
@@ -83,77 +106,55 @@ class Space(ABC):
             )
         return maps
 
-    def unlike(self, usual: "Space") -> str:
-        """For a message on places that do not match."""
-        return str(self)
+    # Reading a run.
+
+    def brain_mask(self, run: Image, skull_stripped: bool) -> np.ndarray:
+        """For a run that comes without one."""
+        return np.ones(self.mask.shape, bool)
+
+    def resampled(self, size: float | None) -> "Space":
+        """All the places that `smooth` would give."""
+        if size is not None:
+            raise UsageError(
+                f"--voxel-size resamples volumes, and these runs have {self.noun}: leave it out."
+            )
+        return self.within(np.ones(self.mask.shape, bool))
+
+    def smooth(self, run: Image, fwhm: float, size: float | None) -> tuple[np.ndarray, "Space", np.ndarray]:
+        """Time x columns, their space, and each volume's brightness. Those without signal are dropped."""
+        table, valid, brightness = self.usable_table(run)
+        return table[valid].T.copy(), self.within(valid), brightness
+
+    def usable_table(self, run: Image) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Places x volumes less their baseline, which places have signal, and each volume's brightness."""
+        assert isinstance(run, TableImage)
+        table = run.table()
+        low, high = table.min(axis=1), table.max(axis=1)
+        valid = self.mask & self.brain_mask(run, True) & np.isfinite(low) & np.isfinite(high) & (high > low)
+        valid[valid] = with_signal(np.maximum(-low, high)[valid])
+        table[~valid] = 0
+        brightness = table.sum(axis=0, dtype=float) / max(valid.sum(), 1)
+        table -= table[:, :1].copy()  # removing the baseline first keeps float32 precise enough
+        return table, valid, brightness
 
     def kernel_mb(self, fwhm: float) -> float:
         """The memory that smoothing needs beside the data."""
         return 0.0
 
-    def structures(self) -> np.ndarray:
-        """For each column, what the file itself calls it, such as "left thalamus"; else an empty string."""
-        return np.full(self.size, "")
+    # Taking values from other places.
 
-    def on_surface(self) -> np.ndarray:
-        """For each column, whether it is a vertex, whose extent is an area."""
-        return np.zeros(self.size, bool)
-
-    @abstractmethod
-    def write(self, files: Transaction, path: Path, maps: np.ndarray, names: Sequence[str] = ()) -> None:
-        """Maps x columns, or one map; zero outside the mask. Not every format keeps the maps' `names`."""
-
-    @abstractmethod
-    def matches(self, other: "Space") -> bool:
-        """Are the places the same, whatever the masks?"""
-
-    @abstractmethod
-    def __str__(self) -> str:
-        """The places, for messages."""
-
-    @abstractmethod
-    def nearest_values(self, image: Image) -> np.ndarray:
-        """A mask or an atlas at every place, though it may have other places itself."""
-
-    @abstractmethod
-    def covered_by(self, other: "Space") -> "Space":
-        """These places, within the mask of a space that has others."""
-
-    @abstractmethod
     def interpolated(self, values: np.ndarray, other: "Space") -> np.ndarray:
         """One map, from the other space's columns to these."""
+        raise BadData(f"A file has {other}, but the runs have {self}: give one like theirs.")
 
-    @abstractmethod
-    def brain_mask(self, run: Image, skull_stripped: bool) -> np.ndarray:
-        """For a run that comes without one."""
+    def covered_by(self, other: "Space") -> "Space":
+        """These places, within the mask of a space that has others."""
+        return self.within(self.resampled(None).interpolated(np.ones(other.size), other) > 0.9)
 
-    @abstractmethod
-    def resampled(self, size: float | None) -> "Space":
-        """All the places that `smooth` would give."""
-
-    @abstractmethod
-    def smooth(self, run: Image, fwhm: float, size: float | None) -> tuple[np.ndarray, "Space", np.ndarray]:
-        """Time x columns, their space, and each volume's brightness. Those without signal are dropped."""
-
-    @abstractmethod
-    def neighbours(self) -> csr_array:
-        """Columns x columns, symmetric: which touch each other."""
-
-    @abstractmethod
-    def edge(self, depth: float) -> np.ndarray:
-        """For each column, whether it lies in the mask's outer layer of about so many mm."""
-
-    @abstractmethod
-    def positions(self) -> np.ndarray:
-        """Columns x 3, in mm."""
-
-    @abstractmethod
-    def extents(self) -> np.ndarray:
-        """For each column, the volume or area that it stands for."""
-
-    @abstractmethod
-    def sampler(self, values: np.ndarray, smooth: bool) -> Sampler:
-        """For drawing one map."""
+    def nearest_values(self, image: Image) -> np.ndarray:
+        """A mask or an atlas at every place, though it may have other places itself."""
+        image.only_volume()
+        return np.nan_to_num(self.resampled(None).read(image)[0]).reshape(self.mask.shape)
 
 
 def with_signal(peaks: np.ndarray) -> np.ndarray:

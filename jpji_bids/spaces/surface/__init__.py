@@ -1,7 +1,7 @@
 """Vertices of the cortex, and in CIFTI files also the voxels of subcortical structures."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -12,12 +12,13 @@ from scipy.sparse import block_diag, csr_array
 from scipy.spatial import KDTree
 
 from jpji_bids.errors import BadData, MissingInput
-from jpji_bids.files.names import parse_name
+from jpji_bids.files.names import files_of, parse_name
 from jpji_bids.files.writing import Transaction
-from jpji_bids.spaces.interface import Image, Sampler, Space, with_signal
+from jpji_bids.spaces.geometry import Sampler
+from jpji_bids.spaces.interface import Image, Mismatch, Space, TableImage
+from jpji_bids.spaces.mesh import CORTICES, Mesh, MeshSource
 from jpji_bids.spaces.surface import smoothing
-from jpji_bids.spaces.surface.mesh import Mesh, MeshSource
-from jpji_bids.spaces.surface.models import CORTICES, BrainModels, Structure
+from jpji_bids.spaces.surface.models import BrainModels, Structure
 from jpji_bids.spaces.volume import Volume, sample
 from jpji_bids.spaces.volume.smoothing import FWHM_PER_SIGMA
 
@@ -26,30 +27,25 @@ MESH_CURE = (
     "`python -m jpji_bids.templates`"
 )
 
-MODELS_CURE = "give them the others' with `wb_command -cifti-create-dense-from-template`"
-
 LAST_KERNEL: dict[tuple, list[smoothing.Patch]] = {}  # the next run mostly needs the same
 KERNEL_LOCK = Lock()
 
 
 @dataclass(frozen=True, eq=False)
-class SurfaceImage(Image):
+class SurfaceImage(TableImage):
     space: "Surface"
-
-    @abstractmethod
-    def table(self) -> np.ndarray:
-        """Places x volumes, as a new float32 array."""
-
-    def stream(self) -> Iterator[np.ndarray]:
-        yield from self.table().T
 
 
 @dataclass(frozen=True, eq=False)
 class Surface(Space):
     models: BrainModels
     source: MeshSource | None = None
-    extent_power = 1.0
-    all_tissues = False
+    located_by = "mesh"
+    mismatch = Mismatch(
+        "brain models",
+        "have other brain models",
+        "give them the others' with `wb_command -cifti-create-dense-from-template`",
+    )
 
     @property
     def mesh_sizes(self) -> dict[str, int]:
@@ -65,6 +61,18 @@ class Surface(Space):
 
     def on(self, source: MeshSource | None) -> "Surface":
         return replace(self, source=source)
+
+    def write_mesh(self, files: Transaction, path: Path) -> None:
+        from jpji_bids.spaces.surface.gifti import write_meshes  # which imports this module
+
+        if self.source:
+            write_meshes(files, path, self.source.load())
+
+    def with_stored_mesh(self, path: Path, origin: str | None) -> "Surface":
+        from jpji_bids.spaces.surface.sources import from_files  # likewise
+
+        left, right = files_of(path)
+        return self.on(from_files(origin, [left], [right]) if origin else None)
 
     def meshes(self) -> Mapping[str, Mesh]:
         if not self.located:
@@ -111,7 +119,7 @@ class Surface(Space):
         return f"{self}, as {self.noun}"
 
     def read(self, image: Image) -> np.ndarray:
-        if isinstance(image, SurfaceImage) and image.space.matches(self):
+        if isinstance(image, TableImage) and image.space.matches(self):
             return smoothing.columns_of(image.table(), self.stored_places)
         self.require_related(image)
         return super().read(image)
@@ -123,6 +131,8 @@ class Surface(Space):
                 raise BadData(
                     f"{image.path} has {image.space}, but the runs have {self}: give a file on their mesh."
                 )
+        elif not isinstance(image.space, Volume):
+            raise BadData(f"{image.path} has {image.space}, but the runs have {self}: give an image.")
         elif not self.located:
             raise MissingInput(f"{image.path} is a volume, and the vertices have no positions: {MESH_CURE}.")
 
@@ -133,9 +143,6 @@ class Surface(Space):
             return sample(values, image.space.affine, 0, everywhere.positions())
         return everywhere.interpolated(values, image.space)
 
-    def covered_by(self, other: Space) -> Space:
-        return self.within(self.resampled(None).interpolated(np.ones(other.size), other) > 0.9)
-
     def interpolated(self, values: np.ndarray, other: Space) -> np.ndarray:
         """A volume is sampled at the columns' positions. On one mesh, vertices go by their numbers."""
         if not isinstance(other, Surface):
@@ -144,35 +151,21 @@ class Surface(Space):
         def taken(structure: Structure) -> np.ndarray | float:
             if not structure.mesh_size:
                 return in_voxels(self.models.voxel_positions(structure))
-            is_there = other.mesh_sizes.get(structure.name) == structure.mesh_size
-            return other.on_mesh(values, structure.name)[structure.indices] if is_there else 0.0
+            whole = other.on_mesh(values, structure.name)
+            return whole[structure.indices] if len(whole) == structure.mesh_size else 0.0
 
         in_voxels = other.sampler(values, smooth=False)
         return self.each(taken)[self.mask]
 
     def on_mesh(self, values: np.ndarray, name: str) -> np.ndarray:
-        """A map at every vertex of one structure's mesh."""
-        whole = np.zeros(self.mesh_sizes[name], np.float32)
+        whole = np.zeros(self.mesh_sizes.get(name, 0), np.float32)
         for one, span in self.models.spans.items():
             if one.mesh_size and one.name == name:
                 whole[one.indices] = self.filled(values)[span, 0]
         return whole
 
-    def brain_mask(self, run: Image, skull_stripped: bool) -> np.ndarray:
-        return np.ones(self.mask.shape, bool)
-
-    def resampled(self, size: float | None) -> "Surface":
-        return self.within(np.ones(self.mask.shape, bool))
-
     def smooth(self, run: Image, fwhm: float, size: float | None) -> tuple[np.ndarray, Space, np.ndarray]:
-        assert isinstance(run, SurfaceImage)
-        table = run.table()
-        low, high = table.min(axis=1), table.max(axis=1)
-        valid = self.mask & self.brain_mask(run, True) & np.isfinite(low) & np.isfinite(high) & (high > low)
-        valid[valid] = with_signal(np.maximum(-low, high)[valid])
-        table[~valid] = 0
-        brightness = table.sum(axis=0, dtype=float) / max(valid.sum(), 1)
-        table -= table[:, :1].copy()  # removing the baseline first keeps float32 precise enough
+        table, valid, brightness = self.usable_table(run)
         if fwhm:
             table = smoothing.smooth_table(table, valid, self.kernel(fwhm / FWHM_PER_SIGMA))
         return smoothing.columns_of(table, np.flatnonzero(valid)), self.within(valid), brightness
@@ -209,10 +202,6 @@ class Surface(Space):
                 one_way = csr_array((np.ones(pairs.shape[1], bool), tuple(pairs)), (len(one.indices),) * 2)
                 blocks.append(one_way + one_way.T)
         return csr_array(block_diag(blocks, "csr"))[self.stored_places][:, self.stored_places]
-
-    def edge(self, depth: float) -> np.ndarray:
-        """Grey matter has no outer layer that would tell of artefacts."""
-        return np.zeros(self.size, bool)
 
     def positions(self) -> np.ndarray:
         meshes, in_grid = self.meshes(), self.models.voxel_positions

@@ -16,10 +16,10 @@ from jpji_bids.files.content import damaged, is_there, require_content
 from jpji_bids.files.names import files_of, parse_name
 from jpji_bids.files.writing import Transaction
 from jpji_bids.spaces.interface import Image
+from jpji_bids.spaces.mesh import CORTICES, Mesh, Meshes
 from jpji_bids.spaces.surface import Surface, SurfaceImage
 from jpji_bids.spaces.surface.gifti_parser import MOST_VALUES, MOST_VERTICES, BoundedParser, declared_shape
-from jpji_bids.spaces.surface.mesh import Mesh, Meshes
-from jpji_bids.spaces.surface.models import CORTICES, BrainModels, Structure
+from jpji_bids.spaces.surface.models import BrainModels, Structure
 from jpji_bids.spaces.surface.standard import medial_wall
 from jpji_bids.spaces.volume.nifti import MAX_VOLUMES
 

@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 from nibabel.affines import apply_affine
 
-CORTICES = ("CORTEX_LEFT", "CORTEX_RIGHT")
+from jpji_bids.spaces.mesh import CORTICES as CORTICES
+
 AFFINE_DECIMALS = 3
 
 

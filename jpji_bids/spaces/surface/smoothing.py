@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import dijkstra
 from scipy.spatial.distance import cdist
 
 from jpji_bids.parallel.spare import side_by_side
-from jpji_bids.spaces.surface.mesh import Mesh
+from jpji_bids.spaces.mesh import Mesh
 
 REACH = 3.0  # standard deviations
 PATCH_PLACES = 96

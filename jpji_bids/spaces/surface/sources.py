@@ -8,11 +8,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from jpji_bids.files.cache import cached_template
+from jpji_bids.files.names import family_of
+from jpji_bids.spaces.mesh import OWN, STANDARD, Mesh, Meshes, MeshSource
 from jpji_bids.spaces.surface.gifti import SIDES, read_mesh, read_meshes
-from jpji_bids.spaces.surface.mesh import Mesh, Meshes, MeshSource
-from jpji_bids.spaces.surface.standard import FSAVERAGE5_VERTICES, density_of, family_of, fsaverage5_file
+from jpji_bids.spaces.surface.standard import FSAVERAGE5_VERTICES, density_of, fsaverage5_file
 
-OWN, STANDARD = "each participant's own", "standard"  # origins
 NEAR_TRIANGLES = 6
 FITTED_VERTICES = 4000
 FITTING_ROUNDS = 30

@@ -1,6 +1,5 @@
 """The fsaverage5 cortex that comes with nilearn, and what it tells of other meshes."""
 
-import re
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -9,7 +8,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from jpji_bids.files.cache import cached_template
-from jpji_bids.spaces.surface.mesh import Mesh
+from jpji_bids.files.names import family_of
+from jpji_bids.spaces.mesh import Mesh
 from jpji_bids.spaces.surface.models import Structure
 
 FSAVERAGE5_VERTICES = 10242
@@ -17,11 +17,6 @@ DENSITIES = {
     "fsLR": {32492: "32k", 59292: "59k", 163842: "164k"},
     "fsaverage": {642: "1k", 2562: "3k", FSAVERAGE5_VERTICES: "10k", 40962: "41k", 163842: "164k"},
 }
-
-
-def family_of(template: str) -> str:
-    """TemplateFlow's name: fsaverage6 is fsaverage at 41k."""
-    return re.sub(r"(?<=^fsaverage)\d$", "", template)
 
 
 def density_of(template: str, vertices: int) -> str | None:

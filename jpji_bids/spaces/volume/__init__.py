@@ -16,7 +16,8 @@ from scipy.sparse import csr_array
 
 from jpji_bids.errors import BadData
 from jpji_bids.files.writing import Transaction
-from jpji_bids.spaces.interface import Image, Sampler, Space
+from jpji_bids.spaces.geometry import Sampler
+from jpji_bids.spaces.interface import Image, Mismatch, Space
 from jpji_bids.spaces.volume import masks, nifti, smoothing
 
 GRID_TOLERANCE = 0.05  # of a voxel; affines that differ by rounding stay within it
@@ -31,6 +32,13 @@ class Volume(Space):
     extent_power = 0.5
     noun = "voxels"
     all_tissues = True
+    mismatch = Mismatch(
+        "grid", "lie on another grid", "resample them all with --voxel-size", "for all with one --voxel-size"
+    )
+
+    @property
+    def located(self) -> bool:
+        return True
 
     @property
     def voxel_sizes(self) -> np.ndarray:

@@ -14,7 +14,7 @@ from jpji_bids.files.names import identity, parse_name
 from jpji_bids.inputs.atlases import atlas_at, if_readable
 from jpji_bids.inputs.filters import require_entities
 from jpji_bids.inputs.finding import VERSION_ENTITIES, summary
-from jpji_bids.inputs.meshes import on_given, on_standard
+from jpji_bids.inputs.meshes import on_group_mesh
 from jpji_bids.inputs.runs import FEWEST_VOXELS, read_mask
 from jpji_bids.inputs.selection import (
     default_space,
@@ -33,8 +33,6 @@ from jpji_bids.runtime.folders import selection_for
 from jpji_bids.settings import Settings
 from jpji_bids.spaces import OUTPUT_EXTENSIONS
 from jpji_bids.spaces.interface import Space, differences, distinct_spaces
-from jpji_bids.spaces.surface import MESH_CURE, Surface
-from jpji_bids.spaces.surface.sources import OWN, mean_meshes
 from jpji_bids.workflows.stages.plan import too_many_components
 from jpji_bids.workflows.stages.templates import require_space
 
@@ -63,12 +61,9 @@ def form_cohort(datasets: Sequence[Stored], settings: Settings, problems: Proble
     distinct = distinct_spaces(list(spaces.values()))
     resampled = datasets[0].record.settings.voxel_size is not None
     with problems.collect():
-        if not resampled:
-            grids = dict(zip(spaces, differences(distinct), strict=True))
-            if all(space.all_tissues for space in distinct):
-                require_same("grid", grids, "for all with one --voxel-size")
-            else:
-                require_same("brain models", grids, "on runs that have the same")
+        if distinct and not resampled:
+            grids, words = dict(zip(spaces, differences(distinct), strict=True)), distinct[0].mismatch
+            require_same(words.subject, grids, words.stored_cure)
     orders = chosen_orders(datasets, settings.n_components, problems)
     if (len(set(distinct)) != 1 and not resampled) or len(spaces) < len(datasets):
         problems.raise_any()
@@ -80,9 +75,10 @@ def form_cohort(datasets: Sequence[Stored], settings: Settings, problems: Proble
             listed(odd),
         )
     mask, coverage = common_mask(datasets, grid, problems)
-    if isinstance(grid, Surface) and grid.mesh_sizes:
-        with problems.collect():
-            grid = on_group_mesh(grid, datasets, settings)
+    with problems.collect():
+        people = (one.space() for one in {one.participant: one for one in datasets}.values())
+        template, tfce = datasets[0].entities.get("space", ""), settings.inference == "tfce"
+        grid = on_group_mesh(grid, people, settings.surfaces, template, tfce)
     if settings.mask:
         mask &= read_mask(settings.mask, grid)
     if mask.sum() < max(FEWEST_VOXELS, 2 * max(orders)):
@@ -94,36 +90,6 @@ def form_cohort(datasets: Sequence[Stored], settings: Settings, problems: Proble
         if settings.dry_run:  # else it is read, or passed over, when there are clusters to name
             if_readable(atlas_at, settings.atlas, cohort.space)
     return cohort
-
-
-def on_group_mesh(space: Surface, datasets: Sequence[Stored], settings: Settings) -> Surface:
-    """The one given, else the one that the datasets share, else the template's, else the mean of theirs."""
-    first = datasets[0].meshes()
-    if settings.surfaces:
-        space = on_given(space, settings.surfaces)
-    elif first and first.origin != OWN:
-        space = space.on(first)
-    else:
-        space = on_standard(space, datasets[0].entities.get("space", ""))
-    if first and not space.source:
-        log.warning(
-            "Clusters and pictures are on the mean of the participants' meshes, so cortical coordinates are "
-            "only roughly MNI's. For the template's, %s.",
-            MESH_CURE,
-        )
-        space = space.on(
-            mean_meshes(filter(None, {one.participant: one.meshes() for one in datasets}.values()))
-        )
-    if not space.located:
-        if settings.inference == "tfce":
-            raise MissingInput(f"--inference tfce needs a mesh, and none was found: {MESH_CURE}.")
-        log.warning(
-            "No mesh was found, so the pictures of maps, the viewer and the tables of clusters are left out, "
-            "and sources are not checked for speckle. The maps and tests are complete. For the rest, %s, and "
-            "run the group level again.",
-            MESH_CURE,
-        )
-    return space
 
 
 def select_stored(settings: Settings, problems: Problems) -> list[Stored]:

@@ -8,13 +8,14 @@ from pathlib import Path
 
 import numpy as np
 
-from jpji_bids.errors import BadData, MissingInput, NothingMatched, Problems, UsageError, listed
-from jpji_bids.files.names import common_entities, distinct_labels, space_named
+from jpji_bids.errors import BadData, MissingInput, NothingMatched, Problems, listed
+from jpji_bids.files.names import common_entities, distinct_labels, family_of, space_named
 from jpji_bids.inputs.companions import RunFiles
 from jpji_bids.inputs.confounds import MASK_MEAN
 from jpji_bids.inputs.events import warn_of_lost
 from jpji_bids.inputs.finding import find_runs
 from jpji_bids.inputs.folders import raw_folders
+from jpji_bids.inputs.meshes import check_mesh
 from jpji_bids.inputs.runs import Denoising, Run, read_run
 from jpji_bids.inputs.xcpd import warn_of_dummy_scans
 from jpji_bids.runtime.folders import selection_for
@@ -22,8 +23,6 @@ from jpji_bids.runtime.jobs import Dataset, Job
 from jpji_bids.settings import Settings
 from jpji_bids.signal.cleaning import drift_count, drift_regressors, residual_basis
 from jpji_bids.spaces.interface import differences
-from jpji_bids.spaces.surface import MESH_CURE, MODELS_CURE, Surface
-from jpji_bids.spaces.surface.standard import family_of
 
 FEWEST_DIMENSIONS = 5
 
@@ -42,12 +41,7 @@ def plan_jobs(root: Path, settings: Settings, problems: Problems) -> tuple[list[
         signals = {run: listed(run.confounds.signals) for run in runs if run.files.confounds}
         require_agreement(signals, "are cleaned with other confounds", "choose --denoise-strategy none")
     with problems.collect():
-        spaces = dict(zip(runs, differences([run.image.space for run in runs]), strict=True))
-        if any(isinstance(run.image.space, Surface) for run in runs):
-            require_agreement(spaces, "have other brain models", MODELS_CURE)
-            check_meshes(runs, settings)
-        elif settings.voxel_size is None:
-            require_agreement(spaces, "lie on another grid", "resample them all with --voxel-size")
+        check_spaces(runs, settings)
     warn_of_dummy_scans(root, [run.dropped_before for run in runs])
     if settings.mask:
         warn_of_other_space(settings.mask, found[0].entities.get("space"))
@@ -188,17 +182,17 @@ def check_confounds_present(found: Sequence[RunFiles], strategy: str) -> None:
         )
 
 
-def check_meshes(runs: Sequence[Run], settings: Settings) -> None:
-    if settings.voxel_size is not None:
-        raise UsageError("--voxel-size resamples volumes, and these runs are on the surface: leave it out.")
+def check_spaces(runs: Sequence[Run], settings: Settings) -> None:
+    spaces = [run.image.space for run in runs]
+    if not spaces:
+        return
+    spaces[0].resampled(settings.voxel_size)  # refuses what cannot be resampled
+    if settings.voxel_size is None:
+        words = spaces[0].mismatch
+        require_agreement(dict(zip(runs, differences(spaces), strict=True)), words.verb, words.cure)
     origins = {run: run.image.space.mesh_origin or "none" for run in runs}
     require_agreement(origins, "have another kind of mesh", "give one for all as --surfaces LEFT RIGHT")
-    if runs[0].image.space.located:
-        return
-    lack = f"No mesh was found for {runs[0].files.bold.name} ({runs[0].image.space})"
-    if settings.smoothing_fwhm:
-        raise MissingInput(f"{lack}, and smoothing needs one: {MESH_CURE}. Or use --smoothing-fwhm 0.")
-    log.warning("%s, so the pages have no picture of the mask. For one, %s.", lack, MESH_CURE)
+    check_mesh(spaces[0], runs[0].files.bold, smoothed=settings.smoothing_fwhm > 0)
 
 
 def require_agreement(described: Mapping[Run, object], difference: str, cure: str) -> None:

@@ -42,13 +42,13 @@ def try_job(job: Job, root: Path, settings: Settings) -> Outcome:
 def run_job(job: Job, root: Path, settings: Settings) -> dict[str, OrderEstimate]:
     inputs = provenance.inputs_of(job, root, settings)
     grid = job.runs[0].image.space.resampled(settings.voxel_size)
-    cleaned, surveys = zip(*(clean_run(run, grid, settings) for run in job.runs), strict=True)
+    cleaned, surveys, dropped = zip(*(clean_run(run, grid, settings) for run in job.runs), strict=True)
     mask = np.all([run.mask for run in cleaned], axis=0)
     require_overlap(job, cleaned, mask)
     data = joining.join(cleaned, mask)
     noises, scale = joining.scale_to_noise(data, cleaned)  # one scale for all of a person's conditions
     space = grid.within(mask)
-    estimates = {}
+    estimates, dummy_scans = {}, dict(zip(job.runs, dropped, strict=True))
     for dataset in job.datasets:
         rows = [dataset.rows(run, own.volumes, settings) for run, own in zip(job.runs, cleaned, strict=True)]
         volumes = {run: own.volumes[cut] for run, own, cut in zip(job.runs, cleaned, rows, strict=True)}
@@ -58,15 +58,20 @@ def run_job(job: Job, root: Path, settings: Settings) -> dict[str, OrderEstimate
         del joined  # a condition's copy of the data
         if isinstance(settings.n_components, int) and settings.n_components > estimate.rank:
             raise too_many_components(dataset.name, estimate.rank, settings.n_components)
-        record = provenance.record_of(dataset, volumes, estimate, reduced, inputs, root, settings)
+        record = provenance.record_of(
+            dataset, volumes, dummy_scans, estimate, reduced, inputs, root, settings
+        )
         outputs = Outputs.of_dataset(settings.output_dir, dataset.entities, space.extension)
         write_stored(outputs, reduced.maps, reduced.mixing, space, record, scan)
         estimates[dataset.name] = estimate
     return estimates
 
 
-def clean_run(run: Run, grid: Space, settings: Settings) -> tuple[joining.CleanRun, RunSurvey]:
-    """Mask, smooth, drop non-steady and scrubbed volumes, despike, high-pass and regress confounds."""
+def clean_run(run: Run, grid: Space, settings: Settings) -> tuple[joining.CleanRun, RunSurvey, int]:
+    """Mask, smooth, drop non-steady and scrubbed volumes, despike, high-pass and regress confounds.
+
+    Also gives the number of leading volumes that were dropped.
+    """
     image = run.image
     log.debug("Cleaning %s", image.path)
     mask = read_run_mask(run.files, image.space, settings.mask)
@@ -88,7 +93,7 @@ def clean_run(run: Run, grid: Space, settings: Settings) -> tuple[joining.CleanR
     removed, dimensions = cleaning.clean(data, drifts, confounds, settings.despike)
     if removed.shape[1] == len(data):
         raise BadData(f"{image.path} does not vary once it is cleaned: replace it, or leave the run out.")
-    return joining.CleanRun(data, space.mask, kept, removed, dimensions, run.denoised), survey
+    return joining.CleanRun(data, space.mask, kept, removed, dimensions, run.denoised), survey, dummy_scans
 
 
 def reduce(

@@ -14,7 +14,7 @@ from jpji_bids.decomposition.presence.model import Footing
 from jpji_bids.decomposition.reduction import standardise
 from jpji_bids.errors import BadData, MissingInput, UsageError, listed
 from jpji_bids.files.content import damaged, fingerprint, is_there, require_content
-from jpji_bids.files.names import parse_name, space_named
+from jpji_bids.files.names import family_of, parse_name, space_named
 from jpji_bids.inputs.label_tables import map_names, table_beside, table_of
 from jpji_bids.inputs.selection import NATIVE_SPACES
 from jpji_bids.outputs.cohort import Cohort
@@ -23,7 +23,6 @@ from jpji_bids.outputs.records import FootingRecord, key_of
 from jpji_bids.outputs.results import PROBES, results_in
 from jpji_bids.spaces import is_volume, open_image
 from jpji_bids.spaces.interface import Image, Space
-from jpji_bids.spaces.surface.standard import family_of
 
 LEAST_SHARED = 0.5  # of the earlier mask
 SAME_MAP = 0.999  # a correlation
@@ -141,7 +140,7 @@ def earlier_evidence(probes: np.ndarray, strengths: np.ndarray, record: FootingR
 def shared_space(mask: Image, ours: Space) -> Space:
     theirs = mask.space.within(mask.only_volume() > 0)
     both = ours.within(ours.mask & (theirs if theirs.matches(ours) else ours.covered_by(theirs)).mask)
-    is_regridded = ours.all_tissues and not theirs.matches(ours)
+    is_regridded = ours.located and theirs.located and not theirs.matches(ours)
     share = both.extents().sum() / theirs.extents().sum() if is_regridded else both.size / theirs.size
     if share < LEAST_SHARED:
         raise BadData(
