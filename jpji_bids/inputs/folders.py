@@ -69,7 +69,7 @@ def fmriprep_version(folder: Path) -> tuple[int, ...] | None:
     return tuple(map(int, match.groups())) if match else None
 
 
-def find_derivatives(top: Path, subjects: Sequence[str]) -> Path:
+def find_derivatives(top: Path, subjects: Sequence[str], atlas: str | None = None) -> Path:
     """`top` itself, or the one preprocessed data set inside it. These `subjects` are looked at first."""
     if not top.is_dir():
         raise MissingInput(f"{top} is not a folder: check the path, and that a container can see it.")

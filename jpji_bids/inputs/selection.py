@@ -67,7 +67,7 @@ def labels_in(run: Path) -> Mapping[str, Sequence[str | None]]:
 
 
 def selection_of(
-    labels: Mapping[str, Sequence[str]], space: str | None, filter_file: Path | None
+    labels: Mapping[str, Sequence[str]], space: str | None, filter_file: Path | None, atlas: str | None = None
 ) -> Selection:
     """Options on the command line take the place of the same entity in the filter file."""
     own = read_filter(filter_file) if filter_file else Filter()
