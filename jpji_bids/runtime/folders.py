@@ -46,7 +46,7 @@ def group_turn(settings: Settings) -> AbstractContextManager[None]:
 def input_folders(settings: Settings) -> list[Path]:
     """The derivatives, then the raw folders. The images need no longer be there."""
     try:
-        root = find_derivatives(settings.bids_dir, settings.participant_label)
+        root = find_derivatives(settings.bids_dir, settings.participant_label, settings.parcels)
     except MissingInput:
         if not settings.bids_dir.is_dir():
             raise
@@ -56,4 +56,4 @@ def input_folders(settings: Settings) -> list[Path]:
 
 def selection_for(settings: Settings) -> Selection:
     labels = {key: getattr(settings, option) for key, option in LABEL_OPTIONS.items()}
-    return selection_of(labels, settings.space, settings.bids_filter_file)
+    return selection_of(labels, settings.space, settings.bids_filter_file, settings.parcels)
