@@ -12,6 +12,7 @@ OUTPUT_NAMES = {
     "pca_mixing": "desc-pca_mixing.tsv",
     "pca_mask": "desc-pca_mask",
     "pca_mesh": "desc-pca_mesh.surf.gii",
+    "removed": "desc-removed_mixing.tsv",
     "pca_record": "desc-pca_decomposition.json",
     "scan_images": "desc-quality_boldmap",
     "scan_traces": "desc-quality_timeseries.tsv",

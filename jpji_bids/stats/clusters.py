@@ -81,7 +81,7 @@ def cluster_table(
             where = [names.get(labels[peak]), regions(labels[own], names)]
             rows.append([source, number, *size, values[peak], *place, corrected_p[source][peak], *where])
     table = pd.DataFrame(rows, np.array(peaks, int), CLUSTER_COLUMNS)
-    if space.all_tissues:
+    if (space.structures() == "").all():  # plain voxels
         return table
     sizes, is_area = table["volume_mm3"], on_surface[table.index]
     return table.assign(
