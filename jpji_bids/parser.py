@@ -293,6 +293,23 @@ def add_statistics(add: Callable[..., Any]) -> None:
         choices=("partial", "correlation"),
         help="what is tested between sources (default: %(default)s, a regularised partial correlation)",
     )
+    add(
+        "--dynamics",
+        action="store_true",
+        help="also find states of connectivity, and test them and variability",
+    )
+    add(
+        "--n-states",
+        type=number(int, 2, 20, word="auto"),
+        metavar="{auto,N}",
+        help="how many states --dynamics finds (default: auto, from 2 to 8)",
+    )
+    add(
+        "--window-seconds",
+        type=number(float, 4, 600),
+        metavar="S",
+        help="the length of the sliding window of --dynamics (default: %(default)s)",
+    )
     add("--n-permutations", type=number(int, 1), metavar="N", help="for p values (default: %(default)s)")
     add("--alpha", type=number(float, 1e-9, 0.5), help="family-wise error rate (default: %(default)s)")
     add("--atlas", type=Path, help="a label image that names clusters, in the formats of --networks")
@@ -329,6 +346,8 @@ def parse_settings(arguments: Sequence[str]) -> Settings:
         raise UsageError("--n-sources needs the default --algorithm, and no --templates: leave one out.")
     if options["inference"] == "tfce" and options["analysis_level"] == "group" and not find_spec("tfce"):
         raise UsageError("--inference tfce needs a package that is not installed: run `pip install tfce`.")
+    if options["n_states"] and not options["dynamics"]:
+        raise UsageError("--n-states needs --dynamics.")
     if options["conditions"] and options["unit"] is None:
         options["unit"] = "condition"
     if options["conditions"] and options["unit"] != "condition":

@@ -60,6 +60,9 @@ class Settings:
     blocks: str | None = None
     inference: str = "voxel"
     connectivity: str = "partial"
+    dynamics: bool = False
+    n_states: int | None = None  # else it is chosen from the data
+    window_seconds: float = 44.0
     n_permutations: int = 5000
     alpha: float = 0.05
     atlas: Path | None = None

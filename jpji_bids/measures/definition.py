@@ -6,9 +6,9 @@ from typing import Any, Literal
 
 import numpy as np
 
+from jpji_bids.networks.dynamics import Run
 from jpji_bids.stats.values import Kind
 
-Run = tuple[Sequence[int], float]  # the numbers of the run's volumes that were kept, and its repetition time
 TaskEffects = Callable[[np.ndarray], dict[str, np.ndarray]]  # from time x sources, to each term's values
 
 
@@ -17,6 +17,10 @@ class Choices:
     """The user's choices that measures depend on."""
 
     connectivity: str = "partial"
+    window_seconds: float = 44.0
+    n_states: int | None = None  # else it is chosen from the data
+    state_sources: Sequence[int] = ()  # the places, among the measured sources, of those that make the states
+    seed: int = 0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,6 +72,7 @@ class Measure(Kind):
     column: str | None = None  # its name in measures.tsv, if that is not `name`
     needs_source: bool = True  # a dataset that lacks a source is left out of that source's tests
     also_broad: bool = False  # it is taken of the broad networks too
+    dynamic: bool = False  # it needs --dynamics, and its findings are held against stationary data
     tested: bool = True  # else it only goes into measures.tsv
     # What it needs to know of the cohort, from some of the datasets and without any label.
     learn: Callable[[Iterable[Activity]], Any] | None = None

@@ -1,16 +1,20 @@
 """From the datasets' activity to the values that are tested. The app, the API and the benchmarks share it."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jpji_bids.measures.amplitude import window_shift
 from jpji_bids.measures.definition import Activity, Measure
 from jpji_bids.networks.broad import BroadNetworks
+from jpji_bids.networks.dynamics import stationary_like
+from jpji_bids.stats.stationary import DynamicQuestion
 from jpji_bids.stats.values import Question, Values
+
+STATIONARY_COPIES = 4
 
 
 class Part(NamedTuple):
@@ -21,6 +25,7 @@ class Part(NamedTuple):
     term: str | None
 
 
+# Each is 1 x questions. That of a dynamic measure has a second row, of its mean in stationary data.
 Measured = dict[Part, np.ndarray]
 
 
@@ -55,6 +60,22 @@ def vectors_of(measure: Measure, activity: Activity) -> dict[str | None, np.ndar
     return vectors
 
 
+def with_stationary(measure: Measure, activity: Activity) -> dict[str | None, np.ndarray]:
+    found = vectors_of(measure, activity)
+    if not measure.dynamic:
+        return {term: values[None] for term, values in found.items()}
+    rng = np.random.default_rng(activity.choices.seed)
+    courses = (stationary_like(activity.courses, activity.runs, rng) for _ in range(STATIONARY_COPIES))
+    copies = [vectors_of(measure, replace(activity, courses=one)) for one in courses]
+    means = {term: np.ma.masked_invalid([copy[term] for copy in copies]).mean(axis=0) for term in found}
+    return {term: np.array([values, means[term].filled(np.nan)]) for term, values in found.items()}
+
+
+def learn(measures: Iterable[Measure], activities: Callable[[], Iterable[Activity]]) -> dict[str, Any]:
+    """`Activity.learnt`. `activities` gives some of the cohort's, each time that it is called."""
+    return {measure.name: measure.learn(activities()) for measure in measures if measure.learn}
+
+
 def measure_dataset(
     activity: Activity, sources: Sequence[int], measures: Iterable[Measure], broad: BroadNetworks | None
 ) -> Measured:
@@ -65,7 +86,7 @@ def measure_dataset(
         for measure in measures
         for is_broad, own in scales.items()
         if measure.of != "voxels" and (measure.also_broad or not is_broad)
-        for term, values in vectors_of(measure, own).items()
+        for term, values in with_stationary(measure, own).items()
     }
 
 
@@ -97,11 +118,16 @@ def stacked(
             own = questions_of(
                 measure, part.term, broad.names if broad and part.is_broad else dict.fromkeys(sources)
             )
-            absent = np.full(len(own), np.nan)
+            absent = np.full((1 + measure.dynamic, len(own)), np.nan)
             questions += own
             columns.append(np.array([one.get(part, absent) for one in datasets]))
         if questions:
-            found.append(Values(measure, questions, np.hstack(columns)))
+            table = np.concatenate(columns, axis=2)
+            if measure.dynamic:
+                questions = [
+                    DynamicQuestion(**vars(one), stationary=table[:, 1, n]) for n, one in enumerate(questions)
+                ]
+            found.append(Values(measure, questions, table[:, 0]))
     return found
 
 
@@ -113,5 +139,10 @@ def measure_cohort(
     window: int | None = None,
 ) -> list[Values]:
     """For datasets on this machine."""
-    each = [measure_dataset(in_windows(one, window), sources, measures, broad) for one in activities]
+    cohort = list(activities)
+    learnt = learn(measures, lambda: cohort)
+    each = [
+        measure_dataset(in_windows(replace(one, learnt=learnt), window), sources, measures, broad)
+        for one in cohort
+    ]
     return stacked(each, sources, measures, broad)

@@ -113,3 +113,11 @@ def test_sources_on_the_edge_or_following_motion_are_flagged():
         }
     )
     assert source_flags(sources, edge.mean()) == ["edge", None, "motion"]
+
+
+def test_tangent_connectivity_is_nilearns():
+    rng = np.random.default_rng(0)
+    scans = [zscore(rng.standard_normal((60, 4)) @ (np.eye(4) + rng.random((4, 4)))) for _ in range(8)]
+    expected = ConnectivityMeasure(LedoitWolf(), "tangent", standardize=False).fit_transform(scans)
+    (values,) = measure_cohort(map(activity_of, scans), range(4), [all_measures()["tangent"]])
+    assert values.table == pytest.approx(expected[:, *np.triu_indices(4, 1)], abs=1e-3)

@@ -1,19 +1,25 @@
 """Measure: from each dataset's time courses to its values, and their table. No label reaches this stage."""
 
+import logging
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import combinations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from jpji_bids.errors import listed
 from jpji_bids.measures import all_measures
 from jpji_bids.measures.amplitude import logarithm
 from jpji_bids.measures.definition import Activity, Choices, Measure, TaskEffects
-from jpji_bids.measures.measuring import Measured, in_windows, measure_dataset, stacked
+from jpji_bids.measures.measuring import Measured, in_windows, learn, measure_dataset, stacked
+from jpji_bids.measures.states import States
 from jpji_bids.networks.broad import FEWEST_SOURCES, BroadNetworks, broad_networks
+from jpji_bids.networks.dynamics import FEWEST_VOLUMES, Run, sliding_windows
 from jpji_bids.outputs.cohort import Cohort
-from jpji_bids.outputs.measures import write_measures
+from jpji_bids.outputs.measures import DynamicsRecord, write_measures, write_states
 from jpji_bids.outputs.results import Results, read_matrix
 from jpji_bids.outputs.stored import Stored, read_mixing
 from jpji_bids.runtime.workspace import for_each
@@ -24,6 +30,8 @@ from jpji_bids.stats.values import Question, Values
 ENOUGH_DATASETS = 500  # to learn what the measures need to know of the cohort
 
 Window = int | None  # the length at which datasets are measured, if not at their own
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -40,7 +48,7 @@ class Entry:
         return Activity(
             **self.known,
             courses=read_mixing(stored.outputs["networks_mixing"], (stored.volumes, count)),
-            runs=[(run.volumes, run.repetition_time) for run in stored.record.runs],
+            runs=runs_of(stored),
             mixing=stored.mixing() if with_mixing or space else None,
             components=space.read(stored.components()) if space else None,
         ).of(self.sources)
@@ -54,7 +62,6 @@ class Measurements:
     sources: list[int]  # that were measured
     entries: list[Entry]
     values: dict[Window, list[Values]]
-    learnt: dict[str, Any]  # of the cohort, by the measure's name
 
 
 def measure_datasets(
@@ -70,11 +77,13 @@ def measure_datasets(
     table = results.sources
     sources = table["source"][(table["n_participants"] >= fewest)].tolist()
     if not sources:
-        return Measurements([], [], {None: []}, {})
-    entries = entries_of(cohort, results, sources, task, Choices(settings.connectivity))
-    measures = list(all_measures().values())
+        return Measurements([], [], {None: []})
+    entries = entries_of(cohort, results, sources, task, choices_of(results, sources, settings))
+    measures = [one for one in all_measures().values() if settings.dynamics or not one.dynamic]
     some = entries[:: -(-len(entries) // ENOUGH_DATASETS)]
-    learnt = {one.name: one.learn(entry.activity() for entry in some) for one in measures if one.learn}
+    learnt = learn(measures, lambda: (entry.activity() for entry in some))
+    if settings.dynamics:
+        save_states(cohort, sources, learnt["states"], settings)
     broad = find_broad_networks(some, results, sources)
     lengths = list(dict.fromkeys([None, *windows]))
     work = partial(measure_entry, measures=measures, windows=lengths, broad=broad, learnt=learnt)
@@ -87,8 +96,15 @@ def measure_datasets(
         ]
         for n, window in enumerate(lengths)
     }
-    save_measures(cohort, results, values[None], settings)
-    return Measurements(sources, entries, values, learnt)
+    save_measures(cohort, results, values[None])
+    return Measurements(sources, entries, values)
+
+
+def choices_of(results: Results, sources: list[int], settings: Settings) -> Choices:
+    networks = np.flatnonzero(results.sources["kind"][sources] != "noise").tolist()
+    return Choices(
+        settings.connectivity, settings.window_seconds, settings.n_states, networks, settings.random_seed
+    )
 
 
 def entries_of(
@@ -144,7 +160,7 @@ def measure_entry(
     ]
 
 
-def save_measures(cohort: Cohort, results: Results, values: Sequence[Values], settings: Settings) -> None:
+def save_measures(cohort: Cohort, results: Results, values: Sequence[Values]) -> None:
     measures, columns, meanings = all_measures(), {}, {}
     for own in values:
         measure = measures[own.kind.name]
@@ -158,9 +174,45 @@ def save_measures(cohort: Cohort, results: Results, values: Sequence[Values], se
 def column_name(measure: Measure, question: Question, sources: int) -> str:
     digits = max(2, len(str(sources - 1)))
     numbers = [f"{source:0{digits}d}" for source in sorted(question.sources)]
-    return "_".join(filter(None, [measure.column or measure.name, *numbers, question.term]))
+    term = (
+        question.term if numbers else (question.term or "").replace(" ", "_")
+    )  # users' terms stay as they are
+    return "_".join(filter(None, [measure.column or measure.name, *numbers, term]))
 
 
 def column_meaning(measure: Measure, question: Question) -> str:
     about = " and ".join(f"source {source}" for source in sorted(question.sources)) or "the dataset"
     return f"For {about}{f' ({question.term})' if question.term else ''}: {measure.meaning}."
+
+
+def save_states(cohort: Cohort, sources: list[int], states: States | None, settings: Settings) -> None:
+    seconds = settings.window_seconds
+    if short := [one.name for one in cohort.datasets if not sliding_windows(runs_of(one), seconds)]:
+        log.warning(
+            "No window of %g s fits in the kept volumes of %s, which are left out of --dynamics. A window "
+            "also needs %d volumes. --window-seconds sets another length.",
+            *(seconds, listed(short), FEWEST_VOLUMES),
+        )
+    if states is None:
+        log.warning(
+            "No states were found: there are too few windows, or fewer than two sources besides noise."
+        )
+        return write_states(cohort.outputs, None)
+    numbers = [sources[place] for place in states.sources]
+    pairs = pd.DataFrame(list(combinations(numbers, 2)), columns=["source", "other_source"])
+    table = pd.DataFrame({"state": 1 + np.arange(len(states.centres))}).merge(pairs, how="cross")
+    record = DynamicsRecord(
+        window_seconds=seconds,
+        is_number_given=bool(settings.n_states),
+        shares=states.shares.tolist(),
+        tried=list(states.explained),
+        explained=list(states.explained.values()),
+        separation=states.separation,
+        stationary=states.stationary.tolist(),
+        p=states.p,
+    )
+    write_states(cohort.outputs, (table.assign(correlation=np.tanh(states.centres.ravel())), record))
+
+
+def runs_of(stored: Stored) -> list[Run]:
+    return [(run.volumes, run.repetition_time) for run in stored.record.runs]
