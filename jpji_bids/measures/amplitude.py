@@ -59,6 +59,7 @@ MEASURE = Measure(
     subject="Its amplitude",
     meaning="its log amplitude",
     column="log_amplitude",
+    axis="log amplitude",
     rank=30,
     is_log_size=True,
     also_broad=True,

@@ -43,6 +43,7 @@ MEASURE = Measure(
     of="pairs",
     subject="Its connectivity",
     meaning="its connectivity with each other source",
+    axis="connectivity, Fisher's z",
     rank=50,
     also_broad=True,
 )

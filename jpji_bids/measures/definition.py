@@ -69,6 +69,7 @@ class Measure(Kind):
     of: Literal["sources", "pairs", "dataset", "voxels"] = "sources"
     subject: str  # starts a finding's sentence, as in "Its amplitude is higher in patients"
     meaning: str  # of a value, for the methods text and the tables' dictionaries
+    axis: str | None = None  # the title of a chart of its values, if that is not `name`
     column: str | None = None  # its name in measures.tsv, if that is not `name`
     needs_source: bool = True  # a dataset that lacks a source is left out of that source's tests
     also_broad: bool = False  # it is taken of the broad networks too

@@ -39,5 +39,11 @@ def regression_maps(activity: Activity) -> np.ndarray:
 
 
 MEASURE = Measure(
-    name="map", compute=regression_maps, of="voxels", subject="Its map", meaning="its map", rank=40
+    name="map",
+    compute=regression_maps,
+    of="voxels",
+    subject="Its map",
+    meaning="its map",
+    axis="the map at its peak",
+    rank=40,
 )

@@ -10,6 +10,7 @@ MEASURE = Measure(
     subject="The chance of holding it",
     meaning="whether it was held (1) or lacking (0), leaving out those for whom this was undecided",
     column="presence",
+    axis="holds it (1) or lacks it (0)",
     rank=10,
     yes_or_no=True,
     moderated=False,

@@ -59,6 +59,7 @@ MEASURE = Measure(
     subject="The mean frequency of its time course",
     meaning="the mean frequency of its time course (Hz)",
     column="mean_frequency",
+    axis="mean frequency, Hz",
     rank=80,
     share=0.25,  # so that it costs the other tests little
     grows_with_length=True,

@@ -136,6 +136,7 @@ MEASURE = Measure(
     of="dataset",
     subject="The {term}",
     meaning="the share of time and dwell time (s) in each state of connectivity, and transitions a minute",
+    axis="{term}",
     rank=65,
     moderated=False,  # its values have different units
     grows_with_length=True,

@@ -16,6 +16,7 @@ MEASURE = Measure(
     compute=task_effects,
     subject="Its activity",
     meaning="its time course's relation to the task",
+    axis="correlation with the task",
     rank=20,
     moderated=False,
     of_task=True,

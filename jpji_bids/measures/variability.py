@@ -21,6 +21,7 @@ MEASURE = Measure(
     of="pairs",
     subject="The variability of its connectivity",
     meaning="the standard deviation of its connectivity over sliding windows",
+    axis="standard deviation of Fisher's z",
     rank=70,
     grows_with_length=True,
     dynamic=True,

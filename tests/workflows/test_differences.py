@@ -101,7 +101,7 @@ def test_choosing_sources_narrows_the_family_and_changes_no_value(changed):
     assert changed.run("group", "--group-column", "group", "--sources", *pair) == 0
     narrow = changed.table("jpji_tests")
     same = whole[whole["source"].isin(pair) & whole["other_source"].fillna(pair[0]).isin(pair)]
-    assert list(narrow["test"]) == list(same["test"]) and len(narrow) == 9
+    assert list(narrow["test"]) == list(same["test"]) and len(narrow) == 11
     for column in ("effect", "statistic"):
         assert narrow[column].to_numpy() == pytest.approx(same[column].to_numpy())
     # Small groups are shuffled at each person's scale, which is learnt from the tested sources.
