@@ -67,6 +67,10 @@ class Geometry:
         """For drawing one map in slices."""
         raise NotImplementedError
 
+    def voxel_affine(self) -> np.ndarray:
+        """4 x 4: from the voxels that the `sampler` reads to mm. Where there are none, 2 mm will do."""
+        return np.diag([2.0, 2, 2, 1])
+
     def meshes(self) -> Mapping[str, Mesh]:
         """By hemisphere, if any column is `on_surface`."""
         raise NotImplementedError

@@ -216,6 +216,9 @@ class Surface(Space):
         sizes = self.each(lambda one: meshes[one.name].areas()[one.indices] if one.mesh_size else voxel)
         return sizes[self.mask]
 
+    def voxel_affine(self) -> np.ndarray:
+        return super().voxel_affine() if self.models.affine is None else self.models.affine
+
     def sampler(self, values: np.ndarray, smooth: bool) -> Sampler:
         """Of the subcortical columns alone, and never smooth: structures must not run into each other."""
         if self.models.affine is None:

@@ -133,6 +133,9 @@ class Volume(Space):
     def extents(self) -> np.ndarray:
         return np.full(self.size, abs(np.linalg.det(self.affine[:3, :3])))
 
+    def voxel_affine(self) -> np.ndarray:
+        return self.affine
+
     def sampler(self, values: np.ndarray, smooth: bool) -> Sampler:
         return partial(sample, self.filled(values, np.float32), self.affine, int(smooth))
 
