@@ -13,7 +13,7 @@ Entities = dict[str, str]
 
 # BIDS has no entity for a condition; `cond` is ours.
 ENTITY_ORDER = ["sub", "ses", "task", "acq", "ce", "rec", "dir", "run", "echo", "part", "chunk"]
-ENTITY_ORDER += ["space", "cohort", "res", "den", "cond", "desc"]
+ENTITY_ORDER += ["space", "cohort", "atlas", "seg", "res", "den", "cond", "desc"]
 INDEX_ENTITIES = ("run", "echo", "chunk", "res")
 GRID_ENTITIES = ("space", "cohort", "res", "den")
 # The suffixes of fMRIPrep before 1.2 and 20.2, as today's suffix and desc.
@@ -23,6 +23,7 @@ OLD_SUFFIXES = {
     "confounds": ("timeseries", "confounds"),
     "regressors": ("timeseries", "confounds"),
 }
+NO_ATLAS = "none"  # what --parcels calls the atlas of CIFTI files that name none
 HEMISPHERE = re.compile(r"(?<![^_])hemi-[LR](?=[_.])")
 
 
@@ -33,13 +34,19 @@ class Name:
     extension: str
 
 
+def split_extension(name: str) -> tuple[str, str]:
+    """A label may have a full stop too, as giga_connectome's `desc-denoiseScrubbing.2` does."""
+    start = name.find(".", name.rfind("_") + 1)
+    return (name, "") if start < 0 else (name[:start], name[start:])
+
+
 def parse_name(path: Path) -> Name:
     """With every entity, also those that pybids does not know, and with older names as today's."""
-    stem, dot, extension = path.name.partition(".")
+    stem, extension = split_extension(path.name)
     parts = stem.split("_")
     entities, suffix = dict(part.split("-", 1) for part in parts if "-" in part), parts[-1]
     if "-" in suffix:  # there is none, as in the surface runs of fMRIPrep 1.2 to 1.5
-        suffix = "bold" if "task" in entities and extension in ("func.gii", "dtseries.nii") else ""
+        suffix = "bold" if "task" in entities and extension in (".func.gii", ".dtseries.nii") else ""
     if suffix == "mask" and "desc" not in entities and entities.get("label", "").lower() == "brain":
         entities["desc"] = entities.pop("label").lower()
     if suffix in OLD_SUFFIXES:
@@ -47,13 +54,24 @@ def parse_name(path: Path) -> Name:
         entities.setdefault("desc", entities.pop("variant", desc))
     if extension.endswith("gii"):  # the two hemispheres are one image
         entities.pop("hemi", None)
-    return Name(entities, suffix, dot + extension)
+    return Name(entities, suffix, extension)
 
 
 def space_named(path: Path) -> str | None:
     """TemplateFlow's files name theirs as `tpl`."""
     entities = parse_name(path).entities
     return entities.get("space") or entities.get("tpl")
+
+
+def atlas_of(name: Name) -> str | None:
+    """The atlas's label, if the file is named as parcel time series are. Confounds name no atlas."""
+    entities = name.entities
+    label = entities.get("seg") or entities.get("atlas")
+    if "sub" not in entities or entities.get("desc") in ("confounds", "quality"):
+        return None
+    if name.extension == ".ptseries.nii" and name.suffix in ("timeseries", "bold"):
+        return label or NO_ATLAS
+    return label if (name.suffix, name.extension) == ("timeseries", ".tsv") else None
 
 
 def family_of(template: str) -> str:
@@ -135,7 +153,7 @@ def with_hemisphere(start: str, side: str) -> str:
 
 def sidecar_of(path: Path) -> Path:
     """One without `hemi` serves both hemispheres."""
-    stem = path.name.partition(".")[0]
+    stem = split_extension(path.name)[0]
     return path.with_name((re.sub("hemi-[LR]_", "", stem) if path.suffix == ".gii" else stem) + ".json")
 
 

@@ -39,6 +39,10 @@ class Table:
     # Columns that share a key, such as RT and rt, by their own names. They matter only if they are used.
     namesakes: dict[str, list[tuple[str, list[str]]]] = field(default_factory=dict)
 
+    @classmethod
+    def of_column(cls, path: Path, name: str, cells: list[str], lines: list[int]) -> "Table":
+        return cls(path, {column_key(name): cells}, lines)
+
     def __len__(self) -> int:
         return len(self.lines)
 

@@ -37,11 +37,14 @@ class Transaction:
         self.shared = shared  # other jobs may be writing the same files
         self.staged: dict[Path, Path] = {}
         self.obsolete: list[Path] = []
+        self.fields: dict[Path, dict[str, Any]] = {}  # of the JSON files
 
     @contextmanager
     def open(self, path: Path) -> Iterator[IO[bytes]]:
         with writing_to(path):
             path.parent.mkdir(parents=True, exist_ok=True)
+            if path in self.staged:
+                self.staged[path].unlink()
             if not self.shared:
                 for leftover in path.parent.glob(f".{glob.escape(path.name)}.*.part"):
                     leftover.unlink(missing_ok=True)
@@ -61,6 +64,8 @@ class Transaction:
             file.write(text.encode(errors="backslashreplace"))
 
     def json(self, path: Path, content: Mapping[str, Any]) -> None:
+        """A second call for the same path adds to the first."""
+        content = self.fields[path] = self.fields.get(path, {}) | dict(content)
         lines = (f"  {json.dumps(key)}: {json_value(value)}" for key, value in content.items())
         self.text(path, "{\n" + ",\n".join(lines) + "\n}\n")
 

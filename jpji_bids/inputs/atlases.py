@@ -38,6 +38,7 @@ YEO_NETWORKS = {
     "Default": "default",
     "TempPar": "temporoparietal",
 }
+TABLES = (".tsv", ".csv", ".txt")
 MOST_VOTERS = 15  # participants whose segmentations are combined
 
 log = logging.getLogger(__name__)
@@ -63,7 +64,17 @@ class Atlas:
         return Atlas(f"{self.description}; {other.description}", labels, names)
 
 
+def own_networks(space: Space, description: str = "the parcels' names") -> Atlas | None:
+    """The networks or regions that the columns are known to be part of."""
+    labels, names = pd.factorize(pd.Series(space.networks()).replace("", None))
+    return Atlas(description, labels + 1, dict(enumerate(names, 1))) if len(names) else None
+
+
 def atlas_at(path: Path, space: Space) -> Atlas:
+    if path.name == space.described_by:
+        return own_networks(space, path.name) or Atlas(path.name, np.zeros(space.size, int), {})
+    if path.suffix.lower() in TABLES:
+        raise BadData(f"{path} is a table, and not that of the runs' parcels: give a label image.")
     atlas = read_atlas([path], table_of(path), space)
     if unnamed := sorted(set(np.unique(atlas.labels).tolist()) - {0, *atlas.names}):
         log.warning("These labels of %s have no name, and count as no region: %s.", path, listed(unnamed))

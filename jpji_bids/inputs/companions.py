@@ -4,7 +4,7 @@ from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 
-from jpji_bids.files.names import GRID_ENTITIES, Entities, Name, identity
+from jpji_bids.files.names import GRID_ENTITIES, Entities, Name, atlas_of, identity, parse_name
 from jpji_bids.inputs import xcpd
 from jpji_bids.inputs.confounds import holds_confounds
 from jpji_bids.spaces import VOLUME_EXTENSIONS, is_volume
@@ -33,6 +33,11 @@ class RunFiles:
     confounds: Path | None
     xcpd: xcpd.Tables
 
+    @property
+    def atlas(self) -> str | None:
+        """Its label, if the run is parcel time series."""
+        return atlas_of(parse_name(self.bold))
+
 
 def with_companions(bolds: dict[Path, Entities], files: dict[Path, Name]) -> list[RunFiles]:
     by_run: dict[frozenset, dict[str, Candidates]] = defaultdict(lambda: defaultdict(dict))
@@ -47,7 +52,7 @@ def kind_of(name: Name) -> str | None:
     if name.extension in VOLUME_EXTENSIONS:
         return "mask" if key in MASKS else None
     is_table = name.extension == ".tsv" or (name.suffix, name.extension) == ("qc", ".csv")
-    return TABLES.get(key) if is_table else None
+    return TABLES.get(key) if is_table and not atlas_of(name) else None
 
 
 def run_files(bold: Path, run: Entities, candidates: dict[str, Candidates]) -> RunFiles:
@@ -59,7 +64,8 @@ def run_files(bold: Path, run: Entities, candidates: dict[str, Candidates]) -> R
     confounds = table("confounds")
     if not confounds and (unnamed := table("perhaps confounds")) and holds_confounds(unnamed):
         confounds = unnamed
-    tables = map(table, ("outliers", "motion", "quality")) if run.get("desc") in xcpd.DESCS else ()
+    is_denoised = run.get("desc") in xcpd.DESCS or atlas_of(parse_name(bold))
+    tables = map(table, ("outliers", "motion", "quality")) if is_denoised else ()
     return RunFiles(run, bold, mask if is_volume(bold) else None, confounds, xcpd.Tables(*tables))
 
 

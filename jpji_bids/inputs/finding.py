@@ -7,25 +7,25 @@ from pathlib import Path
 
 from jpji_bids.errors import BadData, MissingInput, NothingMatched, Problems, UsageError, listed
 from jpji_bids.files import names
-from jpji_bids.files.names import GRID_ENTITIES, Entities, Name, identity, parse_name
+from jpji_bids.files.names import GRID_ENTITIES, Entities, Name, atlas_of, identity, parse_name
 from jpji_bids.inputs import xcpd
 from jpji_bids.inputs.companions import AROMA_DESC, RunFiles, acquisition, with_companions
 from jpji_bids.inputs.filters import require_entities
 from jpji_bids.inputs.folders import is_bold, is_no_run, subject_labels, why_no_run
 from jpji_bids.inputs.layout import func_files
+from jpji_bids.inputs.parcel_runs import of_one_atlas, without_twins
 from jpji_bids.inputs.selection import (
     Selection,
-    default_space,
+    choose_space,
     require_alike,
-    require_common_space,
     require_labels,
     warn_of_other_spellings,
     warn_of_unused_filter,
 )
-from jpji_bids.spaces import READERS, is_volume
+from jpji_bids.spaces import READERS, SURFACE_RUN_EXTENSIONS, extension_of, is_volume
 
 # Files that differ in these alone are versions of one acquisition, and must not count twice.
-VERSION_ENTITIES = (*GRID_ENTITIES, "desc", "echo", "rec", "part")
+VERSION_ENTITIES = (*GRID_ENTITIES, "desc", "echo", "rec", "part", "atlas", "seg")
 
 log = logging.getLogger(__name__)
 
@@ -41,16 +41,16 @@ def find_runs(
     everything = runs_among(files)
     require_entities(selection.filter, everything.values(), are_all=subjects == present)
     warn_of_other_spellings(selection, everything)
-    bolds = of_one_kind(xcpd.without_copies(everything), selection)
+    bolds = xcpd.without_copies(of_one_kind(everything, selection, root))
     if "desc" not in selection.allowed:
         bolds = with_usual_desc(bolds, aroma, root)
     chosen = {path: entities for path, entities in bolds.items() if selection.admits(path)}
     if not chosen:
         raise NothingMatched(f"No run in {root} matches {selection}. There are: {summary(list(everything))}.")
-    if "space" not in selection.allowed:
-        surfaces = {own.get("space") for path, own in everything.items() if not is_volume(path)}
-        chosen = in_space(chosen, default_space(list(chosen.values()), root, len(present) == 1, surfaces))
-    require_common_space(list(chosen.values()))
+    surfaces = {
+        own.get("space") for path, own in everything.items() if extension_of(path) in SURFACE_RUN_EXTENSIONS
+    }
+    chosen = only(chosen, choose_space(list(chosen), selection, root, len(present) == 1, surfaces))
     with problems.collect():
         require_dense_runs(files, chosen, selection)
     with problems.collect():
@@ -66,7 +66,8 @@ def find_runs(
 
 def runs_among(files: dict[Path, Name]) -> dict[Path, Entities]:
     """A GIFTI pair goes by its left hemisphere."""
-    return {names.files_of(path)[0]: name.entities for path, name in files.items() if is_bold(name)}
+    runs = {path: name for path, name in files.items() if is_bold(name) or atlas_of(name)}
+    return {names.files_of(path)[0]: name.entities for path, name in runs.items()}
 
 
 def runs_of(root: Path, subjects: Sequence[str], database: Path | None) -> dict[Path, Entities]:
@@ -74,22 +75,27 @@ def runs_of(root: Path, subjects: Sequence[str], database: Path | None) -> dict[
     return runs_among({path: parse_name(path) for path in func_files(root, subjects, database)})
 
 
-def in_space(bolds: dict[Path, Entities], space: str | None) -> dict[Path, Entities]:
+def only(bolds: dict[Path, Entities], in_space: Sequence[Path]) -> dict[Path, Entities]:
     elsewhere = {identity(entities, VERSION_ENTITIES): path for path, entities in bolds.items()}
-    chosen = {path: entities for path, entities in bolds.items() if entities.get("space") == space}
-    for entities in chosen.values():
-        elsewhere.pop(identity(entities, VERSION_ENTITIES), None)
+    for path in in_space:
+        elsewhere.pop(identity(bolds[path], VERSION_ENTITIES), None)
     if elsewhere:
+        space = bolds[in_space[0]].get("space")
         log.warning("Not in space %s, and left out: %s.", space, listed(p.name for p in elsewhere.values()))
-    return chosen
+    return {path: bolds[path] for path in in_space}
 
 
-def of_one_kind(bolds: dict[Path, Entities], selection: Selection) -> dict[Path, Entities]:
-    """The volumes, unless the selection has none. Then CIFTI, which has more of the brain than GIFTI."""
-    kinds: dict[bool | str, dict[Path, Entities]] = {True: {}, ".nii": {}, ".gii": {}}
-    for path, entities in bolds.items():
-        kinds[is_volume(path) or path.suffix][path] = entities
-    return next((own for own in kinds.values() if any(map(selection.admits, own))), kinds[True])
+def of_one_kind(runs: dict[Path, Entities], selection: Selection, root: Path) -> dict[Path, Entities]:
+    """The volumes, unless the selection has none. Then CIFTI, then GIFTI, and last an atlas's parcels."""
+    kinds: dict[str, dict[Path, Entities]] = {"volumes": {}, ".nii": {}, ".gii": {}, "parcels": {}}
+    for path, entities in runs.items():
+        kind = "parcels" if atlas_of(parse_name(path)) else "volumes" if is_volume(path) else path.suffix
+        kinds[kind][path] = entities
+    kind = next((kind for kind, own in kinds.items() if any(map(selection.admits, own))), "volumes")
+    if kind != "parcels" and not selection.atlas:
+        return kinds[kind]
+    chosen = of_one_atlas(list(kinds["parcels"]), selection, root)
+    return without_twins({path: runs[path] for path in chosen}, selection)
 
 
 def require_dense_runs(files: dict[Path, Name], chosen: dict[Path, Entities], selection: Selection) -> None:
@@ -98,7 +104,12 @@ def require_dense_runs(files: dict[Path, Name], chosen: dict[Path, Entities], se
     for entities in chosen.values():
         present[entities["sub"]].add(acquisition(entities))
     for path, name in sorted(files.items()):
-        if is_no_run(name) and name.extension in READERS and name.entities.get("space") in spaces:
+        if (
+            is_no_run(name)
+            and not selection.atlas
+            and name.extension in READERS
+            and name.entities.get("space") in spaces
+        ):
             own, theirs = acquisition(name.entities), present[name.entities.get("sub", "")]
             if selection.admits(path) and not any(own <= one for one in theirs):
                 raise BadData(why_no_run(path))

@@ -2,7 +2,8 @@
 
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ from urllib.parse import unquote, urlparse
 
 from jpji_bids._version import APP
 from jpji_bids.errors import MissingInput, UsageError, listed
-from jpji_bids.files.names import Name, parse_name
+from jpji_bids.files.names import Name, atlas_of, parse_name
 from jpji_bids.files.tables import read_json
 from jpji_bids.spaces import READERS, SURFACE_RUN_EXTENSIONS, VOLUME_EXTENSIONS
 
@@ -46,6 +47,13 @@ def holds_preprocessed(folder: Path, first: Sequence[str], extensions: Sequence[
     return False
 
 
+def holds_parcels(folder: Path, first: Sequence[str]) -> bool:
+    paths = (
+        path for one in labels_after(first, folder) for path in folder.glob(f"sub-{one}/**/func/**/sub-*")
+    )
+    return any(atlas_of(parse_name(path)) for path in paths)
+
+
 def description_in(folder: Path) -> dict[str, Any]:
     path = folder / "dataset_description.json"
     return read_json(path) if path.is_file() else {}
@@ -70,16 +78,21 @@ def fmriprep_version(folder: Path) -> tuple[int, ...] | None:
 
 
 def find_derivatives(top: Path, subjects: Sequence[str], atlas: str | None = None) -> Path:
-    """`top` itself, or the one preprocessed data set inside it. These `subjects` are looked at first."""
+    """`top` itself, or the one preprocessed data set inside it. These `subjects` are looked at first.
+
+    Volumes go before surfaces, and those before parcels, unless an `atlas` is asked for.
+    """
     if not top.is_dir():
         raise MissingInput(f"{top} is not a folder: check the path, and that a container can see it.")
     patterns = "derivatives", "derivatives/*", "derivatives/*/fmriprep", "fmriprep"
     nested = sorted(folder for pattern in patterns for folder in top.glob(pattern))
     folders = [one for one in nested if one.is_dir() and not one.name.startswith("sub-")]
-    for extensions in (VOLUME_EXTENSIONS, SURFACE_RUN_EXTENSIONS):
-        if holds_preprocessed(top, subjects, extensions):
+    formats = VOLUME_EXTENSIONS, SURFACE_RUN_EXTENSIONS
+    images: list[Callable[..., bool]] = [partial(holds_preprocessed, extensions=own) for own in formats]
+    for holds in [holds_parcels, *images] if atlas else [*images, holds_parcels]:
+        if holds(top, subjects):
             return top
-        found = [one for one in folders if holds_preprocessed(one, subjects, extensions)]
+        found = [one for one in folders if holds(one, subjects)]
         if found := [one for one in found if not is_own_output(one)]:
             break
     found = [folder for folder in found if "fmriprep" in folder.name.lower()] or found
@@ -116,13 +129,20 @@ def why_no_runs(top: Path, folders: Sequence[Path]) -> str:
             f"{unnamed[0]} is not named as a preprocessed run: rename it like "
             "sub-01_task-rest_hemi-L_space-fsaverage5_bold.func.gii, or ..._space-fsLR_bold.dtseries.nii."
         )
+    tables = (path for path, name in names.items() if (name.suffix, name.extension) == ("timeseries", ".tsv"))
+    if unnamed := [path for path in tables if names[path].entities.get("desc") != "confounds"]:
+        return (
+            f"{top} holds no preprocessed BOLD runs, and {unnamed[0].name} names no atlas. If it has parcel "
+            "time series, rename it like sub-01_task-rest_seg-Schaefer200_timeseries.tsv."
+        )
     if minimal := [path for path, name in names.items() if name.suffix in ("boldref", "xfm")]:
         return (
             f"{minimal[0].parent} has fMRIPrep's references and transforms, but no preprocessed runs, as "
             "after --level minimal or resampling: run fMRIPrep again with --level full."
         )
     return (
-        f"{top} holds no preprocessed BOLD runs, such as sub-*/func/*_desc-preproc_bold.nii.gz. "
+        f"{top} holds no preprocessed BOLD runs, such as sub-*/func/*_desc-preproc_bold.nii.gz, nor parcel "
+        "time series. "
         "Raw data must go through fMRIPrep or another pipeline first: give its output as bids_dir."
     )
 

@@ -62,8 +62,7 @@ def folders_above(image: Path) -> Iterator[Path]:
 
 def read_names(path: Path) -> dict[int, str]:
     table = read_table(path, INDEX_COLUMNS)
-    numeric = [column for column in INDEX_COLUMNS[2:] if column in table and holds_numbers(table, column)]
-    index = next((column for column in (*INDEX_COLUMNS[:2], *numeric) if column in table), INDEX_COLUMNS[0])
+    index = index_column(table)
     worded = [*NAME_COLUMNS, *(column for column in table.columns if re.search("name|label", column))]
     worded = [column for column in worded if column in table and column != index]
     name = min(worded, key=lambda column: holds_numbers(table, column), default=NAME_COLUMNS[0])
@@ -72,6 +71,11 @@ def read_names(path: Path) -> dict[int, str]:
         if text and key >= 0 and names.setdefault(int(key), text) != text:
             raise BadData(f"{path} gives index {key:.0f} two names, {names[int(key)]} and {text}: keep one.")
     return names
+
+
+def index_column(table: Table) -> str:
+    numeric = [column for column in INDEX_COLUMNS[2:] if column in table and holds_numbers(table, column)]
+    return next((column for column in (*INDEX_COLUMNS[:2], *numeric) if column in table), INDEX_COLUMNS[0])
 
 
 def holds_numbers(table: Table, column: str) -> bool:

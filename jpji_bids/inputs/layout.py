@@ -40,7 +40,11 @@ def pybids_entities() -> list[dict[str, Any]]:
 
     paths = (Path(get_option("config_paths")[name]) for name in ("bids", "derivatives"))
     entities = [entity for path in paths for entity in json.loads(path.read_text())["entities"]]
-    return [entity | {"pattern": entity["pattern"] + r"(?=[^/\\]*$)"} for entity in entities]
+    # HALFpipe has a folder for each task in `func`.
+    folders = {"datatype": r"(?:task-[^/\\]+[/\\])?"}
+    return [
+        one | {"pattern": rf"{one['pattern']}(?={folders.get(one['name'], '')}[^/\\]*$)"} for one in entities
+    ]
 
 
 def entity_keys() -> dict[str, str]:
@@ -132,7 +136,8 @@ def stored_files(root: Path, labels: Sequence[str], database: Path) -> dict[str,
 
 def on_disk(root: Path, label: str) -> set[Path]:
     folder = root / f"sub-{label}"
-    return {path for pattern in ("func/sub-*", "*/func/sub-*") for path in folder.glob(pattern)}
+    patterns = (f"{session}func/{task}sub-*" for session in ("", "*/") for task in ("", "task-*/"))
+    return {path for pattern in patterns for path in folder.glob(pattern)}
 
 
 def store_index(root: Path, database: Path) -> None:

@@ -1,13 +1,14 @@
 """One run, with everything about it that can be checked without reading its volumes."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from jpji_bids.errors import BadData, MissingInput
-from jpji_bids.inputs import timing, xcpd
+from jpji_bids.inputs import parcel_runs, timing, xcpd
 from jpji_bids.inputs.companions import AROMA_DESC, RunFiles
 from jpji_bids.inputs.confounds import Confounds, read_confounds, without_motion
 from jpji_bids.inputs.events import Events, find_events, read_events
@@ -32,8 +33,9 @@ class Run:
     repetition_time: float  # the mean, if there is a `volume_timing`
     volume_timing: np.ndarray | None
     start_time: float  # of its first volume, on the events' clock
-    dropped_before: int | None  # the leading volumes that XCP-D dropped, if it says
+    dropped_before: int | None  # the leading volumes that its pipeline dropped, if that says
     cut_before: int  # the volumes that it cut out
+    summary: parcel_runs.Summary
     skull_stripped: bool
     spatial_reference: object
     confounds: Confounds
@@ -43,7 +45,7 @@ class Run:
 
     @property
     def denoised(self) -> bool:
-        return self.files.entities.get("desc") in xcpd.DESCS
+        return self.files.entities.get("desc") in xcpd.DESCS or self.files.atlas is not None
 
     @property
     def own_meshes(self) -> Sequence[Path]:
@@ -72,9 +74,20 @@ def read_run(
         what = "a 3-D image" if is_volume(files.bold) else "one map"
         raise BadData(f"{files.bold} is {what}, not a time series: replace it, or leave the run out.")
     image = replace(image, space=with_meshes(image.space, meshes, roots[0], files.entities))
-    metadata = timing.read_metadata(files.bold, files.entities, roots)
+    if files.atlas:
+        image = parcel_runs.checked_series(image)
+        metadata = parcel_runs.parcel_metadata(image, files.entities, roots)
+    else:
+        metadata = timing.read_metadata(files.bold, files.entities, roots)
+    summary = parcel_runs.summary_of(metadata) if files.atlas else parcel_runs.Summary()
+    if events and summary.scrubbed:
+        raise BadData(
+            f"{summary.scrubbed} volumes were scrubbed from {files.bold}, and its sidecar does not say "
+            "which, so its events cannot be timed: make the time series again without scrubbing."
+        )
     uneven = timing.volume_timing(image, metadata)
     censoring, dropped = xcpd.read_censoring(files.xcpd, image.volumes), xcpd.dropped_volumes(files.xcpd)
+    dropped = summary.dropped if dropped is None else dropped
     late = dropped * timing.repetition_time(image, metadata) if dropped and uneven is None else 0.0
     if censoring and not censoring.present.all():
         uneven = timing.repetition_time(image, metadata) * np.flatnonzero(censoring.present)
@@ -82,15 +95,7 @@ def read_run(
         timing.repetition_time(image, metadata) if uneven is None else float(np.diff(uneven).mean())
     )
     seconds = late + image.volumes * repetition_time + (0 if uneven is None else uneven[0])
-    # With `none`, a table still tells of motion and non-steady volumes, but need not have been fetched.
-    skipped = denoising.strategy == "none" and not (files.confounds and files.confounds.exists())
-    confounds = read_confounds(
-        None if skipped else files.confounds,
-        denoising.strategy,
-        image.volumes,
-        denoising.global_signal,
-        denoising.fd_threshold,
-    )
+    confounds = run_confounds(files, image, denoising)
     confounds = xcpd.with_motion(confounds, files.xcpd, censoring)
     if denoising.fd_threshold:
         confounds = without_motion(confounds, denoising.fd_threshold, files.bold)
@@ -102,7 +107,8 @@ def read_run(
         uneven,
         late + timing.start_time(metadata, roots[0], repetition_time),
         dropped,
-        int(np.sum(~censoring.present)) if censoring else 0,
+        int(np.sum(~censoring.present)) if censoring else summary.scrubbed,
+        summary,
         metadata.get("skullstripped", [False])[0] is True,
         metadata.get("spatialreference", [None])[0],
         confounds,
@@ -110,6 +116,19 @@ def read_run(
         None if mask is None else int(mask.sum()),
         run_events(files, roots, seconds) if events else None,
     )
+
+
+def run_confounds(files: RunFiles, image: Image, denoising: Denoising) -> Confounds:
+    # With `none`, a table still tells of motion and non-steady volumes, but need not have been fetched.
+    skipped = denoising.strategy == "none" and not (files.confounds and files.confounds.exists())
+    options = denoising.strategy, image.volumes, denoising.global_signal, denoising.fd_threshold
+    if not files.atlas:
+        return read_confounds(None if skipped else files.confounds, *options)
+    confounds = read_confounds(None, *options)
+    with suppress(BadData):  # it has more rows if the pipeline dropped volumes
+        confounds = read_confounds(None if skipped else files.confounds, *options)
+    usable = confounds.usable if image.blank is None else confounds.usable & ~image.blank
+    return replace(confounds, usable=usable, non_steady=confounds.non_steady or 0)
 
 
 def run_events(files: RunFiles, roots: Sequence[Path], seconds: float) -> Events | None:

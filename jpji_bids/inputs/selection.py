@@ -8,7 +8,15 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from jpji_bids.errors import BadData, NothingMatched, UsageError, listed
-from jpji_bids.files.names import Entities, canonical, files_of, loose_label, parse_name
+from jpji_bids.files.names import (
+    Entities,
+    atlas_of,
+    canonical,
+    files_of,
+    loose_label,
+    parse_name,
+    split_extension,
+)
 from jpji_bids.inputs.filters import ANY, NOT_ENTITIES, Filter, read_filter
 
 DEFAULT_SPACE = "MNI152NLin2009cAsym"
@@ -18,6 +26,7 @@ NATIVE_SPACES |= {"individual", "native", "fsnative"}
 LABEL_OPTIONS = {"sub": "participant_label", "ses": "session_label", "task": "task_id"}
 # Runs that differ in these are further scans of the same kind, or are told apart by their grids and settings.
 POOLED_ENTITIES = ("sub", "ses", "task", "acq", "dir", "run", "part", "res", "den", "desc")
+ATLAS_ENTITIES = ("atlas", "seg")  # XCP-D has used both
 
 log = logging.getLogger(__name__)
 
@@ -30,6 +39,7 @@ class Selection:
     labels: Mapping[str, Sequence[str]]  # those among them that were given as options
     filter: Filter
     filtered: Collection[str]  # the entities whose values come from the filter
+    atlas: str | None = None  # only its parcel time series are wanted
 
     def are_patterns(self, key: str) -> bool:
         return self.filter.regex_search and key in self.filtered
@@ -43,6 +53,8 @@ class Selection:
         return ANY in values or canonical(key, label) in values
 
     def admits(self, run: Path) -> bool:
+        if self.atlas and atlas_of(parse_name(run)) != self.atlas:
+            return False
         labels = labels_in(run)
         return all(any(self.allows(key, label) for label in labels.get(key, [None])) for key in self.allowed)
 
@@ -54,7 +66,7 @@ class Selection:
 
     def __str__(self) -> str:
         parts = (f"{key} = {listed(map(str, values))}" for key, values in self.allowed.items())
-        return "; ".join(parts) or "everything"
+        return "; ".join([*parts, *[f"--parcels {self.atlas}"] * bool(self.atlas)]) or "everything"
 
 
 def labels_in(run: Path) -> Mapping[str, Sequence[str | None]]:
@@ -62,7 +74,7 @@ def labels_in(run: Path) -> Mapping[str, Sequence[str | None]]:
     name = parse_name(run)
     labels = {key.lower(): [label] for key, label in name.entities.items()}
     labels |= {"hemi": ["L", "R"]} if len(files_of(run)) == 2 else {}
-    suffixes = [name.suffix, run.name.partition(".")[0].rpartition("_")[2]]
+    suffixes = [name.suffix, split_extension(run.name)[0].rpartition("_")[2]]
     return labels | {"datatype": ["func"], "suffix": suffixes, "extension": [name.extension]}
 
 
@@ -80,7 +92,8 @@ def selection_of(
                 raise UsageError(f"--space {space}: write it like {DEFAULT_SPACE}:res-2 or fsLR:den-91k.")
             given[key] = [None, value] if (key, value) == ("res", "native") else [canonical(key, value)]
     ordered_sets = ((key, dict.fromkeys(values)) for key, values in {**own.allowed, **given}.items())
-    return Selection(dict(ordered_sets), labels, own, [key for key in own.allowed if key not in given])
+    filtered = [key for key in own.allowed if key not in given]
+    return Selection(dict(ordered_sets), labels, own, filtered, atlas and re.sub("^(atlas|seg)-", "", atlas))
 
 
 def default_space(
@@ -105,6 +118,25 @@ def default_space(
     )
 
 
+def choose_space(
+    runs: Sequence[Path],
+    selection: Selection,
+    where: Path,
+    alone: bool,
+    surfaces: Collection[str | None] = (),
+) -> list[Path]:
+    """The runs in the space to analyse. Parcels correspond between people in any space, and may name none."""
+    names = {path: parse_name(path) for path in runs}
+    are_parcels = all(map(atlas_of, names.values()))
+    spaces = {name.entities.get("space") for name in names.values()}
+    if "space" not in selection.allowed and not (are_parcels and len(spaces) == 1):
+        space = default_space([name.entities for name in names.values()], where, alone, surfaces)
+        names = {path: name for path, name in names.items() if name.entities.get("space") == space}
+    if not are_parcels:
+        require_common_space([name.entities for name in names.values()])
+    return list(names)
+
+
 def require_common_space(chosen: Sequence[Entities]) -> None:
     native = sorted({entities["space"] for entities in chosen if entities.get("space") in NATIVE_SPACES})
     if native and len({entities["sub"] for entities in chosen}) > 1:
@@ -116,7 +148,9 @@ def require_common_space(chosen: Sequence[Entities]) -> None:
 
 def require_alike(selection: Selection, chosen: Sequence[Entities]) -> None:
     """Any other entity may stand for another cleaning or template, unless the filter lists its labels."""
-    for key in dict.fromkeys(key for entities in chosen for key in entities if key not in POOLED_ENTITIES):
+    atlases = {entities.get("seg") or entities.get("atlas") for entities in chosen}
+    pooled = POOLED_ENTITIES + ATLAS_ENTITIES * (len(atlases) == 1)
+    for key in dict.fromkeys(key for entities in chosen for key in entities if key not in pooled):
         labels = {canonical(key, entities[key]) if key in entities else None for entities in chosen}
         if len(labels) > 1 and not labels <= set(selection.allowed.get(key.lower(), ())):
             ordered = sorted(labels, key=lambda label: (label is None, label))

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from jpji_bids.errors import AppError, BadData
-from jpji_bids.files.names import Entities, identity, sidecar_of
+from jpji_bids.files.names import Entities, atlas_of, identity, parse_name, sidecar_of
 from jpji_bids.files.tables import LINES_ABOVE_HEADER, column_key, read_json, read_table, read_text
 from jpji_bids.inputs.confounds import Confounds
 from jpji_bids.inputs.folders import makers_of
@@ -44,7 +44,7 @@ def without_copies(bolds: dict[Path, Entities]) -> dict[Path, Entities]:
     real: dict[frozenset, list[Path]] = defaultdict(list)
     copies = set()
     for path, own in sorted(bolds.items(), key=lambda item: -len(item[1])):
-        if own.get("desc") in DESCS:
+        if own.get("desc") in DESCS or atlas_of(parse_name(path)):
             alike = real[identity(own, JOINED_OVER)]
             parts = [one for one in alike if identity(own) < identity(bolds[one])]
             if parts and joins(path, own, parts):
@@ -137,8 +137,8 @@ def warn_of_dummy_scans(root: Path, dropped: Sequence[int | None]) -> None:
     """`dropped` has each run's count. Without one, only XCP-D's methods text says that it dropped any."""
     if any(dropped):
         log.info(
-            "XCP-D dropped up to %d leading volumes. Onsets count from the first volume that was acquired, "
-            "as in the raw data, so do not shift them.",
+            "The pipeline dropped up to %d leading volumes. Onsets count from the first volume that was "
+            "acquired, as in the raw data, so do not shift them.",
             max(filter(None, dropped)),
         )
     methods = root / "logs" / "CITATION.md"

@@ -25,6 +25,7 @@ IGNORED = (
     "*.dscalar.nii",
     "*.gii",
     "*_desc-pca_mask.json",
+    "*_mask.tsv",
 )
 STANDARD_SPACE = re.compile(
     r"ICBM452(Air|Warp5)Space|IXI549Space|fsaverage(Sym|[3-6])?|fsLR|MNIColin27|MNI152Lin|MNI305|NIHPD|Talairach|"

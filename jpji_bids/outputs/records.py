@@ -87,6 +87,7 @@ class Cleaning(Record):
     global_signal: bool = field(default=False, metadata=OMITTED)
     fd_threshold: float | None = field(default=None, metadata=OMITTED)
     surfaces: str | None = field(default=None, metadata=OMITTED)  # where the mesh came from
+    atlas: str | None = field(default=None, metadata=OMITTED)  # of parcels, which are not cleaned again
     denoise_strategy: str
     confound_signals: list[str]
     mask: str | None  # the fingerprint of --mask
@@ -109,6 +110,9 @@ class RunRecord(Record):
     censored_volumes: int | None = None  # that were left out besides, here or by XCP-D
     confound_regressors: int
     framewise_displacement: list[float] | None  # of all the run's volumes
+    # What a pipeline may say instead: the mean, and how many volumes it cut out at unknown places.
+    mean_displacement: float | None = field(default=None, metadata=OMITTED)
+    unknown_gaps: int = field(default=0, metadata=OMITTED)
 
     @property
     def times(self) -> np.ndarray:

@@ -16,7 +16,7 @@ from jpji_bids.outputs.scan_files import SCAN_FILES, Scan, write_scan
 from jpji_bids.spaces import OUTPUT_EXTENSIONS, open_image
 from jpji_bids.spaces.interface import Image, Space
 
-DATA_FILES = ("pca_components", "pca_mixing", "pca_mask", "pca_mesh", *SCAN_FILES)
+DATA_FILES = ("pca_components", "pca_mixing", "pca_mask", "pca_mesh", "removed", *SCAN_FILES)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +58,19 @@ class Stored:
         known = [np.take(own, run.volumes) for run in runs if (own := run.framewise_displacement)]
         return np.concatenate(known) if len(known) == len(runs) else None
 
+    def mean_displacement(self) -> float:
+        """NaN if it is not known."""
+        if (moved := self.displacement()) is not None:
+            return float(moved.mean())
+        means = np.array([run.mean_displacement for run in self.record.runs], float)
+        return float(np.average(means, weights=[run.number_of_volumes for run in self.record.runs]))
+
+    def missing(self, space: Space) -> np.ndarray:
+        """The numbers of the group's columns that the dataset lacks, and that `space.read` estimates."""
+        if not space.fills_gaps:
+            return np.empty(0, int)
+        return np.flatnonzero(~space.covered_by(self.space()).mask[space.mask])
+
     def components(self) -> Image:
         image = open_image(self.outputs["pca_components"])
         if image.volumes != self.record.stored_components:
@@ -71,6 +84,12 @@ class Stored:
 
     def mixing(self) -> np.ndarray:
         return read_mixing(self.outputs["pca_mixing"], (self.volumes, self.record.stored_components))
+
+    def removed(self) -> np.ndarray | None:
+        """Volumes x n: what cleaning took out of each run, in that run's rows. Stored only for task data."""
+        if "removed" not in self.record.file_sizes:
+            return None
+        return read_mixing(self.outputs["removed"], (self.volumes, None))
 
     def scores(self, space: Space) -> np.ndarray:
         """The components at their true sizes: the cleaned data, seen along orthonormal time courses."""
@@ -104,12 +123,18 @@ def write_stored(
     space: Space,
     record: ReductionRecord,
     scan: Scan | None = None,
+    removed: np.ndarray | None = None,
 ) -> None:
     with transaction() as files:
         space.write(files, outputs["pca_components"], maps)
         write_mixing(files, outputs["pca_mixing"], mixing, "pca")
         write_mask(files, outputs["pca_mask"], space, record)
         measures = write_scan(files, outputs, scan, space) if scan else {}
+        if removed is not None:
+            meaning = (
+                "Time course {} of those that cleaning took out of each run. They are orthonormal there."
+            )
+            write_matrix(files, outputs["removed"], removed, meaning, "removed")
         space.write_mesh(files, outputs["pca_mesh"])
         formats = (replace(outputs, extension=extension) for extension in OUTPUT_EXTENSIONS)
         files.obsolete += [path for own in formats for kind in DATA_FILES for path in files_of(own[kind])]
@@ -155,12 +180,12 @@ def write_matrix(
     files.json(sidecar_of(path), {name: {"Description": meaning.format(n)} for n, name in enumerate(names)})
 
 
-def read_mixing(path: Path, shape: tuple[int, int]) -> np.ndarray:
+def read_mixing(path: Path, shape: tuple[int, int | None]) -> np.ndarray:
     require_content(path)
     try:
         mixing = np.loadtxt(path, delimiter="\t", skiprows=1, ndmin=2)
     except ValueError as error:
         raise damaged(path, error) from error
-    if mixing.shape != shape or not np.isfinite(mixing).all():
-        raise damaged(path, f"{shape[0]} rows of {shape[1]} numbers were expected")
+    if mixing.shape != (shape[0], shape[1] or mixing.shape[1]) or not np.isfinite(mixing).all():
+        raise damaged(path, f"{shape[0]} rows of {shape[1] or 'some'} numbers were expected")
     return mixing

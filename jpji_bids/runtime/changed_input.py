@@ -7,10 +7,11 @@ from pathlib import Path
 
 from jpji_bids.errors import listed
 from jpji_bids.files.content import fingerprint
-from jpji_bids.files.names import identity
+from jpji_bids.files.names import atlas_of, identity, parse_name
 from jpji_bids.inputs.events import find_events
 from jpji_bids.inputs.finding import VERSION_ENTITIES, runs_of
 from jpji_bids.inputs.folders import subject_labels
+from jpji_bids.inputs.parcel_runs import warn_of_unknown_gaps, without_twins
 from jpji_bids.inputs.selection import warn_of_other_spellings
 from jpji_bids.inputs.xcpd import warn_of_dummy_scans, without_copies
 from jpji_bids.outputs.stored import Stored, stored_records
@@ -46,6 +47,7 @@ def warn_of_changes(datasets: Sequence[Stored], folders: Sequence[Path], setting
             listed(absent),
         )
     warn_of_dummy_scans(root, [run.dropped_before for one in datasets for run in one.record.runs])
+    warn_of_unknown_gaps([one.name for one in datasets if any(run.unknown_gaps for run in one.record.runs)])
     defaults = {field.name: field.default for field in fields(Settings)}
     for option in (*CLEANING_OPTIONS, "denoise_strategy"):
         stored = getattr(datasets[0].record.settings, option)
@@ -76,11 +78,14 @@ def not_stored(datasets: Sequence[Stored], root: Path, settings: Settings) -> li
         path: own
         for path, own in runs.items()
         if all(own.get(k) == example.get(k) for k in ("space", "desc"))
+        and atlas_of(parse_name(path)) == datasets[0].record.settings.atlas
     }
     # What is stored has been looked at already.
     unstored = {one for one in set(subjects) - present if not stored_records(settings.output_dir, one)}
     warn_of_other_spellings(selection, [path for path, own in runs.items() if own["sub"] in unstored])
-    for path, entities in without_copies(runs).items():
+    for path, entities in without_copies(
+        without_twins(runs, selection) if datasets[0].record.settings.atlas else runs
+    ).items():
         if not selection.admits(path):
             continue
         if entities["sub"] not in present:

@@ -37,6 +37,7 @@ def cleaning_of(run: Run, settings: Settings) -> Cleaning:
     return Cleaning(
         **{option: getattr(settings, option) for option in CLEANING_OPTIONS},
         surfaces=run.image.space.mesh_origin,
+        atlas=run.files.atlas,
         denoise_strategy=strategy,
         confound_signals=list(run.confounds.signals),
         mask=fingerprint(settings.mask) if settings.mask else None,
@@ -120,6 +121,8 @@ def run_record(run: Run, volumes: np.ndarray, dummy_scans: int, root: Path, sett
         censored_volumes=run.cut_before + int(np.sum(~run.confounds.usable[dummy_scans:])),
         confound_regressors=run.confounds.count,
         framewise_displacement=None if displacement is None else displacement.round(4).tolist(),
+        mean_displacement=run.summary.mean_displacement,
+        unknown_gaps=run.summary.scrubbed,
     )
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from jpji_bids.errors import AppError, listed
 from jpji_bids.files.content import is_there
-from jpji_bids.files.names import parse_name
+from jpji_bids.files.names import atlas_of, parse_name
 from jpji_bids.inputs.finding import runs_of
 from jpji_bids.inputs.runs import Run
 from jpji_bids.outputs.replacing import set_aside
@@ -27,8 +27,13 @@ def removed_runs(stored: Stored, root: Path) -> list[str]:
 def without_input(incomplete: Sequence[Stored], root: Path) -> set[Stored]:
     """Those whose participant has no run left in their space, as when disk is saved. The results stay."""
     people = list({one.entities["sub"] for one in incomplete})
-    left = {(own["sub"], own.get("space")) for own in runs_of(root, people, None).values()}
-    return {one for one in incomplete if (one.entities["sub"], one.entities.get("space")) not in left}
+    runs = runs_of(root, people, None).items()
+    left = {(own["sub"], own.get("space"), atlas_of(parse_name(path))) for path, own in runs}
+    return {
+        one
+        for one in incomplete
+        if (one.entities["sub"], one.entities.get("space"), one.record.settings.atlas) not in left
+    }
 
 
 def set_aside_stale(jobs: Sequence[Job], runs: Sequence[Run], root: Path, settings: Settings) -> None:

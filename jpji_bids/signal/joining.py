@@ -77,6 +77,12 @@ def rows_of(runs: Sequence[CleanRun]) -> list[slice]:
     return [slice(end - len(run.volumes), end) for run, end in zip(runs, ends, strict=True)]
 
 
+def removed_courses(runs: Sequence[CleanRun]) -> np.ndarray:
+    """The runs' `removed` below each other, with columns of zeros where a run has fewer."""
+    width = max(run.removed.shape[1] for run in runs)
+    return np.vstack([np.pad(run.removed, [(0, 0), (0, width - run.removed.shape[1])]) for run in runs])
+
+
 def cut(
     data: np.ndarray, runs: Sequence[CleanRun], noises: Sequence[Noise], rows: Sequence[np.ndarray]
 ) -> Joined:
@@ -93,12 +99,14 @@ def cut(
     )
 
 
-def scale_to_noise(data: np.ndarray, runs: Sequence[CleanRun]) -> tuple[list[Noise], np.ndarray]:
+def scale_to_noise(
+    data: np.ndarray, runs: Sequence[CleanRun], are_few: bool = False
+) -> tuple[list[Noise], np.ndarray]:
     """Give every voxel unit noise variance, in place. Returns each run's noise, and the scales.
 
     Unit total variance flattens the peaks of maps, which hides weak sources from the order criteria.
     It also dents a map wherever another source overlaps it, which would look like a difference between
-    those who hold the other source and the rest.
+    those who hold the other source and the rest. Parcels `are_few`, and have a way of their own.
     """
     sample, rows = data[:, :: max(1, data.shape[1] // ENOUGH_VOXELS)], rows_of(runs)
     removed = block_diag(*(run.removed for run in runs))
@@ -126,9 +134,23 @@ def scale_to_noise(data: np.ndarray, runs: Sequence[CleanRun]) -> tuple[list[Noi
         return voxel_scale(total / (len(courses) - courses.shape[1]))
 
     # The first time courses are rough, so some of a strong source would pass for noise.
-    scale = noise_scale(data, cleaned_covariance(sample, removed, noise_scale(sample, rough)))
+    if are_few:
+        scale = residual_scale(data, residual_scale(data, voxel_scale(sum_of_squares(data) / len(data))))
+    else:
+        scale = noise_scale(data, cleaned_covariance(sample, removed, noise_scale(sample, rough)))
     data /= scale
     return noises, scale
+
+
+def residual_scale(data: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Each column's standard deviation beyond the principal components that stand out in `data / scale`.
+
+    They stand out if they exceed the largest that unit white noise gives (Marchenko and Pastur's edge).
+    With about as many columns as volumes, the weakest directions are too uneven to tell the noise by.
+    """
+    courses, sizes, _ = np.linalg.svd(data / scale, full_matrices=False)
+    count = min(np.sum(sizes > np.sqrt(data.shape).sum()), len(sizes) // 4)
+    return voxel_scale(residual_squares(courses[:, :count], data) / (len(data) - count))
 
 
 def other_than_noise(white: np.ndarray) -> np.ndarray:

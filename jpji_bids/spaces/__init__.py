@@ -9,18 +9,21 @@ from pathlib import Path
 from jpji_bids.errors import BadData
 from jpji_bids.files.content import require_content
 from jpji_bids.spaces.interface import Image
+from jpji_bids.spaces.parcels import Parcels
+from jpji_bids.spaces.parcels.readers import open_ptseries, open_table
 from jpji_bids.spaces.surface.cifti import Cifti, open_cifti
 from jpji_bids.spaces.surface.gifti import Gifti, open_gifti
 from jpji_bids.spaces.volume import Volume, mni_brain, open_nifti
 
 __all__ = ["READERS", "is_volume", "mni_brain", "open_image"]
 
-CIFTI_KINDS = ("dtseries", "dscalar", "dlabel", "dconn", "ptseries", "pscalar", "plabel", "pconn")
+CIFTI_KINDS = ("dtseries", "dscalar", "dlabel", "dconn", "pscalar", "plabel", "pconn")
 READERS: dict[str, Callable[[Path], Image]] = {f".{kind}.nii": open_cifti for kind in CIFTI_KINDS}
-READERS |= {".nii.gz": open_nifti, ".nii": open_nifti, ".gii": open_gifti}
+READERS |= {".ptseries.nii": open_ptseries}
+READERS |= {".nii.gz": open_nifti, ".nii": open_nifti, ".gii": open_gifti, ".tsv": open_table}
 VOLUME_EXTENSIONS = (".nii.gz", ".nii")
 SURFACE_RUN_EXTENSIONS = (".dtseries.nii", ".func.gii")
-OUTPUT_EXTENSIONS = (Volume.extension, Cifti.extension, Gifti.extension)
+OUTPUT_EXTENSIONS = (Volume.extension, Cifti.extension, Gifti.extension, Parcels.extension)
 
 
 def extension_of(path: Path) -> str | None:

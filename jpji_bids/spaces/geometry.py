@@ -38,6 +38,11 @@ class Geometry:
         """For each column, the network or region that it is known to be part of; else an empty string."""
         return np.full(self.size, "")
 
+    @property
+    def described_by(self) -> str | None:
+        """The name of the atlas's file that gave those two, if the runs did not."""
+        return None
+
     def on_surface(self) -> np.ndarray:
         """For each column, whether it lies on the cortex's mesh, so that its extent is an area."""
         return np.zeros(self.size, bool)

@@ -1,7 +1,7 @@
 """What a format must provide. What it may provide besides is in `geometry.py`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -27,6 +27,7 @@ class Image(ABC):
     time_step: float  # the header's, in `time_unit`
     time_unit: str
     labels: Mapping[int, str] = field(default_factory=dict, kw_only=True)  # an atlas's own names
+    blank: np.ndarray | None = field(default=None, kw_only=True)  # for each volume: it holds no data
 
     @abstractmethod
     def stream(self) -> Iterator[np.ndarray]:
@@ -70,6 +71,8 @@ class Space(Geometry, ABC):
     extension: ClassVar[str]  # of the images that it writes
     noun: ClassVar[str]  # for its columns, in the plural
     mismatch: ClassVar[Mismatch]
+    # Few columns are too precious for the group to keep only those that everybody has. See `filling_from`.
+    fills_gaps: ClassVar[bool] = False
 
     @abstractmethod
     def write(self, files: Transaction, path: Path, maps: np.ndarray, names: Sequence[str] = ()) -> None:
@@ -82,6 +85,18 @@ class Space(Geometry, ABC):
     @abstractmethod
     def __str__(self) -> str:
         """The places, for messages."""
+
+    def goes_with(self, other: "Space") -> bool:
+        """Can the two be in one study, though one may lack some places of the other?"""
+        return self.matches(other)
+
+    def united(self, others: Iterable["Space"]) -> "Space":
+        """All the places of spaces that go with this one."""
+        return self
+
+    def filling_from(self, datasets: Iterable[np.ndarray]) -> "Space":
+        """A space whose `read` estimates missing columns, as learnt from components x columns arrays."""
+        return self
 
     def unlike(self, usual: "Space") -> str:
         """For a message on places that do not match."""
@@ -167,7 +182,7 @@ def with_signal(peaks: np.ndarray) -> np.ndarray:
 
 
 def differences(spaces: Sequence[Space]) -> list[str]:
-    """For each of the spaces, words that are the same only for those that match."""
+    """For each of the spaces, words that are the same only for those that go together."""
     distinct = distinct_spaces(spaces)
     usual = max(dict.fromkeys(distinct), key=distinct.count, default=None)
     words = {one: str(one) if one is usual or usual is None else one.unlike(usual) for one in set(distinct)}
@@ -177,8 +192,8 @@ def differences(spaces: Sequence[Space]) -> list[str]:
 
 
 def distinct_spaces(spaces: Sequence[Space]) -> list[Space]:
-    """For each of the spaces, the first that matches it. These can be counted."""
+    """For each of the spaces, the first that goes with it. These can be counted."""
     known: list[Space] = []
     for space in spaces:
-        known += [] if any(map(space.matches, known)) else [space]
-    return [next(filter(space.matches, known)) for space in spaces]
+        known += [] if any(map(space.goes_with, known)) else [space]
+    return [next(filter(space.goes_with, known)) for space in spaces]

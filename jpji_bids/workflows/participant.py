@@ -19,17 +19,18 @@ from jpji_bids.runtime.memory import LIBRARIES_MB, job_mb, require_memory
 from jpji_bids.runtime.stale import set_aside_stale
 from jpji_bids.settings import Settings
 from jpji_bids.workflows.messages import list_jobs, warn_of_doubtful_order
-from jpji_bids.workflows.stages.plan import plan_jobs
+from jpji_bids.workflows.stages.plan import plan_jobs, settings_for
 from jpji_bids.workflows.stages.reduce import Outcome, try_job
 
 log = logging.getLogger(__name__)
 
 
 def run_participant_level(settings: Settings) -> None:
-    root = find_derivatives(settings.bids_dir, settings.participant_label)
+    root = find_derivatives(settings.bids_dir, settings.participant_label, settings.parcels)
     check_output_folder(settings)
     problems = Problems()
     jobs, runs = plan_jobs(root, settings, problems)
+    settings = settings_for([run.files for run in runs], settings)
     largest_mb = max((job_mb(job, settings) for job in jobs), default=0.0)
     with problems.collect():
         require_memory(LIBRARIES_MB + largest_mb, "The largest dataset", settings.mem_mb)

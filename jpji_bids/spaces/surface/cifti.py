@@ -5,7 +5,8 @@ each of a study's thousands of files, and refuses some of the HCP's for their un
 """
 
 import struct
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -34,19 +35,7 @@ class CiftiImage(SurfaceImage):
     header: nib.Nifti2Header
 
     def table(self) -> np.ndarray:
-        shape, header = (self.space.mask.size, self.volumes), self.header
-        try:
-            raw = np.fromfile(
-                self.path, header.get_data_dtype(), np.prod(shape), offset=header.get_data_offset()
-            )
-            table = raw.reshape(shape).astype(np.float32, copy=False)
-        except (OSError, ValueError) as error:
-            raise damaged(self.path, error) from error
-        slope, intercept = header.get_slope_inter()
-        if slope is not None and (slope, intercept) != (1, 0):
-            table *= slope
-            table += intercept or 0
-        return table
+        return read_matrix(self.path, self.header)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,28 +57,63 @@ class Cifti(Surface):
             write_cifti(file, self.filled(data), axis, self.models, SERIES_INTENT)
 
 
-def open_cifti(path: Path) -> CiftiImage:
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
     try:
-        with path.open("rb") as file:
-            header, xml = read_header(file, path.stat().st_size)
-        elements = fromstring(xml).iterfind("Matrix/MatrixIndicesMap")
-        axes = {n: one for one in elements for n in one.attrib["AppliesToMatrixDimension"].split(",")}
-        kinds = [axes[n].attrib["IndicesMapToDataType"].removeprefix(INDEX) for n in sorted(axes)]
-        require_dense(path, kinds)
-        models, volumes = read_models(tostring(axes["1"])), int(header["dim"][5])
-        if header["dim"][6] != models.size or not 1 <= volumes <= MAX_VOLUMES:
-            raise ValueError(f"its header has the shape {header['dim'][5:7]}, for {models.size} places")
-        if header.get_data_dtype().kind not in "fiu":
-            raise ValueError("it does not hold real numbers")
-        expected = header.get_data_offset() + volumes * models.size * header.get_data_dtype().itemsize
-        if path.stat().st_size < expected:
-            raise ValueError(f"{path.stat().st_size:,} bytes cannot hold the {expected:,} that it promises")
-        step = float(axes["0"].get("SeriesStep", 0)) * 10.0 ** int(axes["0"].get("SeriesExponent", 0))
-        labels = {int(one.attrib["Key"]): one.text or "" for one in axes["0"].iterfind(".//Label")}
+        yield
     except (OSError, LookupError, ValueError, OverflowError, ParseError, struct.error) as error:
         raise damaged(path, error) from error
+
+
+def open_cifti(path: Path) -> CiftiImage:
+    with reading(path):
+        header, axes, kinds = read_axes(path)
+        require_dense(path, kinds)
+        models = read_models(tostring(axes[1]))
+        volumes, step = count_volumes(path, header, models.size), time_step(axes[0])
+        labels = {int(one.attrib["Key"]): one.text or "" for one in axes[0].iterfind(".//Label")}
     space = Cifti(np.ones(models.size, bool), models)
     return CiftiImage(path, space, volumes, step, "sec", header, labels=labels)
+
+
+def read_axes(path: Path) -> tuple[nib.Nifti2Header, list[Element], list[str]]:
+    """The header, the XML of each axis, and what each runs over, such as SERIES."""
+    with path.open("rb") as file:
+        header, xml = read_header(file, path.stat().st_size)
+    elements = fromstring(xml).iterfind("Matrix/MatrixIndicesMap")
+    by_number = {int(n): one for one in elements for n in one.attrib["AppliesToMatrixDimension"].split(",")}
+    axes = [by_number[n] for n in range(len(by_number))]
+    return header, axes, [one.attrib["IndicesMapToDataType"].removeprefix(INDEX) for one in axes]
+
+
+def count_volumes(path: Path, header: nib.Nifti2Header, places: int) -> int:
+    """Raises a ValueError if the header does not fit the places or the file."""
+    volumes = int(header["dim"][5])
+    if header["dim"][6] != places or not 1 <= volumes <= MAX_VOLUMES:
+        raise ValueError(f"its header has the shape {header['dim'][5:7]}, for {places} places")
+    if header.get_data_dtype().kind not in "fiu":
+        raise ValueError("it does not hold real numbers")
+    expected = header.get_data_offset() + volumes * places * header.get_data_dtype().itemsize
+    if path.stat().st_size < expected:
+        raise ValueError(f"{path.stat().st_size:,} bytes cannot hold the {expected:,} that it promises")
+    return volumes
+
+
+def time_step(axis: Element) -> float:
+    return float(axis.get("SeriesStep", 0)) * 10.0 ** int(axis.get("SeriesExponent", 0))
+
+
+def read_matrix(path: Path, header: nib.Nifti2Header) -> np.ndarray:
+    """Places x volumes, as float32."""
+    shape = int(header["dim"][6]), int(header["dim"][5])
+    with reading(path):
+        raw = np.fromfile(path, header.get_data_dtype(), np.prod(shape), offset=header.get_data_offset())
+        table = raw.reshape(shape).astype(np.float32, copy=False)
+    slope, intercept = header.get_slope_inter()
+    if slope is not None and (slope, intercept) != (1, 0):
+        table *= slope
+        table += intercept or 0
+    return table
 
 
 def read_header(file: IO[bytes], size: int) -> tuple[nib.Nifti2Header, bytes]:
@@ -108,8 +132,8 @@ def read_header(file: IO[bytes], size: int) -> tuple[nib.Nifti2Header, bytes]:
 def require_dense(path: Path, kinds: list[str]) -> None:
     if "PARCELS" in kinds:
         raise BadData(
-            f"{path} is parcellated, and spatial sources need every vertex: give the dense file that it "
-            "was made from."
+            f"{path} is parcellated: give the dense file that it was made from. Parcels are read from time "
+            "series that are named like sub-01_task-rest_seg-Glasser_timeseries.ptseries.nii."
         )
     if kinds[1:] != ["BRAIN_MODELS"] or kinds[0] not in ("SERIES", "SCALARS", "LABELS"):
         raise BadData(

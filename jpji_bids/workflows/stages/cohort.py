@@ -8,18 +8,19 @@ from pathlib import Path
 
 import numpy as np
 
-from jpji_bids.errors import BadData, MissingInput, NothingMatched, Problems, UsageError, listed
+from jpji_bids.errors import BadData, MissingInput, NothingMatched, Problems, UsageError, counted, listed
 from jpji_bids.files.content import damaged
 from jpji_bids.files.names import identity, parse_name
 from jpji_bids.inputs.atlases import atlas_at, if_readable
 from jpji_bids.inputs.filters import require_entities
 from jpji_bids.inputs.finding import VERSION_ENTITIES, summary
-from jpji_bids.inputs.meshes import on_group_mesh
+from jpji_bids.inputs.geometry import Given, with_geometry
+from jpji_bids.inputs.parcel_runs import of_one_atlas
 from jpji_bids.inputs.runs import FEWEST_VOXELS, read_mask
 from jpji_bids.inputs.selection import (
-    default_space,
+    Selection,
+    choose_space,
     require_alike,
-    require_common_space,
     require_labels,
     warn_of_other_spellings,
     warn_of_unused_filter,
@@ -29,7 +30,7 @@ from jpji_bids.outputs.records import Cleaning, key_of
 from jpji_bids.outputs.stored import Stored, is_whole, read_stored, stored_records
 from jpji_bids.parallel.threads import with_progress
 from jpji_bids.report.brain import NEAR_MNI
-from jpji_bids.runtime.folders import selection_for
+from jpji_bids.runtime.folders import input_folders, selection_for
 from jpji_bids.settings import Settings
 from jpji_bids.spaces import OUTPUT_EXTENSIONS
 from jpji_bids.spaces.interface import Space, differences, distinct_spaces
@@ -74,22 +75,37 @@ def form_cohort(datasets: Sequence[Stored], settings: Settings, problems: Proble
             "the site as a covariate.",
             listed(odd),
         )
+    grid = grid.united(spaces.values())
     mask, coverage = common_mask(datasets, grid, problems)
     with problems.collect():
-        people = (one.space() for one in {one.participant: one for one in datasets}.values())
-        template, tfce = datasets[0].entities.get("space", ""), settings.inference == "tfce"
-        grid = on_group_mesh(grid, people, settings.surfaces, template, tfce)
+        grid = locate(grid.within(mask), datasets, settings)
     if settings.mask:
         mask &= read_mask(settings.mask, grid)
+    if grid.fills_gaps and not isinstance(settings.n_components, int):
+        orders = [min(order, int(mask.sum()) // 2) for order in orders]
     if mask.sum() < max(FEWEST_VOXELS, 2 * max(orders)):
         problems.add(BadData(f"The datasets share only {mask.sum()} {grid.noun}: check their masks."))
-    cohort = Cohort(datasets, orders, grid.within(mask), coverage, settings.output_dir)
-    if settings.atlas:
+        problems.raise_any()
+    space = grid.within(mask)
+    if min(coverage) < 1:
+        space = space.filling_from(one.scores(space) for one in datasets)
+    cohort = Cohort(datasets, orders, space, coverage, settings.output_dir)
+    if settings.atlas and not space.described_by:
         with problems.collect():
             require_space(settings.atlas, cohort, "--atlas", standing_in=NEAR_MNI)
         if settings.dry_run:  # else it is read, or passed over, when there are clusters to name
             if_readable(atlas_at, settings.atlas, cohort.space)
     return cohort
+
+
+def locate(space: Space, datasets: Sequence[Stored], settings: Settings) -> Space:
+    people = (one.space() for one in {one.participant: one for one in datasets}.values())
+    given = Given(settings.surfaces, settings.atlas, settings.networks, settings.inference == "tfce")
+    return with_geometry(space, people, first_run(datasets[0]), input_folders(settings)[0], given)
+
+
+def first_run(dataset: Stored) -> Path:
+    return Path(dataset.record.runs[0].file)
 
 
 def select_stored(settings: Settings, problems: Problems) -> list[Stored]:
@@ -110,10 +126,7 @@ def select_stored(settings: Settings, problems: Problems) -> list[Stored]:
     require_entities(selection.filter, (parse_name(run).entities for run in all_runs), are_all=False)
     warn_of_other_spellings(selection, all_runs)
     chosen = of_one_format([one for one, own in everything.items() if all(map(selection.admits, own))])
-    if chosen and "space" not in selection.allowed:
-        alone = len({one.participant for one in chosen}) == 1
-        space = default_space([one.entities for one in chosen], settings.output_dir, alone)
-        chosen = [one for one in chosen if one.entities.get("space") == space]
+    chosen = of_one_space(chosen, selection, settings.output_dir) if chosen else []
     chosen = with_conditions(of_one_unit(chosen, settings.unit), settings.conditions)
     if not chosen:
         problems.raise_any()
@@ -128,17 +141,25 @@ def select_stored(settings: Settings, problems: Problems) -> list[Stored]:
     warn_of_unused_filter(selection, runs, f"datasets in {settings.output_dir}")
     with problems.collect():
         require_alike(selection, runs)
-    require_common_space([one.entities for one in chosen])
     return without_repeats(chosen, problems)
 
 
 def of_one_format(datasets: Sequence[Stored]) -> list[Stored]:
-    """As at the participant level: volumes, else CIFTI, else GIFTI."""
+    """As at the participant level: volumes, else CIFTI, else GIFTI, else parcels."""
     formats = ([one for one in datasets if one.outputs.extension == ending] for ending in OUTPUT_EXTENSIONS)
     chosen: list[Stored] = next(filter(None, formats), [])
     if absent := sorted({one.participant for one in datasets} - {one.participant for one in chosen}):
         log.warning("Stored only in another format, and left out: %s. See --space.", listed(absent))
     return chosen
+
+
+def of_one_space(datasets: Sequence[Stored], selection: Selection, where: Path) -> list[Stored]:
+    """And if they are parcels, of one atlas."""
+    runs = list(map(first_run, datasets))
+    if datasets[0].record.settings.atlas:
+        runs = of_one_atlas(runs, selection, where)
+    chosen = set(choose_space(runs, selection, where, alone=len({one.participant for one in datasets}) == 1))
+    return [one for one in datasets if first_run(one) in chosen]
 
 
 def of_one_unit(datasets: Sequence[Stored], unit: str | None) -> list[Stored]:
@@ -232,7 +253,10 @@ def chosen_orders(datasets: Sequence[Stored], n_components: str | int, problems:
 def common_mask(
     datasets: Sequence[Stored], grid: Space, problems: Problems
 ) -> tuple[np.ndarray, list[float]]:
-    """The voxels that every dataset has, and the share of the typical mask that each one covers."""
+    """The columns to analyse, and the share of the typical mask that each dataset covers.
+
+    They are those that every dataset has, or if the space can fill gaps, those that half of them have.
+    """
     votes, packed = np.zeros(grid.mask.shape, np.int32), []
     for one in with_progress("Read mask", datasets, len(datasets)):
         if not (own := one.space()).matches(grid) and not own.matches(one.components().space):
@@ -248,6 +272,9 @@ def common_mask(
         pairs = zip(datasets, coverage, strict=True)
         return listed(f"{one.name} ({share:.0%})" for one, share in pairs if share < limit)
 
+    if grid.fills_gaps:
+        say_what_is_missing(grid, votes, typical, below(1), sum(share < 1 for share in coverage))
+        return typical, coverage
     if small := below(REFUSED_COVERAGE):
         problems.add(
             BadData(
@@ -265,3 +292,16 @@ def common_mask(
             100 * common.sum() / size,
         )
     return common, coverage
+
+
+def say_what_is_missing(
+    grid: Space, votes: np.ndarray, kept: np.ndarray, incomplete: str, count: int
+) -> None:
+    if len(lost := grid.within((votes > 0) & ~kept).structures()):
+        log.warning("Most datasets lack these %s, which are left out: %s.", grid.noun, listed(lost))
+    if count:
+        log.warning(
+            "Some %s are missing or constant in %s, which have these shares of them: %s. They are estimated "
+            "from the dataset's other %s. A source that lies largely in them is not measured there.",
+            *(grid.noun, counted(count, "dataset"), incomplete, grid.noun),
+        )

@@ -5,10 +5,11 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from jpji_bids.errors import BadData, MissingInput, NothingMatched, Problems, listed
+from jpji_bids.errors import BadData, MissingInput, NothingMatched, Problems, UsageError, listed
 from jpji_bids.files.names import common_entities, distinct_labels, family_of, space_named
 from jpji_bids.inputs.companions import RunFiles
 from jpji_bids.inputs.confounds import MASK_MEAN
@@ -16,6 +17,7 @@ from jpji_bids.inputs.events import warn_of_lost
 from jpji_bids.inputs.finding import find_runs
 from jpji_bids.inputs.folders import raw_folders
 from jpji_bids.inputs.meshes import check_mesh
+from jpji_bids.inputs.parcel_runs import warn_of_unknown_gaps
 from jpji_bids.inputs.runs import Denoising, Run, read_run
 from jpji_bids.inputs.xcpd import warn_of_dummy_scans
 from jpji_bids.runtime.folders import selection_for
@@ -25,6 +27,8 @@ from jpji_bids.signal.cleaning import drift_count, drift_regressors, residual_ba
 from jpji_bids.spaces.interface import differences
 
 FEWEST_DIMENSIONS = 5
+NO_CLEANING: dict[str, Any] = {"smoothing_fwhm": 0.0, "high_pass": 0.0, "despike": False}
+NO_CLEANING |= {"denoise_strategy": "none", "global_signal": False}
 
 log = logging.getLogger(__name__)
 
@@ -33,6 +37,7 @@ def plan_jobs(root: Path, settings: Settings, problems: Problems) -> tuple[list[
     """The jobs, and all the selected runs."""
     aroma = settings.denoise_strategy == "ica_aroma"
     found = find_runs(root, selection_for(settings), aroma, problems, settings.bids_database_dir)
+    settings = settings_for(found, settings)
     with problems.collect():
         check_confounds_present(found, settings.denoise_strategy)
     roots = [root, *raw_folders(settings.bids_dir, root, settings.raw_dir)]
@@ -43,6 +48,7 @@ def plan_jobs(root: Path, settings: Settings, problems: Problems) -> tuple[list[
     with problems.collect():
         check_spaces(runs, settings)
     warn_of_dummy_scans(root, [run.dropped_before for run in runs])
+    warn_of_unknown_gaps([run.files.bold.name for run in runs if run.summary.scrubbed])
     if settings.mask:
         warn_of_other_space(settings.mask, found[0].entities.get("space"))
     warn_of_lost(run.events for run in runs)
@@ -62,6 +68,19 @@ def plan_jobs(root: Path, settings: Settings, problems: Problems) -> tuple[list[
         with problems.collect():
             check_conditions(jobs, runs, settings)
     return jobs, runs
+
+
+def settings_for(found: Sequence[RunFiles], settings: Settings) -> Settings:
+    """Parcel time series come cleaned. A second filter or regression could bring back what the first took."""
+    if not any(files.atlas for files in found):
+        return settings
+    for option, off in NO_CLEANING.items():
+        if getattr(settings, option) not in (off, getattr(Settings, option)):
+            raise UsageError(
+                f"--{option.replace('_', '-')}: parcel time series are taken as their pipeline cleaned them. "
+                "Leave the option out, or change the cleaning there."
+            )
+    return replace(settings, **NO_CLEANING)
 
 
 def warn_of_other_space(mask: Path, ours: str | None) -> None:
@@ -100,7 +119,9 @@ def require_dimensions(run: Run, dummy_scans: int, settings: Settings) -> int:
 
 
 def dataset_of(runs: Sequence[Run]) -> Dataset:
-    return Dataset(common_entities([run.files.entities for run in runs], ignoring=["desc"]), tuple(runs))
+    return Dataset(
+        common_entities([run.files.entities for run in runs], ignoring=["desc", "stat"]), tuple(runs)
+    )
 
 
 def trial_types(runs: Sequence[Run]) -> dict[str, str]:

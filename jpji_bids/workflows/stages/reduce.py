@@ -20,7 +20,7 @@ from jpji_bids.outputs.stored import write_stored
 from jpji_bids.quality.brightness import AveragedRun
 from jpji_bids.quality.scan import RunSurvey, measure_scan, survey_run
 from jpji_bids.runtime import provenance
-from jpji_bids.runtime.jobs import Job
+from jpji_bids.runtime.jobs import Dataset, Job
 from jpji_bids.settings import Settings
 from jpji_bids.signal import cleaning, joining
 from jpji_bids.spaces.interface import Space
@@ -41,12 +41,14 @@ def try_job(job: Job, root: Path, settings: Settings) -> Outcome:
 
 def run_job(job: Job, root: Path, settings: Settings) -> dict[str, OrderEstimate]:
     inputs = provenance.inputs_of(job, root, settings)
-    grid = job.runs[0].image.space.resampled(settings.voxel_size)
+    grid = job.runs[0].image.space.united(run.image.space for run in job.runs).resampled(settings.voxel_size)
     cleaned, surveys, dropped = zip(*(clean_run(run, grid, settings) for run in job.runs), strict=True)
     mask = np.all([run.mask for run in cleaned], axis=0)
     require_overlap(job, cleaned, mask)
     data = joining.join(cleaned, mask)
-    noises, scale = joining.scale_to_noise(data, cleaned)  # one scale for all of a person's conditions
+    are_parcels = job.runs[0].files.atlas is not None
+    # One scale serves all of a person's conditions.
+    noises, scale = joining.scale_to_noise(data, cleaned, are_few=are_parcels)
     space = grid.within(mask)
     estimates, dummy_scans = {}, dict(zip(job.runs, dropped, strict=True))
     for dataset in job.datasets:
@@ -54,17 +56,24 @@ def run_job(job: Job, root: Path, settings: Settings) -> dict[str, OrderEstimate
         volumes = {run: own.volumes[cut] for run, own, cut in zip(job.runs, cleaned, rows, strict=True)}
         joined = joining.cut(data, cleaned, noises, rows)
         scan = Scan(*measure_scan(joined.data, scale, space, surveys, rows))
-        estimate, reduced = reduce(joined, mask, scale, settings)
+        estimate, reduced = reduce(joined, mask, scale, are_parcels, settings)
         del joined  # a condition's copy of the data
         if isinstance(settings.n_components, int) and settings.n_components > estimate.rank:
             raise too_many_components(dataset.name, estimate.rank, settings.n_components)
         record = provenance.record_of(
             dataset, volumes, dummy_scans, estimate, reduced, inputs, root, settings
         )
+        removed = joining.removed_courses(cleaned) if has_task(dataset) else None
         outputs = Outputs.of_dataset(settings.output_dir, dataset.entities, space.extension)
-        write_stored(outputs, reduced.maps, reduced.mixing, space, record, scan)
+        write_stored(outputs, reduced.maps, reduced.mixing, space, record, scan, removed)
         estimates[dataset.name] = estimate
     return estimates
+
+
+def has_task(dataset: Dataset) -> bool:
+    """Might a model of events be fitted to it? Of parcels, only their pipeline knows what was removed."""
+    tasks = (run.files.entities.get("task", "") for run in dataset.runs if not run.files.atlas)
+    return dataset.condition is None and not all(task.lower().startswith("rest") for task in tasks)
 
 
 def clean_run(run: Run, grid: Space, settings: Settings) -> tuple[joining.CleanRun, RunSurvey, int]:
@@ -97,12 +106,21 @@ def clean_run(run: Run, grid: Space, settings: Settings) -> tuple[joining.CleanR
 
 
 def reduce(
-    joined: joining.Joined, mask: np.ndarray, scale: np.ndarray, settings: Settings
+    joined: joining.Joined, mask: np.ndarray, scale: np.ndarray, are_parcels: bool, settings: Settings
 ) -> tuple[OrderEstimate, PrincipalComponents]:
     """Estimate the order where the noise is white, then keep the leading principal components."""
     data, between_rows = joined.data, joined.covariance
+    # The criteria discount columns that are like the next one. Parcels that follow each other are alike
+    # because they share a network, so these would be missed.
+    columns = data[:, np.random.default_rng(0).permutation(data.shape[1])] if are_parcels else data
     estimate = estimate_order(
-        data, settings.order_method, mask, joined.dimensions, joined.whitener, between_rows, joined.filtered
+        columns,
+        settings.order_method,
+        mask,
+        joined.dimensions,
+        joined.whitener,
+        between_rows,
+        joined.filtered,
     )
     asked = settings.n_components if isinstance(settings.n_components, int) else 0
     count = min(estimate.rank, max(stored_count(estimate.order), asked))
@@ -114,8 +132,8 @@ def reduce(
 def require_signal(mask: np.ndarray, run: Run) -> None:
     if mask.sum() < FEWEST_VOXELS:
         raise BadData(
-            f"{run.files.bold} has {mask.sum()} voxels in its mask that vary and are never NaN. "
-            "Check the image, the mask and --voxel-size, or leave the run out."
+            f"{run.files.bold} has {mask.sum()} {run.image.space.noun} in its mask that vary and are "
+            "never NaN. Check the image, the mask and --voxel-size, or leave the run out."
         )
 
 
@@ -124,6 +142,6 @@ def require_overlap(job: Job, cleaned: Sequence[joining.CleanRun], mask: np.ndar
     if mask.sum() < max(sizes) / 2:
         runs = listed(f"{run.files.bold.name} ({size})" for run, size in zip(job.runs, sizes, strict=True))
         raise BadData(
-            f"These runs have only {mask.sum()} usable voxels in common: {runs}. "
-            "Check their masks, or leave the small one out with --bids-filter-file."
+            f"These runs have only {mask.sum()} usable {job.runs[0].image.space.noun} in common: "
+            f"{runs}. Check their masks, or leave the small one out with --bids-filter-file."
         )

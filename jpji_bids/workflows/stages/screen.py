@@ -13,7 +13,7 @@ from jpji_bids.errors import listed
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.columns import SCAN_COLUMNS
 from jpji_bids.outputs.stored import Stored
-from jpji_bids.quality.comparison import Reference, compare, reference_of
+from jpji_bids.quality.comparison import Reference, blind_voxels, compare, reference_of
 from jpji_bids.quality.copies import find_copies, fingerprint, region_means
 from jpji_bids.quality.movement import displacement
 from jpji_bids.quality.scan import some_columns
@@ -76,6 +76,14 @@ def scan_images(stored: Stored, space: Space) -> np.ndarray:
     return images / np.maximum(np.median(images, axis=1, keepdims=True), 1e-6)
 
 
+def blind_columns(stored: Stored, space: Space, floor: np.ndarray) -> np.ndarray | None:
+    """The numbers of those that are darker than the `floor`, or missing. None if nothing tells."""
+    dark = blind_voxels(scan_images(stored, space)[0], floor)
+    if not space.fills_gaps:
+        return dark
+    return stored.missing(space) if dark is None else np.union1d(dark, stored.missing(space))
+
+
 def inspect(stored: Stored, space: Space, reference: Reference, regions: csr_array) -> Inspection:
     """It may run on another machine."""
     runs = stored.record.runs
@@ -83,7 +91,10 @@ def inspect(stored: Stored, space: Space, reference: Reference, regions: csr_arr
     pieces = np.split(courses, np.cumsum([len(run.volumes) for run in runs])[:-1])
     pairs = zip(runs, pieces, strict=True)
     prints = {run.file: fingerprint(piece, np.array(run.volumes)) for run, piece in pairs if len(piece)}
-    return Inspection(compare(scan_images(stored, space), reference) | stored.scan_measures, prints)
+    values = compare(scan_images(stored, space), reference) | stored.scan_measures
+    if space.fills_gaps and (blind := blind_columns(stored, space, reference.floor)) is not None:
+        values["signal_loss"] = len(blind) / space.size
+    return Inspection(values, prints)
 
 
 def stacked(rows: Sequence[dict[str, float | np.ndarray]]) -> dict[str, np.ndarray]:

@@ -1,0 +1,157 @@
+"""Parcel time series, as XCP-D, giga_connectome and HALFpipe name and describe them."""
+
+import logging
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from jpji_bids.errors import BadData, MissingInput, NothingMatched, UsageError, listed
+from jpji_bids.files.names import Entities, atlas_of, ending_in, identity, inherited, parse_name, sidecar_of
+from jpji_bids.files.tables import column_key, is_number, read_json
+from jpji_bids.inputs.companions import acquisition
+from jpji_bids.inputs.confounds import MOTION, SCRUB_LIMITS
+from jpji_bids.inputs.selection import Selection
+from jpji_bids.inputs.timing import Metadata, read_metadata
+from jpji_bids.spaces import open_image
+from jpji_bids.spaces.interface import Image
+from jpji_bids.spaces.parcels import Parcels
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Summary:
+    """What giga_connectome's and HALFpipe's sidecars say of a run, in place of tables of its volumes."""
+
+    mean_displacement: float | None = None  # in mm
+    dropped: int | None = None  # leading volumes
+    scrubbed: int = 0  # volumes that were cut out, at places that are not known
+
+
+def of_one_atlas(runs: Sequence[Path], selection: Selection, where: Path) -> list[Path]:
+    """Of these parcel time series, those of the atlas that was asked for, or of the only one."""
+    atlases = {path: str(atlas_of(parse_name(path))) for path in runs}
+    if selection.atlas and selection.atlas not in atlases.values():
+        raise NothingMatched(
+            f"--parcels {selection.atlas}: {where} has no time series of that atlas. It has "
+            f"{listed(sorted(set(atlases.values()))) or 'no parcels'}."
+        )
+    selected = sorted({atlas for path, atlas in atlases.items() if selection.admits(path)})
+    if len(selected) > 1:
+        raise UsageError(
+            f"{where} has the parcels of different atlases, which cannot be analysed together: "
+            f"{', '.join(selected)}. Choose one with --parcels."
+        )
+    return [path for path, atlas in atlases.items() if atlas in selected]
+
+
+def without_twins(runs: dict[Path, Entities], selection: Selection) -> dict[Path, Entities]:
+    """XCP-D writes the same series as a TSV and as CIFTI."""
+    tables = {path for path in runs if path.suffix == ".tsv" and selection.admits(path)}
+    scans = {identity(runs[path], ["den"]) for path in tables}
+    return {path: own for path, own in runs.items() if path in tables or identity(own, ["den"]) not in scans}
+
+
+def checked_series(image: Image) -> Image:
+    assert isinstance(image.space, Parcels)
+    if confounds := [name for name in image.space.listing if column_key(name) in (*MOTION, *SCRUB_LIMITS)]:
+        raise BadData(
+            f"{image.path} is named like parcel time series, but holds confounds ({listed(confounds)}): "
+            "name it desc-confounds_timeseries.tsv, or take those columns out."
+        )
+    return with_own_labels(image, image.space) if image.space.are_unnamed else image
+
+
+def with_own_labels(image: Image, space: Parcels) -> Image:
+    """giga_connectome leaves out, without a trace, the parcels that a person's copy of the atlas has lost.
+
+    If that copy is in the participant's folder, its labels name the columns.
+    """
+    name = parse_name(image.path)
+    person = next(folder for folder in image.path.parents if folder.name.startswith("sub-"))
+    copies = sorted(person.glob(f"**/{person.name}_seg-{atlas_of(name)}_dseg.nii.gz"))
+    if not copies:
+        return image
+    labels = np.setdiff1d(open_image(copies[0]).only_volume().round().astype(int), [0])
+    if len(labels) != len(space.names):
+        raise BadData(
+            f"{copies[0]} has {len(labels)} labels, and {image.path.name} has {len(space.names)} columns: "
+            "give the copy of the atlas that the time series were made with."
+        )
+    return replace(image, space=Parcels.named([str(labels[space.numbers[own]]) for own in space.listing]))
+
+
+def parcel_metadata(image: Image, entities: Entities, roots: Sequence[Path]) -> Metadata:
+    """The fields of its sidecars, with the repetition time wherever the pipeline has put that."""
+    path = image.path
+    own: Metadata = {}
+    for sidecar in [*inherited(roots[0], entities, "timeseries", ".json"), sidecar_of(path)]:
+        if sidecar.exists():
+            own |= {key.strip().lower(): (value, sidecar) for key, value in read_json(sidecar).items()}
+    frequency, sidecar = own.get("samplingfrequency", (None, path))
+    if "repetitiontime" not in own and is_number(str(frequency)):  # XCP-D writes "TR" there
+        number = float(str(frequency).replace(",", "."))
+        # HALFpipe, whose names have a `feature`, writes the repetition time under that name.
+        own["repetitiontime"] = (
+            number if "feature" in entities or not number else round(1 / number, 6),
+            sidecar,
+        )
+    metadata = read_metadata(path, entities, roots) | of_dense_run(path, entities) | own
+    if not metadata.keys() & {"repetitiontime", "volumetiming"}:
+        metadata["repetitiontime"] = time_step(image, entities), path
+    return metadata
+
+
+def beside(path: Path, entities: Entities, ending: str) -> list[Path]:
+    """The other files of the same scan."""
+    others = ending_in(path.parent, ending)
+    return [one for one in others if acquisition(parse_name(one).entities) == acquisition(entities)]
+
+
+def of_dense_run(path: Path, entities: Entities) -> Metadata:
+    """XCP-D gives the timing only in the sidecar of the image that it parcellated."""
+    for sidecar in beside(path, entities, "_bold.json"):
+        with suppress(MissingInput):
+            fields = {key.lower(): (value, sidecar) for key, value in read_json(sidecar).items()}
+            if "repetitiontime" in fields:
+                return fields
+    return {}
+
+
+def time_step(image: Image, entities: Entities) -> float:
+    """From the header of a CIFTI file, which may be the table's twin."""
+    twins = [one for one in beside(image.path, entities, ".ptseries.nii") if one.exists()]
+    if step := image.time_step or (twins and open_image(twins[0]).time_step):
+        return round(step / 1000 if step >= 100 else step, 6)
+    raise BadData(
+        f"No sidecar gives the repetition time of {image.path}: write it in seconds, like "
+        f'{{"RepetitionTime": 2.0}}, in {sidecar_of(image.path).name}, or for all runs in '
+        f"task-{entities.get('task', 'rest')}_timeseries.json at the top of the input."
+    )
+
+
+def summary_of(metadata: Metadata) -> Summary:
+    def number(*fields: str) -> float | None:
+        values = (str(metadata.get(field.lower(), [None])[0]) for field in fields)
+        return next((float(value.replace(",", ".")) for value in values if is_number(value)), None)
+
+    dropped = number("NumberOfVolumesDiscardedByNonsteadyStatesDetector", "DummyScans")
+    return Summary(
+        number("MeanFramewiseDisplacement", "FDMean"),
+        None if dropped is None else int(dropped),
+        max(0, int(number("NumberOfVolumesDiscardedByMotionScrubbing") or 0)),
+    )
+
+
+def warn_of_unknown_gaps(scrubbed: Sequence[str]) -> None:
+    """`scrubbed` are the names of the runs that have such gaps."""
+    if scrubbed:
+        log.warning(
+            "Volumes were scrubbed from these runs, and their sidecars do not say which: %s. The rest are "
+            "taken as evenly spaced. That leaves maps and connectivity right, but makes spectra and dynamics "
+            "approximate, and the timing of events wrong.",
+            listed(scrubbed),
+        )
