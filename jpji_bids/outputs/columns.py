@@ -32,6 +32,7 @@ COLUMNS = SCAN_COLUMNS | {
     "location": "Roughly where the source lies, by landmarks in MNI space; elsewhere its peak.",
     "noise_score": "The signs of noise together, each over its limit. From 1 the source is noise.",
     "evidence": "What the label and the kind rest on.",
+    "overruled": "What --labels changed: the label, the kind, or both; n/a if nothing.",
     "component": "The volume of the dataset's components image and the column of its mixing table, from 0.",
     "type": "joint (no dataset lacks it), partial (some lack it) or individual (in one dataset).",
     "feature": "The JpJI-feature; the median where a row stands for several components.",
@@ -62,7 +63,7 @@ COLUMNS = SCAN_COLUMNS | {
     "rank": "The dimensions left after cleaning.",
     "model_order": "The estimated number of sources.",
     "n_components": "The number of volumes in the dataset's components image.",
-    "quality": "How clearly the dataset shows the sources that it holds; about 1 for the median dataset. It "
+    "quality": "How clearly the dataset shows the sources that it holds; compare it within the study. It "
     "falls with noise and short scans.",
     "mean_fd": "Mean framewise displacement, in mm.",
     "mask_coverage": "The share of the study's typical mask that the dataset covers.",
