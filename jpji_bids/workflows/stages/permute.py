@@ -21,6 +21,7 @@ from jpji_bids.stats.clusters import cluster_enhancer
 from jpji_bids.stats.contrasts import Contrast
 from jpji_bids.stats.descriptive import Descriptions
 from jpji_bids.stats.family import ContrastTests
+from jpji_bids.stats.gaps import WithoutGaps
 from jpji_bids.stats.maps import slices
 from jpji_bids.stats.values import Question, Values
 from jpji_bids.workflows.stages.measure import Entry, Measurements, Window
@@ -61,7 +62,7 @@ def run_tests(
         layers = [(window, source) for window in windows for source in (chosen if window else sources)]
         with open_workspace(cohort, len(layers), settings, spare_mb) as workspace:
             make_maps(measured.entries, layers, cohort.space, workspace)
-            steps = list(map_steps(layers, alike, chosen, descriptions, workspace))
+            steps = list(map_steps(layers, alike, chosen, descriptions, workspace, cohort.space.fills_gaps))
             # TFCE takes all cores for one map, since its few long jobs would leave some idle.
             take("Tests of maps: step", steps, workspace.in_turn if enhance else workspace.run)
             for window in windows:
@@ -98,9 +99,11 @@ def map_steps(
     chosen: Sequence[int],
     descriptions: Descriptions,
     workspace: Workspace,
+    has_gaps: bool,
 ) -> Iterator[Step]:
     for number, (window, source) in enumerate(layers):
-        layer = workspace.store.layer(number)
+        stored = workspace.store.layer(number)
+        layer = WithoutGaps(stored) if has_gaps else stored
         if window is None:
             yield descriptions.job(layer), partial(descriptions.add, source)
         for one in alike[window] if source in chosen else ():
