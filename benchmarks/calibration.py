@@ -17,6 +17,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from jpji_bids.networks.activity import amplitudes, tested_activity, window_shift
+from jpji_bids.networks.regression import above_background, regression_weights
 from scipy.ndimage import gaussian_filter
 from scipy.stats import binomtest
 from threadpoolctl import threadpool_limits
@@ -25,9 +27,7 @@ from jpji_bids import JpJIICA, simulation
 from jpji_bids.decomposition.presence import as_numbers
 from jpji_bids.decomposition.reduction import principal_components
 from jpji_bids.errors import Problems
-from jpji_bids.networks.activity import amplitudes, tested_activity, window_shift
 from jpji_bids.networks.courses import expected_response, task_correlation
-from jpji_bids.networks.regression import above_background, regression_weights
 from jpji_bids.outputs.results import read_results
 from jpji_bids.runtime.workspace import open_workspace
 from jpji_bids.settings import Settings

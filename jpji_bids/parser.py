@@ -233,15 +233,20 @@ def add_statistics(add: Callable[..., Any]) -> None:
         metavar="COLUMN",
         help="two or more levels, or a number; of participants.tsv, sessions.tsv or a table in phenotype/",
     )
-    add("--covariates", nargs="+", metavar="COLUMN", help="columns to adjust the tests for")
+    add("--covariates", nargs="+", metavar="COLUMN", help="columns to adjust for, such as age or mean_fd")
     add("--model", metavar="FORMULA", help="a linear model, such as 'dx * session + age + site + mean_fd'")
-    add("--test", nargs="+", metavar="TERM", help="the terms of --model to test, such as dx dx:session")
+    add(
+        "--test",
+        nargs="+",
+        metavar="TERM",
+        help="the terms of --model to test, such as dx dx:session (default: the first)",
+    )
     add(
         "--reference",
         nargs="+",
         type=reference_level,
         metavar="COLUMN=LEVEL",
-        help="the level that the others are compared with",
+        help="the level that the others are compared with, or the value at which an amount is centred",
     )
     add(
         "--baseline",
@@ -352,6 +357,15 @@ def parse_settings(arguments: Sequence[str]) -> Settings:
         options["unit"] = "condition"
     if options["conditions"] and options["unit"] != "condition":
         raise UsageError("--conditions needs --unit condition.")
+    if options["test"] and options["model"] is None:
+        raise UsageError("--test names terms of a --model: give one, or use --group-column.")
+    if options["baseline"] and not (options["model"] or options["group_column"]):
+        raise UsageError("--baseline adjusts a comparison: give a --model or a --group-column.")
+    if options["contrast"] and (options["model"] is not None or options["baseline"]):
+        raise UsageError(
+            "--contrast goes with neither --model nor --baseline: name session, task or condition in the "
+            "model."
+        )
     for name in ("surfaces", "compare_with"):
         options[name] = tuple(path.expanduser().absolute() for path in options[name])
     for name, value in options.items():

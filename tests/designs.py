@@ -8,8 +8,10 @@ import pandas as pd
 from jpji_bids.measures import all_measures
 from jpji_bids.measures.definition import Activity
 from jpji_bids.measures.measuring import questions_of
-from jpji_bids.stats.contrasts import GroupDesign
+from jpji_bids.stats.contrasts import plan_contrasts
+from jpji_bids.stats.design import OCCASIONS, GroupDesign, StatedModel
 from jpji_bids.stats.family import ContrastTests
+from jpji_bids.stats.formula import read_formula
 from jpji_bids.stats.values import Question, Values
 
 
@@ -21,6 +23,23 @@ def design_of(groups, conditions=("",), blocks=None, **covariates):
     return GroupDesign(
         datasets, variables, "group", None if blocks is None else pd.Series(blocks, people, name="family")
     )
+
+
+def stated(table, model, *tested, baseline=None, blocks=None, **references):
+    """The contrasts of a formula. `table` has a row for each dataset, with participant_id."""
+    table, formula = table.reset_index(drop=True), read_formula(model)
+    columns = table[formula.columns]
+    columns = columns.astype(dict.fromkeys(columns.select_dtypes(exclude="number"), "category"))
+    terms = [term for text in tested for term in formula.find(text)]
+    design = GroupDesign(
+        table[["participant_id"]].assign(condition=""),
+        pd.DataFrame(index=table["participant_id"].unique()),
+        blocks=blocks,
+        table=columns,
+        references=references,
+        stated=StatedModel(formula, terms, table.reindex(columns=OCCASIONS).astype(object), baseline),
+    )
+    return plan_contrasts(design, [])
 
 
 def activity_of(courses, repetition_time=2.0, **others):
@@ -58,6 +77,6 @@ def run_tests(contrast, strength, maps=(), permutations=4000, seed=0, enhance=No
     return tests
 
 
-def strength_row(contrast, values):
-    table = run_tests(contrast, values[:, None]).table()
+def strength_row(contrast, values, permutations=4000):
+    table = run_tests(contrast, np.asarray(values)[:, None], permutations=permutations).table()
     return table[table["test"] == "strength"].iloc[0]

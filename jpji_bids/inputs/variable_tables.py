@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from difflib import get_close_matches
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -40,6 +41,9 @@ class VariableTables:
             raise BadData(f"Several tables in {found[0].path.parent} have {column!r}: write {choices}.")
         return (found[0], column) if found else self.named(column)
 
+    def has(self, column: str) -> bool:
+        return any(column in table for table in (*self.participants, *self.sessions, *self.phenotypes))
+
     def named(self, column: str) -> tuple[Table, str]:
         stem, _, name = column.partition(":")
         tables = [*self.participants, *self.sessions, *self.phenotypes]
@@ -51,9 +55,11 @@ class VariableTables:
                 "it: give the raw data set as --raw-dir."
             )
         known = dict.fromkeys(key for table in tables for key in table.columns)
+        close = "".join(f" Is {one!r} meant?" for one in get_close_matches(column_key(column), known, 1))
         raise BadData(
             f"{listed(table.path for table in tables)} has no column {column!r}: add it, or correct its "
-            f"name. The columns are {listed(known)}."
+            f"name.{close} The columns are {listed(known)}; those of datasets.tsv, such as mean_fd, serve "
+            "too."
         )
 
     @cached_property

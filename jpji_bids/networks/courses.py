@@ -1,7 +1,6 @@
 """How time courses go with the task and with motion."""
 
 import warnings
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -23,12 +22,6 @@ def cosines(courses: np.ndarray, regressor: np.ndarray) -> np.ndarray:
 
 def centred(values: np.ndarray) -> np.ndarray:
     return values - values.mean(axis=0)
-
-
-def task_correlation(courses: Sequence[np.ndarray], responses: Sequence[np.ndarray]) -> np.ndarray:
-    """Over several runs, each centred on its own."""
-    course, response = (np.concatenate([centred(own) for own in runs]) for runs in (courses, responses))
-    return cosines(course, response)
 
 
 def condition_level(courses: np.ndarray) -> np.ndarray:

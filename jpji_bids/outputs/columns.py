@@ -22,7 +22,9 @@ COLUMNS = SCAN_COLUMNS | {
     "dataset": "The dataset, by the start of its file names.",
     "participant_id": "The participant.",
     "condition": "The trial type that the dataset was cut by; for single runs, the session or the task.",
-    "group": "The participant's value in the group column.",
+    "group": "The participant's value in the group column; for a term of --model, their levels in its "
+    "factors.",
+    "score": "The participant's value in the amount whose slope is compared.",
     "subgroup": "The subgroup found from the partial sources that are no noise, without the labels; n/a if "
     "there is none.",
     "source": "The source, from 0. A shared source is that volume of the group's 4-D images.",
@@ -50,7 +52,8 @@ COLUMNS = SCAN_COLUMNS | {
     "n_datasets": "The number of datasets that hold the source.",
     "n_lacking": "The number of datasets that lack the source.",
     "n_undecided": "The number of datasets whose data cannot tell whether they hold the source.",
-    "n_participants": "The number of participants behind the row.",
+    "n_participants": "The number of participants behind the row. Those with one visit count in a model of "
+    "repeated measures, though they add nothing to a change.",
     "stability": "From 0 to 1: how well the map repeats between halves of the people. Each half has its "
     "own ICA, or the whole algorithm if the decomposition.json has Splits above 0.",
     "variance_explained": "The mean share of a member's cleaned variance.",
@@ -71,7 +74,7 @@ COLUMNS = SCAN_COLUMNS | {
     "comparison": "The contrast in words.",
     "test": "The measure that is tested, such as membership, amplitude (its logarithm), connectivity "
     "(Fisher's z) or map. The dictionary of measures.tsv describes each.",
-    "term": "The trial type of a task test.",
+    "term": "The trial type or the --task-contrast of a task test.",
     "broad_network": "n/a if the row is about the source itself. Else the source alone showed nothing, and "
     "the row is about the broad network that these sources form together, such as 3+7.",
     "other_source": "The second source of a connectivity test.",
@@ -79,17 +82,30 @@ COLUMNS = SCAN_COLUMNS | {
     "test, the share of variance explained.",
     "effect_low": "The lower end of the effect's 95% interval, not corrected for the number of tests.",
     "effect_high": "The upper end of the effect's 95% interval.",
-    "effect_size": "The effect in residual standard deviations (Cohen's d); for a slope, per standard "
-    "deviation of the score. A map's peak is chosen for its size, which flatters it.",
+    "effect_size": "The effect over the standard deviation that the whole model leaves (Cohen's d), so it "
+    "grows with covariates that explain much. Within people it is that of their changes. For a slope, per "
+    "standard deviation of the score. A map's peak is chosen for its size, which flatters it.",
+    "effect_size_unadjusted": "The effect size in the same people without the covariates and the baseline.",
     "effect_size_low": "The lower end of the effect size's 95% interval.",
     "effect_size_high": "The upper end of the effect size's 95% interval.",
     "finding": "Significant tests of a contrast that tell one story have one number; n/a for the rest.",
     "caution": "What else than the brain could explain a significant test, who lacks a source, or the "
     "subgroups; n/a if nothing that was measured does.",
-    "value": "The participant's value in the test; n/a if they were left out of it.",
+    "value": "The participant's value in the test, or with repeated measures in --model their value at one "
+    "visit. It is not adjusted, and is n/a if they were left out.",
+    "check": "within (one level of a column), adjusted (for head motion too) or compared (another analysis).",
+    "against": "The column, or the other analysis.",
+    "level": "The level of the column, or the other analysis's contrast.",
+    "matched_source": "The other analysis's source that is most like `source`; n/a if |r| is under 0.5.",
+    "matched_other_source": "The other analysis's source that is most like `other_source`.",
+    "map_correlation": "Between the matched sources' maps; in a check, the size of the weaker match.",
+    "verdict": "holds (the same sign, significant after correction), holds uncorrected, not found, opposite "
+    "(the other sign, significant before correction), no matching source, or not tested.",
     "statistic": "t, or F for three or more levels, with the larger of the usual and the robust standard "
     "error; at the peak for a map. |t| is capped at 1000.",
-    "p": "Two-sided permutation p of this test alone; for a map, corrected over its voxels.",
+    "p": "Two-sided permutation p of this test alone; for a map, corrected over its voxels. In a check that "
+    "was fitted again, and at a map's peak in another analysis, it is from the t or F distribution. n/a if "
+    "the test could not be made.",
     "p_corrected": "Permutation p, corrected over all the sources, voxels and tests of the contrast.",
     "p_study": "p_corrected times the number of contrasts in the command (Bonferroni).",
     "spatial_type": "The paper's type by spatial tests: partial if the groups differ, else joint if a "

@@ -36,6 +36,8 @@ OUTPUT_NAMES = {
     "tests": "desc-jpji_tests.tsv",
     "types": "desc-jpji_types.tsv",
     "statistics": "desc-jpji_statistics.json",
+    "matches": "desc-jpji_matches.tsv",
+    "checks": "checks.tsv",
     "summary": "summary.tsv",
     "values": "values.tsv",
     "clusters": "clusters.tsv",

@@ -1,20 +1,23 @@
-"""The statistics' maps and cluster tables, under nilearn's names. Volume s of a map is source s."""
+"""The statistics' record, tables and maps. The maps have nilearn's names. Volume s of a map is source s."""
 
+import json
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jpji_bids.errors import AppError
 from jpji_bids.files.names import distinct_labels, sidecar_of
-from jpji_bids.files.tables import read_json
 from jpji_bids.files.writing import Transaction, transaction
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.columns import COLUMNS
 from jpji_bids.outputs.description import spatial_reference
 from jpji_bids.outputs.paths import Outputs
-from jpji_bids.outputs.records import FORMAT_VERSION
+from jpji_bids.outputs.records import FORMAT_VERSION, Record, key_of
 from jpji_bids.outputs.results import read_own_table, source_names
 
 LONGEST_LABEL = 100
@@ -28,10 +31,114 @@ TEST_COLUMNS += [
     "effect_low",
     "effect_high",
 ]
-TEST_COLUMNS += ["effect_size", "effect_size_low", "effect_size_high", "broad_network"]
+TEST_COLUMNS += [
+    "effect_size",
+    "effect_size_low",
+    "effect_size_high",
+    "broad_network",
+    "effect_size_unadjusted",
+]
 QUESTION_COLUMNS = ["source", "other_source", "test", "term"]
+CHECK_COLUMNS = [
+    *QUESTION_COLUMNS,
+    "check",
+    "against",
+    "level",
+    "effect",
+    "effect_low",
+    "effect_high",
+    "statistic",
+]
+CHECK_COLUMNS += ["p", "p_corrected", "n_participants", "matched_source", "matched_other_source"]
+CHECK_COLUMNS += ["map_correlation", "verdict"]
 
 BySource = Mapping[int, np.ndarray]
+
+
+@dataclass(frozen=True, kw_only=True)
+class ByKey(Record):
+    def __getitem__(self, key: str) -> Any:
+        """As in the file."""
+        return getattr(self, {key_of(own.name): own.name for own in fields(self)}[key])
+
+    def get(self, key: str, _: object) -> Any:
+        return self[key]
+
+
+@dataclass(frozen=True, kw_only=True)
+class TestOptions(ByKey):
+    """What a command chose for all its contrasts. The defaults are what format 1 did."""
+
+    sources: list[str] = field(default_factory=lambda: ["all"])
+    blocks: str | None = None
+    inference: str = "voxel"
+    connectivity: str | None = None
+    task_contrasts: dict[str, dict[str, float]] = field(default_factory=dict)  # the trial types' weights
+    dynamics: str | None = None  # all that the windows and the states depend on, in words
+    permutations: int
+    alpha: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class ContrastRecord(ByKey):
+    label: str
+    name: str
+    kind: str
+    directions: list[str]
+    conditions: list[str]
+    participants: list[str]
+    degrees_of_freedom: list[int]
+    smallest_p: float
+    lengths_matched: bool = False
+    window: int | None = None
+    also_differing: list[str] = field(default_factory=list)
+    # The rest came with format 3.
+    group_column: str | None = None  # what `group` is in its values table
+    group_sizes: dict[str, int] = field(default_factory=dict)  # in people, if that has levels
+    score: str | None = None  # the amount whose slope is tested
+    adjusted_for: list[str] = field(default_factory=list)
+    within: bool = False  # it is about changes within people
+    visits: int | None = None  # in a model of repeated measures
+    without_change: list[str] = field(
+        default_factory=list
+    )  # who is in that, but adds nothing to this contrast
+    small_group: bool = False
+    tests: list[str] = field(default_factory=list)
+    options: TestOptions = None  # type: ignore[assignment]  # `read_record` gives earlier formats theirs
+    findings: list[dict[str, Any]] = field(default_factory=list)  # its rows, once its files are replaced
+
+    @property
+    def question(self) -> str:
+        return self.name.partition(", adjusted for ")[0]
+
+    @property
+    def identity(self) -> str:
+        """Equal if the same hypothesis is merely tested again."""
+        options = replace(self.options, permutations=0, alpha=0)
+        return json.dumps([self.name, self.tests, options.as_json()])
+
+
+@dataclass(frozen=True, kw_only=True)
+class StatisticsRecord(TestOptions):
+    """Of the latest command, with the contrasts that earlier ones asked of the same decomposition."""
+
+    format_version: int = FORMAT_VERSION
+    decomposition_id: str
+    group_column: str | None
+    levels: list[str] | None
+    groups: dict[str, Any]  # by participant
+    covariates: list[str]
+    model: str | None = None  # with every term written out
+    baseline: str | None = None
+    columns: list[str] = field(default_factory=list)  # how each was read
+    trial_types: list[str] = field(default_factory=list)  # of the task's model
+    broad_networks: list[str] = field(default_factory=list)
+    compared_with: list[str] = field(default_factory=list)
+    atlas: str | None
+    mean_maps: dict[str, str]
+    contrasts: list[ContrastRecord]
+    earlier: list[ContrastRecord] = field(default_factory=list)  # whose files are still there
+    replaced: list[ContrastRecord] = field(default_factory=list)  # that were asked again with other options
 
 
 def labels_of(names: Sequence[str]) -> list[str]:
@@ -77,23 +184,49 @@ def write_contrast(
             files.table(outputs[kind], table, COLUMNS)
 
 
-def write_summary(outputs: Outputs, tables: Mapping[str, pd.DataFrame], record: dict[str, Any]) -> None:
+def write_summary(outputs: Outputs, tables: Mapping[str, pd.DataFrame], record: StatisticsRecord) -> None:
     with transaction() as files:
-        files.obsolete.append(outputs["report"])
+        files.obsolete += [outputs["report"], outputs["matches"], sidecar_of(outputs["matches"])]
         for kind, table in tables.items():
             files.table(outputs[kind], table, COLUMNS)
-        files.json(outputs["statistics"], {"FormatVersion": FORMAT_VERSION} | record)
+        files.json(outputs["statistics"], record.as_json())
 
 
-def read_summary(outputs: Outputs) -> tuple[dict[str, Any], pd.DataFrame]:
-    """The record and the tests. Format 1 had fewer options, and a finding was all the tests of a source."""
-    record, tests = read_json(outputs["statistics"]), read_own_table(outputs["tests"])
-    record.setdefault("Sources", ["all"])
-    if record["FormatVersion"] == 1:
-        record |= {"Columns": [], "Blocks": None, "Inference": "voxel", "Connectivity": None}
-        found = (tests["source"] + 1).where(tests["p_corrected"] <= record["Alpha"])
-        tests = tests.assign(finding=found)
-    return record, tests.reindex(columns=TEST_COLUMNS)
+def read_record(outputs: Outputs) -> StatisticsRecord:
+    record = StatisticsRecord.read(outputs["statistics"], "run the group level again")
+    options = TestOptions.from_json(record.as_json())
+    earlier = [one for one in record.earlier if outputs.of_contrast(one.label)["summary"].is_file()]
+    contrasts = [
+        one if one.options else replace(one, options=options, group_column=record.group_column)
+        for one in record.contrasts
+    ]
+    return replace(record, contrasts=contrasts, earlier=earlier)
+
+
+def read_summary(outputs: Outputs) -> tuple[StatisticsRecord, pd.DataFrame]:
+    """The record and the tests. The earlier commands' contrasts follow the latest's in both."""
+    record, tests = read_record(outputs), read_own_table(outputs["tests"])
+    if record.format_version == 1:  # a finding was all the tests of a source
+        tests = tests.assign(finding=(tests["source"] + 1).where(tests["p_corrected"] <= record.alpha))
+    earlier = [read_own_table(outputs.of_contrast(one.label)["summary"]) for one in record.earlier]
+    tests = pd.concat([own for own in (tests, *earlier) if len(own)] or [tests], ignore_index=True)
+    return replace(record, contrasts=record.contrasts + record.earlier), tests.reindex(columns=TEST_COLUMNS)
+
+
+def asked_before(
+    outputs: Outputs, decomposition_id: str
+) -> tuple[list[ContrastRecord], list[ContrastRecord]]:
+    """The contrasts that have files, each with its findings; and those whose files were replaced."""
+    with suppress(AppError):  # there is nothing to keep of a first command, or of a damaged record
+        record = read_record(outputs)
+        if (record.decomposition_id, record.format_version) == (decomposition_id, FORMAT_VERSION):
+            kept = []
+            for one in record.contrasts + record.earlier:
+                with suppress(OSError, ValueError, KeyError):
+                    rows = read_own_table(outputs.of_contrast(one.label)["summary"]).dropna(subset="finding")
+                    kept.append(replace(one, findings=json.loads(rows.to_json(orient="records"))))
+            return kept, record.replaced
+    return [], []
 
 
 def write_means(means: Mapping[str, BySource], count: int, cohort: Cohort, alpha: float) -> dict[str, str]:

@@ -1,5 +1,6 @@
 """What was found, in plain words."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,12 +8,17 @@ import pandas as pd
 
 from jpji_bids.errors import counted
 from jpji_bids.measures import all_measures
+from jpji_bids.outputs.statistics import TEST_COLUMNS, ContrastRecord
 from jpji_bids.report.analysis import NEARLY_ALL, Analysis
+from jpji_bids.report.checks import checks_of, read_checks
 from jpji_bids.report.pages import number_text, p_text
-from jpji_bids.report.values import read_values, value_chart
+from jpji_bids.report.values import read_values, value_chart, values_of
+from jpji_bids.stats.wording import level_words
 
 MOST_SENTENCES = 4  # of one finding
+MOST_FOLDED = 30  # that follow those
 MOST_CHARTS = 40  # of one contrast
+SPACE = "\N{NO-BREAK SPACE}"
 
 
 def overview(analysis: Analysis) -> list[str]:
@@ -65,9 +71,15 @@ def subgroup_sentence(analysis: Analysis) -> str:
         return "The participants fall into no clear subgroups."
     parts = []
     for _, own in people.groupby("subgroup"):
-        counts = own["group"].value_counts() if analysis.statistics["Levels"] else pd.Series()
-        makeup = ", ".join(f"{count} {level}" for level, count in counts.items())
-        makeup = f"all {counts.index[0]}" if len(counts) == 1 and counts.iloc[0] == len(own) else makeup
+        counts = own["group"].value_counts() if analysis.statistics.levels else pd.Series()
+        names = [level_words(str(analysis.statistics.group_column), level) for level in counts.index]
+        makeup = ", ".join(
+            f"{count} {'in ' * (name != level)}{name}"
+            for (level, count), name in zip(counts.items(), names, strict=True)
+        )
+        makeup = (
+            f"all {makeup.partition(' ')[2]}" if len(counts) == 1 and counts.iloc[0] == len(own) else makeup
+        )
         parts.append(f"{len(own)} ({makeup})" if makeup else str(len(own)))
     text = f"Without any label, the partial sources divide the participants into subgroups of {joined(parts)}"
     if unplaced := people["subgroup"].isna().sum():
@@ -88,69 +100,138 @@ def joined(parts: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
 
 
-def contrast_findings(analysis: Analysis, contrast: dict[str, Any]) -> dict[str, Any]:
-    rows = analysis.significant[analysis.significant["contrast"] == contrast["Label"]]
-    values, findings = read_values(analysis, contrast) if len(rows) else None, []
+def contrast_findings(analysis: Analysis, contrast: ContrastRecord) -> dict[str, Any]:
+    """What findings.html shows of one contrast."""
+    rows = analysis.significant[analysis.significant["contrast"] == contrast.label]
+    record, findings = analysis.statistics, []
+    values, checks = (read(analysis, contrast) if len(rows) else None for read in (read_values, read_checks))
+    latest_dynamics = next((one.options.dynamics for one in record.contrasts if one.options.dynamics), None)
+    asked = len(record.contrasts) + len(record.replaced)
     for number, (_, own) in enumerate(rows.groupby("finding")):
         lead = next(own.itertuples())
-        direct = own[(own["source"] == lead.source) | (own["other_source"] == lead.source)]
-        shown = direct.head(MOST_SENTENCES).itertuples()
+        is_direct = own["source"].isin([lead.source]) | own["other_source"].isin([lead.source]) & pd.notna(
+            lead.source
+        )
+        shown = own[is_direct].head(MOST_SENTENCES)
+        rest, source = own.drop(shown.index), None if pd.isna(lead.source) else int(lead.source)
         findings.append(
             {
-                "source": lead.source,
-                "sentences": [sentence(analysis, contrast, row, lead.source) for row in shown],
-                "more": max(0, len(direct) - MOST_SENTENCES),
-                "others": sorted(set(own.drop(direct.index)["source"])),
-                "cautions": direct["caution"].head(MOST_SENTENCES).dropna().unique().tolist(),
-                **analysis.results.sources.loc[lead.source, ["label", "kind", "flags"]],
-                "doubtful": own["p_study"].min() > analysis.statistics["Alpha"],
+                "source": source,
+                "about": None if source is None else analysis.results.sources.loc[source],
+                "sentences": [sentence(analysis, contrast, row, lead.source) for row in shown.itertuples()],
+                "rest": [with_source(analysis, contrast, row) for row in rest.head(MOST_FOLDED).itertuples()],
+                "more": len(rest),
+                "others": sorted(set(own.loc[~is_direct, "source"].dropna().astype(int))),
+                "cautions": shown["caution"].dropna().unique().tolist(),
+                "doubtful": asked * own["p_corrected"].min() > contrast.options.alpha,
+                "checks": checks_of(checks, lead, contrast),
                 "chart": value_chart(analysis, contrast, values, lead) if number < MOST_CHARTS else None,
             }
         )
-    return contrast | {"findings": findings}
+    return {
+        "record": contrast,
+        "findings": findings,
+        "other_states": contrast.options.dynamics not in (None, latest_dynamics),
+        "is_earlier": any(one.label == contrast.label for one in record.earlier),
+        "replaced": [
+            replaced(analysis, one, contrast) for one in record.replaced if one.label == contrast.label
+        ],
+    }
 
 
-def sentence(analysis: Analysis, contrast: dict[str, Any], row: Any, lead: int) -> str:
+def replaced(analysis: Analysis, old: ContrastRecord, new: ContrastRecord) -> dict[str, Any]:
+    """A contrast as it was asked before, with other options. Only its significant rows are left of it."""
+    before, after = old.options.as_json(), new.options.as_json()
+    options = {"Sources": "--sources", "Blocks": "--blocks", "Inference": "--inference"}
+    options |= {
+        "Connectivity": "--connectivity",
+        "TaskContrasts": "--task-contrast",
+        "Dynamics": "--dynamics",
+    }
+    changed = [
+        f"{flag} {own if isinstance(own, str) else ', '.join(own)}" if (own := before[key]) else f"no {flag}"
+        for key, flag in options.items()
+        if before[key] != after[key]
+    ]
+    rows = pd.DataFrame(old.findings, columns=TEST_COLUMNS).fillna(np.nan)
+    sentences = [with_source(analysis, old, row) for row in rows.head(MOST_FOLDED).itertuples()]
+    return {
+        "options": joined(changed) or f"the tests {joined(old.tests)}",
+        "sentences": sentences,
+        "count": len(rows),
+    }
+
+
+def with_source(analysis: Analysis, contrast: ContrastRecord, row: Any) -> str:
+    text = sentence(analysis, contrast, row, row.source)
+    if pd.isna(row.source):
+        return text
+    return f"Source {row.source:.0f}, {analysis.results.sources['label'][int(row.source)]}. {text}"
+
+
+def sentence(analysis: Analysis, contrast: ContrastRecord, row: Any, lead: int) -> str:
     """`lead` is the source that the finding is listed under."""
-    if row.other_source == lead:
+    measure = all_measures()[row.test]
+    if pd.notna(row.other_source) and row.other_source == lead:
         row = row._replace(source=lead, other_source=row.source)
-    figures = f"p\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}{p_text(row.p_corrected)}"
-    if pd.notna(row.effect_size) and row.test not in ("membership", "map"):
-        sizes = np.sign(row.effect) * np.array([row.effect_size_low, row.effect_size, row.effect_size_high])
-        low, size, high = map(number_text, sorted(sizes))  # the sentence gives the direction
-        figures += f"; d\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}{size}, 95% interval {low} to {high}"
+    figures = f"p{SPACE}={SPACE}{p_text(row.p_corrected)}"
+    if pd.notna(row.effect_size) and not measure.yes_or_no and measure.of != "voxels":
+        sign = np.sign(row.effect)  # the sentence gives the direction
+        figures += f"; d{SPACE}={SPACE}{number_text(sign * row.effect_size)}"
+        if pd.notna(row.effect_size_low):
+            low, high = map(number_text, sorted([sign * row.effect_size_low, sign * row.effect_size_high]))
+            figures += f", 95% interval {low} to {high}"
+        if contrast.adjusted_for and pd.notna(row.effect_size_unadjusted):
+            figures += f"; unadjusted d{SPACE}={SPACE}{number_text(sign * row.effect_size_unadjusted)}"
     text = f"{claim(analysis, contrast, row)} ({figures})."
     if pd.notna(row.broad_network):
         text += f" This was found at a coarser scale, for the broad network of sources {row.broad_network}."
     return text
 
 
-def claim(analysis: Analysis, contrast: dict[str, Any], row: Any) -> str:
-    direction, measure = contrast["Directions"][int(row.effect < 0)], all_measures()[row.test]
-    if contrast["Kind"] == "task":
-        return f"Its time course {direction} with {row.term}"
-    if row.test == "map":
-        return f"Its map {'changes' if contrast['Kind'] == 'slope' else 'differs'}"
-    if measure.yes_or_no and contrast["Kind"] in ("groups", "levels"):
-        return f"It is held by {holders(analysis, contrast, row.source)}"
-    what = measure.subject
+def claim(analysis: Analysis, contrast: ContrastRecord, row: Any) -> str:
+    direction, measure = contrast.directions[int(row.effect < 0)], all_measures()[row.test]
+    what = measure.subject.replace("{term}", str(row.term))
     if pd.notna(row.other_source):
-        what += f" with source {row.other_source:.0f} ({analysis.results.sources['label'][row.other_source]})"
-    what += f" during {row.term}" if pd.notna(row.term) else ""
-    if contrast["Kind"] == "interaction":
-        what += ", as a difference between the conditions,"
-    elif measure.is_log_size and direction.startswith("higher"):
-        return f"{what} is {np.expm1(abs(row.effect)):.0%} {direction}"
-    return f"{what} {'is ' * direction.startswith('higher')}{direction}"
+        other = int(row.other_source)
+        what += f" with source {other} ({analysis.results.sources['label'][other]})"
+    if contrast.kind == "task":
+        weights = contrast.options.task_contrasts.get(row.term, {})
+        return f"{what} {task_direction(weights, row.effect) or f'{direction} with {row.term}'}"
+    between_groups = contrast.kind in ("groups", "levels") and not contrast.within and not contrast.score
+    if measure.yes_or_no and between_groups and (counts := holders(analysis, contrast, row)):
+        return f"It is held by {counts}"
+    if pd.notna(row.term) and "{term}" not in measure.subject:
+        what += f", in response to {row.term}," if measure.of_task else f" ({row.term})"
+    if measure.of == "voxels":
+        what += ", where it differs most,"
+    if not direction.startswith("higher"):
+        return f"{what} {direction}"
+    return f"{what} is {f'{np.expm1(abs(row.effect)):.0%} ' * measure.is_log_size}{direction}"
 
 
-def holders(analysis: Analysis, contrast: dict[str, Any], source: int) -> str:
-    table = analysis.datasets.assign(held=analysis.results.decided[:, source])
-    table = table[table["participant_id"].isin(contrast["Participants"])]
-    if contrast["Conditions"]:
-        table = table[table["condition"].isin(contrast["Conditions"])]
-    unit = "" if analysis.noun == "participant" else " datasets"
-    by_group = table.groupby("group")["held"]
-    counts = [f"{own.sum():.0f} of {own.count()}{unit} in {level}" for level, own in by_group]
-    undecided = table["held"].isna().sum()
-    return joined(counts) + (f", leaving out {undecided} undecided" if undecided else "")
+def task_direction(weights: Mapping[str, float], effect: float) -> str | None:
+    """For a contrast of trial types that weighs the mean of some against the mean of others."""
+    sides = [{name: own for name, own in weights.items() if sign * own * effect > 0} for sign in (1, -1)]
+    if not np.isclose(sum(weights.values()), 0) or any(len(set(side.values())) != 1 for side in sides):
+        return None
+    return f"is higher during {joined(list(sides[0]))} than during {joined(list(sides[1]))}"
+
+
+def holders(analysis: Analysis, contrast: ContrastRecord, row: Any) -> str | None:
+    """In people. None if the contrast's files have been replaced."""
+    if contrast.findings:
+        return None
+    if (table := read_values(analysis, contrast)) is None:
+        table = analysis.datasets.assign(value=analysis.results.decided[:, int(row.source)])
+        table = table[table["participant_id"].isin(contrast.participants)]
+        table = table[table["condition"].isin(contrast.conditions)] if contrast.conditions else table
+    else:
+        table = values_of(table, row)
+    shares = table.groupby(["group", "participant_id"])["value"].mean()
+    counts = [
+        f"{(own > 0.5).sum()} of {own.count()} in {level_words(str(contrast.group_column), str(level))}"
+        for level, own in shares.groupby("group")
+    ]
+    text = joined(counts) + ", in most of their datasets" * (analysis.noun == "dataset")
+    return text + (f", leaving out {shares.isna().sum()} undecided" if shares.isna().any() else "")

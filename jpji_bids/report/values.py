@@ -6,45 +6,58 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jpji_bids.measures import all_measures
+from jpji_bids.measures.definition import Measure
 from jpji_bids.outputs.results import read_own_table
+from jpji_bids.outputs.statistics import QUESTION_COLUMNS, ContrastRecord
 from jpji_bids.report import charts
 from jpji_bids.report.analysis import Analysis
-
-TITLES = {
-    "membership": "holds it (1) or lacks it (0)",
-    "strength": "strength",
-    "amplitude": "log amplitude",
-    "connectivity": "connectivity, Fisher's z",
-    "task": "correlation with the task",
-    "map": "the map at its peak",
-}
-MOST_POINTS = 400
+from jpji_bids.stats.wording import level_words
 
 
-def read_values(analysis: Analysis, contrast: dict[str, Any]) -> pd.DataFrame | None:
+def read_values(analysis: Analysis, contrast: ContrastRecord) -> pd.DataFrame | None:
     """None for format 1, which did not store them."""
-    path = analysis.cohort.outputs.of_contrast(contrast["Label"])["values"]
-    return read_own_table(path) if analysis.statistics["FormatVersion"] > 1 else None
+    path = analysis.cohort.outputs.of_contrast(contrast.label)["values"]
+    return read_own_table(path) if analysis.statistics.format_version > 1 else None
+
+
+def values_of(table: pd.DataFrame, test: Any) -> pd.DataFrame:
+    """The rows that belong to one row of the tests table."""
+    for column in QUESTION_COLUMNS:
+        wanted = getattr(test, column)
+        table = table[table[column].isna() if pd.isna(wanted) else table[column] == wanted]
+    return table
+
+
+def axis_title(measure: Measure, term: str | None) -> str:
+    title = measure.axis or measure.name
+    if "{term}" in title or pd.isna(term):
+        return title.replace("{term}", str(term))
+    return f"{title} ({term})"
 
 
 def value_chart(
-    analysis: Analysis, contrast: dict[str, Any], table: pd.DataFrame | None, test: Any
+    analysis: Analysis, contrast: ContrastRecord, table: pd.DataFrame | None, test: Any
 ) -> charts.Dots | charts.Line | None:
-    if table is None:
+    """Dots for each group or cell; a scatter plot for a slope; none for slopes that differ between groups."""
+    if table is None or "score" in table:
         return None
-    for column in ("source", "other_source", "test", "term"):
-        wanted = getattr(test, column)
-        table = table[table[column].isna() if pd.isna(wanted) else table[column] == wanted]
-    table = table.dropna(subset="value")
+    table = values_of(table, test).dropna(subset="value")
     values, groups = table["value"].to_numpy(), table["group"]
-    within = contrast["Kind"] in ("conditions", "interaction")
-    title = TITLES[test.test] + ", as a difference" * within
+    is_difference = contrast.kind in ("conditions", "interaction") and bool(contrast.conditions)
+    title = axis_title(all_measures()[test.test], test.term) + ", as a difference" * is_difference
     axis = charts.axis_for(title, np.append(values, 0) if groups.isna().all() else values)
-    if groups.notna().any() and not analysis.statistics["Levels"]:
-        step, scores = 1 + len(values) // MOST_POINTS, groups.to_numpy(float)
-        x = charts.axis_for(analysis.statistics["GroupColumn"], scores)
-        return replace(charts.line_chart(x, axis, list(scores[::step]), list(values[::step])), joined=False)
-    rows = {name: ((groups == name).to_numpy(), colour) for name, (_, colour) in analysis.group_rows.items()}
     everybody = np.ones(len(values), bool)
-    rows = rows if groups.notna().any() else {"participants": (everybody, charts.PALETTE[0])}
+    if groups.isna().all():
+        return charts.dot_chart(axis, values, everybody, {"participants": (everybody, charts.PALETTE[0])})
+    column, record = str(contrast.group_column), analysis.statistics
+    levels = list(contrast.group_sizes) or (None if contrast.score else record.levels)
+    if not levels:
+        scores = groups.to_numpy(float)
+        x = charts.axis_for(column, scores)
+        return replace(charts.line_chart(x, axis, list(scores), list(values)), joined=False)
+    # A group has the colour that it has elsewhere in the report.
+    order = record.levels if record.levels and set(levels) <= set(record.levels) else levels
+    colours = {level: charts.PALETTE[n % len(charts.PALETTE)] for n, level in enumerate(order)}
+    rows = {level_words(column, level): ((groups == level).to_numpy(), colours[level]) for level in levels}
     return charts.dot_chart(axis, values, everybody, rows)

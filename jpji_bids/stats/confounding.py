@@ -12,7 +12,7 @@ from scipy import stats
 from scipy.linalg import orth
 from scipy.sparse import csr_array
 
-from jpji_bids.stats.contrasts import TASK, Contrast
+from jpji_bids.stats.design import TASK, Contrast
 from jpji_bids.stats.linear import Model, between_participants, fit, parametric_p
 
 # The p for what often differs between people (motion, noise, length, covariates), and that for each of the

@@ -1,66 +1,46 @@
-"""The questions put to a study. Each reduces the datasets to one value for each participant."""
+"""The contrasts of a study, and the short ways of asking: --group-column, --covariates and --contrast.
+
+These average or subtract each participant's datasets, and then fit the model `group + covariates`.
+"""
 
 import logging
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Collection, Sequence
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
 
-from jpji_bids.errors import BadData, UsageError, counted, listed
-from jpji_bids.stats.linear import FEWEST_PARTICIPANTS, Model, between_participants, one_sample
+from jpji_bids.errors import BadData, UsageError, listed
+from jpji_bids.stats import wording
+from jpji_bids.stats.design import (
+    MOST_FOR_ALL_PAIRS,
+    TASK,
+    Conditions,
+    Contrast,
+    GroupDesign,
+    in_blocks,
+    split,
+)
+from jpji_bids.stats.formula import Variable
+from jpji_bids.stats.hypotheses import stated_contrasts
+from jpji_bids.stats.linear import FEWEST_PARTICIPANTS, Model, one_sample
+from jpji_bids.stats.matrix import DesignMatrix, References, design_matrix
 
-MOST_FOR_ALL_PAIRS = 4
 MOST_LEVELS = 12
-FEWEST_BLOCKS = 6  # whose signs can be flipped in over 20 ways
-TASK = "task"
 
 log = logging.getLogger(__name__)
-
-Conditions = tuple[tuple[str, ...], tuple[str, ...]]  # the first minus the second; none at all means all
-
-
-@dataclass(frozen=True, eq=False)
-class Contrast:
-    name: str
-    kind: str  # groups, levels (an F test), slope, conditions, interaction or task
-    participants: list[str]
-    weights: csr_array  # participants x datasets
-    model: Model
-    directions: tuple[str, str]  # what a positive and a negative effect mean
-    conditions: Conditions = ((), ())
-    groups: pd.Series | None = None  # the participants' values in the group column
-
-
-@dataclass(frozen=True)
-class GroupDesign:
-    datasets: pd.DataFrame  # a row for each: participant_id, and condition, which may be the same in all
-    variables: pd.DataFrame  # a row for each participant: the group column, if any, and the covariates
-    group_column: str | None = None
-    blocks: pd.Series | None = None  # by participant, and named after its column
-    # A row for each dataset: those of the variables that change between a person's sessions, as numbers.
-    changing: pd.DataFrame = field(default_factory=pd.DataFrame)
-    accounts: Sequence[str] = ()  # how each column was read
-
-    @property
-    def conditions(self) -> list[str]:
-        return sorted(self.datasets["condition"].dropna().unique())
-
-    @property
-    def groups(self) -> pd.Series | None:
-        """The group column, if it has levels."""
-        column = self.variables[self.group_column] if self.group_column else None
-        return column if column is not None and column.dtype == "category" else None
 
 
 def plan_contrasts(design: GroupDesign, asked: Sequence[Sequence[str]]) -> list[Contrast]:
     """`asked` has the words of each --contrast."""
+    if design.stated:
+        return stated_contrasts(design, design.stated)
     conditions = design.conditions
     choices = list(dict.fromkeys(parse_conditions(words, conditions) for words in asked))
     if not asked and 1 < len(conditions) <= MOST_FOR_ALL_PAIRS:
-        choices = [((a,), (b,)) for a, b in combinations(conditions, 2)] + [((a,), ()) for a in conditions]
+        pairs = pairs_of(conditions, design.references.values())
+        choices = [((a,), (b,)) for a, b in pairs] + [((a,), ()) for a in conditions]
     elif not asked and len(conditions) > 1 and len(design.variables) >= FEWEST_PARTICIPANTS:
         log.warning("There are %d conditions: name those to compare with --contrast.", len(conditions))
     contrasts = group_contrasts(design, ((), ()), required=True) if design.group_column else []
@@ -74,6 +54,11 @@ def plan_contrasts(design: GroupDesign, asked: Sequence[Sequence[str]]) -> list[
         if design.group_column and (asked or not choice[1] or len(conditions) == 2):
             contrasts += group_contrasts(design, choice, required=bool(asked))
     return contrasts
+
+
+def pairs_of(levels: Sequence[str], references: Collection) -> list[tuple[str, str]]:
+    """In alphabetical order, except that a reference level comes second."""
+    return [(b, a) if a in references else (a, b) for a, b in combinations(levels, 2)]
 
 
 def parse_conditions(words: Sequence[str], known: Sequence[str]) -> Conditions:
@@ -128,39 +113,55 @@ def variables_of(design: GroupDesign, participants: list[str], weights: csr_arra
     return variables
 
 
-def columns_of(variables: pd.DataFrame) -> np.ndarray:
-    """Amounts as they are, and an indicator for each level present but the first."""
-    columns = [np.empty((len(variables), 0))]
-    for _, values in variables.items():
-        levels = values.dtype == "category"
-        own = pd.get_dummies(values.cat.remove_unused_categories(), drop_first=True) if levels else values
-        columns.append(own.to_numpy(float))
-    return np.column_stack(columns)
+def additive(variables: pd.DataFrame, references: References) -> DesignMatrix:
+    """Of the model in which each column is a term."""
+    return design_matrix([(Variable.of_column(str(name)),) for name in variables], variables, references)
+
+
+def observations_of(participants: Sequence[str], groups: pd.Series | None = None) -> pd.DataFrame:
+    return pd.DataFrame({"participant_id": participants, "group": None if groups is None else groups.array})
 
 
 def in_words(choice: Conditions) -> str:
     return " vs ".join(" + ".join(side) for side in choice if side)
 
 
+def change_in(choice: Conditions) -> wording.Part:
+    return "condition", (" + ".join(choice[0]), " + ".join(choice[1]))
+
+
 def within_contrast(design: GroupDesign, choice: Conditions) -> Contrast:
     participants, weights = participant_weights(design, choice)
-    model = Model(np.ones((0, 1)), np.ones((0, 0)))
+    model, made_of = Model(np.ones((0, 1)), np.ones((0, 0))), []
     if participants:
-        covariates = design.variables.loc[participants, design.variables.columns != design.group_column]
-        model = one_sample(columns_of(covariates.drop(columns=design.changing.columns, errors="ignore")))
+        left_out = [design.group_column, *design.changing]
+        matrix = additive(design.variables.loc[participants].drop(columns=left_out, errors="ignore"), {})
+        model, made_of = split(matrix, matrix.of(()))
+        model = one_sample(model.nuisance)
         # The effect is that at no change of these, so they are not centred.
         changing = design.changing.drop(columns=[design.group_column], errors="ignore").fillna(0)
         model = model.adjusting_for(weights @ changing.to_numpy(float)) if changing.size else model
-    first, second = (f"higher in {' + '.join(side)}" for side in choice)
-    return Contrast(in_words(choice), "conditions", participants, weights, model, (first, second), choice)
+        made_of += [[str(name)] for name in changing]
+    return Contrast(
+        in_words(choice),
+        "conditions",
+        observations_of(participants),
+        weights,
+        model,
+        wording.directions([change_in(choice)]),
+        choice,
+        nuisance_columns=made_of,
+        adjusted_for=design.covariates,
+        within=True,
+    )
 
 
 def task_contrast(design: GroupDesign) -> list[Contrast]:
     participants, weights = participant_weights(design, ((), ()))
     if len(participants) < FEWEST_PARTICIPANTS:
         return []
-    model = one_sample(np.empty((len(participants), 0)))
-    return usable(Contrast(TASK, TASK, participants, weights, model, ("rises", "falls")), design, False)
+    model, people = one_sample(np.empty((len(participants), 0))), observations_of(participants)
+    return usable(Contrast(TASK, TASK, people, weights, model, ("rises", "falls")), design, False)
 
 
 def group_contrasts(design: GroupDesign, choice: Conditions, required: bool) -> list[Contrast]:
@@ -168,38 +169,46 @@ def group_contrasts(design: GroupDesign, choice: Conditions, required: bool) -> 
     participants, weights = participant_weights(design, choice)
     column = str(design.group_column)
     variables = variables_of(design, participants, weights)
+    values, everyone = variables[column], np.ones(len(participants), bool)
     ending = f", {'difference of' if choice[1] else 'in'} {in_words(choice)}" if choice[0] else ""
 
-    def contrast(
-        name: str, kind: str, rows: np.ndarray, tested: np.ndarray, up: str, down: str
-    ) -> list[Contrast]:
-        covariates = columns_of(variables[rows].drop(columns=column))
-        model = between_participants(tested[rows].reshape(rows.sum(), -1), covariates)
-        people = list(variables.index[rows])
-        made = Contrast(name + ending, kind, people, weights[rows], model, (up, down), choice, values[rows])
-        return usable(replace(made, kind="interaction") if choice[1] else made, design, required)
+    def contrast(kind: str, rows: np.ndarray, step: tuple[str, str] | None = None) -> list[Contrast]:
+        matrix = additive(variables[rows], {column: step[1]} if step else {})
+        model, made_of = split(matrix, matrix.of((Variable.of_column(column),)))
+        name = wording.coefficient_name([(column, step)])
+        directions = wording.directions([change_in(choice)] * bool(choice[1]) + [(column, step)])
+        if kind == "levels":
+            name, directions = f"{column}: any difference", (f"differs by {column}",) * 2
+        made = Contrast(
+            name + ending,
+            "interaction" if choice[1] else kind,
+            observations_of(list(variables.index[rows]), values[rows]),
+            weights[rows],
+            model,
+            directions,
+            choice,
+            group_name=column,
+            about=[column],
+            nuisance_columns=made_of,
+            adjusted_for=design.covariates,
+            amounts=[column] * (kind == "slope"),
+            within=bool(choice[1]),
+        )
+        return usable(made, design, required)
 
-    values, everyone = variables[column], np.ones(len(participants), bool)
     if problem := unfit_groups(values, column):
         if required:
             raise BadData(problem)
         log.warning("The groups are not compared%s. %s", ending, problem)
         return []
     if design.groups is None:
-        return contrast(
-            column, "slope", everyone, values.to_numpy(), f"rises with {column}", f"falls with {column}"
-        )
-    levels, contrasts = list(values.cat.remove_unused_categories().cat.categories), []
-    if len(levels) > 2:
-        differs = f"differs by {column}"
-        contrasts += contrast(
-            f"{column}: any difference", "levels", everyone, columns_of(values.to_frame()), *[differs] * 2
-        )
-    for a, b in combinations(levels, 2) if len(levels) <= MOST_FOR_ALL_PAIRS else ():
-        rows, first = values.isin([a, b]).to_numpy(), (values == a).to_numpy(float)
-        contrasts += contrast(
-            f"{column}: {a} vs {b}", "groups", rows, first, f"higher in {a}", f"higher in {b}"
-        )
+        return contrast("slope", everyone)
+    levels = list(values.cat.remove_unused_categories().cat.categories)
+    contrasts = contrast("levels", everyone) if len(levels) > 2 else []
+    for pair in (
+        pairs_of(levels, [design.references.get(column)]) if len(levels) <= MOST_FOR_ALL_PAIRS else ()
+    ):
+        contrasts += contrast("groups", values.isin(pair).to_numpy(), pair)
     return contrasts
 
 
@@ -218,25 +227,15 @@ def unfit_groups(values: pd.Series, column: str) -> str | None:
 
 def usable(contrast: Contrast, design: GroupDesign, required: bool) -> list[Contrast]:
     """The contrast with its blocks, if it can be tested."""
-    if not contrast.model.is_estimable:
-        covariates = listed(column for column in design.variables if column != design.group_column)
-        problem = (
-            f"{contrast.name!r} cannot be tested: its {len(contrast.participants)} participants are too few, "
-            f"or the covariates ({covariates or 'none'}) already tell the groups apart. Add people, or drop "
-            "--covariates."
-        )
-    elif design.blocks is None:
+    problem: str | None = (
+        f"{contrast.name!r} cannot be tested: its {len(contrast.participants)} participants are too few, "
+        f"or the covariates ({listed(design.covariates) or 'none'}) already tell the groups apart. Add "
+        "people, or drop --covariates."
+    )
+    if contrast.model.is_estimable:
+        contrast, problem = in_blocks(contrast, design.blocks)
+    if not problem:
         return [contrast]
-    else:
-        model = replace(contrast.model, blocks=design.blocks[contrast.participants].to_numpy())
-        count = model.block_numbers.max() + 1
-        if count >= FEWEST_BLOCKS and model.can_be_tested:
-            return [replace(contrast, model=model)]
-        problem = (
-            f"{contrast.name!r} cannot be permuted with --blocks {design.blocks.name}, which makes "
-            f"{counted(count, 'block')}: it takes {FEWEST_BLOCKS}, and two in each group. Blocks are for "
-            "families and the like; give a site or a scanner as --covariates."
-        )
     if required:
         raise BadData(problem)
     log.warning("%s", problem)

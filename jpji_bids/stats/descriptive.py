@@ -10,7 +10,8 @@ import pandas as pd
 from scipy.sparse import csr_array
 
 from jpji_bids.parallel.threads import Job
-from jpji_bids.stats.contrasts import GroupDesign, participant_weights
+from jpji_bids.stats.contrasts import participant_weights
+from jpji_bids.stats.design import GroupDesign
 from jpji_bids.stats.linear import between_participants, false_discoveries, fit, one_sample
 from jpji_bids.stats.maps import Maps, pieces_of
 

@@ -3,13 +3,14 @@
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from jpji_bids.stats import rearranging
-from jpji_bids.stats.contrasts import Contrast
-from jpji_bids.stats.linear import false_discoveries
+from jpji_bids.stats.design import Contrast
+from jpji_bids.stats.linear import Model, false_discoveries
 from jpji_bids.stats.maps import Maps
 from jpji_bids.stats.permutation import Enhancer, Family
 from jpji_bids.stats.robust import estimates, reported
@@ -82,11 +83,22 @@ class ContrastTests:
             p[kinds == kind.name] = family.corrected_p(kind, scores[kinds == kind.name])
         return p
 
+    @cached_property
+    def unadjusted(self) -> Model:
+        return self.contrast.model_without(self.contrast.covariates)
+
     def estimates_of(self, test: Test) -> dict[str, float]:
         if test.model is None:
             return {"statistic": np.nan}
-        found = estimates(test.model, test.values[test.known])
-        in_shares = test.question.kind.yes_or_no and np.isin(test.model.tested, (0, 1)).all()
+        contrast, values = self.contrast, test.values[test.known]
+        found = estimates(test.model, values, contrast.unit)
+        if "effect_size" in found:
+            plain = found
+            if contrast.covariates or test.covariates.size:
+                model = self.unadjusted if test.known.all() else self.unadjusted.of(test.known)
+                plain = estimates(model, values, contrast.unit)
+            found = found | {"effect_size_unadjusted": plain.get("effect_size", np.nan)}
+        in_shares = test.question.kind.yes_or_no and not contrast.amounts and test.model.tested.shape[1] == 1
         if in_shares and "effect_low" in found:
             # An effect that is adjusted for covariates can itself go beyond the limit.
             limit = max(LARGEST_DIFFERENCE.get(self.contrast.kind, np.inf), abs(found["effect"]))
@@ -108,7 +120,9 @@ class ContrastTests:
                 shown[question] = place
         places = list(shown.values())
         rows = [
-            one.question.as_row() | self.estimates_of(one) | {"n_participants": one.known.sum(), "p": one.p}
+            one.question.as_row()
+            | self.estimates_of(one)
+            | {"n_participants": self.contrast.count_people(one.observed, one.values), "p": one.p}
             for one in (self.tests[place] for place in places)
         ]
         table = (
@@ -116,6 +130,7 @@ class ContrastTests:
             .astype({"source": "Int64", "other_source": "Int64"})
             .assign(p_corrected=corrected[places])
         )
+        table["p_corrected"] = table["p_corrected"].where(table["p"].notna())  # it could not be tested
         return table.iloc[
             np.lexsort((table["test"] == "map", table["other_source"].notna(), table["source"].fillna(-1)))
         ]

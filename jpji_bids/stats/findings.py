@@ -8,9 +8,12 @@ import pandas as pd
 
 from jpji_bids.stats.clusters import IN_A_MAP
 from jpji_bids.stats.confounding import LEAST_APART, Rival, caution_of, likeliest
+from jpji_bids.stats.design import Contrast
 from jpji_bids.stats.linear import fit
 from jpji_bids.stats.robust import robust_t
+from jpji_bids.stats.stationary import STATIC, DynamicQuestion
 from jpji_bids.stats.tester import Test
+from jpji_bids.stats.values import differences
 
 # An effect is cleared of a rival explanation if its t keeps this share when that is a covariate.
 KEPT = 0.8
@@ -63,6 +66,7 @@ def overlaps(test: Test, lead: Test, shared_maps: np.ndarray) -> bool:
 
 
 def stories(
+    contrast: Contrast,
     significant: Mapping[int, Test],
     shared_maps: np.ndarray,
     confounds: Sequence[Rival],
@@ -78,6 +82,9 @@ def stories(
         own, is_pair = test.question.sources, test.question.other_source is not None
         others = (rival for rival in confounds if rival.source not in own)
         rivals = likeliest(rival for rival in others if is_not_cleared(rival.values, test))
+        if isinstance(test.question, DynamicQuestion):
+            static = contrast.rows(differences(contrast.averages, test.question.stationary))
+            rivals += [STATIC] * is_not_cleared(static, test)
         home = next(
             (
                 one

@@ -1,4 +1,4 @@
-"""The linear model behind every test. It has one row for each participant."""
+"""The linear model behind every test. Its rows are participants, or a few contrasts of each."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,16 +18,17 @@ class Model:
     tested: np.ndarray  # participants x 1 for a t test, more columns for an F test
     nuisance: np.ndarray  # participants x any number
     blocks: np.ndarray | None = None  # equal for participants who are not independent
+    signs_only: bool = False  # the rows are changes within people, and nothing between people is tested
 
     def of(self, chosen: np.ndarray) -> "Model":
-        return Model(self.tested[chosen], self.nuisance[chosen], self.block_numbers[chosen])
+        return Model(self.tested[chosen], self.nuisance[chosen], self.block_numbers[chosen], self.signs_only)
 
     def adjusting_for(self, values: np.ndarray) -> "Model":
         return replace(self, nuisance=np.column_stack([self.nuisance, np.round(values, 6)]))
 
     @property
     def is_one_sample(self) -> bool:
-        return bool(np.all(self.tested == 1))
+        return self.signs_only or bool(np.all(self.tested == 1))
 
     @cached_property
     def degrees_of_freedom(self) -> tuple[int, int]:
@@ -41,7 +42,7 @@ class Model:
         left = np.linalg.svd(self.adjusted(orth(self.tested, 1e-8)), compute_uv=False)
         return self.degrees_of_freedom[1] >= 1 and np.sum(left > 1e-6) == self.tested.shape[1]
 
-    @property
+    @cached_property
     def can_be_tested(self) -> bool:
         """Nor may one block make up a whole group, whose variance could then not be known."""
         return self.is_estimable and self.leverages.max() < 0.999
@@ -69,9 +70,13 @@ class Model:
         """From 0, in order of appearance."""
         return np.arange(len(self.tested)) if self.blocks is None else pd.factorize(self.blocks)[0]
 
+    @cached_property
+    def has_blocks(self) -> bool:
+        return bool(self.block_numbers.max() + 1 < len(self.tested))
+
     def block_sums(self, rows: np.ndarray) -> np.ndarray:
         """From any rows x participants to rows x blocks."""
-        if self.block_numbers.max() + 1 == len(self.tested):
+        if not self.has_blocks:
             return rows
         order = np.argsort(self.block_numbers, kind="stable")
         return np.add.reduceat(rows[:, order], np.unique(self.block_numbers[order], return_index=True)[1], 1)

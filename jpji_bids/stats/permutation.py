@@ -8,7 +8,7 @@ from jpji_bids.parallel.threads import in_threads
 from jpji_bids.stats.linear import Model
 from jpji_bids.stats.maps import slices
 from jpji_bids.stats.rearranging import Rearrangements
-from jpji_bids.stats.robust import as_z, robust_t
+from jpji_bids.stats.robust import as_z, flipped_t, robust_t
 from jpji_bids.stats.values import Kind
 
 TIE = 1e-4  # statistics within this share of each other are equal but for rounding
@@ -120,6 +120,8 @@ def contenders(
 
 def t_maps(model: Model, ways: Rearrangements, residuals: np.ndarray) -> np.ndarray:
     """Rearrangements x voxels."""
+    if ways.places is None and model.tested.shape[1] == 1:
+        return flipped_t(model, ways.factors, residuals)
     maps = np.empty((residuals.shape[1], len(ways)), residuals.dtype)
     for chosen in slices(len(ways), 1 + VALUES_AT_ONCE // len(residuals)):
         some = ways[chosen]

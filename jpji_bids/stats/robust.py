@@ -6,13 +6,16 @@ group happens to agree, which costs a map test much of its power.
 """
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from jpji_bids.stats.linear import LARGEST_T, Model, fit
+from jpji_bids.stats.maps import slices
 
 MOST_LEVERAGE = 0.9
 MODERATION = 1 / 3
 COVERAGE = 0.95
+LEAST_FREEDOM = 1.9  # for an interval. A group of two has less, and its interval would say nothing
+VALUES_AT_ONCE = 2**20
 
 
 def projections_and_errors(model: Model, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -40,6 +43,36 @@ def robust_t(model: Model, rows: np.ndarray) -> np.ndarray:
     """With several regressors it is unsigned, and its square is their number times F."""
     sizes, errors = projections_and_errors(model, rows)
     return sizes / np.maximum(errors, np.maximum(np.abs(sizes) / LARGEST_T, 1e-20))
+
+
+def flipped_t(model: Model, signs: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Flips x columns: `robust_t` of one regressor, for participants x columns under each row of `signs`.
+
+    The flipped values are never formed. With f their fit to the basis, a block's part of the sandwich is
+    (s a - c f)², where a and c sum the regressor times the values and times the basis. As s² = 1, the sum
+    over the blocks needs only products of the signs with fixed matrices, which is ten times as fast.
+    """
+    basis, dtype = model.basis.astype(values.dtype), values.dtype
+    count, width = basis.shape
+    signs = signs[:, np.unique(model.block_numbers, return_index=True)[1]] if model.has_blocks else signs
+    weights = (1 / (1 - np.minimum(model.leverages, MOST_LEVERAGE))).astype(dtype)
+    c = model.block_sums(basis.T * basis[:, 0])
+    t = np.empty((len(signs), values.shape[1]), dtype)
+    for columns in slices(values.shape[1], 1 + VALUES_AT_ONCE // basis.size):
+        some = values[:, columns]
+        parts = model.block_sums((basis.T[:, None] * some.T).reshape(-1, count)).reshape(
+            width, -1, len(weights)
+        )
+        a = parts[0]
+        both = np.concatenate([parts, c[:, None] * (weights * a)]).reshape(-1, len(weights))
+        for flips in slices(len(signs), 1 + VALUES_AT_ONCE // max(both.shape)):
+            f, crossed = (both @ signs[flips].astype(dtype).T).reshape(2, width, len(a), -1)
+            crossed = np.tensordot((c * weights) @ c.T, f, 1) - 2 * crossed
+            sandwich = (a**2 @ weights)[:, None] + np.einsum("wcf,wcf->cf", f, crossed)
+            left = np.sum(some**2, axis=0)[:, None] - np.einsum("wcf,wcf->cf", f, f)
+            errors = np.sqrt(np.maximum(np.maximum(sandwich, left / model.degrees_of_freedom[1]), 1e-30))
+            t[flips, columns] = np.clip(f[0] / errors, -LARGEST_T, LARGEST_T).T
+    return t
 
 
 def reported(model: Model, t: np.ndarray) -> np.ndarray:
@@ -71,8 +104,11 @@ def effective_freedom(model: Model) -> float:
     return float(np.clip(free, 1, model.degrees_of_freedom[1]))
 
 
-def estimates(model: Model, values: np.ndarray) -> dict[str, float]:
-    """The statistic of one value for each participant, and the effect with its intervals."""
+def estimates(model: Model, values: np.ndarray, unit: float | None = None) -> dict[str, float]:
+    """The statistic of one value for each participant, and the effect with its intervals.
+
+    The effect size is the effect of a step of `unit` in the regressor, in residual standard deviations.
+    """
     plain, tested, free = fit(model, values[:, None]), *model.degrees_of_freedom
     effect, statistic = plain.effect[0], reported(model, robust_t(model, plain.residuals.T))[0]
     found = {"effect": effect, "statistic": statistic}
@@ -82,15 +118,15 @@ def estimates(model: Model, values: np.ndarray) -> dict[str, float]:
         low = share_explained(statistic, tested, free, (1 + COVERAGE) / 2)
         high = share_explained(plain.statistic[0], tested, free, (1 - COVERAGE) / 2)
         return found | {"effect_low": min(low, effect), "effect_high": max(high, effect)}
-    regressor = model.tested[:, 0]
+    regressor, freedom = model.tested[:, 0], effective_freedom(model)
     error = projections_and_errors(model, values[None])[1][0] / np.linalg.norm(model.adjusted(regressor))
-    reach = stats.t.ppf((1 + COVERAGE) / 2, effective_freedom(model))
+    reach = special.stdtrit(freedom, (1 + COVERAGE) / 2) if freedom > LEAST_FREEDOM else np.nan
     found |= {"effect_low": effect - reach * error, "effect_high": effect + reach * error}
     if abs(statistic) > LARGEST_T * 0.999:
         return found
-    # In residual standard deviations; a slope is for one standard deviation of its score.
-    spread = np.linalg.norm(values - model.basis @ (values @ model.basis)) / np.sqrt(free)
-    scale = (regressor.std(ddof=1) if len(np.unique(regressor)) > 2 else 1) / spread
+    if unit is None:  # a slope is for one standard deviation of its score
+        unit = regressor.std(ddof=1) if len(np.unique(regressor)) > 2 else 1
+    scale = unit / (np.linalg.norm(values - model.basis @ (values @ model.basis)) / np.sqrt(free))
     size = effect * scale
     margin = reach * np.sqrt((error * scale) ** 2 + size**2 / (2 * free))
     return found | {"effect_size": size, "effect_size_low": size - margin, "effect_size_high": size + margin}

@@ -1,5 +1,6 @@
-"""One test at a time, with its permutations. The work comes as jobs, which may run on other machines."""
+"""A contrast's tests, with their permutations. The work comes as jobs, which may run on other machines."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache, partial
@@ -9,24 +10,27 @@ import pandas as pd
 
 from jpji_bids.parallel.threads import Job
 from jpji_bids.stats import permutation, rearranging
-from jpji_bids.stats.contrasts import TASK, Contrast
+from jpji_bids.stats.design import TASK, Contrast
 from jpji_bids.stats.linear import Fit, Model, fit
 from jpji_bids.stats.maps import Maps, pieces_of, slices
 from jpji_bids.stats.permutation import Enhancer, exceedance
 from jpji_bids.stats.rearranging import Rearrangements, row_squares
+from jpji_bids.stats.repeated import for_own_baseline
 from jpji_bids.stats.robust import as_z, robust_t, trust_in
-from jpji_bids.stats.values import Question, Values, participant_values
+from jpji_bids.stats.values import Question, Values, askable, differences
 
-TESTS_IN_A_JOB = 16
+TESTS_IN_A_JOB = 64
 
 
 @dataclass(frozen=True)
 class Test:
     question: Question
-    values: np.ndarray  # the participants', NaN if left out; for a map, at its peak
-    model: Model | None  # of those who are not left out; None if they cannot be compared
-    score: float  # what is ranked among the tests of its kind
-    p: float
+    observed: np.ndarray  # for each of the contrast's observations; for a map, at its peak
+    values: np.ndarray  # for each of its model's rows, NaN if left out
+    covariates: np.ndarray  # rows x what this test alone is adjusted for: the baseline, the scans' lengths
+    model: Model | None = None  # of the rows that are not left out; None if they cannot be compared
+    score: float = 0  # what is ranked among the tests of its kind
+    p: float = np.nan
     peak: int | None = None
 
     @property
@@ -83,48 +87,80 @@ class Tester:
             return np.ones(len(spreads), np.float32)
         return trust_in(spreads)
 
+    def untested(self, values: Values, lengths: np.ndarray | None = None) -> list[Test]:
+        """From the datasets' values to those of the model's rows."""
+        contrast = self.contrast
+        observed = differences(contrast.averages, values.table)
+        rows = contrast.rows(observed)
+        covariates = [] if lengths is None else [np.broadcast_to(lengths[:, None], rows.shape)]
+        if contrast.baseline is not None:
+            covariates.append(contrast.rows(differences(contrast.baseline, values.table)))
+            rows = np.where(np.isnan(covariates[-1]), np.nan, rows)
+        by_test = np.reshape(covariates, (len(covariates), *rows.shape)).T
+        return [Test(*own) for own in zip(values.questions, observed.T, rows.T, by_test, strict=True)]
+
     def measure_jobs(
         self, measures: Iterable[Values], lengths: np.ndarray | None
     ) -> Iterator[Job[list[Outcome]]]:
         """What grows with a scan's length is adjusted for the participants' `lengths`."""
         plain = self.contrast.model
-        for values in (participant_values(self.contrast, own) for own in measures if own.questions):
+        for values in (askable(self.contrast, own) for own in measures if own.questions):
             if not values.questions:
                 continue
-            kind, pairs = values.kind, list(zip(values.questions, values.table.T, strict=True))
-            model = plain.adjusting_for(lengths) if kind.grows_with_length and lengths is not None else plain
-            table = pd.DataFrame(values.table)
+            kind, model, own_lengths = values.kind, plain, None
+            if kind.grows_with_length and lengths is not None:
+                model, own_lengths = plain.adjusting_for(lengths), lengths
+            tests = self.untested(values, own_lengths)
+            table = pd.DataFrame(np.transpose([one.values for one in tests]))
             fitted = fit(plain, table.fillna(table.mean()).fillna(0).to_numpy())
             scales = None if kind.yes_or_no else rearranging.scales_of(plain, row_squares(fitted.residuals))
             spreads = fitted.lengths / np.sqrt(np.maximum(table.count().to_numpy(), 1))
-            trust = self.trust(spreads) if kind.moderated else np.ones(len(pairs))
-            for some in slices(len(pairs), TESTS_IN_A_JOB):
-                yield partial(self.measure_tests, pairs[some], trust[some], model, scales)
+            trust = self.trust(spreads) if kind.moderated else np.ones(len(tests))
+            for some in slices(len(tests), TESTS_IN_A_JOB):
+                yield partial(self.measure_tests, tests[some], trust[some], model, scales)
 
     def measure_tests(
-        self,
-        pairs: Sequence[tuple[Question, np.ndarray]],
-        trust: np.ndarray,
-        whole: Model,
-        scales: np.ndarray | None,
+        self, tests: Sequence[Test], trust: np.ndarray, whole: Model, scales: np.ndarray | None
     ) -> list[Outcome]:
-        plain = (self.measure_test(*pair, whole, scales) for pair in pairs)
-        return [
-            Outcome(replace(one.test, score=own * one.test.score), [own * null for null in one.nulls])
-            for one, own in zip(plain, trust, strict=True)
-        ]
+        """Those that leave out the same people share their model and their rearrangements."""
+        alike, outcomes = defaultdict(list), {}
+        for place, test in enumerate(tests):
+            alike[test.known.tobytes()].append(place)
+        for places in alike.values():
+            found = self.of_same_people([tests[n] for n in places], trust[places], whole, scales)
+            outcomes.update(zip(places, found, strict=True))
+        return [outcomes[place] for place in range(len(tests))]
 
-    def measure_test(
-        self, question: Question, values: np.ndarray, whole: Model, scales: np.ndarray | None
-    ) -> Outcome:
-        known, nulls = np.isfinite(values), [np.zeros(1 + self.permutations)]
+    def of_same_people(
+        self, tests: Sequence[Test], trust: np.ndarray, whole: Model, scales: np.ndarray | None
+    ) -> Iterator[Outcome]:
+        known, nothing = tests[0].known, [np.zeros(1 + self.permutations)]
         model = whole if known.all() else whole.of(known)
         if model is not self.contrast.model and not model.can_be_tested:
-            return Outcome(Test(question, values, None, 0, 1), nulls)
-        if (residuals := fit(model, values[known, None]).residuals).any():
-            ways = self.ways(model, known, scales)
-            nulls = [as_z(model, permutation.t_maps(model, own, residuals)[:, 0]) for own in ways]
-        return Outcome(Test(question, values, model, nulls[0][0], p_of(nulls)), nulls)
+            yield from (Outcome(test, nothing) for test in tests)
+            return
+        values = np.transpose([test.values[known] for test in tests])
+        if self.contrast.baseline is not None:
+            values = for_own_baseline(
+                model, values, np.transpose([one.covariates[known, -1] for one in tests])
+            )
+        residuals = fit(model, values).residuals.astype(np.float32)
+        ways = self.ways(model, known, scales) if residuals.any() else []
+        scores = [as_z(model, permutation.t_maps(model, own, residuals)) for own in ways]
+        for n, test in enumerate(tests):
+            own, nulls = self.own_model(model, test), [each[:, n] for each in scores] or nothing
+            if own is None:
+                yield Outcome(test, nothing)
+            else:
+                done = replace(test, model=own, score=trust[n] * nulls[0][0], p=p_of(nulls))
+                yield Outcome(done, [trust[n] * null for null in nulls])
+
+    def own_model(self, model: Model, test: Test) -> Model | None:
+        """With the test's baseline values, unless those alone tell the groups apart."""
+        if self.contrast.baseline is None:
+            return model
+        own = model.adjusting_for(test.covariates[test.known, -1])
+        return own if own.is_estimable else None
 
     def map_tests(self, question: Question, maps: Maps, cores: int = 1) -> list[Outcome]:
         """The test of a source's map, whose values are the peak's; none for the task. `cores` serve TFCE."""
@@ -141,7 +177,11 @@ class Tester:
 
         @lru_cache(1)  # most studies are one piece
         def fitted(start: int, stop: int) -> Fit:
-            values = weights @ maps[:, start:stop]
+            piece = maps[:, start:stop]
+            values = weights @ piece
+            if self.contrast.baseline is not None:
+                baselines = self.contrast.rows(self.contrast.baseline @ piece).astype(np.float32)
+                values = for_own_baseline(model, values, baselines)
             blank[values.any(axis=1)] = False
             return fit(model, values)
 
@@ -167,6 +207,6 @@ class Tester:
         peak = int(scores.argmax())
         for null in nulls:
             null[0] = scores[peak]
-        values = weights @ maps[:, peak : peak + 1][:, 0].astype(float)
-        test = Test(question, values, model, scores[peak], p_of(nulls), peak)
+        (test,) = self.untested(Values(question.kind, [question], maps[:, peak : peak + 1]))
+        test = replace(test, model=self.own_model(model, test), score=scores[peak], p=p_of(nulls), peak=peak)
         return [Outcome(test, nulls, {"effect": effect.astype(np.float32), "t": t, "score": scores})]

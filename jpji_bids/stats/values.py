@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse import csr_array
 
-from jpji_bids.stats.contrasts import TASK, Contrast
+from jpji_bids.stats.design import TASK, Contrast
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -58,7 +58,7 @@ class Values:
 
     kind: Kind
     questions: Sequence[Question]
-    table: np.ndarray  # datasets, or participants, x questions
+    table: np.ndarray  # datasets x questions
     one_term_each: bool = False  # datasets were cut by condition, and each has only its own trial type
 
     def where(self, kept: Sequence[bool] | np.ndarray) -> "Values":
@@ -72,19 +72,16 @@ class Values:
         return self.where([question.sources.issubset(sources) for question in self.questions])
 
 
-def participant_values(contrast: Contrast, values: Values) -> Values:
-    """From datasets x questions to participants x those questions that the contrast can ask."""
-    weights, none = contrast.weights, np.zeros(len(values.questions), bool)
+def askable(contrast: Contrast, values: Values) -> Values:
+    """Those questions that the contrast can ask."""
     if not values.kind.of_task:
-        return replace(values, table=differences(weights, values.table)).where(none | (contrast.kind != TASK))
-    means = replace(values, table=known_mean(weights, values.table))
-    if contrast.kind == TASK:
-        return means
-    if values.one_term_each:
+        return values.where([contrast.kind != TASK] * len(values.questions))
+    if values.one_term_each and contrast.kind != TASK:
         questions = list(dict.fromkeys(replace(question, term=None) for question in values.questions))
         levels = np.nansum(values.table.reshape(len(values.table), -1, len(questions)), axis=1)
-        return Values(values.kind, questions, weights @ levels)
-    return means.where(np.isfinite(means.table).all(axis=0) & (weights.min() >= 0))
+        return Values(values.kind, questions, levels)
+    # A trial type of one task cannot be compared with another task.
+    return values.where(np.isfinite(differences(contrast.averages, values.table)).any(axis=0))
 
 
 def differences(weights: csr_array, values: np.ndarray) -> np.ndarray:

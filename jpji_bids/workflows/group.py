@@ -9,14 +9,16 @@ from jpji_bids.settings import Settings
 from jpji_bids.stats.descriptive import Descriptions
 from jpji_bids.workflows.messages import kept_warnings, say_what_was_found
 from jpji_bids.workflows.stages.caution import add_cautions, rivals_of
+from jpji_bids.workflows.stages.checks import Checks
 from jpji_bids.workflows.stages.decompose import find_sources
 from jpji_bids.workflows.stages.findings import write_statistics
-from jpji_bids.workflows.stages.hypotheses import pose_hypotheses
+from jpji_bids.workflows.stages.hypotheses import final_design, pose_hypotheses
 from jpji_bids.workflows.stages.label import label_sources, tested_sources
 from jpji_bids.workflows.stages.measure import measure_datasets
 from jpji_bids.workflows.stages.permute import run_tests
 from jpji_bids.workflows.stages.prepare import prepare
 from jpji_bids.workflows.stages.screen import screen
+from jpji_bids.workflows.stages.variables import Variables
 
 log = logging.getLogger(__name__)
 
@@ -26,26 +28,29 @@ def run_group_level(settings: Settings) -> None:
         plan = prepare(settings)
         if settings.dry_run:
             return
-        settings, folders = plan.settings, plan.folders
+        settings = plan.settings
 
         cohort, scans = screen(plan.cohort, settings)
         results = find_sources(cohort, scans, plan.reused, settings, plan.spare_for_decomposing_mb)
         try:
             results = label_sources(cohort, results, plan.atlas, plan.reused, renamed=bool(settings.networks))
-            rivals = rivals_of(cohort, results, scans, folders, settings)
+            variables = Variables(cohort, plan.folders, results.datasets)
+            design = final_design(plan, variables)
+            rivals = rivals_of(results, scans, design, variables)
             results = add_cautions(results, rivals)
         finally:  # a mistake in the labels must not cost the decomposition
             write_results(cohort.outputs, results)
         say_what_was_found(results)
 
         sources = tested_sources(results, settings.sources)
-        asked = pose_hypotheses(plan, cohort, results, sources)
-        measured = measure_datasets(cohort, results, asked.contrasts.values(), asked.task, settings)
-        descriptions = Descriptions(asked.design, results.subgroups, settings.alpha)
+        asked = pose_hypotheses(plan, design, cohort, sources)
+        measured = measure_datasets(cohort, results, asked.contrasts.values(), asked.task.effects, settings)
+        descriptions = Descriptions(design, results.subgroups, settings.alpha)
         tests = run_tests(
             cohort, measured, asked.contrasts, sources, descriptions, settings, plan.spare_for_testing_mb
         )
-        write_statistics(cohort, results, asked.design, tests, descriptions, rivals, folders[0], settings)
+        checks = Checks(design, variables, results.maps, rivals, plan.others)
+        write_statistics(cohort, results, tests, checks, descriptions, asked.task, settings)
 
         log.info("Writing the report.")
         write_report(cohort, results, warnings, usable_cores(settings.nprocs))

@@ -11,7 +11,7 @@ from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.quality.measures import FEWEST_SCANS, FLAGS
 from jpji_bids.runtime.jobs import Job
 from jpji_bids.settings import Settings
-from jpji_bids.stats.contrasts import Contrast
+from jpji_bids.stats.design import Contrast
 
 NEAR_RANK = 0.8
 

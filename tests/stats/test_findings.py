@@ -14,7 +14,9 @@ def findings_of(amplitude, maps, confounds, tested=None, **others):
     (contrast,) = plan_contrasts(design_of(["a"] * 30 + ["b"] * 30), [])
     tests = run_tests(contrast, np.ones_like(amplitude), permutations=999, amplitude=amplitude, **others)
     table = tests.table().query("p_corrected <= 0.01")
-    return table.join(stories({row: tests.tests[row] for row in table.index}, maps, confounds, tested))
+    return table.join(
+        stories(contrast, {row: tests.tests[row] for row in table.index}, maps, confounds, tested)
+    )
 
 
 def test_a_source_that_follows_an_overlapping_one_joins_its_finding():

@@ -66,7 +66,8 @@ def test_maps_in_pieces_give_the_tests_of_whole_maps(small, tfce, monkeypatch):
     pieces = run_tests(*arguments)
     pd.testing.assert_frame_equal(pieces.table(), whole.table(), rtol=1e-4)
     assert np.allclose(pieces.nulls[Kind(name="map")], whole.nulls[Kind(name="map")], rtol=1e-4)
-    assert np.allclose(pieces.maps[0]["score"], whole.maps[0]["score"], rtol=1e-3, atol=1e-5)
+    (in_pieces,), (at_once,) = pieces.maps.values(), whole.maps.values()
+    assert np.allclose(in_pieces["score"], at_once["score"], rtol=1e-3, atol=1e-5)
 
 
 def error_rate(design, draw, studies=300):

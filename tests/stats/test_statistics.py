@@ -69,7 +69,7 @@ def test_the_interval_of_a_difference_in_shares_ends_at_one(sign):
 def test_a_group_that_is_wholly_undecided_gives_no_membership_finding():
     (contrast,) = plan_contrasts(design_of(["a"] * 8 + ["b"] * 8), [])
     row = membership_row(contrast, [1, 0] * 4 + 8 * [np.nan])
-    assert np.isnan(row["statistic"]) and row["p_corrected"] == 1
+    assert np.isnan(row["statistic"]) and row[["p", "p_corrected"]].isna().all()
 
 
 def test_within_people_only_those_decided_in_both_conditions_count():

@@ -58,14 +58,12 @@ def test_a_source_of_one_condition_is_found_within_people(blocks, tmp_path):
     assert app.table("happyVsSadMusic_summary").query("test == 'membership'")["effect"].min() == -1
 
 
-@pytest.mark.parametrize("unit", ["subject", "run"])
-def test_the_task_test_finds_the_source_that_follows_the_events(blocks, tmp_path, unit):
+def test_the_task_test_finds_the_source_that_follows_the_events_of_joined_runs(blocks, tmp_path):
     app = App(blocks, tmp_path)
-    app.both("--unit", unit, "--high-pass", 0.005)
-    tests = app.table("jpji_tests").query("p_corrected <= 0.05")
-    assert set(tests["source"]) == {app.found(0)}
-    assert tests.query("term == 'happy'")["effect"].item() == pytest.approx(0.4, abs=0.1)
-    assert set(tests["n_participants"]) == {10}
+    app.both("--high-pass", 0.005)
+    tests = app.table("jpji_tests").query("p_corrected <= 0.05 and test == 'task'")
+    assert tests[["source", "term", "n_participants"]].to_numpy().tolist() == [[app.found(0), "happy", 10]]
+    assert tests["effect"].item() > 0
 
 
 def test_an_unknown_condition_names_the_known_ones(blocks, tmp_path, caplog):

@@ -1,22 +1,15 @@
 """Who lacks each source, and the subgroups, held against all that is known of the scans and the people."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from jpji_bids.decomposition.subgroups import find_subgroups
-from jpji_bids.errors import AppError
-from jpji_bids.files.tables import column_key
-from jpji_bids.inputs.column_types import LEVELS
 from jpji_bids.networks.noise import NO_NETWORK
-from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.results import Results, as_stored
 from jpji_bids.quality.measures import MEASURES, RATIO, scan_rivals
-from jpji_bids.settings import Settings
 from jpji_bids.stats.confounding import (
     RARE_P,
     Rival,
@@ -26,19 +19,16 @@ from jpji_bids.stats.confounding import (
     dividing,
     likeliest,
 )
-from jpji_bids.workflows.stages.design import by_dataset
+from jpji_bids.stats.design import GroupDesign
 from jpji_bids.workflows.stages.screen import Scans
+from jpji_bids.workflows.stages.variables import Variables
 
-SITE_COLUMNS = ("site", "site_id", "scanner")  # they count even if they are not among the --covariates
 
-
-def rivals_of(
-    cohort: Cohort, results: Results, scans: Scans, folders: Sequence[Path], settings: Settings
-) -> list[Rival]:
+def rivals_of(results: Results, scans: Scans, design: GroupDesign, variables: Variables) -> list[Rival]:
     """All that could pass for a difference between brains: the scans' measures, noise, and covariates."""
     stored = {name: own.to_numpy() for name, own in results.datasets.items() if name in MEASURES}
     measures = scan_rivals(stored | scans.values)
-    return [*measures, *noise_rivals(results), *column_rivals(cohort, folders, settings)]
+    return [*measures, *noise_rivals(results), *column_rivals(design, variables)]
 
 
 def noise_rivals(results: Results) -> Iterator[Rival]:
@@ -54,13 +44,10 @@ def noise_rivals(results: Results) -> Iterator[Rival]:
         yield Rival(cause, sizes[:, row.source], RATIO, row.label, p, vague=True, source=exempt)
 
 
-def column_rivals(cohort: Cohort, folders: Sequence[Path], settings: Settings) -> Iterator[Rival]:
-    table = by_dataset(cohort, folders, settings.covariates, dict(settings.column_types))[0]
-    yield from (covariate_rival(str(name), values) for name, values in table.items())
-    named = {column_key(name) for name in (*settings.covariates, settings.group_column or "")}
-    for name in (name for name in SITE_COLUMNS if column_key(name) not in named):
-        with suppress(AppError):  # nobody asked for it, so it need not be there
-            yield covariate_rival(name, by_dataset(cohort, folders, [name], {name: LEVELS})[0][name])
+def column_rivals(design: GroupDesign, variables: Variables) -> list[Rival]:
+    """The user's covariates, and the site. The app's own columns are rivals already."""
+    columns = {name: design.table[name] for name in design.covariates if not variables.own_key(name)}
+    return [covariate_rival(*pair) for pair in (columns | variables.sites(design.columns)).items()]
 
 
 def subgroups_table(decided: np.ndarray, datasets: pd.DataFrame, sources: pd.DataFrame) -> pd.DataFrame:

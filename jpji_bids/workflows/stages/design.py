@@ -1,53 +1,94 @@
 """From the user's columns to the design: what belongs to a person, and what to a session."""
 
 import logging
-from collections.abc import Mapping, Sequence
-from pathlib import Path
+import re
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from jpji_bids.errors import BadData, UsageError, listed
 from jpji_bids.files.names import loose_label
-from jpji_bids.files.tables import column_key
-from jpji_bids.inputs.column_types import BLOCKS
-from jpji_bids.inputs.participants import read_variables
-from jpji_bids.outputs.cohort import Cohort
+from jpji_bids.files.tables import column_key, is_number, plain
+from jpji_bids.inputs.column_types import BLOCKS, LEVELS, level_key
 from jpji_bids.settings import Settings
-from jpji_bids.stats.contrasts import MOST_FOR_ALL_PAIRS, GroupDesign
+from jpji_bids.stats.design import MOST_FOR_ALL_PAIRS, OCCASIONS, GroupDesign, StatedModel
+from jpji_bids.stats.formula import Formula, Term, Variable, name_of, read_formula
+from jpji_bids.stats.matrix import References
+from jpji_bids.workflows.stages.sessions import in_one_spelling
+from jpji_bids.workflows.stages.variables import Variables
 
 FEWEST_IN_ODD_BLOCK = 4
 
 log = logging.getLogger(__name__)
 
 
-def read_design(cohort: Cohort, folders: Sequence[Path], settings: Settings) -> GroupDesign:
-    group, blocks = settings.group_column, settings.blocks
-    columns = [*filter(None, [group]), *settings.covariates]
+def formula_of(settings: Settings) -> Formula | None:
+    """--group-column and --covariates join a --model as terms. With --baseline they are the model."""
+    if settings.model is None and not settings.baseline:
+        return None
+    return read_formula(settings.model or "1", [*filter(None, [settings.group_column]), *settings.covariates])
+
+
+def tested_terms(formula: Formula, settings: Settings) -> list[Term]:
+    if settings.test:
+        return list(dict.fromkeys(term for text in settings.test for term in formula.find(text)))
+    return formula.find(settings.group_column) if settings.group_column else [formula.terms[0]]
+
+
+def read_design(variables: Variables, settings: Settings) -> GroupDesign:
+    formula, cohort, people = formula_of(settings), variables.cohort, variables.people
+    columns = [*filter(None, [settings.group_column]), *settings.covariates]
     if len({column.casefold() for column in columns}) < len(columns):
         raise UsageError("--covariates repeats a column, or the --group-column: name each once.")
-    people = pd.Series([dataset.participant for dataset in cohort.datasets])
-    conditions = pd.Series([condition or "" for condition in cohort.conditions], dtype=object)
-    named = [word for words in settings.contrast for word in words]
-    if cohort.datasets[0].condition is None:
-        conditions = in_one_spelling(conditions, people, named)
-    kinds = dict(settings.column_types)
+    tested = tested_terms(formula, settings) if formula else []
+    columns, kinds = formula.columns if formula else columns, dict(settings.column_types)
     if unused := [name for name in kinds if column_key(name) not in map(column_key, columns)]:
-        raise UsageError(f"--column-types names {listed(unused)}, which is no --group-column or covariate.")
-    table, accounts = by_dataset(cohort, folders, columns, kinds)
+        raise UsageError(
+            f"--column-types names {listed(unused)}, which is no --group-column or covariate, nor in --model."
+        )
+    table, accounts = variables.read(
+        columns, kinds | dict.fromkeys(formula.as_levels if formula else (), LEVELS)
+    )
     families = None
-    if blocks:
-        families, of_blocks = read_blocks(cohort, folders, blocks)
+    if settings.blocks:
+        families, of_blocks = read_blocks(variables, settings.blocks)
         accounts += of_blocks
     for account in accounts:
         log.info("Column %s", account)
-    gaps = table.columns[table.isna().any()]
+    named = [word for words in settings.contrast for word in words]
+    conditions = pd.Series([condition or "" for condition in cohort.conditions], dtype=object)
+    if cohort.datasets[0].condition is None and not formula:
+        conditions = in_one_spelling(conditions, people, named)
+    design = GroupDesign(
+        pd.DataFrame({"participant_id": people, "condition": conditions}),
+        pd.DataFrame(index=cohort.participants),
+        blocks=families,
+        accounts=accounts,
+        table=table,
+        columns=columns,
+        references=references_of(
+            settings.reference, table, [] if formula else sorted(set(conditions) - {""})
+        ),
+        provisional=variables.made_up,
+    )
+    if formula:
+        return with_model(design, formula, tested, variables, settings)
+    design = with_columns(design, settings.group_column, variables)
+    warn_of_absent_conditions(design.datasets.dropna(), named)
+    return design
+
+
+def with_columns(design: GroupDesign, group: str | None, read: Variables) -> GroupDesign:
+    """For --group-column and --covariates."""
+    table, people, conditions, cohort = design.table, read.people, design.datasets["condition"], read.cohort
     changes = [column for column in table if table[column].groupby(people).nunique().max() > 1]
     if group in changes and table[group].dtype == "category":
         if cohort.datasets[0].condition is not None:
             raise BadData(
                 f"{group!r} changes between a person's sessions, and the runs are also cut by condition: "
-                "choose one --session-label, or use --unit run."
+                "choose one --session-label, use --unit run, or write a --model."
             )
         log.info("%r changes between a person's sessions, so its levels are compared within people.", group)
         conditions, table = table[group].astype(object), table.drop(columns=group)
@@ -57,24 +98,94 @@ def read_design(cohort: Cohort, folders: Sequence[Path], settings: Settings) -> 
     variables = variables.join(changing.groupby(people).mean()).reindex(cohort.participants)
     warn_of_lone_levels(variables.loc[:, variables.columns != group])
     incomplete = changing.isna().any(axis=1) | conditions.isna()
-    left_out = list(variables.index[variables.isna().any(axis=1)])
-    left_out += [one.name for one in np.array(cohort.datasets)[incomplete] if one.participant not in left_out]
-    if left_out:
-        log.warning("Left out of the tests, for a missing value of %s: %s.", listed(gaps), listed(left_out))
-    datasets = pd.DataFrame({"participant_id": people, "condition": conditions})
-    warn_of_absent_conditions(datasets.dropna(), named)
-    return GroupDesign(datasets, variables, group, families, changing, accounts)
+    warn_of_gaps(read, design.table, incomplete | people.isin(variables.index[variables.isna().any(axis=1)]))
+    datasets = design.datasets.assign(condition=conditions)
+    return replace(
+        design, datasets=datasets, variables=variables, group_column=group, changing=changing, table=table
+    )
 
 
-def in_one_spelling(conditions: pd.Series, people: pd.Series, named: Sequence[str]) -> pd.Series:
-    """One site's ses-1 is another's ses-01, unless somebody has both. --contrast may use either."""
-    conditions, named = conditions.copy(), [word.casefold() for word in named]
-    for _, alike in conditions.groupby(conditions.map(loose_label)):
-        if alike.nunique() > 1 and alike.groupby(people).nunique().max() == 1:
-            spellings = sorted(alike.value_counts().index, key=lambda one: one.casefold() not in named)
-            log.warning("%s is taken to be %s.", listed(spellings[1:]), spellings[0])
-            conditions[alike.index] = spellings[0]
-    return conditions
+def with_model(
+    design: GroupDesign, formula: Formula, tested: list[Term], read: Variables, settings: Settings
+) -> GroupDesign:
+    """The group column, by which the report sorts and colours, is the first tested one that is a person's."""
+    table, people, sessions = design.table, read.people, read.occasions["session"]
+    log.info("Model: %s. Tested: %s.", " + ".join(map(name_of, formula.terms)), listed(map(name_of, tested)))
+    by_person = table.groupby(people, sort=False)
+    steady = by_person.first().loc[:, by_person.nunique().max() < 2]
+    first = formula.find(settings.group_column) if settings.group_column else []
+    candidates: list[Variable] = [one for term in (*first, *tested) for one in term]
+    group = next((one.columns[0] for one in candidates if one.columns[0] in steady), None)
+    warn_of_lone_levels(steady.drop(columns=[one.name for one in candidates], errors="ignore"))
+    baseline, used = None, pd.Series(True, people.index)
+    if settings.baseline:
+        read.occasion("session", as_amount=False)  # there must be some
+        baseline = level_named(settings.baseline, sorted(sessions.dropna().unique()), "--baseline")
+        used = sessions != baseline
+        if left_out := set(people) - (set(people[used]) & set(people[~used])):
+            log.warning(
+                "Left out of the tests, for lack of %s or of another session: %s.",
+                baseline,
+                listed(sorted(left_out)),
+            )
+    warn_of_gaps(read, table[used], table.isna().any(axis=1) & used)
+    held = sessions[used].groupby(people).agg(frozenset)
+    if held.nunique() > 1 and held.map(len).max() > 1 and len(steady.columns) == len(table.columns):
+        log.warning(
+            "People differ in which sessions they have, and those are averaged. Add `session` to --model."
+        )
+    stated = StatedModel(formula, tested, read.occasions, baseline)
+    return replace(design, variables=steady[[group] if group else []], group_column=group, stated=stated)
+
+
+def references_of(given: Sequence[tuple[str, str]], table: pd.DataFrame, conditions: list[str]) -> References:
+    """Without a model, `session`, `task` and `condition` stand for the `conditions`."""
+    found: dict[str, str | float] = {}
+    for name, level in given:
+        column, option = (
+            next((own for own in table if column_key(own) == column_key(name)), None),
+            f"--reference {name}",
+        )
+        if column is None and conditions and column_key(name) in OCCASIONS:
+            found[name] = level_named(level, conditions, option)
+        elif column is None:
+            raise UsageError(f"{option}: the model has no such column. It has {listed(table) or 'none'}.")
+        elif table[column].dtype == "category":
+            found[column] = level_named(level, list(table[column].cat.categories), option)
+        elif is_number(level):
+            found[column] = float(plain(level).replace(",", "."))
+        else:
+            raise UsageError(
+                f"{option}: that is an amount, so give the number to centre it at, not {level!r}."
+            )
+    return found
+
+
+def level_named(text: str, levels: Sequence[str], option: str) -> str:
+    """`1` is the session ses-01 too."""
+
+    def loosely(level: str) -> str:
+        return loose_label(re.sub("^(ses|task)-", "", level_key(level)))
+
+    for key in (level_key, loosely):
+        if len(found := [level for level in levels if key(level) == key(text)]) == 1:
+            return found[0]
+    raise UsageError(f"{option}: there is no level {text!r}. Choose among {listed(levels)}.")
+
+
+def warn_of_gaps(read: Variables, table: pd.DataFrame, left_out: pd.Series) -> None:
+    """A person is named if all their datasets are `left_out`."""
+    whole = left_out.groupby(read.people).transform("all")
+    names = [
+        one.participant if whole[k] else one.name for k, one in enumerate(read.cohort.datasets) if left_out[k]
+    ]
+    if names:
+        gaps = table.columns[table.isna().any()]
+        log.warning(
+            "Left out of the tests, for a missing value of %s: %s.",
+            listed(gaps),
+            listed(dict.fromkeys(names)),
+        )
 
 
 def warn_of_absent_conditions(datasets: pd.DataFrame, named: Sequence[str]) -> None:
@@ -83,32 +194,12 @@ def warn_of_absent_conditions(datasets: pd.DataFrame, named: Sequence[str]) -> N
     for condition, own in holders.items():
         is_compared = condition.casefold() in named if named else len(holders) <= MOST_FOR_ALL_PAIRS
         if is_compared and (absent := sorted(everyone - own)):
-            log.warning("Left out of the contrasts of %s, which they lack: %s.", condition, listed(absent))
-
-
-def by_dataset(
-    cohort: Cohort, folders: Sequence[Path], columns: Sequence[str], kinds: Mapping[str, str]
-) -> tuple[pd.DataFrame, list[str]]:
-    """A row for each dataset, and how the columns were read. Joined sessions get the mean of an amount."""
-    owners, visits = [], []
-    for k, dataset in enumerate(cohort.datasets):
-        for session in dict.fromkeys(run.get("ses") for run in dataset.run_entities):
-            owners.append(k)
-            visits.append((dataset.participant, session))
-    distinct = {visit: row for row, visit in enumerate(dict.fromkeys(visits))}
-    read = read_variables(folders, columns, list(distinct), kinds)
-    table = read.values.iloc[[distinct[visit] for visit in visits]].set_axis(owners)
-    found = pd.DataFrame(index=range(len(cohort.datasets)))
-    for column, values in table.items():
-        own = values.groupby(level=0)
-        if values.dtype == "category" and own.nunique().max() > 1:
-            joined = cohort.datasets[own.nunique().idxmax()].name
-            raise BadData(
-                f"{column!r} differs between the sessions joined in {joined}: run both levels with --unit "
-                "run, or with one --session-label."
+            log.warning(
+                "Left out of the contrasts of %s, which they lack: %s. A comparison of groups over all the "
+                "conditions averages those that each person has. A --model with `session`, `task` or "
+                "`condition` keeps everybody in, and compares like with like.",
+                *(condition, listed(absent)),
             )
-        found[column] = own.first() if values.dtype == "category" else own.mean()
-    return found, read.accounts
 
 
 def warn_of_lone_levels(covariates: pd.DataFrame) -> None:
@@ -127,11 +218,10 @@ def as_numbers(table: pd.DataFrame) -> pd.DataFrame:
     return numbers.mask(table.isna().any(axis=1), axis=0) if table.size else numbers
 
 
-def read_blocks(cohort: Cohort, folders: Sequence[Path], column: str) -> tuple[pd.Series, list[str]]:
+def read_blocks(variables: Variables, column: str) -> tuple[pd.Series, list[str]]:
     """For each participant, a number that their block shares; and how the column was read."""
-    people = [dataset.participant for dataset in cohort.datasets]
-    table, accounts = by_dataset(cohort, folders, [column], {column: BLOCKS})
-    own = table[column].groupby(np.array(people), sort=False)
+    table, accounts = variables.of_user([column], {column: BLOCKS})
+    own = table[column].groupby(variables.people.to_numpy(), sort=False)
     if own.nunique().max() > 1:
         raise BadData(
             f"--blocks {column} differs between the sessions of {own.nunique().idxmax()}: keep one value."

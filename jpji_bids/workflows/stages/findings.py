@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from pathlib import Path
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,10 @@ from jpji_bids.outputs.results import Results
 from jpji_bids.outputs.statistics import (
     QUESTION_COLUMNS,
     TEST_COLUMNS,
+    ContrastRecord,
+    StatisticsRecord,
+    TestOptions,
+    asked_before,
     labels_of,
     write_contrast,
     write_means,
@@ -22,10 +26,14 @@ from jpji_bids.outputs.statistics import (
 from jpji_bids.settings import Settings
 from jpji_bids.stats.clusters import cluster_table, lies_on
 from jpji_bids.stats.confounding import Rival, confounded_by, matching_window
-from jpji_bids.stats.contrasts import TASK, GroupDesign
 from jpji_bids.stats.descriptive import Descriptions, feature_table
+from jpji_bids.stats.design import Contrast
 from jpji_bids.stats.family import ContrastTests
 from jpji_bids.stats.findings import stories
+from jpji_bids.stats.formula import name_of
+from jpji_bids.stats.rearranging import has_small_group
+from jpji_bids.workflows.stages.checks import Checks
+from jpji_bids.workflows.stages.events import Task
 from jpji_bids.workflows.stages.label import cluster_atlas
 
 MOST_CONFOUNDS = 4  # that are named for a contrast; one fault moves many measures
@@ -36,51 +44,84 @@ log = logging.getLogger(__name__)
 def write_statistics(
     cohort: Cohort,
     results: Results,
-    design: GroupDesign,
     tests: Sequence[ContrastTests],
+    checks: Checks,
     descriptions: Descriptions,
-    rivals: Sequence[Rival],
-    root: Path,
+    task: Task,
     settings: Settings,
 ) -> None:
+    design, root = checks.design, checks.variables.folders[0]
     atlas = cluster_atlas(cohort, root, settings.atlas) if any(one.maps for one in tests) else None
-    adjusted = f", adjusted for {', '.join(settings.covariates)}" if settings.covariates else ""
-    names = [one.contrast.name + adjusted * (one.contrast.kind != TASK) for one in tests]
-    tables, described = [], []
-    for one, name, label in zip(tests, names, labels_of(names), strict=True):
-        confounds = confounded_by(one.contrast, rivals)
+    options = TestOptions(
+        sources=list(settings.sources),
+        blocks=settings.blocks,
+        inference=settings.inference,
+        connectivity=settings.connectivity,
+        task_contrasts=task.contrasts,
+        dynamics=dynamics_in_words(results, settings) if settings.dynamics else None,
+        permutations=settings.n_permutations,
+        alpha=settings.alpha,
+    )
+    before, replaced = asked_before(cohort.outputs, results.record.decomposition_id)
+    names = [full_name(one.contrast) for one in tests]
+    tables, records = [], []
+    for one, name, label in zip(tests, names, labels_beside(names, before), strict=True):
+        confounds = confounded_by(one.contrast, checks.rivals)
         table = tests_table(one, results.maps, confounds, settings).assign(contrast=label, comparison=name)
         table["p_study"] = np.minimum(1, len(tests) * table["p_corrected"])
         tables.append(table.reindex(columns=TEST_COLUMNS))
-        finish_contrast(one, tables[-1], cohort, results.maps, atlas, settings.alpha)
-        about = contrast_record(one, results, confounds, settings.alpha)
-        described.append({"Label": label, "Name": name} | about)
-    mean_files = write_means(descriptions.means, len(results.maps), cohort, settings.alpha)
+        records.append(contrast_record(one, name, label, results, confounds, options))
+        finish_contrast(one, tables[-1], records[-1], cohort, checks, atlas)
+    labels, identities = {one.label for one in records}, {one.identity for one in records}
     groups = design.variables[design.group_column] if design.group_column else pd.Series(dtype=object)
-    record = {
-        "DecompositionID": results.record.decomposition_id,
-        "GroupColumn": settings.group_column,
-        "Levels": None if design.groups is None else list(design.groups.cat.categories),
-        "Groups": groups.dropna().to_dict(),
-        "Covariates": settings.covariates,
-        "Columns": design.accounts,
-        "Sources": settings.sources,
-        "Blocks": settings.blocks,
-        "Inference": settings.inference,
-        "Connectivity": settings.connectivity,
-        "BroadNetworks": broad_networks_of(tests),
-        "Permutations": settings.n_permutations,
-        "Alpha": settings.alpha,
-        "Atlas": atlas and atlas.description,
-        "MeanMaps": mean_files,
-        "Contrasts": described,
-    }
+    record = StatisticsRecord(
+        **vars(options),
+        decomposition_id=results.record.decomposition_id,
+        group_column=design.group_column if design.stated else settings.group_column,
+        levels=None if design.groups is None else list(design.groups.cat.categories),
+        groups=groups.dropna().to_dict(),
+        covariates=design.covariates,
+        model=" + ".join(map(name_of, design.stated.formula.terms)) if design.stated else None,
+        baseline=design.stated.baseline if design.stated else None,
+        columns=list(design.accounts),
+        trial_types=list(task.trial_types),
+        broad_networks=broad_networks_of(tests),
+        compared_with=[other.name for other in checks.others],
+        atlas=atlas.description if atlas else None,
+        mean_maps=write_means(descriptions.means, len(results.maps), cohort, settings.alpha),
+        contrasts=records,
+        earlier=[replace(one, findings=[]) for one in before if one.label not in labels],
+        replaced=[
+            one
+            for one in (*(one for one in before if one.label in labels), *replaced)
+            if one.identity not in identities
+        ],
+    )
     summary = {
         "tests": pd.concat(tables) if tables else pd.DataFrame(columns=TEST_COLUMNS),
         "types": descriptions.types(results.sources),
         "features": feature_table(results.membership, results.datasets, design.groups),
     }
+    if checks.others:
+        summary["matches"] = pd.concat(one.matches for one in checks.comparisons)
     write_summary(cohort.outputs, summary, record)
+
+
+def dynamics_in_words(results: Results, settings: Settings) -> str:
+    noise = ", ".join(map(str, results.sources["source"][results.sources["kind"] == "noise"]))
+    states = f"{settings.n_states or 'the best number of'} states{f' without sources {noise}' * bool(noise)}"
+    return f"in windows of {settings.window_seconds:g} s, with {states} and the seed {settings.random_seed}"
+
+
+def full_name(contrast: Contrast) -> str:
+    return contrast.name + f", adjusted for {', '.join(contrast.adjusted_for)}" * bool(contrast.adjusted_for)
+
+
+def labels_beside(names: Sequence[str], before: Sequence[ContrastRecord]) -> list[str]:
+    """A contrast that was asked before keeps its label, and no other takes that."""
+    known = {one.name: one.label for one in before}
+    labels = labels_of(list(dict.fromkeys([*names, *known])))
+    return [known.get(name, label) for name, label in zip(names, labels, strict=False)]
 
 
 def broad_networks_of(tests: Sequence[ContrastTests]) -> list[str]:
@@ -95,27 +136,26 @@ def tests_table(
     table = tests.table(settings.alpha)
     significant = {row: tests.tests[row] for row in table.index[table["p_corrected"] <= settings.alpha]}
     tested = None if settings.sources == ("all",) else table["source"].nunique()
-    return table.join(stories(significant, shared, confounds, tested))
+    return table.join(stories(tests.contrast, significant, shared, confounds, tested))
 
 
 def values_table(tests: ContrastTests, table: pd.DataFrame) -> pd.DataFrame:
-    """Each participant's value in each significant test."""
-    contrast, found = tests.contrast, table.loc[table["finding"].notna(), QUESTION_COLUMNS]
-    groups = None if contrast.groups is None else contrast.groups.to_numpy()
-    people = pd.DataFrame({"participant_id": contrast.participants, "group": groups})
-    values = np.ravel([tests.tests[row].values for row in found.index])
-    return found.merge(people, how="cross").assign(value=values)
+    """Each participant's value in each significant test; with repeated measures, each visit's."""
+    found = table.loc[table["finding"].notna(), QUESTION_COLUMNS]
+    values = np.ravel([tests.tests[row].observed for row in found.index])
+    return found.merge(tests.contrast.observations, how="cross").assign(value=values)
 
 
 def finish_contrast(
     tests: ContrastTests,
     table: pd.DataFrame,
+    record: ContrastRecord,
     cohort: Cohort,
-    shared: np.ndarray,
+    checks: Checks,
     atlas: Atlas | None,
-    alpha: float,
 ) -> None:
     """`table` has the contrast's rows of the tests table."""
+    alpha, shared = record.options.alpha, checks.maps
     maps, tables, contrast = tests.statistic_maps(alpha), {}, tests.contrast
     labels, names = (atlas.labels, atlas.names) if atlas else (np.zeros(cohort.space.size, int), {})
     uneven = table.loc[(table["test"] == "membership") & (table["p"] <= alpha), "source"].tolist()
@@ -125,39 +165,55 @@ def finish_contrast(
         found = cluster_table(maps[threshold], maps["p"], cohort.space, labels, names)
         tables[kind] = found.assign(lies_on=lies_on(found, shared, uneven).array)
     about = {"Contrast": contrast.name, "DegreesOfFreedom": contrast.model.degrees_of_freedom}
-    label = table["contrast"].iloc[0]
-    write_contrast(
-        cohort,
-        label,
-        maps,
-        tables | {"values": values_table(tests, table), "summary": table},
-        len(shared),
-        alpha,
-        **about,
-    )
+    effects = table.loc[table["finding"].notna(), "effect"]
+    tables["checks"] = checks.table(contrast, record, [tests.tests[row] for row in effects.index], effects)
+    tables |= {"values": values_table(tests, table), "summary": table}
+    write_contrast(cohort, record.label, maps, tables, len(shared), alpha, **about)
 
 
-def contrast_record(tests: ContrastTests, results: Results, rivals: Sequence[Rival], alpha: float) -> dict:
+def contrast_record(
+    tests: ContrastTests,
+    name: str,
+    label: str,
+    results: Results,
+    rivals: Sequence[Rival],
+    options: TestOptions,
+) -> ContrastRecord:
     contrast, causes = tests.contrast, (rival.cause for rival in rivals if rival.source is None)
     confounds = list(dict.fromkeys(causes))[:MOST_CONFOUNDS]
     window = matching_window(contrast, results.datasets["n_volumes"].to_numpy())
     if confounds:
         log.warning("%s: these differ too, and may explain a finding: %s.", contrast.name, listed(confounds))
     smallest = float(tests.smallest_p())
-    if smallest > alpha:
+    if smallest > options.alpha:
         log.warning(
             "%s: no corrected p can fall below %.2g, with so few participants or --n-permutations.",
             contrast.name,
             smallest,
         )
-    return {
-        "Kind": contrast.kind,
-        "Directions": contrast.directions,
-        "Conditions": [*contrast.conditions[0], *contrast.conditions[1]],
-        "Participants": contrast.participants,
-        "DegreesOfFreedom": contrast.model.degrees_of_freedom,
-        "SmallestP": smallest,
-        "LengthsMatched": window is not None,
-        "Window": window,
-        "AlsoDiffering": confounds,
-    }
+    observed, sizes = contrast.observations, {}
+    if observed["group"].dtype == "category":
+        sizes = observed.groupby("group", observed=True)["participant_id"].nunique().to_dict()
+    return ContrastRecord(
+        label=label,
+        name=name,
+        kind=contrast.kind,
+        directions=list(contrast.directions),
+        conditions=[*contrast.conditions[0], *contrast.conditions[1]],
+        participants=contrast.participants,
+        degrees_of_freedom=list(contrast.model.degrees_of_freedom),
+        smallest_p=smallest,
+        lengths_matched=window is not None,
+        window=window,
+        also_differing=confounds,
+        group_column=contrast.group_name,
+        group_sizes=sizes,
+        score=contrast.amounts[0] if contrast.amounts else None,
+        adjusted_for=list(contrast.adjusted_for),
+        within=contrast.within,
+        visits=None if contrast.combine is None else len(observed),
+        without_change=observed["participant_id"].iloc[contrast.rowless].tolist(),
+        small_group=has_small_group(contrast.model),
+        tests=[kind.name for kind in sorted(tests.nulls, key=lambda kind: kind.rank)],
+        options=options,
+    )

@@ -6,36 +6,38 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jpji_bids.measures.definition import TaskEffects
 from jpji_bids.outputs.cohort import Cohort
-from jpji_bids.outputs.results import Results
 from jpji_bids.stats.confounding import matching_window
-from jpji_bids.stats.contrasts import Contrast, GroupDesign, plan_contrasts, task_contrast
+from jpji_bids.stats.contrasts import plan_contrasts, task_contrast
+from jpji_bids.stats.design import Contrast, GroupDesign
 from jpji_bids.workflows.stages.design import read_design
-from jpji_bids.workflows.stages.events import task_effects
+from jpji_bids.workflows.stages.events import Task, task_of
 from jpji_bids.workflows.stages.measure import Window
 from jpji_bids.workflows.stages.prepare import Plan
+from jpji_bids.workflows.stages.variables import Variables
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Hypotheses:
-    design: GroupDesign
     contrasts: dict[Contrast, Window]  # with the length at which each needs the datasets to be measured
-    task: Sequence[TaskEffects]  # for each dataset, if there is a task
+    task: Task
 
 
-def pose_hypotheses(plan: Plan, cohort: Cohort, results: Results, sources: Sequence[int]) -> Hypotheses:
-    design, contrasts, folders = plan.design, plan.contrasts, plan.folders
-    if len(cohort.datasets) < len(plan.cohort.datasets):  # copies were left out
-        design = read_design(cohort, folders, plan.settings)
-        contrasts = plan_contrasts(design, plan.settings.contrast)
+def final_design(plan: Plan, variables: Variables) -> GroupDesign:
+    """It is read again if copies were left out, or if it names what the decomposition measures."""
+    is_same = len(variables.cohort.datasets) == len(plan.cohort.datasets) and not plan.design.provisional
+    return plan.design if is_same else read_design(variables, plan.settings)
+
+
+def pose_hypotheses(plan: Plan, design: GroupDesign, cohort: Cohort, sources: Sequence[int]) -> Hypotheses:
     if not sources:
-        return Hypotheses(design, {}, ())
-    task = task_effects(cohort.datasets, list(design.datasets["condition"]), [*folders[1:], folders[0]])
-    contrasts = [*contrasts, *(task_contrast(design) if task else ())]
-    return Hypotheses(design, matching_windows(contrasts, cohort), task)
+        return Hypotheses({}, Task())
+    contrasts = plan.contrasts if design is plan.design else plan_contrasts(design, plan.settings.contrast)
+    task = task_of(cohort, plan.folders, plan.settings.task_contrast)
+    contrasts = [*contrasts, *(task_contrast(design) if task.effects else ())]
+    return Hypotheses(matching_windows(contrasts, cohort), task)
 
 
 def matching_windows(contrasts: Sequence[Contrast], cohort: Cohort) -> dict[Contrast, Window]:

@@ -18,8 +18,8 @@ from jpji_bids.runtime.workspace import Runner, Workspace, open_workspace
 from jpji_bids.settings import Settings
 from jpji_bids.spaces.interface import Space
 from jpji_bids.stats.clusters import cluster_enhancer
-from jpji_bids.stats.contrasts import Contrast
 from jpji_bids.stats.descriptive import Descriptions
+from jpji_bids.stats.design import Contrast
 from jpji_bids.stats.family import ContrastTests
 from jpji_bids.stats.gaps import WithoutGaps
 from jpji_bids.stats.maps import slices

@@ -13,13 +13,17 @@ from jpji_bids.runtime.changed_input import warn_of_changes
 from jpji_bids.runtime.folders import check_output_folder, input_folders
 from jpji_bids.runtime.memory import group_mb, require_memory
 from jpji_bids.settings import Settings
-from jpji_bids.stats.contrasts import Contrast, GroupDesign, plan_contrasts
+from jpji_bids.stats.contrasts import plan_contrasts
+from jpji_bids.stats.design import Contrast, GroupDesign
 from jpji_bids.workflows.messages import list_work
 from jpji_bids.workflows.stages.cohort import form_cohort, select_stored, with_stored_order
+from jpji_bids.workflows.stages.compare import Other, open_others
 from jpji_bids.workflows.stages.decompose import require_room_for_sources
 from jpji_bids.workflows.stages.design import read_design
+from jpji_bids.workflows.stages.events import read_task
 from jpji_bids.workflows.stages.label import network_atlas
 from jpji_bids.workflows.stages.templates import Reused, read_templates
+from jpji_bids.workflows.stages.variables import Variables
 
 log = logging.getLogger(__name__)
 
@@ -33,6 +37,7 @@ class Plan:
     atlas: Atlas | None  # that names the sources
     design: GroupDesign
     contrasts: Sequence[Contrast]
+    others: Sequence[Other]  # from --compare-with
     # The memory that is left beyond what each stage needs. It saves reading.
     spare_for_decomposing_mb: float
     spare_for_testing_mb: float
@@ -55,8 +60,13 @@ def prepare(settings: Settings) -> Plan:
         require_room_for_sources(cohort, settings.n_sources)
     contrasts: Sequence[Contrast] = []
     with problems.collect():
-        design = read_design(cohort, folders, settings)
+        design = read_design(Variables(cohort, folders), settings)
         contrasts = plan_contrasts(design, settings.contrast)
+    with problems.collect():
+        if settings.task_contrast:
+            read_task(cohort.datasets, folders, settings.task_contrast)
+    with problems.collect():
+        others = open_others(settings.compare_with, cohort)
     needed_mb = group_mb(cohort, len(contrasts), settings, len(reused.known.maps) if reused else 0)
     with problems.collect():
         require_memory(max(needed_mb), "The group level", settings.mem_mb)
@@ -66,4 +76,4 @@ def prepare(settings: Settings) -> Plan:
     if settings.covariates and not contrasts:
         log.warning("--covariates has no effect without a --group-column or conditions to compare.")
     spare_mb = (memory_budget_mb(settings.mem_mb) - own for own in needed_mb)
-    return Plan(settings, folders, cohort, reused, atlas, design, contrasts, *spare_mb)
+    return Plan(settings, folders, cohort, reused, atlas, design, contrasts, others, *spare_mb)

@@ -1,0 +1,159 @@
+"""What is known of a study's people, and the contrasts that are asked of it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import chain
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import csr_array
+
+from jpji_bids.errors import counted
+from jpji_bids.stats.formula import Formula, Term, columns_in
+from jpji_bids.stats.linear import Model
+from jpji_bids.stats.matrix import DesignMatrix, References
+
+OCCASIONS = ("session", "task", "condition")  # the columns that come from the datasets' names
+MOST_FOR_ALL_PAIRS = 4  # levels
+FEWEST_BLOCKS = 6  # whose signs can be flipped in over 20 ways
+TASK = "task"
+
+Conditions = tuple[tuple[str, ...], tuple[str, ...]]  # the first minus the second; none at all means all
+
+
+@dataclass(frozen=True)
+class StatedModel:
+    """--model, --test and --baseline."""
+
+    formula: Formula
+    tested: Sequence[Term]
+    occasions: pd.DataFrame  # each dataset's session, task and condition; a person's runs in one are a visit
+    baseline: str | None = None  # a session
+
+
+@dataclass(frozen=True)
+class GroupDesign:
+    datasets: pd.DataFrame  # a row for each: participant_id, and condition, which may be the same in all
+    variables: pd.DataFrame  # a row for each participant: the group column, if any, and the covariates
+    group_column: str | None = None
+    blocks: pd.Series | None = None  # by participant, and named after its column
+    # A row for each dataset: those of the variables that change between a person's sessions, as numbers.
+    changing: pd.DataFrame = field(default_factory=pd.DataFrame)
+    accounts: Sequence[str] = ()  # how each column was read
+    table: pd.DataFrame = field(default_factory=pd.DataFrame)  # a row for each dataset: all columns, as read
+    references: References = field(default_factory=dict)
+    stated: StatedModel | None = None
+    columns: Sequence[str] = ()  # all that the user named
+    provisional: bool = False  # some columns are measured later, and hold made-up values until then
+
+    @property
+    def conditions(self) -> list[str]:
+        return sorted(self.datasets["condition"].dropna().unique())
+
+    @property
+    def covariates(self) -> list[str]:
+        """The columns that are not tested."""
+        tested = columns_in(self.stated.tested) if self.stated else [self.group_column]
+        return [
+            str(name) for name in (self.table if self.table.size else self.variables) if name not in tested
+        ]
+
+    @property
+    def groups(self) -> pd.Series | None:
+        """The group column, if it has levels."""
+        column = self.variables[self.group_column] if self.group_column else None
+        return column if column is not None and column.dtype == "category" else None
+
+
+@dataclass(frozen=True, eq=False)
+class Contrast:
+    """Datasets are averaged or subtracted into observations, and those are combined into the model's rows.
+
+    Except in a model of repeated measures, both are simply the participants.
+    """
+
+    name: str
+    kind: str  # groups, levels (an F test), slope, conditions, interaction or task
+    observations: pd.DataFrame  # participant_id; and for charts, `group` (a level or an amount) and `score`
+    averages: csr_array  # observations x datasets
+    model: Model
+    directions: tuple[str, str]  # what a positive and a negative effect mean
+    conditions: Conditions = ((), ())
+    group_name: str | None = None  # of the observations' `group`
+    about: Sequence[str] = ()  # the columns that make the comparison; the others only adjust it
+    nuisance_columns: Sequence[
+        Sequence[str]
+    ] = ()  # for each column of the model's nuisance, what it is made of
+    adjusted_for: Sequence[str] = ()  # in words
+    amounts: Sequence[str] = ()  # those whose slope is tested
+    unit: float | None = None  # their standard deviation, if that is not the tested regressor's
+    combine: csr_array | None = None  # rows x observations
+    within: bool = False  # is a row a change within a person?
+    baseline: csr_array | None = None  # observations x datasets: the person's own value to adjust for
+
+    @property
+    def participants(self) -> list[str]:
+        return list(self.observations["participant_id"].unique())
+
+    @cached_property
+    def row_people(self) -> np.ndarray:
+        people = self.observations["participant_id"].to_numpy()
+        return people if self.combine is None else people[self.combine.indices[self.combine.indptr[:-1]]]
+
+    @cached_property
+    def weights(self) -> csr_array:
+        """Rows x datasets."""
+        return self.averages if self.combine is None else (self.combine @ self.averages).astype(np.float32)
+
+    def rows(self, observed: np.ndarray) -> np.ndarray:
+        """From observations x anything. A row is NaN if an observation that it needs is."""
+        if self.combine is None:
+            return observed
+        return np.round(
+            self.combine @ observed, 9
+        )  # or a change of nothing would leave rounding error to test
+
+    def count_people(self, observed: np.ndarray, rows: np.ndarray) -> int:
+        """In the model of one test. Somebody with a single visit is in it, though they have no change."""
+        if self.combine is None:
+            return int(np.isfinite(rows).sum())
+        return len(set(self.row_people[np.isfinite(rows)])) + int(np.isfinite(observed[self.rowless]).sum())
+
+    @cached_property
+    def rowless(self) -> np.ndarray:
+        """For each person who has no row, the place of their first observation."""
+        people = self.observations["participant_id"]
+        return np.flatnonzero(~people.isin(self.row_people) & ~people.duplicated())
+
+    def model_without(self, columns: Sequence[str]) -> Model:
+        kept = [not set(own) & set(columns) for own in self.nuisance_columns]
+        return replace(self.model, nuisance=self.model.nuisance[:, np.array(kept, bool)])
+
+    @property
+    def covariates(self) -> list[str]:
+        return [name for name in dict.fromkeys(chain(*self.nuisance_columns)) if name not in self.about]
+
+
+def split(matrix: DesignMatrix, tested: np.ndarray) -> tuple[Model, list[list[str]]]:
+    """The model that tests some of the matrix's columns, and what each of the others is made of."""
+    others = [
+        columns_in([term]) for term, is_tested in zip(matrix.terms, tested, strict=True) if not is_tested
+    ]
+    return Model(matrix.values[:, tested], matrix.values[:, ~tested]), others
+
+
+def in_blocks(contrast: Contrast, blocks: pd.Series | None) -> tuple[Contrast, str | None]:
+    """With the rows of a family or a person marked as not independent; and why it cannot be tested so."""
+    people = contrast.row_people
+    if blocks is None:
+        return replace(contrast, model=replace(contrast.model, blocks=people)), None
+    model = replace(contrast.model, blocks=blocks[people].to_numpy())
+    count = model.block_numbers.max() + 1
+    if count >= FEWEST_BLOCKS and model.can_be_tested:
+        return replace(contrast, model=model), None
+    return contrast, (
+        f"{contrast.name!r} cannot be permuted with --blocks {blocks.name}, which makes "
+        f"{counted(count, 'block')}: it takes {FEWEST_BLOCKS}, and two in each group. Blocks are for "
+        "families and the like; give a site or a scanner as --covariates."
+    )

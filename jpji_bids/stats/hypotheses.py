@@ -1,0 +1,296 @@
+"""The contrasts of --model and --test."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import csr_array
+
+from jpji_bids.errors import BadData, Problems, counted, listed
+from jpji_bids.files.tables import column_key
+from jpji_bids.stats import wording
+from jpji_bids.stats.design import (
+    MOST_FOR_ALL_PAIRS,
+    OCCASIONS,
+    Contrast,
+    GroupDesign,
+    StatedModel,
+    in_blocks,
+    split,
+)
+from jpji_bids.stats.formula import Term, Variable, columns_in, name_of
+from jpji_bids.stats.linear import Model
+from jpji_bids.stats.matrix import DesignMatrix, design_matrix
+from jpji_bids.stats.repeated import combined, person_means, person_rows, share_between
+
+MOSTLY_BETWEEN = 0.5  # of the variance of a column that changes; from here it is tested between people too
+LITTLE_LEFT = 0.02  # of a tested term's variance, once the other terms have had theirs
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Visits:
+    """The observations of a stated model. If none of its columns changes within people, a person is one."""
+
+    table: pd.DataFrame  # participant_id and the model's columns
+    averages: csr_array  # visits x datasets
+    baseline: csr_array | None
+
+    @cached_property
+    def people(self) -> np.ndarray:
+        return pd.factorize(self.table["participant_id"])[0]
+
+    @cached_property
+    def changing(self) -> set[str]:
+        return set(self.table.columns[self.table.groupby(self.people).nunique().max() > 1])
+
+    def changes(self, variable: Variable) -> bool:
+        return bool(self.changing & set(variable.columns))
+
+    def is_factor(self, variable: Variable) -> bool:
+        return self.table[variable.columns[0]].dtype == "category"
+
+
+def stated_contrasts(design: GroupDesign, stated: StatedModel) -> list[Contrast]:
+    visits, problems, contrasts = visits_of(design, stated), Problems(), []
+    matrix = design_matrix(stated.formula.terms, visits.table, design.references)
+    for term in stated.tested:
+        with problems.collect():
+            contrasts += term_contrasts(term, matrix, visits, design, stated)
+    problems.raise_any()
+    for term in redundant_terms(matrix, stated.formula.terms):
+        log.warning("The term %s says nothing that the model's earlier terms do not.", name_of(term))
+    return contrasts
+
+
+def visits_of(design: GroupDesign, stated: StatedModel) -> Visits:
+    table = design.table[stated.formula.columns].assign(participant_id=design.datasets["participant_id"])
+    people, used = table["participant_id"], table.notna().all(axis=1)
+    at_baseline = stated.occasions["session"] == stated.baseline
+    if stated.baseline:
+        used &= ~at_baseline & people.isin(people[at_baseline])
+    if not used.any():
+        raise BadData(f"Nobody has a value in all of {listed(stated.formula.columns)}: leave a column out.")
+    table = table[used]
+    occasions = stated.occasions[used].fillna("").groupby([people[used], *OCCASIONS], sort=False).ngroup()
+    numbers = occasions.to_numpy()
+    weights = person_means(numbers)
+    visits = first_or_mean(table, numbers)
+    owners = pd.factorize(visits["participant_id"])[0]
+    if not Visits(visits, weights, None).changing:
+        weights, visits = person_means(owners) @ weights, first_or_mean(visits, owners)
+    places = csr_array((np.ones(len(table)), (np.arange(len(table)), table.index)), (len(table), len(used)))
+    baseline = None
+    if stated.baseline:
+        own = (visits["participant_id"].to_numpy()[:, None] == people.to_numpy()) & at_baseline.to_numpy()
+        baseline = csr_array(own / own.sum(axis=1, keepdims=True), dtype=np.float32)
+    return Visits(visits, (weights @ places).astype(np.float32), baseline)
+
+
+def first_or_mean(table: pd.DataFrame, numbers: np.ndarray) -> pd.DataFrame:
+    """A row for each number. An amount that is the same throughout stays exactly as it is."""
+    rows, amounts = table.groupby(numbers), list(table.select_dtypes("number"))
+    merged = rows.first()
+    merged[amounts] = rows[amounts].mean().where(rows[amounts].nunique() > 1, merged[amounts])
+    return merged
+
+
+def term_contrasts(
+    term: Term, matrix: DesignMatrix, visits: Visits, design: GroupDesign, stated: StatedModel
+) -> list[Contrast]:
+    """A t test of one column. Else an F test, and if the levels are few, each against the reference."""
+    require_cells(term, visits, stated)
+    whole = matrix.of(term)
+    choices = [whole]
+    is_curve = any(not visits.is_factor(one) and np.shape(one.values(visits.table))[1] > 1 for one in term)
+    if 1 < whole.sum() < MOST_FOR_ALL_PAIRS and not is_curve:
+        choices += [np.arange(len(whole)) == column for column in np.flatnonzero(whole)]
+    contrasts, problems, ways = [], [], ways_to_compare(term, visits)
+    for within in ways:
+        try:
+            for tested in choices:
+                made = contrast_of(term, tested, within, matrix, visits, stated)
+                ending = f", {'within' if within else 'between'} people" * (len(ways) > 1)
+                contrasts.append(checked(replace(made, name=made.name + ending), design))
+        except BadData as error:
+            problems.append(error)
+    if not contrasts:
+        raise problems[0]
+    for problem in problems:
+        log.warning("%s", problem)
+    return contrasts
+
+
+def ways_to_compare(term: Term, visits: Visits) -> list[bool]:
+    """Within people (True) or between them. The two are different questions, and are never mixed."""
+    changing = [one for one in term if visits.changes(one)]
+    if not changing:
+        return [False]
+    if any(column_key(name) in OCCASIONS for one in changing for name in one.columns):
+        return [True]
+    columns = design_matrix([tuple(changing)], visits.table, {}).values[:, 1:]
+    return [True, False] if share_between(columns, visits.people) > MOSTLY_BETWEEN else [True]
+
+
+def contrast_of(
+    term: Term, tested: np.ndarray, within: bool, matrix: DesignMatrix, visits: Visits, stated: StatedModel
+) -> Contrast:
+    model, made_of = split(matrix, tested)
+    with_tested = [own for own in stated.formula.terms if set(own) & set(term)]
+    # Time is part of the question, even where a contrast averages over it.
+    times = [one for own in with_tested for one in own if visits.changes(one)]
+    occasions = [name for name in stated.formula.columns if column_key(name) in OCCASIONS]
+    combine = None
+    if visits.changing:
+        changing, means = tuple(filter(visits.changes, term)), person_means(visits.people)
+        if within:
+            change = design_matrix([changing], visits.table, {}).values[:, 1]
+            change = model.tested[:, 0] if term == changing else change
+            combine = person_rows(model, visits.people, change)
+        elif changing:
+            combine = means
+        else:
+            # A covariate such as motion may act otherwise between people than within them.
+            for own in stated.formula.terms:
+                if own not in with_tested and any(
+                    visits.changes(one) and not visits.is_factor(one) for one in own
+                ):
+                    columns = (means @ matrix.values[:, matrix.of(own)])[visits.people]
+                    model = replace(model, nuisance=np.hstack([model.nuisance, columns]))
+                    made_of += [columns_in([own])] * columns.shape[1]
+            combine = person_rows(model, visits.people, None)
+        model = Model(combined(combine, model.tested), combined(combine, model.nuisance))
+        model = replace(model, signs_only=within and term == changing)
+    name, kind, directions = words_for(term, matrix, tested, within, visits)
+    others = [own for own in stated.formula.terms if not set(own) <= set(term) and matrix.of(own).any()]
+    amounts = [one for one in term if not visits.is_factor(one)]
+    return Contrast(
+        name,
+        kind,
+        observations_for(term, visits),
+        visits.averages,
+        model,
+        directions,
+        group_name=", ".join(one.name for one in term if one not in amounts) or amounts[0].name,
+        about=[*columns_in([term, tuple(times)]), *occasions],
+        nuisance_columns=made_of,
+        adjusted_for=[*map(name_of, others), *([f"baseline {stated.baseline}"] if stated.baseline else [])],
+        amounts=[one.name for one in amounts],
+        unit=float(np.prod([np.std(one.values(visits.table), ddof=1) for one in amounts])),
+        combine=combine,
+        within=within,
+        baseline=visits.baseline,
+    )
+
+
+def words_for(
+    term: Term, matrix: DesignMatrix, tested: np.ndarray, within: bool, visits: Visits
+) -> tuple[str, str, tuple[str, str]]:
+    """The contrast's name, kind and directions."""
+    if tested.sum() > 1:
+        names = " and ".join(variable.name for variable in term)
+        words = f"depends on {'the interaction of ' * (len(term) > 1)}{names}"
+        words = f"differs by {names}" if len(term) == 1 and visits.is_factor(term[0]) else words
+        return f"{name_of(term)}: any difference", "levels", (words, words)
+    parts = list(zip((variable.name for variable in term), matrix.steps[int(tested.argmax())], strict=True))
+    kind = "conditions" if within else "groups"
+    kind = "interaction" if len(term) > 1 else kind if parts[0][1] else "slope"
+    # A change or a slope is compared between groups, and not the other way round.
+    order = sorted(range(len(term)), key=lambda n: (not visits.changes(term[n]), visits.is_factor(term[n])))
+    return wording.coefficient_name(parts), kind, wording.directions([parts[n] for n in order])
+
+
+def observations_for(term: Term, visits: Visits) -> pd.DataFrame:
+    """For charts: the visit's cell among the term's factors, and its value in the first amount."""
+    table = visits.table
+    shown = table[["participant_id"]].assign(group=None)
+    factors = [table[one.name] for one in term if visits.is_factor(one)]
+    amounts = [one for one in term if not visits.is_factor(one)]
+    if factors:
+        cells = table.groupby(factors, observed=True)
+        names = [", ".join(cell) for cell in cells.size().index.to_frame().itertuples(index=False)]
+        shown["group"] = pd.Categorical.from_codes(cells.ngroup(), names)
+    if amounts:
+        values = np.asarray(amounts[0].values(table))
+        scores = values[:, 0] if values.shape[1] == 1 else table[amounts[0].columns[0]].to_numpy()
+        shown["score" if factors else "group"] = scores
+    return shown
+
+
+def require_cells(term: Term, visits: Visits, stated: StatedModel) -> None:
+    """An effect is averaged over the factors that it interacts with, so it needs all their cells."""
+    for variable in term:
+        if all(visits.table[name].nunique() < 2 for name in variable.columns):
+            after = f" after the baseline {stated.baseline}" if stated.baseline else ""
+            raise BadData(
+                f"{name_of(term)} cannot be tested: {variable.name} is "
+                f"{visits.table[variable.columns[0]].iloc[0]} in all datasets{after}. Test another term."
+            )
+    for whole in (own for own in stated.formula.terms if set(term) <= set(own)):
+        factors = {one.name: one.values(visits.table) for one in whole if visits.is_factor(one)}
+        if not factors:
+            continue
+        sizes = visits.table.groupby(list(factors.values()), observed=False)["participant_id"].nunique()
+        if len(small := sizes[sizes < 2]):
+            cells = small.index.to_frame().itertuples(index=False)
+            named = (" and ".join(map("=".join, zip(factors, cell, strict=True))) for cell in cells)
+            found = (f"{cell} ({size or 'empty'})" for cell, size in zip(named, small, strict=True))
+            raise BadData(
+                f"{name_of(term)} cannot be tested: each cell of {name_of(whole)} needs two participants, "
+                f"and these have fewer: {listed(found)}. Merge levels, write n/a for them, or drop "
+                f"{name_of(whole)}."
+            )
+
+
+def checked(contrast: Contrast, design: GroupDesign) -> Contrast:
+    model, people = contrast.model, len(set(contrast.row_people))
+    if not model.is_estimable or model.degrees_of_freedom[1] <= (contrast.baseline is not None):
+        if people and (rivals := list(standing_in_the_way(contrast, 1e-12))):
+            raise BadData(
+                f"{contrast.name!r} cannot be estimated: it cannot be told apart from {listed(rivals)}. Drop "
+                f"that from the model{', or give it one value for each person' * contrast.within}."
+            )
+        raise BadData(
+            f"{contrast.name!r} cannot be estimated from {counted(people, 'participant')}"
+            f"{' with two visits or more' * contrast.within}: they are too few for the model, or its other "
+            f"terms ({listed(contrast.adjusted_for) or 'none'}) together already tell it. Drop some terms."
+        )
+    if rivals := list(standing_in_the_way(contrast, LITTLE_LEFT)):
+        log.warning(
+            "%s is nearly the same as %s, which leaves little to test.", contrast.name, listed(rivals)
+        )
+    if len(contrast.rowless):
+        log.warning(
+            "%s: these participants have no change to show, and inform only the terms between people: %s.",
+            *(contrast.name, listed(contrast.observations["participant_id"].iloc[contrast.rowless])),
+        )
+    contrast, problem = in_blocks(contrast, design.blocks)
+    if problem:
+        raise BadData(problem)
+    return contrast
+
+
+def standing_in_the_way(contrast: Contrast, least: float) -> Iterator[str]:
+    """The columns that on their own leave less than this share of the tested regressors' variance."""
+    names = list(dict.fromkeys(name for own in contrast.nuisance_columns for name in own))
+    own_columns = [name for name in names if name in contrast.about and column_key(name) not in OCCASIONS]
+    others = [name for name in names if name not in own_columns]
+    alone = contrast.model_without(others)
+    for name in others if alone.is_estimable else ():
+        model = contrast.model_without([other for other in others if other != name])
+        left = np.linalg.svd(model.adjusted(alone.basis[:, : model.tested.shape[1]]), compute_uv=False)
+        if left.min() ** 2 < least and model.nuisance_basis.shape[1] < len(model.tested):
+            yield name
+
+
+def redundant_terms(matrix: DesignMatrix, terms: Sequence[Term]) -> Iterator[Term]:
+    ranks = [1]
+    for count in range(1, len(terms) + 1):
+        used = [own in ((), *terms[:count]) for own in matrix.terms]
+        ranks.append(Model(matrix.values[:, :1], matrix.values[:, used]).nuisance_basis.shape[1])
+        if ranks[-1] == ranks[-2]:
+            yield terms[count - 1]
