@@ -3,16 +3,26 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.stats import kurtosis
 
 from jpji_bids.decomposition import ORDER_METHODS, reduction
 from jpji_bids.decomposition.eigen import Eigendecomposition
+from jpji_bids.decomposition.jpji.independence import kurtosis
 from jpji_bids.decomposition.order import bic, entropy_rate, subsampling
 from jpji_bids.decomposition.order.band import filtered_noise, levelling
 from jpji_bids.decomposition.order.criterion import Curve
-from jpji_bids.decomposition.reduction import component_scores, covariance, non_null, principal_axes
+from jpji_bids.decomposition.presence.model import SMOOTHEST
+from jpji_bids.decomposition.reduction import (
+    component_scores,
+    covariance,
+    non_null,
+    principal_axes,
+    standardise,
+)
 
 REMNANT = 0.01  # of the variance before it; neighbours in a floor of noise differ by a few percent
+# The entropy rate takes it that voxels far outnumber the dimensions. Above this rank smooth data no longer
+# do, and with fewer columns a dimension than this, as with parcels, no data do.
+LONG, FEW_COLUMNS = 300, 6
 
 
 @dataclass(frozen=True)
@@ -42,7 +52,11 @@ def estimate_order(
     mask = np.ones(data.shape[1], bool) if mask is None else mask
     between_rows = covariance(data) if known_covariance is None else known_covariance
     if whitener is None:  # noise of unknown history counts as white, unless it was filtered
-        noise = filtered_noise(between_rows, principal_axes(between_rows)[1], np.arange(len(data)))
+        noise = None
+        if (
+            data.shape[1] > FEW_COLUMNS * len(data) / 2
+        ):  # fewer columns cannot show a floor of noise in any band
+            noise = filtered_noise(between_rows, principal_axes(between_rows)[1], np.arange(len(data)))
         filtered = noise is not None
         whitener = np.eye(len(data)) if noise is None else reduction.whitener(noise)
     spectrum = Eigendecomposition(whitener @ between_rows @ whitener.T)
@@ -64,9 +78,23 @@ def estimate_order(
         # Scaling each volume, as published, would give the noise of cleaned data unequal variances.
         untouched = dimensions is None and rank == len(data)
         order, curve = subsampling.select(data if untouched else scores, mask, method, untouched)
-    if is_noise_free([scores[k] for k in stand_ins], order, dimensions or len(data)):
+    if by_entropy and (rank > LONG or data.shape[1] < FEW_COLUMNS * rank):
+        order = min(order, beyond_smooth_noise(variances))
+    if is_noise_free(scores, stand_ins, order, dimensions or len(data)):
         order = rank
     return OrderEstimate(order, rank, curve)
+
+
+def beyond_smooth_noise(variances: np.ndarray) -> int:
+    """How many of the variances exceed the largest that noise could give, judged by their middle half.
+
+    With few independent voxels a volume, the noise's variances spread out like sources'. If c is the ratio of
+    volumes to independent voxels, their interquartile range is about 1.6 sqrt(c) times their median, and the
+    largest is (1 + sqrt(c))² times it (Marchenko and Pastur). The smoothest maps have SMOOTHEST times that c.
+    """
+    low, middle, high = np.quantile(variances, [0.25, 0.5, 0.75])
+    ratio = min((high - low) / middle / 1.6, 1) ** 2
+    return int(np.sum(variances > middle * (1 + np.sqrt(SMOOTHEST * ratio)) ** 2))
 
 
 def without_remnants(variances: np.ndarray) -> np.ndarray:
@@ -80,14 +108,14 @@ def without_remnants(variances: np.ndarray) -> np.ndarray:
     return variances[: late[0]] if len(late) else variances
 
 
-def is_noise_free(scores: list[np.ndarray], order: int, dimensions: int) -> bool:
+def is_noise_free(scores: np.ndarray, stand_ins: np.ndarray, order: int, dimensions: int) -> bool:
     """Are dimensions missing for want of noise, rather than because cleaning removed them?
 
     Cleaning leaves a floor of many, roughly Gaussian components beyond the order.
     """
-    rank, floor = len(scores), scores[order:]
+    rank, floor = len(stand_ins), stand_ins[order:]
     if rank >= dimensions:
         return False
     if rank > dimensions / 2:
         return len(floor) <= 2
-    return len(floor) < 8 or np.mean([kurtosis(row.astype(float)) for row in floor]) > 3
+    return len(floor) < 8 or kurtosis(standardise(scores))[floor].mean() > 3

@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.fft import dct
+from scipy.linalg import eigh
 from scipy.ndimage import uniform_filter1d
 
 from jpji_bids.decomposition.reduction import principal_axes
@@ -80,9 +81,7 @@ def noise_spectrum(observed: np.ndarray, waves: np.ndarray) -> np.ndarray:
     power = ratio(np.sum(waves * (observed @ waves), axis=0), np.sum(waves**2, axis=0))
     for _ in range(ROUNDS):
         power = np.maximum(power, 1e-4 * power.max())
-        sizes, axes = principal_axes(waves * power @ waves.T)
-        whitener = (axes / np.sqrt(sizes)).T
-        variances, directions = np.linalg.eigh(whitener @ observed @ whitener.T)
-        shares = (directions.T @ whitener @ waves) ** 2 * power
+        variances, whitening = eigh(observed, waves * power @ waves.T, check_finite=False)
+        shares = (whitening.T @ waves) ** 2 * power
         power *= ratio(np.where(variances > SIGNAL_TO_FLOOR, 1, variances) @ shares, shares.sum(axis=0))
     return np.maximum(power, 0)

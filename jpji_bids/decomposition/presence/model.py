@@ -9,11 +9,10 @@ A dataset's background is measured on decoys, and its quality on all the sources
 levels, its scatter and its share of holders are unknown, so Bayes' rule weighs all combinations on a grid.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import expit, logit, logsumexp, softmax
+from scipy.special import expit, logit, softmax
 
 # What the others hold makes no answer surer than this. The rest must come from the dataset itself.
 SURE_FROM_OTHERS = 0.9
@@ -44,6 +43,9 @@ SCATTERS = np.array([0.15, 0.28, 0.5, 0.9])
 LOG_QUALITIES = np.linspace(-8, 3, 111)
 UPPER_LEVELS, SHARES, ROUNDS = 20, 8, 2
 DATASETS_AT_ONCE = 64  # their grids stay in the processor's cache
+
+# If each dataset holds the source, and if it lacks it: datasets x SCATTERS x upper levels x LOWER.
+Likelihoods = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -91,15 +93,13 @@ class Presence:
     def of_new_source(self, strengths: np.ndarray, votes: np.ndarray | None = None) -> np.ndarray:
         """`votes` is how much each dataset counts towards what is believed of the source; by default 1."""
         odds = odds_of(strengths)
-        return confidences_of(odds, self.footing, learn(odds, self.footing, self.decoy_share, votes))
+        return weigh_source(odds, self.footing, prior(odds, self.footing, self.decoy_share), votes)[1]
 
     def of_new_dataset(self, strengths: np.ndarray, clarity: float, decoy_share: float) -> np.ndarray:
         odds = odds_of(strengths)[None]
         first = first_footing(np.array([clarity]), np.array([decoy_share]), self.clarity, self.decoy_share)
         footing, pairs = refined(first, odds, self.beliefs), zip(odds.T, self.beliefs, strict=True)
-        return np.ravel(
-            [confidences_of(own, footing, updated(belief, own, footing)) for own, belief in pairs]
-        )
+        return np.ravel([weigh_source(source, footing, belief)[1] for source, belief in pairs])
 
 
 def fit_presence(
@@ -117,8 +117,8 @@ def fit_presence(
         footing = refined(
             first, odds[:, chosen], [learn(own, footing, decoy_share) for own in odds.T[chosen]]
         )
-    beliefs = [learn(own, footing, decoy_share) for own in odds.T]
-    confidences = [confidences_of(own, footing, belief) for own, belief in zip(odds.T, beliefs, strict=True)]
+    weighed = [weigh_source(source, footing, prior(source, footing, decoy_share)) for source in odds.T]
+    beliefs, confidences = [belief for belief, _ in weighed], [each for _, each in weighed]
     return Presence(np.reshape(confidences, odds.T.shape).T, footing, beliefs, clarity, decoy_share)
 
 
@@ -132,42 +132,43 @@ def chance_share(decoy_share: float) -> float:
 
 
 def bell(errors: np.ndarray, variance: np.ndarray | float) -> np.ndarray:
-    """Two Gaussians, and a trace of a tail that never rounds to zero."""
-    squares = np.square(errors, dtype=np.float32)
-    variances = (np.float32(width**2 * variance + LEAST_ERROR**2) for width in (1, WIDER))
-    narrow, wide = (np.exp(-np.minimum(squares / own, 100) / 2) / np.sqrt(own) for own in variances)
-    return (1 - OUTLIERS) * narrow + OUTLIERS * wide + 1e-5 / (1 + squares)
+    """Two Gaussians, and a trace of a tail that never rounds to zero. As float32."""
+    squares, variance = np.square(errors, dtype=np.float32), np.asarray(variance, np.float32)
+    total = 1e-5 / (1 + squares)
+    for share, width in ((1 - OUTLIERS, 1), (OUTLIERS, WIDER)):
+        precision = 1 / (width**2 * variance + LEAST_ERROR**2)
+        total = total + np.exp(np.maximum(-0.5 * squares * precision, -50)) * np.sqrt(share**2 * precision)
+    return total
 
 
 def densities(
     odds: np.ndarray, lower: np.ndarray, step: np.ndarray, scatter: np.ndarray, doubt: np.ndarray | float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Of the odds if the source is held and if it is not, but for a constant."""
+    """Of the odds if the source is held and if it is not, but for a constant. The arguments broadcast."""
+    spread, observed = np.asarray(scatter**2 + doubt, np.float32), (odds + FAINT).astype(np.float32)
 
     def density(level: np.ndarray) -> np.ndarray:
-        variance = (scatter**2 + doubt) * (level / (level + FAINT)) ** 2
-        return bell(np.log((odds + FAINT) / (level + FAINT)), variance)
+        level = level.astype(np.float32)
+        return bell(np.log(observed / (level + FAINT)), spread * (level / (level + FAINT)) ** 2)
 
     return density(lower + np.maximum(step, 0)), density(lower)
 
 
-def likelihoods(odds: np.ndarray, footing: Footing, belief: Belief) -> tuple[np.ndarray, np.ndarray]:
-    """If each dataset holds the source, and if it lacks it: datasets x SCATTERS x upper x LOWER."""
-    by_dataset = odds, np.exp(footing.log_quality), footing.doubt, footing.background
-    odds, quality, doubt, background = (own[:, None, None, None] for own in by_dataset)
-    step = quality * (belief.upper[:, None] - LOWER)
-    held, lacked = densities(odds, background * LOWER, step, SCATTERS[:, None, None], doubt)
+def likelihoods(odds: np.ndarray, footing: Footing, upper: np.ndarray) -> list[Likelihoods]:
+    """Of each dataset's odds for one source, given its possible `upper` levels; by batch of datasets."""
     raised = np.triu(np.exp(-0.5 * ((LOWER - LOWER[:, None]) / FAINT) ** 2))
-    lookalike = lacked @ (raised / raised.sum(axis=1, keepdims=True)).T.astype(np.float32)
-    return held, (1 - LOOKALIKES) * lacked + LOOKALIKES * lookalike
+    lookalikes = (raised / raised.sum(axis=1, keepdims=True)).T.astype(np.float32)
+    by_dataset = np.array([odds, np.exp(footing.log_quality), footing.doubt, footing.background])
+    batches = []
+    for start in range(0, len(odds), DATASETS_AT_ONCE):
+        some, quality, doubt, background = by_dataset[:, start : start + DATASETS_AT_ONCE, None, None, None]
+        step = quality * (upper[:, None] - LOWER)
+        held, lacked = densities(some, background * LOWER, step, SCATTERS[:, None, None], doubt)
+        batches.append((held, (1 - LOOKALIKES) * lacked + LOOKALIKES * lacked @ lookalikes))
+    return batches
 
 
-def in_parts(odds: np.ndarray, footing: Footing) -> Iterator[tuple[np.ndarray, Footing]]:
-    for some in (slice(start, start + DATASETS_AT_ONCE) for start in range(0, len(odds), DATASETS_AT_ONCE)):
-        yield odds[some], Footing(footing.log_quality[some], footing.doubt[some], footing.background[some])
-
-
-def learn(odds: np.ndarray, footing: Footing, decoy_share: float, votes: np.ndarray | None = None) -> Belief:
+def prior(odds: np.ndarray, footing: Footing, decoy_share: float) -> Belief:
     """Beforehand, a source is as likely to be in everybody as not, and its lower level is within chance."""
     levels = np.log(odds + FAINT / 2) - np.maximum(footing.log_quality, -1)  # poor ones say little
     upper = np.exp(np.linspace(np.quantile(levels, 0.2) - 0.3, levels.max() + 0.1, UPPER_LEVELS))
@@ -177,32 +178,52 @@ def learn(odds: np.ndarray, footing: Footing, decoy_share: float, votes: np.ndar
     lower = lower / lower.sum(axis=1, keepdims=True)
     weights = np.multiply.outer(np.append(np.ones(SHARES), SHARES), len(SCATTERS) * [lower])
     repeats = np.maximum((1 - shares[:, None, None, None]) * len(odds) / LACKERS - 1, 0)
-    return updated(Belief(upper, shares, np.log(weights + 1e-300) - repeats * unlikely), odds, footing, votes)
+    return Belief(upper, shares, np.log(weights + 1e-300) - repeats * unlikely)
 
 
-def updated(belief: Belief, odds: np.ndarray, footing: Footing, votes: np.ndarray | None = None) -> Belief:
-    log_weights = belief.log_weights.copy()
-    votes = np.ones(len(odds), np.float32) if votes is None else votes.astype(np.float32)
-    for part, (own_votes, _) in zip(in_parts(odds, footing), in_parts(votes, footing), strict=True):
-        held, lacked = likelihoods(*part, belief)
-        mixed = (share * held + (1 - share) * lacked for share in belief.shares.tolist())
-        log_weights += [np.einsum("k,k...->...", own_votes, np.log(own)) for own in mixed]
-    return replace(belief, log_weights=log_weights - logsumexp(log_weights))
+def updated(belief: Belief, batches: list[Likelihoods], votes: np.ndarray | None = None) -> Belief:
+    """By Bayes' rule. `votes` is how much each dataset counts; by default 1."""
+    log_weights = belief.log_weights.reshape(len(belief.shares), -1).copy()
+    for number, (held, lacked) in enumerate(batches):
+        start = number * DATASETS_AT_ONCE
+        counts = (np.ones(len(held)) if votes is None else votes[start : start + len(held)]).astype(
+            np.float32
+        )
+        ratios = (lacked / held).reshape(len(held), -1)
+        log_weights += counts @ np.log(held).reshape(ratios.shape)
+        for row, share in enumerate(belief.shares[:-1].tolist()):  # the last share is 1, and adds nothing
+            log_weights[row] += counts @ np.log(ratios + share / (1 - share)) + counts.sum() * np.log(
+                1 - share
+            )
+    return replace(belief, log_weights=(log_weights - log_weights.max()).reshape(belief.log_weights.shape))
 
 
-def confidences_of(odds: np.ndarray, footing: Footing, belief: Belief) -> np.ndarray:
-    """That each of the datasets which the belief was updated with holds the source."""
-    if len(odds) > DATASETS_AT_ONCE:
-        return np.concatenate([confidences_of(*part, belief) for part in in_parts(odds, footing)])
+def learn(odds: np.ndarray, footing: Footing, decoy_share: float) -> Belief:
+    """What to believe of a source, from each dataset's odds for it."""
+    belief = prior(odds, footing, decoy_share)
+    return updated(belief, likelihoods(odds, footing, belief.upper))
+
+
+def weigh_source(
+    odds: np.ndarray, footing: Footing, before: Belief, votes: np.ndarray | None = None
+) -> tuple[Belief, np.ndarray]:
+    """The belief after these datasets' odds for a source, and the probability that each of them holds it."""
+    batches = likelihoods(odds, footing, before.upper)
+    belief = updated(before, batches, votes)
     weights, (share, scatter, upper, lower) = belief.likeliest(512)
-    held, lacked = likelihoods(odds, footing, belief)
-    held, lacked = held[:, scatter, upper, lower], lacked[:, scatter, 0, lower]
-    shares = belief.shares[share]
-    weights = weights / (shares * held + (1 - shares) * lacked)  # as if the dataset had not been seen
-    overall = np.log((weights * held) @ shares + 1e-300) - np.log((weights * lacked) @ (1 - shares) + 1e-300)
-    own = np.log(np.sum(weights * held, axis=1) / np.sum(weights * lacked, axis=1))
-    most = logit(SURE_FROM_OTHERS)
-    return expit(np.clip(overall, np.minimum(own, 0) - most, np.maximum(own, 0) + most))
+    pairs = ((held[:, scatter, upper, lower], lacked[:, scatter, 0, lower]) for held, lacked in batches)
+    return belief, np.concatenate([confidences_of(*pair, belief.shares[share], weights) for pair in pairs])
+
+
+def confidences_of(
+    held: np.ndarray, lacked: np.ndarray, shares: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """From datasets x hypotheses of likelihoods, and each hypothesis's share of holders and weight."""
+    mixed = shares * held + (1 - shares) * lacked  # dividing by it is as if the dataset had not been seen
+    held, lacked = held / mixed, lacked / mixed
+    overall = np.log(held @ (weights * shares) + 1e-300) - np.log(lacked @ (weights * (1 - shares)) + 1e-300)
+    alone, most = np.log((held @ weights) / (lacked @ weights)), logit(SURE_FROM_OTHERS)
+    return expit(np.clip(overall, np.minimum(alone, 0) - most, np.maximum(alone, 0) + most))
 
 
 def first_footing(
