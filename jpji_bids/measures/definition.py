@@ -33,6 +33,9 @@ class Activity:
     confidence: np.ndarray  # the probability that it is held
     strength: np.ndarray
     log_amplitude: np.ndarray
+    # The parcels that the dataset lacks, and the sources that lie so much in them that they are not tested.
+    missing: Sequence[int] = ()
+    unseen: np.ndarray | None = None
     # The cleaned data are about `mixing @ components`. They are read only for the measures that need them.
     mixing: np.ndarray | None = None
     components: np.ndarray | None = None
@@ -55,6 +58,7 @@ class Activity:
             confidence=self.confidence[chosen],
             strength=self.strength[chosen],
             log_amplitude=self.log_amplitude[chosen],
+            unseen=None if self.unseen is None else self.unseen[chosen],
             matrices={kind: own[np.ix_(chosen, chosen)] for kind, own in self.matrices.items()},
         )
 

@@ -32,10 +32,13 @@ def above_background(maps: np.ndarray) -> np.ndarray:
 
 
 def regression_maps(activity: Activity) -> np.ndarray:
-    """Sources x voxels, as float32. The map of a source that is lacking is zero."""
+    """Sources x voxels, as float32. The map of a source that is lacking is zero, and what is missing NaN."""
     assert activity.mixing is not None and activity.components is not None
     weights = regression_weights(activity.courses, activity.window) * ~activity.lacks[:, None]
-    return above_background((weights @ activity.mixing).astype(np.float32) @ activity.components)
+    maps = above_background((weights @ activity.mixing).astype(np.float32) @ activity.components)
+    if activity.unseen is not None:
+        maps[np.ix_(~activity.lacks, np.asarray(activity.missing))] = maps[activity.unseen] = np.nan
+    return maps
 
 
 MEASURE = Measure(

@@ -45,13 +45,15 @@ def of_broad_networks(activity: Activity, sources: Sequence[int], broad: BroadNe
     unit = np.median(activity.log_amplitude[parts] - np.log(courses.std(axis=0) + 1e-30))
     courses = courses @ broad.mixing
     sizes = unit + np.log(courses.std(axis=0) + 1e-30)
-    return replace(activity, courses=courses, presence=held, log_amplitude=sizes, matrices={})
+    return replace(activity, courses=courses, presence=held, log_amplitude=sizes, unseen=None, matrices={})
 
 
 def vectors_of(measure: Measure, activity: Activity) -> dict[str | None, np.ndarray]:
     """By term: a value for each source, for each pair in the order of `combinations`, or a single one."""
     found, vectors = measure.compute(activity), {}
     lacks = activity.lacks & measure.needs_source
+    if activity.unseen is not None and measure.tested:
+        lacks = lacks | activity.unseen
     for term, values in found.items() if isinstance(found, dict) else [(None, found)]:
         if measure.of == "pairs":
             vectors[term] = np.where(lacks[:, None] | lacks, np.nan, values)[np.triu_indices(len(lacks), 1)]

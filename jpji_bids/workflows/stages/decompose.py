@@ -45,13 +45,12 @@ from jpji_bids.outputs.results import (
 )
 from jpji_bids.outputs.stored import Stored
 from jpji_bids.parallel.pool import Pool
-from jpji_bids.quality.comparison import blind_voxels
 from jpji_bids.quality.measures import outliers
 from jpji_bids.runtime.pools import open_pool
 from jpji_bids.settings import Settings
 from jpji_bids.spaces.interface import Space
 from jpji_bids.workflows.stages.plan import too_many_components
-from jpji_bids.workflows.stages.screen import Scans, scan_images
+from jpji_bids.workflows.stages.screen import Scans, blind_columns
 from jpji_bids.workflows.stages.tabulate import CourseMeasures, datasets_table, holder_counts, summarise
 from jpji_bids.workflows.stages.templates import Reused
 
@@ -109,7 +108,7 @@ def load_reduced(stored: Stored, order: int, space: Space, floor: np.ndarray) ->
         raise too_many_components(stored.name, reduced.rank, order)
     not_stored = stored.record.variances[stored.record.stored_components :]
     variances = np.append(reduced.variances, not_stored)
-    blind = blind_voxels(scan_images(stored, space)[0], floor)
+    blind = blind_columns(stored, space, floor)
     return PrincipalComponents(reduced.maps, stored.time_courses(reduced.mixing), variances, blind)
 
 

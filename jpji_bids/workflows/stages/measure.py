@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jpji_bids.decomposition.presence.evidence import MOST_UNSEEN
 from jpji_bids.errors import listed
 from jpji_bids.measures import all_measures
 from jpji_bids.measures.amplitude import logarithm
@@ -119,6 +120,9 @@ def entries_of(
     entries = []
     for k, stored in enumerate(cohort.datasets):
         known = {name: own[k] for name, own in tables.items()}
+        if cohort.coverage[k] < 1 and len(missing := stored.missing(cohort.space)):
+            shares = np.sum(results.maps[:, missing] ** 2, axis=1) / cohort.space.size
+            known |= {"missing": missing, "unseen": shares > MOST_UNSEEN}
         entries.append(
             Entry(stored, sources, known | {"task": task[k] if task else None, "choices": choices})
         )

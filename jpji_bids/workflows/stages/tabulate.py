@@ -75,7 +75,7 @@ def datasets_table(cohort: Cohort, found: Decomposition) -> pd.DataFrame:
         "rank": [one.record.rank for one in datasets],
         "model_order": [one.record.model_order for one in datasets],
         "n_components": [len(ids) for ids in found.source_ids],
-        "mean_fd": [np.nan if (own := one.displacement()) is None else own.mean() for one in datasets],
+        "mean_fd": [one.mean_displacement() for one in datasets],
     }
     return pd.DataFrame(columns).assign(mask_coverage=cohort.coverage, quality=found.quality)
 
