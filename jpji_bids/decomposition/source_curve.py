@@ -7,6 +7,7 @@ import numpy as np
 # So many maps may fail. Each half has only half the people, and two ICAs cut some true networks differently.
 # Much fewer leave small cohorts with too few networks, and much more cost the tests their power.
 MOST_FAILING = 16
+KEPT_UP = 0.9  # of the most maps that repeated at any lower order
 
 
 @dataclass(frozen=True)
@@ -18,7 +19,15 @@ class SourceCurve:
 
     @property
     def chosen(self) -> int:
-        """The order at which `MOST_FAILING` fail. Counting the orders below it evens out a rough curve."""
+        """The order at which `MOST_FAILING` fail. Counting the orders below it evens out a rough curve.
+
+        With few columns, as of parcels, an order far beyond the number of networks cuts them to pieces, and
+        fewer maps repeat than at a lower one. Then there are no more networks than repeated there.
+        """
         orders = np.arange(1, 1 + self.tried.max(initial=0))
         failing = np.interp(orders, [0, *self.tried], [0, *(self.tried - self.repeating)])
-        return int(np.sum(failing <= MOST_FAILING))
+        order = int(np.sum(failing <= MOST_FAILING))
+        repeating = (orders - failing)[:order]
+        if order and repeating[-1] < KEPT_UP * repeating.max():
+            return min(order, int(np.ceil(repeating.max())) + 1)
+        return order
