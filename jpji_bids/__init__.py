@@ -9,8 +9,9 @@ from jpji_bids._version import __version__
 
 if TYPE_CHECKING:
     from jpji_bids.decomposition.estimator import JpJIICA
+    from jpji_bids.network_measures import NetworkMeasures
 
-__all__ = ["JpJIICA", "__version__"]
+__all__ = ["JpJIICA", "NetworkMeasures", "__version__"]
 
 
 def __getattr__(name: str) -> Any:
@@ -19,4 +20,8 @@ def __getattr__(name: str) -> Any:
         from jpji_bids.decomposition.estimator import JpJIICA
 
         return JpJIICA
+    if name == "NetworkMeasures":
+        from jpji_bids.network_measures import NetworkMeasures
+
+        return NetworkMeasures
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

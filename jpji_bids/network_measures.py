@@ -1,0 +1,132 @@
+"""`NetworkMeasures`: each dataset's networks as a row of numbers, for scikit-learn's predictors."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import combinations, product
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.utils.validation import check_is_fitted
+
+from jpji_bids.decomposition.estimator import JpJIICA
+from jpji_bids.decomposition.reduction import principal_components, stored_count
+from jpji_bids.measures import all_measures
+from jpji_bids.measures.definition import Activity
+from jpji_bids.measures.fitted import activity_of
+from jpji_bids.measures.measuring import learn, vectors_of
+
+# The first four are the app's, and have the names of their columns in its measures.tsv.
+OF_ACTIVITY = ("strength", "amplitude", "connectivity", "tangent")
+MEASURES = (*OF_ACTIVITY, "confidence", "overlap", "maps")
+
+Dataset = tuple[Activity, np.ndarray]  # with its own sources x voxels maps
+
+
+class NetworkMeasures(TransformerMixin, BaseEstimator):
+    """From time x voxel arrays of any lengths to an array of datasets x measures.
+
+    `fit` finds the shared sources, and the reference of tangent connectivity. `transform` measures each
+    dataset alone against those, so nothing is learnt from a test fold. No value is missing: a dataset that
+    lacks a source is measured too, and has a low amplitude.
+
+    Parameters
+    ----------
+    measures : any of these, for S sources
+        "strength", "confidence", "amplitude" : S values each; the amplitudes are logarithms
+        "connectivity", "tangent" : one for each pair; the first is Fisher's z of the partial correlation
+        "overlap" : S x S, the correlation of each of the dataset's own maps with each of the group's
+        "maps" : S x voxels, its own maps at unit length
+    mask, n_sources, n_components, random_state : as for `JpJIICA`
+
+    Attributes
+    ----------
+    ica_ : the fitted `JpJIICA`, whose `shared_maps_` are the sources
+    """
+
+    def __init__(
+        self,
+        measures: str | Sequence[str] = ("amplitude", "tangent", "overlap"),
+        mask: np.ndarray | None = None,
+        n_sources: int | None = None,
+        n_components: int | None = None,
+        random_state: int | None = 0,
+    ) -> None:
+        self.measures = measures
+        self.mask = mask
+        self.n_sources = n_sources
+        self.n_components = n_components
+        self.random_state = random_state
+
+    def fit(self, datasets: Sequence[np.ndarray], y: Any = None) -> Self:
+        """Labels are ignored."""
+        self.fit_transform(datasets)
+        return self
+
+    def fit_transform(self, datasets: Sequence[np.ndarray], y: Any = None) -> np.ndarray:
+        names = [self.measures] if isinstance(self.measures, str) else list(dict.fromkeys(self.measures))
+        if not names or not set(names) <= set(MEASURES):
+            raise ValueError(f"measures is {self.measures!r}: choose among {', '.join(MEASURES)}.")
+        if not isinstance(self.n_components, int | np.integer | None):
+            raise ValueError("n_components must serve new datasets too: give None or one int.")
+        datasets = list(datasets)
+        ica = JpJIICA(self.n_components, random_state=self.random_state, n_sources=self.n_sources)
+        count = len(ica.fit(datasets, mask=self.mask).shared_maps_)
+        if not count:
+            raise ValueError("These datasets share no source that could be measured: give n_sources.")
+        self.ica_, self._names = ica, names
+        measured = self._measured(datasets)
+        wanted = [all_measures()[name] for name in names if name in OF_ACTIVITY]
+        self._learnt = learn(wanted, lambda: (activity for activity, _ in measured))
+        return self._table(measured)
+
+    def transform(self, datasets: Sequence[np.ndarray]) -> np.ndarray:
+        check_is_fitted(self)
+        return self._table(self._measured(list(datasets)))
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """Like `tangent_00_03`. The numbers are the sources', and in `map_00_117` the second is a voxel's."""
+        check_is_fitted(self)
+        count, voxels = self.ica_.shared_maps_.shape
+        sources = [f"{source:0{max(2, len(str(count - 1)))}d}" for source in range(count)]
+        return np.array([own for name in self._names for own in names_of(name, sources, voxels)], object)
+
+    def _measured(self, datasets: list[np.ndarray]) -> list[Dataset]:
+        new, unmixed = self.ica_.transform(datasets), self.ica_._fitted.unmixed_maps
+        measured = []
+        for k, data in enumerate(datasets):
+            reduced = principal_components(np.asarray(data), stored_count(len(new.source_ids[k])))
+            answers = new.presence[k], new.confidences[k], new.strengths[k]
+            activity = activity_of(reduced, new.personal_courses[k], unmixed, *answers)
+            measured.append((replace(activity, components=None), new.personal_maps[k]))
+        return measured
+
+    def _table(self, measured: Sequence[Dataset]) -> np.ndarray:
+        shared, rows = self.ica_.shared_maps_, []
+        for activity, maps in measured:
+            activity = replace(activity, learnt=self._learnt)
+            rows.append(np.concatenate([values_of(name, activity, maps, shared) for name in self._names]))
+        return np.array(rows, float)
+
+
+def values_of(name: str, activity: Activity, maps: np.ndarray, shared_maps: np.ndarray) -> np.ndarray:
+    """Both kinds of maps are z-scored. Maps at unit length weigh the same whatever the number of voxels."""
+    if name == "confidence":
+        return activity.confidence
+    if name == "overlap":
+        return np.ravel(maps @ shared_maps.T / maps.shape[1])
+    if name == "maps":
+        return np.ravel(maps / np.sqrt(maps.shape[1]))
+    return vectors_of(replace(all_measures()[name], needs_source=False), activity)[None]
+
+
+def names_of(name: str, sources: Sequence[str], voxels: int) -> list[str]:
+    if name == "maps":
+        return [f"map_{source}_{voxel}" for source, voxel in product(sources, range(voxels))]
+    if name == "overlap":
+        return [f"overlap_{own}_{shared}" for own, shared in product(sources, sources)]
+    if name == "confidence":
+        return [f"confidence_{source}" for source in sources]
+    measure = all_measures()[name]
+    about = combinations(sources, 2 if measure.of == "pairs" else 1)
+    return ["_".join([measure.column or name, *own]) for own in about]
