@@ -7,7 +7,8 @@ import numpy as np
 # So many maps may fail. Each half has only half the people, and two ICAs cut some true networks differently.
 # Much fewer leave small cohorts with too few networks, and much more cost the tests their power.
 MOST_FAILING = 16
-KEPT_UP = 0.9  # of the most maps that repeated at any lower order
+# A curve has collapsed if it falls to this share of its height. Those of real cohorts dip by up to 40%.
+COLLAPSED = 0.5
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,6 @@ class SourceCurve:
         failing = np.interp(orders, [0, *self.tried], [0, *(self.tried - self.repeating)])
         order = int(np.sum(failing <= MOST_FAILING))
         repeating = (orders - failing)[:order]
-        if order and repeating[-1] < KEPT_UP * repeating.max():
+        if order and repeating[-1] < COLLAPSED * repeating.max():
             return min(order, int(np.ceil(repeating.max())) + 1)
         return order

@@ -191,3 +191,8 @@ def test_the_runs_of_one_person_do_not_vouch_for_a_source_of_several():
         [18, 18],
         [18, 0],
     ]
+
+
+@pytest.mark.parametrize(("repeating", "chosen"), [([4, 3.7, 0.3, 0, 0, 0], 5), ([3, 6, 9, 11, 8, 7], 23)])
+def test_a_curve_that_collapses_is_followed_only_to_its_height(repeating, chosen):
+    assert SourceCurve(np.arange(4, 25, 4), np.array(repeating)).chosen == chosen
