@@ -1,6 +1,7 @@
 """What a source is called: by the atlas's network that holds most of it, else by where it lies."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,11 +49,23 @@ def main_parts(shares: pd.Series) -> str:
     return " and ".join(shares.index[shares > shares.iloc[0] / 2][:2])
 
 
-def name_of(values: np.ndarray, places: Places) -> tuple[str | None, str | None, str]:
-    """Of a z-scored map: its label and its location, where they can be told, and the evidence."""
+def naming_weights(values: np.ndarray) -> np.ndarray:
+    """What counts of a z-scored map: the peaks of its longer tail. The weights sum to 1."""
     heights = np.maximum(values * np.copysign(1, np.dot(values**2, values)), 0)
     weights = np.maximum(heights - min(FLOOR, heights.max() / 2), 0) ** 2
-    weights /= weights.sum()
+    return weights / (weights.sum() or 1)
+
+
+def main_peak(values: np.ndarray, sides: np.ndarray) -> int:
+    """The column at which a source is shown: its highest, on the side that its name gives."""
+    weights = naming_weights(values)
+    lean = weights @ sides
+    return int(np.argmax(weights * (sides * lean > 0) if abs(lean) >= ONE_SIDED else weights))
+
+
+def name_of(values: np.ndarray, places: Places) -> tuple[str | None, str | None, str]:
+    """Of a z-scored map: its label and its location, where they can be told, and the evidence."""
+    weights = naming_weights(values)
     lean = float(weights @ places.sides)
     side = "" if abs(lean) < ONE_SIDED else "left " if lean < 0 else "right "
     networks, regions = shares_by(places.networks, weights), shares_by(places.regions, weights)
@@ -73,10 +86,14 @@ def name_of(values: np.ndarray, places: Places) -> tuple[str | None, str | None,
 
 
 def names_table(maps: np.ndarray, places: Places, noise: pd.DataFrame, peaks: list[str]) -> pd.DataFrame:
-    """`peaks` describe the sources of which nothing else can be said."""
+    """`peaks` describe the sources of which nothing else can be said.
+
+    `name` is the label that a source would have if it were no noise.
+    """
     rows = []
     for values, doubt, peak in zip(maps, noise.itertuples(), peaks, strict=True):
         label, location, evidence = name_of(values, places)
+        name = label or peak
         if doubt.score >= NOISE:
             label, kind, evidence = doubt.label, "noise", doubt.evidence
         elif label is None:
@@ -85,5 +102,22 @@ def names_table(maps: np.ndarray, places: Places, noise: pd.DataFrame, peaks: li
             kind, evidence = "unclear", f"{evidence}. But {doubt.evidence}"
         else:
             kind = "network"
-        rows.append([label, kind, location or peak, doubt.score, evidence])
-    return pd.DataFrame(rows, columns=["label", "kind", "location", "noise_score", "evidence"])
+        rows.append([label, kind, location or peak, doubt.score, evidence, name])
+    return pd.DataFrame(rows, columns=["label", "kind", "location", "noise_score", "evidence", "name"])
+
+
+def overruled(table: pd.DataFrame, names: Mapping[int, str], kinds: Mapping[int, str]) -> pd.DataFrame:
+    """A table as above, with the user's names and kinds. What repeats the app's answer overrules nothing."""
+    table = table.assign(overruled=None).astype({"evidence": object})
+    for source, row in table.loc[sorted({*names, *kinds})].iterrows():
+        kind = kinds.get(source, row["kind"])
+        # A source that is no longer noise does not keep "vessels" as its name.
+        automatic = row["name"] if row["kind"] == "noise" != kind else row["label"]
+        label = automatic if names.get(source, automatic) == row["label"] else names.get(source, automatic)
+        if changed := ["label"] * (label != automatic) + ["kind"] * (kind != row["kind"]):
+            evidence = (
+                f"Overruled with --labels. The app said {row['label']} ({row['kind']}). {row['evidence']}"
+            )
+            table.loc[source, ["label", "kind", "evidence"]] = label, kind, evidence
+            table.loc[source, "overruled"] = ", ".join(changed)
+    return table.drop(columns="name")

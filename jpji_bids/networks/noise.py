@@ -18,6 +18,7 @@ ABOVE_BACKGROUND = 3.0  # standard deviations: a clear blob on a noisy ground is
 FEW_CLUSTERS = 8
 SMALL_CLUSTER = 0.002  # of the mask
 CLEARLY_SLOW = 0.15  # of the variance: so much more below 0.1 Hz than white noise has
+TOO_SLOW = 0.8  # white noise's share below 0.1 Hz, from which a spectrum tells nothing
 UNCLEAR, NOISE = 0.9, 1.0  # scores
 
 # Each sign's name as a label, its limit, and the words for its value.
@@ -78,9 +79,14 @@ def scatter(values: np.ndarray, neighbours: csr_array) -> float:
     return float((sums * small)[lesser].sum() / max(sums.sum(), 1e-30))
 
 
+def white_share_of(repetition_times: np.ndarray, low_hz: float) -> float:
+    """The share of white noise's variance that lies below `low_hz`, in the mean run."""
+    return float(np.mean(np.minimum(1, 2 * low_hz * repetition_times)))
+
+
 def fast_odds(low_shares: np.ndarray, white_share: float) -> np.ndarray:
     """`white_share` is what white noise has below 0.1 Hz. Slow scans have too little above it to tell."""
-    if white_share > 0.8 or np.isnan(low_shares).all():
+    if white_share > TOO_SLOW or np.isnan(low_shares).all():
         return np.zeros(len(low_shares))
     white_share = min(
         white_share, np.nanmedian(low_shares)

@@ -12,6 +12,7 @@ from jpji_bids.files.names import files_of, label_of, parse_name, sidecar_of
 from jpji_bids.files.tables import read_json
 from jpji_bids.files.writing import writing_to
 from jpji_bids.outputs.cohort import Cohort
+from jpji_bids.outputs.figures import figure_files
 from jpji_bids.outputs.paths import Outputs
 from jpji_bids.outputs.records import FORMAT_VERSION
 
@@ -37,7 +38,7 @@ def remove_replaced(cohort: Cohort) -> None:
     """Source numbers mean nothing across decompositions, so no file of the old one may stay."""
     group, top = cohort.outputs, cohort.output_dir
     old = record_if_any(group["record"])
-    paths = [group["record"], *group.starting("desc-"), *group.starting("contrast-")]
+    paths = [group["record"], *group.starting("desc-"), *group.starting("contrast-"), *figure_files(group)]
     copies = {keep_if_older(paths, old, top)}
     others = {record_if_any(one.outputs["record"]).get("Group", "") for one in cohort.datasets}
     current = {one.outputs for one in cohort.datasets}

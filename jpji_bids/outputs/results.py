@@ -12,6 +12,7 @@ from jpji_bids.files.content import fingerprint
 from jpji_bids.files.writing import FORMULA, table_text, transaction
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.columns import COLUMNS, MATRICES, SCAN_COLUMNS
+from jpji_bids.outputs.edits import AS_WRITTEN
 from jpji_bids.outputs.paths import Outputs
 from jpji_bids.outputs.records import DatasetRecord, GroupRecord, check_format
 from jpji_bids.outputs.replacing import OWN_FILES, record_if_any
@@ -22,16 +23,8 @@ from jpji_bids.spaces.interface import Space
 TABLES = ("sources", "membership", "strength", "datasets", "subgroups", "spectra")
 PROBES = "desc-probes_components"  # what new datasets are tested against: templates, then decoys
 TEXT_COLUMNS = ["dataset", "participant_id", "condition", "group", "flags", "contrast", "comparison", "term"]
-TEXT_COLUMNS += [
-    "peak_region",
-    "regions",
-    "caution",
-    "label",
-    "kind",
-    "location",
-    "evidence",
-    "broad_network",
-]
+TEXT_COLUMNS += ["label", "kind", "location", "evidence", "overruled", "caution", "broad_network"]
+TEXT_COLUMNS += ["peak_region", "regions", "check", "against", "level", "verdict"]
 
 UNLABELLED = {
     "label": "unnamed",
@@ -149,6 +142,7 @@ def write_results(outputs: Outputs, results: Results) -> None:
     Of a decomposition that is already stored, only the labels and cautions can have changed.
     """
     with transaction() as files:
+        files.text(outputs.named(AS_WRITTEN), table_text(results.sources))
         for kind in ("sources", "subgroups") if results.record.files else TABLES:
             files.table(outputs[kind], getattr(results, kind), COLUMNS)
     with transaction() as files:
@@ -200,7 +194,7 @@ def with_cautions(results: Results) -> Results:
 
     return replace(
         results,
-        sources=widened(results.sources, ["caution"]),
+        sources=widened(results.sources, ["overruled", "caution"]),
         subgroups=widened(results.subgroups, ["caution"]),
         datasets=widened(results.datasets, list(SCAN_COLUMNS)),
     )

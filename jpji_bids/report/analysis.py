@@ -1,29 +1,32 @@
 """What the group report is made from: the group level's files, read back."""
 
+import re
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jpji_bids.errors import counted
 from jpji_bids.measures import all_measures
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.results import Results, read_own_table
-from jpji_bids.outputs.statistics import read_summary
+from jpji_bids.outputs.statistics import StatisticsRecord, read_summary
 from jpji_bids.report.charts import GREY, PALETTE
 from jpji_bids.spaces import open_image
 
 NEARLY_ALL = 0.9
 MOST_SHOWN = 100
+MOST_STRONGEST = 6  # parcels that stand for a map
+EARLIER_STUDY = "an earlier analysis with jpji-bids"
 
 
 @dataclass(frozen=True)
 class Analysis:
     cohort: Cohort
     results: Results
-    statistics: dict[str, Any]
+    statistics: StatisticsRecord
     tests: pd.DataFrame
     types: pd.DataFrame
     features: pd.DataFrame
@@ -32,7 +35,7 @@ class Analysis:
     def datasets(self) -> pd.DataFrame:
         """The datasets table, with each participant's `group` and `subgroup`."""
         table = self.results.datasets.merge(self.results.subgroups)
-        return table.assign(group=table["participant_id"].map(self.statistics["Groups"]))
+        return table.assign(group=table["participant_id"].map(self.statistics.groups))
 
     @cached_property
     def sources(self) -> pd.DataFrame:
@@ -42,14 +45,72 @@ class Analysis:
 
     @cached_property
     def shown(self) -> pd.DataFrame:
-        """The most widely held of those, ordered by network, with the noise last."""
-        table = self.sources.head(MOST_SHOWN)
+        """The most widely held of those and all with a finding, ordered by network, with the noise last."""
+        table = self.sources
+        table = table[(np.arange(len(table)) < MOST_SHOWN) | table["source"].isin(self.found_sources)]
         networks = table["label"].str.replace("^(left|right) |^peak .*", "", regex=True).str.casefold()
         return table.iloc[np.lexsort((networks.to_numpy(str), table["kind"] == "noise"))]
 
     @cached_property
     def titles(self) -> list[str]:
         return [f"{row.source} \N{MIDDLE DOT} {row.label}" for row in self.results.sources.itertuples()]
+
+    @cached_property
+    def featured(self) -> list[int]:
+        """Those of the shown sources that are not folded away. A finding is never hidden, even in noise."""
+        table = self.shown
+        return table["source"][(table["kind"] != "noise") | table["source"].isin(self.found_sources)].tolist()
+
+    @cached_property
+    def marked_titles(self) -> list[str]:
+        """For the figures; the note below explains them."""
+        rows = zip(self.titles, self.results.sources.itertuples(), strict=True)
+        return [
+            title + " (noise)" * (row.kind == "noise") + " *" * (row.source in self.found_sources)
+            for title, row in rows
+        ]
+
+    @property
+    def featured_note(self) -> str:
+        noise, rare = len(self.shown) - len(self.featured), len(self.sources) - len(self.shown)
+        notes = [
+            "An asterisk marks a source with a finding." * bool(self.found_sources),
+            f"Not shown: {counted(noise, 'source')} classed as noise." * bool(noise),
+            f"Only the {len(self.shown)} most widely held of {len(self.sources)} were considered."
+            * bool(rare),
+        ]
+        return " ".join(filter(None, notes))
+
+    @cached_property
+    def overruled(self) -> dict[int, dict[str, str]]:
+        """By source, the `label` and the `kind` that --labels set."""
+        table = self.results.sources.dropna(subset="overruled")
+        return {
+            int(n): {key: row[key] for key in row["overruled"].split(", ")} for n, row in table.iterrows()
+        }
+
+    @property
+    def decomposition(self) -> str:
+        return self.results.record.decomposition_id
+
+    @property
+    def templates(self) -> str | None:
+        return in_words(self.results.record.templates)
+
+    @property
+    def named_from(self) -> str | None:
+        return in_words(self.results.record.labelled_from)
+
+    @cached_property
+    def column_names(self) -> list[str] | None:
+        """If each column has a name of its own, as parcels do."""
+        names = self.cohort.space.structures().tolist()
+        return names if len(set(names)) > len(names) / 2 else None
+
+    def strongest(self, values: np.ndarray) -> list[tuple[str, float]]:
+        """A map's largest values, with their columns' names if they have any."""
+        columns = np.argsort(-np.abs(values))[:MOST_STRONGEST] if self.column_names else ()
+        return [((self.column_names or [])[n], float(values[n])) for n in columns if values[n]]
 
     @cached_property
     def has_anatomy(self) -> bool:
@@ -62,6 +123,20 @@ class Analysis:
     def personal_sources(self) -> int:
         """How many sources only one person's datasets share."""
         return len(self.results.sources) - len(self.sources)
+
+    @cached_property
+    def personal(self) -> list[int]:
+        """Their numbers."""
+        return self.results.sources["source"].drop(self.sources.index).tolist()
+
+    @cached_property
+    def individual_counts(self) -> dict[str, int]:
+        """By dataset, its components that are no shared source."""
+        return self.results.membership.query("type == 'individual'")["dataset"].value_counts().to_dict()
+
+    @cached_property
+    def likely(self) -> np.ndarray:
+        return self.results.likely
 
     @cached_property
     def significant(self) -> pd.DataFrame:
@@ -77,9 +152,14 @@ class Analysis:
 
     @cached_property
     def clusters(self) -> dict[str, pd.DataFrame]:
-        """Of each contrast in which a map differs."""
+        """Of each contrast in which a map differs. Without a geometry there are none."""
         labels = self.significant.loc[self.significant["test"] == "map", "contrast"].unique()
-        return {label: read_own_table(self.cohort.outputs.of_contrast(label)["clusters"]) for label in labels}
+        paths = {label: self.cohort.outputs.of_contrast(label)["clusters"] for label in labels}
+        return {label: read_own_table(path) for label, path in paths.items() if path.exists()}
+
+    def clusters_of(self, label: str, source: int) -> pd.DataFrame:
+        table = self.clusters.get(label, pd.DataFrame(columns=["source"]))
+        return table[table["source"] == source]
 
     @cached_property
     def held(self) -> np.ndarray:
@@ -88,7 +168,7 @@ class Analysis:
     @cached_property
     def group_rows(self) -> dict[str, tuple[np.ndarray, str]]:
         """For charts: the datasets and colour of each group, else of each subgroup, else of all."""
-        if levels := self.statistics["Levels"]:
+        if levels := self.statistics.levels:
             rows = {level: (self.datasets["group"] == level).to_numpy() for level in levels}
         else:
             numbers = self.datasets["subgroup"]
@@ -102,6 +182,11 @@ class Analysis:
     @property
     def noun(self) -> str:
         return "participant" if len(self.datasets) == len(self.cohort.participants) else "dataset"
+
+
+def in_words(origin: str | None) -> str | None:
+    """The records name an earlier study by its ID, which tells a reader nothing."""
+    return EARLIER_STUDY if re.fullmatch("the study [0-9a-f]+", origin or "") else origin
 
 
 def read_analysis(cohort: Cohort, results: Results) -> Analysis:

@@ -10,13 +10,14 @@ from functools import cache, partial
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
+from jpji_bids.networks.naming import main_peak, sides_at
 from jpji_bids.report import cortex
 from jpji_bids.spaces import mni_brain
 from jpji_bids.spaces.interface import Space
-from jpji_bids.spaces.surface import Surface
 
 MNI_LIKE = ("MNI152", "MNI305", "MNIColin27", "IXI549Space")
 NEAR_MNI = (*MNI_LIKE, "fsLR", "fsaverage")
+SHOWN_Z = 2.0
 PANEL_PIXELS = 150
 AXIAL_SLICES = 5
 CAPTION_PIXELS = 18
@@ -31,6 +32,12 @@ def data_uri(picture: Image.Image, kind: str) -> str:
     return f"data:image/{kind};base64,{base64.b64encode(content.getvalue()).decode()}"
 
 
+def limits_of(values: np.ndarray) -> tuple[float, float]:
+    """Of a source's colours."""
+    peak = float(np.abs(values).max())
+    return min(SHOWN_Z, peak / 2), peak
+
+
 class Brain:
     """Draws maps that have a value for each column of the space: voxels in slices, vertices in views."""
 
@@ -40,25 +47,30 @@ class Brain:
         self.has_template = bool(template and template.startswith(NEAR_MNI) and self.sliced.any())
         if not space.located:
             return
-        if isinstance(space, Surface):
-            self.montage = cache(partial(cortex.montage, space))
-        positions, margin = space.positions(), np.cbrt(space.extents().max())
-        self.places = positions[self.sliced]
-        self.low, self.high = positions.min(axis=0) - margin, positions.max(axis=0) + margin
+        self.montage = cache(partial(cortex.montage, space))
+        self.positions, margin = space.positions(), np.cbrt(space.extents().max())
+        self.places = self.positions[self.sliced]
+        self.low, self.high = self.positions.min(axis=0) - margin, self.positions.max(axis=0) + margin
         self.background = space.sampler(np.full(space.size, 90), smooth=True)
         if self.has_template:
             self.background = mni_brain()
             self.low, self.high = np.minimum(self.low, [-76, -110, -62]), np.maximum(self.high, [76, 78, 86])
 
-    def peak(self, values: np.ndarray) -> np.ndarray:
-        """Among the voxels, in mm."""
-        return self.places[np.abs(values[self.sliced]).argmax()]
+    def peak(self, values: np.ndarray, is_statistic: bool = False) -> int:
+        """The column at which a map is shown. A source's is the one that goes with its name."""
+        return int(np.abs(values).argmax()) if is_statistic else main_peak(values, sides_at(self.positions))
 
-    def cuts(self, values: np.ndarray) -> list[tuple[int, float]]:
+    def slice_peak(self, values: np.ndarray, is_statistic: bool = False) -> np.ndarray:
+        """The like among the voxels, in mm."""
+        peak = self.peak(values * self.sliced, is_statistic)
+        return self.positions[peak] if self.sliced[peak] else self.places[0]
+
+    def cuts(self, values: np.ndarray, is_statistic: bool = False) -> list[tuple[int, float]]:
         """(axis, mm): two through the peak, then the axial slices that show most, kept apart."""
         if not self.sliced.any():
             return []
-        peak, height, values = self.peak(values), self.places[:, 2].round(), values[self.sliced]
+        peak, height = self.slice_peak(values, is_statistic), self.places[:, 2].round()
+        values = values[self.sliced]
         levels, level_of = np.unique(height, return_inverse=True)
         shown = np.bincount(level_of, values.astype(float) ** 4 + 1e-9)
         chosen: list[float] = []
@@ -150,7 +162,7 @@ def side_by_side(panels: list[Image.Image], cuts: list[tuple[int, float]]) -> Im
         picture.paste(panel, (left + (width - panel.width) // 2, (PANEL_PIXELS - panel.height) // 2 + 2))
         caption = f"{'xyz'[axis]} = {round(position)}"
         draw.text((left + width / 2, picture.height - 3), caption, "#bbb", font, "mb")
-        if axis == 1:
+        if axis:
             draw.text((left + 6, 8), "L", "#bbb", font)
             draw.text((left + width - 14, 8), "R", "#bbb", font)
         left += width

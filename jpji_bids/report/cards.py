@@ -8,17 +8,16 @@ import numpy as np
 from jpji_bids.outputs.stored import read_mixing
 from jpji_bids.report import charts
 from jpji_bids.report.analysis import Analysis
-from jpji_bids.report.brain import Brain
+from jpji_bids.report.brain import Brain, limits_of
+from jpji_bids.report.differences import differences
 from jpji_bids.report.thumbnails import thumbnail
 
-SHOWN_Z = 2.0
 MOST_CLUSTERS = 8
-MOST_DIFFERENCES = 80
 MOST_VOLUMES = 300  # of a time course
 
 
 def source_cards(analysis: Analysis, brain: Brain | None) -> list[dict[str, Any]]:
-    differences = difference_pictures(analysis, brain) if brain else {}
+    pictures = difference_pictures(analysis, brain)
     strengths, types = analysis.results.matrix("strength"), analysis.types.set_index("source")["spatial_type"]
     listed = analysis.tests[analysis.tests["other_source"].isna() | analysis.tests["finding"].notna()]
     axis, cards = charts.Axis("strength (filled: holds the source)", 0, 1), []
@@ -31,6 +30,7 @@ def source_cards(analysis: Analysis, brain: Brain | None) -> list[dict[str, Any]
                 "picture": brain and brain.picture(values, brain.cuts(values), limits),
                 "thumbnail": brain and thumbnail(brain, values, limits),
                 "limits": limits,
+                "strongest": analysis.strongest(values),
                 "spatial_type": types.get(source),
                 "strength": charts.dot_chart(
                     axis, strengths[:, source], analysis.held[:, source], analysis.group_rows
@@ -39,7 +39,7 @@ def source_cards(analysis: Analysis, brain: Brain | None) -> list[dict[str, Any]
                     listed[(listed["source"] == source) | (listed["other_source"] == source)].itertuples()
                 ),
                 "features": list(analysis.features[analysis.features["source"] == source].itertuples()),
-                "differences": differences.get(source, []),
+                "differences": pictures.get(source, []),
             }
             | activity_charts(analysis, source)
         )
@@ -76,33 +76,18 @@ def activity_charts(analysis: Analysis, source: int) -> dict[str, Any]:
     }
 
 
-def limits_of(values: np.ndarray) -> tuple[float, float]:
-    peak = float(np.abs(values).max())
-    return min(SHOWN_Z, peak / 2), peak
-
-
-def difference_pictures(analysis: Analysis, brain: Brain) -> dict[int, list[dict[str, Any]]]:
+def difference_pictures(analysis: Analysis, brain: Brain | None) -> dict[int, list[dict[str, Any]]]:
     pictures = defaultdict(list)
-    found = analysis.significant[analysis.significant["test"] == "map"].head(MOST_DIFFERENCES)
-    for contrast in analysis.statistics["Contrasts"]:
-        sources = found.loc[found["contrast"] == contrast["Label"], "source"].tolist()
-        if not sources:
-            continue
-        files = analysis.cohort.outputs.of_contrast(contrast["Label"])
-        stat = "t" if contrast["DegreesOfFreedom"][0] == 1 else "F"
-        maps = analysis.maps_in(files.named(f"stat-{stat}_desc-fwe_statmap"))
-        clusters = analysis.clusters[contrast["Label"]]
-        for source in (source for source in sources if maps[source].any()):
-            sizes, own = np.abs(maps[source][maps[source] != 0]), clusters[clusters["source"] == source]
-            limits = float(sizes.min()), float(sizes.max())
-            pictures[source].append(
-                {
-                    "contrast": contrast,
-                    "stat": stat,
-                    "limits": limits,
-                    "picture": brain.picture(maps[source], brain.cuts(maps[source]), limits, smooth=False),
-                    "clusters": list(own.head(MOST_CLUSTERS).itertuples()),
-                    "more": max(0, len(own) - MOST_CLUSTERS),
-                }
-            )
+    for one in differences(analysis):
+        clusters, values = analysis.clusters_of(one.contrast.label, one.source), one.corrected
+        pictures[one.source].append(
+            {
+                **{name: getattr(one, name) for name in ("contrast", "key", "stat", "limits", "directions")},
+                "picture": brain
+                and brain.picture(values, brain.cuts(values, True), one.limits, smooth=False),
+                "strongest": analysis.strongest(values),
+                "clusters": list(clusters.head(MOST_CLUSTERS).itertuples()),
+                "more": max(0, len(clusters) - MOST_CLUSTERS),
+            }
+        )
     return pictures

@@ -4,7 +4,7 @@ SVG in the page keeps users' words as text, and needs no font cache on a read-on
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -36,6 +36,7 @@ class Line:
     x: Axis
     y: Axis
     points: list[tuple[float, float]]  # percentages, from the top left
+    values: tuple[Sequence[float], Sequence[float]]  # along x and y, as they were given
     mark: float | None = None
     joined: bool = True  # else a scatter plot
 
@@ -45,7 +46,8 @@ class Row:
     name: str
     colour: str
     median: float
-    dots: list[tuple[float, int, bool]] = field(default_factory=list)  # percentage, jitter, filled
+    values: np.ndarray  # all of them, for the figures
+    dots: list[tuple[float, int, bool]]  # percentage, jitter, filled
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,7 @@ def axis_for(
 
 def line_chart(x: Axis, y: Axis, xs: Sequence[float], ys: Sequence[float], mark: float | None = None) -> Line:
     points = [(x.percent(a), round(100 - y.percent(b), 1)) for a, b in zip(xs, ys, strict=True)]
-    return Line(x, y, points, None if mark is None else x.percent(mark))
+    return Line(x, y, points, (xs, ys), None if mark is None else x.percent(mark))
 
 
 def dot_chart(
@@ -79,5 +81,5 @@ def dot_chart(
             ranks = np.linspace(0, len(own) - 1, min(len(own), MOST_DOTS)).round().astype(int)
             ranked = own[np.argsort(values[own])][ranks]
             dots = [(x.percent(values[k]), 7 * n % 15 - 7, bool(filled[k])) for n, k in enumerate(ranked)]
-            drawn.append(Row(name, colour, x.percent(float(np.median(values[own]))), dots))
+            drawn.append(Row(name, colour, x.percent(float(np.median(values[own]))), values[own], dots))
     return Dots(x, drawn)

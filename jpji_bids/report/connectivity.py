@@ -1,15 +1,50 @@
 """The mean connectivity between the sources, ordered by network."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from jpji_bids.errors import counted
 from jpji_bids.outputs.results import read_matrix
 from jpji_bids.report.analysis import Analysis
+from jpji_bids.report.rows import row_picture
 
 KINDS = {"correlation": "Correlation", "partial": "Partial correlation"}
-MOST_SOURCES, MOST_GROUPS = 60, 4
+MOST_SOURCES = 60
 WHITE, RED, BLUE = np.array([[255, 255, 255], [178, 24, 43], [33, 102, 172]])
+
+
+@dataclass(frozen=True)
+class Panel:
+    kind: str
+    who: str
+    size: str  # in words
+    matrix: np.ndarray  # NaN where there is no value
+    limit: float  # of the colours, which is the same for all panels of the kind
+
+    @property
+    def name(self) -> str:
+        return f"{KINDS[self.kind]}, {self.who}"
+
+    @property
+    def title(self) -> str:
+        return f"{self.name} ({self.size})"
+
+    def images(self) -> list[str]:
+        """Of the rows. A cell without a value is transparent, and the page's hatching shows through."""
+        shares = np.nan_to_num(self.matrix / self.limit)[..., None]
+        colours = WHITE + np.abs(shares) * (np.where(shares > 0, RED, BLUE) - WHITE)
+        return [row_picture(row) for row in np.dstack([colours, 255 * np.isfinite(self.matrix)])]
+
+
+@dataclass(frozen=True)
+class Connectivity:
+    sources: list[int]
+    panels: list[Panel]  # the kind that was tested comes first
+    marked: list[tuple[int, int]]  # the rows and columns of the pairs with a finding
+    caption: str
+    data: dict[str, Any]  # for the page's script
 
 
 def mean_matrices(analysis: Analysis, kind: str, sources: list[int], groups: np.ndarray) -> np.ndarray:
@@ -18,37 +53,50 @@ def mean_matrices(analysis: Analysis, kind: str, sources: list[int], groups: np.
     pairs = zip(analysis.cohort.datasets, ~analysis.results.lacks[:, sources], groups.T, strict=True)
     for stored, held, member in pairs:
         matrix = read_matrix(stored.outputs[kind])[np.ix_(sources, sources)]
-        counted = np.outer(held, held) & np.isfinite(matrix) & ~np.eye(len(sources), dtype=bool)
-        sums[member] += np.where(counted, np.arctanh(np.clip(matrix, -0.9999, 0.9999)), 0)
-        counts[member] += counted
+        known = np.outer(held, held) & np.isfinite(matrix) & ~np.eye(len(sources), dtype=bool)
+        sums[member] += np.where(known, np.arctanh(np.clip(matrix, -0.9999, 0.9999)), 0)
+        counts[member] += known
     return np.tanh(sums / np.where(counts, counts, np.nan))
 
 
-def colours(matrix: np.ndarray, limit: float) -> list[list[str]]:
-    shares = np.nan_to_num(matrix / limit)[..., None]
-    mixed = WHITE + np.abs(shares) * (np.where(shares > 0, RED, BLUE) - WHITE)
-    return [[f"#{bytes(cell).hex()}" for cell in row] for row in mixed.astype(np.uint8)]
+def panels_of(analysis: Analysis, kind: str, sources: list[int]) -> list[Panel]:
+    groups = {"everybody": np.ones(len(analysis.datasets), bool)}
+    for level in analysis.statistics.levels or ():
+        groups[f"group {level}"] = analysis.group_rows[level][0]
+    means = mean_matrices(analysis, kind, sources, np.array(list(groups.values())))
+    limit = max(float(np.abs(np.nan_to_num(means)).max()), 0.1)
+    return [
+        Panel(kind, who, counted(int(members.sum()), analysis.noun), matrix, limit)
+        for (who, members), matrix in zip(groups.items(), means, strict=True)
+    ]
 
 
-def connectivity_panels(analysis: Analysis) -> dict[str, Any] | None:
-    sources = analysis.shown.loc[analysis.shown["kind"] != "noise", "source"].head(MOST_SOURCES).tolist()
+def connectivity_of(analysis: Analysis) -> Connectivity | None:
+    """Noise is left out, unless it is in a pair with a finding."""
+    found = analysis.significant.query("test == 'connectivity'")
+    pairs = [(int(first), int(second)) for first, second in found[["source", "other_source"]].to_numpy()]
+    paired, shown = list(dict.fromkeys(np.ravel(pairs).tolist())), analysis.shown["source"]
+    wanted = list(dict.fromkeys([*paired, *sorted(shown[analysis.shown["kind"] != "noise"])]))
+    sources = shown[shown.isin(wanted[:MOST_SOURCES])].tolist()
     if len(sources) < 2 or analysis.results.record.format_version == 1:
         return None
-    groups = {"everybody": np.ones(len(analysis.datasets), bool)}
-    if 0 < len(analysis.statistics["Levels"] or ()) <= MOST_GROUPS:
-        groups |= {f"group {level}": analysis.group_rows[level][0] for level in analysis.statistics["Levels"]}
-    panels, found = [], analysis.significant[analysis.significant["test"] == "connectivity"]
-    pairs = set(zip(found["source"], found["other_source"], strict=True))
-    for kind, words in KINDS.items():
-        means = mean_matrices(analysis, kind, sources, np.array(list(groups.values())))
-        limit = max(float(np.abs(np.nan_to_num(means)).max()), 0.1)
-        marked = (
-            pairs | {pair[::-1] for pair in pairs} if kind == analysis.statistics["Connectivity"] else set()
-        )
-        for name, matrix in zip(groups, means, strict=True):
-            texts = [["" if np.isnan(value) else f"{value:z.2f}" for value in row] for row in matrix]
-            panels.append(
-                {"name": f"{words}, {name}", "limit": limit, "marked": marked}
-                | {"values": texts, "colours": colours(matrix, limit)}
-            )
-    return {"sources": sources, "panels": panels}
+    tested = analysis.statistics.connectivity
+    kinds = sorted(KINDS, key=lambda kind: kind != tested)
+    panels = [panel for kind in kinds for panel in panels_of(analysis, kind, sources)]
+    cells = [(sources.index(a), sources.index(b)) for a, b in pairs if a in sources and b in sources]
+    contrasts = (one for one in analysis.statistics.contrasts if one.label in set(found["contrast"]))
+    starred = " or ".join(sorted({KINDS[one.options.connectivity or "partial"].lower() for one in contrasts}))
+    sentences = [
+        "Between the sources' time courses. A cell is the mean, taken through Fisher's z, over the "
+        f"{analysis.noun}s that lack neither source. It is hatched if there is none, and on the diagonal.",
+        f"A star marks a pair with a finding in its {starred}." * bool(cells),
+        "Noise is left out unless its connectivity has a finding."
+        * bool((analysis.shown["kind"] == "noise").any()),
+        f"Only {MOST_SOURCES} of {len(wanted)} sources are shown." * (len(wanted) > MOST_SOURCES),
+    ]
+    data = {
+        "titles": [analysis.titles[source] for source in sources],
+        "values": [np.where(np.isnan(one.matrix), None, one.matrix.round(2)).tolist() for one in panels],  # type: ignore[call-overload]
+    }
+    marked = sorted({*cells, *(cell[::-1] for cell in cells)})
+    return Connectivity(sources, panels, marked, " ".join(filter(None, sentences)), data)

@@ -8,9 +8,8 @@ import numpy as np
 from PIL import Image, ImageDraw
 from scipy.sparse import diags_array
 
-from jpji_bids.spaces.surface import Surface
-from jpji_bids.spaces.surface.mesh import Mesh
-from jpji_bids.spaces.surface.models import CORTICES
+from jpji_bids.spaces.interface import Space
+from jpji_bids.spaces.mesh import CORTICES, Mesh
 
 WIDTH, HEIGHT, MARGIN = 456, 288, 12  # pixels of one view, at the most
 VERTICES_PER_ROUND = 150  # of inflation: a finer mesh needs more rounds
@@ -53,15 +52,16 @@ class Montage:
         return np.sum(self.view.weights * padded[self.view.corners], 2) if smooth else padded[self.columns]
 
 
-def montage(space: Surface, layout: tuple[tuple[str, ...], ...], step: int) -> Montage:
+def montage(space: Space, layout: tuple[tuple[str, ...], ...], step: int) -> Montage:
     """At every `step`th pixel. A hemisphere that the files lack stays black."""
 
     def view_of(caption: str) -> View:
         name, side = VIEWS[caption]
         view = View(*(part[::step, ::step] for part in side_views(space.meshes()[name])[side]))
-        if name not in space.mesh_sizes:
+        columns = space.on_mesh(1 + np.arange(space.size), name).astype(int)
+        if not len(columns):
             return View(*map(np.zeros_like, view))
-        return view._replace(corners=space.on_mesh(1 + np.arange(space.size), name).astype(int)[view.corners])
+        return view._replace(corners=columns[view.corners])
 
     rows = ([*map(np.hstack, zip(*map(view_of, row), strict=True))] for row in layout)
     return Montage(View(*map(np.vstack, zip(*rows, strict=True))))

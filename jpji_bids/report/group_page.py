@@ -1,12 +1,15 @@
 """The group report."""
 
+import zlib
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jpji_bids.files.writing import transaction
 from jpji_bids.outputs.cohort import Cohort
+from jpji_bids.outputs.figures import figure_files, remove_figures
 from jpji_bids.outputs.records import CurveRecord
 from jpji_bids.outputs.results import Results
 from jpji_bids.quality.measures import FLAGS
@@ -14,28 +17,61 @@ from jpji_bids.report import charts, findings
 from jpji_bids.report.analysis import Analysis, read_analysis
 from jpji_bids.report.brain import Brain
 from jpji_bids.report.cards import source_cards
-from jpji_bids.report.connectivity import connectivity_panels
+from jpji_bids.report.connectivity import connectivity_of
+from jpji_bids.report.dynamics import dynamics_section
 from jpji_bids.report.files import file_index
 from jpji_bids.report.membership import membership_picture
 from jpji_bids.report.methods_text import methods_of
-from jpji_bids.report.pages import render, script
+from jpji_bids.report.pages import render
 from jpji_bids.report.personal import write_personal_pages
 from jpji_bids.report.scans import measure_charts
-from jpji_bids.report.viewer import brainsprite, viewer_data
+from jpji_bids.report.tables import Tables, tables_of, write_tables
+from jpji_bids.report.viewer import viewer_data
 
 
-def write_report(cohort: Cohort, results: Results, warnings: Sequence[str], cores: int = 1) -> None:
+def write_report(
+    cohort: Cohort,
+    results: Results,
+    warnings: Sequence[str],
+    cores: int = 1,
+    variables: pd.DataFrame | None = None,
+    with_figures: bool = False,
+) -> None:
+    """The people's pages, the tables and figures, and last the group's page, which lists them.
+
+    `variables` describe the people, and have a row for each dataset.
+    """
     analysis = read_analysis(cohort, results)
     brain = Brain(cohort.space, cohort.entities.get("space")) if cohort.space.located else None
     if results.record.format_version > 1:
         write_personal_pages(analysis, brain, cores)
+    tables = tables_of(analysis, variables)
+    with transaction() as files:
+        write_tables(files, cohort.outputs, tables)
+    remove_figures(cohort.outputs, quietly=with_figures)
+    if with_figures:
+        from jpji_bids.report.figures import write_figures  # matplotlib is slow to import
+
+        write_figures(analysis, brain)
+    page = group_page(analysis, brain, tables, warnings)
+    with transaction() as files:
+        files.text(cohort.outputs["report"], page)
+
+
+def stamp_of(analysis: Analysis) -> str:
+    """It changes with whatever the page's menus and marks refer to."""
+    shown = analysis.decomposition + analysis.results.sources.to_csv() + repr(analysis.statistics)
+    return f"{zlib.crc32(shown.encode(errors='replace')):08x}"
+
+
+def group_page(analysis: Analysis, brain: Brain | None, tables: Tables, warnings: Sequence[str]) -> str:
     cards = source_cards(analysis, brain)
     paragraphs, references = methods_of(analysis)
-    page = render(
+    return render(
         "group.html",
         title="Who shares which networks",
         analysis=analysis,
-        counts=results.counts,
+        counts=analysis.results.counts,
         overview=findings.overview(analysis),
         cautions=findings.cautions(analysis),
         scan_charts=measure_charts(analysis.datasets, analysis.group_rows),
@@ -43,18 +79,20 @@ def write_report(cohort: Cohort, results: Results, warnings: Sequence[str], core
         contrasts=[findings.contrast_findings(analysis, one) for one in analysis.statistics["Contrasts"]],
         warnings=list(dict.fromkeys(warnings)),
         membership=membership_picture(analysis),
-        networks=[card for card in cards if card["row"].kind != "noise"],
-        noise=[card for card in cards if card["row"].kind == "noise"],
+        featured=[card for card in cards if card["row"].source in analysis.featured],
+        noise=[card for card in cards if card["row"].source not in analysis.featured],
         viewer=viewer_data(analysis, brain) if brain and cards else None,
-        scripts=[brainsprite(), script("viewer.js")],
-        connectivity=connectivity_panels(analysis),
-        files=file_index(cohort),
+        scripts=["viewer", "matrices", "labels"],
+        stamp=stamp_of(analysis),
+        tables=tables,
+        figures=figure_files(analysis.cohort.outputs),
+        connectivity=connectivity_of(analysis),
+        dynamics=dynamics_section(analysis),
+        files=file_index(analysis.cohort),
         charts=diagnostic_charts(analysis),
         paragraphs=paragraphs,
         references=references,
     )
-    with transaction() as files:
-        files.text(cohort.outputs["report"], page)
 
 
 def source_curve(curve: CurveRecord | None) -> charts.Line | None:
@@ -85,7 +123,7 @@ def diagnostic_charts(analysis: Analysis) -> dict[str, Any]:
     return {
         "curve": source_curve(analysis.results.record.source_curve),
         "orders": dots("model_order", "estimated order"),
-        "quality": dots("quality", "quality; 1 is the median"),
+        "quality": dots("quality", "quality; higher is clearer"),
         "motion": dots("mean_fd", "mean framewise displacement, mm"),
         "coverage": dots("mask_coverage", "mask coverage, %", 100),
         "convergence": convergence,

@@ -1,26 +1,56 @@
 """The picture of who holds what: a row for each source and a column for each dataset."""
 
-from itertools import groupby
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import groupby, takewhile
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from PIL import Image
+from PIL.ImageColor import getrgb
 from scipy.cluster.hierarchy import leaves_list, linkage
 
 from jpji_bids.decomposition.subgroups import MOST_IN_A_TREE
 from jpji_bids.report.analysis import Analysis
-from jpji_bids.report.brain import data_uri
-from jpji_bids.report.charts import GREY, PALETTE
+from jpji_bids.report.charts import GREY
+from jpji_bids.report.pages import number_text
+from jpji_bids.report.rows import row_picture
 
-LACKING, UNSURE, WEAK, STRONG = np.array([[241, 243, 245], [250, 200, 120], [150, 190, 225], [12, 55, 110]])
+Key = tuple[str, str]  # of a legend: words, and their colour
+
+WEAK, STRONG, UNSURE, LACKING = "#96bee1", "#0c376e", "#fac878", "#eceef1"
+PRESENCE_KEYS = [
+    ("holds, weakly", WEAK),
+    ("holds, strongly", STRONG),
+    ("undecided", UNSURE),
+    ("lacks", LACKING),
+]
 CONDITION_COLOURS = ["#882255", "#ddaacc", "#117733", "#aaccaa", "#332288", "#aaaadd", "#999933", "#ddcc77"]
+SUBGROUP_COLOURS = ["#46505a", "#7d8791", "#252b31", "#9c8f7c", "#5e5240", "#6f7f6a"]
+BY_QUALITY = "scan quality"
 MOST_NAMED = 64
+SHADES = 16  # of blue; more would only make the page larger
 
 
-def dataset_orders(analysis: Analysis, held: np.ndarray) -> dict[str, np.ndarray]:
+@dataclass(frozen=True)
+class Strip:
+    """A row above the sources, which says something else of each dataset."""
+
+    name: str
+    colours: np.ndarray  # datasets x 3
+    keys: list[Key]
+    stretches: list[tuple[str, float, float]]  # the wide runs of one level: its name, left and width in %
+    note: str = ""
+
+
+def by_group(analysis: Analysis) -> str | None:
+    """What the sorting by the group column is called, if there is one."""
+    return f"the column {analysis.statistics.group_column}" if analysis.statistics.groups else None
+
+
+def dataset_orders(analysis: Analysis) -> dict[str, np.ndarray]:
     """By what they are sorted first. Within that, participants who hold the same sources stand together."""
-    table = analysis.datasets
+    table, held = analysis.datasets, analysis.results.likely[:, analysis.shown["source"]]
     profiles = pd.DataFrame(held.astype(float)).groupby(table["participant_id"], sort=False).mean()
     if 1 < len(profiles) <= MOST_IN_A_TREE:
         alike = profiles.index[leaves_list(linkage(profiles, "ward"))]
@@ -28,67 +58,113 @@ def dataset_orders(analysis: Analysis, held: np.ndarray) -> dict[str, np.ndarray
         alike = profiles.sort_values(list(profiles), kind="stable").index
     ranked = table.assign(alike=table["participant_id"].map({name: n for n, name in enumerate(alike)}))
     keys = {"what they hold": ["subgroup", "group", "alike", "condition"]}
-    if analysis.statistics["Groups"]:
-        keys[f"the column {analysis.statistics['GroupColumn']}"] = ["group", "subgroup", "alike", "condition"]
-    keys |= {"scan quality": ["quality"], "name": []}
+    if name := by_group(analysis):
+        keys[name] = ["group", "subgroup", "alike", "condition"]
+    if table["quality"].notna().any():
+        keys[BY_QUALITY] = ["quality"]
+    keys["name"] = []
     return {name: ranked.sort_values(own, kind="stable").index.to_numpy() for name, own in keys.items()}
 
 
-def stretches(names: list[str], colours: list[str]) -> list[dict[str, Any]]:
-    """Neighbouring columns of one name as one bar, in percent."""
-    bars, start = [], 0
-    for (name, colour), run in groupby(zip(names, colours, strict=True)):
-        count = len(list(run))
-        bars.append(
+def blend(shares: np.ndarray, low: str, high: str) -> np.ndarray:
+    return getrgb(low) + shares[..., None] * np.subtract(getrgb(high), getrgb(low))
+
+
+def presence_colours(analysis: Analysis, sources: Sequence[int], order: np.ndarray) -> np.ndarray:
+    """Sources x datasets x 3."""
+    matrices = analysis.results.decided, analysis.results.matrix("strength")
+    decided, strength = (values[np.ix_(order, np.array(sources))].T for values in matrices)
+    held = blend(np.round(SHADES * strength.clip(0, 1)) / SHADES, WEAK, STRONG)
+    cases = [decided[..., None] == 1, decided[..., None] == 0]
+    return np.select(cases, [held, np.array(getrgb(LACKING))], np.array(getrgb(UNSURE)))
+
+
+def level_strip(name: str, levels: pd.Series, colours: dict[Any, str], prefix: str = "") -> Strip:
+    """A dataset that has none of the levels is grey."""
+    stretches, left = [], 0.0
+    for level, run in groupby(levels):
+        width = 100 * len(list(run)) / len(levels)
+        if level in colours and width > min(len(str(level)) * 1.5, 25):
+            stretches.append((str(level), round(left, 2), round(width, 2)))
+        left += width
+    keys = [(f"{prefix}{level}", colour) for level, colour in colours.items() if level in set(levels)]
+    keys += [(f"no {name}", GREY)] * (not set(levels) <= set(colours))
+    return Strip(name, np.array([getrgb(colours.get(level, GREY)) for level in levels]), keys, stretches)
+
+
+def amount_strip(name: str, values: np.ndarray, light: str, dark: str) -> Strip:
+    low, high = np.nanmin(values), np.nanmax(values)
+    shades = blend((values - low) / (high - low or 1), light, dark)
+    ends = [number_text(end, ".3g") for end in (low, high)]
+    keys = [(f"{name} {ends[0]}", light), (f"{name} {ends[1]}", dark)]
+    return Strip(name, np.where(np.isnan(shades), getrgb(GREY), shades), keys, [], " to ".join(ends))
+
+
+def strips_of(analysis: Analysis, order: np.ndarray, with_quality: bool = False) -> list[Strip]:
+    table, column, strips = analysis.datasets.iloc[order], str(analysis.statistics.group_column), []
+    if with_quality:
+        strips.append(amount_strip(BY_QUALITY, table["quality"].to_numpy(float), "#f1e6f5", "#54237a"))
+    if table["subgroup"].notna().any():
+        numbers = table["subgroup"].fillna(0).astype(int)
+        shades = {n + 1: SUBGROUP_COLOURS[n % len(SUBGROUP_COLOURS)] for n in range(numbers.max())}
+        strips.append(level_strip("subgroup", numbers, shades, "subgroup "))
+    if levels := analysis.statistics.levels:
+        colours = {level: analysis.group_rows[level][1] for level in levels}
+        strips.append(level_strip(column, table["group"], colours, f"{column} "))
+    elif analysis.statistics.groups:
+        strips.append(amount_strip(column, table["group"].to_numpy(float), "#fcead9", "#8e480b"))
+    if 1 < len(conditions := sorted(set(table["condition"].dropna()))) <= len(CONDITION_COLOURS):
+        colours = dict(zip(conditions, CONDITION_COLOURS, strict=False))
+        strips.append(level_strip("condition", table["condition"], colours))
+    return strips
+
+
+def short_names(people: Sequence[str]) -> dict[str, str]:
+    """Long names lose the start that they all share, so that what tells them apart is seen."""
+    alike = takewhile(lambda letters: len(set(letters)) == 1, zip(*people, strict=False))
+    shared = len("".join(letters[0] for letters in alike).rstrip("0123456789"))
+    is_long = len(people) > 1 and max(map(len, people)) > len("sub-0123456789")
+    return {name: f"…{name[shared:]}" if is_long and shared > len("sub-") else name for name in people}
+
+
+def dataset_entries(analysis: Analysis) -> list[dict[str, str]]:
+    """What the page's script says of each dataset. `presence` has an initial for each row."""
+    presence = analysis.results.matrix("presence", object)[:, analysis.shown["source"]].astype("U1")
+    column, entries = analysis.statistics.group_column, []
+    for row, initials in zip(analysis.datasets.itertuples(), presence, strict=True):
+        facts = [f"{column} {row.group}"] * pd.notna(row.group)
+        facts += [f"quality {row.quality:.2f}"] * pd.notna(row.quality)
+        entries.append(
             {
-                "name": name,
-                "colour": colour,
-                "left": 100 * start / len(names),
-                "width": 100 * count / len(names),
+                "name": row.participant_id if analysis.noun == "participant" else row.dataset,
+                "person": row.participant_id,
+                "about": f" ({', '.join(facts)})" if facts else "",
+                "presence": "".join(initials),
             }
         )
-        start += count
-    return bars
-
-
-def group_strip(analysis: Analysis, order: np.ndarray) -> list[dict[str, Any]]:
-    values = analysis.datasets["group"].to_numpy()[order]
-    if levels := analysis.statistics["Levels"]:
-        colours = [PALETTE[levels.index(one) % len(PALETTE)] if one in levels else GREY for one in values]
-    else:
-        shares = (values - np.nanmin(values)) / (np.nanmax(values) - np.nanmin(values))
-        colours = [GREY if np.isnan(share) else f"hsl(28,85%,{92 - 62 * share:.0f}%)" for share in shares]
-    return stretches(["n/a" if pd.isna(value) else str(value) for value in values], colours)
+    return entries
 
 
 def membership_picture(analysis: Analysis) -> dict[str, Any] | None:
     if analysis.shown.empty:
         return None
-    columns = analysis.shown["source"].to_numpy()
-    orders = dataset_orders(analysis, analysis.results.likely[:, columns])
-    return {name: sorted_picture(analysis, columns, order) for name, order in orders.items()}
-
-
-def sorted_picture(analysis: Analysis, columns: np.ndarray, order: np.ndarray) -> dict[str, Any]:
-    matrices = analysis.results.decided, analysis.results.matrix("strength")
-    decided, strength = (values[np.ix_(order, columns)].T[..., None] for values in matrices)
-    colours = np.select([decided == 1, decided == 0], [WEAK + strength * (STRONG - WEAK), LACKING], UNSURE)
-    table, strips = analysis.datasets.iloc[order], {}
-    if table["subgroup"].notna().any():
-        numbers = table["subgroup"].fillna(0).astype(int).tolist()
-        shades = [("#46505a", "#7d8791")[number % 2] if number else "#dde1e5" for number in numbers]
-        strips["subgroup"] = stretches([str(number or "") for number in numbers], shades)
-    if analysis.statistics["Groups"]:
-        # The space keeps a column that is called `condition` or `subgroup` apart from ours.
-        strips[analysis.statistics["GroupColumn"] + " "] = group_strip(analysis, order)
-    if 1 < len(conditions := sorted(set(table["condition"].dropna()))) <= len(CONDITION_COLOURS):
-        colour_of = dict(zip(conditions, CONDITION_COLOURS, strict=False))
-        strips["condition"] = stretches(list(table["condition"]), list(table["condition"].map(colour_of)))
-    people = table["participant_id"].tolist()
-    return {
-        "image": data_uri(Image.fromarray(colours.astype(np.uint8)), "png"),
-        "columns": len(order),
-        "strips": strips,
-        "conditions": {bar["name"]: bar["colour"] for bar in strips.get("condition", ())},
-        "names": stretches(people, people) if len(set(people)) <= MOST_NAMED else [],
+    sources, orders = analysis.shown["source"].tolist(), dataset_orders(analysis)
+    short, panels, keys = short_names(analysis.cohort.participants), [], list(PRESENCE_KEYS)
+    for sorting, order in orders.items():
+        strips = strips_of(analysis, order, with_quality=sorting == BY_QUALITY)
+        keys += [key for strip in strips if strip.name not in ("subgroup", BY_QUALITY) for key in strip.keys]
+        people = groupby(analysis.datasets["participant_id"].iloc[order] if len(short) <= MOST_NAMED else ())
+        panels.append(
+            {
+                "sorting": sorting,
+                "strips": [(strip, row_picture(strip.colours, gaps=False)) for strip in strips],
+                "images": [row_picture(row) for row in presence_colours(analysis, sources, order)],
+                "people": [(person, short[person], len(list(run))) for person, run in people],
+            }
+        )
+    data = {
+        "titles": [analysis.titles[source] for source in sources],
+        "datasets": dataset_entries(analysis),
+        "orders": [order.tolist() for order in orders.values()],
     }
+    return {"panels": panels, "keys": list(dict.fromkeys(keys)), "data": data}

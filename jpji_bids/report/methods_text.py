@@ -1,32 +1,27 @@
-"""A methods paragraph that matches the options used, with its references."""
+"""A methods paragraph of what this run did, with its references."""
 
 from collections.abc import Callable
-from typing import Any
 
-from jpji_bids._version import __version__
+import numpy as np
+
 from jpji_bids.decomposition.halves import REPEATS
 from jpji_bids.decomposition.presence import SURE
 from jpji_bids.decomposition.source_curve import MOST_FAILING
 from jpji_bids.errors import counted
-from jpji_bids.inputs.confounds import GLOBAL, MASK_MEAN, MOTION, SCRUB_LIMITS, SHORTEST_STRETCH, TISSUE
-from jpji_bids.measures import all_measures
-from jpji_bids.outputs.records import Cleaning, GroupRecord
-from jpji_bids.report.analysis import Analysis
+from jpji_bids.measures.spectrum import LOW_HZ
+from jpji_bids.networks.noise import TOO_SLOW, white_share_of
+from jpji_bids.outputs.records import GroupRecord
+from jpji_bids.report import dynamics, statistics_text
+from jpji_bids.report.analysis import EARLIER_STUDY, Analysis
+from jpji_bids.report.cleaning_text import cleaning_text
 from jpji_bids.report.findings import joined
-from jpji_bids.signal.cleaning import SPIKE_LIMIT
-from jpji_bids.spaces.interface import Space
-from jpji_bids.spaces.surface.sources import OWN, STANDARD
 
 REFERENCES = {
     "Behzadi et al., 2007": "A component based noise correction method (CompCor) for BOLD and perfusion "
     "based fMRI. NeuroImage 37.",
-    "Benjamini and Hochberg, 1995": "Controlling the false discovery rate: a practical and powerful approach "
-    "to multiple testing. Journal of the Royal Statistical Society B 57.",
     "Fu et al., 2014": "Likelihood estimators for dependent samples and their application to order "
     "detection. IEEE Transactions on Signal Processing 62.",
     "Hansen et al., 2001": "Blind detection of independent dynamic components. IEEE ICASSP.",
-    "Ledoit and Wolf, 2004": "A well-conditioned estimator for large-dimensional covariance matrices. "
-    "Journal of Multivariate Analysis 88.",
     "Li et al., 2007": "Estimating the number of independent components for functional magnetic resonance "
     "imaging data. Human Brain Mapping 28.",
     "Lock et al., 2013": "Joint and individual variation explained (JIVE) for integrated analysis of "
@@ -40,11 +35,6 @@ REFERENCES = {
     "data. NeuroImage 112.",
     "Schaefer et al., 2018": "Local-global parcellation of the human cerebral cortex from intrinsic "
     "functional connectivity MRI. Cerebral Cortex 28.",
-    "Smith and Nichols, 2009": "Threshold-free cluster enhancement: addressing problems of smoothing, "
-    "threshold dependence and localisation in cluster inference. NeuroImage 44.",
-    "Westfall and Young, 1993": "Resampling-based multiple testing. Wiley.",
-    "Winkler et al., 2014": "Permutation inference for the general linear model. NeuroImage 92.",
-    "Winkler et al., 2015": "Multi-level block permutation. NeuroImage 123.",
     "Zhou et al., 2016": "Group component analysis for multiblock data: common and individual feature "
     "extraction. IEEE Transactions on Neural Networks and Learning Systems 27.",
 }
@@ -76,76 +66,19 @@ ATLAS_TEXTS = {
     "atlas-Schaefer2018": "the networks of the Schaefer atlas (Schaefer et al., 2018)",
     "atlas-HOSPA": "the Harvard-Oxford subcortical atlas",
 }
-FORMAT_1_INFERENCE = "Participants were permuted, or their signs flipped (Winkler et al., 2014)."
-CONNECTIVITY_TEXTS = {
-    "partial": "partial correlation after shrinkage (Ledoit and Wolf, 2004)",
-    "correlation": "Pearson's correlation",
-}
 
 
 def methods_of(analysis: Analysis) -> tuple[list[str], dict[str, str]]:
     """The paragraphs, and the references that they cite."""
-    steps: list[Callable[[Analysis], list[str]]] = [cleaning, decomposition, statistics]
+    steps: list[Callable[[Analysis], list[str]]] = [
+        cleaning_text,
+        decomposition,
+        dynamics.dynamics_text,
+        statistics,
+    ]
     paragraphs = [" ".join(sentences) for step in steps if (sentences := step(analysis))]
-    return paragraphs, {key: title for key, title in REFERENCES.items() if key in " ".join(paragraphs)}
-
-
-def cleaning(analysis: Analysis) -> list[str]:
-    used, space = analysis.results.record.settings, analysis.cohort.entities.get("space")
-    dummies, places = used.dummy_scans, analysis.cohort.space
-    own_mask = (
-        "masked with its brain mask" if places.all_tissues else f"limited to the {places.noun} with signal"
-    )
-    dropped = "non-steady leading volumes" if dummies is None else f"the first {dummies} volumes"
-    steps = [
-        "masked with a common mask" if used.mask else own_mask,
-        used.smoothing_fwhm and f"smoothed ({used.smoothing_fwhm:g} mm FWHM){smoothed_on(places, used)}",
-        used.voxel_size and f"resampled to {used.voxel_size:g} mm",
-        used.dummy_scans != 0 and f"stripped of {dropped}",
-        used.despike and f"despiked (clipped at {SPIKE_LIMIT:g} robust standard deviations)",
-    ]
-    drifts = f"a linear trend and cosines below {used.high_pass:g} Hz" if used.high_pass else ""
-    removed = joined(list(filter(None, ["the mean", drifts, *confounds(used)])))
-    sentences = [
-        f"Preprocessed BOLD runs{f' ({space})' if space else ''} were analysed with jpji-bids {__version__}.",
-        f"Each run was {joined([step for step in steps if step])}.",
-        f"One regression removed {removed}.",
-    ]
-    limit = used.fd_threshold or SCRUB_LIMITS["framewise_displacement"]
-    if used.denoise_strategy == "scrubbing":
-        sentences.append(
-            f"Volumes with framewise displacement above {limit:g} mm or "
-            f"standardised DVARS above {SCRUB_LIMITS['std_dvars']} were left out, as were stretches of fewer "
-            f"than {SHORTEST_STRETCH} volumes between them."
-        )
-    elif used.fd_threshold:
-        sentences.append(f"Volumes with framewise displacement above {limit:g} mm were left out.")
-    if used.denoise_strategy == "ica_aroma":
-        sentences.append("The runs had been denoised with ICA-AROMA (Pruim et al., 2015).")
-    return [*sentences, f"{places.noun.capitalize()} were scaled to equal noise variance."]
-
-
-def smoothed_on(space: Space, used: Cleaning) -> str:
-    if space.all_tissues:
-        return ""
-    whose = {OWN: "the participant's own", STANDARD: "the template's"}.get(used.surfaces or "", "a common")
-    ways = {True: f"along {whose} cortical surface", False: "within each subcortical structure"}
-    return " " + " and ".join(text for kind, text in ways.items() if kind in space.on_surface())
-
-
-def confounds(used: Cleaning) -> list[str]:
-    expanded, is_scrubbed = " with their derivatives and squares", used.denoise_strategy == "scrubbing"
-    motion = [name for name in used.confound_signals if name in MOTION]
-    signals = (name for name in used.confound_signals if name in TISSUE)
-    tissue = [name.replace("_", " ").replace("csf", "CSF") for name in signals]
-    return [
-        f"{len(motion)} motion parameters{expanded}" if motion else "",
-        f"the mean {joined(tissue)} signal{expanded * is_scrubbed}" if tissue else "",
-        f"the global signal{' with its derivative and their squares' * is_scrubbed}"
-        * (GLOBAL in used.confound_signals),
-        "the mean signal within the mask" * (MASK_MEAN in used.confound_signals),
-        "anatomical CompCor components (Behzadi et al., 2007)" * (used.denoise_strategy == "compcor"),
-    ]
+    references = sorted((REFERENCES | statistics_text.REFERENCES | dynamics.REFERENCES).items())
+    return paragraphs, {key: title for key, title in references if key in " ".join(paragraphs)}
 
 
 def datasets_sentence(analysis: Analysis) -> str:
@@ -154,43 +87,35 @@ def datasets_sentence(analysis: Analysis) -> str:
         conditions, delay = joined(sorted(set(table["condition"]))), record.settings.hemodynamic_delay
         unit = f"Each participant's volumes of each condition ({conditions}; events delayed by {delay:g} s)"
     else:
-        unit = "Each run" if record.unit == "run" else "Each participant's runs, joined in time,"
+        is_joined = any(len(one.record.runs) > 1 for one in analysis.cohort.datasets)
+        unit = "Each run" if not is_joined else "Each participant's runs, joined in time,"
     people = counted(len(analysis.cohort.participants), "participant")
     return f"{unit} made one dataset, giving {counted(len(table), 'dataset')} from {people}."
 
 
 def decomposition(analysis: Analysis) -> list[str]:
-    record, orders = analysis.results.record, analysis.datasets["model_order"]
-    low, high, asked = orders.min(), orders.max(), record.n_components
-    kept = {"auto": "its own order", "min": "the smallest order"}.get(str(asked), f"{asked} components")
-    new = record.algorithm == "jpji" and record.format_version > 1
-    verb, space = "decomposed at" if new else "reduced to", analysis.cohort.space
-    signs = ["place"] * space.all_tissues + ["scatter"] * space.located
-    sentences = [
-        datasets_sentence(analysis),
-        f"Model orders were estimated with {ORDER_TEXTS[record.settings.order_method]} as "
-        f"{low if low == high else f'{low} to {high}'}, and each dataset was {verb} {kept}, after principal "
-        f"component analysis on the {space.size:,} {space.noun} common to all.",
-        f"The shared sources were not estimated, but taken as templates from {record.templates}."
-        if record.templates
-        else f"Spatial sources were found with {ALGORITHM_TEXTS[record.algorithm]}, with the random seed "
-        f"{record.random_seed} and without reference to any group or condition label.",
-    ]
-    sentences += number_of_sources(record)
-    if new:
+    record, has_sources = analysis.results.record, len(analysis.sources) > 0
+    sentences = [datasets_sentence(analysis), *reduction(analysis)]
+    if record.templates:
+        sentences.append(f"The shared sources were not estimated, but taken from {analysis.templates}.")
+    else:
+        sentences.append(
+            f"Spatial sources were found with {ALGORITHM_TEXTS[record.algorithm]}, with the random seed "
+            f"{record.random_seed} and without reference to any group or condition label."
+        )
+        sentences += number_of_sources(record)
+    if not has_sources:
+        return sentences
+    if is_default_engine(record):
         sentences.append(
             "Every dataset was compared with every shared source on all its stored components. A Bayesian "
             "mixture model, which allows for each dataset's quality, gave the probability that it held the "
             f"source. It counted as holding it from {SURE:g}, as lacking it up to {1 - SURE:.2g}, and as "
             "undecided in between."
         )
-    if record.is_labelled and len(analysis.sources):
-        sentences.append(
-            f"Sources were named automatically, by {cited(record.labelled_from or 'where they lie')}. "
-            f"{(analysis.sources['kind'] == 'noise').sum()} of {len(analysis.sources)} were classed as noise "
-            f"by their {joined([*signs, 'spectrum', 'correlation with head motion'])}."
-        )
-    if record.format_version > 2 and len(analysis.sources):
+    if record.is_labelled:
+        sentences += labelling(analysis)
+    if record.format_version > 2 and len(analysis.datasets) > 1:
         sentences.append(cautions_sentence(analysis))
     if record.splits:
         sentences.append(
@@ -198,6 +123,66 @@ def decomposition(analysis: Analysis) -> list[str]:
             f"decomposed apart, over {counted(record.splits, 'split')}."
         )
     return sentences
+
+
+def is_default_engine(record: GroupRecord) -> bool:
+    return (record.algorithm == "jpji" or bool(record.templates)) and record.format_version > 1
+
+
+def reduction(analysis: Analysis) -> list[str]:
+    record, space, table = analysis.results.record, analysis.cohort.space, analysis.datasets
+    low, high, asked = table["model_order"].min(), table["model_order"].max(), record.n_components
+    kept = {"auto": "its own order", "min": "the smallest order"}.get(str(asked), f"{asked} components")
+    verb = "decomposed at" if is_default_engine(record) else "reduced to"
+    gaps = int((table["mask_coverage"] < 1).sum()) if space.fills_gaps else 0
+    sentences = [
+        f"Model orders were estimated with {ORDER_TEXTS[record.settings.order_method]} as "
+        f"{low if low == high else f'{low} to {high}'}, and each dataset was {verb} {kept}, after principal "
+        f"component analysis on the {space.size:,} {space.noun} "
+        + ("that at least half of them had." if gaps else "common to all."),
+        f"In {counted(gaps, 'dataset')}, missing {space.noun} were estimated from the others by the "
+        "cohort's covariance.",
+    ]
+    return sentences[: 1 + bool(gaps)]
+
+
+def labelling(analysis: Analysis) -> list[str]:
+    """What the app said of the sources, and then what the user overruled."""
+    sources, origin = analysis.sources, analysis.named_from
+    changes = [own for source, own in analysis.overruled.items() if source in sources.index]
+    if origin == EARLIER_STUDY:
+        sentences = ["The sources kept the names and kinds that they had there."]
+    else:
+        named = f"Sources were named automatically, by {cited(origin or 'where they lie')}."
+        if origin and origin == analysis.templates:
+            named = "The sources kept the templates' names."
+        sentences = [named, f"They were screened for noise by {joined(noise_signs(analysis))}."]
+    if changes:
+        counts = {
+            noun: sum(key in own for own in changes) for key, noun in (("label", "name"), ("kind", "kind"))
+        }
+        parts = [f"the {noun} of {counted(count, 'source')}" for noun, count in counts.items() if count]
+        sentences.append(f"We then changed {joined(parts)} by hand.")
+    noise = int((sources["kind"] == "noise").sum())
+    result = f"{noise or 'none'} of the {counted(len(sources), 'source')} {'were' if noise > 1 else 'was'}"
+    return [*sentences, f"In all, {result} classed as noise."]
+
+
+def noise_signs(analysis: Analysis) -> list[str]:
+    """Only those that these data let one measure."""
+    space, sources = analysis.cohort.space, analysis.sources
+    seconds = np.array([run.repetition_time for one in analysis.cohort.datasets for run in one.record.runs])
+    has_tissues = space.all_tissues and not sources["location"].str.startswith("peak ").all()
+    has_spectra = white_share_of(seconds, LOW_HZ) <= TOO_SLOW and sources["low_frequency_share"].notna().any()
+    signs = {
+        "the tissues that they lie in": has_tissues,
+        "their share on the mask's edge": space.all_tissues,
+        "their scatter": space.located,
+        "their lack of peaks": analysis.results.record.format_version > 2,
+        "their spectrum": has_spectra,
+        "their correlation with head motion": sources["motion_correlation"].notna().any(),
+    }
+    return [words for words, is_measured in signs.items() if is_measured] or ["their maps"]
 
 
 def number_of_sources(record: GroupRecord) -> list[str]:
@@ -215,70 +200,21 @@ def number_of_sources(record: GroupRecord) -> list[str]:
 
 def cautions_sentence(analysis: Analysis) -> str:
     taken = [words for column, words in CHECKS.items() if analysis.datasets[column].notna().any()]
-    return (
-        "Absences, subgroups and findings were marked with a caution if they went with the scans' "
-        f"{joined(taken)}, with a noise source's amplitude, or with a covariate not adjusted for."
-    )
-
-
-def broad_networks(record: dict[str, Any]) -> list[str]:
-    sentence = (
-        "Amplitudes and connectivity were also tested, within the same correction, for {} from a second "
-        "ICA of the joint sources at a lower order."
-    )
-    count = len(record.get("BroadNetworks", ()))
-    return [sentence.format(counted(count, "broad network"))] if count else []
+    rivals = [
+        f"the scans' {joined(taken)}",
+        "the amplitude of a noise source" * bool((analysis.sources["kind"] == "noise").any()),
+        "a covariate" * any(one.adjusted_for for one in analysis.statistics.contrasts),
+    ]
+    what = "Absences, subgroups and findings" if analysis.statistics.contrasts else "Absences and subgroups"
+    return f"{what} were checked against {', and against '.join(filter(None, rivals))}."
 
 
 def statistics(analysis: Analysis) -> list[str]:
-    record, space = analysis.statistics, analysis.cohort.space
-    if not record["Contrasts"]:
-        return []
-    tests = joined(
-        [one.meaning for test, one in all_measures().items() if test in set(analysis.tests["test"])]
-    )
-    words = {"all": "", "networks": " not classed as noise and"}
-    chosen = words.get(record["Sources"][0], f" among numbers {joined(record['Sources'])}")
-    contrasts = "; ".join(contrast["Name"] for contrast in record["Contrasts"])
-    sentences = [
-        f"For each source{chosen} held by two or more participants we tested {tests}, with one value for "
-        f"each participant. The contrasts were: {contrasts}.",
-        *broad_networks(record),
-        *(inference(record, space) if record["FormatVersion"] > 1 else [FORMAT_1_INFERENCE]),
-        f"Two-sided p values came from {record['Permutations']:,} rearrangements, and were corrected for the "
-        f"family-wise error over all sources, {space.noun} and tests of each contrast (Westfall and Young, "
-        f"1993), at \N{GREEK SMALL LETTER ALPHA} = {record['Alpha']:g}.",
-        "Descriptive mean maps were thresholded by false discovery rate (Benjamini and Hochberg, 1995).",
-    ]
-    if atlas := record["Atlas"]:
+    sentences = statistics_text.statistics_sentences(analysis)
+    if sentences and (atlas := analysis.statistics.atlas) and analysis.clusters:
         sentences.append(f"Clusters were named from {joined([cited(one) for one in atlas.split('; ')])}.")
     return sentences
 
 
 def cited(atlas: str) -> str:
     return next((words for part, words in ATLAS_TEXTS.items() if part in atlas), atlas)
-
-
-def inference(record: dict[str, Any], space: Space) -> list[str]:
-    blocks = f", in blocks given by {record['Blocks']} (Winkler et al., 2015)" if record["Blocks"] else ""
-    enhanced = "with threshold-free cluster enhancement (Smith and Nichols, 2009)"
-    if not space.all_tissues:
-        enhanced += f" of the clusters' areas (E = {space.extent_power:g}, H = 2)"
-    singly = "voxel by voxel" if space.all_tissues else f"at each of the {space.noun}"
-    sentences = [
-        "Time courses and maps came from dual regression on the group's maps. Connectivity was Fisher's z of "
-        f"{CONNECTIVITY_TEXTS[record['Connectivity']]}. A dataset that lacked a source had a map of zeros, "
-        "and was left out of that source's amplitude and connectivity.",
-        f"Maps were tested {enhanced if record['Inference'] == 'tfce' else singly}.",
-        f"Unless a group was small, amplitudes, connectivity and single {space.noun} were ranked by z times "
-        "the cube root of their values' relative spread.",
-        "Statistics used the larger of the usual and the heteroscedasticity-consistent (HC2) standard error. "
-        "The null model's residuals were flipped in sign; in small groups they were also permuted, and for "
-        f"membership only permuted (Winkler et al., 2014){blocks}.",
-    ]
-    if any(contrast["LengthsMatched"] for contrast in record["Contrasts"]):
-        sentences.append(
-            "Where the number of volumes differed along a contrast, datasets were measured in windows of "
-            "equal length, and strength was adjusted for length."
-        )
-    return sentences

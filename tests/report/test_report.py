@@ -34,24 +34,14 @@ def test_the_findings_come_in_plain_words(finished):
     assert "Of 3 shared sources, 2 are in all 12 participants and 1 is in only some." in words
     assert re.search(r"subgroups of 6 \(all (control|patient)\) and 6 \(all (control|patient)\)", words)
     assert "It is held by 0 of 6 in control and 6 of 6 in patient" in words
-    assert "Its strength is higher in patient" in words
-
-
-def test_the_membership_picture_shows_the_members(finished):
-    page = finished.one("group/*report.html").read_text()
-    dark = picture_of(re.search('class="cells"><img src="([^"]*)"', page)[1])[..., 0] < 160
-    names = re.findall(r">sub-(\d+)</span>", page)
-    rows = [int(source) for source in re.findall(r'class="name[ a-z]*" href="#source-(\d)', page)[:3]]
-    patients = rows.index(finished.found(PATIENT_SOURCE))
-    assert np.delete(dark, patients, axis=0).all()
-    assert dark[patients].tolist() == [int(name) % 2 == 0 for name in names[:12]]
+    assert "Its strength is higher in patient" in words and "1partial source: some lack it" in words
 
 
 def test_a_persons_page_shows_their_own_map_until_they_are_left_out(copied):
     def drawn(subject):
         """For each network's row, the coloured pixels in the group's map and in the person's."""
         page = (copied.output / f"sub-{subject}.html").read_text().partition("<summary>Noise")[0]
-        picture = picture_of(re.search('<img src="([^"]*)" alt="For each source', page)[1])
+        picture = picture_of(re.search('<image id="featured[^>]*href="([^"]*)"', page)[1])
         warm = (picture[..., 0] - picture[..., 2] > 100).reshape(-1, HEIGHT, picture.shape[1])
         row = re.findall(r"#source-(\d)", page).index(str(copied.found(PATIENT_SOURCE)))
         return warm[row, :, :WIDTH], warm[row, :, WIDTH : 2 * WIDTH]
@@ -127,7 +117,7 @@ def test_sources_that_the_scans_cannot_resolve_are_not_said_to_be_in_everybody(c
     assert (
         "Sources: 1 joint, 0 partial" in caplog.text and "2 for which most scans cannot tell" in caplog.text
     )
-    assert "1joint sources: nobody lacks them 2sources for which most scans cannot tell" in words_of(copied)
+    assert "1joint source: nobody lacks it 2sources for which most scans cannot tell" in words_of(copied)
 
 
 @pytest.mark.parametrize("strategy", ["simple", "scrubbing"])

@@ -1,149 +1,205 @@
-// Colours the chosen map at the chosen threshold: on brainsprite's slices, on views of the cortex, or both.
+// Colours the chosen map at the chosen threshold: on three slices, on views of the cortex, or both.
+// A column is a voxel or vertex of the maps, counted from 1; 0 stands for a place that was not analysed.
 (async () => {
-  const byId = (id) => document.getElementById(id);
-  if (!byId("viewer")) return;
-  const { grid, cortex, scale, maps } = JSON.parse(byId("viewer-data").textContent);
-  const [choice, slider] = ["map", "threshold"].map((id) => byId(`viewer-${id}`));
+  const { grid, cortex, scale, maps, arrays, names } = dataOf("viewer-data");
+  const [choice, slider, typed, place, keep] = ["map", "threshold", "limit", "place", "keep"].map((id) => byId(`viewer-${id}`));
+  const AXES = [0, 1, 2], PIXELS = 400, NEAR_MM = 10;
 
-  let map, codes;
-  const valueOf = (code) => Math.sign(code) * map.peak * (code / scale.levels) ** 2;
-  const text = (value) => value.toPrecision(2).replace(/.*e.*/, Math.round(value)).replace("-", "\u2212");
+  // `threshold` is null until the reader sets one. `vertex` is 0 unless the crosshair is on the cortex.
+  const state = { key: choice.value, mm: null, vertex: 0, threshold: null, keep: false, ...memory.get("viewer") };
+  let map, codes, significant;
 
-  async function unpacked(text) {
-    const bytes = Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0));
-    return new Response(new Blob([bytes]).stream().pipeThrough(new DecompressionStream("deflate"))).arrayBuffer();
+  const valueOf = (code) => Math.sign(code) * map.peak * (code / map.levels) ** 2;
+  const text = (value) => minus(Math.abs(value) >= 1 ? value.toFixed(1) : value.toPrecision(2));
+  const mmText = (mm) => mm.map((own) => minus(Number(own.toFixed(1)) + 0)).join(", ");
+  const distance = (a, b) => Math.hypot(a[0] - b[0], a[1] - b[1], a[2] - b[2]);
+  const moved = (affine, [x, y, z]) => AXES.map((n) => affine[n][0] * x + affine[n][1] * y + affine[n][2] * z + affine[n][3]);
+  const lowest = () => Math.max(state.threshold ?? map.start, map.least);
+
+  async function unpacked(packed, Kind) {
+    const letters = atob(packed), bytes = new Uint8Array(letters.length);
+    for (let n = 0; n < bytes.length; n++) bytes[n] = letters.charCodeAt(n);
+    const stream = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("deflate"));
+    return new Kind(await new Response(stream).arrayBuffer());
   }
 
-  // For each pixel, the column of the maps that it shows, from 1.
   async function columnsOf(part) {
-    const columns = new Int32Array(await unpacked(part.columns));
-    for (let pixel = 1; pixel < columns.length; pixel++) columns[pixel] += columns[pixel - 1];
+    const columns = await unpacked(part.columns, Int32Array);
+    for (let n = 1; n < columns.length; n++) columns[n] += columns[n - 1];
     return columns;
   }
 
-  async function pictureOf(part) {
-    const picture = Object.assign(new Image(), { src: part.background });
-    await picture.decode();
-    return picture;
+  // For each code, its colour as four bytes; none below the threshold.
+  function palette() {
+    const low = lowest(), colours = new Uint8ClampedArray(4 * (2 * map.levels + 1));
+    for (let code = -map.levels; code <= map.levels; code++) {
+      const size = Math.abs(valueOf(code));
+      if (!code || (size < low && low > map.least)) continue;
+      const position = Math.max(0, Math.min(1.999, (2 * (size - low)) / (map.peak - low || 1)));
+      const [from, to] = (code > 0 ? scale.warm : scale.cool).slice(Math.floor(position));
+      colours.set([...from.map((start, n) => start + (position % 1) * (to[n] - start)), 255], 4 * (code + map.levels));
+    }
+    return new Uint32Array(colours.buffer);
   }
 
-  function colour(canvas, columns, palette) {
-    const image = new ImageData(canvas.width, canvas.height), pixels = new Uint32Array(image.data.buffer);
-    columns.forEach((column, pixel) => { if (column) pixels[pixel] = palette[codes[column - 1] + 128]; });
-    canvas.getContext("2d").putImageData(image, 0, 0);
+  // The map where `columnAt(x, y)` says, over the background. Returns the pen, for what goes on top.
+  function paint(canvas, columnAt, colours, background) {
+    const { width, height } = canvas, image = new ImageData(width, height), pixels = new Uint32Array(image.data.buffer);
+    for (let y = 0; y < height; y++) for (let x = 0; x < width; x++) {
+      const column = columnAt(x, y);
+      if (column && (!map.corrected || significant[column - 1])) pixels[y * width + x] = colours[codes[column - 1] + map.levels];
+    }
+    const pen = canvas.getContext("2d");
+    pen.putImageData(image, 0, 0);
+    pen.globalCompositeOperation = "destination-over";
+    pen.drawImage(background, 0, 0, width, height);
+    return Object.assign(pen, { globalCompositeOperation: "source-over", fillStyle: "#bbb", strokeStyle: "#3c6" });
   }
 
-  function readOut(column, place, otherwise) {
-    const value = codes[column - 1] ? `\u2248 ${text(valueOf(codes[column - 1]))}` : `is 0 or within \u00b1${text(map.floor)}`;
-    const where = place ? `At ${place.map(Math.round).join(", ")} mm` : "Here";
-    byId("viewer-value").textContent = `${where}: ${column ? `${map.unit} ${value}` : otherwise}`;
-  }
+  async function makeSlices() {
+    const [columns, greys] = await Promise.all([columnsOf(grid), unpacked(grid.greys, Uint8Array)]);
+    const sizes = grid.brain.map((count) => count * grid.step), mmPerPixel = Math.max(...sizes) / PIXELS;
+    const [X, Y, Z] = grid.shape, voxelAt = (mm) => moved(grid.inverse, mm).map(Math.round);
+    const columnOf = (i, j, k) => (i < 0 || j < 0 || k < 0 || i >= X || j >= Y || k >= Z ? 0 : columns[(i * Y + j) * Z + k]);
 
-  async function slices() {
-    const [X, Y, Z] = grid.shape, nbSlice = { X, Y, Z }, columns = await columnsOf(grid), overlay = byId("viewer-overlay");
-    overlay.after(Object.assign(await pictureOf(grid), { id: "viewer-background", hidden: true }));
-    [overlay.width, overlay.height] = [Y, X * Z];
-    // brainsprite counts voxels from 1 when it applies the affine.
-    const affine = [0, 1, 2].map((axis) => [...[0, 1, 2].map((other) => (axis === other) * grid.step), grid.low[axis] - grid.step]);
-    const brain = brainsprite({
-      canvas: "viewer-canvas", sprite: "viewer-background", nbSlice, overlay: { sprite: "viewer-overlay", nbSlice },
-      affine: [...affine, [0, 0, 0, 1]], crosshair: true, colorCrosshair: "#3c68", flagCoordinates: true, sizeFont: 0.045,
-      onclick: tell,
+    function anatomy(axis, across, up) {
+      const [width, height] = [grid.brain[across], grid.brain[up]], image = new ImageData(width, height), at = [];
+      at[axis] = Math.max(0, Math.min(grid.brain[axis] - 1, Math.floor((state.mm[axis] - grid.low[axis]) / grid.step)));
+      for (let y = 0; y < height; y++) for (let x = 0; x < width; x++) {
+        [at[across], at[up]] = [x, height - 1 - y];
+        const grey = greys[(at[0] * grid.brain[1] + at[1]) * grid.brain[2] + at[2]];
+        image.data.set([grey, grey, grey, 255], 4 * (y * width + x));
+      }
+      const canvas = create("canvas", { width, height });
+      canvas.getContext("2d").putImageData(image, 0, 0);
+      return canvas;
+    }
+
+    const painters = AXES.map((axis) => {
+      const [across, up] = AXES.filter((other) => other !== axis), canvas = byId(`viewer-${"xyz"[axis]}`);
+      const [width, height] = [across, up].map((own) => Math.round(sizes[own] / mmPerPixel));
+      Object.assign(canvas, { width, height }).style.flexGrow = width;
+      const mmAt = (x, y) => Object.assign([...state.mm], { [across]: grid.low[across] + x * sizes[across], [up]: grid.low[up] + (1 - y) * sizes[up] });
+      onDrag(canvas, (x, y) => change({ mm: centre(mmAt(x, y)), vertex: 0 }));
+      return (colours) => {
+        const [corner, right, below] = [[0.5, 0.5], [1.5, 0.5], [0.5, 1.5]].map(([x, y]) => moved(grid.inverse, mmAt(x / width, y / height)));
+        const index = (n, x, y) => Math.round(corner[n] + x * (right[n] - corner[n]) + y * (below[n] - corner[n]));
+        const pen = paint(canvas, (x, y) => columnOf(index(0, x, y), index(1, x, y), index(2, x, y)), colours, anatomy(axis, across, up));
+        const [x, y] = [across, up].map((own) => (state.mm[own] - grid.low[own]) / mmPerPixel);
+        if (!state.vertex) pen.stroke(new Path2D(`M${x} 0V${height}M0 ${height - y}H${width}`));
+        pen.font = "20px sans-serif";
+        if (axis) [["L", 6], ["R", width - 20]].forEach(([side, left]) => pen.fillText(side, left, 24));
+      };
     });
-    function tell() {
-      const at = brain.numSlice, place = [at.X, at.Y, at.Z].map((index, axis) => grid.low[axis] + index * grid.step);
-      readOut(columns[(at.X * Z + Z - 1 - at.Z) * Y + at.Y], place, cortex ? "no subcortical structure that was analysed" : "not analysed");
-    }
-    return {
-      toPeak() {
-        const at = map.at.map((mm, axis) => Math.max(0, Math.min(grid.shape[axis] - 1, Math.round((mm - grid.low[axis]) / grid.step))));
-        [brain.numSlice.X, brain.numSlice.Y, brain.numSlice.Z] = at;
-        if (!map.vertex) tell();
-      },
-      paint(palette) {
-        colour(overlay, columns, palette);
-        brain.init();
-        brain.drawAll();
-      },
-    };
+    const centre = (mm) => moved(grid.affine, voxelAt(mm));
+    return { centre, columnAt: (mm) => columnOf(...voxelAt(mm)), paint: (colours) => painters.forEach((own) => own(colours)) };
   }
 
-  async function views() {
-    const canvas = byId("viewer-cortex"), ring = byId("viewer-ring"), pen = canvas.getContext("2d");
-    const [columns, background] = [await columnsOf(cortex), await pictureOf(cortex)];
-    const positions = new Int16Array(await unpacked(cortex.positions)), { width, height } = background;
+  async function makeViews() {
+    const canvas = byId("viewer-cortex"), background = Object.assign(new Image(), { src: cortex.background });
+    const [columns, tenths] = await Promise.all([columnsOf(cortex), unpacked(cortex.positions, Int16Array), background.decode()]);
+    const { width, height } = background, visible = [...new Set(columns)].filter(Boolean);
+    const vertices = [...await unpacked(cortex.vertices, Uint8Array)].flatMap((is, n) => (is ? [n + 1] : []));
+    const mmOf = (vertex) => AXES.map((n) => tenths[3 * vertex - 3 + n] / 10);
+    function nearest(mm, among) {
+      const distances = among.map((vertex) => distance(mmOf(vertex), mm)), least = distances.reduce((a, b) => Math.min(a, b), NEAR_MM);
+      return among[distances.indexOf(least)] ?? 0;
+    }
     Object.assign(canvas, { width, height });
-    function tell(column, pixel) {
-      ring.hidden = pixel < 0;
-      Object.assign(ring.style, { left: `${(100 * (pixel % width)) / width}%`, top: `${(100 * pixel) / width / height}%` });
-      readOut(column, column && [...positions.subarray(3 * column - 3, 3 * column)], "not analysed");
-    }
-    function point(event) {
-      const [x, y] = [event.offsetX, event.offsetY].map((offset) => Math.floor((offset * width) / canvas.clientWidth));
-      if (event.buttons) tell(columns[y * width + x], y * width + x);
-    }
-    for (const kind of ["pointerdown", "pointermove"]) canvas.addEventListener(kind, point);
-    byId("viewer-canvas")?.addEventListener("pointerdown", () => { ring.hidden = true; });
+    onDrag(canvas, (x, y) => {
+      const vertex = columns[Math.floor(y * height) * width + Math.floor(x * width)];
+      if (vertex) change({ mm: mmOf(vertex), vertex });
+      else byId("viewer-value").textContent = "Here: not analysed";
+    });
     return {
-      toPeak() {
-        if (map.vertex) tell(map.vertex, columns.indexOf(map.vertex));
-        else ring.hidden = true;
-      },
-      paint(palette) {
-        colour(canvas, columns, palette);
-        Object.assign(pen, { globalCompositeOperation: "destination-over", fillStyle: "#bbb", font: "14px sans-serif" });
+      mmOf,
+      nearest: (mm) => nearest(mm, vertices),
+      paint(colours) {
+        const pen = paint(canvas, (x, y) => columns[y * width + x], colours, background);
+        pen.font = "18px sans-serif";
         cortex.captions.forEach((row, down) => row.forEach((caption, across) => {
           pen.textAlign = across ? "right" : "left";
-          pen.fillText(caption, across ? width - 8 : 8, 20 + (down * height) / 2);
+          pen.fillText(caption, across ? width - 8 : 8, 22 + (down * height) / 2);
         }));
-        pen.drawImage(background, 0, 0);
+        const ringed = state.vertex && (columns.includes(state.vertex) ? state.vertex : nearest(state.mm, visible));
+        if (!ringed) return;
+        const pixel = columns.indexOf(ringed), ring = new Path2D();
+        ring.arc(pixel % width, pixel / width, 8, 0, 2 * Math.PI);
+        Object.assign(pen, { lineWidth: 3 }).stroke(ring);
       },
     };
   }
 
-  const parts = await Promise.all([grid && slices(), cortex && views()].filter(Boolean));
+  const [slices, views] = await Promise.all([grid && makeSlices(), cortex && makeViews()]);
 
-  function colourOf(value, threshold) {
-    if (!value || Math.abs(value) < threshold) return [0, 0, 0, 0];
-    const position = Math.min(1.999, (2 * (Math.abs(value) - threshold)) / (map.peak - threshold || 1));
-    const [from, to] = (value > 0 ? scale.warm : scale.cool).slice(Math.floor(position));
-    return [...from.map((start, channel) => start + (position % 1) * (to[channel] - start)), 255];
+  // The voxel or vertex that a place in mm stands for, with its own centre.
+  function located(mm) {
+    const vertex = views?.nearest(mm);
+    if (vertex && (!slices?.columnAt(mm) || distance(views.mmOf(vertex), mm) < 0.2)) return { mm: views.mmOf(vertex), vertex };
+    return { mm: slices?.centre(mm) ?? mm, vertex: 0 };
   }
 
-  function paint() {
-    const threshold = Number(slider.value);
-    const colours = Array.from({ length: 256 }, (_, index) => colourOf(valueOf(index - 128), threshold));
-    for (const part of parts) part.paint(new Uint32Array(Uint8ClampedArray.from(colours.flat()).buffer));
-    byId("viewer-range").textContent = `|${map.unit}| from ${text(threshold)} to ${text(map.peak)}`;
+  function valueText(column) {
+    if (!column) return "not analysed";
+    const code = codes[column - 1], verdict = significant && (significant[column - 1] ? "significant" : "not significant");
+    const value = code ? `${map.unit} \u2248 ${text(valueOf(code))}` : map.blank;
+    return [names?.[column - 1], value, code && map.directions?.[Number(code < 0)], verdict].filter(Boolean).join(", ");
   }
 
-  async function show(key) {
-    choice.value = key;
-    const own = new Int8Array(await unpacked(maps[key].codes));
-    if (choice.value !== key) return;
-    [map, codes] = [maps[key], own];
-    Object.assign(slider, { min: map.floor, max: map.peak, value: map.start });
-    for (const part of parts) part.toPeak();
-    paint();
+  function draw() {
+    const low = lowest(), colours = palette();
+    for (const part of [slices, views]) part?.paint(colours);
+    Object.assign(slider, { min: map.least, max: map.peak, value: low });
+    if (document.activeElement !== typed) typed.value = Number(low.toPrecision(3));
+    place.value = mmText(state.mm);
+    keep.checked = state.keep;
+    byId("viewer-value").textContent = `At ${mmText(state.mm)} mm: ${valueText(state.vertex || slices?.columnAt(state.mm))}`;
+    byId("viewer-title").textContent = map.name;
+    byId("viewer-range").textContent = `|${map.unit}| from ${text(low)} to ${text(map.peak)}${map.corrected ? ", where significant" : ""}:`;
+    const [positive, negative] = map.directions ?? ["positive", "negative"];
+    [byId("viewer-positive").textContent, byId("viewer-negative").textContent] = [positive, negative];
+    byId("viewer-negative").parentNode.hidden = map.unit === "F";
+    const note = map.empty || (low > map.peak ? `Nothing is above the threshold: the largest |${map.unit}| is ${text(map.peak)}.` : "");
+    byId("viewer-note").textContent = note;
+    byId("viewer-legend").hidden = Boolean(note);
+    memory.set("viewer", state);
+  }
+
+  // What the reader has set stays when the map changes.
+  function change(changes) {
+    Object.assign(state, { keep: true }, changes);
+    draw();
+  }
+
+  let asked;
+  async function show(key, changes = {}) {
+    choice.value = asked = key;
+    const next = maps[key], marks = next.significant !== null && unpacked(arrays[next.significant], Uint8Array);
+    const loaded = await Promise.all([unpacked(arrays[next.codes], Int16Array), marks]);
+    if (asked !== key) return;
+    const before = maps[state.key];
+    Object.assign(state, changes, { key });
+    if (!state.keep) state.threshold = null;
+    if (!state.mm || (!state.keep && next.source !== before.source)) Object.assign(state, located(next.at));
+    [map, [codes, significant]] = [next, loaded];
+    draw();
     byId("viewer").dataset.showing = key;
   }
 
+  await show(state.key in maps ? state.key : (state.key = choice.value));
   choice.addEventListener("change", () => show(choice.value));
-  slider.addEventListener("input", paint);
-  for (const link of document.querySelectorAll("[data-map]")) link.addEventListener("click", () => show(link.dataset.map));
-  await show(choice.value);
+  slider.addEventListener("input", () => change({ threshold: slider.valueAsNumber }));
+  typed.addEventListener("input", () => typed.valueAsNumber >= 0 && change({ threshold: typed.valueAsNumber }));
+  typed.addEventListener("blur", draw);
+  keep.addEventListener("change", () => change({ keep: keep.checked }));
+  byId("viewer-peak").addEventListener("click", () => change({ ...located(map.at), keep: state.keep }));
+  place.addEventListener("change", () => {
+    const mm = (place.value.replace(/[\u2212\u2013]/g, "-").match(/-?\d*\.?\d+/g) ?? []).map(Number);
+    if (mm.length === 3) change(located(mm));
+    else byId("viewer-value").textContent = "Type three numbers in mm, such as -30, 22.5, 4";
+  });
+  document.addEventListener("click", ({ target }) => {
+    const { map: key, at } = target.closest("a[data-map]")?.dataset ?? {};
+    if (key) show(key, { ...located(at ? JSON.parse(at) : maps[key].at), threshold: null, keep: Boolean(at) });
+  });
 })();
-
-// A menu shows the one of its panels that is chosen.
-for (const menu of document.querySelectorAll("select[data-panels]")) {
-  const choose = () => document.querySelectorAll(`.${menu.dataset.panels}`).forEach((panel, index) => { panel.hidden = index !== menu.selectedIndex; });
-  menu.addEventListener("change", choose);
-  choose();
-}
-
-// A link to something that is folded away unfolds it.
-document.addEventListener("click", ({ target }) => {
-  const link = target.closest("a[href^='#']");
-  const fold = link && document.getElementById(link.hash.slice(1))?.closest("details");
-  if (fold) fold.open = true;
-});

@@ -8,18 +8,22 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from jpji_bids.errors import UsageError, listed
+from jpji_bids.errors import BadData, UsageError, listed
 from jpji_bids.inputs import atlases
 from jpji_bids.inputs.atlases import Atlas
+from jpji_bids.inputs.source_labels import CURE, Labels
 from jpji_bids.inputs.tissues import tissues_at
 from jpji_bids.measures.spectrum import LOW_HZ
 from jpji_bids.networks import landmarks, noise
 from jpji_bids.networks.flags import EDGE_MM
-from jpji_bids.networks.naming import Places, names_table, places_of, sides_at
+from jpji_bids.networks.naming import Places, main_peak, names_table, overruled, places_of, sides_at
 from jpji_bids.outputs.cohort import Cohort
+from jpji_bids.outputs.replacing import record_if_any
 from jpji_bids.outputs.results import Results
 from jpji_bids.report.brain import NEAR_MNI
+from jpji_bids.settings import Settings
 from jpji_bids.spaces.interface import Space
+from jpji_bids.workflows.stages.decompose import decomposition_id
 from jpji_bids.workflows.stages.templates import Reused, require_space
 
 MOSTLY_BRAIN = 0.5  # of the mask
@@ -45,6 +49,8 @@ def network_atlas(cohort: Cohort, path: Path | None) -> Atlas | None:
         return replace(
             atlas, names={key: atlases.side_and_network(name) for key, name in atlas.names.items()}
         )
+    if own := atlases.own_networks(cohort.space):
+        return own
     template = cohort.entities.get("space", "")
     return atlases.cortical_parcels(template, cohort.space) if mni_tissues(cohort.space, template) else None
 
@@ -55,14 +61,12 @@ def describe_maps(
     """`temporal` has the signs of noise that the time courses give."""
     tissues, signs, edge_voxels = mni_tissues(space, template), temporal.copy(), 0.0
     signs["diffuse"] = noise.diffuseness(maps)
-    peaks = [
-        f"peak in {name or 'an unknown place'}" for name in space.structures()[np.abs(maps).argmax(axis=1)]
-    ]
+    structures = space.structures()
+    peaks = [f"peak in {structures[main_peak(own, 0 * own)] or 'an unknown place'}" for own in maps]
     if space.located:
         positions, neighbours = space.positions(), space.neighbours()
-        peaks = [
-            "peak at {:z.0f}, {:z.0f}, {:z.0f} mm".format(*positions[np.abs(own).argmax()]) for own in maps
-        ]
+        places = (positions[main_peak(own, sides_at(positions))] for own in maps)
+        peaks = ["peak at {:z.0f}, {:z.0f}, {:z.0f} mm".format(*place) for place in places]
         signs["speckle"] = [noise.scatter(own, neighbours) for own in maps]
     if space.all_tissues:
         zones = {"rim": space.edge(EDGE_MM)} | (noise.zones(tissues, positions) if tissues else {})
@@ -85,23 +89,52 @@ def known_places(space: Space, in_mni: bool, atlas: Atlas | None) -> Places:
     return places_of(atlas.words() if atlas else np.full(space.size, ""), regions, sides)
 
 
+def require_fitting_labels(cohort: Cohort, reused: Reused | None, labels: Labels, settings: Settings) -> None:
+    """Before a decomposition is replaced, as far as it can be told then."""
+    identifier = decomposition_id(cohort, reused, settings)
+    labels.require_id(identifier)
+    stored = record_if_any(cohort.outputs["record"]).get("DecompositionID", identifier)
+    if stored != identifier and not labels.decompositions and not reused:  # templates keep their numbers
+        raise BadData(
+            f"{labels.path} was presumably made for the sources in {cohort.outputs.folder}, but this command "
+            f"has other datasets or options, and would number them anew. {CURE}"
+        )
+
+
 def label_sources(
-    cohort: Cohort, results: Results, atlas: Atlas | None, reused: Reused | None, renamed: bool
+    cohort: Cohort,
+    results: Results,
+    atlas: Atlas | None,
+    reused: Reused | None,
+    renamed: bool,
+    labels: Labels | None = None,
 ) -> Results:
-    """Templates keep the names that they came with, unless they are to be `renamed`."""
-    seconds = [run.repetition_time for dataset in cohort.datasets for run in dataset.record.runs]
-    white_share = float(np.mean(np.minimum(1, 2 * LOW_HZ * np.array(seconds))))
+    """Templates keep the names that they came with, unless they are to be `renamed`.
+
+    The user's `labels` overrule both those and the app's own.
+    """
     held = results.sources["n_datasets"] > 0  # else the time courses are not the source's
     slow = results.sources["low_frequency_share"].where(held).to_numpy(float)
+    seconds = [run.repetition_time for dataset in cohort.datasets for run in dataset.record.runs]
+    white_share = noise.white_share_of(np.array(seconds), LOW_HZ)
     temporal = pd.DataFrame({"motion": results.sources["motion_correlation"].astype(float)})
     temporal = temporal.assign(
         fast=noise.fast_odds(slow, white_share), flat=noise.flatness(slow, white_share)
     )
-    labels = describe_maps(results.maps, cohort.space, cohort.entities.get("space", ""), atlas, temporal)
+    table = describe_maps(results.maps, cohort.space, cohort.entities.get("space", ""), atlas, temporal)
     origin = atlas.description if atlas else None
     if reused and len(reused.labels.columns) and not renamed:
-        labels, origin = labels.assign(**dict(reused.labels.items())), reused.name
-    sources = results.sources.assign(**dict(labels.items()))
+        table, origin = table.assign(**dict(reused.labels.items())), reused.name
+        if "kind" not in reused.labels:  # the maps' own names say nothing of noise
+            table["name"] = table["label"]
+    if labels:
+        labels.require_sources(results.sources)
+    elif "overruled" in results.sources and results.sources["overruled"].notna().any():
+        log.warning(
+            "The last run had --labels and this one has not, so all names and kinds are the app's again."
+        )
+    table = overruled(table, labels.names, labels.kinds) if labels else overruled(table, {}, {})
+    sources = results.sources.assign(**dict(table.items()))
     return replace(results, sources=sources, record=replace(results.record, labelled_from=origin))
 
 

@@ -1,0 +1,134 @@
+"""Tables for a paper: who took part, and what was found. Their cells are text, ready to paste."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jpji_bids.files.writing import Transaction, as_text
+from jpji_bids.measures import all_measures
+from jpji_bids.outputs.paths import Outputs
+from jpji_bids.report.analysis import Analysis
+from jpji_bids.report.pages import number_text, p_text, place_text
+
+SCANS = {"n_volumes": "Volumes analysed", "mean_fd": "Mean framewise displacement, mm"}
+EXACT_FITS = (1000, 1000000)  # where t and F are capped
+FINDING_COLUMNS = {
+    "Contrast": "The contrast in words.",
+    "Finding": "Tests of a contrast that tell one story have one number.",
+    "Source": "The source's number and name; for connectivity, both.",
+    "Measure": "What was tested.",
+    "Direction": "What the sign of the statistic means.",
+    "n": "The participants in the test.",
+    "Statistic": "t or F; at the peak for a map.",
+    "Effect size (95% interval)": "Cohen's d. Its interval is not corrected for the number of tests.",
+    "Unadjusted d": "Cohen's d without the covariates, which is the one to compare between studies.",
+    "Corrected p": "Over all the sources, voxels and tests of the contrast.",
+    "Peak": "For a map, the peak of its strongest cluster in mm, and the region there.",
+    "Caution": "What else than the brain could explain it.",
+}
+
+
+class Tables(NamedTuple):
+    demographics: pd.DataFrame
+    findings: pd.DataFrame
+
+
+def tables_of(analysis: Analysis, variables: pd.DataFrame | None) -> Tables:
+    """`variables` has a row for each dataset, with amounts as numbers and levels as categories."""
+    rows = [finding_row(analysis, row) for row in analysis.significant.itertuples()]
+    return Tables(demographics(analysis, variables), pd.DataFrame(rows, columns=list(FINDING_COLUMNS)))
+
+
+def write_tables(files: Transaction, outputs: Outputs, tables: Tables) -> None:
+    people = tables.demographics.rename(columns=as_text)
+    meanings = dict.fromkeys(people, "Of these participants: a count, a count (%), or the mean (SD).")
+    meanings[people.columns[0]] = "What is counted or averaged. A person's datasets are averaged first."
+    files.table(outputs.named("desc-jpji_demographics.tsv"), people, meanings)
+    files.table(outputs.named("desc-jpji_findings.tsv"), tables.findings, FINDING_COLUMNS)
+
+
+def demographics(analysis: Analysis, variables: pd.DataFrame | None) -> pd.DataFrame:
+    """A column for everybody and for each group."""
+    table, column = analysis.datasets, analysis.statistics.group_column
+    groups = {"Everybody": np.ones(len(table), bool)}
+    for level in analysis.statistics.levels or ():
+        groups[f"{column}: {level}"] = analysis.group_rows[level][0]
+    if len(groups) > 1 and table["group"].isna().any():
+        groups[f"No {column}"] = table["group"].isna().to_numpy()
+    described = [] if variables is None else [(str(name), own) for name, own in variables.items()]
+    if analysis.statistics.levels:
+        described = [(name, own) for name, own in described if name != column]
+    described += [(words, table[name].astype(float)) for name, words in SCANS.items()]
+    described = [(name, own) for name, own in described if own.notna().any()]
+    cells = {name: list(described_group(analysis, described, members)) for name, members in groups.items()}
+    titles = [title for title, _ in cells["Everybody"]]
+    return pd.DataFrame(
+        {"Characteristic": titles} | {name: [c for _, c in own] for name, own in cells.items()}
+    )
+
+
+def described_group(
+    analysis: Analysis, variables: list[tuple[str, pd.Series]], members: np.ndarray
+) -> Iterator[tuple[str, str]]:
+    """Each row's title and cell. Every group gets the same rows."""
+    people = analysis.datasets["participant_id"]
+    own_people = people[members].unique()
+    yield "Participants", str(len(own_people))
+    if analysis.noun == "dataset":
+        yield "Datasets", str(members.sum())
+    tested = {person for one in analysis.statistics.contrasts for person in one.participants}
+    if tested and tested < set(people):
+        yield "Left out of every test", str(len(set(own_people) - tested))
+    for name, values in variables:
+        if values.dtype == "category":
+            # Somebody whose level changes between sessions counts under each.
+            for level in values.cat.categories:
+                count = people[members & (values == level)].nunique()
+                yield f"{name}: {level}", f"{count} ({count / max(len(own_people), 1):.0%})"
+        else:
+            means = values.groupby(people).mean()
+            yield name, mean_and_sd(means[own_people].dropna(), means.abs().median())
+        if (missing := values.isna().groupby(people).all()).any():
+            yield f"{name}: not known", str(missing[own_people].sum())
+
+
+def mean_and_sd(values: pd.Series, usual: float) -> str:
+    """With about three digits, for numbers of the `usual` size."""
+    form = f".{int(np.clip(2 - np.floor(np.log10(usual or 1)), 1, 6))}f"
+    return number_text(values.mean(), form) + f" ({number_text(values.std(), form)})" * (len(values) > 1)
+
+
+def finding_row(analysis: Analysis, row: Any) -> list[str | None]:
+    contrast = next(one for one in analysis.statistics.contrasts if one.label == row.contrast)
+    stat = "t" if contrast.degrees_of_freedom[0] == 1 else "F"
+    sources = [analysis.titles[int(one)] for one in (row.source, row.other_source) if pd.notna(one)]
+    measure = row.test + f" ({row.term})" * pd.notna(row.term)
+    measure += f" of the broad network {row.broad_network}" * pd.notna(row.broad_network)
+    size = None
+    if pd.notna(row.effect_size) and row.test != "map" and not all_measures()[row.test].yes_or_no:
+        ends = f" ({number_text(row.effect_size_low)} to {number_text(row.effect_size_high)})"
+        size = number_text(row.effect_size) + ends * pd.notna(row.effect_size_low)
+    return [
+        contrast.name,
+        f"{row.finding:.0f}",
+        " with ".join(sources) or None,
+        measure,
+        contrast.directions[int(stat == "t" and row.statistic < 0)],
+        f"{row.n_participants:.0f}",
+        "exact fit" if abs(row.statistic) in EXACT_FITS else f"{stat}\xa0=\xa0{number_text(row.statistic)}",
+        size,
+        number_text(row.effect_size_unadjusted) if size and contrast.adjusted_for else None,
+        p_text(row.p_corrected),
+        peak_of(analysis, row) if row.test == "map" else None,
+        row.caution if pd.notna(row.caution) else None,
+    ]
+
+
+def peak_of(analysis: Analysis, row: Any) -> str | None:
+    if (clusters := analysis.clusters_of(row.contrast, row.source)).empty:
+        return None
+    one = clusters.loc[clusters["peak_statistic"].abs().idxmax()]
+    where = f" ({one['peak_region']})" * pd.notna(one["peak_region"])
+    return place_text([one["peak_x"], one["peak_y"], one["peak_z"]]) + " mm" + where
