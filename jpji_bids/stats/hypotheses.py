@@ -136,35 +136,46 @@ def ways_to_compare(term: Term, visits: Visits) -> list[bool]:
     return [True, False] if share_between(columns, visits.people) > MOSTLY_BETWEEN else [True]
 
 
+def by_person(
+    term: Term, tested: np.ndarray, within: bool, matrix: DesignMatrix, visits: Visits, stated: StatedModel
+) -> tuple[Model, csr_array]:
+    """The model of repeated measures, and the weights that make its rows of the visits."""
+    changing, means = tuple(filter(visits.changes, term)), person_means(visits.people)
+    values = matrix.values.copy()
+    if not within:
+        # A covariate such as motion may act otherwise between people than within them, so its mean counts.
+        for own in (own for own in stated.formula.terms if own not in terms_with(term, stated)):
+            if any(visits.changes(one) and not visits.is_factor(one) for one in own):
+                values[:, matrix.of(own)] = (means @ values[:, matrix.of(own)])[visits.people]
+    model = Model(values[:, tested], values[:, ~tested])
+    if within:
+        change = (
+            model.tested[:, 0]
+            if term == changing
+            else design_matrix([changing], visits.table, {}).values[:, 1]
+        )
+        combine = person_rows(model, visits.people, change)
+    else:
+        combine = means if changing else person_rows(model, visits.people, None)
+    rows = combined(combine, model.tested), combined(combine, model.nuisance)
+    return Model(*rows, signs_only=within and term == changing), combine
+
+
+def terms_with(term: Term, stated: StatedModel) -> list[Term]:
+    """The term's parts and interactions, and the parts of those."""
+    touching = [set(own) for own in stated.formula.terms if set(own) & set(term)]
+    return [own for own in stated.formula.terms if any(set(own) <= whole for whole in touching)]
+
+
 def contrast_of(
     term: Term, tested: np.ndarray, within: bool, matrix: DesignMatrix, visits: Visits, stated: StatedModel
 ) -> Contrast:
-    model, made_of = split(matrix, tested)
-    with_tested = [own for own in stated.formula.terms if set(own) & set(term)]
-    # Time is part of the question, even where a contrast averages over it.
-    times = [one for own in with_tested for one in own if visits.changes(one)]
-    occasions = [name for name in stated.formula.columns if column_key(name) in OCCASIONS]
-    combine = None
+    (model, made_of), combine = split(matrix, tested), None
     if visits.changing:
-        changing, means = tuple(filter(visits.changes, term)), person_means(visits.people)
-        if within:
-            change = design_matrix([changing], visits.table, {}).values[:, 1]
-            change = model.tested[:, 0] if term == changing else change
-            combine = person_rows(model, visits.people, change)
-        elif changing:
-            combine = means
-        else:
-            # A covariate such as motion may act otherwise between people than within them.
-            for own in stated.formula.terms:
-                if own not in with_tested and any(
-                    visits.changes(one) and not visits.is_factor(one) for one in own
-                ):
-                    columns = (means @ matrix.values[:, matrix.of(own)])[visits.people]
-                    model = replace(model, nuisance=np.hstack([model.nuisance, columns]))
-                    made_of += [columns_in([own])] * columns.shape[1]
-            combine = person_rows(model, visits.people, None)
-        model = Model(combined(combine, model.tested), combined(combine, model.nuisance))
-        model = replace(model, signs_only=within and term == changing)
+        model, combine = by_person(term, tested, within, matrix, visits, stated)
+    # Time is part of the question, even where a contrast averages over it.
+    times = [one for own in terms_with(term, stated) for one in own if visits.changes(one)]
+    occasions = [name for name in stated.formula.columns if column_key(name) in OCCASIONS]
     name, kind, directions = words_for(term, matrix, tested, within, visits)
     others = [own for own in stated.formula.terms if not set(own) <= set(term) and matrix.of(own).any()]
     amounts = [one for one in term if not visits.is_factor(one)]

@@ -10,6 +10,7 @@ from scipy.linalg import orth
 
 FEWEST_PARTICIPANTS = 3
 LARGEST_T = 1000.0  # stands for infinity, when the model fits exactly
+WHOLE_GROUP = 0.3  # a group of one has over half of a regressor, and a lone dropout far less
 CONSTANT = 1e-5  # a residual this small a part of its values is rounding error
 
 
@@ -45,7 +46,7 @@ class Model:
     @cached_property
     def can_be_tested(self) -> bool:
         """Nor may one block make up a whole group, whose variance could then not be known."""
-        return self.is_estimable and self.leverages.max() < 0.999
+        return self.is_estimable and not np.any((self.leverages > 0.999) & (self.shares > WHOLE_GROUP))
 
     @cached_property
     def nuisance_basis(self) -> np.ndarray:
@@ -82,11 +83,16 @@ class Model:
         return np.add.reduceat(rows[:, order], np.unique(self.block_numbers[order], return_index=True)[1], 1)
 
     @cached_property
+    def shares(self) -> np.ndarray:
+        """Each block's part of the adjusted regressors' squares, which sum to their number."""
+        return self.block_sums(self.basis[:, : self.tested.shape[1]].T ** 2).sum(axis=0)
+
+    @cached_property
     def leverages(self) -> np.ndarray:
         """For each block, the share of its error along the regressors that the fit takes up."""
         regressors = self.basis[:, : self.tested.shape[1]].T
         taken = sum(np.sum(self.block_sums(self.basis.T * own) ** 2, axis=0) for own in regressors)
-        return taken / np.maximum(self.block_sums(regressors**2).sum(axis=0), 1e-12)
+        return taken / np.maximum(self.shares, 1e-12)
 
 
 @dataclass(frozen=True)

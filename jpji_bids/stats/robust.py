@@ -99,7 +99,7 @@ def trust_in(spreads: np.ndarray) -> np.ndarray:
 
 def effective_freedom(model: Model) -> float:
     """Satterthwaite's, were the variances equal: little more than its size if one group is small."""
-    shares = model.block_sums(np.sum(model.basis[:, : model.degrees_of_freedom[0]] ** 2, axis=1)[None])[0]
+    shares = model.shares
     free = shares.sum() ** 2 / np.sum(shares**2 / (1 - np.minimum(model.leverages, MOST_LEVERAGE)))
     return float(np.clip(free, 1, model.degrees_of_freedom[1]))
 

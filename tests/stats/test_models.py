@@ -171,6 +171,14 @@ def test_groups_are_compared_by_generalised_least_squares_on_all_visits():
     assert row["n_participants"] == 48
 
 
+def test_a_lone_dropout_stays_in_among_families_and_missing_values():
+    table = visits(2, kept=1).drop(index=1)
+    table.loc[10:11, "y"] = np.nan
+    families = pd.Series(np.arange(48) // 2, table["participant_id"].unique(), name="family")
+    row = row_of(stated(table, "dx * session + fd", "dx", blocks=families)[0], table)
+    assert row["n_participants"] == 47 and row["effect_low"] < 1.5 < row["effect_high"]
+
+
 def test_who_drops_out_passes_neither_for_a_change_nor_for_a_group_difference():
     table = visits(2, kept=1)
     noise = 0.01 * np.random.default_rng(0).normal(size=len(table))

@@ -81,6 +81,8 @@ def test_a_source_that_follows_faces_does_not_follow_houses(trial):
     assert rows["p_corrected"][["faces", "faces - houses"]].max() <= 0.05
     assert abs(rows["effect"]["houses"]) < 0.05 * rows["effect"]["faces"]
     assert "Its activity is higher during faces than during houses" in words_of(trial)
+    within = rows_of(trial, "task_checks", "task", 0).query("check == 'within' and term == 'faces'")
+    assert within.query("against == 'arm'")["effect"].pct_change().iloc[1] == pytest.approx(1, abs=0.4)
     coupled = trial.table("task_summary").query("test == 'task_connectivity' and p_corrected <= 0.05")
     assert [sorted(pair) for pair in coupled[["source", "other_source"]].to_numpy()] == [
         sorted(map(trial.found, (4, 7)))
@@ -113,6 +115,10 @@ def test_later_commands_keep_the_findings_and_compare_with_them(trial, tmp_path)
     checks = rows_of(app, "Ses1AdjustedForTsnr_checks", "amplitude", 3).set_index("check")
     theirs = rows_of(trial, "jpji_tests", "amplitude", 3)["effect"].item()
     assert (checks["verdict"]["compared"], checks["effect"]["compared"]) == ("holds", pytest.approx(-theirs))
+    moved = rows_of(app, "task_checks", "task", 0).query("check == 'adjusted'")["effect"].item()
+    assert moved == pytest.approx(
+        rows_of(app, "task_summary", "task", 0).query("term == 'faces'")["effect"].item()
+    )
     assert checks["effect"]["adjusted"] == pytest.approx(-np.log(2), abs=0.2)
     assert set(app.table("ArmSessionTsnr_checks").query("check == 'compared'")["verdict"]) == {"not tested"}
 

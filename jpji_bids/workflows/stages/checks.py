@@ -71,7 +71,7 @@ class Checks:
                 about = {"check": "within", "against": column, "level": level}
                 yield about, refitted(contrast, tests, model, (levels == level).to_numpy())
         if self.motion is not None:
-            moved = contrast.weights @ self.motion.to_numpy(float)
+            moved = contrast.weights @ (self.motion - self.motion.mean()).to_numpy(float)
             model = contrast.model.adjusting_for(np.nan_to_num(moved))
             about = {"check": "adjusted", "against": str(self.motion.name)}
             yield about, refitted(contrast, tests, model, np.isfinite(moved))
