@@ -12,7 +12,8 @@ from tempfile import TemporaryDirectory
 
 import pandas as pd
 
-from benchmarks.calibration import ALPHA, PERMUTATIONS, print_rate
+from benchmarks.calibration import print_rate
+from benchmarks.calibration_study import ALPHA, PERMUTATIONS
 from jpji_bids.cli import main
 from jpji_bids.simulation import Design
 from jpji_bids.simulation.layout import write_study
