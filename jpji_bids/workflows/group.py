@@ -2,9 +2,8 @@
 
 import logging
 
+from jpji_bids.outputs.edits import keep_edited_sources
 from jpji_bids.outputs.results import write_results
-from jpji_bids.parallel.resources import usable_cores
-from jpji_bids.report.group_page import write_report
 from jpji_bids.settings import Settings
 from jpji_bids.stats.descriptive import Descriptions
 from jpji_bids.workflows.messages import kept_warnings, say_what_was_found
@@ -13,10 +12,11 @@ from jpji_bids.workflows.stages.checks import Checks
 from jpji_bids.workflows.stages.decompose import find_sources
 from jpji_bids.workflows.stages.findings import write_statistics
 from jpji_bids.workflows.stages.hypotheses import final_design, pose_hypotheses
-from jpji_bids.workflows.stages.label import label_sources, tested_sources
+from jpji_bids.workflows.stages.label import label_sources, require_fitting_labels, tested_sources
 from jpji_bids.workflows.stages.measure import measure_datasets
 from jpji_bids.workflows.stages.permute import run_tests
 from jpji_bids.workflows.stages.prepare import prepare
+from jpji_bids.workflows.stages.report import report
 from jpji_bids.workflows.stages.screen import screen
 from jpji_bids.workflows.stages.variables import Variables
 
@@ -31,9 +31,13 @@ def run_group_level(settings: Settings) -> None:
         settings = plan.settings
 
         cohort, scans = screen(plan.cohort, settings)
+        if plan.labels:
+            require_fitting_labels(cohort, plan.reused, plan.labels, settings)
+        keep_edited_sources(cohort.outputs, settings.labels)
         results = find_sources(cohort, scans, plan.reused, settings, plan.spare_for_decomposing_mb)
         try:
-            results = label_sources(cohort, results, plan.atlas, plan.reused, renamed=bool(settings.networks))
+            renamed = bool(settings.networks)
+            results = label_sources(cohort, results, plan.atlas, plan.reused, renamed, plan.labels)
             variables = Variables(cohort, plan.folders, results.datasets)
             design = final_design(plan, variables)
             rivals = rivals_of(results, scans, design, variables)
@@ -52,6 +56,5 @@ def run_group_level(settings: Settings) -> None:
         checks = Checks(design, variables, results.maps, rivals, plan.others)
         write_statistics(cohort, results, tests, checks, descriptions, asked.task, settings)
 
-        log.info("Writing the report.")
-        write_report(cohort, results, warnings, usable_cores(settings.nprocs))
+        report(results, design, variables, settings, warnings)
     log.info("The group level is done. The report is %s", cohort.outputs["report"])

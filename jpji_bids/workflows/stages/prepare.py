@@ -7,6 +7,7 @@ from pathlib import Path
 
 from jpji_bids.errors import Problems
 from jpji_bids.inputs.atlases import Atlas
+from jpji_bids.inputs.source_labels import Labels, read_labels
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.parallel.resources import memory_budget_mb
 from jpji_bids.runtime.changed_input import warn_of_changes
@@ -35,6 +36,7 @@ class Plan:
     cohort: Cohort
     reused: Reused | None  # from --templates
     atlas: Atlas | None  # that names the sources
+    labels: Labels | None  # that overrule the names and kinds
     design: GroupDesign
     contrasts: Sequence[Contrast]
     others: Sequence[Other]  # from --compare-with
@@ -50,12 +52,14 @@ def prepare(settings: Settings) -> Plan:
     settings = with_stored_order(datasets, settings)
     cohort = form_cohort(datasets, settings, problems)
     warn_of_changes(datasets, folders, settings)
-    reused = atlas = None
+    reused = atlas = labels = None
     with problems.collect():
         if settings.templates:
             reused, cohort = read_templates(settings.templates, cohort)
     with problems.collect():
         atlas = network_atlas(cohort, settings.networks)
+    with problems.collect():
+        labels = read_labels(settings.labels) if settings.labels else None
     with problems.collect():
         require_room_for_sources(cohort, settings.n_sources)
     contrasts: Sequence[Contrast] = []
@@ -76,4 +80,4 @@ def prepare(settings: Settings) -> Plan:
     if settings.covariates and not contrasts:
         log.warning("--covariates has no effect without a --group-column or conditions to compare.")
     spare_mb = (memory_budget_mb(settings.mem_mb) - own for own in needed_mb)
-    return Plan(settings, folders, cohort, reused, atlas, design, contrasts, others, *spare_mb)
+    return Plan(settings, folders, cohort, reused, atlas, labels, design, contrasts, others, *spare_mb)
