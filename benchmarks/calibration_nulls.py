@@ -36,7 +36,7 @@ from jpji_bids.stats.design import GroupDesign
 from jpji_bids.stats.values import Question, Values
 
 DRAWS = 25  # of labels, for each simulated study that is decomposed
-SOURCES = 6  # of the arrays
+SOURCES, MAPS = 6, 3  # of the arrays
 GRID = Volume(np.ones((12, 12, 8), bool), np.eye(4))
 
 Found = Iterator[tuple[str, list[Question]]]
@@ -176,8 +176,8 @@ def arrays(
     values = [
         Values(kinds[name], questions_of(kinds[name], None, sources), own.T) for name, own in tables.items()
     ]
-    maps = gaussian_filter(draw(SOURCES, *GRID.mask.shape), 0.8, mode="wrap", axes=(1, 2, 3))
-    return Measured(values, dict(enumerate(maps.reshape(SOURCES, GRID.size, -1).transpose(0, 2, 1))), GRID)
+    maps = gaussian_filter(draw(MAPS, *GRID.mask.shape), 0.8, mode="wrap", axes=(1, 2, 3))
+    return Measured(values, dict(enumerate(maps.reshape(MAPS, GRID.size, -1).transpose(0, 2, 1))), GRID)
 
 
 def unequal_variances(rng: np.random.Generator) -> Found:

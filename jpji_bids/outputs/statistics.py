@@ -3,7 +3,7 @@
 import json
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.columns import COLUMNS
 from jpji_bids.outputs.description import spatial_reference
 from jpji_bids.outputs.paths import Outputs
-from jpji_bids.outputs.records import FORMAT_VERSION, Record, key_of
+from jpji_bids.outputs.records import FORMAT_VERSION, Record
 from jpji_bids.outputs.results import read_own_table, source_names
 
 LONGEST_LABEL = 100
@@ -56,17 +56,7 @@ BySource = Mapping[int, np.ndarray]
 
 
 @dataclass(frozen=True, kw_only=True)
-class ByKey(Record):
-    def __getitem__(self, key: str) -> Any:
-        """As in the file."""
-        return getattr(self, {key_of(own.name): own.name for own in fields(self)}[key])
-
-    def get(self, key: str, _: object) -> Any:
-        return self[key]
-
-
-@dataclass(frozen=True, kw_only=True)
-class TestOptions(ByKey):
+class TestOptions(Record):
     """What a command chose for all its contrasts. The defaults are what format 1 did."""
 
     sources: list[str] = field(default_factory=lambda: ["all"])
@@ -80,7 +70,7 @@ class TestOptions(ByKey):
 
 
 @dataclass(frozen=True, kw_only=True)
-class ContrastRecord(ByKey):
+class ContrastRecord(Record):
     label: str
     name: str
     kind: str

@@ -132,7 +132,8 @@ def change_in(choice: Conditions) -> wording.Part:
 
 def within_contrast(design: GroupDesign, choice: Conditions) -> Contrast:
     participants, weights = participant_weights(design, choice)
-    model, made_of = Model(np.ones((0, 1)), np.ones((0, 0))), []
+    model = Model(np.ones((0, 1)), np.ones((0, 0)))
+    made_of: list[list[str]] = []
     if participants:
         left_out = [design.group_column, *design.changing]
         matrix = additive(design.variables.loc[participants].drop(columns=left_out, errors="ignore"), {})

@@ -220,7 +220,7 @@ def is_allowed(node: ast.expr, outermost: bool = False) -> bool:
         case ast.Name(name):
             return bool(re.fullmatch(r"v\d+", name))
         case ast.Constant(value):
-            return type(value) in (int, float) and abs(value) < 1e100  # type: ignore[arg-type, operator]
+            return type(value) in (int, float) and abs(value) < 1e100  # type: ignore[arg-type]
         case ast.UnaryOp(ast.USub(), operand):
             return is_allowed(operand)
         case ast.BinOp(left, operator, right):

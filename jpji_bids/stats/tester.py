@@ -123,7 +123,8 @@ class Tester:
         self, tests: Sequence[Test], trust: np.ndarray, whole: Model, scales: np.ndarray | None
     ) -> list[Outcome]:
         """Those that leave out the same people share their model and their rearrangements."""
-        alike, outcomes = defaultdict(list), {}
+        alike = defaultdict(list)
+        outcomes: dict[int, Outcome] = {}
         for place, test in enumerate(tests):
             alike[test.known.tobytes()].append(place)
         for places in alike.values():
