@@ -1,61 +1,108 @@
 """python -m benchmarks.report FOLDER: the report's size, and the time until its viewer shows a map.
 
-It needs Chromium on the PATH. A study that is already in the folder is used again.
+The page of a large study is made from the results of a small one, whose people are repeated under new
+names. It needs Chromium or Firefox with its driver on the PATH. A study in the folder is used again.
 """
 
 import argparse
-import shutil
 import statistics
-import time
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
-from playwright.sync_api import sync_playwright
 
+from docs.browser import PROGRAMS, Browser, programs_of
 from jpji_bids import cli
+from jpji_bids.errors import Problems
+from jpji_bids.outputs.cohort import Cohort
+from jpji_bids.outputs.results import read_results
+from jpji_bids.report.analysis import Analysis, read_analysis
+from jpji_bids.report.brain import Brain
+from jpji_bids.report.group_page import group_page
+from jpji_bids.report.tables import tables_of
+from jpji_bids.settings import Settings
 from jpji_bids.simulation import cli as simulator
+from jpji_bids.workflows.stages.cohort import form_cohort, select_stored
 
 REPEATS = 5
+ENTRY = "return performance.getEntriesByType(arguments[0])[0].toJSON()"
+ANALYSED = 20  # participants
 
 
-def analysed(folder: Path, participants: int, sources: int, voxel_size: float) -> Path:
+def analysed(folder: Path, sources: int, voxel_size: float) -> Analysis:
     study, output = folder / "study", folder / "output"
-    design = (
-        f"--participants {participants} --joint {sources - 2} --voxel-size {voxel_size} --snr-db 6 --shift 1"
-    )
+    design = f"--participants {ANALYSED} --joint {sources - 2} --voxel-size {voxel_size} --snr-db 6 --shift 1"
     if not study.exists():
-        assert simulator.main([str(study), *design.split()]) == 0
+        assert simulator.main([str(study), *design.split(), "--volumes", str(2 * sources + 50)]) == 0
     options = f"--group-column group --n-permutations 200 --n-components {sources + 1} --smoothing-fwhm 0"
     for level in ("participant", "group"):
-        assert cli.main([str(study), str(output), level, *options.split()]) == 0
-    return output / "group"
+        assert cli.main([str(study), str(output), level, *options.split(), "--n-sources", str(sources)]) == 0
+    settings = Settings(study, output, "group")
+    cohort = form_cohort(select_stored(settings, Problems()), settings, Problems())
+    return read_analysis(cohort, read_results(cohort))
 
 
-def seconds_to_open(report: Path) -> list[float]:
+def enlarged(analysis: Analysis, copies: int) -> Analysis:
+    """The strengths are jittered, since repeats would make the page's pictures smaller."""
+
+    def repeated(table: pd.DataFrame) -> pd.DataFrame:
+        names = table.columns.intersection(["dataset", "participant_id"])
+        parts = (table.assign(**{name: table[name] + f"x{n}" for name in names}) for n in range(copies))
+        return pd.concat(parts, ignore_index=True)
+
+    kinds = "datasets", "subgroups", "strength", "membership"
+    results = replace(analysis.results, **{kind: repeated(getattr(analysis.results, kind)) for kind in kinds})
+    results.strength["strength"] *= np.random.default_rng(0).uniform(0.7, 1, len(results.strength))
+    old = analysis.cohort
+    datasets = [
+        replace(one, entities=one.entities | {"sub": f"{one.entities['sub']}x{n}"})
+        for n in range(copies)
+        for one in old.datasets
+    ]
+    cohort = Cohort(datasets, [*old.orders] * copies, old.space, [*old.coverage] * copies, old.output_dir)
+    groups = {f"{name}x{n}": own for name, own in analysis.statistics.groups.items() for n in range(copies)}
+    return replace(
+        analysis, cohort=cohort, results=results, statistics=replace(analysis.statistics, groups=groups)
+    )
+
+
+def seconds_to_open(report: Path, name: str) -> list[tuple[float, float]]:
+    """By the page's own clock: until the map is drawn, and until all of the page is read."""
     times = []
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=["--disable-gpu"])
+    with Browser(name) as browser:
         for _ in range(REPEATS):
-            page = browser.new_page(offline=True)  # each has a cache of its own
-            start = time.perf_counter()
-            page.goto(report.absolute().as_uri())
-            page.wait_for_selector("#viewer[data-showing]")
-            times.append(time.perf_counter() - start)
-            page.close()
+            browser.driver.get("about:blank")
+            browser.open(report)
+            browser.until(lambda: browser.run("return performance.getEntriesByType('mark').length"))
+            shown, page = (browser.run(ENTRY, kind) for kind in ("mark", "navigation"))
+            times.append((shown["startTime"] / 1000, page["domComplete"] / 1000))
     return times
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--participants", type=int, default=200)
-    parser.add_argument("--sources", type=int, default=50)
+    parser.add_argument("--participants", type=int, default=1000)
+    parser.add_argument("--sources", type=int, default=100)
     parser.add_argument("--voxel-size", type=float, default=5)
-    group = analysed(**vars(parser.parse_args()))
-    report = next(group.glob("*_report.html"))
-    sources, times = pd.read_csv(next(group.glob("*_sources.tsv")), sep="\t"), seconds_to_open(report)
-    print(f"{len(sources)} sources: {report.stat().st_size / 1e6:.1f} MB", end=", ")
-    print(f"open in {statistics.median(times):.1f} s (at most {max(times):.1f} s in {REPEATS} tries)")
+    asked = parser.parse_args()
+    analysis = enlarged(
+        analysed(asked.folder, asked.sources, asked.voxel_size), asked.participants // ANALYSED
+    )
+    brain, report = (
+        Brain(analysis.cohort.space, analysis.cohort.entities["space"]),
+        asked.folder / "large.html",
+    )
+    report.write_text(group_page(analysis, brain, tables_of(analysis, None), []), encoding="utf-8")
+    size = report.stat().st_size / 1e6
+    print(f"{len(analysis.datasets)} people and {len(analysis.shown)} sources: {size:.1f} MB")
+    for name in filter(programs_of, PROGRAMS):
+        shown, read = zip(*seconds_to_open(report, name), strict=True)
+        print(
+            f"{name}: a map after {statistics.median(shown):.1f} s (at most {max(shown):.1f} s in {REPEATS} "
+            f"tries), and the whole page after {statistics.median(read):.1f} s"
+        )
 
 
 if __name__ == "__main__":

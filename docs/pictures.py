@@ -3,14 +3,15 @@
 import io
 import os
 import re
-import shutil
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
 from PIL import Image
-from playwright.sync_api import Locator, sync_playwright
+from selenium.webdriver.remote.webelement import WebElement
+
+from docs.browser import Browser
 
 DOCS = Path(__file__).parent
 
@@ -25,9 +26,9 @@ def run(commands: list[str], folder: Path) -> str:
     return subprocess.check_output(["sh", "-ec", "".join(commands)], cwd=folder, env=environment, text=True)
 
 
-def save(name: str, *parts: Locator) -> None:
+def save(name: str, *parts: WebElement) -> None:
     """The parts below each other."""
-    shots = [Image.open(io.BytesIO(part.screenshot())) for part in parts]
+    shots = [Image.open(io.BytesIO(part.screenshot_as_png)) for part in parts]
     picture, top = Image.new("RGB", (shots[0].width, sum(shot.height for shot in shots))), 0
     for shot in shots:
         picture.paste(shot, (0, top))
@@ -36,22 +37,23 @@ def save(name: str, *parts: Locator) -> None:
 
 
 def photograph(output: Path) -> None:
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
-        page = browser.new_page(viewport={"width": 1000, "height": 900}, offline=True)
-        page.goto(next(output.glob("group/*_report.html")).as_uri())
-        page.select_option("#viewer-map", "source-4")
-        page.wait_for_selector("#viewer[data-showing='source-4']")
-        page.select_option("#membership-order", "the column group")
+    with Browser() as page:
+        page.open(next(output.glob("group/*_report.html")))
+        page.resize(1015, 2500)  # a part must fit in the window
+        page.click("#source-4 a[data-at]")
+        page.one("#viewer[data-showing^='fwe']")
+        page.choose("#membership-order", "the column group")
         page.click("#source-4 summary")
-        save("report-findings", page.locator(".tiles"), page.locator(".tiles + .box"))
-        save("report-networks", page.locator("#networks + .box"))
-        save("report-viewer", page.locator("#viewer"))
-        save("report-membership", page.locator("#membership-picture"))
-        save("report-connectivity", page.locator("#connectivity + .box"))
-        save("report-source", page.locator("#source-4"))
-        page.goto((output / "sub-19.html").as_uri())
-        save("report-person", page.locator(".box").first)
+        save("report-findings", page.one(".tiles"), page.one(".tiles + .box"))
+        save("report-networks", page.one("#gallery"))
+        save("report-viewer", page.one("#viewer"))
+        save("report-membership", page.one("#membership-picture"))
+        save("report-connectivity", page.one("#connectivity-picture"))
+        save("report-source", page.one("#source-4"))
+        page.driver.get((output / "sub-19.html").as_uri())
+        save("report-person", page.one(".box:has(.own)"))
+    finding = Image.open(next(output.glob("group/figures/*finding1*.png"))).convert("RGB")
+    finding.reduce(2).save(DOCS / "figures" / "report-figure.webp", quality=85)
 
 
 if __name__ == "__main__":

@@ -76,7 +76,7 @@ def group_page(analysis: Analysis, brain: Brain | None, tables: Tables, warnings
         cautions=findings.cautions(analysis),
         scan_charts=measure_charts(analysis.datasets, analysis.group_rows),
         outlier_flags=FLAGS,
-        contrasts=[findings.contrast_findings(analysis, one) for one in analysis.statistics["Contrasts"]],
+        contrasts=[findings.contrast_findings(analysis, one) for one in analysis.statistics.contrasts],
         warnings=list(dict.fromkeys(warnings)),
         membership=membership_picture(analysis),
         featured=[card for card in cards if card["row"].source in analysis.featured],

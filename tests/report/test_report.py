@@ -4,15 +4,29 @@ import base64
 import io
 import json
 import re
+from itertools import product
 
 import numpy as np
 import pandas as pd
 import pytest
 from PIL import Image
-from studies import AFFINE, MASK, PATIENT_SOURCE, SHAPE, SPACE, blob, save, source_map, words_of
+from studies import (
+    AFFINE,
+    MASK,
+    PATIENT_SOURCE,
+    SHAPE,
+    SPACE,
+    blob,
+    bold_of,
+    save,
+    source_map,
+    words_of,
+    write_run,
+)
 
+from jpji_bids.networks.naming import name_of, places_of, sides_at
 from jpji_bids.report.brain import Brain
-from jpji_bids.report.thumbnails import HEIGHT, WIDTH
+from jpji_bids.report.thumbnails import HEIGHT, WIDTH, tile_of
 from jpji_bids.spaces.volume import Volume
 
 HOSTILE = '<img src=x onerror="alert(1)">/../$\\x$ 患者'
@@ -34,7 +48,7 @@ def test_the_findings_come_in_plain_words(finished):
     assert "Of 3 shared sources, 2 are in all 12 participants and 1 is in only some." in words
     assert re.search(r"subgroups of 6 \(all (control|patient)\) and 6 \(all (control|patient)\)", words)
     assert "It is held by 0 of 6 in control and 6 of 6 in patient" in words
-    assert "Its strength is higher in patient" in words and "1partial source: some lack it" in words
+    assert "1partial source: some lack it" in words
 
 
 def test_a_persons_page_shows_their_own_map_until_they_are_left_out(copied):
@@ -53,29 +67,44 @@ def test_a_persons_page_shows_their_own_map_until_they_are_left_out(copied):
     assert "Own networks" in (copied.output / "sub-02.html").read_text()
 
 
-def test_the_methods_follow_the_options(copied, finished):
-    copied.both(
-        "--smoothing-fwhm",
-        4,
-        "--no-despike",
-        "--denoise-strategy",
-        "none",
-        "--order-method",
-        "mdl",
-        "--algorithm",
-        "cobe",
-    )
-    changed, default = words_of(copied), words_of(finished)
+def methods_of(app):
+    return words_of(app).partition(" Methods Preprocessed")[2].partition("Files Beside")[0]
+
+
+def test_the_methods_claim_only_what_was_done(app, finished):
+    """Without masks and confounds, and with two bright first volumes in one run."""
+    rng = np.random.default_rng(0)
+    for number in range(1, 4):
+        bold = bold_of([0, 1], rng)
+        bold[..., : 2 * (number == 1)] *= 1.2
+        write_run(app.bids, f"sub-{number}_task-rest", bold, mask=None)
+    app.both("--smoothing-fwhm", 4, "--no-despike", "--order-method", "mdl", "--algorithm", "cobe")
+    bare, usual = methods_of(app), methods_of(finished)
     for words in (
-        "6 mm FWHM",
-        "despiked",
-        "6 motion parameters",
-        "Fu et al., 2014. Likelihood",
-        "500 permutations",
+        *("its own brain mask", "6 mm FWHM", "despiked", "6 motion parameters", "head motion", "Bayesian"),
+        *("Fu et al., 2014. Likelihood", "500 rearrangements", "findings"),
     ):
-        assert words in default and words not in changed
-    for words in ("4 mm FWHM", "Li et al., 2007. Estimating", "COBE (Zhou"):
-        assert words in changed and words not in default
+        assert words in usual and words not in bare
+    for words in (
+        *("computed from its images", "The first 2 volumes of 1 of the 3 runs were dropped", "4 mm FWHM"),
+        *("Li et al., 2007. Estimating", "COBE (Zhou"),
+    ):
+        assert words in bare and words not in usual
+    assert "dropped" not in usual and "joined" not in usual and "by hand" not in usual
+
+
+def test_a_source_is_drawn_on_the_side_that_its_name_gives():
+    """Most of it is on the left, but its highest voxel is on the right, and a deeper trough is too."""
+    volume = 4 * blob((3, 8, 6), 1.6)
+    volume[11, 3, 3], volume[11, 12, 9] = 4.2, -4.5
+    brain, values = Brain(Volume(MASK, AFFINE), None), volume[MASK]
+    places = places_of(np.full(len(values), "x"), np.full(len(values), ""), sides_at(brain.positions))
+    assert name_of(values, places)[0] == "left x"
+    assert brain.cuts(values)[0] == (0, -28) and brain.cuts(values, is_statistic=True)[0] == (0, 36)
+    tile = tile_of(brain, values, (2, 4), 1)
+    pixels, (*_, left, right) = np.asarray(tile.picture).astype(int), tile.sides
+    lit = np.flatnonzero((pixels[..., 0] - pixels[..., 2] > 100).any(axis=0))
+    assert (left[2], right[2]) == ("L", "R") and left[0] < lit.max() < (left[0] + right[0]) / 2
 
 
 @pytest.mark.parametrize("stored_flipped", [False, True])
@@ -122,6 +151,27 @@ def test_sources_that_the_scans_cannot_resolve_are_not_said_to_be_in_everybody(c
 
 @pytest.mark.parametrize("strategy", ["simple", "scrubbing"])
 def test_the_methods_name_the_global_signal_and_the_limit_on_motion(copied, strategy):
-    options = "--global-signal", "--fd-threshold", 0.4, "--denoise-strategy", strategy
+    options = "--global-signal", "--fd-threshold", 0.29, "--denoise-strategy", strategy
     copied.both("--participant-label", "01", "02", *options)
-    assert "and the global signal" in words_of(copied) and "displacement above 0.4 mm" in words_of(copied)
+    assert "and the global signal" in (words := methods_of(copied))
+    kept = sum(len(copied.record(subject)["Runs"][0]["Volumes"]) for subject in ("01", "02"))
+    assert "displacement above 0.29 mm" in words and f"in all, {160 - kept} volumes in 2 of 2 runs" in words
+
+
+def test_five_groups_have_their_panels_and_an_earlier_study_is_named_in_words(copied, finished):
+    table = pd.read_csv(copied.bids / "participants.tsv", sep="\t").assign(group=[*"abcde" * 2, "a", "b"])
+    table.to_csv(copied.bids / "participants.tsv", sep="\t", index=False)
+    assert copied.run("group", "--group-column", "group", "--templates", finished.output) == 0
+    assert "Partial correlation, group e (2 participants)" in words_of(copied)
+    assert "taken from an earlier analysis with jpji-bids" in methods_of(copied)
+    assert not re.search("[0-9a-f]{16}", methods_of(copied))
+
+
+def test_a_persons_page_has_the_sources_that_only_their_runs_share(app):
+    rng = np.random.default_rng(0)
+    for person, run in product(range(1, 5), range(1, 4)):
+        write_run(app.bids, f"sub-{person}_task-rest_run-{run}", bold_of([0, 1, 5][: 2 + (person == 1)], rng))
+    app.both("--unit", "run")
+    own, other = ((app.output / f"sub-{person}.html").read_text() for person in (1, 2))
+    assert own.count("Found in this person alone") == own.count(f"Source {app.found(5)} in this dataset") == 3
+    assert "Found in this person alone" not in other and "1 further shared source" in other

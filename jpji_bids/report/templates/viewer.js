@@ -187,6 +187,7 @@
   }
 
   await show(state.key in maps ? state.key : (state.key = choice.value));
+  requestAnimationFrame(() => setTimeout(() => performance.mark("map shown")));  // for the benchmark
   choice.addEventListener("change", () => show(choice.value));
   slider.addEventListener("input", () => change({ threshold: slider.valueAsNumber }));
   typed.addEventListener("input", () => typed.valueAsNumber >= 0 && change({ threshold: typed.valueAsNumber }));

@@ -1,0 +1,84 @@
+"""--figures, and the tables for a paper."""
+
+import re
+import shutil
+import xml.etree.ElementTree as ET
+
+import numpy as np
+import pandas as pd
+import pytest
+from PIL import Image
+from studies import PATIENT_SOURCE, App
+
+SVG = "{http://www.w3.org/2000/svg}"
+PATIENTS = "$\\x$ <patients>"
+
+
+@pytest.fixture(scope="module")
+def study(finished, tmp_path_factory):
+    top = tmp_path_factory.mktemp("paper")
+    app = App(*(shutil.copytree(folder, top / folder.name) for folder in (finished.bids, finished.output)))
+    table = pd.read_csv(app.bids / "participants.tsv", sep="\t").replace({"patient": PATIENTS})
+    table["sex"] = [*"FFFFFMMMMMM", "n/a"]
+    table.to_csv(app.bids / "participants.tsv", sep="\t", index=False)
+    app.one("group/*jpji_statistics.json").unlink()  # else its contrast would be reported too
+    assert app.run("group", "--group-column", "group", "--figures") == 0
+    return app
+
+
+def texts_of(study, name):
+    return [own.text for own in ET.parse(study.one(f"group/figures/*-{name}_figure.svg")).iter(f"{SVG}text")]
+
+
+def test_every_figure_fits_a_column_in_three_formats_with_a_caption(study):
+    paths = sorted(study.output.glob("group/figures/*.png"))
+    names = {re.search("desc-([a-z]+)", path.name)[1] for path in paths}
+    assert names == {"networks", "membership", "connectivity", "finding"}
+    for path in paths:
+        picture, svg = Image.open(path), path.with_suffix(".svg").read_text()
+        assert picture.info["dpi"] == pytest.approx((300, 300), abs=0.01)
+        assert 25.4 * picture.width / 300 == pytest.approx(85, abs=0.2)
+        assert min(map(float, re.findall(r"font(?:-size)?:[^;\"]*?([\d.]+)px", svg))) >= 6
+        pixels = np.asarray(picture.convert("L"))
+        assert min(pixels[[0, -1]].min(), pixels[:, [0, -1]].min()) == 255  # nothing runs off the sheet
+        assert path.with_suffix(".pdf").read_bytes().startswith(b"%PDF")
+        assert len(path.with_suffix(".txt").read_text().split()) > 20
+        assert path.name in study.one("group/*report.html").read_text()
+
+
+def test_the_figures_show_the_planted_source_and_everybody(study):
+    source = study.found(PATIENT_SOURCE)
+    texts = texts_of(study, "finding1*")
+    assert texts[0] == "L" and any(text.startswith(f"Source {source} ·") for text in texts)
+    assert {PATIENTS, "control", "(n = 6)"} <= set(texts)
+    rows = [text for text in texts_of(study, "membership") if " · " in text]
+    pixels = np.asarray(Image.open(study.one("group/figures/*membership_figure.png")).convert("RGB")).astype(
+        int
+    )
+    lacking = np.all(pixels == [236, 238, 241], axis=2)[: int(0.7 * len(pixels))]  # above the legend
+    holding = ((pixels[..., 2] > pixels[..., 0] + 40) & (pixels[..., 0] > 5))[: len(lacking)]
+    assert lacking.sum() / holding.sum() == pytest.approx(0.5 / (len(rows) - 0.5), rel=0.15)
+
+
+def test_the_tables_equal_the_participants_and_the_tests(study):
+    people = pd.read_csv(study.bids / "participants.tsv", sep="\t")
+    table = study.table("jpji_demographics").set_index("Characteristic")
+    ages = people.loc[people["group"] == "control", "age"]
+    assert table.loc["Participants"].tolist() == ["12", "6", "6"]
+    assert table.loc["age", "group: control"] == f"{ages.mean():.1f} ({ages.std():.1f})"
+    assert table.loc["sex: F", ["group: control", f"group: {PATIENTS}"]].tolist() == ["3 (50%)", "2 (33%)"]
+    assert table.loc["sex: not known", "Everybody"] == "1"
+    tests, findings = study.table("jpji_tests").query("p_corrected <= 0.05"), study.table("jpji_findings")
+    assert sorted(findings["Measure"]) == sorted(tests["test"])
+    test, row = tests.query("test == 'map'").iloc[0], findings.query("Measure == 'map'").iloc[0]
+    assert row["Statistic"].split() == ["t", "=", f"{test['statistic']:.2f}".replace("-", "\N{MINUS SIGN}")]
+    assert row["Direction"].startswith(f"higher in {PATIENTS}")
+    assert row["Corrected p"] == pytest.approx(test["p_corrected"], rel=0.05)
+    assert row["Peak"].startswith("\N{MINUS SIGN}28, \N{MINUS SIGN}12, \N{MINUS SIGN}12 mm")
+
+
+def test_an_earlier_runs_figures_go_and_the_users_files_stay(study, tmp_path):
+    app = App(study.bids, shutil.copytree(study.output, tmp_path / "output"))
+    (app.output / "group/figures/mine.svg").touch()
+    assert app.run("group") == 0
+    assert [path.name for path in app.output.glob("group/figures/*")] == ["mine.svg"]
