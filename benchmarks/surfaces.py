@@ -26,8 +26,9 @@ def simulate(options: argparse.Namespace) -> None:
     from jpji_bids.simulation import Design, layout, study
     from jpji_bids.simulation.canvas import MNI_EXTENT, MNI_ORIGIN, Canvas
     from jpji_bids.simulation.cortex import SUBCORTEX, CortexCanvas
+    from jpji_bids.spaces.mesh import CORTICES
     from jpji_bids.spaces.surface.cifti import Cifti
-    from jpji_bids.spaces.surface.models import CORTICES, BrainModels, Structure
+    from jpji_bids.spaces.surface.models import BrainModels, Structure
     from jpji_bids.spaces.surface.sources import from_files
 
     source, structures = from_files("", [options.left], [options.right]), []

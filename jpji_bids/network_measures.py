@@ -46,7 +46,7 @@ class NetworkMeasures(TransformerMixin, BaseEstimator):
 
     def __init__(
         self,
-        measures: str | Sequence[str] = ("amplitude", "tangent", "overlap"),
+        measures: str | Sequence[str] = ("strength", "amplitude", "tangent", "overlap"),
         mask: np.ndarray | None = None,
         n_sources: int | None = None,
         n_components: int | None = None,

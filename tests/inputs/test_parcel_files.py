@@ -2,6 +2,7 @@
 
 import json
 
+import cortices
 import nibabel as nib
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from parcellations import NAMES, XCPD, atlas_labels, series_of, write_atlas, wri
 from studies import AFFINE, bold_of, confounds_of, save, write_run
 
 from jpji_bids.errors import AppError, Problems
+from jpji_bids.files.writing import transaction
 from jpji_bids.inputs.folders import find_derivatives
 from jpji_bids.inputs.parcel_atlas import with_atlas
 from jpji_bids.settings import Settings
@@ -139,8 +141,6 @@ def test_tables_as_people_save_them_with_a_blank_volume(app, options):
 
 
 def test_names_stay_text_in_the_maps_tables(tmp_path):
-    from jpji_bids.files.writing import transaction
-
     space, maps = Parcels.named(["=b()", "nan", "007", "a"]), np.arange(8.0).reshape(2, 4)
     with transaction() as files:
         space.write(files, tmp_path / "maps.tsv", maps)
@@ -183,3 +183,15 @@ def test_a_table_alone_names_networks_and_another_atlas_is_refused(tmp_path):
     for others in (NAMES, [f"roi{n + 1}" for n in range(80)]):
         with pytest.raises(AppError, match="which are not the runs'"):
             located(tmp_path, others, image)
+
+
+def test_a_dlabel_puts_parcels_on_the_cortex_and_below_it(tmp_path):
+    labels = 1 + np.unique(cortices.MODELS.name, return_inverse=True)[1]
+    names = ["left cortex", "right cortex", "left thalamus", "right thalamus"]
+    rows = nib.cifti2.LabelAxis(["atlas"], [{n: (name, (1, 0, 0, 1)) for n, name in enumerate(names, 1)}])
+    cortices.save_cifti(tmp_path / "atlas-Tiny_space-fsLR_dseg.dlabel.nii", 1.0 * labels[None], rows=rows)
+    space = located(tmp_path, names, meshes=cortices.save_meshes(tmp_path / "meshes"))
+    assert space.structures()[space.on_surface()].tolist() == names[:2]
+    assert np.array_equal(space.positions()[:, 0] < 0, np.char.startswith(space.structures(), "left"))
+    shown = space.on_mesh(1.0 * (space.structures() == "right cortex"), "CORTEX_RIGHT")
+    assert np.array_equal(shown, cortices.CORTEX)

@@ -7,8 +7,6 @@ from functools import cached_property
 import numpy as np
 from nibabel.affines import apply_affine
 
-from jpji_bids.spaces.mesh import CORTICES as CORTICES
-
 AFFINE_DECIMALS = 3
 
 

@@ -273,7 +273,8 @@ def common_mask(
         return listed(f"{one.name} ({share:.0%})" for one, share in pairs if share < limit)
 
     if grid.fills_gaps:
-        say_what_is_missing(grid, votes, typical, below(1), sum(share < 1 for share in coverage))
+        lacking = {one.name: round(size * (1 - share)) for one, share in zip(datasets, coverage, strict=True)}
+        say_what_is_missing(grid.within((votes > 0) & ~typical), lacking)
         return typical, coverage
     if small := below(REFUSED_COVERAGE):
         problems.add(
@@ -294,14 +295,17 @@ def common_mask(
     return common, coverage
 
 
-def say_what_is_missing(
-    grid: Space, votes: np.ndarray, kept: np.ndarray, incomplete: str, count: int
-) -> None:
-    if len(lost := grid.within((votes > 0) & ~kept).structures()):
-        log.warning("Most datasets lack these %s, which are left out: %s.", grid.noun, listed(lost))
-    if count:
+def say_what_is_missing(lost: Space, lacking: Mapping[str, int]) -> None:
+    """`lacking` has the number of the analysed columns that each dataset lacks."""
+    if lost.size:
         log.warning(
-            "Some %s are missing or constant in %s, which have these shares of them: %s. They are estimated "
-            "from the dataset's other %s. A source that lies largely in them is not measured there.",
-            *(grid.noun, counted(count, "dataset"), incomplete, grid.noun),
+            "Most datasets lack these %s, which are left out: %s.", lost.noun, listed(lost.structures())
+        )
+    if worst_first := sorted(filter(lacking.get, lacking), key=lambda name: -lacking[name]):
+        log.warning(
+            "Some %s have no signal in %s, and are estimated from the others there. A source that lies "
+            "largely in them is not tested in that dataset. The datasets lack so many: %s.",
+            lost.noun,
+            counted(len(worst_first), "dataset"),
+            listed(f"{name} ({lacking[name]})" for name in worst_first),
         )

@@ -56,7 +56,7 @@ def run_job(job: Job, root: Path, settings: Settings) -> dict[str, OrderEstimate
         volumes = {run: own.volumes[cut] for run, own, cut in zip(job.runs, cleaned, rows, strict=True)}
         joined = joining.cut(data, cleaned, noises, rows)
         scan = Scan(*measure_scan(joined.data, scale, space, surveys, rows))
-        estimate, reduced = reduce(joined, mask, scale, are_parcels, settings)
+        estimate, reduced = reduce(joined, mask, scale, settings, are_parcels)
         del joined  # a condition's copy of the data
         if isinstance(settings.n_components, int) and settings.n_components > estimate.rank:
             raise too_many_components(dataset.name, estimate.rank, settings.n_components)
@@ -106,7 +106,7 @@ def clean_run(run: Run, grid: Space, settings: Settings) -> tuple[joining.CleanR
 
 
 def reduce(
-    joined: joining.Joined, mask: np.ndarray, scale: np.ndarray, are_parcels: bool, settings: Settings
+    joined: joining.Joined, mask: np.ndarray, scale: np.ndarray, settings: Settings, are_parcels: bool = False
 ) -> tuple[OrderEstimate, PrincipalComponents]:
     """Estimate the order where the noise is white, then keep the leading principal components."""
     data, between_rows = joined.data, joined.covariance

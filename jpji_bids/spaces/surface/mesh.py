@@ -1,1 +1,0 @@
-from jpji_bids.spaces.mesh import Mesh as Mesh
