@@ -43,7 +43,7 @@ calibration: $(VENV)/installed-benchmarks
 descriptor: $(VENV)/installed
 	$(BIN)/python -m containers.descriptor > containers/boutiques.json
 
-# The pictures need Chromium.
+# The pictures need Chromium and chromedriver.
 manual: $(VENV)/installed-dev
 	$(BIN)/python -m docs.options > docs/options.md
 	$(BIN)/python -m docs.pictures
