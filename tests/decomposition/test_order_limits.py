@@ -9,12 +9,12 @@ from jpji_bids.decomposition.order import estimate_order
 
 
 def test_the_noise_of_a_long_smooth_run_does_not_pass_for_sources():
-    rng, grid = np.random.default_rng(0), (20, 20, 20)
+    rng, grid = np.random.default_rng(0), (24, 24, 24)
     noise = gaussian_filter(rng.standard_normal((400, *grid), np.float32), (0, 1.3, 1.3, 1.3), mode="wrap")
     maps = gaussian_filter(1.0 * (rng.random((10, *grid)) < 0.001), (0, 2, 2, 2)).reshape(10, -1)
     signal = 0.7 * rng.standard_normal((400, 10)) @ (maps / maps.std(axis=1, keepdims=True))
     data = signal + noise.reshape(400, -1) / noise.std()
-    assert 10 <= estimate_order(data, mask=np.ones(grid, bool)).order <= 20
+    assert estimate_order(data, mask=np.ones(grid, bool)).order == 10
 
 
 def test_filtered_parcels_are_not_taken_for_noise_free_data():

@@ -40,8 +40,10 @@ class Link:
 def linked_candidates(pool: Pool, rng: np.random.Generator) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """Each dataset's weights in the candidates, and the unmixing matrix of its own ICA."""
     unmixing, sketches = sketched(pool, int(rng.integers(2**63)))
-    links = promising(list(find_links(sketches)), sketches)
-    weights = [np.zeros((len(links), count)) for count in pool.map(component_count)]
+    components, columns = np.transpose(pool.map(shape_of))
+    # A few hundred parcels have room for fewer sources than that, and their maps recur by chance.
+    links = promising(list(find_links(sketches)), sketches, min(MOST_CANDIDATES, columns[0] // 2))
+    weights = [np.zeros((len(links), count)) for count in components]
     for candidate, link in enumerate(links):
         for row, sign in zip(link.rows, link.signs, strict=True):
             k = sketches.owner[row]
@@ -49,8 +51,8 @@ def linked_candidates(pool: Pool, rng: np.random.Generator) -> tuple[list[np.nda
     return weights, unmixing
 
 
-def component_count(dataset: PrincipalComponents) -> int:
-    return len(dataset.maps)
+def shape_of(dataset: PrincipalComponents) -> tuple[int, ...]:
+    return dataset.maps.shape
 
 
 def sketched(pool: Pool, seed: int) -> tuple[list[np.ndarray], Sketches]:
@@ -98,7 +100,7 @@ def free_and_alike(
     return np.concatenate(found)
 
 
-def promising(links: list[Link], sketches: Sketches) -> list[Link]:
+def promising(links: list[Link], sketches: Sketches, most: int) -> list[Link]:
     """The links that look like partial sources in the sketches, and so are worth a full template."""
     widest = np.argsort([-np.linalg.norm(link.total(sketches)) for link in links])
     merit = np.zeros(len(links))
@@ -115,8 +117,9 @@ def promising(links: list[Link], sketches: Sketches) -> list[Link]:
             # What most datasets have is left to the stack, which sees it better.
             if odds_of(np.median(members)) > LEAST_CONTRAST * odds_of(np.quantile(strengths, 0.25)):
                 merit[n] = np.sum(members**2) * (np.median(members) > LINKED_STRENGTH)
-    followed = [links[n] for n in np.argsort(-merit)[:MOST_CANDIDATES] if merit[n] > 0]
-    if (recurring := np.count_nonzero(merit) + len(widest[MOST_LINKS:])) > len(followed):
+    followed = [links[n] for n in np.argsort(-merit)[:most] if merit[n] > 0]
+    recurring = np.count_nonzero(merit) + len(widest[MOST_LINKS:])
+    if recurring > len(followed) and most == MOST_CANDIDATES:
         log.warning(
             "Maps recur in %d groups of datasets. The %d most widely held are followed; the rest "
             "are reported as individual.",

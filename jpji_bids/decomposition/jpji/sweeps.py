@@ -43,10 +43,16 @@ class Matches:
     weights: list[np.ndarray]
     counts: list[np.ndarray]
 
-    def strengths(self, mixture: np.ndarray, left_out: bool = True) -> np.ndarray:
-        """Datasets x rows of `mixture`, which are weights on the templates."""
+    def mixed(self, mixture: np.ndarray) -> "Matches":
+        """Its rows are weights on the templates."""
+        return Matches(
+            [mixture @ p for p in self.projections], [mixture @ w for w in self.weights], self.counts
+        )
+
+    def strengths(self, left_out: bool = True) -> np.ndarray:
+        """Datasets x templates."""
         datasets = zip(self.projections, self.weights, self.counts, strict=True)
-        return np.array([strengths_without(mixture @ p, left_out * mixture @ w, c) for p, w, c in datasets])
+        return np.array([strengths_without(p, left_out * w, c) for p, w, c in datasets])
 
 
 def partial_sources(pool: Pool, candidates: list[np.ndarray], study: Presence) -> Templates:
@@ -68,8 +74,11 @@ def partial_sources(pool: Pool, candidates: list[np.ndarray], study: Presence) -
 
 
 def judged(mixtures: np.ndarray, matches: Matches, study: Presence, lacks_below: float) -> list[Candidate]:
-    """Those of the mixtures of templates that are partial sources, the clearest first."""
-    strengths, plain, found = matches.strengths(mixtures), matches.strengths(mixtures, left_out=False), []
+    """Those of the mixtures of templates that are partial sources, the clearest first.
+
+    `matches` are those of the mixtures.
+    """
+    strengths, plain, found = matches.strengths(), matches.strengths(left_out=False), []
     columns = zip(mixtures, strengths.T, plain.T, strict=True)
     for mixture, own, with_own_part in with_progress("Judged candidate", columns, len(mixtures)):
         confidences = study.of_new_source(own)
@@ -94,12 +103,13 @@ def select(matches: Matches, correlation: np.ndarray, study: Presence, lacks_bel
         new, variance = new_part(correlation, one.mixture, others)
         if variance <= NEW_VARIANCE:
             return
-        if not len(others) or gap(matches.strengths(new), held) > KEPT_GAP * one.gap:
+        of_new = matches.mixed(new[None])
+        if not len(others) or gap(of_new.strengths()[:, 0], held) > KEPT_GAP * one.gap:
             # One subgroup's templates are kept uncorrelated, or their small errors would pass for one more.
             alike = mixtures[np.minimum(together[0, 1:], together[1:, 0]) >= SAME_HOLDERS]
             kept.append(replace(one, mixture=new_part(correlation, one.mixture, alike)[0]))
         elif not is_remainder:
-            for remainder in judged(new[None], matches, study, lacks_below):
+            for remainder in judged(new[None], of_new, study, lacks_below):
                 consider(remainder, is_remainder=True)
 
     clearest = judged(np.eye(len(correlation)), matches, study, lacks_below)
