@@ -50,5 +50,5 @@ def test_the_widest_links_are_kept_with_a_warning_if_there_are_too_many(planted,
     assert [len(link.rows) for link in linking.promising(links, sketches, 500)] == [10, 3, 2, 2]
     assert not caplog.text
     monkeypatch.setattr(linking, "MOST_LINKS", 3)
-    assert [len(link.rows) for link in linking.promising(links, sketches, 2)] == [10, 3]
+    assert [len(link.rows) for link in linking.promising(links, sketches, 500)] == [10, 3]
     assert "4 groups of datasets. The 2 most widely held" in caplog.text
