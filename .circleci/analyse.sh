@@ -7,6 +7,6 @@ shift 2
 
 for level in participant group; do
     common=("$level" --group-column group --n-permutations 1000)
-    "$@" "$data" "$output/by-subject" "${common[@]}"
+    "$@" "$data" "$output/by-subject" "${common[@]}" --task-contrast "positive_music - tones"
     "$@" "$data" "$output/by-condition" "${common[@]}" --conditions positive_music negative_music --n-components 10
 done

@@ -24,7 +24,7 @@ def check(output: Path, count: int, volumes: tuple[int, int], comparisons: set[s
     assert (datasets["model_order"] < datasets["rank"]).all(), "an order was driven to the rank"
     assert (sources["n_participants"] >= 6).any(), "no network is common to most participants"
     assert comparisons <= set(tests["comparison"]), tests
-    assert tests["n_participants"].max() == 8 and tests["p_corrected"].between(1e-4, 1).all(), tests
+    assert tests["n_participants"].max() == 8 and tests["p_corrected"].dropna().between(1e-4, 1).all(), tests
     assert "aparcaseg" in json.loads(one("statistics.json").read_text())["Atlas"]
     assert "Major Depressive Disorder" in one("report.html").read_text()
 
@@ -45,4 +45,6 @@ def check(output: Path, count: int, volumes: tuple[int, int], comparisons: set[s
 
 if __name__ == "__main__":
     check(Path(sys.argv[1], "by-subject"), 8, (95, 105), {GROUPS, "task"})
+    (measures,) = Path(sys.argv[1]).glob("by-subject/group/*_measures.tsv")
+    assert pd.read_csv(measures, sep="\t")["task_00_positive_music - tones"].notna().all()
     check(Path(sys.argv[1], "by-condition"), 16, (18, 24), {GROUPS, "negative_music vs positive_music"})

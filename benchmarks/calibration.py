@@ -28,6 +28,7 @@ from jpji_bids.outputs.results import read_results
 from jpji_bids.parser import parse_settings
 from jpji_bids.stats.contrasts import plan_contrasts
 from jpji_bids.stats.gaps import WithoutGaps
+from jpji_bids.workflows.stages.label import tested_sources
 from jpji_bids.workflows.stages.measure import measure_datasets
 from jpji_bids.workflows.stages.permute import tested_values
 from jpji_bids.workflows.stages.prepare import prepare
@@ -39,10 +40,11 @@ def shuffled_nulls(
     """Without end. The analysis must have a --model, and one dataset for each person."""
     plan = prepare(parse_settings(command))
     cohort, design = plan.cohort, plan.design
-    measured = measure_datasets(cohort, read_results(cohort), [], (), plan.settings)
+    results = read_results(cohort)
+    measured, chosen = measure_datasets(cohort, results, [], (), plan.settings), tested_sources(results, plan.settings.sources)
     maps = np.stack([regression_maps(one.activity(space=cohort.space)) for one in measured.entries], axis=1)
-    by_source = {source: WithoutGaps(own)[:, :] for source, own in zip(measured.sources, maps, strict=True)}
-    study = Measured(tested_values(measured.values[None], measured.sources), by_source, cohort.space)
+    by_source = {source: WithoutGaps(maps[measured.sources.index(source)])[:, :] for source in chosen}
+    study = Measured(tested_values(measured.values[None], chosen), by_source, cohort.space)
     strata = design.table.groupby(design.table[within] if within else np.zeros(len(design.table))).indices
     while True:
         places = np.arange(len(design.table))

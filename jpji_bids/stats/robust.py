@@ -15,7 +15,7 @@ MOST_LEVERAGE = 0.9
 MODERATION = 1 / 3
 COVERAGE = 0.95
 LEAST_FREEDOM = 1.9  # for an interval. A group of two has less, and its interval would say nothing
-VALUES_AT_ONCE = 2**20
+VALUES_AT_ONCE = 2**18  # so that they stay in the processor's cache
 
 
 def projections_and_errors(model: Model, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -50,7 +50,7 @@ def flipped_t(model: Model, signs: np.ndarray, values: np.ndarray) -> np.ndarray
 
     The flipped values are never formed. With f their fit to the basis, a block's part of the sandwich is
     (s a - c f)², where a and c sum the regressor times the values and times the basis. As s² = 1, the sum
-    over the blocks needs only products of the signs with fixed matrices, which is ten times as fast.
+    over the blocks needs only products of the signs with fixed matrices.
     """
     basis, dtype = model.basis.astype(values.dtype), values.dtype
     count, width = basis.shape
