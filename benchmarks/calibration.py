@@ -41,7 +41,10 @@ def shuffled_nulls(
     plan = prepare(parse_settings(command))
     cohort, design = plan.cohort, plan.design
     results = read_results(cohort)
-    measured, chosen = measure_datasets(cohort, results, [], (), plan.settings), tested_sources(results, plan.settings.sources)
+    measured, chosen = (
+        measure_datasets(cohort, results, [], (), plan.settings),
+        tested_sources(results, plan.settings.sources),
+    )
     maps = np.stack([regression_maps(one.activity(space=cohort.space)) for one in measured.entries], axis=1)
     by_source = {source: WithoutGaps(maps[measured.sources.index(source)])[:, :] for source in chosen}
     study = Measured(tested_values(measured.values[None], chosen), by_source, cohort.space)

@@ -130,9 +130,6 @@ class StatisticsRecord(TestOptions):
     earlier: list[ContrastRecord] = field(default_factory=list)  # whose files are still there
     replaced: list[ContrastRecord] = field(default_factory=list)  # that were asked again with other options
 
-    def __getitem__(self, key: str) -> Any:
-        return getattr(self, key.lower())
-
 
 def labels_of(names: Sequence[str]) -> list[str]:
     labels = distinct_labels(names, LONGEST_LABEL)

@@ -13,12 +13,13 @@ from jpji_bids.stats.design import Contrast
 from jpji_bids.stats.linear import Model, false_discoveries
 from jpji_bids.stats.maps import Maps
 from jpji_bids.stats.permutation import Enhancer, Family
-from jpji_bids.stats.robust import estimates, reported
+from jpji_bids.stats.robust import effective_freedom, estimates, reported
 from jpji_bids.stats.tester import Outcome, Test, Tester
 from jpji_bids.stats.values import Kind, Question, Values
 
 # By kind of contrast: the most that the shares who hold a source can differ by.
 LARGEST_DIFFERENCE = {"groups": 1.0, "conditions": 1.0, "interaction": 2.0}
+LEAST_FREEDOM = 1.9  # a group of two has less
 
 
 class ContrastTests:
@@ -98,6 +99,9 @@ class ContrastTests:
                 model = self.unadjusted if test.known.all() else self.unadjusted.of(test.known)
                 plain = estimates(model, values, contrast.unit)
             found = found | {"effect_size_unadjusted": plain.get("effect_size", np.nan)}
+        if not test.known.all() and effective_freedom(test.model) < LEAST_FREEDOM:
+            # Nearly a whole group lacks the source, and an interval would be too wide to say anything.
+            return {name: own for name, own in found.items() if not name.endswith(("_low", "_high"))}
         in_shares = test.question.kind.yes_or_no and not contrast.amounts and test.model.tested.shape[1] == 1
         if in_shares and "effect_low" in found:
             # An effect that is adjusted for covariates can itself go beyond the limit.

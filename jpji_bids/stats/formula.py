@@ -127,6 +127,8 @@ def read_formula(text: str, more: Sequence[str] = ()) -> Formula:
         terms.setdefault(frozenset(term), term)
     if not terms:
         raise reader.error("it names no column. Write it like 'dx + age'.")
+    if any(column_key(name) == "participant_id" for name in columns_in(terms.values())):
+        raise reader.error("leave out participant_id. A person's scans always count as one person's.")
     return Formula(list(terms.values()), reader.as_levels)
 
 

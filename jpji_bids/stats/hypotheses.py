@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, eye_array
 
 from jpji_bids.errors import BadData, Problems, counted, listed
 from jpji_bids.files.tables import column_key
@@ -80,15 +80,19 @@ def visits_of(design: GroupDesign, stated: StatedModel) -> Visits:
     numbers = occasions.to_numpy()
     weights = person_means(numbers)
     visits = first_or_mean(table, numbers)
-    owners = pd.factorize(visits["participant_id"])[0]
-    if not Visits(visits, weights, None).changing:
-        weights, visits = person_means(owners) @ weights, first_or_mean(visits, owners)
-    places = csr_array((np.ones(len(table)), (np.arange(len(table)), table.index)), (len(table), len(used)))
+    if not (each := Visits(visits, weights, None)).changing:
+        weights, visits = person_means(each.people) @ weights, first_or_mean(visits, each.people)
     baseline = None
     if stated.baseline:
-        own = (visits["participant_id"].to_numpy()[:, None] == people.to_numpy()) & at_baseline.to_numpy()
-        baseline = csr_array(own / own.sum(axis=1, keepdims=True), dtype=np.float32)
-    return Visits(visits, (weights @ places).astype(np.float32), baseline)
+        firsts, owners = pd.factorize(people[at_baseline])
+        own = person_means(firsts)[owners.get_indexer(visits["participant_id"])]
+        baseline = (own @ places_of(at_baseline)).astype(np.float32)
+    return Visits(visits, (weights @ places_of(used)).astype(np.float32), baseline)
+
+
+def places_of(chosen: pd.Series) -> csr_array:
+    """The chosen datasets x all."""
+    return eye_array(len(chosen), format="csr")[np.flatnonzero(chosen)]
 
 
 def first_or_mean(table: pd.DataFrame, numbers: np.ndarray) -> pd.DataFrame:

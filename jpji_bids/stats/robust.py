@@ -14,7 +14,6 @@ from jpji_bids.stats.maps import slices
 MOST_LEVERAGE = 0.9
 MODERATION = 1 / 3
 COVERAGE = 0.95
-LEAST_FREEDOM = 1.9  # for an interval. A group of two has less, and its interval would say nothing
 VALUES_AT_ONCE = 2**18  # so that they stay in the processor's cache
 
 
@@ -120,7 +119,7 @@ def estimates(model: Model, values: np.ndarray, unit: float | None = None) -> di
         return found | {"effect_low": min(low, effect), "effect_high": max(high, effect)}
     regressor, freedom = model.tested[:, 0], effective_freedom(model)
     error = projections_and_errors(model, values[None])[1][0] / np.linalg.norm(model.adjusted(regressor))
-    reach = special.stdtrit(freedom, (1 + COVERAGE) / 2) if freedom > LEAST_FREEDOM else np.nan
+    reach = special.stdtrit(freedom, (1 + COVERAGE) / 2)
     found |= {"effect_low": effect - reach * error, "effect_high": effect + reach * error}
     if abs(statistic) > LARGEST_T * 0.999:
         return found

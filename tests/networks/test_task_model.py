@@ -16,7 +16,9 @@ def blocks(volumes, states=3):
 
 def test_responses_are_exact_whatever_cleaning_removed_from_each_run():
     rng, runs, regressors = np.random.default_rng(0), np.repeat([0, 1], 90), blocks(180)
-    removed = np.hstack([np.tile(drift_regressors(90, 2, 0.009), (2, 1)), rng.normal(size=(180, 24)).cumsum(axis=0)])
+    removed = np.hstack(
+        [np.tile(drift_regressors(90, 2, 0.009), (2, 1)), rng.normal(size=(180, 24)).cumsum(axis=0)]
+    )
     courses = without_in_runs(2 * regressors[:, :1] + runs[:, None], runs, removed)
     found = task_model(regressors, runs, removed, TERMS, [])(courses)
     assert np.concatenate(list(found.values())) == pytest.approx([2, 0, 2], abs=1e-8)

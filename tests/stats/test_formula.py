@@ -38,6 +38,7 @@ def test_terms_are_expanded_with_their_parts(text, terms):
         ("y ~ dx", "right of the ~"),
         ("dx + (1 | subject)", "random effects"),
         ("dx + age^2", r"I\(age\*\*2\)"),
+        ("session + participant_id", "leave out participant_id"),
         ("dx - 1", "intercept"),
         ("dx +", "missing"),
         ("log(age", "bracket"),
