@@ -190,11 +190,17 @@ def number_of_sources(record: GroupRecord) -> list[str]:
         return [f"The number of shared sources was set to {asked}."]
     if not (curve := record.source_curve):
         return []
+    failing = np.interp(curve.chosen + 1, curve.tried, np.subtract(curve.tried, curve.repeating))
+    rule = (
+        "was set just above the largest number of maps that repeated"
+        if curve.chosen < curve.tried[-1] and failing <= MOST_FAILING  # the curve collapsed
+        else f"was raised for as long as the pooled data stood above noise and about {MOST_FAILING} maps at "
+        "most failed to repeat"
+    )
     return [
-        f"The order of the group's ICA, {curve.chosen}, was raised for as long as the pooled data stood "
-        f"above noise and about {MOST_FAILING} maps at most failed to repeat between halves of the "
-        f"participants (r > {REPEATS:g}); orders up to {curve.tried[-1]} were tried. Dropping doubtful "
-        f"maps and adding partial sources gave {counted(record.shared_sources, 'shared source')}."
+        f"The order of the group's ICA, {curve.chosen}, {rule} between halves of the participants "
+        f"(r > {REPEATS:g}); orders up to {curve.tried[-1]} were tried. Dropping doubtful maps and adding "
+        f"partial sources gave {counted(record.shared_sources, 'shared source')}."
     ]
 
 

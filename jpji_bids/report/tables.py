@@ -111,7 +111,8 @@ def finding_row(analysis: Analysis, row: Any) -> list[str | None]:
         ends = f" ({number_text(row.effect_size_low)} to {number_text(row.effect_size_high)})"
         size = number_text(row.effect_size) + ends * pd.notna(row.effect_size_low)
     return [
-        contrast.name,
+        contrast.name
+        + " (an earlier command)" * any(one.label == row.contrast for one in analysis.statistics.earlier),
         f"{row.finding:.0f}",
         " with ".join(sources) or None,
         measure,

@@ -131,7 +131,7 @@ def test_the_number_of_sources_is_explained_and_can_be_set(copied, caplog):
     chosen = record["SourceCurve"]["Chosen"]
     assert 2 <= chosen <= record["SourceCurve"]["Tried"][-1] and record["SourceCurve"]["Repeating"][-1] >= 2
     assert f"the number chosen, {chosen}." in words_of(copied)
-    assert f"The order of the group's ICA, {chosen}, was raised" in words_of(copied)
+    assert f"The order of the group's ICA, {chosen}, was " in words_of(copied)
     assert copied.run("group", "--n-sources", 2) == 0
     assert len(copied.table("jpji_sources")) == 2
     assert "sources was set to 2." in words_of(copied) and "the number chosen" not in words_of(copied)

@@ -16,7 +16,7 @@ from jpji_bids.report.analysis import Analysis
 from jpji_bids.report.brain import Brain, limits_of
 from jpji_bids.report.differences import Difference, differences
 from jpji_bids.report.figures.maps import SCALE_MM, draw_map, draw_scale, map_height, views_of
-from jpji_bids.report.figures.sheet import COLUMN_MM, Sheet, height_of, new_figure, wrapped
+from jpji_bids.report.figures.sheet import COLUMN_MM, TALLEST_MM, Sheet, height_of, new_figure, wrapped
 from jpji_bids.report.findings import sentence
 from jpji_bids.report.pages import p_text
 from jpji_bids.report.values import axis_title, read_values, value_chart, values_of
@@ -96,7 +96,9 @@ def drawn(
     values_mm = (
         AXIS_MM + ROW_MM * len(chart.rows) if isinstance(chart, charts.Dots) else SCATTER_MM * bool(chart)
     )
-    heights.append(values_mm + height_of([title]) + 2)
+    values_mm += height_of([title]) + 2
+    room = max(TALLEST_MM - values_mm, TALLEST_MM / 2)  # many maps are drawn smaller
+    heights = [*(own * min(1, room / sum(heights)) for own in heights), values_mm]
     figure = new_figure(COLUMN_MM, sum(heights))
     *parts, last = figure.subfigures(len(heights), height_ratios=heights, squeeze=False).flat
     for part, one, own_title in zip(parts, maps, titles, strict=True):
@@ -104,6 +106,8 @@ def drawn(
         draw_map(axes, analysis, brain, one.values, one.limits, own_title, one.unit, size=5)
         if brain:
             draw_scale(axes, one.limits, wrapped(one.scale, COLUMN_MM - 8), signed=one.unit != "F")
+        else:
+            axes.set_xlabel(wrapped(one.scale, COLUMN_MM - 35))
     last.suptitle(title, size=7)
     if isinstance(chart, charts.Dots):
         draw_dots(last.subplots(), chart)
