@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import chain, count, product
+from itertools import count, product
 
 import numpy as np
 import pandas as pd
@@ -46,18 +46,27 @@ def some_partial(rng: np.random.Generator) -> list[list[int]]:
     return [rng.choice(PEOPLE, size, replace=False).tolist() for size in (12, 4)]
 
 
-def simulated_nulls(rng: np.random.Generator) -> Iterator[Found]:
-    """Without end. Three studies are decomposed, and serve for DRAWS draws of the labels."""
+def single_scans(rng: np.random.Generator) -> Iterator[Found]:
+    """Like the next two, it decomposes a study, serves DRAWS draws of the labels, and goes on without end."""
     while True:
         study, age = draw_study(rng, some_partial(rng)), rng.standard_normal(PEOPLE)
         single = decomposed(study.datasets, study.mask)
         aged = decomposed(with_blob(study, 0.15 * (age - age.min())), study.mask)
+        yield from (between_people(single, aged, age, rng) for _ in range(DRAWS))
+
+
+def tasks(rng: np.random.Generator) -> Iterator[Found]:
+    while True:
+        study = draw_study(rng, some_partial(rng))
+        single = decomposed(study.datasets, study.mask)
+        yield from (of_a_task(single, rng) for _ in range(DRAWS))
+
+
+def repeated_scans(rng: np.random.Generator) -> Iterator[Found]:
+    while True:
         study = draw_study(rng, some_partial(rng), repeats=3)
         repeated = decomposed([part for data in study.datasets for part in np.split(data, 3)], study.mask, 3)
-        for _ in range(DRAWS):
-            yield chain(
-                between_people(single, aged, age, rng), of_a_task(single, rng), over_time(repeated, rng)
-            )
+        yield from (over_time(repeated, rng) for _ in range(DRAWS))
 
 
 def shuffled(rng: np.random.Generator, *sizes: int) -> pd.Categorical:
@@ -266,7 +275,7 @@ def dropout(rng: np.random.Generator) -> Found:
         yield name, study.findings(stated(with_dropout(table, risks, rng), model, term, **options), rng)
 
 
-NULLS = {"simulated": simulated_nulls, "lengths": length_nulls} | {
+NULLS = {"single": single_scans, "task": tasks, "repeated": repeated_scans, "lengths": length_nulls} | {
     name: lambda rng, draw=draw: (draw(rng) for _ in count())
     for name, draw in {"variances": unequal_variances, "models": models, "dropout": dropout}.items()
 }

@@ -11,6 +11,7 @@ from jpji_bids.report.analysis import Analysis
 from jpji_bids.report.pages import number_text, p_text
 from jpji_bids.report.values import values_of
 
+SMALLEST_P = 0.0001  # the t distribution is not to be trusted further out
 VERDICTS = {
     "holds": "it holds",
     "holds uncorrected": "it holds, but only before correction",
@@ -45,8 +46,8 @@ def checks_of(table: pd.DataFrame | None, test: Any, contrast: ContrastRecord) -
             sentences.append(f"Within each {column}: {agreeing * is_signed}{span}{unknown}.")
     for row in table[table["check"] == "adjusted"].dropna(subset="effect").itertuples():
         sentences.append(
-            f"Adjusted for head motion too, the effect goes from {size(test.effect)} to {size(row.effect)} "
-            f"(uncorrected p = {p_text(row.p)})."
+            f"Adjusted for {motion_words(row.against)} too, the effect goes from {size(test.effect)} to "
+            f"{size(row.effect)} (uncorrected p {'= ' * (row.p >= SMALLEST_P)}{refit_p(row.p)})."
         )
     for row in table[table["check"] == "compared"].itertuples():
         sources = [f"{one:.0f}" for one in (row.matched_source, row.matched_other_source) if pd.notna(one)]
@@ -54,7 +55,15 @@ def checks_of(table: pd.DataFrame | None, test: Any, contrast: ContrastRecord) -
             sources
         )
         sentences.append(f"In the analysis {row.against} {VERDICTS[str(row.verdict)]}{match}.")
-    return Checked(sentences, list(table.itertuples()))
+    return Checked(sentences, list(table.assign(p_words=table["p"].map(refit_p)).itertuples()))
+
+
+def motion_words(column: Any) -> str:
+    return "the movement left in the images" if column == "image_motion" else "head motion"
+
+
+def refit_p(p: Any) -> str:
+    return f"< {SMALLEST_P:g}" if p < SMALLEST_P else p_text(p)
 
 
 def size(effect: Any) -> str:

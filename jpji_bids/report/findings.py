@@ -156,7 +156,7 @@ def replaced(analysis: Analysis, old: ContrastRecord, new: ContrastRecord) -> di
     rows = pd.DataFrame(old.findings, columns=TEST_COLUMNS).fillna(np.nan)
     sentences = [with_source(analysis, old, row) for row in rows.head(MOST_FOLDED).itertuples()]
     return {
-        "options": joined(changed) or f"the tests {joined(old.tests)}",
+        "options": joined(changed) or "another set of measures",
         "sentences": sentences,
         "count": len(rows),
     }

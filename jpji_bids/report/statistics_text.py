@@ -6,9 +6,10 @@ from jpji_bids.errors import counted
 from jpji_bids.measures import all_measures
 from jpji_bids.outputs.statistics import ContrastRecord, TestOptions
 from jpji_bids.report.analysis import Analysis
-from jpji_bids.report.checks import read_checks
+from jpji_bids.report.checks import motion_words, read_checks
 from jpji_bids.report.findings import joined
 from jpji_bids.stats.repeated import WORKING_CORRELATION
+from jpji_bids.stats.wording import level_words
 
 REFERENCES = {
     "Benjamini and Hochberg, 1995": "Controlling the false discovery rate: a practical and powerful approach "
@@ -130,7 +131,12 @@ def who(analysis: Analysis, contrast: ContrastRecord) -> str:
     """The contrast, with its numbers of people."""
     parts = [counted(len(contrast.participants), "participant")]
     if contrast.group_sizes:
-        parts[0] += ": " + joined([f"{size} in {level}" for level, size in contrast.group_sizes.items()])
+        parts[0] += ": " + joined(
+            [
+                f"{size} in {level_words(str(contrast.group_column), level)}"
+                for level, size in contrast.group_sizes.items()
+            ]
+        )
     if contrast.without_change:
         parts.append(f"{len(contrast.without_change)} of them had no change to show")
     if left_out := len(analysis.cohort.participants) - len(contrast.participants):
@@ -232,8 +238,13 @@ def after_the_tests(analysis: Analysis) -> Iterator[str]:
     done = dict.fromkeys(
         pair for own in tables if own is not None for pair in zip(own["check"], own["against"], strict=True)
     )
-    words = {"within": "within each level of {}", "adjusted": "with {} as a further covariate"}
-    if refits := [words[check].format(against) for check, against in done if check in words]:
+    refits = [f"within each level of {against}" for check, against in done if check == "within"]
+    refits += [
+        f"with {motion_words(against)} as a further covariate"
+        for check, against in done
+        if check == "adjusted"
+    ]
+    if refits:
         yield f"Findings were estimated again {joined(refits)}."
     if others := [against for check, against in done if check == "compared"]:
         yield (

@@ -227,7 +227,10 @@ def observations_for(term: Term, visits: Visits) -> pd.DataFrame:
     amounts = [one for one in term if not visits.is_factor(one)]
     if factors:
         cells = table.groupby(factors, observed=True)
-        names = [", ".join(cell) for cell in cells.size().index.to_frame().itertuples(index=False)]
+        found = cells.size().index.to_frame()
+        for column in found if factors[1:] else ():  # a lone factor keeps its levels as they are written
+            found[column] = [wording.level_words(column, level) for level in found[column]]
+        names = [", ".join(cell) for cell in found.itertuples(index=False)]
         shown["group"] = pd.Categorical.from_codes(cells.ngroup(), names)
     if amounts:
         values = np.asarray(amounts[0].values(table))
