@@ -75,9 +75,10 @@ def decompose(
     n_sources: int | None = None,
     participants: np.ndarray | None = None,
 ) -> Decomposition:
-    """Unless orders are fixed, a dataset has at least as many components as it holds sources.
+    """The sources of the pool's datasets, and who holds them.
 
-    `participants` names each dataset's; by default they all differ.
+    Unless orders are fixed, a dataset has at least as many components as it holds sources.
+    `participants` names each dataset's person; by default they all differ.
     """
     check_algorithm(algorithm, n_sources)
     rng = np.random.default_rng(seed)
@@ -99,10 +100,12 @@ def check_algorithm(algorithm: str, n_sources: int | None) -> None:
 
 
 def on_all_components(dataset: PrincipalComponents, unmixing: np.ndarray) -> np.ndarray:
+    """Pads rows of weights on the leading components with zeros for the other stored ones."""
     return unmixing @ np.eye(len(unmixing), len(dataset.maps))
 
 
 def types_of(presence: np.ndarray) -> np.ndarray:
+    """From datasets x sources of answers, to each source's type."""
     return np.where(np.any(presence == LACKS, axis=0), "partial", "joint")
 
 
@@ -141,12 +144,14 @@ def who_holds(
 
 
 def stability_of(maps: np.ndarray, pool: Pool, people: np.ndarray, separation: Separation) -> np.ndarray:
+    """Of each of the sources x voxels maps. The published algorithms are held against halves of the pool."""
     if separation.stability is not None:
         return separation.stability
     return stability(maps, stack_and_splits(pool, people, len(maps))[1], len(maps))
 
 
 def describe(pool: Pool, people: np.ndarray, separation: Separation) -> Decomposition:
+    """Ranks, signs and measures an engine's sources. `people` numbers each dataset's person."""
     unmixing, ids = separation.unmixing, separation.source_ids
     versions, evidence, presence, confidences = who_holds(pool, separation)
     shared, sums = presence.shape[1], pool.sum(contribution, versions)

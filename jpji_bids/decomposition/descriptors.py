@@ -36,7 +36,7 @@ def measure(
 ) -> MapMeasures:
     """`sums` are those of the members' maps of each shared source, and `sizes` their numbers."""
     maps = contribution(dataset, unmixing)
-    skews = np.array([(own * own) @ own for own in maps]) / maps.shape[1]
+    skews = np.array([(row_map * row_map) @ row_map for row_map in maps]) / maps.shape[1]
     # Correlated maps would count their overlap twice. The nearest uncorrelated ones divide it.
     variances = np.sum((dataset.mixing @ polar(unmixing)[0].T) ** 2, axis=0) / dataset.variances.sum()
     features = np.zeros(len(maps))

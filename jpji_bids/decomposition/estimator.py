@@ -84,7 +84,7 @@ class JpJIICA(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
             raise ValueError(f"n_splits is {self.n_splits!r}: give an int of 0 or more.")
         reduced, orders = reduce_datasets(datasets, self.n_components, mask)
         pool, self._mask = LocalPool(reduced, orders), mask
-        most = most_sources([len(own.maps) for own in reduced], reduced[0].maps.shape[1])
+        most = most_sources([len(dataset.maps) for dataset in reduced], reduced[0].maps.shape[1])
         if self.n_sources and self.n_sources > most:
             raise TooManySources(self.n_sources, most)
         people, seed, fixed = np.arange(len(reduced)), self.random_state, self.n_components is not None
@@ -92,7 +92,7 @@ class JpJIICA(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
         self._fitted = with_refitted_stability(
             found, pool, people, self.n_splits, self.algorithm, seed, fixed
         )
-        self._seen = {signature(own): (k, orders[k]) for k, own in enumerate(reduced)}
+        self._seen = {signature(dataset): (k, orders[k]) for k, dataset in enumerate(reduced)}
         self._keep(reduced, self._fitted)
         if not self.converged_:
             message = f"Not settled in iteration {self.n_iter_}: maps moved by {self.convergence_[-1]:.3g}."
@@ -108,17 +108,19 @@ class JpJIICA(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
         check_is_fitted(self)
         order = self.n_components if isinstance(self.n_components, int | np.integer) else None
         reduced, orders = reduce_datasets(datasets, order, self._mask, self.shared_maps_.shape[1])
-        seen = [self._seen.get(signature(own), (None, n)) for own, n in zip(reduced, orders, strict=True)]
+        seen = [
+            self._seen.get(signature(dataset), (None, n)) for dataset, n in zip(reduced, orders, strict=True)
+        ]
         return transform(reduced, seen, self._fitted, order is not None)
 
     def _keep(self, reduced: Sequence[PrincipalComponents], result: Decomposition) -> None:
         pairs = list(zip(result.unmixing, reduced, strict=True))
-        self.components_ = [contribution(own, w) for w, own in pairs]
-        self.mixing_ = [courses_of(own, w) for w, own in pairs]
-        self.personal_maps_ = [personal_maps(own, result.shared_maps) for own in reduced]
+        self.components_ = [contribution(dataset, w) for w, dataset in pairs]
+        self.mixing_ = [courses_of(dataset, w) for w, dataset in pairs]
+        self.personal_maps_ = [personal_maps(dataset, result.shared_maps) for dataset in reduced]
         self.personal_courses_ = [
-            personal_courses(own, result.unmixed_maps, w[types == "individual"])
-            for (w, own), types in zip(pairs, result.source_types, strict=True)
+            personal_courses(dataset, result.unmixed_maps, w[types == "individual"])
+            for (w, dataset), types in zip(pairs, result.source_types, strict=True)
         ]
         self.presence_ = result.presence
         self.quality_ = result.quality

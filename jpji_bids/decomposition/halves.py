@@ -112,6 +112,6 @@ def counterparts(maps: np.ndarray, others: np.ndarray) -> np.ndarray:
     """For each z-scored map, a different one of the others, signed alike; zeros if none is like it."""
     likeness, matched = maps @ others.T / maps.shape[1], np.zeros_like(maps)
     rows, columns = linear_sum_assignment(-np.abs(likeness))
-    own = likeness[rows, columns, None]
-    matched[rows] = np.sign(own) * (np.abs(own) > UNRELATED) * others[columns]
+    matches = likeness[rows, columns, None]
+    matched[rows] = np.sign(matches) * (np.abs(matches) > UNRELATED) * others[columns]
     return matched

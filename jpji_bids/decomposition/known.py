@@ -64,6 +64,7 @@ class Measured(Decomposition):
 
 
 def types_after(known: Known, presence: np.ndarray) -> np.ndarray:
+    """A known source is partial if anybody lacks it, in the earlier study or in this one."""
     return np.where(known.partial | np.any(presence == LACKS, axis=0), "partial", "joint")
 
 
@@ -71,12 +72,13 @@ def restored_evidence(
     probes: np.ndarray, strengths: np.ndarray, footing: Footing, clarity: float, decoy_share: float
 ) -> Evidence:
     """A study's model of who holds what. `probes` are its templates and then its decoys, x voxels."""
-    beliefs = [learn(own, footing, decoy_share) for own in odds_of(strengths).T]
+    beliefs = [learn(odds, footing, decoy_share) for odds in odds_of(strengths).T]
     presence = Presence(np.empty(0), footing, beliefs, clarity, decoy_share)
     return Evidence(probes[: len(beliefs)], probes[len(beliefs) :], strengths, presence)
 
 
 def weigh_known(pool: Pool, known: Known) -> Evidence:
+    """Who holds the known sources, by the earlier study's model as far as that is stored."""
     earlier, no_part = known.evidence, [np.zeros(1)] * len(pool.orders)
     templates = earlier.templates if earlier else known.maps
     decoys = Templates(earlier.decoys, no_part) if earlier else decoys_of(pool)
@@ -94,7 +96,9 @@ def weigh_known(pool: Pool, known: Known) -> Evidence:
 
 def joining(study: Presence, strengths: np.ndarray, clarities: np.ndarray, shares: np.ndarray) -> Presence:
     """Each new dataset is judged alone, so its answers do not depend on who comes with it."""
-    confidences = [study.of_new_dataset(*own) for own in zip(strengths, clarities, shares, strict=True)]
+    confidences = [
+        study.of_new_dataset(*dataset) for dataset in zip(strengths, clarities, shares, strict=True)
+    ]
     first = first_footing(clarities, shares, study.clarity, study.decoy_share)
     return replace(
         study, confidences=np.array(confidences), footing=refined(first, odds_of(strengths), study.beliefs)
@@ -131,8 +135,8 @@ def numbered(
 ) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """Each dataset's source ids and types."""
     fresh, pairs = count(first_free), zip(unmixing, listed, strict=True)
-    ids = [np.array([*own, *(next(fresh) for _ in rows[len(own) :])]) for rows, own in pairs]
-    return ids, [np.append(types, "individual")[np.minimum(own, len(types))] for own in ids]
+    ids = [np.array([*numbers, *(next(fresh) for _ in rows[len(numbers) :])]) for rows, numbers in pairs]
+    return ids, [np.append(types, "individual")[np.minimum(numbers, len(types))] for numbers in ids]
 
 
 def sizes_and_features(
@@ -146,6 +150,7 @@ def sizes_and_features(
 
 
 def measure_known(pool: Pool, known: Known, fixed_orders: bool) -> Decomposition:
+    """As `decompose`, but the shared sources are given."""
     evidence, maps = allowing_for_blindness(weigh_known(pool, known), pool), known.maps
     confidences = evidence.presence.confidences
     found = pool.map(

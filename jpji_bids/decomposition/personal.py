@@ -7,6 +7,7 @@ from jpji_bids.decomposition.jpji.independence import group_cost, relax
 from jpji_bids.decomposition.projections import (
     STRICT_HALF_WEIGHT,
     contribution,
+    imitating_weights,
     projection,
     prominence,
     unit_rows,
@@ -18,8 +19,7 @@ ENOUGH_VOXELS = 20_000
 
 def personal_maps(dataset: PrincipalComponents, shared_maps: np.ndarray) -> np.ndarray:
     """Sources x voxels, of zero mean and unit variance: a ridge regression of each map on the volumes."""
-    weights = projection(dataset, shared_maps) * prominence(dataset, STRICT_HALF_WEIGHT)
-    return contribution(dataset, unit_rows(weights))
+    return contribution(dataset, unit_rows(imitating_weights(dataset, shared_maps, STRICT_HALF_WEIGHT)))
 
 
 def unmixed_maps(shared_maps: np.ndarray, held: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ class Templates:
     weights: list[np.ndarray]  # for each dataset, templates x components
 
     def mixed(self, matrix: np.ndarray) -> "Templates":
-        return Templates(matrix.astype(np.float32) @ self.maps, [matrix @ own for own in self.weights])
+        return Templates(matrix.astype(np.float32) @ self.maps, [matrix @ rows for rows in self.weights])
 
     def __add__(self, other: "Templates") -> "Templates":
         pairs = zip(self.weights, other.weights, strict=True)
@@ -28,6 +28,7 @@ class Templates:
 
 
 def contribution(dataset: PrincipalComponents, weights: np.ndarray) -> np.ndarray:
+    """From maps x components of weights, to maps x voxels."""
     return weights.astype(np.float32) @ dataset.maps
 
 
@@ -37,6 +38,7 @@ def projection(dataset: PrincipalComponents, templates: np.ndarray) -> np.ndarra
 
 
 def ridge(dataset: PrincipalComponents, half_weight: float = HALF_WEIGHT) -> float:
+    """The variance at which a component counts half."""
     return half_weight * float(dataset.variances.sum()) / len(dataset.mixing)
 
 
@@ -44,6 +46,13 @@ def prominence(dataset: PrincipalComponents, half_weight: float = HALF_WEIGHT) -
     """How much each component counts, from 0 to 1. These weights take the place of a model order."""
     variances = dataset.variances[: len(dataset.maps)]
     return variances / (variances + ridge(dataset, half_weight))
+
+
+def imitating_weights(
+    dataset: PrincipalComponents, maps: np.ndarray, half_weight: float = HALF_WEIGHT
+) -> np.ndarray:
+    """Maps x components: a ridge regression of each map on the dataset's volumes."""
+    return projection(dataset, maps) * prominence(dataset, half_weight)
 
 
 def imitated_products(dataset: PrincipalComponents, maps: np.ndarray, step: int = 1) -> np.ndarray:
@@ -66,18 +75,19 @@ def clarity(dataset: PrincipalComponents) -> float:
     return float(max((dataset.variances[0] - floor) / (floor + ridge(dataset)), 1e-3))
 
 
-def strengths_without(projected: np.ndarray, own: np.ndarray, counts: np.ndarray | float) -> np.ndarray:
-    """The dataset's best correlation with each unit-variance template, less its `own` weights in it.
+def strengths_without(projected: np.ndarray, part: np.ndarray, counts: np.ndarray | float) -> np.ndarray:
+    """The dataset's best correlation with each unit-variance template, less its `part` weights in it.
 
     If components count by their prominence, its square is what a ridge regression on the data explains.
     """
-    others = 1 - 2 * np.sum(projected * own, axis=-1) + np.sum(own * own, axis=-1)
-    explained = np.sum((projected - own) ** 2 * counts, axis=-1)
+    others = 1 - 2 * np.sum(projected * part, axis=-1) + np.sum(part * part, axis=-1)
+    explained = np.sum((projected - part) ** 2 * counts, axis=-1)
     return np.sqrt(np.minimum(explained / np.maximum(others, 1e-4), 1))
 
 
-def strengths_of(dataset: PrincipalComponents, own: np.ndarray, templates: np.ndarray) -> np.ndarray:
-    return strengths_without(projection(dataset, templates), own, prominence(dataset))
+def strengths_of(dataset: PrincipalComponents, part: np.ndarray, templates: np.ndarray) -> np.ndarray:
+    """The dataset's strength for each of the templates x voxels. `part` is templates x components."""
+    return strengths_without(projection(dataset, templates), part, prominence(dataset))
 
 
 def closest_weights(dataset: PrincipalComponents, templates: np.ndarray) -> np.ndarray:
@@ -87,11 +97,13 @@ def closest_weights(dataset: PrincipalComponents, templates: np.ndarray) -> np.n
 
 
 def summed(pool: Pool, weights: list[np.ndarray]) -> Templates:
+    """Templates that are the sum of the datasets' maps, from each one's templates x components weights."""
     maps = pool.sum(contribution, weights)
     scales = 1 / np.maximum(maps.std(axis=1, keepdims=True), 1e-12)
     maps *= scales
-    return Templates(maps, [own * scales for own in weights])
+    return Templates(maps, [rows * scales for rows in weights])
 
 
 def unit_rows(rows: np.ndarray) -> np.ndarray:
+    """Each row at unit length; a row of zeros stays so."""
     return rows / np.maximum(np.linalg.norm(rows, axis=-1, keepdims=True), 1e-12)

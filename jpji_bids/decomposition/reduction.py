@@ -58,12 +58,13 @@ def covariance(data: np.ndarray, scale: np.ndarray | None = None, dtype: type = 
         return centred @ centred.T
 
     total = np.zeros((len(data), len(data)))
-    for own in (side_by_side if len(data) < MANY_ROWS else map)(products, voxel_blocks(voxels)):
-        total += own
+    for block_sum in (side_by_side if len(data) < MANY_ROWS else map)(products, voxel_blocks(voxels)):
+        total += block_sum
     return total / voxels
 
 
 def non_null(variances: np.ndarray) -> np.ndarray:
+    """The variances that are more than rounding error."""
     return variances[variances > NULL_VARIANCE * variances.max(initial=0.0)]
 
 

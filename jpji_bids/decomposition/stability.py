@@ -8,6 +8,7 @@ import numpy as np
 from jpji_bids.decomposition.decompose import Decomposition, decompose
 from jpji_bids.decomposition.halves import FEWEST_TO_HALVE, agreement
 from jpji_bids.decomposition.projections import clarity
+from jpji_bids.decomposition.stacking import TooManySources
 from jpji_bids.parallel.pool import Pool
 
 log = logging.getLogger(__name__)
@@ -38,8 +39,11 @@ def with_refitted_stability(
 
     def refitted(half: np.ndarray) -> np.ndarray:
         chosen = np.flatnonzero(np.isin(people, half))
-        own = pool.subset(chosen.tolist())
-        return decompose(own, algorithm, seed, fixed_orders, given, people[chosen]).shared_maps
+        some = pool.subset(chosen.tolist())
+        try:
+            return decompose(some, algorithm, seed, fixed_orders, given, people[chosen]).shared_maps
+        except TooManySources as error:  # half the people have fewer dimensions; the rest cannot repeat
+            return decompose(some, algorithm, seed, fixed_orders, error.most, people[chosen]).shared_maps
 
     pairs = []
     for split in range(splits):

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jpji_bids.decomposition.projections import clarity, contribution, projection, prominence
+from jpji_bids.decomposition.projections import clarity, contribution, imitating_weights, prominence
 from jpji_bids.decomposition.reduction import PrincipalComponents, whitened
 from jpji_bids.parallel.pool import Pool
 
@@ -41,14 +41,11 @@ def stack_of(pool: Pool, dimensions: int) -> Stack:
 
 
 def first_guess(dataset: PrincipalComponents, seed: int, dimensions: int) -> np.ndarray:
+    """Dimensions x voxels: random mixtures of the dataset's prominent components."""
     weights = np.random.default_rng(seed).standard_normal((len(dataset.maps), dimensions)).T
     return contribution(dataset, weights * prominence(dataset) ** 2)
 
 
-def imitating_weights(dataset: PrincipalComponents, maps: np.ndarray) -> np.ndarray:
-    """Maps x components: a ridge regression of each map on the dataset's volumes."""
-    return projection(dataset, maps) * prominence(dataset)
-
-
 def imitation(dataset: PrincipalComponents, maps: np.ndarray) -> np.ndarray:
+    """Maps x voxels: the dataset's ridge regression of each map."""
     return contribution(dataset, imitating_weights(dataset, maps))

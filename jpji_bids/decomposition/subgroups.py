@@ -38,6 +38,10 @@ def find_subgroups(held: np.ndarray) -> np.ndarray:
 
 
 def best_partition(votes: np.ndarray) -> np.ndarray | None:
+    """Labels from 0, for participants x sources of votes; None if no partition beats independent sources.
+
+    The cuts of Ward's tree are improved by reassignment, and then compared by their Bayes factors.
+    """
     left, _, right = np.linalg.svd(votes, full_matrices=False)
     if np.all(votes * np.outer(np.sign(left[:, 0]), np.sign(right[0])) == np.abs(votes)):
         # All sources, or the only one, divide the study alike. It is enough that both sides are sizeable.

@@ -38,20 +38,20 @@ def transform(
     """`seen` has each dataset's place in the fit, if it had one, and its order."""
     maps, (places, orders) = fitted.shared_maps, zip(*seen, strict=True)
     evidence = (
-        fitted.evidence.of_new_dataset(own) if k is None else (fitted.strengths[k], fitted.confidences[k])
-        for own, k in zip(datasets, places, strict=True)
+        fitted.evidence.of_new_dataset(each) if k is None else (fitted.strengths[k], fitted.confidences[k])
+        for each, k in zip(datasets, places, strict=True)
     )
     strengths, confidences = map(np.array, zip(*evidence, strict=True))
     partial, by_dataset = fitted.types == "partial", zip(datasets, orders, confidences, strict=True)
     unmixing, listed = zip(
-        *(own_sources(*own, maps, partial, fixed_orders) for own in by_dataset), strict=True
+        *(own_sources(*each, maps, partial, fixed_orders) for each in by_dataset), strict=True
     )
     fresh = max(len(maps), *(ids.max() + 1 for ids in fitted.source_ids))
     ids, types = numbered(unmixing, listed, fitted.types, fresh)
     new = Transformed([], [], ids, types, strengths, confidences, answers(confidences), [], [])
-    for dataset, rows, own in zip(datasets, unmixing, listed, strict=True):
+    for dataset, rows, each in zip(datasets, unmixing, listed, strict=True):
         new.components.append(contribution(dataset, rows))
         new.mixing.append(courses_of(dataset, rows))
         new.personal_maps.append(personal_maps(dataset, maps))
-        new.personal_courses.append(personal_courses(dataset, fitted.unmixed_maps, rows[len(own) :]))
+        new.personal_courses.append(personal_courses(dataset, fitted.unmixed_maps, rows[len(each) :]))
     return new

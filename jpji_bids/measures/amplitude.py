@@ -43,6 +43,7 @@ def amplitudes(dataset: PrincipalComponents, courses: np.ndarray, shared_maps: n
 
 
 def logarithm(sizes: np.ndarray) -> np.ndarray:
+    """It stays finite for a source that has no amplitude at all."""
     return np.log(np.maximum(sizes, 1e-6))
 
 

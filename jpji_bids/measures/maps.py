@@ -18,9 +18,9 @@ def regression_weights(courses: np.ndarray, window: int | None = None) -> np.nda
     """Sources x time: `weights @ data` are the maps, on the scale of the group's, whatever the amplitudes."""
     weights, stretches = np.zeros(courses.T.shape), windows(len(courses), window)
     for rows in stretches:
-        own = courses[rows] - courses[rows].mean(axis=0)
-        sizes = np.maximum(own.std(axis=0), 1e-3 * own.std() + 1e-30)
-        weights[:, rows] += np.linalg.pinv(own / sizes, SMALLEST_COURSE) / sizes[:, None]
+        piece = courses[rows] - courses[rows].mean(axis=0)
+        sizes = np.maximum(piece.std(axis=0), 1e-3 * piece.std() + 1e-30)
+        weights[:, rows] += np.linalg.pinv(piece / sizes, SMALLEST_COURSE) / sizes[:, None]
     return weights / len(stretches)
 
 

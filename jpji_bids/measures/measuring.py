@@ -63,6 +63,7 @@ def vectors_of(measure: Measure, activity: Activity) -> dict[str | None, np.ndar
 
 
 def with_stationary(measure: Measure, activity: Activity) -> dict[str | None, np.ndarray]:
+    """By term, 1 x questions. A dynamic measure gets a second row: its mean in stationary copies."""
     found = vectors_of(measure, activity)
     if not measure.dynamic:
         return {term: values[None] for term, values in found.items()}
@@ -86,9 +87,9 @@ def measure_dataset(
     return {
         Part(measure.name, is_broad, term): values
         for measure in measures
-        for is_broad, own in scales.items()
+        for is_broad, scale in scales.items()
         if measure.of != "voxels" and (measure.also_broad or not is_broad)
-        for term, values in with_stationary(measure, own).items()
+        for term, values in with_stationary(measure, scale).items()
     }
 
 
@@ -97,9 +98,9 @@ def questions_of(measure: Measure, term: str | None, networks: Mapping[int, str 
     if measure.of == "dataset":
         return [Question(measure, None, term=term)]
     questions = []
-    for own in combinations(networks, 2 if measure.of == "pairs" else 1):
-        parts = " with ".join(filter(None, map(networks.get, own))) or None
-        questions.append(Question(measure, own[0], own[1] if own[1:] else None, term, parts))
+    for about in combinations(networks, 2 if measure.of == "pairs" else 1):
+        parts = " with ".join(filter(None, map(networks.get, about))) or None
+        questions.append(Question(measure, about[0], about[1] if about[1:] else None, term, parts))
     return questions
 
 
@@ -117,11 +118,11 @@ def stacked(
     for measure in measures:
         questions, columns = [], []
         for part in (part for part in parts if part.measure == measure.name):
-            own = questions_of(
+            asked = questions_of(
                 measure, part.term, broad.names if broad and part.is_broad else dict.fromkeys(sources)
             )
-            absent = np.full((1 + measure.dynamic, len(own)), np.nan)
-            questions += own
+            absent = np.full((1 + measure.dynamic, len(asked)), np.nan)
+            questions += asked
             columns.append(np.array([one.get(part, absent) for one in datasets]))
         if questions:
             table = np.concatenate(columns, axis=2)

@@ -57,6 +57,7 @@ def centres_of(windows: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.
 
 
 def separation(windows: np.ndarray, states: np.ndarray) -> float:
+    """The variance between the states' centres, as a mean over the pairs."""
     centres, shares = centres_of(windows, states)
     return float(shares @ np.mean((centres - shares @ centres) ** 2, axis=1))
 

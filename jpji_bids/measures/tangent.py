@@ -28,6 +28,7 @@ def of_eigenvalues(function: Callable[[np.ndarray], np.ndarray], matrices: np.nd
 
 
 def power(matrix: np.ndarray, exponent: float) -> np.ndarray:
+    """Of a sources x sources covariance matrix."""
     return of_eigenvalues(lambda values: np.maximum(values, SMALLEST_VARIANCE) ** exponent, matrix)
 
 
@@ -56,6 +57,7 @@ def cohort_reference(activities: Iterable[Activity]) -> np.ndarray:
 
 
 def tangent_connectivity(activity: Activity) -> np.ndarray:
+    """Sources x sources, at the cohort's reference."""
     return tangent(shrunk_covariance(activity.courses), activity.learnt["tangent"])
 
 

@@ -31,14 +31,14 @@ class BroadNetworks:
     @property
     def names(self) -> dict[int, str | None]:
         """By lead, such as 3+7."""
-        return {lead: "+".join(map(str, own)) for lead, own in self.parts.items()}
+        return {lead: "+".join(map(str, parts)) for lead, parts in self.parts.items()}
 
 
 def broad_networks(sources: np.ndarray, maps: np.ndarray, courses: Iterable[np.ndarray]) -> BroadNetworks:
     """A group PCA and ICA of `courses @ maps`, over the datasets' time x sources courses. No label enters."""
     maps = standardise(maps[:, :: max(1, maps.shape[1] // SAMPLED_VOXELS)])
-    covariances = (np.cov(own.T) for own in courses)
-    variances, axes = principal_axes(np.sum([own / np.trace(own) for own in covariances], axis=0))
+    covariances = (np.cov(each.T) for each in courses)
+    variances, axes = principal_axes(np.sum([each / np.trace(each) for each in covariances], axis=0))
     white = whitened((axes * np.sqrt(variances)).T @ maps)[0][:BROAD_ORDER]
     broad = independent_rows(white).astype(np.float32) @ white
     broad = sparse_and_uneven(broad, np.eye(len(broad), dtype=np.float32)[None]) @ broad
@@ -46,7 +46,7 @@ def broad_networks(sources: np.ndarray, maps: np.ndarray, courses: Iterable[np.n
     leads, networks = linear_sum_assignment(-np.abs(likeness))
     mixing = likeness[:, networks] * np.sign(likeness[leads, networks])
     parts = {
-        int(sources[lead]): [int(sources[n]) for n in dict.fromkeys([lead, *np.flatnonzero(own > PART)])]
-        for lead, own in zip(leads, mixing.T, strict=True)
+        int(sources[lead]): [int(sources[n]) for n in dict.fromkeys([lead, *np.flatnonzero(each > PART)])]
+        for lead, each in zip(leads, mixing.T, strict=True)
     }
     return BroadNetworks(sources, mixing, parts)

@@ -196,3 +196,11 @@ def test_the_runs_of_one_person_do_not_vouch_for_a_source_of_several():
 @pytest.mark.parametrize(("repeating", "chosen"), [([4, 3.7, 0.3, 0, 0, 0], 5), ([3, 6, 9, 11, 8, 7], 23)])
 def test_a_curve_that_collapses_is_followed_only_to_its_height(repeating, chosen):
     assert SourceCurve(np.arange(4, 25, 4), np.array(repeating)).chosen == chosen
+
+
+def test_halves_that_cannot_give_the_sources_asked_for_still_give_stability():
+    rng = np.random.default_rng(0)
+    maps = rng.laplace(size=(2, 300))
+    scans = [rng.standard_normal((5, 2)) @ maps + rng.standard_normal((5, 300)) for _ in range(5)]
+    model = JpJIICA(2, n_sources=11, n_splits=1).fit(scans)
+    assert model.stability_.shape == (11,) and np.isfinite(model.stability_).all()

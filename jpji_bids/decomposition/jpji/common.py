@@ -4,9 +4,9 @@ import numpy as np
 
 from jpji_bids.decomposition.jpji.group_ica import sparse_and_uneven
 from jpji_bids.decomposition.jpji.independence import independent_rows
-from jpji_bids.decomposition.projections import Templates, imitated_products, summed
+from jpji_bids.decomposition.projections import Templates, imitated_products, imitating_weights, summed
 from jpji_bids.decomposition.reduction import whitened
-from jpji_bids.decomposition.stacking import Stack, imitating_weights
+from jpji_bids.decomposition.stacking import Stack
 from jpji_bids.parallel.pool import Pool
 
 

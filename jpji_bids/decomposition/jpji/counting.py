@@ -61,7 +61,7 @@ def curve_of(splits: list[Split], highest: int) -> SourceCurve:
     """It ends at the `highest` order, or where plainly too many maps fail."""
     tried: list[int] = []
     repeating: list[float] = []
-    for order in sorted({min(own, highest) for own in ORDERS} - {0}):
+    for order in sorted({min(step, highest) for step in ORDERS} - {0}):
         counts = [
             count_repeating(first.quick_ica(order), second.quick_ica(order)) for first, second in splits
         ]

@@ -20,11 +20,11 @@ def dividing_candidates(pool: Pool, stack: Stack, common: np.ndarray) -> list[np
     """Each dataset's weights. The search starts from the `common` maps and from the stack's own."""
     basis = stack.maps[: min(2 * max(len(common), group_order(pool)), MOST_DIMENSIONS)]
     projections, counts = pool.map(projection, templates=basis), pool.map(prominence)
-    weighted = [own * count for own, count in zip(projections, counts, strict=True)]
+    weighted = [rows * count for rows, count in zip(projections, counts, strict=True)]
     forms = np.array([a @ b.T for a, b in zip(weighted, projections, strict=True)], np.float32)
     starts = np.vstack([common @ basis.T, np.eye(len(basis))])
     directions, excess = most_divisive(forms, starts)
-    return [directions @ own * more[:, None] for own, more in zip(weighted, excess, strict=True)]
+    return [directions @ rows * more[:, None] for rows, more in zip(weighted, excess, strict=True)]
 
 
 def most_divisive(forms: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -19,7 +19,10 @@ from jpji_bids.parallel.threads import blas
 def separate(
     pool: Pool, people: np.ndarray, rng: np.random.Generator, fixed_orders: bool, n_sources: int | None
 ) -> Separation:
-    """Shared sources are numbered from 0, and have one sign in all their datasets."""
+    """The steps of docs/engine.md: candidates, shared sources, their refinement, and each dataset's own.
+
+    Shared sources are numbered from 0, and have one sign in all their datasets.
+    """
     linked, own_sources = linked_candidates(pool, rng)
     most_common = group_order(pool) if fixed_orders else ORDERS[-1]  # a dataset has no room for more
     with blas().limit(limits=1):  # BLAS rounds by its threads, and the count must not hang on the cores

@@ -56,6 +56,7 @@ def shape_of(dataset: PrincipalComponents) -> tuple[int, ...]:
 
 
 def sketched(pool: Pool, seed: int) -> tuple[list[np.ndarray], Sketches]:
+    """Each dataset's own ICA as an unmixing matrix, and short sketches of all their maps."""
     unmixing, maps, peaks = zip(*pool.map(own_sources, pool.orders, seed=seed), strict=True)
     owner, first = np.repeat(np.arange(len(maps)), pool.orders), np.cumsum([0, *pool.orders[:-1]])
     return list(unmixing), Sketches(np.vstack(maps), np.vstack(peaks), owner, first)
@@ -108,10 +109,10 @@ def promising(links: list[Link], sketches: Sketches, most: int) -> list[Link]:
         totals = np.array([links[n].total(sketches) for n in batch])
         lengths = np.linalg.norm(totals, axis=1)
         for n, length, projected in zip(batch, lengths, unit_rows(totals) @ sketches.maps.T, strict=True):
-            own = np.zeros(len(projected))
-            own[links[n].rows] = links[n].signs / length
-            explained = np.add.reduceat((projected - own) ** 2, sketches.first)
-            others = 1 + np.add.reduceat(own * (own - 2 * projected), sketches.first)
+            part = np.zeros(len(projected))
+            part[links[n].rows] = links[n].signs / length
+            explained = np.add.reduceat((projected - part) ** 2, sketches.first)
+            others = 1 + np.add.reduceat(part * (part - 2 * projected), sketches.first)
             strengths = np.minimum(np.sqrt(explained / np.maximum(others, 1e-4)), 1)
             members = strengths[sketches.owner[links[n].rows]]
             # What most datasets have is left to the stack, which sees it better.

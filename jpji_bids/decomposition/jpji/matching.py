@@ -57,6 +57,7 @@ def find_matches(sketches: Sketches, least: float) -> tuple[csr_array, np.ndarra
 
 
 def all_matches(sketches: Sketches, least: float) -> tuple[csr_array, np.ndarray]:
+    """As `find_matches`, by comparing every pair of sketches."""
     best, parts = np.zeros(len(sketches.maps)), []
     for rows in in_batches(np.arange(len(best)), BLOCK_MAPS):
         earlier = slice(rows[-1] + 1)

@@ -24,7 +24,7 @@ def refine(pool: Pool, templates: np.ndarray, held: np.ndarray) -> tuple[list[np
 
     def versions(maps: np.ndarray) -> list[np.ndarray]:
         closest = pool.map(closest_weights, templates=maps)
-        return [rows * own[:, None] for rows, own in zip(closest, held, strict=True)]
+        return [rows * holds[:, None] for rows, holds in zip(closest, held, strict=True)]
 
     maps, weights, together = templates, versions(templates), held_together(held) >= TOGETHER
     changes: list[float] = []
@@ -52,6 +52,8 @@ def closest_mixtures(maps: np.ndarray, means: np.ndarray, allowed: np.ndarray) -
     """
     among, with_maps = (means @ means.T).astype(float), (maps @ means.T).astype(float)
     mixing = np.zeros(among.shape, np.float32)
-    for source, own in enumerate(allowed | np.eye(len(maps), dtype=bool)):
-        mixing[source, own] = np.linalg.lstsq(among[np.ix_(own, own)], with_maps[source, own], rcond=1e-4)[0]
+    for source, usable in enumerate(allowed | np.eye(len(maps), dtype=bool)):
+        mixing[source, usable] = np.linalg.lstsq(
+            among[np.ix_(usable, usable)], with_maps[source, usable], rcond=1e-4
+        )[0]
     return standardise(mixing @ means)

@@ -63,7 +63,7 @@ def shared_sources(
     found, repeats, plain = judged(common, 0)  # for each dataset's footing
 
     dividing = dividing_candidates(pool, stack, common.maps)
-    candidates = [np.vstack(own) for own in zip(common.weights, dividing, linked, strict=True)]
+    candidates = [np.vstack(columns) for columns in zip(common.weights, dividing, linked, strict=True)]
     log.debug("%d candidates for partial sources", len(candidates[0]))
     partial = confirmed(pool, people, partial_sources(pool, candidates, found.presence), found.presence)
     partial = partial.mixed(np.eye(len(partial.maps))[:exactly])
@@ -74,7 +74,7 @@ def shared_sources(
 
     found = without_unconfirmed_absences(pool, people, both, found, len(partial.maps))
     pairs = zip(found.strengths.T, found.presence.confidences.T >= SURE, strict=True)
-    shown = plain & np.array([is_shared(*own, found.presence) for own in pairs], bool)
+    shown = plain & np.array([is_shared(*columns, found.presence) for columns in pairs], bool)
     # Many people can agree on a source that no single scan can decide on. They agree on smooth noise too.
     repeating = (repeats > REPEATS) & (np.mean(found.strengths**2, axis=0) > noise_share(stack, by_chance))
     kept = np.flatnonzero(shown | repeating | bool(exactly))

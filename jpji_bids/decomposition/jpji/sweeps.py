@@ -56,6 +56,11 @@ class Matches:
 
 
 def partial_sources(pool: Pool, candidates: list[np.ndarray], study: Presence) -> Templates:
+    """The templates of those candidates that some datasets hold and others lack.
+
+    `candidates` has each dataset's candidates x components weights. In each sweep the holders are estimated,
+    and the template becomes the holders' mean imitation less that of the others.
+    """
     counts, weights = pool.map(prominence), candidates
     for sweep in range(SWEEPS):
         templates = summed(pool, weights)
@@ -69,7 +74,7 @@ def partial_sources(pool: Pool, candidates: list[np.ndarray], study: Presence) -
             np.sum(1 - confidences, axis=0) + SHRINKAGE
         )
         datasets = zip(matches.projections, counts, sides, strict=True)
-        weights = [mixture @ own * count * side[:, None] for own, count, side in datasets]
+        weights = [mixture @ projected * count * side[:, None] for projected, count, side in datasets]
     return unmixed(templates.mixed(mixture), confidences > 0.5)
 
 
@@ -80,12 +85,12 @@ def judged(mixtures: np.ndarray, matches: Matches, study: Presence, lacks_below:
     """
     strengths, plain, found = matches.strengths(), matches.strengths(left_out=False), []
     columns = zip(mixtures, strengths.T, plain.T, strict=True)
-    for mixture, own, with_own_part in with_progress("Judged candidate", columns, len(mixtures)):
-        confidences = study.of_new_source(own)
+    for mixture, strength, with_own_part in with_progress("Judged candidate", columns, len(mixtures)):
+        confidences = study.of_new_source(strength)
         held = confidences > 0.5
-        if confidences.min() <= lacks_below and is_shared(own, held, study):
+        if confidences.min() <= lacks_below and is_shared(strength, held, study):
             # If the two sides cancel, leaving a dataset out makes a gap where the template has none.
-            size = gap(own, held)
+            size = gap(strength, held)
             if gap(with_own_part, held) > KEPT_GAP * size > 0:
                 found.append(Candidate(mixture, confidences, size))
     return sorted(found, key=lambda one: -one.gap)

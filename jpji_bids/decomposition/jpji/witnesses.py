@@ -54,7 +54,7 @@ def repeats(pool: Pool, people: np.ndarray, template: Templates, study: Presence
 
 def is_partial(strengths: np.ndarray, confidences: np.ndarray, people: np.ndarray, study: Presence) -> bool:
     """Does somebody surely lack it, while two people, and most who may hold it, surely do?"""
-    sure, likely = (len(np.unique(people[own])) for own in (confidences >= SURE, confidences > 0.5))
+    sure, likely = (len(np.unique(people[holders])) for holders in (confidences >= SURE, confidences > 0.5))
     return (
         confidences.min() <= 1 - SURE
         and sure >= max(2, likely / 2)

@@ -63,6 +63,7 @@ def levelling(variances: np.ndarray) -> np.ndarray:
 
 
 def falls_below(by_frequency: np.ndarray, share: float) -> bool:
+    """Does a quarter of the frequencies have less than this share of the highest ones' value?"""
     return bool(np.quantile(by_frequency, 0.25) < share * np.quantile(by_frequency, 0.9))
 
 

@@ -18,6 +18,7 @@ def round_half_up(value: float) -> int:
 
 
 def free_parameters(orders: np.ndarray, dimensions: int) -> np.ndarray:
+    """Of a covariance matrix with so many free directions and equal noise in the rest."""
     return 1 + orders * dimensions - orders * (orders - 1) / 2
 
 

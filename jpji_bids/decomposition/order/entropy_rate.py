@@ -73,6 +73,7 @@ def prediction_errors(sequences: np.ndarray, memory: int, finite_memory: bool) -
 
 
 def lagged_products(sequence: np.ndarray, lags: int) -> np.ndarray:
+    """The sequence's sums of products with itself, at the lags from 0."""
     sequence = sequence.astype(float)  # smooth maps are so predictable that float32 sums will not do
     return np.array([sequence[: len(sequence) - lag] @ sequence[lag:] for lag in range(lags)])
 

@@ -22,14 +22,15 @@ def decoys_of(pool: Pool) -> Templates:
 
 
 def decoy_weights(dataset: PrincipalComponents, order: int) -> np.ndarray:
+    """Decoys x components: random weights on the components beyond the `order`, which are noise."""
     weights = np.random.default_rng(0).standard_normal((len(dataset.maps), DECOYS))
     weights[:order] = 0
     return weights.T
 
 
 def decoy_share(
-    dataset: PrincipalComponents, own: np.ndarray, decoys: np.ndarray, most: int | None = None
+    dataset: PrincipalComponents, part: np.ndarray, decoys: np.ndarray, most: int | None = None
 ) -> float:
     """How much of a decoy the dataset's components reproduce, or the first `most` of them."""
     counts = prominence(dataset) * (np.arange(len(dataset.maps)) < (most or np.inf))
-    return float(np.mean(strengths_without(projection(dataset, decoys), own, counts) ** 2))
+    return float(np.mean(strengths_without(projection(dataset, decoys), part, counts) ** 2))

@@ -34,6 +34,7 @@ class Evidence:
 
 
 def weigh(pool: Pool, templates: Templates, decoys: Templates) -> Evidence:
+    """Measures every dataset against the templates and decoys, and fits the model of who holds what."""
     strengths = np.array(pool.map(strengths_of, templates.weights, templates=templates.maps))
     shares = np.array(pool.map(decoy_share, decoys.weights, decoys=decoys.maps))
     presence = fit_presence(strengths, np.array(pool.map(clarity)), shares)

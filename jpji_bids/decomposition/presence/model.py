@@ -123,6 +123,7 @@ def fit_presence(
 
 
 def odds_of(strengths: np.ndarray) -> np.ndarray:
+    """What a dataset explains of a template, over what it does not."""
     return strengths**2 / (1 - strengths**2 + FAINT)
 
 
@@ -237,11 +238,11 @@ def first_footing(
 def refined(first: Footing, odds: np.ndarray, beliefs: list[Belief]) -> Footing:
     """By all of a dataset's odds. One that shows nothing is more likely poor than lacking in everything."""
     log_weights = np.log(bell(LOG_QUALITIES - first.log_quality[:, None], QUALITY_DOUBT**2))
-    for own, belief in zip(odds.T, beliefs, strict=True):
+    for source, belief in zip(odds.T, beliefs, strict=True):
         weights, (share, scatter, upper, lower) = belief.likeliest(8)
         step = np.exp(LOG_QUALITIES)[:, None] * (belief.upper[upper] - LOWER[lower])
         levels = first.background[:, None, None] * LOWER[lower]
-        held, lacked = densities(own[:, None, None], levels, step, SCATTERS[scatter], 0)
+        held, lacked = densities(source[:, None, None], levels, step, SCATTERS[scatter], 0)
         shares = np.minimum(belief.shares[share], belief.shares[-2])
         log_weights += np.log((shares * held + (1 - shares) * lacked) @ weights)
     weights = softmax(log_weights, axis=1)

@@ -27,6 +27,7 @@ from jpji_bids.runtime.workspace import for_each
 from jpji_bids.settings import Settings
 from jpji_bids.spaces.interface import Space
 from jpji_bids.stats.values import Question, Values
+from jpji_bids.workflows.stages.label import tested_sources
 
 ENOUGH_DATASETS = 500  # to learn what the measures need to know of the cohort
 
@@ -92,8 +93,8 @@ def measure_datasets(
     cut = cohort.datasets[0].condition is not None
     values = {
         window: [
-            replace(own, one_term_each=cut)
-            for own in stacked([one[n] for one in each], sources, measures, broad)
+            replace(one_measure, one_term_each=cut)
+            for one_measure in stacked([one[n] for one in each], sources, measures, broad)
         ]
         for n, window in enumerate(lengths)
     }
@@ -102,9 +103,10 @@ def measure_datasets(
 
 
 def choices_of(results: Results, sources: list[int], settings: Settings) -> Choices:
-    networks = np.flatnonzero(results.sources["kind"][sources] != "noise").tolist()
+    tested = tested_sources(results, settings.sources) if len(results.datasets) > 1 else sources
+    places = [place for place, source in enumerate(sources) if source in tested]
     return Choices(
-        settings.connectivity, settings.window_seconds, settings.n_states, networks, settings.random_seed
+        settings.connectivity, settings.window_seconds, settings.n_states, places, settings.random_seed
     )
 
 
@@ -119,7 +121,7 @@ def entries_of(
     }
     entries = []
     for k, stored in enumerate(cohort.datasets):
-        known = {name: own[k] for name, own in tables.items()}
+        known = {name: table[k] for name, table in tables.items()}
         if cohort.coverage[k] < 1 and len(missing := stored.missing(cohort.space)):
             shares = np.sum(results.maps[:, missing] ** 2, axis=1) / cohort.space.size
             known |= {"missing": missing, "unseen": shares > MOST_UNSEEN}
@@ -166,9 +168,9 @@ def measure_entry(
 
 def save_measures(cohort: Cohort, results: Results, values: Sequence[Values]) -> None:
     measures, columns, meanings = all_measures(), {}, {}
-    for own in values:
-        measure = measures[own.kind.name]
-        for question, column in zip(own.questions, own.table.T, strict=True):
+    for measured in values:
+        measure = measures[measured.kind.name]
+        for question, column in zip(measured.questions, measured.table.T, strict=True):
             if not question.broad_network:
                 name = column_name(measure, question, len(results.maps))
                 columns[name], meanings[name] = column, column_meaning(measure, question)
@@ -198,9 +200,7 @@ def save_states(cohort: Cohort, sources: list[int], states: States | None, setti
             *(seconds, listed(short), FEWEST_VOLUMES),
         )
     if states is None:
-        log.warning(
-            "No states were found: there are too few windows, or fewer than two sources besides noise."
-        )
+        log.warning("No states were found: there are too few windows, or fewer than two tested sources.")
         return write_states(cohort.outputs, None)
     numbers = [sources[place] for place in states.sources]
     pairs = pd.DataFrame(list(combinations(numbers, 2)), columns=["source", "other_source"])

@@ -39,8 +39,8 @@ def summarise(
     """
     strength = strength_table(found, datasets)
     membership = membership_table(found, datasets).merge(strength.drop(columns="member"), how="left")
-    sources = sources_table(found, datasets, membership, np.hstack([own.motion for own in courses]))
-    power = mean_spectra([own.spectra for own in courses], found.presence != LACKS)
+    sources = sources_table(found, datasets, membership, np.hstack([dataset.motion for dataset in courses]))
+    power = mean_spectra([dataset.spectra for dataset in courses], found.presence != LACKS)
     bins, numbers = np.indices(power.shape).reshape(2, -1)
     edge = space.edge(flags.EDGE_MM)
     sources["edge_share"] = flags.edge_shares(found.shared_maps, edge)
@@ -50,7 +50,7 @@ def summarise(
         "sources": sources,
         "membership": membership,
         "strength": strength.assign(
-            left_out=left_out.ravel(), amplitude=np.ravel([own.amplitudes for own in courses])
+            left_out=left_out.ravel(), amplitude=np.ravel([dataset.amplitudes for dataset in courses])
         ),
         "spectra": pd.DataFrame(
             {"source": numbers, "frequency": BIN_HZ * (bins + 0.5), "power": power.ravel()}
@@ -83,8 +83,8 @@ def datasets_table(cohort: Cohort, found: Decomposition) -> pd.DataFrame:
 def mean_spectra(spectra: Sequence[np.ndarray], counted: np.ndarray) -> np.ndarray:
     """A slow scan has no power above its Nyquist frequency. A source that all lack has no spectrum."""
     total = np.zeros((max(map(len, spectra)), counted.shape[1]))
-    for own, weights in zip(spectra, counted, strict=True):
-        total[: len(own)] += own * weights
+    for spectrum, weights in zip(spectra, counted, strict=True):
+        total[: len(spectrum)] += spectrum * weights
     return total / np.where(counted.any(axis=0), counted.sum(axis=0), np.nan)
 
 
