@@ -103,7 +103,7 @@ def cortical_parcels(template: str, space: Space) -> Atlas | None:
     if atlas is None:
         return None
     # The parcels spill over into structures that a CIFTI file knows to be no cortex.
-    labels = atlas.labels * (space.all_tissues | space.on_surface())
+    labels = atlas.labels * (space.on_surface() if space.on_surface().any() else 1)
     return Atlas(
         atlas.description, labels, {key: side_and_network(name) for key, name in atlas.names.items()}
     )
@@ -118,7 +118,9 @@ def deep_nuclei(template: str, space: Space) -> Atlas | None:
 
 
 def own_structures(space: Space) -> Atlas | None:
-    """The subcortical ones of a CIFTI file."""
+    """The subcortical ones of a CIFTI file, or the networks of parcels."""
+    if space.described_by:
+        return own_networks(space)
     labels, names = pd.factorize(pd.Series(space.structures()).mask(space.on_surface()))
     return Atlas("the runs' own structures", labels + 1, dict(enumerate(names, 1))) if len(names) else None
 
