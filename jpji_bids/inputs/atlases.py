@@ -71,7 +71,7 @@ def own_networks(space: Space, description: str = "the parcels' names") -> Atlas
 
 
 def atlas_at(path: Path, space: Space) -> Atlas:
-    if path.name == space.described_by:
+    if path in space.described_by:
         return own_networks(space, path.name) or Atlas(path.name, np.zeros(space.size, int), {})
     if path.suffix.lower() in TABLES:
         raise BadData(f"{path} is a table, and not that of the runs' parcels: give a label image.")

@@ -14,7 +14,7 @@ from jpji_bids.errors import AppError, BadData
 from jpji_bids.files.content import is_there
 from jpji_bids.files.names import Entities, atlas_of, parse_name, space_named
 from jpji_bids.files.tables import read_table
-from jpji_bids.inputs.atlases import TABLES, side_and_network
+from jpji_bids.inputs.atlases import TABLES, YEO_NETWORKS, side_and_network
 from jpji_bids.inputs.label_tables import (
     INDEX_COLUMNS,
     NAME_COLUMNS,
@@ -43,24 +43,25 @@ log = logging.getLogger(__name__)
 def with_atlas(
     space: Parcels, run: Path, root: Path, atlas: Path | None, networks: Path | None, meshes: Sequence[Path]
 ) -> Parcels:
-    """With the `atlas` that was given, else with the input's own, which never stops a run.
+    """With the input's own atlas, which never stops a run, and then with what the options add to that.
 
-    The file of `networks` may be the parcels' atlas too.
+    The file of `networks` need not be the parcels' atlas, but often is.
     """
     name = parse_name(run)
     found = list(atlas_files(root, str(atlas_of(name)), name.entities.get("space")))
     tables = [path for path in found if path.suffix == ".tsv"]
-    describe = partial(described_by, space, tables=tables, meshes=meshes, root=root, run=name.entities)
-    best = describe(atlas) if atlas else replace(space, groups=groups_of(space.names))
-    for path in [] if atlas else found:
+    describe = partial(described_by, tables=tables, meshes=meshes, root=root, run=name.entities)
+    best = replace(space, groups=groups_of(space.names))
+    for path in found if atlas is None or atlas.suffix.lower() in TABLES else ():
         try:
-            if (best := describe(path)).located:
+            if (best := describe(best, path)).located:
                 break
         except AppError as error:
             log.warning("An atlas is passed over. %s", error)
-    if networks and not best.located:
-        with suppress(AppError):
-            best = describe(networks)
+    best = describe(best, atlas) if atlas else best
+    if networks and (not best.located or networks.suffix.lower() in TABLES):
+        with suppress(AppError):  # it is refused later, with the reason
+            best = describe(best, networks)
     if not best.located:
         log.warning(
             "No image of the atlas was found, so there are no pictures of the brain and no tables of "
@@ -84,7 +85,7 @@ def described_by(
     space: Parcels, path: Path, tables: Sequence[Path], meshes: Sequence[Path], root: Path, run: Entities
 ) -> Parcels:
     """`path` is a label image or a table. The `tables` serve an image that has none of its own."""
-    space = replace(space, atlas_file=path.name)
+    space = replace(space, atlas_files=(*space.atlas_files, path))
     if path.suffix.lower() in TABLES:
         names = read_names(path)
         return named(space, parcel_labels(space, names, set(names) - {0}, path), names, path)
@@ -155,9 +156,7 @@ def network_names(path: Path) -> dict[str, str]:
     table, names = read_table(path, [*INDEX_COLUMNS, *NAME_COLUMNS]), read_names(path)
     column = next((column for column in NETWORK_COLUMNS if column in table), None)
     rows = zip(table.numbers(index_column(table)), table.text(column), strict=True) if column else ()
-    pairs = [(names[int(index)], network) for index, network in rows if network and index in names]
-    # Schaefer's names spell the same networks out, and have the side too.
-    return {name: network for name, network in pairs if network_in(name) is None}
+    return {names[int(index)]: YEO_NETWORKS.get(own, own) for index, own in rows if own and index in names}
 
 
 def network_in(name: str) -> str | None:

@@ -39,9 +39,9 @@ class Geometry:
         return np.full(self.size, "")
 
     @property
-    def described_by(self) -> str | None:
-        """The name of the atlas's file that gave those two, if the runs did not."""
-        return None
+    def described_by(self) -> tuple[Path, ...]:
+        """The files of an atlas that gave those two, if the runs did not."""
+        return ()
 
     def on_surface(self) -> np.ndarray:
         """For each column, whether it lies on the cortex's mesh, so that its extent is an area."""

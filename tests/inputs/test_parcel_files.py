@@ -12,6 +12,7 @@ from studies import AFFINE, bold_of, confounds_of, save, write_run
 
 from jpji_bids.errors import AppError, Problems
 from jpji_bids.files.writing import transaction
+from jpji_bids.inputs.atlases import atlas_at
 from jpji_bids.inputs.folders import find_derivatives
 from jpji_bids.inputs.parcel_atlas import with_atlas
 from jpji_bids.settings import Settings
@@ -195,3 +196,12 @@ def test_a_dlabel_puts_parcels_on_the_cortex_and_below_it(tmp_path):
     assert np.array_equal(space.positions()[:, 0] < 0, np.char.startswith(space.structures(), "left"))
     shown = space.on_mesh(1.0 * (space.structures() == "right cortex"), "CORTEX_RIGHT")
     assert np.array_equal(shown, cortices.CORTEX)
+
+
+def test_other_networks_go_with_the_inputs_own_image(tmp_path):
+    write_atlas(tmp_path)
+    table = tmp_path / "mine.tsv"
+    pd.DataFrame({"index": range(1, 121), "name": NAMES, "network": ["one", "two"] * 60}).to_csv(table)
+    space = with_atlas(Parcels.named(NAMES), tmp_path / f"sub-01_{XCPD}.tsv", tmp_path, None, table, ())
+    by_name = dict(zip(space.structures(), atlas_at(table, space).words(), strict=True))
+    assert space.located and [by_name[name] for name in NAMES[:3]] == ["one", "two", "one"]

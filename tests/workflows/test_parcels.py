@@ -148,3 +148,12 @@ def test_unnamed_columns_of_separate_jobs_are_never_shifted(app, caplog):
         )
         assert app.run("participant", "--participant-label", number) == 0
     assert app.run("group") == 65 and "sub-2_task-rest_seg-A (119 columns without names)" in caplog.text
+
+
+def test_a_persons_runs_are_joined_by_the_names_of_their_columns(app):
+    rng = np.random.default_rng(0)
+    write_series(app.bids, f"sub-01_task-x_run-1_{XCPD}", series_of(rng).drop(columns=NAMES[50]))
+    write_series(app.bids, f"sub-01_task-x_run-2_{XCPD}", series_of(rng).iloc[:, :0:-1])
+    assert app.run("participant") == 0 and app.record()["ModelOrder"] == 3
+    mask = pd.read_csv(app.one("sub-01/func/*pca_mask.tsv"), sep="\t")
+    assert set(mask["parcel"][mask["mask"] == 0]) == {NAMES[0], NAMES[50]}

@@ -36,7 +36,7 @@ class Parcels(Space):
     listing: tuple[str, ...]  # in the input's order, which the outputs keep
     titles: tuple[str, ...] = ()  # for each name, the atlas's
     groups: tuple[str, ...] = ()  # and its network
-    atlas_file: str | None = None
+    atlas_files: tuple[Path, ...] = ()
     regions: Regions | None = None
     precision: np.ndarray | None = None  # names x names: the inverse of the cohort's covariance
     extension = ".tsv"
@@ -164,8 +164,8 @@ class Parcels(Space):
         return np.array(self.groups)[self.mask] if self.groups else super().networks()
 
     @property
-    def described_by(self) -> str | None:
-        return self.atlas_file
+    def described_by(self) -> tuple[Path, ...]:
+        return self.atlas_files
 
     @property
     def located(self) -> bool:
