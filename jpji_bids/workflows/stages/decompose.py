@@ -186,7 +186,7 @@ def finish_datasets(
         finish_dataset, *each, shared=maps, unmixed=found.unmixed_maps, common=common, space=cohort.space
     )
     left_out = np.array(pool.map(share_left_out, cohort.orders, shared_maps=maps))
-    return summarise(found, table, outliers(table), courses, left_out, cohort.space)
+    return summarise(found, table, outliers(table), courses, left_out, cohort)
 
 
 def finish_dataset(

@@ -11,7 +11,6 @@ from jpji_bids.decomposition.presence import HOLDS, LACKS, UNDECIDED
 from jpji_bids.measures.spectrum import BIN_HZ, LOW_HZ
 from jpji_bids.networks import flags
 from jpji_bids.outputs.cohort import Cohort
-from jpji_bids.spaces.interface import Space
 
 IDENTITY = ["dataset", "participant_id"]
 
@@ -31,7 +30,7 @@ def summarise(
     outliers: pd.DataFrame,
     courses: Sequence[CourseMeasures],
     left_out: np.ndarray,
-    space: Space,
+    cohort: Cohort,
 ) -> dict[str, pd.DataFrame]:
     """`left_out` has each group map's share in each dataset's first unused components.
 
@@ -42,10 +41,12 @@ def summarise(
     sources = sources_table(found, datasets, membership, np.hstack([dataset.motion for dataset in courses]))
     power = mean_spectra([dataset.spectra for dataset in courses], found.presence != LACKS)
     bins, numbers = np.indices(power.shape).reshape(2, -1)
-    edge = space.edge(flags.EDGE_MM)
+    edge = cohort.space.edge(flags.EDGE_MM)
     sources["edge_share"] = flags.edge_shares(found.shared_maps, edge)
     sources["flags"] = flags.source_flags(sources, float(edge.mean()))
     sources["low_frequency_share"] = power[: round(LOW_HZ / BIN_HZ)].sum(axis=0)
+    # An order that was free to grow has left out only what the dataset cannot tell from its other sources.
+    has_no_room = found.unlisted.any(axis=1) & (datasets["n_components"] <= cohort.orders).to_numpy()
     return {
         "sources": sources,
         "membership": membership,
@@ -55,9 +56,7 @@ def summarise(
         "spectra": pd.DataFrame(
             {"source": numbers, "frequency": BIN_HZ * (bins + 0.5), "power": power.ravel()}
         ),
-        "datasets": datasets.assign(
-            flags=flags.dataset_flags(datasets, found.unlisted.sum(axis=1) > 0, outliers)
-        ),
+        "datasets": datasets.assign(flags=flags.dataset_flags(datasets, has_no_room, outliers)),
         "subgroups": datasets[["participant_id"]].drop_duplicates().assign(subgroup=np.nan),
     }
 
