@@ -1,17 +1,18 @@
 """Run the tutorial, and photograph its report for the manual. `make manual` does so."""
 
 import io
-import os
 import re
-import subprocess
-import sys
+import shlex
 import tempfile
+from contextlib import chdir
 from pathlib import Path
 
 from PIL import Image
 from selenium.webdriver.remote.webelement import WebElement
 
 from docs.browser import Browser
+from jpji_bids import cli
+from jpji_bids.simulation import cli as simulator
 
 DOCS = Path(__file__).parent
 
@@ -20,10 +21,13 @@ def blocks(language: str) -> list[str]:
     return re.findall(rf"```{language}\n(.*?)```", (DOCS / "tutorial.md").read_text(), re.DOTALL)
 
 
-def run(commands: list[str], folder: Path) -> str:
-    """With this Python's commands first on the PATH."""
-    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-    return subprocess.check_output(["sh", "-ec", "".join(commands)], cwd=folder, env=environment, text=True)
+def run(commands: list[str], folder: Path, *options: str) -> None:
+    """In this process, which saves starting Python for each. The `options` are added to the app's."""
+    with chdir(folder):
+        for program, *arguments in map(shlex.split, "".join(commands).splitlines()):
+            is_app = program == "jpji-bids"
+            assert is_app or program == "jpji-simulate", program
+            assert (cli.main([*arguments, *options]) if is_app else simulator.main(arguments)) == 0
 
 
 def save(name: str, *parts: WebElement) -> None:
@@ -58,5 +62,5 @@ def photograph(output: Path) -> None:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
-        run(blocks("sh")[:2], Path(folder))
+        run(blocks("sh")[:2], Path(folder), "--figures")
         photograph(Path(folder, "output"))

@@ -14,9 +14,9 @@ from jpji_bids import __version__
 PAGES = [DOCS.parent / "README.md", *DOCS.glob("*.md")]
 
 
-def test_the_tutorial_leads_to_its_finding(tmp_path, monkeypatch):
-    printed = run(blocks("sh"), tmp_path)
-    assert "Sources found with exactly their true participants: 100%" in printed
+def test_the_tutorial_leads_to_its_finding(tmp_path, monkeypatch, capsys):
+    run(blocks("sh"), tmp_path, "--nprocs", "1", "--n-permutations", "1000")
+    assert "Sources found with exactly their true participants: 100%" in capsys.readouterr().out
     monkeypatch.chdir(tmp_path)
     exec("".join(blocks("python")), {})
 
@@ -25,10 +25,13 @@ def test_the_tutorial_leads_to_its_finding(tmp_path, monkeypatch):
     assert (
         tmp_path / re.search(r"`(output/\S*_report.html)`", (DOCS / "tutorial.md").read_text())[1]
     ).exists()
-    people = pd.read_csv("people.csv")
-    holders = people["presence_4"] == "holds"
+    assert len(list(tmp_path.glob("output/group/figures/*finding1*.pdf"))) > 0
+    people = pd.read_csv(next(tmp_path.glob("output/group/*_measures.tsv")), sep="\t")
+    people = people.merge(pd.read_csv("study/participants.tsv", sep="\t"))
+    holders = people["presence_04"] == 1
     assert people["group"][holders].value_counts().to_dict() == {"control": 10, "patient": 2}
-    assert people["amplitude_4"].notna().equals(holders) and people["r_0_1"].abs().between(1e-6, 0.7).all()
+    assert people["log_amplitude_04"].notna().equals(holders)
+    assert people["connectivity_00_01"].abs().between(1e-6, 0.9).all()
     planted = nib.load("study/sourcedata/truth/components.nii.gz").get_fdata()[..., 4]
     assert np.corrcoef(planted.ravel(), nib.load("sub-01_source-4.nii.gz").get_fdata().ravel())[0, 1] > 0.9
     new = pd.read_csv(next(tmp_path.glob("one/group/*strength.tsv")), sep="\t")
