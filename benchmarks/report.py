@@ -36,7 +36,7 @@ def analysed(folder: Path, sources: int, voxel_size: float) -> Analysis:
     if not study.exists():
         assert simulator.main([str(study), *design.split(), "--volumes", str(2 * sources + 50)]) == 0
     options = f"--group-column group --n-permutations 200 --n-components {sources + 1} --smoothing-fwhm 0"
-    for level in ("participant", "group"):
+    for level in () if list(output.glob("group/*_report.html")) else ("participant", "group"):
         assert cli.main([str(study), str(output), level, *options.split(), "--n-sources", str(sources)]) == 0
     settings = Settings(study, output, "group")
     cohort = form_cohort(select_stored(settings, Problems()), settings, Problems())

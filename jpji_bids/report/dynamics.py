@@ -63,7 +63,7 @@ def sentences_of(record: DynamicsRecord) -> list[str]:
     return [
         f"Dynamic connectivity was Fisher's z of the correlations in tapered windows of {seconds:g} s, in "
         f"steps of about {seconds / STEPS_IN_A_WINDOW:.0f} s within each run (Allen et al., 2014).",
-        f"Among the sources not classed as noise, k-means gave {len(record.shares)} states, {number}.",
+        f"Among the tested sources, k-means gave {len(record.shares)} states, {number}.",
         "The variance between the states was compared with that in "
         f"{len(record.stationary)} phase-randomised cohorts, which keep each run's covariance and spectra "
         "(Prichard and Theiler, 1994).",

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jpji_bids.decomposition.halves import REPEATS
+from jpji_bids.decomposition.order import FEW_COLUMNS, LONG
 from jpji_bids.decomposition.presence import SURE
 from jpji_bids.decomposition.source_curve import MOST_FAILING
 from jpji_bids.errors import counted
@@ -26,6 +27,8 @@ REFERENCES = {
     "imaging data. Human Brain Mapping 28.",
     "Lock et al., 2013": "Joint and individual variation explained (JIVE) for integrated analysis of "
     "multiple data types. Annals of Applied Statistics 7.",
+    "Marchenko and Pastur, 1967": "Distribution of eigenvalues for some sets of random matrices. Mathematics "
+    "of the USSR-Sbornik 1.",
     "Pakravan and Shamsollahi, 2019": "Extraction and automatic grouping of joint and individual sources in "
     "multisubject fMRI data using higher order cumulants. IEEE Journal of Biomedical and Health "
     "Informatics 23.",
@@ -139,11 +142,20 @@ def reduction(analysis: Analysis) -> list[str]:
         f"Model orders were estimated with {ORDER_TEXTS[record.settings.order_method]} as "
         f"{low if low == high else f'{low} to {high}'}, and each dataset was {verb} {kept}, after principal "
         f"component analysis on the {space.size:,} {space.noun} "
-        + ("that at least half of them had." if gaps else "common to all."),
-        f"In {counted(gaps, 'dataset')}, missing {space.noun} were estimated from the others by the "
-        "cohort's covariance.",
+        + ("that at least half of them had." if gaps else "common to all.")
     ]
-    return sentences[: 1 + bool(gaps)]
+    is_limited = ((table["rank"] > LONG) | (space.size < FEW_COLUMNS * table["rank"])).any()
+    if is_limited and record.settings.order_method.startswith("er-") and record.format_version > 2:
+        sentences.append(
+            f"Where a dataset had over {LONG} dimensions, or under {FEW_COLUMNS} {space.noun} for each, its "
+            "order was limited to the components above the edge of noise (Marchenko and Pastur, 1967)."
+        )
+    if gaps:
+        sentences.append(
+            f"In {counted(gaps, 'dataset')}, missing {space.noun} were estimated from the others by the "
+            "cohort's covariance."
+        )
+    return sentences
 
 
 def labelling(analysis: Analysis) -> list[str]:

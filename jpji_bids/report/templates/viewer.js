@@ -19,8 +19,15 @@
   async function unpacked(packed, Kind) {
     const letters = atob(packed), bytes = new Uint8Array(letters.length);
     for (let n = 0; n < bytes.length; n++) bytes[n] = letters.charCodeAt(n);
-    const stream = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("deflate"));
-    return new Kind(await new Response(stream).arrayBuffer());
+    // Read piece by piece: a Blob or a Response would wait for its turn behind the rest of a long page.
+    const { writable, readable } = new DecompressionStream("deflate"), pieces = [];
+    const [writer, reader] = [writable.getWriter(), readable.getReader()];
+    writer.write(bytes);
+    writer.close();
+    for (let piece; (piece = (await reader.read()).value); ) pieces.push(piece);
+    const whole = new Uint8Array(pieces.reduce((sum, piece) => sum + piece.length, 0));
+    pieces.reduce((start, piece) => { whole.set(piece, start); return start + piece.length; }, 0);
+    return new Kind(whole.buffer);
   }
 
   async function columnsOf(part) {
