@@ -82,8 +82,10 @@ def known_places(space: Space, in_mni: bool, atlas: Atlas | None) -> Places:
     sides, regions = landmarks.of_structures(space.structures())
     if in_mni:
         positions = space.positions()
-        cortex = landmarks.regions_at(positions, deep=space.all_tissues)
-        sides, regions = np.where(sides, sides, sides_at(positions)), np.where(regions == "", cortex, regions)
+        near = landmarks.regions_at(positions)
+        if (is_cortex := space.on_surface()).any():
+            near[is_cortex] = landmarks.regions_at(positions[is_cortex], deep=False)
+        sides, regions = np.where(sides, sides, sides_at(positions)), np.where(regions == "", near, regions)
     else:
         regions = np.where(space.on_surface(), "cortex", regions)
     return places_of(atlas.words() if atlas else np.full(space.size, ""), regions, sides)
@@ -142,7 +144,7 @@ def cluster_atlas(cohort: Cohort, root: Path, path: Path | None) -> Atlas | None
     """The user's atlas, else the input's own segmentation, else TemplateFlow's and then the landmarks."""
     space, template = cohort.space, cohort.entities.get("space", "")
     runs = [dataset.run_entities[0] for dataset in cohort.datasets]
-    if path and (atlas := atlases.if_readable(atlases.atlas_at, path, space)):
+    if path and (atlas := atlases.if_readable(atlases.atlas_at, path, space)) and atlas.names:
         return atlas
     for desc in ("aparcaseg", "aseg"):
         if atlas := atlases.if_readable(atlases.own_segmentation, root, desc, runs, space):
