@@ -8,6 +8,8 @@ import re
 import shutil
 import subprocess
 import unicodedata
+from contextlib import ExitStack
+from functools import cache
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -61,17 +63,19 @@ def study(tmp_path_factory):
     return app
 
 
-@pytest.fixture(scope="module", params=PROGRAMS)
-def started(request):
+@pytest.fixture(scope="module")
+def start():
+    """Each browser is started once, in whatever order the tests come."""
+    with ExitStack() as stack:
+        yield cache(lambda name: stack.enter_context(Browser(name)))
+
+
+@pytest.fixture(params=PROGRAMS)
+def browser(request, start):
+    """Whichever page a test ends on must be whole, and no script may have failed."""
     if not programs_of(request.param) and not os.environ.get("CI"):
         pytest.skip(f"needs {request.param} and {PROGRAMS[request.param][1]}")
-    with Browser(request.param) as browser:
-        yield browser
-
-
-@pytest.fixture
-def browser(started):
-    """Whichever page a test ends on must be whole, and no script may have failed."""
+    started = start(request.param)
     yield started
     started.until(lambda: started.run("return document.readyState") == "complete")
     health, errors = started.run(HEALTH), list(started.errors)
@@ -125,7 +129,8 @@ def pointer(page, selector, *shares, device=None):
 
 
 def enter(page, selector, text):
-    page.one(selector).send_keys(Keys.CONTROL, "a", Keys.NULL, text, Keys.ENTER)
+    page.one(selector).send_keys(Keys.CONTROL, "a")
+    page.one(selector).send_keys(text, Keys.ENTER)
 
 
 def value_at(path, source, place):
@@ -176,7 +181,7 @@ def test_a_corrected_map_gives_true_values_and_the_place_and_threshold_stay(page
     place, value = read_out(page)
     assert place.tolist() == cluster[["peak_x", "peak_y", "peak_z"]].tolist()
     assert value == pytest.approx(cluster["peak_statistic"], rel=0.01)
-    assert page.text("#viewer-value").endswith(f"higher in {HOSTILE}, significant")
+    assert page.text("#viewer-value").endswith(f"higher in {HOSTILE} than in control, significant")
     passing = np.abs(nib.load(corrected).get_fdata()[..., source])
     limits = f"|t| from {passing[passing > 0].min():.1f} to {passing.max():.1f}"
     assert limits in page.text("#viewer-legend") and limits in page.text(f"#source-{source}")
