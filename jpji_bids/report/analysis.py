@@ -15,6 +15,7 @@ from jpji_bids.outputs.results import Results, read_own_table
 from jpji_bids.outputs.statistics import StatisticsRecord, read_summary
 from jpji_bids.report.charts import GREY, PALETTE
 from jpji_bids.spaces import open_image
+from jpji_bids.stats.wording import level_words
 
 NEARLY_ALL = 0.9
 MOST_SHOWN = 100
@@ -122,7 +123,7 @@ class Analysis:
     @property
     def personal_sources(self) -> int:
         """How many sources only one person's datasets share."""
-        return len(self.results.sources) - len(self.sources)
+        return len(self.personal)
 
     @cached_property
     def personal(self) -> list[int]:
@@ -166,18 +167,25 @@ class Analysis:
         return self.results.decided == 1
 
     @cached_property
+    def groups(self) -> dict[str, tuple[np.ndarray, str]]:
+        """The datasets and the colour of each level of the group column."""
+        return {
+            level: ((self.datasets["group"] == level).to_numpy(), PALETTE[n % len(PALETTE)])
+            for n, level in enumerate(self.statistics.levels or ())
+        }
+
+    @cached_property
     def group_rows(self) -> dict[str, tuple[np.ndarray, str]]:
-        """For charts: the datasets and colour of each group, else of each subgroup, else of all."""
-        if levels := self.statistics.levels:
-            rows = {level: (self.datasets["group"] == level).to_numpy() for level in levels}
-        else:
-            numbers = self.datasets["subgroup"]
-            rows = {f"subgroup {n:.0f}": (numbers == n).to_numpy() for n in sorted(set(numbers.dropna()))}
-        coloured = {name: (own, PALETTE[n % len(PALETTE)]) for n, (name, own) in enumerate(rows.items())}
+        """For charts: those under their names in words, else the like of each subgroup, else of all."""
+        column, numbers = str(self.statistics.group_column), self.datasets["subgroup"]
+        rows = {level_words(column, level): own for level, own in self.groups.items()} or {
+            f"subgroup {number:.0f}": ((numbers == number).to_numpy(), PALETTE[n % len(PALETTE)])
+            for n, number in enumerate(sorted(set(numbers.dropna())))
+        }
         if not rows:
             return {"all datasets": (np.ones(len(self.datasets), bool), PALETTE[0])}
-        rest = ~np.any(list(rows.values()), axis=0)
-        return coloured | ({"(none)": (rest, GREY)} if rest.any() else {})
+        rest = ~np.any([members for members, _ in rows.values()], axis=0)
+        return rows | ({"(none)": (rest, GREY)} if rest.any() else {})
 
     @property
     def noun(self) -> str:

@@ -80,6 +80,7 @@ def dot_chart(
             # Of many datasets, evenly spaced ranks keep the shape and the extremes.
             ranks = np.linspace(0, len(own) - 1, min(len(own), MOST_DOTS)).round().astype(int)
             ranked = own[np.argsort(values[own])][ranks]
-            dots = [(x.percent(values[k]), 7 * n % 15 - 7, bool(filled[k])) for n, k in enumerate(ranked)]
+            jitter = np.random.default_rng(0).integers(-8, 9, len(ranked)).tolist()
+            dots = [(x.percent(values[k]), up, bool(filled[k])) for k, up in zip(ranked, jitter, strict=True)]
             drawn.append(Row(name, colour, x.percent(float(np.median(values[own]))), values[own], dots))
     return Dots(x, drawn)

@@ -61,8 +61,7 @@ def mean_matrices(analysis: Analysis, kind: str, sources: list[int], groups: np.
 
 def panels_of(analysis: Analysis, kind: str, sources: list[int]) -> list[Panel]:
     groups = {"everybody": np.ones(len(analysis.datasets), bool)}
-    for level in analysis.statistics.levels or ():
-        groups[f"group {level}"] = analysis.group_rows[level][0]
+    groups |= {f"group {level}": members for level, (members, _) in analysis.groups.items()}
     means = mean_matrices(analysis, kind, sources, np.array(list(groups.values())))
     limit = max(float(np.abs(np.nan_to_num(means)).max()), 0.1)
     return [

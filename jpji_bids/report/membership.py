@@ -108,8 +108,7 @@ def strips_of(analysis: Analysis, order: np.ndarray, with_quality: bool = False)
         numbers = table["subgroup"].fillna(0).astype(int)
         shades = {n + 1: SUBGROUP_COLOURS[n % len(SUBGROUP_COLOURS)] for n in range(numbers.max())}
         strips.append(level_strip("subgroup", numbers, shades, "subgroup "))
-    if levels := analysis.statistics.levels:
-        colours = {level: analysis.group_rows[level][1] for level in levels}
+    if colours := {level: colour for level, (_, colour) in analysis.groups.items()}:
         strips.append(level_strip(column, table["group"], colours, f"{column} "))
     elif analysis.statistics.groups:
         strips.append(amount_strip(column, table["group"].to_numpy(float), "#fcead9", "#8e480b"))

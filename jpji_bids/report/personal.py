@@ -26,7 +26,8 @@ ROW_PIXELS, MOST_VOLUMES = 2 * WIDTH + 300, 300
 @dataclass(frozen=True)
 class Pages:
     analysis: Analysis
-    stencils: dict[int, Stencil]  # by source; none without a geometry
+    brain: Brain | None
+    stencils: dict[int, Stencil]  # of the sources that are on every page
     datasets: dict[str, int]  # by their keys
     owner: str
     stamp: str
@@ -54,7 +55,7 @@ class Pages:
         scan = render("scan.html", flags=flags, own=own_measures(row), usual=self.usual)
         count, blocks, volumes = len(analysis.results.maps), [], min(stored.volumes, MOST_VOLUMES)
         if parts := {part: own for part, own in parts_of(analysis, k).items() if own}:
-            maps = analysis.maps_in(stored.outputs["networks"]) if self.stencils else None
+            maps = analysis.maps_in(stored.outputs["networks"]) if self.brain else None
             courses = read_mixing(stored.outputs["networks_mixing"], (stored.volumes, count))[:volumes]
             rows = analysis.results.strength.iloc[k * count : (k + 1) * count].to_dict("records")
             blocks = [
@@ -73,7 +74,7 @@ class Pages:
             volumes=volumes,
             width=ROW_PIXELS,
             height=self.height,
-            has_maps=bool(self.stencils),
+            has_maps=bool(self.brain),
             unshown=count - sum(map(len, parts.values())),
             individual=analysis.individual_counts.get(stored.name, 0),
         )
@@ -87,8 +88,8 @@ class Pages:
         )
         draw, xs = ImageDraw.Draw(picture), np.linspace(left + 10, ROW_PIXELS - 6, len(courses))
         for row, source in enumerate(sources):
-            if maps is not None:
-                stencil = self.stencils[source]
+            if self.brain and maps is not None:
+                stencil = self.stencils.get(source) or stencil_of(self.analysis, self.brain, source)
                 picture.paste(stencil.of_group, (0, row * self.height))
                 picture.paste(stencil.drawn(maps[source]), (WIDTH, row * self.height))
             course = courses[:, source] - courses[:, source].mean()
@@ -97,6 +98,11 @@ class Pages:
         if maps is not None:
             draw.line([WIDTH, 0, WIDTH, picture.height], "#555")
         return data_uri(picture, "jpeg")
+
+
+def stencil_of(analysis: Analysis, brain: Brain, source: int) -> Stencil:
+    values = analysis.results.maps[source]
+    return Stencil(brain, values, limits_of(values))
 
 
 def parts_of(analysis: Analysis, k: int) -> dict[str, list[int]]:
@@ -111,17 +117,15 @@ def parts_of(analysis: Analysis, k: int) -> dict[str, list[int]]:
 
 
 def write_personal_pages(analysis: Analysis, brain: Brain | None, cores: int) -> None:
-    cohort, maps, stencils = analysis.cohort, analysis.results.maps, {}
-    if brain:
-        for source in [*analysis.shown["source"], *analysis.personal]:
-            stencils[source] = Stencil(brain, maps[source], limits_of(maps[source]))
+    cohort = analysis.cohort
+    stencils = {n: stencil_of(analysis, brain, n) for n in analysis.shown["source"]} if brain else {}
     shown = analysis.decomposition + analysis.results.sources[["label", "kind", "caution"]].to_csv()
     shown += repr(analysis.found_sources)
     datasets = {slot_key(one.name): k for k, one in enumerate(cohort.datasets)}
     stamp = f"{zlib.crc32(shown.encode(errors='replace')):08x}"
     usual = own_measures(analysis.results.datasets[list(TITLES)].median())
     pages = Pages(
-        analysis, stencils, datasets, slot_key(cohort.outputs.prefix), stamp, height_of(brain), usual
+        analysis, brain, stencils, datasets, slot_key(cohort.outputs.prefix), stamp, height_of(brain), usual
     )
     for one in cohort.datasets:
         path = page_path(cohort.output_dir, one.entities["sub"])

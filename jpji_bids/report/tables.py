@@ -53,8 +53,7 @@ def demographics(analysis: Analysis, variables: pd.DataFrame | None) -> pd.DataF
     """A column for everybody and for each group."""
     table, column = analysis.datasets, analysis.statistics.group_column
     groups = {"Everybody": np.ones(len(table), bool)}
-    for level in analysis.statistics.levels or ():
-        groups[f"{column}: {level}"] = analysis.group_rows[level][0]
+    groups |= {f"{column}: {level}": members for level, (members, _) in analysis.groups.items()}
     if len(groups) > 1 and table["group"].isna().any():
         groups[f"No {column}"] = table["group"].isna().to_numpy()
     described = [] if variables is None else [(str(name), own) for name, own in variables.items()]

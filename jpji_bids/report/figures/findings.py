@@ -93,7 +93,7 @@ def drawn(
     titles = [wrapped(one.title, COLUMN_MM - 8) for one in maps]
     heights = [map_height(brain, COLUMN_MM) + SCALE_MM + height_of([own]) for own in titles]
     title = wrapped(title, COLUMN_MM - 6)
-    values_mm = (
+    values_mm: float = (
         AXIS_MM + ROW_MM * len(chart.rows) if isinstance(chart, charts.Dots) else SCATTER_MM * bool(chart)
     )
     values_mm += height_of([title]) + 2
