@@ -67,7 +67,7 @@ class Analysis:
         """For the figures; the note below explains them."""
         rows = zip(self.titles, self.results.sources.itertuples(), strict=True)
         return [
-            title + " (noise)" * (row.kind == "noise") + " *" * (row.source in self.found_sources)
+            title + " (noise)" * (row.kind == "noise") + "\xa0*" * (row.source in self.found_sources)
             for title, row in rows
         ]
 

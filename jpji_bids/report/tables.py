@@ -9,6 +9,7 @@ import pandas as pd
 from jpji_bids.files.writing import Transaction, as_text
 from jpji_bids.measures import all_measures
 from jpji_bids.outputs.paths import Outputs
+from jpji_bids.outputs.statistics import ContrastRecord
 from jpji_bids.report.analysis import Analysis
 from jpji_bids.report.pages import number_text, p_text, place_text
 
@@ -37,7 +38,12 @@ class Tables(NamedTuple):
 
 def tables_of(analysis: Analysis, variables: pd.DataFrame | None) -> Tables:
     """`variables` has a row for each dataset, with amounts as numbers and levels as categories."""
-    rows = [finding_row(analysis, row) for row in analysis.significant.itertuples()]
+    found = analysis.significant
+    rows = [
+        finding_row(analysis, contrast, row)
+        for contrast in analysis.statistics.contrasts
+        for row in found[found["contrast"] == contrast.label].itertuples()
+    ]
     return Tables(demographics(analysis, variables), pd.DataFrame(rows, columns=list(FINDING_COLUMNS)))
 
 
@@ -99,8 +105,7 @@ def mean_and_sd(values: pd.Series, usual: float) -> str:
     return number_text(values.mean(), form) + f" ({number_text(values.std(), form)})" * (len(values) > 1)
 
 
-def finding_row(analysis: Analysis, row: Any) -> list[str | None]:
-    contrast = next(one for one in analysis.statistics.contrasts if one.label == row.contrast)
+def finding_row(analysis: Analysis, contrast: ContrastRecord, row: Any) -> list[str | None]:
     stat = "t" if contrast.degrees_of_freedom[0] == 1 else "F"
     sources = [analysis.titles[int(one)] for one in (row.source, row.other_source) if pd.notna(one)]
     measure = row.test + f" ({row.term})" * pd.notna(row.term)

@@ -20,6 +20,7 @@ from jpji_bids.report.figures.sheet import COLUMN_MM, TALLEST_MM, Sheet, height_
 from jpji_bids.report.findings import sentence
 from jpji_bids.report.pages import p_text
 from jpji_bids.report.values import axis_title, read_values, value_chart, values_of
+from jpji_bids.stats.wording import level_words
 
 ROW_MM, AXIS_MM, SCATTER_MM = 11, 14, 55
 GOLDEN, PLASTIC = 0.618, 0.755  # steps of these sizes spread any number of dots evenly
@@ -70,7 +71,9 @@ def slopes_of(contrast: ContrastRecord, values: pd.DataFrame | None, test: Any) 
     if values is None or "score" not in values:
         return None
     title = axis_title(all_measures()[test.test], test.term)
-    return Slopes(values_of(values, test).dropna(subset="value"), str(contrast.score), title)
+    table = values_of(values, test).dropna(subset="value")
+    groups = [level_words(str(contrast.group_column), str(level)) for level in table["group"]]
+    return Slopes(table.assign(group=groups), str(contrast.score), title)
 
 
 def source_map(analysis: Analysis, source: int) -> Map:
@@ -122,7 +125,7 @@ def drawn(
 
 def draw_slopes(axes: Axes, chart: Slopes) -> None:
     names = []
-    for (name, own), colour in zip(chart.table.groupby("group", dropna=False), cycle(charts.PALETTE)):
+    for (name, own), colour in zip(chart.table.groupby("group"), cycle(charts.PALETTE)):
         axes.plot(own["score"], own["value"], "o", markersize=2.5, alpha=0.7, mew=0, color=colour)
         names.append(wrapped(f"{name} (n = {len(own)})", 30))
     axes.set(xlabel=wrapped(chart.x, 60), ylabel=wrapped(chart.y, 40))

@@ -20,6 +20,7 @@ from jpji_bids.report.figures.sheet import (
     new_figure,
     wrapped,
 )
+from jpji_bids.report.pages import number_text
 from jpji_bids.report.thumbnails import aspect_of, tile_of
 
 MOST_IN_A_COLUMN = 20  # tiles; more get the page's width
@@ -67,12 +68,16 @@ def draw_scale(axes: Any, limits: tuple[float, float], title: str, signed: bool 
     values = np.linspace(-high * signed, high, 512)[None]
     colours = np.asarray(overlay(np.full(values.shape, 215), values, limits, 1))[0] / 255
     scale = ScalarMappable(Normalize(-high * signed, high), ListedColormap(colours))
-    ticks = sorted({sign * size for size in limits for sign in (1, -1)[: 1 + signed]})
-    if high - low < high / 5:  # the labels would run into each other
-        ticks = [tick for tick in ticks if abs(tick) == high]
+    ticks = {
+        sign * size: number_text(sign * size, ".1f") for size in limits for sign in (1, -1)[: 1 + signed]
+    }
+    if high - low < high / 4:  # the labels would run into each other
+        ticks = {tick: text for tick, text in ticks.items() if abs(tick) == high}
+    elif signed and low < high / 6:
+        ticks = {-high: ticks[-high], 0: f"±{low:.1f}", high: ticks[high]}
     figure = np.ravel(axes)[0].figure
     bar = figure.colorbar(scale, ax=axes, location="bottom", shrink=0.6, aspect=30, pad=0.01, fraction=0.1)
-    bar.set_ticks(ticks, labels=[f"{tick:.1f}".replace("-", "\N{MINUS SIGN}") for tick in ticks])
+    bar.set_ticks(list(ticks), labels=list(ticks.values()))
     bar.set_label(title, labelpad=1)
 
 

@@ -52,7 +52,7 @@ def new_figure(width_mm: float, height_mm: float) -> Figure:
 
 def wrapped(text: str, width_mm: float) -> str:
     """Broken into at most four lines of about that width."""
-    printable = "".join(letter if letter.isprintable() else " " for letter in text)
+    printable = "".join(letter if letter.isprintable() or letter == "\xa0" else " " for letter in text)
     return textwrap.fill(printable, int(width_mm / LETTER_MM), max_lines=4, placeholder="…")
 
 
