@@ -75,7 +75,10 @@ def connectivity_of(analysis: Analysis) -> Connectivity | None:
     found = analysis.significant.query("test == 'connectivity'")
     pairs = [(int(first), int(second)) for first, second in found[["source", "other_source"]].to_numpy()]
     paired, shown = list(dict.fromkeys(np.ravel(pairs).tolist())), analysis.shown["source"]
-    wanted = list(dict.fromkeys([*paired, *sorted(shown[analysis.shown["kind"] != "noise"])]))
+    networks = shown[analysis.shown["kind"] != "noise"]
+    wanted = list(
+        dict.fromkeys([*paired, *networks[networks.isin(analysis.found_sources)], *sorted(networks)])
+    )
     sources = shown[shown.isin(wanted[:MOST_SOURCES])].tolist()
     if len(sources) < 2 or analysis.results.record.format_version == 1:
         return None

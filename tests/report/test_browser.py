@@ -34,6 +34,7 @@ PEOPLE = [f"sub-HospitalOfTheNorthStudy{number:02d}" for number in range(1, 13)]
 QUIET_SOURCE = 5
 HEALTH = """return {
   broken: [...document.images].filter((image) => !image.naturalWidth).length,
+  fetched: document.querySelectorAll("[src]:not([src^='data:']), link[rel=stylesheet]").length,
   overflow: document.documentElement.scrollWidth > document.documentElement.clientWidth,
   dangling: [...document.querySelectorAll("a[href^='#']")]
     .filter((a) => !document.querySelector(a.hash)).length,
@@ -81,7 +82,7 @@ def browser(request, start):
     health, errors = started.run(HEALTH), list(started.errors)
     started.run("sessionStorage.clear()")
     started.errors.clear()
-    assert health == {"broken": 0, "overflow": False, "dangling": 0} and not errors
+    assert health == {"broken": 0, "fetched": 0, "overflow": False, "dangling": 0} and not errors
 
 
 @pytest.fixture
