@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from PIL import Image
-from studies import PATIENT_SOURCE, App
+from studies import AFFINE, PATIENT_SOURCE, App
 
 SVG = "{http://www.w3.org/2000/svg}"
 PATIENTS = "$\\x$ <patients>"
@@ -74,7 +74,9 @@ def test_the_tables_equal_the_participants_and_the_tests(study):
     assert row["Statistic"].split() == ["t", "=", f"{test['statistic']:.2f}".replace("-", "\N{MINUS SIGN}")]
     assert row["Direction"].startswith(f"higher in {PATIENTS}")
     assert row["Corrected p"] == pytest.approx(test["p_corrected"], rel=0.05)
-    assert row["Peak"].startswith("\N{MINUS SIGN}28, \N{MINUS SIGN}12, \N{MINUS SIGN}12 mm")
+    sizes = np.abs(study.maps("group/*stat-t_desc-fwe_statmap.nii.gz")[..., study.found(PATIENT_SOURCE)])
+    peak = AFFINE[:3] @ [*np.unravel_index(sizes.argmax(), sizes.shape), 1]
+    assert row["Peak"].replace("\N{MINUS SIGN}", "-").startswith("{:g}, {:g}, {:g} mm".format(*peak))
 
 
 def test_an_earlier_runs_figures_go_and_the_users_files_stay(study, tmp_path):
