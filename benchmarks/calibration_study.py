@@ -25,7 +25,7 @@ from jpji_bids.stats.values import Question, Values
 
 ALPHA = 0.05
 PERMUTATIONS = 499
-TFCE_PERMUTATIONS = 199
+TFCE_PERMUTATIONS = 2499  # the fewest of which only a fifth are computed
 PEOPLE = 24
 VOLUMES = 60
 MEASURES = [one for one in all_measures().values() if one.tested and not one.dynamic]

@@ -9,6 +9,7 @@ from jpji_bids.report.analysis import Analysis
 from jpji_bids.report.checks import motion_words, read_checks
 from jpji_bids.report.findings import joined
 from jpji_bids.stats.repeated import WORKING_CORRELATION
+from jpji_bids.stats.tail import computed_count
 from jpji_bids.stats.wording import level_words
 
 REFERENCES = {
@@ -23,6 +24,7 @@ REFERENCES = {
     "Westfall and Young, 1993": "Resampling-based multiple testing. Wiley.",
     "Winkler et al., 2014": "Permutation inference for the general linear model. NeuroImage 92.",
     "Winkler et al., 2015": "Multi-level block permutation. NeuroImage 123.",
+    "Winkler et al., 2016": "Faster permutation inference in brain imaging. NeuroImage 141.",
 }
 CONNECTIVITY_TEXTS = {
     "partial": "partial correlation after shrinkage (Ledoit and Wolf, 2004)",
@@ -194,10 +196,15 @@ def inference(analysis: Analysis) -> Iterator[str]:
     def of_maps(options: TestOptions) -> str:
         if options.inference != "tfce":
             return "voxel by voxel" if space.noun == "voxels" else f"at each of the {space.noun}"
-        return (
-            f"with threshold-free cluster enhancement (Smith and Nichols, 2009; E = {space.extent_power:g}, "
-            "H = 2)"
-        )
+        words = f"with threshold-free cluster enhancement (Smith and Nichols, 2009; E = {space.extent_power:g}, H = 2)"
+        if (
+            analysis.statistics.format_version > 2
+            and (count := computed_count(options.permutations)) < options.permutations
+        ):
+            words += (
+                f", whose null came from {count:,} rearrangements and a fitted tail (Winkler et al., 2016)"
+            )
+        return words
 
     def blocks(options: TestOptions) -> str:
         return f", in blocks given by {options.blocks} (Winkler et al., 2015)" if options.blocks else ""

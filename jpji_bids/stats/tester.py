@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jpji_bids.parallel.threads import Job
-from jpji_bids.stats import permutation, rearranging
+from jpji_bids.stats import permutation, rearranging, tail
 from jpji_bids.stats.design import TASK, Contrast
 from jpji_bids.stats.linear import Fit, Model, fit
 from jpji_bids.stats.maps import Maps, pieces_of, slices
@@ -197,7 +197,13 @@ class Tester:
         ways = self.ways(model, np.ones(len(squares), bool), rearranging.scales_of(model, squares))
         if enhance:
             scores = enhance(t[None])[0]
-            nulls = [permutation.largest_enhanced(model, way, residuals, enhance, cores) for way in ways]
+            some, seed = slice(1 + tail.computed_count(self.permutations)), [self.seed, 2, *question.sources]
+            nulls = [
+                permutation.largest_enhanced(model, way[some], residuals, enhance, cores) for way in ways
+            ]
+            nulls = [
+                tail.extended(null, 1 + self.permutations, np.random.default_rng(seed)) for null in nulls
+            ]
         else:
             trust = self.trust(spreads)
             scores, trusts = trust * as_z(model, t), [trust[piece] for piece in pieces]

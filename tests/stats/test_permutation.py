@@ -9,7 +9,7 @@ from statsmodels.regression.linear_model import OLS
 
 from jpji_bids.errors import BadData
 from jpji_bids.spaces.volume import Volume
-from jpji_bids.stats import permutation, rearranging
+from jpji_bids.stats import permutation, rearranging, tail
 from jpji_bids.stats.clusters import cluster_enhancer
 from jpji_bids.stats.contrasts import plan_contrasts
 from jpji_bids.stats.linear import fit
@@ -147,6 +147,13 @@ def test_tfce_is_the_integral_over_heights():
             expected += (labels > 0) * np.bincount(labels.ravel())[labels] ** 0.5 * height**2 * step
     enhanced = cluster_enhancer(Volume(mask, np.eye(4)))(volume[mask][None])[0]
     assert enhanced == pytest.approx(expected[mask], rel=0.01, abs=0.01)
+
+
+@pytest.mark.parametrize("truth", [stats.gumbel_r(), stats.lognorm(0.4)], ids=["gumbel", "lognormal"])
+def test_a_fitted_tail_reaches_beyond_the_computed_scores(truth):
+    rng = np.random.default_rng(0)
+    nulls = [tail.extended(np.append(1e6, truth.rvs(500, rng)), 2500, rng) for _ in range(20)]
+    assert 0.0007 < np.mean(np.array(nulls)[:, 501:] > truth.isf(0.001)) < 0.0025
 
 
 def test_tfce_finds_a_wide_faint_change_that_voxels_miss():
