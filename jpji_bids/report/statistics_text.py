@@ -196,11 +196,10 @@ def inference(analysis: Analysis) -> Iterator[str]:
     def of_maps(options: TestOptions) -> str:
         if options.inference != "tfce":
             return "voxel by voxel" if space.noun == "voxels" else f"at each of the {space.noun}"
-        words = f"with threshold-free cluster enhancement (Smith and Nichols, 2009; E = {space.extent_power:g}, H = 2)"
-        if (
-            analysis.statistics.format_version > 2
-            and (count := computed_count(options.permutations)) < options.permutations
-        ):
+        words = "with threshold-free cluster enhancement (Smith and Nichols, 2009; "
+        words += f"E = {space.extent_power:g}, H = 2)"
+        count = computed_count(options.permutations)
+        if analysis.statistics.format_version > 2 and count < options.permutations:
             words += (
                 f", whose null came from {count:,} rearrangements and a fitted tail (Winkler et al., 2016)"
             )
