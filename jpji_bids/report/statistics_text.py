@@ -114,10 +114,11 @@ def task_model(analysis: Analysis) -> Iterator[str]:
     record = analysis.statistics
     if not record.trial_types:
         return
+    is_stored = all("removed" in one.record.file_sizes for one in analysis.cohort.datasets)
+    cleaned = "cleaned like the data" if is_stored else "cleaned of the same drifts as the data"
     yield (
         f"Each dataset's time courses were fitted by least squares with all trial types at once "
-        f"({joined(record.trial_types)}), convolved with SPM's haemodynamic response and cleaned like the "
-        "data."
+        f"({joined(record.trial_types)}), convolved with SPM's haemodynamic response and {cleaned}."
     )
     if asked := list(dict.fromkeys(text for one in record.contrasts for text in one.options.task_contrasts)):
         yield f"Besides each trial type's estimate we tested {joined(asked)}."

@@ -126,6 +126,10 @@ class Contrast:
         people = self.observations["participant_id"]
         return np.flatnonzero(~people.isin(self.row_people) & ~people.duplicated())
 
+    @property
+    def without_change(self) -> list[str]:
+        return self.observations["participant_id"].iloc[self.rowless].tolist()
+
     def model_without(self, columns: Sequence[str]) -> Model:
         kept = [not set(own) & set(columns) for own in self.nuisance_columns]
         return replace(self.model, nuisance=self.model.nuisance[:, np.array(kept, bool)])

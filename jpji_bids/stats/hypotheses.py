@@ -62,6 +62,11 @@ def stated_contrasts(design: GroupDesign, stated: StatedModel) -> list[Contrast]
         with problems.collect():
             contrasts += term_contrasts(term, matrix, visits, design, stated)
     problems.raise_any()
+    if once := sorted({own for one in contrasts for own in one.without_change}):
+        log.warning(
+            "These participants have no change to show, and inform only the terms between people: %s.",
+            listed(once),
+        )
     for term in redundant_terms(matrix, stated.formula.terms):
         log.warning("The term %s says nothing that the model's earlier terms do not.", name_of(term))
     return contrasts
@@ -195,11 +200,16 @@ def contrast_of(
         nuisance_columns=made_of,
         adjusted_for=[*map(name_of, others), *([f"baseline {stated.baseline}"] if stated.baseline else [])],
         amounts=[one.name for one in amounts],
-        unit=float(np.prod([np.std(one.values(visits.table), ddof=1) for one in amounts])),
+        unit=float(np.prod([step_of(one.values(visits.table)) for one in amounts])),
         combine=combine,
         within=within,
         baseline=visits.baseline,
     )
+
+
+def step_of(amounts: np.ndarray) -> float:
+    """For which an effect size is given: a standard deviation, or from one to the other of two values."""
+    return float(np.std(amounts, ddof=1) if len(np.unique(amounts)) > 2 else np.ptp(amounts))
 
 
 def words_for(
@@ -280,11 +290,6 @@ def checked(contrast: Contrast, design: GroupDesign) -> Contrast:
     if rivals := list(standing_in_the_way(contrast, LITTLE_LEFT)):
         log.warning(
             "%s is nearly the same as %s, which leaves little to test.", contrast.name, listed(rivals)
-        )
-    if len(contrast.rowless):
-        log.warning(
-            "%s: these participants have no change to show, and inform only the terms between people: %s.",
-            *(contrast.name, listed(contrast.observations["participant_id"].iloc[contrast.rowless])),
         )
     contrast, problem = in_blocks(contrast, design.blocks)
     if problem:

@@ -212,7 +212,7 @@ def contrast_record(
         adjusted_for=list(contrast.adjusted_for),
         within=contrast.within,
         visits=None if contrast.combine is None else len(observed),
-        without_change=observed["participant_id"].iloc[contrast.rowless].tolist(),
+        without_change=contrast.without_change,
         small_group=has_small_group(contrast.model),
         tests=[kind.name for kind in sorted(tests.nulls, key=lambda kind: kind.rank)],
         options=options,
