@@ -24,14 +24,17 @@ from benchmarks.calibration_nulls import NULLS, Found
 from benchmarks.calibration_power import plot, power_curves, power_with_dropout
 from benchmarks.calibration_study import Measured
 from jpji_bids.measures.maps import regression_maps
+from jpji_bids.outputs.records import GroupRecord
 from jpji_bids.outputs.results import read_results
 from jpji_bids.parser import parse_settings
 from jpji_bids.stats.contrasts import plan_contrasts
 from jpji_bids.stats.gaps import WithoutGaps
+from jpji_bids.workflows.stages.hypotheses import final_design
 from jpji_bids.workflows.stages.label import tested_sources
 from jpji_bids.workflows.stages.measure import measure_datasets
 from jpji_bids.workflows.stages.permute import tested_values
 from jpji_bids.workflows.stages.prepare import prepare
+from jpji_bids.workflows.stages.variables import Variables
 
 
 def shuffled_nulls(
@@ -39,8 +42,12 @@ def shuffled_nulls(
 ) -> Iterator[Found]:
     """Without end. The analysis must have a --model, and one dataset for each person."""
     plan = prepare(parse_settings(command))
-    cohort, design = plan.cohort, plan.design
+    kept = set(
+        GroupRecord.read(plan.cohort.outputs["record"], "run the group level").datasets
+    )  # without copies
+    cohort = plan.cohort.of([k for k, one in enumerate(plan.cohort.datasets) if one.name in kept])
     results = read_results(cohort)
+    design = final_design(plan, Variables(cohort, plan.folders, results.datasets))
     measured, chosen = (
         measure_datasets(cohort, results, [], (), plan.settings),
         tested_sources(results, plan.settings.sources),
@@ -80,7 +87,7 @@ def main() -> None:
     parser.add_argument("--studies", type=int, default=250)
     parser.add_argument("--nulls", nargs="*", choices=NULLS, default=list(NULLS), help="default: all")
     parser.add_argument("--power-studies", type=int, default=40, help="for the curves, which decompose each")
-    parser.add_argument("--dropout-studies", type=int, default=500, help="for the power with dropout")
+    parser.add_argument("--dropout-studies", type=int, default=250, help="for the power with dropout")
     parser.add_argument("--shuffle", metavar="COLUMN")
     parser.add_argument("--within", metavar="COLUMN")
     parser.add_argument("--seed", type=int, default=0)

@@ -14,6 +14,8 @@ from jpji_bids.report import charts
 from jpji_bids.report.analysis import Analysis
 from jpji_bids.stats.wording import level_words
 
+LONGEST_TERM = 25  # characters that fit under a chart; the finding's sentence has the whole term
+
 
 def read_values(analysis: Analysis, contrast: ContrastRecord) -> pd.DataFrame | None:
     """None for format 1, which did not store them."""
@@ -33,7 +35,7 @@ def axis_title(measure: Measure, term: str | None) -> str:
     title = measure.axis or measure.name
     if "{term}" in title or pd.isna(term):
         return title.replace("{term}", str(term))
-    return f"{title} ({term})"
+    return f"{title} ({term})" if len(str(term)) <= LONGEST_TERM else title
 
 
 def value_chart(
