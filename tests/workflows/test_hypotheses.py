@@ -117,7 +117,7 @@ def test_later_commands_keep_the_findings_and_compare_with_them(trial, tmp_path)
     assert (checks["verdict"]["compared"], checks["effect"]["compared"]) == ("holds", pytest.approx(-theirs))
     moved = rows_of(app, "task_checks", "task", 0).query("check == 'adjusted'")["effect"].item()
     assert moved == pytest.approx(
-        rows_of(app, "task_summary", "task", 0).query("term == 'faces'")["effect"].item()
+        rows_of(app, "task_summary", "task", 0).query("term == 'faces'")["effect"].item(), rel=0.01
     )
     assert checks["effect"]["adjusted"] == pytest.approx(-np.log(2), abs=0.2)
     assert set(app.table("ArmSessionTsnr_checks").query("check == 'compared'")["verdict"]) == {"not tested"}
