@@ -131,4 +131,6 @@ class App:
 
 
 def words_of(app):
-    return " ".join(html.unescape(re.sub("<[^>]*>", "", app.one("group/*report.html").read_text())).split())
+    """What a reader sees of the group's report."""
+    page = re.sub(r"(?s)<(script|style)\b.*?</\1>", "", app.one("group/*report.html").read_text())
+    return " ".join(html.unescape(re.sub("<[^>]*>", "", page)).split())
