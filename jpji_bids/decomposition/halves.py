@@ -17,8 +17,6 @@ FEWEST_TO_HALVE = 4  # people, two in each half
 SAMPLED_VOXELS = 10_000  # enough for an ICA that is only compared
 # The three ways to make two halves of four quarters.
 SPLITS = (((0, 1), (2, 3)), ((0, 2), (1, 3)), ((0, 3), (1, 2)))
-# A half's map that correlates less with a source than this is not its counterpart.
-UNRELATED = 0.4
 
 Pair = tuple[np.ndarray, np.ndarray]  # the two halves' maps
 
@@ -109,9 +107,8 @@ def agreement(maps: np.ndarray, pairs: list[Pair]) -> np.ndarray:
 
 
 def counterparts(maps: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """For each z-scored map, a different one of the others, signed alike; zeros if none is like it."""
+    """For each z-scored map, a different one of the others, signed alike; zeros if too few are left."""
     likeness, matched = maps @ others.T / maps.shape[1], np.zeros_like(maps)
     rows, columns = linear_sum_assignment(-np.abs(likeness))
-    matches = likeness[rows, columns, None]
-    matched[rows] = np.sign(matches) * (np.abs(matches) > UNRELATED) * others[columns]
+    matched[rows] = np.sign(likeness[rows, columns, None]) * others[columns]
     return matched

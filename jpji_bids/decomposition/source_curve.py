@@ -6,6 +6,7 @@ import numpy as np
 
 # So many maps may fail. Each half has only half the people, and two ICAs cut some true networks differently.
 # Much fewer leave small cohorts with too few networks, and much more cost the tests their power.
+# It was chosen on the three real cohorts of docs/accuracy.md.
 MOST_FAILING = 16
 # A curve has collapsed if it falls to this share of its height. Those of real cohorts dip by up to 40%.
 COLLAPSED = 0.5

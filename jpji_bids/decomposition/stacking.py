@@ -8,6 +8,7 @@ from jpji_bids.decomposition.projections import clarity, contribution, imitating
 from jpji_bids.decomposition.reduction import PrincipalComponents, whitened
 from jpji_bids.parallel.pool import Pool
 
+# As usual for a randomised PCA (Halko et al., 2011). The weakest sources of real scans move with it.
 POWER_STEPS = 3
 
 

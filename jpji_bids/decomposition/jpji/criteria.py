@@ -12,7 +12,8 @@ from jpji_bids.decomposition.presence.model import (
 )
 
 # Two people's unrelated sources can match with odds this far above faint (r = 0.65).
-# The more people, the less they do.
+# The more people, the less they do. It was
+# set on simulations: less invents a source, and more loses one of two people.
 COINCIDENCE = 0.6
 # A template can have picked up a source only if this share of its holders hold that.
 TOGETHER = 0.2

@@ -7,6 +7,7 @@ from jpji_bids.decomposition.jpji.independence import blocks
 
 # What differences between people count for, beside sparse maps. With far less, a network that is faint in
 # some people is shared out among the others. With far more, the maps become less sparse.
+# It was chosen on the three real cohorts of docs/accuracy.md.
 UNEVENNESS = 2.5e-3
 # Unevenness is judged against that of the usual map, but never against less than long, clean scans have.
 LEAST_USUAL = 0.01

@@ -6,7 +6,7 @@ from scipy.optimize import minimize
 from jpji_bids.decomposition.cumulants import WEIGHTS
 
 ROTATION_STEPS, THOROUGH_STEPS, RESTARTS = 20, 100, 3
-ROTATION_TOLERANCE = 3e-4
+ROTATION_TOLERANCE = 3e-4  # chosen for speed; the unstable sources of real scans move with it
 RELAXATION_STEPS = 20
 RELAXATION_TOLERANCE = 2e-3
 # A map's values are modelled as Student's t with this many degrees of freedom.

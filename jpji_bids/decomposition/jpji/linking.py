@@ -15,6 +15,7 @@ from jpji_bids.decomposition.reduction import PrincipalComponents
 from jpji_bids.parallel.pool import Pool
 
 # Linked maps correlate at least this much, and nearly as well as the pair that starts their group.
+# Both limits on likeness were set on simulations. Higher ones lose a source of two whose map also moves.
 LINK_CORRELATION = 0.4
 LINK_SHARE = 0.75
 # A group is followed up if its typical map matches the others' mean this well.

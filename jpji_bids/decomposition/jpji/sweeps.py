@@ -19,8 +19,6 @@ from jpji_bids.parallel.pool import Pool
 from jpji_bids.parallel.threads import with_progress
 
 SWEEPS = 3
-# The mean of those who lack a source is shrunk as if this many more showed nothing, since few are noisy.
-SHRINKAGE = 3
 # A gap must keep this share of its size in a check.
 KEPT_GAP = 0.6
 SAME_HOLDERS = 0.8
@@ -70,9 +68,7 @@ def partial_sources(pool: Pool, candidates: list[np.ndarray], study: Presence) -
         kept = select(matches, correlation, study, 1 - SURE if sweep else 0.5)
         mixture = np.reshape([one.mixture for one in kept], (len(kept), len(templates.maps)))
         confidences = np.reshape([one.confidences for one in kept], (len(kept), len(counts))).T
-        sides = confidences / confidences.sum(axis=0) - (1 - confidences) / (
-            np.sum(1 - confidences, axis=0) + SHRINKAGE
-        )
+        sides = confidences / confidences.sum(axis=0) - (1 - confidences) / np.sum(1 - confidences, axis=0)
         datasets = zip(matches.projections, counts, sides, strict=True)
         weights = [mixture @ projected * count * side[:, None] for projected, count, side in datasets]
     return unmixed(templates.mixed(mixture), confidences > 0.5)

@@ -25,14 +25,16 @@ FAINT = 0.1
 SMOOTHEST = 3.0
 # Decoys suggest more only if the order is so low that they hold sources.
 MOST_CHANCE = 0.5
-# The upper level is at least this many times the lower one.
+# The upper level is at least this many times the lower one. It was set on real scans: with half of it,
+# ordinary differences between people leave a tenth of the answers undecided.
 LEAST_CONTRAST = 2.5
 # A lower level beyond chance is doubted anew for every so many who would lack the source. Or else, in a
 # large study, the slightest misfit would make everybody lack a joint source.
 LACKERS = 15
 # The share of those who lack a source that have another one that is faintly like it.
 LOOKALIKES = 0.02
-# One error in ten is three times as wide as the rest, and none is narrower than the least.
+# One error in ten is three times as wide as the rest, and none is narrower than the least. These are
+# Tukey's (1960) contaminated normal. Wider tails explain away the absences from a rare source.
 OUTLIERS, WIDER, LEAST_ERROR = 0.1, 3.0, 0.1
 # How far the logarithm of a dataset's quality is expected to be from that of its clarity.
 QUALITY_DOUBT = 0.5
@@ -41,7 +43,7 @@ QUALITY_DOUBT = 0.5
 LOWER = np.geomspace(FAINT, 1 + FAINT, 11) - FAINT
 SCATTERS = np.array([0.15, 0.28, 0.5, 0.9])
 LOG_QUALITIES = np.linspace(-8, 3, 111)
-UPPER_LEVELS, SHARES, ROUNDS = 20, 8, 2
+UPPER_LEVELS, SHARES = 20, 8
 DATASETS_AT_ONCE = 64  # their grids stay in the processor's cache
 
 # If each dataset holds the source, and if it lacks it: datasets x SCATTERS x upper levels x LOWER.
@@ -105,18 +107,19 @@ class Presence:
 def fit_presence(
     strengths: np.ndarray, clarities: np.ndarray, decoy_shares: np.ndarray, sound: np.ndarray | None = None
 ) -> Presence:
-    """Datasets and sources are estimated in turn. `strengths` is datasets x sources.
+    """The sources are estimated, then the datasets' quality, and then the sources again.
+
+    `strengths` is datasets x sources.
 
     Quality is learnt from the sources that are marked as `sound`, since a poor scan imitates noise well.
     """
     odds = odds_of(strengths)
     chosen = np.arange(odds.shape[1]) if sound is None else np.flatnonzero(sound)
     clarity, decoy_share = float(np.median(clarities)), float(np.median(decoy_shares))
-    footing = first = first_footing(clarities, decoy_shares, clarity, decoy_share)
-    for _ in range(ROUNDS):
-        footing = refined(
-            first, odds[:, chosen], [learn(own, footing, decoy_share) for own in odds.T[chosen]]
-        )
+    first = first_footing(clarities, decoy_shares, clarity, decoy_share)
+    footing = refined(
+        first, odds[:, chosen], [learn(source, first, decoy_share) for source in odds.T[chosen]]
+    )
     weighed = [weigh_source(source, footing, prior(source, footing, decoy_share)) for source in odds.T]
     beliefs, confidences = [belief for belief, _ in weighed], [each for _, each in weighed]
     return Presence(np.reshape(confidences, odds.T.shape).T, footing, beliefs, clarity, decoy_share)
