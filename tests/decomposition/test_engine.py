@@ -8,9 +8,10 @@ from sklearn.linear_model import Ridge
 from benchmarks.reproduce.experiments import classed
 from jpji_bids import JpJIICA
 from jpji_bids.decomposition.jpji import refinement
+from jpji_bids.decomposition.jpji.dividing import most_divisive
 from jpji_bids.decomposition.jpji.independence import independent_rows
 from jpji_bids.decomposition.presence.decoys import decoys_of
-from jpji_bids.decomposition.projections import HALF_WEIGHT, strengths_of
+from jpji_bids.decomposition.projections import HALF_WEIGHT, strengths_of, unit_rows
 from jpji_bids.decomposition.reduction import principal_components, standardise
 from jpji_bids.parallel.pool import LocalPool
 from jpji_bids.simulation import Design, score, simulate
@@ -113,6 +114,16 @@ def test_a_sum_and_a_difference_of_like_sources_are_unmixed():
     first = np.exp(-0.5 * ((np.arange(2000) - 500) / 20) ** 2)
     mixed = standardise(np.array([first + first[::-1], first - first[::-1]])).astype(np.float32)
     assert np.abs(independent_rows(mixed)) == pytest.approx(np.full((2, 2), 0.5**0.5), abs=0.02)
+
+
+def test_the_search_finds_the_direction_that_some_datasets_lack():
+    rng = np.random.default_rng(0)
+    lacked = unit_rows(rng.standard_normal(20))
+    samples = rng.standard_normal((30, 20, 100))
+    samples[:8] -= lacked[:, None] * (lacked @ samples[:8])[:, None]
+    directions, excess = most_divisive(samples @ samples.transpose(0, 2, 1), np.eye(20))
+    assert abs(directions[0] @ lacked) > 0.95
+    assert set(np.argsort(excess[:, 0])[:8]) == set(range(8))
 
 
 @pytest.mark.parametrize("order", [2, 40])

@@ -9,6 +9,7 @@ from jpji_bids.decomposition.halves import REPEATS, stability
 from jpji_bids.decomposition.jpji.common import common_sources, remainder
 from jpji_bids.decomposition.jpji.counting import count_sources, noise_share, stack_and_splits
 from jpji_bids.decomposition.jpji.criteria import are_plain, is_shared
+from jpji_bids.decomposition.jpji.dividing import dividing_candidates
 from jpji_bids.decomposition.jpji.sweeps import partial_sources
 from jpji_bids.decomposition.jpji.witnesses import confirmed, without_unconfirmed_absences
 from jpji_bids.decomposition.presence import SURE
@@ -61,7 +62,8 @@ def shared_sources(
     common = common_sources(pool, stack, np.eye(order, len(stack.maps)))
     found, repeats, plain = judged(common, 0)  # for each dataset's footing
 
-    candidates = [np.vstack(columns) for columns in zip(common.weights, linked, strict=True)]
+    dividing = dividing_candidates(pool, stack, common.maps)
+    candidates = [np.vstack(columns) for columns in zip(common.weights, dividing, linked, strict=True)]
     log.debug("%d candidates for partial sources", len(candidates[0]))
     partial = confirmed(pool, people, partial_sources(pool, candidates, found.presence), found.presence)
     partial = partial.mixed(np.eye(len(partial.maps))[:exactly])
