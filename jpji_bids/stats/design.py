@@ -98,8 +98,14 @@ class Contrast:
 
     @cached_property
     def row_people(self) -> np.ndarray:
-        people = self.observations["participant_id"].to_numpy()
-        return people if self.combine is None else people[self.combine.indices[self.combine.indptr[:-1]]]
+        """Each row's participant; None for a row that pools several."""
+        people = self.observations["participant_id"].to_numpy(object)
+        if self.combine is None:
+            return people
+        owners = (set(people[own]) for own in np.split(self.combine.indices, self.combine.indptr[1:-1]))
+        return np.array(
+            [own.pop() if len(own) == 1 else None for own in owners][: self.combine.shape[0]], object
+        )
 
     @cached_property
     def weights(self) -> csr_array:
@@ -118,7 +124,9 @@ class Contrast:
         """In the model of one test. Somebody with a single visit is in it, though they have no change."""
         if self.combine is None:
             return int(np.isfinite(rows).sum())
-        return len(set(self.row_people[np.isfinite(rows)])) + int(np.isfinite(observed[self.rowless]).sum())
+        return len(set(self.row_people[np.isfinite(rows)]) - {None}) + int(
+            np.isfinite(observed[self.rowless]).sum()
+        )
 
     @cached_property
     def rowless(self) -> np.ndarray:
@@ -149,11 +157,12 @@ def split(matrix: DesignMatrix, tested: np.ndarray) -> tuple[Model, list[list[st
 
 def in_blocks(contrast: Contrast, blocks: pd.Series | None) -> tuple[Contrast, str | None]:
     """With the rows of a family or a person marked as not independent; and why it cannot be tested so."""
-    people = contrast.row_people
+    people = pd.Series(contrast.row_people)
+    numbers = pd.factorize(people if blocks is None else people.map(blocks))[0]
+    count = numbers.max() + 1
+    model = replace(contrast.model, blocks=np.where(numbers < 0, count + np.arange(len(numbers)), numbers))
     if blocks is None:
-        return replace(contrast, model=replace(contrast.model, blocks=people)), None
-    model = replace(contrast.model, blocks=blocks[people].to_numpy())
-    count = model.block_numbers.max() + 1
+        return replace(contrast, model=model), None
     if count >= FEWEST_BLOCKS and model.can_be_tested:
         return replace(contrast, model=model), None
     return contrast, (

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy.sparse import csr_array, eye_array
+from scipy.sparse import csr_array, eye_array, vstack
 
 from jpji_bids.errors import BadData, Problems, counted, listed
 from jpji_bids.files.tables import column_key
@@ -24,9 +24,10 @@ from jpji_bids.stats.design import (
 from jpji_bids.stats.formula import Term, Variable, columns_in, name_of
 from jpji_bids.stats.linear import Model
 from jpji_bids.stats.matrix import DesignMatrix, design_matrix
-from jpji_bids.stats.repeated import combined, person_means, person_rows, share_between
+from jpji_bids.stats.repeated import combined, person_means, person_rows, pooled_rows, share_between
 
 MOSTLY_BETWEEN = 0.5  # of the variance of a column that changes; from here it is tested between people too
+NEARLY_EXACT = 0.7  # a leverage; two people who share a pattern of visits have less
 LITTLE_LEFT = 0.02  # of a tested term's variance, once the other terms have had theirs
 
 log = logging.getLogger(__name__)
@@ -166,8 +167,17 @@ def by_person(
         combine = person_rows(model, visits.people, change)
     else:
         combine = means if changing else person_rows(model, visits.people, None)
-    rows = combined(combine, model.tested), combined(combine, model.nuisance)
-    return Model(*rows, signs_only=within and term == changing), combine
+
+    def of(rows: csr_array) -> Model:
+        return Model(
+            combined(rows, model.tested),
+            combined(rows, model.nuisance),
+            signs_only=within and term == changing,
+        )
+
+    if not changing and of(combine).is_estimable and of(combine).leverages.max() > NEARLY_EXACT:
+        combine = vstack([combine, pooled_rows(model, visits.people, combine)], format="csr")
+    return of(combine), combine
 
 
 def terms_with(term: Term, stated: StatedModel) -> list[Term]:
@@ -275,7 +285,7 @@ def require_cells(term: Term, visits: Visits, stated: StatedModel) -> None:
 
 
 def checked(contrast: Contrast, design: GroupDesign) -> Contrast:
-    model, people = contrast.model, len(set(contrast.row_people))
+    model, people = contrast.model, len(set(contrast.row_people) - {None})
     if not model.is_estimable or model.degrees_of_freedom[1] <= (contrast.baseline is not None):
         if people and (rivals := list(standing_in_the_way(contrast, 1e-12))):
             raise BadData(

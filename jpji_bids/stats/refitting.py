@@ -21,7 +21,7 @@ def refitted(contrast: Contrast, tests: Sequence[Test], model: Model, rows: np.n
     for test in tests:
         used = rows & test.known
         if (key := used.tobytes()) not in models:
-            models[key] = model.of(used), len(set(contrast.row_people[used]))
+            models[key] = model.of(used), len(set(contrast.row_people[used]) - {None})
         own, people = models[key]
         own = own.adjusting_for(test.covariates[used]) if test.covariates.size else own
         found = estimates(own, test.values[used]) if own.can_be_tested else {}

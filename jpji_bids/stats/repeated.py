@@ -10,7 +10,9 @@ the others at the visits that they had.
 """
 
 import numpy as np
+from scipy.linalg import orth
 from scipy.sparse import csr_array, eye_array
+from scipy.sparse.linalg import spsolve
 
 from jpji_bids.stats.linear import Model
 
@@ -68,6 +70,23 @@ def person_rows(model: Model, people: np.ndarray, change: np.ndarray | None) -> 
     made = csr_array((values * (np.abs(values) > NOTHING), (rows, visits)), (count, len(people)))
     made.eliminate_zeros()  # a visit that a row does not need may be missing
     return made
+
+
+def pooled_rows(model: Model, people: np.ndarray, rows: csr_array) -> csr_array:
+    """A few more rows x visits, with what the people's `rows` leave untold about the model: the changes in
+    time.
+
+    They move no estimate. But somebody who alone missed certain visits is fitted exactly without them, so
+    that their value would enter an effect and not its error.
+    """
+    same = person_means(people)[people].multiply(np.bincount(people)[people, None])
+    covariance = csr_array(WORKING_CORRELATION * same + (1 - WORKING_CORRELATION) * eye_array(len(people)))
+    design, variances = np.hstack([model.tested, model.nuisance]), (rows @ covariance @ rows.T).diagonal()
+    design = orth(design / np.linalg.norm(design, axis=0).clip(1e-300), NOTHING)
+    untold = spsolve(covariance.tocsc(), design) - rows.T @ (rows @ design / variances[:, None])
+    sizes, axes = np.linalg.eigh(untold.T @ (covariance @ untold))
+    kept = sizes > 1e-6
+    return csr_array((untold @ axes[:, kept] * np.sqrt(variances.mean() / sizes[kept])).T)
 
 
 def for_own_baseline(model: Model, values: np.ndarray, baselines: np.ndarray) -> np.ndarray:

@@ -179,6 +179,16 @@ def test_a_lone_dropout_stays_in_among_families_and_missing_values():
     assert row["n_participants"] == 47 and row["effect_low"] < 1.5 < row["effect_high"]
 
 
+def test_a_lone_dropouts_value_enters_the_error_as_well_as_the_effect():
+    table = visits(2, kept=1).drop(index=1)
+    table["y"] = 100.0 * (table.index == 0) + 0.01 * table["y"]
+    same = table["participant_id"].to_numpy()[:, None] == table["participant_id"].to_numpy()
+    theirs = gls("y ~ C(dx, Sum) * C(session, Sum)", table, sigma=same + np.eye(len(same))).fit()
+    row = row_of(stated(table, "dx * session", "dx")[0], table)
+    assert row["effect"] == pytest.approx(-2 * theirs.params["C(dx, Sum)[S.control]"], rel=1e-4)
+    assert abs(row["statistic"]) < 1.5 and row["n_participants"] == 48
+
+
 def test_who_drops_out_passes_neither_for_a_change_nor_for_a_group_difference():
     table = visits(2, kept=1)
     noise = 0.01 * np.random.default_rng(0).normal(size=len(table))

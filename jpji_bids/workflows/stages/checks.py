@@ -66,7 +66,10 @@ class Checks:
         self, contrast: Contrast, record: ContrastRecord, tests: Sequence[Test], effects: pd.Series
     ) -> Iterator[tuple[dict[str, str], Iterator[dict]]]:
         for column in (name for name in self.factors if name not in contrast.about):
-            levels, model = self.factors[column][contrast.row_people], contrast.model_without([column])
+            levels, model = (
+                self.factors[column].reindex(contrast.row_people),
+                contrast.model_without([column]),
+            )
             for level in levels.cat.remove_unused_categories().cat.categories if levels.nunique() > 1 else ():
                 about = {"check": "within", "against": column, "level": level}
                 yield about, refitted(contrast, tests, model, (levels == level).to_numpy())
