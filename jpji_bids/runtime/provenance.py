@@ -11,7 +11,7 @@ import numpy as np
 from jpji_bids._version import __version__
 from jpji_bids.decomposition.order import OrderEstimate
 from jpji_bids.decomposition.reduction import PrincipalComponents
-from jpji_bids.errors import AppError
+from jpji_bids.errors import AppError, counted
 from jpji_bids.files.content import fingerprint
 from jpji_bids.files.names import sidecar_of
 from jpji_bids.inputs.confounds import MASK_MEAN
@@ -124,6 +124,17 @@ def run_record(run: Run, volumes: np.ndarray, dummy_scans: int, root: Path, sett
         mean_displacement=run.summary.mean_displacement,
         unknown_gaps=run.summary.scrubbed,
     )
+
+
+def unfinished(jobs: Sequence[Job], root: Path, settings: Settings) -> list[Job]:
+    finished: list[Job] = []
+    pending: list[Job] = []
+    for job in jobs:
+        (finished if is_up_to_date(job, root, settings) else pending).append(job)
+    note_order(finished, settings)
+    done, total = (sum(len(job.datasets) for job in some) for some in (finished, jobs))
+    log.info("%s from %s, %d of them already done.", counted(total, "dataset"), root, done)
+    return pending
 
 
 def is_up_to_date(job: Job, root: Path, settings: Settings) -> bool:

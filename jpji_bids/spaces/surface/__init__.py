@@ -24,7 +24,7 @@ from jpji_bids.spaces.volume.smoothing import FWHM_PER_SIGMA
 
 MESH_CURE = (
     "give the midthickness meshes as --surfaces LEFT RIGHT, or download the standard ones with "
-    "`python -m jpji_bids.templates`"
+    "`python -m jpji_bids.fetch_atlases`"
 )
 
 LAST_KERNEL: dict[tuple, list[smoothing.Patch]] = {}  # the next run mostly needs the same

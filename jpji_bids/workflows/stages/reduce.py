@@ -1,7 +1,8 @@
-"""One job of the participant level: from runs to stored principal components."""
+"""Reduce: from each job's runs to cleaned data, their order, and stored principal components."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,23 +13,50 @@ from jpji_bids.decomposition.reduction import (
     principal_components,
     stored_count,
 )
-from jpji_bids.errors import AppError, BadData, listed
+from jpji_bids.errors import AppError, BadData, Problems, listed
 from jpji_bids.inputs.runs import FEWEST_VOXELS, Run, read_run_mask
 from jpji_bids.outputs.paths import Outputs
 from jpji_bids.outputs.scan_files import Scan
 from jpji_bids.outputs.stored import write_stored
+from jpji_bids.parallel.resources import memory_budget_mb, usable_cores
+from jpji_bids.parallel.threads import in_threads, with_progress
 from jpji_bids.quality.brightness import AveragedRun
 from jpji_bids.quality.scan import RunSurvey, measure_scan, survey_run
 from jpji_bids.runtime import provenance
 from jpji_bids.runtime.jobs import Dataset, Job
+from jpji_bids.runtime.memory import LIBRARIES_MB
 from jpji_bids.settings import Settings
 from jpji_bids.signal import cleaning, joining
 from jpji_bids.spaces.interface import Space
+from jpji_bids.workflows.messages import warn_of_doubtful_order
 from jpji_bids.workflows.stages.plan import drifts_of, require_dimensions, too_many_components
 
 Outcome = dict[str, OrderEstimate] | AppError  # by dataset
 
 log = logging.getLogger(__name__)
+
+
+def reduce_all(jobs: list[Job], root: Path, settings: Settings, each_mb: float, problems: Problems) -> None:
+    """A job that fails is added to the `problems`, and the others go on."""
+    done, total = 0, sum(len(job.datasets) for job in jobs)
+    for outcome in with_progress("Finished job", run_jobs(jobs, root, settings, each_mb), len(jobs)):
+        if isinstance(outcome, AppError):
+            problems.add(outcome)
+            continue
+        for name, estimate in outcome.items():
+            done += 1
+            log.info("[%d/%d] %s: order %d of rank %d", done, total, name, estimate.order, estimate.rank)
+            warn_of_doubtful_order(name, estimate)
+
+
+def run_jobs(jobs: list[Job], root: Path, settings: Settings, each_mb: float) -> Iterator[Outcome]:
+    work = partial(try_job, root=root, settings=settings)
+    if settings.scheduler:
+        from jpji_bids.parallel.dask_pool import on_workers
+
+        return on_workers(settings.scheduler, work, jobs)
+    room = int((memory_budget_mb(settings.mem_mb) - LIBRARIES_MB) / each_mb)
+    return in_threads(work, jobs, usable_cores(settings.nprocs), max(1, room))
 
 
 def try_job(job: Job, root: Path, settings: Settings) -> Outcome:
