@@ -317,7 +317,12 @@ def add_statistics(add: Callable[..., Any]) -> None:
     )
     add("--n-permutations", type=number(int, 1), metavar="N", help="for p values (default: %(default)s)")
     add("--alpha", type=number(float, 1e-9, 0.5), help="family-wise error rate (default: %(default)s)")
-    add("--atlas", type=Path, help="a label image that names clusters, in the formats of --networks")
+    add(
+        "--atlas",
+        type=Path,
+        help="a label image that names clusters, in the formats of --networks; for parcel time series, "
+        "their atlas's image or table",
+    )
     add("--figures", action="store_true", help="write figures for a paper, as SVG, PDF and PNG")
 
 
