@@ -1,9 +1,9 @@
 """From the datasets' activity to the values that are tested. The app, the API and the benchmarks share it."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -17,8 +17,9 @@ from jpji_bids.stats.values import Question, Values
 STATIONARY_COPIES = 4
 
 
-class Part(NamedTuple):
-    """Names one vector of a dataset's values."""
+@dataclass(frozen=True)
+class Part:
+    """Names one vector of a dataset's values. Dask would turn a named tuple into a plain one."""
 
     measure: str
     is_broad: bool
