@@ -48,7 +48,7 @@ def test_a_scan_of_noise_is_undecided_in_the_tables_the_tests_and_the_report(app
     test = app.table("jpji_tests").set_index(["test", "source"]).loc["membership", app.found(PATIENT_SOURCE)]
     assert (test["n_participants"], test["effect"]) == (11, -1)
     assert "held by 0 of 5 in group a and 6 of 6 in group b, leaving out 1 undecided" in words_of(app)
-    assert "subgroups of 6 (all b) and 5 (all a), with 1 undecided." in words_of(app)
+    assert "subgroups of 6 (all in group b) and 5 (all in group a), with 1 undecided." in words_of(app)
 
 
 def test_subgroups_that_go_with_noise_and_length_say_so(app, caplog):
