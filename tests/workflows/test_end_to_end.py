@@ -79,7 +79,7 @@ def test_the_patients_source_is_the_only_finding(finished):
     assert set(significant["test"]) - {"strength"} == {"membership", "map"}
     assert tests.query("test == 'strength' and source == @source")["p"].item() < 0.01
     assert (significant["effect"] < 0).all()  # control minus patient
-    assert (tests["p_corrected"] >= tests["p"]).all()
+    assert tests.dropna(subset="p").eval("p_corrected >= p").all()
     assert finished.table("jpji_types")["spatial_type"].tolist() == ["joint", "joint", "partial"]
 
 
