@@ -48,10 +48,8 @@ def shuffled_nulls(
     cohort = plan.cohort.of([k for k, one in enumerate(plan.cohort.datasets) if one.name in kept])
     results = read_results(cohort)
     design = final_design(plan, Variables(cohort, plan.folders, results.datasets))
-    measured, chosen = (
-        measure_datasets(cohort, results, [], (), plan.settings),
-        tested_sources(results, plan.settings.sources),
-    )
+    chosen = tested_sources(results, plan.settings.sources)
+    measured = measure_datasets(cohort, results, chosen, [], (), plan.settings)
     maps = np.stack([regression_maps(one.activity(space=cohort.space)) for one in measured.entries], axis=1)
     by_source = {source: WithoutGaps(maps[measured.sources.index(source)])[:, :] for source in chosen}
     study = Measured(tested_values(measured.values[None], chosen), by_source, cohort.space)

@@ -6,6 +6,7 @@ from sklearn.covariance import ledoit_wolf_shrinkage
 from jpji_bids.decomposition.reduction import standardise
 from jpji_bids.measures.definition import Activity, Measure
 from jpji_bids.measures.windows import windows
+from jpji_bids.networks.courses import fisher_z
 
 
 def connectivity(courses: np.ndarray, kind: str) -> np.ndarray:
@@ -22,10 +23,6 @@ def connectivity(courses: np.ndarray, kind: str) -> np.ndarray:
         matrix = -precision / np.outer(scales, scales)
     np.fill_diagonal(matrix, 1)
     return matrix
-
-
-def fisher_z(correlations: np.ndarray) -> np.ndarray:
-    return np.arctanh(np.clip(correlations, -0.9999, 0.9999))
 
 
 def tested_connectivity(activity: Activity) -> np.ndarray:

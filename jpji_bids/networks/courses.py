@@ -34,3 +34,7 @@ def motion_correlations(courses: np.ndarray, displacement: np.ndarray) -> np.nda
     jumps = np.abs(np.diff(courses, axis=0))
     pairs = (courses, displacement), (jumps, displacement[1:])
     return np.array([cosines(centred(own), centred(moved)) for own, moved in pairs])
+
+
+def fisher_z(correlations: np.ndarray) -> np.ndarray:
+    return np.arctanh(np.clip(correlations, -0.9999, 0.9999))

@@ -7,6 +7,8 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 from scipy.ndimage import gaussian_filter1d
 
+from jpji_bids.networks.courses import fisher_z
+
 STEPS_IN_A_WINDOW = 11  # windows that lie closer would be nearly the same
 TAPER = 3 / 22  # Allen et al. blur a window of 22 volumes with a Gaussian of 3
 LEAST_KEPT = 0.8  # of a window's weight, after censoring
@@ -57,7 +59,7 @@ def windowed_connectivity(courses: np.ndarray, windows: Sequence[Window]) -> np.
         scores = (piece - window.weights @ piece) * np.sqrt(window.weights)[:, None]
         scores /= np.maximum(np.linalg.norm(scores, axis=0), 1e-30)
         correlations[number] = (scores.T @ scores).take(pairs)
-    return np.arctanh(np.clip(correlations, -0.9999, 0.9999))
+    return fisher_z(correlations)
 
 
 def pieces_of(courses: np.ndarray, runs: Sequence[Run]) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:

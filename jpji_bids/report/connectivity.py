@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jpji_bids.errors import counted
+from jpji_bids.networks.courses import fisher_z
 from jpji_bids.outputs.results import read_matrix
 from jpji_bids.report.analysis import Analysis
 from jpji_bids.report.rows import row_picture
@@ -54,7 +55,7 @@ def mean_matrices(analysis: Analysis, kind: str, sources: list[int], groups: np.
     for stored, held, member in pairs:
         matrix = read_matrix(stored.outputs[kind])[np.ix_(sources, sources)]
         known = np.outer(held, held) & np.isfinite(matrix) & ~np.eye(len(sources), dtype=bool)
-        sums[member] += np.where(known, np.arctanh(np.clip(matrix, -0.9999, 0.9999)), 0)
+        sums[member] += np.where(known, fisher_z(matrix), 0)
         counts[member] += known
     return np.tanh(sums / np.where(counts, counts, np.nan))
 

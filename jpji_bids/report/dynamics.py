@@ -11,8 +11,9 @@ from jpji_bids.outputs.measures import DynamicsRecord, read_states
 from jpji_bids.report import charts
 from jpji_bids.report.analysis import Analysis
 from jpji_bids.report.brain import data_uri
+from jpji_bids.report.connectivity import BLUE, RED, WHITE
 
-BLUE_WHITE_RED = np.array([[33, 102, 172], [255, 255, 255], [178, 24, 43]])
+BLUE_WHITE_RED = np.array([BLUE, WHITE, RED])
 GREY = 200
 SIGNIFICANT = 0.05
 

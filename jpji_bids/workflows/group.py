@@ -48,7 +48,9 @@ def run_group_level(settings: Settings) -> None:
 
         sources = tested_sources(results, settings.sources)
         asked = pose_hypotheses(plan, design, cohort, sources)
-        measured = measure_datasets(cohort, results, asked.contrasts.values(), asked.task.effects, settings)
+        measured = measure_datasets(
+            cohort, results, sources, asked.contrasts.values(), asked.task.effects, settings
+        )
         descriptions = Descriptions(design, results.subgroups, settings.alpha)
         tests = run_tests(
             cohort, measured, asked.contrasts, sources, descriptions, settings, plan.spare_for_testing_mb

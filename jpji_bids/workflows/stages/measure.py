@@ -27,7 +27,6 @@ from jpji_bids.runtime.workspace import for_each
 from jpji_bids.settings import Settings
 from jpji_bids.spaces.interface import Space
 from jpji_bids.stats.values import Question, Values
-from jpji_bids.workflows.stages.label import tested_sources
 
 CROWDED = 0.5  # sources for each of a dataset's dimensions
 ENOUGH_DATASETS = 500  # to learn what the measures need to know of the cohort
@@ -70,6 +69,7 @@ class Measurements:
 def measure_datasets(
     cohort: Cohort,
     results: Results,
+    tested: Sequence[int],
     windows: Iterable[Window],
     task: Sequence[TaskEffects],
     settings: Settings,
@@ -82,7 +82,8 @@ def measure_datasets(
     if not sources:
         return Measurements([], [], {None: []})
     warn_of_crowding(len(sources), results)
-    entries = entries_of(cohort, results, sources, task, choices_of(results, sources, settings))
+    choices = choices_of(sources, tested if len(cohort.datasets) > 1 else sources, settings)
+    entries = entries_of(cohort, results, sources, task, choices)
     measures = [one for one in all_measures().values() if settings.dynamics or not one.dynamic]
     some = entries[:: -(-len(entries) // ENOUGH_DATASETS)]
     learnt = learn(measures, lambda: (entry.activity() for entry in some))
@@ -114,8 +115,7 @@ def warn_of_crowding(sources: int, results: Results) -> None:
         )
 
 
-def choices_of(results: Results, sources: list[int], settings: Settings) -> Choices:
-    tested = tested_sources(results, settings.sources) if len(results.datasets) > 1 else sources
+def choices_of(sources: list[int], tested: Sequence[int], settings: Settings) -> Choices:
     places = [place for place, source in enumerate(sources) if source in tested]
     return Choices(
         settings.connectivity, settings.window_seconds, settings.n_states, places, settings.random_seed
