@@ -136,10 +136,7 @@ def write_run(
             files.json(own.with_name(own.name.partition(".")[0] + ".json"), sidecar)
     else:
         volume = volume_of(space)
-        header = volume.header(bold)  # BIDS wants the repetition time in it too
-        header.set_zooms((*[space.voxel_size] * 3, design.repetition_time))
-        header.set_xyzt_units("mm", "sec")
-        volume.write(files, named(f"{SPACE}_desc-preproc_bold.nii.gz"), bold, header=header)
+        volume.write_series(files, named(f"{SPACE}_desc-preproc_bold.nii.gz"), bold, design.repetition_time)
         files.json(named(f"{SPACE}_desc-preproc_bold.json"), sidecar)
         volume.write(files, named(f"{SPACE}_desc-brain_mask.nii.gz"), np.ones(volume.size, bool))
         files.json(named(f"{SPACE}_desc-brain_mask.json"), {"Type": "Brain"})

@@ -1,10 +1,16 @@
 """Volumes, against SciPy and known shapes."""
 
+import gzip
+
+import nibabel as nib
 import numpy as np
+import pytest
 from scipy.ndimage import gaussian_filter
 from studies import MASK, SHAPE, bold_of
 
-from jpji_bids.spaces.volume import masks, smoothing
+from jpji_bids.files.writing import transaction
+from jpji_bids.spaces import open_image
+from jpji_bids.spaces.volume import Volume, masks, smoothing
 
 
 def test_smoothing_is_scipys():
@@ -20,3 +26,23 @@ def test_smoothing_is_scipys():
 def test_a_mask_is_computed_from_a_whole_head():
     bold = bold_of([0], np.random.default_rng(0)) + np.random.default_rng(1).rayleigh(10, (*SHAPE, 80))
     assert np.array_equal(masks.compute_mask(np.moveaxis(bold, -1, 0), skull_stripped=False), MASK)
+
+
+@pytest.mark.parametrize("share", [0.001, 0.5, 1], ids=["long gaps", "speckle", "long runs"])
+@pytest.mark.parametrize("zeros", [0, 0.9], ids=["dense", "thresholded"])
+def test_written_maps_open_in_other_readers(share, zeros, tmp_path):
+    rng, path = np.random.default_rng(0), tmp_path / "maps.nii.gz"
+    space = Volume(rng.random((31, 40, 33)) < share, np.eye(4))
+    maps = rng.standard_normal((3, space.size)) * (rng.random(space.size) > zeros)
+    with transaction() as files:
+        space.write(files, path, maps)
+    volumes = nib.Nifti1Image.from_bytes(gzip.decompress(path.read_bytes())).get_fdata()  # checks the sum
+    assert np.array_equal(volumes[space.mask].T, maps.astype(np.float32)) and not volumes[~space.mask].any()
+    assert np.array_equal(space.read(open_image(path)), maps.astype(np.float32))
+    assert path.stat().st_size < 10_000 + maps.size * (20 * (share < 1) + (2 if zeros else 4.1))
+
+
+def test_neighbours_are_one_voxel_apart():
+    space = Volume(np.random.default_rng(0).random((5, 7, 4)) < 0.6, np.eye(4))
+    apart = np.linalg.norm(space.positions()[:, None] - np.argwhere(space.mask), axis=2)
+    assert np.array_equal(space.neighbours().toarray(), apart == 1)

@@ -1,11 +1,11 @@
 """Voxels on a grid, in NIfTI files."""
 
+import io
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from itertools import product
 from pathlib import Path
-from typing import Any
 
 import nibabel as nib
 import numpy as np
@@ -19,6 +19,7 @@ from jpji_bids.files.writing import Transaction
 from jpji_bids.spaces.geometry import Sampler
 from jpji_bids.spaces.interface import Image, Mismatch, Space
 from jpji_bids.spaces.volume import masks, nifti, smoothing
+from jpji_bids.spaces.volume.packing import Packing
 
 GRID_TOLERANCE = 0.05  # of a voxel; affines that differ by rounding stay within it
 ALIGNED = 2  # NIfTI's code for an unnamed space
@@ -58,13 +59,28 @@ class Volume(Space):
         header.set_xyzt_units("mm")
         return header
 
-    def write(
-        self, files: Transaction, path: Path, maps: np.ndarray, names: Sequence[str] = (), header: Any = None
-    ) -> None:
-        header = header or self.header(maps)
+    @cached_property
+    def packing(self) -> Packing:
+        return Packing.of(self.stored_places, self.mask.size)
+
+    def write(self, files: Transaction, path: Path, maps: np.ndarray, names: Sequence[str] = ()) -> None:
+        header, rows, start = self.header(maps), np.atleast_2d(maps), io.BytesIO()
         with files.open(path) as file:
-            volumes = (self.filled(row, header.get_data_dtype()).T for row in np.atleast_2d(maps))
-            nifti.write_volumes(file, volumes, header)
+            # Masks and thresholded maps do shrink.
+            if maps.dtype == bool or np.count_nonzero(rows[0]) < self.size / 2:
+                volumes = (self.filled(row, header.get_data_dtype()).T for row in rows)
+                nifti.write_volumes(file, volumes, header)
+            else:
+                header.write_to(start)
+                self.packing.write(file, start.getvalue(), rows)
+
+    def write_series(self, files: Transaction, path: Path, data: np.ndarray, repetition_time: float) -> None:
+        """A run, compressed as a pipeline would, so that it is as slow to read."""
+        header = self.header(data)
+        header.set_zooms((*self.voxel_sizes, repetition_time))
+        header.set_xyzt_units("mm", "sec")
+        with files.open(path) as file:
+            nifti.write_volumes(file, (self.filled(row, np.float32).T for row in data), header)
 
     def matches(self, other: Space) -> bool:
         if not isinstance(other, Volume) or self.mask.shape != other.mask.shape:
@@ -115,11 +131,13 @@ class Volume(Space):
 
     def neighbours(self) -> csr_array:
         """They share a face."""
-        numbers = self.filled(1 + np.arange(self.size), np.int32)
-        along = (np.moveaxis(numbers, axis, 0) for axis in range(numbers.ndim))
-        pairs = np.hstack([np.array([own[:-1], own[1:]])[:, (own[:-1] > 0) & (own[1:] > 0)] for own in along])
-        one_way = csr_array((np.ones(pairs.shape[1], bool), tuple(pairs - 1)), (self.size, self.size))
-        return one_way + one_way.T
+        padded = np.pad(self.mask, 1)
+        places, numbers = np.flatnonzero(padded), np.full(padded.size, -1, np.int32)
+        numbers[places] = np.arange(self.size)
+        steps = np.cumprod([1, *padded.shape[:0:-1]])
+        around = numbers[places[:, None] + np.append(-steps[::-1], steps)]
+        ends = np.append(0, np.cumsum((inside := around >= 0).sum(axis=1))).astype(np.int32)
+        return csr_array((np.ones(ends[-1], bool), around[inside], ends), (self.size, self.size))
 
     def edge(self, depth: float) -> np.ndarray:
         thick = np.array(self.mask.shape) > 2  # a single slice has no edge above or below
@@ -128,7 +146,7 @@ class Volume(Space):
         return depths <= max(depth, self.voxel_sizes[thick].max(initial=0)) * 1.001
 
     def positions(self) -> np.ndarray:
-        return apply_affine(self.affine, np.argwhere(self.mask))
+        return (self.affine[:3, :3] @ np.array(np.nonzero(self.mask), float) + self.affine[:3, 3:]).T
 
     def extents(self) -> np.ndarray:
         return np.full(self.size, abs(np.linalg.det(self.affine[:3, :3])))
