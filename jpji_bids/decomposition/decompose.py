@@ -16,7 +16,7 @@ from jpji_bids.decomposition.personal import unmixed_maps
 from jpji_bids.decomposition.presence import HOLDS, LACKS, answers
 from jpji_bids.decomposition.presence.decoys import decoys_of
 from jpji_bids.decomposition.presence.evidence import Evidence, weigh
-from jpji_bids.decomposition.projections import contribution, summed
+from jpji_bids.decomposition.projections import contribution, summed, weighted
 from jpji_bids.decomposition.published import PUBLISHED
 from jpji_bids.decomposition.reduction import PrincipalComponents, skew_signs, standardise
 from jpji_bids.decomposition.separation import Separation
@@ -154,7 +154,7 @@ def describe(pool: Pool, people: np.ndarray, separation: Separation) -> Decompos
     """Ranks, signs and measures an engine's sources. `people` numbers each dataset's person."""
     unmixing, ids = separation.unmixing, separation.source_ids
     versions, evidence, presence, confidences = who_holds(pool, separation)
-    shared, sums = presence.shape[1], pool.sum(contribution, versions)
+    shared, sums = presence.shape[1], pool.sum(weighted, versions)
     members = np.sum([own.any(axis=1) for own in versions], axis=0)
     measures = pool.map(measure, unmixing, ids, sums=sums, sizes=members)
     rows_of_source = np.bincount(np.concatenate(ids), minlength=shared)

@@ -11,6 +11,7 @@ from jpji_bids.decomposition.projections import clarity, imitated_products, proj
 from jpji_bids.decomposition.reduction import PrincipalComponents, principal_axes, standardise, whitened
 from jpji_bids.decomposition.stacking import Stack
 from jpji_bids.parallel.pool import Pool
+from jpji_bids.parallel.products import Factors
 
 REPEATS = 0.8  # the correlation that is usually asked of two runs of an ICA
 FEWEST_TO_HALVE = 4  # people, two in each half
@@ -75,11 +76,11 @@ def quarters(people: np.ndarray, clarities: np.ndarray) -> np.ndarray:
     return np.argsort(np.argsort(np.bincount(people, clarities)))[people] % 4
 
 
-def sketch(dataset: PrincipalComponents, maps: np.ndarray, step: int) -> np.ndarray:
+def sketch(dataset: PrincipalComponents, maps: np.ndarray, step: int) -> Factors:
     """The dataset's imitations of the maps: their products with the maps, then every so many voxels."""
     projected = projection(dataset, maps).astype(np.float32)
     weights = projected * prominence(dataset).astype(np.float32)
-    return weights @ np.hstack([projected.T, dataset.maps[:, ::step]])
+    return weights, np.hstack([projected.T, dataset.maps[:, ::step]])
 
 
 def principal_maps(sketches: np.ndarray) -> np.ndarray:

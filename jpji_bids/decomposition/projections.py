@@ -6,6 +6,7 @@ import numpy as np
 
 from jpji_bids.decomposition.reduction import PrincipalComponents
 from jpji_bids.parallel.pool import Pool
+from jpji_bids.parallel.products import Factors, inner_products
 
 # A component counts half if it has this share of the mean variance of a volume. It is a round number for
 # a ridge penalty, and halving it moves real maps (r = 0.9) but no answer on who lacks them.
@@ -33,9 +34,14 @@ def contribution(dataset: PrincipalComponents, weights: np.ndarray) -> np.ndarra
     return weights.astype(np.float32) @ dataset.maps
 
 
+def weighted(dataset: PrincipalComponents, weights: np.ndarray) -> Factors:
+    """The `contribution`, for a pool to sum."""
+    return weights, dataset.maps
+
+
 def projection(dataset: PrincipalComponents, templates: np.ndarray) -> np.ndarray:
     """Templates x components: the weights of the dataset's closest map to each template."""
-    return (templates @ dataset.maps.T).astype(float) / templates.shape[1]
+    return inner_products(templates, dataset.maps) / templates.shape[1]
 
 
 def ridge(dataset: PrincipalComponents, half_weight: float = HALF_WEIGHT) -> float:
@@ -61,7 +67,7 @@ def imitated_products(dataset: PrincipalComponents, maps: np.ndarray, step: int 
 
     The maps may have only every so many voxels.
     """
-    projected = maps @ np.ascontiguousarray(dataset.maps[:, ::step]).T / maps.shape[1]
+    projected = inner_products(maps, np.ascontiguousarray(dataset.maps[:, ::step])) / maps.shape[1]
     return (projected * prominence(dataset, STRICT_HALF_WEIGHT) @ projected.T).astype(np.float32)
 
 
@@ -99,7 +105,7 @@ def closest_weights(dataset: PrincipalComponents, templates: np.ndarray) -> np.n
 
 def summed(pool: Pool, weights: list[np.ndarray]) -> Templates:
     """Templates that are the sum of the datasets' maps, from each one's templates x components weights."""
-    maps = pool.sum(contribution, weights)
+    maps = pool.sum(weighted, weights)
     scales = 1 / np.maximum(maps.std(axis=1, keepdims=True), 1e-12)
     maps *= scales
     return Templates(maps, [rows * scales for rows in weights])

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jpji_bids.decomposition.projections import clarity, contribution, imitating_weights, prominence
+from jpji_bids.decomposition.projections import clarity, imitating_weights, prominence
 from jpji_bids.decomposition.reduction import PrincipalComponents, whitened
 from jpji_bids.parallel.pool import Pool
+from jpji_bids.parallel.products import Factors
 
 # As usual for a randomised PCA (Halko et al., 2011). The weakest sources of real scans move with it.
 POWER_STEPS = 3
@@ -41,12 +42,12 @@ def stack_of(pool: Pool, dimensions: int) -> Stack:
     return Stack(maps, whitener.astype(np.float32) @ probes, shares)
 
 
-def first_guess(dataset: PrincipalComponents, seed: int, dimensions: int) -> np.ndarray:
+def first_guess(dataset: PrincipalComponents, seed: int, dimensions: int) -> Factors:
     """Dimensions x voxels: random mixtures of the dataset's prominent components."""
     weights = np.random.default_rng(seed).standard_normal((len(dataset.maps), dimensions)).T
-    return contribution(dataset, weights * prominence(dataset) ** 2)
+    return weights * prominence(dataset) ** 2, dataset.maps
 
 
-def imitation(dataset: PrincipalComponents, maps: np.ndarray) -> np.ndarray:
+def imitation(dataset: PrincipalComponents, maps: np.ndarray) -> Factors:
     """Maps x voxels: the dataset's ridge regression of each map."""
-    return contribution(dataset, imitating_weights(dataset, maps))
+    return imitating_weights(dataset, maps), dataset.maps

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from jpji_bids.files.names import Entities, common_entities, prefix_of
 from jpji_bids.outputs.paths import Outputs
-from jpji_bids.outputs.stored import Stored
+from jpji_bids.outputs.stored import Remembered, Stored
 from jpji_bids.spaces.interface import Space
 
 
@@ -23,6 +23,10 @@ class Cohort:
         """Only these datasets, on the same voxels."""
         datasets, orders = [self.datasets[k] for k in chosen], [self.orders[k] for k in chosen]
         return replace(self, datasets=datasets, orders=orders, coverage=[self.coverage[k] for k in chosen])
+
+    def remembered(self) -> "Cohort":
+        datasets = [Remembered(one.entities, one.outputs, one.record) for one in self.datasets]
+        return replace(self, datasets=datasets)
 
     @cached_property
     def participants(self) -> list[str]:

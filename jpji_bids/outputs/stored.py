@@ -1,7 +1,7 @@
 """What the participant level stores for each dataset, and the group level reads."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -77,6 +77,10 @@ class Stored:
             raise damaged(image.path, "its decomposition.json counts other components")
         return image
 
+    def maps(self, space: Space) -> np.ndarray:
+        """The components in these columns. They must not be changed."""
+        return space.read(self.components())
+
     def space(self) -> Space:
         image = open_image(self.outputs["pca_mask"])
         space = image.space.within(image.only_volume() > 0)
@@ -93,13 +97,25 @@ class Stored:
 
     def scores(self, space: Space) -> np.ndarray:
         """The components at their true sizes: the cleaned data, seen along orthonormal time courses."""
-        maps = space.read(self.components())
-        maps *= np.sqrt(self.record.variances[: len(maps)], dtype=np.float32)[:, None]
-        return maps
+        maps = self.maps(space)
+        return maps * np.sqrt(self.record.variances[: len(maps)], dtype=np.float32)[:, None]
 
     def time_courses(self, weights: np.ndarray) -> np.ndarray:
         """From weights on the rows of `scores` to time."""
         return self.mixing() / np.sqrt(self.record.variances[: len(weights)]) @ weights
+
+
+@dataclass(frozen=True, eq=False)
+class Remembered(Stored):
+    """One that decodes its components only once, and keeps them in memory."""
+
+    decoded: dict[Space, np.ndarray] = field(default_factory=dict)
+
+    def maps(self, space: Space) -> np.ndarray:
+        if space not in self.decoded:
+            self.decoded[space] = super().maps(space)
+            self.decoded[space].flags.writeable = False
+        return self.decoded[space]
 
 
 def stored_records(output_dir: Path, subject: str = "*") -> list[Path]:

@@ -5,19 +5,18 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from jpji_bids.parallel.dask_workers import WorkerLost, Workers, connect
-from jpji_bids.parallel.pool import batch_total, batches, total
+from jpji_bids.parallel.pool import batches, total
+from jpji_bids.parallel.products import Factors, sum_of_products
 from jpji_bids.parallel.threads import Item, Passes, Result, with_progress
 
 TASKS_A_THREAD = 8  # in a pass. Each costs the scheduler some milliseconds, so one may take many batches.
 
 Arguments = dict[int, dict[int, tuple]]  # by batch, and by a dataset's place in it
-Subtotal = tuple[np.ndarray, np.dtype]  # in float64, with the type of its terms
 
 
 def on_workers(scheduler: str, function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
@@ -34,15 +33,14 @@ def map_batches(each: Arguments, function: Callable, *held: list) -> dict[int, l
     return {n: [function(datasets[k], *own) for k, own in batch.items()] for (n, batch), datasets in pairs}
 
 
-def sum_batches(each: Arguments, function: Callable, *held: list) -> Subtotal:
+def sum_batches(each: Arguments, function: Callable, *held: list) -> np.ndarray:
     pairs = zip(each.values(), held, strict=True)
-    sums = (batch_total(function(datasets[k], *own) for k, own in batch.items()) for batch, datasets in pairs)
-    first = next(sums)
-    return total(chain([first], sums)), first.dtype
+    terms = ((function(datasets[k], *own) for k, own in batch.items()) for batch, datasets in pairs)
+    return total(map(sum_of_products, terms))
 
 
-def subtotal(*parts: Subtotal) -> Subtotal:
-    return total(array for array, _ in parts), parts[0][1]
+def subtotal(*parts: np.ndarray) -> np.ndarray:
+    return total(parts)
 
 
 def moves(holders: Sequence[str], threads: Mapping[str, int]) -> dict[int, str]:
@@ -117,9 +115,8 @@ class DaskPool:
         found = {n: own for part in self.run(map_batches, function, each, shared) for n, own in part.items()}
         return [result for n in self.places for result in found[n]]
 
-    def sum(self, function: Callable[..., np.ndarray], *each: Sequence, **shared: Any) -> np.ndarray:
-        array, dtype = subtotal(*self.run(sum_batches, function, each, shared))
-        return array.astype(dtype)
+    def sum(self, function: Callable[..., Factors], *each: Sequence, **shared: Any) -> np.ndarray:
+        return total(self.run(sum_batches, function, each, shared)).astype(np.float32)
 
     def subset(self, chosen: Sequence[int]) -> "DaskPool":
         new = {k: place for place, k in enumerate(chosen)}

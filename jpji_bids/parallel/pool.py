@@ -6,15 +6,15 @@ worker may die, and the call is then repeated elsewhere.
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from itertools import chain
 from typing import Any, Protocol
 
 import numpy as np
 
+from jpji_bids.parallel.products import Factors, sum_of_products
 from jpji_bids.parallel.threads import Passes, Result, in_threads
 
 # Sums are taken batch by batch, so their rounding does not depend on the number of workers.
-BATCH = 8
+BATCH = 8  # datasets, at most
 
 
 class Pool(Protocol):
@@ -29,8 +29,8 @@ class Pool(Protocol):
     def map(self, function: Callable[..., Result], *each: Sequence, **shared: Any) -> list[Result]:
         """Every dataset's result, which should be small."""
 
-    def sum(self, function: Callable[..., np.ndarray], *each: Sequence, **shared: Any) -> np.ndarray:
-        """The sum of the results, which may be as large as a set of maps."""
+    def sum(self, function: Callable[..., Factors], *each: Sequence, **shared: Any) -> np.ndarray:
+        """The function gives weights and maps. This is the sum of their products, as float32."""
 
     def subset(self, chosen: Sequence[int]) -> "Pool":
         """These datasets, given in rising order. They stay where they are."""
@@ -63,13 +63,13 @@ class LocalPool:
         count = len(self.orders)
         return list(self.passes.watch(in_threads(one, range(count), self.cores), count))
 
-    def sum(self, function: Callable[..., np.ndarray], *each: Sequence, **shared: Any) -> np.ndarray:
+    def sum(self, function: Callable[..., Factors], *each: Sequence, **shared: Any) -> np.ndarray:
         def one(batch: Sequence[int]) -> np.ndarray:
-            return batch_total(function(self.datasets[k], *(own[k] for own in each), **shared) for k in batch)
+            terms = (function(self.datasets[k], *(own[k] for own in each), **shared) for k in batch)
+            return sum_of_products(terms)
 
         subtotals = self.passes.watch(in_threads(one, self.parts, self.cores), len(self.parts))
-        first = next(subtotals)
-        return total(chain([first], subtotals)).astype(first.dtype)
+        return total(subtotals).astype(np.float32)
 
     def subset(self, chosen: Sequence[int]) -> "LocalPool":
         pool = LocalPool(Chosen(self.datasets, chosen), [self.orders[k] for k in chosen], self.cores)
@@ -81,17 +81,15 @@ class LocalPool:
 
 
 def batches(count: int) -> list[range]:
-    return [range(start, min(start + BATCH, count)) for start in range(0, count, BATCH)]
+    """Of like sizes, and an even number of them, so that neither of two cores waits for the other."""
+    number = min(count, 2 * -(-count // (2 * BATCH)))
+    return [range(count * n // number, count * (n + 1) // number) for n in range(number)]
 
 
 def total(subtotals: Iterable[np.ndarray]) -> np.ndarray:
     """In float64, so that the order in which float32 batches arrive leaves no trace."""
-    return batch_total(subtotals, np.float64)
-
-
-def batch_total(arrays: Iterable[np.ndarray], dtype: type | None = None) -> np.ndarray:
-    stream = iter(arrays)
-    result: np.ndarray = np.array(next(stream), dtype)
+    stream = iter(subtotals)
+    result = np.array(next(stream), np.float64)
     for array in stream:
         result += array
     return result

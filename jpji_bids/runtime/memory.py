@@ -77,6 +77,11 @@ def group_mb(cohort: Cohort, contrasts: int, settings: Settings, known: int = 0)
     return fixed + weights_mb + maps_mb(decomposing, voxels), fixed + testing_mb
 
 
+def stored_mb(cohort: Cohort) -> float:
+    """Of all datasets' components."""
+    return maps_mb(sum(one.record.stored_components for one in cohort.datasets), cohort.space.size)
+
+
 def expected_sources(datasets: int, stored: int, settings: Settings) -> int:
     """How many shared sources to make room for, if that is more than the datasets' orders."""
     if settings.n_sources or settings.algorithm != "jpji" or settings.n_components != "auto":

@@ -14,8 +14,9 @@ from jpji_bids.files.writing import writing_to
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.stored import Stored
 from jpji_bids.parallel.pool import LocalPool, Pool
-from jpji_bids.parallel.resources import maps_mb, usable_cores
+from jpji_bids.parallel.resources import usable_cores
 from jpji_bids.parallel.threads import in_threads, with_progress
+from jpji_bids.runtime.memory import stored_mb
 from jpji_bids.runtime.scratch import scratch_folder
 from jpji_bids.settings import Settings
 
@@ -48,7 +49,7 @@ def open_pool(
     cohort: Cohort, load: Callable[[Stored, int], PrincipalComponents], settings: Settings, spare_mb: float
 ) -> Iterator[Pool]:
     """`load` takes a dataset and its order. `spare_mb` is the memory that the datasets may take."""
-    voxels, cores = cohort.space.size, usable_cores(settings.nprocs)
+    cores = usable_cores(settings.nprocs)
     pairs = list(zip(cohort.datasets, cohort.orders, strict=True))
     if settings.scheduler:
         from jpji_bids.parallel.dask_pool import DaskPool
@@ -57,7 +58,7 @@ def open_pool(
         with connect(settings.scheduler) as workers:
             yield DaskPool.of(workers, load, pairs, cohort.orders)
         return
-    needed_mb = maps_mb(sum(one.record.stored_components for one in cohort.datasets), voxels)
+    needed_mb = stored_mb(cohort)
     with scratch_folder(cohort, settings) as scratch:
         datasets: list[PrincipalComponents] | OnDisk = [] if needed_mb <= spare_mb else OnDisk(scratch)
         if needed_mb > spare_mb:

@@ -7,7 +7,7 @@ from sklearn.linear_model import Ridge
 
 from benchmarks.reproduce.experiments import classed
 from jpji_bids import JpJIICA
-from jpji_bids.decomposition.jpji import refinement
+from jpji_bids.decomposition.jpji import independence, refinement
 from jpji_bids.decomposition.jpji.dividing import most_divisive
 from jpji_bids.decomposition.jpji.independence import independent_rows
 from jpji_bids.decomposition.presence.decoys import decoys_of
@@ -89,6 +89,16 @@ def test_very_small_studies(datasets):
 def test_one_dataset_that_lacks_a_source_is_left_out():
     study = study_of(partial=[range(1, 12)])
     assert scores_of(study, fit(study)).members == 1
+
+
+def test_unmixing_from_some_voxels_gives_the_maps_of_all(monkeypatch):
+    study = simulate(Design(datasets=8, partial=[range(4)], volumes=60, voxel_size=6), 0)
+    whole = JpJIICA(n_components=5).fit(study.datasets)
+    monkeypatch.setattr(independence, "ENOUGH_VOXELS", whole.shared_maps_.shape[1] // 3)
+    thinned = JpJIICA(n_components=5).fit(study.datasets)
+    assert np.array_equal(thinned.presence_, whole.presence_)
+    likeness = np.mean(np.vstack(thinned.components_) * np.vstack(whole.components_), axis=1)
+    assert likeness.min() > 0.995 and not np.array_equal(thinned.shared_maps_, whole.shared_maps_)
 
 
 def test_stopping_early_is_reported(monkeypatch):

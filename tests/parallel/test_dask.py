@@ -106,7 +106,7 @@ def test_a_late_worker_takes_its_share(cluster):
         cluster.scale(2)  # it leaves with batches that were tied to it
         while len(workers.threads()) > 2:
             time.sleep(0.1)
-        assert pool.subset([1, 20, 47]).sum(np.atleast_1d) == 68
+        assert pool.subset([1, 20, 47]).sum(lambda k: (np.ones((1, 1)), np.full((1, 1), k))) == 68
 
 
 def test_tasks_of_many_batches_keep_the_datasets_in_order(cluster):
@@ -115,7 +115,8 @@ def test_tasks_of_many_batches_keep_the_datasets_in_order(cluster):
         assert len(pool.batches.shared_out(pool.places)) == 16
         assert pool.map(divmod, range(1, 404)) == [(0, k) for k in range(403)]
         chosen = list(range(2, 403, 5))
-        assert pool.subset(chosen).sum(np.multiply, chosen) == np.dot(chosen, chosen)
+        total = pool.subset(chosen).sum(lambda k, weight: np.atleast_2d(weight, k), chosen)
+        assert total == np.dot(chosen, chosen)
 
 
 def test_batches_are_shared_by_threads_and_few_move():

@@ -16,6 +16,7 @@ from studies import AFFINE, CENTRES, MASK, PATIENT_SOURCE, SPACE, blob, bold_of,
 
 import jpji_bids
 from jpji_bids.cli import main
+from jpji_bids.outputs.stored import Stored
 
 TOP = Path(__file__).parents[2]
 PATIENTS = {f"sub-{number:02d}" for number in range(2, 13, 2)}
@@ -173,6 +174,14 @@ def test_streaming_from_disk_gives_the_same_result(copied, finished, monkeypatch
     assert "streamed from" in caplog.text
     assert copied.contents("group/*.tsv") == finished.contents("group/*.tsv")
     assert not list(copied.output.glob(".scratch*"))
+
+
+def test_components_that_fit_in_memory_are_decoded_once(copied, monkeypatch):
+    decoded, maps = [], Stored.maps
+    monkeypatch.setattr(Stored, "maps", lambda self, space: decoded.append(self.name) or maps(self, space))
+    shutil.rmtree(copied.output / "group")
+    assert copied.run("group", "--group-column", "group") == 0
+    assert len(decoded) == len(set(decoded)) == 12
 
 
 def test_clusters_are_named_by_the_users_atlas_or_the_inputs_own(copied, tmp_path):

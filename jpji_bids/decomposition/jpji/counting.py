@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jpji_bids.decomposition.halves import REPEATS, Split, counterparts, splits_of
+from jpji_bids.decomposition.presence.decoys import group_order
 from jpji_bids.decomposition.presence.model import FAINT, SMOOTHEST
 from jpji_bids.decomposition.source_curve import MOST_FAILING, SourceCurve
 from jpji_bids.decomposition.stacking import Stack, stack_of
@@ -47,7 +48,8 @@ def count_sources(
     pool: Pool, people: np.ndarray, decoy_share: float, most: int
 ) -> tuple[Stack, list[Split], SourceCurve]:
     """Orders up to `most` are tried, on the dimensions that are either plain or clearer than smooth noise."""
-    for limit in LIMITS:
+    # The smallest stack would seldom do for datasets that each have more sources than it serves.
+    for limit in LIMITS[1:] if group_order(pool) > LIMITS[0] else LIMITS:
         stack, splits = stack_and_splits(pool, people, min(limit, most))
         beyond_noise = int(np.sum(stack.shares > min(FAINT, noise_share(stack, decoy_share))))
         possible = min(most, beyond_noise, stack.maps.shape[1] // 2) if splits else 0

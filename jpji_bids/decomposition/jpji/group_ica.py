@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import minimize
 
-from jpji_bids.decomposition.jpji.independence import blocks
+from jpji_bids.decomposition.jpji.independence import blocks, thinned
 
 # What differences between people count for, beside sparse maps. With far less, a network that is faint in
 # some people is shared out among the others. With far more, the maps become less sparse.
@@ -23,7 +23,7 @@ def sparse_and_uneven(white: np.ndarray, products: np.ndarray) -> np.ndarray:
     sparseness is judged by the mean of sqrt(1 + y²). A network's strength varies between people more than a
     blend's does, which is the evidence that independent vector analysis uses.
     """
-    identity = np.eye(len(white))
+    identity, white = np.eye(len(white)), thinned(white)
     # A poor dataset has less of everything.
     products = products / (np.einsum("kii->k", products)[:, None, None] + 1e-12) * len(white)
     usual = np.median(np.log(np.einsum("kii->ki", products) + LEAST_SHARE).var(axis=0))

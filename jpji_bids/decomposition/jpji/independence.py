@@ -17,6 +17,14 @@ HEAVY_TAILS = 0.3
 NARROWEST = 0.02
 # Elements of a block of maps that stays in the processor's cache.
 BLOCK = 2**16
+# An unmixing matrix is estimated from at least so many voxels, and from fewer than twice as many.
+ENOUGH_VOXELS = 50_000
+
+
+def thinned(maps: np.ndarray) -> np.ndarray:
+    """Every so many voxels of very large maps, which keep about their means and covariances."""
+    step = maps.shape[1] // ENOUGH_VOXELS
+    return np.ascontiguousarray(maps[:, ::step]) if step > 1 else maps
 
 
 def blocks(maps: np.ndarray) -> list[slice]:
@@ -29,6 +37,7 @@ def rotate(white: np.ndarray, rows: np.ndarray, steps: int = ROTATION_STEPS) -> 
     span, turn = rows, np.eye(len(rows))
     if len(rows) < 2:
         return rows
+    white = thinned(white)
     for _ in range(steps):
         third, fourth = (c @ span.T for c in own_cumulants(white, turn @ span))
         skew, kurt = (np.sum(c * turn, axis=1, keepdims=True) for c in (third, fourth))
@@ -45,7 +54,7 @@ def rotate(white: np.ndarray, rows: np.ndarray, steps: int = ROTATION_STEPS) -> 
 
 def independent_rows(white: np.ndarray) -> np.ndarray:
     """A thorough `rotate`. Two like sources start as their sum and difference, where it would stall."""
-    rows = np.eye(len(white))
+    rows, white = np.eye(len(white)), thinned(white)
     for _ in range(RESTARTS):
         rows = rotate(white, rows, THOROUGH_STEPS)
         gains = gains_of_pairs(rows.astype(np.float32) @ white)
@@ -100,8 +109,8 @@ def relax(
     Map i may take in some of map j where `allowed[i, j]`. The amounts have the greatest likelihood
     for heavy-tailed maps with a free background level, which need not be uncorrelated.
     """
-    voxels = maps.shape[1]
-    unmixing = np.eye(len(maps))
+    whole, maps = maps, thinned(maps)
+    voxels, unmixing = maps.shape[1], np.eye(len(maps))
     allowed = allowed & ~np.eye(len(maps), dtype=bool)
     moving = np.flatnonzero(allowed.any(axis=1) & (kurtosis(maps) > HEAVY_TAILS))
     if len(moving) == 0:
@@ -135,7 +144,8 @@ def relax(
     options = {"maxiter": RELAXATION_STEPS, "gtol": RELAXATION_TOLERANCE, "ftol": 1e-6}
     best = minimize(loss, np.zeros(units.size), jac=True, method="L-BFGS-B", options=options).x
     unmixing[moving] = np.eye(len(maps))[moving] + (best.reshape(units.shape) * units)[:, :-1]
-    return unmixing / np.sqrt(np.sum(unmixing @ (maps @ maps.T / voxels) * unmixing, axis=1, keepdims=True))
+    products = whole @ whole.T / whole.shape[1]
+    return unmixing / np.sqrt(np.sum(unmixing @ products * unmixing, axis=1, keepdims=True))
 
 
 def group_cost(count: int) -> float:

@@ -5,6 +5,7 @@ they peak, in several ways, and each is compared only with its neighbours in the
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy.sparse import csr_array, vstack
@@ -36,12 +37,18 @@ class Sketches:
         return sizes
 
 
+@lru_cache(maxsize=1)
+def random_voxels(voxels: int, seed: int) -> tuple[csr_array, np.ndarray]:
+    """Voxels x SKETCH_LENGTH of signs that sum them, and the voxels among which peaks are sought."""
+    rng = np.random.default_rng(seed)
+    signs, bins = rng.choice(np.array([-1, 1], np.float32), voxels), rng.permutation(voxels) % SKETCH_LENGTH
+    return csr_array((signs, bins, np.arange(voxels + 1))), rng.integers(voxels, size=SORTINGS * PEAK_VOXELS)
+
+
 def sketch(maps: np.ndarray, unmixing: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """Count sketches and peaks of `unmixing @ maps`. All datasets must use one seed."""
-    rng, voxels = np.random.default_rng(seed), maps.shape[1]
-    signs, bins = rng.choice(np.array([-1, 1], np.float32), voxels), rng.permutation(voxels) % SKETCH_LENGTH
-    sums = maps @ csr_array((signs, bins, np.arange(voxels + 1)))
-    sample = unmixing.astype(np.float32) @ maps.take(rng.integers(voxels, size=SORTINGS * PEAK_VOXELS), 1)
+    summing, chosen = random_voxels(maps.shape[1], seed)
+    sums, sample = maps @ summing, unmixing.astype(np.float32) @ maps.take(chosen, 1)
     peaks = np.abs(sample).reshape(len(sample), SORTINGS, PEAK_VOXELS).argmax(axis=2)
     return unit_rows(unmixing @ sums).astype(np.float32), peaks.astype(np.int16)
 

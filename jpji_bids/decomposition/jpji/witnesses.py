@@ -9,7 +9,7 @@ from jpji_bids.decomposition.jpji.criteria import is_shared
 from jpji_bids.decomposition.presence import SURE
 from jpji_bids.decomposition.presence.evidence import Evidence
 from jpji_bids.decomposition.presence.model import Presence
-from jpji_bids.decomposition.projections import Templates, contribution, strengths_of
+from jpji_bids.decomposition.projections import Templates, strengths_of, weighted
 from jpji_bids.decomposition.reduction import standardise
 from jpji_bids.parallel.pool import Pool
 
@@ -74,6 +74,6 @@ def strengths_in_other_people(
     for fold in np.unique(folds):
         chosen = np.flatnonzero(folds == fold).tolist()
         some = pool.subset(chosen)
-        rest = standardise(template.maps - some.sum(contribution, [template.weights[k] for k in chosen]))
+        rest = standardise(template.maps - some.sum(weighted, [template.weights[k] for k in chosen]))
         held_out[chosen] = np.ravel(some.map(strengths_of, len(chosen) * [np.zeros(1)], templates=rest))
     return held_out

@@ -52,7 +52,7 @@ class Entry:
             courses=read_mixing(stored.outputs["networks_mixing"], (stored.volumes, count)),
             runs=runs_of(stored),
             mixing=stored.mixing() if with_mixing or space else None,
-            components=space.read(stored.components()) if space else None,
+            components=stored.maps(space) if space else None,
         ).of(self.sources)
 
     def connectivity(self, kind: str) -> np.ndarray:

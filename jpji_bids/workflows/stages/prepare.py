@@ -12,7 +12,7 @@ from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.parallel.resources import memory_budget_mb
 from jpji_bids.runtime.changed_input import warn_of_changes
 from jpji_bids.runtime.folders import check_output_folder, input_folders
-from jpji_bids.runtime.memory import group_mb, require_memory
+from jpji_bids.runtime.memory import group_mb, require_memory, stored_mb
 from jpji_bids.settings import Settings
 from jpji_bids.stats.contrasts import plan_contrasts
 from jpji_bids.stats.design import Contrast, GroupDesign
@@ -79,5 +79,8 @@ def prepare(settings: Settings) -> Plan:
     problems.raise_any()
     if settings.covariates and not contrasts:
         log.warning("--covariates has no effect without a --group-column or conditions to compare.")
-    spare_mb = (memory_budget_mb(settings.mem_mb) - own for own in needed_mb)
+    spare_mb = [memory_budget_mb(settings.mem_mb) - own for own in needed_mb]
+    # Three stages read the components. The pool's whitened copy has the first call on the memory.
+    if not settings.scheduler and 2 * stored_mb(cohort) <= min(spare_mb):
+        cohort, spare_mb = cohort.remembered(), [own - stored_mb(cohort) for own in spare_mb]
     return Plan(settings, folders, cohort, reused, atlas, labels, design, contrasts, others, *spare_mb)

@@ -87,7 +87,7 @@ def blind_columns(stored: Stored, space: Space, floor: np.ndarray) -> np.ndarray
 def inspect(stored: Stored, space: Space, reference: Reference, regions: csr_array) -> Inspection:
     """It may run on another machine."""
     runs = stored.record.runs
-    courses = stored.mixing() @ np.array([regions @ own for own in space.read(stored.components())])
+    courses = stored.mixing() @ np.array([regions @ own for own in stored.maps(space)])
     pieces = np.split(courses, np.cumsum([len(run.volumes) for run in runs])[:-1])
     pairs = zip(runs, pieces, strict=True)
     prints = {run.file: fingerprint(piece, np.array(run.volumes)) for run, piece in pairs if len(piece)}
