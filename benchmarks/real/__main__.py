@@ -1,11 +1,12 @@
 """python -m benchmarks.real PART CLONE: the figures of docs/accuracy.md on real cohorts.
 
-abide                       needs a clone of github.com/hanzh346/BrainGNN_Pytorch
+abide, timing               need a clone of github.com/hanzh346/BrainGNN_Pytorch
 hcp                         needs one of github.com/ColeLab/ActflowToolbox
 forty, absences, changes    need one of github.com/trendscenter/coinstac-mancova
 """
 
 import argparse
+import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -28,7 +29,15 @@ def growth(cohort: cohorts.Cohort, steps: tuple[int, ...]) -> dict[int, int]:
     return {len(part.scans): len(fit(part).shared_maps_) for part in parts}
 
 
+def seconds(method: Method, cohort: cohorts.Cohort) -> people.Figures:
+    start = time.perf_counter()
+    method(cohort)
+    return {"seconds": time.perf_counter() - start}
+
+
 def table_of(part: str, clone: Path, seeds: range) -> pd.DataFrame:
+    if part == "timing":
+        return compared(partial(seconds, cohort=cohorts.abide(clone)))
     cohort = {"abide": cohorts.abide, "hcp": cohorts.hcp}.get(part, cohorts.forty)(clone)
     if part in ("abide", "forty"):
         print("Sources, by the number of people:", growth(cohort, (24, 8) if part == "abide" else (4, 2, 1)))
@@ -56,7 +65,7 @@ def table_of(part: str, clone: Path, seeds: range) -> pd.DataFrame:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("part", choices=("abide", "hcp", "forty", "absences", "changes"))
+    parser.add_argument("part", choices=("abide", "timing", "hcp", "forty", "absences", "changes"))
     parser.add_argument("clone", type=Path)
     parser.add_argument("--studies", type=int, default=5, help="for absences and changes")
     options = parser.parse_args()

@@ -1,13 +1,19 @@
-"""python -m benchmarks.speed [ROW ...]: run it on an idle machine. It needs up to 20 GB under --folder."""
+"""python -m benchmarks.speed [ROW ...]: run it on an idle machine. It needs 20 GB under --folder.
+
+The row hundred-sources needs 65 GB more, and runs only if it is named.
+"""
 
 import argparse
 import sys
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from benchmarks.speed import contenders, engines, inputs
 from benchmarks.speed.measuring import CORES, Cost, measure
 from benchmarks.speed.traffic import traffic
+from jpji_bids.spaces import open_image
 
 
 def first_participant(top: Path, study: Path, repeats: int, *options: object) -> Cost:
@@ -81,6 +87,30 @@ def thousand(top: Path) -> None:
     print(f"thousand: {own} (target: within 4,000 MB)")
 
 
+def hundred_sources(top: Path) -> None:
+    """Each dataset stores only 30 components, or the study would need twice the disk."""
+    write = partial(inputs.write_reduced, participants=1000, counts=(94, 3, 1), order=20)
+    study = inputs.kept(top / "reduced-1000x100", write)
+    options = ("--group-column", "group", "--n-sources", 100, "--n-components", 20, "--mem-mb", 4000)
+    own = measure(partial(contenders.app, study / "bids", study / "output", "group", *options, "--nprocs", 2))
+    image = open_image(next(study.glob("output/group/*_desc-jpji_components.nii.gz")))
+    found = image.space.within(next(image.stream()) != 0).read(image)
+    likeness = np.abs(np.load(study / "planted.npy") @ found.T).max(axis=1) / found.shape[1]
+    print(f"hundred-sources: {own} (target: within 4,000 MB)")
+    print(f"  {np.sum(likeness > 0.9)} of {len(likeness)} planted maps are found at r > 0.9")
+
+
+def tfce(top: Path) -> None:
+    study, output = inputs.ten_maps(top), top / "output"
+    measure(partial(contenders.quietly, study, output, "participant"))
+    options = ("--group-column", "group", "--n-sources", 10, "--nprocs", 1, "--inference")
+    enhanced, plain = (
+        measure(partial(contenders.quietly, study, output, "group", *options, kind))
+        for kind in ("tfce", "voxel")
+    )
+    print(f"tfce: the group level with it {enhanced} (target: 300 s); without it {plain}")
+
+
 def finding(top: Path) -> None:
     costs = []
     for size in (10, 1000):
@@ -93,13 +123,25 @@ def finding(top: Path) -> None:
     print(f"  {costs[1].seconds / costs[0].seconds:.2f} times as long (target: at most 2)")
 
 
-APP_ROWS = participant, multiband, length, second_core, joined, both_levels, thousand, finding
+APP_ROWS = (
+    participant,
+    multiband,
+    length,
+    second_core,
+    joined,
+    both_levels,
+    tfce,
+    thousand,
+    hundred_sources,
+    finding,
+)
 ROWS = {row.__name__.replace("_", "-"): row for row in (*APP_ROWS, traffic)}
 ROWS |= {name: partial(engines.compare, name) for name in engines.ROWS}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("rows", nargs="*", metavar="ROW", default=list(ROWS), help=", ".join(ROWS))
+    usual = [name for name in ROWS if name != "hundred-sources"]
+    parser.add_argument("rows", nargs="*", metavar="ROW", default=usual, help=", ".join(ROWS))
     parser.add_argument("--folder", type=Path, default=Path("build/speed"), help="default: %(default)s")
     options = parser.parse_args()
     if unknown := set(options.rows) - set(ROWS):

@@ -21,10 +21,10 @@ class Job(NamedTuple):
 
 # The ratio is the first job's time over the second's.
 ROWS = {
-    "iva-g": (Job("iva-g", 40, 10, 20_000), Job("jpji", 40, 10, 20_000), "at least 10"),
+    "iva-g": (Job("iva-g", 40, 10, 20_000), Job("jpji", 40, 10, 20_000), "at least 20"),
     "paper-156": (Job("jpji-paper", 156, 10, 60_000), Job("jpji", 156, 10, 60_000), "at least 10"),
     "paper-48": (Job("jpji-paper", 40, 48, 60_000), Job("jpji", 40, 48, 60_000), "at least 10"),
-    "scaling": (Job("jpji", 400, 10, 60_000), Job("jpji", 40, 10, 60_000), "at most 12"),
+    "scaling": (Job("jpji", 400, 10, 60_000), Job("jpji", 40, 10, 60_000), "at most 11"),
     "scaling-3000": (Job("jpji", 3000, 10, 20_000), Job("jpji", 300, 10, 20_000), "at most 11"),
 }
 

@@ -39,6 +39,12 @@ def simulated(top: Path, participants: int, voxel_size: float) -> Path:
     return kept(folder, lambda folder: cli.run([str(folder), *options.split()]))
 
 
+def ten_maps(top: Path) -> Path:
+    """Ten joint sources at 3 mm."""
+    options = "--participants 20 --voxel-size 3 --volumes 105 --joint 10 --partial --individual 0"
+    return kept(top / "ten-maps", lambda folder: cli.run([str(folder), *options.split()]))
+
+
 def multiband(top: Path, volumes: int, voxel_size: float, runs: int = 1) -> Path:
     """One participant with 20 sources, at a repetition time of 0.8 s."""
     options = f"--participants 1 --voxel-size {voxel_size} --volumes {volumes} --runs {runs}"
@@ -67,14 +73,16 @@ def write_reduced(
     voxel_size: float = 3.15,
     counts: tuple[int, int, int] = (13, 3, 4),
     scattered: bool = False,
+    order: int | None = None,
 ) -> None:
     """Participant-level outputs made without BOLD, which would take hours; by default of 60,000 voxels.
 
     The `counts` are of the sources that everybody has, that each group has, and that each participant has.
     The last are moved blobs, which recur by chance if people outnumber the places; `scattered` ones do not.
+    The `order` is by default the true one. The shared sources' maps are saved as planted.npy.
     """
     rng, space = np.random.default_rng(0), brain_space(voxel_size)
-    (joint, partial, individual), order = counts, sum(counts)
+    (joint, partial, individual), order = counts, order or sum(counts)
     shared, stored = joint + 2 * partial, order * 3 // 2
     positions = space.positions
     pool = standardise(
@@ -88,6 +96,7 @@ def write_reduced(
     cleaning = Cleaning(**options, denoise_strategy="none", confound_signals=[], mask=None)
     write_description(folder / "output", folder.absolute())
     (folder / "bids").mkdir()
+    np.save(folder / "planted.npy", pool[:shared])
     rows = [f"sub-{number:04d}\t{'ab'[number % 2]}" for number in range(participants)]
     (folder / "bids" / "participants.tsv").write_text("\n".join(["participant_id\tgroup", *rows]))
     for number in range(participants):
@@ -98,7 +107,7 @@ def write_reduced(
             for source in rng.choice(range(shared, len(pool)), individual, False)
         ]
         sources = np.vstack([pool[:joint], pool[joint + partial * (number % 2) :][:partial], own])
-        data = rng.standard_normal((60, order), np.float32) @ sources
+        data = rng.standard_normal((60, len(sources)), np.float32) @ sources
         reduced = principal_components(data + 3 * rng.standard_normal(data.shape, np.float32), stored)
         entities = {"sub": f"{number:04d}", "task": "rest", "space": SPACE}
         outputs = Outputs.of_dataset(folder / "output", entities, ".nii.gz")
