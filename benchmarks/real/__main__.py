@@ -57,7 +57,9 @@ def table_of(part: str, clone: Path, seeds: range) -> pd.DataFrame:
     else:
         print(absences.contradictions(cohort))
         rows = [
-            absences.of_poorer_scans(cohort, rng) | absences.of_changed_networks(cohort, steady, rng)
+            absences.of_poorer_scans(cohort, rng)
+            | absences.of_changed_networks(cohort, steady, rng)
+            | absences.of_new_people(cohort, rng)
             for rng in generators
         ]
     return pd.DataFrame(rows).astype(float).agg(["mean", "min", "max"]).T

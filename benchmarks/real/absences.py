@@ -92,3 +92,17 @@ def of_changed_networks(
         added = with_new_network(cohort, height * holding, rng)
         figures[f"a network of {height} s.d. added to {count}: overlap"] = overlap(*added, ~holding)
     return figures
+
+
+def of_new_people(cohort: Cohort, rng: np.random.Generator, new: int = 12) -> Figures:
+    """Half of the people gain a network. The last are then judged by the others' model, as by --templates."""
+    holding = rng.permutation(len(cohort.scans)) % 2 > 0
+    study, network = with_new_network(cohort, 1.5 * holding, rng)
+    model = fit(study.part(slice(-new)))
+    said, added = model.transform(study.scans[-new:]).presence, np.abs(model.shared_maps_ @ network).argmax()
+    return {
+        "new people: right on the added network": np.mean(
+            said[:, added] == np.where(holding[-new:], "holds", "lacks")
+        ),
+        "new people: lacks on the others": np.sum(np.delete(said, added, axis=1) == "lacks"),
+    }
