@@ -57,7 +57,8 @@ def group_mb(cohort: Cohort, contrasts: int, settings: Settings, known: int = 0)
     count = len(cohort.datasets)
     order = max(known or expected_sources(count, stored, settings), *cohort.orders)
     fixed = LIBRARIES_MB + 0.1 * count + maps_mb(12 * cores, cohort.space.mask.size)
-    decomposing, templates = cores * (stored + 12 * order) + 60 * order, 4 * order
+    pooled = min(60 * order, 1000 + 20 * order)  # measured: beyond 25 sources, each one adds less
+    decomposing, templates = cores * (stored + 12 * order) + pooled, 4 * order
     if settings.algorithm != "jpji":  # they hold all datasets, with their estimates
         decomposing += 4 * sum(cohort.orders)
     else:  # own sources get templates too if they recur: in a person's other datasets, or by chance
