@@ -23,12 +23,15 @@ class SourceCurve:
     def chosen(self) -> int:
         """The order at which `MOST_FAILING` fail. Counting the orders below it evens out a rough curve.
 
+        If no more than that fail at the highest order, it is chosen: the lower ones blended the sources.
+
         With few columns, as of parcels, an order far beyond the number of networks cuts them to pieces, and
         fewer maps repeat than at a lower one. Then there are no more networks than repeated there.
         """
         orders = np.arange(1, 1 + self.tried.max(initial=0))
         failing = np.interp(orders, [0, *self.tried], [0, *(self.tried - self.repeating)])
-        order = int(np.sum(failing <= MOST_FAILING))
+        passing = failing <= MOST_FAILING
+        order = len(orders) if passing[-1:].all() else int(passing.sum())
         repeating = (orders - failing)[:order]
         if order and repeating[-1] < COLLAPSED * repeating.max():
             return min(order, int(np.ceil(repeating.max())) + 1)

@@ -62,6 +62,13 @@ def test_smooth_noise_adds_no_source_though_many_people_share_its_smoothness(joi
     assert len(JpJIICA().fit(simulate(design).datasets).shared_maps_) == joint
 
 
+@pytest.mark.parametrize("count", [30, 60])
+def test_many_equally_strong_sources_are_all_found(count):
+    maps = blobs(count, 3000)
+    model = JpJIICA().fit(scans_of(maps, 0.5, people=6, volumes=150))
+    assert len(model.shared_maps_) == count and best_matches(maps, model.shared_maps_).min() > 0.9
+
+
 def test_the_order_is_where_the_allowed_number_of_maps_fail():
     tried = np.array([10, 20, 30, 40])
     assert SourceCurve(tried, tried - np.array([0, 1, 1, 3]) * MOST_FAILING).chosen == 30

@@ -48,30 +48,36 @@ def count_sources(
     pool: Pool, people: np.ndarray, decoy_share: float, most: int
 ) -> tuple[Stack, list[Split], SourceCurve]:
     """Orders up to `most` are tried, on the dimensions that are either plain or clearer than smooth noise."""
-    # The smallest stack would seldom do for datasets that each have more sources than it serves.
-    for limit in LIMITS[1:] if group_order(pool) > LIMITS[0] else LIMITS:
+    typical = min(group_order(pool), LIMITS[-1])
+    for limit in (limit for limit in LIMITS if limit >= typical):
         stack, splits = stack_and_splits(pool, people, min(limit, most))
         beyond_noise = int(np.sum(stack.shares > min(FAINT, noise_share(stack, decoy_share))))
         possible = min(most, beyond_noise, stack.maps.shape[1] // 2) if splits else 0
-        curve = curve_of(splits, min(possible, limit))
+        curve = curve_of(splits, min(possible, limit), typical)
         if possible <= limit or curve.tried[-1] - curve.repeating[-1] > PLAINLY_TOO_MANY:
             break
     return stack, splits, curve
 
 
-def curve_of(splits: list[Split], highest: int) -> SourceCurve:
-    """It ends at the `highest` order, or where plainly too many maps fail."""
-    tried: list[int] = []
-    repeating: list[float] = []
+def curve_of(splits: list[Split], highest: int, typical: int) -> SourceCurve:
+    """It ends at the `highest` order, or where plainly too many maps fail.
+
+    The datasets' `typical` order is tried even then. If sources are about equally strong, each half keeps
+    other blends of them, and nothing repeats until the order has room for all.
+    """
+    repeating: dict[int, float] = {}
     for order in sorted({min(step, highest) for step in ORDERS} - {0}):
-        counts = [
-            count_repeating(first.quick_ica(order), second.quick_ica(order)) for first, second in splits
-        ]
-        tried.append(order)
-        repeating.append(float(np.mean(counts)))
-        if order - repeating[-1] > PLAINLY_TOO_MANY:
+        repeating[order] = mean_repeating(splits, order)
+        if order - repeating[order] > PLAINLY_TOO_MANY:
+            if (last := min(typical, highest)) > order:
+                repeating[last] = mean_repeating(splits, last)
             break
-    return SourceCurve(np.array(tried, int), np.array(repeating))
+    return SourceCurve(np.array(list(repeating), int), np.array(list(repeating.values())))
+
+
+def mean_repeating(splits: list[Split], order: int) -> float:
+    counts = [count_repeating(first.quick_ica(order), second.quick_ica(order)) for first, second in splits]
+    return float(np.mean(counts))
 
 
 def count_repeating(first: np.ndarray, second: np.ndarray) -> int:
