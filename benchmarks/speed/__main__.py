@@ -97,7 +97,7 @@ def hundred_sources(top: Path) -> None:
     found = image.space.within(next(image.stream()) != 0).read(image)
     likeness = np.abs(np.load(study / "planted.npy") @ found.T).max(axis=1) / found.shape[1]
     print(f"hundred-sources: {own} (target: within 4,000 MB)")
-    print(f"  {np.sum(likeness > 0.9)} of {len(likeness)} planted maps are found at r > 0.9")
+    print(f"  planted maps: median r {np.median(likeness):.2f}, lowest {likeness.min():.2f}")
 
 
 def tfce(top: Path) -> None:
