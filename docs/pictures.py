@@ -30,9 +30,14 @@ def run(commands: list[str], folder: Path, *options: str) -> None:
             assert (cli.main([*arguments, *options]) if is_app else simulator.main(arguments)) == 0
 
 
+def shot_of(part: WebElement) -> Image.Image:
+    part.parent.execute_script("arguments[0].scrollIntoView({block: 'center'})", part)  # or it is cut off
+    return Image.open(io.BytesIO(part.screenshot_as_png))
+
+
 def save(name: str, *parts: WebElement) -> None:
     """The parts below each other."""
-    shots = [Image.open(io.BytesIO(part.screenshot_as_png)) for part in parts]
+    shots = [shot_of(part) for part in parts]
     picture, top = Image.new("RGB", (shots[0].width, sum(shot.height for shot in shots))), 0
     for shot in shots:
         picture.paste(shot, (0, top))
