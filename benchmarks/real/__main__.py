@@ -36,9 +36,10 @@ def seconds(method: Method, cohort: cohorts.Cohort) -> people.Figures:
 
 
 def table_of(part: str, clone: Path, seeds: range) -> pd.DataFrame:
+    readers = {"abide": cohorts.abide, "timing": cohorts.abide, "hcp": cohorts.hcp}
+    cohort = readers.get(part, cohorts.forty)(clone)
     if part == "timing":
-        return compared(partial(seconds, cohort=cohorts.abide(clone)))
-    cohort = {"abide": cohorts.abide, "hcp": cohorts.hcp}.get(part, cohorts.forty)(clone)
+        return compared(partial(seconds, cohort=cohort))
     if part in ("abide", "forty"):
         print("Sources, by the number of people:", growth(cohort, (24, 8) if part == "abide" else (4, 2, 1)))
     if part == "abide":

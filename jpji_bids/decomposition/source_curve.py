@@ -28,10 +28,12 @@ class SourceCurve:
         With few columns, as of parcels, an order far beyond the number of networks cuts them to pieces, and
         fewer maps repeat than at a lower one. Then there are no more networks than repeated there.
         """
-        orders = np.arange(1, 1 + self.tried.max(initial=0))
+        if len(self.tried) == 0:
+            return 0
+        orders = np.arange(1, 1 + self.tried.max())
         failing = np.interp(orders, [0, *self.tried], [0, *(self.tried - self.repeating)])
         passing = failing <= MOST_FAILING
-        order = len(orders) if passing[-1:].all() else int(passing.sum())
+        order = len(orders) if passing[-1] else int(passing.sum())
         repeating = (orders - failing)[:order]
         if order and repeating[-1] < COLLAPSED * repeating.max():
             return min(order, int(np.ceil(repeating.max())) + 1)

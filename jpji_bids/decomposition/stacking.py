@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jpji_bids.decomposition.projections import clarity, imitating_weights, prominence
+from jpji_bids.decomposition.projections import clarity, imitating_weights, prominence, weighted
 from jpji_bids.decomposition.reduction import PrincipalComponents, whitened
 from jpji_bids.parallel.pool import Pool
 from jpji_bids.parallel.products import Factors
@@ -45,9 +45,9 @@ def stack_of(pool: Pool, dimensions: int) -> Stack:
 def first_guess(dataset: PrincipalComponents, seed: int, dimensions: int) -> Factors:
     """Dimensions x voxels: random mixtures of the dataset's prominent components."""
     weights = np.random.default_rng(seed).standard_normal((len(dataset.maps), dimensions)).T
-    return weights * prominence(dataset) ** 2, dataset.maps
+    return weighted(dataset, weights * prominence(dataset) ** 2)
 
 
 def imitation(dataset: PrincipalComponents, maps: np.ndarray) -> Factors:
     """Maps x voxels: the dataset's ridge regression of each map."""
-    return imitating_weights(dataset, maps), dataset.maps
+    return weighted(dataset, imitating_weights(dataset, maps))

@@ -64,13 +64,14 @@ class Volume(Space):
         return Packing.of(self.stored_places, self.mask.size)
 
     def write(self, files: Transaction, path: Path, maps: np.ndarray, names: Sequence[str] = ()) -> None:
-        header, rows, start = self.header(maps), np.atleast_2d(maps), io.BytesIO()
+        header, rows = self.header(maps), np.atleast_2d(maps)
         with files.open(path) as file:
             # Masks and thresholded maps do shrink.
             if maps.dtype == bool or np.count_nonzero(rows[0]) < self.size / 2:
                 volumes = (self.filled(row, header.get_data_dtype()).T for row in rows)
                 nifti.write_volumes(file, volumes, header)
             else:
+                start = io.BytesIO()
                 header.write_to(start)
                 self.packing.write(file, start.getvalue(), rows)
 
