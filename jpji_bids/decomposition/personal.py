@@ -15,6 +15,18 @@ from jpji_bids.decomposition.projections import (
 from jpji_bids.decomposition.reduction import PrincipalComponents, standardise
 
 ENOUGH_VOXELS = 20_000
+# Added to the diagonal of the time courses' correlation matrix. Dual regression is 0.
+RIDGE = 2.0
+
+
+def ridge_weights(courses: np.ndarray) -> np.ndarray:
+    """From time x sources, to the sources x time weights of a ridge regression on the z-scored time courses.
+
+    `weights @ data`, with each row z-scored, are the personal maps.
+    """
+    scores = standardise(courses.T)
+    correlation = scores @ scores.T / len(courses)
+    return np.linalg.solve(correlation + RIDGE * np.eye(len(scores)), scores) / len(courses)
 
 
 def personal_maps(dataset: PrincipalComponents, shared_maps: np.ndarray) -> np.ndarray:
