@@ -28,7 +28,6 @@ from jpji_bids.settings import Settings
 from jpji_bids.spaces.interface import Space
 from jpji_bids.stats.values import Question, Values
 
-CROWDED = 0.5  # sources for each of a dataset's dimensions
 ENOUGH_DATASETS = 500  # to learn what the measures need to know of the cohort
 
 Window = int | None  # the length at which datasets are measured, if not at their own
@@ -81,7 +80,6 @@ def measure_datasets(
     sources = table["source"][(table["n_participants"] >= fewest)].tolist()
     if not sources:
         return Measurements([], [], {None: []})
-    warn_of_crowding(len(sources), results)
     choices = choices_of(sources, tested if len(cohort.datasets) > 1 else sources, settings)
     entries = entries_of(cohort, results, sources, task, choices)
     measures = [one for one in all_measures().values() if settings.dynamics or not one.dynamic]
@@ -103,16 +101,6 @@ def measure_datasets(
     }
     save_measures(cohort, results, values[None])
     return Measurements(sources, entries, values)
-
-
-def warn_of_crowding(sources: int, results: Results) -> None:
-    """A regression on nearly as many time courses as the data have dimensions gives mostly noise."""
-    if sources > max(FEWEST_SOURCES, CROWDED * (rank := results.datasets["rank"].median())):
-        log.warning(
-            "There are %d sources, and the typical dataset has only %d dimensions after cleaning. Tests of "
-            "maps and partial correlations then have little power. For those, try --n-sources %d.",
-            *(sources, rank, max(FEWEST_SOURCES, CROWDED * rank)),
-        )
 
 
 def choices_of(sources: list[int], tested: Sequence[int], settings: Settings) -> Choices:
