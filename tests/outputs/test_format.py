@@ -12,6 +12,7 @@ from studies import MASK, PATIENT_SOURCE, words_of
 
 from jpji_bids.errors import Problems
 from jpji_bids.outputs.columns import SCAN_COLUMNS
+from jpji_bids.outputs.records import FORMAT_VERSION
 from jpji_bids.outputs.results import TABLES, read_results
 from jpji_bids.outputs.statistics import read_summary
 from jpji_bids.report.group_page import write_report
@@ -19,7 +20,7 @@ from jpji_bids.settings import Settings
 from jpji_bids.workflows.stages.cohort import form_cohort, select_stored
 
 
-@pytest.fixture(params=[1, 2])
+@pytest.fixture(params=[1, 2, 3])
 def version(request):
     return request.param
 
@@ -45,29 +46,43 @@ def test_group_outputs_are_read_whole(old):
     assert "subgroups of 3" in old.one("group/*report.html").read_text()
 
 
-@pytest.mark.parametrize("version", [2])
-def test_every_stored_value_of_format_2_is_read_back(old):
+@pytest.mark.parametrize("version", [2, 3])
+def test_every_stored_value_is_read_back(old):
     settings = Settings(old.bids, old.output, "group")
     cohort = form_cohort(select_stored(settings, Problems()), settings, Problems())
     results = read_results(cohort)
-    read = {kind: getattr(results, kind) for kind in TABLES} | {"tests": read_summary(cohort.outputs)[1]}
+    record, tests = read_summary(cohort.outputs)
+    latest = tests[tests["contrast"] == record.contrasts[0].label]
+    read = {kind: getattr(results, kind) for kind in TABLES} | {"tests": latest}
     for kind, table in read.items():
         stored = old.table(f"jpji_{kind}")
         pd.testing.assert_frame_equal(table[list(stored)], stored, check_dtype=False)
     assert np.array_equal(results.maps, old.maps("group/*desc-jpji_components.nii.gz")[MASK].T)
 
 
-def test_participant_outputs_serve_a_new_group_level(old):
+@pytest.mark.parametrize("version", [3])
+def test_the_contrasts_findings_and_labels_of_format_3_reach_the_report(old):
+    """It has the groups at an alpha of 0.49, age from an earlier command, and a label."""
+    settings = Settings(old.bids, old.output, "group")
+    cohort = form_cohort(select_stored(settings, Problems()), settings, Problems())
+    write_report(cohort, read_results(cohort), [])
+    words = words_of(old)
+    assert "6 participants, from an earlier command" in words and "Source 0, my network." in words
+    assert "It is held by 0 of 3 in control and 3 of 3 in patient" in words
+
+
+def test_participant_outputs_serve_a_new_group_level(old, version):
     before = old.maps("group/*desc-jpji_components.nii.gz")[..., old.found(PATIENT_SOURCE)]
     assert old.run("group", "--group-column", "group", "--random-seed", 1) == 0
     assert json.loads(old.one("group/*decomposition.json").read_text())["RandomSeed"] == 1
     after = old.maps("group/*desc-jpji_components.nii.gz")[..., old.found(PATIENT_SOURCE)]
     assert np.corrcoef(before.ravel(), after.ravel())[0, 1] > 0.99
     assert list(old.table("jpji_sources")["n_datasets"]) == [6, 6, 3]
-    assert "global signal and spikes could not be checked: sub-01" in words_of(old)
-    assert old.table("jpji_datasets")[list(SCAN_COLUMNS)].isna().all(axis=None)
+    assert ("global signal and spikes could not be checked: sub-01" in words_of(old)) == (version < 3)
+    assert old.table("jpji_datasets")[list(SCAN_COLUMNS)].isna().all(axis=None) == (version < 3)
 
 
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("selection", [[], ["--participant-label", "01", "02", "04"]])
 def test_an_old_group_result_is_kept_whole_before_it_is_replaced(old, version, caplog, selection):
     before = old.contents()
@@ -80,12 +95,13 @@ def test_an_old_group_result_is_kept_whole_before_it_is_replaced(old, version, c
     for name, content in before.items():
         replaced = "/" in name and "desc-pca" not in name
         assert ((folder if replaced else old.output) / name).read_bytes() == content
-    assert json.loads(old.one("group/*decomposition.json").read_text())["FormatVersion"] == 3
+    assert json.loads(old.one("group/*decomposition.json").read_text())["FormatVersion"] == FORMAT_VERSION
     kept = old.contents("group/format-*/**/*.*")
     assert old.run("group", "--random-seed", 2) == 0
     assert old.contents("group/format-*/**/*.*") == kept
 
 
+@pytest.mark.parametrize("version", [1, 2])
 def test_nothing_is_replaced_if_the_copy_fails(old, monkeypatch):
     def full_disk(*_):
         raise OSError(28, "No space left on device")
