@@ -5,9 +5,10 @@ run's fingerprint is its time courses in a few large regions, whitened so that t
 as the networks. Large regions make it indifferent to smoothing and to small changes of registration.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
+from scipy.cluster.hierarchy import DisjointSet
 from scipy.ndimage import uniform_filter1d
 from scipy.sparse import csr_array
 
@@ -86,8 +87,10 @@ def candidate_pairs(rows: np.ndarray) -> set[tuple[int, int]]:
     return pairs
 
 
-def find_copies(prints: Sequence[np.ndarray]) -> Iterator[tuple[int, int]]:
-    """The pairs of runs that are one recording, each with the earlier run first."""
-    for first, second in sorted(candidate_pairs(sketches(prints))):
+def find_copies(prints: Sequence[np.ndarray]) -> list[list[int]]:
+    """For each recording that is there more than once, the numbers of its runs, in order."""
+    recordings = DisjointSet(range(len(prints)))
+    for first, second in candidate_pairs(sketches(prints)):
         if likeness(prints[first], prints[second]) > SAME:
-            yield first, second
+            recordings.merge(first, second)
+    return sorted(sorted(runs) for runs in recordings.subsets() if len(runs) > 1)

@@ -104,4 +104,5 @@ def test_copies_are_found_among_people_who_share_every_time_course():
     other = ndimage.gaussian_filter(scans[7], (0.6, 0.6, 0.6, 0))[..., 5:]
     scans += [scans[3], other - other[MASK].mean(axis=0), task, task]  # the last two have no noise to tell by
     prints = [fingerprint((regions @ own[MASK]).T, np.arange(own.shape[-1])) for own in scans]
-    assert list(find_copies(prints)) == [(3, 20), (7, 21)]
+    assert find_copies(prints) == [[3, 20], [7, 21]]
+    assert find_copies(prints[:5] + 6 * prints[2:3]) == [[2, 5, 6, 7, 8, 9, 10]]

@@ -1,5 +1,6 @@
 """What comes from the scanner is told from what comes from the brain, from the input to the report."""
 
+import re
 from functools import partial
 
 import numpy as np
@@ -99,14 +100,14 @@ def test_stripes_are_noise_and_form_no_subgroups(app):
     assert len(cautions) and cautions.notna().all()
 
 
-def test_a_scan_under_two_labels_is_named_and_left_out(app, caplog):
+def test_a_scan_under_two_labels_is_tested_as_nobodys(app, caplog):
     rng = np.random.default_rng(0)
     scans = [bold_of([0, 1, 3 + k], rng) for k in range(6)]
     analyse(app, [*scans, scans[1][..., 4:] + 0.2 * rng.standard_normal((*SHAPE, 76))])
     (warning,) = (text for text in caplog.messages if "same recording" in text)
-    assert "sub-02_" in warning and "Left out until then: sub-07_" in warning and warning in words_of(app)
-    assert len(app.table("jpji_datasets")) == 6 and list(app.table("jpji_sources")["n_lacking"]) == [0, 0]
-    assert set(app.table("jpji_tests")["n_participants"]) == {6}
+    assert re.search("Left out until then: sub-02_.*, sub-07_", warning) and warning in words_of(app)
+    assert len(app.table("jpji_datasets")) == 5 and list(app.table("jpji_sources")["n_lacking"]) == [0, 0]
+    assert set(app.table("jpji_tests")["n_participants"]) == {5}
 
 
 def test_surfaces_are_measured_as_far_as_they_can_be(on_surface):

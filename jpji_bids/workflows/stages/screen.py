@@ -14,13 +14,14 @@ from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.columns import SCAN_COLUMNS
 from jpji_bids.outputs.stored import Stored
 from jpji_bids.quality.comparison import Reference, blind_voxels, compare, reference_of
-from jpji_bids.quality.copies import find_copies, fingerprint, region_means
+from jpji_bids.quality.copies import fingerprint, region_means
 from jpji_bids.quality.movement import displacement
 from jpji_bids.quality.scan import some_columns
 from jpji_bids.runtime.workspace import for_each
 from jpji_bids.settings import Settings
 from jpji_bids.spaces import open_image
 from jpji_bids.spaces.interface import Space
+from jpji_bids.workflows.stages.repeats import datasets_without_copies
 
 REFERENCE_SCANS = 60  # enough for a median image, and to hold a few scans of each large site
 
@@ -54,7 +55,7 @@ def screen(cohort: Cohort, settings: Settings) -> tuple[Cohort, Scans]:
     reference = reference_of(np.array(sample), space)
     work = partial(inspect, space=space, reference=reference, regions=region_means(space))
     found = for_each("Compared dataset", work, datasets, settings)
-    kept = without_copies(datasets, found)
+    kept = datasets_without_copies(datasets, [inspection.prints for inspection in found])
     cohort = cohort.of(kept)
     if old := [one.name for one in cohort.datasets if not one.scan_measures]:
         log.warning(
@@ -104,27 +105,3 @@ def stacked(rows: Sequence[dict[str, float | np.ndarray]]) -> dict[str, np.ndarr
     if "placement" in values:  # from where most scans lie, which a blurred median image does not show
         values["misplacement"] = displacement(values["placement"] - np.nanmedian(values["placement"], axis=0))
     return values
-
-
-def without_copies(datasets: Sequence[Stored], found: Sequence[Inspection]) -> list[int]:
-    """The datasets to keep. Of two that share a recording, the one with fewer runs goes, or else the later.
-
-    Both would hold the same noise, which would pass for sources that everybody else lacks.
-    """
-    runs = [(k, file) for k, own in enumerate(found) for file in own.prints]
-    pairs, left_out = [], set()
-    for first, second in find_copies([found[k].prints[file] for k, file in runs]):
-        (one, file), (other, other_file) = runs[first], runs[second]
-        if file != other_file:  # conditions may overlap
-            pairs.append(f"{file.rpartition('/')[2]} and {other_file.rpartition('/')[2]}")
-            if one != other:
-                left_out.add(one if len(found[one].prints) < len(found[other].prints) else other)
-    if pairs:
-        log.warning(
-            "These runs are the same recording, or nearly so: %s. Find out whose it is, and remove the copy "
-            "from the input.%s",
-            "; ".join(dict.fromkeys(pairs)),
-            f" Left out until then: {', '.join(datasets[k].name for k in sorted(left_out))}."
-            * bool(left_out),
-        )
-    return [k for k in range(len(datasets)) if k not in left_out]
