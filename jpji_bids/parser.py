@@ -13,6 +13,8 @@ from jpji_bids.decomposition import ALGORITHMS, ORDER_METHODS
 from jpji_bids.errors import UnknownLevel, UsageError
 from jpji_bids.settings import DENOISE_STRATEGIES, UNITS, Settings
 
+FOLLOWING_INPUT = ("smoothing_fwhm", "high_pass", "despike")  # their defaults yield to earlier cleaning
+
 
 class Parser(argparse.ArgumentParser):
     """Takes long options with hyphens or underscores, and leaves the exit code to the caller."""
@@ -93,7 +95,7 @@ def build_parser() -> Parser:
     ):
         add_options(parser.add_argument_group(title).add_argument)
     parser.set_defaults(**{field.name: field.default for field in fields(Settings)[3:]} | {"contrast": []})
-    parser.set_defaults(n_components=None)
+    parser.set_defaults(n_components=None, **dict.fromkeys(FOLLOWING_INPUT))
     return parser
 
 
@@ -147,7 +149,7 @@ def add_cleaning(add: Callable[..., Any]) -> None:
         "--denoise-strategy",
         choices=DENOISE_STRATEGIES,
         help="the confounds to regress; auto (the default) is simple if all runs have confounds, and none "
-        "if none has",
+        "if none has or if they say that they are denoised",
     )
     add("--global-signal", action="store_true", help="also regress the brain's mean signal")
     add(
@@ -158,9 +160,23 @@ def add_cleaning(add: Callable[..., Any]) -> None:
         help="leave out the volumes with more framewise displacement (default: 0.5 with --denoise-strategy "
         "scrubbing, else no limit)",
     )
-    add("--smoothing-fwhm", type=number(float, 0, 50), metavar="MM", help="0 for none (default: %(default)s)")
-    add("--high-pass", type=number(float, 0, 1), metavar="HZ", help="0 for none (default: %(default)s)")
-    add("--despike", action=argparse.BooleanOptionalAction, help="clip outlying values (default: on)")
+    add(
+        "--smoothing-fwhm",
+        type=number(float, 0, 50),
+        metavar="MM",
+        help=f"0 for none (default: {Settings.smoothing_fwhm}, or 0 if the runs say that they are smoothed)",
+    )
+    add(
+        "--high-pass",
+        type=number(float, 0, 1),
+        metavar="HZ",
+        help=f"0 for none (default: {Settings.high_pass}, or 0 if the runs say that they are filtered)",
+    )
+    add(
+        "--despike",
+        action=argparse.BooleanOptionalAction,
+        help="clip outlying values (default: on, unless the runs say that they are denoised)",
+    )
     add(
         "--dummy-scans",
         type=number(int, 0, word="auto"),
@@ -341,6 +357,8 @@ def parse_settings(arguments: Sequence[str]) -> Settings:
     del options["skip_bids_validation"]
     for name, prefix in (("participant_label", "sub-"), ("session_label", "ses-"), ("task_id", "task-")):
         options[name] = [label.removeprefix(prefix) for label in options[name]]
+    options["given_defaults"] = [name for name in FOLLOWING_INPUT if options[name] == getattr(Settings, name)]
+    options |= {name: getattr(Settings, name) for name in FOLLOWING_INPUT if options[name] is None}
     options["order_given"] = options["n_components"] is not None
     options["n_components"] = options["n_components"] or "auto"
     options["contrast"] = [tuple(words) for words in options["contrast"]]

@@ -32,6 +32,7 @@ class Settings:
     despike: bool = True
     dummy_scans: int | None = None
     voxel_size: float | None = None
+    given_defaults: tuple[str, ...] = ()  # options of cleaning that were given, though at their default
 
     unit: str | None = None  # `subject` at the participant level; what is stored at the group level
     conditions: tuple[str, ...] = ()
@@ -75,3 +76,7 @@ class Settings:
     scheduler: str | None = None
     dry_run: bool = False
     verbose: int = 0
+
+    def gives(self, option: str) -> bool:
+        """Did the user choose this option of cleaning? If not, its default may follow the input."""
+        return option in self.given_defaults or getattr(self, option) != getattr(Settings, option)

@@ -1,13 +1,13 @@
 """The one place that reads users' tables and JSON, as people and spreadsheets save them."""
 
-import codecs
-import io
+import csv
 import json
 import logging
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -15,16 +15,20 @@ from typing import Any
 import numpy as np
 
 from jpji_bids.errors import BadData, listed
-from jpji_bids.files.cells import rows_of
 from jpji_bids.files.content import require_content
 
 MISSING = {"", "n/a", "na", "nan", "#n/a", "null", "#null!", "<na>"}
 DELIMITERS = "\t;,| "
 LINES_ABOVE_HEADER = 10
+MOST_COLUMNS, MOST_MB = 20_000, 200
+# For `csv`: marks within quotes as spreadsheets double them, and as R escapes them.
+QUOTINGS: tuple[dict[str, Any], ...] = ({}, {"escapechar": "\\", "doublequote": False})
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
 THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 # Full-width letters and digits, and padding that cannot be seen.
 PLAIN_CHARACTERS = {code + 0xFEE0: code for code in range(0x21, 0x7F)} | dict.fromkeys([0, 0x200B])
+
+Row = tuple[int, list[str]]  # its line in the file, and its cells
 
 log = logging.getLogger(__name__)
 
@@ -38,10 +42,6 @@ class Table:
     lines: list[Any]  # each row's line in the file
     # Columns that share a key, such as RT and rt, by their own names. They matter only if they are used.
     namesakes: dict[str, list[tuple[str, list[str]]]] = field(default_factory=dict)
-
-    @classmethod
-    def of_column(cls, path: Path, name: str, cells: list[str], lines: list[int]) -> "Table":
-        return cls(path, {column_key(name): cells}, lines)
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -66,19 +66,7 @@ class Table:
         return [None if cell.casefold() in MISSING else cell for cell in self.verbatim(column)]
 
     def numbers(self, column: str) -> np.ndarray:
-        """Missing cells are NaN. Decimal commas are read, unless they may mark thousands."""
-        cells = self.text(column)
-        points = any("." in cell for cell in cells if cell)
-        commas = [cell for cell in cells if cell and "," in cell]
-        whole = [cell for cell in cells if cell and cell != "0" and "," not in cell]
-        ambiguous = points or (whole and all(map(THOUSANDS.fullmatch, commas)))
-        for line, cell in zip(self.lines, cells, strict=True):
-            if cell is not None and (not is_number(cell) or (ambiguous and "," in cell)):
-                raise BadData(
-                    f"{self.path}, line {line}: {cell!r} in column {column!r} is not a plain number. "
-                    "Write it like 1234.5, or as n/a."
-                )
-        return np.array([np.nan if cell is None else float(plain(cell).replace(",", ".")) for cell in cells])
+        return _as_numbers(self.path, self.lines, self.verbatim(column), f" in column {column!r}")
 
 
 def tidy(cell: str) -> str:
@@ -102,12 +90,17 @@ def column_key(name: str) -> str:
 
 def read_text(path: Path) -> str:
     require_content(path)
+    if path.stat().st_size > MOST_MB * 2**20:
+        raise BadData(
+            f"{path} is larger than {MOST_MB} MB, the limit for a table: split it, or leave it out."
+        )
     content = path.read_bytes()
     try:
-        text = content.decode(json.detect_encoding(content))  # by byte-order mark, or by zero bytes
+        text = content.decode(json.detect_encoding(content))  # UTF-8, -16 or -32
     except UnicodeDecodeError as error:
-        if content.startswith(codecs.BOM_UTF16_LE) or b"\0" in content:
+        if b"\0" in content:
             raise BadData(f"{path} is not text: save it as tab-separated UTF-8.") from error
+        # This is Excel's "Text (Tab delimited)" in the Americas and Western Europe.
         log.warning("%s is not UTF-8 and is read as Western European text. Check its accents.", path)
         text = content.decode("cp1252", errors="replace")
     return unicodedata.normalize("NFC", text).replace("\ufeff", "").rstrip("\x1a")
@@ -123,31 +116,161 @@ def read_json(path: Path) -> dict[str, Any]:
     return content
 
 
-def read_table(path: Path, known: Collection[str]) -> Table:
-    """Read a table whose header has at least one of the `known` columns."""
-    lines = io.StringIO(read_text(path), newline=None).readlines()
-    start, delimiter = find_header(lines, known, path)
-    header, *rows = [
-        (start + n + 1, [tidy(cell) for cell in row]) for n, row in rows_of(lines[start:], delimiter)
-    ]
-    names, rows = header[1], [(line, cells) for line, cells in rows if any(cells) and not is_comment(cells)]
+def read_table(path: Path, known: Collection[str], unnamed: Sequence[str] = ()) -> Table:
+    """A table whose header has one of the `known` columns, below any title.
+
+    With `unnamed`, a table that starts with a number has no header, and these are its first columns.
+    """
+    lines = _lines(path)
+    start, delimiter = _find_header(lines, known) or (-1, _commonest_delimiter(lines))
+    tidied = ((line, [tidy(cell) for cell in cells]) for line, cells in _rows(path, lines, delimiter, start))
+    rows = [(line, cells) for line, cells in tidied if any(cells) and not _is_comment(cells)]
+    if start >= 0:
+        names = rows.pop(0)[1]
+        names[0] = names[0].removeprefix("#").strip()
+    elif unnamed and rows and is_number(rows[0][1][0]):
+        names, rows = list(unnamed), [(line, cells[: len(unnamed)]) for line, cells in rows]
+    else:
+        raise BadData(f"{path} has no header row with a column such as {next(iter(known))!r}: add one.")
+    rows = [(line, cells) for line, cells in rows if cells != names]  # files that were joined repeat it
+    if _has_row_names([cells for _, cells in rows], len(names), quoted=lines[start].lstrip().startswith('"')):
+        names = ["", *names]
     width = max(index for index, name in enumerate(names) if name) + 1
-    if has_row_names([cells for _, cells in rows], len(names), quoted=lines[start].lstrip().startswith('"')):
-        names, width = ["", *names], width + 1
     for line, cells in rows:
         if any(cells[width:]):
             raise BadData(f"{path}, line {line}: more cells than columns. Save it tab-separated.")
         cells += [""] * (width - len(cells))
-    by_key: dict[str, list] = defaultdict(list)
+    by_key = defaultdict(list)
     for index, name in enumerate(names):
-        by_key[column_key(name)] += [(name, [cells[index] for _, cells in rows])] if name else []
-    columns = {key: own[0][1] for key, own in by_key.items() if own}
-    return Table(
-        path, columns, [line for line, _ in rows], {key: own for key, own in by_key.items() if own[1:]}
+        if name:
+            by_key[column_key(name)].append((name, [cells[index] for _, cells in rows]))
+    columns = {key: alike[0][1] for key, alike in by_key.items()}
+    namesakes = {key: alike for key, alike in by_key.items() if len(alike) > 1}
+    return Table(path, columns, [line for line, _ in rows], namesakes)
+
+
+def read_numbers(path: Path, most_columns: int) -> tuple[list[str] | None, np.ndarray]:
+    """A table of nothing but numbers: its header if it has one, and rows x columns with NaN for the missing.
+
+    Rows of empty cells count, except above the header and at the end.
+    """
+    lines = _lines(path)
+    delimiter = _commonest_delimiter(lines)
+    header: list[str] | None = None
+    rows: list[np.ndarray] = []
+    numbers: list[int] = []  # of their lines
+    comment, filled = "", 0
+    for line, cells in _rows(path, lines, delimiter, most_columns=most_columns):
+        if cells[0].startswith("#") and not cells[0].lower().startswith("#n"):
+            comment = comment if filled else lines[line - 1].lstrip("# ")
+        elif len(cells) == 1 or (cells[0].strip() and not is_number(cells[0]) and not any(cells[1:])):
+            continue  # a title, or a note below the table
+        elif not filled and header is None and _is_header(cells):
+            header, rows, numbers = [tidy(cell) for cell in cells], [], []
+        else:
+            rows.append(_numbers_in(path, line, cells))
+            numbers.append(line)
+            filled = len(rows) if any(map(str.strip, cells)) else filled
+    if filled < 2:
+        raise BadData(f"{path} is not a table with several rows and columns: replace it, or leave it out.")
+    width = len(rows[filled // 2])
+    for line, row in zip(numbers[:filled], rows, strict=False):
+        if len(row) < width or np.isfinite(row[width:]).any():
+            raise BadData(
+                f"{path}, line {line}: {len(row)} cells, where other rows have {width}. The file may be "
+                "cut short: copy it again."
+            )
+    values = np.array([row[:width] for row in rows[:filled]])
+    # numpy.savetxt writes its header as a comment, and joins the names in any way that it is given.
+    commented = ([tidy(name) for name in comment.split(mark.strip(" ") or None)] for mark in DELIMITERS)
+    header = header or next((names for names in commented if len(names) == width), None)
+    if header and width == len(header) + 1 and np.all(np.diff(values[:, 0]) > 0):  # R's names of rows
+        header = ["", *header]
+    if header and (len(header) < width or any(header[width:])):
+        raise BadData(
+            f"{path} has {len(header)} names in its header and {width} columns: save it "
+            "tab-separated, with a name for each column."
+        )
+    return header and header[:width], values
+
+
+def _lines(path: Path) -> list[str]:
+    return read_text(path).replace("\r\n", "\n").replace("\r", "\n").split("\n")
+
+
+def _find_header(lines: list[str], known: Collection[str]) -> tuple[int, str] | None:
+    """The header's index among the lines, and the delimiter."""
+    filled = [index for index, line in enumerate(lines) if line.strip(DELIMITERS)]
+    for delimiters in (DELIMITERS[:-1], DELIMITERS[-1]):  # spaces last: they also split a title's words
+        for index in filled[: LINES_ABOVE_HEADER + 1]:
+            for delimiter in delimiters:
+                cells = lines[index].split(delimiter, MOST_COLUMNS)
+                if not _is_comment(cells) and any(column_key(cell.strip(' "#')) in known for cell in cells):
+                    return index, delimiter
+    return None
+
+
+def _commonest_delimiter(lines: list[str]) -> str:
+    """That of the middle line, which is no title. `csv.Sniffer` takes decimal commas for delimiters."""
+    filled = [line for line in lines if line.strip()] or [""]
+    return next((mark for mark in DELIMITERS if mark in filled[len(filled) // 2].strip(" ")), "\t")
+
+
+def _rows(
+    path: Path, lines: list[str], delimiter: str, start: int = 0, most_columns: int = MOST_COLUMNS
+) -> Iterator[Row]:
+    """Those from the line with the index `start`, one at a time so that no large table is held as text."""
+    start = max(start, 0)
+    lines = [line.strip(" ") for line in lines[start:]]
+    if delimiter != " " and (width := max(line.count(delimiter) for line in lines) + 1) > most_columns:
+        raise _too_wide(path, width, most_columns)
+    options = {"delimiter": delimiter, "skipinitialspace": True, "strict": True}
+    quotings = QUOTINGS if any('"' in line for line in lines) else ()
+    quoting = next((quoting for quoting in quotings if _is_quoted_so(lines, options | quoting)), None)
+    reader = csv.reader(
+        _ended(lines), **options, **{"quoting": csv.QUOTE_NONE} if quoting is None else quoting
     )
+    before = 0
+    try:
+        for cells in reader:
+            if len(cells) > most_columns:
+                raise _too_wide(path, len(cells), most_columns)
+            if cells:
+                are_typed = quotings and quoting is None
+                yield start + before + 1, [cell.strip(' "') for cell in cells] if are_typed else cells
+            before = reader.line_num
+    except csv.Error as error:
+        raise BadData(f"{path}, line {start + before + 1} is no row of a table ({error}).") from error
 
 
-def has_row_names(rows: list[list[str]], width: int, quoted: bool) -> bool:
+def _ended(lines: list[str]) -> Iterator[str]:
+    return (line + "\n" for line in lines)
+
+
+def _too_wide(path: Path, width: int, most: int) -> BadData:
+    return BadData(f"{path} has {width:,} columns, and the limit is {most:,}: give a narrower table.")
+
+
+def _is_quoted_so(lines: list[str], options: dict[str, Any]) -> bool:
+    """Marks are also typed by hand, and then two of them must not swallow the cells or rows between."""
+    delimiter, reader = options["delimiter"], csv.reader(_ended(lines), **options)
+    try:
+        width, before = len(next(reader)), reader.line_num
+        for cells in reader:
+            spanned, before = lines[before : reader.line_num], reader.line_num
+            are_whole_rows = all(line.count(delimiter) == width - 1 for line in spanned)
+            if are_whole_rows and (len(spanned) > 1 or (delimiter == "\t" and 0 < len(cells) < width)):
+                return False
+    except csv.Error:
+        return False
+    return True
+
+
+def _is_comment(cells: list[str]) -> bool:
+    return cells[0].startswith("# ") and not any(cells[1:])
+
+
+def _has_row_names(rows: list[list[str]], width: int, quoted: bool) -> bool:
     """R's write.table starts each row with its name, for which the header has no cell."""
     if not rows or any(len(cells) != width + 1 or not cells[-1] for cells in rows):
         return False
@@ -155,16 +278,41 @@ def has_row_names(rows: list[list[str]], width: int, quoted: bool) -> bool:
     return len(set(names)) == len(names) if quoted else names == [str(n + 1) for n in range(len(rows))]
 
 
-def is_comment(cells: list[str]) -> bool:
-    return cells[0].startswith("# ") and not any(cells[1:])
+def _is_header(cells: list[str]) -> bool:
+    """Columns may be named by numbers, as pandas and nilearn name them. Measured values are not whole."""
+    filled = [cell for cell in map(tidy, cells) if cell.casefold() not in MISSING | {"inf", "-inf"}]
+    numbers = [float(plain(cell).replace(",", ".")) for cell in filled if is_number(cell)]
+    are_labels = len(set(filled)) >= max(len(cells) - 1, 2) and all(n >= 0 and n % 1 == 0 for n in numbers)
+    return are_labels or 2 * len(numbers) < len(filled)
 
 
-def find_header(lines: list[str], known: Collection[str], path: Path) -> tuple[int, str]:
-    """The header's index among the lines, below any title, and the delimiter."""
-    filled = [index for index, line in enumerate(lines) if line.strip(DELIMITERS + "\n")]
-    for delimiters in (DELIMITERS[:-1], DELIMITERS[-1]):  # spaces last: they also split a title's words
-        for index in filled[: LINES_ABOVE_HEADER + 1]:
-            for delimiter in delimiters:
-                if any(column_key(cell.strip(' "\n')) in known for cell in lines[index].split(delimiter)):
-                    return index, delimiter
-    raise BadData(f"{path} has no header row with a column such as {next(iter(known))!r}: add one.")
+def _numbers_in(path: Path, line: int, cells: list[str]) -> np.ndarray:
+    try:
+        return np.array(["nan" if cell == "n/a" else cell for cell in cells], float)
+    except ValueError:
+        cells = ["" if cell.casefold().lstrip("+-") == "inf" else cell for cell in map(tidy, cells)]
+    if cells[0].casefold() not in MISSING and not is_number(cells[0]):
+        raise BadData(
+            f"{path}, line {line} starts with {cells[0]!r}, which is no number. If it names a row, transpose "
+            "the table: it needs a column for each parcel, and a row for each volume."
+        )
+    return _as_numbers(path, [line] * len(cells), cells, "")
+
+
+def _as_numbers(path: Path, lines: Sequence[Any], cells: Sequence[str], where: str) -> np.ndarray:
+    """Missing cells are NaN. Decimal commas are read, unless they may mark thousands."""
+    with suppress(ValueError):  # nearly always, and many times faster
+        values = np.array(["nan" if cell in ("n/a", "") else cell for cell in cells], float)
+        if not np.isinf(values).any() and "_" not in "".join(cells):  # Python reads 1_2 as 12
+            return values
+    known = [None if cell.casefold() in MISSING else cell for cell in cells]
+    points = any("." in cell for cell in known if cell)
+    commas = [cell for cell in known if cell and "," in cell]
+    whole = [cell for cell in known if cell and cell != "0" and "," not in cell]
+    ambiguous = points or (whole and all(map(THOUSANDS.fullmatch, commas)))
+    for line, cell in zip(lines, known, strict=True):
+        if cell is not None and (not is_number(cell) or (ambiguous and "," in cell)):
+            raise BadData(
+                f"{path}, line {line}: {cell!r}{where} is not a plain number. Write it like 1234.5, or as n/a."
+            )
+    return np.array([np.nan if cell is None else float(plain(cell).replace(",", ".")) for cell in known])

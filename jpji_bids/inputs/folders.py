@@ -65,8 +65,12 @@ def makers_of(folder: Path) -> list[dict[str, Any]]:
     return [one for one in (makers if isinstance(makers, list) else [makers]) if isinstance(one, dict)]
 
 
+def is_made_by(folder: Path, pipeline: str) -> bool:
+    return any(str(maker.get("Name")).lower().replace("_", "-") == pipeline for maker in makers_of(folder))
+
+
 def is_own_output(folder: Path) -> bool:
-    return any(one.get("Name") == APP for one in makers_of(folder))
+    return is_made_by(folder, APP)
 
 
 def fmriprep_version(folder: Path) -> tuple[int, ...] | None:

@@ -14,7 +14,7 @@ from jpji_bids.files.tables import column_key, is_number, read_json
 from jpji_bids.inputs.companions import acquisition
 from jpji_bids.inputs.confounds import MOTION, SCRUB_LIMITS
 from jpji_bids.inputs.selection import Selection
-from jpji_bids.inputs.timing import Metadata, read_metadata
+from jpji_bids.inputs.sidecars import Metadata, read_metadata
 from jpji_bids.spaces import open_image
 from jpji_bids.spaces.interface import Image
 from jpji_bids.spaces.parcels import Parcels

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from jpji_bids.errors import BadData, MissingInput
-from jpji_bids.inputs import parcel_runs, timing, xcpd
+from jpji_bids.inputs import parcel_runs, sidecars, xcpd
 from jpji_bids.inputs.companions import AROMA_DESC, RunFiles
 from jpji_bids.inputs.confounds import Confounds, read_confounds, without_motion
 from jpji_bids.inputs.events import Events, find_events, read_events
@@ -78,21 +78,21 @@ def read_run(
         image = parcel_runs.checked_series(image)
         metadata = parcel_runs.parcel_metadata(image, files.entities, roots)
     else:
-        metadata = timing.read_metadata(files.bold, files.entities, roots)
+        metadata = sidecars.read_metadata(files.bold, files.entities, roots)
     summary = parcel_runs.summary_of(metadata) if files.atlas else parcel_runs.Summary()
     if events and summary.scrubbed:
         raise BadData(
             f"{summary.scrubbed} volumes were scrubbed from {files.bold}, and its sidecar does not say "
             "which, so its events cannot be timed: make the time series again without scrubbing."
         )
-    uneven = timing.volume_timing(image, metadata)
+    uneven = sidecars.volume_timing(image, metadata)
     censoring, dropped = xcpd.read_censoring(files.xcpd, image.volumes), xcpd.dropped_volumes(files.xcpd)
     dropped = summary.dropped if dropped is None else dropped
-    late = dropped * timing.repetition_time(image, metadata) if dropped and uneven is None else 0.0
+    late = dropped * sidecars.repetition_time(image, metadata) if dropped and uneven is None else 0.0
     if censoring and not censoring.present.all():
-        uneven = timing.repetition_time(image, metadata) * np.flatnonzero(censoring.present)
+        uneven = sidecars.repetition_time(image, metadata) * np.flatnonzero(censoring.present)
     repetition_time = (
-        timing.repetition_time(image, metadata) if uneven is None else float(np.diff(uneven).mean())
+        sidecars.repetition_time(image, metadata) if uneven is None else float(np.diff(uneven).mean())
     )
     seconds = late + image.volumes * repetition_time + (0 if uneven is None else uneven[0])
     confounds = run_confounds(files, image, denoising)
@@ -105,7 +105,7 @@ def read_run(
         image,
         repetition_time,
         uneven,
-        late + timing.start_time(metadata, roots[0], repetition_time),
+        late + sidecars.start_time(metadata, roots[0], repetition_time),
         dropped,
         int(np.sum(~censoring.present)) if censoring else summary.scrubbed,
         summary,

@@ -13,7 +13,7 @@ from jpji_bids.errors import AppError, BadData
 from jpji_bids.files.names import Entities, atlas_of, identity, parse_name, sidecar_of
 from jpji_bids.files.tables import LINES_ABOVE_HEADER, column_key, read_json, read_table, read_text
 from jpji_bids.inputs.confounds import Confounds
-from jpji_bids.inputs.folders import makers_of
+from jpji_bids.inputs.folders import is_made_by
 from jpji_bids.spaces import open_image
 
 DENOISED = "denoised"
@@ -142,7 +142,7 @@ def warn_of_dummy_scans(root: Path, dropped: Sequence[int | None]) -> None:
             max(filter(None, dropped)),
         )
     methods = root / "logs" / "CITATION.md"
-    is_xcpd = any(str(one.get("Name")).lower().replace("_", "-") == "xcp-d" for one in makers_of(root))
+    is_xcpd = is_made_by(root, "xcp-d")
     text = " ".join(read_text(methods).lower().split()) if is_xcpd and methods.is_file() else ""
     if None in dropped and "non-steady-state volume" in text:
         log.warning(

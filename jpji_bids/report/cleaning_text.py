@@ -25,6 +25,7 @@ def cleaning_text(analysis: Analysis) -> list[str]:
     sentences = [
         f"{what} were analysed with jpji-bids {__version__}.",
         "They had been denoised with XCP-D." * (used.input_description in xcpd.DESCS),
+        "They had been smoothed." * ("smooth" in (used.input_description or "").lower()),
         "They had been denoised with ICA-AROMA (Pruim et al., 2015)."
         * (used.denoise_strategy == "ica_aroma"),
         dropped_volumes(used, runs),

@@ -13,7 +13,7 @@ from jpji_bids.runtime.stale import set_aside_stale
 from jpji_bids.settings import Settings
 from jpji_bids.workflows.messages import list_jobs
 from jpji_bids.workflows.stages.pages import write_pages
-from jpji_bids.workflows.stages.plan import plan_jobs, settings_for
+from jpji_bids.workflows.stages.plan import plan_jobs
 from jpji_bids.workflows.stages.reduce import reduce_all
 
 log = logging.getLogger(__name__)
@@ -24,8 +24,7 @@ def run_participant_level(settings: Settings) -> None:
     check_output_folder(settings)
 
     problems = Problems()
-    jobs, runs = plan_jobs(root, settings, problems)
-    settings = settings_for([run.files for run in runs], settings)
+    jobs, runs, settings = plan_jobs(root, settings, problems)
     largest_mb = max((job_mb(job, settings) for job in jobs), default=0.0)
     with problems.collect():
         require_memory(LIBRARIES_MB + largest_mb, "The largest dataset", settings.mem_mb)

@@ -11,22 +11,25 @@ import numpy as np
 
 from jpji_bids.errors import BadData, listed
 from jpji_bids.files.names import parse_name
-from jpji_bids.files.numbers import is_counter, read_numbers
-from jpji_bids.files.tables import read_table, read_text
+from jpji_bids.files.tables import read_numbers, read_table
 from jpji_bids.files.writing import FORMULA
 from jpji_bids.spaces.interface import TableImage
 from jpji_bids.spaces.parcels import UNNAMED, Parcels
 from jpji_bids.spaces.surface import cifti
 
 HASH = re.compile(r"_hash-[A-Za-z0-9+]+$")  # XCP-D's multiverse layout adds it to every name
+WHOLE = re.compile(r"\d+\.0+|\d\.\d+e\+0\d")  # a label as nilearn and numpy.savetxt write it
 GUARD = re.compile(f"^'(?={FORMULA.pattern})")  # against formulas, in the app's own tables
 TEXT_COLUMNS = ("parcel", "name")
+MOST_PARCELS = 5000  # five times those of the finest usual atlases; the group level holds parcels x parcels
+FEWEST_RISING = 10  # no parcel's signal rises in each of so many volumes, and in all that it has
 
 
 @dataclass(frozen=True, eq=False)
 class ParcelImage(TableImage):
     space: Parcels
     load: Callable[[], np.ndarray]  # parcels x volumes, in the file's order
+    clock: np.ndarray | None = None  # the rows' own times or numbers
 
     def table(self) -> np.ndarray:
         """A blank volume gets the mean of the others, so that it costs no parcel."""
@@ -43,28 +46,46 @@ def parcels_of(path: Path, names: Sequence[str]) -> Parcels:
     return Parcels.named(names)
 
 
-def series(path: Path, names: Sequence[str], values: np.ndarray, step: float, load: Callable) -> ParcelImage:
+def series(
+    path: Path,
+    names: Sequence[str],
+    values: np.ndarray,
+    step: float,
+    load: Callable,
+    clock: np.ndarray | None,
+) -> ParcelImage:
     """A study's runs are all opened before any is used, so the `values` are not kept.
 
     Some pipelines blank the volumes that they censor, or set them to zero.
     """
+    if len(names) > MOST_PARCELS:
+        raise BadData(f"{path} has {len(names):,} parcels, and the limit is {MOST_PARCELS:,}: use fewer.")
     blank = ~(np.isfinite(values) & (values != 0)).any(axis=0)
-    return ParcelImage(path, parcels_of(path, names), values.shape[1], step, "sec", load, blank=blank)
+    return ParcelImage(path, parcels_of(path, names), values.shape[1], step, "sec", load, clock, blank=blank)
 
 
-def read_series(path: Path) -> tuple[list[str], np.ndarray]:
-    """The names, and parcels x volumes. A first column of rows' numbers or times is no parcel."""
-    header, values = read_numbers(path)
-    used = np.ones(values.shape[1], bool)
-    used[0] = not is_counter(values[:, 0])
+def read_series(path: Path) -> tuple[list[str], np.ndarray, np.ndarray | None]:
+    """The names, parcels x volumes, and the rows' times or numbers, whose columns are no parcels."""
+    header, values = read_numbers(path, MOST_PARCELS + 2)
+    filled = values[np.isfinite(values).any(axis=1)]
+    clocks = np.all(np.diff(filled, axis=0) > 0, axis=0) & (len(filled) >= FEWEST_RISING)
+    used = ~clocks
     if header:
         used &= np.array(header, bool) | ~np.isnan(values).all(axis=0)
-    names = [re.sub(r"^(\d+)\.0$", r"\1", name) for name in np.array(header)[used].tolist()] if header else []
-    if not names or names == list(map(str, range(len(names)))):  # pandas counts columns that have no names
+        used &= np.char.lower(header) != "background"
+    names = [name for name, is_used in zip(header or (), used, strict=False) if is_used]
+    names = [str(int(float(name))) if WHOLE.fullmatch(name) else name for name in names]
+    if not names:
         names = [f"{UNNAMED}{number + 1}" for number in range(used.sum())]
-    elif set(names) == set(map(str, range(len(names)))):
+    elif set(names) == set(map(str, range(len(names)))):  # pandas counts columns that have no names
         names = [f"{UNNAMED}{int(name) + 1}" for name in names]
-    return names, values[:, used].T
+    # Rows may be numbered anew after some were cut, so the column with the most gaps tells most.
+    clock = max(
+        values[:, clocks].T,
+        key=lambda times: np.nanstd(np.diff(times)) / np.nanmean(np.diff(times)),
+        default=None,
+    )
+    return names, values[:, used].T, None if clock is None else clock.copy()
 
 
 def series_values(path: Path) -> np.ndarray:
@@ -83,21 +104,11 @@ def open_ptseries(path: Path) -> ParcelImage:
         cifti.count_volumes(path, header, len(names))
         step = cifti.time_step(axes[0])
     load = partial(cifti.read_matrix, path, header)
-    return series(path, names, load(), step, load)
+    return series(path, names, load(), step, load, None)
 
 
 def read_maps(path: Path) -> tuple[list[str], np.ndarray]:
     """The names, and parcels x maps."""
-    lines = read_text(path).splitlines()
-    header = lines[0].split("\t") if lines else []
-    start = 1 + (header[1:2] == ["name"])
-    if header[:1] == ["parcel"] and {line.count("\t") for line in lines} == {len(header) - 1} and lines[1:]:
-        rows = [line.split("\t", start) for line in lines[1:]]
-        try:  # the app's own tables, of which there are thousands
-            texts = [row[start].replace("n/a", "nan") for row in rows]
-            return [row[0] for row in rows], np.loadtxt(texts, np.float32, None, "\t", ndmin=2)
-        except (ValueError, IndexError):
-            pass
     table = read_table(path, TEXT_COLUMNS)
     maps = [table.numbers(column) for column in table.columns if column not in (*TEXT_COLUMNS, "index")]
     if not maps or not len(table):
@@ -107,7 +118,8 @@ def read_maps(path: Path) -> tuple[list[str], np.ndarray]:
 
 def open_table(path: Path) -> ParcelImage:
     if parse_name(path).suffix == "timeseries":
-        return series(path, *read_series(path), 0.0, partial(series_values, path))
+        names, values, clock = read_series(path)
+        return series(path, names, values, 0.0, partial(series_values, path), clock)
     names, values = read_maps(path)
     space = parcels_of(path, [GUARD.sub("", name) for name in names])
     return ParcelImage(path, space, values.shape[1], 0.0, "sec", values.view)

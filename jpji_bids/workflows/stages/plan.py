@@ -19,6 +19,7 @@ from jpji_bids.inputs.folders import raw_folders
 from jpji_bids.inputs.meshes import check_mesh
 from jpji_bids.inputs.parcel_runs import warn_of_unknown_gaps
 from jpji_bids.inputs.runs import Denoising, Run, read_run
+from jpji_bids.inputs.sidecars import read_metadata, steps_done
 from jpji_bids.inputs.xcpd import warn_of_dummy_scans
 from jpji_bids.runtime.folders import selection_for
 from jpji_bids.runtime.jobs import Dataset, Job
@@ -33,17 +34,17 @@ NO_CLEANING |= {"denoise_strategy": "none", "global_signal": False}
 log = logging.getLogger(__name__)
 
 
-def plan_jobs(root: Path, settings: Settings, problems: Problems) -> tuple[list[Job], list[Run]]:
-    """The jobs, and all the selected runs."""
+def plan_jobs(root: Path, settings: Settings, problems: Problems) -> tuple[list[Job], list[Run], Settings]:
+    """The jobs, all the selected runs, and the settings with the cleaning that those still need."""
     aroma = settings.denoise_strategy == "ica_aroma"
     found = find_runs(root, selection_for(settings), aroma, problems, settings.bids_database_dir)
-    settings = settings_for(found, settings)
+    roots = [root, *raw_folders(settings.bids_dir, root, settings.raw_dir)]
+    settings = without_repeated_cleaning(found, roots, settings, problems)
     with problems.collect():
         check_confounds_present(found, settings.denoise_strategy)
-    roots = [root, *raw_folders(settings.bids_dir, root, settings.raw_dir)]
     runs = check_runs(found, roots, settings, problems)
     with problems.collect():
-        signals = {run: listed(run.confounds.signals) for run in runs if run.files.confounds}
+        signals = {run.files.bold: listed(run.confounds.signals) for run in runs if run.files.confounds}
         require_agreement(signals, "are cleaned with other confounds", "choose --denoise-strategy none")
     with problems.collect():
         check_spaces(runs, settings)
@@ -67,20 +68,35 @@ def plan_jobs(root: Path, settings: Settings, problems: Problems) -> tuple[list[
     if settings.unit == "condition" and runs:
         with problems.collect():
             check_conditions(jobs, runs, settings)
-    return jobs, runs
+    return jobs, runs, settings
 
 
-def settings_for(found: Sequence[RunFiles], settings: Settings) -> Settings:
-    """Parcel time series come cleaned. A second filter or regression could bring back what the first took."""
-    if not any(files.atlas for files in found):
-        return settings
-    for option, off in NO_CLEANING.items():
-        if getattr(settings, option) not in (off, getattr(Settings, option)):
-            raise UsageError(
-                f"--{option.replace('_', '-')}: parcel time series are taken as their pipeline cleaned them. "
-                "Leave the option out, or change the cleaning there."
-            )
-    return replace(settings, **NO_CLEANING)
+def without_repeated_cleaning(
+    found: Sequence[RunFiles], roots: Sequence[Path], settings: Settings, problems: Problems
+) -> Settings:
+    """Turns off the defaults whose work is done. A second filter could bring back what the first took."""
+    flags = {option: "--" + option.replace("_", "-") for option in NO_CLEANING}
+    if found[0].atlas:
+        for option, off in NO_CLEANING.items():
+            if settings.gives(option) and getattr(settings, option) != off:
+                raise UsageError(
+                    f"{flags[option]}: parcel time series are taken as their pipeline cleaned them. "
+                    "Leave the option out, or change the cleaning there."
+                )
+        return replace(settings, **NO_CLEANING)
+    done = {}
+    for files in found:
+        with problems.collect():
+            metadata = read_metadata(files.bold, files.entities, roots)
+            done[files.bold] = steps_done(files.entities, metadata, roots[0])
+    skipped = sorted({option for steps in done.values() for option in steps if not settings.gives(option)})
+    for option in skipped:
+        with problems.collect():
+            said = {path: "done" if option in steps else "not done" for path, steps in done.items()}
+            require_agreement(said, f"say otherwise of {flags[option]}", "clean them all alike")
+    if skipped:
+        log.info("The runs say that they are cleaned, so these are off: %s.", listed(map(flags.get, skipped)))
+    return replace(settings, **{option: NO_CLEANING[option] for option in skipped})
 
 
 def warn_of_other_space(mask: Path, ours: str | None) -> None:
@@ -210,16 +226,17 @@ def check_spaces(runs: Sequence[Run], settings: Settings) -> None:
     spaces[0].resampled(settings.voxel_size)  # refuses what cannot be resampled
     if settings.voxel_size is None:
         words = spaces[0].mismatch
-        require_agreement(dict(zip(runs, differences(spaces), strict=True)), words.verb, words.cure)
-    origins = {run: run.image.space.mesh_origin or "none" for run in runs}
+        paths = [run.files.bold for run in runs]
+        require_agreement(dict(zip(paths, differences(spaces), strict=True)), words.verb, words.cure)
+    origins = {run.files.bold: run.image.space.mesh_origin or "none" for run in runs}
     require_agreement(origins, "have another kind of mesh", "give one for all as --surfaces LEFT RIGHT")
     check_mesh(spaces[0], runs[0].files.bold, smoothed=settings.smoothing_fwhm > 0)
 
 
-def require_agreement(described: Mapping[Run, object], difference: str, cure: str) -> None:
+def require_agreement(described: Mapping[Path, object], difference: str, cure: str) -> None:
     texts = list(described.values())
     usual = max(dict.fromkeys(texts), key=texts.count, default=None)
-    if odd := [f"{run.files.bold.name} ({text})" for run, text in described.items() if text != usual]:
+    if odd := [f"{path.name} ({text})" for path, text in described.items() if text != usual]:
         raise BadData(
             f"These runs {difference} than the rest ({usual}): {listed(odd)}. Leave them out, or {cure}."
         )

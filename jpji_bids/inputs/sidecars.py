@@ -1,9 +1,11 @@
-"""When a run's volumes were acquired."""
+"""What a run's sidecars say: when its volumes were acquired, and how it has been cleaned."""
 
 import logging
 import math
+import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -11,16 +13,18 @@ from jpji_bids.errors import BadData, MissingInput
 from jpji_bids.files.content import is_there
 from jpji_bids.files.names import Entities, inherited, sidecar_of
 from jpji_bids.files.tables import is_number, plain, read_json, read_text
-from jpji_bids.inputs.folders import fmriprep_version
+from jpji_bids.inputs.folders import fmriprep_version, is_made_by
 from jpji_bids.spaces.interface import Image
 
 LONGEST_TR = 30.0  # seconds; a larger value is in milliseconds
 LAST_WITHOUT_START_TIME = (20, 2, 3)
 SECONDS_PER_UNIT = {"msec": 1e-3, "usec": 1e-6}
+DENOISED = re.compile(r"(denoised|interpolated|clean(ed)?|residuals?)(smooth(ed)?)?", re.IGNORECASE)  # a desc
+HIGH_PASS = re.compile(r"(high|band).?pass", re.IGNORECASE)
 
 log = logging.getLogger(__name__)
 
-Metadata = dict[str, tuple[object, Path]]  # each field, in lower case, with the sidecar that gave it
+Metadata = dict[str, tuple[Any, Path]]  # each field, in lower case, with the sidecar that gave it
 
 
 def read_metadata(bold: Path, entities: Entities, roots: Sequence[Path]) -> Metadata:
@@ -37,6 +41,27 @@ def read_metadata(bold: Path, entities: Entities, roots: Sequence[Path]) -> Meta
             if not metadata.keys() & {"repetitiontime", "volumetiming"}:
                 raise
     return metadata
+
+
+def steps_done(entities: Entities, metadata: Metadata, root: Path) -> set[str]:
+    """The options of cleaning whose work a run's pipeline has done, by the run's `desc` and its sidecar.
+
+    XCP-D writes `FWHM` and `SoftwareFilters`, and HALFpipe a `Setting`. Runs that are called denoised count
+    as high-passed unless their sidecar lists other filters. tedana's are only rid of noise components.
+    """
+    fields = {name: value for name, (value, _) in metadata.items()}
+    setting = fields["setting"] if isinstance(fields.get("setting"), dict) else {}
+    band, desc = setting.get("BandpassFilter") or {}, entities.get("desc", "")
+    is_denoised = bool(DENOISED.fullmatch(desc)) and not is_made_by(root, "tedana")
+    filters = str(fields.get("softwarefilters", "high-pass" if is_denoised else ""))
+    widths = fields.get("fwhm"), fields.get("smoothingfwhm"), (setting.get("Smoothing") or {}).get("FWHM")
+    done = {
+        "smoothing_fwhm": re.search("(?<!un)(?<!no)(?<!non)smooth", desc.lower()) or any(widths),
+        "high_pass": HIGH_PASS.search(filters) or band.get("HighPassWidth") or band.get("Low"),
+        "despike": is_denoised,
+        "denoise_strategy": is_denoised or setting.get("ConfoundsRemoval"),
+    }
+    return {option for option, is_done in done.items() if is_done}
 
 
 def seconds(metadata: Metadata, field: str, least: float) -> float:
