@@ -139,6 +139,7 @@ class ReductionRecord(Record):
     n_components: str | int = "auto"
     spatial_reference: object = None
     runs: list[RunRecord]
+    repeated_runs: list[str] = field(default_factory=list)  # files that are left out as copies of those
     unit: str
     settings: Cleaning
     inputs: dict[str, str]  # each input file's fingerprint

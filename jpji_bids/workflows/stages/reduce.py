@@ -30,6 +30,7 @@ from jpji_bids.signal import cleaning, joining
 from jpji_bids.spaces.interface import Space
 from jpji_bids.workflows.messages import warn_of_doubtful_order
 from jpji_bids.workflows.stages.plan import drifts_of, require_dimensions, too_many_components
+from jpji_bids.workflows.stages.repeats import without_repeated_runs
 
 Outcome = dict[str, OrderEstimate] | AppError  # by dataset
 
@@ -70,7 +71,10 @@ def try_job(job: Job, root: Path, settings: Settings) -> Outcome:
 def run_job(job: Job, root: Path, settings: Settings) -> dict[str, OrderEstimate]:
     inputs = provenance.inputs_of(job, root, settings)
     grid = job.runs[0].image.space.united(run.image.space for run in job.runs).resampled(settings.voxel_size)
-    cleaned, surveys, dropped = zip(*(clean_run(run, grid, settings) for run in job.runs), strict=True)
+    by_run = {run: clean_run(run, grid, settings) for run in job.runs}
+    job, repeats = without_repeated_runs(job, [by_run[run][0] for run in job.runs], grid)
+    inputs["repeated_runs"] = [provenance.relative(run.files.bold, root) for run in repeats]
+    cleaned, surveys, dropped = zip(*(by_run[run] for run in job.runs), strict=True)
     mask = np.all([run.mask for run in cleaned], axis=0)
     require_overlap(job, cleaned, mask)
     data = joining.join(cleaned, mask)
