@@ -91,9 +91,7 @@ def column_key(name: str) -> str:
 def read_text(path: Path) -> str:
     require_content(path)
     if path.stat().st_size > MOST_MB * 2**20:
-        raise BadData(
-            f"{path} is larger than {MOST_MB} MB, the limit for a table: split it, or leave it out."
-        )
+        raise BadData(f"{path} is larger than {MOST_MB} MB, the limit for a table: give a smaller one.")
     content = path.read_bytes()
     try:
         text = content.decode(json.detect_encoding(content))  # UTF-8, -16 or -32
@@ -163,7 +161,7 @@ def read_numbers(path: Path, most_columns: int) -> tuple[list[str] | None, np.nd
     for line, cells in _rows(path, lines, delimiter, most_columns=most_columns):
         if cells[0].startswith("#") and not cells[0].lower().startswith("#n"):
             comment = comment if filled else lines[line - 1].lstrip("# ")
-        elif len(cells) == 1 or (cells[0].strip() and not is_number(cells[0]) and not any(cells[1:])):
+        elif _is_word(cells[0]) and not any(cells[1:]):
             continue  # a title, or a note below the table
         elif not filled and header is None and _is_header(cells):
             header, rows, numbers = [tidy(cell) for cell in cells], [], []
@@ -181,6 +179,10 @@ def read_numbers(path: Path, most_columns: int) -> tuple[list[str] | None, np.nd
                 "cut short: copy it again."
             )
     values = np.array([row[:width] for row in rows[:filled]])
+    if header and not any(map(_is_word, header)) and not np.nansum(values % 1):
+        first = _as_numbers(path, [0] * len(header), header, "")
+        if len(first) == width and np.any(np.diff(first) < 0):  # no labels, but a row of whole numbers
+            header, values = None, np.vstack([first, values])
     # numpy.savetxt writes its header as a comment, and joins the names in any way that it is given.
     commented = ([tidy(name) for name in comment.split(mark.strip(" ") or None)] for mark in DELIMITERS)
     header = header or next((names for names in commented if len(names) == width), None)
@@ -224,20 +226,21 @@ def _rows(
     lines = [line.strip(" ") for line in lines[start:]]
     if delimiter != " " and (width := max(line.count(delimiter) for line in lines) + 1) > most_columns:
         raise _too_wide(path, width, most_columns)
-    options = {"delimiter": delimiter, "skipinitialspace": True, "strict": True}
-    quotings = QUOTINGS if any('"' in line for line in lines) else ()
-    quoting = next((quoting for quoting in quotings if _is_quoted_so(lines, options | quoting)), None)
-    reader = csv.reader(
-        _ended(lines), **options, **{"quoting": csv.QUOTE_NONE} if quoting is None else quoting
-    )
+    options: dict[str, Any] = {"delimiter": delimiter, "skipinitialspace": True, "strict": True}
+    has_marks = any('"' in line for line in lines)
+    fitting = (quoting for quoting in QUOTINGS if not has_marks or _is_quoted_so(lines, options | quoting))
+    options |= next(fitting, {"quoting": csv.QUOTE_NONE})
+    reader = csv.reader(_ended(lines), **options)
     before = 0
     try:
         for cells in reader:
             if len(cells) > most_columns:
                 raise _too_wide(path, len(cells), most_columns)
             if cells:
-                are_typed = quotings and quoting is None
-                yield start + before + 1, [cell.strip(' "') for cell in cells] if are_typed else cells
+                yield (
+                    start + before + 1,
+                    [cell.strip(' "') for cell in cells] if "quoting" in options else cells,
+                )
             before = reader.line_num
     except csv.Error as error:
         raise BadData(f"{path}, line {start + before + 1} is no row of a table ({error}).") from error
@@ -266,6 +269,10 @@ def _is_quoted_so(lines: list[str], options: dict[str, Any]) -> bool:
     return True
 
 
+def _is_word(cell: str) -> bool:
+    return not is_number(tidy(cell)) and tidy(cell).casefold() not in MISSING
+
+
 def _is_comment(cells: list[str]) -> bool:
     return cells[0].startswith("# ") and not any(cells[1:])
 
@@ -291,7 +298,7 @@ def _numbers_in(path: Path, line: int, cells: list[str]) -> np.ndarray:
         return np.array(["nan" if cell == "n/a" else cell for cell in cells], float)
     except ValueError:
         cells = ["" if cell.casefold().lstrip("+-") == "inf" else cell for cell in map(tidy, cells)]
-    if cells[0].casefold() not in MISSING and not is_number(cells[0]):
+    if _is_word(cells[0]):
         raise BadData(
             f"{path}, line {line} starts with {cells[0]!r}, which is no number. If it names a row, transpose "
             "the table: it needs a column for each parcel, and a row for each volume."
@@ -313,6 +320,7 @@ def _as_numbers(path: Path, lines: Sequence[Any], cells: Sequence[str], where: s
     for line, cell in zip(lines, known, strict=True):
         if cell is not None and (not is_number(cell) or (ambiguous and "," in cell)):
             raise BadData(
-                f"{path}, line {line}: {cell!r}{where} is not a plain number. Write it like 1234.5, or as n/a."
+                f"{path}, line {line}: {cell!r}{where} is not a plain number. "
+                "Write it like 1234.5, or as n/a."
             )
     return np.array([np.nan if cell is None else float(plain(cell).replace(",", ".")) for cell in known])

@@ -121,7 +121,8 @@ def loose_id(text: str) -> str:
     return str(int(number[1])) if number else label
 
 
-def matching_rows(table: Table, participants: Sequence[str]) -> dict[str, list[int]]:
+def rows_of_people(table: Table, participants: Sequence[str]) -> dict[str, list[int]]:
+    """An empty list for somebody whom the table lacks."""
     exact, loose = defaultdict(list), defaultdict(list)
     labels = {exact_id(participant) for participant in participants}
     for row, text in enumerate(table.text(next(name for name in ID_COLUMNS if name in table))):
@@ -131,10 +132,14 @@ def matching_rows(table: Table, participants: Sequence[str]) -> dict[str, list[i
             loose[loose_id(text)].append(row)
     # A loose match must be the only one possible: sub-1 and sub-01 may be two people.
     keys = pd.Series([loose_id(participant) for participant in participants])
-    rows = {
+    return {
         participant: exact[exact_id(participant)] or ([] if ambiguous else loose[key])
         for participant, key, ambiguous in zip(participants, keys, keys.duplicated(keep=False), strict=True)
     }
+
+
+def matching_rows(table: Table, participants: Sequence[str]) -> dict[str, list[int]]:
+    rows = rows_of_people(table, participants)
     absent = [participant for participant, own in rows.items() if not own]
     # The other tables may cover only some participants.
     if absent and (table.path.name == PARTICIPANTS or len(absent) == len(rows)):

@@ -119,6 +119,9 @@ def test_confounds_are_never_parcels_and_never_regressed(app):
         (TABLE.set_axis([NAMES[1], *NAMES[1:]], axis=1), {}, "does not tell its parcels apart: LH_Vis_2"),
         (TABLE.astype(object).mask(TABLE.iloc[3, 4] == TABLE, "x"), {}, "line 5: 'x'"),
         (TABLE, {"high_pass": 0.02}, "as their pipeline cleaned them"),
+        (TABLE, {"given_defaults": ("high_pass",)}, "as their pipeline cleaned them"),
+        (pd.DataFrame(np.ones((3, 6000))), {}, "6,000 columns, and the limit is"),
+        (TABLE.T.reset_index(), {}, "transpose the table"),
         (TABLE, {"voxel_size": 4}, "these runs have parcels"),
     ],
 )

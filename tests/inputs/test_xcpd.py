@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 from studies import SPACE, bold_of, save
 
-from jpji_bids.errors import Problems
+from jpji_bids.errors import BadData, Problems
+from jpji_bids.parser import parse_settings
 from jpji_bids.settings import Settings
 from jpji_bids.workflows.stages.plan import plan_jobs
 
@@ -71,6 +72,36 @@ def test_censored_volumes_are_left_out_and_the_rest_keep_their_times(app, name, 
     kept = run.kept_volumes(0)
     assert run.times(kept).tolist() == (2 * np.flatnonzero(~MOVED & ~BETWEEN)).tolist()
     assert run.confounds.displacement[kept].tolist() == [0.1] * 26
+
+
+@pytest.mark.parametrize(
+    ("desc", "sidecar", "options", "expected"),
+    [
+        ("denoisedSmoothed", {}, [], (0, 0, False)),
+        ("denoisedSmoothed", {}, ["--smoothing-fwhm", "6", "--high-pass", "0.009"], (6, 0.009, False)),
+        ("denoised", {"SoftwareFilters": {"Bandpass filter": {}}}, [], (6, 0, False)),
+        ("denoised", {"SoftwareFilters": None}, [], (6, 0.009, False)),
+        (
+            "preproc",
+            {"Setting": {"Smoothing": {"FWHM": 6}, "BandpassFilter": {"Low": 0.1}}},
+            [],
+            (0, 0, True),
+        ),
+        ("unsmoothed", {}, [], (6, 0.009, True)),
+    ],
+)
+def test_the_defaults_do_not_repeat_what_the_runs_say_was_done(app, desc, sidecar, options, expected):
+    add_run(app, "task-x", desc=desc, **sidecar)
+    asked = parse_settings([str(app.bids), str(app.output), "participant", *options])
+    used = plan_jobs(app.bids, asked, Problems())[2]
+    assert (used.smoothing_fwhm, used.high_pass, used.despike) == expected
+
+
+def test_runs_that_were_cleaned_differently_are_refused(app):
+    add_run(app, "task-x", FWHM=6)
+    add_run(app, "task-y")
+    with pytest.raises(BadData, match="say otherwise of --smoothing-fwhm"):
+        runs_of(app)
 
 
 def test_older_releases_without_censoring(app):

@@ -80,11 +80,8 @@ def read_series(path: Path) -> tuple[list[str], np.ndarray, np.ndarray | None]:
     elif set(names) == set(map(str, range(len(names)))):  # pandas counts columns that have no names
         names = [f"{UNNAMED}{int(name) + 1}" for name in names]
     # Rows may be numbered anew after some were cut, so the column with the most gaps tells most.
-    clock = max(
-        values[:, clocks].T,
-        key=lambda times: np.nanstd(np.diff(times)) / np.nanmean(np.diff(times)),
-        default=None,
-    )
+    steps = np.diff(filled[:, clocks], axis=0)
+    clock = values[:, clocks][:, np.argmax(steps.max(axis=0) / steps.min(axis=0))] if clocks.any() else None
     return names, values[:, used].T, None if clock is None else clock.copy()
 
 
