@@ -237,10 +237,8 @@ def _rows(
             if len(cells) > most_columns:
                 raise _too_wide(path, len(cells), most_columns)
             if cells:
-                yield (
-                    start + before + 1,
-                    [cell.strip(' "') for cell in cells] if "quoting" in options else cells,
-                )
+                is_typed = "quoting" in options
+                yield start + before + 1, [cell.strip(' "') for cell in cells] if is_typed else cells
             before = reader.line_num
     except csv.Error as error:
         raise BadData(f"{path}, line {start + before + 1} is no row of a table ({error}).") from error

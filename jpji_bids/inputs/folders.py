@@ -73,6 +73,17 @@ def is_own_output(folder: Path) -> bool:
     return is_made_by(folder, APP)
 
 
+def halfpipe_spec(derivatives: Path) -> dict[str, Any]:
+    """HALFpipe's options, which lie in its working folder above derivatives/halfpipe. Empty for others."""
+    path = halfpipe_folder(derivatives) / "spec.json"
+    spec = read_json(path) if path.is_file() else {}
+    return spec if "halfpipe_version" in spec else {}
+
+
+def halfpipe_folder(derivatives: Path) -> Path:
+    return derivatives if (derivatives / "spec.json").is_file() else derivatives.resolve().parent.parent
+
+
 def fmriprep_version(folder: Path) -> tuple[int, ...] | None:
     versions = (
         str(one.get("Version")) for one in makers_of(folder) if str(one.get("Name")).lower() == "fmriprep"

@@ -18,6 +18,9 @@ from jpji_bids.inputs.sidecars import Metadata, read_metadata
 from jpji_bids.spaces import open_image
 from jpji_bids.spaces.interface import Image
 from jpji_bids.spaces.parcels import Parcels
+from jpji_bids.spaces.parcels.readers import ParcelImage
+
+MOST_STRETCH = 10  # of a table, by the gaps in its times
 
 log = logging.getLogger(__name__)
 
@@ -82,6 +85,36 @@ def with_own_labels(image: Image, space: Parcels) -> Image:
             "give the copy of the atlas that the time series were made with."
         )
     return replace(image, space=Parcels.named([str(labels[space.numbers[own]]) for own in space.listing]))
+
+
+def present_by_clock(image: Image, dropped: int | None) -> np.ndarray:
+    """For each volume of the scan, whether the table has it, by a column of the rows' times or numbers.
+
+    The column may count from 0 or from one step. If it starts later, leading volumes were cut out, unless
+    the pipeline has already said that it `dropped` some.
+    """
+    if not isinstance(image, ParcelImage) or image.clock is None:
+        return np.ones(image.volumes, bool)
+    rows = np.flatnonzero(np.isfinite(image.clock))
+    gaps = np.diff(image.clock[rows]) / np.diff(rows)
+    step = np.median(gaps[gaps < 1.5 * gaps.min()])
+    steps = np.diff(image.clock[rows]) / step
+    if np.abs(steps - steps.round()).max() > 0.3 or steps.sum() > MOST_STRETCH * image.volumes:
+        raise BadData(
+            f"{image.path} has a column of times or row numbers that rise unevenly: list the volumes' times "
+            "as VolumeTiming in its sidecar, or take the column out."
+        )
+    skipped = np.zeros(image.volumes, int)  # before each row
+    skipped[rows[1:]] = np.maximum(steps.round() - np.diff(rows), 0)
+    leading = int(image.clock[rows[0]] / step + 0.25) - rows[0]
+    if 1 < leading < image.volumes / 2 and not dropped:
+        skipped[0] = leading
+        log.warning(
+            "The times or row numbers of %s start at %g, so %d leading volumes are taken to be cut out.",
+            *(image.path.name, image.clock[rows[0]], leading),
+        )
+    places = np.arange(image.volumes) + np.cumsum(skipped)
+    return np.isin(np.arange(places[-1] + 1), places)
 
 
 def parcel_metadata(image: Image, entities: Entities, roots: Sequence[Path]) -> Metadata:

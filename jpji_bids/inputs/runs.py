@@ -34,7 +34,7 @@ class Run:
     volume_timing: np.ndarray | None
     start_time: float  # of its first volume, on the events' clock
     dropped_before: int | None  # the leading volumes that its pipeline dropped, if that says
-    cut_before: int  # the volumes that it cut out
+    present: np.ndarray  # for each volume since then: the image still has it
     summary: parcel_runs.Summary
     skull_stripped: bool
     spatial_reference: object
@@ -48,6 +48,16 @@ class Run:
         return self.files.entities.get("desc") in xcpd.DESCS or self.files.atlas is not None
 
     @property
+    def volumes(self) -> int:
+        """With those that were cut out of the image. Volumes are numbered so, to keep their times."""
+        return len(self.present)
+
+    @property
+    def image_rows(self) -> np.ndarray:
+        """Each volume's place in the image. One that was cut out has that of its neighbour."""
+        return np.maximum(np.cumsum(self.present) - 1, 0)
+
+    @property
     def own_meshes(self) -> Sequence[Path]:
         return own_meshes(self.image.space)
 
@@ -57,7 +67,7 @@ class Run:
         )
 
     def kept_volumes(self, dummy_scans: int) -> np.ndarray:
-        return np.flatnonzero(self.confounds.usable & (np.arange(self.image.volumes) >= dummy_scans))
+        return np.flatnonzero(self.confounds.usable & (np.arange(self.volumes) >= dummy_scans))
 
 
 def read_run(
@@ -79,35 +89,46 @@ def read_run(
         metadata = parcel_runs.parcel_metadata(image, files.entities, roots)
     else:
         metadata = sidecars.read_metadata(files.bold, files.entities, roots)
-    summary = parcel_runs.summary_of(metadata) if files.atlas else parcel_runs.Summary()
+    is_summarised = files.atlas or "setting" in files.entities  # HALFpipe names its images so
+    summary = parcel_runs.summary_of(metadata if is_summarised else {})
+    uneven = sidecars.volume_timing(image, metadata)
+    repetition_time = sidecars.repetition_time(image, metadata) if uneven is None else np.diff(uneven).mean()
+    dropped = xcpd.dropped_volumes(files.xcpd)
+    dropped = summary.dropped if dropped is None else dropped
+    censoring = xcpd.read_censoring(files.xcpd, image.volumes)
+    if uneven is not None:
+        present = np.ones(image.volumes, bool)
+    else:
+        present = censoring.present if censoring else parcel_runs.present_by_clock(image, dropped)
+    if not present.all():
+        summary = replace(summary, scrubbed=0)  # the gaps are known
     if events and summary.scrubbed:
         raise BadData(
             f"{summary.scrubbed} volumes were scrubbed from {files.bold}, and its sidecar does not say "
             "which, so its events cannot be timed: make the time series again without scrubbing."
         )
-    uneven = sidecars.volume_timing(image, metadata)
-    censoring, dropped = xcpd.read_censoring(files.xcpd, image.volumes), xcpd.dropped_volumes(files.xcpd)
-    dropped = summary.dropped if dropped is None else dropped
-    late = dropped * sidecars.repetition_time(image, metadata) if dropped and uneven is None else 0.0
-    if censoring and not censoring.present.all():
-        uneven = sidecars.repetition_time(image, metadata) * np.flatnonzero(censoring.present)
-    repetition_time = (
-        sidecars.repetition_time(image, metadata) if uneven is None else float(np.diff(uneven).mean())
-    )
-    seconds = late + image.volumes * repetition_time + (0 if uneven is None else uneven[0])
-    confounds = run_confounds(files, image, denoising)
-    confounds = xcpd.with_motion(confounds, files.xcpd, censoring)
+    late = dropped * repetition_time if dropped and uneven is None else 0.0
+    seconds = late + len(present) * repetition_time + (0 if uneven is None else uneven[0])
+    confounds = run_confounds(files, len(present), denoising)
+    usable = confounds.usable & present
+    if censoring:
+        usable &= censoring.kept if uneven is None else censoring.kept[censoring.present]
+    if image.blank is not None:
+        usable[present] &= ~image.blank
+    confounds = replace(confounds, usable=usable)
+    if confounds.displacement is None:
+        confounds = replace(confounds, displacement=xcpd.displacement(files.xcpd, len(present)))
     if denoising.fd_threshold:
         confounds = without_motion(confounds, denoising.fd_threshold, files.bold)
     mask = read_run_mask(files, image.space, mask_path)
     return Run(
         files,
         image,
-        repetition_time,
+        float(repetition_time),
         uneven,
-        late + sidecars.start_time(metadata, roots[0], repetition_time),
+        float(late + sidecars.start_time(metadata, roots[0], repetition_time)),
         dropped,
-        int(np.sum(~censoring.present)) if censoring else summary.scrubbed,
+        present,
         summary,
         metadata.get("skullstripped", [False])[0] is True,
         metadata.get("spatialreference", [None])[0],
@@ -118,17 +139,16 @@ def read_run(
     )
 
 
-def run_confounds(files: RunFiles, image: Image, denoising: Denoising) -> Confounds:
+def run_confounds(files: RunFiles, volumes: int, denoising: Denoising) -> Confounds:
     # With `none`, a table still tells of motion and non-steady volumes, but need not have been fetched.
     skipped = denoising.strategy == "none" and not (files.confounds and files.confounds.exists())
-    options = denoising.strategy, image.volumes, denoising.global_signal, denoising.fd_threshold
+    options = denoising.strategy, volumes, denoising.global_signal, denoising.fd_threshold
     if not files.atlas:
         return read_confounds(None if skipped else files.confounds, *options)
     confounds = read_confounds(None, *options)
     with suppress(BadData):  # it has more rows if the pipeline dropped volumes
         confounds = read_confounds(None if skipped else files.confounds, *options)
-    usable = confounds.usable if image.blank is None else confounds.usable & ~image.blank
-    return replace(confounds, usable=usable, non_steady=confounds.non_steady or 0)
+    return replace(confounds, non_steady=confounds.non_steady or 0)
 
 
 def run_events(files: RunFiles, roots: Sequence[Path], seconds: float) -> Events | None:

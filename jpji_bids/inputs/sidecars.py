@@ -13,7 +13,7 @@ from jpji_bids.errors import BadData, MissingInput
 from jpji_bids.files.content import is_there
 from jpji_bids.files.names import Entities, inherited, sidecar_of
 from jpji_bids.files.tables import is_number, plain, read_json, read_text
-from jpji_bids.inputs.folders import fmriprep_version, is_made_by
+from jpji_bids.inputs.folders import fmriprep_version, halfpipe_spec, is_made_by
 from jpji_bids.spaces.interface import Image
 
 LONGEST_TR = 30.0  # seconds; a larger value is in milliseconds
@@ -101,6 +101,8 @@ def start_time(metadata: Metadata, root: Path, repetition_time: float) -> float:
     if "starttime" in metadata:
         return seconds(metadata, "StartTime", 0.0)
     said = metadata.get("slicetimingcorrected", [None])[0]
+    if said is None:
+        said = halfpipe_spec(root).get("global_settings", {}).get("slice_timing")
     if not (said if said is not None else corrected_unsaid(root, "slicetiming" in metadata)):
         return 0.0
     slices = times_in(metadata, "SliceTiming")

@@ -4,7 +4,7 @@ import logging
 import re
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +12,6 @@ import numpy as np
 from jpji_bids.errors import AppError, BadData
 from jpji_bids.files.names import Entities, atlas_of, identity, parse_name, sidecar_of
 from jpji_bids.files.tables import LINES_ABOVE_HEADER, column_key, read_json, read_table, read_text
-from jpji_bids.inputs.confounds import Confounds
 from jpji_bids.inputs.folders import is_made_by
 from jpji_bids.spaces import open_image
 
@@ -36,7 +35,7 @@ class Censoring:
     """For each volume that XCP-D took in."""
 
     present: np.ndarray  # False if it was cut out of the image
-    kept: np.ndarray  # False if it was cut out or interpolated
+    kept: np.ndarray  # False if it was cut out, or interpolated and so no data
 
 
 def without_copies(bolds: dict[Path, Entities]) -> dict[Path, Entities]:
@@ -110,16 +109,10 @@ def read_censoring(tables: Tables, volumes: int) -> Censoring | None:
     )
 
 
-def with_motion(confounds: Confounds, tables: Tables, censoring: Censoring | None) -> Confounds:
-    """Interpolated volumes are no data, and are left out as XCP-D leaves them out of its correlations."""
-    present = censoring.present if censoring else np.ones(len(confounds.usable), bool)
-    if censoring:
-        confounds = replace(confounds, usable=confounds.usable & censoring.kept[present])
-    # With a motion filter, XCP-D censors on the filtered displacement.
+def displacement(tables: Tables, volumes: int) -> np.ndarray | None:
+    """For each of the run's `volumes`. With a motion filter, XCP-D censors on the filtered displacement."""
     moved = optional_column(tables.motion, "framewise_displacement_filtered", "framewise_displacement")
-    if confounds.displacement is not None or moved is None or len(moved) != len(present):
-        return confounds
-    return replace(confounds, displacement=np.nan_to_num(moved)[present])
+    return None if moved is None or len(moved) != volumes else np.nan_to_num(moved)
 
 
 def dropped_volumes(tables: Tables) -> int | None:

@@ -1,17 +1,35 @@
 """How time courses go with the task and with motion."""
 
-import warnings
-
 import numpy as np
+from scipy.special import gammainc
+
+RESPONSE_SECONDS = 50  # after which the response has died away
+EVENTS_AT_ONCE = 200
 
 
 def expected_response(timings: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """Events x (onset, duration), convolved with SPM's haemodynamic response, at a run's volume times."""
-    from nilearn.glm.first_level import compute_regressor  # slow to import
+    """Events x (onset, duration), convolved with SPM's haemodynamic response, at any `times`.
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of events that begin long before the run
-        return compute_regressor([*timings.T, np.ones(len(timings))], "spm", times)[0][:, 0]
+    The response to a lasting stimulus levels off at 1. An instant event weighs as much as one second, as in
+    SPM. The convolution is exact: on nilearn's grid, the size of a brief event depends on the TR.
+    """
+    instant = timings[:, 1] == 0
+    starts = timings[:, 0] - 0.5 * instant
+    ends = starts + timings[:, 1] + instant
+    response = np.zeros(len(times))
+    for first in range(0, len(timings), EVENTS_AT_ONCE):
+        some = slice(first, first + EVENTS_AT_ONCE)
+        response += np.sum(
+            _step_response(times - starts[some, None]) - _step_response(times - ends[some, None]), 0
+        )
+    return response
+
+
+def _step_response(lags: np.ndarray) -> np.ndarray:
+    """The integral of the double gamma, which peaks at 5 s and has an undershoot of a sixth at 15 s."""
+    values, rising = 1.0 * (lags > 0), (lags > 0) & (lags < RESPONSE_SECONDS)
+    values[rising] = (6 * gammainc(6, lags[rising]) - gammainc(16, lags[rising])) / 5
+    return values
 
 
 def cosines(courses: np.ndarray, regressor: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The general linear model of a dataset's whole time courses, with all its trial types at once."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,14 +17,20 @@ class TaskModel:
     responses: dict[str, np.ndarray]  # by trial type and contrast: the weights for a time course
     couplings: dict[str, np.ndarray]  # those for the product of two time courses
     evoked: np.ndarray  # orthonormal columns: all that the events add to a time course
-    states: (
-        np.ndarray
-    )  # orthonormal columns: the runs' means, and the regressors as they were before cleaning
+    states: np.ndarray  # orthonormal columns: the runs' means, and the regressors before cleaning
     inflation: dict[str, float]  # how many times its variance is what it would be if no regressors overlapped
 
     def __call__(self, courses: np.ndarray) -> dict[str, np.ndarray]:
         """From time x sources, to each term's estimate for each source."""
         return {term: weights @ courses for term, weights in self.responses.items()}
+
+    def of_terms(self, terms: Collection[str]) -> "TaskModel":
+        def chosen(by_term: dict) -> dict:
+            return {term: value for term, value in by_term.items() if term in terms}
+
+        return TaskModel(
+            chosen(self.responses), chosen(self.couplings), self.evoked, self.states, chosen(self.inflation)
+        )
 
     def connectivity(self, courses: np.ndarray) -> dict[str, np.ndarray]:
         """By term, sources x sources: the change in two sources' correlation.

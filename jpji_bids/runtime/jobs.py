@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jpji_bids.files.names import Entities, prefix_of
-from jpji_bids.inputs.events import during
+from jpji_bids.inputs.events import during, trial_key
 from jpji_bids.inputs.runs import Run
 from jpji_bids.settings import Settings
 
@@ -24,7 +24,7 @@ class Dataset:
         """Which of these volumes of the run belong to the dataset."""
         if self.condition is None or run.events is None:
             return np.ones(len(volumes), bool)
-        timings = run.events.timings.get(self.condition.casefold(), np.empty((0, 2)))
+        timings = run.events.timings.get(trial_key(self.condition), np.empty((0, 2)))
         return during(timings, run.times(volumes), settings.hemodynamic_delay, run.repetition_time)
 
     def volumes(self, run: Run, settings: Settings) -> int:

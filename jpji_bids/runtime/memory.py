@@ -7,6 +7,7 @@ from jpji_bids.decomposition.jpji.linking import MOST_CANDIDATES
 from jpji_bids.decomposition.jpji.matching import SKETCH_LENGTH
 from jpji_bids.decomposition.source_curve import MOST_FAILING
 from jpji_bids.errors import UsageError
+from jpji_bids.measures.states import SAMPLED_WINDOWS
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.parallel import cgroups
 from jpji_bids.parallel.resources import maps_mb, usable_cores
@@ -17,6 +18,9 @@ from jpji_bids.stats.maps import MOST_VALUES
 LIBRARIES_MB = 330  # Python with its libraries and the report's template loaded
 DATASETS_A_MATCH = 40  # 10,000 simulated datasets gave about 220 candidates by chance
 WORKING_MAPS = 600  # for the order estimate, and the stored components
+TEST_KB = 2  # of one test's question, outcome and row in the table
+WINDOW_COPIES = 4
+PARCEL_MATRICES = 10  # of parcels x parcels in float32, while missing parcels are estimated
 
 log = logging.getLogger(__name__)
 
@@ -47,16 +51,25 @@ def job_mb(job: Job, settings: Settings) -> float:
     if not settings.order_method.startswith("er-"):  # the other criteria take all components, in float64
         maps = 7 * volumes
     kernel_mb = space.kernel_mb(settings.smoothing_fwhm)
-    return kernel_mb + (4 * maps * voxels + 48 * box * max(shrink, 1) + 64 * volumes**2) / 2**20
+    text_mb = (
+        3 * max(run.files.bold.stat().st_size for run in job.runs) / 2**20 if job.runs[0].files.atlas else 0
+    )
+    return text_mb + kernel_mb + (4 * maps * voxels + 48 * box * max(shrink, 1) + 64 * volumes**2) / 2**20
 
 
-def group_mb(cohort: Cohort, contrasts: int, settings: Settings, known: int = 0) -> tuple[float, float]:
-    """The least that decomposing and testing need, with so many `known` sources; any more saves reading."""
+def group_mb(
+    cohort: Cohort, contrasts: int, settings: Settings, known: int = 0, task: tuple[int, int] = (0, 0)
+) -> tuple[float, float]:
+    """The least that decomposing and testing need, with so many `known` sources; any more saves reading.
+
+    `task` counts the trial types and contrasts that are tested in each source, and in each pair of sources.
+    """
     voxels, cores = cohort.space.size, min(usable_cores(settings.nprocs), len(cohort.datasets))
     stored = max(dataset.record.stored_components for dataset in cohort.datasets)
     count = len(cohort.datasets)
     order = max(known or expected_sources(count, stored, settings), *cohort.orders)
     fixed = LIBRARIES_MB + 0.1 * count + maps_mb(12 * cores, cohort.space.mask.size)
+    fixed += maps_mb(PARCEL_MATRICES * voxels, voxels) if cohort.space.fills_gaps else 0
     pooled = min(60 * order, 1000 + 20 * order)  # measured: beyond 25 sources, each one adds less
     decomposing, templates = cores * (stored + 12 * order) + pooled, 4 * order
     if settings.algorithm != "jpji":  # they hold all datasets, with their estimates
@@ -72,10 +85,27 @@ def group_mb(cohort: Cohort, contrasts: int, settings: Settings, known: int = 0)
     designs_mb = maps_mb(count, settings.n_permutations * contrasts + order**2 * (3 * contrasts + 6))
     testing_mb = (
         designs_mb
+        + task_and_dynamics_mb(cohort, order, contrasts, task, settings)
         + maps_mb(testing, voxels)
         + (0 if settings.scheduler else testing_job_mb(cohort, settings))
     )
     return fixed + weights_mb + maps_mb(decomposing, voxels), fixed + testing_mb
+
+
+def task_and_dynamics_mb(
+    cohort: Cohort, sources: int, contrasts: int, task: tuple[int, int], settings: Settings
+) -> float:
+    """Their tests, each dataset's model of the task, and the windows that states are learnt from."""
+    (terms, coupled), pairs = task, sources * (sources - 1) // 2
+    volumes, count = sum(dataset.volumes for dataset in cohort.datasets), len(cohort.datasets)
+    tests = sources * terms + pairs * (coupled + 2 * settings.dynamics)
+    windows = min(SAMPLED_WINDOWS, volumes) if settings.dynamics else 0
+    return (
+        tests * (contrasts + bool(terms)) * TEST_KB / 1024
+        + maps_mb(8 * tests, count)
+        + maps_mb(2 * (5 * terms + coupled), volumes)
+        + maps_mb(WINDOW_COPIES * windows, pairs)
+    )
 
 
 def stored_mb(cohort: Cohort) -> float:

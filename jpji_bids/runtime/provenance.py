@@ -114,11 +114,11 @@ def run_record(run: Run, volumes: np.ndarray, dummy_scans: int, root: Path, sett
         start_time=run.start_time,
         dropped_before=run.dropped_before,
         volume_timing=volume_timing(run),
-        number_of_volumes=run.image.volumes,
+        number_of_volumes=run.volumes,
         volumes=volumes.tolist(),
         mask_from=mask_origin(run, settings),
         dummy_volumes=dummy_scans,
-        censored_volumes=run.cut_before + int(np.sum(~run.confounds.usable[dummy_scans:])),
+        censored_volumes=run.summary.scrubbed + int(np.sum(~run.confounds.usable[dummy_scans:])),
         confound_regressors=run.confounds.count,
         framewise_displacement=None if displacement is None else displacement.round(4).tolist(),
         mean_displacement=run.summary.mean_displacement,
@@ -169,7 +169,7 @@ def has_same_volumes(dataset: Dataset, records: Sequence[RunRecord], settings: S
     if len(records) != len(dataset.runs):
         return False
     for run, record in zip(dataset.runs, records, strict=True):
-        kept = run.kept_volumes(min(record.volumes, default=run.image.volumes))
+        kept = run.kept_volumes(min(record.volumes, default=run.volumes))
         if kept[dataset.rows(run, kept, settings)].tolist() != record.volumes:
             return False
     return True

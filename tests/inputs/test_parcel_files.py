@@ -52,7 +52,9 @@ def test_xcpd_with_its_censoring_copies_and_twins(app, ending, is_cut):
     assert [run.files.bold.suffix for run in runs] == [".tsv"] * 2
     for run, seconds in zip(runs, (3.0, 1.5), strict=True):
         assert run.times(run.kept_volumes(0)).tolist() == (seconds * np.flatnonzero(~MOVED)).tolist()
-        assert np.allclose(values_of(run.image).iloc[run.kept_volumes(0)], TABLE[~MOVED], rtol=1e-5)
+        assert np.allclose(
+            values_of(run.image).iloc[run.image_rows[run.kept_volumes(0)]], TABLE[~MOVED], rtol=1e-5
+        )
 
 
 def test_ptseries_alone(app):

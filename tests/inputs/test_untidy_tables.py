@@ -59,7 +59,7 @@ def test_events(tmp_path, saved):
         saved("onset\tduration\ttrial_type\n1.5\t2\tgai é\n4\tn/a\tb\n9\t0.5\tGai é\n12\t1\tn/a\n")
     )
     timings = read_events(path, 100).timings
-    assert {name: own.tolist() for name, own in timings.items()} == {
+    assert {name: np.nan_to_num(own).tolist() for name, own in timings.items()} == {
         "gai é": [[1.5, 2], [9, 0.5]],
         "b": [[4, 0]],
     }

@@ -71,6 +71,7 @@ def test_censored_volumes_are_left_out_and_the_rest_keep_their_times(app, name, 
     (run,) = runs_of(app)
     kept = run.kept_volumes(0)
     assert run.times(kept).tolist() == (2 * np.flatnonzero(~MOVED & ~BETWEEN)).tolist()
+    assert run.repetition_time == 2 and np.array_equal(np.flatnonzero(~cut)[run.image_rows[kept]], kept)
     assert run.confounds.displacement[kept].tolist() == [0.1] * 26
 
 
@@ -83,7 +84,7 @@ def test_censored_volumes_are_left_out_and_the_rest_keep_their_times(app, name, 
         ("denoised", {"SoftwareFilters": None}, [], (6, 0.009, False)),
         (
             "preproc",
-            {"Setting": {"Smoothing": {"FWHM": 6}, "BandpassFilter": {"Low": 0.1}}},
+            {"Setting": {"Smoothing": {"FWHM": 6}, "BandpassFilter": {"Low": 1}}},
             [],
             (0, 0, True),
         ),

@@ -7,11 +7,22 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
-from jpji_bids.errors import AppError, BadData, MissingInput, UsageError, listed
-from jpji_bids.inputs.events import Events, find_events, read_events, warn_of_lost
+from jpji_bids.errors import MOST_LISTED, BadData, MissingInput, Problems, UsageError, listed
+from jpji_bids.inputs.events import (
+    UNNAMED_TYPE,
+    Events,
+    find_events,
+    on_one_scale,
+    read_events,
+    trial_key,
+    trial_types,
+    unmatched_events,
+    warn_of_lost,
+)
 from jpji_bids.measures.definition import TaskEffects
-from jpji_bids.networks.courses import condition_level, expected_response
+from jpji_bids.networks.courses import RESPONSE_SECONDS, condition_level, expected_response
 from jpji_bids.networks.task_model import TaskModel, task_model
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.records import RunRecord
@@ -19,7 +30,11 @@ from jpji_bids.outputs.stored import Stored
 from jpji_bids.signal.cleaning import drift_regressors
 from jpji_bids.stats.task_contrasts import contrast_weights
 
-MOST_TRIAL_TYPES = 24
+MOST_TRIAL_TYPES = 100
+MOST_COUPLED = 24  # with more trial types, only --task-contrast is tested in each pair of sources
+LEAST_SEEN = 0.5  # of the response to one event of up to BRIEF seconds, as a sum of squares
+BRIEF = 5.0
+MOST_ERROR = 10  # of an estimate, relative to the study's typical one
 MOST_INFLATION = 10  # of an estimate's variance, the usual limit
 
 RunEvents = list[Events | None]  # of one dataset
@@ -34,65 +49,106 @@ class Task:
     contrasts: dict[str, dict[str, float]] = field(default_factory=dict)  # the trial types' weights
 
 
+@dataclass(frozen=True)
+class StudyEvents:
+    runs: list[RunEvents]  # for each dataset
+    trial_types: list[str]
+    contrasts: dict[str, np.ndarray]  # each expression's weights on those
+    problems: list[str]  # why runs have no events, though there are files
+
+    @property
+    def coupled(self) -> list[str]:
+        """The terms whose change of connectivity is tested."""
+        return list(self.contrasts or (self.trial_types if len(self.trial_types) <= MOST_COUPLED else ()))
+
+
 def task_of(cohort: Cohort, folders: Sequence[Path], expressions: Sequence[str]) -> Task:
     datasets = cohort.datasets
     if datasets[0].condition is not None:
         return Task([partial(condition_effects, str(condition)) for condition in cohort.conditions])
-    try:
-        events, names, contrasts = read_task(datasets, folders, expressions)
-    except AppError as error:
-        if expressions:
-            raise
-        log.warning("The time courses are not tested against the task. %s", error)
-        return Task()
-    warn_of_lost(run for runs in events for run in runs)
+    study = read_task(datasets, folders, expressions)
+    names = study.trial_types
+    if study.problems:
+        log.warning(
+            "Some runs are not tested against their events. %s", " ".join(study.problems[:MOST_LISTED])
+        )
+    warn_of_lost(file for runs in study.runs for file in runs)
     if not names:
         return Task()
-    if lacking := [one.name for one, runs in zip(datasets, events, strict=True) if not any(runs)]:
+    if lacking := [one.name for one, runs in zip(datasets, study.runs, strict=True) if not any(runs)]:
         log.warning(
             "No events that can be timed for %s, which add nothing to the task test.", listed(lacking)
         )
-    terms = dict(zip(names, np.eye(len(names)), strict=True)) | contrasts
+    if not study.coupled:
+        log.warning(
+            "With over %d trial types, task_connectivity is tested only for a --task-contrast.", MOST_COUPLED
+        )
+    scaled = iter(on_one_scale([file for runs in study.runs for file in runs if file]))
+    events = [[next(scaled) if file else None for file in runs] for runs in study.runs]
+    terms = dict(zip(names, np.eye(len(names)), strict=True)) | study.contrasts
     models = [
-        model_of(*own, names, terms, list(contrasts or names)) for own in zip(datasets, events, strict=True)
+        model_of(dataset, runs, names, terms, study.coupled)
+        for dataset, runs in zip(datasets, events, strict=True)
     ]
-    warn_of_weak_terms(datasets, models, names, list(contrasts))
+    models = without_imprecise(models)
+    warn_of_weak_terms(datasets, events, models, names, list(study.contrasts))
     weights = {
-        text: {name: w for name, w in zip(names, own, strict=True) if w} for text, own in contrasts.items()
+        text: {name: weight for name, weight in zip(names, row, strict=True) if weight}
+        for text, row in study.contrasts.items()
     }
     return Task(models, names, weights)
 
 
-def read_task(
-    datasets: Sequence[Stored], folders: Sequence[Path], expressions: Sequence[str]
-) -> tuple[list[RunEvents], list[str], dict[str, np.ndarray]]:
-    """The events, their trial types, and each expression's weights on those. The raw `folders` come last."""
+def read_task(datasets: Sequence[Stored], folders: Sequence[Path], expressions: Sequence[str]) -> StudyEvents:
+    """It warns of nothing, so it also serves as an early check. The raw `folders` come last."""
     if datasets[0].condition is not None:
-        raise UsageError(
-            "--task-contrast needs whole runs: run both levels without --unit condition, or use --contrast."
+        if expressions:
+            raise UsageError(
+                "--task-contrast needs whole runs: run both levels without --unit condition, or use "
+                "--contrast."
+            )
+        return StudyEvents([], [], {}, [])
+    problems = Problems()
+    events = [events_of(dataset, [*folders[1:], folders[0]], problems) for dataset in datasets]
+    names = list(trial_types(file for runs in events for file in runs).values())
+    if len(names) > MOST_TRIAL_TYPES:
+        raise BadData(
+            f"The events have {len(names):,} trial types, and the limit is {MOST_TRIAL_TYPES}: "
+            f"{listed(names)}. Let `trial_type` name conditions and not stimuli, or give a --raw-dir without "
+            "these events."
         )
-    events = [events_of(dataset, [*folders[1:], folders[0]]) for dataset in datasets]
-    spelt = {key: name for runs in events[::-1] for run in runs if run for key, name in run.spellings.items()}
-    if len(spelt) > MOST_TRIAL_TYPES:
-        raise BadData(f"The events have over {MOST_TRIAL_TYPES} trial types: merge some in the events files.")
-    if expressions and not spelt:
+    if expressions and not names:
+        problems.raise_any()
         raise MissingInput(
             "--task-contrast needs events, and the runs have none: give their folder as --raw-dir."
         )
-    names = [spelt[key] for key in sorted(spelt)]
-    return events, names, {text: contrast_weights(text, names) for text in expressions}
+    try:
+        contrasts = {text: contrast_weights(text, names, trial_key) for text in expressions}
+    except UsageError as error:
+        if names != [UNNAMED_TYPE]:
+            raise
+        raise UsageError(f"{error} The events files must name the conditions in `trial_type`.") from error
+    return StudyEvents(events, names, contrasts, list(map(str, problems.errors)))
 
 
 def condition_effects(condition: str, courses: np.ndarray) -> dict[str, np.ndarray]:
     return {condition: condition_level(courses)}
 
 
-def events_of(dataset: Stored, folders: Sequence[Path]) -> RunEvents:
-    paths = (find_events(entities, folders) for entities in dataset.run_entities)
-    return [  # where nobody knows which volumes were scrubbed, events cannot be timed
-        read_events(path, run.times[-1] + run.repetition_time) if path and not run.unknown_gaps else None
-        for path, run in zip(paths, dataset.record.runs, strict=True)
-    ]
+def events_of(dataset: Stored, folders: Sequence[Path], problems: Problems) -> RunEvents:
+    """None for a run without events, or with ones that cannot be used."""
+    found: RunEvents = [None] * len(dataset.record.runs)
+    for number, (run, entities) in enumerate(zip(dataset.record.runs, dataset.run_entities, strict=True)):
+        with problems.collect():
+            path = find_events(entities, folders)
+            if path is None and (others := unmatched_events(entities, folders)):
+                raise MissingInput(
+                    f"No events file is named as {Path(run.file).name} is. If one of "
+                    f"{listed(other.name for other in others)} is its own, give it the run's entities."
+                )
+            if path and not run.unknown_gaps:  # if nobody knows which volumes were scrubbed, none has a time
+                found[number] = read_events(path, run.times[-1] + run.repetition_time)
+    return found
 
 
 def model_of(
@@ -102,20 +158,34 @@ def model_of(
     terms: Mapping[str, np.ndarray],
     coupled: list[str],
 ) -> TaskModel:
+    """A trial type whose response was hardly scanned, as at a run's end, is fitted but gets no estimate."""
     runs = dataset.record.runs
     numbers = np.repeat(np.arange(len(runs)), [len(run.volumes) for run in runs])
-    regressors = np.zeros((len(numbers), len(names)))
-    for number, (run, own) in enumerate(zip(runs, events, strict=True)):
-        for column, name in enumerate(names):
-            timings = own.timings.get(name.casefold()) if own else None
-            if timings is not None and (timings[:, 0] < run.times[-1]).any():
-                regressors[numbers == number, column] = expected_response(timings, run.times)[run.volumes]
+    regressors, seen = np.zeros((len(numbers), len(names))), np.zeros(len(names))
+    for number, (run, file) in enumerate(zip(runs, events, strict=True)):
+        for column, key in enumerate(map(trial_key, names)):
+            if file and key in file.timings:
+                response = expected_response(file.timings[key], run.times[run.volumes])
+                regressors[numbers == number, column] = response
+                one_event = np.array([[0, min(np.median(file.timings[key][:, 1]), BRIEF)]])
+                whole = expected_response(one_event, np.arange(0, RESPONSE_SECONDS, run.repetition_time))
+                seen[column] += np.sum(response**2) / np.sum(whole**2)
+    terms = {term: weights for term, weights in terms.items() if np.all(seen[weights != 0] >= LEAST_SEEN)}
     removed = dataset.removed()
     if removed is None:
         drifts = [drifts_in(run, dataset.record.settings.high_pass) for run in runs]
-        widest = max(own.shape[1] for own in drifts)
-        removed = np.vstack([np.pad(own, [(0, 0), (0, widest - own.shape[1])]) for own in drifts])
-    return task_model(regressors, numbers, removed, terms, coupled)
+        widest = max(columns.shape[1] for columns in drifts)
+        removed = np.vstack([np.pad(columns, [(0, 0), (0, widest - columns.shape[1])]) for columns in drifts])
+    return task_model(regressors, numbers, removed, terms, [term for term in coupled if term in terms])
+
+
+def without_imprecise(models: Sequence[TaskModel]) -> list[TaskModel]:
+    """Where one person's events nearly coincide or were censored, noise would pass for a huge response."""
+    errors = pd.DataFrame([{term: np.linalg.norm(w) for term, w in one.responses.items()} for one in models])
+    is_precise = errors <= MOST_ERROR * errors.median()
+    return [
+        model.of_terms(row.index[row]) for model, (_, row) in zip(models, is_precise.iterrows(), strict=True)
+    ]
 
 
 def drifts_in(run: RunRecord, high_pass: float) -> np.ndarray:
@@ -127,7 +197,11 @@ def drifts_in(run: RunRecord, high_pass: float) -> np.ndarray:
 
 
 def warn_of_weak_terms(
-    datasets: Sequence[Stored], models: Sequence[TaskModel], names: Sequence[str], contrasts: Sequence[str]
+    datasets: Sequence[Stored],
+    events: Sequence[RunEvents],
+    models: Sequence[TaskModel],
+    names: Sequence[str],
+    contrasts: Sequence[str],
 ) -> None:
     inflations = {
         term: [one.inflation[term] for one in models if term in one.inflation]
@@ -143,6 +217,14 @@ def warn_of_weak_terms(
         log.warning(
             "These trial types cannot be told from the others or from the drifts: %s.", listed(absent)
         )
+    unseen = [
+        f"{dataset.name} ({name})"
+        for dataset, runs, model in zip(datasets, events, models, strict=True)
+        for name in names
+        if inflations[name] and name not in model.responses and trial_key(name) in trial_types(runs)
+    ]
+    if unseen:
+        log.warning("Too little of these responses was scanned to estimate them: %s.", listed(unseen))
     if weak := [term for term, own in inflations.items() if own and np.median(own) > MOST_INFLATION]:
         log.warning(
             "The events overlap too much, or leave too little rest, to estimate these well: %s. A difference "

@@ -13,9 +13,9 @@ from jpji_bids.errors import BadData, MissingInput, NothingMatched, Problems, Us
 from jpji_bids.files.names import common_entities, distinct_labels, family_of, space_named
 from jpji_bids.inputs.companions import RunFiles
 from jpji_bids.inputs.confounds import MASK_MEAN
-from jpji_bids.inputs.events import warn_of_lost
+from jpji_bids.inputs.events import trial_key, trial_types, warn_of_lost
 from jpji_bids.inputs.finding import find_runs
-from jpji_bids.inputs.folders import raw_folders
+from jpji_bids.inputs.folders import halfpipe_spec, raw_folders
 from jpji_bids.inputs.meshes import check_mesh
 from jpji_bids.inputs.parcel_runs import warn_of_unknown_gaps
 from jpji_bids.inputs.runs import Denoising, Run, read_run
@@ -50,6 +50,15 @@ def plan_jobs(root: Path, settings: Settings, problems: Problems) -> tuple[list[
         check_spaces(runs, settings)
     warn_of_dummy_scans(root, [run.dropped_before for run in runs])
     warn_of_unknown_gaps([run.files.bold.name for run in runs if run.summary.scrubbed])
+    tasks = {
+        files.entities.get("task", "") for files in found if files.entities.keys() & {"feature", "setting"}
+    }
+    if not all(task.lower().startswith("rest") for task in tasks) and not halfpipe_spec(root):
+        log.warning(
+            "HALFpipe's spec.json is not at %s, so slice timing is taken to be uncorrected. If it was "
+            "corrected, the times of events are off by half a TR: copy the file there.",
+            root,
+        )
     if settings.mask:
         warn_of_other_space(settings.mask, found[0].entities.get("space"))
     warn_of_lost(run.events for run in runs)
@@ -122,11 +131,11 @@ def check_runs(found: list[RunFiles], roots: list[Path], settings: Settings, pro
 def require_dimensions(run: Run, dummy_scans: int, settings: Settings) -> int:
     """The rank that cleaning will leave, at the least."""
     kept = len(run.kept_volumes(dummy_scans))
-    drifts = drift_count(max(run.image.volumes - dummy_scans, 0), run.repetition_time, settings.high_pass)
+    drifts = drift_count(max(run.volumes - dummy_scans, 0), run.repetition_time, settings.high_pass)
     confounds = run.confounds.count
     if kept - drifts - confounds < FEWEST_DIMENSIONS:
         raise BadData(
-            f"{run.files.bold} is too short: {kept} of its {run.image.volumes} volumes are kept, and "
+            f"{run.files.bold} is too short: {kept} of its {run.volumes} volumes are kept, and "
             f"cleaning takes {confounds} confounds and {drifts} drifts. Leave the run out with "
             "--bids-filter-file, or choose a lighter --denoise-strategy, --fd-threshold, --high-pass or "
             "--dummy-scans."
@@ -140,15 +149,11 @@ def dataset_of(runs: Sequence[Run]) -> Dataset:
     )
 
 
-def trial_types(runs: Sequence[Run]) -> dict[str, str]:
-    return {key: name for run in reversed(runs) if run.events for key, name in run.events.spellings.items()}
-
-
 def condition_datasets(runs: Sequence[Run], settings: Settings) -> list[Dataset]:
     """One participant's conditions, each with the runs in which it has volumes."""
-    datasets, spellings = [], trial_types(runs)
-    labels = distinct_labels(list(spellings))
-    for key in dict.fromkeys(name.casefold() for name in settings.conditions) or sorted(spellings):
+    datasets, spellings = [], trial_types(run.events for run in runs)
+    labels = distinct_labels([name.casefold() for name in spellings.values()])
+    for key in dict.fromkeys(map(trial_key, settings.conditions)) or spellings:
         everywhere = replace(dataset_of(runs), condition=spellings.get(key, key))
         volumes = [everywhere.volumes(run, settings) for run in runs]
         if sum(volumes) < FEWEST_DIMENSIONS:
@@ -156,14 +161,18 @@ def condition_datasets(runs: Sequence[Run], settings: Settings) -> list[Dataset]
             log.warning("sub-%s has %d volumes of %r: too few, and left out.", subject, sum(volumes), key)
             continue
         own = dataset_of([run for run, count in zip(runs, volumes, strict=True) if count])
-        datasets.append(Dataset(own.entities | {"cond": labels[key]}, own.runs, everywhere.condition))
+        datasets.append(
+            Dataset(
+                own.entities | {"cond": labels[spellings[key].casefold()]}, own.runs, everywhere.condition
+            )
+        )
     return datasets
 
 
 def check_conditions(jobs: Sequence[Job], runs: Sequence[Run], settings: Settings) -> None:
-    spellings = trial_types(runs)
+    spellings = trial_types(run.events for run in runs)
     example = next(run.events.path for run in runs if run.events)
-    unknown = [name for name in settings.conditions if name.casefold() not in spellings]
+    unknown = [name for name in settings.conditions if trial_key(name) not in spellings]
     if unknown or not jobs:
         raise NothingMatched(
             f"No volumes have the trial type {listed(unknown) or 'asked for'}. Events such as {example} "
@@ -197,7 +206,7 @@ def exact_dimensions(run: Run, dummy_scans: int, settings: Settings) -> int:
 def drifts_of(run: Run, dummy_scans: int, settings: Settings) -> np.ndarray:
     """At the kept volumes."""
     times = None if run.volume_timing is None else run.volume_timing[dummy_scans:]
-    drifts = drift_regressors(run.image.volumes - dummy_scans, run.repetition_time, settings.high_pass, times)
+    drifts = drift_regressors(run.volumes - dummy_scans, run.repetition_time, settings.high_pass, times)
     return drifts[run.kept_volumes(dummy_scans) - dummy_scans]
 
 
