@@ -120,12 +120,12 @@ def over_time(study: Decomposed, rng: np.random.Generator) -> Found:
     """Each person's three datasets are put in a random order."""
     order = (3 * np.arange(PEOPLE)[:, None] + rng.permuted(np.tile([0, 1, 2], (PEOPLE, 1)), axis=1)).ravel()
     design = design_of(shuffled(rng, 8, 16), "xyz")
-    design = replace(design, datasets=design.datasets.iloc[order])
+    design = replace(design, datasets=design.datasets.iloc[order].reset_index(drop=True))
     between, within = plan_contrasts(design, [["x", "vs", "y"]])[:2]
     yield "three datasets a person, groups of 8 and 16", study.findings(between, rng)
     yield "two conditions within people", study.findings(within, rng)
     families = design_of(shuffled(rng, 8, 16).repeat(3))
-    families = replace(families, blocks=pd.Series(np.arange(72) // 3, families.variables.index))
+    families = replace(families, blocks=pd.Series(np.arange(72) // 3, families.people))
     yield "families of three who share their maps", study.findings(first_contrast(families), rng)
     table = with_dropout(trial_of(shuffled(rng, 12, 12), 3, rng), rng.random(PEOPLE), rng)
     table = table.iloc[order].reset_index(drop=True)

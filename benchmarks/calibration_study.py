@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -137,9 +138,9 @@ def groups(*sizes: int) -> pd.Categorical:
 def design_of(group: Sequence, conditions: Sequence[str] = ("",), **covariates: np.ndarray) -> GroupDesign:
     """As --group-column and --covariates give it."""
     people = [str(number) for number in range(len(group))]
-    rows = [(person, condition) for person in people for condition in conditions]
-    variables = pd.DataFrame({"group": group, **covariates}, index=people)
-    return GroupDesign(pd.DataFrame(rows, columns=["participant_id", "condition"]), variables, "group")
+    datasets = pd.DataFrame(product(people, conditions), columns=["participant_id", "condition"])
+    table = pd.DataFrame({"group": group, **covariates}, index=people).loc[datasets["participant_id"]]
+    return GroupDesign(datasets, table.reset_index(drop=True), "group")
 
 
 def first_contrast(design: GroupDesign) -> Contrast:
@@ -154,7 +155,6 @@ def stated(
     columns = table[formula.columns]
     design = GroupDesign(
         table[["participant_id"]].assign(condition=""),
-        pd.DataFrame(),
         blocks=blocks,
         table=columns.astype(dict.fromkeys(columns.select_dtypes(exclude="number"), "category")),
         stated=StatedModel(

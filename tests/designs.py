@@ -19,10 +19,9 @@ def design_of(groups, conditions=("",), blocks=None, **covariates):
     people = [f"sub-{number}" for number in range(len(groups))]
     datasets = pd.DataFrame(product(people, conditions), columns=["participant_id", "condition"])
     column = pd.Categorical(groups) if isinstance(groups[0], str) else groups
-    variables = pd.DataFrame({"group": column, **covariates}, index=people)
-    return GroupDesign(
-        datasets, variables, "group", None if blocks is None else pd.Series(blocks, people, name="family")
-    )
+    table = pd.DataFrame({"group": column, **covariates}, index=people).loc[datasets["participant_id"]]
+    families = None if blocks is None else pd.Series(blocks, people, name="family")
+    return GroupDesign(datasets, table.reset_index(drop=True), "group", families)
 
 
 def stated(table, model, *tested, baseline=None, blocks=None, **references):
@@ -33,9 +32,8 @@ def stated(table, model, *tested, baseline=None, blocks=None, **references):
     terms = [term for text in tested for term in formula.find(text)]
     design = GroupDesign(
         table[["participant_id"]].assign(condition=""),
-        pd.DataFrame(index=table["participant_id"].unique()),
+        columns,
         blocks=blocks,
-        table=columns,
         references=references,
         stated=StatedModel(formula, terms, table.reindex(columns=OCCASIONS).astype(object), baseline),
     )

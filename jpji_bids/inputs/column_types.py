@@ -34,6 +34,12 @@ NAMES_CODES = re.compile(
     r"(^|_)(site|scanner|cent(er|re)|cohort|batch|study|arm|group|diagnosis|dx|sex|gender|race|ethnicity|family)"
     r"_?(id|code|no|num|number)?$|_(id|code)$"
 )
+# The thing that a name is about comes before these: age_at_diagnosis is an age, and site_of_scan a site.
+PREPOSITION = re.compile(r"_(at|of|since|in|from|to|after|before|post|pre|per|until|on|with|for)_")
+NAMES_QUANTITY = re.compile(
+    r"(age|years?|yrs?|months?|weeks?|days?|hours?|time|duration|n|num|number|size)_"
+    r"(?!(group|cohort|id|code)$)"
+)
 FEW_CODES = 6
 # BIDS allows these for one level.
 SYNONYMS = {"sex": ("male", "female", "other"), "handedness": ("left", "right", "ambidextrous")}
@@ -189,14 +195,23 @@ def is_amount(
     if description.get("units") or form == "number" or (distinct % 1).any():
         return True
     long_name = column_key(str(description.get("longname") or description.get("description") or ""))
-    if form in ("string", "label") or any(
-        NAMES_CODES.search(text.rstrip("_")) for text in (column_key(name), long_name)
-    ):
+    if form in ("string", "label") or names_codes(column_key(name), long_name):
         return False
     counts_up = distinct[0] in (0, 1) and np.ptp(distinct) < len(distinct)
     if len(given) >= 2 * len(distinct) and (len(distinct) <= FEW_CODES or counts_up):
         column.doubts.append("it is taken as an amount, though its numbers may name groups")
     return True
+
+
+def names_codes(name: str, description: str) -> bool:
+    """Both are column keys. A name that says it is a quantity outweighs its description."""
+    for text in (name, description.rstrip("_")):
+        if NAMES_QUANTITY.match(text):
+            return False
+        subject = PREPOSITION.split(text)[0]
+        if NAMES_CODES.search(text if subject in ("type", "kind", "code", "id", "name") else subject):
+            return True
+    return False
 
 
 def levels_of(

@@ -1,10 +1,12 @@
-"""The contrasts of a study, and the short ways of asking: --group-column, --covariates and --contrast.
+"""A study's contrasts. --group-column, --covariates and --contrast are translated into models here.
 
-These average or subtract each participant's datasets, and then fit the model `group + covariates`.
+Each of their questions becomes a choice of datasets, which are averaged or subtracted into one row for each
+person, the formula `group + covariates`, and a reference level. hypotheses.py does the rest.
 """
 
 import logging
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
@@ -13,59 +15,102 @@ from scipy.sparse import csr_array
 
 from jpji_bids.errors import BadData, UsageError, listed
 from jpji_bids.stats import wording
-from jpji_bids.stats.design import (
-    MOST_FOR_ALL_PAIRS,
-    TASK,
-    Conditions,
-    Contrast,
-    GroupDesign,
-    in_blocks,
-    split,
-)
-from jpji_bids.stats.formula import Variable
-from jpji_bids.stats.hypotheses import stated_contrasts
-from jpji_bids.stats.linear import FEWEST_PARTICIPANTS, Model, one_sample
-from jpji_bids.stats.matrix import DesignMatrix, References, design_matrix
+from jpji_bids.stats.design import MOST_FOR_ALL_PAIRS, TASK, Conditions, Contrast, GroupDesign
+from jpji_bids.stats.formula import Formula
+from jpji_bids.stats.hypotheses import Visits, checked, contrast_of, stated_contrasts
+from jpji_bids.stats.linear import FEWEST_PARTICIPANTS
+from jpji_bids.stats.matrix import design_matrix
 
 MOST_LEVELS = 12
+EVERY_CONDITION: Conditions = ((), ())
 
 log = logging.getLogger(__name__)
 
 
+@dataclass(frozen=True)
+class _Translation:
+    conditions: Conditions = EVERY_CONDITION
+    tested: str | None = None  # a column; else the intercept, which is the mean change
+    levels: tuple[str, str] | None = None  # only these groups, the second as the reference
+    covariates: bool = True
+
+
 def plan_contrasts(design: GroupDesign, asked: Sequence[Sequence[str]]) -> list[Contrast]:
-    """`asked` has the words of each --contrast."""
+    """`asked` has the words of each --contrast. Contrasts that nobody asked for are made if they can be."""
     if design.stated:
         return stated_contrasts(design, design.stated)
     conditions = design.conditions
-    choices = list(dict.fromkeys(parse_conditions(words, conditions) for words in asked))
+    choices = list(dict.fromkeys(_parse_conditions(words, conditions) for words in asked))
     if not asked and 1 < len(conditions) <= MOST_FOR_ALL_PAIRS:
-        pairs = pairs_of(conditions, design.references.values())
+        pairs = _pairs_of(conditions, design.references.values())
         choices = [((a,), (b,)) for a, b in pairs] + [((a,), ()) for a in conditions]
-    elif not asked and len(conditions) > 1 and len(design.variables) >= FEWEST_PARTICIPANTS:
+    elif not asked and len(conditions) > 1 and design.people.nunique() >= FEWEST_PARTICIPANTS:
         log.warning("There are %d conditions: name those to compare with --contrast.", len(conditions))
-    contrasts = group_contrasts(design, ((), ()), required=True) if design.group_column else []
+    questions = list(_of_groups(design, EVERY_CONDITION, required=True))
     for choice in choices:
         if choice[1]:
-            contrasts += usable(within_contrast(design, choice), design, required=bool(asked))
+            questions.append(_Translation(choice))
         elif asked and not design.group_column:
             raise UsageError(
                 f"--contrast {' '.join(choice[0])} needs a `vs`, or a --group-column to compare."
             )
-        if design.group_column and (asked or not choice[1] or len(conditions) == 2):
-            contrasts += group_contrasts(design, choice, required=bool(asked))
+        if asked or not choice[1] or len(conditions) == 2:
+            questions += _of_groups(design, choice, required=bool(asked))
+    contrasts = []
+    for question in questions:
+        try:
+            contrasts.append(checked(_translated(question, design), design))
+        except BadData as error:
+            if asked or question.conditions == EVERY_CONDITION:
+                raise
+            log.warning("%s", error)
     return contrasts
 
 
-def pairs_of(levels: Sequence[str], references: Collection) -> list[tuple[str, str]]:
+def task_contrast(design: GroupDesign) -> list[Contrast]:
+    """Is the mean response zero? None if the people are too few."""
+    if len(person_weights(design)[0]) < FEWEST_PARTICIPANTS:
+        return []
+    made = _translated(_Translation(covariates=False), design)
+    try:
+        return [checked(replace(made, name=TASK, kind=TASK, directions=("rises", "falls")), design)]
+    except BadData as error:
+        log.warning("%s", error)
+        return []
+
+
+def person_weights(design: GroupDesign, choice: Conditions = EVERY_CONDITION) -> tuple[list[str], csr_array]:
+    """The participants who have all the named conditions, and those x datasets of weights.
+
+    A person's datasets are averaged within a condition, then over the conditions of each side.
+    """
+    needed = design.table.filter([design.group_column]) if design.stated else design.table
+    table = design.datasets.reset_index(drop=True)[needed.notna().all(axis=1).to_numpy()].dropna()
+    if named := [*choice[0], *choice[1]]:
+        table = table[table["condition"].isin(named)]
+        table = table[table.groupby("participant_id")["condition"].transform("nunique") == len(named)]
+    table = table.assign(sign=np.where(table["condition"].isin(choice[1]), -1.0, 1.0))
+    repeats = table.groupby(["participant_id", "condition"])["sign"].transform("size")
+    on_side = table.groupby(["participant_id", "sign"])["condition"].transform("nunique")
+    rows, participants = pd.factorize(table["participant_id"])
+    weights = (table["sign"] / repeats / on_side).to_numpy(np.float32)
+    shape = len(participants), len(design.datasets)
+    return list(participants), csr_array((weights, (rows, table.index)), shape)
+
+
+def _pairs_of(levels: Sequence[str], references: Collection) -> list[tuple[str, str]]:
     """In alphabetical order, except that a reference level comes second."""
     return [(b, a) if a in references else (a, b) for a, b in combinations(levels, 2)]
 
 
-def parse_conditions(words: Sequence[str], known: Sequence[str]) -> Conditions:
+def _parse_conditions(words: Sequence[str], known: Sequence[str]) -> Conditions:
     names = {name.casefold(): name for name in known}
     sides: list[list[str]] = [[]]
     if len(known) < 2:
-        raise UsageError("--contrast compares conditions: run both levels with --unit condition.")
+        raise UsageError(
+            "--contrast compares conditions: run both levels with --unit condition, or for sessions and "
+            "tasks with --unit run."
+        )
     for word in words:
         if word.casefold() == "vs":
             sides.append([])
@@ -79,165 +124,94 @@ def parse_conditions(words: Sequence[str], known: Sequence[str]) -> Conditions:
     return tuple(sides[0]), tuple(sides[1] if len(sides) == 2 else ())
 
 
-def participant_weights(design: GroupDesign, choice: Conditions) -> tuple[list[str], csr_array]:
-    """The participants who have all the named conditions, and the weights of their datasets.
-
-    A person's datasets are averaged within a condition, then over the conditions of each side.
-    """
-    table = design.datasets.reset_index(drop=True).dropna()
-    table = table[~table.index.isin(np.flatnonzero(design.changing.isna().any(axis=1)))]
-    table = table[table["participant_id"].isin(design.variables.dropna().index)]
-    if named := [*choice[0], *choice[1]]:
-        table = table[table["condition"].isin(named)]
-        table = table[table.groupby("participant_id")["condition"].transform("nunique") == len(named)]
-    table = table.assign(sign=np.where(table["condition"].isin(choice[1]), -1.0, 1.0))
-    repeats = table.groupby(["participant_id", "condition"])["sign"].transform("size")
-    on_side = table.groupby(["participant_id", "sign"])["condition"].transform("nunique")
-    rows, participants = pd.factorize(table["participant_id"])
-    weights = (table["sign"] / repeats / on_side).to_numpy(np.float32)
-    shape = len(participants), len(design.datasets)
-    return list(participants), csr_array((weights, (rows, table.index)), shape)
-
-
-def variables_of(design: GroupDesign, participants: list[str], weights: csr_array) -> pd.DataFrame:
-    """A variable that changes between sessions is averaged or subtracted as the data are.
-
-    Where that leaves nothing of it, as between the conditions of one session, it is averaged.
-    """
-    variables = design.variables.loc[participants].copy()
-    for column, values in design.changing.fillna(0).items():
-        own = np.round(weights @ values.to_numpy(float), 6)
-        variables[column] = (
-            own if own.any() else abs(weights) @ values.to_numpy(float) / abs(weights).sum(axis=1)
-        )
-    return variables
-
-
-def additive(variables: pd.DataFrame, references: References) -> DesignMatrix:
-    """Of the model in which each column is a term."""
-    return design_matrix([(Variable.of_column(str(name)),) for name in variables], variables, references)
-
-
-def observations_of(participants: Sequence[str], groups: pd.Series | None = None) -> pd.DataFrame:
-    return pd.DataFrame({"participant_id": participants, "group": None if groups is None else groups.array})
-
-
-def in_words(choice: Conditions) -> str:
-    return " vs ".join(" + ".join(side) for side in choice if side)
-
-
-def change_in(choice: Conditions) -> wording.Part:
-    return "condition", (" + ".join(choice[0]), " + ".join(choice[1]))
-
-
-def within_contrast(design: GroupDesign, choice: Conditions) -> Contrast:
-    participants, weights = participant_weights(design, choice)
-    model = Model(np.ones((0, 1)), np.ones((0, 0)))
-    made_of: list[list[str]] = []
-    if participants:
-        left_out = [design.group_column, *design.changing]
-        matrix = additive(design.variables.loc[participants].drop(columns=left_out, errors="ignore"), {})
-        model, made_of = split(matrix, matrix.of(()))
-        model = one_sample(model.nuisance)
-        # The effect is that at no change of these, so they are not centred.
-        changing = design.changing.drop(columns=[design.group_column], errors="ignore").fillna(0)
-        model = model.adjusting_for(weights @ changing.to_numpy(float)) if changing.size else model
-        made_of += [[str(name)] for name in changing]
-    return Contrast(
-        in_words(choice),
-        "conditions",
-        observations_of(participants),
-        weights,
-        model,
-        wording.directions([change_in(choice)]),
-        choice,
-        nuisance_columns=made_of,
-        adjusted_for=design.covariates,
-        within=True,
-    )
-
-
-def task_contrast(design: GroupDesign) -> list[Contrast]:
-    participants, weights = participant_weights(design, ((), ()))
-    if len(participants) < FEWEST_PARTICIPANTS:
-        return []
-    model, people = one_sample(np.empty((len(participants), 0))), observations_of(participants)
-    return usable(Contrast(TASK, TASK, people, weights, model, ("rises", "falls")), design, False)
-
-
-def group_contrasts(design: GroupDesign, choice: Conditions, required: bool) -> list[Contrast]:
+def _of_groups(design: GroupDesign, choice: Conditions, required: bool) -> Iterator[_Translation]:
     """A slope; or an F test over three or more levels; and each pair of levels, unless they are many."""
-    participants, weights = participant_weights(design, choice)
-    column = str(design.group_column)
-    variables = variables_of(design, participants, weights)
-    values, everyone = variables[column], np.ones(len(participants), bool)
-    ending = f", {'difference of' if choice[1] else 'in'} {in_words(choice)}" if choice[0] else ""
-
-    def contrast(kind: str, rows: np.ndarray, step: tuple[str, str] | None = None) -> list[Contrast]:
-        matrix = additive(variables[rows], {column: step[1]} if step else {})
-        model, made_of = split(matrix, matrix.of((Variable.of_column(column),)))
-        name = wording.coefficient_name([(column, step)])
-        directions = wording.directions([change_in(choice)] * bool(choice[1]) + [(column, step)])
-        if kind == "levels":
-            name, directions = f"{column}: any difference", (f"differs by {column}",) * 2
-        made = Contrast(
-            name + ending,
-            "interaction" if choice[1] else kind,
-            observations_of(list(variables.index[rows]), values[rows]),
-            weights[rows],
-            model,
-            directions,
-            choice,
-            group_name=column,
-            about=[column],
-            nuisance_columns=made_of,
-            adjusted_for=design.covariates,
-            amounts=[column] * (kind == "slope"),
-            within=bool(choice[1]),
-        )
-        return usable(made, design, required)
-
-    if problem := unfit_groups(values, column):
-        if required:
-            raise BadData(problem)
-        log.warning("The groups are not compared%s. %s", ending, problem)
-        return []
-    if design.groups is None:
-        return contrast("slope", everyone)
-    levels = list(values.cat.remove_unused_categories().cat.categories)
-    contrasts = contrast("levels", everyone) if len(levels) > 2 else []
-    for pair in (
-        pairs_of(levels, [design.references.get(column)]) if len(levels) <= MOST_FOR_ALL_PAIRS else ()
-    ):
-        contrasts += contrast("groups", values.isin(pair).to_numpy(), pair)
-    return contrasts
-
-
-def unfit_groups(values: pd.Series, column: str) -> str | None:
-    counts = values.value_counts(sort=False).loc[lambda own: own > 0]
-    found = listed(f"{level} ({count})" for level, count in counts.items()) or "none"
+    if (column := design.group_column) is None:
+        return
+    values = _person_values(design.table[column], design, *person_weights(design, choice))[0][column]
+    counts = values.value_counts(sort=False).loc[lambda sizes: sizes > 0]
+    found, problem = listed(f"{level} ({count})" for level, count in counts.items()) or "none", None
     if len(counts) < 2:
-        return f"The column {column!r} has nothing to compare: {found}. Choose another --group-column."
-    if values.dtype == "category" and (counts.min() < 2 or len(counts) > MOST_LEVELS):
-        return (
+        problem = f"The column {column!r} has nothing to compare: {found}. Choose another --group-column."
+    elif design.groups is not None and (counts.min() < 2 or len(counts) > MOST_LEVELS):
+        problem = (
             f"The column {column!r} has the levels {found}; up to {MOST_LEVELS} levels of two or "
             "more participants can be compared. Correct their spelling, merge them, or write n/a."
         )
-    return None
-
-
-def usable(contrast: Contrast, design: GroupDesign, required: bool) -> list[Contrast]:
-    """The contrast with its blocks, if it can be tested."""
-    problem: str | None = (
-        f"{contrast.name!r} cannot be tested: its {len(contrast.participants)} participants are too few, "
-        f"or the covariates ({listed(design.covariates) or 'none'}) already tell the groups apart. Add "
-        "people, or drop --covariates."
-    )
-    if contrast.model.is_estimable:
-        contrast, problem = in_blocks(contrast, design.blocks)
-    if not problem:
-        return [contrast]
-    if required:
+    if problem and required:
         raise BadData(problem)
-    log.warning("%s", problem)
-    return []
+    if problem:
+        log.warning("The groups are not compared%s. %s", _ending(choice), problem)
+        return
+    if design.groups is None or len(counts) > 2:
+        yield _Translation(choice, column)
+    if design.groups is not None and len(counts) <= MOST_FOR_ALL_PAIRS:
+        for pair in _pairs_of(list(counts.index), [design.references.get(column)]):
+            yield _Translation(choice, column, pair)
+
+
+def _person_values(
+    values: pd.Series, design: GroupDesign, people: list[str], weights: csr_array
+) -> tuple[pd.DataFrame, bool]:
+    """A row for each person, and whether it holds changes. A covariate's levels become indicators.
+
+    What changes between sessions is averaged or subtracted as the data are. Where that leaves nothing of
+    it, as between the conditions of one session, it is averaged.
+    """
+    numbers = values.to_frame()
+    if values.dtype == "category" and values.name != design.group_column:
+        numbers = pd.get_dummies(numbers, prefix_sep=" = ", drop_first=True, dtype=float)
+    if values.groupby(design.people).nunique().max() < 2:
+        return numbers.iloc[weights.indices[weights.indptr[:-1]]].set_axis(people), False
+    combined = np.round(weights @ numbers.fillna(0).to_numpy(float), 6)
+    is_change = bool(combined.any() and weights.min() < 0)
+    if not combined.any():
+        combined = abs(weights) @ numbers.fillna(0).to_numpy(float) / abs(weights).sum(axis=1)[:, None]
+    return pd.DataFrame(combined, people, numbers.columns), is_change
+
+
+def _translated(question: _Translation, design: GroupDesign) -> Contrast:
+    choice, tested = question.conditions, question.tested
+    people, weights = person_weights(design, choice)
+    covariates = design.covariates if question.covariates else []
+    if len(people) < FEWEST_PARTICIPANTS:
+        raise BadData(
+            f"{tested or _in_words(choice)!r} cannot be tested: {len(people)} participants are too few."
+        )
+    table, origins, references = pd.DataFrame({"participant_id": people}, people), {}, dict(design.references)
+    for column in [*filter(None, [tested]), *covariates]:
+        values, is_change = _person_values(design.table[column], design, people, weights)
+        table, origins = table.join(values), origins | dict.fromkeys(values, column)
+        if is_change:  # the mean change is that at no change of these
+            references |= dict.fromkeys(values, 0.0)
+    rows = np.ones(len(table), bool)
+    if tested and question.levels:
+        rows, references[tested] = table[tested].isin(question.levels).to_numpy(), question.levels[1]
+    visits, formula = Visits(table[rows].reset_index(drop=True), weights[rows]), Formula.additive(origins)
+    matrix, term = design_matrix(formula.terms, visits.table, references), formula.terms[0] if tested else ()
+    made = contrast_of(term, matrix.of(term), False, matrix, visits, formula)
+    name, kind, directions = made.name + _ending(choice), made.kind, made.directions
+    if choice[1]:
+        change: wording.Part = "condition", (" + ".join(choice[0]), " + ".join(choice[1]))
+        if not tested:
+            name, kind, directions = _in_words(choice), "conditions", wording.directions([change])
+        elif kind != "levels":
+            directions = wording.directions([change, (tested, question.levels)])
+    return replace(
+        made,
+        name=name,
+        kind="interaction" if tested and choice[1] else kind,
+        directions=directions,
+        conditions=choice,
+        nuisance_columns=[[origins[name] for name in names] for names in made.nuisance_columns],
+        adjusted_for=covariates,
+        within=bool(choice[1]),
+    )
+
+
+def _in_words(choice: Conditions) -> str:
+    return " vs ".join(" + ".join(side) for side in choice if side)
+
+
+def _ending(choice: Conditions) -> str:
+    return f", {'difference of' if choice[1] else 'in'} {_in_words(choice)}" if choice[0] else ""

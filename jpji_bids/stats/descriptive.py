@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.sparse import csr_array
 
 from jpji_bids.parallel.threads import Job
-from jpji_bids.stats.contrasts import participant_weights
+from jpji_bids.stats.contrasts import person_weights
 from jpji_bids.stats.design import GroupDesign
 from jpji_bids.stats.linear import between_participants, false_discoveries, fit, one_sample
 from jpji_bids.stats.maps import Maps, pieces_of
@@ -52,7 +52,7 @@ class Descriptions:
     """Mean maps and spatial types, by the study's groups, else by the subgroups found, else of everybody."""
 
     def __init__(self, design: GroupDesign, subgroups: pd.DataFrame, rate: float) -> None:
-        participants, self.weights = participant_weights(design, ((), ()))
+        participants, self.weights = person_weights(design)
         found = subgroups.set_index("participant_id")["subgroup"].loc[participants]
         if design.groups is not None:
             names = [f"{design.group_column} {level}" for level in design.groups.loc[participants]]

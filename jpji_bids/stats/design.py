@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 from jpji_bids.errors import counted
 from jpji_bids.stats.formula import Formula, Term, columns_in
 from jpji_bids.stats.linear import Model
-from jpji_bids.stats.matrix import DesignMatrix, References
+from jpji_bids.stats.matrix import References
 
 OCCASIONS = ("session", "task", "condition")  # the columns that come from the datasets' names
 MOST_FOR_ALL_PAIRS = 4  # levels
@@ -35,17 +35,19 @@ class StatedModel:
 @dataclass(frozen=True)
 class GroupDesign:
     datasets: pd.DataFrame  # a row for each: participant_id, and condition, which may be the same in all
-    variables: pd.DataFrame  # a row for each participant: the group column, if any, and the covariates
-    group_column: str | None = None
+    table: pd.DataFrame  # a row for each dataset: the columns that the user named, as they were read
+    group_column: str | None = None  # of the table
     blocks: pd.Series | None = None  # by participant, and named after its column
-    # A row for each dataset: those of the variables that change between a person's sessions, as numbers.
-    changing: pd.DataFrame = field(default_factory=pd.DataFrame)
     accounts: Sequence[str] = ()  # how each column was read
-    table: pd.DataFrame = field(default_factory=pd.DataFrame)  # a row for each dataset: all columns, as read
     references: References = field(default_factory=dict)
     stated: StatedModel | None = None
     columns: Sequence[str] = ()  # all that the user named
     provisional: bool = False  # some columns are measured later, and hold made-up values until then
+
+    @property
+    def people(self) -> pd.Series:
+        """Each dataset's."""
+        return self.datasets["participant_id"]
 
     @property
     def conditions(self) -> list[str]:
@@ -55,15 +57,20 @@ class GroupDesign:
     def covariates(self) -> list[str]:
         """The columns that are not tested."""
         tested = columns_in(self.stated.tested) if self.stated else [self.group_column]
-        return [
-            str(name) for name in (self.table if self.table.size else self.variables) if name not in tested
-        ]
+        return [str(name) for name in self.table if name not in tested]
+
+    @cached_property
+    def group_values(self) -> pd.Series:
+        """By participant: their level in the group column, or their mean."""
+        if self.group_column is None:
+            return pd.Series(dtype=object)
+        values = self.table[self.group_column].groupby(self.people, sort=False)
+        return values.first() if self.table[self.group_column].dtype == "category" else values.mean()
 
     @property
     def groups(self) -> pd.Series | None:
-        """The group column, if it has levels."""
-        column = self.variables[self.group_column] if self.group_column else None
-        return column if column is not None and column.dtype == "category" else None
+        """The same, if they are levels."""
+        return self.group_values if self.group_values.dtype == "category" else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,9 +89,7 @@ class Contrast:
     conditions: Conditions = ((), ())
     group_name: str | None = None  # of the observations' `group`
     about: Sequence[str] = ()  # the columns that make the comparison; the others only adjust it
-    nuisance_columns: Sequence[
-        Sequence[str]
-    ] = ()  # for each column of the model's nuisance, what it is made of
+    nuisance_columns: Sequence[Sequence[str]] = ()  # what each column of the model's nuisance is made of
     adjusted_for: Sequence[str] = ()  # in words
     amounts: Sequence[str] = ()  # those whose slope is tested
     unit: float | None = None  # their standard deviation, if that is not the tested regressor's
@@ -145,14 +150,6 @@ class Contrast:
     @property
     def covariates(self) -> list[str]:
         return [name for name in dict.fromkeys(chain(*self.nuisance_columns)) if name not in self.about]
-
-
-def split(matrix: DesignMatrix, tested: np.ndarray) -> tuple[Model, list[list[str]]]:
-    """The model that tests some of the matrix's columns, and what each of the others is made of."""
-    others = [
-        columns_in([term]) for term, is_tested in zip(matrix.terms, tested, strict=True) if not is_tested
-    ]
-    return Model(matrix.values[:, tested], matrix.values[:, ~tested]), others
 
 
 def in_blocks(contrast: Contrast, blocks: pd.Series | None) -> tuple[Contrast, str | None]:

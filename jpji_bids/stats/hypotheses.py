@@ -1,4 +1,4 @@
-"""The contrasts of --model and --test."""
+"""From a formula and a tested term to a contrast."""
 
 import logging
 from collections.abc import Iterator, Sequence
@@ -19,11 +19,10 @@ from jpji_bids.stats.design import (
     GroupDesign,
     StatedModel,
     in_blocks,
-    split,
 )
-from jpji_bids.stats.formula import Term, Variable, columns_in, name_of
+from jpji_bids.stats.formula import Formula, Term, Variable, columns_in, name_of
 from jpji_bids.stats.linear import Model
-from jpji_bids.stats.matrix import DesignMatrix, design_matrix
+from jpji_bids.stats.matrix import DesignMatrix, crossed_columns, design_matrix, without_margin
 from jpji_bids.stats.repeated import combined, person_means, person_rows, pooled_rows, share_between
 
 MOSTLY_BETWEEN = 0.5  # of the variance of a column that changes; from here it is tested between people too
@@ -35,11 +34,11 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Visits:
-    """The observations of a stated model. If none of its columns changes within people, a person is one."""
+    """The observations of a model. If none of its columns changes within people, a person is one."""
 
     table: pd.DataFrame  # participant_id and the model's columns
     averages: csr_array  # visits x datasets
-    baseline: csr_array | None
+    baseline: csr_array | None = None
 
     @cached_property
     def people(self) -> np.ndarray:
@@ -53,7 +52,7 @@ class Visits:
         return bool(self.changing & set(variable.columns))
 
     def is_factor(self, variable: Variable) -> bool:
-        return self.table[variable.columns[0]].dtype == "category"
+        return variable.is_factor(self.table)
 
 
 def stated_contrasts(design: GroupDesign, stated: StatedModel) -> list[Contrast]:
@@ -86,7 +85,7 @@ def visits_of(design: GroupDesign, stated: StatedModel) -> Visits:
     numbers = occasions.to_numpy()
     weights = person_means(numbers)
     visits = first_or_mean(table, numbers)
-    if not (each := Visits(visits, weights, None)).changing:
+    if not (each := Visits(visits, weights)).changing:
         weights, visits = person_means(each.people) @ weights, first_or_mean(visits, each.people)
     baseline = None
     if stated.baseline:
@@ -116,14 +115,17 @@ def term_contrasts(
     require_cells(term, visits, stated)
     whole = matrix.of(term)
     choices = [whole]
-    is_curve = any(not visits.is_factor(one) and np.shape(one.values(visits.table))[1] > 1 for one in term)
-    if 1 < whole.sum() < MOST_FOR_ALL_PAIRS and not is_curve:
+    is_curve = any(not visits.is_factor(one) and one.amounts(visits.table).shape[1] > 1 for one in term)
+    are_cells = all(step and len(step) == 1 for step in matrix.steps[int(whole.argmax())])
+    if 1 < whole.sum() < MOST_FOR_ALL_PAIRS and not is_curve and not are_cells:
         choices += [np.arange(len(whole)) == column for column in np.flatnonzero(whole)]
     contrasts, problems, ways = [], [], ways_to_compare(term, visits)
     for within in ways:
         try:
             for tested in choices:
-                made = contrast_of(term, tested, within, matrix, visits, stated)
+                made = contrast_of(term, tested, within, matrix, visits, stated.formula)
+                if stated.baseline:
+                    made = replace(made, adjusted_for=[*made.adjusted_for, f"baseline {stated.baseline}"])
                 ending = f", {'within' if within else 'between'} people" * (len(ways) > 1)
                 contrasts.append(checked(replace(made, name=made.name + ending), design))
         except BadData as error:
@@ -142,28 +144,24 @@ def ways_to_compare(term: Term, visits: Visits) -> list[bool]:
         return [False]
     if any(column_key(name) in OCCASIONS for one in changing for name in one.columns):
         return [True]
-    columns = design_matrix([tuple(changing)], visits.table, {}).values[:, 1:]
+    columns = crossed_columns(tuple(changing), visits.table, {})
     return [True, False] if share_between(columns, visits.people) > MOSTLY_BETWEEN else [True]
 
 
 def by_person(
-    term: Term, tested: np.ndarray, within: bool, matrix: DesignMatrix, visits: Visits, stated: StatedModel
+    term: Term, tested: np.ndarray, within: bool, matrix: DesignMatrix, visits: Visits, formula: Formula
 ) -> tuple[Model, csr_array]:
     """The model of repeated measures, and the weights that make its rows of the visits."""
     changing, means = tuple(filter(visits.changes, term)), person_means(visits.people)
     values = matrix.values.copy()
     if not within:
         # A covariate such as motion may act otherwise between people than within them, so its mean counts.
-        for own in (own for own in stated.formula.terms if own not in terms_with(term, stated)):
+        for own in (own for own in formula.terms if own not in terms_with(term, formula)):
             if any(visits.changes(one) and not visits.is_factor(one) for one in own):
                 values[:, matrix.of(own)] = (means @ values[:, matrix.of(own)])[visits.people]
     model = Model(values[:, tested], values[:, ~tested])
     if within:
-        change = (
-            model.tested[:, 0]
-            if term == changing
-            else design_matrix([changing], visits.table, {}).values[:, 1]
-        )
+        change = model.tested[:, 0] if term == changing else crossed_columns(changing, visits.table, {})[:, 0]
         combine = person_rows(model, visits.people, change)
     else:
         combine = means if changing else person_rows(model, visits.people, None)
@@ -180,24 +178,28 @@ def by_person(
     return of(combine), combine
 
 
-def terms_with(term: Term, stated: StatedModel) -> list[Term]:
+def terms_with(term: Term, formula: Formula) -> list[Term]:
     """The term's parts and interactions, and the parts of those."""
-    touching = [set(own) for own in stated.formula.terms if set(own) & set(term)]
-    return [own for own in stated.formula.terms if any(set(own) <= whole for whole in touching)]
+    touching = [set(other) for other in formula.terms if set(other) & set(term)]
+    return [other for other in formula.terms if any(set(other) <= whole for whole in touching)]
 
 
 def contrast_of(
-    term: Term, tested: np.ndarray, within: bool, matrix: DesignMatrix, visits: Visits, stated: StatedModel
+    term: Term, tested: np.ndarray, within: bool, matrix: DesignMatrix, visits: Visits, formula: Formula
 ) -> Contrast:
-    (model, made_of), combine = split(matrix, tested), None
+    """The test of some of the term's columns, which `tested` marks in the matrix."""
+    model, combine = Model(matrix.values[:, tested], matrix.values[:, ~tested]), None
     if visits.changing:
-        model, combine = by_person(term, tested, within, matrix, visits, stated)
+        model, combine = by_person(term, tested, within, matrix, visits, formula)
     # Time is part of the question, even where a contrast averages over it.
-    times = [one for own in terms_with(term, stated) for one in own if visits.changes(one)]
-    occasions = [name for name in stated.formula.columns if column_key(name) in OCCASIONS]
+    times = [
+        variable for other in terms_with(term, formula) for variable in other if visits.changes(variable)
+    ]
+    occasions = [name for name in formula.columns if column_key(name) in OCCASIONS]
     name, kind, directions = words_for(term, matrix, tested, within, visits)
-    others = [own for own in stated.formula.terms if not set(own) <= set(term) and matrix.of(own).any()]
-    amounts = [one for one in term if not visits.is_factor(one)]
+    others = [other for other in formula.terms if not set(other) <= set(term) and matrix.of(other).any()]
+    amounts = [variable for variable in term if not visits.is_factor(variable)]
+    factors = [variable for variable in term if visits.is_factor(variable)]
     return Contrast(
         name,
         kind,
@@ -205,12 +207,12 @@ def contrast_of(
         visits.averages,
         model,
         directions,
-        group_name=", ".join(one.name for one in term if one not in amounts) or amounts[0].name,
+        group_name=", ".join(variable.name for variable in factors or amounts[:1]) or None,
         about=[*columns_in([term, tuple(times)]), *occasions],
-        nuisance_columns=made_of,
-        adjusted_for=[*map(name_of, others), *([f"baseline {stated.baseline}"] if stated.baseline else [])],
-        amounts=[one.name for one in amounts],
-        unit=float(np.prod([step_of(one.values(visits.table)) for one in amounts])),
+        nuisance_columns=[columns_in([matrix.terms[column]]) for column in np.flatnonzero(~tested)],
+        adjusted_for=list(map(name_of, others)),
+        amounts=[variable.name for variable in amounts],
+        unit=float(np.prod([step_of(variable.amounts(visits.table)) for variable in amounts])),
         combine=combine,
         within=within,
         baseline=visits.baseline,
@@ -226,17 +228,27 @@ def words_for(
     term: Term, matrix: DesignMatrix, tested: np.ndarray, within: bool, visits: Visits
 ) -> tuple[str, str, tuple[str, str]]:
     """The contrast's name, kind and directions."""
-    if tested.sum() > 1:
-        names = " and ".join(variable.name for variable in term)
-        words = f"depends on {'the interaction of ' * (len(term) > 1)}{names}"
-        words = f"differs by {names}" if len(term) == 1 and visits.is_factor(term[0]) else words
-        return f"{name_of(term)}: any difference", "levels", (words, words)
+    if not term:
+        return "mean", "conditions", ("is above zero", "is below zero")
     parts = list(zip((variable.name for variable in term), matrix.steps[int(tested.argmax())], strict=True))
+    outer = [part for part in parts if part[1] and len(part[1]) == 1]
+    compared = [n for n, part in enumerate(parts) if part not in outer]
+    if tested.sum() > 1 or not compared:
+        inner = [term[n] for n in compared] or list(term)
+        names = " and ".join(variable.name for variable in inner)
+        words = f"depends on {'the interaction of ' if compared[1:] else ''}{names}"
+        if not compared[1:] and visits.is_factor(inner[0]):
+            words = f"differs by {names}"
+        if outer and compared:
+            words += f" within some level of {' and '.join(name for name, _ in outer)}"
+        return f"{name_of(term)}: any difference", "levels", (words, words)
     kind = "conditions" if within else "groups"
     kind = "interaction" if len(term) > 1 else kind if parts[0][1] else "slope"
     # A change or a slope is compared between groups, and not the other way round.
-    order = sorted(range(len(term)), key=lambda n: (not visits.changes(term[n]), visits.is_factor(term[n])))
-    return wording.coefficient_name(parts), kind, wording.directions([parts[n] for n in order])
+    compared.sort(key=lambda n: (not visits.changes(term[n]), visits.is_factor(term[n])))
+    up, down = wording.directions([parts[n] for n in compared])
+    where = "".join(f", in {wording.sides(part)[0]}" for part in outer)
+    return wording.coefficient_name(parts) + where, kind, (up + where, down + where)
 
 
 def observations_for(term: Term, visits: Visits) -> pd.DataFrame:
@@ -253,7 +265,7 @@ def observations_for(term: Term, visits: Visits) -> pd.DataFrame:
         names = [", ".join(cell) for cell in found.itertuples(index=False)]
         shown["group"] = pd.Categorical.from_codes(cells.ngroup(), names)
     if amounts:
-        values = np.asarray(amounts[0].values(table))
+        values = amounts[0].amounts(table)
         scores = values[:, 0] if values.shape[1] == 1 else table[amounts[0].columns[0]].to_numpy()
         shown["score" if factors else "group"] = scores
     return shown
@@ -269,8 +281,9 @@ def require_cells(term: Term, visits: Visits, stated: StatedModel) -> None:
                 f"{visits.table[variable.columns[0]].iloc[0]} in all datasets{after}. Test another term."
             )
     for whole in (own for own in stated.formula.terms if set(term) <= set(own)):
-        factors = {one.name: one.values(visits.table) for one in whole if visits.is_factor(one)}
-        if not factors:
+        names = [variable.name for variable in whole if visits.is_factor(variable)]
+        factors = {name: visits.table[name].cat.remove_unused_categories() for name in names}
+        if not factors or without_margin(whole, stated.formula.terms):  # nested levels need not all occur
             continue
         sizes = visits.table.groupby(list(factors.values()), observed=False)["participant_id"].nunique()
         if len(small := sizes[sizes < 2]):
@@ -321,7 +334,7 @@ def standing_in_the_way(contrast: Contrast, least: float) -> Iterator[str]:
 
 
 def redundant_terms(matrix: DesignMatrix, terms: Sequence[Term]) -> Iterator[Term]:
-    ranks = [1]
+    ranks, terms = [1], sorted(terms, key=len)
     for count in range(1, len(terms) + 1):
         used = [own in ((), *terms[:count]) for own in matrix.terms]
         ranks.append(Model(matrix.values[:, :1], matrix.values[:, used]).nuisance_basis.shape[1])

@@ -58,6 +58,9 @@ def person_rows(model: Model, people: np.ndarray, change: np.ndarray | None) -> 
         used = directions.T[sizes > NOTHING]
         if not within:  # those who add nothing to the estimate still tell how much people vary
             used = used[:1] if len(used) else np.full((1, len(own)), len(own) ** -0.5)
+        elif not len(used) and np.ptp(upwards[own]):  # as somebody whose score is the mean one
+            centred = upwards[own] - upwards[own].mean()
+            used = centred[None] / np.linalg.norm(centred)
         for direction in used:
             rows += [count] * len(own)
             visits += list(own)

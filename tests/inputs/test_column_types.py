@@ -39,6 +39,11 @@ def read(folder, name, cells, described=None, kind=None):
         ("age", "25 31 70 -1", {"Minimum": 0}, [25, 31, 70, NAN]),
         ("pain", "1 4 99 2", {"Maximum": 100}, [1, 4, 99, 2]),
         ("pain", "0 3 5 10 7", {"Levels": {"0": "none", "10": "worst"}}, [0, 3, 5, 10, 7]),
+        ("age_at_diagnosis", "12 30 41 30", None, [12, 30, 41, 30]),
+        ("years_of_study", "12 16 9 12", None, [12, 16, 9, 12]),
+        ("km_to_site", "12 16 9 12", None, [12, 16, 9, 12]),
+        ("age_dx", "12 16 9 12", None, [12, 16, 9, 12]),
+        ("onset", "12 16 9 12", {"Description": "Age at first diagnosis"}, [12, 16, 9, 12]),
         ("group", "10 20 40 10", {"Units": "mg"}, [10, 20, 40, 10]),
     ],
 )
@@ -51,6 +56,9 @@ def test_amounts(tmp_path, name, cells, described, expected):
     ("name", "cells", "described", "expected"),
     [
         ("site", "1 2 3 4 5 6 7 8", None, "1 2 3 4 5 6 7 8"),
+        ("age_group", "1 2 3 1", None, "1 2 3 1"),
+        ("site_of_scan", "1 2 3 1", None, "1 2 3 1"),
+        ("type_of_diagnosis", "1 2 3 1", None, "1 2 3 1"),
         ("Scanner ID", "101 205 330 101", None, "101 205 330 101"),
         ("place", "1 2 3 1", {"Description": "Acquisition site"}, "1 2 3 1"),
         ("kind", "1 2 3 9", {"Levels": {"1": "a", "2": "b", "3": "c", "9": "missing"}}, "1 2 3 -"),

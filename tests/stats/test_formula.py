@@ -13,15 +13,19 @@ from jpji_bids.stats.task_contrasts import contrast_weights
     ("text", "terms"),
     [
         ("~ dx * session + age", "dx|session|dx:session|age"),
-        ("dx:age", "dx|age|dx:age"),
-        ("(a + b + c)**2 - a:b", "a|c|a:c|b|b:c"),
+        ("dx:age", "dx:age"),
+        ("dx/site", "dx|dx:site"),
+        ("(a + b)/c", "a|b|a:b:c"),
+        ("a*b - b", "a|a:b"),
+        ("a*b-b + a:c*d", "a|a:b|a:c|d|a:c:d"),
+        ("(a + b + c)**2 - a:b", "a|b|c|a:c|b:c"),
         ("Age at scan + dx + age.at.scan:DX", "Age at scan|dx|Age at scan:dx"),
         ("`bdi:total` * C(site) + '2-back' + v0", "bdi:total|site|bdi:total:site|2-back|v0"),
         ("age + I(age^2) + I( age**2 ) + np.log(iq - 1e-3)", "age|I(age^2)|log(iq - 1e-3)"),
         ("größe + bs(age, df=4) + class", "größe|bs(age, df=4)|class"),
     ],
 )
-def test_terms_are_expanded_with_their_parts(text, terms):
+def test_terms_are_expanded_as_in_r(text, terms):
     assert "|".join(map(name_of, read_formula(text).terms)) == terms
 
 
@@ -43,11 +47,32 @@ def test_terms_are_expanded_with_their_parts(text, terms):
         ("dx +", "missing"),
         ("log(age", "bracket"),
         ("", "no column"),
+        ("dx + age-onset", "onset is subtracted.*backticks"),
+        ("dx + 0", "intercept"),
+        pytest.param("*".join(f"x{n}" for n in range(40)), "Cross fewer", id="40 crossed"),
+        pytest.param(":".join(f"x{n}" for n in range(40)), "Cross fewer", id="40 joined"),
+        pytest.param(f"({'+'.join(f'x{n}' for n in range(99))})**4", "Cross fewer", id="a power"),
+        pytest.param(f"I({'-' * 5000}age)", "Shorten", id="minus signs"),
+        pytest.param(f"{'(' * 100}age", "missing", id="brackets"),
     ],
 )
 def test_anything_else_is_refused_with_a_cure(text, words):
     with pytest.raises(UsageError, match=words):
         read_formula(text)
+
+
+def test_the_longest_allowed_formula_is_read():
+    ((variable,),) = read_formula(f"I({'-' * 300}age)").terms
+    assert variable.amounts(pd.DataFrame({"age": [3.0]})).item() == 3
+
+
+def test_a_columns_name_may_hold_a_hyphen_or_a_colon():
+    known = {"dx", "age", "age-onset", "bdi:total"}
+    formula = read_formula("dx:age-onset + dx:bdi:total + log(age-onset)", is_column=known.__contains__)
+    assert formula.columns == ["dx", "age-onset", "bdi:total"]
+    assert formula.find("dx:age-onset") == formula.terms[:1]
+    with pytest.raises(UsageError, match="so are its parts"):
+        read_formula("dx + onset + age-onset", is_column={*known, "onset"}.__contains__)
 
 
 def test_a_quoted_name_is_a_column_whatever_it_looks_like():
@@ -65,9 +90,9 @@ def test_tested_terms_are_found_in_any_spelling():
 def test_transforms_give_their_values_or_name_who_has_none():
     table = pd.DataFrame({"participant_id": list("abc"), "x": [0.0, 3, 8], "y": [1.0, 2, 3]})
     ((good,), (bad,)) = read_formula("I(sqrt(x + 1) - scale(y) / 2) + log(x)").terms
-    assert good.values(table)[:, 0] == pytest.approx([1.5, 2, 2.5])
+    assert good.amounts(table)[:, 0] == pytest.approx([1.5, 2, 2.5])
     with pytest.raises(BadData, match=r"log\(x\) is no number for a:"):
-        bad.values(table)
+        bad.amounts(table)
 
 
 TRIAL_TYPES = ["CS+", "CS-", "Sad music", "music", "2-back"]

@@ -10,7 +10,9 @@ from statsmodels.formula.api import gls, ols
 from jpji_bids.errors import BadData
 from jpji_bids.stats import rearranging
 from jpji_bids.stats.contrasts import plan_contrasts
+from jpji_bids.stats.formula import read_formula
 from jpji_bids.stats.linear import Model, fit
+from jpji_bids.stats.matrix import design_matrix
 from jpji_bids.stats.robust import flipped_t, robust_t
 
 
@@ -82,6 +84,82 @@ def test_references_set_the_direction_and_the_centre():
     expected = ols("y ~ dx * I(age - 30)", table).fit().params["dx[T.patient]"]
     assert row_of(contrast, table)["effect"] == pytest.approx(-expected, rel=1e-4)
     assert contrast.directions[0] == "higher in control than in patient"
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        "dx:age",
+        "dx/site",
+        "dx:site",
+        "site/age",
+        "dx*age - age",
+        "age*z - z",
+        "age:z",
+        "dx:site:age + sex",
+        "dx + cr(age, df=3)",
+        "dx * bs(age, df=5)",
+        "dx + dx:I(age**2) + age",
+    ],
+)
+def test_a_formula_spans_what_patsys_does(model):
+    table = people().assign(z=np.random.default_rng(1).uniform(3, 9, 48))
+    table = table.astype(dict.fromkeys(["dx", "site", "sex"], "category"))
+    ours = design_matrix(read_formula(model).terms, table, {}).values
+    theirs = ols(f"y ~ {model}".replace("df=3", "df=3, constraints='center'"), table).fit()
+    assert np.linalg.matrix_rank(ours) == ours.shape[1] == 48 - theirs.df_resid
+    assert ours @ np.linalg.lstsq(ours, table["y"])[0] == pytest.approx(theirs.fittedvalues.to_numpy())
+
+
+def test_a_nested_term_gives_each_levels_own_slope():
+    table = people()
+    both, *each = stated(table, "dx/age", "dx:age")
+    assert [one.name for one in each] == ["dx:age, in control", "dx:age, in patient"]
+    assert both.directions[0] == "depends on age within some level of dx"
+    patients = table.query("dx == 'patient'")
+    assert row_of(each[1], table)["effect"] == pytest.approx(np.polyfit(patients.age, patients.y, 1)[0], 1e-4)
+
+
+def test_groups_with_sites_of_their_own_are_compared_over_the_sites_means():
+    table = people()
+    table["site"] += table["dx"]
+    means = table.groupby(["dx", "site"])["y"].mean().groupby("dx").mean()
+    (contrast,) = stated(table, "dx/site", "dx")
+    assert row_of(contrast, table)["effect"] == pytest.approx(means["patient"] - means["control"], 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("curve", "theirs"),
+    [
+        ("poly(age, 2)", "(age + I(age**2))"),
+        ("(age + I(age**2))", None),
+        ("log(age)", "np.log(age)"),
+        ("scale(age)", "age"),
+        ("bs(age, df=4)", None),
+        ("cr(age, df=3)", "cr(age, df=3, constraints='center')"),
+    ],
+)
+def test_a_reference_reaches_every_transform(curve, theirs):
+    table = people()
+    fitted = ols(f"y ~ dx * {theirs or curve}", table).fit()
+    expected = fitted.predict(pd.DataFrame({"dx": ["control", "patient"], "age": 25.0})).diff()[1]
+    (contrast,) = stated(table, f"dx * {curve}", "dx", age=25)
+    assert row_of(contrast, table)["effect"] == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize("references", [{"age": 25}, {}])
+def test_a_slope_beside_its_powers_is_that_at_the_centre(references):
+    table = people()
+    curve = np.polynomial.Polynomial.fit(table["age"], table["y"], 3)
+    (contrast,) = stated(table, "age + I(age**2) + I(age**3)", "age", **references)
+    expected = curve.deriv()(references.get("age", table["age"].mean()))
+    assert row_of(contrast, table)["effect"] == pytest.approx(expected, rel=1e-4)
+
+
+def test_crossed_factors_of_many_levels_are_refused():
+    table = people().assign(**{name: list(map(str, range(48))) for name in "abc"})
+    with pytest.raises(BadData, match="over 2000 columns"):
+        stated(table, "a * b * c", "a")
 
 
 def test_the_short_options_are_a_model():

@@ -215,7 +215,7 @@ def test_false_discoveries_follow_benjamini_and_hochberg():
     [
         (design_of(["a"] * 6), [], BadData, "nothing to compare"),
         (design_of([*"aaabbb", "B."]), [], BadData, r"B\. \(1\)"),
-        (design_of([*"aaabbb"], site=pd.Categorical([*"xxxyyy"])), [], BadData, "tell the groups apart"),
+        (design_of([*"aaabbb"], site=pd.Categorical([*"xxxyyy"])), [], BadData, "told apart from site"),
         (design_of([*"aaabbb"]), [["x", "vs", "y"]], UsageError, "--unit condition"),
         (design_of([*"aaabbb"], "xy"), [["x", "vs", "z"]], UsageError, "no condition 'z'"),
         (design_of([*"aaabbb"], "xy"), [["x", "vs", "x"]], UsageError, "each condition once"),

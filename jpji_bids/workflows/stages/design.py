@@ -3,32 +3,64 @@
 import logging
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from jpji_bids.errors import BadData, UsageError, listed
+from jpji_bids.errors import AppError, BadData, UsageError, listed
 from jpji_bids.files.names import loose_label
 from jpji_bids.files.tables import column_key, is_number, plain
 from jpji_bids.inputs.column_types import BLOCKS, LEVELS, level_key
+from jpji_bids.inputs.variable_tables import PARTICIPANTS, SESSION_COLUMNS, VariableTables
 from jpji_bids.settings import Settings
 from jpji_bids.stats.design import MOST_FOR_ALL_PAIRS, OCCASIONS, GroupDesign, StatedModel
-from jpji_bids.stats.formula import Formula, Term, Variable, name_of, read_formula
+from jpji_bids.stats.formula import Formula, Term, Variable, columns_in, name_of, read_formula
 from jpji_bids.stats.matrix import References
 from jpji_bids.workflows.stages.sessions import in_one_spelling
-from jpji_bids.workflows.stages.variables import Variables
+from jpji_bids.workflows.stages.variables import MEASURED, Variables
 
 FEWEST_IN_ODD_BLOCK = 4
 
 log = logging.getLogger(__name__)
 
 
-def formula_of(settings: Settings) -> Formula | None:
+def formula_of(settings: Settings, tables: VariableTables) -> Formula | None:
     """--group-column and --covariates join a --model as terms. With --baseline they are the model."""
     if settings.model is None and not settings.baseline:
         return None
-    return read_formula(settings.model or "1", [*filter(None, [settings.group_column]), *settings.covariates])
+
+    def is_column(name: str) -> bool:
+        with suppress(AppError):
+            return bool(tables.find(name, [name]))
+        return tables.has(name) or column_key(name).removeprefix("datasets:") in (*OCCASIONS, *MEASURED)
+
+    more = [*filter(None, [settings.group_column]), *settings.covariates]
+    return read_formula(settings.model or "1", more, is_column)
+
+
+def unit_asked(settings: Settings, tables: VariableTables) -> str | None:
+    """--unit, or else the unit that keeps apart the scans that the command's statistics compare."""
+    if settings.unit:
+        return settings.unit
+    formula = formula_of(settings, tables)
+    named = formula.columns if formula else [*filter(None, [settings.group_column]), *settings.covariates]
+    named += [name for name, _ in settings.reference]
+    occasions = {key for name in named if (key := column_key(name)) == "session" or not tables.has(name)}
+    words = [word.casefold() for contrast in settings.contrast for word in contrast]
+    are_runs = any(word.startswith(("ses-", "task-")) for word in words)
+    if "condition" in occasions or (words and not are_runs):
+        return "condition"
+    if settings.baseline or are_runs or occasions & {"session", "task"}:
+        return "run"
+    tested = columns_in(tested_terms(formula, settings)) if formula else filter(None, [settings.group_column])
+    for name in tested:
+        with suppress(AppError):  # a missing column is the group level's to report
+            table = tables.find(name, [name])[0]
+            if table.path.name != PARTICIPANTS and any(column in table for column in SESSION_COLUMNS):
+                return "run"
+    return None
 
 
 def tested_terms(formula: Formula, settings: Settings) -> list[Term]:
@@ -38,7 +70,7 @@ def tested_terms(formula: Formula, settings: Settings) -> list[Term]:
 
 
 def read_design(variables: Variables, settings: Settings) -> GroupDesign:
-    formula, cohort, people = formula_of(settings), variables.cohort, variables.people
+    formula, cohort, people = formula_of(settings, variables.tables), variables.cohort, variables.people
     columns = [*filter(None, [settings.group_column]), *settings.covariates]
     if len({column.casefold() for column in columns}) < len(columns):
         raise UsageError("--covariates repeats a column, or the --group-column: name each once.")
@@ -63,10 +95,9 @@ def read_design(variables: Variables, settings: Settings) -> GroupDesign:
         conditions = in_one_spelling(conditions, people, named)
     design = GroupDesign(
         pd.DataFrame({"participant_id": people, "condition": conditions}),
-        pd.DataFrame(index=cohort.participants),
+        table,
         blocks=families,
         accounts=accounts,
-        table=table,
         columns=columns,
         references=references_of(
             settings.reference, table, [] if formula else sorted(set(conditions) - {""})
@@ -82,26 +113,21 @@ def read_design(variables: Variables, settings: Settings) -> GroupDesign:
 
 def with_columns(design: GroupDesign, group: str | None, read: Variables) -> GroupDesign:
     """For --group-column and --covariates."""
-    table, people, conditions, cohort = design.table, read.people, design.datasets["condition"], read.cohort
-    changes = [column for column in table if table[column].groupby(people).nunique().max() > 1]
-    if group in changes and table[group].dtype == "category":
-        if cohort.datasets[0].condition is not None:
+    table, people, conditions = design.table, read.people, design.datasets["condition"]
+    by_person = table.groupby(people, sort=False)
+    steady = by_person.first().loc[:, by_person.nunique().max() < 2]
+    if group and group not in steady and table[group].dtype == "category":
+        if read.cohort.datasets[0].condition is not None:
             raise BadData(
                 f"{group!r} changes between a person's sessions, and the runs are also cut by condition: "
                 "choose one --session-label, use --unit run, or write a --model."
             )
         log.info("%r changes between a person's sessions, so its levels are compared within people.", group)
-        conditions, table = table[group].astype(object), table.drop(columns=group)
-        changes, group = [column for column in changes if column != group], None
-    changing = as_numbers(table[changes])
-    variables = table.drop(columns=changes).groupby(people, sort=False).first()
-    variables = variables.join(changing.groupby(people).mean()).reindex(cohort.participants)
-    warn_of_lone_levels(variables.loc[:, variables.columns != group])
-    incomplete = changing.isna().any(axis=1) | conditions.isna()
-    warn_of_gaps(read, design.table, incomplete | people.isin(variables.index[variables.isna().any(axis=1)]))
-    datasets = design.datasets.assign(condition=conditions)
+        conditions, table, group = table[group].astype(object), table.drop(columns=group), None
+    warn_of_lone_levels(steady.drop(columns=[group], errors="ignore"))
+    warn_of_gaps(read, design.table, design.table.isna().any(axis=1))
     return replace(
-        design, datasets=datasets, variables=variables, group_column=group, changing=changing, table=table
+        design, datasets=design.datasets.assign(condition=conditions), table=table, group_column=group
     )
 
 
@@ -135,7 +161,7 @@ def with_model(
             "People differ in which sessions they have, and those are averaged. Add `session` to --model."
         )
     stated = StatedModel(formula, tested, read.occasions, baseline)
-    return replace(design, variables=steady[[group] if group else []], group_column=group, stated=stated)
+    return replace(design, group_column=group, stated=stated)
 
 
 def references_of(given: Sequence[tuple[str, str]], table: pd.DataFrame, conditions: list[str]) -> References:
@@ -210,12 +236,6 @@ def warn_of_lone_levels(covariates: pd.DataFrame) -> None:
                 "spelling, or set --column-types %s=amount.",
                 *(column, listed(f"{person} ({level})" for person, level in alone.items()), column),
             )
-
-
-def as_numbers(table: pd.DataFrame) -> pd.DataFrame:
-    """Levels become an indicator for each but the first."""
-    numbers = pd.get_dummies(table, prefix_sep=" = ", drop_first=True, dtype=float) if table.size else table
-    return numbers.mask(table.isna().any(axis=1), axis=0) if table.size else numbers
 
 
 def read_blocks(variables: Variables, column: str) -> tuple[pd.Series, list[str]]:

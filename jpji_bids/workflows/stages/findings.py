@@ -73,13 +73,12 @@ def write_statistics(
         records.append(contrast_record(one, name, label, results, confounds, options))
         finish_contrast(one, tables[-1], records[-1], cohort, checks, atlas)
     labels, identities = {one.label for one in records}, {one.identity for one in records}
-    groups = design.variables[design.group_column] if design.group_column else pd.Series(dtype=object)
     record = StatisticsRecord(
         **vars(options),
         decomposition_id=results.record.decomposition_id,
         group_column=design.group_column if design.stated else settings.group_column,
         levels=None if design.groups is None else list(design.groups.cat.categories),
-        groups=groups.dropna().to_dict(),
+        groups=design.group_values.dropna().to_dict(),
         covariates=design.covariates,
         model=" + ".join(map(name_of, design.stated.formula.terms)) if design.stated else None,
         baseline=design.stated.baseline if design.stated else None,

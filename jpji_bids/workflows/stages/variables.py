@@ -1,6 +1,5 @@
 """Each dataset's value in the columns that the user names: those of their tables, and the app's own."""
 
-import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
@@ -18,7 +17,7 @@ from jpji_bids.inputs.variable_tables import VariableTables
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.columns import SCAN_COLUMNS
 from jpji_bids.stats.design import OCCASIONS
-from jpji_bids.workflows.stages.sessions import occasions_of
+from jpji_bids.workflows.stages.sessions import amounts_in_labels, occasions_of
 
 SITE_COLUMNS = ("site", "site_id", "scanner")  # they count even if the model does not name them
 # The columns of datasets.tsv. Only the first is known before the decomposition.
@@ -72,20 +71,13 @@ class Variables:
             )
         if not as_amount:
             return labels.astype(pd.CategoricalDtype(sorted(labels.dropna().unique(), key=natural_order)))
-        numbers = {label: re.findall(r"\d+", label) for label in labels.dropna().unique()}
-        if odd := [label for label, found in numbers.items() if len(found) != 1]:
-            raise BadData(
-                f"{key} cannot be an amount, as {listed(odd)} holds no single number. Write the times in a "
-                "column of sessions.tsv, and name that."
-            )
-        return labels.map({label: float(found[0]) for label, found in numbers.items()}).astype(float)
+        return labels.map(amounts_in_labels(list(labels.dropna().unique()), key)).astype(float)
 
     def measure(self, key: str) -> np.ndarray:
         if self.measured is not None:
             values = self.measured[key].to_numpy(float)
         elif key == "mean_fd":
-            moved = (one.displacement() for one in self.cohort.datasets)
-            values = np.array([np.nan if own is None else own.mean() for own in moved])
+            values = np.array([dataset.mean_displacement() for dataset in self.cohort.datasets])
         else:
             self.made_up = True
             return np.random.default_rng(MEASURED.index(key)).uniform(1, 2, len(self.people))
