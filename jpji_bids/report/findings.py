@@ -207,7 +207,9 @@ def claim(analysis: Analysis, contrast: ContrastRecord, row: Any) -> str:
         what += ", where it differs most,"
     if not direction.startswith("higher"):
         return f"{what} {direction}"
-    return f"{what} is {f'{np.expm1(abs(row.effect)):.0%} ' * measure.is_log_size}{direction}"
+    if measure.is_log_size:
+        return f"{what} is {np.expm1(abs(row.effect)):.0%} {direction}"
+    return f"{what} is {direction}"
 
 
 def task_direction(weights: Mapping[str, float], effect: float) -> str | None:

@@ -178,7 +178,8 @@ def _translated(question: _Translation, design: GroupDesign) -> Contrast:
         raise BadData(
             f"{tested or _in_words(choice)!r} cannot be tested: {len(people)} participants are too few."
         )
-    table, origins, references = pd.DataFrame({"participant_id": people}, people), {}, dict(design.references)
+    table, references = pd.DataFrame({"participant_id": people}, people), dict(design.references)
+    origins: dict[str, str] = {}  # the user's column behind each of the table's
     for column in [*filter(None, [tested]), *covariates]:
         values, is_change = _person_values(design.table[column], design, people, weights)
         table, origins = table.join(values), origins | dict.fromkeys(values, column)

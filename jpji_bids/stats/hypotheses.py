@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -209,7 +210,7 @@ def contrast_of(
         directions,
         group_name=", ".join(variable.name for variable in factors or amounts[:1]) or None,
         about=[*columns_in([term, tuple(times)]), *occasions],
-        nuisance_columns=[columns_in([matrix.terms[column]]) for column in np.flatnonzero(~tested)],
+        nuisance_columns=[columns_in([other]) for other in compress(matrix.terms, ~tested)],
         adjusted_for=list(map(name_of, others)),
         amounts=[variable.name for variable in amounts],
         unit=float(np.prod([step_of(variable.amounts(visits.table)) for variable in amounts])),
