@@ -25,8 +25,10 @@ CORTEX = (
 )
 SUBCORTEX = ("res-02_atlas-HOSPA_desc-th25_dseg.nii.gz", "atlas-HOSPA_dseg.tsv")
 NOT_NUCLEI = re.compile("cerebral|ventric", re.IGNORECASE)
+# Schaefer's names, with any start or none: 7Networks_LH_Default_PFC_3, LH_DefaultA_PFCm_1
 SCHAEFER_PARCEL = re.compile(
-    r"\d+Networks_([LR])H_(Vis|SomMot|DorsAttn|SalVentAttn|Limbic|Cont|Default|TempPar)"
+    r"(?:.*Networks_)?([LR])H_(Vis|SomMot|DorsAttn|SalVentAttn|Limbic|Cont|Default|TempPar)"
+    r"(?:[ABC]|Cent|Peri)?(?![a-z])"
 )
 YEO_NETWORKS = {
     "Vis": "visual",

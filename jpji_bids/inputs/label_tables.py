@@ -12,6 +12,7 @@ from jpji_bids.files.tables import Table, is_number, read_table
 
 INDEX_COLUMNS = ("index", "id", "component", "value", "number", "label", "roi")
 NAME_COLUMNS = ("name", "label", "region", "roi")
+NETWORK_COLUMNS = ("network_label", "network", "network_name", "community", "community_yeo")
 BACKGROUND = re.compile(
     r"back_?ground|^bg$|unknown|unlabell?ed|unassigned|undefined|^none$|^null$|no.?label|clear.?label|"
     r"outside|non?.?brain|^air$|^void$|^empty$|medial.?wall|^\W*0?$",
@@ -61,24 +62,48 @@ def folders_above(image: Path) -> Iterator[Path]:
 
 
 def read_names(path: Path) -> dict[int, str]:
-    table = read_table(path, INDEX_COLUMNS)
-    index = index_column(table)
-    worded = [*NAME_COLUMNS, *(column for column in table.columns if re.search("name|label", column))]
-    worded = [column for column in worded if column in table and column != index]
-    name = min(worded, key=lambda column: holds_numbers(table, column), default=NAME_COLUMNS[0])
+    """By index."""
+    table = _label_table(path)
+    worded = _name_columns(table)
+    column = min(worded, key=lambda column: _holds_numbers(table, column), default=NAME_COLUMNS[0])
     names: dict[int, str] = {}
-    for key, text in zip(table.numbers(index), table.text(name), strict=True):
+    for key, text in zip(table.numbers(_index_column(table)), table.text(column), strict=True):
         if text and key >= 0 and names.setdefault(int(key), text) != text:
             raise BadData(f"{path} gives index {key:.0f} two names, {names[int(key)]} and {text}: keep one.")
     return names
 
 
-def index_column(table: Table) -> str:
-    numeric = [column for column in INDEX_COLUMNS[2:] if column in table and holds_numbers(table, column)]
+def read_details(path: Path) -> tuple[list[dict[str, str]], dict[str, str]]:
+    """By the names of `read_names`: what each column of names calls them, and their networks.
+
+    XCP-D's CIFTI files, for one, name parcels by the column `cifti_label` or `label_7network`.
+    """
+    table, names = _label_table(path), read_names(path)
+    rows = [names.get(index) for index in table.numbers(_index_column(table))]
+
+    def by_name(column: str) -> dict[str, str]:
+        return {name: cell for name, cell in zip(rows, table.text(column), strict=True) if name and cell}
+
+    networks = next((by_name(column) for column in NETWORK_COLUMNS if column in table), {})
+    return [by_name(column) for column in _name_columns(table) if column not in NETWORK_COLUMNS], networks
+
+
+def _label_table(path: Path) -> Table:
+    """HALFpipe's and FreeSurfer's have no header."""
+    return read_table(path, INDEX_COLUMNS, unnamed=("index", "name"))
+
+
+def _name_columns(table: Table) -> list[str]:
+    worded = [*NAME_COLUMNS, *(column for column in table.columns if re.search("name|label", column))]
+    return [column for column in dict.fromkeys(worded) if column in table and column != _index_column(table)]
+
+
+def _index_column(table: Table) -> str:
+    numeric = [column for column in INDEX_COLUMNS[2:] if column in table and _holds_numbers(table, column)]
     return next((column for column in (*INDEX_COLUMNS[:2], *numeric) if column in table), INDEX_COLUMNS[0])
 
 
-def holds_numbers(table: Table, column: str) -> bool:
+def _holds_numbers(table: Table, column: str) -> bool:
     return all(map(is_number, filter(None, table.text(column))))
 
 

@@ -1,7 +1,10 @@
 """The atlas that parcel time series were made with. Its table gives names, and its image gives places."""
 
+import glob
 import logging
+import os
 import re
+from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -10,32 +13,23 @@ from pathlib import Path
 
 import numpy as np
 
-from jpji_bids.errors import AppError, BadData
+from jpji_bids.errors import AppError, BadData, listed
 from jpji_bids.files.content import is_there
 from jpji_bids.files.names import Entities, atlas_of, parse_name, space_named
-from jpji_bids.files.tables import read_table
 from jpji_bids.inputs.atlases import TABLES, YEO_NETWORKS, side_and_network
-from jpji_bids.inputs.label_tables import (
-    INDEX_COLUMNS,
-    NAME_COLUMNS,
-    index_column,
-    label_names,
-    read_names,
-    table_of,
-)
+from jpji_bids.inputs.folders import halfpipe_folder, halfpipe_spec
+from jpji_bids.inputs.label_tables import BACKGROUND, label_names, read_details, read_names, table_of
 from jpji_bids.inputs.meshes import with_meshes
 from jpji_bids.spaces import open_image
 from jpji_bids.spaces.interface import Image
-from jpji_bids.spaces.parcels import Parcels
+from jpji_bids.spaces.parcels import UNNAMED, Parcels
 from jpji_bids.spaces.parcels.regions import Regions
 
 # Where XCP-D's releases, and BIDS, keep atlases.
 FOLDERS = ("", "atlases/**/", "sourcedata/atlases/**/", "atlas-*/", "tpl-*/**/")
-NETWORK_COLUMNS = ("network_label", "network", "network_name", "community", "community_yeo")
-LEAST_MATCHED = 0.9  # of the analysed parcels
+LEAST_MATCHED = 0.9  # of the analysed parcels, and of the atlas's
 NUMBERED = re.compile(r"(\D*)(\d+)")
-# Schaefer's names, with or without their start: 7Networks_LH_Default_PFC_3
-SCHAEFER = re.compile(r"(\d+Networks_)?(?=[LR]H_)")
+NO_LABEL = -1
 
 log = logging.getLogger(__name__)
 
@@ -48,10 +42,10 @@ def with_atlas(
     The file of `networks` need not be the parcels' atlas, but often is.
     """
     name = parse_name(run)
-    found = list(atlas_files(root, str(atlas_of(name)), name.entities.get("space")))
+    found = list(_atlas_files(root, str(atlas_of(name)), name.entities.get("space")))
     tables = [path for path in found if path.suffix == ".tsv"]
-    describe = partial(described_by, tables=tables, meshes=meshes, root=root, run=name.entities)
-    best = replace(space, groups=groups_of(space.names))
+    describe = partial(_described_by, tables=tables, meshes=meshes, root=root, run=name.entities)
+    best = replace(space, groups=_groups_of(space.names))
     for path in found if atlas is None or atlas.suffix.lower() in TABLES else ():
         try:
             if (best := describe(best, path)).located:
@@ -71,31 +65,44 @@ def with_atlas(
     return best
 
 
-def atlas_files(root: Path, label: str, template: str | None) -> Iterator[Path]:
+def _atlas_files(root: Path, label: str, template: str | None) -> Iterator[Path]:
     """The images, those of the runs' space first, and then the tables."""
     paths = {path for folder in FOLDERS for path in root.glob(f"{folder}*seg.*") if path.exists()}
     names = {path: parse_name(path) for path in sorted(paths)}
     ours = [path for path, name in names.items() if label in map(name.entities.get, ("atlas", "seg"))]
     images = [path for path in ours if path.name.endswith((".nii", ".nii.gz"))]
     yield from sorted(images, key=lambda path: space_named(path) != template)
+    yield from _halfpipe_atlases(root, label)
     yield from (path for path in ours if path.suffix == ".tsv")
 
 
-def described_by(
+def _halfpipe_atlases(root: Path, label: str) -> Iterator[Path]:
+    """HALFpipe copies no atlas, but its spec.json has the path. A study that was moved may keep it near."""
+    for file in halfpipe_spec(root).get("files", ()):
+        if file.get("suffix") == "atlas" and file.get("tags", {}).get("desc") == label:
+            path, top = Path(file.get("path", "")), halfpipe_folder(root)
+            places = [
+                top / path.name,
+                *sorted(top.glob(f"*/{glob.escape(path.name)}")),
+                root / path.name,
+                path,
+            ]
+            yield from filter(os.path.isfile, places)  # Path.is_file raises in somebody else's home
+
+
+def _described_by(
     space: Parcels, path: Path, tables: Sequence[Path], meshes: Sequence[Path], root: Path, run: Entities
 ) -> Parcels:
     """`path` is a label image or a table. The `tables` serve an image that has none of its own."""
     space = replace(space, atlas_files=(*space.atlas_files, path))
     if path.suffix.lower() in TABLES:
-        names = read_names(path)
-        return named(space, parcel_labels(space, names, set(names) - {0}, path), names, path)
+        return _named(space, path, path, read_names(path))[0]
     image = open_image(path)
-    values = label_values(image)
+    values = _label_values(image)
     present = set(np.unique(values).tolist()) - {0}
     table = next(filter(is_there, [table_of(path), *tables]), None)
     names = dict(image.labels) | (label_names(table, present | {0}) if table else {})
-    labels = parcel_labels(space, names, present, path)
-    space = named(space, labels, names, table)
+    space, labels = _named(space, path, table, names, present, image.labels)
     dense = with_meshes(image.space, meshes, root, {**run, "space": space_named(path) or "fsLR"})
     if not dense.located:
         log.warning("%s lies on a mesh that was not found. Give that as --surfaces LEFT RIGHT.", path.name)
@@ -106,7 +113,7 @@ def described_by(
     return replace(space, regions=Regions(dense.within(inside), parcels, len(labels)))
 
 
-def label_values(image: Image) -> np.ndarray:
+def _label_values(image: Image) -> np.ndarray:
     """Of a probabilistic atlas, which has a volume for each parcel, the likeliest parcel at each place."""
     if image.volumes == 1:
         return np.nan_to_num(image.only_volume()).round().astype(int)
@@ -116,56 +123,106 @@ def label_values(image: Image) -> np.ndarray:
     return labels
 
 
-def parcel_labels(
-    space: Parcels, names: Mapping[int, str], labels: Collection[int], path: Path
+def _named(
+    space: Parcels,
+    path: Path,
+    table: Path | None,
+    names: Mapping[int, str],
+    in_image: Collection[int] = (),
+    image_names: Mapping[int, str] | None = None,
+) -> tuple[Parcels, np.ndarray]:
+    """The parcels with the atlas's `names` and networks, and each one's label in it or NO_LABEL."""
+    other_names, networks = read_details(table) if table else ([], {})
+    first = min(names, default=0)
+    has_background = first in names and first not in in_image and bool(BACKGROUND.search(names[first]))
+    listing = sorted(names)[has_background:]
+    regions = sorted(in_image) or listing
+    spellings = [names, image_names or {}]
+    spellings += [{label: column.get(name, name) for label, name in names.items()} for column in other_names]
+    labels = _by_name(space.names, spellings)
+    if not _fits(labels, space, regions):
+        labels = _by_number(space, regions, listing, has_background)
+    if not _fits(labels, space, regions):
+        raise BadData(
+            f"{path} has {len(regions)} regions, which are not the runs' ({space}). Give the atlas that the "
+            "time series were made with, with a TSV of the same name that has its `index` and `name`. If the "
+            "series have lost or gained columns, name their columns as that table does."
+        )
+    if unknown := [name for name, label in zip(space.names, labels, strict=True) if label == NO_LABEL]:
+        log.warning("%s does not have these parcels, which get no place: %s.", path.name, listed(unknown))
+    titles = [names.get(label, name) for label, name in zip(labels.tolist(), space.names, strict=True)]
+    groups = [
+        YEO_NETWORKS.get(networks[title], networks[title]) if title in networks else group
+        for title, group in zip(titles, _groups_of(titles), strict=True)
+    ]
+    return replace(space, titles=tuple(titles), groups=tuple(groups)), labels
+
+
+def _fits(labels: np.ndarray, space: Parcels, regions: Sequence[int]) -> bool:
+    """A finer atlas has most names of a coarser one, so most of its regions must be used too."""
+    used = np.isin(regions, labels).sum() / max(len(regions), 1)
+    return bool(min(np.mean(labels[space.mask] != NO_LABEL), used) > LEAST_MATCHED)
+
+
+def _by_name(columns: Sequence[str], spellings: Sequence[Mapping[int, str]]) -> np.ndarray:
+    """Each column's label, by the spelling of the atlas's names that fits most columns.
+
+    Letter case, signs and Schaefer's prefix count only where they tell two regions apart.
+    """
+
+    def plain(name: str) -> str:
+        return re.sub(r"^.*networks_|[\W_]", "", name.casefold())
+
+    def labels_by(names: Mapping[int, str]) -> np.ndarray:
+        exact, counts = Counter(names.values()), Counter(map(plain, names.values()))
+        by_name = {name: label for label, name in names.items() if exact[name] == 1}
+        loosely = {plain(name): label for label, name in names.items() if counts[plain(name)] == 1}
+        labels = [by_name.get(column, loosely.get(plain(column), NO_LABEL)) for column in columns]
+        claims = Counter(labels)
+        return np.array([label if claims[label] == 1 else NO_LABEL for label in labels])
+
+    return max(map(labels_by, spellings), key=lambda labels: np.sum(labels != NO_LABEL))
+
+
+def _by_number(
+    space: Parcels, regions: Sequence[int], listing: Sequence[int], has_background: bool
 ) -> np.ndarray:
-    """For each parcel, its label in the atlas, or 0. They go by name, or else by the number in the name."""
-    by_name = {name: label for label, name in names.items()}
-    guesses = [[by_name.get(name, 0) for name in space.names]]
-    if numbers := numbers_in(space.names):
-        guesses += [sorted(labels)] if len(labels) == len(numbers) else [numbers]
-    for guess in map(np.array, guesses):
-        found = np.isin(guess, list(labels))
-        # A finer atlas has every number of a coarser one, so most of its labels must be used too.
-        if min(found[space.mask].mean(), found.sum() / max(len(labels), 1)) >= LEAST_MATCHED:
-            return guess
-    raise BadData(
-        f"{path} has {len(labels)} regions, which are not the runs' ({space}): give the atlas that the time "
-        "series were made with, with a TSV of the same name that has its `index` and `name`."
-    )
+    """Labels for columns that are only numbered. Unless just one reading is possible, none gets any.
+
+    Numbers with gaps are labels. Numbers that count up from 0 or 1 are places in a list of the same length:
+    the image's `regions`, the table's `listing`, or every number up to the last label, as in HALFpipe.
+    """
+    numbers, unknown = _numbers_in(space.names), np.full(len(space.names), NO_LABEL)
+    if not numbers or not regions:
+        return unknown
+    if numbers[0] > 1 or numbers != list(range(numbers[0], numbers[0] + len(numbers))):
+        strangers = set(numbers) - {*regions, *listing}
+        are_labels = not strangers or (strangers == {0} and numbers[-1] == regions[-1])
+        return np.array(numbers) if are_labels else unknown
+    lists = [regions, listing, range(1, regions[-1] + 1)]
+    if has_background or not space.mask[0]:  # an empty first column is the background's
+        lists += [[NO_LABEL, *listing], [NO_LABEL, *regions]]
+    return next((np.array(labels) for labels in lists if len(labels) == len(numbers)), unknown)
 
 
-def numbers_in(names: Sequence[str]) -> list[int]:
+def _numbers_in(names: Sequence[str]) -> list[int]:
     """Empty unless the names differ in nothing but a number, like `roi1` and `roi2`."""
     parts = [match for name in names if (match := NUMBERED.fullmatch(name))]
     are_numbered = len(parts) == len(names) and len({match[1] for match in parts}) == 1
     return [int(match[2]) for match in parts] if are_numbered else []
 
 
-def named(space: Parcels, labels: np.ndarray, names: Mapping[int, str], table: Path | None) -> Parcels:
-    titles = tuple(
-        names.get(label or -1, own) for label, own in zip(labels.tolist(), space.names, strict=True)
-    )
-    networks = network_names(table) if table else {}
-    groups = tuple(networks.get(title) or own for title, own in zip(titles, groups_of(titles), strict=True))
-    return replace(space, titles=titles, groups=groups)
-
-
-def network_names(path: Path) -> dict[str, str]:
-    """By the parcels' names, if the table has a column of networks."""
-    table, names = read_table(path, [*INDEX_COLUMNS, *NAME_COLUMNS]), read_names(path)
-    column = next((column for column in NETWORK_COLUMNS if column in table), None)
-    rows = zip(table.numbers(index_column(table)), table.text(column), strict=True) if column else ()
-    return {names[int(index)]: YEO_NETWORKS.get(own, own) for index, own in rows if own and index in names}
-
-
-def network_in(name: str) -> str | None:
-    spelt = side_and_network(full := SCHAEFER.sub("7Networks_", name, count=1))
-    return None if spelt == full else spelt
-
-
-def groups_of(names: Sequence[str]) -> tuple[str, ...]:
+def _groups_of(names: Sequence[str]) -> tuple[str, ...]:
     """Schaefer's networks, or else the names less a last number. Mere numbers name nothing."""
-    if numbers_in(names):
+    if _numbers_in(names):
         return ("",) * len(names)
-    return tuple(network_in(name) or re.sub(r"[_ -]\d+$", "", name) for name in names)
+    return tuple(_group_of(side_and_network(name)) for name in names)
+
+
+def _group_of(name: str) -> str:
+    """HALFpipe's atlases start each name with its origin."""
+    if name.startswith("Buckner2011_"):
+        return "cerebellum"
+    if name.startswith("FreeSurfer_"):
+        return name.removeprefix("FreeSurfer_").removesuffix("-Proper").replace("-", " ").lower()
+    return "" if name.startswith(UNNAMED) else re.sub(r"[_ -]\d+$", "", name)

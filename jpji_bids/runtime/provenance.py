@@ -156,7 +156,9 @@ def is_up_to_date(job: Job, root: Path, settings: Settings) -> bool:
         ]:
             log.info("%s is made again: its %s changed.", dataset.name, " and ".join(changed))
             return False
-        if not has_same_volumes(dataset, stored.record.runs, settings):
+        repeated = stored.record.repeated_runs
+        runs = tuple(run for run in dataset.runs if relative(run.files.bold, root) not in repeated)
+        if not has_same_volumes(replace(dataset, runs=runs), stored.record.runs, settings):
             log.info("%s is made again: other volumes are censored now.", dataset.name)
             return False
         if not is_whole(stored) or stored.record.stored_components < asked:

@@ -191,6 +191,67 @@ def test_a_table_alone_names_networks_and_another_atlas_is_refused(tmp_path):
             located(tmp_path, others, image)
 
 
+@pytest.mark.parametrize(
+    ("columns", "first", "expected"),
+    [
+        ([f"column {n + 1}" for n in range(120)], 0, NAMES),
+        ([f"column {n + 1}" for n in range(121)], "background", ["column 1", *NAMES]),
+        ([str(n + 1) for n in range(120) if n != 7], 1, NAMES[:7] + NAMES[8:]),
+        ([f"7Networks_{name.upper()}" for name in NAMES], 1, NAMES),
+        ([f"{name}_ROI" for name in NAMES], 1, NAMES),
+        ([f"column {n + 1}" for n in range(118)], 1, None),
+        ([f"column {n + 1}" for n in range(121)], 1, None),
+        ([f"roi{n + 1}" for n in range(119)], 1, None),
+        ([str(n) for n in range(120) if n != 7], 1, None),
+    ],
+)
+def test_parcels_get_their_own_names_or_none(tmp_path, columns, first, expected):
+    table = pd.DataFrame({"name": NAMES, "cifti_label": [f"{name}_ROI" for name in NAMES]})
+    table.index += first != 0
+    if first == "background":
+        table.loc[0] = "Background"
+    table.to_csv(path := tmp_path / "atlas.tsv", sep="\t", index_label="index")
+    if expected is None:
+        with pytest.raises(AppError, match=f"has 120 regions.*{len(columns)}"):
+            located(tmp_path, columns, path)
+    else:
+        space = located(tmp_path, columns, path)
+        assert [space.titles[space.numbers[column]] for column in columns] == expected
+
+
+def test_halfpipes_spec_gives_the_atlas_and_the_slice_timing(app):
+    image = save(app.bids / "atlas/mine_dseg.nii.gz", atlas_labels() * (atlas_labels() != 3), AFFINE)
+    rows = (f"{n}\tSchaefer2018_17Networks_{name}\n" for n, name in enumerate(NAMES, 1))
+    image.with_name("mine_dseg.tsv").write_text("".join(rows))
+    files = [{"path": "/elsewhere/mine_dseg.nii.gz", "suffix": "atlas", "tags": {"desc": "b"}}]
+    spec = {"halfpipe_version": "1.2", "global_settings": {"slice_timing": True}, "files": files}
+    (app.bids / "spec.json").write_text(json.dumps(spec))
+    root, sidecar = app.bids / "derivatives/halfpipe", {"RepetitionTime": 2, "SliceTiming": [0, 0.9, 1.8]}
+    write_series(root, "sub-01_task-x_feature-a_atlas-b_timeseries", TABLE, sidecar, "task-x", header=False)
+    (run,) = runs_of(app)
+    space = with_atlas(run.image.space, run.files.bold, root, None, None, ())
+    assert run.start_time == 0.9 and space.located and space.networks()[24] == "left default"
+
+
+@pytest.mark.parametrize("way", ["time", "index", "last", "empty", "numpy"])
+def test_rows_keep_their_times_and_columns_their_names(app, way):
+    kept = np.setdiff1d(np.arange(30), [0, 1, 2, 11, 12, 20])
+    table, blanked = TABLE.iloc[kept], TABLE.iloc[kept].reindex(TABLE.index)
+    name = f"sub-01_task-x_{XCPD}"
+    if way == "numpy":
+        np.savetxt(write_series(app.bids, name, table), blanked, header=" ".join(NAMES))
+    elif way == "empty":
+        write_series(app.bids, name, blanked, header=False, na_rep="")
+    elif way == "last":
+        write_series(app.bids, name, table.assign(Background=0.0, seconds=2.0 * kept + 1))
+    else:
+        write_series(app.bids, name, table.set_axis(kept * (2.0 if way == "time" else 1)), index=True)
+    (run,) = runs_of(app)
+    assert run.kept_volumes(0).tolist() == kept.tolist() and len(run.image.space.names) == len(NAMES)
+    values = values_of(run.image, run.image.space.listing if way == "empty" else NAMES)
+    assert np.allclose(values.iloc[run.image_rows[kept]], table, rtol=1e-5)
+
+
 def test_a_dlabel_puts_parcels_on_the_cortex_and_below_it(tmp_path):
     labels = 1 + np.unique(cortices.MODELS.name, return_inverse=True)[1]
     names = ["left cortex", "right cortex", "left thalamus", "right thalamus"]

@@ -57,9 +57,11 @@ class Parcels(Space):
     def numbers(self) -> dict[str, int]:
         return {name: number for number, name in enumerate(self.names)}
 
-    @property
+    @cached_property
     def are_unnamed(self) -> bool:
-        return self.names[0].startswith(UNNAMED)
+        """R and MATLAB make up names from the columns' places."""
+        counted = ([f"{start}{n + 1}" for n in range(len(self.names))] for start in (UNNAMED, "V", "Var"))
+        return list(self.names) in counted
 
     def sorted_rows(self, table: np.ndarray) -> np.ndarray:
         """From a row for each parcel of the `listing` to one for each of the `names`."""
@@ -70,7 +72,7 @@ class Parcels(Space):
 
     def goes_with(self, other: Space) -> bool:
         """A file may lack some columns. If they have no names, nothing tells which."""
-        if not isinstance(other, Parcels) or self.are_unnamed or self.matches(other):
+        if not isinstance(other, Parcels) or self.are_unnamed or other.are_unnamed or self.matches(other):
             return self.matches(other)
         fewer, more = sorted([len(self.names), len(other.names)])
         common = len(self.numbers.keys() & other.names)
