@@ -21,12 +21,12 @@ LABEL org.opencontainers.image.title="jpji-bids" \
     org.opencontainers.image.licenses="MIT AND CC-BY-SA-4.0 AND LicenseRef-FreeSurfer AND LicenseRef-HCP AND LicenseRef-ICBM152"
 COPY --from=build /opt/jpji-bids /opt/jpji-bids
 COPY --from=build /opt/templateflow /opt/templateflow
-COPY --chmod=755 run.py version /
 # The texts of the atlases' and meshes' licences are in /opt/templateflow/licences.
-COPY LICENSE jpji_bids/CREDITS.md /
+COPY run.py version LICENSE jpji_bids/CREDITS.md /
+RUN chmod a+rx /run.py && chmod a+r /version /LICENSE /CREDITS.md
 # Outside HOME, which Singularity replaces with the host's.
 ENV PATH=/opt/jpji-bids/bin:$PATH TEMPLATEFLOW_HOME=/opt/templateflow PYTHONNOUSERSITE=1 LANG=C.UTF-8
-# joblib only counts the cores. Its processes are turned off, since it would warn where there is no writable /dev/shm.
+# nilearn imports joblib, which would warn where there is no writable /dev/shm. The app does not use it.
 ENV JOBLIB_MULTIPROCESSING=0
 # -I keeps the host's PYTHONPATH out.
 ENTRYPOINT ["/opt/jpji-bids/bin/python3", "-I", "/run.py"]

@@ -2,15 +2,15 @@
 
 import math
 import os
-
-import joblib
+import sys
 
 from jpji_bids.parallel import cgroups
 
 
 def usable_cores(asked: int | None) -> int:
-    # joblib knows the cores that a job is pinned to, but only the quota at the top of the control groups.
-    return asked or math.ceil(min(joblib.cpu_count(), cgroups.core_limit()))
+    """By default those that the process is pinned to, as far as its container's or job's quota allows."""
+    pinned = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    return asked or math.ceil(min(pinned, cgroups.core_limit()))
 
 
 def memory_budget_mb(limit_mb: int | None) -> float:
