@@ -50,7 +50,7 @@ class Labels:
 
 
 def read_labels(path: Path) -> Labels:
-    """An empty cell leaves that name or kind to the app."""
+    """An empty cell changes nothing."""
     table = read_table(path, ["source"])
     if "label" not in table and "kind" not in table:
         raise BadData(f"{path} has neither a column 'label' nor 'kind': add one beside 'source'.")

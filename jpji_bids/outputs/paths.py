@@ -1,6 +1,7 @@
 """The name of every output."""
 
 import glob
+import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -43,7 +44,14 @@ OUTPUT_NAMES = {
     "clusters": "clusters.tsv",
     "fdr_clusters": "desc-fdr_clusters.tsv",
     "report": "desc-jpji_report.html",
+    "anonymous": "desc-jpji_anonymous.html",
+    "checksums": "desc-jpji_checksums.json",
 }
+FIGURE_FORMATS = ("svg", "pdf", "png")
+# How the app's names end. A user's `report_submitted.html` or `sources (copy).tsv` does not.
+APP_NAME = re.compile(
+    r"(.*_)?(desc|contrast|stat)-[A-Za-z0-9]+_[a-z]+\.(tsv|json|html|bak|png|[a-z.]*[ng]ii(\.gz)?)"
+)
 
 
 @dataclass(frozen=True)
@@ -75,8 +83,16 @@ class Outputs:
         )
 
     def starting(self, text: str = "") -> list[Path]:
-        """The files that are there, whose names go on with this text."""
+        """The app's files that are there, whose names go on with this text."""
         start, text = self.start, glob.escape(text)
         patterns = [glob.escape(with_hemisphere(start, side)) + text + "*.gii" for side in "LR"]
         found = (self.folder.glob(pattern) for pattern in [glob.escape(start) + text + "*", *patterns])
-        return list(dict.fromkeys(path for paths in found for path in paths))
+        return list(dict.fromkeys(path for paths in found for path in paths if APP_NAME.fullmatch(path.name)))
+
+    def figure(self, name: str, extension: str) -> Path:
+        return self.folder / "figures" / f"{self.start}desc-{name}_figure.{extension}"
+
+    def figures(self) -> list[Path]:
+        """Those that are there, with their captions."""
+        pattern = re.escape(self.start) + rf"desc-[A-Za-z0-9]+_figure\.({'|'.join(FIGURE_FORMATS)}|txt)"
+        return sorted(path for path in self.folder.glob("figures/*") if re.fullmatch(pattern, path.name))

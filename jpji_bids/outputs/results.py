@@ -12,7 +12,6 @@ from jpji_bids.files.content import fingerprint
 from jpji_bids.files.writing import FORMULA, table_text, transaction
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.columns import COLUMNS, MATRICES, SCAN_COLUMNS
-from jpji_bids.outputs.edits import AS_WRITTEN
 from jpji_bids.outputs.paths import Outputs
 from jpji_bids.outputs.records import DatasetRecord, GroupRecord, check_format
 from jpji_bids.outputs.replacing import OWN_FILES, record_if_any
@@ -142,7 +141,6 @@ def write_results(outputs: Outputs, results: Results) -> None:
     Of a decomposition that is already stored, only the labels and cautions can have changed.
     """
     with transaction() as files:
-        files.text(outputs.named(AS_WRITTEN), table_text(results.sources))
         for kind in ("sources", "subgroups") if results.record.files else TABLES:
             files.table(outputs[kind], getattr(results, kind), COLUMNS)
     with transaction() as files:

@@ -1,20 +1,24 @@
 """The group report."""
 
+import os
 import zlib
 from collections.abc import Sequence
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 
 from jpji_bids.files.writing import transaction
 from jpji_bids.outputs.cohort import Cohort
-from jpji_bids.outputs.figures import figure_files, remove_figures
 from jpji_bids.outputs.records import CurveRecord
 from jpji_bids.outputs.results import Results
 from jpji_bids.quality.measures import FLAGS
 from jpji_bids.report import charts, findings
 from jpji_bids.report.analysis import Analysis, read_analysis
+from jpji_bids.report.anonymous import anonymous_page
 from jpji_bids.report.brain import Brain
 from jpji_bids.report.cards import source_cards
 from jpji_bids.report.connectivity import connectivity_of
@@ -28,6 +32,8 @@ from jpji_bids.report.scans import measure_charts
 from jpji_bids.report.tables import Tables, tables_of, write_tables
 from jpji_bids.report.viewer import viewer_data
 
+SCRIPTS = ("viewer", "matrices", "labels")
+
 
 def write_report(
     cohort: Cohort,
@@ -37,7 +43,7 @@ def write_report(
     variables: pd.DataFrame | None = None,
     with_figures: bool = False,
 ) -> None:
-    """The people's pages, the tables and figures, and last the group's page, which lists them.
+    """The people's pages, the tables and figures, and last the group's two pages.
 
     `variables` describe the people, and have a row for each dataset.
     """
@@ -48,14 +54,26 @@ def write_report(
     tables = tables_of(analysis, variables)
     with transaction() as files:
         write_tables(files, cohort.outputs, tables)
-    remove_figures(cohort.outputs, quietly=with_figures)
-    if with_figures:
-        from jpji_bids.report.figures import write_figures  # matplotlib is slow to import
+    figures: list[Path] = []
+    try:
+        if with_figures:
+            figures = draw_figures(analysis, brain)
+    finally:  # a figure that fails must not cost the report
+        content = page_content(analysis, brain, tables, warnings, figures)
+        with transaction() as files:
+            files.text(cohort.outputs["anonymous"], anonymous_page(analysis, content))
+            files.text(cohort.outputs["report"], render("group.html", SCRIPTS, **content))
 
-        write_figures(analysis, brain)
-    page = group_page(analysis, brain, tables, warnings)
-    with transaction() as files:
-        files.text(cohort.outputs["report"], page)
+
+def draw_figures(analysis: Analysis, brain: Brain | None) -> list[Path]:
+    """matplotlib needs a cache when it is imported, and in a container only the output may be writable."""
+    with (
+        TemporaryDirectory(prefix=".scratch-", dir=analysis.cohort.output_dir) as cache,
+        patch.dict(os.environ, MPLCONFIGDIR=cache),
+    ):
+        from jpji_bids.report.figures import write_figures
+
+        return write_figures(analysis, brain)
 
 
 def stamp_of(analysis: Analysis) -> str:
@@ -64,35 +82,35 @@ def stamp_of(analysis: Analysis) -> str:
     return f"{zlib.crc32(shown.encode(errors='replace')):08x}"
 
 
-def group_page(analysis: Analysis, brain: Brain | None, tables: Tables, warnings: Sequence[str]) -> str:
+def page_content(
+    analysis: Analysis, brain: Brain | None, tables: Tables, warnings: Sequence[str], figures: Sequence[Path]
+) -> dict[str, Any]:
     cards = source_cards(analysis, brain)
     paragraphs, references = methods_of(analysis)
-    return render(
-        "group.html",
-        title="Who shares which networks",
-        analysis=analysis,
-        counts=analysis.results.counts,
-        overview=findings.overview(analysis),
-        cautions=findings.cautions(analysis),
-        scan_charts=measure_charts(analysis.datasets, analysis.group_rows),
-        outlier_flags=FLAGS,
-        contrasts=[findings.contrast_findings(analysis, one) for one in analysis.statistics.contrasts],
-        warnings=list(dict.fromkeys(warnings)),
-        membership=membership_picture(analysis),
-        featured=[card for card in cards if card["row"].source in analysis.featured],
-        noise=[card for card in cards if card["row"].source not in analysis.featured],
-        viewer=viewer_data(analysis, brain) if brain and cards else None,
-        scripts=["viewer", "matrices", "labels"],
-        stamp=stamp_of(analysis),
-        tables=tables,
-        figures=figure_files(analysis.cohort.outputs),
-        connectivity=connectivity_of(analysis),
-        dynamics=dynamics_section(analysis),
-        files=file_index(analysis.cohort),
-        charts=diagnostic_charts(analysis),
-        paragraphs=paragraphs,
-        references=references,
-    )
+    return {
+        "title": "Who shares which networks",
+        "analysis": analysis,
+        "counts": analysis.results.counts,
+        "overview": findings.overview(analysis),
+        "cautions": findings.cautions(analysis),
+        "scan_charts": measure_charts(analysis.datasets, analysis.group_rows),
+        "outlier_flags": FLAGS,
+        "contrasts": [findings.contrast_findings(analysis, one) for one in analysis.statistics.contrasts],
+        "warnings": list(dict.fromkeys(warnings)),
+        "membership": membership_picture(analysis),
+        "featured": [card for card in cards if card["row"].source in analysis.featured],
+        "noise": [card for card in cards if card["row"].source not in analysis.featured],
+        "viewer": viewer_data(analysis, brain) if brain and cards else None,
+        "stamp": stamp_of(analysis),
+        "tables": tables,
+        "figures": sorted(figures),
+        "connectivity": connectivity_of(analysis),
+        "dynamics": dynamics_section(analysis),
+        "files": file_index(analysis.cohort),
+        "charts": diagnostic_charts(analysis),
+        "paragraphs": paragraphs,
+        "references": references,
+    }
 
 
 def source_curve(curve: CurveRecord | None) -> charts.Line | None:

@@ -1,6 +1,8 @@
 """Tables for a paper: who took part, and what was found. Their cells are text, ready to paste."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +16,8 @@ from jpji_bids.report.analysis import Analysis
 from jpji_bids.report.pages import number_text, p_text, place_text
 
 SCANS = {"n_volumes": "Volumes analysed", "mean_fd": "Mean framewise displacement, mm"}
+FEWEST_DESCRIBED = 3  # people
+WITHHELD = "withheld"
 EXACT_FITS = (1000, 1000000)  # where t and F are capped
 FINDING_COLUMNS = {
     "Contrast": "The contrast in words.",
@@ -56,53 +60,82 @@ def write_tables(files: Transaction, outputs: Outputs, tables: Tables) -> None:
 
 
 def demographics(analysis: Analysis, variables: pd.DataFrame | None) -> pd.DataFrame:
-    """A column for everybody and for each group."""
+    """A column for everybody and for each group. Nothing is told of fewer than FEWEST_DESCRIBED people."""
     table, column = analysis.datasets, analysis.statistics.group_column
-    groups = {"Everybody": np.ones(len(table), bool)}
-    groups |= {f"{column}: {level}": members for level, (members, _) in analysis.groups.items()}
-    if len(groups) > 1 and table["group"].isna().any():
+    people = table["participant_id"]
+    groups = {f"{column}: {level}": members for level, (members, _) in analysis.groups.items()}
+    if groups:
         groups[f"No {column}"] = table["group"].isna().to_numpy()
-    described = [] if variables is None else [(str(name), own) for name, own in variables.items()]
-    if analysis.statistics.levels:
-        described = [(name, own) for name, own in described if name != column]
-    described += [(words, table[name].astype(float)) for name, words in SCANS.items()]
-    described = [(name, own) for name, own in described if own.notna().any()]
-    cells = {name: list(described_group(analysis, described, members)) for name, members in groups.items()}
-    titles = [title for title, _ in cells["Everybody"]]
-    return pd.DataFrame(
-        {"Characteristic": titles} | {name: [c for _, c in own] for name, own in cells.items()}
-    )
+    groups = {
+        name: members for name, members in groups.items() if people[members].nunique() >= FEWEST_DESCRIBED
+    }
+    columns = [np.ones(len(table), bool), *groups.values()]
 
-
-def described_group(
-    analysis: Analysis, variables: list[tuple[str, pd.Series]], members: np.ndarray
-) -> Iterator[tuple[str, str]]:
-    """Each row's title and cell. Every group gets the same rows."""
-    people = analysis.datasets["participant_id"]
-    own_people = people[members].unique()
-    yield "Participants", str(len(own_people))
+    rows = [["Participants", *(str(people[members].nunique()) for members in columns)]]
     if analysis.noun == "dataset":
-        yield "Datasets", str(members.sum())
-    tested = {person for one in analysis.statistics.contrasts for person in one.participants}
+        rows.append(["Datasets", *(str(members.sum()) for members in columns)])
+    tested = {person for contrast in analysis.statistics.contrasts for person in contrast.participants}
     if tested and tested < set(people):
-        yield "Left out of every test", str(len(set(own_people) - tested))
-    for name, values in variables:
-        if values.dtype == "category":
-            # Somebody whose level changes between sessions counts under each.
-            for level in values.cat.categories:
-                count = people[members & (values == level)].nunique()
-                yield f"{name}: {level}", f"{count} ({count / max(len(own_people), 1):.0%})"
-        else:
-            means = values.groupby(people).mean()
-            yield name, mean_and_sd(means[own_people].dropna(), means.abs().median())
-        if (missing := values.isna().groupby(people).all()).any():
-            yield f"{name}: not known", str(missing[own_people].sum())
+        rows.append(
+            ["Left out of every test", *(str(len(set(people[members]) - tested)) for members in columns)]
+        )
+    described = [] if variables is None else [(str(name), values) for name, values in variables.items()]
+    if analysis.statistics.levels:
+        described = [(name, values) for name, values in described if name != column]
+    described += [(words, table[name].astype(float)) for name, words in SCANS.items()]
+    for name, values in described:
+        if values.notna().any():
+            rows += variable_rows(name, values, people, columns)
+    return pd.DataFrame(rows, columns=["Characteristic", "Everybody", *groups])
+
+
+def variable_rows(
+    name: str, values: pd.Series, people: pd.Series, columns: Sequence[np.ndarray]
+) -> list[list[str]]:
+    """Each row's title and cells. `columns` marks the datasets of everybody, and then of each group."""
+    known = values.notna().to_numpy()
+    shown = [people[members & known].nunique() >= FEWEST_DESCRIBED for members in columns]
+    # Everybody minus the groups that are described would describe the rest.
+    in_a_group = np.any([np.zeros_like(known), *compress(columns[1:], shown[1:])], axis=0)
+    if 0 < people[known & ~in_a_group].nunique() < FEWEST_DESCRIBED:
+        shown[0], known = False, known & in_a_group
+
+    def row(title: str, cell: Callable[[np.ndarray], str]) -> list[str]:
+        return [
+            title,
+            *(cell(members) if show else WITHHELD for members, show in zip(columns, shown, strict=True)),
+        ]
+
+    if values.dtype == "category":
+        # Somebody whose level changes between sessions counts under each.
+        sizes = people[known].groupby(values[known], observed=True).nunique()
+        common = sizes.index[sizes >= FEWEST_DESCRIBED]
+        levels = {f"{name}: {level}": (values == level).to_numpy() for level in common}
+        if len(common) < len(sizes):
+            levels[f"{name}: rarer values"] = known & ~values.isin(common).to_numpy()
+        rows = [row(title, partial(count_and_share, people, chosen)) for title, chosen in levels.items()]
+    else:
+        means = values.groupby(people).mean()
+        usual = means.abs().median()
+        rows = [row(name, lambda members: mean_and_sd(means[people[members].unique()].dropna(), usual))]
+    if (missing := values.isna().groupby(people).all()).any():
+        rows.append(
+            [f"{name}: not known", *(str(missing[people[members].unique()].sum()) for members in columns)]
+        )
+    return rows
+
+
+def count_and_share(people: pd.Series, chosen: np.ndarray, members: np.ndarray) -> str:
+    count = people[members & chosen].nunique()
+    if 0 < count < FEWEST_DESCRIBED:
+        return f"fewer than {FEWEST_DESCRIBED}"
+    return f"{count} ({count / people[members].nunique():.0%})"
 
 
 def mean_and_sd(values: pd.Series, usual: float) -> str:
     """With about three digits, for numbers of the `usual` size."""
     form = f".{int(np.clip(2 - np.floor(np.log10(usual or 1)), 1, 6))}f"
-    return number_text(values.mean(), form) + f" ({number_text(values.std(), form)})" * (len(values) > 1)
+    return number_text(values.mean(), form) + f" ({number_text(values.std(), form)})"
 
 
 def finding_row(analysis: Analysis, contrast: ContrastRecord, row: Any) -> list[str | None]:

@@ -1,8 +1,8 @@
 """Outputs that earlier releases stored still open. The archives must never be made again."""
 
 import json
+import re
 import shutil
-from fnmatch import fnmatch
 from pathlib import Path
 
 import numpy as np
@@ -82,31 +82,17 @@ def test_participant_outputs_serve_a_new_group_level(old, version):
     assert old.table("jpji_datasets")[list(SCAN_COLUMNS)].isna().all(axis=None) == (version < 3)
 
 
-@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("selection", [[], ["--participant-label", "01", "02", "04"]])
 def test_an_old_group_result_is_kept_whole_before_it_is_replaced(old, version, caplog, selection):
     before = old.contents()
     assert old.run("group", "--dry-run") == 0 and old.contents() == before
-    assert old.run("group", *selection) == 0
-    folder = old.one(f"group/format-{version}_*")
+    assert old.run("group", "--random-seed", 1, *selection) == 0
+    folder = old.output / "derivatives/replaced-1"
     assert str(folder) in caplog.text
     assert ("should not be trusted" in caplog.text) == (version == 1)
-    before = {name: content for name, content in before.items() if not fnmatch(name, "sub-*.html")}
     for name, content in before.items():
-        replaced = "/" in name and "desc-pca" not in name
-        assert ((folder if replaced else old.output) / name).read_bytes() == content
+        stays = re.search("desc-(pca|quality)|bidsignore", name)
+        assert ((old.output if stays else folder) / name).read_bytes() == content
     assert json.loads(old.one("group/*decomposition.json").read_text())["FormatVersion"] == FORMAT_VERSION
-    kept = old.contents("group/format-*/**/*.*")
-    assert old.run("group", "--random-seed", 2) == 0
-    assert old.contents("group/format-*/**/*.*") == kept
-
-
-@pytest.mark.parametrize("version", [1, 2])
-def test_nothing_is_replaced_if_the_copy_fails(old, monkeypatch):
-    def full_disk(*_):
-        raise OSError(28, "No space left on device")
-
-    before = old.contents()
-    monkeypatch.setattr(shutil, "copyfile", full_disk)
-    assert old.run("group") == 73
-    assert old.contents() == before
+    assert old.run("group", "--random-seed", 1, *selection, "--compare-with", folder) == 0
+    assert (old.table("jpji_matches")["map_correlation"].abs()[:2] > 0.9).all()

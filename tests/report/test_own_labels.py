@@ -19,7 +19,7 @@ def written(folder, text):
     return folder / "labels.tsv"
 
 
-def test_the_tests_and_the_pages_follow_the_labels_without_a_new_decomposition(copied, tmp_path, caplog):
+def test_the_tests_and_the_pages_follow_the_labels_without_a_new_decomposition(copied, tmp_path):
     before, maps = (
         copied.table("jpji_sources"),
         copied.one("group/*jpji_components.nii.gz").stat().st_mtime_ns,
@@ -41,8 +41,22 @@ def test_the_tests_and_the_pages_follow_the_labels_without_a_new_decomposition(c
     assert words.count("not tested, since --sources networks leaves it out") == 1
     assert "&lt;b&gt;salience" in (copied.output / "sub-01.html").read_text()
 
-    assert copied.run("group") == 0 and "this one has not" in caplog.text
-    pd.testing.assert_frame_equal(copied.table("jpji_sources"), before)
+
+def test_labels_stay_with_their_decomposition_until_they_are_changed(copied, tmp_path):
+    before = copied.table("jpji_sources")
+
+    def run(rows=None, *options):
+        labels = ("--labels", written(tmp_path, f"source\tlabel\tkind\n{rows}")) if rows else ()
+        assert copied.run("group", *labels, *options) == 0
+        return copied.table("jpji_sources")
+
+    run("0\t=mine\t\n1\tfirst\tunclear\n")
+    table = run("1\tsecond\t\n")
+    assert table["label"][:2].tolist() == ["'=mine", "second"] and table["kind"][1] == "unclear"
+    assert run(None, "--random-seed", 1)["overruled"].isna().all()
+    pd.testing.assert_frame_equal(run(), table)
+    original = before[["label", "kind"]].to_csv(sep="\t", header=False)
+    pd.testing.assert_frame_equal(run(original), before)
 
 
 def test_a_hand_edit_is_kept_and_serves_as_labels(copied, caplog):
@@ -53,13 +67,13 @@ def test_a_hand_edit_is_kept_and_serves_as_labels(copied, caplog):
     table.to_csv(path, sep=";", decimal=",", index=False)
     edited = path.read_bytes()
     assert copied.run("group") == 0
-    kept = copied.one("group/edited/*")
+    kept = copied.one("derivatives/replaced-1/group/*")
     assert kept.read_bytes() == edited and path.read_bytes() == first
-    assert f"kept in {kept}. To use its names and kinds, give that file as --labels" in words_of(copied)
+    assert f"kept in {kept}. Its names and kinds count once you give that file as --labels" in caplog.text
     path.write_bytes(edited)
     assert copied.run("group", "--labels", path) == 0
     assert copied.table("jpji_sources")["overruled"].fillna("").tolist() == ["", "label", ""]
-    assert copied.one("group/edited/*") == kept and maps.stat().st_mtime_ns == made
+    assert kept.read_bytes() == edited and maps.stat().st_mtime_ns == made
 
 
 @pytest.mark.parametrize(

@@ -66,7 +66,10 @@ def test_the_tables_equal_the_participants_and_the_tests(study):
     ages = people.loc[people["group"] == "control", "age"]
     assert table.loc["Participants"].tolist() == ["12", "6", "6"]
     assert table.loc["age", "group: control"] == f"{ages.mean():.1f} ({ages.std():.1f})"
-    assert table.loc["sex: F", ["group: control", f"group: {PATIENTS}"]].tolist() == ["3 (50%)", "2 (33%)"]
+    assert table.loc["sex: F", ["group: control", f"group: {PATIENTS}"]].tolist() == [
+        "3 (50%)",
+        "fewer than 3",
+    ]
     assert table.loc["sex: not known", "Everybody"] == "1"
     tests, findings = study.table("jpji_tests").query("p_corrected <= 0.05"), study.table("jpji_findings")
     assert sorted(findings["Measure"]) == sorted(tests["test"])
@@ -79,8 +82,19 @@ def test_the_tables_equal_the_participants_and_the_tests(study):
     assert row["Peak"].replace("\N{MINUS SIGN}", "-").startswith("{:g}, {:g}, {:g} mm".format(*peak))
 
 
-def test_an_earlier_runs_figures_go_and_the_users_files_stay(study, tmp_path):
+def test_an_earlier_runs_figures_go_and_the_users_stay(study, tmp_path):
     app = App(study.bids, shutil.copytree(study.output, tmp_path / "output"))
-    (app.output / "group/figures/mine.svg").touch()
+    edited = app.one("group/figures/*networks_figure.svg")
+    mine = [
+        edited,
+        edited.with_name("mine.svg"),
+        edited.with_name(edited.name.replace("networks", "networks2")),
+    ]
+    for path in mine:
+        path.write_text("mine")
     assert app.run("group") == 0
-    assert [path.name for path in app.output.glob("group/figures/*")] == ["mine.svg"]
+    assert set(app.output.glob("group/figures/*")) == set(mine)
+    assert edited.name not in app.one("group/*report.html").read_text()
+    assert app.run("group", "--figures") == 0
+    assert app.one("derivatives/*/group/figures/*networks_figure.svg").read_text() == "mine"
+    assert [path.read_text() == "mine" for path in mine] == [False, True, True]

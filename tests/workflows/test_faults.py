@@ -48,7 +48,9 @@ def test_a_group_job_killed_between_files_is_done_again(copied, finished, monkey
         copied.run("group", "--group-column", "group", "--n-components", 4)
     assert not list(copied.output.glob("group/*report.html"))
     assert copied.run("group", "--group-column", "group") == 0
-    assert copied.contents("*/**/*.*") == finished.contents("*/**/*.*")
+    for pattern in ("sub-*/**/*.*", "group/*.tsv", "group/*.nii.gz", "group/*decomposition.json"):
+        assert copied.contents(pattern) == finished.contents(pattern)
+    assert copied.contents("group/*").keys() == finished.contents("group/*").keys()
 
 
 def test_a_full_disk_keeps_the_earlier_results(copied, finished, monkeypatch, caplog):
@@ -97,9 +99,10 @@ def test_no_run_enters_twice(app):
 
 
 def test_an_edited_result_is_made_again(copied, finished):
-    copied.one("group/*_sources.tsv").write_text("source\n")
+    copied.one("group/*_strength.tsv").write_text("source\n")
     assert copied.run("group", "--group-column", "group") == 0
     assert copied.contents("group/*.tsv") == finished.contents("group/*.tsv")
+    assert copied.one("derivatives/replaced-1/group/*_strength.tsv").read_text() == "source\n"
 
 
 def test_a_later_format_is_refused_and_left_alone(copied, caplog):

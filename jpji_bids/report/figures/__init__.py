@@ -2,6 +2,7 @@
 
 import logging
 from itertools import chain
+from pathlib import Path
 
 from jpji_bids.report.analysis import Analysis
 from jpji_bids.report.brain import Brain
@@ -13,8 +14,8 @@ from jpji_bids.report.figures.sheet import write_sheets
 log = logging.getLogger(__name__)
 
 
-def write_figures(analysis: Analysis, brain: Brain | None) -> None:
+def write_figures(analysis: Analysis, brain: Brain | None) -> list[Path]:
     if analysis.shown.empty:
         log.warning("--figures has nothing to draw, since no source is shared.")
     sheets = networks(analysis, brain), who_holds_what(analysis), mean_connectivity(analysis)
-    write_sheets(analysis.cohort.outputs, chain(*sheets, findings(analysis, brain)))
+    return write_sheets(analysis.cohort.outputs, chain(*sheets, findings(analysis, brain)))

@@ -5,14 +5,14 @@ import textwrap
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure
 
 from jpji_bids.files.writing import transaction
-from jpji_bids.outputs.figures import FORMATS, figure_path
-from jpji_bids.outputs.paths import Outputs
+from jpji_bids.outputs.paths import FIGURE_FORMATS, Outputs
 
 COLUMN_MM, PAGE_MM, TALLEST_MM = 85, 175, 230  # what nearly all journals take
 LETTER_MM, LINE_MM = 1.45, 3.0  # of the text
@@ -61,18 +61,21 @@ def height_of(texts: Iterable[str]) -> float:
     return LINE_MM * max(1 + text.count("\n") for text in texts)
 
 
-def write_sheets(outputs: Outputs, sheets: Iterable[Sheet]) -> None:
+def write_sheets(outputs: Outputs, sheets: Iterable[Sheet]) -> list[Path]:
     """The sheets are drawn as they are asked for, in the style above. Each caption is a text file."""
+    written: list[Path] = []
     with matplotlib.rc_context(STYLE), warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always", UserWarning)
         for sheet in sheets:
             with transaction() as files:
-                for kind in FORMATS:
-                    with files.open(figure_path(outputs, sheet.name, kind)) as file:
+                for kind in FIGURE_FORMATS:
+                    with files.open(outputs.figure(sheet.name, kind)) as file:
                         sheet.figure.savefig(file, format=kind, dpi=DPI, metadata=UNDATED.get(kind))
                     sheet.figure.set_layout_engine("none")  # once is enough, and the formats are then alike
-                files.text(figure_path(outputs, sheet.name, "txt"), sheet.caption + "\n")
+                files.text(outputs.figure(sheet.name, "txt"), sheet.caption + "\n")
+            written += files.staged
     if any("missing from" in str(one.message) for one in raised):
         log.warning("The figures' font lacks some letters of the names. The SVG files have them all.")
     for message in {str(one.message) for one in raised if "missing from" not in str(one.message)}:
         log.warning("Check the figures: %s", message)
+    return written

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jpji_bids.errors import BadData, UsageError, listed
+from jpji_bids.files.content import fingerprint
 from jpji_bids.inputs import atlases
 from jpji_bids.inputs.atlases import Atlas
 from jpji_bids.inputs.source_labels import CURE, Labels
@@ -18,8 +19,8 @@ from jpji_bids.networks import landmarks, noise
 from jpji_bids.networks.flags import EDGE_MM
 from jpji_bids.networks.naming import Places, main_peak, names_table, overruled, places_of, sides_at
 from jpji_bids.outputs.cohort import Cohort
-from jpji_bids.outputs.replacing import record_if_any
-from jpji_bids.outputs.results import Results
+from jpji_bids.outputs.replacing import record_if_any, stored_versions
+from jpji_bids.outputs.results import Results, read_own_table
 from jpji_bids.report.brain import NEAR_MNI
 from jpji_bids.settings import Settings
 from jpji_bids.spaces.interface import Space
@@ -113,7 +114,7 @@ def label_sources(
 ) -> Results:
     """Templates keep the names that they came with, unless they are to be `renamed`.
 
-    The user's `labels` overrule both those and the app's own.
+    The user's `labels`, of this command and of earlier ones, overrule both those and the app's own.
     """
     held = results.sources["n_datasets"] > 0  # else the time courses are not the source's
     slow = results.sources["low_frequency_share"].where(held).to_numpy(float)
@@ -129,15 +130,27 @@ def label_sources(
         table, origin = table.assign(**dict(reused.labels.items())), reused.name
         if "kind" not in reused.labels:  # the maps' own names say nothing of noise
             table["name"] = table["label"]
+    names, kinds = earlier_labels(cohort, results.record.decomposition_id)
     if labels:
         labels.require_sources(results.sources)
-    elif "overruled" in results.sources and results.sources["overruled"].notna().any():
-        log.warning(
-            "The last run had --labels and this one has not, so all names and kinds are the app's again."
-        )
-    table = overruled(table, labels.names, labels.kinds) if labels else overruled(table, {}, {})
+        names, kinds = names | labels.names, kinds | labels.kinds
+    elif names or kinds:
+        log.info("The names and kinds that --labels gave these sources before are kept.")
+    table = overruled(table, names, kinds)
     sources = results.sources.assign(**dict(table.items()))
     return replace(results, sources=sources, record=replace(results.record, labelled_from=origin))
+
+
+def earlier_labels(cohort: Cohort, identifier: str) -> tuple[dict[int, str], dict[int, str]]:
+    """The names and the kinds that --labels has given this decomposition, even if it was replaced since."""
+    for outputs in stored_versions(cohort, identifier):
+        path, checksums = outputs["sources"], record_if_any(outputs["record"])["Files"]
+        is_intact = path.is_file() and fingerprint(path) == checksums.get("sources")
+        if is_intact and "overruled" in (table := read_own_table(path)):
+            changes = table["overruled"].fillna("")
+            names, kinds = (table.loc[changes.str.contains(key), key] for key in ("label", "kind"))
+            return dict(zip(names.index, names, strict=True)), dict(zip(kinds.index, kinds, strict=True))
+    return {}, {}
 
 
 def cluster_atlas(cohort: Cohort, root: Path, path: Path | None) -> Atlas | None:

@@ -3,6 +3,8 @@
 import logging
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import chain
+from pathlib import Path
 
 import pandas as pd
 
@@ -10,6 +12,7 @@ from jpji_bids.errors import AppError
 from jpji_bids.files.tables import column_key
 from jpji_bids.outputs.results import Results
 from jpji_bids.parallel.resources import usable_cores
+from jpji_bids.report.anonymous import without_folders
 from jpji_bids.report.group_page import write_report
 from jpji_bids.settings import Settings
 from jpji_bids.stats.design import OCCASIONS, GroupDesign
@@ -25,7 +28,16 @@ def report(
 ) -> None:
     log.info("Writing the report%s.", " and the figures" * settings.figures)
     described, cores = described_columns(design, variables), usable_cores(settings.nprocs)
+    folders = [*variables.folders, *folders_in(settings)]
+    warnings = [without_folders(warning, folders) for warning in warnings]
     write_report(variables.cohort, results, warnings, cores, described, settings.figures)
+
+
+def folders_in(settings: Settings) -> list[Path]:
+    """Those that the options name, or in which the files lie that they name."""
+    values = (value if isinstance(value, tuple) else (value,) for value in vars(settings).values())
+    paths = [value for value in chain(*values) if isinstance(value, Path)]
+    return [path if path.is_dir() else path.parent for path in paths]
 
 
 def described_columns(design: GroupDesign, variables: Variables) -> pd.DataFrame:
