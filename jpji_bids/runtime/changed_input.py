@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import fields
 from pathlib import Path
 
 from jpji_bids.errors import listed
@@ -48,10 +47,9 @@ def warn_of_changes(datasets: Sequence[Stored], folders: Sequence[Path], setting
         )
     warn_of_dummy_scans(root, [run.dropped_before for one in datasets for run in one.record.runs])
     warn_of_unknown_gaps([one.name for one in datasets if any(run.unknown_gaps for run in one.record.runs)])
-    defaults = {field.name: field.default for field in fields(Settings)}
     for option in (*CLEANING_OPTIONS, "denoise_strategy"):
         stored = getattr(datasets[0].record.settings, option)
-        if getattr(settings, option) not in (defaults[option], stored):
+        if settings.gives(option) and getattr(settings, option) != stored:
             flag = "--" + option.replace("_", "-")
             log.warning("%s acts at the participant level only, which was run with %s.", flag, stored)
 
@@ -71,6 +69,10 @@ def not_stored(datasets: Sequence[Stored], root: Path, settings: Settings) -> li
     """Selected participants, or single runs of theirs, that no dataset holds: a job may have failed."""
     selection, example = selection_for(settings), datasets[0].run_entities[0]
     covered = {identity(entities, VERSION_ENTITIES) for one in datasets for entities in one.run_entities}
+    repeats = (
+        parse_name(Path(file)).entities for dataset in datasets for file in dataset.record.repeated_runs
+    )
+    covered |= {identity(entities, VERSION_ENTITIES) for entities in repeats}
     present, absent = {one.entities["sub"] for one in datasets}, []
     subjects = [label for label in subject_labels(root) if selection.allows("sub", label)]
     runs = runs_of(root, subjects, settings.bids_database_dir)

@@ -8,11 +8,14 @@ from pathlib import Path
 from jpji_bids.errors import AppError, listed
 from jpji_bids.files.content import is_there
 from jpji_bids.files.names import atlas_of, parse_name
+from jpji_bids.inputs.events import trial_key
 from jpji_bids.inputs.finding import runs_of
+from jpji_bids.inputs.participants import rows_of_people
 from jpji_bids.inputs.runs import Run
+from jpji_bids.inputs.variable_tables import VariableTables
 from jpji_bids.outputs.replacing import set_aside
 from jpji_bids.outputs.stored import Stored, read_stored, stored_records
-from jpji_bids.runtime.folders import selection_for
+from jpji_bids.runtime.folders import input_folders, selection_for
 from jpji_bids.runtime.jobs import Job
 from jpji_bids.runtime.provenance import relative, run_inputs
 from jpji_bids.settings import Settings
@@ -21,7 +24,8 @@ log = logging.getLogger(__name__)
 
 
 def removed_runs(stored: Stored, root: Path) -> list[str]:
-    return [Path(run.file).name for run in stored.record.runs if not is_there(root / run.file)]
+    files = [*(run.file for run in stored.record.runs), *stored.record.repeated_runs]
+    return [Path(file).name for file in files if not is_there(root / file)]
 
 
 def without_input(incomplete: Sequence[Stored], root: Path) -> set[Stored]:
@@ -36,12 +40,35 @@ def without_input(incomplete: Sequence[Stored], root: Path) -> set[Stored]:
     }
 
 
+def withdrawn(datasets: Sequence[Stored], settings: Settings) -> set[str]:
+    """Their participants who are gone from both the input and a participants.tsv. It warns of them."""
+    folders = input_folders(settings)
+    incomplete = [stored for stored in datasets if removed_runs(stored, folders[0])]
+    gone = {stored.participant for stored in without_input(incomplete, folders[0])}
+    if not gone:
+        return set()
+    everybody = list({path.name.partition("_")[0] for path in stored_records(settings.output_dir)} | gone)
+    unlisted: set[str] = set()
+    for table in VariableTables(folders, everybody).participants:
+        rows = rows_of_people(table, everybody)
+        if any(rows.values()):  # else it is about other people
+            unlisted |= {person for person in gone if not rows[person]}
+    if unlisted:
+        log.warning(
+            "Left out as withdrawn, since neither the input nor participants.tsv has them: %s. Their files, "
+            "and the analyses that they were in, stay in %s until you delete them.",
+            listed(sorted(unlisted)),
+            settings.output_dir,
+        )
+    return unlisted
+
+
 def set_aside_stale(jobs: Sequence[Job], runs: Sequence[Run], root: Path, settings: Settings) -> None:
     planned = {dataset.name: dataset for job in jobs for dataset in job.datasets}
     by_file = {relative(run.files.bold, root): run for run in runs}
     renamed = {
         (
-            (dataset.condition or "").casefold(),
+            trial_key(dataset.condition),
             frozenset(relative(run.files.bold, root) for run in dataset.runs),
         )
         for dataset in planned.values()
@@ -57,11 +84,12 @@ def set_aside_stale(jobs: Sequence[Job], runs: Sequence[Run], root: Path, settin
             retire(stored, f"the input no longer has {listed(removed)}", settings)
         elif stored.name in planned:
             continue
-        elif ((stored.condition or "").casefold(), files) in renamed:
+        elif (trial_key(stored.condition or ""), files) in renamed:
             retire(stored, "its condition has another file name now", settings)
         elif changed := changed_inputs(stored, by_file, root, settings):
             retire(stored, f"{listed(changed)} changed", settings)
-    warn_of_no_input(sorted(one.participant for one in gone))
+    left = withdrawn(list(gone), settings)
+    warn_of_no_input(sorted({stored.participant for stored in gone} - left))
 
 
 def selected_participants(settings: Settings) -> Iterator[Stored]:
@@ -96,7 +124,7 @@ def retire(stored: Stored, reason: str, settings: Settings) -> None:
 def warn_of_no_input(participants: Sequence[str]) -> None:
     if participants:
         log.warning(
-            "The input of %s is gone, and their stored results stay in the analysis. To leave them out, move "
-            "their folders out of the output folder, or select the others with --participant-label.",
+            "The input of %s is gone, and their stored results stay in the analysis. If they have withdrawn, "
+            "remove them from participants.tsv too, or move their folders out of the output folder.",
             listed(dict.fromkeys(participants)),
         )

@@ -36,7 +36,9 @@ def study(tmp_path_factory):
     (top / "labels.tsv").write_text(f"source\tlabel\n0\tweak in sub-{LABELS[3]}\n")
     path = app.one("group/*jpji_sources.tsv")
     path.write_bytes(path.read_bytes() + b"\n")  # which gives a warning with a path
-    assert app.run("group", "--group-column", "load", "--blocks", "family", "--labels", top / "labels.tsv") == 0
+    assert (
+        app.run("group", "--group-column", "load", "--blocks", "family", "--labels", top / "labels.tsv") == 0
+    )
     return app
 
 
@@ -49,7 +51,7 @@ def test_the_anonymous_page_has_the_findings_and_no_person(study):
     full, anonymous = source_of(study, "report"), source_of(study, "anonymous")
     for private in ("Zq", "Fam0X", "73001", "<circle", 'href="../', 'id="membership-data"', "Mean of "):
         assert private in full and private not in anonymous
-    for shared in ("It is held by", "higher with", 'id="viewer-data"', 'id="methods"', "weak in"):
+    for shared in ("It is held by", "with load", 'id="viewer-data"', 'id="methods"', "weak in"):
         assert shared in full and shared in anonymous
     assert "Warnings can name people" in anonymous
 

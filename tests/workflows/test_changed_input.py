@@ -3,6 +3,7 @@
 import json
 import shutil
 
+import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
@@ -48,6 +49,37 @@ def test_a_participant_whose_input_is_gone_stays_and_is_named(study):
     shutil.rmtree(study.bids / "sub-03")
     study.both()
     assert len(study.table("jpji_datasets")) == 3 and "The input of sub-03 is gone" in words_of(study)
+
+
+@pytest.mark.parametrize(("listed", "analysed"), [("1 2", 2), ("sub-01 02 3", 3), ("A B", 3)])
+def test_somebody_who_is_gone_from_participants_tsv_too_has_withdrawn(study, caplog, listed, analysed):
+    assert study.run("participant") == 0
+    shutil.rmtree(study.bids / "sub-03")
+    (study.bids / "participants.tsv").write_text("\n".join(["participant_id", *listed.split()]))
+    study.both()
+    assert len(study.table("jpji_datasets")) == analysed
+    assert (
+        ("Left out as withdrawn" in caplog.text) == (analysed == 2) != ("stay in the analysis" in caplog.text)
+    )
+
+
+@pytest.mark.parametrize(
+    ("unit", "volumes"),
+    [("subject", [80, 40, 80]), ("run", [40] * 5), ("condition", [30, 30, 15, 15, 30, 30])],
+)
+def test_a_run_that_is_filed_twice_counts_once(study, caplog, unit, volumes):
+    first = nib.load(next(study.bids.glob("sub-02/func/*run-1*bold.nii.gz"))).get_fdata(dtype=np.float32)
+    write_run(study.bids, "sub-02_task-x_run-2", 1.1 * first)
+    study.both("--unit", unit)
+    assert list(study.table("jpji_datasets")["n_volumes"]) == volumes
+    words = words_of(study)
+    assert "the same recording" in words and "No participant-level results" not in words
+    caplog.clear()
+    assert study.run("participant", "--unit", unit) == 0 and "is made again" not in caplog.text
+    remove(study, "sub-02/func/*run-2*")
+    study.both("--unit", unit)
+    assert list(study.table("jpji_datasets")["n_volumes"]) == volumes
+    assert "the same recording" not in words_of(study)
 
 
 def test_a_renamed_trial_type_leaves_no_old_condition(study, caplog):

@@ -12,6 +12,7 @@ from jpji_bids.errors import BadData, MissingInput, NothingMatched, Problems, Us
 from jpji_bids.files.content import damaged
 from jpji_bids.files.names import identity, parse_name
 from jpji_bids.inputs.atlases import atlas_at, if_readable
+from jpji_bids.inputs.events import trial_key
 from jpji_bids.inputs.filters import require_entities
 from jpji_bids.inputs.finding import VERSION_ENTITIES, summary
 from jpji_bids.inputs.geometry import Given, with_geometry
@@ -25,15 +26,18 @@ from jpji_bids.inputs.selection import (
     warn_of_other_spellings,
     warn_of_unused_filter,
 )
+from jpji_bids.inputs.variable_tables import VariableTables
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.records import Cleaning, key_of
 from jpji_bids.outputs.stored import Stored, is_whole, read_stored, stored_records
 from jpji_bids.parallel.threads import with_progress
 from jpji_bids.report.brain import NEAR_MNI
 from jpji_bids.runtime.folders import input_folders, selection_for
+from jpji_bids.runtime.stale import withdrawn
 from jpji_bids.settings import Settings
 from jpji_bids.spaces import OUTPUT_EXTENSIONS
 from jpji_bids.spaces.interface import Space, differences, distinct_spaces
+from jpji_bids.workflows.stages.design import unit_asked
 from jpji_bids.workflows.stages.plan import too_many_components
 from jpji_bids.workflows.stages.templates import require_space
 
@@ -122,12 +126,14 @@ def select_stored(settings: Settings, problems: Problems) -> list[Stored]:
             with problems.collect():
                 one = read_stored(path)
                 everything[one] = [Path(run.file) for run in one.record.runs]
+    left = withdrawn(list(everything), settings)
+    everything = {stored: runs for stored, runs in everything.items() if stored.participant not in left}
     all_runs = [run for own in everything.values() for run in own]
     require_entities(selection.filter, (parse_name(run).entities for run in all_runs), are_all=False)
     warn_of_other_spellings(selection, all_runs)
     chosen = of_one_format([one for one, own in everything.items() if all(map(selection.admits, own))])
     chosen = of_one_space(chosen, selection, settings.output_dir) if chosen else []
-    chosen = with_conditions(of_one_unit(chosen, settings.unit), settings.conditions)
+    chosen = with_conditions(of_one_unit(chosen, settings), settings.conditions)
     if not chosen:
         problems.raise_any()
         raise NothingMatched(
@@ -162,13 +168,14 @@ def of_one_space(datasets: Sequence[Stored], selection: Selection, where: Path) 
     return [one for one in datasets if first_run(one) in chosen]
 
 
-def of_one_unit(datasets: Sequence[Stored], unit: str | None) -> list[Stored]:
-    units = sorted({one.record.unit for one in datasets})
+def of_one_unit(datasets: Sequence[Stored], settings: Settings) -> list[Stored]:
+    unit, units = settings.unit, sorted({one.record.unit for one in datasets})
     if unit is None and len(units) > 1:
-        if "subject" not in units:
+        tables = VariableTables(input_folders(settings), list({one.participant for one in datasets}))
+        unit = next((name for name in (unit_asked(settings, tables), "subject") if name in units), None)
+        if unit is None:
             raise UsageError(f"Datasets are stored by {' and by '.join(units)}: choose one with --unit.")
-        log.info("Datasets are stored by %s. Those by subject are used; see --unit.", " and by ".join(units))
-        unit = "subject"
+        log.info("Datasets are stored by %s. Those by %s are used; see --unit.", " and by ".join(units), unit)
     if unit in (None, "condition"):
         return [one for one in datasets if unit in (None, one.record.unit)]
     whole = [one for one in datasets if one.condition is None]
@@ -179,14 +186,14 @@ def of_one_unit(datasets: Sequence[Stored], unit: str | None) -> list[Stored]:
 
 
 def with_conditions(datasets: list[Stored], conditions: Sequence[str]) -> list[Stored]:
-    stored = {one.condition.casefold() for one in datasets if one.condition}
-    if datasets and (absent := [name for name in conditions if name.casefold() not in stored]):
+    stored = {trial_key(one.condition) for one in datasets if one.condition}
+    if datasets and (absent := [name for name in conditions if trial_key(name) not in stored]):
         raise NothingMatched(
             f"No dataset is stored for the condition {listed(absent)}; there are {listed(sorted(stored))}. "
             "Run the participant level with the same --conditions."
         )
-    wanted = {name.casefold() for name in conditions}
-    return [one for one in datasets if not wanted or (one.condition or "").casefold() in wanted]
+    wanted = {trial_key(name) for name in conditions}
+    return [one for one in datasets if not wanted or trial_key(one.condition or "") in wanted]
 
 
 def without_repeats(datasets: Sequence[Stored], problems: Problems) -> list[Stored]:
@@ -194,7 +201,7 @@ def without_repeats(datasets: Sequence[Stored], problems: Problems) -> list[Stor
     runs = {one: {identity(own, VERSION_ENTITIES) for own in one.run_entities} for one in datasets}
     rivals = defaultdict(list)
     for one in datasets:
-        rivals[one.participant, (one.condition or "").casefold()].append(one)
+        rivals[one.participant, trial_key(one.condition or "")].append(one)
     kept = []
     for own in rivals.values():
         largest = [one for one in own if not any(runs[one] < runs[other] for other in own)]

@@ -66,12 +66,13 @@ def prepare(settings: Settings) -> Plan:
     with problems.collect():
         design = read_design(Variables(cohort, folders), settings)
         contrasts = plan_contrasts(design, settings.contrast)
+    task = (0, 0)
     with problems.collect():
-        if settings.task_contrast:
-            read_task(cohort.datasets, folders, settings.task_contrast)
+        events = read_task(cohort.datasets, folders, settings.task_contrast)
+        task = len(events.trial_types) + len(events.contrasts), len(events.coupled)
     with problems.collect():
         others = open_others(settings.compare_with, cohort)
-    needed_mb = group_mb(cohort, len(contrasts), settings, len(reused.known.maps) if reused else 0)
+    needed_mb = group_mb(cohort, len(contrasts), settings, len(reused.known.maps) if reused else 0, task)
     with problems.collect():
         require_memory(max(needed_mb), "The group level", settings.mem_mb)
     if settings.dry_run:

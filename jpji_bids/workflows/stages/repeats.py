@@ -40,12 +40,12 @@ def without_repeated_runs(job: Job, cleaned: Sequence[CleanRun], grid: Space) ->
     return Job(others(job.runs), tuple(dataset for dataset in datasets if dataset.runs)), repeats
 
 
-def warn_of_repeats(names: Sequence[str]) -> None:
-    if names:
+def warn_of_repeats(files: Sequence[str]) -> None:
+    if files:
         log.warning(
             "These runs are the same recording as an earlier run of the same person, and are left out: %s. "
             "Check that no other run belongs in their place.",
-            listed(names),
+            listed(dict.fromkeys(Path(file).name for file in files)),
         )
 
 

@@ -21,7 +21,7 @@ from jpji_bids.runtime.workspace import for_each
 from jpji_bids.settings import Settings
 from jpji_bids.spaces import open_image
 from jpji_bids.spaces.interface import Space
-from jpji_bids.workflows.stages.repeats import datasets_without_copies
+from jpji_bids.workflows.stages.repeats import datasets_without_copies, warn_of_repeats
 
 REFERENCE_SCANS = 60  # enough for a median image, and to hold a few scans of each large site
 
@@ -57,6 +57,7 @@ def screen(cohort: Cohort, settings: Settings) -> tuple[Cohort, Scans]:
     found = for_each("Compared dataset", work, datasets, settings)
     kept = datasets_without_copies(datasets, [inspection.prints for inspection in found])
     cohort = cohort.of(kept)
+    warn_of_repeats([file for dataset in cohort.datasets for file in dataset.record.repeated_runs])
     if old := [one.name for one in cohort.datasets if not one.scan_measures]:
         log.warning(
             "An earlier release stored these datasets, so their alignment, local signal, smoothness, global "
