@@ -192,7 +192,12 @@ def add_cleaning(add: Callable[..., Any]) -> None:
 
 
 def add_decomposition(add: Callable[..., Any]) -> None:
-    add("--unit", choices=UNITS, help="what one dataset is (default: subject, its runs joined in time)")
+    add(
+        "--unit",
+        choices=UNITS,
+        help="what one dataset is (default: subject, its runs joined in time, unless the statistics "
+        "options compare sessions, tasks or conditions)",
+    )
     add("--conditions", nargs="+", metavar="TRIAL_TYPE", help="for --unit condition (default: all)")
     add(
         "--hemodynamic-delay",

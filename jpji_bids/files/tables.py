@@ -24,6 +24,7 @@ MOST_COLUMNS, MOST_MB = 20_000, 200
 # For `csv`: marks within quotes as spreadsheets double them, and as R escapes them.
 QUOTINGS: tuple[dict[str, Any], ...] = ({}, {"escapechar": "\\", "doublequote": False})
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
+HASH = re.compile(r"_hash-[A-Za-z0-9+]+$")  # XCP-D's multiverse layout adds it to every column's name
 THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 # Full-width letters and digits, and padding that cannot be seen.
 PLAIN_CHARACTERS = {code + 0xFEE0: code for code in range(0x21, 0x7F)} | dict.fromkeys([0, 0x200B])
@@ -85,7 +86,7 @@ def is_number(cell: str) -> bool:
 
 def column_key(name: str) -> str:
     """`Trial Type`, `trial.type` and `trial_type` are one column."""
-    return re.sub(r"[\s.-]+", "_", tidy(unicodedata.normalize("NFC", name)).casefold())
+    return re.sub(r"[\s.-]+", "_", HASH.sub("", tidy(unicodedata.normalize("NFC", name))).casefold())
 
 
 def read_text(path: Path) -> str:

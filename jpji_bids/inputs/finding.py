@@ -11,8 +11,8 @@ from jpji_bids.files.names import GRID_ENTITIES, Entities, Name, atlas_of, ident
 from jpji_bids.inputs import xcpd
 from jpji_bids.inputs.companions import AROMA_DESC, RunFiles, acquisition, with_companions
 from jpji_bids.inputs.filters import require_entities
-from jpji_bids.inputs.folders import is_bold, is_no_run, subject_labels, why_no_run
-from jpji_bids.inputs.layout import func_files
+from jpji_bids.inputs.folders import is_no_run, subject_labels, why_no_run
+from jpji_bids.inputs.layout import index_of
 from jpji_bids.inputs.parcel_runs import of_one_atlas, without_twins
 from jpji_bids.inputs.selection import (
     Selection,
@@ -37,8 +37,8 @@ def find_runs(
     if not (subjects := [label for label in present if selection.allows("sub", label)]):
         asked = selection.allowed.get("sub", ["*"])
         raise NothingMatched(f"{root} has no participant {listed(asked)}. It has {listed(present)}.")
-    files = {path: parse_name(path) for path in func_files(root, subjects, database)}
-    everything = runs_among(files)
+    index = index_of(root, subjects, database)
+    files, everything = index.files(), index.runs()
     require_entities(selection.filter, everything.values(), are_all=subjects == present)
     warn_of_other_spellings(selection, everything)
     bolds = xcpd.without_copies(of_one_kind(everything, selection, root))
@@ -64,15 +64,9 @@ def find_runs(
     return with_companions(chosen, files)
 
 
-def runs_among(files: dict[Path, Name]) -> dict[Path, Entities]:
-    """A GIFTI pair goes by its left hemisphere."""
-    runs = {path: name for path, name in files.items() if is_bold(name) or atlas_of(name)}
-    return {names.files_of(path)[0]: name.entities for path, name in runs.items()}
-
-
 def runs_of(root: Path, subjects: Sequence[str], database: Path | None) -> dict[Path, Entities]:
     """All of these participants, whatever the selection."""
-    return runs_among({path: parse_name(path) for path in func_files(root, subjects, database)})
+    return index_of(root, subjects, database).runs()
 
 
 def only(bolds: dict[Path, Entities], in_space: Sequence[Path]) -> dict[Path, Entities]:

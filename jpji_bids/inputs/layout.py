@@ -1,10 +1,11 @@
-"""pybids, which lists the participants' functional files, and the ways round its traps.
+"""pybids, which finds the participants' runs and their other files, and the ways round its traps.
 
 - It reads entities from the whole path, so a parent folder such as `sub-study` would name everybody. Its
   patterns are therefore held to the base name.
-- It drops the entities that it does not know, so two cleanings of a run (`reg-a`, `reg-b`) would look like
-  one. The names that it finds are therefore split by `parse_name`.
-- One malformed or unfetched sidecar stops its index of metadata, so none is made.
+- It drops the entities that it does not know. In HALFpipe's output for ds000030, pybids 0.22 gives the five
+  cleanings of a run the same entities, and to each the first one's sidecar. It takes the `.2` of
+  giga_connectome's `desc-denoiseScrubbing.2` for the start of the extension. So the names that it finds are
+  split by `parse_name`, and sidecars are matched by `inherited`.
 - It trusts a stored index, even that of another folder. Here one is checked before it is used.
 """
 
@@ -23,7 +24,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jpji_bids.errors import BadData, listed
+from jpji_bids.files.names import Entities, Name, atlas_of, files_of, parse_name
 from jpji_bids.files.writing import writing_to
+from jpji_bids.inputs.folders import is_bold
 
 if TYPE_CHECKING:
     from bids import BIDSLayout
@@ -77,7 +80,9 @@ def layout_of(top: Path, participants: Collection[str] | None, database: Path | 
     from bids import BIDSLayout, BIDSLayoutIndexer
 
     # Each entity costs time for every file. A stored index has them all, for whoever else opens it.
-    entities = [one for one in pybids_entities() if database or one["name"] in ("subject", "datatype")]
+    entities = [
+        one for one in pybids_entities() if database or one["name"] in ("subject", "datatype", "suffix")
+    ]
     indexer = BIDSLayoutIndexer(ignore=[Unwanted(top, participants)], index_metadata=False)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of the description that older fMRIPrep wrote
@@ -85,32 +90,54 @@ def layout_of(top: Path, participants: Collection[str] | None, database: Path | 
         return BIDSLayout(top, validate=False, config=config, indexer=indexer, database_path=database)
 
 
-def func_files(root: Path, labels: Sequence[str], database: Path | None = None) -> list[Path]:
-    """All in these participants' `func` folders, and broken links too, which are DataLad's missing files."""
-    stored = stored_files(root, labels, database) if database else {}
-    fresh = fresh_files(root, [label for label in labels if label not in stored])
-    return sorted([*fresh, *(path for paths in stored.values() for path in paths)])
+@dataclass(frozen=True)
+class Index:
+    """Of some participants' `func` folders. Broken links count, which are DataLad's missing files."""
+
+    parts: Sequence[tuple["BIDSLayout", Path, dict[str, Any]]]  # each with its folder, and whom it serves
+
+    def files(self, **query: Any) -> dict[Path, Name]:
+        paths = (
+            top / Path(name).relative_to(layout.root)
+            for layout, top, whose in self.parts
+            for name in layout.get(datatype="func", return_type="filename", **whose, **query)
+        )
+        return {path: parse_name(path) for path in sorted(paths)}
+
+    def runs(self) -> dict[Path, Entities]:
+        """The table of runs that both levels select from. A GIFTI pair goes by its left hemisphere."""
+        from bids.layout import Query
+
+        # Early fMRIPrep has the suffix `preproc`, and on the surface none.
+        found = self.files(suffix=["bold", "timeseries", "preproc", Query.NONE]).items()
+        return {files_of(path)[0]: name.entities for path, name in found if is_bold(name) or atlas_of(name)}
 
 
-def fresh_files(root: Path, labels: Sequence[str]) -> list[Path]:
-    folders = {f"sub-{label}" for label in labels}
+def index_of(root: Path, labels: Sequence[str], database: Path | None = None) -> Index:
+    """The stored index serves those for whom it is up to date, and the others are indexed now."""
+    stored, current = _stored_layout(root, labels, database) if database else (None, [])
+    parts = [(stored, root, {"subject": current})] if stored and current else []
+    folders = {f"sub-{label}" for label in labels} - {f"sub-{label}" for label in current}
     if re.search("[\ud800-\udfff]", str(root)):
         raise BadData(f"pybids cannot read {root}, whose name is not UTF-8: rename it, or give a link to it.")
     try:
-        layouts = [layout_of(root, folders)] if folders else []
+        parts += [(layout_of(root, folders), root, {})] if folders else []
     except (TypeError, AttributeError, OSError):
         # It fails on an odd dataset_description.json. The participants' own folders have none.
-        layouts = [layout_of(root / folder, None) for folder in folders if os.access(root / folder, os.R_OK)]
-    return [Path(name) for layout in layouts for name in layout.get(datatype="func", return_type="filename")]
+        readable = (root / folder for folder in folders if os.access(root / folder, os.R_OK))
+        parts += [(layout_of(folder, None), folder, {}) for folder in readable]
+    return Index(parts)
 
 
-def stored_files(root: Path, labels: Sequence[str], database: Path) -> dict[str, list[Path]]:
-    """By participant, for those of whom the stored index lists just the files that are there now."""
+def _stored_layout(
+    root: Path, labels: Sequence[str], database: Path
+) -> tuple["BIDSLayout | None", list[str]]:
+    """With the participants of whom it lists just the files that are there now."""
     from bids import BIDSLayout
 
     try:
         if not (database / DATABASE_FILE).exists():
-            store_index(root, database)
+            _store_index(root, database)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             layout = BIDSLayout(validate=False, database_path=database)
@@ -120,27 +147,27 @@ def stored_files(root: Path, labels: Sequence[str], database: Path) -> dict[str,
     except Exception as error:  # pybids, SQLAlchemy and SQLite raise many kinds
         reason = str(error).partition("\n")[0].rstrip(".")
         log.warning("The index in %s is not used (%s). Give a new folder for it.", database, reason)
-        return {}
+        return None, []
     stored = defaultdict(set)
     for below in (Path(name).relative_to(layout.root) for name in names):
         stored[below.parts[0]].add(root / below)
-    current = {label: own for label in labels if (own := stored[f"sub-{label}"]) == on_disk(root, label)}
-    if changed := [f"sub-{label}" for label in labels if label not in current]:
+    current = [label for label in labels if stored[f"sub-{label}"] == _on_disk(root, label)]
+    if changed := sorted(set(labels) - set(current)):
         log.warning(
             "The index in %s is out of date for %s, whose files are listed anew. Delete it to renew it.",
             database,
-            listed(changed),
+            listed(f"sub-{label}" for label in changed),
         )
-    return {label: list(paths) for label, paths in current.items()}
+    return layout, current
 
 
-def on_disk(root: Path, label: str) -> set[Path]:
+def _on_disk(root: Path, label: str) -> set[Path]:
     folder = root / f"sub-{label}"
     patterns = (f"{session}func/{task}sub-*" for session in ("", "*/") for task in ("", "task-*/"))
     return {path for pattern in patterns for path in folder.glob(pattern)}
 
 
-def store_index(root: Path, database: Path) -> None:
+def _store_index(root: Path, database: Path) -> None:
     """Of everybody, as in fMRIPrep. It is made aside, so that other jobs never see half of it."""
     log.info("Indexing %s into %s.", root, database)
     aside = database / f".{uuid.uuid4().hex[:8]}.part"

@@ -10,11 +10,11 @@ import numpy as np
 
 from jpji_bids.errors import BadData, MissingInput, NothingMatched, UsageError, listed
 from jpji_bids.files.names import Entities, atlas_of, ending_in, identity, inherited, parse_name, sidecar_of
-from jpji_bids.files.tables import column_key, is_number, read_json
+from jpji_bids.files.tables import column_key
 from jpji_bids.inputs.companions import acquisition
 from jpji_bids.inputs.confounds import MOTION, SCRUB_LIMITS
 from jpji_bids.inputs.selection import Selection
-from jpji_bids.inputs.sidecars import Metadata, read_metadata
+from jpji_bids.inputs.sidecars import Metadata, fields_of, number_in, read_metadata
 from jpji_bids.spaces import open_image
 from jpji_bids.spaces.interface import Image
 from jpji_bids.spaces.parcels import Parcels
@@ -123,15 +123,11 @@ def parcel_metadata(image: Image, entities: Entities, roots: Sequence[Path]) -> 
     own: Metadata = {}
     for sidecar in [*inherited(roots[0], entities, "timeseries", ".json"), sidecar_of(path)]:
         if sidecar.exists():
-            own |= {key.strip().lower(): (value, sidecar) for key, value in read_json(sidecar).items()}
+            own |= fields_of(sidecar)
     frequency, sidecar = own.get("samplingfrequency", (None, path))
-    if "repetitiontime" not in own and is_number(str(frequency)):  # XCP-D writes "TR" there
-        number = float(str(frequency).replace(",", "."))
+    if "repetitiontime" not in own and (number := number_in(frequency)) > 0:  # XCP-D writes "TR" there
         # HALFpipe, whose names have a `feature`, writes the repetition time under that name.
-        own["repetitiontime"] = (
-            number if "feature" in entities or not number else round(1 / number, 6),
-            sidecar,
-        )
+        own["repetitiontime"] = number if "feature" in entities else round(1 / number, 6), sidecar
     metadata = read_metadata(path, entities, roots) | of_dense_run(path, entities) | own
     if not metadata.keys() & {"repetitiontime", "volumetiming"}:
         metadata["repetitiontime"] = time_step(image, entities), path
@@ -148,8 +144,7 @@ def of_dense_run(path: Path, entities: Entities) -> Metadata:
     """XCP-D gives the timing only in the sidecar of the image that it parcellated."""
     for sidecar in beside(path, entities, "_bold.json"):
         with suppress(MissingInput):
-            fields = {key.lower(): (value, sidecar) for key, value in read_json(sidecar).items()}
-            if "repetitiontime" in fields:
+            if "repetitiontime" in (fields := fields_of(sidecar)):
                 return fields
     return {}
 
@@ -168,8 +163,8 @@ def time_step(image: Image, entities: Entities) -> float:
 
 def summary_of(metadata: Metadata) -> Summary:
     def number(*fields: str) -> float | None:
-        values = (str(metadata.get(field.lower(), [None])[0]) for field in fields)
-        return next((float(value.replace(",", ".")) for value in values if is_number(value)), None)
+        values = (number_in(metadata.get(field.lower(), [None])[0]) for field in fields)
+        return next((value for value in values if np.isfinite(value)), None)
 
     dropped = number("NumberOfVolumesDiscardedByNonsteadyStatesDetector", "DummyScans")
     return Summary(

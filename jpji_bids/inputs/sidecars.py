@@ -27,6 +27,16 @@ log = logging.getLogger(__name__)
 Metadata = dict[str, tuple[Any, Path]]  # each field, in lower case, with the sidecar that gave it
 
 
+def fields_of(sidecar: Path) -> Metadata:
+    return {key.strip().lower(): (value, sidecar) for key, value in read_json(sidecar).items()}
+
+
+def number_in(value: object) -> float:
+    """NaN if it is none. Sidecars that were edited by hand have numbers in quotes, and decimal commas."""
+    text = str(value).strip()
+    return float(plain(text).replace(",", ".")) if is_number(text) else math.nan
+
+
 def read_metadata(bold: Path, entities: Entities, roots: Sequence[Path]) -> Metadata:
     """The first root has the last word. Sidecars behind the one that gives the timing may be unfetched."""
     entities = entities | {"hemi": "L"} if bold.suffix == ".gii" else entities
@@ -34,9 +44,7 @@ def read_metadata(bold: Path, entities: Entities, roots: Sequence[Path]) -> Meta
     metadata: Metadata = {}
     for path in dict.fromkeys([*filter(is_there, [sidecar_of(bold)]), *reversed(paths)]):
         try:
-            metadata = {
-                key.strip().lower(): (value, path) for key, value in read_json(path).items()
-            } | metadata
+            metadata = fields_of(path) | metadata
         except MissingInput:
             if not metadata.keys() & {"repetitiontime", "volumetiming"}:
                 raise
@@ -66,8 +74,7 @@ def steps_done(entities: Entities, metadata: Metadata, root: Path) -> set[str]:
 
 def seconds(metadata: Metadata, field: str, least: float) -> float:
     value, path = metadata[field.lower()]
-    text = str(value).strip()
-    number = float(text.replace(",", ".").replace("\N{MINUS SIGN}", "-")) if is_number(text) else math.nan
+    number = number_in(value)
     if not least <= number <= LONGEST_TR:
         raise BadData(f"{path} gives {field} as {value!r}: write it in seconds, like 2.0.")
     return number
@@ -79,7 +86,7 @@ def times_in(metadata: Metadata, field: str) -> np.ndarray | None:
         return None
     if not isinstance(value, list) or not value or not all(is_number(str(one)) for one in value):
         raise BadData(f"{path} gives {field} as {value!r:.60}: write it as a list of seconds.")
-    return np.array([float(plain(str(one)).replace(",", ".")) for one in value])
+    return np.array(list(map(number_in, value)))
 
 
 def volume_timing(image: Image, metadata: Metadata) -> np.ndarray | None:

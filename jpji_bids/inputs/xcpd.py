@@ -1,7 +1,6 @@
 """What sets XCP-D's output apart: copies of runs, and volumes that it has removed."""
 
 import logging
-import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,14 +10,13 @@ import numpy as np
 
 from jpji_bids.errors import AppError, BadData
 from jpji_bids.files.names import Entities, atlas_of, identity, parse_name, sidecar_of
-from jpji_bids.files.tables import LINES_ABOVE_HEADER, column_key, read_json, read_table, read_text
+from jpji_bids.files.tables import column_key, read_json, read_table, read_text
 from jpji_bids.inputs.folders import is_made_by
 from jpji_bids.spaces import open_image
 
 DENOISED = "denoised"
 DESCS = (DENOISED, "denoisedSmoothed", "interpolated")
 JOINED_OVER = ("run", "dir")
-HASH = re.compile(r"_hash_[a-z0-9+]+")  # ends every column's key in the multiverse layout
 
 log = logging.getLogger(__name__)
 
@@ -74,24 +72,17 @@ def joins(path: Path, own: Entities, parts: Sequence[Path]) -> bool:
     return surplus >= 0
 
 
-def start_of(path: Path) -> str:
-    """The lines that may be a table's header, spelt as columns' keys are."""
-    return column_key(" ".join(read_text(path).strip().splitlines()[: LINES_ABOVE_HEADER + 1]))
-
-
 def columns_of(path: Path, *names: str) -> list[np.ndarray]:
     """Those of the named columns that the table has, which must be one at least."""
-    ending = found[0] if (found := HASH.search(start_of(path))) else ""
-    keys = [column_key(name + end) for name in names for end in dict.fromkeys([ending, ""])]
-    table = read_table(path, keys)
-    return [table.numbers(key) for key in keys if key in table] or [table.numbers(keys[0])]
+    table = read_table(path, names)
+    return [table.numbers(name) for name in names if name in table]
 
 
 def optional_column(path: Path | None, *names: str) -> np.ndarray | None:
     """The first of them. The run can be analysed without it, so the table need not have been fetched."""
-    if path is None or not path.exists() or not any(name in start_of(path) for name in names):
+    if path is None or not path.exists() or not any(name in column_key(read_text(path)) for name in names):
         return None
-    return next((own for own in columns_of(path, *names) if np.isfinite(own).any()), None)
+    return next((values for values in columns_of(path, *names) if np.isfinite(values).any()), None)
 
 
 def read_censoring(tables: Tables, volumes: int) -> Censoring | None:

@@ -51,7 +51,7 @@ def test_a_participants_files_include_links_and_nobody_elses(tmp_path):
     (root / "sub-01/ses-b").symlink_to(elsewhere.parent)
     (root / "sub-01/func/sub-01_task-y_bold.nii").symlink_to("absent")
     wanted += ["ses-b/func/linked.nii", "func/sub-01_task-y_bold.nii"]
-    assert layout.func_files(root, ["01"]) == sorted(root / "sub-01" / name for name in wanted)
+    assert list(layout.index_of(root, ["01"]).files()) == sorted(root / "sub-01" / name for name in wanted)
 
 
 @pytest.mark.parametrize("parent", ["sub-study/anat/my_task-foo", "derivatives/a [1] #2?%41", ".x/é::y"])

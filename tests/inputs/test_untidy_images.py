@@ -164,6 +164,7 @@ def test_raw_data_are_sent_to_fmriprep(app, bold, caplog):
 )
 def test_native_spaces_are_refused(app, bold, caplog, space, options):
     for name in (NAME, "sub-02_task-rest"):
+        bold = bold[..., ::-1]  # a copy would be left out
         write_run(app.bids, name, bold, space=space)
     assert app.run("participant", *options) == 65
     assert "do not correspond" in caplog.text
@@ -189,6 +190,7 @@ def test_entities_are_kept_whatever_the_folders_above_are_called(tmp_path, bold)
     top = tmp_path / "sub-étude [1] task-old" / "ses-9_res-5"
     app, space = App(top / "my data", top / "résultats"), "space-MNIPediatricAsym_cohort-2_res-02"
     for name in ("sub-01_ses-a_task-rest_acq-mb_dir-AP_run-01", "sub-01_ses-a_task-rest_acq-mb_dir-PA_run-1"):
+        bold = bold[..., ::-1]  # a copy would be left out
         write_run(app.bids, name, bold, space=space)
         write_run(app.bids, f"{name}_echo-1", bold[..., :50], space=space)
     other = bold_of([0, 1], np.random.default_rng(1))  # a copy would be left out
@@ -212,7 +214,8 @@ def test_two_resolutions_must_be_chosen_between(app, bold, caplog):
     assert "_res-2_" in app.record()["Runs"][0]["File"]
 
 
-def test_sessions_tasks_and_filter_files_select_at_both_levels(app, bold, tmp_path):
+def test_sessions_tasks_and_filter_files_select_at_both_levels(app, tmp_path):
+    rng = np.random.default_rng(0)
     for name in (
         "ses-a_task-x_run-1",
         "ses-a_task-x_run-2",
@@ -220,7 +223,7 @@ def test_sessions_tasks_and_filter_files_select_at_both_levels(app, bold, tmp_pa
         "ses-b_task-x_run-1",
         "ses-a_task-y",
     ):
-        write_run(app.bids, f"sub-01_{name}", bold)
+        write_run(app.bids, f"sub-01_{name}", bold_of([0, 5, 9], rng))
     (tmp_path / "filter.json").write_text(json.dumps({"bold": {"run": [1, "03"]}}))
     app.both("--session-label", "ses-a", "--task-id", "x", "--bids-filter-file", tmp_path / "filter.json")
     assert [run["File"].split("_")[3] for run in app.record()["Runs"]] == ["run-1", "run-3"]

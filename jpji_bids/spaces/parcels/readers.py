@@ -11,13 +11,12 @@ import numpy as np
 
 from jpji_bids.errors import BadData, listed
 from jpji_bids.files.names import parse_name
-from jpji_bids.files.tables import read_numbers, read_table
+from jpji_bids.files.tables import HASH, read_numbers, read_table
 from jpji_bids.files.writing import FORMULA
 from jpji_bids.spaces.interface import TableImage
 from jpji_bids.spaces.parcels import UNNAMED, Parcels
 from jpji_bids.spaces.surface import cifti
 
-HASH = re.compile(r"_hash-[A-Za-z0-9+]+$")  # XCP-D's multiverse layout adds it to every name
 WHOLE = re.compile(r"\d+\.0+|\d\.\d+e\+0\d")  # a label as nilearn and numpy.savetxt write it
 GUARD = re.compile(f"^'(?={FORMULA.pattern})")  # against formulas, in the app's own tables
 TEXT_COLUMNS = ("parcel", "name")
@@ -90,18 +89,14 @@ def series_values(path: Path) -> np.ndarray:
 
 
 def open_ptseries(path: Path) -> ParcelImage:
-    with cifti.reading(path):
-        header, axes, kinds = cifti.read_axes(path)
-        if kinds != ["SERIES", "PARCELS"]:
-            raise BadData(
-                f"{path} has the axes {' x '.join(kinds).lower()}, and not time x parcels: replace it, or "
-                "leave the run out."
-            )
-        names = [one.attrib["Name"] for one in axes[1].iterfind("Parcel")]
-        cifti.count_volumes(path, header, len(names))
-        step = cifti.time_step(axes[0])
-    load = partial(cifti.read_matrix, path, header)
-    return series(path, names, load(), step, load, None)
+    axes, data = cifti.read_header(path)
+    if axes.kinds != ["SERIES", "PARCELS"]:
+        raise BadData(
+            f"{path} has the axes {' x '.join(axes.kinds).lower()}, and not time x parcels: replace it, or "
+            "leave the run out."
+        )
+    load = partial(cifti.read_matrix, path, data)
+    return series(path, axes.parcels, load(), axes.time_step, load, None)
 
 
 def read_maps(path: Path) -> tuple[list[str], np.ndarray]:

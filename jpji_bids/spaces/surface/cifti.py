@@ -1,20 +1,22 @@
-"""Dense CIFTI-2 files: a NIfTI-2 header, XML that describes the two axes, and a row for each place.
+"""CIFTI-2 files, which nibabel parses and builds.
 
-The XML is handled here, and tested against nibabel and Workbench. nibabel is many times slower at it, in
-each of a study's thousands of files, and refuses some of the HCP's for their unused voxel sizes.
+For 91k greyordinates it takes 0.25 s to parse a header and 0.4 s to build one. A study has thousands of
+files with few different headers, so those are cached.
 """
 
-import struct
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
-from typing import IO
-from xml.etree.ElementTree import Element, ParseError, SubElement, fromstring, tostring
+from xml.parsers.expat import ExpatError
 
 import nibabel as nib
 import numpy as np
+from nibabel import cifti2
+from nibabel.arrayproxy import ArrayProxy
+from nibabel.spatialimages import HeaderDataError
+from nibabel.wrapstruct import WrapStructError
 
 from jpji_bids.errors import BadData
 from jpji_bids.files.content import damaged
@@ -23,19 +25,28 @@ from jpji_bids.spaces.surface import Surface, SurfaceImage
 from jpji_bids.spaces.surface.models import BrainModels, Structure
 from jpji_bids.spaces.volume.nifti import MAX_VOLUMES, MAX_VOXELS
 
-HEADER_BYTES = 544
-CIFTI_EXTENSION = 32
-INDEX, STRUCTURE, MODEL = "CIFTI_INDEX_TYPE_", "CIFTI_STRUCTURE_", "CIFTI_MODEL_TYPE_"
-SERIES_INTENT, SCALAR_INTENT = (3002, "ConnDenseSeries"), (3006, "ConnDenseScalar")
-TRANSFORM = "TransformationMatrixVoxelIndicesIJKtoXYZ"
+INDEX, STRUCTURE = "CIFTI_INDEX_TYPE_", "CIFTI_STRUCTURE_"
+CACHED_HEADERS = 16
+NIBABEL_ERRORS = (ExpatError, HeaderDataError, WrapStructError, cifti2.Cifti2HeaderError)
+
+
+@dataclass(frozen=True)
+class Axes:
+    """What a header says of the time points or maps, and of the places."""
+
+    kinds: list[str]  # such as SERIES and BRAIN_MODELS
+    time_step: float  # 0 for maps
+    labels: dict[int, str]  # of an atlas
+    parcels: list[str]
+    models: BrainModels | None
 
 
 @dataclass(frozen=True, eq=False)
 class CiftiImage(SurfaceImage):
-    header: nib.Nifti2Header
+    data: ArrayProxy
 
     def table(self) -> np.ndarray:
-        return read_matrix(self.path, self.header)
+        return read_matrix(self.path, self.data)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,176 +55,138 @@ class Cifti(Surface):
     noun = "greyordinates"
 
     def write(self, files: Transaction, path: Path, maps: np.ndarray, names: Sequence[str] = ()) -> None:
-        table, axis = self.filled(maps), axis_element(0, "SCALARS")
-        for name in self.map_names(path, table.shape[1], names):
-            SubElement(SubElement(axis, "NamedMap"), "MapName").text = name
-        with files.open(path) as file:
-            write_cifti(file, table, axis, self.models, SCALAR_INTENT)
+        table = self.filled(maps)
+        header = _header_of_maps(tuple(self.map_names(path, table.shape[1], names)), self.models)
+        _write(files, path, header, table)
 
     def write_series(self, files: Transaction, path: Path, data: np.ndarray, step: float) -> None:
-        axis = axis_element(0, "SERIES", NumberOfSeriesPoints=len(data), SeriesStart=0, SeriesStep=step)
-        axis.attrib |= {"SeriesExponent": "0", "SeriesUnit": "SECOND"}
-        with files.open(path) as file:
-            write_cifti(file, self.filled(data), axis, self.models, SERIES_INTENT)
-
-
-@contextmanager
-def reading(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except (OSError, LookupError, ValueError, OverflowError, ParseError, struct.error) as error:
-        raise damaged(path, error) from error
+        header = _header(cifti2.SeriesAxis(0, step, len(data)), self.models, "ConnDenseSeries")
+        _write(files, path, header, self.filled(data))
 
 
 def open_cifti(path: Path) -> CiftiImage:
-    with reading(path):
-        header, axes, kinds = read_axes(path)
-        require_dense(path, kinds)
-        models = read_models(tostring(axes[1]))
-        volumes, step = count_volumes(path, header, models.size), time_step(axes[0])
-        labels = {int(one.attrib["Key"]): one.text or "" for one in axes[0].iterfind(".//Label")}
-    space = Cifti(np.ones(models.size, bool), models)
-    return CiftiImage(path, space, volumes, step, "sec", header, labels=labels)
-
-
-def read_axes(path: Path) -> tuple[nib.Nifti2Header, list[Element], list[str]]:
-    """The header, the XML of each axis, and what each runs over, such as SERIES."""
-    with path.open("rb") as file:
-        header, xml = read_header(file, path.stat().st_size)
-    elements = fromstring(xml).iterfind("Matrix/MatrixIndicesMap")
-    by_number = {int(n): one for one in elements for n in one.attrib["AppliesToMatrixDimension"].split(",")}
-    axes = [by_number[n] for n in range(len(by_number))]
-    return header, axes, [one.attrib["IndicesMapToDataType"].removeprefix(INDEX) for one in axes]
-
-
-def count_volumes(path: Path, header: nib.Nifti2Header, places: int) -> int:
-    """Raises a ValueError if the header does not fit the places or the file."""
-    volumes = int(header["dim"][5])
-    if header["dim"][6] != places or not 1 <= volumes <= MAX_VOLUMES:
-        raise ValueError(f"its header has the shape {header['dim'][5:7]}, for {places} places")
-    if header.get_data_dtype().kind not in "fiu":
-        raise ValueError("it does not hold real numbers")
-    expected = header.get_data_offset() + volumes * places * header.get_data_dtype().itemsize
-    if path.stat().st_size < expected:
-        raise ValueError(f"{path.stat().st_size:,} bytes cannot hold the {expected:,} that it promises")
-    return volumes
-
-
-def time_step(axis: Element) -> float:
-    return float(axis.get("SeriesStep", 0)) * 10.0 ** int(axis.get("SeriesExponent", 0))
-
-
-def read_matrix(path: Path, header: nib.Nifti2Header) -> np.ndarray:
-    """Places x volumes, as float32."""
-    shape = int(header["dim"][6]), int(header["dim"][5])
-    with reading(path):
-        raw = np.fromfile(path, header.get_data_dtype(), np.prod(shape), offset=header.get_data_offset())
-        table = raw.reshape(shape).astype(np.float32, copy=False)
-    slope, intercept = header.get_slope_inter()
-    if slope is not None and (slope, intercept) != (1, 0):
-        table *= slope
-        table += intercept or 0
-    return table
-
-
-def read_header(file: IO[bytes], size: int) -> tuple[nib.Nifti2Header, bytes]:
-    block = file.read(HEADER_BYTES)
-    if len(block) < HEADER_BYTES or block[4:7] != b"n+2":
-        raise ValueError("it has no CIFTI-2 header")
-    header = nib.Nifti2Header(block[:540], check=False)
-    while file.tell() + 8 <= min(header.get_data_offset(), size):
-        length, code = struct.unpack(f"{header.endianness}2i", file.read(8))
-        content = file.read(min(max(length - 8, 0), size))
-        if code == CIFTI_EXTENSION:
-            return header, content.rstrip(b"\0")
-    raise ValueError("its header describes no brain models")
-
-
-def require_dense(path: Path, kinds: list[str]) -> None:
-    if "PARCELS" in kinds:
+    axes, data = read_header(path)
+    if "PARCELS" in axes.kinds:
         raise BadData(
             f"{path} is parcellated: give the dense file that it was made from. Parcels are read from time "
             "series that are named like sub-01_task-rest_seg-Glasser_timeseries.ptseries.nii."
         )
-    if kinds[1:] != ["BRAIN_MODELS"] or kinds[0] not in ("SERIES", "SCALARS", "LABELS"):
+    if axes.models is None or axes.kinds[0] not in ("SERIES", "SCALARS", "LABELS"):
         raise BadData(
-            f"{path} has the axes {' x '.join(kinds).lower()}, and not time or maps x brain_models: give a "
-            "dtseries, dscalar or dlabel file."
+            f"{path} has the axes {' x '.join(axes.kinds).lower()}, and not time or maps x brain_models: "
+            "give a dtseries, dscalar or dlabel file."
         )
-    if path.name.lower().endswith(".dtseries.nii") and kinds[0] != "SERIES":
+    if path.name.lower().endswith(".dtseries.nii") and axes.kinds[0] != "SERIES":
         raise BadData(
-            f"{path} holds maps ({kinds[0].lower()}), not a time series: replace it, or leave the run out."
+            f"{path} holds maps ({axes.kinds[0].lower()}), not a time series: replace it, or leave the run "
+            "out."
         )
+    space = Cifti(np.ones(axes.models.size, bool), axes.models)
+    return CiftiImage(path, space, data.shape[4], axes.time_step, "sec", data, labels=axes.labels)
 
 
-@lru_cache(maxsize=4)
-def read_models(xml: bytes) -> BrainModels:
-    """All the files of a study share the one result."""
-    axis, structures, offset = fromstring(xml), [], 0
-    shape = tuple(
-        int(n) for one in axis.iterfind("Volume") for n in one.attrib["VolumeDimensions"].split(",")
+def read_header(path: Path) -> tuple[Axes, ArrayProxy]:
+    """With the data, not yet read. The header must fit the places and the file's length."""
+    with _reading(path):
+        with path.open("rb") as file:
+            header = nib.Nifti2Header.from_fileobj(file, check=False)
+        found = [
+            extension for extension in header.extensions if isinstance(extension, cifti2.Cifti2Extension)
+        ]
+        if not found:
+            raise ValueError("it has no CIFTI-2 header")
+        axes, data = _parse(found[0].content), ArrayProxy(path, header, mmap=False)
+        places = axes.models.size if axes.models else len(axes.parcels)
+        if places and (
+            data.shape[5:] != (places,) or ("SERIES" in axes.kinds and data.shape[4] > MAX_VOLUMES)
+        ):
+            raise ValueError(f"its header has the shape {data.shape[4:]}, for {places} places")
+        if data.dtype.kind not in "fiu" or min(data.shape) < 1:
+            raise ValueError("it does not hold real numbers")
+        expected = data.offset + np.prod(data.shape, dtype=float) * data.dtype.itemsize
+        if path.stat().st_size < expected:
+            raise ValueError(
+                f"{path.stat().st_size:,} bytes cannot hold the {expected:,.0f} that it promises"
+            )
+    return axes, data
+
+
+def read_matrix(path: Path, data: ArrayProxy) -> np.ndarray:
+    """Places x volumes, as float32."""
+    with _reading(path):
+        return np.require(np.asarray(data, np.float32)[0, 0, 0, 0].T, requirements=["C", "W"])
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, LookupError, ValueError, TypeError, OverflowError, *NIBABEL_ERRORS) as error:
+        raise damaged(path, error) from error
+
+
+@lru_cache(maxsize=CACHED_HEADERS)
+def _parse(xml: bytes) -> Axes:
+    matrix = cifti2.Cifti2Extension.from_bytes(xml).get_object().matrix
+    maps = [matrix.get_index_map(axis) for axis in sorted(matrix.mapped_indices)]
+    kinds = [axis.indices_map_to_data_type.removeprefix(INDEX) for axis in maps]
+    tables = (named.label_table for named in maps[0].named_maps if named.label_table)
+    return Axes(
+        kinds,
+        (maps[0].series_step or 0) * 10.0 ** (maps[0].series_exponent or 0),
+        {key: label.label or "" for table in tables for key, label in table.items()},
+        [parcel.name for parcel in maps[-1].parcels],
+        _brain_models(maps[1]) if kinds[1:] == ["BRAIN_MODELS"] else None,
     )
-    for model in sorted(axis.iterfind("BrainModel"), key=lambda one: int(one.attrib["IndexOffset"])):
-        name, is_sheet = model.attrib["BrainStructure"], model.attrib["ModelType"] == MODEL + "SURFACE"
-        mesh_size = int(model.attrib["SurfaceNumberOfVertices"]) if is_sheet else 0
-        indices = np.array(
-            model.findtext("VertexIndices" if is_sheet else "VoxelIndicesIJK", "").split(), int
-        )
-        indices, limits = (indices, (mesh_size,)) if is_sheet else (indices.reshape(-1, 3), shape)
-        stated = int(model.attrib["IndexOffset"]), int(model.attrib["IndexCount"])
-        is_inside = (
-            indices.min() >= 0 and np.all(indices < limits) and np.prod(limits, dtype=float) <= MAX_VOXELS
-        )
-        if stated != (offset, len(np.unique(indices, axis=0))) or len(indices) != stated[1] or not is_inside:
-            raise ValueError(f"the indices of {name} are not valid")
-        structures.append(Structure(name.removeprefix(STRUCTURE), indices, mesh_size))
+
+
+def _brain_models(axis: cifti2.Cifti2MatrixIndicesMap) -> BrainModels:
+    """nibabel does not check that the indices are distinct, and inside their mesh or grid."""
+    shape = tuple(axis.volume.volume_dimensions) if axis.volume else ()
+    structures, offset = [], 0
+    for model in sorted(axis.brain_models, key=lambda model: model.index_offset):
+        mesh_size = model.surface_number_of_vertices if model.model_type.endswith("SURFACE") else 0
+        indices = np.array(list(model.vertex_indices if mesh_size else model.voxel_indices_ijk))
+        limits = (mesh_size,) if mesh_size else shape
+        is_inside = np.all((indices >= 0) & (indices < limits)) and np.prod(limits, dtype=float) <= MAX_VOXELS
+        counts = {model.index_count, len(indices), len(np.unique(indices, axis=0))}
+        if model.index_offset != offset or len(counts) > 1 or not is_inside:
+            raise ValueError(f"the indices of {model.brain_structure} are not valid")
+        structures.append(Structure(model.brain_structure.removeprefix(STRUCTURE), indices, mesh_size))
         offset += len(indices)
-    if all(one.mesh_size for one in structures):
+    if all(structure.mesh_size for structure in structures):
         return BrainModels(tuple(structures))
-    (transform,) = axis.iterfind(f"Volume/{TRANSFORM}")
-    affine = np.array((transform.text or "").split(), float).reshape(4, 4)
-    affine[:3] *= 10.0 ** (int(transform.attrib["MeterExponent"]) + 3)
+    transform = axis.volume.transformation_matrix_voxel_indices_ijk_to_xyz
+    affine = np.array(transform.matrix, float)
+    affine[:3] *= 10.0 ** (transform.meter_exponent + 3)
     if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine) < 4:
         raise ValueError("its affine is not valid")
     return BrainModels(tuple(structures), shape, affine)
 
 
-def axis_element(dimension: int, kind: str, **more: object) -> Element:
-    fields = {"AppliesToMatrixDimension": dimension, "IndicesMapToDataType": INDEX + kind} | more
-    return Element("MatrixIndicesMap", {key: str(value) for key, value in fields.items()})
+@lru_cache(maxsize=CACHED_HEADERS)
+def _header_of_maps(names: tuple[str, ...], models: BrainModels) -> nib.Nifti2Header:
+    return _header(cifti2.ScalarAxis(names), models, "ConnDenseScalar")
 
 
-def as_lines(numbers: np.ndarray) -> str:
-    return "\n".join(" ".join(map(str, row)) for row in np.atleast_2d(numbers).tolist())
-
-
-@lru_cache(maxsize=1)
-def models_element(models: BrainModels) -> Element:
-    axis = axis_element(1, "BRAIN_MODELS")
-    if models.affine is not None:
-        volume = SubElement(axis, "Volume", VolumeDimensions=",".join(map(str, models.shape)))
-        SubElement(volume, TRANSFORM, MeterExponent="-3").text = as_lines(models.affine)
-    for one, span in models.spans.items():
-        model = SubElement(axis, "BrainModel", IndexOffset=str(span.start), IndexCount=str(len(one.indices)))
-        model.set("BrainStructure", STRUCTURE + one.name)
-        model.set("ModelType", MODEL + ("SURFACE" if one.mesh_size else "VOXELS"))
-        if one.mesh_size:
-            model.set("SurfaceNumberOfVertices", str(one.mesh_size))
-        SubElement(model, "VertexIndices" if one.mesh_size else "VoxelIndicesIJK").text = as_lines(
-            one.indices
-        )
-    return axis
-
-
-def write_cifti(
-    file: IO[bytes], table: np.ndarray, axis: Element, models: BrainModels, intent: tuple[int, str]
-) -> None:
-    root = Element("CIFTI", Version="2")
-    SubElement(root, "Matrix").extend([axis, models_element(models)])
+def _header(rows: cifti2.Axis, models: BrainModels, intent: str) -> nib.Nifti2Header:
+    grid = {"affine": models.affine, "volume_shape": models.shape}
+    first, *others = (
+        cifti2.BrainModelAxis.from_surface(part.indices, part.mesh_size, STRUCTURE + part.name)
+        if part.mesh_size
+        else cifti2.BrainModelAxis(STRUCTURE + part.name, voxel=part.indices, **grid)
+        for part in models.structures
+    )
+    xml = cifti2.Cifti2Header.from_axes((rows, sum(others, first))).to_xml()
     header = nib.Nifti2Header()
-    header.set_data_shape((1, 1, 1, 1, *table.shape[::-1]))
+    header.set_data_shape((1, 1, 1, 1, len(rows), models.size))
     header.set_data_dtype(np.float32)
-    header.set_intent(intent[0], name=intent[1])
-    header.extensions.append(nib.nifti1.Nifti1Extension(CIFTI_EXTENSION, tostring(root)))
-    header.write_to(file)
-    file.write(table.data)
+    header.set_intent(intent, name=intent)
+    header.extensions.append(cifti2.Cifti2Extension.from_bytes(xml))
+    return header
+
+
+def _write(files: Transaction, path: Path, header: nib.Nifti2Header, table: np.ndarray) -> None:
+    with files.open(path) as file:
+        header.copy().write_to(file)
+        file.write(table.data)

@@ -20,12 +20,14 @@ from jpji_bids.inputs.meshes import check_mesh
 from jpji_bids.inputs.parcel_runs import warn_of_unknown_gaps
 from jpji_bids.inputs.runs import Denoising, Run, read_run
 from jpji_bids.inputs.sidecars import read_metadata, steps_done
+from jpji_bids.inputs.variable_tables import VariableTables
 from jpji_bids.inputs.xcpd import warn_of_dummy_scans
 from jpji_bids.runtime.folders import selection_for
 from jpji_bids.runtime.jobs import Dataset, Job
 from jpji_bids.settings import Settings
 from jpji_bids.signal.cleaning import drift_count, drift_regressors, residual_basis
 from jpji_bids.spaces.interface import differences
+from jpji_bids.workflows.stages.design import unit_asked
 
 FEWEST_DIMENSIONS = 5
 NO_CLEANING: dict[str, Any] = {"smoothing_fwhm": 0.0, "high_pass": 0.0, "despike": False}
@@ -40,6 +42,10 @@ def plan_jobs(root: Path, settings: Settings, problems: Problems) -> tuple[list[
     found = find_runs(root, selection_for(settings), aroma, problems, settings.bids_database_dir)
     roots = [root, *raw_folders(settings.bids_dir, root, settings.raw_dir)]
     settings = without_repeated_cleaning(found, roots, settings, problems)
+    people = VariableTables(roots, list(dict.fromkeys(f"sub-{files.entities['sub']}" for files in found)))
+    if (unit := unit_asked(settings, people)) != settings.unit:
+        log.info("The statistics compare a person's scans, so --unit %s is used.", unit)
+        settings = replace(settings, unit=unit)
     with problems.collect():
         check_confounds_present(found, settings.denoise_strategy)
     runs = check_runs(found, roots, settings, problems)
