@@ -52,11 +52,11 @@ if confined "$scratch/output" touch /tmp/probe 2>/dev/null; then
 fi
 confined "$scratch/study" jpji-simulate /out --task
 for level in participant group; do
-    confined "$scratch/output" "${entry[@]}" /data /out "$level" --group-column group
+    confined "$scratch/output" "${entry[@]}" /data /out "$level" --group-column group --figures
 done
 confined "$scratch/output" jpji-simulate /data --compare /out
 confined "$scratch/output" python3 -c 'import jpji_bids.parallel.dask_pool'
-ls "$scratch"/output/group/*_report.html
+ls "$scratch"/output/group/*_report.html "$scratch"/output/group/figures/*.pdf
 
 rm -f "$scratch/jpji-bids.tar"
 "${store[@]}" push --quiet localhost/jpji-bids "docker-archive:$scratch/jpji-bids.tar:jpji-bids:latest"
