@@ -125,10 +125,11 @@ def clean_run(run: Run, grid: Space, settings: Settings) -> tuple[joining.CleanR
         own, space = space, grid.covered_by(space)
         data = np.array([space.interpolated(volume, own) for volume in data])
     require_signal(space.mask, run)
+    brightness = brightness[run.image_rows]
     dummy_scans = cleaning.count_non_steady(brightness) if run.dummy_scans is None else run.dummy_scans
     require_dimensions(run, dummy_scans, settings)
     kept = run.kept_volumes(dummy_scans)
-    data = data[dummy_scans:] if run.confounds.usable.all() else data[kept]
+    data = data[dummy_scans:] if run.confounds.usable.all() else data[run.image_rows[kept]]
     drifts, confounds = drifts_of(run, dummy_scans, settings), run.confounds.with_mean(brightness)[kept]
     survey = survey_run(data, averaged.mean_in(space), drifts, space)
     removed, dimensions = cleaning.clean(data, drifts, confounds, settings.despike)
