@@ -4,7 +4,7 @@ document.addEventListener("DOMContentLoaded", () => {
   if (!gallery) return;
   const { decomposition, overruled } = dataOf("labels-data"), fields = gallery.querySelectorAll(".mark [name]");
 
-  // What --labels has set already is saved again, so that the new table replaces the old one.
+  // What --labels has set already is saved again, so that the table is complete by itself.
   function table() {
     const cell = (text) => (text ? `"${text.replace(/^(?=[=@+-])/, "'").replaceAll('"', '""')}"`.replace(/^"([^"]*)"$/, "$1") : "n/a");
     const rows = Object.keys({ ...overruled, ...marks }).map((source) => {
