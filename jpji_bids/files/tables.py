@@ -25,6 +25,7 @@ MOST_COLUMNS, MOST_MB = 20_000, 200
 QUOTINGS: tuple[dict[str, Any], ...] = ({}, {"escapechar": "\\", "doublequote": False})
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
 HASH = re.compile(r"_hash-[A-Za-z0-9+]+$")  # XCP-D's multiverse layout adds it to every column's name
+SPREADSHEET_ERROR = re.compile(r"#N/A|#[A-Z/0]+[!?]")
 THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 # Full-width letters and digits, and padding that cannot be seen.
 PLAIN_CHARACTERS = {code + 0xFEE0: code for code in range(0x21, 0x7F)} | dict.fromkeys([0, 0x200B])
@@ -71,7 +72,7 @@ class Table:
 
 
 def tidy(cell: str) -> str:
-    if cell.isascii() and cell.isprintable() and " " not in cell:  # nearly all, in a table of confounds
+    if _is_tidy(cell):
         return cell
     return " ".join(cell.translate(PLAIN_CHARACTERS).split())
 
@@ -122,12 +123,12 @@ def read_table(path: Path, known: Collection[str], unnamed: Sequence[str] = ()) 
     """
     lines = _lines(path)
     start, delimiter = _find_header(lines, known) or (-1, _commonest_delimiter(lines))
-    tidied = ((line, [tidy(cell) for cell in cells]) for line, cells in _rows(path, lines, delimiter, start))
+    tidied = ((line, _tidied(cells)) for line, cells in _rows(path, lines, delimiter, start))
     rows = [(line, cells) for line, cells in tidied if any(cells) and not _is_comment(cells)]
     if start >= 0:
         names = rows.pop(0)[1]
         names[0] = names[0].removeprefix("#").strip()
-    elif unnamed and rows and is_number(rows[0][1][0]):
+    elif unnamed and (rows := [row for row in rows if any(row[1][1:])]) and is_number(rows[0][1][0]):
         names, rows = list(unnamed), [(line, cells[: len(unnamed)]) for line, cells in rows]
     else:
         raise BadData(f"{path} has no header row with a column such as {next(iter(known))!r}: add one.")
@@ -140,9 +141,9 @@ def read_table(path: Path, known: Collection[str], unnamed: Sequence[str] = ()) 
             raise BadData(f"{path}, line {line}: more cells than columns. Save it tab-separated.")
         cells += [""] * (width - len(cells))
     by_key = defaultdict(list)
-    for index, name in enumerate(names):
+    for name, *cells in zip(names, *(cells for _, cells in rows), strict=False):
         if name:
-            by_key[column_key(name)].append((name, [cells[index] for _, cells in rows]))
+            by_key[column_key(name)].append((name, cells))
     columns = {key: alike[0][1] for key, alike in by_key.items()}
     namesakes = {key: alike for key, alike in by_key.items() if len(alike) > 1}
     return Table(path, columns, [line for line, _ in rows], namesakes)
@@ -151,24 +152,27 @@ def read_table(path: Path, known: Collection[str], unnamed: Sequence[str] = ()) 
 def read_numbers(path: Path, most_columns: int) -> tuple[list[str] | None, np.ndarray]:
     """A table of nothing but numbers: its header if it has one, and rows x columns with NaN for the missing.
 
-    Rows of empty cells count, except above the header and at the end.
+    Rows of empty cells count, except above the header, below a title and at the end.
     """
     lines = _lines(path)
     delimiter = _commonest_delimiter(lines)
     header: list[str] | None = None
     rows: list[np.ndarray] = []
     numbers: list[int] = []  # of their lines
-    comment, filled = "", 0
+    comment, filled, is_titled = "", 0, False
     for line, cells in _rows(path, lines, delimiter, most_columns=most_columns):
-        if cells[0].startswith("#") and not cells[0].lower().startswith("#n"):
+        if cells[0].startswith("#") and not SPREADSHEET_ERROR.fullmatch(cells[0]):
             comment = comment if filled else lines[line - 1].lstrip("# ")
         elif _is_word(cells[0]) and not any(cells[1:]):
-            continue  # a title, or a note below the table
+            is_titled = not filled and header is None  # else it is a note
+        elif is_titled and not any(cells):
+            continue
         elif not filled and header is None and _is_header(cells):
-            header, rows, numbers = [tidy(cell) for cell in cells], [], []
+            header, rows, numbers, is_titled = [tidy(cell) for cell in cells], [], [], False
         else:
             rows.append(_numbers_in(path, line, cells))
             numbers.append(line)
+            is_titled = False
             filled = len(rows) if any(map(str.strip, cells)) else filled
     if filled < 2:
         raise BadData(f"{path} is not a table with several rows and columns: replace it, or leave it out.")
@@ -266,6 +270,16 @@ def _is_quoted_so(lines: list[str], options: dict[str, Any]) -> bool:
     except csv.Error:
         return False
     return True
+
+
+def _is_tidy(text: str) -> bool:
+    return text.isascii() and text.isprintable() and " " not in text
+
+
+def _tidied(cells: list[str]) -> list[str]:
+    """A study has thousands of tables of numbers, whose rows are checked whole."""
+    first, *rest = cells  # the first may be a name with spaces
+    return [tidy(first), *(rest if _is_tidy("".join(rest)) else map(tidy, rest))]
 
 
 def _is_word(cell: str) -> bool:

@@ -30,8 +30,15 @@ class Places:
 def places_of(networks: np.ndarray, regions: np.ndarray, sides: np.ndarray) -> Places:
     """A source's side is measured, so the two halves of an atlas's network are one."""
     halves = pd.Series(networks, dtype="category")
-    whole = halves.map(lambda name: SIDE.sub("", name), na_action=None) if sides.any() else halves
+    if not sides.any():  # no places are known, so the names must tell
+        sides = halves.map(_named_side, na_action=None).to_numpy(float)
+    whole = halves.map(lambda name: SIDE.sub("", name), na_action=None)
     return Places(pd.Categorical(whole), pd.Categorical(regions), sides)
+
+
+def _named_side(name: str) -> int:
+    match = SIDE.search(name)
+    return 0 if match is None else -1 if (match[1] or match[2])[0] in "lL" else 1
 
 
 def sides_at(positions: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import pytest
 
 from jpji_bids.errors import BadData
 from jpji_bids.files.names import distinct_labels, parse_name, prefix_of
-from jpji_bids.files.tables import read_table
+from jpji_bids.files.tables import read_numbers, read_table
 from jpji_bids.inputs.events import read_events
 
 PIECES = ["a", "B", "7", "é", '"', "'", ",", ";", " ", "+", "-", "null", "NA", "\\", "|", "#"]
@@ -71,6 +71,27 @@ def test_tables_as_statistics_programs_save_them(tmp_path, content):
     (tmp_path / "table.tsv").write_text(content, newline="")
     table = read_table(tmp_path / "table.tsv", ["id"])
     assert (table.text("id"), table.text("trial_type")) == (["a", "b"], ['say "no"', None])
+
+
+@pytest.mark.parametrize(
+    ("content", "header", "empty_rows"),
+    [
+        ("My study\t\n\t\n{rows}", None, 0),
+        ("\t\n\t\n{rows}\t\n", None, 2),
+        ("\t\na\tb\n\t\n{rows}", ["a", "b"], 1),
+        ("# made today by a script\n# a,b\n{rows}", ["a", "b"], 0),
+    ],
+)
+def test_empty_rows_are_volumes_only_within_the_table(tmp_path, content, header, empty_rows):
+    (tmp_path / "table.tsv").write_text(content.format(rows="0.5\t1\n2.5\t3\n4.5\t5\n"))
+    names, values = read_numbers(tmp_path / "table.tsv", 10)
+    assert names == header and values[empty_rows:].tolist() == [[0.5, 1], [2.5, 3], [4.5, 5]]
+
+
+def test_a_spreadsheets_error_is_no_comment(tmp_path):
+    (tmp_path / "table.tsv").write_text("a\tb\n0.5\t1\n#DIV/0!\t2\n1.5\t3\n")
+    with pytest.raises(BadData, match="line 3"):
+        read_numbers(tmp_path / "table.tsv", 10)
 
 
 def test_a_cell_without_a_header_is_no_row_name(tmp_path):

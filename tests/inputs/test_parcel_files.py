@@ -146,12 +146,13 @@ def test_tables_as_people_save_them_with_a_blank_volume(app, options):
     assert np.allclose(values_of(run.image)[~MOVED], TABLE[~MOVED])
 
 
-def test_names_stay_text_in_the_maps_tables(tmp_path):
+@pytest.mark.parametrize("name", ["maps.tsv", "sub-01_desc-pca_components.tsv"])
+def test_names_stay_text_in_the_maps_tables(tmp_path, name):
     space, maps = Parcels.named(["=b()", "nan", "007", "a"]), np.arange(8.0).reshape(2, 4)
     with transaction() as files:
-        space.write(files, tmp_path / "maps.tsv", maps)
-    assert "\n=" not in (tmp_path / "maps.tsv").read_text()
-    assert np.array_equal(space.read(open_image(tmp_path / "maps.tsv")), maps)
+        space.write(files, tmp_path / name, maps)
+    assert "\n=" not in (tmp_path / name).read_text()
+    assert np.array_equal(space.read(open_image(tmp_path / name)), maps)
 
 
 def test_missing_parcels_are_estimated_without_bias():

@@ -193,8 +193,8 @@ def test_xcp_d_runs_count_once_and_keep_their_times(app):
     assert app.run("participant", *UNSMOOTHED) == 0
     first, second = app.record()["Runs"]
     assert "run-2" in second["File"] and "desc-denoised_" in second["File"]
-    assert first["VolumeTiming"] == (2.0 * np.flatnonzero(~outliers)).tolist()
-    assert first["FramewiseDisplacement"] == [0.1] * 60
+    assert first["RepetitionTime"] == 2 and first["Volumes"] == np.flatnonzero(~outliers).tolist()
+    assert np.take(first["FramewiseDisplacement"], first["Volumes"]).tolist() == [0.1] * 60
     assert second["Volumes"] == np.flatnonzero(~outliers).tolist()
 
 

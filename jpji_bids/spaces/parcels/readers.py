@@ -8,8 +8,10 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from jpji_bids.errors import BadData, listed
+from jpji_bids.files.content import damaged
 from jpji_bids.files.names import parse_name
 from jpji_bids.files.tables import HASH, read_numbers, read_table
 from jpji_bids.files.writing import FORMULA
@@ -108,10 +110,21 @@ def read_maps(path: Path) -> tuple[list[str], np.ndarray]:
     return table.verbatim("parcel" if "parcel" in table else "name"), np.column_stack(maps)
 
 
+def read_own_maps(path: Path) -> tuple[list[str], np.ndarray]:
+    """A participant's, as the app wrote them. There are thousands, and they need no tidying."""
+    try:
+        table = pd.read_csv(path, sep="\t", converters=dict.fromkeys(TEXT_COLUMNS, str))
+        values = table.drop(columns=list(TEXT_COLUMNS), errors="ignore").to_numpy(np.float32)
+        return table["parcel"].tolist(), values
+    except (ValueError, KeyError) as error:
+        raise damaged(path, error) from error
+
+
 def open_table(path: Path) -> ParcelImage:
     if parse_name(path).suffix == "timeseries":
         names, values, clock = read_series(path)
         return series(path, names, values, 0.0, partial(series_values, path), clock)
-    names, values = read_maps(path)
+    is_own = parse_name(path).entities.keys() >= {"sub", "desc"}
+    names, values = read_own_maps(path) if is_own else read_maps(path)
     space = parcels_of(path, [GUARD.sub("", name) for name in names])
     return ParcelImage(path, space, values.shape[1], 0.0, "sec", values.view)
