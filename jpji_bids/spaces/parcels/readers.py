@@ -113,9 +113,9 @@ def read_maps(path: Path) -> tuple[list[str], np.ndarray]:
 def read_own_maps(path: Path) -> tuple[list[str], np.ndarray]:
     """A participant's, as the app wrote them. There are thousands, and they need no tidying."""
     try:
-        table = pd.read_csv(path, sep="\t", converters=dict.fromkeys(TEXT_COLUMNS, str))
+        table = pd.read_csv(path, sep="\t", dtype={"parcel": str}, keep_default_na=False, na_values="n/a")
         values = table.drop(columns=list(TEXT_COLUMNS), errors="ignore").to_numpy(np.float32)
-        return table["parcel"].tolist(), values
+        return table["parcel"].fillna("n/a").tolist(), values
     except (ValueError, KeyError) as error:
         raise damaged(path, error) from error
 
