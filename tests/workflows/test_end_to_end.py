@@ -108,6 +108,7 @@ def test_the_group_level_reads_no_bold_and_repeats_itself(copied, finished):
         path.unlink()
     shutil.rmtree(copied.output / "group")
     assert copied.run("group", "--group-column", "group", "--nprocs", 2) == 0
+    shutil.rmtree(copied.output / "derivatives")  # with what was left of the first analysis
     assert copied.contents("**/*.tsv") == finished.contents("**/*.tsv")
     assert copied.contents("**/*.nii.gz") == finished.contents("**/*.nii.gz")
 

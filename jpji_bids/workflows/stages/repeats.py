@@ -64,13 +64,14 @@ def datasets_without_copies(
         if len(copies) == 1:
             continue
         if len({owners[file] for file in copies}) == 1:
-            dropped, cure = copies[1:], "Remove the copy"
+            dropped, cure = copies[1:], "Remove the copy from the input"
         else:
-            dropped, cure = copies, "Find out whose it is, remove the copy"
+            dropped = copies
+            cure = "Find out whose it is, remove the other person's copy and their output folder"
         refused.update(dropped)
         log.warning(
-            "These runs are the same recording, or nearly so: %s. %s from the input, and run both levels "
-            "again. Left out until then: %s.",
+            "These runs are the same recording, or nearly so: %s. %s, and run both levels again. "
+            "Left out until then: %s.",
             listed(Path(file).name for file in copies),
             cure,
             listed(dataset.name for dataset in datasets if _holds_any(dataset, set(dropped))),
