@@ -159,20 +159,22 @@ def read_numbers(path: Path, most_columns: int) -> tuple[list[str] | None, np.nd
     header: list[str] | None = None
     rows: list[np.ndarray] = []
     numbers: list[int] = []  # of their lines
-    comment, filled, is_titled = "", 0, False
+    comment, filled, remark = "", 0, 0  # the last is the line of a title, or of a note below the table
     for line, cells in _rows(path, lines, delimiter, most_columns=most_columns):
         if cells[0].startswith("#") and not SPREADSHEET_ERROR.fullmatch(cells[0]):
             comment = comment if filled else lines[line - 1].lstrip("# ")
         elif _is_word(cells[0]) and not any(cells[1:]):
-            is_titled = not filled and header is None  # else it is a note
-        elif is_titled and not any(cells):
+            remark = line
+        elif remark and not any(cells):
             continue
+        elif remark and filled:
+            raise BadData(f"{path}, line {remark} has words between the rows of numbers: take it out.")
         elif not filled and header is None and _is_header(cells):
-            header, rows, numbers, is_titled = [tidy(cell) for cell in cells], [], [], False
+            header, rows, numbers, remark = _tidied(cells), [], [], 0
         else:
             rows.append(_numbers_in(path, line, cells))
             numbers.append(line)
-            is_titled = False
+            remark = 0
             filled = len(rows) if any(map(str.strip, cells)) else filled
     if filled < 2:
         raise BadData(f"{path} is not a table with several rows and columns: replace it, or leave it out.")

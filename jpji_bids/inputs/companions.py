@@ -42,12 +42,12 @@ class RunFiles:
 def with_companions(bolds: dict[Path, Entities], files: dict[Path, Name]) -> list[RunFiles]:
     by_run: dict[frozenset, dict[str, Candidates]] = defaultdict(lambda: defaultdict(dict))
     for path, name in sorted(files.items()):
-        if kind := kind_of(name):
+        if kind := _kind_of(name):
             by_run[acquisition(name.entities)][kind][path] = name.entities
-    return [run_files(path, entities, by_run[acquisition(entities)]) for path, entities in bolds.items()]
+    return [_run_files(path, entities, by_run[acquisition(entities)]) for path, entities in bolds.items()]
 
 
-def kind_of(name: Name) -> str | None:
+def _kind_of(name: Name) -> str | None:
     key = name.entities.get("desc"), name.suffix
     if name.extension in VOLUME_EXTENSIONS:
         return "mask" if key in MASKS else None
@@ -55,12 +55,12 @@ def kind_of(name: Name) -> str | None:
     return TABLES.get(key) if is_table and not atlas_of(name) else None
 
 
-def run_files(bold: Path, run: Entities, candidates: dict[str, Candidates]) -> RunFiles:
+def _run_files(bold: Path, run: Entities, candidates: dict[str, Candidates]) -> RunFiles:
     def table(kind: str) -> Path | None:
-        return closest(candidates[kind], run, *GRID_ENTITIES)
+        return _closest(candidates[kind], run, *GRID_ENTITIES)
 
     masks = {path: own for path, own in candidates["mask"].items() if own.get("space") == run.get("space")}
-    mask = closest(masks, run) or (closest(masks, run, "res") if run.get("desc") == AROMA_DESC else None)
+    mask = _closest(masks, run) or (_closest(masks, run, "res") if run.get("desc") == AROMA_DESC else None)
     confounds = table("confounds")
     if not confounds and (unnamed := table("perhaps confounds")) and holds_confounds(unnamed):
         confounds = unnamed
@@ -73,7 +73,7 @@ def acquisition(entities: Entities) -> frozenset[tuple[str, str]]:
     return identity({key: entities[key] for key in ACQUISITION_ENTITIES if key in entities})
 
 
-def closest(candidates: Candidates, run: Entities, *ignoring: str) -> Path | None:
+def _closest(candidates: Candidates, run: Entities, *ignoring: str) -> Path | None:
     """The file with most of the run's entities and no others. It need not name a pipeline's own."""
     ignored = ("desc", "echo", "part", *ignoring)
     grid = [key for key in GRID_ENTITIES if key not in ignored]

@@ -41,9 +41,9 @@ def find_runs(
     files, everything = index.files(), index.runs()
     require_entities(selection.filter, everything.values(), are_all=subjects == present)
     warn_of_other_spellings(selection, everything)
-    bolds = xcpd.without_copies(of_one_kind(everything, selection, root))
+    bolds = xcpd.without_copies(_of_one_kind(everything, selection, root))
     if "desc" not in selection.allowed:
-        bolds = with_usual_desc(bolds, aroma, root)
+        bolds = _with_usual_desc(bolds, aroma, root)
     chosen = {path: entities for path, entities in bolds.items() if selection.admits(path)}
     if not chosen:
         raise NothingMatched(f"No run in {root} matches {selection}. There are: {summary(list(everything))}.")
@@ -52,13 +52,13 @@ def find_runs(
     }
     chosen = only(chosen, choose_space(list(chosen), selection, root, len(present) == 1, surfaces))
     with problems.collect():
-        require_dense_runs(files, chosen, selection)
+        _require_dense_runs(files, chosen, selection)
     with problems.collect():
         require_labels(selection, list(chosen.values()), f"runs in {root}")
     warn_of_unused_filter(selection, list(chosen.values()), f"runs in {root}")
     if without := sorted(set(subjects) - {entities["sub"] for entities in chosen.values()}):
         log.warning("No selected runs for %s.", listed(f"sub-{label}" for label in without))
-    chosen = one_version_each(chosen, problems)
+    chosen = _one_version_each(chosen, problems)
     with problems.collect():
         require_alike(selection, list(chosen.values()))
     return with_companions(chosen, files)
@@ -79,7 +79,7 @@ def only(bolds: dict[Path, Entities], in_space: Sequence[Path]) -> dict[Path, En
     return {path: bolds[path] for path in in_space}
 
 
-def of_one_kind(runs: dict[Path, Entities], selection: Selection, root: Path) -> dict[Path, Entities]:
+def _of_one_kind(runs: dict[Path, Entities], selection: Selection, root: Path) -> dict[Path, Entities]:
     """The volumes, unless the selection has none. Then CIFTI, then GIFTI, and last an atlas's parcels."""
     kinds: dict[str, dict[Path, Entities]] = {"volumes": {}, ".nii": {}, ".gii": {}, "parcels": {}}
     for path, entities in runs.items():
@@ -92,7 +92,7 @@ def of_one_kind(runs: dict[Path, Entities], selection: Selection, root: Path) ->
     return without_twins({path: runs[path] for path in chosen}, selection)
 
 
-def require_dense_runs(files: dict[Path, Name], chosen: dict[Path, Entities], selection: Selection) -> None:
+def _require_dense_runs(files: dict[Path, Name], chosen: dict[Path, Entities], selection: Selection) -> None:
     """A parcellated or scalar file in place of a run must not silently shrink the study."""
     spaces, present = {own.get("space") for own in chosen.values()}, defaultdict(set)
     for entities in chosen.values():
@@ -109,7 +109,7 @@ def require_dense_runs(files: dict[Path, Name], chosen: dict[Path, Entities], se
                 raise BadData(why_no_run(path))
 
 
-def with_usual_desc(bolds: dict[Path, Entities], aroma: bool, root: Path) -> dict[Path, Entities]:
+def _with_usual_desc(bolds: dict[Path, Entities], aroma: bool, root: Path) -> dict[Path, Entities]:
     """The `desc-preproc` runs, or those of the only desc that another pipeline used."""
     present = {entities.get("desc") for entities in bolds.values()}
     usual = xcpd.DENOISED if present <= set(xcpd.DESCS) else "preproc"
@@ -133,7 +133,7 @@ def summary(runs: Sequence[Path]) -> str:
     return "; ".join(f"{key} = {listed(labels)}" for key, labels in values.items() if labels) or "none"
 
 
-def one_version_each(bolds: dict[Path, Entities], problems: Problems) -> dict[Path, Entities]:
+def _one_version_each(bolds: dict[Path, Entities], problems: Problems) -> dict[Path, Entities]:
     versions = defaultdict(list)
     for path, entities in bolds.items():
         versions[identity(entities, VERSION_ENTITIES)].append(path)

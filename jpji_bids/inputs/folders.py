@@ -29,44 +29,44 @@ def is_bold(name: Name, extensions: Sequence[str] = RUN_EXTENSIONS) -> bool:
     return name.suffix == "bold" and name.extension in extensions and magnitude and "sub" in name.entities
 
 
-def labels_after(first: Sequence[str], root: Path) -> Iterator[str]:
+def _labels_after(first: Sequence[str], root: Path) -> Iterator[str]:
     """A large study's top folder is listed only if the `first` will not do."""
     yield from first
     yield from subject_labels(root)
 
 
-def holds_preprocessed(folder: Path, first: Sequence[str], extensions: Sequence[str]) -> bool:
+def _holds_preprocessed(folder: Path, first: Sequence[str], extensions: Sequence[str]) -> bool:
     """Looks no further than the first BOLD files that it meets, among the subjects in `first` if it can."""
-    for subject in labels_after(first, folder):
+    for subject in _labels_after(first, folder):
         paths = (folder / f"sub-{subject}").glob("**/func/sub-*")
         bolds = [name for name in map(parse_name, paths) if is_bold(name, extensions)]
         if any("desc" in name.entities or "space" in name.entities for name in bolds):
             return True
         if bolds:
-            return description_in(folder).get("DatasetType") == "derivative"
+            return _description_in(folder).get("DatasetType") == "derivative"
     return False
 
 
 def holds_parcels(folder: Path, first: Sequence[str]) -> bool:
     paths = (
-        path for one in labels_after(first, folder) for path in folder.glob(f"sub-{one}/**/func/**/sub-*")
+        path for one in _labels_after(first, folder) for path in folder.glob(f"sub-{one}/**/func/**/sub-*")
     )
     return any(atlas_of(parse_name(path)) for path in paths)
 
 
-def description_in(folder: Path) -> dict[str, Any]:
+def _description_in(folder: Path) -> dict[str, Any]:
     path = folder / "dataset_description.json"
     return read_json(path) if path.is_file() else {}
 
 
-def makers_of(folder: Path) -> list[dict[str, Any]]:
-    description = description_in(folder)
+def _makers_of(folder: Path) -> list[dict[str, Any]]:
+    description = _description_in(folder)
     makers = description.get("GeneratedBy") or [description.get("PipelineDescription")]
     return [one for one in (makers if isinstance(makers, list) else [makers]) if isinstance(one, dict)]
 
 
 def is_made_by(folder: Path, pipeline: str) -> bool:
-    return any(str(maker.get("Name")).lower().replace("_", "-") == pipeline for maker in makers_of(folder))
+    return any(str(maker.get("Name")).lower().replace("_", "-") == pipeline for maker in _makers_of(folder))
 
 
 def is_own_output(folder: Path) -> bool:
@@ -86,7 +86,7 @@ def halfpipe_folder(derivatives: Path) -> Path:
 
 def fmriprep_version(folder: Path) -> tuple[int, ...] | None:
     versions = (
-        str(one.get("Version")) for one in makers_of(folder) if str(one.get("Name")).lower() == "fmriprep"
+        str(one.get("Version")) for one in _makers_of(folder) if str(one.get("Name")).lower() == "fmriprep"
     )
     match = re.match(r"v?(\d+)\.(\d+)\.(\d+)", next(versions, ""))
     return tuple(map(int, match.groups())) if match else None
@@ -103,7 +103,7 @@ def find_derivatives(top: Path, subjects: Sequence[str], atlas: str | None = Non
     nested = sorted(folder for pattern in patterns for folder in top.glob(pattern))
     folders = [one for one in nested if one.is_dir() and not one.name.startswith("sub-")]
     formats = VOLUME_EXTENSIONS, SURFACE_RUN_EXTENSIONS
-    images: list[Callable[..., bool]] = [partial(holds_preprocessed, extensions=own) for own in formats]
+    images: list[Callable[..., bool]] = [partial(_holds_preprocessed, extensions=own) for own in formats]
     for holds in [holds_parcels, *images] if atlas else [*images, holds_parcels]:
         if holds(top, subjects):
             return top
@@ -114,7 +114,7 @@ def find_derivatives(top: Path, subjects: Sequence[str], atlas: str | None = Non
     if len(found) > 1:
         raise UsageError(f"Several preprocessed data sets: {listed(found)}. Give one of them as bids_dir.")
     if not found:
-        raise MissingInput(why_no_runs(top, [top, *nested]))
+        raise MissingInput(_why_no_runs(top, [top, *nested]))
     return found[0]
 
 
@@ -134,7 +134,7 @@ def why_no_run(path: Path) -> str:
     return f"{path} {what}, and its run is not there: give the dense time series, as a dtseries.nii."
 
 
-def why_no_runs(top: Path, folders: Sequence[Path]) -> str:
+def _why_no_runs(top: Path, folders: Sequence[Path]) -> str:
     paths = [path for one in folders for path in islice(one.glob("sub-*/**/func/sub-*"), MOST_LOOKED_AT)]
     names = {path: parse_name(path) for path in paths}
     if others := [path for path, name in names.items() if is_no_run(name)]:
@@ -162,16 +162,16 @@ def why_no_runs(top: Path, folders: Sequence[Path]) -> str:
     )
 
 
-def linked_folders(derivatives: Path) -> list[Path]:
+def _linked_folders(derivatives: Path) -> list[Path]:
     """The raw data sets on this machine that the description's DatasetLinks point to."""
-    links = description_in(derivatives).get("DatasetLinks")
+    links = _description_in(derivatives).get("DatasetLinks")
     named = sorted(links.items(), key=lambda link: link[0] != "raw") if isinstance(links, dict) else []
     places = (urlparse(str(uri)) for name, uri in named if name != "templateflow")
     folders = (derivatives / unquote(place.path) for place in places if place.scheme in ("", "file"))
     return [
         one.resolve()
         for one in folders
-        if os.access(one, os.R_OK) and description_in(one).get("DatasetType") != "derivative"
+        if os.access(one, os.R_OK) and _description_in(one).get("DatasetType") != "derivative"
     ]
 
 
@@ -183,5 +183,5 @@ def raw_folders(top: Path, derivatives: Path, raw_dir: Path | None) -> list[Path
         return [raw_dir]
     above = [one.parent for one in (derivatives, *derivatives.parents[:2]) if one.name == "derivatives"]
     inside = [derivatives / "sourcedata" / "raw", derivatives / "sourcedata"]
-    places = [top, derivatives, *linked_folders(derivatives), *above, *inside]
+    places = [top, derivatives, *_linked_folders(derivatives), *above, *inside]
     return [folder for folder in dict.fromkeys(places) if folder.is_dir()]

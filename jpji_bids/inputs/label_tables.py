@@ -38,7 +38,7 @@ def table_of(image: Path) -> Path:
     name = parse_name(image)
     # tpl-X_dseg.tsv names tissues, and not the regions of every atlas in its folder.
     which = next((key for key in WHICH_ATLAS if key in name.entities), None)
-    for folder in folders_above(image):
+    for folder in _folders_above(image):
         tables = (path for path in ending_in(folder, f"{name.suffix}.tsv") if BIDS_NAME.fullmatch(path.name))
         fitting = {
             path: (len(identity(own.entities) & identity(name.entities)), -len(own.entities))
@@ -53,7 +53,7 @@ def table_of(image: Path) -> Path:
     return beside
 
 
-def folders_above(image: Path) -> Iterator[Path]:
+def _folders_above(image: Path) -> Iterator[Path]:
     """Up to the top of its data set."""
     for folder in image.parents:
         yield folder
@@ -112,11 +112,11 @@ def label_names(path: Path, labels: Collection[int]) -> dict[int, str]:
     names = read_names(path)
     first, last = min(names, default=0), max(names, default=0)
     if first == 1 and BACKGROUND.search(names[1]) and last not in labels and last - 1 in labels:
-        return renumbered(path, names, -1)
+        return _renumbered(path, names, -1)
     if 0 not in names or BACKGROUND.search(names[0]):
         return names
     if last + 1 in labels and last + 2 not in labels:
-        return renumbered(path, names, 1)
+        return _renumbered(path, names, 1)
     if last in labels and last + 1 not in labels:
         return names
     raise BadData(
@@ -125,7 +125,7 @@ def label_names(path: Path, labels: Collection[int]) -> dict[int, str]:
     )
 
 
-def renumbered(path: Path, names: dict[int, str], shift: int) -> dict[int, str]:
+def _renumbered(path: Path, names: dict[int, str], shift: int) -> dict[int, str]:
     shifted = {key + shift: name for key, name in names.items()}
     log.warning(
         "%s counts from %d to %d, and the image's labels end at %d. That label is therefore taken to be %s, "

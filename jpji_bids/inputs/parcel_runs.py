@@ -65,10 +65,10 @@ def checked_series(image: Image) -> Image:
             f"{image.path} is named like parcel time series, but holds confounds ({listed(confounds)}): "
             "name it desc-confounds_timeseries.tsv, or take those columns out."
         )
-    return with_own_labels(image, image.space) if image.space.are_unnamed else image
+    return _with_own_labels(image, image.space) if image.space.are_unnamed else image
 
 
-def with_own_labels(image: Image, space: Parcels) -> Image:
+def _with_own_labels(image: Image, space: Parcels) -> Image:
     """giga_connectome leaves out, without a trace, the parcels that a person's copy of the atlas has lost.
 
     If that copy is in the participant's folder, its labels name the columns.
@@ -128,7 +128,7 @@ def parcel_metadata(image: Image, entities: Entities, roots: Sequence[Path]) -> 
     if "repetitiontime" not in own and (number := number_in(frequency)) > 0:  # XCP-D writes "TR" there
         # HALFpipe, whose names have a `feature`, writes the repetition time under that name.
         own["repetitiontime"] = number if "feature" in entities else round(1 / number, 6), sidecar
-    metadata = read_metadata(path, entities, roots) | of_dense_run(path, entities) | own
+    metadata = read_metadata(path, entities, roots) | _of_dense_run(path, entities) | own
     if not metadata.keys() & {"repetitiontime", "volumetiming"}:
         metadata["repetitiontime"] = time_step(image, entities), path
     return metadata
@@ -140,7 +140,7 @@ def beside(path: Path, entities: Entities, ending: str) -> list[Path]:
     return [one for one in others if acquisition(parse_name(one).entities) == acquisition(entities)]
 
 
-def of_dense_run(path: Path, entities: Entities) -> Metadata:
+def _of_dense_run(path: Path, entities: Entities) -> Metadata:
     """XCP-D gives the timing only in the sidecar of the image that it parcellated."""
     for sidecar in beside(path, entities, "_bold.json"):
         with suppress(MissingInput):

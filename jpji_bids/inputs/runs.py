@@ -109,7 +109,7 @@ def read_run(
         )
     late = dropped * repetition_time if dropped and uneven is None else 0.0
     seconds = late + len(present) * repetition_time + (0 if uneven is None else uneven[0])
-    confounds = run_confounds(files, len(present), denoising)
+    confounds = _run_confounds(files, len(present), denoising)
     usable = confounds.usable & present
     if censoring:
         usable &= censoring.kept if uneven is None else censoring.kept[censoring.present]
@@ -135,11 +135,11 @@ def read_run(
         confounds,
         confounds.non_steady,
         None if mask is None else int(mask.sum()),
-        run_events(files, roots, seconds) if events else None,
+        _run_events(files, roots, seconds) if events else None,
     )
 
 
-def run_confounds(files: RunFiles, volumes: int, denoising: Denoising) -> Confounds:
+def _run_confounds(files: RunFiles, volumes: int, denoising: Denoising) -> Confounds:
     # With `none`, a table still tells of motion and non-steady volumes, but need not have been fetched.
     skipped = denoising.strategy == "none" and not (files.confounds and files.confounds.exists())
     options = denoising.strategy, volumes, denoising.global_signal, denoising.fd_threshold
@@ -151,7 +151,7 @@ def run_confounds(files: RunFiles, volumes: int, denoising: Denoising) -> Confou
     return replace(confounds, non_steady=confounds.non_steady or 0)
 
 
-def run_events(files: RunFiles, roots: Sequence[Path], seconds: float) -> Events | None:
+def _run_events(files: RunFiles, roots: Sequence[Path], seconds: float) -> Events | None:
     path = find_events(files.entities, [*roots[1:], roots[0]])
     if path is None:
         raise MissingInput(

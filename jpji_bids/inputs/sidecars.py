@@ -80,7 +80,7 @@ def seconds(metadata: Metadata, field: str, least: float) -> float:
     return number
 
 
-def times_in(metadata: Metadata, field: str) -> np.ndarray | None:
+def _times_in(metadata: Metadata, field: str) -> np.ndarray | None:
     value, path = metadata.get(field.lower(), (None, None))
     if value is None:
         return None
@@ -91,7 +91,7 @@ def times_in(metadata: Metadata, field: str) -> np.ndarray | None:
 
 def volume_timing(image: Image, metadata: Metadata) -> np.ndarray | None:
     """When each volume began, if they were not evenly spaced."""
-    times = times_in(metadata, "VolumeTiming")
+    times = _times_in(metadata, "VolumeTiming")
     if times is not None and (len(times) != image.volumes or not 0 < np.diff(times).min() <= LONGEST_TR):
         raise BadData(
             f"{metadata['volumetiming'][1]} has {len(times)} times in VolumeTiming, and {image.path.name} "
@@ -110,14 +110,14 @@ def start_time(metadata: Metadata, root: Path, repetition_time: float) -> float:
     said = metadata.get("slicetimingcorrected", [None])[0]
     if said is None:
         said = halfpipe_spec(root).get("global_settings", {}).get("slice_timing")
-    if not (said if said is not None else corrected_unsaid(root, "slicetiming" in metadata)):
+    if not (said if said is not None else _corrected_unsaid(root, "slicetiming" in metadata)):
         return 0.0
-    slices = times_in(metadata, "SliceTiming")
+    slices = _times_in(metadata, "SliceTiming")
     is_usable = slices is not None and slices.max() <= LONGEST_TR
     return round(float(np.mean(slices)) if slices is not None and is_usable else repetition_time / 2, 6)
 
 
-def corrected_unsaid(root: Path, has_slice_times: bool) -> bool:
+def _corrected_unsaid(root: Path, has_slice_times: bool) -> bool:
     """fMRIPrep up to 20.2.3 corrected slice timing wherever it could, and said so only in its methods."""
     version = fmriprep_version(root)
     if version is None or version > LAST_WITHOUT_START_TIME:

@@ -72,24 +72,24 @@ def joins(path: Path, own: Entities, parts: Sequence[Path]) -> bool:
     return surplus >= 0
 
 
-def columns_of(path: Path, *names: str) -> list[np.ndarray]:
+def _columns_of(path: Path, *names: str) -> list[np.ndarray]:
     """Those of the named columns that the table has, which must be one at least."""
     table = read_table(path, names)
     return [table.numbers(name) for name in names if name in table]
 
 
-def optional_column(path: Path | None, *names: str) -> np.ndarray | None:
+def _optional_column(path: Path | None, *names: str) -> np.ndarray | None:
     """The first of them. The run can be analysed without it, so the table need not have been fetched."""
     if path is None or not path.exists() or not any(name in column_key(read_text(path)) for name in names):
         return None
-    return next((values for values in columns_of(path, *names) if np.isfinite(values).any()), None)
+    return next((values for values in _columns_of(path, *names) if np.isfinite(values).any()), None)
 
 
 def read_censoring(tables: Tables, volumes: int) -> Censoring | None:
     if tables.outliers is None:
         return None
     # `denoising` adds the short stretches between volumes of high motion.
-    flags = [~(own > 0) for own in columns_of(tables.outliers, "framewise_displacement", "denoising")]
+    flags = [~(own > 0) for own in _columns_of(tables.outliers, "framewise_displacement", "denoising")]
     kept = np.all(flags, axis=0)
     for present in (np.ones(len(kept), bool), kept, flags[0]):
         if present.sum() == volumes:
@@ -102,13 +102,13 @@ def read_censoring(tables: Tables, volumes: int) -> Censoring | None:
 
 def displacement(tables: Tables, volumes: int) -> np.ndarray | None:
     """For each of the run's `volumes`. With a motion filter, XCP-D censors on the filtered displacement."""
-    moved = optional_column(tables.motion, "framewise_displacement_filtered", "framewise_displacement")
+    moved = _optional_column(tables.motion, "framewise_displacement_filtered", "framewise_displacement")
     return None if moved is None or len(moved) != volumes else np.nan_to_num(moved)
 
 
 def dropped_volumes(tables: Tables) -> int | None:
     """The leading volumes that XCP-D dropped, if it says."""
-    counts = optional_column(tables.quality, "num_dummy_volumes")
+    counts = _optional_column(tables.quality, "num_dummy_volumes")
     if counts is None:
         return None
     counts = counts[np.isfinite(counts)]

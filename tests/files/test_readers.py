@@ -88,8 +88,9 @@ def test_empty_rows_are_volumes_only_within_the_table(tmp_path, content, header,
     assert names == header and values[empty_rows:].tolist() == [[0.5, 1], [2.5, 3], [4.5, 5]]
 
 
-def test_a_spreadsheets_error_is_no_comment(tmp_path):
-    (tmp_path / "table.tsv").write_text("a\tb\n0.5\t1\n#DIV/0!\t2\n1.5\t3\n")
+@pytest.mark.parametrize("row", ["#DIV/0!\t2", "scrubbed\t"])
+def test_no_row_between_the_numbers_is_passed_over(tmp_path, row):
+    (tmp_path / "table.tsv").write_text(f"a\tb\n0.5\t1\n{row}\n1.5\t3\n")
     with pytest.raises(BadData, match="line 3"):
         read_numbers(tmp_path / "table.tsv", 10)
 

@@ -40,7 +40,7 @@ class ParcelImage(TableImage):
         return table
 
 
-def parcels_of(path: Path, names: Sequence[str]) -> Parcels:
+def _parcels_of(path: Path, names: Sequence[str]) -> Parcels:
     names = [HASH.sub("", " ".join(name.split())) for name in names]
     if repeated := [name or "(empty)" for name, count in Counter(names).items() if count > 1 or not name]:
         raise BadData(f"{path} does not tell its parcels apart: {listed(repeated)}. Give each its own name.")
@@ -62,10 +62,10 @@ def series(
     if len(names) > MOST_PARCELS:
         raise BadData(f"{path} has {len(names):,} parcels, and the limit is {MOST_PARCELS:,}: use fewer.")
     blank = ~(np.isfinite(values) & (values != 0)).any(axis=0)
-    return ParcelImage(path, parcels_of(path, names), values.shape[1], step, "sec", load, clock, blank=blank)
+    return ParcelImage(path, _parcels_of(path, names), values.shape[1], step, "sec", load, clock, blank=blank)
 
 
-def read_series(path: Path) -> tuple[list[str], np.ndarray, np.ndarray | None]:
+def _read_series(path: Path) -> tuple[list[str], np.ndarray, np.ndarray | None]:
     """The names, parcels x volumes, and the rows' times or numbers, whose columns are no parcels."""
     header, values = read_numbers(path, MOST_PARCELS + 2)
     filled = values[np.isfinite(values).any(axis=1)]
@@ -86,8 +86,8 @@ def read_series(path: Path) -> tuple[list[str], np.ndarray, np.ndarray | None]:
     return names, values[:, used].T, None if clock is None else clock.copy()
 
 
-def series_values(path: Path) -> np.ndarray:
-    return read_series(path)[1]
+def _series_values(path: Path) -> np.ndarray:
+    return _read_series(path)[1]
 
 
 def open_ptseries(path: Path) -> ParcelImage:
@@ -101,7 +101,7 @@ def open_ptseries(path: Path) -> ParcelImage:
     return series(path, axes.parcels, load(), axes.time_step, load, None)
 
 
-def read_maps(path: Path) -> tuple[list[str], np.ndarray]:
+def _read_maps(path: Path) -> tuple[list[str], np.ndarray]:
     """The names, and parcels x maps."""
     table = read_table(path, TEXT_COLUMNS)
     maps = [table.numbers(column) for column in table.columns if column not in (*TEXT_COLUMNS, "index")]
@@ -110,10 +110,12 @@ def read_maps(path: Path) -> tuple[list[str], np.ndarray]:
     return table.verbatim("parcel" if "parcel" in table else "name"), np.column_stack(maps)
 
 
-def read_own_maps(path: Path) -> tuple[list[str], np.ndarray]:
+def _read_own_maps(path: Path) -> tuple[list[str], np.ndarray]:
     """A participant's, as the app wrote them. There are thousands, and they need no tidying."""
     try:
-        table = pd.read_csv(path, sep="\t", dtype={"parcel": str}, keep_default_na=False, na_values="n/a")
+        table = pd.read_csv(
+            path, sep="\t", converters={"parcel": str}, keep_default_na=False, na_values="n/a"
+        )
         values = table.drop(columns=list(TEXT_COLUMNS), errors="ignore").to_numpy(np.float32)
         return table["parcel"].fillna("n/a").tolist(), values
     except (ValueError, KeyError) as error:
@@ -122,9 +124,9 @@ def read_own_maps(path: Path) -> tuple[list[str], np.ndarray]:
 
 def open_table(path: Path) -> ParcelImage:
     if parse_name(path).suffix == "timeseries":
-        names, values, clock = read_series(path)
-        return series(path, names, values, 0.0, partial(series_values, path), clock)
+        names, values, clock = _read_series(path)
+        return series(path, names, values, 0.0, partial(_series_values, path), clock)
     is_own = parse_name(path).entities.keys() >= {"sub", "desc"}
-    names, values = read_own_maps(path) if is_own else read_maps(path)
-    space = parcels_of(path, [GUARD.sub("", name) for name in names])
+    names, values = _read_own_maps(path) if is_own else _read_maps(path)
+    space = _parcels_of(path, [GUARD.sub("", name) for name in names])
     return ParcelImage(path, space, values.shape[1], 0.0, "sec", values.view)

@@ -65,7 +65,7 @@ class StudyEvents:
 def task_of(cohort: Cohort, folders: Sequence[Path], expressions: Sequence[str]) -> Task:
     datasets = cohort.datasets
     if datasets[0].condition is not None:
-        return Task([partial(condition_effects, str(condition)) for condition in cohort.conditions])
+        return Task([partial(_condition_effects, str(condition)) for condition in cohort.conditions])
     study = read_task(datasets, folders, expressions)
     names = study.trial_types
     if study.problems:
@@ -87,11 +87,11 @@ def task_of(cohort: Cohort, folders: Sequence[Path], expressions: Sequence[str])
     events = [[next(scaled) if file else None for file in runs] for runs in study.runs]
     terms = dict(zip(names, np.eye(len(names)), strict=True)) | study.contrasts
     models = [
-        model_of(dataset, runs, names, terms, study.coupled)
+        _model_of(dataset, runs, names, terms, study.coupled)
         for dataset, runs in zip(datasets, events, strict=True)
     ]
-    models = without_imprecise(models)
-    warn_of_weak_terms(datasets, events, models, names, list(study.contrasts))
+    models = _without_imprecise(models)
+    _warn_of_weak_terms(datasets, events, models, names, list(study.contrasts))
     weights = {
         text: {name: weight for name, weight in zip(names, row, strict=True) if weight}
         for text, row in study.contrasts.items()
@@ -109,7 +109,7 @@ def read_task(datasets: Sequence[Stored], folders: Sequence[Path], expressions: 
             )
         return StudyEvents([], [], {}, [])
     problems = Problems()
-    events = [events_of(dataset, [*folders[1:], folders[0]], problems) for dataset in datasets]
+    events = [_events_of(dataset, [*folders[1:], folders[0]], problems) for dataset in datasets]
     names = list(trial_types(file for runs in events for file in runs).values())
     if len(names) > MOST_TRIAL_TYPES:
         raise BadData(
@@ -131,11 +131,11 @@ def read_task(datasets: Sequence[Stored], folders: Sequence[Path], expressions: 
     return StudyEvents(events, names, contrasts, list(map(str, problems.errors)))
 
 
-def condition_effects(condition: str, courses: np.ndarray) -> dict[str, np.ndarray]:
+def _condition_effects(condition: str, courses: np.ndarray) -> dict[str, np.ndarray]:
     return {condition: condition_level(courses)}
 
 
-def events_of(dataset: Stored, folders: Sequence[Path], problems: Problems) -> RunEvents:
+def _events_of(dataset: Stored, folders: Sequence[Path], problems: Problems) -> RunEvents:
     """None for a run without events, or with ones that cannot be used."""
     found: RunEvents = [None] * len(dataset.record.runs)
     for number, (run, entities) in enumerate(zip(dataset.record.runs, dataset.run_entities, strict=True)):
@@ -151,7 +151,7 @@ def events_of(dataset: Stored, folders: Sequence[Path], problems: Problems) -> R
     return found
 
 
-def model_of(
+def _model_of(
     dataset: Stored,
     events: RunEvents,
     names: Sequence[str],
@@ -173,13 +173,13 @@ def model_of(
     terms = {term: weights for term, weights in terms.items() if np.all(seen[weights != 0] >= LEAST_SEEN)}
     removed = dataset.removed()
     if removed is None:
-        drifts = [drifts_in(run, dataset.record.settings.high_pass) for run in runs]
+        drifts = [_drifts_in(run, dataset.record.settings.high_pass) for run in runs]
         widest = max(columns.shape[1] for columns in drifts)
         removed = np.vstack([np.pad(columns, [(0, 0), (0, widest - columns.shape[1])]) for columns in drifts])
     return task_model(regressors, numbers, removed, terms, [term for term in coupled if term in terms])
 
 
-def without_imprecise(models: Sequence[TaskModel]) -> list[TaskModel]:
+def _without_imprecise(models: Sequence[TaskModel]) -> list[TaskModel]:
     """Where one person's events nearly coincide or were censored, noise would pass for a huge response."""
     errors = pd.DataFrame([{term: np.linalg.norm(w) for term, w in one.responses.items()} for one in models])
     is_precise = errors <= MOST_ERROR * errors.median()
@@ -188,7 +188,7 @@ def without_imprecise(models: Sequence[TaskModel]) -> list[TaskModel]:
     ]
 
 
-def drifts_in(run: RunRecord, high_pass: float) -> np.ndarray:
+def _drifts_in(run: RunRecord, high_pass: float) -> np.ndarray:
     """Those that cleaning removed, for a dataset that did not store what else it did."""
     first = min(run.volumes) if run.dummy_volumes is None else run.dummy_volumes
     times = run.times[first:] if run.volume_timing else None
@@ -196,7 +196,7 @@ def drifts_in(run: RunRecord, high_pass: float) -> np.ndarray:
     return drifts[np.subtract(run.volumes, first)]
 
 
-def warn_of_weak_terms(
+def _warn_of_weak_terms(
     datasets: Sequence[Stored],
     events: Sequence[RunEvents],
     models: Sequence[TaskModel],

@@ -41,19 +41,19 @@ def plan_jobs(root: Path, settings: Settings, problems: Problems) -> tuple[list[
     aroma = settings.denoise_strategy == "ica_aroma"
     found = find_runs(root, selection_for(settings), aroma, problems, settings.bids_database_dir)
     roots = [root, *raw_folders(settings.bids_dir, root, settings.raw_dir)]
-    settings = without_repeated_cleaning(found, roots, settings, problems)
+    settings = _without_repeated_cleaning(found, roots, settings, problems)
     people = VariableTables(roots, list(dict.fromkeys(f"sub-{files.entities['sub']}" for files in found)))
     if (unit := unit_asked(settings, people)) != settings.unit:
         log.info("The statistics compare a person's scans, so --unit %s is used.", unit)
         settings = replace(settings, unit=unit)
     with problems.collect():
-        check_confounds_present(found, settings.denoise_strategy)
-    runs = check_runs(found, roots, settings, problems)
+        _check_confounds_present(found, settings.denoise_strategy)
+    runs = _check_runs(found, roots, settings, problems)
     with problems.collect():
         signals = {run.files.bold: listed(run.confounds.signals) for run in runs if run.files.confounds}
-        require_agreement(signals, "are cleaned with other confounds", "choose --denoise-strategy none")
+        _require_agreement(signals, "are cleaned with other confounds", "choose --denoise-strategy none")
     with problems.collect():
-        check_spaces(runs, settings)
+        _check_spaces(runs, settings)
     warn_of_dummy_scans(root, [run.dropped_before for run in runs])
     warn_of_unknown_gaps([run.files.bold.name for run in runs if run.summary.scrubbed])
     tasks = {
@@ -66,27 +66,27 @@ def plan_jobs(root: Path, settings: Settings, problems: Problems) -> tuple[list[
             root,
         )
     if settings.mask:
-        warn_of_other_space(settings.mask, found[0].entities.get("space"))
+        _warn_of_other_space(settings.mask, found[0].entities.get("space"))
     warn_of_lost(run.events for run in runs)
     together = defaultdict(list)
     for run in runs:
         together[run.files.bold if settings.unit == "run" else run.files.entities["sub"]].append(run)
     jobs = []
     for own in together.values():
-        datasets = condition_datasets(own, settings) if settings.unit == "condition" else [dataset_of(own)]
+        datasets = _condition_datasets(own, settings) if settings.unit == "condition" else [_dataset_of(own)]
         for dataset in datasets:
             with problems.collect():
-                require_volumes(dataset, settings)
+                _require_volumes(dataset, settings)
         if datasets:
             used = tuple(run for run in own if any(run in dataset.runs for dataset in datasets))
             jobs.append(Job(used, tuple(datasets)))
     if settings.unit == "condition" and runs:
         with problems.collect():
-            check_conditions(jobs, runs, settings)
+            _check_conditions(jobs, runs, settings)
     return jobs, runs, settings
 
 
-def without_repeated_cleaning(
+def _without_repeated_cleaning(
     found: Sequence[RunFiles], roots: Sequence[Path], settings: Settings, problems: Problems
 ) -> Settings:
     """Turns off the defaults whose work is done. A second filter could bring back what the first took."""
@@ -108,13 +108,13 @@ def without_repeated_cleaning(
     for option in skipped:
         with problems.collect():
             said = {path: "done" if option in steps else "not done" for path, steps in done.items()}
-            require_agreement(said, f"say otherwise of {flags[option]}", "clean them all alike")
+            _require_agreement(said, f"say otherwise of {flags[option]}", "clean them all alike")
     if skipped:
         log.info("The runs say that they are cleaned, so these are off: %s.", listed(map(flags.get, skipped)))
     return replace(settings, **{option: NO_CLEANING[option] for option in skipped})
 
 
-def warn_of_other_space(mask: Path, ours: str | None) -> None:
+def _warn_of_other_space(mask: Path, ours: str | None) -> None:
     theirs = space_named(mask)
     if theirs and ours and family_of(theirs) != family_of(ours) and {theirs[:6], ours[:6]} != {"MNI152"}:
         log.warning(
@@ -122,7 +122,9 @@ def warn_of_other_space(mask: Path, ours: str | None) -> None:
         )
 
 
-def check_runs(found: list[RunFiles], roots: list[Path], settings: Settings, problems: Problems) -> list[Run]:
+def _check_runs(
+    found: list[RunFiles], roots: list[Path], settings: Settings, problems: Problems
+) -> list[Run]:
     runs, denoising = [], Denoising(settings.denoise_strategy, settings.global_signal, settings.fd_threshold)
     for files in found:
         with problems.collect():
@@ -149,24 +151,24 @@ def require_dimensions(run: Run, dummy_scans: int, settings: Settings) -> int:
     return kept - drifts - confounds
 
 
-def dataset_of(runs: Sequence[Run]) -> Dataset:
+def _dataset_of(runs: Sequence[Run]) -> Dataset:
     return Dataset(
         common_entities([run.files.entities for run in runs], ignoring=["desc", "stat"]), tuple(runs)
     )
 
 
-def condition_datasets(runs: Sequence[Run], settings: Settings) -> list[Dataset]:
+def _condition_datasets(runs: Sequence[Run], settings: Settings) -> list[Dataset]:
     """One participant's conditions, each with the runs in which it has volumes."""
     datasets, spellings = [], trial_types(run.events for run in runs)
     labels = distinct_labels([name.casefold() for name in spellings.values()])
     for key in dict.fromkeys(map(trial_key, settings.conditions)) or spellings:
-        everywhere = replace(dataset_of(runs), condition=spellings.get(key, key))
+        everywhere = replace(_dataset_of(runs), condition=spellings.get(key, key))
         volumes = [everywhere.volumes(run, settings) for run in runs]
         if sum(volumes) < FEWEST_DIMENSIONS:
             subject = runs[0].files.entities["sub"]
             log.warning("sub-%s has %d volumes of %r: too few, and left out.", subject, sum(volumes), key)
             continue
-        own = dataset_of([run for run, count in zip(runs, volumes, strict=True) if count])
+        own = _dataset_of([run for run, count in zip(runs, volumes, strict=True) if count])
         datasets.append(
             Dataset(
                 own.entities | {"cond": labels[spellings[key].casefold()]}, own.runs, everywhere.condition
@@ -175,7 +177,7 @@ def condition_datasets(runs: Sequence[Run], settings: Settings) -> list[Dataset]
     return datasets
 
 
-def check_conditions(jobs: Sequence[Job], runs: Sequence[Run], settings: Settings) -> None:
+def _check_conditions(jobs: Sequence[Job], runs: Sequence[Run], settings: Settings) -> None:
     spellings = trial_types(run.events for run in runs)
     example = next(run.events.path for run in runs if run.events)
     unknown = [name for name in settings.conditions if trial_key(name) not in spellings]
@@ -186,7 +188,7 @@ def check_conditions(jobs: Sequence[Job], runs: Sequence[Run], settings: Setting
         )
 
 
-def require_volumes(dataset: Dataset, settings: Settings) -> None:
+def _require_volumes(dataset: Dataset, settings: Settings) -> None:
     def rank_by(dimensions: Callable[[Run, int, Settings], int]) -> int:
         return sum(
             min(dataset.volumes(run, settings), dimensions(run, run.dummy_scans or 0, settings))
@@ -197,12 +199,12 @@ def require_volumes(dataset: Dataset, settings: Settings) -> None:
     if (
         isinstance(asked, int)
         and asked > rank_by(require_dimensions)
-        and asked > (rank := rank_by(exact_dimensions))
+        and asked > (rank := rank_by(_exact_dimensions))
     ):
         raise too_many_components(dataset.name, rank, asked)
 
 
-def exact_dimensions(run: Run, dummy_scans: int, settings: Settings) -> int:
+def _exact_dimensions(run: Run, dummy_scans: int, settings: Settings) -> int:
     """Slower than counting regressors, but right if some of them repeat each other."""
     kept = run.kept_volumes(dummy_scans)
     left = residual_basis(drifts_of(run, dummy_scans, settings), run.confounds.regressors[kept]).shape[1]
@@ -223,7 +225,7 @@ def too_many_components(name: str, rank: int, asked: int) -> BadData:
     )
 
 
-def check_confounds_present(found: Sequence[RunFiles], strategy: str) -> None:
+def _check_confounds_present(found: Sequence[RunFiles], strategy: str) -> None:
     lacking = [files.bold.name for files in found if files.confounds is None]
     if strategy == "auto" and len(lacking) == len(found):
         log.info("No run has a confounds table, so no confounds are regressed.")
@@ -234,7 +236,7 @@ def check_confounds_present(found: Sequence[RunFiles], strategy: str) -> None:
         )
 
 
-def check_spaces(runs: Sequence[Run], settings: Settings) -> None:
+def _check_spaces(runs: Sequence[Run], settings: Settings) -> None:
     spaces = [run.image.space for run in runs]
     if not spaces:
         return
@@ -242,13 +244,13 @@ def check_spaces(runs: Sequence[Run], settings: Settings) -> None:
     if settings.voxel_size is None:
         words = spaces[0].mismatch
         paths = [run.files.bold for run in runs]
-        require_agreement(dict(zip(paths, differences(spaces), strict=True)), words.verb, words.cure)
+        _require_agreement(dict(zip(paths, differences(spaces), strict=True)), words.verb, words.cure)
     origins = {run.files.bold: run.image.space.mesh_origin or "none" for run in runs}
-    require_agreement(origins, "have another kind of mesh", "give one for all as --surfaces LEFT RIGHT")
+    _require_agreement(origins, "have another kind of mesh", "give one for all as --surfaces LEFT RIGHT")
     check_mesh(spaces[0], runs[0].files.bold, smoothed=settings.smoothing_fwhm > 0)
 
 
-def require_agreement(described: Mapping[Path, object], difference: str, cure: str) -> None:
+def _require_agreement(described: Mapping[Path, object], difference: str, cure: str) -> None:
     texts = list(described.values())
     usual = max(dict.fromkeys(texts), key=texts.count, default=None)
     if odd := [f"{path.name} ({text})" for path, text in described.items() if text != usual]:
