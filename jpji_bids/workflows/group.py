@@ -57,14 +57,13 @@ def analyse_sources(plan: Plan, cohort: Cohort, scans: Scans, results: Results, 
     say_what_was_found(results)
 
     sources = tested_sources(results, settings.sources)
+    spare_mb = plan.spare_for_testing_mb(cohort, len(results.maps))
     asked = pose_hypotheses(plan, design, cohort, sources)
     measured = measure_datasets(
         cohort, results, sources, asked.contrasts.values(), asked.task.effects, settings
     )
     descriptions = Descriptions(design, results.subgroups, settings.alpha)
-    tests = run_tests(
-        cohort, measured, asked.contrasts, sources, descriptions, settings, plan.spare_for_testing_mb
-    )
+    tests = run_tests(cohort, measured, asked.contrasts, sources, descriptions, settings, spare_mb)
     checks = Checks(design, variables, results.maps, rivals, plan.others)
     write_statistics(cohort, results, tests, checks, descriptions, asked.task, settings)
 

@@ -11,6 +11,8 @@ import numpy as np
 import pytest
 from studies import App, bold_of, confounds_of, write_run
 
+from jpji_bids.workflows.stages import prepare
+
 FEW = ("--participant-label", "01", "02")
 
 
@@ -136,6 +138,16 @@ def test_exit_codes(finished, tmp_path, options, code):
 def test_too_little_memory_is_refused_with_the_amount(copied, caplog):
     assert copied.run("group", "--mem-mb", 50) == 64
     assert "needs about" in caplog.text
+
+
+def test_the_memory_is_checked_again_once_the_sources_are_counted(copied, caplog, monkeypatch):
+    def needed(cohort, contrasts, settings, sources, task):
+        return 300, 300 + 100 * sources
+
+    monkeypatch.setattr(prepare, "group_mb", needed)
+    assert copied.run("group", "--mem-mb", 500, "--random-seed", 1) == 64
+    assert "Testing 3 sources needs about" in caplog.text
+    assert copied.run("group", "--mem-mb", 700, "--random-seed", 1) == 0 and "already done" in caplog.text
 
 
 def test_output_goes_neither_into_the_input_nor_under_a_file(finished, tmp_path):

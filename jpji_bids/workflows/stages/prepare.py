@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from jpji_bids.errors import Problems
+from jpji_bids.errors import Problems, counted
 from jpji_bids.inputs.atlases import Atlas
 from jpji_bids.inputs.source_labels import Labels, read_labels
 from jpji_bids.outputs.cohort import Cohort
@@ -40,9 +40,16 @@ class Plan:
     design: GroupDesign
     contrasts: Sequence[Contrast]
     others: Sequence[Other]  # from --compare-with
-    # The memory that is left beyond what each stage needs. It saves reading.
-    spare_for_decomposing_mb: float
-    spare_for_testing_mb: float
+    spare_for_decomposing_mb: float  # the memory that is left beyond what it needs, which saves reading
+    remembered_mb: float  # of the components, if they stay in memory
+    task_terms: tuple[int, int]  # that are tested in each source, and in each pair
+
+    def spare_for_testing_mb(self, cohort: Cohort, n_sources: int) -> float:
+        """Before the decomposition, the number of sources was a guess. So the limit is checked again."""
+        needed_mb = group_mb(cohort, len(self.contrasts), self.settings, n_sources, self.task_terms)[1]
+        needed_mb += self.remembered_mb
+        require_memory(needed_mb, f"Testing {counted(n_sources, 'source')}", self.settings.mem_mb)
+        return memory_budget_mb(self.settings.mem_mb) - needed_mb
 
 
 def prepare(settings: Settings) -> Plan:
@@ -80,8 +87,22 @@ def prepare(settings: Settings) -> Plan:
     problems.raise_any()
     if settings.covariates and not contrasts:
         log.warning("--covariates has no effect without a --group-column or conditions to compare.")
-    spare_mb = [memory_budget_mb(settings.mem_mb) - own for own in needed_mb]
+    budget_mb, remembered_mb = memory_budget_mb(settings.mem_mb), 0.0
     # Three stages read the components. The pool's whitened copy has the first call on the memory.
-    if not settings.scheduler and 2 * stored_mb(cohort) <= min(spare_mb):
-        cohort, spare_mb = cohort.remembered(), [own - stored_mb(cohort) for own in spare_mb]
-    return Plan(settings, folders, cohort, reused, atlas, labels, design, contrasts, others, *spare_mb)
+    if not settings.scheduler and 2 * stored_mb(cohort) <= budget_mb - max(needed_mb):
+        cohort, remembered_mb = cohort.remembered(), stored_mb(cohort)
+    spare_mb = budget_mb - needed_mb[0] - remembered_mb
+    return Plan(
+        settings,
+        folders,
+        cohort,
+        reused,
+        atlas,
+        labels,
+        design,
+        contrasts,
+        others,
+        spare_mb,
+        remembered_mb,
+        task,
+    )
