@@ -23,7 +23,7 @@ from threadpoolctl import threadpool_limits
 import jpji_bids
 from benchmarks import engine_accuracy
 from benchmarks.real import absences, cohorts
-from jpji_bids.decomposition.estimator import reduce_datasets
+from jpji_bids.estimator import reduce_datasets
 
 PACKAGE = Path(jpji_bids.__file__).parent
 FILES = ("jpji/*.py", "presence/*.py", "halves.py", "projections.py", "source_curve.py", "stacking.py")

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from jpji_bids._version import __version__
 
 if TYPE_CHECKING:
-    from jpji_bids.decomposition.estimator import JpJIICA
+    from jpji_bids.estimator import JpJIICA
     from jpji_bids.network_measures import NetworkMeasures
 
 __all__ = ["JpJIICA", "NetworkMeasures", "__version__"]
@@ -17,7 +17,7 @@ __all__ = ["JpJIICA", "NetworkMeasures", "__version__"]
 def __getattr__(name: str) -> Any:
     # Loaded on first use, so that `--help` does not wait for SciPy.
     if name == "JpJIICA":
-        from jpji_bids.decomposition.estimator import JpJIICA
+        from jpji_bids.estimator import JpJIICA
 
         return JpJIICA
     if name == "NetworkMeasures":

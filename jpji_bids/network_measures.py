@@ -9,8 +9,8 @@ import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from jpji_bids.decomposition.estimator import JpJIICA
-from jpji_bids.decomposition.reduction import principal_components, stored_count
+from jpji_bids.decomposition.reduction import PrincipalComponents
+from jpji_bids.estimator import JpJIICA, Transformed
 from jpji_bids.measures import all_measures
 from jpji_bids.measures.definition import Activity
 from jpji_bids.measures.fitted import activity_of
@@ -69,20 +69,19 @@ class NetworkMeasures(TransformerMixin, BaseEstimator):
             raise ValueError(f"measures is {self.measures!r}: choose among {', '.join(MEASURES)}.")
         if not isinstance(self.n_components, int | np.integer | None):
             raise ValueError("n_components must serve new datasets too: give None or one int.")
-        datasets = list(datasets)
         ica = JpJIICA(self.n_components, random_state=self.random_state, n_sources=self.n_sources)
-        count = len(ica.fit(datasets, mask=self.mask).shared_maps_)
-        if not count:
+        fitted = ica._fit(datasets, None, self.mask, None)
+        if not len(ica.shared_maps_):
             raise ValueError("These datasets share no source that could be measured: give n_sources.")
         self.ica_, self._names = ica, names
-        measured = self._measured(datasets)
+        measured = self._measured(*fitted)
         wanted = [all_measures()[name] for name in names if name in OF_ACTIVITY]
         self._learnt = learn(wanted, lambda: (activity for activity, _ in measured))
         return self._table(measured)
 
     def transform(self, datasets: Sequence[np.ndarray]) -> np.ndarray:
         check_is_fitted(self)
-        return self._table(self._measured(list(datasets)))
+        return self._table(self._measured(*self.ica_._transform(datasets)))
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """Like `tangent_00_03`. The numbers are the sources', and in `map_00_117` the second is a voxel's."""
@@ -91,11 +90,9 @@ class NetworkMeasures(TransformerMixin, BaseEstimator):
         sources = [f"{source:0{max(2, len(str(count - 1)))}d}" for source in range(count)]
         return np.array([own for name in self._names for own in names_of(name, sources, voxels)], object)
 
-    def _measured(self, datasets: list[np.ndarray]) -> list[Dataset]:
-        new, unmixed = self.ica_.transform(datasets), self.ica_._fitted.unmixed_maps
-        measured = []
-        for k, data in enumerate(datasets):
-            reduced = principal_components(np.asarray(data), stored_count(len(new.source_ids[k])))
+    def _measured(self, new: Transformed, datasets: list[PrincipalComponents]) -> list[Dataset]:
+        unmixed, measured = self.ica_._known.unmixed, []
+        for k, reduced in enumerate(datasets):
             answers = new.presence[k], new.confidences[k], new.strengths[k]
             activity = activity_of(reduced, new.personal_courses[k], unmixed, *answers)
             measured.append((replace(activity, components=None), new.personal_maps[k]))

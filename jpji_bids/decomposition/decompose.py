@@ -11,16 +11,15 @@ from jpji_bids.decomposition import ALGORITHMS
 from jpji_bids.decomposition.descriptors import held_weights, measure
 from jpji_bids.decomposition.halves import stability
 from jpji_bids.decomposition.jpji import engine
-from jpji_bids.decomposition.jpji.counting import stack_and_splits
+from jpji_bids.decomposition.jpji.counting import pca_and_splits
 from jpji_bids.decomposition.personal import unmixed_maps
 from jpji_bids.decomposition.presence import HOLDS, LACKS, answers
-from jpji_bids.decomposition.presence.decoys import decoys_of
-from jpji_bids.decomposition.presence.evidence import Evidence, weigh
+from jpji_bids.decomposition.presence.evidence import Evidence, decoys_of, weigh
+from jpji_bids.decomposition.presence.model import voters
 from jpji_bids.decomposition.projections import contribution, summed, weighted
 from jpji_bids.decomposition.published import PUBLISHED
 from jpji_bids.decomposition.reduction import PrincipalComponents, skew_signs, standardise
-from jpji_bids.decomposition.separation import Separation
-from jpji_bids.decomposition.source_curve import SourceCurve
+from jpji_bids.decomposition.separation import Separation, SourceCurve
 from jpji_bids.parallel.pool import Pool
 
 
@@ -58,7 +57,7 @@ class Decomposition:
     @property
     def quality(self) -> np.ndarray:
         """K, how clearly the dataset shows its sources; about 1 for the median dataset."""
-        return np.exp(self.evidence.presence.footing.log_quality)
+        return np.exp(self.evidence.presence.quality.log_quality)
 
     @property
     def unlisted(self) -> np.ndarray:
@@ -74,22 +73,28 @@ def decompose(
     fixed_orders: bool = True,
     n_sources: int | None = None,
     participants: np.ndarray | None = None,
+    mask: np.ndarray | None = None,
 ) -> Decomposition:
     """The sources of the pool's datasets, and who holds them.
 
     Unless orders are fixed, a dataset has at least as many components as it holds sources.
-    `participants` names each dataset's person; by default they all differ.
+    `participants` names each dataset's person; by default they all differ. The True cells of `mask` are
+    the columns.
     """
     check_algorithm(algorithm, n_sources)
     rng = np.random.default_rng(seed)
-    names = np.arange(len(pool.orders)) if participants is None else participants
-    people = np.unique(names, return_inverse=True)[1]
+    people = np.arange(len(pool.orders)) if participants is None else voters(participants)
     if algorithm == "jpji":
-        return describe(pool, people, engine.separate(pool, people, rng, fixed_orders, n_sources))
+        mask = np.ones(pool.subset([0]).map(columns_of)[0], bool) if mask is None else mask
+        return describe(pool, people, engine.separate(pool, people, rng, fixed_orders, n_sources, mask))
     datasets = pool.map(PrincipalComponents.leading, pool.orders)
     separation = aligned(datasets, PUBLISHED[algorithm](datasets, rng))
     unmixing = pool.map(on_all_components, separation.unmixing)
     return describe(pool, people, replace(separation, unmixing=unmixing))
+
+
+def columns_of(dataset: PrincipalComponents) -> int:
+    return dataset.maps.shape[1]
 
 
 def check_algorithm(algorithm: str, n_sources: int | None) -> None:
@@ -125,7 +130,7 @@ def aligned(datasets: Sequence[PrincipalComponents], separation: Separation) -> 
 
 
 def who_holds(
-    pool: Pool, separation: Separation
+    pool: Pool, people: np.ndarray, separation: Separation
 ) -> tuple[list[np.ndarray], Evidence, np.ndarray, np.ndarray]:
     """The members' weights for their maps, the evidence, the answers and their probabilities.
 
@@ -138,7 +143,7 @@ def who_holds(
     pairs = zip(separation.unmixing, separation.source_ids, strict=True)
     versions = [held_weights(rows, ids, shared) for rows, ids in pairs]
     held = np.array([own.any(axis=1) for own in versions])
-    evidence = weigh(pool, summed(pool, versions), decoys_of(pool))
+    evidence = weigh(pool, people, summed(pool, versions), decoys_of(pool))
     confidences = np.clip(evidence.presence.confidences, 0.5 * held, 0.5 + 0.5 * held)
     return versions, evidence, np.where(held, HOLDS, LACKS), confidences
 
@@ -147,13 +152,13 @@ def stability_of(maps: np.ndarray, pool: Pool, people: np.ndarray, separation: S
     """Of each of the sources x voxels maps. The published algorithms are held against halves of the pool."""
     if separation.stability is not None:
         return separation.stability
-    return stability(maps, stack_and_splits(pool, people, len(maps))[1], len(maps))
+    return stability(maps, pca_and_splits(pool, people, len(maps))[1], len(maps))
 
 
 def describe(pool: Pool, people: np.ndarray, separation: Separation) -> Decomposition:
     """Ranks, signs and measures an engine's sources. `people` numbers each dataset's person."""
     unmixing, ids = separation.unmixing, separation.source_ids
-    versions, evidence, presence, confidences = who_holds(pool, separation)
+    versions, evidence, presence, confidences = who_holds(pool, people, separation)
     shared, sums = presence.shape[1], pool.sum(weighted, versions)
     members = np.sum([own.any(axis=1) for own in versions], axis=0)
     measures = pool.map(measure, unmixing, ids, sums=sums, sizes=members)

@@ -5,11 +5,18 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from jpji_bids.decomposition.jpji.group_ica import sparse_and_uneven
+from jpji_bids.decomposition.jpji.group_ica import GroupPCA, sparse_and_uneven
 from jpji_bids.decomposition.jpji.independence import independent_rows
-from jpji_bids.decomposition.projections import clarity, imitated_products, projection, prominence
+from jpji_bids.decomposition.projections import (
+    STRICT_HALF_WEIGHT,
+    leading_snr,
+    projection,
+    reproduced_products,
+    ridge_coefficients,
+    ridge_shrinkage,
+    summed,
+)
 from jpji_bids.decomposition.reduction import PrincipalComponents, principal_axes, standardise, whitened
-from jpji_bids.decomposition.stacking import Stack
 from jpji_bids.parallel.pool import Pool
 from jpji_bids.parallel.products import Factors
 
@@ -43,20 +50,26 @@ class Half:
         """As for the common sources."""
         maps = self.quick_ica(order)
         if order not in self.full and len(maps) > 1:
-            each = [pool.map(imitated_products, maps=maps, step=self.step) for pool in self.quarters]
-            self.full[order] = sparse_and_uneven(maps, np.concatenate(each)).astype(np.float32) @ maps
+            self.full[order] = (
+                sparse_and_uneven(maps, self.reproduced(maps, STRICT_HALF_WEIGHT)).astype(np.float32) @ maps
+            )
         return self.full.get(order, maps)
+
+    def reproduced(self, maps: np.ndarray, half_weight: float) -> np.ndarray:
+        """Each dataset's `reproduced_products`: datasets x maps x maps."""
+        options = {"maps": maps, "step": self.step, "half_weight": half_weight}
+        return np.concatenate([pool.map(reproduced_products, **options) for pool in self.quarters])
 
 
 Split = tuple[Half, Half]
 
 
-def splits_of(pool: Pool, people: np.ndarray, stack: Stack) -> list[Split]:
+def splits_of(pool: Pool, people: np.ndarray, pca: GroupPCA) -> list[Split]:
     """`people` numbers each dataset's person from 0. One person's datasets stay in one half."""
-    step = max(1, stack.maps.shape[1] // SAMPLED_VOXELS)
-    quarter = quarters(people, np.array(pool.map(clarity)))
+    step = max(1, pca.maps.shape[1] // SAMPLED_VOXELS)
+    quarter = quarters(people, np.array(pool.map(leading_snr)))
     pools = {n: pool.subset(np.flatnonzero(quarter == n).tolist()) for n in set(quarter.tolist())}
-    sketches = {n: own.sum(sketch, maps=stack.maps, step=step) for n, own in pools.items()}
+    sketches = {n: own.sum(sketch, maps=pca.maps, step=step) for n, own in pools.items()}
 
     def half(numbers: list[int]) -> Half:
         total = np.sum([sketches[n] for n in numbers], axis=0)
@@ -67,7 +80,7 @@ def splits_of(pool: Pool, people: np.ndarray, stack: Stack) -> list[Split]:
 
 
 def quarters(people: np.ndarray, clarities: np.ndarray) -> np.ndarray:
-    """Each dataset's quarter. People are dealt out by their data's clarity, so their places have no say.
+    """Each dataset's quarter. People are dealt out by their data's leading_snr, so their places have no say.
 
     With too few people, it is the datasets that are dealt out.
     """
@@ -79,7 +92,7 @@ def quarters(people: np.ndarray, clarities: np.ndarray) -> np.ndarray:
 def sketch(dataset: PrincipalComponents, maps: np.ndarray, step: int) -> Factors:
     """The dataset's imitations of the maps: their products with the maps, then every so many voxels."""
     projected = projection(dataset, maps).astype(np.float32)
-    weights = projected * prominence(dataset).astype(np.float32)
+    weights = projected * ridge_shrinkage(dataset).astype(np.float32)
     return weights, np.hstack([projected.T, dataset.maps[:, ::step]])
 
 
@@ -99,6 +112,29 @@ def stability(maps: np.ndarray, splits: list[Split], order: int) -> np.ndarray:
         return np.full(len(maps), np.nan)
     pairs = [(first.full_ica(order), second.full_ica(order)) for first, second in splits]
     return agreement(standardise(maps[:, :: splits[0][0].step]), pairs)
+
+
+def partial_stability(pool: Pool, people: np.ndarray, templates: np.ndarray, held: np.ndarray) -> np.ndarray:
+    """How well each partial source's map repeats between two halves of its holders.
+
+    A half's ICA can miss what few people have. So a half's map is its holders' mean ridge fit of the
+    template, less its other people's, which takes out what anybody could draw. `held` is datasets x sources.
+    """
+    if not len(templates):
+        return np.empty(0)
+    snrs, sides = np.bincount(people, pool.map(leading_snr)), np.zeros((2, *held.shape))
+    for source, holds in enumerate(held.T):
+        ranks = np.argsort(np.lexsort((snrs, np.bincount(people, holds) > 0)))
+        for half, side in enumerate(sides):
+            for chosen, sign in ((holds, 1), (~holds, -1)):
+                chosen = chosen & (ranks[people] % 2 == half)
+                side[chosen, source] = sign / max(chosen.sum(), 1)
+    fits = pool.map(ridge_coefficients, maps=templates)
+    first, second = (
+        summed(pool, [fit * weights[:, None] for fit, weights in zip(fits, side, strict=True)]).maps
+        for side in sides
+    )
+    return np.clip(np.mean(first * second, axis=1), 0, 1)
 
 
 def agreement(maps: np.ndarray, pairs: list[Pair]) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Measuring sources that are known beforehand: an earlier study's, or any maps. They do not change."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import count
 
@@ -13,26 +13,16 @@ from jpji_bids.decomposition.descriptors import measure
 from jpji_bids.decomposition.jpji.completion import complete, listed_sources
 from jpji_bids.decomposition.jpji.independence import rotate
 from jpji_bids.decomposition.presence import LACKS, answers
-from jpji_bids.decomposition.presence.decoys import decoy_share, decoys_of
-from jpji_bids.decomposition.presence.evidence import Evidence, allowing_for_blindness
-from jpji_bids.decomposition.presence.model import (
-    MOST_CHANCE,
-    Footing,
-    Presence,
-    chance_share,
-    first_footing,
-    fit_presence,
-    learn,
-    odds_of,
-    refined,
+from jpji_bids.decomposition.presence.evidence import (
+    Evidence,
+    decoy_shares,
+    decoys_of,
+    measure_strengths,
+    outside_templates,
+    unseen,
 )
-from jpji_bids.decomposition.projections import (
-    Templates,
-    clarity,
-    closest_weights,
-    contribution,
-    strengths_of,
-)
+from jpji_bids.decomposition.presence.model import MOST_CHANCE, Presence, chance_share, fit_presence
+from jpji_bids.decomposition.projections import closest_weights, contribution, leading_snr
 from jpji_bids.decomposition.reduction import PrincipalComponents, skew_signs
 from jpji_bids.parallel.pool import Pool
 
@@ -47,7 +37,24 @@ class Known:
     unmixed: np.ndarray  # what time courses are regressed on
     partial: np.ndarray  # for each source, whether somebody lacked it
     strengths: np.ndarray | None = None  # that study's datasets x sources
-    evidence: Evidence | None = None
+    # That study's model, as in its `Evidence`.
+    templates: np.ndarray | None = None
+    decoys: np.ndarray | None = None
+    usual_coherence: np.ndarray | None = None
+    presence: Presence | None = None
+
+    @classmethod
+    def of(cls, found: Decomposition) -> "Known":
+        evidence = found.evidence
+        return cls(
+            found.shared_maps,
+            found.unmixed_maps,
+            found.types == "partial",
+            templates=evidence.templates,
+            decoys=evidence.decoys,
+            usual_coherence=evidence.usual_coherence,
+            presence=evidence.presence,
+        )
 
 
 @dataclass(frozen=True)
@@ -68,49 +75,23 @@ def types_after(known: Known, presence: np.ndarray) -> np.ndarray:
     return np.where(known.partial | np.any(presence == LACKS, axis=0), "partial", "joint")
 
 
-def restored_evidence(
-    probes: np.ndarray, strengths: np.ndarray, footing: Footing, clarity: float, decoy_share: float
-) -> Evidence:
-    """A study's model of who holds what. `probes` are its templates and then its decoys, x voxels."""
-    beliefs = [learn(odds, footing, decoy_share) for odds in odds_of(strengths).T]
-    presence = Presence(np.empty(0), footing, beliefs, clarity, decoy_share)
-    return Evidence(probes[: len(beliefs)], probes[len(beliefs) :], strengths, presence)
-
-
 def weigh_known(pool: Pool, known: Known) -> Evidence:
     """Who holds the known sources, by the earlier study's model as far as that is stored."""
-    earlier, no_part = known.evidence, [np.zeros(1)] * len(pool.orders)
-    templates = earlier.templates if earlier else known.maps
-    decoys = Templates(earlier.decoys, no_part) if earlier else decoys_of(pool)
-    strengths = np.array(pool.map(strengths_of, no_part, templates=templates))
-    scans = np.array([pool.map(clarity), pool.map(decoy_share, decoys.weights, decoys=decoys.maps)])
-    if earlier:
-        presence = joining(earlier.presence, strengths, *scans)
+    templates = outside_templates(pool, known.maps if known.templates is None else known.templates)
+    decoys = decoys_of(pool) if known.decoys is None else outside_templates(pool, known.decoys)
+    people = np.arange(len(pool.orders))
+    strengths, usual_coherence = measure_strengths(pool, people, templates, known.usual_coherence)
+    seen = np.where(pool.map(unseen, maps=templates.maps), np.nan, strengths)
+    scans = np.array([pool.map(leading_snr), decoy_shares(pool, decoys)])
+    if known.presence:
+        presence = known.presence.of_newcomers(seen, *scans)
     elif known.strengths is not None:  # nothing is known of its scans, so they count as like these
-        alike = np.median(scans, axis=1, keepdims=True) * np.ones(len(known.strengths))
-        presence = joining(fit_presence(known.strengths, *alike), strengths, *scans)
-    else:
-        presence = beyond_chance(fit_presence(strengths, *scans), strengths)
-    return Evidence(templates, decoys.maps, strengths, presence)
-
-
-def joining(study: Presence, strengths: np.ndarray, clarities: np.ndarray, shares: np.ndarray) -> Presence:
-    """Each new dataset is judged alone, so its answers do not depend on who comes with it."""
-    confidences = [
-        study.of_new_dataset(*dataset) for dataset in zip(strengths, clarities, shares, strict=True)
-    ]
-    first = first_footing(clarities, shares, study.clarity, study.decoy_share)
-    return replace(
-        study, confidences=np.array(confidences), footing=refined(first, odds_of(strengths), study.beliefs)
-    )
-
-
-def beyond_chance(presence: Presence, strengths: np.ndarray) -> Presence:
-    """The model takes it that somebody holds each source. A map that nobody clearly shows stays undecided."""
-    chance = chance_share(presence.decoy_share) if len(strengths) >= FEWEST_FOR_DECOYS else MOST_CHANCE
-    holders = np.maximum(presence.confidences, 1e-12)
-    shown = np.average(odds_of(strengths), axis=0, weights=holders) > chance
-    return presence.undecided_on(~shown)
+        snrs, shares = np.median(scans, axis=1, keepdims=True) * np.ones(len(known.strengths))
+        presence = fit_presence(known.strengths, snrs, shares).of_newcomers(seen, *scans)
+    else:  # no cohort has vouched for these maps
+        chance = chance_share(np.median(scans[1])) if len(people) >= FEWEST_FOR_DECOYS else MOST_CHANCE
+        presence = fit_presence(seen, scans[0], scans[1], least_odds=chance)
+    return Evidence(templates.maps, decoys.maps, usual_coherence, strengths, presence)
 
 
 def own_sources(
@@ -149,10 +130,9 @@ def sizes_and_features(
     return np.bincount(listed, alone.variances[: len(listed)], len(maps)), alone.features
 
 
-def measure_known(pool: Pool, known: Known, fixed_orders: bool) -> Decomposition:
-    """As `decompose`, but the shared sources are given."""
-    evidence, maps = allowing_for_blindness(weigh_known(pool, known), pool), known.maps
-    confidences = evidence.presence.confidences
+def measure_known(pool: Pool, known: Known, evidence: Evidence, fixed_orders: bool) -> Decomposition:
+    """As `decompose`, but the shared sources are given, and the `evidence` is that of `weigh_known`."""
+    maps, confidences = known.maps, evidence.presence.confidences
     found = pool.map(
         own_sources, pool.orders, list(confidences), maps=maps, partial=known.partial, fixed=fixed_orders
     )

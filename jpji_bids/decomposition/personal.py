@@ -2,21 +2,14 @@
 
 import numpy as np
 
-from jpji_bids.decomposition.jpji.criteria import TOGETHER, held_together
-from jpji_bids.decomposition.jpji.independence import group_cost, relax
-from jpji_bids.decomposition.projections import (
-    STRICT_HALF_WEIGHT,
-    contribution,
-    imitating_weights,
-    projection,
-    prominence,
-    unit_rows,
-)
+from jpji_bids.decomposition.jpji.independence import group_cost, student_t_unmixing
+from jpji_bids.decomposition.jpji.partial import TOGETHER, held_together
+from jpji_bids.decomposition.projections import contribution, projection, ridge_shrinkage, unit_rows
 from jpji_bids.decomposition.reduction import PrincipalComponents, standardise
 
 ENOUGH_VOXELS = 20_000
 # Added to the diagonal of the time courses' correlation matrix. Dual regression is 0.
-RIDGE = 2.0
+RIDGE = 0.5
 
 
 def ridge_weights(courses: np.ndarray) -> np.ndarray:
@@ -29,9 +22,9 @@ def ridge_weights(courses: np.ndarray) -> np.ndarray:
     return np.linalg.solve(correlation + RIDGE * np.eye(len(scores)), scores) / len(courses)
 
 
-def personal_maps(dataset: PrincipalComponents, shared_maps: np.ndarray) -> np.ndarray:
-    """Sources x voxels, of zero mean and unit variance: a ridge regression of each map on the volumes."""
-    return contribution(dataset, unit_rows(imitating_weights(dataset, shared_maps, STRICT_HALF_WEIGHT)))
+def personal_maps(dataset: PrincipalComponents, courses: np.ndarray) -> np.ndarray:
+    """Sources x voxels, z-scored: the ridge regression of the dataset on its time x sources `courses`."""
+    return contribution(dataset, unit_rows(ridge_weights(courses) @ dataset.mixing))
 
 
 def unmixed_maps(shared_maps: np.ndarray, held: np.ndarray) -> np.ndarray:
@@ -42,7 +35,9 @@ def unmixed_maps(shared_maps: np.ndarray, held: np.ndarray) -> np.ndarray:
     """
     sample = standardise(shared_maps[:, :: max(1, shared_maps.shape[1] // ENOUGH_VOXELS)])
     return standardise(
-        relax(sample, held_together(held) >= TOGETHER, cost=group_cost(len(sample))).astype(np.float32)
+        student_t_unmixing(sample, held_together(held) >= TOGETHER, cost=group_cost(len(sample))).astype(
+            np.float32
+        )
         @ shared_maps
     )
 
@@ -55,7 +50,7 @@ def personal_courses(
     The dataset's `individual` sources, as rows of weights, are regressed too, or they would leak in.
     Those that are no more than weak components have little to leak, and would only add noise.
     """
-    individual = individual[individual**2 @ prominence(dataset) > 0.5]
+    individual = individual[individual**2 @ ridge_shrinkage(dataset) > 0.5]
     on_components = np.vstack([projection(dataset, shared_maps), individual])
     products = on_components @ on_components.T
     shared = len(shared_maps)

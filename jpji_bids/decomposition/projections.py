@@ -49,26 +49,28 @@ def ridge(dataset: PrincipalComponents, half_weight: float = HALF_WEIGHT) -> flo
     return half_weight * float(dataset.variances.sum()) / len(dataset.mixing)
 
 
-def prominence(dataset: PrincipalComponents, half_weight: float = HALF_WEIGHT) -> np.ndarray:
+def ridge_shrinkage(dataset: PrincipalComponents, half_weight: float = HALF_WEIGHT) -> np.ndarray:
     """How much each component counts, from 0 to 1. These weights take the place of a model order."""
     variances = dataset.variances[: len(dataset.maps)]
     return variances / (variances + ridge(dataset, half_weight))
 
 
-def imitating_weights(
+def ridge_coefficients(
     dataset: PrincipalComponents, maps: np.ndarray, half_weight: float = HALF_WEIGHT
 ) -> np.ndarray:
     """Maps x components: a ridge regression of each map on the dataset's volumes."""
-    return projection(dataset, maps) * prominence(dataset, half_weight)
+    return projection(dataset, maps) * ridge_shrinkage(dataset, half_weight)
 
 
-def imitated_products(dataset: PrincipalComponents, maps: np.ndarray, step: int = 1) -> np.ndarray:
+def reproduced_products(
+    dataset: PrincipalComponents, maps: np.ndarray, step: int = 1, half_weight: float = STRICT_HALF_WEIGHT
+) -> np.ndarray:
     """Maps x maps. With it as F, the dataset reproduces the share u F u' of the map u @ maps.
 
     The maps may have only every so many voxels.
     """
     projected = inner_products(maps, np.ascontiguousarray(dataset.maps[:, ::step])) / maps.shape[1]
-    return (projected * prominence(dataset, STRICT_HALF_WEIGHT) @ projected.T).astype(np.float32)
+    return (projected * ridge_shrinkage(dataset, half_weight) @ projected.T).astype(np.float32)
 
 
 def noise_floor(dataset: PrincipalComponents) -> float:
@@ -76,25 +78,10 @@ def noise_floor(dataset: PrincipalComponents) -> float:
     return float(np.median(np.pad(dataset.variances, (0, max(0, len(dataset.mixing) - dataset.rank)))))
 
 
-def clarity(dataset: PrincipalComponents) -> float:
+def leading_snr(dataset: PrincipalComponents) -> float:
     """The odds of the strength that the first component would have as a source: a hint of quality."""
     floor = noise_floor(dataset)
     return float(max((dataset.variances[0] - floor) / (floor + ridge(dataset)), 1e-3))
-
-
-def strengths_without(projected: np.ndarray, part: np.ndarray, counts: np.ndarray | float) -> np.ndarray:
-    """The dataset's best correlation with each unit-variance template, less its `part` weights in it.
-
-    If components count by their prominence, its square is what a ridge regression on the data explains.
-    """
-    others = 1 - 2 * np.sum(projected * part, axis=-1) + np.sum(part * part, axis=-1)
-    explained = np.sum((projected - part) ** 2 * counts, axis=-1)
-    return np.sqrt(np.minimum(explained / np.maximum(others, 1e-4), 1))
-
-
-def strengths_of(dataset: PrincipalComponents, part: np.ndarray, templates: np.ndarray) -> np.ndarray:
-    """The dataset's strength for each of the templates x voxels. `part` is templates x components."""
-    return strengths_without(projection(dataset, templates), part, prominence(dataset))
 
 
 def closest_weights(dataset: PrincipalComponents, templates: np.ndarray) -> np.ndarray:

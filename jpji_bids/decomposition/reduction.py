@@ -9,20 +9,23 @@ from jpji_bids.parallel.spare import side_by_side
 
 # A direction with less than this share of the largest variance is rounding error of float32 data.
 NULL_VARIANCE = 1e-9
+REMNANT = 0.01  # of the variance before it; neighbours in a floor of noise differ by a few percent
 NEGLIGIBLE_NOISE = 1e-4
 BLOCK_VOXELS = 8192
 MANY_ROWS = 300  # BLAS spreads the products of so many over the cores by itself
 # Presence is measured on all stored components, and the group level can choose another order from them.
 FEWEST_STORED = 100
+MOST_PARCELS = 1200  # the finest atlases in use have about 1,050
 
 
 @dataclass(frozen=True)
 class PrincipalComponents:
-    """The row-centred data are about `mixing @ maps`."""
+    """The data are about `mixing @ maps + global_signal[:, None]`."""
 
     maps: np.ndarray  # components x voxels, float32, zero mean and identity covariance
     mixing: np.ndarray  # time x components
     variances: np.ndarray  # of every non-null direction, descending, whether kept or not
+    global_signal: np.ndarray  # each volume's mean, which centring took off
     blind: np.ndarray | None = None  # the numbers of the voxels in which the scan has no signal, if known
 
     @property
@@ -31,6 +34,11 @@ class PrincipalComponents:
 
     def leading(self, count: int) -> "PrincipalComponents":
         return replace(self, maps=self.maps[:count], mixing=self.mixing[:, :count])
+
+
+def are_parcels(mask: np.ndarray) -> bool:
+    """Few columns that lie on no grid."""
+    return mask.ndim == 1 and mask.sum() <= MOST_PARCELS
 
 
 def stored_count(order: int) -> int:
@@ -66,6 +74,17 @@ def covariance(data: np.ndarray, scale: np.ndarray | None = None, dtype: type = 
 def non_null(variances: np.ndarray) -> np.ndarray:
     """The variances that are more than rounding error."""
     return variances[variances > NULL_VARIANCE * variances.max(initial=0.0)]
+
+
+def without_remnants(variances: np.ndarray) -> np.ndarray:
+    """Descending variances, but for a last few that lie far below the rest.
+
+    Those are what rounding left of directions that were regressed out. They would pass for the noise floor,
+    and everything else for sources.
+    """
+    cliffs = np.flatnonzero(variances[1:] < REMNANT * variances[:-1]) + 1
+    late = cliffs[cliffs > len(variances) / 2]
+    return variances[: late[0]] if len(late) else variances
 
 
 def principal_axes(matrix: np.ndarray, count: int | None = None) -> tuple[np.ndarray, np.ndarray]:
@@ -123,7 +142,7 @@ def principal_components(
     maps = (component_scores if single else project)((axes / scales).T, data)
     signs = skew_signs(maps)
     maps *= signs[:, None]
-    return PrincipalComponents(maps, axes * scales * signs, variances)
+    return PrincipalComponents(maps, axes * scales * signs, variances, data.mean(axis=1, dtype=float))
 
 
 def skew_signs(maps: np.ndarray) -> np.ndarray:

@@ -5,7 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from jpji_bids.decomposition.presence.evidence import Evidence
-from jpji_bids.decomposition.source_curve import SourceCurve
+
+
+@dataclass(frozen=True)
+class SourceCurve:
+    """What chose the order of the group's ICA."""
+
+    tried: np.ndarray  # orders, rising
+    repeating: np.ndarray  # at each, how many maps both halves give; a mean over the splits
+    chosen: int
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ import numpy as np
 
 from jpji_bids.decomposition.decompose import Decomposition, decompose
 from jpji_bids.decomposition.halves import FEWEST_TO_HALVE, agreement
-from jpji_bids.decomposition.projections import clarity
-from jpji_bids.decomposition.stacking import TooManySources
+from jpji_bids.decomposition.jpji.group_ica import TooManySources
+from jpji_bids.decomposition.projections import leading_snr
 from jpji_bids.parallel.pool import Pool
 
 log = logging.getLogger(__name__)
@@ -22,6 +22,7 @@ def with_refitted_stability(
     algorithm: str,
     seed: int | None,
     fixed_orders: bool = False,
+    mask: np.ndarray | None = None,
 ) -> Decomposition:
     """Stability becomes the mean correlation between a source's maps in two halves, over the splits.
 
@@ -32,8 +33,8 @@ def with_refitted_stability(
     people = np.unique(participants, return_inverse=True)[1]
     if people.max() + 1 < FEWEST_TO_HALVE:
         return replace(found, stability=np.full(len(found.shared_maps), np.nan))
-    # People are drawn in the order of their data's clarity, so that their places in the list have no say.
-    ranked, rng = np.argsort(np.bincount(people, pool.map(clarity))), np.random.default_rng(seed)
+    # People are drawn in the order of their data's leading_snr, so that their places in the list have no say.
+    ranked, rng = np.argsort(np.bincount(people, pool.map(leading_snr))), np.random.default_rng(seed)
     # A number of sources that was given holds for the halves too.
     given = len(found.shared_maps) if algorithm == "jpji" and found.curve is None else None
 
@@ -41,9 +42,11 @@ def with_refitted_stability(
         chosen = np.flatnonzero(np.isin(people, half))
         some = pool.subset(chosen.tolist())
         try:
-            return decompose(some, algorithm, seed, fixed_orders, given, people[chosen]).shared_maps
+            return decompose(some, algorithm, seed, fixed_orders, given, people[chosen], mask).shared_maps
         except TooManySources as error:  # half the people have fewer dimensions; the rest cannot repeat
-            return decompose(some, algorithm, seed, fixed_orders, error.most, people[chosen]).shared_maps
+            return decompose(
+                some, algorithm, seed, fixed_orders, error.most, people[chosen], mask
+            ).shared_maps
 
     pairs = []
     for split in range(splits):

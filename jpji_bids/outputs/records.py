@@ -13,7 +13,7 @@ from jpji_bids._version import __version__
 from jpji_bids.errors import BadData
 from jpji_bids.files.tables import read_json
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 ACRONYMS = ("fd", "fwhm", "id")
 OMITTED = {"omitted": True}  # marks a field that is written only if it differs from its default
 
@@ -135,6 +135,7 @@ class ReductionRecord(Record):
     order_candidates: list[int]
     order_curve: list[float]
     variances: list[float]  # of all directions, stored or not
+    global_signal: list[float] | None = field(default=None, metadata=OMITTED)  # from format 4
     condition: str | None
     n_components: str | int = "auto"
     spatial_reference: object = None
@@ -189,6 +190,7 @@ class FootingRecord(Record):
     background: list[float]
     clarity: float
     decoy_share: float
+    usual_coherence: list[float] | None = None  # by source, from format 4
 
 
 @dataclass(frozen=True, kw_only=True)

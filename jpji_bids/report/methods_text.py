@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from jpji_bids.decomposition.halves import REPEATS
+from jpji_bids.decomposition.jpji.counting import MOST_FAILING
 from jpji_bids.decomposition.order import FEW_COLUMNS, LONG
 from jpji_bids.decomposition.presence import SURE
-from jpji_bids.decomposition.source_curve import MOST_FAILING
 from jpji_bids.errors import counted
 from jpji_bids.measures.spectrum import LOW_HZ
 from jpji_bids.networks.noise import TOO_SLOW, white_share_of

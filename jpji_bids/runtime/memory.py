@@ -2,10 +2,9 @@
 
 import logging
 
-from jpji_bids.decomposition.jpji.counting import ORDERS
+from jpji_bids.decomposition.jpji.counting import MOST_FAILING, ORDERS
 from jpji_bids.decomposition.jpji.linking import MOST_CANDIDATES
 from jpji_bids.decomposition.jpji.matching import SKETCH_LENGTH
-from jpji_bids.decomposition.source_curve import MOST_FAILING
 from jpji_bids.errors import UsageError
 from jpji_bids.measures.states import SAMPLED_WINDOWS
 from jpji_bids.outputs.cohort import Cohort
@@ -28,8 +27,8 @@ log = logging.getLogger(__name__)
 def require_memory(needed_mb: float, what: str, limit_mb: int | None) -> None:
     if limit_mb is not None and needed_mb > limit_mb:
         raise UsageError(
-            f"{what} needs about {needed_mb:.0f} MB, more than --mem-mb {limit_mb}. Allow more, "
-            "or run the participant level with a larger --voxel-size."
+            f"{what} needs about {needed_mb:.0f} MB, more than --mem-mb {limit_mb}. Allow more, or ask for "
+            "less: fewer --n-sources, no --dynamics, or a larger --voxel-size at the participant level."
         )
     if needed_mb > (allowed := cgroups.memory_limit_mb()):
         log.warning(

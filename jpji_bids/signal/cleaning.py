@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import null_space, orth
 from scipy.stats import median_abs_deviation
 
-from jpji_bids.decomposition.reduction import covariance, principal_axes
+from jpji_bids.decomposition.reduction import covariance, principal_axes, without_remnants
 from jpji_bids.parallel.spare import cached_blocks, side_by_side
 from jpji_bids.signal.subspaces import COLLINEAR, fills_the_rest, without
 
@@ -67,8 +67,10 @@ def clean(
     if not fills_the_rest(covariance(sample, dtype=np.float32), regressed):
         # Keeping to the data's own span stops despiking from filling dimensions that were empty.
         allowed = residual_basis(drifts, confounds)
-        removed = null_space((allowed @ principal_axes(allowed.T @ covariance(data) @ allowed)[1]).T)
-    slow, single = orth(drifts).astype(np.float32), removed.astype(np.float32)
+        variances, axes = principal_axes(allowed.T @ covariance(data) @ allowed)
+        removed = null_space((allowed @ axes[:, : len(without_remnants(variances))]).T)
+    slow = orth(drifts).astype(np.float32)
+    single = (removed if despike else regressed).astype(np.float32)
 
     def clean_block(voxels: slice) -> None:
         series = without(slow, data[:, voxels])

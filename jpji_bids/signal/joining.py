@@ -7,14 +7,15 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from jpji_bids.decomposition.eigen import Eigendecomposition
-from jpji_bids.decomposition.reduction import non_null
+from jpji_bids.decomposition.reduction import are_parcels, non_null
 from jpji_bids.parallel.spare import cached_blocks, side_by_side
-from jpji_bids.signal.noise import Noise, Stretch, fit_noise
+from jpji_bids.signal.noise import NEGLIGIBLE, Noise, Stretch, fit_noise
 from jpji_bids.signal.subspaces import cleaned_covariance, without
 
 ENOUGH_VOXELS = 30_000  # for a covariance between volumes
 SCALE_FLOOR = 0.05  # of the typical voxel's; a nearly constant voxel must not be blown up
 LEAST_LEFT = 0.01  # of a sum in float32; a smaller difference from it has too few digits
+MOST_SCALINGS, SETTLED_GROWTH = 8, 1.1  # the scaling is repeated while it uncovers more sources
 EDGE_MARGIN = 1.1
 SIGNAL_TO_MEDIAN = 2.0  # directions of more variance than this are no part of the noise
 
@@ -99,14 +100,12 @@ def cut(
     )
 
 
-def scale_to_noise(
-    data: np.ndarray, runs: Sequence[CleanRun], are_few: bool = False
-) -> tuple[list[Noise], np.ndarray]:
+def scale_to_noise(data: np.ndarray, runs: Sequence[CleanRun]) -> tuple[list[Noise], np.ndarray]:
     """Give every voxel unit noise variance, in place. Returns each run's noise, and the scales.
 
     Unit total variance flattens the peaks of maps, which hides weak sources from the order criteria.
     It also dents a map wherever another source overlaps it, which would look like a difference between
-    those who hold the other source and the rest. Parcels `are_few`, and have a way of their own.
+    those who hold the other source and the rest. Parcels are few, and have a way of their own.
     """
     sample, rows = data[:, :: max(1, data.shape[1] // ENOUGH_VOXELS)], rows_of(runs)
     removed = block_diag(*(run.removed for run in runs))
@@ -117,11 +116,13 @@ def scale_to_noise(
         for run, own in zip(runs, rows, strict=True)
     ]
 
-    def noise_scale(columns: np.ndarray, between_rows: np.ndarray) -> np.ndarray:
-        def whitened(matrix: np.ndarray) -> np.ndarray:
-            return np.vstack([noise.whitened(matrix[own]) for noise, own in zip(noises, rows, strict=True)])
+    def whitened(matrix: np.ndarray) -> np.ndarray:
+        return np.vstack([noise.whitened(matrix[own]) for noise, own in zip(noises, rows, strict=True)])
 
-        courses = other_than_noise(whitened(whitened(between_rows).T)).astype(np.float32)
+    def source_courses(between_rows: np.ndarray) -> np.ndarray:
+        return other_than_noise(whitened(whitened(between_rows).T)).astype(np.float32)
+
+    def noise_scale(columns: np.ndarray, courses: np.ndarray) -> np.ndarray:
         singles = [noise.whitening.astype(np.float32) for noise in noises]
 
         def squares(voxels: slice) -> np.ndarray:
@@ -134,22 +135,31 @@ def scale_to_noise(
         return voxel_scale(total / (len(courses) - courses.shape[1]))
 
     # The first time courses are rough, so some of a strong source would pass for noise.
-    if are_few:
-        scale = residual_scale(data, residual_scale(data, voxel_scale(sum_of_squares(data) / len(data))))
+    if are_parcels(runs[0].mask):
+        scale = voxel_scale(sum_of_squares(data) / len(data))
+        for _ in range(2):
+            scale = scale * residual_scale(data / scale)
     else:
-        scale = noise_scale(data, cleaned_covariance(sample, removed, noise_scale(sample, rough)))
+        courses = source_courses(rough)
+        for _ in range(MOST_SCALINGS):
+            before = courses.shape[1]
+            courses = source_courses(cleaned_covariance(sample, removed, noise_scale(sample, courses)))
+            if courses.shape[1] <= SETTLED_GROWTH * before:
+                break
+        scale = noise_scale(data, courses)
     data /= scale
     return noises, scale
 
 
-def residual_scale(data: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """Each column's standard deviation beyond the principal components that stand out in `data / scale`.
+def residual_scale(data: np.ndarray) -> np.ndarray:
+    """Each column's standard deviation beyond the principal components that stand out in time x columns data.
 
     They stand out if they exceed the largest that unit white noise gives (Marchenko and Pastur's edge).
     With about as many columns as volumes, the weakest directions are too uneven to tell the noise by.
     """
-    courses, sizes, _ = np.linalg.svd(data / scale, full_matrices=False)
-    count = min(np.sum(sizes > np.sqrt(data.shape).sum()), len(sizes) // 4)
+    courses, sizes, _ = np.linalg.svd(data, full_matrices=False)
+    filled = np.sum(np.cumsum(sizes[::-1] ** 2) > NEGLIGIBLE * np.sum(sizes**2))  # a filter empties many
+    count = min(np.sum(sizes > np.sqrt(data.shape).sum()), filled // 4)
     return voxel_scale(residual_squares(courses[:, :count], data) / (len(data) - count))
 
 

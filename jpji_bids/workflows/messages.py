@@ -71,7 +71,7 @@ def say_what_was_found(found: results.Results) -> None:
     if not found.record.converged:
         log.warning(
             "The decomposition did not converge: the maps still changed by %.3g in the last iteration. "
-            "Compare the result with another --random-seed or --n-components.",
+            "The sources with a low stability are the ones to doubt.",
             found.record.changes[-1],
         )
 

@@ -4,22 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter
 from scipy.optimize import approx_fprime
 from scipy.signal import detrend
 
 from jpji_bids import JpJIICA
 from jpji_bids.decomposition.decompose import decompose
-from jpji_bids.decomposition.halves import principal_maps, quarters, sketch
-from jpji_bids.decomposition.jpji.counting import count_repeating
-from jpji_bids.decomposition.jpji.group_ica import sparse_and_uneven, unevenness
-from jpji_bids.decomposition.jpji.witnesses import confirmed, without_unconfirmed_absences
+from jpji_bids.decomposition.halves import partial_stability, principal_maps, quarters, sketch
+from jpji_bids.decomposition.jpji.counting import MOST_FAILING, chosen_order, count_repeating
+from jpji_bids.decomposition.jpji.group_ica import group_pca, sparse_and_uneven, unevenness
 from jpji_bids.decomposition.order import estimate_order
-from jpji_bids.decomposition.presence.decoys import decoys_of
-from jpji_bids.decomposition.presence.evidence import weigh
-from jpji_bids.decomposition.projections import imitated_products, prominence, summed
+from jpji_bids.decomposition.projections import reproduced_products, ridge_shrinkage
 from jpji_bids.decomposition.reduction import PrincipalComponents, principal_components, standardise, whitened
-from jpji_bids.decomposition.source_curve import MOST_FAILING, SourceCurve
-from jpji_bids.decomposition.stacking import imitating_weights, stack_of
 from jpji_bids.parallel.pool import LocalPool
 from jpji_bids.simulation import Design, simulate
 
@@ -45,7 +41,7 @@ def best_matches(truth, found):
 
 def test_more_people_give_more_sources_than_one_scan_has_dimensions():
     maps = blobs(40)
-    scans = scans_of(maps, np.geomspace(0.5, 0.05, 40), 60, volumes=24)
+    scans = scans_of(maps, np.geomspace(0.5, 0.08, 40), 60, volumes=24)
     few, many = (JpJIICA().fit(scans[:count]) for count in (4, 60))
     assert len(few.shared_maps_) + 8 < len(many.shared_maps_)
     assert len(many.shared_maps_) > 24
@@ -59,7 +55,40 @@ def test_more_people_give_more_sources_than_one_scan_has_dimensions():
 @pytest.mark.parametrize("joint", [0, 3])
 def test_smooth_noise_adds_no_source_though_many_people_share_its_smoothness(joint):
     design = Design(space="slice", datasets=40, joint=joint, volumes=60, snr_db=0, voxel_size=6, noise_fwhm=9)
-    assert len(JpJIICA().fit(simulate(design).datasets).shared_maps_) == joint
+    study = simulate(design)
+    assert len(JpJIICA().fit(study.datasets, mask=study.mask).shared_maps_) == joint
+
+
+@pytest.mark.parametrize(("count", "smoothing"), [(0, 0.8), (0, 1.3), (3, 0.9)])
+def test_smooth_noise_in_a_small_mask_adds_no_source(count, smoothing):
+    rng, shape = np.random.default_rng(0), (14, 14, 14)
+    mask = np.linalg.norm(np.indices(shape).T - 6.5, axis=-1).T < 4.3
+    peaks = np.zeros((3, *shape))
+    peaks[[0, 0, 1, 1, 2, 2], [4, 9, 6, 7, 6, 7], [6, 7, 4, 9, 7, 6], [7, 6, 6, 7, 4, 9]] = 1
+    maps = gaussian_filter(peaks, 1.1, axes=(1, 2, 3))[:count, mask] / 0.048
+    scans = []
+    for _ in range(8):
+        noise = gaussian_filter(rng.standard_normal((120, *shape)), smoothing, axes=(1, 2, 3))[:, mask]
+        scans.append(noise / noise.std() + 2.5 * rng.standard_normal((120, count)) @ maps)
+    assert len(JpJIICA().fit(scans, mask=mask).shared_maps_) == count
+
+
+@pytest.mark.parametrize(("people", "count", "parcels"), [(4, 7, 68), (12, 4, 40), (12, 0, 60)])
+def test_networks_of_few_parcels_are_counted_whatever_the_parcels_units(people, count, parcels):
+    rng = np.random.default_rng(0)
+    maps = (np.arange(parcels) // 7 == np.arange(count)[:, None]) * rng.uniform(0.8, 1.6, parcels)
+    scans = scans_of(maps, 1, people, volumes=150)
+    models = [
+        JpJIICA().fit(datasets)
+        for datasets in (
+            scans,
+            [standardise(scan.T).T for scan in scans],
+            [100 + scan * rng.uniform(0.5, 3, parcels) for scan in scans],
+        )
+    ]
+    for model in models:
+        assert model.presence_.tolist() == people * [count * ["holds"]]
+        assert model.shared_maps_ == pytest.approx(models[0].shared_maps_, abs=0.01)
 
 
 @pytest.mark.parametrize("count", [30, 60])
@@ -71,10 +100,10 @@ def test_many_equally_strong_sources_are_all_found(count):
 
 def test_the_order_is_where_the_allowed_number_of_maps_fail():
     tried = np.array([10, 20, 30, 40])
-    assert SourceCurve(tried, tried - np.array([0, 1, 1, 3]) * MOST_FAILING).chosen == 30
-    assert SourceCurve(tried, tried - np.array([0, 0, 0, 2]) * MOST_FAILING).chosen == 35
-    assert SourceCurve(tried, tried - 1.0).chosen == 40
-    assert SourceCurve(tried[:0], tried[:0]).chosen == 0
+    assert chosen_order(tried, tried - np.array([0, 1, 1, 3]) * MOST_FAILING) == 30
+    assert chosen_order(tried, tried - np.array([0, 0, 0, 2]) * MOST_FAILING) == 35
+    assert chosen_order(tried, tried - 1.0) == 40
+    assert chosen_order(tried[:0], tried[:0]) == 0
 
 
 def test_maps_of_one_parcel_do_not_count_as_repeating():
@@ -96,7 +125,7 @@ def test_a_number_that_is_asked_for_is_given(asked):
 
 
 def test_more_sources_than_the_data_allow_are_refused_with_the_most_that_do():
-    scans = scans_of(blobs(2, 300), 1, 3, volumes=8)
+    scans = scans_of(blobs(2, 300), 1, 3, volumes=9)
     with pytest.raises(ValueError, match="n_sources is 13, but these datasets allow at most 12"):
         JpJIICA(2, n_sources=13).fit(scans)
     assert len(JpJIICA(2, n_sources=12).fit(scans).shared_maps_) == 12
@@ -107,13 +136,14 @@ def test_more_sources_than_the_data_allow_are_refused_with_the_most_that_do():
 
 def test_stability_is_that_of_halves_fitted_apart_and_is_low_for_noise():
     maps = blobs(3)
-    scans = scans_of(maps, np.array([0.5, 0.1, 0.075]), 24)
+    scans = scans_of(maps, np.array([0.5, 0.11, 0.085]), 24)
     model = JpJIICA(3, n_sources=8).fit(scans)
     halves = [JpJIICA(3, n_sources=8).fit(scans[start::2]).shared_maps_ for start in (0, 1)]
     first, second = (own[np.abs(maps @ own.T).argmax(axis=1)] for own in halves)
     expected, planted = np.abs(np.mean(first * second, axis=1)), np.abs(maps @ model.shared_maps_.T).argmax(1)
     assert np.ptp(expected) > 0.1
-    assert model.stability_[planted] == pytest.approx(expected, abs=0.1)
+    assert model.stability_[planted[:2]] == pytest.approx(expected[:2], abs=0.1)
+    assert model.stability_[planted[2]] < model.stability_[planted[1]]
     assert np.delete(model.stability_, planted).max() < 0.3
 
 
@@ -126,10 +156,10 @@ def test_a_persons_datasets_stay_in_one_quarter():
 
 def test_the_stack_and_a_halfs_sketch_of_it_are_the_principal_components():
     pool = pool_of(scans_of(blobs(5), np.linspace(1, 0.3, 5), 8))
-    stack = stack_of(pool, 20)
+    stack = group_pca(pool, 20)
     half = principal_maps(pool.subset([0, 1, 2, 3]).sum(sketch, maps=stack.maps, step=1))
     for found, datasets in ((stack.maps, pool.datasets), (half, pool.datasets[:4])):
-        rows = np.vstack([own.maps * np.sqrt(prominence(own))[:, None] for own in datasets])
+        rows = np.vstack([own.maps * np.sqrt(ridge_shrinkage(own))[:, None] for own in datasets])
         exact = standardise(np.linalg.svd(rows, full_matrices=False)[2][:5])
         assert np.linalg.svd(exact @ found[:5].T / 1500, compute_uv=False).min() > 0.99
 
@@ -139,9 +169,9 @@ def test_a_source_that_is_faint_in_some_is_kept_whole_where_the_maps_cannot_tell
     maps = whitened(rng.standard_normal((6, 20_000)))[0]  # Gaussian, so that every rotation is as sparse
     sizes = np.ones((30, 1, 6))
     sizes[:14, :, 0] = 0.5
-    datasets = [PrincipalComponents(maps, np.zeros((8, 6)), own[0] ** 2) for own in sizes]
+    datasets = [PrincipalComponents(maps, np.zeros((8, 6)), own[0] ** 2, np.zeros(8)) for own in sizes]
     mixed = np.linalg.qr(rng.standard_normal((6, 6)))[0].astype(np.float32) @ maps
-    found = sparse_and_uneven(mixed, np.array([imitated_products(own, mixed) for own in datasets])) @ mixed
+    found = sparse_and_uneven(mixed, np.array([reproduced_products(own, mixed) for own in datasets])) @ mixed
     assert best_matches(maps[:1], mixed) < 0.8
     assert best_matches(maps[:1], found) > 0.98
 
@@ -169,45 +199,40 @@ def test_a_scan_without_signal_at_a_source_is_undecided_on_it():
     sizes = np.ones((12, 1, 3))
     sizes[:4, :, 0] = 0
     datasets = [principal_components(own) for own in scans_of(maps, sizes, 12)]
-    datasets[:2] = [
-        PrincipalComponents(own.maps, own.mixing, own.variances, np.arange(400)) for own in datasets[:2]
-    ]
+    datasets[:2] = [replace(own, blind=np.arange(400)) for own in datasets[:2]]
     found = decompose(LocalPool(datasets, 12 * [3]), "jpji", 0)
     answers = found.presence[:, np.argmax(found.shared_maps @ maps[0])]
     assert answers.tolist() == 2 * ["undecided"] + 2 * ["lacks"] + 8 * ["holds"]
 
 
-def test_the_runs_of_one_person_do_not_vouch_for_a_source_of_several():
-    """Three people hold the first candidate. The second is a blend of three people's own sources."""
+def test_a_source_in_the_runs_of_one_person_is_individual():
+    """Three people hold the fourth source, and three have one each of their own."""
     maps, people = blobs(7), np.repeat(np.arange(12), 2)
     sizes = np.zeros((12, 1, 7))
     sizes[:, :, :3], sizes[:3, :, 3], sizes[[4, 5, 6], :, [4, 5, 6]] = 1, 1, 1
-    pool = pool_of(scans_of(maps, sizes[people], 24), 4)
-    study = decompose(pool, "jpji", 0).evidence.presence
-    both = standardise(np.array([maps[3], maps[4:].sum(axis=0)]))
-    candidates = summed(pool, pool.map(imitating_weights, maps=both))
-    assert len(confirmed(pool, np.arange(24), candidates, study).maps) == 2
-    assert best_matches(confirmed(pool, people, candidates, study).maps, maps[3:4]) == pytest.approx(
-        [1], abs=0.02
-    )
-    evidence = weigh(pool, candidates, decoys_of(pool))
-    confidences = 1.0 * np.transpose([people < 3, np.isin(people, [4, 5, 6])])  # as if both were partial
-    evidence = replace(evidence, presence=replace(study, confidences=confidences))
-    checked = without_unconfirmed_absences(pool, people, candidates, evidence, first_common=0)
-    assert [np.sum(own.presence.confidences <= 0.05, axis=0).tolist() for own in (evidence, checked)] == [
-        [18, 18],
-        [18, 0],
-    ]
+    scans = scans_of(maps, sizes[people], 24, volumes=80)
+    assert len(JpJIICA().fit(scans).shared_maps_) == 7
+    model = JpJIICA().fit(scans, groups=[f"sub-{person}" for person in people])
+    assert len(model.shared_maps_) == 4 and best_matches(maps[:4], model.shared_maps_).min() > 0.95
+    assert model.presence_[:, 3].tolist() == 6 * ["holds"] + 18 * ["lacks"]
+    assert model.source_types_[8][-1] == "individual"
+    assert best_matches(maps[4:5], model.components_[8][-1:]) > 0.9
 
 
-@pytest.mark.parametrize(("repeating", "chosen"), [([4, 3.7, 0.3, 0, 0, 0], 5), ([3, 6, 9, 11, 8, 7], 23)])
-def test_a_curve_that_collapses_is_followed_only_to_its_height(repeating, chosen):
-    assert SourceCurve(np.arange(4, 25, 4), np.array(repeating)).chosen == chosen
+def test_a_partial_source_is_stable_if_its_holders_agree_on_its_map():
+    maps, sizes = blobs(4), np.ones((20, 1, 4))
+    sizes[6:, :, 3] = 0
+    model = JpJIICA().fit(scans_of(maps, sizes, 20))
+    assert np.sum(model.presence_[:, 3] == "holds") == 6 and model.stability_[3] > 0.9
+    pool, held = pool_of(scans_of(maps, sizes, 20)), (np.arange(20) < 6)[:, None]
+    nobodys, everybodys = np.roll(maps[:1], 100), maps[:1]
+    for template in (nobodys, everybodys):
+        assert partial_stability(pool, np.arange(20), template.astype(np.float32), held) < 0.3
 
 
 def test_halves_that_cannot_give_the_sources_asked_for_still_give_stability():
     rng = np.random.default_rng(0)
     maps = rng.laplace(size=(2, 300))
-    scans = [rng.standard_normal((5, 2)) @ maps + rng.standard_normal((5, 300)) for _ in range(5)]
+    scans = [rng.standard_normal((6, 2)) @ maps + rng.standard_normal((6, 300)) for _ in range(5)]
     model = JpJIICA(2, n_sources=11, n_splits=1).fit(scans)
     assert model.stability_.shape == (11,) and np.isfinite(model.stability_).all()

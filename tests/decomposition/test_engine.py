@@ -3,15 +3,12 @@
 import numpy as np
 import pytest
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import Ridge
 
 from benchmarks.reproduce.experiments import classed
 from jpji_bids import JpJIICA
 from jpji_bids.decomposition.jpji import independence, refinement
-from jpji_bids.decomposition.jpji.dividing import most_divisive
 from jpji_bids.decomposition.jpji.independence import independent_rows
-from jpji_bids.decomposition.presence.decoys import decoys_of
-from jpji_bids.decomposition.projections import HALF_WEIGHT, strengths_of, unit_rows
+from jpji_bids.decomposition.presence.evidence import decoys_of
 from jpji_bids.decomposition.reduction import principal_components, standardise
 from jpji_bids.parallel.pool import LocalPool
 from jpji_bids.simulation import Design, score, simulate
@@ -97,7 +94,8 @@ def test_unmixing_from_some_voxels_gives_the_maps_of_all(monkeypatch):
     monkeypatch.setattr(independence, "ENOUGH_VOXELS", whole.shared_maps_.shape[1] // 3)
     thinned = JpJIICA(n_components=5).fit(study.datasets)
     assert np.array_equal(thinned.presence_, whole.presence_)
-    likeness = np.mean(np.vstack(thinned.components_) * np.vstack(whole.components_), axis=1)
+    pairs = zip(thinned.components_, whole.components_, strict=True)
+    likeness = np.array([np.max(a @ b.T, axis=1) / a.shape[1] for a, b in pairs])
     assert likeness.min() > 0.995 and not np.array_equal(thinned.shared_maps_, whole.shared_maps_)
 
 
@@ -109,31 +107,10 @@ def test_stopping_early_is_reported(monkeypatch):
     assert model.n_iter_ == refinement.MOST_ROUNDS
 
 
-def test_a_strength_is_what_a_ridge_regression_explains_of_the_others_template():
-    study = study_of(datasets=2, snr_db=-10)
-    data, others = study.datasets[0].astype(float), study.components[1][0]
-    dataset, own = principal_components(data), np.append([0.6, 0, 0.8], np.zeros(57))
-    template = others + own @ dataset.maps
-    found = strengths_of(dataset, own / template.std(), template[None] / template.std())
-    penalty = HALF_WEIGHT * data.var(axis=1).mean() * len(others)
-    fitted = Ridge(penalty).fit(data.T, others).predict(data.T)
-    assert found**2 == pytest.approx(np.mean(fitted * others), abs=1e-4)
-
-
 def test_a_sum_and_a_difference_of_like_sources_are_unmixed():
     first = np.exp(-0.5 * ((np.arange(2000) - 500) / 20) ** 2)
     mixed = standardise(np.array([first + first[::-1], first - first[::-1]])).astype(np.float32)
     assert np.abs(independent_rows(mixed)) == pytest.approx(np.full((2, 2), 0.5**0.5), abs=0.02)
-
-
-def test_the_search_finds_the_direction_that_some_datasets_lack():
-    rng = np.random.default_rng(0)
-    lacked = unit_rows(rng.standard_normal(20))
-    samples = rng.standard_normal((30, 20, 100))
-    samples[:8] -= lacked[:, None] * (lacked @ samples[:8])[:, None]
-    directions, excess = most_divisive(samples @ samples.transpose(0, 2, 1), np.eye(20))
-    assert abs(directions[0] @ lacked) > 0.95
-    assert set(np.argsort(excess[:, 0])[:8]) == set(range(8))
 
 
 @pytest.mark.parametrize("order", [2, 40])
@@ -157,7 +134,8 @@ def test_noise_and_short_scans_make_no_absence_and_hide_none(fwhm):
     datasets[::3] = [own + 2.5 * own.std() * rng.standard_normal(own.shape) for own in datasets[::3]]
     datasets[1::3] = [own[:25] for own in datasets[1::3]]
     model = JpJIICA().fit(datasets, mask=study.mask)
-    assert model.presence_.T.tolist() == [*3 * [12 * ["holds"]], 6 * ["holds"] + 6 * ["lacks"]]
+    assert model.presence_[:, 3].tolist() == 6 * ["holds"] + 6 * ["lacks"]
+    assert not np.any(model.presence_[:, :3] == "lacks") and np.sum(model.presence_ == "undecided") <= 1
     assert model.quality_[::3].max() < model.quality_[2::3].min() / 2
 
 

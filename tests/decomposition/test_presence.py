@@ -75,11 +75,19 @@ def test_a_newcomer_gets_nearly_the_answer_that_it_would_have_in_the_study():
     strengths, clarities, decoys = table(held, rng, upper=3, lower=0.05)
     without = fit_presence(strengths[:-2], clarities[:-2], decoys[:-2])
     for k in (-2, -1):
-        confidences = without.of_new_dataset(strengths[k], clarities[k], decoys[k])
+        confidences = without.of_newcomers(strengths[[k]], clarities[[k]], decoys[[k]]).confidences[0]
         assert list(answers(confidences)) == list(np.where(held[k], "holds", "lacks"))
         assert confidences == pytest.approx(
             fit_presence(strengths, clarities, decoys).confidences[k], abs=0.02
         )
+
+
+def test_a_missing_strength_is_undecided_and_has_no_say():
+    held = with_joint(np.arange(30) < 20)
+    strengths, snrs, decoys = table(held, np.random.default_rng(0), upper=3, lower=0.05)
+    strengths[[0, 29], 0] = strengths[:25, 1] = np.nan
+    found = answers(fit_presence(strengths, snrs, decoys).confidences)
+    assert np.array_equal(found, np.where(np.isnan(strengths), "undecided", np.where(held, "holds", "lacks")))
 
 
 def test_weighing_the_datasets_in_parts_changes_nothing(monkeypatch):

@@ -39,7 +39,7 @@ def test_scale_sign_offset_and_the_order_of_volumes(case, algorithm):
     study, orders, rng = case
     factors = rng.choice([-1, 1], SIZE) * 10 ** rng.uniform(-6, 6, SIZE)
     changed = [
-        factor * (rng.permutation(data) + rng.normal(0, 10, (len(data), 1)))
+        factor * (rng.permutation(data) + rng.normal(0, 10, data.shape[1]))
         for factor, data in zip(factors, study.datasets, strict=True)
     ]
     assert_same(*(JpJIICA(orders, algorithm).fit(datasets) for datasets in (study.datasets, changed)))

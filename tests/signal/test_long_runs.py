@@ -11,9 +11,8 @@ from jpji_bids.decomposition.order import entropy_rate
 from jpji_bids.decomposition.reduction import covariance, principal_axes
 from jpji_bids.parallel.spare import read_ahead
 from jpji_bids.parallel.threads import blas
-from jpji_bids.settings import Settings
 from jpji_bids.signal import cleaning, joining, noise, subspaces
-from jpji_bids.workflows.stages.reduce import reduce
+from jpji_bids.signal.components import reduce_dataset
 
 MASK = np.ones((90, 90), bool)
 
@@ -39,7 +38,7 @@ def reduced(data):
     data = joining.join(runs, MASK)
     noises, scale = joining.scale_to_noise(data, runs)
     joined = joining.cut(data, runs, noises, [volumes >= 0])
-    return *reduce(joined, MASK, scale, Settings(".", ".", "participant")), joined.filtered
+    return *reduce_dataset(joined, MASK, scale, "er-fm", 0), joined.filtered
 
 
 def test_the_short_cuts_stay_within_the_stated_tolerance(monkeypatch):

@@ -40,7 +40,10 @@ def cleaned(app):
     maps = (
         nib.load(str(path).replace("mixing.tsv", "components.nii.gz")).get_fdata()[MASK] for path in mixings
     )
-    return [np.loadtxt(path, skiprows=1) @ own.T for path, own in zip(mixings, maps, strict=True)]
+    return [
+        np.loadtxt(path, skiprows=1) @ components.T + np.c_[app.record(path.name[4:6])["GlobalSignal"]]
+        for path, components in zip(mixings, maps, strict=True)
+    ]
 
 
 def test_new_people_are_measured_as_transform_does(copied, new):

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import polar
 
-from jpji_bids.decomposition.jpji.independence import relax, rotate
+from jpji_bids.decomposition.jpji.independence import rotate, student_t_unmixing
 from jpji_bids.decomposition.presence import SURE
 from jpji_bids.decomposition.projections import contribution, unit_rows
 from jpji_bids.decomposition.reduction import PrincipalComponents
@@ -51,4 +51,4 @@ def complete(dataset: PrincipalComponents, shared: np.ndarray, start: np.ndarray
     unmixing = np.vstack([shared, turn @ remainder])
     allowed = np.ones((order, order), bool)
     allowed[: len(shared)] = False
-    return relax(contribution(dataset, unmixing), allowed) @ unmixing
+    return student_t_unmixing(contribution(dataset, unmixing), allowed) @ unmixing

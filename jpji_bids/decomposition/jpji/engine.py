@@ -1,23 +1,49 @@
 """The steps of the default engine, in order."""
 
+import logging
 from itertools import count
 
 import numpy as np
 
+from jpji_bids.decomposition.halves import REPEATS, partial_stability, stability
 from jpji_bids.decomposition.jpji.completion import complete, listed_sources
-from jpji_bids.decomposition.jpji.counting import ORDERS
+from jpji_bids.decomposition.jpji.counting import (
+    ORDERS,
+    count_sources,
+    noise_odds,
+    pca_and_splits,
+    share_odds,
+)
+from jpji_bids.decomposition.jpji.group_ica import TooManySources, common_sources, common_sources_beside
 from jpji_bids.decomposition.jpji.linking import linked_candidates
+from jpji_bids.decomposition.jpji.partial import partial_sources
 from jpji_bids.decomposition.jpji.refinement import refine
-from jpji_bids.decomposition.jpji.shared import shared_sources
 from jpji_bids.decomposition.presence import SURE
-from jpji_bids.decomposition.presence.decoys import group_order
-from jpji_bids.decomposition.separation import Separation
+from jpji_bids.decomposition.presence.evidence import (
+    Evidence,
+    decoy_shares,
+    decoys_of,
+    group_order,
+    project_templates,
+    weigh,
+)
+from jpji_bids.decomposition.projections import Templates
+from jpji_bids.decomposition.separation import Separation, SourceCurve
 from jpji_bids.parallel.pool import Pool
 from jpji_bids.parallel.threads import blas
 
+DILUTED = 8  # dimensions
+
+log = logging.getLogger(__name__)
+
 
 def separate(
-    pool: Pool, people: np.ndarray, rng: np.random.Generator, fixed_orders: bool, n_sources: int | None
+    pool: Pool,
+    people: np.ndarray,
+    rng: np.random.Generator,
+    fixed_orders: bool,
+    n_sources: int | None,
+    mask: np.ndarray,
 ) -> Separation:
     """The steps of docs/engine.md: candidates, shared sources, their refinement, and each dataset's own.
 
@@ -26,8 +52,7 @@ def separate(
     linked, own_sources = linked_candidates(pool, rng)
     most_common = group_order(pool) if fixed_orders else ORDERS[-1]  # a dataset has no room for more
     with blas().limit(limits=1):  # BLAS rounds by its threads, and the count must not hang on the cores
-        shared = shared_sources(pool, people, linked, most_common, n_sources)
-    evidence = shared.evidence
+        evidence, repeats, curve = _shared_sources(pool, people, linked, most_common, n_sources, mask)
     confidences = evidence.presence.confidences
     weights, changes, converged = refine(pool, evidence.templates, confidences > 0.5)
 
@@ -38,6 +63,61 @@ def separate(
     fresh = count(len(partial))
     pairs = zip(listed, unmixing, strict=True)
     source_ids = [np.array([*own, *(next(fresh) for _ in rows[len(own) :])]) for own, rows in pairs]
-    return Separation(
-        unmixing, source_ids, [], changes, converged, evidence, weights, shared.stability, shared.curve
+    return Separation(unmixing, source_ids, [], changes, converged, evidence, weights, repeats, curve)
+
+
+def _shared_sources(
+    pool: Pool,
+    people: np.ndarray,
+    linked: list[np.ndarray],
+    most: int,
+    exactly: int | None,
+    mask: np.ndarray,
+) -> tuple[Evidence, np.ndarray, SourceCurve | None]:
+    """Who holds which source, each one's stability, and what chose their number.
+
+    There are `exactly` so many sources, or else as many as the cohort reproduces, of which at `most` so many
+    are common. `linked` has each dataset's weights in further candidates for partial sources.
+    """
+    decoys, curve = decoys_of(pool), None
+    decoy_share = float(np.median(decoy_shares(pool, decoys)))
+    if exactly:
+        (pca, splits), order = pca_and_splits(pool, people, exactly), exactly
+        if len(pca.maps) < exactly:
+            raise TooManySources(exactly, len(pca.maps))
+    else:
+        pca, splits, curve = count_sources(pool, people, decoy_share, most, mask)
+        order = curve.chosen
+
+    noise = noise_odds(splits, decoy_share, mask)
+
+    def judged(templates: Templates, n_partial: int) -> tuple[Evidence, np.ndarray]:
+        """Also which are sources. A partial one needs only its holders, and the others the whole cohort."""
+        reproduced = project_templates(pool, people, templates).reproduced()
+        exists = share_odds(np.mean(reproduced**2, axis=0)) > noise
+        exists[:n_partial] = True
+        return weigh(pool, people, templates, decoys, np.where(exists, 0, np.inf)), exists
+
+    common = common_sources(pool, pca, np.eye(order, len(pca.maps)))
+    evidence, exists = judged(common, 0)
+    # Pooling dilutes a partial source, so it may lie just beyond the order.
+    beyond = common_sources(pool, pca, np.eye(len(pca.maps))[order : order + DILUTED])
+    candidates = [np.vstack(rows) for rows in zip(common.weights, beyond.weights, linked, strict=True)]
+    log.debug("%d candidates for partial sources", len(candidates[0]))
+    partial = partial_sources(pool, candidates, evidence.presence)
+    partial = partial.mixed(np.eye(len(partial.maps))[:exactly])
+    if n_partial := len(partial.maps):
+        # They come first, so that the common sources do not share them out.
+        common = common_sources_beside(pool, pca, partial, order, bool(exactly))
+        evidence, exists = judged(partial + common, n_partial)
+    repeats = stability(evidence.templates, splits, max(order, len(evidence.templates)))
+    # Many people can agree on a source that no single scan can decide on.
+    shown = np.array([posterior.is_shown for posterior in evidence.presence.posteriors], bool)
+    kept = np.flatnonzero(shown | exists & (repeats > REPEATS) | bool(exactly))
+    evidence, repeats = evidence.of(kept), repeats[kept]
+    confidences = evidence.presence.confidences
+    lacked = np.any(confidences <= 1 - SURE, axis=0)
+    repeats[lacked] = partial_stability(
+        pool, people, evidence.templates[lacked], confidences[:, lacked] > 0.5
     )
+    return evidence, repeats, curve

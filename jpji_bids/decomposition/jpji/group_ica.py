@@ -1,10 +1,26 @@
-"""The last step of the group's ICA, which looks at the differences between people as well as at the maps."""
+"""Group PCA and group ICA: the sources that the datasets have in common."""
+
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import minimize
 
-from jpji_bids.decomposition.jpji.independence import blocks, thinned
+from jpji_bids.decomposition.jpji.independence import blocks, independent_rows, thinned
+from jpji_bids.decomposition.projections import (
+    Templates,
+    leading_snr,
+    reproduced_products,
+    ridge_coefficients,
+    ridge_shrinkage,
+    summed,
+    weighted,
+)
+from jpji_bids.decomposition.reduction import PrincipalComponents, whitened
+from jpji_bids.parallel.pool import Pool
+from jpji_bids.parallel.products import Factors
 
+# As usual for a randomised PCA (Halko et al., 2011). The weakest sources of real scans move with it.
+POWER_STEPS = 3
 # What differences between people count for, beside sparse maps. With far less, a network that is faint in
 # some people is shared out among the others. With far more, the maps become less sparse.
 # It was chosen on the three real cohorts of docs/accuracy.md.
@@ -14,6 +30,73 @@ LEAST_USUAL = 0.01
 ENOUGH_DATASETS = 40  # among fewer, some blend is uneven by chance, and the maps would repeat less
 LEAST_SHARE = 0.1  # of the usual one; a logarithm would make too much of less
 STEPS, TOLERANCE = 100, 1e-4
+
+
+class TooManySources(ValueError):
+    def __init__(self, asked: int, most: int) -> None:
+        super().__init__(f"n_sources is {asked}, but these datasets allow at most {most}.")
+        self.most = most
+
+
+@dataclass(frozen=True)
+class GroupPCA:
+    maps: np.ndarray  # dimensions x voxels, uncorrelated, the best reproduced first
+    probes: np.ndarray  # likewise: the datasets' imitations of these add up to the maps
+    shares: np.ndarray  # of each map, what a dataset reproduces on average
+
+
+def group_pca(pool: Pool, dimensions: int) -> GroupPCA:
+    """The maps that the datasets reproduce best, by subspace iteration.
+
+    Each component counts by its ridge_shrinkage, so no model order has a say. About the first half of the
+    `dimensions` are accurate. Fewer come back if the datasets together have no more.
+    """
+    seeds = np.argsort(np.argsort(pool.map(leading_snr))).tolist()  # whatever the order of the datasets
+    maps = whitened(pool.sum(_first_guess, seeds, dimensions=dimensions))[0]
+    for _ in range(POWER_STEPS):
+        probes = maps
+        maps, whitener, eigenvalues = whitened(pool.sum(_ridge_fits, maps=probes))
+    # A map of one dataset alone has an eigenvalue of up to 1.
+    shares = (eigenvalues - 1) / max(len(seeds) - 1, 1)
+    return GroupPCA(maps, whitener.astype(np.float32) @ probes, shares)
+
+
+def _first_guess(dataset: PrincipalComponents, seed: int, dimensions: int) -> Factors:
+    """Dimensions x voxels: random mixtures of the dataset's prominent components."""
+    weights = np.random.default_rng(seed).standard_normal((len(dataset.maps), dimensions)).T
+    return weighted(dataset, weights * ridge_shrinkage(dataset) ** 2)
+
+
+def _ridge_fits(dataset: PrincipalComponents, maps: np.ndarray) -> Factors:
+    """Maps x voxels: the dataset's ridge regression of each map."""
+    return weighted(dataset, ridge_coefficients(dataset, maps))
+
+
+def common_sources(pool: Pool, pca: GroupPCA, axes: np.ndarray) -> Templates:
+    """Group ICA within these `axes`, which are orthonormal rows of weights on the PCA's maps."""
+    if len(axes) > 1:
+        axes = independent_rows(axes.astype(np.float32) @ pca.maps) @ axes
+        maps = axes.astype(np.float32) @ pca.maps
+        axes = sparse_and_uneven(maps, np.array(pool.map(reproduced_products, maps=maps))) @ axes
+    return summed(pool, pool.map(ridge_coefficients, maps=axes.astype(np.float32) @ pca.probes))
+
+
+def common_sources_beside(
+    pool: Pool, pca: GroupPCA, partial: Templates, order: int, exact: bool
+) -> Templates:
+    """Group ICA on the subspace that is orthogonal to the partial sources.
+
+    It takes what is left of the PCA's first `order` dimensions, or if `exact`, enough to make up that order.
+    """
+    taken = whitened(partial.maps)[0] @ pca.maps.T / pca.maps.shape[1]
+    rest = np.eye(len(pca.maps)) - taken.T @ taken
+    lowest = min(pca.shares[-1], 0)  # what is taken out must come last
+    shares, axes = np.linalg.eigh(rest * (pca.shares - lowest) @ rest)
+    shares, axes = shares[::-1] + lowest, axes.T[::-1]
+    if exact or not order:
+        return common_sources(pool, pca, axes[: max(0, order - len(partial.maps))])
+    between = np.append(pca.shares, 0)[order - 1 : order + 1].mean()
+    return common_sources(pool, pca, axes[shares > between])
 
 
 def sparse_and_uneven(white: np.ndarray, products: np.ndarray) -> np.ndarray:

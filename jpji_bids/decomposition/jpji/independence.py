@@ -1,11 +1,12 @@
 """Unmixing within one set of maps: by the paper's cumulant cost, then without orthogonality."""
 
 import numpy as np
+from scipy.linalg import polar, qr
 from scipy.optimize import minimize
 
 from jpji_bids.decomposition.cumulants import WEIGHTS
 
-ROTATION_STEPS, THOROUGH_STEPS, RESTARTS = 20, 100, 3
+ROTATION_STEPS, THOROUGH_STEPS = 20, 100
 ROTATION_TOLERANCE = 3e-4  # chosen for speed; the unstable sources of real scans move with it
 RELAXATION_STEPS = 20
 RELAXATION_TOLERANCE = 2e-3
@@ -53,38 +54,14 @@ def rotate(white: np.ndarray, rows: np.ndarray, steps: int = ROTATION_STEPS) -> 
 
 
 def independent_rows(white: np.ndarray) -> np.ndarray:
-    """A thorough `rotate`. Two like sources start as their sum and difference, where it would stall."""
-    rows, white = np.eye(len(white)), thinned(white)
-    for _ in range(RESTARTS):
-        rows = rotate(white, rows, THOROUGH_STEPS)
-        gains = gains_of_pairs(rows.astype(np.float32) @ white)
-        if not np.any(gains > 0):
-            break
-        while gains.max() > 0:
-            pair = list(np.unravel_index(gains.argmax(), gains.shape))
-            rows[pair] = np.sqrt(0.5) * np.array([[1, 1], [1, -1]]) @ rows[pair]
-            gains[pair], gains[:, pair] = 0, 0
-    return rows
+    """The rotation of uncorrelated maps x voxels that makes them independent, by a thorough `rotate`.
 
-
-def gains_of_pairs(maps: np.ndarray) -> np.ndarray:
-    """How much higher the cost is for each two maps' sum and difference than for the maps, less a tenth."""
-    square = maps * maps
-    factors = (square, maps), (square, square), (square * maps, maps)
-    iij, iijj, iiij = (a @ b.T / maps.shape[1] for a, b in factors)
-    third, fourth = np.diag(iij)[:, None], np.diag(iijj)[:, None]
-
-    def cost(skew: np.ndarray, moment: np.ndarray) -> np.ndarray:
-        return WEIGHTS[1] * skew**2 + WEIGHTS[2] * (moment - 3) ** 2
-
-    turned = sum(
-        cost(
-            (third + 3 * iij.T + sign * (third.T + 3 * iij)) / 8**0.5,
-            (fourth + fourth.T + 6 * iijj) / 4 + sign * (iiij + iiij.T),
-        )
-        for sign in (1, -1)
-    )
-    return np.triu(turned - 1.1 * (cost(third, fourth) + cost(third, fourth).T), 1)
+    It starts from maps that each peak at one of the most distinct voxels, which a pivoted QR picks. Principal
+    components are nearly Gaussian, so from those the result would hang on rounding.
+    """
+    white = thinned(white)
+    peaks = qr(white, mode="r", pivoting=True, check_finite=False)[1][: len(white)]
+    return rotate(white, polar(white[:, peaks].T.astype(float))[0], THOROUGH_STEPS)
 
 
 def own_cumulants(white: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -101,7 +78,7 @@ def own_cumulants(white: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.n
     return third / white.shape[1], fourth / white.shape[1] - 3 * rows
 
 
-def relax(
+def student_t_unmixing(
     maps: np.ndarray, allowed: np.ndarray, narrowest: float = NARROWEST, cost: float = 1.0
 ) -> np.ndarray:
     """The matrix that clears each map's background of the others, and keeps unit variances.

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jpji_bids.decomposition.jpji.criteria import TOGETHER, held_together
-from jpji_bids.decomposition.jpji.independence import NARROWEST, group_cost, relax
+from jpji_bids.decomposition.jpji.independence import NARROWEST, group_cost, student_t_unmixing
+from jpji_bids.decomposition.jpji.partial import TOGETHER, held_together
 from jpji_bids.decomposition.projections import closest_weights, summed
 from jpji_bids.decomposition.reduction import standardise
 from jpji_bids.parallel.pool import Pool
@@ -31,9 +31,9 @@ def refine(pool: Pool, templates: np.ndarray, held: np.ndarray) -> tuple[list[np
     while held.any() and len(changes) < MOST_ROUNDS:
         maps = closest_mixtures(maps, summed(pool, weights).maps, together)
         maps = (
-            relax(maps, together, WIDTHS[min(len(changes), len(WIDTHS) - 1)], group_cost(len(maps))).astype(
-                np.float32
-            )
+            student_t_unmixing(
+                maps, together, WIDTHS[min(len(changes), len(WIDTHS) - 1)], group_cost(len(maps))
+            ).astype(np.float32)
             @ maps
         )
         old, weights = weights, versions(maps)

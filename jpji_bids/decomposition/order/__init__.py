@@ -17,9 +17,9 @@ from jpji_bids.decomposition.reduction import (
     non_null,
     principal_axes,
     standardise,
+    without_remnants,
 )
 
-REMNANT = 0.01  # of the variance before it; neighbours in a floor of noise differ by a few percent
 # The entropy rate takes it that voxels far outnumber the dimensions. Above this rank smooth data no longer
 # do, and with fewer columns a dimension than this, as with parcels, no data do.
 LONG, FEW_COLUMNS = 300, 6
@@ -95,17 +95,6 @@ def beyond_smooth_noise(variances: np.ndarray) -> int:
     low, middle, high = np.quantile(variances, [0.25, 0.5, 0.75])
     ratio = min((high - low) / middle / 1.6, 1) ** 2
     return int(np.sum(variances > middle * (1 + np.sqrt(SMOOTHEST * ratio)) ** 2))
-
-
-def without_remnants(variances: np.ndarray) -> np.ndarray:
-    """Descending variances, but for a last few that lie far below the rest.
-
-    Those are what rounding left of directions that were regressed out. They would pass for the noise floor,
-    and everything else for sources.
-    """
-    cliffs = np.flatnonzero(variances[1:] < REMNANT * variances[:-1]) + 1
-    late = cliffs[cliffs > len(variances) / 2]
-    return variances[: late[0]] if len(late) else variances
 
 
 def is_noise_free(scores: np.ndarray, stand_ins: np.ndarray, order: int, dimensions: int) -> bool:

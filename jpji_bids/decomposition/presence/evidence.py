@@ -1,55 +1,179 @@
-"""How strongly each dataset shows each shared source, and what follows from that."""
+"""What each dataset shows of each template: its strength, and the background that it is judged against.
 
-from dataclasses import dataclass, replace
+A source can be lost in two ways. If it is taken out, the scan's volumes can no longer draw its map. If it is
+disconnected, its parts stay as loud as before, but no longer move together. Strength falls in both.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from jpji_bids.decomposition.presence.decoys import decoy_share
-from jpji_bids.decomposition.presence.model import Presence, fit_presence
-from jpji_bids.decomposition.projections import Templates, clarity, strengths_of
-from jpji_bids.decomposition.reduction import PrincipalComponents
+from jpji_bids.decomposition.presence.model import Presence, fit_presence, odds_of, strengths_from
+from jpji_bids.decomposition.projections import (
+    Templates,
+    leading_snr,
+    projection,
+    ridge_shrinkage,
+    summed,
+    weighted,
+)
+from jpji_bids.decomposition.reduction import PrincipalComponents, skew_signs
 from jpji_bids.parallel.pool import Pool
 
+DECOYS = 8
+CORE_Z = 1.0  # a source's core is where its map exceeds this
+# Networks differ between healthy people, so strength falls only below this share of the usual coherence.
+ENOUGH_COHERENCE = 0.5
 # A scan that has no signal in this share of a map could be made to lack it by that alone.
 MOST_UNSEEN = 0.2
 
 
 @dataclass(frozen=True)
 class Evidence:
-    templates: np.ndarray  # sources x voxels, unit variance: what a dataset is tested against
-    decoys: np.ndarray
-    strengths: np.ndarray  # datasets x sources, with the dataset left out of the template
+    """Of K datasets and S sources."""
+
+    templates: np.ndarray  # S x voxels, of unit variance: what a dataset is tested against
+    decoys: np.ndarray  # DECOYS x voxels
+    usual_coherence: np.ndarray  # S, among the holders
+    strengths: np.ndarray  # K x S
     presence: Presence
 
     def of(self, sources: np.ndarray) -> "Evidence":
-        presence = self.presence.of(sources)
-        return Evidence(self.templates[sources], self.decoys, self.strengths[:, sources], presence)
-
-    def of_new_dataset(self, dataset: PrincipalComponents) -> tuple[np.ndarray, np.ndarray]:
-        """Its strengths, and the confidences that it holds the sources."""
-        no_part = np.zeros(1)
-        strengths = strengths_of(dataset, no_part, self.templates)
-        share = decoy_share(dataset, no_part, self.decoys)
-        return strengths, self.presence.of_new_dataset(strengths, clarity(dataset), share)
+        return Evidence(
+            self.templates[sources],
+            self.decoys,
+            self.usual_coherence[sources],
+            self.strengths[:, sources],
+            self.presence.of(sources),
+        )
 
 
-def weigh(pool: Pool, templates: Templates, decoys: Templates) -> Evidence:
-    """Measures every dataset against the templates and decoys, and fits the model of who holds what."""
-    strengths = np.array(pool.map(strengths_of, templates.weights, templates=templates.maps))
-    shares = np.array(pool.map(decoy_share, decoys.weights, decoys=decoys.maps))
-    presence = fit_presence(strengths, np.array(pool.map(clarity)), shares)
-    return Evidence(templates.maps, decoys.maps, strengths, presence)
+@dataclass(frozen=True)
+class Projections:
+    """Templates as the datasets see them. The lists have a templates x components array for each dataset."""
+
+    whole: list[np.ndarray]  # each template on the dataset's components
+    personal: list[np.ndarray]  # likewise, the part of it that came from the dataset's person
+    weights: list[np.ndarray]  # what the dataset gave to it
+    shrinkage: list[np.ndarray]  # of each component
+    people: np.ndarray  # each dataset's, numbered from 0
+
+    def mixed(self, mixtures: np.ndarray) -> "Projections":
+        """Its rows are weights on the templates, and give unit variance."""
+        lists = self.whole, self.personal, self.weights
+        whole, personal, weights = ([mixtures @ rows for rows in arrays] for arrays in lists)
+        return Projections(whole, personal, weights, self.shrinkage, self.people)
+
+    def reproduced(self) -> np.ndarray:
+        """Datasets x templates: the root of the share that a ridge regression on the volumes explains.
+
+        The dataset's person is left out of the template, with all their datasets.
+        """
+        explained = np.empty((len(self.whole), len(self.whole[0])))
+        variance_left = np.ones((self.people.max() + 1, len(self.whole[0])))
+        for k, (whole, personal) in enumerate(zip(self.whole, self.personal, strict=True)):
+            explained[k] = (whole - personal) ** 2 @ self.shrinkage[k]
+            variance_left[self.people[k]] += np.sum(self.weights[k] * (personal - 2 * whole), axis=1)
+        return np.sqrt(np.minimum(explained / np.maximum(variance_left[self.people], 1e-4), 1))
 
 
-def allowing_for_blindness(evidence: Evidence, pool: Pool) -> Evidence:
-    """A scan cannot lack a source that lies where it has no signal."""
-    blind = np.array(pool.map(unseen_shares, maps=evidence.templates)) > MOST_UNSEEN
-    confidences = np.maximum(evidence.presence.confidences, 0.5 * blind)
-    return replace(evidence, presence=replace(evidence.presence, confidences=confidences))
+def project_templates(pool: Pool, people: np.ndarray, templates: Templates) -> Projections:
+    personal = list(templates.weights)
+    for person in np.flatnonzero(np.bincount(people) > 1):
+        numbers = np.flatnonzero(people == person).tolist()
+        if any(personal[k].any() for k in numbers):
+            datasets = pool.subset(numbers)
+            part = datasets.sum(weighted, [personal[k] for k in numbers])
+            for k, projected in zip(numbers, datasets.map(projection, templates=part), strict=True):
+                personal[k] = projected
+    whole = pool.map(projection, templates=templates.maps)
+    return Projections(whole, personal, templates.weights, pool.map(ridge_shrinkage), people)
 
 
-def unseen_shares(dataset: PrincipalComponents, maps: np.ndarray) -> np.ndarray:
-    """The share of each unit-variance map that lies in the dataset's blind voxels."""
+def outside_templates(pool: Pool, maps: np.ndarray) -> Templates:
+    """Maps to which none of the datasets gave anything."""
+    return Templates(maps, [np.zeros((len(maps), len(shrinkage))) for shrinkage in pool.map(ridge_shrinkage)])
+
+
+def measure_strengths(
+    pool: Pool, people: np.ndarray, templates: Templates, usual_coherence: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The datasets x templates strengths, and each template's usual coherence, unless that is given.
+
+    The odds of what a dataset reproduces shrink as far as its coherence falls short of `ENOUGH_COHERENCE`.
+    A standard error is added to both, so that a shortfall within chance counts for nothing.
+    """
+    odds = odds_of(project_templates(pool, people, templates).reproduced())
+    cores = np.maximum(templates.maps * skew_signs(templates.maps)[:, None] - CORE_Z, 0)
+    coherences, errors = np.swapaxes(pool.map(coherence, cores=cores), 0, 1)
+    coherences = np.maximum(coherences, 0)
+    if usual_coherence is None:
+        usual_coherence = np.average(coherences, axis=0, weights=odds**2 + 1e-12)
+    connected = np.minimum((coherences + errors) / (ENOUGH_COHERENCE * usual_coherence + errors), 1)
+    return strengths_from(odds * connected), usual_coherence
+
+
+def coherence(dataset: PrincipalComponents, cores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean correlation between different columns of each core, and its standard error if there is none.
+
+    `cores` is sources x voxels of weights. The global signal is put back first: without it, columns that
+    follow nothing would share its negative, and seem to move together.
+    """
+    stored = len(dataset.maps)
+    mixing, variances, global_signal = dataset.mixing, dataset.variances[:stored], dataset.global_signal
+    linear, quadratic = (2 * global_signal @ mixing).astype(np.float32), variances.astype(np.float32)
+    squares = np.einsum("c,cv,cv->v", quadratic, dataset.maps, dataset.maps) + linear @ dataset.maps
+    squares += global_signal @ global_signal
+    scaled = cores / np.sqrt(np.maximum(squares + dataset.variances[stored:].sum(), 1e-30), dtype=np.float32)
+    courses = mixing @ (dataset.maps @ scaled.T) + np.outer(global_signal, scaled.sum(axis=1))
+    between = np.sum(courses**2, axis=0) - scaled**2 @ squares
+    within = np.sum(cores**2, axis=1, dtype=float)
+    pairs = np.maximum(cores.sum(axis=1, dtype=float) ** 2 - within, 1e-3 * within + 1e-12)
+    return between / pairs, np.sqrt(2 / dataset.rank) * (within + 1e-12) / pairs
+
+
+def group_order(pool: Pool) -> int:
+    """That of the better datasets, so that poor ones take nothing away."""
+    return int(np.quantile(pool.orders, 0.75))
+
+
+def decoys_of(pool: Pool) -> Templates:
+    """Templates that nobody holds: random mixtures of the datasets' noise.
+
+    A dataset matches them by chance alone, and that is much if the mask is small or the data are smooth.
+    """
+    return summed(pool, pool.map(_noise_weights, np.maximum(pool.orders, group_order(pool)).tolist()))
+
+
+def _noise_weights(dataset: PrincipalComponents, order: int) -> np.ndarray:
+    weights = np.random.default_rng(0).standard_normal((len(dataset.maps), DECOYS))
+    weights[:order] = 0
+    return weights.T
+
+
+def decoy_shares(pool: Pool, decoys: Templates) -> np.ndarray:
+    """For each dataset, the share of a decoy that it reproduces."""
+    reproduced = project_templates(pool, np.arange(len(pool.orders)), decoys).reproduced()
+    return np.mean(reproduced**2, axis=1)
+
+
+def unseen(dataset: PrincipalComponents, maps: np.ndarray) -> np.ndarray:
+    """Which of the unit-variance maps lie too much where the dataset has no signal."""
     if dataset.blind is None:
-        return np.zeros(len(maps))
-    return np.sum(maps[:, dataset.blind] ** 2, axis=1, dtype=float) / maps.shape[1]
+        return np.zeros(len(maps), bool)
+    return np.sum(maps[:, dataset.blind] ** 2, axis=1, dtype=float) / maps.shape[1] > MOST_UNSEEN
+
+
+def weigh(
+    pool: Pool,
+    people: np.ndarray,
+    templates: Templates,
+    decoys: Templates,
+    least_odds: np.ndarray | float = 0,
+) -> Evidence:
+    """Measures every dataset against the templates and decoys, and fits the model of who holds what."""
+    strengths, usual_coherence = measure_strengths(pool, people, templates)
+    missing = np.array(pool.map(unseen, maps=templates.maps))
+    scans = np.array(pool.map(leading_snr)), decoy_shares(pool, decoys)
+    presence = fit_presence(np.where(missing, np.nan, strengths), *scans, people, least_odds)
+    return Evidence(templates.maps, decoys.maps, usual_coherence, strengths, presence)

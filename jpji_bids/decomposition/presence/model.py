@@ -7,6 +7,7 @@ A strength r has odds of about r² / (1 - r²). But for a scatter, these are mod
 
 A dataset's background is measured on decoys, and its quality on all the sources together. A source's two
 levels, its scatter and its share of holders are unknown, so Bayes' rule weighs all combinations on a grid.
+Each person has one vote on them, and a strength of NaN is missing data.
 """
 
 from dataclasses import dataclass, replace
@@ -21,6 +22,9 @@ BEFOREHAND = 0.75  # the chance of holding a source, before any data
 # Unrelated maps share this much variance (r = 0.3), and versions of one map differ by as much. It is
 # added to both ends of the scale, so that differences within them count for little.
 FAINT = 0.1
+# Two people's unrelated sources can match with odds this far above faint (r = 0.65), and more people's
+# less. It was set on simulations: less invents a source, and more loses one of two people.
+COINCIDENCE = 0.6
 # In smooth noise, the smoothest map has 2^1.5 times the variance of a decoy.
 SMOOTHEST = 3.0
 # Decoys suggest more only if the order is so low that they hold sources.
@@ -36,7 +40,7 @@ LOOKALIKES = 0.02
 # One error in ten is three times as wide as the rest, and none is narrower than the least. These are
 # Tukey's (1960) contaminated normal. Wider tails explain away the absences from a rare source.
 OUTLIERS, WIDER, LEAST_ERROR = 0.1, 3.0, 0.1
-# How far the logarithm of a dataset's quality is expected to be from that of its clarity.
+# How far the logarithm of a dataset's quality is expected to be from that of its leading component's SNR.
 QUALITY_DOUBT = 0.5
 
 # The grid.
@@ -51,8 +55,8 @@ Likelihoods = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
-class Footing:
-    """How well each dataset can show a source. Both measures are about 1 for the median dataset."""
+class DatasetQuality:
+    """How well each dataset can show a source. Quality and background are about 1 for the median dataset."""
 
     log_quality: np.ndarray
     doubt: np.ndarray  # the variance of the former
@@ -60,14 +64,14 @@ class Footing:
 
 
 @dataclass(frozen=True)
-class Belief:
-    """About one source."""
-
+class SourcePosterior:
     upper: np.ndarray  # the possible upper levels
     shares: np.ndarray  # the possible shares of holders; the last is 1
     log_weights: np.ndarray  # shares x SCATTERS x upper x LOWER
+    is_shown: bool = True  # beyond chance. If not, the model has no answer for anybody.
 
     def likeliest(self, count: int) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
+        """The probabilities of the likeliest cells of the grid, and their indices."""
         flat = self.log_weights.ravel()
         best = np.argpartition(-flat, count)[:count]
         return softmax(flat[best]), np.unravel_index(best, self.log_weights.shape)
@@ -78,51 +82,76 @@ class Presence:
     """The model of a study."""
 
     confidences: np.ndarray  # datasets x sources
-    footing: Footing
-    beliefs: list[Belief]
-    clarity: float  # the median dataset's
-    decoy_share: float  # likewise
+    quality: DatasetQuality
+    posteriors: list[SourcePosterior]
+    people: np.ndarray  # each dataset's, numbered from 0
+    snr: float  # of the median dataset's leading component
+    decoy_share: float  # the median dataset's
 
     def of(self, sources: np.ndarray) -> "Presence":
-        return replace(
-            self, confidences=self.confidences[:, sources], beliefs=[self.beliefs[s] for s in sources]
-        )
+        posteriors = [self.posteriors[source] for source in sources]
+        return replace(self, confidences=self.confidences[:, sources], posteriors=posteriors)
 
-    def undecided_on(self, sources: np.ndarray) -> "Presence":
-        """The model takes it that somebody holds each source. These are marked as shown by nobody."""
-        return replace(self, confidences=np.where(sources, BEFOREHAND, self.confidences))
+    def of_source(self, strengths: np.ndarray, least_odds: float = 0) -> tuple[SourcePosterior, np.ndarray]:
+        """From each dataset's strength for one source, its posterior and each dataset's confidence.
 
-    def of_new_source(self, strengths: np.ndarray, votes: np.ndarray | None = None) -> np.ndarray:
-        """`votes` is how much each dataset counts towards what is believed of the source; by default 1."""
+        The source is shown if two people hold it more alike than unrelated sources could be, and beyond the
+        `least_odds`.
+        """
+        odds, votes = odds_of(strengths), 1 / np.bincount(self.people)[self.people]
+        posterior, confidences = _weigh(odds, self.quality, _prior(odds, self, votes.sum()), votes)
+        held = (confidences > 0.5) & ~np.isnan(odds)
+        holders = len(np.unique(self.people[held]))
+        coincidence = FAINT + COINCIDENCE * self.snr / (1 + self.snr) / np.sqrt(max(holders - 1, 1))
+        levels = odds[held] / np.exp(self.quality.log_quality[held])
+        if holders >= min(2, len(odds)) and np.median(levels) > max(coincidence, least_odds):
+            return posterior, confidences
+        return replace(posterior, is_shown=False), np.full(len(odds), BEFOREHAND)
+
+    def with_sources(self, strengths: np.ndarray, least_odds: np.ndarray | float = 0) -> "Presence":
+        """The model of these datasets x sources, at the datasets' present quality."""
+        least = np.broadcast_to(least_odds, strengths.shape[1])
+        fits = [self.of_source(*source) for source in zip(strengths.T, least, strict=True)]
+        confidences = np.reshape([confidences for _, confidences in fits], strengths.T.shape).T
+        return replace(self, confidences=confidences, posteriors=[posterior for posterior, _ in fits])
+
+    def of_newcomers(self, strengths: np.ndarray, snrs: np.ndarray, decoy_shares: np.ndarray) -> "Presence":
+        """Each new dataset is judged alone, so its answers do not depend on who comes with it."""
         odds = odds_of(strengths)
-        return weigh_source(odds, self.footing, prior(odds, self.footing, self.decoy_share), votes)[1]
-
-    def of_new_dataset(self, strengths: np.ndarray, clarity: float, decoy_share: float) -> np.ndarray:
-        odds = odds_of(strengths)[None]
-        first = first_footing(np.array([clarity]), np.array([decoy_share]), self.clarity, self.decoy_share)
-        footing, pairs = refined(first, odds, self.beliefs), zip(odds.T, self.beliefs, strict=True)
-        return np.ravel([weigh_source(source, footing, belief)[1] for source, belief in pairs])
+        first = _first_quality(snrs, decoy_shares, self.snr, self.decoy_share)
+        quality, confidences = _refined(first, odds, self.posteriors), np.full(odds.shape, BEFOREHAND)
+        for k, source in np.ndindex(odds.shape):
+            if self.posteriors[source].is_shown:
+                alone = DatasetQuality(*(values[[k]] for values in vars(quality).values()))
+                _, confidences[[k], source] = _weigh(
+                    odds[[k], source], alone, self.posteriors[source], np.ones(1)
+                )
+        return replace(self, confidences=confidences, quality=quality, people=np.arange(len(odds)))
 
 
 def fit_presence(
-    strengths: np.ndarray, clarities: np.ndarray, decoy_shares: np.ndarray, sound: np.ndarray | None = None
+    strengths: np.ndarray,
+    snrs: np.ndarray,
+    decoy_shares: np.ndarray,
+    people: np.ndarray | None = None,
+    least_odds: np.ndarray | float = 0,
 ) -> Presence:
     """The sources are estimated, then the datasets' quality, and then the sources again.
 
-    `strengths` is datasets x sources.
-
-    Quality is learnt from the sources that are marked as `sound`, since a poor scan imitates noise well.
+    `strengths` is datasets x sources. `least_odds` goes by source, and the others by dataset.
     """
-    odds = odds_of(strengths)
-    chosen = np.arange(odds.shape[1]) if sound is None else np.flatnonzero(sound)
-    clarity, decoy_share = float(np.median(clarities)), float(np.median(decoy_shares))
-    first = first_footing(clarities, decoy_shares, clarity, decoy_share)
-    footing = refined(
-        first, odds[:, chosen], [learn(source, first, decoy_share) for source in odds.T[chosen]]
-    )
-    weighed = [weigh_source(source, footing, prior(source, footing, decoy_share)) for source in odds.T]
-    beliefs, confidences = [belief for belief, _ in weighed], [each for _, each in weighed]
-    return Presence(np.reshape(confidences, odds.T.shape).T, footing, beliefs, clarity, decoy_share)
+    people = np.arange(len(strengths)) if people is None else people
+    snr, decoy_share = float(np.median(snrs)), float(np.median(decoy_shares))
+    first = _first_quality(snrs, decoy_shares, snr, decoy_share)
+    rough = Presence(np.empty(0), first, [], people, snr, decoy_share).with_sources(strengths, least_odds)
+    quality = _refined(first, odds_of(strengths), rough.posteriors)
+    return replace(rough, quality=quality).with_sources(strengths, least_odds)
+
+
+def voters(participants: np.ndarray) -> np.ndarray:
+    """Numbers each dataset's person from 0. In a study of one person, the datasets vouch for each other."""
+    people = np.unique(participants, return_inverse=True)[1]
+    return people if people.any() else np.arange(len(people))
 
 
 def odds_of(strengths: np.ndarray) -> np.ndarray:
@@ -130,12 +159,17 @@ def odds_of(strengths: np.ndarray) -> np.ndarray:
     return strengths**2 / (1 - strengths**2 + FAINT)
 
 
+def strengths_from(odds: np.ndarray) -> np.ndarray:
+    """The inverse of `odds_of`."""
+    return np.sqrt(odds * (1 + FAINT) / (1 + odds))
+
+
 def chance_share(decoy_share: float) -> float:
     """How much of a map a dataset may reproduce without holding it."""
     return min(FAINT + SMOOTHEST * decoy_share, MOST_CHANCE)
 
 
-def bell(errors: np.ndarray, variance: np.ndarray | float) -> np.ndarray:
+def _contaminated_normal_pdf(errors: np.ndarray, variance: np.ndarray | float) -> np.ndarray:
     """Two Gaussians, and a trace of a tail that never rounds to zero. As float32."""
     squares, variance = np.square(errors, dtype=np.float32), np.asarray(variance, np.float32)
     total = 1e-5 / (1 + squares)
@@ -145,83 +179,75 @@ def bell(errors: np.ndarray, variance: np.ndarray | float) -> np.ndarray:
     return total
 
 
-def densities(
+def _densities(
     odds: np.ndarray, lower: np.ndarray, step: np.ndarray, scatter: np.ndarray, doubt: np.ndarray | float
-) -> tuple[np.ndarray, np.ndarray]:
+) -> Likelihoods:
     """Of the odds if the source is held and if it is not, but for a constant. The arguments broadcast."""
     spread, observed = np.asarray(scatter**2 + doubt, np.float32), (odds + FAINT).astype(np.float32)
 
     def density(level: np.ndarray) -> np.ndarray:
         level = level.astype(np.float32)
-        return bell(np.log(observed / (level + FAINT)), spread * (level / (level + FAINT)) ** 2)
+        errors = np.log(observed / (level + FAINT))
+        values = _contaminated_normal_pdf(errors, spread * (level / (level + FAINT)) ** 2)
+        values[np.isnan(odds).ravel()] = 1
+        return values
 
     return density(lower + np.maximum(step, 0)), density(lower)
 
 
-def likelihoods(odds: np.ndarray, footing: Footing, upper: np.ndarray) -> list[Likelihoods]:
+def _likelihoods(odds: np.ndarray, quality: DatasetQuality, upper: np.ndarray) -> list[Likelihoods]:
     """Of each dataset's odds for one source, given its possible `upper` levels; by batch of datasets."""
     raised = np.triu(np.exp(-0.5 * ((LOWER - LOWER[:, None]) / FAINT) ** 2))
     lookalikes = (raised / raised.sum(axis=1, keepdims=True)).T.astype(np.float32)
-    by_dataset = np.array([odds, np.exp(footing.log_quality), footing.doubt, footing.background])
+    by_dataset = np.array([odds, np.exp(quality.log_quality), quality.doubt, quality.background])
     batches = []
     for start in range(0, len(odds), DATASETS_AT_ONCE):
-        some, quality, doubt, background = by_dataset[:, start : start + DATASETS_AT_ONCE, None, None, None]
-        step = quality * (upper[:, None] - LOWER)
-        held, lacked = densities(some, background * LOWER, step, SCATTERS[:, None, None], doubt)
+        some, gain, doubt, background = by_dataset[:, start : start + DATASETS_AT_ONCE, None, None, None]
+        step = gain * (upper[:, None] - LOWER)
+        held, lacked = _densities(some, background * LOWER, step, SCATTERS[:, None, None], doubt)
         batches.append((held, (1 - LOOKALIKES) * lacked + LOOKALIKES * lacked @ lookalikes))
     return batches
 
 
-def prior(odds: np.ndarray, footing: Footing, decoy_share: float) -> Belief:
+def _prior(odds: np.ndarray, study: Presence, people: float) -> SourcePosterior:
     """Beforehand, a source is as likely to be in everybody as not, and its lower level is within chance."""
-    levels = np.log(odds + FAINT / 2) - np.maximum(footing.log_quality, -1)  # poor ones say little
+    levels = np.log(np.nan_to_num(odds) + FAINT / 2)
+    levels -= np.maximum(study.quality.log_quality, -1)  # poor datasets say little
     upper = np.exp(np.linspace(np.quantile(levels, 0.2) - 0.3, levels.max() + 0.1, UPPER_LEVELS))
-    shares = np.append(expit(np.linspace(-1, 1, SHARES) * np.log(len(odds))), 1)
-    unlikely = 0.5 * (LOWER / chance_share(decoy_share)) ** 2
+    shares = np.append(expit(np.linspace(-1, 1, SHARES) * np.log(people)), 1)
+    unlikely = 0.5 * (LOWER / chance_share(study.decoy_share)) ** 2
     lower = (upper[:, None] >= LEAST_CONTRAST * LOWER) * np.exp(-unlikely)
     lower = lower / lower.sum(axis=1, keepdims=True)
     weights = np.multiply.outer(np.append(np.ones(SHARES), SHARES), len(SCATTERS) * [lower])
-    repeats = np.maximum((1 - shares[:, None, None, None]) * len(odds) / LACKERS - 1, 0)
-    return Belief(upper, shares, np.log(weights + 1e-300) - repeats * unlikely)
+    repeats = np.maximum((1 - shares[:, None, None, None]) * people / LACKERS - 1, 0)
+    return SourcePosterior(upper, shares, np.log(weights + 1e-300) - repeats * unlikely)
 
 
-def updated(belief: Belief, batches: list[Likelihoods], votes: np.ndarray | None = None) -> Belief:
-    """By Bayes' rule. `votes` is how much each dataset counts; by default 1."""
-    log_weights = belief.log_weights.reshape(len(belief.shares), -1).copy()
+def _updated(prior: SourcePosterior, batches: list[Likelihoods], votes: np.ndarray) -> SourcePosterior:
+    """By Bayes' rule. `votes` is how much each dataset counts."""
+    log_weights = prior.log_weights.reshape(len(prior.shares), -1).copy()
     for number, (held, lacked) in enumerate(batches):
-        start = number * DATASETS_AT_ONCE
-        counts = (np.ones(len(held)) if votes is None else votes[start : start + len(held)]).astype(
-            np.float32
-        )
+        counts = votes[number * DATASETS_AT_ONCE :][: len(held)].astype(np.float32)
         ratios = (lacked / held).reshape(len(held), -1)
         log_weights += counts @ np.log(held).reshape(ratios.shape)
-        for row, share in enumerate(belief.shares[:-1].tolist()):  # the last share is 1, and adds nothing
-            log_weights[row] += counts @ np.log(ratios + share / (1 - share)) + counts.sum() * np.log(
-                1 - share
-            )
-    return replace(belief, log_weights=(log_weights - log_weights.max()).reshape(belief.log_weights.shape))
+        for row, share in enumerate(prior.shares[:-1].tolist()):  # the last share is 1, and adds nothing
+            log_weights[row] += counts @ np.log(ratios + share / (1 - share))
+            log_weights[row] += counts.sum() * np.log(1 - share)
+    return replace(prior, log_weights=(log_weights - log_weights.max()).reshape(prior.log_weights.shape))
 
 
-def learn(odds: np.ndarray, footing: Footing, decoy_share: float) -> Belief:
-    """What to believe of a source, from each dataset's odds for it."""
-    belief = prior(odds, footing, decoy_share)
-    return updated(belief, likelihoods(odds, footing, belief.upper))
-
-
-def weigh_source(
-    odds: np.ndarray, footing: Footing, before: Belief, votes: np.ndarray | None = None
-) -> tuple[Belief, np.ndarray]:
-    """The belief after these datasets' odds for a source, and the probability that each of them holds it."""
-    batches = likelihoods(odds, footing, before.upper)
-    belief = updated(before, batches, votes)
-    weights, (share, scatter, upper, lower) = belief.likeliest(512)
+def _weigh(
+    odds: np.ndarray, quality: DatasetQuality, prior: SourcePosterior, votes: np.ndarray
+) -> tuple[SourcePosterior, np.ndarray]:
+    """The posterior after these datasets' odds for a source, and the probability that each holds it."""
+    batches = _likelihoods(odds, quality, prior.upper)
+    posterior = _updated(prior, batches, votes)
+    weights, (share, scatter, upper, lower) = posterior.likeliest(512)
     pairs = ((held[:, scatter, upper, lower], lacked[:, scatter, 0, lower]) for held, lacked in batches)
-    return belief, np.concatenate([confidences_of(*pair, belief.shares[share], weights) for pair in pairs])
+    return posterior, np.concatenate([_confidences(*pair, prior.shares[share], weights) for pair in pairs])
 
 
-def confidences_of(
-    held: np.ndarray, lacked: np.ndarray, shares: np.ndarray, weights: np.ndarray
-) -> np.ndarray:
+def _confidences(held: np.ndarray, lacked: np.ndarray, shares: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """From datasets x hypotheses of likelihoods, and each hypothesis's share of holders and weight."""
     mixed = shares * held + (1 - shares) * lacked  # dividing by it is as if the dataset had not been seen
     held, lacked = held / mixed, lacked / mixed
@@ -230,24 +256,28 @@ def confidences_of(
     return expit(np.clip(overall, np.minimum(alone, 0) - most, np.maximum(alone, 0) + most))
 
 
-def first_footing(
-    clarities: np.ndarray, decoy_shares: np.ndarray, clarity: float, decoy_share: float
-) -> Footing:
-    """Relative to a study's median `clarity` and `decoy_share`."""
+def _first_quality(
+    snrs: np.ndarray, decoy_shares: np.ndarray, snr: float, decoy_share: float
+) -> DatasetQuality:
+    """Relative to a study's median `snr` and `decoy_share`."""
     background = (decoy_shares + FAINT / 10) / (decoy_share + FAINT / 10)
-    return Footing(np.log(clarities / clarity), np.full(len(clarities), QUALITY_DOUBT**2), background)
+    return DatasetQuality(np.log(snrs / snr), np.full(len(snrs), QUALITY_DOUBT**2), background)
 
 
-def refined(first: Footing, odds: np.ndarray, beliefs: list[Belief]) -> Footing:
+def _refined(first: DatasetQuality, odds: np.ndarray, posteriors: list[SourcePosterior]) -> DatasetQuality:
     """By all of a dataset's odds. One that shows nothing is more likely poor than lacking in everything."""
-    log_weights = np.log(bell(LOG_QUALITIES - first.log_quality[:, None], QUALITY_DOUBT**2))
-    for source, belief in zip(odds.T, beliefs, strict=True):
-        weights, (share, scatter, upper, lower) = belief.likeliest(8)
-        step = np.exp(LOG_QUALITIES)[:, None] * (belief.upper[upper] - LOWER[lower])
+    log_weights = np.log(
+        _contaminated_normal_pdf(LOG_QUALITIES - first.log_quality[:, None], QUALITY_DOUBT**2)
+    )
+    for source, posterior in zip(odds.T, posteriors, strict=True):
+        if not posterior.is_shown:  # a poor scan imitates noise well
+            continue
+        weights, (share, scatter, upper, lower) = posterior.likeliest(8)
+        step = np.exp(LOG_QUALITIES)[:, None] * (posterior.upper[upper] - LOWER[lower])
         levels = first.background[:, None, None] * LOWER[lower]
-        held, lacked = densities(source[:, None, None], levels, step, SCATTERS[scatter], 0)
-        shares = np.minimum(belief.shares[share], belief.shares[-2])
+        held, lacked = _densities(source[:, None, None], levels, step, SCATTERS[scatter], 0)
+        shares = np.minimum(posterior.shares[share], posterior.shares[-2])
         log_weights += np.log((shares * held + (1 - shares) * lacked) @ weights)
     weights = softmax(log_weights, axis=1)
     mean = weights @ LOG_QUALITIES
-    return Footing(mean, np.maximum(weights @ LOG_QUALITIES**2 - mean**2, 0), first.background)
+    return DatasetQuality(mean, np.maximum(weights @ LOG_QUALITIES**2 - mean**2, 0), first.background)

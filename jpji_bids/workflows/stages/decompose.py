@@ -12,14 +12,14 @@ from jpji_bids._version import __version__
 from jpji_bids.decomposition.decompose import Decomposition, decompose
 from jpji_bids.decomposition.descriptors import courses_of, share_left_out
 from jpji_bids.decomposition.jpji.counting import most_sources
-from jpji_bids.decomposition.known import measure_known
+from jpji_bids.decomposition.jpji.group_ica import TooManySources
+from jpji_bids.decomposition.known import measure_known, weigh_known
 from jpji_bids.decomposition.personal import personal_courses, personal_maps
-from jpji_bids.decomposition.presence.model import Presence
+from jpji_bids.decomposition.presence.evidence import Evidence
 from jpji_bids.decomposition.projections import contribution
 from jpji_bids.decomposition.reduction import PrincipalComponents, principal_components
-from jpji_bids.decomposition.source_curve import SourceCurve
+from jpji_bids.decomposition.separation import SourceCurve
 from jpji_bids.decomposition.stability import with_refitted_stability
-from jpji_bids.decomposition.stacking import TooManySources
 from jpji_bids.errors import UsageError
 from jpji_bids.measures.amplitude import amplitudes
 from jpji_bids.measures.connectivity import connectivity
@@ -89,13 +89,15 @@ def find_sources(
 def decomposition_of(pool: Pool, cohort: Cohort, reused: Reused | None, settings: Settings) -> Decomposition:
     algorithm, seed, fixed = settings.algorithm, settings.random_seed, settings.n_components != "auto"
     if reused:
-        return measure_known(pool, reused.known, fixed)
+        return measure_known(pool, reused.known, weigh_known(pool, reused.known), fixed)
     people = np.array([one.participant for one in cohort.datasets])
     try:
-        found = decompose(pool, algorithm, seed, fixed, settings.n_sources, people)
+        found = decompose(pool, algorithm, seed, fixed, settings.n_sources, people, cohort.space.mask)
     except TooManySources as error:
         raise too_many_sources(settings.n_sources, error.most) from error
-    return with_refitted_stability(found, pool, people, settings.n_splits, algorithm, seed, fixed)
+    return with_refitted_stability(
+        found, pool, people, settings.n_splits, algorithm, seed, fixed, cohort.space.mask
+    )
 
 
 def load_reduced(stored: Stored, order: int, space: Space, floor: np.ndarray) -> PrincipalComponents:
@@ -109,7 +111,10 @@ def load_reduced(stored: Stored, order: int, space: Space, floor: np.ndarray) ->
     not_stored = stored.record.variances[stored.record.stored_components :]
     variances = np.append(reduced.variances, not_stored)
     blind = blind_columns(stored, space, floor)
-    return PrincipalComponents(reduced.maps, stored.time_courses(reduced.mixing), variances, blind)
+    # Over the common mask, the stored components have means that belong to the global signal.
+    mixing = stored.time_courses(np.column_stack([reduced.global_signal, reduced.mixing]))
+    global_signal = mixing[:, 0] + (stored.record.global_signal or 0)
+    return PrincipalComponents(reduced.maps, mixing[:, 1:], variances, global_signal, blind)
 
 
 def require_room_for_sources(cohort: Cohort, asked: int | None) -> None:
@@ -152,7 +157,7 @@ def group_record(
         unit=cohort.datasets[0].record.unit,
         settings=cohort.datasets[0].record.settings,
         datasets=[dataset.name for dataset in cohort.datasets],
-        footing=None if start.templates else footing_record(found.evidence.presence),
+        footing=None if start.templates else footing_record(found.evidence),
     )
 
 
@@ -162,9 +167,14 @@ def curve_record(curve: SourceCurve | None) -> CurveRecord | None:
     return CurveRecord(tried=curve.tried.tolist(), repeating=curve.repeating.tolist(), chosen=curve.chosen)
 
 
-def footing_record(presence: Presence) -> FootingRecord:
-    each = {name: own.tolist() for name, own in vars(presence.footing).items()}
-    return FootingRecord(**each, clarity=presence.clarity, decoy_share=presence.decoy_share)
+def footing_record(evidence: Evidence) -> FootingRecord:
+    presence = evidence.presence
+    return FootingRecord(
+        **{name: values.tolist() for name, values in vars(presence.quality).items()},
+        clarity=presence.snr,
+        decoy_share=presence.decoy_share,
+        usual_coherence=evidence.usual_coherence.tolist(),
+    )
 
 
 def finish_datasets(
@@ -205,7 +215,7 @@ def finish_dataset(
     measures, networks, matrices = CourseMeasures(motion, np.empty(0), np.empty((0, 0))), None, {}
     if len(shared):
         courses = personal_courses(dataset, unmixed, rows[record.sources >= len(shared)])
-        networks = personal_maps(dataset, shared), courses
+        networks = personal_maps(dataset, courses), courses
         matrices["correlation"] = connectivity(courses, "correlation")
         matrices["partial"] = np.full((len(shared), len(shared)), np.nan)
         matrices["partial"][np.ix_(common, common)] = connectivity(courses[:, common], "partial")

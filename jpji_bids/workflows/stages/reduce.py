@@ -2,17 +2,13 @@
 
 import logging
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from jpji_bids.decomposition.order import OrderEstimate, estimate_order
-from jpji_bids.decomposition.reduction import (
-    PrincipalComponents,
-    principal_components,
-    stored_count,
-)
+from jpji_bids.decomposition.order import OrderEstimate
 from jpji_bids.errors import AppError, BadData, Problems, listed
 from jpji_bids.inputs.runs import FEWEST_VOXELS, Run, read_run_mask
 from jpji_bids.outputs.paths import Outputs
@@ -27,6 +23,7 @@ from jpji_bids.runtime.jobs import Dataset, Job
 from jpji_bids.runtime.memory import LIBRARIES_MB
 from jpji_bids.settings import Settings
 from jpji_bids.signal import cleaning, joining
+from jpji_bids.signal.components import reduce_dataset
 from jpji_bids.spaces.interface import Space
 from jpji_bids.workflows.messages import warn_of_doubtful_order
 from jpji_bids.workflows.stages.plan import drifts_of, require_dimensions, too_many_components
@@ -78,23 +75,24 @@ def run_job(job: Job, root: Path, settings: Settings) -> dict[str, OrderEstimate
     mask = np.all([run.mask for run in cleaned], axis=0)
     require_overlap(job, cleaned, mask)
     data = joining.join(cleaned, mask)
-    are_parcels = job.runs[0].files.atlas is not None
     # One scale serves all of a person's conditions.
-    noises, scale = joining.scale_to_noise(data, cleaned, are_few=are_parcels)
+    noises, scale = joining.scale_to_noise(data, cleaned)
     space = grid.within(mask)
     estimates, dummy_scans = {}, dict(zip(job.runs, dropped, strict=True))
+    asked = settings.n_components if isinstance(settings.n_components, int) else 0
     for dataset in job.datasets:
         rows = [dataset.rows(run, own.volumes, settings) for run, own in zip(job.runs, cleaned, strict=True)]
         volumes = {run: own.volumes[cut] for run, own, cut in zip(job.runs, cleaned, rows, strict=True)}
         joined = joining.cut(data, cleaned, noises, rows)
         scan = Scan(*measure_scan(joined.data, scale, space, surveys, rows))
-        estimate, reduced = reduce(joined, mask, scale, settings, are_parcels)
+        estimate, reduced = reduce_dataset(joined, mask, scale, settings.order_method, asked)
         del joined  # a condition's copy of the data
-        if isinstance(settings.n_components, int) and settings.n_components > estimate.rank:
-            raise too_many_components(dataset.name, estimate.rank, settings.n_components)
+        if asked > estimate.rank:
+            raise too_many_components(dataset.name, estimate.rank, asked)
         record = provenance.record_of(
             dataset, volumes, dummy_scans, estimate, reduced, inputs, root, settings
         )
+        record = replace(record, global_signal=np.round(reduced.global_signal, 5).tolist())
         removed = joining.removed_courses(cleaned) if has_task(dataset) else None
         outputs = Outputs.of_dataset(settings.output_dir, dataset.entities, space.extension)
         write_stored(outputs, reduced.maps, reduced.mixing, space, record, scan, removed)
@@ -136,30 +134,6 @@ def clean_run(run: Run, grid: Space, settings: Settings) -> tuple[joining.CleanR
     if removed.shape[1] == len(data):
         raise BadData(f"{image.path} does not vary once it is cleaned: replace it, or leave the run out.")
     return joining.CleanRun(data, space.mask, kept, removed, dimensions, run.denoised), survey, dummy_scans
-
-
-def reduce(
-    joined: joining.Joined, mask: np.ndarray, scale: np.ndarray, settings: Settings, are_parcels: bool = False
-) -> tuple[OrderEstimate, PrincipalComponents]:
-    """Estimate the order where the noise is white, then keep the leading principal components."""
-    data, between_rows = joined.data, joined.covariance
-    # The criteria discount columns that are like the next one. Parcels that follow each other are alike
-    # because they share a network, so these would be missed.
-    columns = data[:, np.random.default_rng(0).permutation(data.shape[1])] if are_parcels else data
-    estimate = estimate_order(
-        columns,
-        settings.order_method,
-        mask,
-        joined.dimensions,
-        joined.whitener,
-        between_rows,
-        joined.filtered,
-    )
-    asked = settings.n_components if isinstance(settings.n_components, int) else 0
-    count = min(estimate.rank, max(stored_count(estimate.order), asked))
-    if estimate.order == estimate.rank:  # there was no noise to scale to
-        return estimate, principal_components(data * scale, count)
-    return estimate, principal_components(data, count, between_rows, quick=True)
 
 
 def require_signal(mask: np.ndarray, run: Run) -> None:

@@ -7,10 +7,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from jpji_bids.decomposition.known import Known, restored_evidence
+from jpji_bids.decomposition.known import Known
 from jpji_bids.decomposition.personal import unmixed_maps
-from jpji_bids.decomposition.presence.evidence import Evidence
-from jpji_bids.decomposition.presence.model import Footing
+from jpji_bids.decomposition.presence.model import DatasetQuality, Presence, voters
 from jpji_bids.decomposition.reduction import standardise
 from jpji_bids.errors import BadData, MissingInput, UsageError, listed
 from jpji_bids.files.content import damaged, fingerprint, is_there, require_content
@@ -20,7 +19,7 @@ from jpji_bids.inputs.selection import NATIVE_SPACES
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.paths import OUTPUT_NAMES, Outputs
 from jpji_bids.outputs.records import FootingRecord, key_of
-from jpji_bids.outputs.results import PROBES, results_in
+from jpji_bids.outputs.results import PROBES, Results, results_in
 from jpji_bids.spaces import is_volume, open_image
 from jpji_bids.spaces.interface import Image, Space
 
@@ -127,14 +126,26 @@ def read_study(outputs: Outputs, cohort: Cohort) -> tuple[Reused, Cohort]:
     known = Known(maps, unmixed_maps(maps, ~earlier.lacks), partial, strengths)
     if record.footing and strengths is not None:
         probes = standardise(cohort.space.read(open_image(paths["probes"])))
-        known = replace(known, evidence=earlier_evidence(probes, strengths, record.footing))
+        known = with_earlier_model(known, probes, earlier, record.footing)
     labels = table[LABEL_COLUMNS if record.is_labelled else []]
     return Reused(f"the study {record.decomposition_id}", known, labels), cohort
 
 
-def earlier_evidence(probes: np.ndarray, strengths: np.ndarray, record: FootingRecord) -> Evidence:
-    footing = Footing(np.array(record.log_quality), np.array(record.doubt), np.array(record.background))
-    return restored_evidence(probes, strengths, footing, record.clarity, record.decoy_share)
+def with_earlier_model(known: Known, probes: np.ndarray, earlier: Results, record: FootingRecord) -> Known:
+    """`probes` are the study's templates and then its decoys, x voxels."""
+    quality = DatasetQuality(
+        np.array(record.log_quality), np.array(record.doubt), np.array(record.background)
+    )
+    people = pd.factorize(earlier.datasets["participant_id"])[0]
+    study = Presence(np.empty(0), quality, [], voters(people), record.clarity, record.decoy_share)
+    unshown = np.isnan(earlier.decided).all(axis=0)
+    return replace(
+        known,
+        templates=probes[: len(known.maps)],
+        decoys=probes[len(known.maps) :],
+        usual_coherence=np.array(record.usual_coherence) if record.usual_coherence else None,
+        presence=study.with_sources(earlier.matrix("strength"), np.where(unshown, np.inf, 0)),
+    )
 
 
 def shared_space(mask: Image, ours: Space) -> Space:

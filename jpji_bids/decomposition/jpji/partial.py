@@ -1,0 +1,114 @@
+"""Partial sources, by EM: who holds each candidate, and then its template, are estimated in turn.
+
+A template is what the holders have and the others have not. It tells the two apart better than the
+source's map does, and the map is made from it afterwards.
+"""
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from jpji_bids.decomposition.jpji.independence import independent_rows
+from jpji_bids.decomposition.presence import SURE
+from jpji_bids.decomposition.presence.evidence import Projections, project_templates
+from jpji_bids.decomposition.presence.model import Presence
+from jpji_bids.decomposition.projections import Templates, summed
+from jpji_bids.decomposition.reduction import whitened
+from jpji_bids.parallel.pool import Pool
+from jpji_bids.parallel.threads import with_progress
+
+EM_STEPS = 3
+# What is new in a template must keep this share of its gap between holders and others.
+KEPT_GAP = 0.6
+# A template can have picked up a source only if this share of its holders hold that.
+TOGETHER = 0.2
+SAME_HOLDERS = 0.8
+# A template that others explain but for this share of its variance is a mixture of them.
+NEW_VARIANCE = 0.1
+
+
+def partial_sources(pool: Pool, candidates: list[np.ndarray], study: Presence) -> Templates:
+    """The templates of those candidates that some datasets hold and others lack.
+
+    `candidates` has each dataset's candidates x components weights.
+    """
+    weights = candidates
+    for step in range(EM_STEPS):
+        templates = summed(pool, weights)
+        projections = project_templates(pool, study.people, templates)
+        strengths = projections.reproduced()
+        columns = with_progress("Judged candidate", strengths.T, len(templates.maps))
+        confidences = np.reshape([study.of_source(column)[1] for column in columns], strengths.T.shape).T
+        # A candidate gets one step to sharpen, before somebody must surely lack it.
+        lacked = np.flatnonzero(confidences.min(axis=0) <= (1 - SURE if step else 0.5))
+        kept, mixtures = _distinct(templates.maps, projections, strengths, confidences > 0.5, lacked)
+        confidences = confidences[:, kept]
+        datasets = zip(
+            projections.whole, projections.shrinkage, holders_less_others(confidences), strict=True
+        )
+        weights = [
+            mixtures @ projected * shrinkage * side[:, None] for projected, shrinkage, side in datasets
+        ]
+    return _unmixed(templates.mixed(mixtures), confidences > 0.5)
+
+
+def holders_less_others(held: np.ndarray) -> np.ndarray:
+    """From datasets x sources of probabilities, to weights for the holders' mean less the others' mean."""
+    return held / held.sum(axis=0) - (1 - held) / np.sum(1 - held, axis=0)
+
+
+def held_together(held: np.ndarray) -> np.ndarray:
+    """Entry i, j: the share of the holders of source i that hold source j."""
+    counts = held.T.astype(float) @ held
+    return counts / np.maximum(np.diag(counts), 1)[:, None]
+
+
+def _gap(strengths: np.ndarray, held: np.ndarray) -> float:
+    """How much more of a template its holders reproduce than the others do."""
+    return float(np.median(strengths[held] ** 2) - np.mean(strengths[~held] ** 2))
+
+
+def _distinct(
+    maps: np.ndarray, projections: Projections, strengths: np.ndarray, held: np.ndarray, among: np.ndarray
+) -> tuple[list[int], np.ndarray]:
+    """The candidates that do not owe their holders to clearer ones, and their mixtures of the `maps`."""
+    correlation = (maps @ maps.T).astype(float) / maps.shape[1]
+    together, mixtures = held_together(held), np.eye(len(maps))
+    gaps = {source: _gap(strengths[:, source], held[:, source]) for source in among.tolist()}
+    kept: list[int] = []
+    for source in with_progress(
+        "Compared candidate", sorted(gaps, key=lambda source: -gaps[source]), len(gaps)
+    ):
+        clearer = [other for other in kept if together[source, other] >= TOGETHER]
+        new, variance = _residual(correlation, mixtures[source], mixtures[clearer])
+        new_gap = _gap(projections.mixed(new[None]).reproduced()[:, 0], held[:, source])
+        if variance > NEW_VARIANCE and new_gap > KEPT_GAP * gaps[source] > 0:
+            # One subgroup's templates are kept uncorrelated, or their small errors would pass for one more.
+            alike = [
+                other
+                for other in clearer
+                if min(together[source, other], together[other, source]) >= SAME_HOLDERS
+            ]
+            mixtures[source] = _residual(correlation, mixtures[source], mixtures[alike])[0]
+            kept.append(source)
+    return kept, mixtures[kept]
+
+
+def _residual(correlation: np.ndarray, source: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, float]:
+    """What the others do not explain of a source, at unit variance, and its share of the source.
+
+    All are weights on the templates.
+    """
+    new = source - np.linalg.lstsq(others @ correlation @ others.T, others @ correlation @ source)[0] @ others
+    variance = new @ correlation @ new
+    return new / np.sqrt(max(variance, 1e-12)), variance
+
+
+def _unmixed(templates: Templates, held: np.ndarray) -> Templates:
+    """Who holds them cannot tell apart the sources of one subgroup, so an ICA does."""
+    together, unmixing = held_together(held) >= SAME_HOLDERS, np.eye(held.shape[1])
+    count, subgroups = connected_components(together & together.T)
+    for rows in (np.flatnonzero(subgroups == number) for number in range(count)):
+        white, whitener, _ = whitened(templates.maps[rows])
+        if len(white) == len(rows) > 1:
+            unmixing[np.ix_(rows, rows)] = independent_rows(white) @ whitener
+    return templates.mixed(unmixing)
