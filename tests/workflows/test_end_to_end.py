@@ -27,7 +27,7 @@ def test_orders_and_ranks_are_the_planted_ones(finished):
         record = finished.record(f"{number:02d}")
         assert record["ModelOrder"] == (2 if number % 2 else 3)
         assert record["Rank"] == 80 - 26 - 4  # less the confounds, the mean, the trend and two cosines
-        assert record["FormatVersion"] == 3
+        assert record["FormatVersion"] == 4
 
 
 def test_sources_and_their_members_are_the_planted_ones(finished):
