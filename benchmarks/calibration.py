@@ -23,12 +23,12 @@ from threadpoolctl import threadpool_limits
 from benchmarks.calibration_nulls import NULLS, Found
 from benchmarks.calibration_power import plot, power_curves, power_with_dropout
 from benchmarks.calibration_study import Measured
-from jpji_bids.measures.maps import regression_maps
+from jpji_bids.measures.maps import maps_to_test
 from jpji_bids.outputs.records import GroupRecord
 from jpji_bids.outputs.results import read_results
 from jpji_bids.parser import parse_settings
 from jpji_bids.stats.contrasts import plan_contrasts
-from jpji_bids.stats.gaps import WithoutGaps
+from jpji_bids.stats.maps import WithoutGaps
 from jpji_bids.workflows.stages.hypotheses import final_design
 from jpji_bids.workflows.stages.label import tested_sources
 from jpji_bids.workflows.stages.measure import measure_datasets
@@ -50,9 +50,9 @@ def shuffled_nulls(
     design = final_design(plan, Variables(cohort, plan.folders, results.datasets))
     chosen = tested_sources(results, plan.settings.sources)
     measured = measure_datasets(cohort, results, chosen, [], (), plan.settings)
-    maps = np.stack([regression_maps(one.activity(space=cohort.space)) for one in measured.entries], axis=1)
+    maps = np.stack([maps_to_test(one.activity(space=cohort.space)) for one in measured.entries], axis=1)
     by_source = {source: WithoutGaps(maps[measured.sources.index(source)])[:, :] for source in chosen}
-    study = Measured(tested_values(measured.values[None], chosen), by_source, cohort.space)
+    study = Measured(tested_values(measured.values[None], chosen, None, np.ones(1)), by_source, cohort.space)
     strata = design.table.groupby(design.table[within] if within else np.zeros(len(design.table))).indices
     while True:
         places = np.arange(len(design.table))

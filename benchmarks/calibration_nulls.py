@@ -36,8 +36,8 @@ from jpji_bids.stats.design import GroupDesign
 from jpji_bids.stats.values import Question, Values
 
 DRAWS = 25  # of labels, for each simulated study that is decomposed
-SOURCES, MAPS = 6, 3  # of the arrays
-GRID = Volume(np.ones((12, 12, 8), bool), np.eye(4))
+SOURCES = 6  # of the arrays
+GRID = Volume(np.ones((8, 8, 8), bool), np.eye(4))
 
 Found = Iterator[tuple[str, list[Question]]]
 
@@ -163,11 +163,13 @@ def arrays(
     owners: Sequence[int] | None = None,
     mean: np.ndarray | float = 0,
     slopes: np.ndarray | float = 0,
+    in_one_source: bool = False,
 ) -> Measured:
     """Gaussian values stand for everything that is measured. The arguments have an entry for each dataset.
 
     Datasets with one of the `owners` share half their variance, and a random multiple of their `slopes`.
-    The share who hold a source rises with the `mean`, along a line.
+    The share who hold a source rises with the `mean`, along a line. With `in_one_source`, the `spread` is only
+    that of source 0's amplitude, map and pairs.
     """
     owners = np.arange(len(spread)) if owners is None else np.asarray(owners)
 
@@ -175,18 +177,21 @@ def arrays(
         own, inherited, slope = rng.standard_normal((3, *shape, len(spread)), np.float32)
         return (own + inherited[..., owners] + slope[..., owners] * slopes) / np.sqrt(2 + np.square(slopes))
 
-    def draw(*shape: int) -> np.ndarray:
-        return (noise(*shape) * np.sqrt(1 + np.square(slopes) / 2) * spread + mean).astype(np.float32)
+    def draw(*shape: int, of_first_source: int = 1) -> np.ndarray:
+        values = noise(*shape) * np.sqrt(1 + np.square(slopes) / 2)
+        values[: of_first_source if in_one_source else None] *= spread
+        return (values + mean).astype(np.float32)
 
     shares = np.linspace(0.15, 0.75, SOURCES)[:, None] + 0.05 * np.asarray(mean)
-    tables = {"membership": 1.0 * (ndtr(noise(SOURCES)) < shares), "strength": draw(SOURCES)}
-    tables |= {"amplitude": draw(SOURCES), "connectivity": draw(SOURCES * (SOURCES - 1) // 2)}
+    tables = {"membership": 1.0 * (ndtr(noise(SOURCES)) < shares), "amplitude": draw(SOURCES)}
+    for name in ("connectivity", "tangent"):
+        tables[name] = draw(SOURCES * (SOURCES - 1) // 2, of_first_source=SOURCES - 1)
     kinds, sources = all_measures(), dict.fromkeys(range(SOURCES))
     values = [
         Values(kinds[name], questions_of(kinds[name], None, sources), own.T) for name, own in tables.items()
     ]
-    maps = gaussian_filter(draw(MAPS, *GRID.mask.shape), 0.8, mode="wrap", axes=(1, 2, 3))
-    return Measured(values, dict(enumerate(maps.reshape(MAPS, GRID.size, -1).transpose(0, 2, 1))), GRID)
+    maps = gaussian_filter(draw(SOURCES, *GRID.mask.shape), 0.8, mode="wrap", axes=(1, 2, 3))
+    return Measured(values, dict(enumerate(maps.reshape(SOURCES, GRID.size, -1).transpose(0, 2, 1))), GRID)
 
 
 def unequal_variances(rng: np.random.Generator) -> Found:
@@ -196,6 +201,10 @@ def unequal_variances(rng: np.random.Generator) -> Found:
     for sizes, ratio in product([(5, 19), (14, 26)], [0.5, 2]):
         name = f"groups of {sizes[0]} and {sizes[1]}, the first's s.d. x {ratio}"
         yield name, tested(design_of(groups(*sizes)), np.repeat([ratio, 1], sizes))
+    few, thrice = first_contrast(design_of(groups(5, 35))), np.repeat([3, 1], [5, 35])
+    for where, in_one_source in (("one source", True), ("every source", False)):
+        study = arrays(rng, thrice, in_one_source=in_one_source)
+        yield f"groups of 5 and 35, x 3 in {where}", study.findings(few, rng)
     double, score = np.repeat([2, 1], [14, 26]), rng.exponential(size=40)
     yield "groups of 14 and 26, x 2, TFCE", tested(design_of(groups(14, 26)), double, tfce=True)
     yield (
@@ -275,7 +284,24 @@ def dropout(rng: np.random.Generator) -> Found:
         yield name, study.findings(stated(with_dropout(table, risks, rng), model, term, **options), rng)
 
 
+def beside_effects(rng: np.random.Generator) -> Found:
+    """Four of the six sources differ faintly. Only findings on the other two count, which are false."""
+    study, contrast = arrays(rng, np.ones(40)), first_contrast(design_of(groups(20, 20)))
+    for source in range(4):
+        study.maps[source][:20] += 0.4 * study.maps[source].std() * rng.standard_normal(GRID.size)
+    found = study.findings(contrast, rng)
+    yield (
+        "two sources, beside four whose maps differ",
+        [question for question in found if question.sources & {4, 5}],
+    )
+
+
 NULLS = {"single": single_scans, "task": tasks, "repeated": repeated_scans, "lengths": length_nulls} | {
     name: lambda rng, draw=draw: (draw(rng) for _ in count())
-    for name, draw in {"variances": unequal_variances, "models": models, "dropout": dropout}.items()
+    for name, draw in {
+        "variances": unequal_variances,
+        "models": models,
+        "dropout": dropout,
+        "beside": beside_effects,
+    }.items()
 }

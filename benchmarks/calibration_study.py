@@ -17,19 +17,20 @@ from jpji_bids.measures.measuring import measure_cohort
 from jpji_bids.spaces.interface import Space
 from jpji_bids.spaces.volume import Volume
 from jpji_bids.stats.clusters import cluster_enhancer
-from jpji_bids.stats.confounding import matching_window
+from jpji_bids.stats.confounding import with_lengths_matched
 from jpji_bids.stats.contrasts import plan_contrasts
 from jpji_bids.stats.design import OCCASIONS, Contrast, GroupDesign, StatedModel
 from jpji_bids.stats.family import ContrastTests
 from jpji_bids.stats.formula import read_formula
 from jpji_bids.stats.values import Question, Values
+from jpji_bids.workflows.stages.permute import fill_tests, tested_values
 
 ALPHA = 0.05
 PERMUTATIONS = 499
 TFCE_PERMUTATIONS = 2499  # the fewest of which only a fifth are computed
 PEOPLE = 24
 VOLUMES = 60
-MEASURES = [one for one in all_measures().values() if one.tested and not one.dynamic]
+MEASURES = [one for one in all_measures().values() if not one.dynamic]
 
 
 @dataclass(frozen=True)
@@ -53,16 +54,13 @@ class Measured:
         contrast: Contrast,
         rng: np.random.Generator,
         tfce: bool = False,
-        lengths: np.ndarray | None = None,
         permutations: int = PERMUTATIONS,
     ) -> list[Question]:
         enhance = cluster_enhancer(self.space) if tfce else None
         tests = ContrastTests(
             contrast, TFCE_PERMUTATIONS if tfce else permutations, int(rng.integers(2**31)), enhance
         )
-        tests.add_measures(self.values, lengths)
-        for source, own in self.maps.items():
-            tests.add_maps(Question(maps.MEASURE, source), own)
+        fill_tests([tests], self.values, self.maps)
         return [one.question for one, p in zip(tests.tests, tests.corrected_p(), strict=True) if p <= ALPHA]
 
 
@@ -77,15 +75,19 @@ class Decomposed:
     def measured(self, window: int | None = None) -> Measured:
         if window not in self.by_window:
             values = measure_cohort(self.activities, self.sources, MEASURES, window=window)
-            each = np.stack([maps.regression_maps(replace(one, window=window)) for one in self.activities], 1)
+            each = np.stack([maps.maps_to_test(replace(one, window=window)) for one in self.activities], 1)
             self.by_window[window] = Measured(values, dict(zip(self.sources, each, strict=True)), self.space)
         return self.by_window[window]
 
     def findings(self, contrast: Contrast, rng: np.random.Generator, tfce: bool = False) -> list[Question]:
         volumes = np.array([len(one.courses) for one in self.activities])
-        window = matching_window(contrast, volumes)
-        lengths = contrast.weights @ np.log(volumes) if window else None
-        return self.measured(window).findings(contrast, rng, tfce, lengths)
+        contrast = with_lengths_matched(contrast, volumes)
+        window = contrast.window
+        measured = self.measured(window)
+        values = tested_values(
+            measured.values, self.sources, volumes if window else None, np.ones(len(volumes))
+        )
+        return replace(measured, values=values).findings(contrast, rng, tfce)
 
 
 def draw_study(

@@ -1,5 +1,6 @@
 """Designs and measures for the statistics, without files."""
 
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -47,14 +48,14 @@ def activity_of(courses, repetition_time=2.0, **others):
     return Activity(courses=courses, **known | {"log_amplitude": np.log(courses.std(axis=0))} | others)
 
 
-def values_of(name, table, networks=None):
-    """Datasets x the measure's questions on these sources, which by default are 0, 1, ..."""
-    measure = all_measures()[name]
+def values_of(name, table):
+    """Datasets x the measure's questions on the sources 0, 1, ... Any of them is tested."""
+    measure = replace(all_measures()[name], tested=True, moderated=name not in ("membership", "strength"))
     count = table.shape[1] if measure.of == "sources" else round((1 + np.sqrt(1 + 8 * table.shape[1])) / 2)
-    return Values(measure, questions_of(measure, None, networks or dict.fromkeys(range(count))), table)
+    return Values(measure, questions_of(measure, None, range(count)), table)
 
 
-def measures_of(strength, held=None, broad=(), **others):
+def measures_of(strength, held=None, **others):
     """All but the given measures are constant."""
     count, ones = strength.shape[1], np.ones_like(strength)
     pairs = np.ones((len(strength), count * (count - 1) // 2))
@@ -64,14 +65,15 @@ def measures_of(strength, held=None, broad=(), **others):
         "amplitude": ones,
         "connectivity": pairs,
     }
-    return [*(values_of(*pair) for pair in (tables | others).items()), *broad]
+    return [values_of(*pair) for pair in (tables | others).items()]
 
 
 def run_tests(contrast, strength, maps=(), permutations=4000, seed=0, enhance=None, **others):
     tests = ContrastTests(contrast, permutations, seed, enhance)
-    tests.add_measures(measures_of(strength, **others))
+    for job in tests.tester.measure_jobs(measures_of(strength, **others)):
+        tests.add(job())
     for source, own in enumerate(maps):
-        tests.add_maps(Question(all_measures()["map"], source), own.astype(np.float32))
+        tests.add(tests.tester.map_tests(Question(all_measures()["map"], source), own.astype(np.float32)))
     return tests
 
 

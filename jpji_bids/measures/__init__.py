@@ -7,10 +7,11 @@ from importlib import import_module
 from pkgutil import iter_modules
 
 from jpji_bids.measures.definition import Measure
+from jpji_bids.measures.patterns import PATTERN, WHOLE_BRAIN
 
 
 def all_measures() -> dict[str, Measure]:
     """By name, in the order of their ranks."""
     modules = (import_module(f"{__name__}.{own.name}") for own in iter_modules(__path__))
     found = [module.MEASURE for module in modules if hasattr(module, "MEASURE")]
-    return {one.name: one for one in sorted(found, key=lambda one: one.rank)}
+    return {one.name: one for one in sorted([*found, PATTERN, WHOLE_BRAIN], key=lambda one: one.rank)}

@@ -6,11 +6,13 @@ import numpy as np
 
 from jpji_bids.decomposition.reduction import PrincipalComponents
 from jpji_bids.measures.definition import Measure
-from jpji_bids.measures.maps import ENOUGH_VOXELS, regression_weights
+from jpji_bids.measures.maps import ENOUGH_VOXELS
 from jpji_bids.measures.windows import windows
 
 LEAST_REST = 1e-4  # of the data's variance; noise-free data leave none
 LEAST_MAP = 0.5  # the variance of a dataset's map, where the group's has 1
+# Combinations of time courses that are this much smaller than the largest would only amplify noise.
+SMALLEST_COURSE = 0.02
 
 
 def contributions(courses: np.ndarray, mixing: np.ndarray) -> np.ndarray:
@@ -19,8 +21,9 @@ def contributions(courses: np.ndarray, mixing: np.ndarray) -> np.ndarray:
     `courses` is time x sources, and `mixing` the data as time x principal components. The course alone would
     be smaller the less the dataset's map is like the group's.
     """
-    weights = regression_weights(courses)
     courses, mixing = courses - courses.mean(axis=0), mixing - mixing.mean(axis=0)
+    sizes = np.maximum(courses.std(axis=0), 1e-3 * courses.std() + 1e-30)
+    weights = np.linalg.pinv(courses / sizes, SMALLEST_COURSE) / sizes[:, None]  # of dual regression
     maps, free = weights @ mixing, min(len(mixing) - 1, mixing.shape[1]) - len(weights)
     noise = np.sum(weights**2, axis=1) * np.sum((mixing - courses @ maps) ** 2) / free if free > 0 else 0
     return courses.std(axis=0) * np.sqrt(np.maximum(np.sum(maps**2, axis=1) - noise, LEAST_MAP))
@@ -63,5 +66,5 @@ MEASURE = Measure(
     axis="log amplitude",
     rank=30,
     is_log_size=True,
-    also_broad=True,
+    pattern_weight=0.4,
 )

@@ -25,6 +25,21 @@ def connectivity(courses: np.ndarray, kind: str) -> np.ndarray:
     return matrix
 
 
+def network_correlations(mixing: np.ndarray, components: np.ndarray, networks: np.ndarray) -> np.ndarray:
+    """Networks x networks: the mean correlation between two different voxels, one from each network.
+
+    The data are time x components of `mixing`, times components x voxels. `networks` numbers each voxel's
+    from 0, and is -1 for the rest. A network of one voxel has NaN with itself.
+    """
+    factor = np.linalg.qr(mixing - mixing.mean(axis=0)).R.astype(np.float32)
+    series = factor @ components[:, networks >= 0]
+    lengths = np.linalg.norm(series, axis=0)
+    members = (networks[networks >= 0, None] == np.arange(networks.max() + 1)) & (lengths > 0)[:, None]
+    sums, sizes = series / np.maximum(lengths, 1e-30) @ members, members.sum(axis=0)
+    pairs = np.outer(sizes, sizes) - np.diag(sizes)
+    return (sums.T @ sums - np.diag(sizes)) / np.where(pairs, pairs, np.nan)
+
+
 def tested_connectivity(activity: Activity) -> np.ndarray:
     """Sources x sources: Fisher's z of the chosen kind, as a mean over the windows if there are any."""
     courses, kind = activity.courses, activity.choices.connectivity
@@ -42,5 +57,4 @@ MEASURE = Measure(
     meaning="its connectivity with each other source",
     axis="connectivity, Fisher's z",
     rank=50,
-    also_broad=True,
 )

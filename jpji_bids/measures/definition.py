@@ -69,15 +69,14 @@ class Measure(Kind):
 
     # It gives a value for each source, a sources x sources matrix for pairs, one number for the dataset, or
     # sources x voxels. A measure with several terms gives a dictionary of these.
-    compute: Callable[[Activity], Any]
-    of: Literal["sources", "pairs", "dataset", "voxels"] = "sources"
+    compute: Callable[[Activity], Any] | None = None
+    of: Literal["sources", "pairs", "dataset", "voxels", "patterns"] = "sources"
     subject: str  # starts a finding's sentence, as in "Its amplitude is higher in patients"
     meaning: str  # of a value, for the methods text and the tables' dictionaries
     axis: str | None = None  # the title of a chart of its values, if that is not `name`
     column: str | None = None  # its name in measures.tsv, if that is not `name`
     needs_source: bool = True  # a dataset that lacks a source is left out of that source's tests
-    also_broad: bool = False  # it is taken of the broad networks too
     dynamic: bool = False  # it needs --dynamics, and its findings are held against stationary data
-    tested: bool = True  # else it only goes into measures.tsv
+    tested_with_dynamics: bool = False  # --dynamics makes it `tested`
     # What it needs to know of the cohort, from some of the datasets and without any label.
     learn: Callable[[Iterable[Activity]], Any] | None = None

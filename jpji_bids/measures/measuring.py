@@ -1,7 +1,7 @@
 """From the datasets' activity to the values that are tested. The app, the API and the benchmarks share it."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
@@ -9,25 +9,13 @@ import numpy as np
 
 from jpji_bids.measures.amplitude import window_shift
 from jpji_bids.measures.definition import Activity, Measure
-from jpji_bids.networks.broad import BroadNetworks
 from jpji_bids.networks.dynamics import stationary_like
-from jpji_bids.stats.stationary import DynamicQuestion
-from jpji_bids.stats.values import Question, Values
+from jpji_bids.stats.values import DynamicQuestion, Question, Values
 
 STATIONARY_COPIES = 4
 
-
-@dataclass(frozen=True)
-class Part:
-    """Names one vector of a dataset's values. Dask would turn a named tuple into a plain one."""
-
-    measure: str
-    is_broad: bool
-    term: str | None
-
-
-# Each is 1 x questions. That of a dynamic measure has a second row, of its mean in stationary data.
-Measured = dict[Part, np.ndarray]
+# By measure and term, 1 x questions. A dynamic measure has a second row, of its mean in stationary data.
+Measured = dict[tuple[str, str | None], np.ndarray]
 
 
 def in_windows(activity: Activity, window: int | None) -> Activity:
@@ -39,18 +27,9 @@ def in_windows(activity: Activity, window: int | None) -> Activity:
     return replace(activity, window=window, log_amplitude=activity.log_amplitude + shift)
 
 
-def of_broad_networks(activity: Activity, sources: Sequence[int], broad: BroadNetworks) -> Activity:
-    """`sources` are the numbers of the activity's. The networks' amplitudes are in the same unit."""
-    parts = np.isin(sources, broad.sources)
-    courses, held = activity.courses[:, parts], np.ones(len(broad.parts))
-    unit = np.median(activity.log_amplitude[parts] - np.log(courses.std(axis=0) + 1e-30))
-    courses = courses @ broad.mixing
-    sizes = unit + np.log(courses.std(axis=0) + 1e-30)
-    return replace(activity, courses=courses, presence=held, log_amplitude=sizes, unseen=None, matrices={})
-
-
 def vectors_of(measure: Measure, activity: Activity) -> dict[str | None, np.ndarray]:
     """By term: a value for each source, for each pair in the order of `combinations`, or a single one."""
+    assert measure.compute
     found, vectors = measure.compute(activity), {}
     lacks = activity.lacks & measure.needs_source
     if activity.unseen is not None and measure.tested:
@@ -80,56 +59,43 @@ def learn(measures: Iterable[Measure], activities: Callable[[], Iterable[Activit
     return {measure.name: measure.learn(activities()) for measure in measures if measure.learn}
 
 
-def measure_dataset(
-    activity: Activity, sources: Sequence[int], measures: Iterable[Measure], broad: BroadNetworks | None
-) -> Measured:
+def measure_dataset(activity: Activity, measures: Iterable[Measure]) -> Measured:
     """All but the maps, which are too large to keep."""
-    scales = {False: activity} | ({True: of_broad_networks(activity, sources, broad)} if broad else {})
     return {
-        Part(measure.name, is_broad, term): values
+        (measure.name, term): values
         for measure in measures
-        for is_broad, scale in scales.items()
-        if measure.of != "voxels" and (measure.also_broad or not is_broad)
-        for term, values in with_stationary(measure, scale).items()
+        if measure.of not in ("voxels", "patterns")
+        for term, values in with_stationary(measure, activity).items()
     }
 
 
-def questions_of(measure: Measure, term: str | None, networks: Mapping[int, str | None]) -> list[Question]:
-    """`networks` has the sources' numbers, and for a broad network the names of its parts."""
+def questions_of(measure: Measure, term: str | None, sources: Iterable[int]) -> list[Question]:
     if measure.of == "dataset":
         return [Question(measure, None, term=term)]
-    questions = []
-    for about in combinations(networks, 2 if measure.of == "pairs" else 1):
-        parts = " with ".join(filter(None, map(networks.get, about))) or None
-        questions.append(Question(measure, about[0], about[1] if about[1:] else None, term, parts))
-    return questions
+    if measure.of == "pairs":
+        return [Question(measure, *pair, term) for pair in combinations(sources, 2)]
+    return [Question(measure, source, term=term) for source in sources]
 
 
 def stacked(
-    datasets: Sequence[Measured],
-    sources: Sequence[int],
-    measures: Iterable[Measure],
-    broad: BroadNetworks | None,
+    datasets: Sequence[Measured], sources: Sequence[int], measures: Iterable[Measure]
 ) -> list[Values]:
     """For each measure, datasets x questions. A term that a dataset does not have is NaN."""
-    parts = sorted(
-        {part for one in datasets for part in one}, key=lambda part: (part.is_broad, part.term or "")
-    )
+    keys = sorted({key for dataset in datasets for key in dataset}, key=lambda key: key[1] or "")
     found = []
     for measure in measures:
         questions, columns = [], []
-        for part in (part for part in parts if part.measure == measure.name):
-            asked = questions_of(
-                measure, part.term, broad.names if broad and part.is_broad else dict.fromkeys(sources)
-            )
+        for key in (key for key in keys if key[0] == measure.name):
+            asked = questions_of(measure, key[1], sources)
             absent = np.full((1 + measure.dynamic, len(asked)), np.nan)
             questions += asked
-            columns.append(np.array([one.get(part, absent) for one in datasets]))
+            columns.append(np.array([dataset.get(key, absent) for dataset in datasets]))
         if questions:
             table = np.concatenate(columns, axis=2)
             if measure.dynamic:
                 questions = [
-                    DynamicQuestion(**vars(one), stationary=table[:, 1, n]) for n, one in enumerate(questions)
+                    DynamicQuestion(**vars(question), stationary=table[:, 1, n])
+                    for n, question in enumerate(questions)
                 ]
             found.append(Values(measure, questions, table[:, 0]))
     return found
@@ -139,14 +105,12 @@ def measure_cohort(
     activities: Iterable[Activity],
     sources: Sequence[int],
     measures: Sequence[Measure],
-    broad: BroadNetworks | None = None,
     window: int | None = None,
 ) -> list[Values]:
     """For datasets on this machine."""
     cohort = list(activities)
     learnt = learn(measures, lambda: cohort)
     each = [
-        measure_dataset(in_windows(replace(one, learnt=learnt), window), sources, measures, broad)
-        for one in cohort
+        measure_dataset(in_windows(replace(activity, learnt=learnt), window), measures) for activity in cohort
     ]
-    return stacked(each, sources, measures, broad)
+    return stacked(each, sources, measures)

@@ -61,6 +61,7 @@ MEASURE = Measure(
     column="mean_frequency",
     axis="mean frequency, Hz",
     rank=80,
-    share=0.25,  # so that it costs the other tests little
     grows_with_length=True,
+    tested=False,
+    tested_with_dynamics=True,
 )

@@ -10,8 +10,6 @@ MEASURE = Measure(
     subject="Its strength",
     meaning="its strength",
     rank=90,
-    share=0.25,  # it rarely finds anything that the other tests miss
-    moderated=False,
-    grows_with_length=True,
     needs_source=False,
+    tested=False,
 )

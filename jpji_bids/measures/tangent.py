@@ -1,7 +1,7 @@
 """Connectivity in the tangent space of covariance matrices (Varoquaux et al., 2010).
 
 It predicts traits better than correlations do (Dadi et al., 2019). An entry is not specific to its pair of
-sources, so it is not tested.
+sources, so it is tested only as a part of those sources' patterns.
 """
 
 from collections.abc import Callable, Iterable
@@ -11,6 +11,7 @@ from sklearn.covariance import ledoit_wolf
 
 from jpji_bids.decomposition.reduction import standardise
 from jpji_bids.measures.definition import Activity, Measure
+from jpji_bids.measures.windows import windows
 
 MOST_STEPS, TOLERANCE = 30, 1e-5
 SMALLEST_VARIANCE = 1e-9  # a constant time course has none
@@ -57,8 +58,10 @@ def cohort_reference(activities: Iterable[Activity]) -> np.ndarray:
 
 
 def tangent_connectivity(activity: Activity) -> np.ndarray:
-    """Sources x sources, at the cohort's reference."""
-    return tangent(shrunk_covariance(activity.courses), activity.learnt["tangent"])
+    """Sources x sources, at the cohort's reference, as a mean over the windows if there are any."""
+    courses = activity.courses
+    covariances = [shrunk_covariance(courses[rows]) for rows in windows(len(courses), activity.window)]
+    return tangent(np.array(covariances), activity.learnt["tangent"]).mean(axis=0)
 
 
 MEASURE = Measure(
@@ -71,4 +74,5 @@ MEASURE = Measure(
     rank=55,
     needs_source=False,  # a classifier needs every value
     tested=False,
+    pattern_weight=1,
 )

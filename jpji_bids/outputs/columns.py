@@ -73,10 +73,13 @@ COLUMNS = SCAN_COLUMNS | {
     "contrast": "The contrast, as in the file names.",
     "comparison": "The contrast in words.",
     "test": "The measure that is tested, such as membership, amplitude (its logarithm), connectivity "
-    "(Fisher's z) or map. The dictionary of measures.tsv describes each.",
+    "(Fisher's z) or map. The dictionary of measures.tsv describes each. pattern takes a source's map, "
+    "connectivity and amplitude together, and whole_brain all sources. Their effects are those of the "
+    "participants' out-of-sample scores, in standard deviations.",
     "term": "The trial type or the --task-contrast of a task test.",
-    "broad_network": "n/a if the row is about the source itself. Else the source alone showed nothing, and "
-    "the row is about the broad network that these sources form together, such as 3+7.",
+    "connection": "within a network, or between two. The values are mean correlations of their voxels.",
+    "network": "The sources of this name, on either side; n/a for the mean over all networks.",
+    "other_network": "The second network, which within a network is the same.",
     "other_source": "The second source of a connectivity test.",
     "effect": "The first side minus the second, the slope or the mean, at the peak for a map. For an F "
     "test, the share of variance explained.",
@@ -92,7 +95,8 @@ COLUMNS = SCAN_COLUMNS | {
     "caution": "What else than the brain could explain a significant test, who lacks a source, or the "
     "subgroups; n/a if nothing that was measured does.",
     "value": "The participant's value in the test, or with repeated measures in --model their value at one "
-    "visit. It is not adjusted, and is n/a if they were left out.",
+    "visit. It is not adjusted, and is n/a if they were left out. For pattern and "
+    "whole_brain it is the person's score on the difference that the others show, less the covariates.",
     "check": "within (one level of a column), adjusted (for head motion too) or compared (another analysis).",
     "against": "The column, or the other analysis.",
     "level": "The level of the column, or the other analysis's contrast.",
@@ -102,7 +106,7 @@ COLUMNS = SCAN_COLUMNS | {
     "verdict": "holds (the same sign, significant after correction), holds uncorrected, not found, opposite "
     "(the other sign, significant before correction), no matching source, or not tested.",
     "statistic": "t, or F for three or more levels, with the larger of the usual and the robust standard "
-    "error; at the peak for a map. |t| is capped at 1000.",
+    "error; at the peak for a map. |t| is capped at 1000. For pattern and whole_brain, the sum's z.",
     "p": "Two-sided permutation p of this test alone; for a map, corrected over its voxels. In a check that "
     "was fitted again, and at a map's peak in another analysis, it is from the t or F distribution. n/a if "
     "the test could not be made.",

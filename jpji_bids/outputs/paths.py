@@ -40,6 +40,7 @@ OUTPUT_NAMES = {
     "matches": "desc-jpji_matches.tsv",
     "checks": "checks.tsv",
     "summary": "summary.tsv",
+    "connections": "connections.tsv",
     "values": "values.tsv",
     "clusters": "clusters.tsv",
     "fdr_clusters": "desc-fdr_clusters.tsv",

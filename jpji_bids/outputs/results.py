@@ -22,7 +22,17 @@ from jpji_bids.spaces.interface import Space
 TABLES = ("sources", "membership", "strength", "datasets", "subgroups", "spectra")
 PROBES = "desc-probes_components"  # what new datasets are tested against: templates, then decoys
 TEXT_COLUMNS = ["dataset", "participant_id", "condition", "group", "flags", "contrast", "comparison", "term"]
-TEXT_COLUMNS += ["label", "kind", "location", "evidence", "overruled", "caution", "broad_network"]
+TEXT_COLUMNS += [
+    "label",
+    "kind",
+    "location",
+    "evidence",
+    "overruled",
+    "caution",
+    "broad_network",
+    "network",
+    "other_network",
+]
 TEXT_COLUMNS += ["peak_region", "regions", "check", "against", "level", "verdict"]
 
 UNLABELLED = {

@@ -35,7 +35,6 @@ TEST_COLUMNS += [
     "effect_size",
     "effect_size_low",
     "effect_size_high",
-    "broad_network",
     "effect_size_unadjusted",
 ]
 QUESTION_COLUMNS = ["source", "other_source", "test", "term"]
@@ -93,6 +92,8 @@ class ContrastRecord(Record):
         default_factory=list
     )  # who is in that, but adds nothing to this contrast
     small_group: bool = False
+    length_adjusted: bool = False  # from format 4, like the next
+    sign_patterns: int | None = None  # if all of them were tried
     tests: list[str] = field(default_factory=list)
     options: TestOptions = None  # type: ignore[assignment]  # `read_record` gives earlier formats theirs
     findings: list[dict[str, Any]] = field(default_factory=list)  # its rows, once its files are replaced
@@ -122,7 +123,6 @@ class StatisticsRecord(TestOptions):
     baseline: str | None = None
     columns: list[str] = field(default_factory=list)  # how each was read
     trial_types: list[str] = field(default_factory=list)  # of the task's model
-    broad_networks: list[str] = field(default_factory=list)
     compared_with: list[str] = field(default_factory=list)
     atlas: str | None
     mean_maps: dict[str, str]
@@ -176,7 +176,12 @@ def write_contrast(
 
 def write_summary(outputs: Outputs, tables: Mapping[str, pd.DataFrame], record: StatisticsRecord) -> None:
     with transaction() as files:
-        files.obsolete += [outputs["report"], outputs["matches"], sidecar_of(outputs["matches"])]
+        files.obsolete += [
+            outputs["report"],
+            outputs["anonymous"],
+            outputs["matches"],
+            sidecar_of(outputs["matches"]),
+        ]
         for kind, table in tables.items():
             files.table(outputs[kind], table, COLUMNS)
         files.json(outputs["statistics"], record.as_json())
@@ -200,7 +205,8 @@ def read_summary(outputs: Outputs) -> tuple[StatisticsRecord, pd.DataFrame]:
         tests = tests.assign(finding=(tests["source"] + 1).where(tests["p_corrected"] <= record.alpha))
     earlier = [read_own_table(outputs.of_contrast(one.label)["summary"]) for one in record.earlier]
     tests = pd.concat([own for own in (tests, *earlier) if len(own)] or [tests], ignore_index=True)
-    return replace(record, contrasts=record.contrasts + record.earlier), tests.reindex(columns=TEST_COLUMNS)
+    columns = list(dict.fromkeys([*TEST_COLUMNS, *tests]))  # earlier formats have others
+    return replace(record, contrasts=record.contrasts + record.earlier), tests.reindex(columns=columns)
 
 
 def asked_before(

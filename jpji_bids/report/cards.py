@@ -1,6 +1,7 @@
 """A card for each source: its map, its figures, and where it differs."""
 
 from collections import defaultdict
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from jpji_bids.outputs.stored import read_mixing
 from jpji_bids.report import charts
 from jpji_bids.report.analysis import Analysis
 from jpji_bids.report.brain import Brain, limits_of
-from jpji_bids.report.differences import differences
+from jpji_bids.report.differences import Difference, differences, pattern_maps
 from jpji_bids.report.thumbnails import thumbnail
 
 MOST_CLUSTERS = 8
@@ -17,7 +18,8 @@ MOST_VOLUMES = 300  # of a time course
 
 
 def source_cards(analysis: Analysis, brain: Brain | None) -> list[dict[str, Any]]:
-    pictures = difference_pictures(analysis, brain)
+    pictures = difference_pictures(analysis, brain, differences(analysis))
+    patterns = difference_pictures(analysis, brain, pattern_maps(analysis))
     strengths, types = analysis.results.matrix("strength"), analysis.types.set_index("source")["spatial_type"]
     listed = analysis.tests[analysis.tests["other_source"].isna() | analysis.tests["finding"].notna()]
     axis, cards = charts.Axis("strength (filled: holds the source)", 0, 1), []
@@ -40,6 +42,7 @@ def source_cards(analysis: Analysis, brain: Brain | None) -> list[dict[str, Any]
                 ),
                 "features": list(analysis.features[analysis.features["source"] == source].itertuples()),
                 "differences": pictures.get(source, []),
+                "patterns": patterns.get(source, []),
             }
             | activity_charts(analysis, source)
         )
@@ -76,9 +79,11 @@ def activity_charts(analysis: Analysis, source: int) -> dict[str, Any]:
     }
 
 
-def difference_pictures(analysis: Analysis, brain: Brain | None) -> dict[int, list[dict[str, Any]]]:
+def difference_pictures(
+    analysis: Analysis, brain: Brain | None, found: Iterable[Difference]
+) -> dict[int, list[dict[str, Any]]]:
     pictures = defaultdict(list)
-    for one in differences(analysis):
+    for one in found:
         clusters, values = analysis.clusters_of(one.contrast.label, one.source), one.corrected
         pictures[one.source].append(
             {

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jpji_bids.measures import all_measures
 from jpji_bids.outputs.results import read_own_table
 from jpji_bids.outputs.statistics import ContrastRecord
 from jpji_bids.report.analysis import Analysis
@@ -55,6 +56,8 @@ def checks_of(table: pd.DataFrame | None, test: Any, contrast: ContrastRecord) -
             sources
         )
         sentences.append(f"In the analysis {row.against} {VERDICTS[str(row.verdict)]}{match}.")
+        if all_measures()[test.test].is_sum and str(row.verdict).startswith("holds"):
+            sentences.append("Its pattern there need not be the same.")
     return Checked(sentences, list(table.assign(p_words=table["p"].map(refit_p)).itertuples()))
 
 

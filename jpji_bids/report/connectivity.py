@@ -10,6 +10,7 @@ from jpji_bids.networks.courses import fisher_z
 from jpji_bids.outputs.results import read_matrix
 from jpji_bids.report.analysis import Analysis
 from jpji_bids.report.rows import row_picture
+from jpji_bids.report.tables import FEWEST_DESCRIBED
 
 KINDS = {"correlation": "Correlation", "partial": "Partial correlation"}
 MOST_SOURCES = 60
@@ -62,7 +63,9 @@ def mean_matrices(analysis: Analysis, kind: str, sources: list[int], groups: np.
 
 def panels_of(analysis: Analysis, kind: str, sources: list[int]) -> list[Panel]:
     groups = {"everybody": np.ones(len(analysis.datasets), bool)}
-    groups |= {f"group {level}": members for level, (members, _) in analysis.groups.items()}
+    for level, (members, _) in analysis.groups.items():
+        if analysis.datasets["participant_id"][members].nunique() >= FEWEST_DESCRIBED:
+            groups[f"group {level}"] = members
     means = mean_matrices(analysis, kind, sources, np.array(list(groups.values())))
     limit = max(float(np.abs(np.nan_to_num(means)).max()), 0.1)
     return [

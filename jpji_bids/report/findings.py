@@ -8,15 +8,19 @@ import pandas as pd
 
 from jpji_bids.errors import counted
 from jpji_bids.measures import all_measures
+from jpji_bids.outputs.results import read_own_table
 from jpji_bids.outputs.statistics import TEST_COLUMNS, ContrastRecord
 from jpji_bids.report.analysis import NEARLY_ALL, Analysis
 from jpji_bids.report.checks import checks_of, read_checks
+from jpji_bids.report.differences import carriers
 from jpji_bids.report.pages import number_text, p_text
 from jpji_bids.report.values import read_values, value_chart, values_of
 from jpji_bids.stats.wording import level_words
 
 MOST_SENTENCES = 4  # of one finding
 MOST_FOLDED = 30  # that follow those
+MOST_CONNECTIONS = 6
+CLEAR_P = 0.05  # below it, a 95% interval excludes zero
 MOST_CHARTS = 40  # of one contrast
 SPACE = "\N{NO-BREAK SPACE}"
 
@@ -103,7 +107,8 @@ def joined(parts: list[str]) -> str:
 def contrast_findings(analysis: Analysis, contrast: ContrastRecord) -> dict[str, Any]:
     """What findings.html shows of one contrast."""
     rows = analysis.significant[analysis.significant["contrast"] == contrast.label]
-    record, findings = analysis.statistics, []
+    record = analysis.statistics
+    findings: list[dict[str, Any]] = []
     values, checks = (read(analysis, contrast) if len(rows) else None for read in (read_values, read_checks))
     latest_dynamics = next((one.options.dynamics for one in record.contrasts if one.options.dynamics), None)
     asked = len(record.contrasts) + len(record.replaced)
@@ -114,19 +119,26 @@ def contrast_findings(analysis: Analysis, contrast: ContrastRecord) -> dict[str,
         )
         shown = own[is_direct].head(MOST_SENTENCES)
         rest, source = own.drop(shown.index), None if pd.isna(lead.source) else int(lead.source)
-        findings.append(
+        sentences = [sentence(analysis, contrast, row, lead.source) for row in shown.itertuples()]
+        is_sum, is_whole = all_measures()[str(lead.test)].is_sum, lead.test == "whole_brain"
+        findings.insert(
+            0 if is_whole else len(findings),
             {
                 "source": source,
                 "about": None if source is None else analysis.results.sources.loc[source],
-                "sentences": [sentence(analysis, contrast, row, lead.source) for row in shown.itertuples()],
+                "sentences": sentences + (widespread_sentences(analysis, contrast, lead) if is_sum else []),
+                "carriers": carriers(analysis, contrast)["source"].astype(int).tolist() if is_whole else [],
+                "connections": strongest_connections(analysis, contrast, lead) if is_sum else [],
                 "rest": [with_source(analysis, contrast, row) for row in rest.head(MOST_FOLDED).itertuples()],
                 "more": len(rest),
                 "others": sorted(set(own.loc[~is_direct, "source"].dropna().astype(int))),
                 "cautions": shown["caution"].dropna().unique().tolist(),
                 "doubtful": asked * own["p_corrected"].min() > contrast.options.alpha,
                 "checks": checks_of(checks, lead, contrast),
-                "chart": value_chart(analysis, contrast, values, lead) if number < MOST_CHARTS else None,
-            }
+                "chart": value_chart(analysis, contrast, values, lead)
+                if number < MOST_CHARTS or is_whole
+                else None,
+            },
         )
     return {
         "record": contrast,
@@ -175,18 +187,77 @@ def sentence(analysis: Analysis, contrast: ContrastRecord, row: Any, lead: int) 
     if pd.notna(row.other_source) and row.other_source == lead:
         row = row._replace(source=lead, other_source=row.source)
     figures = f"p{SPACE}={SPACE}{p_text(row.p_corrected)}"
+    if measure.is_sum:
+        if pd.notna(row.effect_size):
+            figures += f"; out-of-sample d{SPACE}={SPACE}{number_text(row.effect_size)}"
+            figures += interval(row.effect_size_low, row.effect_size_high)
+        elif contrast.degrees_of_freedom[0] > 1:
+            figures += f"; {row.effect:.0%} of the out-of-sample scores' variance"
+        verb = "differs" if contrast.within or not contrast.score else f"changes with {contrast.score}"
+        return f"{measure.subject} {verb} ({figures})."
     if pd.notna(row.effect_size) and not measure.yes_or_no and measure.of != "voxels":
         sign = np.sign(row.effect)  # the sentence gives the direction
         figures += f"; d{SPACE}={SPACE}{number_text(sign * row.effect_size)}"
-        if pd.notna(row.effect_size_low):
-            low, high = map(number_text, sorted([sign * row.effect_size_low, sign * row.effect_size_high]))
-            figures += f", 95% interval {low} to {high}"
+        figures += interval(sign * row.effect_size_low, sign * row.effect_size_high)
         if contrast.adjusted_for and pd.notna(row.effect_size_unadjusted):
             figures += f"; unadjusted d{SPACE}={SPACE}{number_text(sign * row.effect_size_unadjusted)}"
-    text = f"{claim(analysis, contrast, row)} ({figures})."
-    if pd.notna(row.broad_network):
-        text += f" This was found at a coarser scale, for the broad network of sources {row.broad_network}."
-    return text
+    return f"{claim(analysis, contrast, row)} ({figures})."
+
+
+def interval(*ends: float, form: str = ".2f") -> str:
+    if np.isnan(ends).any():
+        return ""
+    return f", 95% interval {number_text(min(ends), form)} to {number_text(max(ends), form)}"
+
+
+def widespread_sentences(analysis: Analysis, contrast: ContrastRecord, lead: Any) -> list[str]:
+    """What a finding of a pattern consists of."""
+    sentences = ["This test sums many faint differences, and does not say where they lie."]
+    if pd.notna(lead.source):
+        return ["That is its map, connectivity and amplitude, taken together.", *sentences]
+    if names := [analysis.titles[int(source)] for source in carriers(analysis, contrast)["source"]]:
+        sentences.append(f"The sources that carry most of it are {joined(names)}.")
+    means = read_connections(analysis, contrast).dropna(subset="effect")
+    for row in means[means["network"].isna()].itertuples():
+        what = f"The mean correlation {row.connection} networks"
+        direction = contrast.directions[int(row.effect < 0)]
+        if direction.startswith("higher"):
+            direction = f"is {direction}"
+        if contrast.degrees_of_freedom[0] > 1:
+            claimed = direction if row.p <= CLEAR_P else "shows no clear change"
+            sentences.append(f"{what} {claimed} (uncorrected).")
+            continue
+        ends = np.sign(row.effect) * np.array([row.effect_low, row.effect_high])
+        figures = f"by {number_text(abs(row.effect), '.2g')}{interval(*ends, form='.2g')}"
+        sentences.append(f"{what} {direction}{'' if row.p <= CLEAR_P else ', but not clearly'} ({figures}).")
+    return sentences
+
+
+def read_connections(analysis: Analysis, contrast: ContrastRecord) -> pd.DataFrame:
+    return read_own_table(analysis.cohort.outputs.of_contrast(contrast.label)["connections"])
+
+
+def strongest_connections(analysis: Analysis, contrast: ContrastRecord, lead: Any) -> list[tuple[str, float]]:
+    """Of the networks, for the whole brain; of the source with the other sources, for its pattern."""
+    if pd.isna(lead.source):
+        rows = read_connections(analysis, contrast).dropna(subset=["network", "statistic"])
+        names = [
+            f"within {row.network}"
+            if row.connection == "within"
+            else f"{row.network} with {row.other_network}"
+            for row in rows.itertuples()
+        ]
+    else:
+        rows = analysis.tests.query("test == 'connectivity' and contrast == @contrast.label").dropna(
+            subset="statistic"
+        )
+        rows = rows[(rows["source"] == lead.source) | (rows["other_source"] == lead.source)]
+        names = [
+            f"with {analysis.titles[int(other)]}"
+            for other in rows["source"] + rows["other_source"] - lead.source
+        ]
+    pairs = [(name, value) for name, value in zip(names, rows["statistic"], strict=True) if value]
+    return sorted(pairs, key=lambda pair: -abs(pair[1]))[:MOST_CONNECTIONS]
 
 
 def claim(analysis: Analysis, contrast: ContrastRecord, row: Any) -> str:

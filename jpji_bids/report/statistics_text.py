@@ -15,6 +15,8 @@ from jpji_bids.stats.wording import level_words
 REFERENCES = {
     "Benjamini and Hochberg, 1995": "Controlling the false discovery rate: a practical and powerful approach "
     "to multiple testing. Journal of the Royal Statistical Society B 57.",
+    "Chen and Qin, 2010": "A two-sample test for high-dimensional data with applications to gene-set "
+    "testing. Annals of Statistics 38.",
     "Guillaume et al., 2014": "Fast and accurate modelling of longitudinal and repeated measures "
     "neuroimaging data. NeuroImage 94.",
     "Ledoit and Wolf, 2004": "A well-conditioned estimator for large-dimensional covariance matrices. "
@@ -45,10 +47,7 @@ def statistics_sentences(analysis: Analysis) -> list[str]:
         sentences.append(
             f"With other options, {counted(len(record.replaced), 'further test')} of these had been made."
         )
-    if record.format_version == 1:
-        sentences.append("Participants were permuted, or their signs flipped (Winkler et al., 2014).")
-    else:
-        sentences += inference(analysis)
+    sentences += inference(analysis)
     counts = {(one.options.permutations, one.options.alpha) for one in contrasts}
     sentences += [
         f"Two-sided p values came from {' or '.join(f'{n:,}' for n in sorted(dict(counts)))} rearrangements, "
@@ -84,29 +83,36 @@ def what_was_tested(analysis: Analysis) -> Iterator[str]:
 
     record, names = analysis.statistics, set(analysis.tests["test"])
     measures = [one for name, one in all_measures().items() if name in names]
-    of_sources = [one.meaning for one in measures if one.of != "dataset"]
+    of_sources = [one.meaning for one in measures if one.of not in ("dataset", "patterns")]
     yield (
         f"For {by_option(record.contrasts, chosen)} held by two or more participants we tested "
         f"{joined(of_sources)}."
     )
     if of_datasets := [one.meaning for one in measures if one.of == "dataset"]:
         yield f"For each dataset as a whole we tested {joined(of_datasets)}."
-    if record.broad_networks:
+    if "pattern" in names:
         yield (
-            "Amplitudes and connectivity were also tested, within the same correction, for "
-            f"{counted(len(record.broad_networks), 'broad network')} from a second ICA of the joint sources "
-            "at a lower order."
+            "We also tested each source's pattern: the summed squared effects on its map, its connectivity "
+            "in tangent space and its amplitude, from the products between different participants (Chen "
+            "and Qin, 2010)."
         )
-    if record.format_version == 1:
-        return
-    yield "Time courses and maps came from dual regression on the group's maps."
+    if "whole_brain" in names:
+        yield (
+            "The whole-brain test summed the sources' patterns, less the strongest. If it was significant, "
+            "the patterns got its share of the error rate, and were corrected for the estimated number of "
+            "sources without an effect."
+        )
+    yield (
+        "Time courses came from a regression on the group's maps, and personal maps from a ridge regression "
+        "on the time courses."
+    )
     if "connectivity" in names:
         kind = by_option(record.contrasts, lambda options: CONNECTIVITY_TEXTS[str(options.connectivity)])
         yield f"Connectivity was Fisher's z of {kind}."
     if analysis.results.lacks[:, analysis.sources.index].any():
         yield (
-            "A dataset that lacked a source had a map of zeros, and was left out of that source's amplitude "
-            "and connectivity."
+            "A dataset that lacked a source had a map of zeros, and was left out of that source's amplitude, "
+            "connectivity and pattern."
         )
 
 
@@ -200,7 +206,7 @@ def inference(analysis: Analysis) -> Iterator[str]:
         words = "with threshold-free cluster enhancement (Smith and Nichols, 2009; "
         words += f"E = {space.extent_power:g}, H = 2)"
         count = computed_count(options.permutations)
-        if analysis.statistics.format_version > 2 and count < options.permutations:
+        if count < options.permutations:
             words += (
                 f", whose null came from {count:,} rearrangements and a fitted tail (Winkler et al., 2016)"
             )
@@ -213,7 +219,7 @@ def inference(analysis: Analysis) -> Iterator[str]:
         yield f"Maps were tested {by_option(mapped, of_maps)}."
     small = [one for one in mapped if one.small_group]
     some = " in the contrasts with a small group" * (len(small) < len(mapped))
-    if len(small) < len(mapped) and analysis.statistics.format_version > 2:
+    if len(small) < len(mapped):
         yield (
             f"{'Unless a group was small, a' if small else 'A'}mplitudes, connectivity and single "
             f"{space.noun} were ranked by z times the cube root of their values' relative spread."
@@ -230,8 +236,13 @@ def inference(analysis: Analysis) -> Iterator[str]:
     if any(one.lengths_matched for one in contrasts):
         yield (
             "Where the number of volumes differed along a contrast, datasets were measured in windows of "
-            "equal length, and strength was adjusted for length."
+            "equal length."
         )
+    if adjusted := [contrast.name for contrast in contrasts if contrast.length_adjusted]:
+        yield f"The logarithm of the number of volumes was a further covariate for {'; '.join(adjusted)}."
+    if exact := [contrast for contrast in contrasts if contrast.sign_patterns]:
+        counts = (f"{contrast.sign_patterns:,} for {contrast.name}" for contrast in exact)
+        yield f"The participants were so few that every distinct sign pattern was used: {'; '.join(counts)}."
 
 
 def after_the_tests(analysis: Analysis) -> Iterator[str]:
@@ -241,6 +252,11 @@ def after_the_tests(analysis: Analysis) -> Iterator[str]:
             any(one.adjusted_for for one in contrasts) and found["effect_size_unadjusted"].notna().any()
         )
         yield f"Effect sizes (d) are relative to the model's residual standard deviation{both}."
+    if found["test"].isin(["pattern", "whole_brain"]).any():
+        yield (
+            "A pattern's effect size came from leave-one-out scores: each participant was projected on the "
+            "difference in the others, from whom the covariates were estimated too."
+        )
     tables = (read_checks(analysis, one) for one in contrasts)
     done = dict.fromkeys(
         pair for own in tables if own is not None for pair in zip(own["check"], own["against"], strict=True)

@@ -26,8 +26,9 @@ FINDING_COLUMNS = {
     "Measure": "What was tested.",
     "Direction": "What the sign of the statistic means.",
     "n": "The participants in the test.",
-    "Statistic": "t or F; at the peak for a map.",
-    "Effect size (95% interval)": "Cohen's d. Its interval is not corrected for the number of tests.",
+    "Statistic": "t or F; at the peak for a map. For a pattern, z.",
+    "Effect size (95% interval)": "Cohen's d, for a pattern out of sample. Its interval is not "
+    "corrected for the number of tests.",
     "Unadjusted d": "Cohen's d without the covariates, which is the one to compare between studies.",
     "Corrected p": "Over all the sources, voxels and tests of the contrast.",
     "Peak": "For a map, the peak of its strongest cluster in mm, and the region there.",
@@ -142,7 +143,9 @@ def finding_row(analysis: Analysis, contrast: ContrastRecord, row: Any) -> list[
     stat = "t" if contrast.degrees_of_freedom[0] == 1 else "F"
     sources = [analysis.titles[int(one)] for one in (row.source, row.other_source) if pd.notna(one)]
     measure = row.test + f" ({row.term})" * pd.notna(row.term)
-    measure += f" of the broad network {row.broad_network}" * pd.notna(row.broad_network)
+    direction = contrast.directions[int(stat == "t" and row.statistic < 0)]
+    if all_measures()[row.test].is_sum:
+        stat, direction = "z", "differs, in no one direction"
     size = None
     if pd.notna(row.effect_size) and row.test != "map" and not all_measures()[row.test].yes_or_no:
         ends = f" ({number_text(row.effect_size_low)} to {number_text(row.effect_size_high)})"
@@ -153,7 +156,7 @@ def finding_row(analysis: Analysis, contrast: ContrastRecord, row: Any) -> list[
         f"{row.finding:.0f}",
         " with ".join(sources) or None,
         measure,
-        contrast.directions[int(stat == "t" and row.statistic < 0)],
+        direction,
         f"{row.n_participants:.0f}",
         "exact fit" if abs(row.statistic) in EXACT_FITS else f"{stat}\xa0=\xa0{number_text(row.statistic)}",
         size,

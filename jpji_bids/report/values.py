@@ -45,15 +45,19 @@ def value_chart(
     if table is None or "score" in table:
         return None
     table = values_of(table, test).dropna(subset="value")
-    values, groups = table["value"].to_numpy(), table["group"]
-    is_difference = contrast.kind in ("conditions", "interaction") and bool(contrast.conditions)
-    title = axis_title(all_measures()[test.test], test.term) + ", as a difference" * is_difference
+    values, groups, measure = table["value"].to_numpy(), table["group"], all_measures()[test.test]
+    title = axis_title(measure, test.term)
+    if contrast.kind in ("conditions", "interaction") and contrast.conditions and not measure.is_sum:
+        title += ", as a difference"
     axis = charts.axis_for(title, np.append(values, 0) if groups.isna().all() else values)
     everybody = np.ones(len(values), bool)
     if groups.isna().all():
         return charts.dot_chart(axis, values, everybody, {"participants": (everybody, charts.PALETTE[0])})
     column, record = str(contrast.group_column), analysis.statistics
     levels = list(contrast.group_sizes) or (None if contrast.score else record.levels)
+    if measure.is_sum and contrast.visits:  # a score is a person's, so the cells have no sessions
+        is_amount = contrast.score and pd.to_numeric(groups, errors="coerce").notna().all()
+        levels = None if is_amount else sorted(groups.unique())
     if not levels:
         scores = groups.to_numpy(float)
         x = charts.axis_for(column, scores)

@@ -24,6 +24,8 @@ LEAST_APART = 0.5
 MOST_NAMED = 2
 # Lengths count as equal within this share, or within about one standard error.
 UNEQUAL, UNEQUAL_P = 0.02, 0.3
+KEPT_BY_LENGTH = 0.85  # of t. Windows cost about as much.
+LENGTH = "n_volumes"
 
 
 @dataclass(frozen=True)
@@ -168,16 +170,34 @@ def lie_on_weak_side(rival: Rival, lacking: np.ndarray, strength: np.ndarray) ->
     return bool(apart > max(rival.least or 0, LEAST_APART * values.std()))
 
 
-def matching_window(contrast: Contrast, volumes: np.ndarray) -> int | None:
-    """The longest stretch of volumes at which lengths no longer differ along the contrast.
+def with_lengths_matched(contrast: Contrast, volumes: np.ndarray) -> Contrast:
+    """Every measure is slightly biased in a short scan, so lengths must not differ along a contrast.
 
-    None if they do not differ as they are.
+    If they differ loosely, their logarithm becomes a covariate. If that would cost too much, the contrast
+    gets a `window`: the longest stretch of volumes at which they no longer differ.
     """
-    if contrast.kind == TASK:
-        return None
+
+    def differ(longest: int) -> bool:
+        size, p = shift(contrast.model, contrast.weights @ np.log(np.minimum(volumes, longest)))
+        return size >= UNEQUAL and p <= UNEQUAL_P
+
     lengths = np.unique(volumes[contrast.weights.indices])[::-1]
-    for window in lengths:
-        size, p = shift(contrast.model, contrast.weights @ np.log(np.minimum(volumes, window)))
-        if size < UNEQUAL or p > UNEQUAL_P:
-            break
-    return None if window == lengths[0] else int(window)
+    if contrast.kind == TASK or not differ(lengths[0]):
+        return contrast
+    adjusted = contrast.model.adjusting_for(contrast.weights @ np.log(volumes))
+    if adjusted.can_be_tested and share_left(contrast.model, adjusted) > KEPT_BY_LENGTH:
+        return replace(
+            contrast,
+            model=adjusted,
+            nuisance_columns=[*contrast.nuisance_columns, [LENGTH]],
+            length_adjusted=True,
+        )
+    return replace(
+        contrast, window=int(next((length for length in lengths if not differ(length)), lengths[-1]))
+    )
+
+
+def share_left(model: Model, adjusted: Model) -> float:
+    """Of the length of the tested regressors, and so of t, once the model has further covariates."""
+    tested = model.basis[:, : model.degrees_of_freedom[0]]
+    return float(np.linalg.svd(adjusted.adjusted(tested), compute_uv=False).min())

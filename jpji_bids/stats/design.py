@@ -94,8 +94,14 @@ class Contrast:
     amounts: Sequence[str] = ()  # those whose slope is tested
     unit: float | None = None  # their standard deviation, if that is not the tested regressor's
     combine: csr_array | None = None  # rows x observations
+    people: pd.DataFrame | None = (
+        None  # with `combine`: the observations, by what does not change in a person
+    )
     within: bool = False  # is a row a change within a person?
     baseline: csr_array | None = None  # observations x datasets: the person's own value to adjust for
+    # If the scans' lengths differ along it, they are a covariate, or all are measured in windows.
+    length_adjusted: bool = False
+    window: int | None = None
 
     @property
     def participants(self) -> list[str]:
@@ -124,6 +130,19 @@ class Contrast:
         return np.round(
             self.combine @ observed, 9
         )  # or a change of nothing would leave rounding error to test
+
+    def by_person(self, values: np.ndarray) -> pd.DataFrame:
+        """The people, each with the `value` of their row.
+
+        In an F test within people a person has several, which count in the direction of the effect.
+        """
+        if self.people is None:
+            return self.observations.assign(value=values)
+        rows = pd.Series(values, self.row_people)
+        if rows.index.dropna().has_duplicates:
+            tested = self.model.basis[:, : self.model.tested.shape[1]]
+            rows *= np.sign(tested @ (np.nan_to_num(values) @ tested))
+        return self.people.assign(value=self.people["participant_id"].map(rows.groupby(level=0).mean()))
 
     def count_people(self, observed: np.ndarray, rows: np.ndarray) -> int:
         """In the model of one test. Somebody with a single visit is in it, though they have no change."""

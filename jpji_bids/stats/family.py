@@ -2,20 +2,18 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from jpji_bids.stats import rearranging
+from jpji_bids.stats import patterns, rearranging
 from jpji_bids.stats.design import Contrast
 from jpji_bids.stats.linear import Model, false_discoveries
-from jpji_bids.stats.maps import Maps
-from jpji_bids.stats.permutation import Enhancer, Family
+from jpji_bids.stats.permutation import Enhancer, Family, null_share_of
 from jpji_bids.stats.robust import effective_freedom, estimates, reported
 from jpji_bids.stats.tester import Outcome, Test, Tester
-from jpji_bids.stats.values import Kind, Question, Values
+from jpji_bids.stats.values import Kind, Question
 
 # By kind of contrast: the most that the shares who hold a source can differ by.
 LARGEST_DIFFERENCE = {"groups": 1.0, "conditions": 1.0, "interaction": 2.0}
@@ -32,26 +30,30 @@ class ContrastTests:
         self.tests: list[Test] = []
         self.nulls: dict[Kind, list[np.ndarray]] = {}  # the largest scores, in each way
         self.maps: dict[Question, dict[str, np.ndarray]] = {}
+        self.patterns: list[patterns.Pattern] = []
 
     def add(self, outcomes: Iterable[Outcome]) -> None:
         """A test that needs no shuffles counts in their null with its flips."""
         for one in outcomes:
             question, nulls = one.test.question, one.nulls
             self.tests.append(one.test)
-            known = self.nulls.get(question.kind, [0, 0])
+            known = self.nulls.get(question.kind, [nulls[0], nulls[-1]])
             self.nulls[question.kind] = [np.maximum(known[0], nulls[0]), np.maximum(known[1], nulls[-1])]
             if one.maps:
                 self.maps[question] = one.maps
+            if one.pattern:
+                self.patterns.append(one.pattern)
 
-    def add_measures(self, measures: Iterable[Values], lengths: np.ndarray | None = None) -> None:
-        for job in self.tester.measure_jobs(measures, lengths):
-            self.add(job())
-
-    def add_maps(self, question: Question, maps: Maps) -> None:
-        self.add(self.tester.map_tests(question, maps))
+    def add_whole_brain(self, kind: Kind) -> None:
+        """Once the sources' patterns are there. A single source is no more than its own pattern."""
+        if len(self.patterns) > 1:
+            self.add([self.tester.pattern_outcome(Question(kind, None), patterns.whole_brain(self.patterns))])
+        self.patterns = []
 
     def family(self) -> Family:
-        return Family({kind: rearranging.stricter(nulls) for kind, nulls in self.nulls.items()})
+        p = np.array([test.p for test in self.tests if test.question.kind.is_sum and test.question.sources])
+        largest = {kind: rearranging.stricter(nulls) for kind, nulls in self.nulls.items()}
+        return Family(largest, null_share_of(p[np.isfinite(p)]))
 
     def statistic_maps(self, alpha: float) -> dict[str, dict[int, np.ndarray]]:
         """By source: `effect`, `statistic`, the corrected `p` and `logp`, and what passes `fwe` and `fdr`."""
@@ -70,9 +72,9 @@ class ContrastTests:
         return maps
 
     def smallest_p(self) -> float:
-        """About the best that a corrected p can be: few participants allow few distinct flips."""
-        same = np.ptp(self.tester.signs, axis=1) == 0
-        return max(same.sum(), len(self.nulls)) / len(same)
+        """The corrected p of the most extreme rearrangement. Few participants allow few distinct ones."""
+        family = self.family()
+        return min(float(family.corrected_p(kind, null.max())) for kind, null in family.largest.items())
 
     def corrected_p(self) -> np.ndarray:
         """In the order of `tests`."""
@@ -82,7 +84,7 @@ class ContrastTests:
         )
         for kind in self.nulls:
             p[kinds == kind.name] = family.corrected_p(kind, scores[kinds == kind.name])
-        return p
+        return np.fmax(p, [test.p if test.question.kind.is_sum else 0 for test in self.tests])
 
     @cached_property
     def unadjusted(self) -> Model:
@@ -92,6 +94,10 @@ class ContrastTests:
         if test.model is None:
             return {"statistic": np.nan}
         contrast, values = self.contrast, test.values[test.known]
+        if test.question.kind.is_sum:
+            return estimates(test.model, values, contrast.unit, out_of_sample=True) | {
+                "statistic": test.score
+            }
         found = estimates(test.model, values, contrast.unit)
         if "effect_size" in found:
             plain = found
@@ -109,31 +115,21 @@ class ContrastTests:
             found |= {end: float(np.clip(found[end], -limit, limit)) for end in ("effect_low", "effect_high")}
         return found
 
-    def table(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The index is the row's place in `tests`.
+    def count_people(self, test: Test) -> int:
+        if test.question.kind.is_sum:  # its values are the rows'
+            return self.contrast.count_people(np.zeros(len(self.contrast.observations)), test.values)
+        return self.contrast.count_people(test.observed, test.values)
 
-        A broad network takes its source's row where it passes `alpha` and the source itself does not.
-        """
-        corrected = self.corrected_p()
-        shown: dict[Question, int] = {}
-        for place, one in sorted(
-            enumerate(self.tests), key=lambda pair: bool(pair[1].question.broad_network)
-        ):
-            question = replace(one.question, broad_network=None)
-            if question not in shown or corrected[place] <= alpha < corrected[shown[question]]:
-                shown[question] = place
-        places = list(shown.values())
+    def table(self) -> pd.DataFrame:
+        """The index is the row's place in `tests`."""
         rows = [
-            one.question.as_row()
-            | self.estimates_of(one)
-            | {"n_participants": self.contrast.count_people(one.observed, one.values), "p": one.p}
-            for one in (self.tests[place] for place in places)
+            test.question.as_row()
+            | self.estimates_of(test)
+            | {"n_participants": self.count_people(test), "p": test.p}
+            for test in self.tests
         ]
-        table = (
-            pd.DataFrame(rows, places)
-            .astype({"source": "Int64", "other_source": "Int64"})
-            .assign(p_corrected=corrected[places])
-        )
+        table = pd.DataFrame(rows).astype({"source": "Int64", "other_source": "Int64"})
+        table["p_corrected"] = self.corrected_p()
         table["p_corrected"] = table["p_corrected"].where(table["p"].notna())  # it could not be tested
         return table.iloc[
             np.lexsort((table["test"] == "map", table["other_source"].notna(), table["source"].fillna(-1)))

@@ -7,18 +7,18 @@ import numpy as np
 import pandas as pd
 
 from jpji_bids.stats.clusters import IN_A_MAP
-from jpji_bids.stats.confounding import LEAST_APART, Rival, caution_of, likeliest
+from jpji_bids.stats.confounding import LEAST_APART, Rival, caution_of, likeliest, share_left
 from jpji_bids.stats.design import Contrast
 from jpji_bids.stats.linear import fit
 from jpji_bids.stats.robust import robust_t
-from jpji_bids.stats.stationary import STATIC, DynamicQuestion
 from jpji_bids.stats.tester import Test
-from jpji_bids.stats.values import differences
+from jpji_bids.stats.values import DynamicQuestion, differences
 
 # An effect is cleared of a rival explanation if its t keeps this share when that is a covariate.
 KEPT = 0.8
 KEPT_BY_A_STEP = (1 + LEAST_APART**2 / 4) ** -0.5  # of a contrast, by a rival whose groups lie so far apart
 OVERLAP = 0.2  # the correlation between two group maps
+STATIC = "static connectivity and spectra (stationary data that share them show it too)"
 
 
 @dataclass
@@ -49,11 +49,8 @@ def is_not_cleared(rival: np.ndarray, test: Test) -> bool:
     usable = np.isfinite(rival[test.known])
     if test.model is None or not (model := test.model.of(usable)).is_estimable:
         return False
-    tested = model.basis[:, : model.degrees_of_freedom[0]]
-    left = np.linalg.svd(model.adjusting_for(rival[test.known][usable]).adjusted(tested), compute_uv=False)
-    return bool(left.min() <= (KEPT_BY_A_STEP if test.question.kind.yes_or_no else KEPT)) or could_explain(
-        rival, test
-    )
+    left = share_left(model, model.adjusting_for(rival[test.known][usable]))
+    return left <= (KEPT_BY_A_STEP if test.question.kind.yes_or_no else KEPT) or could_explain(rival, test)
 
 
 def overlaps(test: Test, lead: Test, shared_maps: np.ndarray) -> bool:
@@ -93,6 +90,11 @@ def stories(
             ),
             None,
         )
+        widespread_home = next(
+            (found for found in findings if found.lead.question.kind.passes_share_to), None
+        )
+        if test.question.kind.is_sum:  # a source's pattern is a part of the whole brain's
+            home = home or widespread_home
         home = home or showing_through(test, findings, shared_maps)
         if home is None:
             findings.append(home := Finding(test, len(findings) + 1, set(own)))
@@ -100,8 +102,15 @@ def stories(
             home.sources |= widespread if test.question.kind.is_log_size and own <= widespread else own
         if own and own <= widespread:
             rivals.append("a change in most sources' amplitudes")
-        elif own and not own & home.lead.question.sources:
+        elif own and home is not widespread_home and not own & home.lead.question.sources:
             rivals.append(f"overlap with source {home.lead.question.source}")
+        elif (
+            test.peak is not None
+            and home.lead.question.other_source is not None
+            and len(others_in_pair := home.lead.question.sources - own) == 1
+        ):
+            if could_explain(home.lead.values, test):
+                rivals.append(f"its connectivity with source {others_in_pair.pop()}")
         rows[key] = home.number, caution_of(rivals)
     table = pd.DataFrame(list(rows.values()), list(rows), ["finding", "caution"])
     return table.astype({"finding": "Int64"})

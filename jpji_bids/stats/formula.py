@@ -66,7 +66,7 @@ class Variable:
                 f"--column-types {levels[0]}=amount."
             )
         with np.errstate(all="ignore"):
-            values = evaluate(self.call or ast.Name(self.columns[0]), table, at)
+            values = _evaluate(self.call or ast.Name(self.columns[0]), table, table if at is None else at)
         values = values.reshape(len(table), -1)
         if (unknown := ~np.isfinite(values).all(axis=1)).any():
             where = (
@@ -303,7 +303,7 @@ class _Reader:
             call = ast.parse(text.replace("^", "**"), mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
             raise self.error(f"{name} cannot be read. {ALLOWED}") from error
-        if not is_allowed(call, outermost=True) or "v" not in text:
+        if not _is_allowed(call, outermost=True) or "v" not in text:
             raise self.error(f"{name} is not allowed. {ALLOWED}")
         names = [node for node in ast.walk(call) if isinstance(node, ast.Name) and node.id[0] == "v"]
         for node in names:
@@ -312,22 +312,22 @@ class _Reader:
         return Variable(key, name, tuple(dict.fromkeys(node.id for node in names)), call)
 
 
-def is_allowed(node: ast.expr, outermost: bool = False) -> bool:
+def _is_allowed(node: ast.expr, outermost: bool = False) -> bool:
     match node:
         case ast.Name(name):
             return bool(re.fullmatch(r"v\d+", name))
         case ast.Constant(value):
             return type(value) in (int, float) and abs(value) < 1e100  # type: ignore[arg-type]
         case ast.UnaryOp(ast.USub(), operand):
-            return is_allowed(operand)
+            return _is_allowed(operand)
         case ast.BinOp(left, operator, right):
-            return type(operator) in ARITHMETIC and is_allowed(left) and is_allowed(right)
+            return type(operator) in ARITHMETIC and _is_allowed(left) and _is_allowed(right)
         case ast.Call(ast.Name(name), [argument], []) if name in (*PLAIN, *STANDARDISING):
-            return is_allowed(argument)
+            return _is_allowed(argument)
         case ast.Call(ast.Name(name), [argument, *_], keywords) if name in CURVES and outermost:
             keyword, fewest = CURVES[name]
             is_sized = fewest <= _curve_size(node) <= MOST_CURVE_COLUMNS
-            return is_sized and all(given.arg == keyword for given in keywords) and is_allowed(argument)
+            return is_sized and all(given.arg == keyword for given in keywords) and _is_allowed(argument)
     return False
 
 
@@ -339,21 +339,20 @@ def _curve_size(call: ast.Call) -> int:
     return 0
 
 
-def evaluate(node: Any, table: pd.DataFrame, at: pd.DataFrame | None = None) -> np.ndarray:
+def _evaluate(node: Any, table: pd.DataFrame, at: pd.DataFrame) -> np.ndarray:
     """An allowed expression, for each row of `at`. Means, scales and knots come from the `table`."""
-    at = table if at is None else at
     if isinstance(node, ast.Name):
         return at[node.id].to_numpy(float)
     if isinstance(node, ast.Constant):
         return np.full(len(at), node.value, float)
     if isinstance(node, ast.UnaryOp):
-        return -evaluate(node.operand, table, at)
+        return -_evaluate(node.operand, table, at)
     if isinstance(node, ast.BinOp):
-        return ARITHMETIC[type(node.op)](evaluate(node.left, table, at), evaluate(node.right, table, at))
-    name, values = node.func.id, evaluate(node.args[0], table, at)
+        return ARITHMETIC[type(node.op)](_evaluate(node.left, table, at), _evaluate(node.right, table, at))
+    name, values = node.func.id, _evaluate(node.args[0], table, at)
     if name in PLAIN:
         return PLAIN[name](values)
-    sample = values if at is table else evaluate(node.args[0], table, table)
+    sample = values if at is table else _evaluate(node.args[0], table, table)
     if name in STANDARDISING:
         return (values - sample.mean()) / (sample.std(ddof=1) if name == "scale" else 1)
     return _curve(name, sample, _curve_size(node), values) if np.isfinite(values).all() else values

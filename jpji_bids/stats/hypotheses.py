@@ -201,6 +201,7 @@ def contrast_of(
     others = [other for other in formula.terms if not set(other) <= set(term) and matrix.of(other).any()]
     amounts = [variable for variable in term if not visits.is_factor(variable)]
     factors = [variable for variable in term if visits.is_factor(variable)]
+    steady = tuple(variable for variable in term if not visits.changes(variable))
     return Contrast(
         name,
         kind,
@@ -215,6 +216,9 @@ def contrast_of(
         amounts=[variable.name for variable in amounts],
         unit=float(np.prod([step_of(variable.amounts(visits.table)) for variable in amounts])),
         combine=combine,
+        people=None
+        if combine is None
+        else observations_for(steady, visits).drop_duplicates("participant_id"),
         within=within,
         baseline=visits.baseline,
     )

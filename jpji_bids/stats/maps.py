@@ -1,6 +1,7 @@
 """One source's maps of all datasets, taken some voxels at a time, since they need not fit in memory."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
@@ -15,6 +16,23 @@ class Maps(Protocol):
     def shape(self) -> tuple[int, ...]: ...
 
     def __getitem__(self, where: Any, /) -> np.ndarray: ...
+
+
+@dataclass(frozen=True)
+class WithoutGaps:
+    """Where a dataset lacks parcels, each NaN is the mean of the others, so that a gap is no difference."""
+
+    maps: Maps
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.maps.shape
+
+    def __getitem__(self, where: Any) -> np.ndarray:
+        values = self.maps[where]
+        known = np.nan_to_num(values)
+        means = known.sum(axis=0) / np.maximum(np.count_nonzero(known, axis=0), 1)
+        return np.where(np.isnan(values), means, values).astype(np.float32)
 
 
 def slices(count: int, length: int) -> Iterator[slice]:

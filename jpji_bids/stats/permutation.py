@@ -150,7 +150,9 @@ def largest_enhanced(
 
 def exceedance(null: np.ndarray, observed: np.ndarray) -> np.ndarray:
     """The share of the rearrangements, the real one included, that reach each observed value."""
-    return np.maximum(1, len(null) - np.searchsorted(np.sort(null), observed * (1 - TIE) - 1e-9)) / len(null)
+    return np.maximum(
+        1, len(null) - np.searchsorted(np.sort(null), observed - TIE * np.abs(observed) - 1e-9)
+    ) / len(null)
 
 
 class Family:
@@ -158,15 +160,47 @@ class Family:
 
     Across kinds the smallest p counts (Westfall and Young), since the largest of many voxels would
     otherwise drown the tests of single numbers.
+
+    Any difference at all makes the whole brain's null hypothesis false. So once that `gate` is rejected, its
+    share of the error rate can go to the sources' patterns (closed testing). These then need to be corrected
+    only for the sources in which nothing differs, whose `null_share` is estimated.
     """
 
-    def __init__(self, largest: Mapping[Kind, np.ndarray]) -> None:
+    def __init__(self, largest: Mapping[Kind, np.ndarray], null_share: float = 1) -> None:
+        self.null_share = null_share
         self.largest = largest
-        self.smallest_p = np.sort(
-            np.min([exceedance(own, own) / kind.share for kind, own in largest.items()], axis=0)
-        )
+        self.shares = {kind: kind.share for kind in largest}
+        self.gate = next((kind for kind in largest if kind.passes_share_to), None)
+        self.later_shares = {
+            kind: kind.share
+            + (self.gate.share if self.gate and kind.name == self.gate.passes_share_to else 0)
+            for kind in largest
+            if kind != self.gate
+        }
+        self.smallest_p, self.later_smallest_p = map(self._smallest_p, (self.shares, self.later_shares))
+
+    def _smallest_p(self, shares: Mapping[Kind, float]) -> np.ndarray:
+        """In each rearrangement, over the kinds."""
+        each = [exceedance(self.largest[kind], self.largest[kind]) / share for kind, share in shares.items()]
+        return np.min(each, axis=0)
 
     def corrected_p(self, kind: Kind, observed: np.ndarray) -> np.ndarray:
         within_kind = exceedance(self.largest[kind], observed)
-        reached = np.searchsorted(self.smallest_p, within_kind / kind.share, side="right")
-        return np.maximum(reached / len(self.smallest_p), within_kind)
+
+        def reached(smallest: np.ndarray, p: np.ndarray) -> np.ndarray:
+            return np.searchsorted(np.sort(smallest), p * (1 + 1e-9), side="right") / len(smallest)
+
+        first = reached(self.smallest_p, within_kind / kind.share)
+        if self.gate is None or kind == self.gate:
+            return np.maximum(first, within_kind)
+        gate_p = self.corrected_p(self.gate, self.largest[self.gate][0])
+        if kind.name == self.gate.passes_share_to:
+            later = reached(self.later_smallest_p, within_kind * self.null_share / self.later_shares[kind])
+            return np.minimum(np.maximum(first, within_kind), np.maximum(gate_p, later))
+        later = reached(self.later_smallest_p, within_kind / self.later_shares[kind])
+        return np.maximum(np.maximum(np.minimum(first, gate_p), later), within_kind)
+
+
+def null_share_of(p: np.ndarray) -> float:
+    """Storey's estimate of the share of true null hypotheses, from how many p are above a half."""
+    return min(1.0, 2 * (1 + np.sum(p > 0.5)) / max(len(p), 1))

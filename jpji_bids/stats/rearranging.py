@@ -79,8 +79,21 @@ def stricter(nulls: list[np.ndarray]) -> np.ndarray:
     return raised
 
 
+def distinct_flips(model: Model, count: int) -> int | None:
+    """How many sign patterns there are, if at most twice the `count` asked for. Opposite ones are one."""
+    patterns = 2 ** int(model.block_numbers.max())
+    return patterns if patterns <= 2 * count else None
+
+
 def sign_flips(model: Model, count: int, rng: np.random.Generator) -> np.ndarray:
-    """(1 + count) x participants. The first changes nothing."""
+    """About (1 + count) x participants. The first changes nothing.
+
+    Few people get every pattern equally often: once, or as often as the shuffles beside them need.
+    """
+    if patterns := distinct_flips(model, count):
+        numbers = np.append(0, 1 + np.random.default_rng(0).permutation(patterns - 1))
+        numbers = np.tile(numbers, 1 if model.is_one_sample else -(-(1 + count) // patterns))
+        return (1 - 2 * (numbers[:, None] >> model.block_numbers & 1)).astype(np.int8)
     signs = np.empty((1 + count, model.block_numbers.max() + 1), np.int8)
     for some in np.array_split(signs, 1 + signs.size // 2**20):  # a draw takes eight times its memory
         some[:] = rng.choice(np.array([-1, 1], np.int8), some.shape)

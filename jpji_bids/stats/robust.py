@@ -103,22 +103,30 @@ def effective_freedom(model: Model) -> float:
     return float(np.clip(free, 1, model.degrees_of_freedom[1]))
 
 
-def estimates(model: Model, values: np.ndarray, unit: float | None = None) -> dict[str, float]:
+def estimates(
+    model: Model, values: np.ndarray, unit: float | None = None, out_of_sample: bool = False
+) -> dict[str, float]:
     """The statistic of one value for each participant, and the effect with its intervals.
 
     The effect size is the effect of a step of `unit` in the regressor, in residual standard deviations.
+    `parametric_p` is below 0.05 just where the interval excludes zero. Scores that were each learnt from the
+    other people count every pair of people twice, which can double the variance of their effect.
     """
     plain, tested, free = fit(model, values[:, None]), *model.degrees_of_freedom
-    effect, statistic = plain.effect[0], reported(model, robust_t(model, plain.residuals.T))[0]
-    found = {"effect": effect, "statistic": statistic}
+    widening = np.sqrt(2) if out_of_sample else 1
+    effect, statistic = plain.effect[0], reported(model, robust_t(model, plain.residuals.T) / widening)[0]
+    freedom = effective_freedom(model) if tested == 1 else free
+    p = special.fdtrc(tested, freedom, statistic**2 if tested == 1 else statistic)
+    found = {"effect": effect, "statistic": statistic, "parametric_p": p}
     if not plain.residuals.any():
         return found
     if tested > 1:
-        low = share_explained(statistic, tested, free, (1 + COVERAGE) / 2)
+        low = share_explained(statistic, tested, free, COVERAGE)  # one-sided, like the test
         high = share_explained(plain.statistic[0], tested, free, (1 - COVERAGE) / 2)
         return found | {"effect_low": min(low, effect), "effect_high": max(high, effect)}
-    regressor, freedom = model.tested[:, 0], effective_freedom(model)
+    regressor = model.tested[:, 0]
     error = projections_and_errors(model, values[None])[1][0] / np.linalg.norm(model.adjusted(regressor))
+    error *= widening
     reach = special.stdtrit(freedom, (1 + COVERAGE) / 2)
     found |= {"effect_low": effect - reach * error, "effect_high": effect + reach * error}
     if abs(statistic) > LARGEST_T * 0.999:

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from jpji_bids.parallel.threads import Job
-from jpji_bids.stats import permutation, rearranging, tail
+from jpji_bids.stats import patterns, permutation, rearranging, tail
 from jpji_bids.stats.design import TASK, Contrast
 from jpji_bids.stats.linear import Fit, Model, fit
 from jpji_bids.stats.maps import Maps, pieces_of, slices
+from jpji_bids.stats.patterns import Pattern, PatternModel
 from jpji_bids.stats.permutation import Enhancer, exceedance
 from jpji_bids.stats.rearranging import Rearrangements, row_squares
 from jpji_bids.stats.repeated import for_own_baseline
@@ -25,7 +26,7 @@ TESTS_IN_A_JOB = 64
 @dataclass(frozen=True)
 class Test:
     question: Question
-    observed: np.ndarray  # for each of the contrast's observations; for a map, at its peak
+    observed: np.ndarray  # for each observation; for a map, at its peak; for a pattern, for each row
     values: np.ndarray  # for each of its model's rows, NaN if left out
     covariates: np.ndarray  # rows x what this test alone is adjusted for: the baseline, the scans' lengths
     model: Model | None = None  # of the rows that are not left out; None if they cannot be compared
@@ -43,6 +44,7 @@ class Outcome:
     test: Test
     nulls: list[np.ndarray]  # for each way of rearranging, the scores
     maps: dict[str, np.ndarray] = field(default_factory=dict)
+    pattern: Pattern | None = None
 
 
 def p_of(nulls: list[np.ndarray]) -> float:
@@ -65,7 +67,7 @@ class Tester:
         )
 
     def shuffles(self, model: Model) -> np.ndarray:
-        return rearranging.shuffles(model, self.permutations, np.random.default_rng([self.seed, 1]))
+        return rearranging.shuffles(model, len(self.signs) - 1, np.random.default_rng([self.seed, 1]))
 
     @cached_property
     def everybodys_shuffles(self) -> np.ndarray:
@@ -87,30 +89,27 @@ class Tester:
             return np.ones(len(spreads), np.float32)
         return trust_in(spreads)
 
-    def untested(self, values: Values, lengths: np.ndarray | None = None) -> list[Test]:
+    def untested(self, values: Values) -> list[Test]:
         """From the datasets' values to those of the model's rows."""
         contrast = self.contrast
         observed = differences(contrast.averages, values.table)
         rows = contrast.rows(observed)
-        covariates = [] if lengths is None else [np.broadcast_to(lengths[:, None], rows.shape)]
+        extra = [] if values.covariates is None else (contrast.weights @ values.covariates).T
+        covariates = [np.broadcast_to(column[:, None], rows.shape) for column in extra]
         if contrast.baseline is not None:
             covariates.append(contrast.rows(differences(contrast.baseline, values.table)))
             rows = np.where(np.isnan(covariates[-1]), np.nan, rows)
         by_test = np.reshape(covariates, (len(covariates), *rows.shape)).T
         return [Test(*own) for own in zip(values.questions, observed.T, rows.T, by_test, strict=True)]
 
-    def measure_jobs(
-        self, measures: Iterable[Values], lengths: np.ndarray | None
-    ) -> Iterator[Job[list[Outcome]]]:
-        """What grows with a scan's length is adjusted for the participants' `lengths`."""
+    def measure_jobs(self, measures: Iterable[Values]) -> Iterator[Job[list[Outcome]]]:
         plain = self.contrast.model
-        for values in (askable(self.contrast, own) for own in measures if own.questions):
+        for values in (askable(self.contrast, own) for own in measures if own.kind.tested and own.questions):
             if not values.questions:
                 continue
-            kind, model, own_lengths = values.kind, plain, None
-            if kind.grows_with_length and lengths is not None:
-                model, own_lengths = plain.adjusting_for(lengths), lengths
-            tests = self.untested(values, own_lengths)
+            kind, model, tests = values.kind, plain, self.untested(values)
+            if values.covariates is not None:
+                model = plain.adjusting_for(self.contrast.weights @ values.covariates)
             table = pd.DataFrame(np.transpose([one.values for one in tests]))
             fitted = fit(plain, table.fillna(table.mean()).fillna(0).to_numpy())
             scales = None if kind.yes_or_no else rearranging.scales_of(plain, row_squares(fitted.residuals))
@@ -135,7 +134,7 @@ class Tester:
     def of_same_people(
         self, tests: Sequence[Test], trust: np.ndarray, whole: Model, scales: np.ndarray | None
     ) -> Iterator[Outcome]:
-        known, nothing = tests[0].known, [np.zeros(1 + self.permutations)]
+        known, nothing = tests[0].known, [np.zeros(len(self.signs))]
         model = whole if known.all() else whole.of(known)
         if model is not self.contrast.model and not model.can_be_tested:
             yield from (Outcome(test, nothing) for test in tests)
@@ -162,6 +161,54 @@ class Tester:
             return model
         own = model.adjusting_for(test.covariates[test.known, -1])
         return own if own.is_estimable else None
+
+    @cached_property
+    def pattern_model(self) -> PatternModel:
+        return PatternModel(patterns.in_common_units(self.contrast.model))
+
+    def pattern_tests(self, question: Question, maps: Maps, parts: Sequence[Values]) -> list[Outcome]:
+        """The test of a source's map and its other `parts` together, in those who do not lack it."""
+        contrast, model = self.contrast, self.pattern_model
+        if contrast.kind == TASK:
+            return []
+        sides = [contrast.weights.astype(np.float32)]
+        if contrast.baseline is not None:
+            before = contrast.baseline if contrast.combine is None else contrast.combine @ contrast.baseline
+            sides.append(before.astype(np.float32))
+        lacking = np.isnan(np.hstack([np.empty((maps.shape[0], 0)), *(part.table for part in parts)]))
+        known = sum(map(abs, sides)) @ (lacking.all(axis=1) & lacking.any(axis=1)) == 0
+        if not known.all():
+            model = PatternModel(model.model.of(known))
+
+        def products(tables: Iterable[np.ndarray]) -> np.ndarray:
+            return patterns.inner_products(
+                model.model, ([side[known] @ table for side in sides] for table in tables)
+            )
+
+        pattern = None
+        if model.model.can_be_tested:
+            weighted = [(products([part.table]), part.kind.pattern_weight) for part in parts]
+            weighted.append((products(maps[:, piece] for piece in pieces_of(maps)), patterns.MAP_WEIGHT))
+            pattern = model.test(weighted, self.signs if known.all() else self.signs[:, known])
+        if pattern is None:
+            unknown = np.full(len(known), np.nan)
+            return [
+                Outcome(
+                    Test(question, unknown, unknown, np.empty((len(known), 0))), [np.zeros(len(self.signs))]
+                )
+            ]
+        projections = np.full((len(known), pattern.projections.shape[1]), np.nan)
+        projections[known] = pattern.projections
+        return [self.pattern_outcome(question, Pattern(pattern.null, projections))]
+
+    def pattern_outcome(self, question: Question, pattern: Pattern) -> Outcome:
+        model = self.contrast.model
+        scores = patterns.scores_of(model, pattern.projections)
+        model = model if np.isfinite(scores).all() else model.of(np.isfinite(scores))
+        test = Test(
+            question, scores, scores, np.empty((len(scores), 0)), model, pattern.null[0], p_of([pattern.null])
+        )
+        return Outcome(test, [pattern.null], pattern=pattern)
 
     def map_tests(self, question: Question, maps: Maps, cores: int = 1) -> list[Outcome]:
         """The test of a source's map, whose values are the peak's; none for the task. `cores` serve TFCE."""
@@ -197,13 +244,14 @@ class Tester:
         ways = self.ways(model, np.ones(len(squares), bool), rearranging.scales_of(model, squares))
         if enhance:
             scores = enhance(t[None])[0]
-            some, seed = slice(1 + tail.computed_count(self.permutations)), [self.seed, 2, *question.sources]
+            some, seed = (
+                slice(1 + tail.computed_count(len(self.signs) - 1)),
+                [self.seed, 2, *question.sources],
+            )
             nulls = [
                 permutation.largest_enhanced(model, way[some], residuals, enhance, cores) for way in ways
             ]
-            nulls = [
-                tail.extended(null, 1 + self.permutations, np.random.default_rng(seed)) for null in nulls
-            ]
+            nulls = [tail.extended(null, len(self.signs), np.random.default_rng(seed)) for null in nulls]
         else:
             trust = self.trust(spreads)
             scores, trusts = trust * as_z(model, t), [trust[piece] for piece in pieces]

@@ -1,7 +1,7 @@
 """What is tested: the questions, each dataset's values, and from those one value for each participant."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -15,7 +15,11 @@ class Kind:
 
     name: str  # in the column `test`
     rank: float = 60  # within a finding, a likely cause has a lower rank than what may follow from it
+    tested: bool = True  # on its own; measures.tsv has it anyway
     share: float = 1  # of the error rate, beside the other kinds' shares
+    passes_share_to: str | None = None  # the kind that gets this one's share once it is significant
+    pattern_weight: float = 0  # in its sources' patterns
+    is_sum: bool = False  # it sums over many values, and a person's value is their out-of-sample score
     yes_or_no: bool = False  # the values are 0 and 1
     moderated: bool = True  # tests whose values happen to vary little are trusted less
     grows_with_length: bool = False  # it is adjusted for the scans' lengths, if those differ
@@ -38,7 +42,6 @@ class Question:
     source: int | None  # None if it is about the whole dataset
     other_source: int | None = None
     term: str | None = None
-    broad_network: str | None = None  # its parts, if that is tested in the place of the source
 
     @property
     def test(self) -> str:
@@ -49,7 +52,19 @@ class Question:
         return {source for source in (self.source, self.other_source) if source is not None}
 
     def as_row(self) -> dict[str, object]:
-        return {"test": self.test} | {name: own for name, own in vars(self).items() if name != "kind"}
+        return {
+            "test": self.test,
+            "source": self.source,
+            "other_source": self.other_source,
+            "term": self.term,
+        }
+
+
+@dataclass(frozen=True, kw_only=True)
+class DynamicQuestion(Question):
+    """It carries its own rival: the same measure in stationary data."""
+
+    stationary: np.ndarray = field(compare=False)  # for each dataset
 
 
 @dataclass(frozen=True)
@@ -60,6 +75,7 @@ class Values:
     questions: Sequence[Question]
     table: np.ndarray  # datasets x questions
     one_term_each: bool = False  # datasets were cut by condition, and each has only its own trial type
+    covariates: np.ndarray | None = None  # datasets x what only this measure is adjusted for
 
     def where(self, kept: Sequence[bool] | np.ndarray) -> "Values":
         places = np.flatnonzero(kept)
@@ -70,6 +86,29 @@ class Values:
     def about(self, sources: Collection[int]) -> "Values":
         """Only these sources, and the pairs among them."""
         return self.where([question.sources.issubset(sources) for question in self.questions])
+
+
+def pattern_parts(measures: Sequence[Values], sources: Sequence[int]) -> Iterator[list[Values]]:
+    """For each source, the values that go into its pattern. They are NaN where one of their sources is.
+
+    The other sources' connections with a lacking source would otherwise make all of them differ.
+    """
+    parts = [values for values in measures if values.kind.pattern_weight and values.questions]
+    ends = [
+        np.array([(min(asked.sources), max(asked.sources)) for asked in values.questions]) for values in parts
+    ]
+    lacking = np.zeros((len(parts[0].table) if parts else 0, max(sources, default=0) + 1), bool)
+    for values, pairs in zip(parts, ends, strict=True):
+        alone = pairs[:, 0] == pairs[:, 1]
+        lacking[:, pairs[alone, 0]] |= np.isnan(values.table[:, alone])
+    for source in sources:
+        found = []
+        for values, pairs in zip(parts, ends, strict=True):
+            kept = values.where(chosen := (pairs == source).any(axis=1))
+            found.append(
+                replace(kept, table=np.where(lacking[:, pairs[chosen]].any(axis=2), np.nan, kept.table))
+            )
+        yield [values for values in found if values.questions]
 
 
 def askable(contrast: Contrast, values: Values) -> Values:

@@ -8,12 +8,14 @@ from nilearn.connectome import ConnectivityMeasure
 from scipy.signal import lfilter
 from scipy.stats import zscore
 from sklearn.covariance import EmpiricalCovariance, LedoitWolf
+from sklearn.linear_model import Ridge
 
+from jpji_bids.decomposition.personal import RIDGE
 from jpji_bids.decomposition.reduction import principal_components, standardise
 from jpji_bids.measures import all_measures
 from jpji_bids.measures.amplitude import amplitudes, contributions
-from jpji_bids.measures.connectivity import connectivity
-from jpji_bids.measures.maps import regression_weights
+from jpji_bids.measures.connectivity import connectivity, network_correlations
+from jpji_bids.measures.maps import maps_to_test
 from jpji_bids.measures.measuring import measure_cohort
 from jpji_bids.measures.spectrum import spectra
 from jpji_bids.measures.windows import windows
@@ -22,12 +24,28 @@ from jpji_bids.networks.flags import edge_shares, source_flags
 from jpji_bids.spaces.volume import Volume
 
 
-def test_dual_regression_recovers_overlapping_maps_at_any_length_and_amplitude():
+def test_the_maps_to_test_are_ridge_regressions_above_their_background():
     rng = np.random.default_rng(9)
-    maps = np.array([[1, 0.5, 0], [0, 1, 0.5], [0, 0, 1]]) @ rng.standard_normal((3, 500))
     courses = rng.standard_normal((100, 3)) @ np.array([[3, 1, 0], [0, 1, 0], [0, 0.2, 0.4]])
-    for window in (None, 30):
-        assert np.allclose(regression_weights(courses, window) @ (courses @ maps + 7), maps)
+    data = courses @ rng.laplace(size=(3, 500)) + rng.standard_normal((100, 500))
+    activity = activity_of(courses, mixing=np.eye(100), components=data, presence=np.array([1, np.nan, 0]))
+    expected = zscore(Ridge(100 * RIDGE).fit(zscore(courses), data).coef_).T
+    expected -= np.median(expected, axis=1, keepdims=True)
+    assert maps_to_test(activity) == pytest.approx(expected * [[1], [1], [0]], abs=1e-4)
+
+
+def test_network_correlations_are_the_means_of_the_voxels():
+    rng = np.random.default_rng(0)
+    mixing, components, networks = (
+        rng.normal(size=(40, 5)),
+        rng.normal(size=(5, 7)),
+        np.array([0, 1, -1, 0, 1, 0, 2]),
+    )
+    voxels = np.corrcoef((mixing @ components).T)
+    found = network_correlations(mixing, components, networks)
+    assert found[0, 0] == pytest.approx(voxels[[0, 0, 3], [3, 5, 5]].mean(), abs=1e-5)
+    assert found[0, 1] == pytest.approx(voxels[np.ix_([0, 3, 5], [1, 4])].mean(), abs=1e-5)
+    assert np.isnan(found[2, 2])
 
 
 def test_windows_cover_the_dataset():
@@ -44,9 +62,7 @@ def test_windows_give_a_long_scan_the_bias_of_a_short_one():
     def mean(volumes, window):
         each = (activity_of(one, log_amplitude=np.log(contributions(one, one))) for one in scans[:, :volumes])
         measures = [all_measures()[name] for name in ("amplitude", "connectivity")]
-        return np.array(
-            [own.table[:, 0].mean() for own in measure_cohort(each, range(3), measures, None, window)]
-        )
+        return np.array([own.table[:, 0].mean() for own in measure_cohort(each, range(3), measures, window)])
 
     assert np.all(mean(120, None) - mean(20, None) > 0.1)
     assert mean(120, 20) == pytest.approx(mean(20, None), abs=0.04)

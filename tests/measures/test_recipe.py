@@ -32,7 +32,7 @@ def test_a_measure_in_one_new_file_reaches_the_tables_and_the_report(app, with_s
     app.both("--group-column", "group", "--no-despike")
     (row,) = app.table("jpji_tests").query("p_corrected <= 0.05").itertuples()
     assert (row.test, row.source) == ("skewness", app.found(0))
-    values = app.table("jpji_measures")[f"skewness_{row.source:02d}"]
+    values = app.table("jpji_measures")[f"skewness_{row.source:02.0f}"]
     assert values[1::2].mean() == pytest.approx(1.6, abs=0.5)
     assert row.effect == pytest.approx(values[::2].mean() - values[1::2].mean(), abs=1e-4)
     assert "The skewness of its time course is higher in patient" in words_of(app)

@@ -77,7 +77,7 @@ def test_the_tables_equal_the_participants_and_the_tests(study):
     assert row["Statistic"].split() == ["t", "=", f"{test['statistic']:.2f}".replace("-", "\N{MINUS SIGN}")]
     assert row["Direction"].startswith(f"higher in {PATIENTS}")
     assert row["Corrected p"] == pytest.approx(test["p_corrected"], rel=0.05)
-    sizes = np.abs(study.maps(f"group/*-{test['contrast']}_stat-t_desc-fwe_*.gz")[..., test["source"]])
+    sizes = np.abs(study.maps(f"group/*-{test['contrast']}_stat-t_desc-fwe_*.gz")[..., int(test["source"])])
     peak = AFFINE[:3] @ [*np.unravel_index(sizes.argmax(), sizes.shape), 1]
     assert row["Peak"].replace("\N{MINUS SIGN}", "-").startswith("{:g}, {:g}, {:g} mm".format(*peak))
 

@@ -158,11 +158,12 @@ def test_the_methods_name_the_global_signal_and_the_limit_on_motion(copied, stra
     assert "displacement above 0.29 mm" in words and f"in all, {160 - kept} volumes in 2 of 2 runs" in words
 
 
-def test_five_groups_have_their_panels_and_an_earlier_study_is_named_in_words(copied, finished):
+def test_groups_of_three_have_their_panels_and_an_earlier_study_is_named_in_words(copied, finished):
     table = pd.read_csv(copied.bids / "participants.tsv", sep="\t").assign(group=[*"abcde" * 2, "a", "b"])
     table.to_csv(copied.bids / "participants.tsv", sep="\t", index=False)
     assert copied.run("group", "--group-column", "group", "--templates", finished.output) == 0
-    assert "Partial correlation, group e (2 participants)" in words_of(copied)
+    assert "Partial correlation, group b (3 participants)" in words_of(copied)
+    assert "Partial correlation, group e" not in words_of(copied)
     assert "taken from an earlier analysis with jpji-bids" in methods_of(copied)
     assert not re.search("[0-9a-f]{16}", methods_of(copied))
 

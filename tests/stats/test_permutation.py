@@ -44,7 +44,7 @@ def test_the_largest_score_is_that_of_every_voxel(levels, people, family, lackin
     )
     shuffled = rearranging.scaled_shuffles(
         signs,
-        rearranging.shuffles(model, 300, rng),
+        rearranging.shuffles(model, len(signs) - 1, rng),
         rearranging.scales_of(model, rearranging.row_squares(residuals)),
     )
     for ways in (rearranging.Rearrangements(signs), shuffled):

@@ -1,11 +1,12 @@
 """The tests against SciPy and statsmodels, and their error rate."""
 
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
 import pandas as pd
 import pytest
-from designs import design_of, measures_of, run_tests, strength_row
+from designs import design_of, run_tests, strength_row
 from scipy import stats
 from statsmodels.regression.linear_model import OLS
 
@@ -13,9 +14,8 @@ from jpji_bids.errors import BadData, UsageError
 from jpji_bids.spaces.volume import Volume
 from jpji_bids.stats import linear
 from jpji_bids.stats.clusters import cluster_table
-from jpji_bids.stats.confounding import matching_window
+from jpji_bids.stats.confounding import with_lengths_matched
 from jpji_bids.stats.contrasts import plan_contrasts
-from jpji_bids.stats.family import ContrastTests
 from jpji_bids.stats.robust import estimates
 
 
@@ -44,8 +44,7 @@ def test_p_is_that_of_all_flips_of_the_residuals():
 
 
 def membership_row(contrast, held):
-    tests = ContrastTests(contrast, 4000, 0)
-    tests.add_measures(measures_of(np.ones((len(held), 1)), held=np.array(held, float)[:, None]))
+    tests = run_tests(contrast, np.ones((len(held), 1)), held=np.array(held, float)[:, None])
     return tests.table().set_index("test").loc["membership"]
 
 
@@ -131,8 +130,8 @@ def test_the_interval_covers_when_the_small_group_varies_more():
 def test_those_who_lack_a_source_are_left_out_of_its_amplitude():
     sizes = np.random.default_rng(2).standard_normal((20, 2))
     sizes[[0, 1, 2, 17, 18, 19], 0] = sizes[1:10, 1] = np.nan
-    tests = ContrastTests(plan_contrasts(design_of(["a"] * 10 + ["b"] * 10), [])[0], 99, 0)
-    tests.add_measures(measures_of(np.ones((20, 2)), amplitude=sizes))
+    (contrast,) = plan_contrasts(design_of(["a"] * 10 + ["b"] * 10), [])
+    tests = run_tests(contrast, np.ones((20, 2)), permutations=99, amplitude=sizes)
     table = tests.table().query("test == 'amplitude'")
     assert list(table["n_participants"]) == [14, 11]
     assert table["statistic"].iloc[0] == pytest.approx(
@@ -248,4 +247,33 @@ def test_clusters_have_their_size_peak_centre_and_names():
 )
 def test_lengths_are_matched_only_as_far_as_they_differ_between_groups(first, second, window):
     (contrast,) = plan_contrasts(design_of(["a"] * 6 + ["b"] * 6), [])
-    assert (matching_window(contrast, np.array([*first, *second])) or 150) == window
+    assert (with_lengths_matched(contrast, np.array([*first, *second])).window or 150) == window
+
+
+def test_lengths_that_differ_loosely_are_a_covariate():
+    (contrast,) = plan_contrasts(design_of(["a"] * 20 + ["b"] * 20), [])
+    volumes = np.repeat([100, 150, 100, 150], [12, 8, 7, 13])
+    matched = with_lengths_matched(contrast, volumes)
+    assert matched.window is None and matched.length_adjusted
+    assert strength_row(matched, 3 * np.log(volumes) + (np.arange(40) < 20))["effect"] == pytest.approx(
+        1, 1e-4
+    )
+
+
+def test_nine_pairs_get_every_sign_pattern_whatever_the_seed():
+    contrast = plan_contrasts(replace(design_of(["a"] * 9, "xy"), group_column=None), [])[0]
+    values = np.random.default_rng(0).normal(size=(9, 2)) + np.array([1, 0])
+    sums = np.array(list(product((1, -1), repeat=9))) @ (values[:, 0] - values[:, 1])
+    for seed in range(2):
+        table = run_tests(contrast, values.reshape(18, 1), seed=seed).table().set_index("test")
+        assert table["p"]["strength"] == np.mean(np.abs(sums) >= abs(sums[0]) - 1e-9)
+
+
+@pytest.mark.parametrize("groups", ["aaa" + "b" * 20, "aaabbbbbccccc"])
+def test_a_checks_p_is_significant_just_where_its_interval_excludes_zero(groups):
+    model = plan_contrasts(design_of(list(groups)), [])[0].model
+    studies = np.random.default_rng(0).normal(size=(300, len(groups))) + 2 * (np.arange(len(groups)) < 3)
+    found = pd.DataFrame([estimates(model, values) for values in studies])
+    is_significant = found["parametric_p"] < 0.05
+    assert 30 < is_significant.sum() < 270
+    assert is_significant.equals(found["effect_low"] * found["effect_high"] > 0)

@@ -9,9 +9,6 @@ import pytest
 from scipy import stats
 from studies import MASK, PATIENT_SOURCE, App, bold_of, source_map, words_of, write_run
 
-from jpji_bids.networks import broad
-from jpji_bids.workflows.stages import measure
-
 PEOPLE = [f"sub-{number:02d}" for number in range(1, 17)]
 PATIENT = np.arange(16) % 2 == 1
 
@@ -58,11 +55,15 @@ def test_a_louder_source_and_a_coupled_pair_are_two_findings(changed):
     louder, coupled = (
         own.iloc[0] for own in (found.query(f"test == '{kind}'") for kind in ("amplitude", "connectivity"))
     )
-    assert found["finding"].nunique() == 2 and list(found["test"]).count("amplitude") == 1
+    assert (
+        found.dropna(subset="source")["finding"].nunique() == 2
+        and list(found["test"]).count("amplitude") == 1
+    )
     assert louder["source"] == changed.found(0)
     assert louder["effect_low"] < -np.log(2) < louder["effect_high"]
     assert {coupled["source"], coupled["other_source"]} == {changed.found(4), changed.found(7)}
-    assert found["caution"].isna().all()
+    assert found.query("test != 'map'")["caution"].isna().all()
+    assert found.query("test == 'map'")["caution"].str.contains("its connectivity with source").all()
     assert "% higher in patient" in words_of(changed)
 
 
@@ -83,25 +84,17 @@ def test_the_tests_are_those_of_the_values_in_the_files(changed):
     assert np.tanh(edges[PATIENT].mean()) == pytest.approx(0.6, abs=0.1)
 
 
-def test_broad_networks_are_tested_beside_their_sources(changed, monkeypatch):
-    monkeypatch.setattr(measure, "FEWEST_SOURCES", 4)
-    monkeypatch.setattr(broad, "BROAD_ORDER", 3)
-    assert changed.run("group", "--group-column", "group") == 0
-    names = json.loads(changed.one("group/*statistics.json").read_text())["BroadNetworks"]
-    parts = sorted(sorted(map(int, name.split("+"))) for name in names)
-    assert parts == sorted(sorted(map(changed.found, own)) for own in ([0], [3], [4, 7]))  # the coupled pair
-    assert not changed.table("jpji_tests").duplicated(["test", "source", "other_source"]).any()
-    assert "for 3 broad networks" in words_of(changed)
-
-
 def test_choosing_sources_narrows_the_family_and_changes_no_value(changed):
     assert changed.run("group", "--group-column", "group") == 0
     whole, types = changed.table("jpji_tests"), changed.table("jpji_types")
     pair = [changed.found(4), changed.found(7)]
     assert changed.run("group", "--group-column", "group", "--sources", *pair) == 0
-    narrow = changed.table("jpji_tests")
+    whole, narrow = (
+        table.query("test not in ('pattern', 'whole_brain')")
+        for table in (whole, changed.table("jpji_tests"))
+    )
     same = whole[whole["source"].isin(pair) & whole["other_source"].fillna(pair[0]).isin(pair)]
-    assert list(narrow["test"]) == list(same["test"]) and len(narrow) == 11
+    assert list(narrow["test"]) == list(same["test"]) and len(narrow) == 7
     for column in ("effect", "statistic"):
         assert narrow[column].to_numpy() == pytest.approx(same[column].to_numpy())
     # Small groups are shuffled at each person's scale, which is learnt from the tested sources.

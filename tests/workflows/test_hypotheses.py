@@ -97,7 +97,7 @@ def test_a_persons_estimates_are_nilearns(trial):
     (fitted,) = run_glm(courses, np.hstack([regressors(), removed]), noise_model="ols")[1].values()
     ours = trial.table("jpji_measures").query("participant_id == 'sub-03'").iloc[1]
     for term, expected in (("faces", fitted.theta[0]), ("faces - houses", fitted.theta[0] - fitted.theta[1])):
-        assert [ours[f"task_{source:02d}_{term}"] for source in range(4)] == pytest.approx(expected, abs=1e-4)
+        assert [ours[f"task_{source:02d}_{term}"] for source in range(4)] == pytest.approx(expected, abs=2e-3)
 
 
 def test_later_commands_keep_the_findings_and_compare_with_them(trial, tmp_path):

@@ -14,10 +14,10 @@ from jpji_bids.outputs.statistics import ContrastRecord
 from jpji_bids.report import charts
 from jpji_bids.report.analysis import Analysis
 from jpji_bids.report.brain import Brain, limits_of
-from jpji_bids.report.differences import Difference, differences
+from jpji_bids.report.differences import Difference, carriers, differences, pattern_maps
 from jpji_bids.report.figures.maps import SCALE_MM, draw_map, draw_scale, map_height, views_of
 from jpji_bids.report.figures.sheet import COLUMN_MM, TALLEST_MM, Sheet, height_of, new_figure, wrapped
-from jpji_bids.report.findings import sentence
+from jpji_bids.report.findings import sentence, widespread_sentences
 from jpji_bids.report.pages import p_text
 from jpji_bids.report.values import axis_title, read_values, value_chart, values_of
 from jpji_bids.stats.wording import level_words
@@ -47,6 +47,7 @@ Chart = charts.Dots | charts.Line | Slopes
 
 def findings(analysis: Analysis, brain: Brain | None) -> Iterator[Sheet]:
     differing = {one.key: one for one in differences(analysis, None)}
+    patterns = {found.key: found for found in pattern_maps(analysis, None)}
     for contrast in analysis.statistics.contrasts:
         rows = analysis.significant[analysis.significant["contrast"] == contrast.label]
         values = read_values(analysis, contrast) if len(rows) else None
@@ -57,6 +58,12 @@ def findings(analysis: Analysis, brain: Brain | None) -> Iterator[Sheet]:
             mapped = tests.loc[(tests["test"] == "map") & tests["source"].isin(sources), "source"]
             keys = (f"{contrast.label}-{source:.0f}" for source in mapped)
             maps += [difference_map(differing[key]) for key in keys if key in differing]
+            if all_measures()[str(lead.test)].is_sum:
+                keys = (
+                    f"{contrast.label}-{source:.0f}"
+                    for source in sources or carriers(analysis, contrast)["source"]
+                )
+                maps += [pattern_map(analysis, patterns[key]) for key in keys if key in patterns]
             chart = value_chart(analysis, contrast, values, lead) or slopes_of(contrast, values, lead)
             title = f"{contrast.name}, corrected p\xa0=\xa0{p_text(lead.p_corrected)}"
             caption = caption_of(analysis, contrast, tests, chart)
@@ -87,6 +94,11 @@ def difference_map(one: Difference) -> Map:
     return Map(
         f"Where its map differs, at corrected p ≤ {alpha:g}", one.corrected, one.limits, one.stat, scale
     )
+
+
+def pattern_map(analysis: Analysis, found: Difference) -> Map:
+    title = f"The difference in source {analysis.titles[found.source]}, not corrected"
+    return difference_map(found)._replace(title=title)
 
 
 def drawn(
@@ -156,10 +168,15 @@ def caption_of(analysis: Analysis, contrast: ContrastRecord, tests: pd.DataFrame
     lead = next(tests.itertuples())
     about = f" Source {analysis.titles[int(lead.source)]}." if pd.notna(lead.source) else ""
     sentences = [f"{contrast.name}.{about}", sentence(analysis, contrast, lead, lead.source)]
+    is_sum = all_measures()[str(lead.test)].is_sum
+    if is_sum:
+        sentences += widespread_sentences(analysis, contrast, lead)
     sentences += [f"Caution: {caution}." for caution in tests["caution"].dropna().unique()]
     if len(tests) > 1:
         sentences.append(f"The table of findings has all {len(tests)} tests of this finding.")
-    if chart:
+    if chart and is_sum:
+        sentences.append("A dot is a participant's score on the difference that the other participants show.")
+    elif chart:
         sentences.append(
             f"A dot is the unadjusted value of a {'visit' if contrast.visits else 'participant'}"
             + ", and a bar, if any, the median" * isinstance(chart, charts.Dots)

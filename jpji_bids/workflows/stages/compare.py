@@ -139,7 +139,7 @@ class Comparison:
         for test, effect in zip(tests, effects, strict=True):
             question, measure = test.question, measures[test.question.test]
             own = self.matches.iloc[sorted(question.sources)]
-            if own.empty or own["matched_source"].isna().any():
+            if (own.empty and not measure.is_sum) or own["matched_source"].isna().any():
                 yield {"verdict": "no matching source"}
                 continue
             found = dict(zip(("matched_source", "matched_other_source"), own["matched_source"], strict=False))
@@ -149,6 +149,9 @@ class Comparison:
                 yield found | {"verdict": "not tested"}
                 continue
             figures = {name: getattr(row, name) for name in FIGURES}
+            if measure.is_sum:  # each analysis learns its own pattern, so there is no sign to compare
+                yield found | figures | {"verdict": verdict(figures | {"effect": 1}, 1, theirs.options.alpha)}
+                continue
             if test.peak is not None:
                 figures |= at_voxel(image, theirs, (int(row.source), test.peak))
             # Time courses and maps change sign with their source; how much they vary does not.

@@ -25,16 +25,17 @@ from jpji_bids.outputs.statistics import (
 )
 from jpji_bids.settings import Settings
 from jpji_bids.stats.clusters import cluster_table, lies_on
-from jpji_bids.stats.confounding import Rival, confounded_by, matching_window
+from jpji_bids.stats.confounding import Rival, confounded_by
 from jpji_bids.stats.descriptive import Descriptions, feature_table
 from jpji_bids.stats.design import Contrast
 from jpji_bids.stats.family import ContrastTests
 from jpji_bids.stats.findings import stories
 from jpji_bids.stats.formula import name_of
-from jpji_bids.stats.rearranging import has_small_group
+from jpji_bids.stats.rearranging import distinct_flips, has_small_group
 from jpji_bids.workflows.stages.checks import Checks
+from jpji_bids.workflows.stages.connections import Connections
 from jpji_bids.workflows.stages.events import Task
-from jpji_bids.workflows.stages.label import cluster_atlas
+from jpji_bids.workflows.stages.label import cluster_atlas, tested_sources
 
 MOST_CONFOUNDS = 4  # that are named for a contrast; one fault moves many measures
 
@@ -65,13 +66,14 @@ def write_statistics(
     before, replaced = asked_before(cohort.outputs, results.record.decomposition_id)
     names = [full_name(one.contrast) for one in tests]
     tables, records = [], []
+    connections = Connections(cohort, results, tested_sources(results, settings.sources), settings)
     for one, name, label in zip(tests, names, labels_beside(names, before), strict=True):
         confounds = confounded_by(one.contrast, checks.rivals)
         table = tests_table(one, results.maps, confounds, settings).assign(contrast=label, comparison=name)
         table["p_study"] = np.minimum(1, len(tests) * table["p_corrected"])
         tables.append(table.reindex(columns=TEST_COLUMNS))
-        records.append(contrast_record(one, name, label, results, confounds, options))
-        finish_contrast(one, tables[-1], records[-1], cohort, checks, atlas)
+        records.append(contrast_record(one, name, label, confounds, options))
+        finish_contrast(one, tables[-1], records[-1], cohort, checks, connections, atlas)
     labels, identities = {one.label for one in records}, {one.identity for one in records}
     record = StatisticsRecord(
         **vars(options),
@@ -84,7 +86,6 @@ def write_statistics(
         baseline=design.stated.baseline if design.stated else None,
         columns=list(design.accounts),
         trial_types=list(task.trial_types),
-        broad_networks=broad_networks_of(tests),
         compared_with=[other.name for other in checks.others],
         atlas=atlas.description if atlas else None,
         mean_maps=write_means(descriptions.means, len(results.maps), cohort, settings.alpha),
@@ -123,26 +124,32 @@ def labels_beside(names: Sequence[str], before: Sequence[ContrastRecord]) -> lis
     return [known.get(name, label) for name, label in zip(names, labels, strict=False)]
 
 
-def broad_networks_of(tests: Sequence[ContrastTests]) -> list[str]:
-    """Those that were tested, each by its parts."""
-    questions = (test.question for one in tests for test in one.tests if test.question.test == "amplitude")
-    return list(dict.fromkeys(question.broad_network for question in questions if question.broad_network))
-
-
 def tests_table(
     tests: ContrastTests, shared: np.ndarray, confounds: Sequence[Rival], settings: Settings
 ) -> pd.DataFrame:
-    table = tests.table(settings.alpha)
+    table = tests.table()
     significant = {row: tests.tests[row] for row in table.index[table["p_corrected"] <= settings.alpha]}
     tested = None if settings.sources == ("all",) else table["source"].nunique()
     return table.join(stories(tests.contrast, significant, shared, confounds, tested))
 
 
 def values_table(tests: ContrastTests, table: pd.DataFrame) -> pd.DataFrame:
-    """Each participant's value in each significant test; with repeated measures, each visit's."""
-    found = table.loc[table["finding"].notna(), QUESTION_COLUMNS]
-    values = np.ravel([tests.tests[row].observed for row in found.index])
-    return found.merge(tests.contrast.observations, how="cross").assign(value=values)
+    """Each participant's value in each significant test; with repeated measures, each visit's.
+
+    In a test of a pattern it is their out-of-sample score, which is always the person's.
+    """
+    found, contrast = table.loc[table["finding"].notna(), QUESTION_COLUMNS], tests.contrast
+    parts = [found[:0].merge(contrast.observations.assign(value=0.0), how="cross")]
+    for row in found.index:
+        test = tests.tests[row]
+        if test.question.kind.is_sum:
+            values = contrast.by_person(test.values)
+        else:
+            values = contrast.observations.assign(value=test.observed)
+        parts.append(found.loc[[row]].merge(values, how="cross"))
+    return pd.concat([part.astype({"group": object}) for part in parts[1:]] or parts).reindex(
+        columns=parts[0].columns
+    )
 
 
 def finish_contrast(
@@ -151,6 +158,7 @@ def finish_contrast(
     record: ContrastRecord,
     cohort: Cohort,
     checks: Checks,
+    connections: Connections,
     atlas: Atlas | None,
 ) -> None:
     """`table` has the contrast's rows of the tests table."""
@@ -166,6 +174,8 @@ def finish_contrast(
     about = {"Contrast": contrast.name, "DegreesOfFreedom": contrast.model.degrees_of_freedom}
     effects = table.loc[table["finding"].notna(), "effect"]
     tables["checks"] = checks.table(contrast, record, [tests.tests[row] for row in effects.index], effects)
+    if any(tests.tests[row].question.kind.is_sum for row in effects.index):
+        tables["connections"] = connections.table(tests.tester)
     tables |= {"values": values_table(tests, table), "summary": table}
     write_contrast(cohort, record.label, maps, tables, len(shared), alpha, **about)
 
@@ -174,13 +184,11 @@ def contrast_record(
     tests: ContrastTests,
     name: str,
     label: str,
-    results: Results,
     rivals: Sequence[Rival],
     options: TestOptions,
 ) -> ContrastRecord:
     contrast, causes = tests.contrast, (rival.cause for rival in rivals if rival.source is None)
     confounds = list(dict.fromkeys(causes))[:MOST_CONFOUNDS]
-    window = matching_window(contrast, results.datasets["n_volumes"].to_numpy())
     if confounds:
         log.warning("%s: these differ too, and may explain a finding: %s.", contrast.name, listed(confounds))
     smallest = float(tests.smallest_p())
@@ -202,8 +210,10 @@ def contrast_record(
         participants=contrast.participants,
         degrees_of_freedom=list(contrast.model.degrees_of_freedom),
         smallest_p=smallest,
-        lengths_matched=window is not None,
-        window=window,
+        lengths_matched=contrast.window is not None,
+        window=contrast.window,
+        length_adjusted=contrast.length_adjusted,
+        sign_patterns=distinct_flips(contrast.model, options.permutations),
         also_differing=confounds,
         group_column=contrast.group_name,
         group_sizes=sizes,

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jpji_bids.outputs.cohort import Cohort
-from jpji_bids.stats.confounding import matching_window
+from jpji_bids.stats.confounding import with_lengths_matched
 from jpji_bids.stats.contrasts import plan_contrasts, task_contrast
 from jpji_bids.stats.design import Contrast, GroupDesign
 from jpji_bids.workflows.stages.design import read_design
@@ -42,8 +42,14 @@ def pose_hypotheses(plan: Plan, design: GroupDesign, cohort: Cohort, sources: Se
 
 def matching_windows(contrasts: Sequence[Contrast], cohort: Cohort) -> dict[Contrast, Window]:
     volumes = np.array([one.volumes for one in cohort.datasets])
-    windows = {contrast: matching_window(contrast, volumes) for contrast in contrasts}
-    for contrast, window in windows.items():
-        if window:
-            log.info("%s: lengths differ, so all are measured %d volumes at a time.", contrast.name, window)
-    return windows
+    matched = [with_lengths_matched(contrast, volumes) for contrast in contrasts]
+    for contrast in matched:
+        if contrast.window:
+            log.info(
+                "%s: lengths differ, so all are measured %d volumes at a time.",
+                contrast.name,
+                contrast.window,
+            )
+        elif contrast.length_adjusted:
+            log.info("%s: lengths differ a little, so the tests are adjusted for them.", contrast.name)
+    return {contrast: contrast.window for contrast in matched}

@@ -17,7 +17,6 @@ from jpji_bids.measures.amplitude import logarithm
 from jpji_bids.measures.definition import Activity, Choices, Measure, TaskEffects
 from jpji_bids.measures.measuring import Measured, in_windows, learn, measure_dataset, stacked
 from jpji_bids.measures.states import States
-from jpji_bids.networks.broad import FEWEST_SOURCES, BroadNetworks, broad_networks
 from jpji_bids.networks.dynamics import FEWEST_VOLUMES, Run, sliding_windows
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.measures import DynamicsRecord, write_measures, write_states
@@ -83,19 +82,22 @@ def measure_datasets(
     choices = choices_of(sources, tested if len(cohort.datasets) > 1 else sources, settings)
     entries = entries_of(cohort, results, sources, task, choices)
     measures = [one for one in all_measures().values() if settings.dynamics or not one.dynamic]
+    if settings.dynamics:
+        measures = [
+            replace(measure, tested=measure.tested or measure.tested_with_dynamics) for measure in measures
+        ]
     some = entries[:: -(-len(entries) // ENOUGH_DATASETS)]
     learnt = learn(measures, lambda: (entry.activity() for entry in some))
     if settings.dynamics:
         save_states(cohort, sources, learnt["states"], settings)
-    broad = find_broad_networks(some, results, sources)
     lengths = list(dict.fromkeys([None, *windows]))
-    work = partial(measure_entry, measures=measures, windows=lengths, broad=broad, learnt=learnt)
+    work = partial(measure_entry, measures=measures, windows=lengths, learnt=learnt)
     each = for_each("Measured dataset", work, entries, settings)
     cut = cohort.datasets[0].condition is not None
     values = {
         window: [
             replace(one_measure, one_term_each=cut)
-            for one_measure in stacked([one[n] for one in each], sources, measures, broad)
+            for one_measure in stacked([one[n] for one in each], sources, measures)
         ]
         for n, window in enumerate(lengths)
     }
@@ -131,36 +133,20 @@ def entries_of(
     return entries
 
 
-def find_broad_networks(
-    entries: Sequence[Entry], results: Results, sources: list[int]
-) -> BroadNetworks | None:
-    """Of those `sources` that nobody lacks, if there are many."""
-    is_joint = ~results.lacks[:, sources].any(axis=0)
-    if is_joint.sum() < FEWEST_SOURCES:
-        return None
-    joint = np.array(sources)[is_joint]
-    return broad_networks(
-        joint, results.maps[joint], (one.activity().courses[:, is_joint] for one in entries)
-    )
-
-
 def measure_entry(
     entry: Entry,
     measures: Sequence[Measure],
     windows: Sequence[Window],
-    broad: BroadNetworks | None,
     learnt: Mapping[str, Any],
 ) -> list[Measured]:
-    """For each of the windows. What is not tested is measured only at the dataset's own length."""
+    """For each of the windows. What no test needs is measured only at the dataset's own length."""
     activity = entry.activity(with_mixing=any(windows))
     kind = activity.choices.connectivity
     activity = replace(activity, learnt=learnt, matrices={kind: entry.connectivity(kind)})
     return [
         measure_dataset(
             in_windows(activity, window),
-            entry.sources,
-            [one for one in measures if one.tested or not window],
-            broad,
+            [measure for measure in measures if measure.tested or measure.pattern_weight or not window],
         )
         for window in windows
     ]
@@ -171,9 +157,8 @@ def save_measures(cohort: Cohort, results: Results, values: Sequence[Values]) ->
     for measured in values:
         measure = measures[measured.kind.name]
         for question, column in zip(measured.questions, measured.table.T, strict=True):
-            if not question.broad_network:
-                name = column_name(measure, question, len(results.maps))
-                columns[name], meanings[name] = column, column_meaning(measure, question)
+            name = column_name(measure, question, len(results.maps))
+            columns[name], meanings[name] = column, column_meaning(measure, question)
     write_measures(cohort.outputs, results.datasets, columns, meanings)
 
 

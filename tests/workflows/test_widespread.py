@@ -1,0 +1,44 @@
+"""A faint difference in every network, from the command line to the report."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from studies import App, bold_of, words_of, write_run
+
+SOURCES = [0, 3, 4, 7, 9]
+
+
+@pytest.fixture(scope="module")
+def trial(tmp_path_factory):
+    """All sources share a signal in the second session, and in arm b already in the first."""
+    top, rng = tmp_path_factory.mktemp("widespread"), np.random.default_rng(0)
+    for person in range(20):
+        for session in (1, 2):
+            shared = 0.7 * (session == 2 or person % 2) * rng.standard_normal((80, 1))
+            courses = (rng.standard_normal((80, 5)) + shared) / np.sqrt(1 + shared.var())
+            bold = bold_of(SOURCES, rng, courses=courses, noise=2)
+            write_run(top / "bids", f"sub-{person:02d}_ses-{session}_task-rest", bold)
+    table = pd.DataFrame({"participant_id": [f"sub-{n:02d}" for n in range(20)], "arm": ["a", "b"] * 10})
+    table.to_csv(top / "bids/participants.tsv", sep="\t", index=False)
+    app = App(top / "bids", top / "output")
+    app.both("--model", "arm * session", "--test", "session", "arm:session", "--figures")
+    return app
+
+
+def test_the_whole_brain_finding_says_what_differs(trial):
+    row = trial.table("sessionSes2VsSes1*_summary").iloc[0]
+    assert row["test"] == "whole_brain" and row["p_corrected"] <= 0.05 and row["effect_size_low"] > 0
+    between = trial.table("sessionSes2VsSes1*_connections").iloc[1]
+    assert between["connection"] == "between" and between["effect_low"] > 0
+    words = words_of(trial)
+    assert "does not say where they lie" in words and "The sources that carry most of it are" in words
+    assert "The mean correlation between networks is higher in ses-2 than in ses-1 (by" in words
+    assert "Its map's part in the pattern" in words
+
+
+def test_each_person_has_one_score(trial):
+    scores = trial.table("armSession*_values").query("test == 'whole_brain'")
+    assert scores["participant_id"].is_unique and len(scores) == 20
+    means = scores.groupby("group")["value"].mean()
+    row = trial.table("armSession*_summary").iloc[0]
+    assert means["b"] - means["a"] == pytest.approx(row["effect"], rel=1e-4) and row["effect"] > 1
