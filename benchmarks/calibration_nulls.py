@@ -168,8 +168,8 @@ def arrays(
     """Gaussian values stand for everything that is measured. The arguments have an entry for each dataset.
 
     Datasets with one of the `owners` share half their variance, and a random multiple of their `slopes`.
-    The share who hold a source rises with the `mean`, along a line. With `in_one_source`, the `spread` is only
-    that of source 0's amplitude, map and pairs.
+    The share who hold a source rises with the `mean`, along a line. With `in_one_source`, the `spread` is
+    only that of source 0's amplitude, map and pairs.
     """
     owners = np.arange(len(spread)) if owners is None else np.asarray(owners)
 

@@ -104,16 +104,16 @@ def stories(
             rivals.append("a change in most sources' amplitudes")
         elif own and home is not widespread_home and not own & home.lead.question.sources:
             rivals.append(f"overlap with source {home.lead.question.source}")
-        elif (
-            test.peak is not None
-            and home.lead.question.other_source is not None
-            and len(others_in_pair := home.lead.question.sources - own) == 1
-        ):
-            if could_explain(home.lead.values, test):
-                rivals.append(f"its connectivity with source {others_in_pair.pop()}")
+        elif test.peak is not None and is_coupled(test, home.lead):
+            rivals.append(f"its connectivity with source {min(home.lead.question.sources - own)}")
         rows[key] = home.number, caution_of(rivals)
     table = pd.DataFrame(list(rows.values()), list(rows), ["finding", "caution"])
     return table.astype({"finding": "Int64"})
+
+
+def is_coupled(test: Test, lead: Test) -> bool:
+    """A personal map takes in some of the sources whose time courses follow its own."""
+    return lead.question.other_source is not None and could_explain(lead.values, test)
 
 
 def widespread_amplitudes(significant: Sequence[Test], sources: int) -> set[int]:

@@ -114,15 +114,23 @@ class PatternModel:
         return self.between_people(tested @ tested.T)
 
     @cached_property
-    def _restoring(self) -> np.ndarray:
-        """Rows x rows of factors, by which the products of errors are larger than those of residuals."""
+    def _residual_shares(self) -> np.ndarray:
+        """For each block, the share of its variance that the nuisance leaves if all vary alike."""
         model = self.model
         tested = model.basis[:, : model.tested.shape[1]].T
         taken = sum(np.sum(model.block_sums(model.nuisance_basis.T * row) ** 2, axis=0) for row in tested)
-        left = np.maximum(1 - taken / np.maximum(model.shares, 1e-12), LEAST_RESIDUAL_SHARE)[
-            model.block_numbers
-        ]
-        return np.outer(left, left) ** -0.5
+        return np.maximum(1 - taken / np.maximum(model.shares, 1e-12), LEAST_RESIDUAL_SHARE)
+
+    def _restoring(self, products: np.ndarray) -> np.ndarray:
+        """For each block, the factor by which its errors are larger than its residuals.
+
+        A block that varies more than the others loses more to the nuisance: up to its share squared.
+        """
+        model, shares = self.model, self._residual_shares
+        variances = np.bincount(model.block_numbers, np.diag(products)) / shares
+        variances /= np.bincount(model.block_numbers)
+        others = np.minimum(np.median(variances) / np.maximum(variances, 1e-300), 1)
+        return (shares * (shares + (1 - shares) * others)) ** -0.5
 
     def test(self, parts: Sequence[tuple[np.ndarray, float]], signs: np.ndarray) -> Pattern | None:
         """Each of the `parts` is one measure's `inner_products` and its weight. None if nothing varies.
@@ -136,16 +144,19 @@ class PatternModel:
                 whole, between = whole + weight / size * products, between + weight / size * left
         if not between.any() or np.linalg.norm(self.pair_weights) < 1e-4:
             return None
-        return Pattern(self._flipped(self.pair_weights * between, signs), self._left_out_projections(whole))
+        return Pattern(
+            self._flipped(self.pair_weights * between, self._restoring(whole), signs),
+            self._left_out_projections(whole),
+        )
 
-    def _flipped(self, terms: np.ndarray, signs: np.ndarray) -> np.ndarray:
+    def _flipped(self, terms: np.ndarray, restoring: np.ndarray, signs: np.ndarray) -> np.ndarray:
         """The sum of rows x rows of terms under each flip, as z.
 
         A sum that few directions dominate has a long tail, which would hide the other sources. The cube root
         (Wilson and Hilferty) evens that out, from the flips' exact variance and skewness.
         """
         model = self.model
-        errors = model.block_sums(model.block_sums(terms * self._restoring).T)
+        errors = model.block_sums(model.block_sums(terms).T) * np.outer(restoring, restoring)
         spread = max(np.sqrt(2) * np.linalg.norm(errors), 1e-300)
         errors = (errors / spread).astype(np.float32)
         signs = signs[:, np.unique(model.block_numbers, return_index=True)[1]]

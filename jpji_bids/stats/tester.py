@@ -7,6 +7,7 @@ from functools import cached_property, lru_cache, partial
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from jpji_bids.parallel.threads import Job
 from jpji_bids.stats import patterns, permutation, rearranging, tail
@@ -202,13 +203,16 @@ class Tester:
         return [self.pattern_outcome(question, Pattern(pattern.null, projections))]
 
     def pattern_outcome(self, question: Question, pattern: Pattern) -> Outcome:
-        model = self.contrast.model
-        scores = patterns.scores_of(model, pattern.projections)
-        model = model if np.isfinite(scores).all() else model.of(np.isfinite(scores))
-        test = Test(
-            question, scores, scores, np.empty((len(scores), 0)), model, pattern.null[0], p_of([pattern.null])
-        )
-        return Outcome(test, [pattern.null], pattern=pattern)
+        """A small group's flips have too short a tail, so its z must also pass the normal distribution."""
+        scores = patterns.scores_of(self.contrast.model, pattern.projections)
+        known, nulls = np.isfinite(scores), [pattern.null]
+        model = self.contrast.model if known.all() else self.contrast.model.of(known)
+        if rearranging.has_small_group(model):
+            normal = special.ndtri(np.arange(0.5, len(pattern.null) - 1) / (len(pattern.null) - 1))
+            rng = np.random.default_rng([self.seed, 3, *question.sources])
+            nulls.append(np.append(pattern.null[0], rng.permutation(normal)))
+        test = Test(question, scores, scores, np.empty((len(scores), 0)), model, pattern.null[0], p_of(nulls))
+        return Outcome(test, nulls, pattern=pattern)
 
     def map_tests(self, question: Question, maps: Maps, cores: int = 1) -> list[Outcome]:
         """The test of a source's map, whose values are the peak's; none for the task. `cores` serve TFCE."""

@@ -26,7 +26,7 @@ def study(tmp_path_factory):
         "participant_id": [f"sub-{label}" for label in LABELS],
         "group": [*6 * ["control", "patient"], "control", None],
         "load": [f"{73001 + 1000 * (number % 2) + 7 * number}" for number in range(13)] + ["n/a"],
-        "family": [f"Fam{number // 2}X" for number in range(14)],
+        "family": [f"Fam{max(number - 1, 0)}X" for number in range(14)],
         "age": [*range(20, 33), 83.7],
         "gender": [*"FFMMFFMMFFMMF", "transgender"],
     }

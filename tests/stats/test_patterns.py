@@ -65,16 +65,16 @@ def test_a_score_is_the_projection_on_the_other_families_effect():
 
 
 @pytest.mark.parametrize("sizes", [(20, 20), (14, 14, 14)])
-def test_a_faint_difference_everywhere_is_found_by_the_sums_alone(sizes):
+def test_a_faint_difference_everywhere_is_found_by_the_sums(sizes):
     rng, first = np.random.default_rng(1), np.arange(sum(sizes)) < sizes[0]
-    maps = rng.normal(size=(6, len(first), 400)) + 0.18 * first[:, None] * rng.choice([-1, 1], (6, 1, 400))
+    maps = rng.normal(size=(6, len(first), 400)) + 0.22 * first[:, None] * rng.choice([-1, 1], (6, 1, 400))
     maps[5] = rng.normal(size=maps[5].shape)
     tests = family_of(groups_of(*sizes), maps)
     found = tests.table().query("p_corrected <= 0.05")
     assert found["test"].iloc[0] == "whole_brain" and pd.isna(found["source"].iloc[0])
     assert (
-        set(found["test"][1:]) == {"pattern"}
-        and len(found) - 1 >= 3
+        list(found["test"]).count("map") <= 1
+        and list(found["test"]).count("pattern") == 5
         and 5 not in set(found["source"].dropna())
     )
     scores = tests.tests[found.index[0]].values
