@@ -20,7 +20,7 @@ MAPS_AT_ONCE = 16
 FEW_PARTICIPANTS = 30  # among more, nearly every voxel is within reach of some signs
 MANY_BLANK = 50  # fewer are not worth setting aside
 # If the nuisance columns take up less than this share of a flipped voxel, a bound replaces their fit.
-SMALL_SHARE = 0.25
+SMALL_SHARE = 0.7
 
 Shortener = Callable[[np.ndarray], np.ndarray]  # takes anything x participants
 Enhancer = Callable[[np.ndarray], np.ndarray]  # from maps x voxels of t, to their unsigned scores
