@@ -6,7 +6,7 @@ import pytest
 
 
 @pytest.mark.parametrize(
-    "name", ["calibration", "calibration_conditions", "cohort", "real.__main__", "reliability"]
+    "name", ["calibration", "calibration_conditions", "cohort", "power", "real.__main__", "reliability"]
 )
 def test_a_benchmark_finds_what_it_imports(name):
     assert callable(import_module(f"benchmarks.{name}").main)
