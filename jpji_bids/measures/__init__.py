@@ -12,6 +12,9 @@ from jpji_bids.measures.patterns import PATTERN, WHOLE_BRAIN
 
 def all_measures() -> dict[str, Measure]:
     """By name, in the order of their ranks."""
-    modules = (import_module(f"{__name__}.{own.name}") for own in iter_modules(__path__))
+    modules = (import_module(f"{__name__}.{found_module.name}") for found_module in iter_modules(__path__))
     found = [module.MEASURE for module in modules if hasattr(module, "MEASURE")]
-    return {one.name: one for one in sorted([*found, PATTERN, WHOLE_BRAIN], key=lambda one: one.rank)}
+    return {
+        measure.name: measure
+        for measure in sorted([*found, PATTERN, WHOLE_BRAIN], key=lambda measure: measure.rank)
+    }

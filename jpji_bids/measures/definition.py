@@ -59,7 +59,7 @@ class Activity:
             strength=self.strength[chosen],
             log_amplitude=self.log_amplitude[chosen],
             unseen=None if self.unseen is None else self.unseen[chosen],
-            matrices={kind: own[np.ix_(chosen, chosen)] for kind, own in self.matrices.items()},
+            matrices={kind: matrix[np.ix_(chosen, chosen)] for kind, matrix in self.matrices.items()},
         )
 
 

@@ -49,7 +49,7 @@ def with_stationary(measure: Measure, activity: Activity) -> dict[str | None, np
         return {term: values[None] for term, values in found.items()}
     rng = np.random.default_rng(activity.choices.seed)
     courses = (stationary_like(activity.courses, activity.runs, rng) for _ in range(STATIONARY_COPIES))
-    copies = [vectors_of(measure, replace(activity, courses=one)) for one in courses]
+    copies = [vectors_of(measure, replace(activity, courses=copy)) for copy in courses]
     means = {term: np.ma.masked_invalid([copy[term] for copy in copies]).mean(axis=0) for term in found}
     return {term: np.array([values, means[term].filled(np.nan)]) for term, values in found.items()}
 

@@ -42,7 +42,7 @@ def spectra(courses: np.ndarray, runs: Sequence[Run]) -> np.ndarray:
 
 def common_bins(activities: Iterable[Activity]) -> int:
     """How many bins even the slowest scan has. Otherwise a faster scan would seem to have faster sources."""
-    slowest = max(seconds for one in activities for _, seconds in one.runs)
+    slowest = max(seconds for activity in activities for _, seconds in activity.runs)
     return max(1, int(min(TOP_HZ, 0.5 / slowest) / BIN_HZ + 1e-9))
 
 

@@ -54,7 +54,7 @@ def tangent_reference(covariances: np.ndarray) -> np.ndarray:
 
 
 def cohort_reference(activities: Iterable[Activity]) -> np.ndarray:
-    return tangent_reference(np.array([shrunk_covariance(one.courses) for one in activities]))
+    return tangent_reference(np.array([shrunk_covariance(activity.courses) for activity in activities]))
 
 
 def tangent_connectivity(activity: Activity) -> np.ndarray:

@@ -190,10 +190,12 @@ def write_summary(outputs: Outputs, tables: Mapping[str, pd.DataFrame], record: 
 def read_record(outputs: Outputs) -> StatisticsRecord:
     record = StatisticsRecord.read(outputs["statistics"], "run the group level again")
     options = TestOptions.from_json(record.as_json())
-    earlier = [one for one in record.earlier if outputs.of_contrast(one.label)["summary"].is_file()]
+    earlier = [
+        contrast for contrast in record.earlier if outputs.of_contrast(contrast.label)["summary"].is_file()
+    ]
     contrasts = [
-        one if one.options else replace(one, options=options, group_column=record.group_column)
-        for one in record.contrasts
+        contrast if contrast.options else replace(contrast, options=options, group_column=record.group_column)
+        for contrast in record.contrasts
     ]
     return replace(record, contrasts=contrasts, earlier=earlier)
 
@@ -203,8 +205,8 @@ def read_summary(outputs: Outputs) -> tuple[StatisticsRecord, pd.DataFrame]:
     record, tests = read_record(outputs), read_own_table(outputs["tests"])
     if record.format_version == 1:  # a finding was all the tests of a source
         tests = tests.assign(finding=(tests["source"] + 1).where(tests["p_corrected"] <= record.alpha))
-    earlier = [read_own_table(outputs.of_contrast(one.label)["summary"]) for one in record.earlier]
-    tests = pd.concat([own for own in (tests, *earlier) if len(own)] or [tests], ignore_index=True)
+    earlier = [read_own_table(outputs.of_contrast(contrast.label)["summary"]) for contrast in record.earlier]
+    tests = pd.concat([table for table in (tests, *earlier) if len(table)] or [tests], ignore_index=True)
     columns = list(dict.fromkeys([*TEST_COLUMNS, *tests]))  # earlier formats have others
     return replace(record, contrasts=record.contrasts + record.earlier), tests.reindex(columns=columns)
 
@@ -217,10 +219,12 @@ def asked_before(
         record = read_record(outputs)
         if (record.decomposition_id, record.format_version) == (decomposition_id, FORMAT_VERSION):
             kept = []
-            for one in record.contrasts + record.earlier:
+            for contrast in record.contrasts + record.earlier:
                 with suppress(OSError, ValueError, KeyError):
-                    rows = read_own_table(outputs.of_contrast(one.label)["summary"]).dropna(subset="finding")
-                    kept.append(replace(one, findings=json.loads(rows.to_json(orient="records"))))
+                    rows = read_own_table(outputs.of_contrast(contrast.label)["summary"]).dropna(
+                        subset="finding"
+                    )
+                    kept.append(replace(contrast, findings=json.loads(rows.to_json(orient="records"))))
             return kept, record.replaced
     return [], []
 

@@ -66,19 +66,23 @@ def cluster_table(
     rows, peaks, positions, extents = [], [], space.positions(), space.extents()
     neighbours, on_surface = space.neighbours(), space.on_surface()
     for source, values in thresholded.items():
-        found = [own for side in (values > 0, values < 0) for own in pieces(np.flatnonzero(side), neighbours)]
+        found = [
+            cluster
+            for side in (values > 0, values < 0)
+            for cluster in pieces(np.flatnonzero(side), neighbours)
+        ]
         found.sort(
-            key=lambda own: (
-                not on_surface[own[0]],
-                -round(extents[own].sum(), 6),
-                -np.abs(values[own]).max(),
+            key=lambda cluster: (
+                not on_surface[cluster[0]],
+                -round(extents[cluster].sum(), 6),
+                -np.abs(values[cluster]).max(),
             )
         )
-        for number, own in enumerate(found, 1):
-            peaks.append(peak := own[np.argmax(np.abs(values[own]))])
-            place = np.round([*positions[peak], *positions[own].mean(axis=0)], 1)
-            size = [len(own), round(extents[own].sum(), 1)]
-            where = [names.get(labels[peak]), regions(labels[own], names)]
+        for number, cluster in enumerate(found, 1):
+            peaks.append(peak := cluster[np.argmax(np.abs(values[cluster]))])
+            place = np.round([*positions[peak], *positions[cluster].mean(axis=0)], 1)
+            size = [len(cluster), round(extents[cluster].sum(), 1)]
+            where = [names.get(labels[peak]), regions(labels[cluster], names)]
             rows.append([source, number, *size, values[peak], *place, corrected_p[source][peak], *where])
     table = pd.DataFrame(rows, np.array(peaks, int), CLUSTER_COLUMNS)
     if (space.structures() == "").all():  # plain voxels
@@ -106,9 +110,9 @@ def lies_on(table: pd.DataFrame, shared_maps: np.ndarray, unevenly_held: Sequenc
     through.
     """
     sizes = np.abs(shared_maps[:, table.index]).T
-    own = sizes[np.arange(len(table)), table["source"].to_numpy(int)]
+    at_peak = sizes[np.arange(len(table)), table["source"].to_numpy(int)]
     others = sizes * np.isin(np.arange(sizes.shape[1]), unevenly_held)
-    outweighed = others.max(axis=1) > np.maximum(own, IN_A_MAP)
+    outweighed = others.max(axis=1) > np.maximum(at_peak, IN_A_MAP)
     return pd.Series(others.argmax(axis=1), table.index, "Int64").where(outweighed)
 
 

@@ -76,7 +76,7 @@ def clearest_column(model: Model, values: np.ndarray, rival: Rival) -> tuple[flo
     """Of a measure's columns that move beyond chance, the furthest: by how many `least`, and its values."""
     moves = [(*shift(model, column), column) for column in values.T]
     found = [(size / (rival.least or 1), column) for size, p, column in moves if p < rival.p / len(moves)]
-    return max((one for one in found if one[0] > 1), key=lambda one: one[0], default=None)
+    return max((move for move in found if move[0] > 1), key=lambda move: move[0], default=None)
 
 
 def best_imitation(model: Model, values: np.ndarray, rival: Rival) -> tuple[float, np.ndarray] | None:
@@ -102,9 +102,9 @@ def differing(model: Model, weights: csr_array, rivals: Iterable[Rival]) -> list
     for rival in rivals:
         values = weights @ rival.values.reshape(weights.shape[1], -1)
         known = np.isfinite(values).all(axis=1)
-        own = model if known.all() else model.of(known)
+        of_known = model if known.all() else model.of(known)
         judge = best_imitation if rival.least is None else clearest_column
-        if values.size and own.is_estimable and (result := judge(own, values[known], rival)):
+        if values.size and of_known.is_estimable and (result := judge(of_known, values[known], rival)):
             column = np.full(len(values), np.nan)
             column[known] = result[1]
             found.append(((rival.vague, -result[0]), replace(rival, values=column)))

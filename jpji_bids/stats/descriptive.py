@@ -74,7 +74,7 @@ class Descriptions:
 
     def types(self, sources: pd.DataFrame) -> pd.DataFrame:
         columns = ["source", "type", "spatial_type", "n_mean_voxels", "n_different_voxels"]
-        rows = [(s, sources["type"][s], spatial_type(*own), *own) for s, own in self.voxels.items()]
+        rows = [(s, sources["type"][s], spatial_type(*counts), *counts) for s, counts in self.voxels.items()]
         return pd.DataFrame(rows, columns=columns)
 
 

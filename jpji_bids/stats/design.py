@@ -113,9 +113,10 @@ class Contrast:
         people = self.observations["participant_id"].to_numpy(object)
         if self.combine is None:
             return people
-        owners = (set(people[own]) for own in np.split(self.combine.indices, self.combine.indptr[1:-1]))
+        owners = (set(people[visits]) for visits in np.split(self.combine.indices, self.combine.indptr[1:-1]))
         return np.array(
-            [own.pop() if len(own) == 1 else None for own in owners][: self.combine.shape[0]], object
+            [persons.pop() if len(persons) == 1 else None for persons in owners][: self.combine.shape[0]],
+            object,
         )
 
     @cached_property
@@ -163,7 +164,7 @@ class Contrast:
         return self.observations["participant_id"].iloc[self.rowless].tolist()
 
     def model_without(self, columns: Sequence[str]) -> Model:
-        kept = [not set(own) & set(columns) for own in self.nuisance_columns]
+        kept = [not set(names) & set(columns) for names in self.nuisance_columns]
         return replace(self.model, nuisance=self.model.nuisance[:, np.array(kept, bool)])
 
     @property

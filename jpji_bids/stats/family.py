@@ -1,7 +1,7 @@
-"""All the tests of one contrast, for every source."""
+"""All the tests of one contrast, for every source, and a finding's test again in other models."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +17,7 @@ from jpji_bids.stats.values import Kind, Question
 
 # By kind of contrast: the most that the shares who hold a source can differ by.
 LARGEST_DIFFERENCE = {"groups": 1.0, "conditions": 1.0, "interaction": 2.0}
+ESTIMATES = ("effect", "effect_low", "effect_high", "statistic")
 LEAST_FREEDOM = 1.9  # a group of two has less
 
 
@@ -34,15 +35,15 @@ class ContrastTests:
 
     def add(self, outcomes: Iterable[Outcome]) -> None:
         """A test that needs no shuffles counts in their null with its flips."""
-        for one in outcomes:
-            question, nulls = one.test.question, one.nulls
-            self.tests.append(one.test)
+        for outcome in outcomes:
+            question, nulls = outcome.test.question, outcome.nulls
+            self.tests.append(outcome.test)
             known = self.nulls.get(question.kind, [nulls[0], nulls[-1]])
             self.nulls[question.kind] = [np.maximum(known[0], nulls[0]), np.maximum(known[1], nulls[-1])]
-            if one.maps:
-                self.maps[question] = one.maps
-            if one.pattern:
-                self.patterns.append(one.pattern)
+            if outcome.maps:
+                self.maps[question] = outcome.maps
+            if outcome.pattern:
+                self.patterns.append(outcome.pattern)
 
     def add_whole_brain(self, kind: Kind) -> None:
         """Once the sources' patterns are there. A single source is no more than its own pattern."""
@@ -53,22 +54,27 @@ class ContrastTests:
     def family(self) -> Family:
         p = np.array([test.p for test in self.tests if test.question.kind.is_sum and test.question.sources])
         largest = {kind: rearranging.stricter(nulls) for kind, nulls in self.nulls.items()}
-        return Family(largest, null_share_of(p[np.isfinite(p)]))
+        gate_score = next((test.score for test in self.tests if test.question.kind.passes_share_to), 0)
+        return Family(largest, gate_score, null_share_of(p[np.isfinite(p)]))
 
     def statistic_maps(self, alpha: float) -> dict[str, dict[int, np.ndarray]]:
         """By source: `effect`, `statistic`, the corrected `p` and `logp`, and what passes `fwe` and `fdr`."""
         maps: dict[str, dict[int, np.ndarray]] = defaultdict(dict)
         family, model = self.family(), self.contrast.model
-        for question, own in self.maps.items():
+        for question, found in self.maps.items():
             (source,) = question.sources
-            statistic = reported(model, own["t"])
-            p = family.corrected_p(question.kind, own["score"]).astype(np.float32)
-            maps["effect"][source], maps["statistic"][source], maps["p"][source] = own["effect"], statistic, p
+            statistic = reported(model, found["t"])
+            p = family.corrected_p(question.kind, found["score"]).astype(np.float32)
+            maps["effect"][source], maps["statistic"][source], maps["p"][source] = (
+                found["effect"],
+                statistic,
+                p,
+            )
             maps["logp"][source] = 0 - np.log10(p)
             maps["fwe"][source] = statistic * (p <= np.float32(alpha))
             maps["fdr"][source] = statistic * false_discoveries(model, statistic, alpha)
             if self.tester.enhance:
-                maps["tfce"][source] = np.sign(statistic) * own["score"]
+                maps["tfce"][source] = np.sign(statistic) * found["score"]
         return maps
 
     def smallest_p(self) -> float:
@@ -80,7 +86,7 @@ class ContrastTests:
         """In the order of `tests`."""
         family, p = self.family(), np.ones(len(self.tests))
         kinds, scores = map(
-            np.array, zip(*((one.question.test, one.score) for one in self.tests), strict=True)
+            np.array, zip(*((test.question.test, test.score) for test in self.tests), strict=True)
         )
         for kind in self.nulls:
             p[kinds == kind.name] = family.corrected_p(kind, scores[kinds == kind.name])
@@ -107,7 +113,7 @@ class ContrastTests:
             found = found | {"effect_size_unadjusted": plain.get("effect_size", np.nan)}
         if not test.known.all() and effective_freedom(test.model) < LEAST_FREEDOM:
             # Nearly a whole group lacks the source, and an interval would be too wide to say anything.
-            return {name: own for name, own in found.items() if not name.endswith(("_low", "_high"))}
+            return {name: value for name, value in found.items() if not name.endswith(("_low", "_high"))}
         in_shares = test.question.kind.yes_or_no and not contrast.amounts and test.model.tested.shape[1] == 1
         if in_shares and "effect_low" in found:
             # An effect that is adjusted for covariates can itself go beyond the limit.
@@ -134,3 +140,24 @@ class ContrastTests:
         return table.iloc[
             np.lexsort((table["test"] == "map", table["other_source"].notna(), table["source"].fillna(-1)))
         ]
+
+
+def refitted(contrast: Contrast, tests: Sequence[Test], model: Model, rows: np.ndarray) -> Iterator[dict]:
+    """Each test's estimates in another `model` of the contrast's rows, of which only these `rows` are used.
+
+    The p is that of the t or F distribution, as the interval is, and is not corrected.
+    """
+    models: dict[bytes, tuple[Model, int]] = {}
+    for test in tests:
+        used = rows & test.known
+        if (key := used.tobytes()) not in models:
+            models[key] = model.of(used), len(set(contrast.row_people[used]) - {None})
+        refit, people = models[key]
+        refit = refit.adjusting_for(test.covariates[used]) if test.covariates.size else refit
+        found = {}
+        if refit.can_be_tested:
+            found = estimates(refit, test.values[used], out_of_sample=test.question.kind.is_sum)
+        yield {name: found.get(name, np.nan) for name in ESTIMATES} | {
+            "p": found.get("parametric_p", np.nan),
+            "n_participants": people,
+        }

@@ -37,7 +37,7 @@ def could_explain(rival: np.ndarray, test: Test) -> bool:
     adjusted = model.adjusting_for(rival[test.known][usable])
     if not adjusted.is_estimable:
         return model.is_estimable
-    before, after = (robust_t(own, fit(own, values).residuals.T)[0] for own in (model, adjusted))
+    before, after = (robust_t(each, fit(each, values).residuals.T)[0] for each in (model, adjusted))
     return bool(after * before <= KEPT * before**2)
 
 
@@ -76,17 +76,18 @@ def stories(
     findings: list[Finding] = []
     rows, widespread = {}, widespread_amplitudes(list(significant.values()), tested or len(shared_maps))
     for key, test in sorted(significant.items(), key=lambda pair: rank(pair[1])):
-        own, is_pair = test.question.sources, test.question.other_source is not None
-        others = (rival for rival in confounds if rival.source not in own)
+        sources, is_pair = test.question.sources, test.question.other_source is not None
+        others = (rival for rival in confounds if rival.source not in sources)
         rivals = likeliest(rival for rival in others if is_not_cleared(rival.values, test))
         if isinstance(test.question, DynamicQuestion):
             static = contrast.rows(differences(contrast.averages, test.question.stationary))
             rivals += [STATIC] * is_not_cleared(static, test)
         home = next(
             (
-                one
-                for one in findings
-                if one.sources & own or (not own and one.lead.question.kind == test.question.kind)
+                finding
+                for finding in findings
+                if finding.sources & sources
+                or (not sources and finding.lead.question.kind == test.question.kind)
             ),
             None,
         )
@@ -97,15 +98,17 @@ def stories(
             home = home or widespread_home
         home = home or showing_through(test, findings, shared_maps)
         if home is None:
-            findings.append(home := Finding(test, len(findings) + 1, set(own)))
+            findings.append(home := Finding(test, len(findings) + 1, set(sources)))
         if not is_pair:
-            home.sources |= widespread if test.question.kind.is_log_size and own <= widespread else own
-        if own and own <= widespread:
+            home.sources |= (
+                widespread if test.question.kind.is_log_size and sources <= widespread else sources
+            )
+        if sources and sources <= widespread:
             rivals.append("a change in most sources' amplitudes")
-        elif own and home is not widespread_home and not own & home.lead.question.sources:
+        elif sources and home is not widespread_home and not sources & home.lead.question.sources:
             rivals.append(f"overlap with source {home.lead.question.source}")
         elif test.peak is not None and is_coupled(test, home.lead):
-            rivals.append(f"its connectivity with source {min(home.lead.question.sources - own)}")
+            rivals.append(f"its connectivity with source {min(home.lead.question.sources - sources)}")
         rows[key] = home.number, caution_of(rivals)
     table = pd.DataFrame(list(rows.values()), list(rows), ["finding", "caution"])
     return table.astype({"finding": "Int64"})
@@ -132,5 +135,5 @@ def showing_through(test: Test, findings: Sequence[Finding], shared_maps: np.nda
     """An earlier finding that lies in the same place and could explain this test."""
     if test.question.kind.yes_or_no:  # the presence model tells overlapping sources apart
         return None
-    near = (one for one in findings if overlaps(test, one.lead, shared_maps))
-    return next((one for one in near if could_explain(one.lead.values, test)), None)
+    near = (finding for finding in findings if overlaps(test, finding.lead, shared_maps))
+    return next((finding for finding in near if could_explain(finding.lead.values, test)), None)

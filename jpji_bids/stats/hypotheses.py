@@ -63,7 +63,7 @@ def stated_contrasts(design: GroupDesign, stated: StatedModel) -> list[Contrast]
         with problems.collect():
             contrasts += term_contrasts(term, matrix, visits, design, stated)
     problems.raise_any()
-    if once := sorted({own for one in contrasts for own in one.without_change}):
+    if once := sorted({person for contrast in contrasts for person in contrast.without_change}):
         log.warning(
             "These participants have no change to show, and inform only the terms between people: %s.",
             listed(once),
@@ -91,8 +91,8 @@ def visits_of(design: GroupDesign, stated: StatedModel) -> Visits:
     baseline = None
     if stated.baseline:
         firsts, owners = pd.factorize(people[at_baseline])
-        own = person_means(firsts)[owners.get_indexer(visits["participant_id"])]
-        baseline = (own @ places_of(at_baseline)).astype(np.float32)
+        before = person_means(firsts)[owners.get_indexer(visits["participant_id"])]
+        baseline = (before @ places_of(at_baseline)).astype(np.float32)
     return Visits(visits, (weights @ places_of(used)).astype(np.float32), baseline)
 
 
@@ -116,7 +116,9 @@ def term_contrasts(
     require_cells(term, visits, stated)
     whole = matrix.of(term)
     choices = [whole]
-    is_curve = any(not visits.is_factor(one) and one.amounts(visits.table).shape[1] > 1 for one in term)
+    is_curve = any(
+        not visits.is_factor(variable) and variable.amounts(visits.table).shape[1] > 1 for variable in term
+    )
     are_cells = all(step and len(step) == 1 for step in matrix.steps[int(whole.argmax())])
     if 1 < whole.sum() < MOST_FOR_ALL_PAIRS and not is_curve and not are_cells:
         choices += [np.arange(len(whole)) == column for column in np.flatnonzero(whole)]
@@ -140,10 +142,10 @@ def term_contrasts(
 
 def ways_to_compare(term: Term, visits: Visits) -> list[bool]:
     """Within people (True) or between them. The two are different questions, and are never mixed."""
-    changing = [one for one in term if visits.changes(one)]
+    changing = [variable for variable in term if visits.changes(variable)]
     if not changing:
         return [False]
-    if any(column_key(name) in OCCASIONS for one in changing for name in one.columns):
+    if any(column_key(name) in OCCASIONS for variable in changing for name in variable.columns):
         return [True]
     columns = crossed_columns(tuple(changing), visits.table, {})
     return [True, False] if share_between(columns, visits.people) > MOSTLY_BETWEEN else [True]
@@ -157,9 +159,9 @@ def by_person(
     values = matrix.values.copy()
     if not within:
         # A covariate such as motion may act otherwise between people than within them, so its mean counts.
-        for own in (own for own in formula.terms if own not in terms_with(term, formula)):
-            if any(visits.changes(one) and not visits.is_factor(one) for one in own):
-                values[:, matrix.of(own)] = (means @ values[:, matrix.of(own)])[visits.people]
+        for other in (other for other in formula.terms if other not in terms_with(term, formula)):
+            if any(visits.changes(variable) and not visits.is_factor(variable) for variable in other):
+                values[:, matrix.of(other)] = (means @ values[:, matrix.of(other)])[visits.people]
     model = Model(values[:, tested], values[:, ~tested])
     if within:
         change = model.tested[:, 0] if term == changing else crossed_columns(changing, visits.table, {})[:, 0]
@@ -260,8 +262,8 @@ def observations_for(term: Term, visits: Visits) -> pd.DataFrame:
     """For charts: the visit's cell among the term's factors, and its value in the first amount."""
     table = visits.table
     shown = table[["participant_id"]].assign(group=None)
-    factors = [table[one.name] for one in term if visits.is_factor(one)]
-    amounts = [one for one in term if not visits.is_factor(one)]
+    factors = [table[variable.name] for variable in term if visits.is_factor(variable)]
+    amounts = [variable for variable in term if not visits.is_factor(variable)]
     if factors:
         cells = table.groupby(factors, observed=True)
         found = cells.size().index.to_frame()
@@ -285,7 +287,7 @@ def require_cells(term: Term, visits: Visits, stated: StatedModel) -> None:
                 f"{name_of(term)} cannot be tested: {variable.name} is "
                 f"{visits.table[variable.columns[0]].iloc[0]} in all datasets{after}. Test another term."
             )
-    for whole in (own for own in stated.formula.terms if set(term) <= set(own)):
+    for whole in (other for other in stated.formula.terms if set(term) <= set(other)):
         names = [variable.name for variable in whole if visits.is_factor(variable)]
         factors = {name: visits.table[name].cat.remove_unused_categories() for name in names}
         if not factors or without_margin(whole, stated.formula.terms):  # nested levels need not all occur
@@ -327,7 +329,7 @@ def checked(contrast: Contrast, design: GroupDesign) -> Contrast:
 
 def standing_in_the_way(contrast: Contrast, least: float) -> Iterator[str]:
     """The columns that on their own leave less than this share of the tested regressors' variance."""
-    names = list(dict.fromkeys(name for own in contrast.nuisance_columns for name in own))
+    names = list(dict.fromkeys(name for columns in contrast.nuisance_columns for name in columns))
     own_columns = [name for name in names if name in contrast.about and column_key(name) not in OCCASIONS]
     others = [name for name in names if name not in own_columns]
     alone = contrast.model_without(others)
@@ -341,7 +343,7 @@ def standing_in_the_way(contrast: Contrast, least: float) -> Iterator[str]:
 def redundant_terms(matrix: DesignMatrix, terms: Sequence[Term]) -> Iterator[Term]:
     ranks, terms = [1], sorted(terms, key=len)
     for count in range(1, len(terms) + 1):
-        used = [own in ((), *terms[:count]) for own in matrix.terms]
+        used = [owner in ((), *terms[:count]) for owner in matrix.terms]
         ranks.append(Model(matrix.values[:, :1], matrix.values[:, used]).nuisance_basis.shape[1])
         if ranks[-1] == ranks[-2]:
             yield terms[count - 1]

@@ -58,8 +58,8 @@ class Model:
     def basis(self) -> np.ndarray:
         """Orthonormal columns: the adjusted regressors, then the nuisance."""
         regressors = self.adjusted(self.tested.astype(float))
-        own = regressors / np.linalg.norm(regressors) if regressors.shape[1] == 1 else orth(regressors)
-        return np.hstack([own, self.nuisance_basis])
+        tested = regressors / np.linalg.norm(regressors) if regressors.shape[1] == 1 else orth(regressors)
+        return np.hstack([tested, self.nuisance_basis])
 
     def adjusted(self, values: np.ndarray) -> np.ndarray:
         """What the nuisance columns do not explain."""
@@ -91,7 +91,9 @@ class Model:
     def leverages(self) -> np.ndarray:
         """For each block, the share of its error along the regressors that the fit takes up."""
         regressors = self.basis[:, : self.tested.shape[1]].T
-        taken = sum(np.sum(self.block_sums(self.basis.T * own) ** 2, axis=0) for own in regressors)
+        taken = sum(
+            np.sum(self.block_sums(self.basis.T * regressor) ** 2, axis=0) for regressor in regressors
+        )
         return taken / np.maximum(self.shares, 1e-12)
 
 

@@ -45,13 +45,13 @@ def largest_score(
     samples = [slice(0, length, length // size) for size in FIRST_SAMPLES]
     for residuals, trust in pieces:
         ranked = np.argsort(-trust, kind="stable")
-        for own in (ranked[block] for block in [*samples, *slices(len(ranked), length)]):
-            block = residuals.take(own, axis=1).astype(np.float32, copy=False)
-            rows, columns = contenders(model, ways, block, largest / trust[own].max(), shorten)
+        for voxels in (ranked[block] for block in [*samples, *slices(len(ranked), length)]):
+            block = residuals.take(voxels, axis=1).astype(np.float32, copy=False)
+            rows, columns = contenders(model, ways, block, largest / trust[voxels].max(), shorten)
             by_voxel = np.ascontiguousarray(block.T)
             for some in slices(len(rows), 1 + VALUES_AT_ONCE // len(block)):
                 t = robust_t(model, ways[rows[some]].of_rows(by_voxel[columns[some]]))
-                np.maximum.at(largest, rows[some], trust[own[columns[some]]] * as_z(model, t))
+                np.maximum.at(largest, rows[some], trust[voxels[columns[some]]] * as_z(model, t))
         samples = []
     return largest
 
@@ -96,8 +96,8 @@ def contenders(
     def squares(rows: np.ndarray, voxels: int | None = None) -> np.ndarray:
         products = shorten(rows.reshape(-1, len(residuals))) @ short[:, :voxels]
         total, *others = np.square(products, out=products).reshape(*rows.shape[:2], -1)
-        for own in others:  # in place, which is twice as fast as einsum
-            total += own
+        for square in others:  # in place, which is twice as fast as einsum
+            total += square
         return total
 
     if ways.places is not None:
@@ -108,7 +108,7 @@ def contenders(
     ):
         basis, limit = basis[:tested], 1 - bound
     found, easiest_first = [], np.argsort(needed)
-    for chosen in (easiest_first[own] for own in slices(len(ways), WAYS_AT_ONCE)):
+    for chosen in (easiest_first[batch] for batch in slices(len(ways), WAYS_AT_ONCE)):
         some, within = ways[chosen], max(1, int(np.count_nonzero(reach > needed[chosen[0]])))
         weights = some.undone(np.concatenate([basis * some.factors, some.factors[None] ** 2]))
         weights[:tested] /= np.sqrt(needed[chosen])[:, None]
@@ -142,7 +142,7 @@ def largest_enhanced(
 
     def of_some(chosen: slice) -> np.ndarray:
         t = np.hstack([t_maps(model, ways[chosen], residuals) for residuals in pieces()])
-        return np.concatenate([enhance(own[None]).max(axis=1) for own in t])
+        return np.concatenate([enhance(row[None]).max(axis=1) for row in t])
 
     batches = list(slices(len(ways), MAPS_AT_ONCE))
     return np.concatenate(list(in_threads(of_some, batches, cores)))
@@ -166,9 +166,10 @@ class Family:
     only for the sources in which nothing differs, whose `null_share` is estimated.
     """
 
-    def __init__(self, largest: Mapping[Kind, np.ndarray], null_share: float = 1) -> None:
-        self.null_share = null_share
-        self.largest = largest
+    def __init__(
+        self, largest: Mapping[Kind, np.ndarray], gate_score: float = 0, null_share: float = 1
+    ) -> None:
+        self.largest, self.gate_score, self.null_share = largest, gate_score, null_share
         self.shares = {kind: kind.share for kind in largest}
         self.gate = next((kind for kind in largest if kind.passes_share_to), None)
         self.later_shares = {
@@ -193,7 +194,7 @@ class Family:
         first = reached(self.smallest_p, within_kind / kind.share)
         if self.gate is None or kind == self.gate:
             return np.maximum(first, within_kind)
-        gate_p = self.corrected_p(self.gate, self.largest[self.gate][0])
+        gate_p = self.corrected_p(self.gate, np.array(self.gate_score))
         if kind.name == self.gate.passes_share_to:
             later = reached(self.later_smallest_p, within_kind * self.null_share / self.later_shares[kind])
             return np.minimum(np.maximum(first, within_kind), np.maximum(gate_p, later))

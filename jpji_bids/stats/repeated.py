@@ -53,18 +53,18 @@ def person_rows(model: Model, people: np.ndarray, change: np.ndarray | None) -> 
     white = Model(combined(whitener, model.tested), combined(whitener, model.nuisance))
     adjusted = white.adjusted(white.tested / np.linalg.norm(white.tested, axis=0).clip(1e-300))
     rows, visits, weights, count = [], [], [], 0
-    for person, own in enumerate(np.split(np.argsort(people, kind="stable"), np.cumsum(counts)[:-1])):
-        directions, sizes, _ = np.linalg.svd(adjusted[own], full_matrices=False)
+    for person, places in enumerate(np.split(np.argsort(people, kind="stable"), np.cumsum(counts)[:-1])):
+        directions, sizes, _ = np.linalg.svd(adjusted[places], full_matrices=False)
         used = directions.T[sizes > NOTHING]
         if not within:  # those who add nothing to the estimate still tell how much people vary
-            used = used[:1] if len(used) else np.full((1, len(own)), len(own) ** -0.5)
-        elif not len(used) and np.ptp(upwards[own]):  # as somebody whose score is the mean one
-            centred = upwards[own] - upwards[own].mean()
+            used = used[:1] if len(used) else np.full((1, len(places)), len(places) ** -0.5)
+        elif not len(used) and np.ptp(upwards[places]):  # as somebody whose score is the mean one
+            centred = upwards[places] - upwards[places].mean()
             used = centred[None] / np.linalg.norm(centred)
         for direction in used:
-            rows += [count] * len(own)
-            visits += list(own)
-            sign = -1 if direction @ upwards[own] < 0 else 1
+            rows += [count] * len(places)
+            visits += list(places)
+            sign = -1 if direction @ upwards[places] < 0 else 1
             weights += list(sign * (direction - shares[person] * direction.mean()))
             count += 1
     # So that a row is in the units of a difference, or of the mean of somebody who had every visit.

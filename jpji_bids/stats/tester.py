@@ -101,17 +101,21 @@ class Tester:
             covariates.append(contrast.rows(differences(contrast.baseline, values.table)))
             rows = np.where(np.isnan(covariates[-1]), np.nan, rows)
         by_test = np.reshape(covariates, (len(covariates), *rows.shape)).T
-        return [Test(*own) for own in zip(values.questions, observed.T, rows.T, by_test, strict=True)]
+        return [Test(*fields) for fields in zip(values.questions, observed.T, rows.T, by_test, strict=True)]
 
     def measure_jobs(self, measures: Iterable[Values]) -> Iterator[Job[list[Outcome]]]:
         plain = self.contrast.model
-        for values in (askable(self.contrast, own) for own in measures if own.kind.tested and own.questions):
+        for values in (
+            askable(self.contrast, measure)
+            for measure in measures
+            if measure.kind.tested and measure.questions
+        ):
             if not values.questions:
                 continue
             kind, model, tests = values.kind, plain, self.untested(values)
             if values.covariates is not None:
                 model = plain.adjusting_for(self.contrast.weights @ values.covariates)
-            table = pd.DataFrame(np.transpose([one.values for one in tests]))
+            table = pd.DataFrame(np.transpose([test.values for test in tests]))
             fitted = fit(plain, table.fillna(table.mean()).fillna(0).to_numpy())
             scales = None if kind.yes_or_no else rearranging.scales_of(plain, row_squares(fitted.residuals))
             spreads = fitted.lengths / np.sqrt(np.maximum(table.count().to_numpy(), 1))
@@ -143,25 +147,25 @@ class Tester:
         values = np.transpose([test.values[known] for test in tests])
         if self.contrast.baseline is not None:
             values = for_own_baseline(
-                model, values, np.transpose([one.covariates[known, -1] for one in tests])
+                model, values, np.transpose([test.covariates[known, -1] for test in tests])
             )
         residuals = fit(model, values).residuals.astype(np.float32)
         ways = self.ways(model, known, scales) if residuals.any() else []
-        scores = [as_z(model, permutation.t_maps(model, own, residuals)) for own in ways]
+        scores = [as_z(model, permutation.t_maps(model, way, residuals)) for way in ways]
         for n, test in enumerate(tests):
-            own, nulls = self.own_model(model, test), [each[:, n] for each in scores] or nothing
-            if own is None:
+            adjusted, nulls = self.own_model(model, test), [each[:, n] for each in scores] or nothing
+            if adjusted is None:
                 yield Outcome(test, nothing)
             else:
-                done = replace(test, model=own, score=trust[n] * nulls[0][0], p=p_of(nulls))
+                done = replace(test, model=adjusted, score=trust[n] * nulls[0][0], p=p_of(nulls))
                 yield Outcome(done, [trust[n] * null for null in nulls])
 
     def own_model(self, model: Model, test: Test) -> Model | None:
         """With the test's baseline values, unless those alone tell the groups apart."""
         if self.contrast.baseline is None:
             return model
-        own = model.adjusting_for(test.covariates[test.known, -1])
-        return own if own.is_estimable else None
+        adjusted = model.adjusting_for(test.covariates[test.known, -1])
+        return adjusted if adjusted.is_estimable else None
 
     @cached_property
     def pattern_model(self) -> PatternModel:
@@ -241,9 +245,9 @@ class Tester:
             return (fitted(piece.start, piece.stop).residuals for piece in pieces)
 
         parts, squares = [], np.zeros(len(model.tested))
-        for own in (fitted(piece.start, piece.stop) for piece in pieces):
-            parts.append((own.effect, own.lengths, robust_t(model, own.residuals.T)))
-            squares += row_squares(own.residuals)
+        for part in (fitted(piece.start, piece.stop) for piece in pieces):
+            parts.append((part.effect, part.lengths, robust_t(model, part.residuals.T)))
+            squares += row_squares(part.residuals)
         effect, spreads, t = map(np.concatenate, zip(*parts, strict=True))
         ways = self.ways(model, np.ones(len(squares), bool), rearranging.scales_of(model, squares))
         if enhance:

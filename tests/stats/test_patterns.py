@@ -126,6 +126,7 @@ def test_the_whole_brains_share_goes_to_the_patterns_only_once_it_is_significant
     )
     nulls = dict(zip((whole, pattern, local), np.random.default_rng(0).random((3, 50_000)), strict=True))
     for observed, factor in ((0.5, 6), (0.9999, 2)):
-        nulls[whole][0] = observed
-        assert Family(nulls).corrected_p(pattern, np.array(0.99)) == pytest.approx(0.01 * factor, rel=0.1)
-        assert Family(nulls).corrected_p(local, np.array(0.99)) == pytest.approx(0.02, rel=0.1)
+        assert Family(nulls, observed).corrected_p(pattern, np.array(0.99)) == pytest.approx(
+            0.01 * factor, rel=0.1
+        )
+        assert Family(nulls, observed).corrected_p(local, np.array(0.99)) == pytest.approx(0.02, rel=0.1)

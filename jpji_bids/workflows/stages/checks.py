@@ -12,7 +12,7 @@ from jpji_bids.inputs.column_types import AMOUNT
 from jpji_bids.outputs.statistics import CHECK_COLUMNS, ContrastRecord
 from jpji_bids.stats.confounding import Rival
 from jpji_bids.stats.design import Contrast, GroupDesign
-from jpji_bids.stats.refitting import refitted
+from jpji_bids.stats.family import refitted
 from jpji_bids.stats.tester import Test
 from jpji_bids.workflows.stages.compare import Comparison, Other
 from jpji_bids.workflows.stages.variables import Variables
@@ -45,7 +45,7 @@ class Checks:
         if any(column_key(name).endswith(MOTION_COLUMNS) for name in self.design.columns):
             return None
         found = (self.variables.if_there(name, AMOUNT) for name in MOTION_COLUMNS)
-        return next((own for own in found if own is not None), None)
+        return next((motion for motion in found if motion is not None), None)
 
     @cached_property
     def comparisons(self) -> list[Comparison]:
@@ -57,7 +57,9 @@ class Checks:
         """A row for each of the significant `tests` and each check. `effects` are theirs."""
         rows = []
         for about, found in self.each(contrast, record, tests, effects) if tests else ():
-            rows += [test.question.as_row() | about | own for test, own in zip(tests, found, strict=True)]
+            rows += [
+                test.question.as_row() | about | figures for test, figures in zip(tests, found, strict=True)
+            ]
         table = pd.DataFrame(rows, columns=CHECK_COLUMNS)
         table = table.astype({name: "Int64" for name in table if name.endswith(("source", "participants"))})
         return table.iloc[np.argsort(np.arange(len(table)) % max(len(tests), 1), kind="stable")]
@@ -78,5 +80,8 @@ class Checks:
             model = contrast.model.adjusting_for(np.nan_to_num(moved))
             about = {"check": "adjusted", "against": str(self.motion.name)}
             yield about, refitted(contrast, tests, model, np.isfinite(moved))
-        for one in self.comparisons:
-            yield {"check": "compared", "against": one.other.name}, one.looked_up(record, tests, effects)
+        for comparison in self.comparisons:
+            yield (
+                {"check": "compared", "against": comparison.other.name},
+                comparison.looked_up(record, tests, effects),
+            )

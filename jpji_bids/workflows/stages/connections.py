@@ -17,7 +17,7 @@ from jpji_bids.outputs.stored import Stored
 from jpji_bids.runtime.workspace import for_each
 from jpji_bids.settings import Settings
 from jpji_bids.spaces.interface import Space
-from jpji_bids.stats.refitting import refitted
+from jpji_bids.stats.family import refitted
 from jpji_bids.stats.tester import Tester
 from jpji_bids.stats.values import Question, Values
 

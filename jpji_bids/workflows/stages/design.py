@@ -140,9 +140,9 @@ def with_model(
     by_person = table.groupby(people, sort=False)
     steady = by_person.first().loc[:, by_person.nunique().max() < 2]
     first = formula.find(settings.group_column) if settings.group_column else []
-    candidates: list[Variable] = [one for term in (*first, *tested) for one in term]
-    group = next((one.columns[0] for one in candidates if one.columns[0] in steady), None)
-    warn_of_lone_levels(steady.drop(columns=[one.name for one in candidates], errors="ignore"))
+    candidates: list[Variable] = [variable for term in (*first, *tested) for variable in term]
+    group = next((variable.columns[0] for variable in candidates if variable.columns[0] in steady), None)
+    warn_of_lone_levels(steady.drop(columns=[variable.name for variable in candidates], errors="ignore"))
     baseline, used = None, pd.Series(True, people.index)
     if settings.baseline:
         read.occasion("session", as_amount=False)  # there must be some
@@ -169,7 +169,7 @@ def references_of(given: Sequence[tuple[str, str]], table: pd.DataFrame, conditi
     found: dict[str, str | float] = {}
     for name, level in given:
         column, option = (
-            next((own for own in table if column_key(own) == column_key(name)), None),
+            next((known for known in table if column_key(known) == column_key(name)), None),
             f"--reference {name}",
         )
         if column is None and conditions and column_key(name) in OCCASIONS:
@@ -203,7 +203,9 @@ def warn_of_gaps(read: Variables, table: pd.DataFrame, left_out: pd.Series) -> N
     """A person is named if all their datasets are `left_out`."""
     whole = left_out.groupby(read.people).transform("all")
     names = [
-        one.participant if whole[k] else one.name for k, one in enumerate(read.cohort.datasets) if left_out[k]
+        dataset.participant if whole[k] else dataset.name
+        for k, dataset in enumerate(read.cohort.datasets)
+        if left_out[k]
     ]
     if names:
         gaps = table.columns[table.isna().any()]
@@ -217,9 +219,9 @@ def warn_of_gaps(read: Variables, table: pd.DataFrame, left_out: pd.Series) -> N
 def warn_of_absent_conditions(datasets: pd.DataFrame, named: Sequence[str]) -> None:
     everyone, named = set(datasets["participant_id"]), [word.casefold() for word in named]
     holders = datasets.groupby("condition")["participant_id"].agg(set)
-    for condition, own in holders.items():
+    for condition, people in holders.items():
         is_compared = condition.casefold() in named if named else len(holders) <= MOST_FOR_ALL_PAIRS
-        if is_compared and (absent := sorted(everyone - own)):
+        if is_compared and (absent := sorted(everyone - people)):
             log.warning(
                 "Left out of the contrasts of %s, which they lack: %s. A comparison of groups over all the "
                 "conditions averages those that each person has. A --model with `session`, `task` or "
@@ -241,17 +243,18 @@ def warn_of_lone_levels(covariates: pd.DataFrame) -> None:
 def read_blocks(variables: Variables, column: str) -> tuple[pd.Series, list[str]]:
     """For each participant, a number that their block shares; and how the column was read."""
     table, accounts = variables.of_user([column], {column: BLOCKS})
-    own = table[column].groupby(variables.people.to_numpy(), sort=False)
-    if own.nunique().max() > 1:
+    by_person = table[column].groupby(variables.people.to_numpy(), sort=False)
+    if by_person.nunique().max() > 1:
         raise BadData(
-            f"--blocks {column} differs between the sessions of {own.nunique().idxmax()}: keep one value."
+            f"--blocks {column} differs between the sessions of {by_person.nunique().idxmax()}: keep "
+            "one value."
         )
-    numbers = own.first().cat.codes.astype(int)
+    numbers = by_person.first().cat.codes.astype(int)
     if (alone := numbers < 0).any():
         log.warning(
             "Taken as independent, for a missing value of %r: %s.", column, listed(numbers.index[alone])
         )
-    sizes = own.first().value_counts()
+    sizes = by_person.first().value_counts()
     if len(sizes) > 1 and sizes.iloc[0] >= max(FEWEST_IN_ODD_BLOCK, 2 * sizes.iloc[1] + 1):
         log.warning(
             "%d participants share %s in %r, far more than in any other block. If it stands for a missing "

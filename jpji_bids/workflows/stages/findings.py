@@ -52,7 +52,7 @@ def write_statistics(
     settings: Settings,
 ) -> None:
     design, root = checks.design, checks.variables.folders[0]
-    atlas = cluster_atlas(cohort, root, settings.atlas) if any(one.maps for one in tests) else None
+    atlas = cluster_atlas(cohort, root, settings.atlas) if any(family.maps for family in tests) else None
     options = TestOptions(
         sources=list(settings.sources),
         blocks=settings.blocks,
@@ -64,17 +64,17 @@ def write_statistics(
         alpha=settings.alpha,
     )
     before, replaced = asked_before(cohort.outputs, results.record.decomposition_id)
-    names = [full_name(one.contrast) for one in tests]
+    names = [full_name(family.contrast) for family in tests]
     tables, records = [], []
     connections = Connections(cohort, results, tested_sources(results, settings.sources), settings)
-    for one, name, label in zip(tests, names, labels_beside(names, before), strict=True):
-        confounds = confounded_by(one.contrast, checks.rivals)
-        table = tests_table(one, results.maps, confounds, settings).assign(contrast=label, comparison=name)
+    for family, name, label in zip(tests, names, labels_beside(names, before), strict=True):
+        confounds = confounded_by(family.contrast, checks.rivals)
+        table = tests_table(family, results.maps, confounds, settings).assign(contrast=label, comparison=name)
         table["p_study"] = np.minimum(1, len(tests) * table["p_corrected"])
         tables.append(table.reindex(columns=TEST_COLUMNS))
-        records.append(contrast_record(one, name, label, confounds, options))
-        finish_contrast(one, tables[-1], records[-1], cohort, checks, connections, atlas)
-    labels, identities = {one.label for one in records}, {one.identity for one in records}
+        records.append(contrast_record(family, name, label, confounds, options))
+        finish_contrast(family, tables[-1], records[-1], cohort, checks, connections, atlas)
+    labels, identities = {made.label for made in records}, {made.identity for made in records}
     record = StatisticsRecord(
         **vars(options),
         decomposition_id=results.record.decomposition_id,
@@ -90,11 +90,11 @@ def write_statistics(
         atlas=atlas.description if atlas else None,
         mean_maps=write_means(descriptions.means, len(results.maps), cohort, settings.alpha),
         contrasts=records,
-        earlier=[replace(one, findings=[]) for one in before if one.label not in labels],
+        earlier=[replace(asked, findings=[]) for asked in before if asked.label not in labels],
         replaced=[
-            one
-            for one in (*(one for one in before if one.label in labels), *replaced)
-            if one.identity not in identities
+            asked
+            for asked in (*(asked for asked in before if asked.label in labels), *replaced)
+            if asked.identity not in identities
         ],
     )
     summary = {
@@ -103,7 +103,7 @@ def write_statistics(
         "features": feature_table(results.membership, results.datasets, design.groups),
     }
     if checks.others:
-        summary["matches"] = pd.concat(one.matches for one in checks.comparisons)
+        summary["matches"] = pd.concat(comparison.matches for comparison in checks.comparisons)
     write_summary(cohort.outputs, summary, record)
 
 
@@ -119,7 +119,7 @@ def full_name(contrast: Contrast) -> str:
 
 def labels_beside(names: Sequence[str], before: Sequence[ContrastRecord]) -> list[str]:
     """A contrast that was asked before keeps its label, and no other takes that."""
-    known = {one.name: one.label for one in before}
+    known = {asked.name: asked.label for asked in before}
     labels = labels_of(list(dict.fromkeys([*names, *known])))
     return [known.get(name, label) for name, label in zip(names, labels, strict=False)]
 

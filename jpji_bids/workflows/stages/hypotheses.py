@@ -41,7 +41,7 @@ def pose_hypotheses(plan: Plan, design: GroupDesign, cohort: Cohort, sources: Se
 
 
 def matching_windows(contrasts: Sequence[Contrast], cohort: Cohort) -> dict[Contrast, Window]:
-    volumes = np.array([one.volumes for one in cohort.datasets])
+    volumes = np.array([dataset.volumes for dataset in cohort.datasets])
     matched = [with_lengths_matched(contrast, volumes) for contrast in contrasts]
     for contrast in matched:
         if contrast.window:

@@ -81,7 +81,7 @@ def measure_datasets(
         return Measurements([], [], {None: []})
     choices = choices_of(sources, tested if len(cohort.datasets) > 1 else sources, settings)
     entries = entries_of(cohort, results, sources, task, choices)
-    measures = [one for one in all_measures().values() if settings.dynamics or not one.dynamic]
+    measures = [measure for measure in all_measures().values() if settings.dynamics or not measure.dynamic]
     if settings.dynamics:
         measures = [
             replace(measure, tested=measure.tested or measure.tested_with_dynamics) for measure in measures
@@ -97,7 +97,7 @@ def measure_datasets(
     values = {
         window: [
             replace(one_measure, one_term_each=cut)
-            for one_measure in stacked([one[n] for one in each], sources, measures)
+            for one_measure in stacked([dataset[n] for dataset in each], sources, measures)
         ]
         for n, window in enumerate(lengths)
     }
@@ -178,7 +178,9 @@ def column_meaning(measure: Measure, question: Question) -> str:
 
 def save_states(cohort: Cohort, sources: list[int], states: States | None, settings: Settings) -> None:
     seconds = settings.window_seconds
-    if short := [one.name for one in cohort.datasets if not sliding_windows(runs_of(one), seconds)]:
+    if short := [
+        dataset.name for dataset in cohort.datasets if not sliding_windows(runs_of(dataset), seconds)
+    ]:
         log.warning(
             "No window of %g s fits in the kept volumes of %s, which are left out of --dynamics. A window "
             "also needs %d volumes. --window-seconds sets another length.",

@@ -51,14 +51,20 @@ def run_tests(
     """
     sources = measured.sources if len(cohort.participants) > 1 else []
     enhance = cluster_enhancer(cohort.space) if settings.inference == "tfce" and contrasts else None
-    tests = [ContrastTests(one, settings.n_permutations, settings.random_seed, enhance) for one in contrasts]
+    tests = [
+        ContrastTests(contrast, settings.n_permutations, settings.random_seed, enhance)
+        for contrast in contrasts
+    ]
     if tests:
         log.info("Testing %s in %s.", counted(len(chosen), "source"), counted(len(tests), "contrast"))
     alike = {
-        window: [one for one in tests if contrasts[one.contrast] == window] for window in measured.values
+        window: [family for family in tests if contrasts[family.contrast] == window]
+        for window in measured.values
     }
-    volumes = np.array([one.volumes for one in cohort.datasets])
-    seconds = np.array([np.mean([run.repetition_time for run in one.record.runs]) for one in cohort.datasets])
+    volumes = np.array([dataset.volumes for dataset in cohort.datasets])
+    seconds = np.array(
+        [np.mean([run.repetition_time for run in dataset.record.runs]) for dataset in cohort.datasets]
+    )
     spare_mb -= maps_mb(len(sources) * (3 * len(contrasts) + 18), cohort.space.size)
     for some in slices(len(alike), WINDOWS_IN_A_PASS) if sources else ():
         windows = list(alike)[some]
@@ -129,7 +135,7 @@ def store_maps(
     made = np.empty((len(layers), len(entries), space.size), np.float32)
     for n, entry in enumerate(entries):
         activity = entry.activity(space=space)
-        by_window = {own: maps.maps_to_test(replace(activity, window=own)) for own in dict(layers)}
+        by_window = {length: maps.maps_to_test(replace(activity, window=length)) for length in dict(layers)}
         for number, (window, source) in enumerate(layers):
             made[number, n] = by_window[window][entry.sources.index(source)]
     store.put(start, made)

@@ -17,14 +17,14 @@ log = logging.getLogger(__name__)
 def occasions_of(cohort: Cohort) -> pd.DataFrame:
     """A row for each dataset. One that joins several sessions or tasks has none."""
     datasets = cohort.datasets
-    people = pd.Series([one.participant for one in datasets])
+    people = pd.Series([dataset.participant for dataset in datasets])
     sessions = pd.Series(
-        [(label := one.entities.get("ses")) and f"ses-{label}" for one in datasets], dtype=object
+        [(label := dataset.entities.get("ses")) and f"ses-{label}" for dataset in datasets], dtype=object
     )
     return pd.DataFrame(
         {
             "session": in_one_spelling(sessions.fillna(""), people, []).where(sessions.notna()),
-            "task": [one.entities.get("task") for one in datasets],
+            "task": [dataset.entities.get("task") for dataset in datasets],
             "condition": cohort.conditions if datasets[0].condition is not None else None,
         },
         dtype=object,
@@ -56,7 +56,9 @@ def in_one_spelling(conditions: pd.Series, people: pd.Series, named: Sequence[st
     conditions, named = conditions.copy(), [word.casefold() for word in named]
     for _, alike in conditions.groupby(conditions.map(loose_label)):
         if alike.nunique() > 1 and alike.groupby(people).nunique().max() == 1:
-            spellings = sorted(alike.value_counts().index, key=lambda one: one.casefold() not in named)
+            spellings = sorted(
+                alike.value_counts().index, key=lambda spelling: spelling.casefold() not in named
+            )
             log.warning("%s is taken to be %s.", listed(spellings[1:]), spellings[0])
             conditions[alike.index] = spellings[0]
     return conditions

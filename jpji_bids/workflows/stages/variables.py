@@ -31,15 +31,15 @@ class Variables:
     def __init__(self, cohort: Cohort, folders: Sequence[Path], measured: pd.DataFrame | None = None) -> None:
         self.cohort, self.folders, self.measured = cohort, folders, measured
         self.tables = VariableTables(folders, cohort.participants)
-        self.people = pd.Series([one.participant for one in cohort.datasets])
+        self.people = pd.Series([dataset.participant for dataset in cohort.datasets])
         self.made_up = False
 
     def read(self, columns: Sequence[str], kinds: Mapping[str, str]) -> tuple[pd.DataFrame, list[str]]:
         """A row for each dataset, and how the columns were read."""
-        own = {name: key for name in columns if (key := self.own_key(name))}
-        table, accounts = self.of_user([name for name in columns if name not in own], kinds)
+        builtin = {name: key for name in columns if (key := self.own_key(name))}
+        table, accounts = self.of_user([name for name in columns if name not in builtin], kinds)
         kinds = {column_key(name): kind for name, kind in kinds.items()}
-        for name, key in own.items():
+        for name, key in builtin.items():
             if key in OCCASIONS:
                 table[name] = self.occasion(key, kinds.get(column_key(name)) == AMOUNT)
                 accounts.append(f"{name!r} of the datasets' names: {listed(table[name].dropna().unique())}.")
@@ -100,14 +100,14 @@ class Variables:
         table = read.values.iloc[[distinct[visit] for visit in visits]].set_axis(owners)
         found = pd.DataFrame(index=range(len(datasets)))
         for column, values in table.items():
-            own = values.groupby(level=0)
-            if values.dtype == "category" and own.nunique().max() > 1:
+            by_dataset = values.groupby(level=0)
+            if values.dtype == "category" and by_dataset.nunique().max() > 1:
                 raise BadData(
                     f"{column!r} differs between the sessions joined in "
-                    f"{datasets[own.nunique().idxmax()].name}: run both levels with --unit run, or with one "
-                    "--session-label."
+                    f"{datasets[by_dataset.nunique().idxmax()].name}: run both levels with --unit run, or "
+                    "with one --session-label."
                 )
-            found[column] = own.first() if values.dtype == "category" else own.mean()
+            found[column] = by_dataset.first() if values.dtype == "category" else by_dataset.mean()
         return found, read.accounts
 
     def if_there(self, name: str, kind: str) -> pd.Series | None:
@@ -119,4 +119,4 @@ class Variables:
     def sites(self, named: Sequence[str]) -> dict[str, pd.Series]:
         """The usual columns for a site, but for those that are `named` anyway."""
         others = (name for name in SITE_COLUMNS if name not in map(column_key, named))
-        return {name: own for name in others if (own := self.if_there(name, LEVELS)) is not None}
+        return {name: values for name in others if (values := self.if_there(name, LEVELS)) is not None}
