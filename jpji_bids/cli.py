@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 
 from jpji_bids.errors import AppError, MissingInput
 from jpji_bids.parser import parse_settings
+from jpji_bids.settings import Settings
 
 INTERRUPTED = 130
 
@@ -27,6 +28,12 @@ class AboveBars(logging.StreamHandler):
             super().emit(record)
 
 
+def progress_handler() -> logging.Handler:
+    handler = AboveBars() if sys.stderr.isatty() else logging.StreamHandler()
+    handler.setFormatter(Formatter())
+    return handler
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     return exit_code_of(run, arguments)
 
@@ -35,26 +42,29 @@ def run(arguments: Sequence[str]) -> None:
     settings = parse_settings(arguments)
     if settings.verbose:
         log.setLevel(logging.DEBUG)
+    run_level(settings)
+
+
+def run_level(settings: Settings) -> None:
     # Imported here, so that `--help` does not wait for SciPy.
     from jpji_bids.parallel.resources import usable_cores
     from jpji_bids.parallel.threads import blas
 
     if settings.analysis_level == "participant":
-        from jpji_bids.workflows.participant import run_participant_level as run_level
+        from jpji_bids.workflows.participant import run_participant_level as workflow
     else:
-        from jpji_bids.workflows.group import run_group_level as run_level
+        from jpji_bids.workflows.group import run_group_level as workflow
     from jpji_bids.runtime.folders import group_turn
 
     with blas().limit(limits=usable_cores(settings.nprocs)), group_turn(settings):
-        run_level(settings)
+        workflow(settings)
 
 
 def exit_code_of(command: Callable[[Sequence[str]], None], arguments: Sequence[str] | None) -> int:
     """Run a command with its progress and errors on standard error."""
     if isinstance(sys.stdout, io.TextIOWrapper):  # users' names may not fit the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
-    handler = AboveBars() if sys.stderr.isatty() else logging.StreamHandler()
-    handler.setFormatter(Formatter())
+    handler = progress_handler()
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     try:

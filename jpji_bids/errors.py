@@ -36,6 +36,13 @@ class CannotWrite(AppError):
     exit_code = 73
 
 
+def as_builtin(error: AppError, message: str) -> Exception:
+    """What a caller in Python expects to catch."""
+    if isinstance(error, MissingInput):
+        return FileNotFoundError(message)
+    return OSError(message) if isinstance(error, CannotWrite) else ValueError(message)
+
+
 class Problems:
     """Collects errors, so that a study's problems are reported together."""
 

@@ -1,11 +1,13 @@
-"""`JpJIICA`: the decomposition of arrays, as the group level runs it."""
+"""`JpJIICA`: the decomposition of arrays or images, as the group level runs it."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
+import nibabel as nib
 import numpy as np
+import pandas as pd
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
@@ -19,6 +21,7 @@ from jpji_bids.decomposition.presence import as_numbers
 from jpji_bids.decomposition.reduction import PrincipalComponents, standardise
 from jpji_bids.decomposition.stability import with_refitted_stability
 from jpji_bids.decomposition.subgroups import find_subgroups
+from jpji_bids.inputs.arrays import Columns, is_image, listed_datasets
 from jpji_bids.parallel.pool import LocalPool
 from jpji_bids.signal.components import reduce_array
 
@@ -52,6 +55,8 @@ class JpJIICA(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
     Attributes
     ----------
     shared_maps_ : S x voxels, z-scored
+    shared_maps_img_, mask_img_ : those and the mask as images, if the datasets or the mask were; else None
+    columns_ : the names of the columns, if the datasets were data frames; else None
     presence_ : K x S, "holds", "lacks" or "undecided"
     confidences_ : K x S, the probability that the dataset holds the source
     strengths_ : K x S, how well the dataset reproduces the others' template, from 0 to 1
@@ -80,58 +85,67 @@ class JpJIICA(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
 
     def fit(
         self,
-        datasets: Sequence[np.ndarray],
+        datasets: Iterable,
         y: Any = None,
-        mask: np.ndarray | None = None,
+        mask: Any = None,
         groups: Sequence | None = None,
     ) -> Self:
-        """Decompose time x voxel arrays. The True cells of `mask`, in C order, are the columns.
+        """Decompose time x voxel arrays or data frames, or 4-D images or their paths.
 
-        The mask may also come second. Labels in that place, as from a Pipeline, are ignored. `groups`
-        names each dataset's person, if some have several.
+        `mask` is an image, its path or a boolean array, whose cells in C order are the columns. Images
+        without one get the brain voxels that vary in all of them. The mask may also come second. Labels in
+        that place, as from a Pipeline, are ignored. `groups` names each dataset's person, if some have
+        several.
         """
         self._fit(datasets, y, mask, groups)
         return self
 
     def fit_transform(
         self,
-        datasets: Sequence[np.ndarray],
+        datasets: Iterable,
         y: Any = None,
-        mask: np.ndarray | None = None,
+        mask: Any = None,
         groups: Sequence | None = None,
     ) -> Transformed:
         return self._fit(datasets, y, mask, groups)[0]
 
-    def transform(self, datasets: Sequence[np.ndarray]) -> Transformed:
-        """Maps, time courses and memberships of new time x voxel arrays over the fitted voxels.
+    def transform(self, datasets: Iterable) -> Transformed:
+        """Maps, time courses and memberships of new datasets over the fitted voxels.
 
         Their orders are estimated, unless `n_components` is a single int. A dataset of the fit keeps its
         order and its answers, for which it was left out of the templates.
         """
         return self._transform(datasets)[0]
 
+    def to_image(self, maps: np.ndarray) -> nib.Nifti1Image:
+        """One map or maps x voxels, such as `personal_maps_[k]`, as an image on the grid of the fit."""
+        check_is_fitted(self)
+        return self._columns.image_of(maps)
+
     def _fit(
-        self, datasets: Sequence[np.ndarray], y: Any, mask: np.ndarray | None, groups: Sequence | None
+        self, datasets: Iterable, y: Any, mask: Any, groups: Sequence | None
     ) -> tuple[Transformed, list[PrincipalComponents]]:
-        datasets = list(datasets)
-        mask = y if mask is None and is_mask(y, datasets) else mask
-        self._mask = None if mask is None else np.asarray(mask, bool)
         self._check_parameters()
+        datasets = listed_datasets(datasets)
+        columns = Columns.of(datasets, y if mask is None and is_mask(y, datasets) else mask)
         people = np.arange(len(datasets)) if groups is None else np.asarray(groups, str)
         if people.shape != (len(datasets),):
             raise ValueError(
                 f"groups has shape {people.shape}: name the person of each of the {len(datasets)} datasets."
             )
-        reduced, orders = reduce_datasets(datasets, self.n_components, self._mask)
+        if groups is not None and pd.isna(np.asarray(groups, object)).any():
+            raise ValueError("groups has missing values: name the person of each dataset.")
+        datasets = columns.arrays(datasets)
+        reduced, orders = reduce_datasets(datasets, self.n_components, columns.mask)
         most = most_sources([len(dataset.maps) for dataset in reduced], reduced[0].maps.shape[1])
         if self.n_sources and self.n_sources > most:
             raise TooManySources(self.n_sources, most)
         pool, seed, fixed = LocalPool(reduced, orders), self.random_state, self.n_components is not None
-        found = decompose(pool, self.algorithm, seed, fixed, self.n_sources, people, self._mask)
+        found = decompose(pool, self.algorithm, seed, fixed, self.n_sources, people, columns.mask)
         found = with_refitted_stability(
-            found, pool, people, self.n_splits, self.algorithm, seed, fixed, self._mask
+            found, pool, people, self.n_splits, self.algorithm, seed, fixed, columns.mask
         )
-        self._known = Known.of(found)
+        self._known, self._columns = Known.of(found), columns
         self._seen = {signature(dataset): (k, orders[k]) for k, dataset in enumerate(reduced)}
         by_dataset = transformed(datasets, reduced, found)
         for name, values in vars(by_dataset).items():
@@ -139,6 +153,10 @@ class JpJIICA(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
         self.quality_ = found.quality
         self.features_ = found.features
         self.shared_maps_ = found.shared_maps
+        has_grid = columns.affine is not None
+        self.shared_maps_img_ = columns.image_of(found.shared_maps) if has_grid else None
+        self.mask_img_ = columns.image_of(np.ones(found.shared_maps.shape[1], np.uint8)) if has_grid else None
+        self.columns_ = columns.names
         self.stability_ = found.stability
         self.variance_explained_ = found.variance_explained
         self.subgroups_ = find_subgroups(as_numbers(found.presence[:, found.types == "partial"]))
@@ -159,11 +177,11 @@ class JpJIICA(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
         if not isinstance(self.n_splits, int | np.integer) or self.n_splits < 0:
             raise ValueError(f"n_splits is {self.n_splits!r}: give an int of 0 or more.")
 
-    def _transform(self, datasets: Sequence[np.ndarray]) -> tuple[Transformed, list[PrincipalComponents]]:
+    def _transform(self, datasets: Iterable) -> tuple[Transformed, list[PrincipalComponents]]:
         check_is_fitted(self)
-        datasets = list(datasets)
+        datasets = self._columns.arrays(listed_datasets(datasets))
         order = self.n_components if isinstance(self.n_components, int | np.integer) else None
-        reduced, orders = reduce_datasets(datasets, order, self._mask, self.shared_maps_.shape[1])
+        reduced, orders = reduce_datasets(datasets, order, self._columns.mask, self.shared_maps_.shape[1])
         evidence = weigh_known(LocalPool(reduced, orders), self._known)
         for k, dataset in enumerate(reduced):
             if signature(dataset) in self._seen:
@@ -207,10 +225,10 @@ def transformed(
     return result
 
 
-def is_mask(second: Any, datasets: Sequence[np.ndarray]) -> bool:
+def is_mask(second: Any, datasets: Sequence) -> bool:
     """Labels have a row for each dataset, and do not mark as many cells as there are voxels."""
-    if second is None or len(datasets) == 0:
-        return False
+    if second is None or is_image(second):
+        return second is not None
     one_each = np.ndim(second) <= 2 and np.shape(second)[:1] == (len(datasets),)
     return not one_each or (np.count_nonzero(second),) == np.shape(datasets[0])[1:]
 
@@ -226,8 +244,6 @@ def reduce_datasets(
     voxels: int | None = None,
 ) -> tuple[list[PrincipalComponents], list[int]]:
     """Check each dataset, and give its principal components and its order."""
-    if len(datasets) == 0:
-        raise ValueError("There are no datasets: pass a sequence of time x voxel arrays.")
     voxels = voxels if mask is None else int(mask.sum())
     reduced, orders = [], []
     for k, order in enumerate(requested_orders(n_components, len(datasets))):

@@ -1,6 +1,6 @@
 """`NetworkMeasures`: each dataset's networks as a row of numbers, for scikit-learn's predictors."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import combinations, product
 from typing import Any, Self
@@ -24,7 +24,7 @@ Dataset = tuple[Activity, np.ndarray]  # with its own sources x voxels maps
 
 
 class NetworkMeasures(TransformerMixin, BaseEstimator):
-    """From time x voxel arrays of any lengths to an array of datasets x measures.
+    """From datasets of any lengths, as `JpJIICA` takes them, to an array of datasets x measures.
 
     `fit` finds the shared sources, and the reference of tangent connectivity. `transform` measures each
     dataset alone against those, so nothing is learnt from a test fold. No value is missing: a dataset that
@@ -47,7 +47,7 @@ class NetworkMeasures(TransformerMixin, BaseEstimator):
     def __init__(
         self,
         measures: str | Sequence[str] = ("strength", "amplitude", "tangent", "overlap"),
-        mask: np.ndarray | None = None,
+        mask: Any = None,
         n_sources: int | None = None,
         n_components: int | None = None,
         random_state: int | None = 0,
@@ -58,19 +58,19 @@ class NetworkMeasures(TransformerMixin, BaseEstimator):
         self.n_components = n_components
         self.random_state = random_state
 
-    def fit(self, datasets: Sequence[np.ndarray], y: Any = None) -> Self:
-        """Labels are ignored."""
-        self.fit_transform(datasets)
+    def fit(self, datasets: Iterable, y: Any = None, groups: Sequence | None = None) -> Self:
+        """Labels are ignored. `groups` names each dataset's person, if some have several."""
+        self.fit_transform(datasets, groups=groups)
         return self
 
-    def fit_transform(self, datasets: Sequence[np.ndarray], y: Any = None) -> np.ndarray:
+    def fit_transform(self, datasets: Iterable, y: Any = None, groups: Sequence | None = None) -> np.ndarray:
         names = [self.measures] if isinstance(self.measures, str) else list(dict.fromkeys(self.measures))
         if not names or not set(names) <= set(MEASURES):
             raise ValueError(f"measures is {self.measures!r}: choose among {', '.join(MEASURES)}.")
         if not isinstance(self.n_components, int | np.integer | None):
             raise ValueError("n_components must serve new datasets too: give None or one int.")
         ica = JpJIICA(self.n_components, random_state=self.random_state, n_sources=self.n_sources)
-        fitted = ica._fit(datasets, None, self.mask, None)
+        fitted = ica._fit(datasets, None, self.mask, groups)
         if not len(ica.shared_maps_):
             raise ValueError("These datasets share no source that could be measured: give n_sources.")
         self.ica_, self._names = ica, names
@@ -79,7 +79,7 @@ class NetworkMeasures(TransformerMixin, BaseEstimator):
         self._learnt = learn(wanted, lambda: (activity for activity, _ in measured))
         return self._table(measured)
 
-    def transform(self, datasets: Sequence[np.ndarray]) -> np.ndarray:
+    def transform(self, datasets: Iterable) -> np.ndarray:
         check_is_fitted(self)
         return self._table(self._measured(*self.ica_._transform(datasets)))
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+import zlib
 from pathlib import Path
 
 from jpji_bids.errors import BadData, MissingInput
@@ -33,7 +34,11 @@ def fingerprint(path: Path) -> str:
     """Tells whether an input has changed. Large images are judged by size and time, to spare reading them."""
     paths = [own for own in files_of(path) if own == path or own.exists()]
     if RUN_NAME.search(path.name):
-        return "; ".join(f"{own.st_size} bytes, modified {own.st_mtime_ns}" for own in map(Path.stat, paths))
+        text = "; ".join(f"{own.st_size} bytes, modified {own.st_mtime_ns}" for own in map(Path.stat, paths))
+        # A link may come to lead to another scan of the same size and time, as from one archive.
+        if path.is_symlink() and path.readlink().is_absolute():
+            text += f", link {zlib.crc32(bytes(path.readlink())):08x}"
+        return text
     return f"sha256:{hashlib.sha256(b''.join(map(Path.read_bytes, paths))).hexdigest()[:16]}"
 
 

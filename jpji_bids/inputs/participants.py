@@ -82,7 +82,7 @@ def visit_rows(table: Table, column: str, visits: Sequence[Visit]) -> dict[Visit
     sessions = next((table.text(name) for name in SESSION_COLUMNS if name in table), None)
     if sessions is None:
         return {visit: people[visit[0]] for visit in visits}
-    labels = [re.sub(r"^ses[-_]", "", cell or "", flags=re.IGNORECASE) for cell in sessions]
+    labels = [exact_id(cell or "", "ses") for cell in sessions]
 
     def at(rows: list[int], session: str | None) -> list[int]:
         if session is None:
@@ -110,8 +110,10 @@ def visit_rows(table: Table, column: str, visits: Sequence[Visit]) -> dict[Visit
     return {visit: elsewhere.get(visit[0], []) for visit in visits}
 
 
-def exact_id(text: str) -> str:
-    return re.sub(r"^sub[-_]", "", text, flags=re.IGNORECASE)
+def exact_id(value: object, entity: str = "sub") -> str:
+    """A label without its entity. From Python, 7 and 7.0 give `7` too."""
+    text = str(int(value)) if isinstance(value, float) and value.is_integer() else str(value).strip()
+    return re.sub(f"^{entity}[-_]", "", text, flags=re.IGNORECASE)
 
 
 def loose_id(text: str) -> str:
@@ -157,7 +159,8 @@ def own_cells(table: Table, column: str, rows: dict[Visit, list[int]]) -> Table:
         if len({level_key(known[row] or "") for row in own}) > 1:
             lines = listed(table.lines[row] for row in own)
             raise BadData(
-                f"{table.path}, lines {lines}: {participant} has several values of {column!r}. Keep one."
+                f"{table.path}, lines {lines}: {participant} has several values of {column!r}. Keep one, "
+                "or give each its session."
             )
     cells = [everyone[own[0]] if own else "" for own in rows.values()]
     return Table(

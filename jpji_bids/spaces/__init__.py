@@ -14,8 +14,9 @@ from jpji_bids.spaces.parcels.readers import open_ptseries, open_table
 from jpji_bids.spaces.surface.cifti import Cifti, open_cifti
 from jpji_bids.spaces.surface.gifti import Gifti, open_gifti
 from jpji_bids.spaces.volume import Volume, mni_brain, open_nifti
+from jpji_bids.spaces.volume.masks import compute_mask
 
-__all__ = ["READERS", "is_volume", "mni_brain", "open_image"]
+__all__ = ["READERS", "compute_mask", "is_volume", "mni_brain", "open_image"]
 
 CIFTI_KINDS = ("dtseries", "dscalar", "dlabel", "dconn", "pscalar", "plabel", "pconn")
 READERS: dict[str, Callable[[Path], Image]] = {f".{kind}.nii": open_cifti for kind in CIFTI_KINDS}
