@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from jpji_bids import JpJIICA, simulation
-from jpji_bids.decomposition.reduction import principal_components
 from jpji_bids.measures import all_measures, maps
 from jpji_bids.measures.definition import Activity
 from jpji_bids.measures.fitted import activity_of
@@ -37,7 +36,7 @@ MEASURES = [one for one in all_measures().values() if not one.dynamic]
 class Measured:
     values: Sequence[Values]
     maps: dict[int, np.ndarray]  # by source: datasets x voxels
-    space: Space
+    space: Space | None  # for TFCE
 
     def plus(self, shifts: np.ndarray) -> "Measured":
         """With each dataset's every amount and voxel moved by so many standard deviations."""
@@ -69,7 +68,7 @@ class Decomposed:
     activities: Sequence[Activity]
     sources: list[int]  # those that are tested
     shared_maps: np.ndarray
-    space: Space
+    space: Space | None  # for TFCE
     by_window: dict[int | None, Measured] = field(default_factory=dict)
 
     def measured(self, window: int | None = None) -> Measured:
@@ -79,7 +78,13 @@ class Decomposed:
             self.by_window[window] = Measured(values, dict(zip(self.sources, each, strict=True)), self.space)
         return self.by_window[window]
 
-    def findings(self, contrast: Contrast, rng: np.random.Generator, tfce: bool = False) -> list[Question]:
+    def findings(
+        self,
+        contrast: Contrast,
+        rng: np.random.Generator,
+        tfce: bool = False,
+        permutations: int = PERMUTATIONS,
+    ) -> list[Question]:
         volumes = np.array([len(one.courses) for one in self.activities])
         contrast = with_lengths_matched(contrast, volumes)
         window = contrast.window
@@ -87,7 +92,7 @@ class Decomposed:
         values = tested_values(
             measured.values, self.sources, volumes if window else None, np.ones(len(volumes))
         )
-        return replace(measured, values=values).findings(contrast, rng, tfce)
+        return replace(measured, values=values).findings(contrast, rng, tfce, permutations)
 
 
 def draw_study(
@@ -116,21 +121,21 @@ def with_blob(study: simulation.Study, heights: np.ndarray) -> list[np.ndarray]:
     return [data + height * own[0].max() * np.outer(mixing[:, 0], blob) for data, own, mixing, height in each]
 
 
-def decomposed(datasets: Sequence[np.ndarray], mask: np.ndarray, repeats: int = 1) -> Decomposed:
+def decomposed(datasets: Sequence[np.ndarray], mask: np.ndarray | None, repeats: int = 1) -> Decomposed:
     """Each person has so many `repeats` among the datasets."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        model = JpJIICA().fit(datasets, mask=mask)
+        model = JpJIICA()
+        reduced = model._fit(datasets, None, mask, np.arange(len(datasets)) // repeats)[1]
     likely = (model.confidences_ > 0.5).reshape(len(datasets) // repeats, repeats, -1)
     used = np.flatnonzero(likely.any(axis=1).sum(axis=0) > 1).tolist()  # not one person's own
     known = zip(model.presence_, model.confidences_, model.strengths_, strict=True)
     activities = [
-        activity_of(principal_components(data, 100), courses, model._fitted.unmixed_maps, *own).of(used)
-        for data, courses, own in zip(datasets, model.personal_courses_, known, strict=True)
+        activity_of(dataset, courses, model._known.unmixed, *answers).of(used)
+        for dataset, courses, answers in zip(reduced, model.personal_courses_, known, strict=True)
     ]
-    return Decomposed(
-        activities, used, model.shared_maps_, Volume(mask.reshape(*mask.shape[:2], -1), np.eye(4))
-    )
+    space = None if mask is None else Volume(mask.reshape(*mask.shape[:2], -1), np.eye(4))
+    return Decomposed(activities, used, model.shared_maps_, space)
 
 
 def groups(*sizes: int) -> pd.Categorical:

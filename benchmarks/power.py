@@ -1,35 +1,38 @@
 """How many people does it take to find a real difference? Ours beside group ICA with dual regression.
 
-    python -m benchmarks.power CLONE [--sizes 82 164 328 492] [--studies 12]
+    python -m benchmarks.power CLONE [--sizes 82 164 328 492] [--studies 12] [--shuffles 0]
 
 CLONE is github.com/hanzh346/BrainGNN_Pytorch, which has ABIDE I. Each study is a random part of it, and asks
-about diagnosis, age and sex, each adjusted for the others, site and motion. Ours runs both levels with
-default options. Group ICA's amplitudes, partial correlations and maps are each tested by their largest
-statistic, at a third of the error rate. Its better order counts, chosen after the fact.
+about diagnosis, age and sex, each adjusted for the others, site and motion. Ours is the app's
+decomposition and tests with their defaults, without the files. Group ICA's amplitudes, partial correlations
+and maps are each tested by their largest statistic, at a third of the error rate. Its better order counts,
+chosen after the fact.
 """
 
 import argparse
-import json
 import logging
+from collections import defaultdict
 from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import orth
 
+from benchmarks.calibration_study import ALPHA, decomposed, stated
 from benchmarks.real.cohorts import Clone, Cohort, Scans
 from benchmarks.real.methods import group_ica
-from jpji_bids import cli
 from jpji_bids.measures.connectivity import connectivity
+from jpji_bids.stats.values import Question
 
 HYPOTHESES = ["diagnosis", "age", "sex"]
 TERMS = [*HYPOTHESES, "site", "motion"]
 ORDERS = (20, 50)
-ALPHA, PERMUTATIONS = 0.05, 999
+PERMUTATIONS = 999
 FEWEST_AT_A_SITE = 3
 ANY, NAMED, BASELINE = "jpji-bids: any finding", "jpji-bids: a named source", "group ICA, dual regression"
+SHUFFLED = "false findings, with the diagnoses shuffled within sites"
 
 
 def read_abide(path: Path) -> tuple[Scans, pd.DataFrame]:
@@ -60,31 +63,22 @@ def draw_studies(people: pd.DataFrame, size: int, rng: np.random.Generator) -> I
             yield study[study["site"].map(study["site"].value_counts()) >= FEWEST_AT_A_SITE]
 
 
-def write_study(root: Path, scans: Scans, people: pd.DataFrame) -> None:
-    names = [f"sub-{number:04d}" for number in people.index]
-    for name, scan in zip(names, scans, strict=True):
-        stem = root / name / "func" / f"{name}_task-rest_seg-CC200_timeseries"
-        stem.parent.mkdir(parents=True)
-        pd.DataFrame(scan).add_prefix("parcel").to_csv(f"{stem}.tsv", sep="\t", index=False)
-        Path(f"{stem}.json").write_text(json.dumps({"RepetitionTime": 2}))
-    people.set_axis(names).to_csv(root / "participants.tsv", sep="\t", index_label="participant_id")
-    about = {"Name": "ABIDE I", "BIDSVersion": "1.10.0", "DatasetType": "derivative"}
-    (root / "dataset_description.json").write_text(json.dumps(about))
-
-
-def ours(scans: Scans, people: pd.DataFrame) -> dict[str, list[bool]]:
+def ours(
+    scans: Scans, people: pd.DataFrame, shuffles: int, rng: np.random.Generator
+) -> dict[str, list[bool]]:
     """For each hypothesis, whether it has a finding, and whether one names a source."""
-    options = ["--model", " + ".join(TERMS), "--test", *HYPOTHESES, "--n-permutations", str(PERMUTATIONS)]
-    with TemporaryDirectory() as folder:
-        study, output = Path(folder, "study"), Path(folder, "output")
-        write_study(study, scans, people)
-        for level in ("participant", "group"):
-            if cli.main([str(study), str(output), level, *options]):
-                raise SystemExit(f"The {level} level failed.")
-        tests = pd.read_csv(next(output.glob("group/*desc-jpji_tests.tsv")), sep="\t")
-    found = tests[tests["p_corrected"] <= ALPHA]
-    sources = [found.loc[found["comparison"].str.startswith(term), "source"] for term in HYPOTHESES]
-    return {ANY: [len(rows) > 0 for rows in sources], NAMED: [rows.notna().any() for rows in sources]}
+    study, table = decomposed(scans, None), people.reset_index(names="participant_id")
+
+    def findings(table: pd.DataFrame, term: str) -> list[Question]:
+        return study.findings(stated(table, " + ".join(TERMS), term), rng, permutations=PERMUTATIONS)
+
+    found, by_site = [findings(table, term) for term in HYPOTHESES], table.groupby("site")["diagnosis"]
+    made_up = (table.assign(diagnosis=by_site.transform(rng.permutation)) for _ in range(shuffles))
+    return {
+        ANY: [bool(questions) for questions in found],
+        NAMED: [any(question.sources for question in questions) for questions in found],
+        SHUFFLED: [bool(findings(shuffled, "diagnosis")) for shuffled in made_up],
+    }
 
 
 def largest_p(values: np.ndarray, people: pd.DataFrame, term: str, rng: np.random.Generator) -> float:
@@ -113,14 +107,17 @@ def baseline(scans: Scans, people: pd.DataFrame, order: int, rng: np.random.Gene
     return [p <= ALPHA / len(kinds) for p in smallest]
 
 
-def power_at(scans: Scans, people: pd.DataFrame, size: int, studies: int, seed: int) -> dict[str, float]:
+def power_at(scans: Scans, people: pd.DataFrame, size: int, options: argparse.Namespace) -> dict[str, float]:
     """The share of the hypotheses with a finding. All methods get the same studies."""
-    rng, rows = np.random.default_rng([seed, size]), []
-    for _, study in zip(range(studies), draw_studies(people, size, rng), strict=False):
+    drawing, rng = np.random.default_rng([options.seed, size]).spawn(2)
+    found: dict[str | int, list[bool]] = defaultdict(list)
+    for study in islice(draw_studies(people, size, drawing), options.studies):
         chosen = [scans[number] for number in study.index]
-        rows.append(ours(chosen, study) | {order: baseline(chosen, study, order, rng) for order in ORDERS})
-    shares = {method: float(np.mean([row[method] for row in rows])) for method in rows[0]}
-    return {ANY: shares[ANY], NAMED: shares[NAMED], BASELINE: max(shares[order] for order in ORDERS)}
+        peers = {order: baseline(chosen, study, order, rng) for order in ORDERS}
+        for method, answers in (peers | ours(chosen, study, options.shuffles, rng)).items():
+            found[method] += answers
+    shares = {method: float(np.mean(answers)) for method, answers in found.items() if answers}
+    return {BASELINE: max(shares.pop(order) for order in ORDERS)} | shares
 
 
 def plot(power: pd.DataFrame, path: Path) -> None:
@@ -149,14 +146,15 @@ def main() -> None:
     parser.add_argument("clone", type=Path)
     parser.add_argument("--sizes", type=int, nargs="+", default=[82, 164, 328, 492])
     parser.add_argument("--studies", type=int, default=12, help="of each size")
+    parser.add_argument("--shuffles", type=int, default=0, help="of the diagnoses in each study")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     logging.disable(logging.WARNING)
     scans, people = read_abide(options.clone)
     power = {}
     for size in options.sizes:
-        power[size] = power_at(scans, people, size, options.studies, options.seed)
-        print(size, {method: round(share, 2) for method, share in power[size].items()}, flush=True)
+        power[size] = power_at(scans, people, size, options)
+        print(size, {method: round(share, 3) for method, share in power[size].items()}, flush=True)
     plot(pd.DataFrame(power).T, Path("build/people.png"))
 
 
