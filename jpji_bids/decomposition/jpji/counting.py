@@ -5,18 +5,20 @@ A limit on the share that fail would not do: at high orders even the maps of smo
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import fft
 
 from jpji_bids.decomposition.halves import REPEATS, Split, counterparts, splits_of
-from jpji_bids.decomposition.jpji.group_ica import GroupPCA, group_pca
-from jpji_bids.decomposition.presence.evidence import group_order
+from jpji_bids.decomposition.jpji.group_ica import GroupPCA, group_pca, seeds_of
+from jpji_bids.decomposition.presence.evidence import group_order, project_templates
 from jpji_bids.decomposition.presence.model import SMOOTHEST
-from jpji_bids.decomposition.projections import HALF_WEIGHT, projection
+from jpji_bids.decomposition.projections import HALF_WEIGHT, projection, ridge_coefficients, summed
 from jpji_bids.decomposition.reduction import PrincipalComponents, are_parcels, standardise
 from jpji_bids.decomposition.separation import SourceCurve
 from jpji_bids.parallel.pool import Pool
+from jpji_bids.parallel.products import Factors
 
 # So many maps may fail. Each half has only half the people, and two ICAs cut some true networks differently.
 # Much fewer leave small cohorts with too few networks, and much more cost the tests their power.
@@ -32,7 +34,7 @@ BEYOND_PARCEL_NOISE = 2.0  # it is not smooth, but spreads by about 1.5, since i
 SMALL_MASK = 50_000  # voxels
 SHIFTED_VOXELS = 4000  # a coarser grid is taken, until no more are left
 BEYOND_SHIFTED = 1.4  # noise alone reaches 1.25, since smoothing is uneven at the edge of a mask
-SHIFT_ROUNDS = 4
+SHIFT_ROUNDS, MIXTURES = 4, 32
 # A map of one parcel repeats in any data. A network is spread over at least so many columns.
 FEWEST_COLUMNS = 2
 MOST_SOURCES = 300  # that can be asked for
@@ -58,8 +60,8 @@ def count_sources(
     for limit in (limit for limit in LIMITS if limit >= typical):
         pca, splits = pca_and_splits(pool, people, min(limit, most))
         odds, noise = share_odds(pca.shares), noise_odds(splits, decoy_share, mask)
-        beyond_noise = np.flatnonzero((odds > noise) & beyond_shifted_maps(pool, pca, mask))
-        possible = min(most, 1 + beyond_noise.max(initial=-1), pca.maps.shape[1] // 2) if splits else 0
+        beyond_noise = _leading_run((odds > noise) & beyond_shifted_maps(pool, people, pca, mask))
+        possible = min(most, beyond_noise, pca.maps.shape[1] // 2) if splits else 0
         curve = _curve(splits, min(possible, limit), typical)
         has_levelled = len(odds) <= limit or odds[limit] < min(noise, ALIKE * odds[-1] + 10 * ROUNDING)
         if (
@@ -69,6 +71,17 @@ def count_sources(
         ):
             break
     return pca, splits, curve
+
+
+def count_common(
+    pool: Pool, people: np.ndarray, pca: GroupPCA, rest: GroupPCA, order: int, mask: np.ndarray
+) -> int:
+    """How many dimensions of the `rest` without the partial sources are left of the `pca`'s first `order`.
+
+    Those may have reached into the noise for the sake of a rare source.
+    """
+    least = np.append(pca.shares, 0)[order - 1 : order + 1].mean() if order else np.inf
+    return _leading_run((rest.shares > least) & beyond_shifted_maps(pool, people, rest, mask))
 
 
 def noise_odds(splits: list[Split], decoy_share: float, mask: np.ndarray) -> float:
@@ -85,7 +98,7 @@ def noise_odds(splits: list[Split], decoy_share: float, mask: np.ndarray) -> flo
     return (BEYOND_PARCEL_NOISE if are_parcels(mask) else SMOOTHEST) * float(share_odds(share)) + ROUNDING
 
 
-def beyond_shifted_maps(pool: Pool, pca: GroupPCA, mask: np.ndarray) -> np.ndarray:
+def beyond_shifted_maps(pool: Pool, people: np.ndarray, pca: GroupPCA, mask: np.ndarray) -> np.ndarray:
     """Along which of the PCA's maps the datasets vary more than they would along that map in other places.
 
     In a small mask, everybody can draw every smooth map, and nothing is left to make decoys of. But smooth
@@ -106,19 +119,36 @@ def beyond_shifted_maps(pool: Pool, pca: GroupPCA, mask: np.ndarray) -> np.ndarr
         image[tuple(places)] = values
         return fft.irfftn(np.abs(fft.rfftn(image)) ** 2, padded).ravel() / voxels
 
-    variances = np.mean(pool.map(_variance_shares, maps=pca.maps), axis=0)
-    floor = max(1 - variances.sum(), 0) / (mask.sum() - len(variances))  # the other dimensions count as white
-    of_maps = np.array([autocorrelation(axis) for axis in standardise(pca.maps[:, on_grid])])
-    pairs = np.maximum(voxels * autocorrelation(np.ones(voxels)), 1)
-    noise = variances
+    shares = pool.map(_variance_shares)
+    fits = summed(pool, pool.map(ridge_coefficients, maps=pca.probes))
+    held_out = np.mean(replace(project_templates(pool, people, fits), shrinkage=shares).reproduced() ** 2, axis=0)
+    pairs = zip(pool.map(projection, templates=pca.maps), shares, strict=True)
+    variances = np.mean([projected**2 @ share for projected, share in pairs], axis=0)
+    of_axes = np.array([autocorrelation(axis) for axis in standardise(pca.maps[:, on_grid])])
+    # Random mixtures of all the components stand for the dimensions that the PCA does not have.
+    rest = pool.sum(_random_mixtures, shares, seeds_of(pool)) / np.sqrt(len(shares))
+    rest -= rest @ pca.maps.T @ pca.maps / mask.sum()
+    of_data = variances @ of_axes + np.mean([autocorrelation(mixture) for mixture in rest[:, on_grid]], axis=0)
+    counts, of_noise = np.maximum(voxels * autocorrelation(np.ones(voxels)), 1), of_data
     for _ in range(SHIFT_ROUNDS):  # the sources found so far are no part of the noise
-        shifted = floor + of_maps @ ((noise - floor) @ of_maps / pairs)
-        noise = np.where(variances > BEYOND_SHIFTED * shifted, shifted, variances)
-    return noise < variances
+        shifted = of_axes @ (of_noise / counts)
+        stands_out = held_out > BEYOND_SHIFTED * shifted
+        of_noise = of_data - stands_out * (held_out - shifted) @ of_axes
+    return stands_out
 
 
-def _variance_shares(dataset: PrincipalComponents, maps: np.ndarray) -> np.ndarray:
-    return projection(dataset, maps) ** 2 @ dataset.variances[: len(dataset.maps)] / dataset.variances.sum()
+def _leading_run(passing: np.ndarray) -> int:
+    """The number of first dimensions in which those that pass outnumber those that fail by most."""
+    return int(np.argmax(np.cumsum(np.append(0, passing - 0.5))))
+
+
+def _variance_shares(dataset: PrincipalComponents) -> np.ndarray:
+    return dataset.variances[: len(dataset.maps)] / dataset.variances.sum()
+
+
+def _random_mixtures(dataset: PrincipalComponents, shares: np.ndarray, seed: int) -> Factors:
+    rng = np.random.default_rng([seed, 1])  # not the numbers that the PCA started from
+    return rng.standard_normal((MIXTURES, len(shares))) * np.sqrt(shares), dataset.maps
 
 
 def share_odds(shares: np.ndarray | float) -> np.ndarray:

@@ -9,12 +9,13 @@ from jpji_bids.decomposition.halves import REPEATS, partial_stability, stability
 from jpji_bids.decomposition.jpji.completion import complete, listed_sources
 from jpji_bids.decomposition.jpji.counting import (
     ORDERS,
+    count_common,
     count_sources,
     noise_odds,
     pca_and_splits,
     share_odds,
 )
-from jpji_bids.decomposition.jpji.group_ica import TooManySources, common_sources, common_sources_beside
+from jpji_bids.decomposition.jpji.group_ica import TooManySources, group_ica, without_sources
 from jpji_bids.decomposition.jpji.linking import linked_candidates
 from jpji_bids.decomposition.jpji.partial import partial_sources
 from jpji_bids.decomposition.jpji.refinement import refine
@@ -27,7 +28,9 @@ from jpji_bids.decomposition.presence.evidence import (
     project_templates,
     weigh,
 )
+from jpji_bids.decomposition.presence.model import chance_share
 from jpji_bids.decomposition.projections import Templates
+from jpji_bids.decomposition.reduction import are_parcels
 from jpji_bids.decomposition.separation import Separation, SourceCurve
 from jpji_bids.parallel.pool import Pool
 from jpji_bids.parallel.threads import blas
@@ -90,30 +93,31 @@ def _shared_sources(
         order = curve.chosen
 
     noise = noise_odds(splits, decoy_share, mask)
+    # Smooth noise gives maps that everybody can draw. Parcels have none.
+    chance = noise if are_parcels(mask) else share_odds(chance_share(decoy_share))
+    common = group_ica(pool, pca, slice(order))
+    study = weigh(pool, people, common, decoys, _mean_odds(pool, people, common) > chance).presence
 
-    def judged(templates: Templates, n_partial: int) -> tuple[Evidence, np.ndarray]:
-        """Also which are sources. A partial one needs only its holders, and the others the whole cohort."""
-        reproduced = project_templates(pool, people, templates).reproduced()
-        exists = share_odds(np.mean(reproduced**2, axis=0)) > noise
-        exists[:n_partial] = True
-        return weigh(pool, people, templates, decoys, np.where(exists, 0, np.inf)), exists
-
-    common = common_sources(pool, pca, np.eye(order, len(pca.maps)))
-    evidence, exists = judged(common, 0)
     # Pooling dilutes a partial source, so it may lie just beyond the order.
-    beyond = common_sources(pool, pca, np.eye(len(pca.maps))[order : order + DILUTED])
+    beyond = group_ica(pool, pca, slice(order, order + DILUTED))
     candidates = [np.vstack(rows) for rows in zip(common.weights, beyond.weights, linked, strict=True)]
     log.debug("%d candidates for partial sources", len(candidates[0]))
-    partial = partial_sources(pool, candidates, evidence.presence)
+    partial = partial_sources(pool, candidates, study)
     partial = partial.mixed(np.eye(len(partial.maps))[:exactly])
-    if n_partial := len(partial.maps):
-        # They come first, so that the common sources do not share them out.
-        common = common_sources_beside(pool, pca, partial, order, bool(exactly))
-        evidence, exists = judged(partial + common, n_partial)
-    repeats = stability(evidence.templates, splits, max(order, len(evidence.templates)))
-    # Many people can agree on a source that no single scan can decide on.
+    if n_partial := len(partial.maps):  # they come first, so that the common sources do not share them out
+        rest = without_sources(pca, partial.maps)
+        n_common = exactly - n_partial if exactly else count_common(pool, people, pca, rest, order, mask)
+        common = group_ica(pool, rest, slice(n_common))
+    templates = partial + common
+
+    # A source is real if some people hold it and others do not, if it repeats, or if it is beyond chance.
+    repeats = stability(templates.maps, splits, max(order, len(templates.maps)))
+    odds = _mean_odds(pool, people, templates)
+    repeating = (repeats > REPEATS) & (odds > noise)
+    is_real = (np.arange(len(odds)) < n_partial) | repeating | (odds > chance)
+    evidence = weigh(pool, people, templates, decoys, is_real)
     shown = np.array([posterior.is_shown for posterior in evidence.presence.posteriors], bool)
-    kept = np.flatnonzero(shown | exists & (repeats > REPEATS) | bool(exactly))
+    kept = np.flatnonzero(shown | repeating | bool(exactly))
     evidence, repeats = evidence.of(kept), repeats[kept]
     confidences = evidence.presence.confidences
     lacked = np.any(confidences <= 1 - SURE, axis=0)
@@ -121,3 +125,8 @@ def _shared_sources(
         pool, people, evidence.templates[lacked], confidences[:, lacked] > 0.5
     )
     return evidence, repeats, curve
+
+
+def _mean_odds(pool: Pool, people: np.ndarray, templates: Templates) -> np.ndarray:
+    """Of the share of each template that the average dataset reproduces."""
+    return share_odds(np.mean(project_templates(pool, people, templates).reproduced() ** 2, axis=0))

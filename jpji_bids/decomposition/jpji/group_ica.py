@@ -51,7 +51,7 @@ def group_pca(pool: Pool, dimensions: int) -> GroupPCA:
     Each component counts by its ridge_shrinkage, so no model order has a say. About the first half of the
     `dimensions` are accurate. Fewer come back if the datasets together have no more.
     """
-    seeds = np.argsort(np.argsort(pool.map(leading_snr))).tolist()  # whatever the order of the datasets
+    seeds = seeds_of(pool)
     maps = whitened(pool.sum(_first_guess, seeds, dimensions=dimensions))[0]
     for _ in range(POWER_STEPS):
         probes = maps
@@ -59,6 +59,11 @@ def group_pca(pool: Pool, dimensions: int) -> GroupPCA:
     # A map of one dataset alone has an eigenvalue of up to 1.
     shares = (eigenvalues - 1) / max(len(seeds) - 1, 1)
     return GroupPCA(maps, whitener.astype(np.float32) @ probes, shares)
+
+
+def seeds_of(pool: Pool) -> list[int]:
+    """A different one for each dataset, whatever their order."""
+    return np.argsort(np.argsort(pool.map(leading_snr))).tolist()
 
 
 def _first_guess(dataset: PrincipalComponents, seed: int, dimensions: int) -> Factors:
@@ -72,31 +77,28 @@ def _ridge_fits(dataset: PrincipalComponents, maps: np.ndarray) -> Factors:
     return weighted(dataset, ridge_coefficients(dataset, maps))
 
 
-def common_sources(pool: Pool, pca: GroupPCA, axes: np.ndarray) -> Templates:
-    """Group ICA within these `axes`, which are orthonormal rows of weights on the PCA's maps."""
-    if len(axes) > 1:
-        axes = independent_rows(axes.astype(np.float32) @ pca.maps) @ axes
-        maps = axes.astype(np.float32) @ pca.maps
-        axes = sparse_and_uneven(maps, np.array(pool.map(reproduced_products, maps=maps))) @ axes
-    return summed(pool, pool.map(ridge_coefficients, maps=axes.astype(np.float32) @ pca.probes))
-
-
-def common_sources_beside(
-    pool: Pool, pca: GroupPCA, partial: Templates, order: int, exact: bool
-) -> Templates:
-    """Group ICA on the subspace that is orthogonal to the partial sources.
-
-    It takes what is left of the PCA's first `order` dimensions, or if `exact`, enough to make up that order.
-    """
-    taken = whitened(partial.maps)[0] @ pca.maps.T / pca.maps.shape[1]
+def without_sources(pca: GroupPCA, maps: np.ndarray) -> GroupPCA:
+    """The PCA of the subspace that is orthogonal to the sources x voxels `maps`. Their own axes come last."""
+    if not len(maps):
+        return pca
+    taken = whitened(maps)[0] @ pca.maps.T / pca.maps.shape[1]
     rest = np.eye(len(pca.maps)) - taken.T @ taken
-    lowest = min(pca.shares[-1], 0)  # what is taken out must come last
+    lowest = min(pca.shares[-1], 0)
     shares, axes = np.linalg.eigh(rest * (pca.shares - lowest) @ rest)
-    shares, axes = shares[::-1] + lowest, axes.T[::-1]
-    if exact or not order:
-        return common_sources(pool, pca, axes[: max(0, order - len(partial.maps))])
-    between = np.append(pca.shares, 0)[order - 1 : order + 1].mean()
-    return common_sources(pool, pca, axes[shares > between])
+    axes = axes.T[::-1].astype(np.float32)
+    return GroupPCA(axes @ pca.maps, axes @ pca.probes, shares[::-1] + lowest)
+
+
+def group_ica(pool: Pool, pca: GroupPCA, dimensions: slice) -> Templates:
+    """The independent sources within these dimensions of the PCA."""
+    white = pca.maps[dimensions]
+    rotation = np.eye(len(white))
+    if len(white) > 1:
+        rotation = independent_rows(white)
+        maps = rotation.astype(np.float32) @ white
+        rotation = sparse_and_uneven(maps, np.array(pool.map(reproduced_products, maps=maps))) @ rotation
+    probes = rotation.astype(np.float32) @ pca.probes[dimensions]
+    return summed(pool, pool.map(ridge_coefficients, maps=probes))
 
 
 def sparse_and_uneven(white: np.ndarray, products: np.ndarray) -> np.ndarray:

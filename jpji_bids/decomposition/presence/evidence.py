@@ -169,11 +169,14 @@ def weigh(
     people: np.ndarray,
     templates: Templates,
     decoys: Templates,
-    least_odds: np.ndarray | float = 0,
+    is_real: np.ndarray | bool = True,
 ) -> Evidence:
-    """Measures every dataset against the templates and decoys, and fits the model of who holds what."""
+    """Measures every dataset against the templates and decoys, and fits the model of who holds what.
+
+    Nobody gets an answer on a template that is not known to be real.
+    """
     strengths, usual_coherence = measure_strengths(pool, people, templates)
     missing = np.array(pool.map(unseen, maps=templates.maps))
     scans = np.array(pool.map(leading_snr)), decoy_shares(pool, decoys)
-    presence = fit_presence(np.where(missing, np.nan, strengths), *scans, people, least_odds)
+    presence = fit_presence(np.where(missing, np.nan, strengths), *scans, people, np.where(is_real, 0, np.inf))
     return Evidence(templates.maps, decoys.maps, usual_coherence, strengths, presence)
