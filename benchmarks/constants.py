@@ -26,28 +26,31 @@ from benchmarks.real import absences, cohorts
 from jpji_bids.estimator import reduce_datasets
 
 PACKAGE = Path(jpji_bids.__file__).parent
-FILES = ("jpji/*.py", "presence/*.py", "halves.py", "projections.py", "source_curve.py", "stacking.py")
+FILES = ("jpji/*.py", "presence/*.py", "halves.py", "projections.py")
 CASES = ("broad-clean", "networks-lifelike", "uneven-noise", "several-runs", "nothing-shared")
 # These set the size of a batch or a limit on memory, which these studies do not reach.
-SIZES = {"BLOCK", "DATASETS_AT_ONCE", "LINKS_AT_ONCE", "MOST_CANDIDATES", "MOST_SOURCES", "MOST_DIMENSIONS"}
+SIZES = {"BLOCK", "DATASETS_AT_ONCE", "LINKS_AT_ONCE", "MOST_CANDIDATES", "MOST_SOURCES", "SMALL_MASK"}
 SIZES |= {"SORTINGS", "PEAK_VOXELS", "BLOCK_MAPS", "FEWEST_TO_HALVE", "MOST_UNSEEN", "MOST_ROUNDS"}
 
 
 def studies(clone: Path) -> Iterator[tuple[str, tuple]]:
-    """Each one's principal components, their orders, and whose they are."""
+    """Each one's principal components, their orders, whose they are, and their mask."""
     for name in CASES:
         case = engine_accuracy.CASES[name]
         data = engine_accuracy.simulate(case, 0)[0]
         mask = np.ones(engine_accuracy.GRID, bool)
         mask[::2] = False  # half the voxels, for speed
         reduced = reduce_datasets([own[:, mask.ravel()] for own in data], None, mask)
-        yield name, (*reduced, np.arange(len(data)) // case.runs)
+        yield name, (*reduced, np.arange(len(data)) // case.runs, mask)
     rng, cohort = np.random.default_rng(0), cohorts.forty(clone)
     networks, steady = absences.steady_networks(cohort)
     cohort = absences.rescaled(cohort, networks, steady[-1], rng.permutation(40) >= 12)
     cohort = absences.with_new_network(cohort, 1.5 * (rng.permutation(40) < 5), rng)[0]
     scans = [scan[: 90 if k % 3 == 0 else None] for k, scan in enumerate(cohort.scans)]
-    yield "real", (*reduce_datasets(cohort.having(scans).scans, None, cohort.mask), np.arange(40))
+    yield (
+        "real",
+        (*reduce_datasets(cohort.having(scans).scans, None, cohort.mask), np.arange(40), cohort.mask),
+    )
 
 
 def constants() -> Iterator[tuple[Path, str, ast.Constant]]:
@@ -75,8 +78,8 @@ def decomposed(package: Path, prepared: dict[str, tuple]) -> dict[str, Any]:
     decompose = importlib.import_module("jpji_bids.decomposition.decompose").decompose
     pool = importlib.import_module("jpji_bids.parallel.pool").LocalPool
     return {
-        name: decompose(pool(reduced, orders), "jpji", 0, False, None, people)
-        for name, (reduced, orders, people) in prepared.items()
+        name: decompose(pool(reduced, orders), "jpji", 0, False, None, people, mask)
+        for name, (reduced, orders, people, mask) in prepared.items()
     }
 
 

@@ -126,7 +126,7 @@ def holders_of(ids: Sequence[Collection[int]], source: int) -> set[int]:
 
 def score(case: Case, seed: int) -> tuple[float, float, float, bool]:
     data, truth, ids = simulate(case, seed)
-    model = JpJIICA([case.order_factor * len(own) for own in ids]).fit(data)
+    model = JpJIICA([case.order_factor * len(own) for own in ids]).fit(data, mask=np.ones(GRID, bool))
     found, best, right = [], [], []
     for k, maps in enumerate(truth):
         similarity = np.abs(maps @ model.components_[k].T) / len(CELLS)

@@ -1,5 +1,7 @@
 """Are the answers `lacks` true? Real scans are made poorer, or lose or gain a network."""
 
+from itertools import product
+
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
@@ -92,6 +94,21 @@ def of_changed_networks(
         added = with_new_network(cohort, height * holding, rng)
         figures[f"a network of {height} s.d. added to {count}: overlap"] = overlap(*added, ~holding)
     return figures
+
+
+def of_disconnected_networks(cohort: Cohort, rng: np.random.Generator, count: int = 8) -> Figures:
+    """In `count` people, each column of a source's core is shifted in time by its own random lag."""
+    untouched, answers = fit(cohort), []
+    for source in untouched.shared_maps_[np.argsort(-untouched.stability_)[:3]]:
+        chosen, scans = rng.permutation(len(cohort.scans)) < count, [scan.copy() for scan in cohort.scans]
+        for k, column in product(np.flatnonzero(chosen), np.flatnonzero(source > 1)):
+            scans[k][:, column] = np.roll(scans[k][:, column], rng.integers(len(scans[k])))
+        model = fit(cohort.having(scans))
+        said = model.presence_[:, np.abs(model.shared_maps_ @ source).argmax()]
+        strays = np.mean(model.presence_[~chosen] == "lacks")
+        answers.append([np.mean(said[chosen] == "holds"), np.mean(said[chosen] == "lacks"), strays])
+    names = "disconnected: holds", "disconnected: lacks", "disconnected: lacks among the other people"
+    return dict(zip(names, np.mean(answers, axis=0), strict=True))
 
 
 def of_new_people(cohort: Cohort, rng: np.random.Generator, new: int = 12) -> Figures:

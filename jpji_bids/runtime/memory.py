@@ -81,7 +81,9 @@ def group_mb(
     weights_mb = max(maps_mb(10 * count * templates, stored), maps_mb(2 * sum(cohort.orders), SKETCH_LENGTH))
     testing = cores * (stored + 2 * order) + order * (3 * contrasts + 18)
     # Each contrast's signs and shuffles, and the values of its tests.
-    designs_mb = maps_mb(count, settings.n_permutations * contrasts + order**2 * (3 * contrasts + 6))
+    designs_mb = maps_mb(
+        count, (settings.n_permutations + 6 * count) * contrasts + order**2 * (3 * contrasts + 6)
+    )
     testing_mb = (
         designs_mb
         + task_and_dynamics_mb(cohort, order, contrasts, task, settings)
@@ -125,5 +127,6 @@ def piece_mb(cohort: Cohort) -> float:
 
 
 def testing_job_mb(cohort: Cohort, settings: Settings) -> float:
-    """What each thread of the statistics needs: pieces of maps, and rearrangements."""
-    return 6 * piece_mb(cohort) + maps_mb(4 * len(cohort.datasets), settings.n_permutations)
+    """What each thread of the statistics needs: pieces of maps, rearrangements and inner products."""
+    count = len(cohort.datasets)
+    return 6 * piece_mb(cohort) + maps_mb(4 * count, settings.n_permutations + 6 * count)

@@ -5,40 +5,29 @@ A limit on the share that fail would not do: at high orders even the maps of smo
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
-from scipy import fft
 
 from jpji_bids.decomposition.halves import REPEATS, Split, counterparts, splits_of
-from jpji_bids.decomposition.jpji.group_ica import GroupPCA, group_pca, seeds_of
-from jpji_bids.decomposition.presence.evidence import group_order, project_templates
-from jpji_bids.decomposition.presence.model import SMOOTHEST
-from jpji_bids.decomposition.projections import HALF_WEIGHT, projection, ridge_coefficients, summed
-from jpji_bids.decomposition.reduction import PrincipalComponents, are_parcels, standardise
+from jpji_bids.decomposition.jpji.group_ica import GroupPCA, group_pca
+from jpji_bids.decomposition.jpji.noise_level import beyond_shifted_maps, noise_odds, share_odds
+from jpji_bids.decomposition.presence.evidence import group_order
 from jpji_bids.decomposition.separation import SourceCurve
 from jpji_bids.parallel.pool import Pool
-from jpji_bids.parallel.products import Factors
 
 # So many maps may fail. Each half has only half the people, and two ICAs cut some true networks differently.
 # Much fewer leave small cohorts with too few networks, and much more cost the tests their power.
 # It was chosen on the real cohorts of docs/accuracy.md.
-MOST_FAILING = 14
+MOST_FAILING = 16
 PLAINLY_TOO_MANY = 1.5 * MOST_FAILING  # the search ends here
 ORDERS = (4, 8, 12, 16, 20, 24, 29, 35, 42, 50, 60, 72, 86, 100)
 # A group PCA that serves higher orders costs more, so these limits are tried in turn.
 LIMITS = (16, 50, ORDERS[-1])
-# Maps whose odds differ by less than this factor are on one level.
-ALIKE = 1.5
-BEYOND_PARCEL_NOISE = 2.0  # it is not smooth, but spreads by about 1.5, since its scale is only estimated
-SMALL_MASK = 50_000  # voxels
-SHIFTED_VOXELS = 4000  # a coarser grid is taken, until no more are left
-BEYOND_SHIFTED = 1.4  # noise alone reaches 1.25, since smoothing is uneven at the edge of a mask
-SHIFT_ROUNDS, MIXTURES = 4, 32
+# The PCA has reached the noise if its odds are no more than this factor and this much above its last.
+LEVEL_FACTOR, LEVEL_MARGIN = 1.5, 0.01
 # A map of one parcel repeats in any data. A network is spread over at least so many columns.
 FEWEST_COLUMNS = 2
 MOST_SOURCES = 300  # that can be asked for
-ROUNDING = 1e-3  # of the odds; noise-free data have no decoys
 
 
 def most_sources(stored: Sequence[int], voxels: int) -> int:
@@ -63,12 +52,9 @@ def count_sources(
         beyond_noise = _leading_run((odds > noise) & beyond_shifted_maps(pool, people, pca, mask))
         possible = min(most, beyond_noise, pca.maps.shape[1] // 2) if splits else 0
         curve = _curve(splits, min(possible, limit), typical)
-        has_levelled = len(odds) <= limit or odds[limit] < min(noise, ALIKE * odds[-1] + 10 * ROUNDING)
-        if (
-            has_levelled
-            or most <= limit
-            or np.any(curve.tried[-1:] - curve.repeating[-1:] > PLAINLY_TOO_MANY)
-        ):
+        has_levelled = len(odds) <= limit or odds[limit] < min(noise, LEVEL_FACTOR * odds[-1] + LEVEL_MARGIN)
+        has_failed = np.any(curve.tried[-1:] - curve.repeating[-1:] > PLAINLY_TOO_MANY)
+        if has_levelled or has_failed or most <= limit:
             break
     return pca, splits, curve
 
@@ -84,76 +70,9 @@ def count_common(
     return _leading_run((rest.shares > least) & beyond_shifted_maps(pool, people, rest, mask))
 
 
-def noise_odds(splits: list[Split], decoy_share: float, mask: np.ndarray) -> float:
-    """The most that noise could give a map.
-
-    Decoys overstate the noise if the datasets' orders miss weak sources, as they do in real parcels. So the
-    weakest tenth of one half's principal components is measured too, in the other half.
-    """
-    share = decoy_share
-    if splits:
-        first, second = splits[0]
-        tail = first.principal[9 * len(first.principal) // 10 :]
-        share = min(share, float(np.einsum("kii->ki", second.reproduced(tail, HALF_WEIGHT)).mean()))
-    return (BEYOND_PARCEL_NOISE if are_parcels(mask) else SMOOTHEST) * float(share_odds(share)) + ROUNDING
-
-
-def beyond_shifted_maps(pool: Pool, people: np.ndarray, pca: GroupPCA, mask: np.ndarray) -> np.ndarray:
-    """Along which of the PCA's maps the datasets vary more than they would along that map in other places.
-
-    In a small mask, everybody can draw every smooth map, and nothing is left to make decoys of. But smooth
-    noise is the same everywhere, and a source is not. The mean over all shifts is the sum, over offsets, of
-    the map's autocorrelation times that of the data.
-    """
-    if mask.ndim == 1 or mask.sum() > SMALL_MASK:
-        return np.ones(len(pca.maps), bool)
-    step = int(np.ceil((mask.sum() / SHIFTED_VOXELS) ** (1 / np.sum(np.array(mask.shape) > 1))))
-    places = np.array(np.nonzero(mask))
-    places -= places.min(axis=1, keepdims=True)
-    on_grid = np.all(places % step == 0, axis=0)
-    places, voxels = places[:, on_grid] // step, on_grid.sum()
-    padded = [fft.next_fast_len(2 * int(last) + 1) for last in places.max(axis=1)]
-
-    def autocorrelation(values: np.ndarray) -> np.ndarray:
-        image = np.zeros(padded, np.float32)
-        image[tuple(places)] = values
-        return fft.irfftn(np.abs(fft.rfftn(image)) ** 2, padded).ravel() / voxels
-
-    shares = pool.map(_variance_shares)
-    fits = summed(pool, pool.map(ridge_coefficients, maps=pca.probes))
-    held_out = np.mean(replace(project_templates(pool, people, fits), shrinkage=shares).reproduced() ** 2, axis=0)
-    pairs = zip(pool.map(projection, templates=pca.maps), shares, strict=True)
-    variances = np.mean([projected**2 @ share for projected, share in pairs], axis=0)
-    of_axes = np.array([autocorrelation(axis) for axis in standardise(pca.maps[:, on_grid])])
-    # Random mixtures of all the components stand for the dimensions that the PCA does not have.
-    rest = pool.sum(_random_mixtures, shares, seeds_of(pool)) / np.sqrt(len(shares))
-    rest -= rest @ pca.maps.T @ pca.maps / mask.sum()
-    of_data = variances @ of_axes + np.mean([autocorrelation(mixture) for mixture in rest[:, on_grid]], axis=0)
-    counts, of_noise = np.maximum(voxels * autocorrelation(np.ones(voxels)), 1), of_data
-    for _ in range(SHIFT_ROUNDS):  # the sources found so far are no part of the noise
-        shifted = of_axes @ (of_noise / counts)
-        stands_out = held_out > BEYOND_SHIFTED * shifted
-        of_noise = of_data - stands_out * (held_out - shifted) @ of_axes
-    return stands_out
-
-
 def _leading_run(passing: np.ndarray) -> int:
     """The number of first dimensions in which those that pass outnumber those that fail by most."""
     return int(np.argmax(np.cumsum(np.append(0, passing - 0.5))))
-
-
-def _variance_shares(dataset: PrincipalComponents) -> np.ndarray:
-    return dataset.variances[: len(dataset.maps)] / dataset.variances.sum()
-
-
-def _random_mixtures(dataset: PrincipalComponents, shares: np.ndarray, seed: int) -> Factors:
-    rng = np.random.default_rng([seed, 1])  # not the numbers that the PCA started from
-    return rng.standard_normal((MIXTURES, len(shares))) * np.sqrt(shares), dataset.maps
-
-
-def share_odds(shares: np.ndarray | float) -> np.ndarray:
-    shares = np.clip(shares, 0, 1 - ROUNDING)
-    return shares / (1 - shares)
 
 
 def _curve(splits: list[Split], highest: int, typical: int) -> SourceCurve:

@@ -11,12 +11,11 @@ from jpji_bids.decomposition.jpji.counting import (
     ORDERS,
     count_common,
     count_sources,
-    noise_odds,
     pca_and_splits,
-    share_odds,
 )
 from jpji_bids.decomposition.jpji.group_ica import TooManySources, group_ica, without_sources
 from jpji_bids.decomposition.jpji.linking import linked_candidates
+from jpji_bids.decomposition.jpji.noise_level import noise_odds, share_odds
 from jpji_bids.decomposition.jpji.partial import partial_sources
 from jpji_bids.decomposition.jpji.refinement import refine
 from jpji_bids.decomposition.presence import SURE
@@ -35,7 +34,7 @@ from jpji_bids.decomposition.separation import Separation, SourceCurve
 from jpji_bids.parallel.pool import Pool
 from jpji_bids.parallel.threads import blas
 
-DILUTED = 8  # dimensions
+DILUTED = 8  # so many of the PCA's dimensions beyond the order are searched for partial sources
 
 log = logging.getLogger(__name__)
 
@@ -121,9 +120,8 @@ def _shared_sources(
     evidence, repeats = evidence.of(kept), repeats[kept]
     confidences = evidence.presence.confidences
     lacked = np.any(confidences <= 1 - SURE, axis=0)
-    repeats[lacked] = partial_stability(
-        pool, people, evidence.templates[lacked], confidences[:, lacked] > 0.5
-    )
+    among_holders = partial_stability(pool, people, evidence.templates[lacked], confidences[:, lacked] > 0.5)
+    repeats[lacked] = np.maximum(repeats[lacked], among_holders)
     return evidence, repeats, curve
 
 

@@ -178,5 +178,7 @@ def weigh(
     strengths, usual_coherence = measure_strengths(pool, people, templates)
     missing = np.array(pool.map(unseen, maps=templates.maps))
     scans = np.array(pool.map(leading_snr)), decoy_shares(pool, decoys)
-    presence = fit_presence(np.where(missing, np.nan, strengths), *scans, people, np.where(is_real, 0, np.inf))
+    presence = fit_presence(
+        np.where(missing, np.nan, strengths), *scans, people, np.where(is_real, 0, np.inf)
+    )
     return Evidence(templates.maps, decoys.maps, usual_coherence, strengths, presence)
