@@ -71,6 +71,14 @@ def test_both_kinds_of_loss_are_seen_and_a_weak_network_is_not_one(loss):
     assert model.transform(scans[24:]).presence[:, source].tolist() == ["lacks", "holds"]
 
 
+def test_a_person_whose_parcels_hardly_correlate_holds_nothing():
+    rng = np.random.default_rng(0)
+    scans = parcel_scans(rng, 24)
+    scans[:3] = [rng.permuted(scan, axis=0) + 0.2 * scan for scan in scans[:3]]
+    presence = JpJIICA().fit(scans).presence_
+    assert not np.any(presence[:3] == "holds") and np.all(presence[3:] == "holds")
+
+
 def test_the_first_person_with_a_disconnected_network_is_told_so_by_a_healthy_study():
     rng = np.random.default_rng(1)
     *scans, patient = parcel_scans(rng, 21)

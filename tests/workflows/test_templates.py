@@ -64,7 +64,7 @@ def test_new_people_are_measured_as_transform_does(copied, new):
     assert courses == pytest.approx(expected.personal_courses[1], abs=0.01 * courses.std())
     kept = ["source", "type", "label", "kind"]
     assert new.table("jpji_sources")[kept].equals(table[kept])
-    assert set(new.table("jpji_tests")["source"]) == {0, 1, 2}
+    assert set(new.table("jpji_tests")["source"].dropna()) == {0, 1, 2}
     assert copied.contents() == before
 
 

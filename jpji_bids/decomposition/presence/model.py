@@ -99,7 +99,8 @@ class Presence:
         `least_odds`.
         """
         odds, votes = odds_of(strengths), 1 / np.bincount(self.people)[self.people]
-        posterior, confidences = _weigh(odds, self.quality, _prior(odds, self, votes.sum()), votes)
+        prior = _prior(odds, self, votes.sum())
+        posterior, confidences = _weigh(odds, self.quality, prior, votes, self.decoy_share)
         held = (confidences > 0.5) & ~np.isnan(odds)
         holders = len(np.unique(self.people[held]))
         coincidence = FAINT + COINCIDENCE * self.snr / (1 + self.snr) / np.sqrt(max(holders - 1, 1))
@@ -124,7 +125,7 @@ class Presence:
             if self.posteriors[source].is_shown:
                 alone = DatasetQuality(*(values[[k]] for values in vars(quality).values()))
                 _, confidences[[k], source] = _weigh(
-                    odds[[k], source], alone, self.posteriors[source], np.ones(1)
+                    odds[[k], source], alone, self.posteriors[source], np.ones(1), self.decoy_share
                 )
         return replace(self, confidences=confidences, quality=quality, people=np.arange(len(odds)))
 
@@ -237,23 +238,31 @@ def _updated(prior: SourcePosterior, batches: list[Likelihoods], votes: np.ndarr
 
 
 def _weigh(
-    odds: np.ndarray, quality: DatasetQuality, prior: SourcePosterior, votes: np.ndarray
+    odds: np.ndarray, quality: DatasetQuality, prior: SourcePosterior, votes: np.ndarray, decoy_share: float
 ) -> tuple[SourcePosterior, np.ndarray]:
-    """The posterior after these datasets' odds for a source, and the probability that each holds it."""
+    """The posterior after these datasets' odds for a source, and the probability that each holds it.
+
+    A sure answer needs evidence from the dataset itself, and odds that a decoy has too are none for holding.
+    """
     batches = _likelihoods(odds, quality, prior.upper)
     posterior = _updated(prior, batches, votes)
     weights, (share, scatter, upper, lower) = posterior.likeliest(512)
     pairs = ((held[:, scatter, upper, lower], lacked[:, scatter, 0, lower]) for held, lacked in batches)
-    return posterior, np.concatenate([_confidences(*pair, prior.shares[share], weights) for pair in pairs])
+    overall, alone = np.hstack([_log_odds(*pair, prior.shares[share], weights) for pair in pairs])
+    beyond_decoys = odds > quality.background * odds_of(np.sqrt(decoy_share))
+    least, most = np.minimum(alone, 0), np.maximum(alone, 0) * beyond_decoys
+    return posterior, expit(np.clip(overall, least - logit(SURE_FROM_OTHERS), most + logit(SURE_FROM_OTHERS)))
 
 
-def _confidences(held: np.ndarray, lacked: np.ndarray, shares: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """From datasets x hypotheses of likelihoods, and each hypothesis's share of holders and weight."""
+def _log_odds(held: np.ndarray, lacked: np.ndarray, shares: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Of holding, 2 x datasets: with what the others hold, and by the dataset alone.
+
+    The likelihoods are datasets x hypotheses, and each hypothesis has a share of holders and a weight.
+    """
     mixed = shares * held + (1 - shares) * lacked  # dividing by it is as if the dataset had not been seen
     held, lacked = held / mixed, lacked / mixed
     overall = np.log(held @ (weights * shares) + 1e-300) - np.log(lacked @ (weights * (1 - shares)) + 1e-300)
-    alone, most = np.log((held @ weights) / (lacked @ weights)), logit(SURE_FROM_OTHERS)
-    return expit(np.clip(overall, np.minimum(alone, 0) - most, np.maximum(alone, 0) + most))
+    return np.array([overall, np.log((held @ weights) / (lacked @ weights))])
 
 
 def _first_quality(
