@@ -84,7 +84,7 @@ def person_weights(design: GroupDesign, choice: Conditions = EVERY_CONDITION) ->
 
     A person's datasets are averaged within a condition, then over the conditions of each side.
     """
-    needed = design.table.filter([design.group_column]) if design.stated else design.table
+    needed = design.table.filter(items=[design.group_column]) if design.stated else design.table
     table = design.datasets.reset_index(drop=True)[needed.notna().all(axis=1).to_numpy()].dropna()
     if named := [*choice[0], *choice[1]]:
         table = table[table["condition"].isin(named)]
