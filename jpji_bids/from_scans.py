@@ -172,6 +172,9 @@ def _arguments(options: Mapping[str, Any]) -> list[str]:
             if value or isinstance(action, argparse.BooleanOptionalAction):
                 arguments.append(flag if value else f"--no-{name}")
         elif action.nargs is None:
+            if np.ndim(value):
+                wanted = "a path or an image" if action.type is Path else "one value"
+                raise UsageError(f"{name} is a {type(value).__name__}: give {wanted}.")
             arguments.append(f"{flag}={value}")
         else:
             for words in _contrasts(value) if name == "contrast" else [_words(value)]:

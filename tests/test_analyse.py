@@ -7,15 +7,17 @@ import re
 import subprocess
 import sys
 
+import cortices
 import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
+from nilearn.surface import SurfaceImage
 from scipy.io import savemat
 from studies import AFFINE, MASK, PATIENT_SOURCE, App, bold_of, save, source_map
 
 from docs.pictures import DOCS
-from jpji_bids import analyse
+from jpji_bids import analyse, load
 from jpji_bids.from_scans import _arguments
 from jpji_bids.parser import parse_settings
 
@@ -52,6 +54,26 @@ def test_a_pipelines_files_give_the_command_lines_results(finished, tmp_path):
     for pattern in ("group/*.tsv", "group/*.nii.gz", "sub-*/**/*.tsv", "sub-*/**/*.nii.gz"):
         assert ours.contents(pattern) == finished.contents(pattern) != {}
     assert [link.readlink() for link in laid_out(tmp_path)] == scans[::-1]
+
+
+def test_files_in_another_order_than_their_people_are_refused(finished, tmp_path):
+    people = pd.read_csv(finished.bids / "participants.tsv", sep="\t").sort_values("group")
+    with pytest.raises(ValueError, match="same order"):
+        analyse(sorted(finished.bids.glob("**/*_bold.nii.gz")), people, tmp_path)
+
+
+def test_surface_files_give_the_command_lines_maps(on_surface, tmp_path):
+    scans = [path for path in sorted(on_surface.bids.glob("**/*_bold.*ii")) if "hemi-R" not in path.name]
+    meshes = cortices.save_meshes(tmp_path)
+    ours, theirs = (
+        analyse(scans, None, tmp_path, surfaces=meshes, nprocs=1).maps,
+        load(on_surface.output).maps,
+    )
+    if isinstance(ours, dict):
+        mesh = dict(zip(("left", "right"), meshes, strict=True))
+        assert np.array_equal(SurfaceImage(mesh, ours).data.parts["right"], theirs["right"])
+    else:
+        assert np.array_equal(ours.dataobj, theirs.dataobj)
 
 
 def test_the_manual_goes_from_images_to_a_finding_and_back(tmp_path, monkeypatch):
@@ -158,6 +180,7 @@ def test_only_images_that_differ_from_their_files_are_copied_and_a_new_link_is_n
         ({"repetition_time": 2000}, ValueError, "in seconds"),
         ({"n_source": 3}, TypeError, "Is n_sources meant"),
         ({"n_sources": -1}, ValueError, "n_sources"),
+        ({"mask": MASK}, ValueError, "a path or an image"),
         ({"dynamics": "no"}, ValueError, "True or False"),
         ({"group_column": "grup"}, ValueError, "Is 'group' meant"),
     ],

@@ -23,6 +23,7 @@ from jpji_bids.inputs.companions import with_companions
 from jpji_bids.inputs.folders import is_bold
 from jpji_bids.inputs.participants import exact_id
 from jpji_bids.inputs.selection import NO_SPACE
+from jpji_bids.inputs.sidecars import read_metadata
 from jpji_bids.inputs.variable_tables import ID_COLUMNS, PARTICIPANTS, SESSION_COLUMNS
 from jpji_bids.spaces import extension_of
 from jpji_bids.spaces.parcels.readers import MOST_PARCELS
@@ -66,6 +67,7 @@ class ScanFolder:
         own = [_bids_entities(scan) for scan in scans]
         has_bids_names = all(own)
         runs = _run_entities(participants, own if has_bids_names else [{"task": "rest"}] * len(scans))
+        _require_same_order(scans, _labels(participants, ID_COLUMNS, "sub"))
         if (space := str(options.get("space") or NO_SPACE).removeprefix("space-")) != NO_SPACE:
             runs = [{"space": names.label_of(space.partition(":")[0])} | run for run in runs]
         if endings[0].startswith("timeseries") and not any(run.keys() & {"seg", "atlas"} for run in runs):
@@ -226,6 +228,8 @@ def _file_of(image: Any) -> Path | None:
 def _as_nifti(image: Any, name: str) -> nib.Nifti1Image:
     if not isinstance(image, nib.spatialimages.SpatialImage):
         raise BadData(f"{name} is a {type(image).__name__}: save it, and give its path.")
+    if image.affine is None:
+        raise BadData(f"{name} has no affine, so its voxels have no size or place: give it one.")
     data = np.asanyarray(image.dataobj)
     data = data.astype(np.uint8) if data.dtype == bool else data
     # The header may name a type that is too coarse for data that were changed.
@@ -254,6 +258,19 @@ def _require_time_in_rows(tables: Sequence[pd.DataFrame]) -> None:
         raise BadData(
             f"The arrays have {listed(sorted(widths))} columns. Each needs a column for every parcel, and a "
             "row for each volume: transpose them, or fill a missing parcel with NaN."
+        )
+    if tables:  # if all are transposed, only the user can tell
+        log.info("The first scan is read as %d volumes of %d parcels.", *tables[0].shape)
+
+
+def _require_same_order(scans: Sequence, people: Sequence[str]) -> None:
+    """A folder's listing is seldom in a table's order. Files that name the same people give that away."""
+    named = [parse_name(scan).entities.get("sub", "") for scan in scans if isinstance(scan, Path)]
+    if sorted(named) == sorted(people) and named != people:
+        k = next(k for k, label in enumerate(named) if label != people[k])
+        raise BadData(
+            f"scans[{k}] is {scans[k].name}, but that row of participants is sub-{people[k]}. They are "
+            "matched by position: put them in the same order."
         )
 
 
@@ -300,12 +317,19 @@ def _labels(table: pd.DataFrame, columns: Sequence[str], entity: str) -> list[st
 
 
 def _sidecar(scan: Any, name: str, repetition_time: float | None) -> dict[str, Any]:
-    """A file's own, with the repetition time that was given."""
-    has_own = isinstance(scan, Path) and sidecar_of(scan).is_file()
-    fields = read_json(sidecar_of(scan)) if has_own else {}
+    """What a file's own and inherited sidecars say, with the repetition time that was given."""
+    fields = {}
+    if isinstance(scan, Path):
+        top = next(
+            (folder.parent for folder in scan.parents[:3] if folder.name.startswith("sub-")), scan.parent
+        )
+        fields = {
+            key: value for key, (value, _) in read_metadata(scan, parse_name(scan).entities, [top]).items()
+        }
     if repetition_time is not None:
+        fields.pop("repetitiontime", None)
         return fields | {"RepetitionTime": repetition_time}
-    if fields.keys() & {"RepetitionTime", "VolumeTiming", "SamplingFrequency"}:
+    if fields.keys() & {"repetitiontime", "volumetiming", "samplingfrequency"}:
         return fields
     image = _loaded(scan) if isinstance(scan, Path) and ".nii" in scan.suffixes else scan
     # nibabel gives a new image a step of 1, without a unit.

@@ -147,7 +147,7 @@ def test_the_mask_comes_second_or_by_name_and_labels_are_ignored():
     by_name, without = JpJIICA().fit(datasets=data, mask=study.mask), JpJIICA().fit(data, None)
     for model, same in [(JpJIICA().fit(data, study.mask), by_name), (JpJIICA().fit(data, labels), without)]:
         assert np.array_equal(model.strengths_, same.strengths_)
-        assert (model._mask is None) == (same is without)
+        assert (model._columns.mask is None) == (same is without)
     with pytest.raises(ValueError, match="same voxels"):
         JpJIICA().fit(data, study.mask[20:])
 
