@@ -36,6 +36,8 @@ NO_RUNS_IN = {"anat", "dwi", "fmap", "figures", "log"}
 
 log = logging.getLogger(__name__)
 
+Runs = dict[Path, Entities]
+
 
 @cache
 def pybids_entities() -> list[dict[str, Any]]:
@@ -104,7 +106,7 @@ class Index:
         )
         return {path: parse_name(path) for path in sorted(paths)}
 
-    def runs(self) -> dict[Path, Entities]:
+    def runs(self) -> Runs:
         """The table of runs that both levels select from. A GIFTI pair goes by its left hemisphere."""
         from bids.layout import Query
 

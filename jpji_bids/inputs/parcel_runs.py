@@ -8,12 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from jpji_bids.errors import BadData, MissingInput, NothingMatched, UsageError, listed
-from jpji_bids.files.names import Entities, atlas_of, ending_in, identity, inherited, parse_name, sidecar_of
+from jpji_bids.errors import BadData, MissingInput, listed
+from jpji_bids.files.names import Entities, atlas_of, ending_in, inherited, parse_name, sidecar_of
 from jpji_bids.files.tables import column_key
 from jpji_bids.inputs.companions import acquisition
 from jpji_bids.inputs.confounds import MOTION, SCRUB_LIMITS
-from jpji_bids.inputs.selection import Selection
 from jpji_bids.inputs.sidecars import Metadata, fields_of, number_in, read_metadata
 from jpji_bids.spaces import open_image
 from jpji_bids.spaces.interface import Image
@@ -32,30 +31,6 @@ class Summary:
     mean_displacement: float | None = None  # in mm
     dropped: int | None = None  # leading volumes
     scrubbed: int = 0  # volumes that were cut out, at places that are not known
-
-
-def of_one_atlas(runs: Sequence[Path], selection: Selection, where: Path) -> list[Path]:
-    """Of these parcel time series, those of the atlas that was asked for, or of the only one."""
-    atlases = {path: str(atlas_of(parse_name(path))) for path in runs}
-    if selection.atlas and selection.atlas not in atlases.values():
-        raise NothingMatched(
-            f"--parcels {selection.atlas}: {where} has no time series of that atlas. It has "
-            f"{listed(sorted(set(atlases.values()))) or 'no parcels'}."
-        )
-    selected = sorted({atlas for path, atlas in atlases.items() if selection.admits(path)})
-    if len(selected) > 1:
-        raise UsageError(
-            f"{where} has the parcels of different atlases, which cannot be analysed together: "
-            f"{', '.join(selected)}. Choose one with --parcels."
-        )
-    return [path for path, atlas in atlases.items() if atlas in selected]
-
-
-def without_twins(runs: dict[Path, Entities], selection: Selection) -> dict[Path, Entities]:
-    """XCP-D writes the same series as a TSV and as CIFTI."""
-    tables = {path for path in runs if path.suffix == ".tsv" and selection.admits(path)}
-    scans = {identity(runs[path], ["den"]) for path in tables}
-    return {path: own for path, own in runs.items() if path in tables or identity(own, ["den"]) not in scans}
 
 
 def checked_series(image: Image) -> Image:

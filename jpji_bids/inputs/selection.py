@@ -1,23 +1,18 @@
-"""Which runs the user asked for. Both levels select by the same rules."""
+"""Which runs the user asked for, by options and by a filter file whose `bold` entry is as in fMRIPrep."""
 
+import difflib
 import json
 import logging
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from jpji_bids.errors import BadData, NothingMatched, UsageError, listed
-from jpji_bids.files.names import (
-    Entities,
-    atlas_of,
-    canonical,
-    files_of,
-    loose_label,
-    parse_name,
-    split_extension,
-)
-from jpji_bids.inputs.filters import ANY, NOT_ENTITIES, Filter, read_filter
+from jpji_bids.errors import BadData, NothingMatched, Problems, UsageError, listed
+from jpji_bids.files import names
+from jpji_bids.files.names import Entities, atlas_of, canonical, loose_label, parse_name
+from jpji_bids.files.tables import read_json
+from jpji_bids.inputs.layout import entity_keys
 
 DEFAULT_SPACE = "MNI152NLin2009cAsym"
 NO_SPACE = "none"  # what --space calls files that name no space
@@ -27,6 +22,14 @@ LABEL_OPTIONS = {"sub": "participant_label", "ses": "session_label", "task": "ta
 # Runs that differ in these are further scans of the same kind, or are told apart by their grids and settings.
 POOLED_ENTITIES = ("sub", "ses", "task", "acq", "dir", "run", "part", "res", "den", "desc")
 ATLAS_ENTITIES = ("atlas", "seg")  # XCP-D has used both
+ANY = "*"
+OTHER_QUERIES = {"t1w", "t2w", "flair", "fmap", "sbref", "roi", "dwi", "asl", "pet"}
+MORE_KEYS = {"resolution": "res", "density": "den", "description": "desc", "hash": "hash"}
+NOT_ENTITIES = ("datatype", "suffix", "extension", "hemi")  # of a run, which has both hemispheres
+# fMRIPrep also takes pybids' special values as they are printed.
+SPECIAL = re.compile(r"<Query\.(NONE|ANY|REQUIRED|OPTIONAL): \d>")
+SPECIAL_LABELS: dict[str, list[str | None]] = {"NONE": [None], "OPTIONAL": [None, ANY]}
+ALIKE_SPELLING = 0.75
 
 log = logging.getLogger(__name__)
 
@@ -35,14 +38,17 @@ log = logging.getLogger(__name__)
 class Selection:
     """It judges names, and is no pybids query, since the group level selects runs that may be gone."""
 
-    allowed: dict[str, Collection[str | None]]  # None allows a file without the entity, and ANY one with it
-    labels: Mapping[str, Sequence[str]]  # those among them that were given as options
-    filter: Filter
-    filtered: Collection[str]  # the entities whose values come from the filter
+    # By an entity's key. None allows a file without the entity, and ANY one with it.
+    allowed: Mapping[str, Collection[str | None]] = field(default_factory=dict)
+    labels: Mapping[str, Sequence[str]] = field(default_factory=dict)  # those that were given as options
+    filter_file: Path | None = None
+    filtered: Collection[str] = ()  # the entities whose values come from that
+    regex_search: bool = False
+    strange: Collection[str] = ()  # its keys that pybids does not know, which may be a pipeline's own
     atlas: str | None = None  # only its parcel time series are wanted
 
     def are_patterns(self, key: str) -> bool:
-        return self.filter.regex_search and key in self.filtered
+        return self.regex_search and key in self.filtered
 
     def allows(self, key: str, label: str | None, values: Collection[str | None] | None = None) -> bool:
         values = values or self.allowed.get(key, (None, ANY))
@@ -55,7 +61,7 @@ class Selection:
     def admits(self, run: Path) -> bool:
         if self.atlas and atlas_of(parse_name(run)) != self.atlas:
             return False
-        labels = labels_in(run)
+        labels = _labels_in(run)
         return all(any(self.allows(key, label) for label in labels.get(key, [None])) for key in self.allowed)
 
     @property
@@ -69,12 +75,12 @@ class Selection:
         return "; ".join([*parts, *[f"--parcels {self.atlas}"] * bool(self.atlas)]) or "everything"
 
 
-def labels_in(run: Path) -> Mapping[str, Sequence[str | None]]:
+def _labels_in(run: Path) -> Mapping[str, Sequence[str | None]]:
     """All that a filter can ask about. A GIFTI pair has two hemispheres, and an old name two suffixes."""
     name = parse_name(run)
     labels = {key.lower(): [label] for key, label in name.entities.items()}
-    labels |= {"hemi": ["L", "R"]} if len(files_of(run)) == 2 else {}
-    suffixes = [name.suffix, split_extension(run.name)[0].rpartition("_")[2]]
+    labels |= {"hemi": ["L", "R"]} if len(names.files_of(run)) == 2 else {}
+    suffixes = [name.suffix, names.split_extension(run.name)[0].rpartition("_")[2]]
     return labels | {"datatype": ["func"], "suffix": suffixes, "extension": [name.extension]}
 
 
@@ -82,7 +88,7 @@ def selection_of(
     labels: Mapping[str, Sequence[str]], space: str | None, filter_file: Path | None, atlas: str | None = None
 ) -> Selection:
     """Options on the command line take the place of the same entity in the filter file."""
-    own = read_filter(filter_file) if filter_file else Filter()
+    selection = _read_filter(filter_file) if filter_file else Selection()
     given: dict[str, Sequence[str | None]] = {key: values for key, values in labels.items() if values}
     if space:
         name, *modifiers = space.removeprefix("space-").split(":")
@@ -91,62 +97,85 @@ def selection_of(
             if key not in ("res", "den", "cohort") or not value:
                 raise UsageError(f"--space {space}: write it like {DEFAULT_SPACE}:res-2 or fsLR:den-91k.")
             given[key] = [None, value] if (key, value) == ("res", "native") else [canonical(key, value)]
-    ordered_sets = ((key, dict.fromkeys(values)) for key, values in {**own.allowed, **given}.items())
-    filtered = [key for key in own.allowed if key not in given]
-    return Selection(dict(ordered_sets), labels, own, filtered, atlas and re.sub("^(atlas|seg)-", "", atlas))
-
-
-def default_space(
-    candidates: Sequence[Entities], root: Path, one_participant: bool, surfaces: Collection[str | None] = ()
-) -> str | None:
-    """The only standard space present, else fMRIPrep's default. A refusal offers the `surfaces`."""
-    spaces = {entities.get("space") for entities in candidates}
-    standard = sorted(space for space in spaces if space and space not in NATIVE_SPACES)
-    if len(standard) == 1:
-        return standard[0]
-    if DEFAULT_SPACE in standard:
-        return DEFAULT_SPACE
-    if standard:
-        raise UsageError(f"{root} holds runs in {listed(standard)}: choose one with --space.")
-    if one_participant and len(spaces) == 1:
-        return spaces.pop()
-    others = "".join(f" Or use --space {one}." for one in sorted(set(filter(None, surfaces)) - NATIVE_SPACES))
-    raise BadData(
-        f"{root} holds runs in native space only, where different people's voxels do not correspond. "
-        f"Rerun fMRIPrep with --output-spaces {DEFAULT_SPACE}. If the runs are aligned although their "
-        f"names give no space, say so with --space {NO_SPACE}.{others}"
+    return replace(
+        selection,
+        allowed={key: dict.fromkeys(values) for key, values in {**selection.allowed, **given}.items()},
+        labels=labels,
+        filtered=[key for key in selection.allowed if key not in given],
+        atlas=atlas and re.sub("^(atlas|seg)-", "", atlas),
     )
 
 
-def choose_space(
-    runs: Sequence[Path],
-    selection: Selection,
-    where: Path,
-    alone: bool,
-    surfaces: Collection[str | None] = (),
-) -> list[Path]:
-    """The runs in the space to analyse. Parcels correspond between people in any space, and may name none."""
-    names = {path: parse_name(path) for path in runs}
-    are_parcels = all(map(atlas_of, names.values()))
-    spaces = {name.entities.get("space") for name in names.values()}
-    if "space" not in selection.allowed and not (are_parcels and len(spaces) == 1):
-        space = default_space([name.entities for name in names.values()], where, alone, surfaces)
-        names = {path: name for path, name in names.items() if name.entities.get("space") == space}
-    if not are_parcels:
-        require_common_space([name.entities for name in names.values()])
-    return list(names)
+def _known_keys() -> dict[str, str]:
+    """By every name that a filter may give an entity."""
+    long = entity_keys() | MORE_KEYS
+    return {key: key for key in (*long.values(), *names.ENTITY_ORDER, *NOT_ENTITIES)} | long
 
 
-def require_common_space(chosen: Sequence[Entities]) -> None:
-    native = sorted({entities["space"] for entities in chosen if entities.get("space") in NATIVE_SPACES})
-    if native and len({entities["sub"] for entities in chosen}) > 1:
-        raise BadData(
-            f"space-{native[0]} is each participant's own, where different people's voxels do not "
-            "correspond: choose a standard space with --space, or one participant."
-        )
+def _read_filter(path: Path) -> Selection:
+    content = {key.strip().lower(): value for key, value in read_json(path).items()}
+    # A file made for fMRIPrep may speak only of other images.
+    query = content.get("bold", {} if content.keys() <= OTHER_QUERIES else None)
+    if not isinstance(query, dict):
+        raise BadData(f'{path} has no "bold" entry: write it like {{"bold": {{"task": "rest"}}}}.')
+    query, known = {name.strip().lower(): value for name, value in query.items()}, _known_keys()
+    regex_search, invalid = query.pop("regex_search", False), query.pop("invalid_filters", "error")
+    if regex_search not in (True, False, None):
+        raise BadData(f"{path}: regex_search is {regex_search!r}. Write true or false, without quotes.")
+    query.pop("scope", None)  # there is only one data set
+    query = {name: wanted for name, wanted in query.items() if name in known or invalid != "drop"}
+    allowed = {}
+    for name, wanted in query.items():
+        key, values = known.get(name, name), wanted if isinstance(wanted, list) else [wanted]
+        values = [int(one) if isinstance(one, float) and one.is_integer() else one for one in values]
+        if not all(value is None or isinstance(value, str | int) for value in values):
+            raise BadData(f"{path}: {name!r}: {wanted!r} is not an entity with its labels. Correct it.")
+        if values:  # an empty list sets no condition
+            allowed[key] = [label for value in values for label in _labels_of(key, value, regex_search, path)]
+    strange = [name for name in query if name not in known and invalid == "error"]
+    return Selection(allowed, filter_file=path, regex_search=bool(regex_search), strange=strange)
 
 
-def require_alike(selection: Selection, chosen: Sequence[Entities]) -> None:
+def _labels_of(key: str, value: object, is_pattern: bool, path: Path) -> list[str | None]:
+    text = str(value).strip()
+    if value is None or text == ANY:
+        return [None if value is None else ANY]
+    if special := SPECIAL.fullmatch(text):
+        return SPECIAL_LABELS.get(special[1], [ANY])
+    if is_pattern:
+        try:
+            return [re.compile(text).pattern]
+        except re.error as error:
+            raise BadData(f"{path}: {text!r} is no regular expression ({error}). Correct it.") from error
+    return ["." + text.lstrip(".") if key == "extension" else canonical(key, text.removeprefix(f"{key}-"))]
+
+
+def check_request(selection: Selection, runs: Collection[Path], are_all: bool) -> None:
+    """Against the runs that there are to choose from. `are_all` the study's runs among them?"""
+    # A mistyped entity with `null` would choose nothing in silence.
+    present = (
+        {key.lower() for run in runs for key in parse_name(run).entities} if selection.strange else set()
+    )
+    for name in (name for name in selection.strange if name not in present):
+        alike = difflib.get_close_matches(name, [*_known_keys(), *present, "regex_search"], 1, ALIKE_SPELLING)
+        if alike or are_all or None not in selection.allowed.get(name, [None]):
+            cure = f"Did you mean {alike[0]!r}?" if alike else "Only the parts of a file's name can be used."
+            raise BadData(
+                f"{selection.filter_file}: {name!r} is not a BIDS entity, and no run's name has it. {cure}"
+            )
+    warn_of_other_spellings(selection, runs)
+
+
+def check_choice(selection: Selection, chosen: Sequence[Entities], what: str, problems: Problems) -> None:
+    """Against the runs that were chosen. `what` they are is for the messages."""
+    with problems.collect():
+        _require_labels(selection, chosen, what)
+    _warn_of_unused_filter(selection, chosen, what)
+    with problems.collect():
+        _require_alike(selection, chosen)
+
+
+def _require_alike(selection: Selection, chosen: Sequence[Entities]) -> None:
     """Any other entity may stand for another cleaning or template, unless the filter lists its labels."""
     atlases = {entities.get("seg") or entities.get("atlas") for entities in chosen}
     pooled = POOLED_ENTITIES + ATLAS_ENTITIES * (len(atlases) == 1)
@@ -162,7 +191,7 @@ def require_alike(selection: Selection, chosen: Sequence[Entities]) -> None:
             )
 
 
-def require_labels(selection: Selection, chosen: Sequence[Entities], what: str) -> None:
+def _require_labels(selection: Selection, chosen: Sequence[Entities], what: str) -> None:
     """A mistyped label must not silently shrink the study."""
     for key, option in LABEL_OPTIONS.items():
         present = {entities.get(key) for entities in chosen}
@@ -174,7 +203,7 @@ def require_labels(selection: Selection, chosen: Sequence[Entities], what: str) 
             log.warning("%s", message)
 
 
-def warn_of_unused_filter(selection: Selection, chosen: Sequence[Entities], what: str) -> None:
+def _warn_of_unused_filter(selection: Selection, chosen: Sequence[Entities], what: str) -> None:
     """The same for a filter's lists. pybids takes them, so they are not refused."""
     for key in (key for key in selection.filtered if key not in NOT_ENTITIES):
         present = {label for entities in chosen for own, label in entities.items() if own.lower() == key}
@@ -183,9 +212,9 @@ def warn_of_unused_filter(selection: Selection, chosen: Sequence[Entities], what
         unused = [one for one in unused if not any(selection.allows(key, label, [one]) for label in present)]
         if unused:
             absent = listed(f"{key}-{value}" for value in unused)
-            log.warning("%s: no %s match the selection. Check %s.", absent, what, selection.filter.path)
+            log.warning("%s: no %s match the selection. Check %s.", absent, what, selection.filter_file)
     if selection.allows("hemi", "L") != selection.allows("hemi", "R"):
-        log.warning("%s names one hemisphere, but both are analysed.", selection.filter.path)
+        log.warning("%s names one hemisphere, but both are analysed.", selection.filter_file)
 
 
 def warn_of_other_spellings(selection: Selection, runs: Iterable[Path]) -> None:
@@ -193,7 +222,7 @@ def warn_of_other_spellings(selection: Selection, runs: Iterable[Path]) -> None:
     keys = [key for key in selection.allowed if key != "sub" and key not in NOT_ENTITIES]
     meant = {key: {loose_label(value) for value in selection.allowed[key] if value} for key in keys}
     missed: dict[str, dict[str, None]] = {}
-    for labels in map(labels_in, runs if keys else ()):
+    for labels in map(_labels_in, runs if keys else ()):
         own = {key: labels.get(key, [None])[0] for key in keys}
         refused = {key: label for key, label in own.items() if not selection.allows(key, label)}
         if all(label and loose_label(label) in meant[key] for key, label in refused.items()):

@@ -8,9 +8,10 @@ from jpji_bids.errors import listed
 from jpji_bids.files.content import fingerprint
 from jpji_bids.files.names import atlas_of, identity, parse_name
 from jpji_bids.inputs.events import find_events
-from jpji_bids.inputs.finding import VERSION_ENTITIES, runs_of
+from jpji_bids.inputs.finding import VERSION_ENTITIES, selected_runs
 from jpji_bids.inputs.folders import subject_labels
-from jpji_bids.inputs.parcel_runs import warn_of_unknown_gaps, without_twins
+from jpji_bids.inputs.layout import index_of
+from jpji_bids.inputs.parcel_runs import warn_of_unknown_gaps
 from jpji_bids.inputs.selection import warn_of_other_spellings
 from jpji_bids.inputs.xcpd import warn_of_dummy_scans, without_copies
 from jpji_bids.outputs.stored import Stored, stored_records
@@ -75,7 +76,7 @@ def not_stored(datasets: Sequence[Stored], root: Path, settings: Settings) -> li
     covered |= {identity(entities, VERSION_ENTITIES) for entities in repeats}
     present, absent = {one.entities["sub"] for one in datasets}, []
     subjects = [label for label in subject_labels(root) if selection.allows("sub", label)]
-    runs = runs_of(root, subjects, settings.bids_database_dir)
+    runs = index_of(root, subjects, settings.bids_database_dir).runs()
     runs = {
         path: own
         for path, own in runs.items()
@@ -85,11 +86,7 @@ def not_stored(datasets: Sequence[Stored], root: Path, settings: Settings) -> li
     # What is stored has been looked at already.
     unstored = {one for one in set(subjects) - present if not stored_records(settings.output_dir, one)}
     warn_of_other_spellings(selection, [path for path, own in runs.items() if own["sub"] in unstored])
-    for path, entities in without_copies(
-        without_twins(runs, selection) if datasets[0].record.settings.atlas else runs
-    ).items():
-        if not selection.admits(path):
-            continue
+    for path, entities in selected_runs(runs, selection, root, without_copies).items():
         if entities["sub"] not in present:
             absent.append(f"sub-{entities['sub']}")
         # A run need not hold any of the conditions.

@@ -9,7 +9,7 @@ from jpji_bids.errors import AppError, listed
 from jpji_bids.files.content import is_there
 from jpji_bids.files.names import atlas_of, parse_name
 from jpji_bids.inputs.events import trial_key
-from jpji_bids.inputs.finding import runs_of
+from jpji_bids.inputs.layout import index_of
 from jpji_bids.inputs.participants import rows_of_people
 from jpji_bids.inputs.runs import Run
 from jpji_bids.inputs.variable_tables import VariableTables
@@ -31,7 +31,7 @@ def removed_runs(stored: Stored, root: Path) -> list[str]:
 def without_input(incomplete: Sequence[Stored], root: Path) -> set[Stored]:
     """Those whose participant has no run left in their space, as when disk is saved. The results stay."""
     people = list({one.entities["sub"] for one in incomplete})
-    runs = runs_of(root, people, None).items()
+    runs = index_of(root, people).runs().items()
     left = {(own["sub"], own.get("space"), atlas_of(parse_name(path))) for path, own in runs}
     return {
         one

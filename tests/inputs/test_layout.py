@@ -10,7 +10,7 @@ from studies import SPACE
 
 from jpji_bids.errors import BadData, Problems
 from jpji_bids.inputs import layout
-from jpji_bids.inputs.finding import find_runs, runs_of
+from jpji_bids.inputs.finding import find_runs
 from jpji_bids.inputs.selection import selection_of
 
 ENDING = f"{SPACE}_desc-preproc_bold.nii.gz"
@@ -100,7 +100,11 @@ def varied(tmp_path_factory):
     endings = [ENDING, "space-fsLR_den-91k_bold.dtseries.nii", "hemi-L_space-fsaverage5_bold.func.gii"]
     starts = ["sub-01_task-rest_run-01", "sub-01_task-rest2_acq-mb_run-02", "sub-12_ses-a_task-nback"]
     root = touch(tmp_path_factory.mktemp("varied") / "bids", *(f"{a}_{b}" for a in starts for b in endings))
-    return root, runs_of(root, ["01", "12"], None), BIDSLayout(root, validate=False, is_derivative=True)
+    return (
+        root,
+        layout.index_of(root, ["01", "12"]).runs(),
+        BIDSLayout(root, validate=False, is_derivative=True),
+    )
 
 
 @pytest.mark.parametrize(

@@ -13,19 +13,11 @@ from jpji_bids.files.content import damaged
 from jpji_bids.files.names import identity, parse_name
 from jpji_bids.inputs.atlases import atlas_at, if_readable
 from jpji_bids.inputs.events import trial_key
-from jpji_bids.inputs.filters import require_entities
-from jpji_bids.inputs.finding import VERSION_ENTITIES, summary
+from jpji_bids.inputs.finding import VERSION_ENTITIES, in_one_space, selected_runs, summary
 from jpji_bids.inputs.geometry import Given, with_geometry
-from jpji_bids.inputs.parcel_runs import of_one_atlas
+from jpji_bids.inputs.layout import Runs
 from jpji_bids.inputs.runs import FEWEST_VOXELS, read_mask
-from jpji_bids.inputs.selection import (
-    Selection,
-    choose_space,
-    require_alike,
-    require_labels,
-    warn_of_other_spellings,
-    warn_of_unused_filter,
-)
+from jpji_bids.inputs.selection import Selection, check_choice, check_request
 from jpji_bids.inputs.variable_tables import VariableTables
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.records import Cleaning, key_of
@@ -35,7 +27,6 @@ from jpji_bids.report.brain import NEAR_MNI
 from jpji_bids.runtime.folders import input_folders, selection_for
 from jpji_bids.runtime.stale import withdrawn
 from jpji_bids.settings import Settings
-from jpji_bids.spaces import OUTPUT_EXTENSIONS
 from jpji_bids.spaces.interface import Space, differences, distinct_spaces
 from jpji_bids.workflows.stages.design import unit_asked
 from jpji_bids.workflows.stages.plan import too_many_components
@@ -120,19 +111,15 @@ def select_stored(settings: Settings, problems: Problems) -> list[Stored]:
             f"{settings.output_dir} holds no participant-level results: run the participant level first, "
             "into the same output folder."
         )
-    everything: dict[Stored, list[Path]] = {}  # with their runs
+    datasets = []
     for path in paths:
         if selection.allows("sub", parse_name(path).entities["sub"]):
             with problems.collect():
-                one = read_stored(path)
-                everything[one] = [Path(run.file) for run in one.record.runs]
-    left = withdrawn(list(everything), settings)
-    everything = {stored: runs for stored, runs in everything.items() if stored.participant not in left}
-    all_runs = [run for own in everything.values() for run in own]
-    require_entities(selection.filter, (parse_name(run).entities for run in all_runs), are_all=False)
-    warn_of_other_spellings(selection, all_runs)
-    chosen = of_one_format([one for one, own in everything.items() if all(map(selection.admits, own))])
-    chosen = of_one_space(chosen, selection, settings.output_dir) if chosen else []
+                datasets.append(read_stored(path))
+    left = withdrawn(datasets, settings)
+    datasets = [dataset for dataset in datasets if dataset.participant not in left]
+    check_request(selection, all_runs := runs_in(datasets), are_all=False)
+    chosen = selected_datasets(datasets, selection, settings.output_dir)
     chosen = with_conditions(of_one_unit(chosen, settings), settings.conditions)
     if not chosen:
         problems.raise_any()
@@ -141,31 +128,25 @@ def select_stored(settings: Settings, problems: Problems) -> list[Stored]:
             f"There are: {summary(all_runs)}. Run the participant level with "
             "the same options first."
         )
-    with problems.collect():
-        runs = [run for one in chosen for run in one.run_entities]
-        require_labels(selection, runs, f"datasets in {settings.output_dir}")
-    warn_of_unused_filter(selection, runs, f"datasets in {settings.output_dir}")
-    with problems.collect():
-        require_alike(selection, runs)
+    check_choice(selection, list(runs_in(chosen).values()), f"datasets in {settings.output_dir}", problems)
     return without_repeats(chosen, problems)
 
 
-def of_one_format(datasets: Sequence[Stored]) -> list[Stored]:
-    """As at the participant level: volumes, else CIFTI, else GIFTI, else parcels."""
-    formats = ([one for one in datasets if one.outputs.extension == ending] for ending in OUTPUT_EXTENSIONS)
-    chosen: list[Stored] = next(filter(None, formats), [])
-    if absent := sorted({one.participant for one in datasets} - {one.participant for one in chosen}):
+def runs_in(datasets: Sequence[Stored]) -> Runs:
+    paths = (Path(run.file) for dataset in datasets for run in dataset.record.runs)
+    return {path: parse_name(path).entities for path in paths}
+
+
+def selected_datasets(datasets: Sequence[Stored], selection: Selection, where: Path) -> list[Stored]:
+    """Those whose runs the participant level would all choose."""
+    admitted = [dataset for dataset in datasets if all(map(selection.admits, runs_in([dataset])))]
+    if not (runs := selected_runs(runs_in(admitted), selection, where)):
+        return []
+    people = {f"sub-{entities['sub']}" for entities in runs.values()}
+    if absent := sorted({dataset.participant for dataset in admitted} - people):
         log.warning("Stored only in another format, and left out: %s. See --space.", listed(absent))
-    return chosen
-
-
-def of_one_space(datasets: Sequence[Stored], selection: Selection, where: Path) -> list[Stored]:
-    """And if they are parcels, of one atlas."""
-    runs = list(map(first_run, datasets))
-    if datasets[0].record.settings.atlas:
-        runs = of_one_atlas(runs, selection, where)
-    chosen = set(choose_space(runs, selection, where, alone=len({one.participant for one in datasets}) == 1))
-    return [one for one in datasets if first_run(one) in chosen]
+    runs = in_one_space(runs, runs_in(datasets), selection, where, alone=len(people) == 1)
+    return [dataset for dataset in admitted if first_run(dataset) in runs]
 
 
 def of_one_unit(datasets: Sequence[Stored], settings: Settings) -> list[Stored]:
