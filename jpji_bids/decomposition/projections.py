@@ -12,7 +12,7 @@ from jpji_bids.parallel.products import Factors, inner_products
 # a ridge penalty, and halving it moves real maps (r = 0.9) but no answer on who lacks them.
 HALF_WEIGHT = 0.5
 # The many weak components of a scan can copy the group's map, and say nothing of the person. So they are
-# damped more where people are compared. Beyond this, a person's maps take in their other sources.
+# damped more where people are compared.
 STRICT_HALF_WEIGHT = 3.0
 
 
