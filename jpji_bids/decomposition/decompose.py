@@ -14,7 +14,7 @@ from jpji_bids.decomposition.jpji import engine
 from jpji_bids.decomposition.jpji.counting import pca_and_splits
 from jpji_bids.decomposition.personal import unmixed_maps
 from jpji_bids.decomposition.presence import HOLDS, LACKS, answers
-from jpji_bids.decomposition.presence.evidence import Evidence, decoys_of, weigh
+from jpji_bids.decomposition.presence.evidence import Evidence, decoys_of, project_templates, weigh
 from jpji_bids.decomposition.presence.model import voters
 from jpji_bids.decomposition.projections import contribution, summed, weighted
 from jpji_bids.decomposition.published import PUBLISHED
@@ -143,7 +143,9 @@ def who_holds(
     pairs = zip(separation.unmixing, separation.source_ids, strict=True)
     versions = [held_weights(rows, ids, shared) for rows, ids in pairs]
     held = np.array([own.any(axis=1) for own in versions])
-    evidence = weigh(pool, people, summed(pool, versions), decoys_of(pool))
+    templates = summed(pool, versions)
+    reproduced = project_templates(pool, people, templates).reproduced()
+    evidence = weigh(pool, people, templates.maps, reproduced, decoys_of(pool), np.ones(shared, bool))
     confidences = np.clip(evidence.presence.confidences, 0.5 * held, 0.5 + 0.5 * held)
     return versions, evidence, np.where(held, HOLDS, LACKS), confidences
 

@@ -15,10 +15,10 @@ from jpji_bids.decomposition.jpji.independence import rotate
 from jpji_bids.decomposition.presence import LACKS, answers
 from jpji_bids.decomposition.presence.evidence import (
     Evidence,
-    decoy_shares,
     decoys_of,
     measure_strengths,
     outside_templates,
+    project_templates,
     unseen,
 )
 from jpji_bids.decomposition.presence.model import MOST_CHANCE, Presence, chance_share, fit_presence
@@ -78,11 +78,11 @@ def types_after(known: Known, presence: np.ndarray) -> np.ndarray:
 def weigh_known(pool: Pool, known: Known) -> Evidence:
     """Who holds the known sources, by the earlier study's model as far as that is stored."""
     templates = outside_templates(pool, known.maps if known.templates is None else known.templates)
-    decoys = decoys_of(pool) if known.decoys is None else outside_templates(pool, known.decoys)
-    people = np.arange(len(pool.orders))
-    strengths, usual_coherence = measure_strengths(pool, people, templates, known.usual_coherence)
+    decoys, people = decoys_of(pool, known.decoys), np.arange(len(pool.orders))
+    reproduced = project_templates(pool, people, templates).reproduced()
+    strengths, usual_coherence = measure_strengths(pool, templates.maps, reproduced, known.usual_coherence)
     seen = np.where(pool.map(unseen, maps=templates.maps), np.nan, strengths)
-    scans = np.array([pool.map(leading_snr), decoy_shares(pool, decoys)])
+    scans = np.array([pool.map(leading_snr), decoys.shares])
     if known.presence:
         presence = known.presence.of_newcomers(seen, *scans)
     elif known.strengths is not None:  # nothing is known of its scans, so they count as like these

@@ -11,7 +11,7 @@ from scipy.signal import detrend
 from jpji_bids import JpJIICA
 from jpji_bids.decomposition.decompose import decompose
 from jpji_bids.decomposition.halves import partial_stability, principal_maps, quarters, sketch
-from jpji_bids.decomposition.jpji.counting import MOST_FAILING, chosen_order, count_repeating
+from jpji_bids.decomposition.jpji.counting import MOST_FAILING, chosen_order
 from jpji_bids.decomposition.jpji.group_ica import group_pca, sparse_and_uneven, unevenness
 from jpji_bids.decomposition.order import estimate_order
 from jpji_bids.decomposition.projections import reproduced_products, ridge_shrinkage
@@ -106,9 +106,11 @@ def test_the_order_is_where_the_allowed_number_of_maps_fail():
     assert chosen_order(tried[:0], tried[:0]) == 0
 
 
-def test_maps_of_one_parcel_do_not_count_as_repeating():
-    maps = standardise(np.vstack([np.eye(5, 200), np.repeat(np.eye(40)[10:13], 5, axis=1)]))
-    assert count_repeating(maps, -maps[::-1]) == 3
+def test_a_loud_parcel_is_no_source():
+    maps = np.repeat(np.eye(3, 6), 10, axis=1)
+    scans = [scan * np.where(np.arange(60) % 10, 1, 5) for scan in scans_of(maps, 1, 12, volumes=150)]
+    found = JpJIICA().fit(scans).shared_maps_
+    assert len(found) == 3 and best_matches(standardise(maps), found).min() > 0.9
 
 
 @pytest.mark.parametrize("asked", [1, 4, 12, 100])

@@ -25,8 +25,6 @@ ORDERS = (4, 8, 12, 16, 20, 24, 29, 35, 42, 50, 60, 72, 86, 100)
 LIMITS = (16, 50, ORDERS[-1])
 # The PCA has reached the noise if its odds are no more than this factor and this much above its last.
 LEVEL_FACTOR, LEVEL_MARGIN = 1.5, 0.01
-# A map of one parcel repeats in any data. A network is spread over at least so many columns.
-FEWEST_COLUMNS = 2
 MOST_SOURCES = 300  # that can be asked for
 
 
@@ -103,12 +101,6 @@ def chosen_order(tried: np.ndarray, repeating: np.ndarray) -> int:
 
 
 def _mean_repeating(splits: list[Split], order: int) -> float:
-    counts = [count_repeating(first.quick_ica(order), second.quick_ica(order)) for first, second in splits]
-    return float(np.mean(counts))
-
-
-def count_repeating(first: np.ndarray, second: np.ndarray) -> int:
-    """Of two halves' z-scored maps x columns. A map's spread is its participation ratio."""
-    spread = first.shape[1] / np.mean(np.square(first * first), axis=1)
-    likeness = np.mean(first * counterparts(first, second), axis=1)
-    return int(np.sum((spread >= FEWEST_COLUMNS) & (likeness > REPEATS)))
+    """How many maps of one half's ICA the other half's gives too, as a mean over the splits."""
+    pairs = ((first.quick_ica(order), second.quick_ica(order)) for first, second in splits)
+    return float(np.mean([np.sum(np.mean(a * counterparts(a, b), axis=1) > REPEATS) for a, b in pairs]))

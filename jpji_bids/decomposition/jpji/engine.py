@@ -21,14 +21,13 @@ from jpji_bids.decomposition.jpji.refinement import refine
 from jpji_bids.decomposition.presence import SURE
 from jpji_bids.decomposition.presence.evidence import (
     Evidence,
-    decoy_shares,
     decoys_of,
     group_order,
     project_templates,
     weigh,
 )
-from jpji_bids.decomposition.presence.model import chance_share
-from jpji_bids.decomposition.projections import Templates
+from jpji_bids.decomposition.presence.model import chance_share, fit_presence
+from jpji_bids.decomposition.projections import leading_snr
 from jpji_bids.decomposition.reduction import are_parcels
 from jpji_bids.decomposition.separation import Separation, SourceCurve
 from jpji_bids.parallel.pool import Pool
@@ -82,7 +81,7 @@ def _shared_sources(
     are common. `linked` has each dataset's weights in further candidates for partial sources.
     """
     decoys, curve = decoys_of(pool), None
-    decoy_share = float(np.median(decoy_shares(pool, decoys)))
+    decoy_share = float(np.median(decoys.shares))
     if exactly:
         (pca, splits), order = pca_and_splits(pool, people, exactly), exactly
         if len(pca.maps) < exactly:
@@ -94,27 +93,30 @@ def _shared_sources(
     noise = noise_odds(splits, decoy_share, mask)
     # Smooth noise gives maps that everybody can draw. Parcels have none.
     chance = noise if are_parcels(mask) else share_odds(chance_share(decoy_share))
-    common = group_ica(pool, pca, slice(order))
-    study = weigh(pool, people, common, decoys, _mean_odds(pool, people, common) > chance).presence
+    templates = group_ica(pool, pca, slice(order))
+    reproduced = project_templates(pool, people, templates).reproduced()
+    # A first fit, for each dataset's quality.
+    least_odds = np.where(_mean_odds(reproduced) > chance, 0, np.inf)
+    study = fit_presence(reproduced, np.array(pool.map(leading_snr)), decoys.shares, people, least_odds)
 
     # Pooling dilutes a partial source, so it may lie just beyond the order.
     beyond = group_ica(pool, pca, slice(order, order + DILUTED))
-    candidates = [np.vstack(rows) for rows in zip(common.weights, beyond.weights, linked, strict=True)]
+    candidates = [np.vstack(rows) for rows in zip(templates.weights, beyond.weights, linked, strict=True)]
     log.debug("%d candidates for partial sources", len(candidates[0]))
     partial = partial_sources(pool, candidates, study)
     partial = partial.mixed(np.eye(len(partial.maps))[:exactly])
     if n_partial := len(partial.maps):  # they come first, so that the common sources do not share them out
         rest = without_sources(pca, partial.maps)
         n_common = exactly - n_partial if exactly else count_common(pool, people, pca, rest, order, mask)
-        common = group_ica(pool, rest, slice(n_common))
-    templates = partial + common
+        templates = partial + group_ica(pool, rest, slice(n_common))
+        reproduced = project_templates(pool, people, templates).reproduced()
 
     # A source is real if some people hold it and others do not, if it repeats, or if it is beyond chance.
     repeats = stability(templates.maps, splits, max(order, len(templates.maps)))
-    odds = _mean_odds(pool, people, templates)
+    odds = _mean_odds(reproduced)
     repeating = (repeats > REPEATS) & (odds > noise)
     is_real = (np.arange(len(odds)) < n_partial) | repeating | (odds > chance)
-    evidence = weigh(pool, people, templates, decoys, is_real)
+    evidence = weigh(pool, people, templates.maps, reproduced, decoys, is_real)
     shown = np.array([posterior.is_shown for posterior in evidence.presence.posteriors], bool)
     kept = np.flatnonzero(shown | repeating | bool(exactly))
     evidence, repeats = evidence.of(kept), repeats[kept]
@@ -125,6 +127,6 @@ def _shared_sources(
     return evidence, repeats, curve
 
 
-def _mean_odds(pool: Pool, people: np.ndarray, templates: Templates) -> np.ndarray:
+def _mean_odds(reproduced: np.ndarray) -> np.ndarray:
     """Of the share of each template that the average dataset reproduces."""
-    return share_odds(np.mean(project_templates(pool, people, templates).reproduced() ** 2, axis=0))
+    return share_odds(np.mean(reproduced**2, axis=0))

@@ -49,6 +49,14 @@ class Evidence:
 
 
 @dataclass(frozen=True)
+class Decoys:
+    """Templates that nobody holds."""
+
+    maps: np.ndarray  # DECOYS x voxels
+    shares: np.ndarray  # for each dataset, the mean share of them that it reproduces
+
+
+@dataclass(frozen=True)
 class Projections:
     """Templates as the datasets see them. The lists have a templates x components array for each dataset."""
 
@@ -96,15 +104,15 @@ def outside_templates(pool: Pool, maps: np.ndarray) -> Templates:
 
 
 def measure_strengths(
-    pool: Pool, people: np.ndarray, templates: Templates, usual_coherence: np.ndarray | None = None
+    pool: Pool, maps: np.ndarray, reproduced: np.ndarray, usual_coherence: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The datasets x templates strengths, and each template's usual coherence, unless that is given.
 
-    The odds of what a dataset reproduces shrink as far as its coherence falls short of `ENOUGH_COHERENCE`.
+    The odds of what a dataset `reproduced` shrink as far as its coherence falls short of `ENOUGH_COHERENCE`.
     A standard error is added to both, so that a shortfall within chance counts for nothing.
     """
-    odds = odds_of(project_templates(pool, people, templates).reproduced())
-    cores = np.maximum(templates.maps * skew_signs(templates.maps)[:, None] - CORE_Z, 0)
+    odds = odds_of(reproduced)
+    cores = np.maximum(maps * skew_signs(maps)[:, None] - CORE_Z, 0)
     coherences, errors = np.swapaxes(pool.map(coherence, cores=cores), 0, 1)
     coherences = np.maximum(coherences, 0)
     if usual_coherence is None:
@@ -137,24 +145,23 @@ def group_order(pool: Pool) -> int:
     return int(np.quantile(pool.orders, 0.75))
 
 
-def decoys_of(pool: Pool) -> Templates:
-    """Templates that nobody holds: random mixtures of the datasets' noise.
+def decoys_of(pool: Pool, earlier: np.ndarray | None = None) -> Decoys:
+    """Random mixtures of the datasets' noise, or else an `earlier` study's.
 
     A dataset matches them by chance alone, and that is much if the mask is small or the data are smooth.
     """
-    return summed(pool, pool.map(_noise_weights, np.maximum(pool.orders, group_order(pool)).tolist()))
+    if earlier is None:
+        decoys = summed(pool, pool.map(_noise_weights, np.maximum(pool.orders, group_order(pool)).tolist()))
+    else:
+        decoys = outside_templates(pool, earlier)
+    reproduced = project_templates(pool, np.arange(len(pool.orders)), decoys).reproduced()
+    return Decoys(decoys.maps, np.mean(reproduced**2, axis=1))
 
 
 def _noise_weights(dataset: PrincipalComponents, order: int) -> np.ndarray:
     weights = np.random.default_rng(0).standard_normal((len(dataset.maps), DECOYS))
     weights[:order] = 0
     return weights.T
-
-
-def decoy_shares(pool: Pool, decoys: Templates) -> np.ndarray:
-    """For each dataset, the share of a decoy that it reproduces."""
-    reproduced = project_templates(pool, np.arange(len(pool.orders)), decoys).reproduced()
-    return np.mean(reproduced**2, axis=1)
 
 
 def unseen(dataset: PrincipalComponents, maps: np.ndarray) -> np.ndarray:
@@ -167,18 +174,17 @@ def unseen(dataset: PrincipalComponents, maps: np.ndarray) -> np.ndarray:
 def weigh(
     pool: Pool,
     people: np.ndarray,
-    templates: Templates,
-    decoys: Templates,
-    is_real: np.ndarray | bool = True,
+    maps: np.ndarray,
+    reproduced: np.ndarray,
+    decoys: Decoys,
+    is_real: np.ndarray,
 ) -> Evidence:
-    """Measures every dataset against the templates and decoys, and fits the model of who holds what.
+    """Fits the model of who holds the templates, of which each dataset `reproduced` so much.
 
     Nobody gets an answer on a template that is not known to be real.
     """
-    strengths, usual_coherence = measure_strengths(pool, people, templates)
-    missing = np.array(pool.map(unseen, maps=templates.maps))
-    scans = np.array(pool.map(leading_snr)), decoy_shares(pool, decoys)
-    presence = fit_presence(
-        np.where(missing, np.nan, strengths), *scans, people, np.where(is_real, 0, np.inf)
-    )
-    return Evidence(templates.maps, decoys.maps, usual_coherence, strengths, presence)
+    strengths, usual_coherence = measure_strengths(pool, maps, reproduced)
+    seen = np.where(pool.map(unseen, maps=maps), np.nan, strengths)
+    snrs = np.array(pool.map(leading_snr))
+    presence = fit_presence(seen, snrs, decoys.shares, people, np.where(is_real, 0, np.inf))
+    return Evidence(maps, decoys.maps, usual_coherence, strengths, presence)
