@@ -18,8 +18,9 @@ from jpji_bids.errors import Problems
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.results import read_results
 from jpji_bids.report.analysis import Analysis, read_analysis
-from jpji_bids.report.brain import Brain
-from jpji_bids.report.group_page import group_page
+from jpji_bids.report.findings import hypotheses_of
+from jpji_bids.report.group_page import SCRIPTS, page_content
+from jpji_bids.report.pages import render
 from jpji_bids.report.tables import tables_of
 from jpji_bids.settings import Settings
 from jpji_bids.simulation import cli as simulator
@@ -90,11 +91,9 @@ def main() -> None:
     analysis = enlarged(
         analysed(asked.folder, asked.sources, asked.voxel_size), asked.participants // ANALYSED
     )
-    brain, report = (
-        Brain(analysis.cohort.space, analysis.cohort.entities["space"]),
-        asked.folder / "large.html",
-    )
-    report.write_text(group_page(analysis, brain, tables_of(analysis, None), []), encoding="utf-8")
+    report, hypotheses = asked.folder / "large.html", hypotheses_of(analysis)
+    content = page_content(analysis, hypotheses, tables_of(analysis, hypotheses, None), [])
+    report.write_text(render("group.html", SCRIPTS, **content), encoding="utf-8")
     size = report.stat().st_size / 1e6
     print(f"{len(analysis.datasets)} people and {len(analysis.shown)} sources: {size:.1f} MB")
     for name in filter(programs_of, PROGRAMS):

@@ -49,11 +49,11 @@ def photograph(output: Path) -> None:
     with Browser() as page:
         page.open(next(output.glob("group/*_report.html")))
         page.resize(1015, 2500)  # a part must fit in the window
-        page.click("#source-4 a[data-at]")
+        page.click("#source-4 a.peak")
         page.one("#viewer[data-showing^='fwe']")
         page.choose("#membership-order", "the column group")
         page.click("#source-4 summary")
-        save("report-findings", page.one(".tiles"), page.one(".tiles + .box"))
+        save("report-findings", page.one(".answer"))
         save("report-networks", page.one("#gallery"))
         save("report-viewer", page.one("#viewer"))
         save("report-membership", page.one("#membership-picture"))

@@ -10,6 +10,13 @@ LOW_STABILITY = 0.7
 HIGH_DISPLACEMENT_MM = 0.5
 LOW_COVERAGE = 0.9
 FEW_VOLUMES_KEPT = 0.5
+# What `dataset_flags` raises, besides the outliers of quality/measures.py.
+DATASET_FLAGS = {
+    "motion": f"its mean displacement is above {HIGH_DISPLACEMENT_MM:g} mm",
+    "coverage": f"it covers under {LOW_COVERAGE:.0%} of the typical mask",
+    "censored": f"under {FEW_VOLUMES_KEPT:.0%} of its volumes were kept",
+    "order": "it shows a shared source that is not among its own components",
+}
 
 
 def edge_shares(maps: np.ndarray, edge: np.ndarray) -> np.ndarray:

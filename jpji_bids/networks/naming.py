@@ -1,4 +1,7 @@
-"""What a source is called: by the atlas's network that holds most of it, else by where it lies."""
+"""What a source is called: by the atlas's network that holds most of it, else by where it lies.
+
+A map with two signs is called after both, as in "left motor versus right motor". The positive part is first.
+"""
 
 import re
 from collections.abc import Mapping
@@ -15,6 +18,8 @@ ONE_SIDED = 0.6  # 80% on one side
 MIDLINE_MM = 8.0
 LEAST_COVERED = 0.25  # of a map, by the atlas
 WORTH_LISTING = 0.1
+TWO_SIGNED = 0.2  # the lighter tail's weight over the heavier one's; most networks have under 0.05
+VERSUS = " versus "
 SIDE = re.compile(r"^(left|right|lh|rh|l|r)[ _-]+(?=.)|(?<=.)[ _-]+(left|right|lh|rh|l|r)$", re.IGNORECASE)
 
 
@@ -56,23 +61,51 @@ def main_parts(shares: pd.Series) -> str:
     return " and ".join(shares.index[shares > shares.iloc[0] / 2][:2])
 
 
-def naming_weights(values: np.ndarray) -> np.ndarray:
-    """What counts of a z-scored map: the peaks of its longer tail. The weights sum to 1."""
-    heights = np.maximum(values * np.copysign(1, np.dot(values**2, values)), 0)
-    weights = np.maximum(heights - min(FLOOR, heights.max() / 2), 0) ** 2
-    return weights / (weights.sum() or 1)
+def network_of(label: str) -> str:
+    """The network in which a source is positive, without its side."""
+    return re.sub("^(left|right) ", "", label.partition(VERSUS)[0])
 
 
-def main_peak(values: np.ndarray, sides: np.ndarray) -> int:
-    """The column at which a source is shown: its highest, on the side that its name gives."""
-    weights = naming_weights(values)
-    lean = weights @ sides
-    return int(np.argmax(weights * (sides * lean > 0) if abs(lean) >= ONE_SIDED else weights))
+def naming_weights(values: np.ndarray) -> list[np.ndarray]:
+    """What counts of a z-scored map: the peaks of its heavier tail, or of both if the other is heavy too.
+
+    Of two, the positive tail is first. Each one's weights sum to 1.
+    """
+    floor = min(FLOOR, np.abs(values).max() / 2)
+    tails = [np.maximum(sign * values - floor, 0) ** 2 for sign in (1, -1)]
+    heaviest = max(tail.sum() for tail in tails)
+    return [tail / tail.sum() for tail in tails if tail.sum() > TWO_SIGNED * heaviest] or tails[:1]
+
+
+def named_peaks(values: np.ndarray, sides: np.ndarray) -> list[int]:
+    """For each part of a source's name, its highest column on the side that the name gives."""
+    peaks = []
+    for weights in naming_weights(values):
+        lean = weights @ sides
+        peaks.append(int(np.argmax(weights * (sides * lean > 0) if abs(lean) >= ONE_SIDED else weights)))
+    return peaks
 
 
 def name_of(values: np.ndarray, places: Places) -> tuple[str | None, str | None, str]:
     """Of a z-scored map: its label and its location, where they can be told, and the evidence."""
-    weights = naming_weights(values)
+    parts = [_name_of_part(weights, places) for weights in naming_weights(values)]
+    labels, locations, evidence = zip(*parts, strict=True)
+    if len(parts) == 1 or not any(labels):
+        return parts[0]
+    signed = (
+        text.replace("the map", f"the {sign} part")
+        for text, sign in zip(evidence, ("positive", "negative"), strict=True)
+    )
+    return _opposed(*labels), _opposed(*locations), ". ".join(filter(None, signed))
+
+
+def _opposed(positive: str | None, negative: str | None) -> str | None:
+    if positive == negative:
+        return positive and f"{positive}{VERSUS}another part of it"
+    return VERSUS.join(part or "an unnamed place" for part in (positive, negative))
+
+
+def _name_of_part(weights: np.ndarray, places: Places) -> tuple[str | None, str | None, str]:
     lean = float(weights @ places.sides)
     side = "" if abs(lean) < ONE_SIDED else "left " if lean < 0 else "right "
     networks, regions = shares_by(places.networks, weights), shares_by(places.regions, weights)

@@ -19,6 +19,7 @@ FEW_CLUSTERS = 8
 SMALL_CLUSTER = 0.002  # of the mask
 CLEARLY_SLOW = 0.15  # of the variance: so much more below 0.1 Hz than white noise has
 TOO_SLOW = 0.8  # white noise's share below 0.1 Hz, from which a spectrum tells nothing
+OPPOSED = 0.125  # of a map's variance, in the mean of one network
 UNCLEAR, NOISE = 0.9, 1.0  # scores
 
 # Each sign's name as a label, its limit, and the words for its value.
@@ -35,7 +36,7 @@ SIGNS = {
     "motion": ("motion", MOTION_CORRELATION, "r = {:.2f} with head motion"),
     "fast": ("high frequencies", 1.5, "{:.1f} times the expected odds of lying above 0.1 Hz"),
     "flat": ("white time course", 0.8, "a spectrum {:.0%} of the way from the other sources' to white noise"),
-    "diffuse": ("diffuse", 1.0, "a map without peaks, as of stripes, a ghost or the global signal"),
+    "diffuse": ("diffuse", 1.0, "a map without peaks, as of an artefact or of broad systems in opposition"),
 }
 # The labels that say what a source is like. The others say where it lies, which a network may do too.
 NO_NETWORK = [SIGNS[sign][0] for sign in ("fast", "flat", "diffuse", "motion")]
@@ -112,6 +113,17 @@ def diffuseness(maps: np.ndarray) -> np.ndarray:
     """
     squares = np.square(maps)
     return np.maximum(4 - np.mean(squares**2, axis=1) - np.mean(squares * maps, axis=1) ** 2, 0)
+
+
+def opposes_networks(maps: np.ndarray, networks: np.ndarray) -> np.ndarray:
+    """For z-scored maps: is much of the map one network's positive mean, and much another's negative one?
+
+    Such a map is as flat as stripes, but it follows the networks' borders, and a scanner's faults do not.
+    `networks` names each column's, and is empty where there is none.
+    """
+    means = pd.DataFrame(maps.T).groupby(networks).mean().drop("", errors="ignore")
+    shares = (means * means.abs()).mul(pd.Series(networks).value_counts(normalize=True), axis=0)
+    return ((shares.max() > OPPOSED) & (shares.min() < -OPPOSED)).to_numpy()
 
 
 def judged(values: pd.DataFrame, edge_voxels: float) -> pd.DataFrame:

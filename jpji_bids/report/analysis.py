@@ -4,22 +4,24 @@ import re
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.cluster.hierarchy import leaves_list, linkage
 
-from jpji_bids.errors import counted
 from jpji_bids.measures import all_measures
 from jpji_bids.outputs.cohort import Cohort
-from jpji_bids.outputs.results import Results, read_own_table
+from jpji_bids.outputs.results import Results, read_matrix, read_own_table
 from jpji_bids.outputs.statistics import StatisticsRecord, read_summary
-from jpji_bids.report.charts import GREY, PALETTE
+from jpji_bids.report.brain import Brain
+from jpji_bids.report.charts import GREY, INK, PALETTE
 from jpji_bids.spaces import open_image
 from jpji_bids.stats.wording import level_words
 
-NEARLY_ALL = 0.9
 MOST_SHOWN = 100
-MOST_STRONGEST = 6  # parcels that stand for a map
+ENOUGH_DATASETS = 50  # to order the sources by
+FEWEST_DESCRIBED = 3  # people
 EARLIER_STUDY = "an earlier analysis with jpji-bids"
 
 
@@ -49,8 +51,30 @@ class Analysis:
         """The most widely held of those and all with a finding, ordered by network, with the noise last."""
         table = self.sources
         table = table[(np.arange(len(table)) < MOST_SHOWN) | table["source"].isin(self.found_sources)]
+        # A name by the peak tells no network. Then, and within a network, what is correlated stands together.
         networks = table["label"].str.replace("^(left|right) |^peak .*", "", regex=True).str.casefold()
-        return table.iloc[np.lexsort((networks.to_numpy(str), table["kind"] == "noise"))]
+        places = self._places_by_correlation(table["source"].tolist())
+        return table.iloc[np.lexsort((places, networks.to_numpy(str), table["kind"] == "noise"))]
+
+    def _places_by_correlation(self, sources: list[int]) -> np.ndarray:
+        """Each source's place among the leaves of a tree of the time courses' mean correlations."""
+        if len(sources) < 3:
+            return np.arange(len(sources))
+        datasets = self.cohort.datasets[:: 1 + len(self.cohort.datasets) // ENOUGH_DATASETS]
+        mean = np.mean(
+            [np.nan_to_num(read_matrix(stored.outputs["correlation"])) for stored in datasets], axis=0
+        )
+        distances = (1 - mean[np.ix_(sources, sources)])[np.triu_indices(len(sources), 1)].clip(0)
+        return np.argsort(leaves_list(linkage(distances, "average", optimal_ordering=True)))
+
+    @cached_property
+    def brain(self) -> Brain | None:
+        space = self.cohort.space
+        return Brain(space, self.cohort.entities.get("space")) if space.located else None
+
+    @cached_property
+    def source_rows(self) -> list[Any]:
+        return list(self.results.sources.itertuples())
 
     @cached_property
     def titles(self) -> list[str]:
@@ -64,23 +88,11 @@ class Analysis:
 
     @cached_property
     def marked_titles(self) -> list[str]:
-        """For the figures; the note below explains them."""
-        rows = zip(self.titles, self.results.sources.itertuples(), strict=True)
-        return [
-            title + " (noise)" * (row.kind == "noise") + "\xa0*" * (row.source in self.found_sources)
-            for title, row in rows
-        ]
-
-    @property
-    def featured_note(self) -> str:
-        noise, rare = len(self.shown) - len(self.featured), len(self.sources) - len(self.shown)
-        notes = [
-            "An asterisk marks a source with a finding." * bool(self.found_sources),
-            f"Not shown: {counted(noise, 'source')} classed as noise." * bool(noise),
-            f"Only the {len(self.shown)} most widely held of {len(self.sources)} were considered."
-            * bool(rare),
-        ]
-        return " ".join(filter(None, notes))
+        titles = []
+        for title, row in zip(self.titles, self.source_rows, strict=True):
+            star = "★ " if row.source in self.found_sources else ""
+            titles.append(f"{star}{title} (noise)" if row.kind == "noise" else star + title)
+        return titles
 
     @cached_property
     def overruled(self) -> dict[int, dict[str, str]]:
@@ -108,11 +120,6 @@ class Analysis:
         names = self.cohort.space.structures().tolist()
         return names if len(set(names)) > len(names) / 2 else None
 
-    def strongest(self, values: np.ndarray) -> list[tuple[str, float]]:
-        """A map's largest values, with their columns' names if they have any."""
-        columns = np.argsort(-np.abs(values))[:MOST_STRONGEST] if self.column_names else ()
-        return [((self.column_names or [])[n], float(values[n])) for n in columns if values[n]]
-
     @cached_property
     def has_anatomy(self) -> bool:
         return bool((self.results.sources["kind"] == "network").any())
@@ -120,14 +127,9 @@ class Analysis:
     def maps_in(self, path: Path) -> np.ndarray:
         return self.cohort.space.read(open_image(path))
 
-    @property
-    def personal_sources(self) -> int:
-        """How many sources only one person's datasets share."""
-        return len(self.personal)
-
     @cached_property
     def personal(self) -> list[int]:
-        """Their numbers."""
+        """The sources that only one person's datasets share."""
         return self.results.sources["source"].drop(self.sources.index).tolist()
 
     @cached_property
@@ -178,12 +180,12 @@ class Analysis:
     def group_rows(self) -> dict[str, tuple[np.ndarray, str]]:
         """For charts: those under their names in words, else the like of each subgroup, else of all."""
         column, numbers = str(self.statistics.group_column), self.datasets["subgroup"]
-        rows = {level_words(column, level): own for level, own in self.groups.items()} or {
+        rows = {level_words(column, level): row for level, row in self.groups.items()} or {
             f"subgroup {number:.0f}": ((numbers == number).to_numpy(), PALETTE[n % len(PALETTE)])
             for n, number in enumerate(sorted(set(numbers.dropna())))
         }
         if not rows:
-            return {"all datasets": (np.ones(len(self.datasets), bool), PALETTE[0])}
+            return {"all datasets": (np.ones(len(self.datasets), bool), INK)}
         rest = ~np.any([members for members, _ in rows.values()], axis=0)
         return rows | ({"(none)": (rest, GREY)} if rest.any() else {})
 

@@ -6,6 +6,7 @@ nothing listed has a row for each person. So what is added to the full report do
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from jpji_bids.report.analysis import Analysis
 from jpji_bids.report.pages import render
 
 # Of the full report's content, these parts are about the group alone.
-SHARED_PARTS = ("title", "stamp", "overview", "cautions", "tables", "dynamics", "paragraphs", "references")
+SHARED_PARTS = ("title", "stamp", "overview", "tables", "connectivity", "states", "methods")
 ABSOLUTE_FOLDERS = re.compile(r"(?<![\w.:/-])/(?:[^\s/]+/)+")
 
 
@@ -23,45 +24,23 @@ def anonymous_page(analysis: Analysis, content: Mapping[str, Any]) -> str:
         "anonymous.html",
         scripts=["viewer", "matrices"],
         **{part: content[part] for part in SHARED_PARTS},
-        analysis={"titles": analysis.titles},  # for the templates that both pages include
+        noun=analysis.noun,
         n_participants=len(analysis.cohort.participants),
         n_warnings=len(content["warnings"]),
         converged=analysis.results.record.converged,
-        contrasts=[_contrast(contrast) for contrast in content["contrasts"]],
+        hypotheses=[
+            replace(hypothesis, findings=[finding.without_people() for finding in hypothesis.findings])
+            for hypothesis in content["hypotheses"]
+        ],
         featured=[_card(card) for card in content["featured"]],
         noise=[_card(card) for card in content["noise"]],
-        connectivity=content["connectivity"],
         viewer=content["viewer"] and _without_means(content["viewer"]),
     )
     return _without_labels(page, analysis.cohort.participants)
 
 
-def _contrast(shown: Mapping[str, Any]) -> dict[str, Any]:
-    """Its findings in words, without their charts, which have a dot for each person."""
-    record = shown["record"]
-    findings = [
-        {key: finding[key] for key in ("source", "about", "sentences", "rest", "cautions", "doubtful")}
-        | {"checks": finding["checks"].sentences}
-        for finding in shown["findings"]
-    ]
-    return {
-        "name": "Following the task" if record.kind == "task" else record.name,
-        "n_participants": len(record.participants),
-        "also_differing": record.also_differing,
-        "has_power": record.smallest_p <= record.options.alpha,
-        "findings": findings,
-    }
-
-
 def _card(card: Mapping[str, Any]) -> dict[str, Any]:
-    differences = [
-        {key: difference[key] for key in ("picture", "strongest", "stat", "limits", "directions")}
-        | {"name": difference["contrast"].name}
-        for difference in card["differences"]
-    ]
-    return {key: card[key] for key in ("row", "picture", "limits", "strongest")} | {
-        "differences": differences
-    }
+    return {key: card[key] for key in ("row", "map", "differences")}
 
 
 def _without_means(viewer: Mapping[str, Any]) -> dict[str, Any]:

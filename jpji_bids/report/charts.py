@@ -1,18 +1,75 @@
-"""The geometry of the charts, which templates/charts.html draws as SVG.
+"""The painter of charts. A chart is lines, dots and texts, which the page and the figures only copy out.
 
-SVG in the page keeps users' words as text, and needs no font cache on a read-only file system.
+Across, places run from 0 to 100, whatever the chart's width. Downwards they are pixels.
 """
 
+import textwrap
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-# Okabe and Ito's colours, which colour-blind readers can tell apart, and then some more.
-PALETTE = ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442", "#000000"]
-PALETTE += ["#882255", "#999933", "#332288", "#44aa99"]
-GREY = "#9aa3ad"
-MOST_DOTS = 150  # in one row
+from jpji_bids.report.pages import number_text
+
+# Of groups. None is blue, amber or light grey, which say who holds a source.
+PALETTE = ["#009e73", "#aa3399", "#7f4f24", "#222222", "#dd3322", "#808000", "#ee88aa", "#55ccbb"]
+GREY, INK, RULE, MARK = "#9aa3ad", "#33414e", "#e2e6ea", "#d55e00"
+POSITIVE, NEGATIVE = "#be1414", "#1e46c8"
+LINE_PIXELS, PLOT_PIXELS = 14, 130  # the heights of a line of text and of a plot with two axes
+NAME_LETTERS, NAME_LINES = 26, 4
+LONGEST_BAR = 70
+GOLDEN = 0.618  # steps of this size spread any number of dots evenly
+
+Groups = Mapping[str, tuple[np.ndarray, str]]  # by name: who is in it, as a boolean array, and its colour
+
+
+class Line(NamedTuple):
+    x: np.ndarray
+    y: np.ndarray
+    colour: str
+    width: float = 1
+    dashed: bool = False
+
+
+class Dots(NamedTuple):
+    x: np.ndarray
+    y: np.ndarray
+    colour: str
+    filled: bool = True
+
+
+class Text(NamedTuple):
+    x: float
+    y: float  # of its middle
+    text: str
+    anchor: str = "middle"  # or start, or end
+
+
+@dataclass
+class Chart:
+    x_title: str
+    height: float  # of the plot
+    y_title: str = ""
+    names: list[str] = field(default_factory=list)  # of rows that share the height, broken into lines
+    keys: list[tuple[str, str]] = field(default_factory=list)  # words, and their colour
+    lines: list[Line] = field(default_factory=list)
+    dots: list[Dots] = field(default_factory=list)
+    texts: list[Text] = field(default_factory=list)
+
+    @property
+    def whole_height(self) -> float:
+        return max([self.height, *(text.y + LINE_PIXELS / 2 for text in self.texts)])
+
+    def line(self, x: ArrayLike, y: ArrayLike, colour: str, width: float = 1, dashed: bool = False) -> None:
+        x, y = np.broadcast_arrays(x, y)
+        self.lines.append(Line(x, y, colour, width, dashed))
+
+    def add_axis(self, axis: "Axis") -> None:
+        for x, text in axis.ticks():
+            self.line(x, [0, self.height], RULE)
+            self.texts.append(Text(x, self.height + 9, text))
 
 
 @dataclass(frozen=True)
@@ -21,66 +78,108 @@ class Axis:
     low: float
     high: float
 
-    def percent(self, value: float) -> float:
-        return round(100 * (value - self.low) / (self.high - self.low), 1)
+    def percent(self, values: ArrayLike) -> np.ndarray:
+        return 100 * (np.asarray(values, float) - self.low) / (self.high - self.low)
 
     def ticks(self) -> list[tuple[float, str]]:
         power = 10 ** np.floor(np.log10((self.high - self.low) / 5))
         step = next(size for size in power * np.array([1, 2, 5, 10]) if (self.high - self.low) / size <= 6)
         values = step * np.arange(np.ceil(self.low / step - 1e-9), np.floor(self.high / step + 1e-9) + 1)
-        return [(self.percent(value), f"{value + 0:.6g}") for value in values]
+        return [(float(self.percent(value)), number_text(value, "z.6g")) for value in values]
 
 
-@dataclass(frozen=True)
-class Line:
-    x: Axis
-    y: Axis
-    points: list[tuple[float, float]]  # percentages, from the top left
-    values: tuple[Sequence[float], Sequence[float]]  # along x and y, as they were given
-    mark: float | None = None
-    joined: bool = True  # else a scatter plot
-
-
-@dataclass(frozen=True)
-class Row:
-    name: str
-    colour: str
-    median: float
-    values: np.ndarray  # all of them, for the figures
-    dots: list[tuple[float, int, bool]]  # percentage, jitter, filled
-
-
-@dataclass(frozen=True)
-class Dots:
-    x: Axis
-    rows: list[Row]
-
-
-def axis_for(
-    title: str, values: Sequence[float] | np.ndarray, from_zero: bool = False, whole: bool = False
-) -> Axis:
-    low, high = 0.0 if from_zero else float(np.min(values)), float(np.max(values))
+def axis_for(title: str, values: ArrayLike, from_zero: bool = False, whole: bool = False) -> Axis:
+    """With room for the values. The ticks of an axis of `whole` numbers are whole."""
+    values = np.asarray(values, float)
+    low, high = 0.0 if from_zero else float(np.nanmin(values)), float(np.nanmax(values))
     margin = 0.04 * (high - low) or 0.5
     return Axis(title, low if from_zero else low - margin, max(high + margin, low + 5 * whole))
 
 
-def line_chart(x: Axis, y: Axis, xs: Sequence[float], ys: Sequence[float], mark: float | None = None) -> Line:
-    points = [(x.percent(a), round(100 - y.percent(b), 1)) for a, b in zip(xs, ys, strict=True)]
-    return Line(x, y, points, (xs, ys), None if mark is None else x.percent(mark))
+def wrapped(text: str, letters: int, most_lines: int) -> str:
+    """A name that is too long loses its middle, since names differ at their starts and ends."""
+    text = shown = "".join(letter if letter.isprintable() or letter == "\xa0" else " " for letter in text)
+    kept = min(len(text), letters * most_lines)
+    while len(lines := textwrap.wrap(shown, letters)) > most_lines:
+        kept -= 1
+        shown = f"{text[: kept // 2]}…{text[len(text) - (kept - kept // 2) :]}"
+    return "\n".join(lines)
 
 
-def dot_chart(
-    x: Axis, values: np.ndarray, filled: np.ndarray, rows: Mapping[str, tuple[np.ndarray, str]]
-) -> Dots:
-    """`rows` gives each row's datasets, as a boolean array, and its colour."""
-    drawn = []
-    for name, (chosen, colour) in rows.items():
-        own = np.flatnonzero(chosen & np.isfinite(values))
-        if len(own):
-            # Of many datasets, evenly spaced ranks keep the shape and the extremes.
-            ranks = np.linspace(0, len(own) - 1, min(len(own), MOST_DOTS)).round().astype(int)
-            ranked = own[np.argsort(values[own])][ranks]
-            jitter = np.random.default_rng(0).integers(-8, 9, len(ranked)).tolist()
-            dots = [(x.percent(values[k]), up, bool(filled[k])) for k, up in zip(ranked, jitter, strict=True)]
-            drawn.append(Row(name, colour, x.percent(float(np.median(values[own]))), values[own], dots))
-    return Dots(x, drawn)
+def line_chart(x: Axis, y: Axis, xs: ArrayLike, ys: ArrayLike, mark: float | None = None) -> Chart:
+    """`mark` is the place of a dashed line."""
+    chart, across, down = _plot(x, y), x.percent(xs), _heights(y, ys)
+    if mark is not None:
+        chart.line(x.percent(mark), [0, PLOT_PIXELS], MARK, dashed=True)
+    chart.line(across, down, INK, 1.6)
+    if len(across) < 30:
+        chart.dots.append(Dots(across, down, INK))
+    return chart
+
+
+def scatter_chart(x_title: str, y_title: str, xs: np.ndarray, ys: np.ndarray, groups: Groups) -> Chart:
+    x, y = axis_for(x_title, xs), axis_for(y_title, ys)
+    chart = _plot(x, y)
+    for name, (members, colour) in groups.items():
+        chart.dots.append(Dots(x.percent(xs[members]), _heights(y, ys[members]), colour))
+        chart.keys.append((f"{name} (n\xa0=\xa0{members.sum()})", colour))
+    return chart
+
+
+def dot_chart(x: Axis, values: np.ndarray, groups: Groups, filled: np.ndarray | None = None) -> Chart:
+    """A row for each group, with a dot for every known value and a bar at the median."""
+    known = {name: np.flatnonzero(members & np.isfinite(values)) for name, (members, _) in groups.items()}
+    known = {name: rows[np.argsort(values[rows])] for name, rows in known.items() if len(rows)}
+    is_large = any(len(rows) > 60 for rows in known.values())
+    names = [f"{name} (n\xa0=\xa0{len(rows)})" for name, rows in known.items()]
+    chart, middles = _rows(x.title, names, 44 if is_large else 28)
+    chart.add_axis(x)
+    half = chart.height / max(len(known), 1) / 2
+    for (name, rows), middle in zip(known.items(), middles, strict=True):
+        across = x.percent(values[rows])
+        down = middle + 1.4 * half * (GOLDEN * (np.arange(len(rows)) + 0.8) % 1 - 0.5)
+        is_filled = np.ones(len(rows), bool) if filled is None else filled[rows]
+        for kind in np.unique(is_filled).tolist():
+            chart.dots.append(Dots(across[is_filled == kind], down[is_filled == kind], groups[name][1], kind))
+        chart.line(np.median(across), [middle - half + 2, middle + half - 2], INK, 2)
+    return chart
+
+
+def bar_chart(title: str, bars: Sequence[tuple[str, float, str, str]]) -> Chart:
+    """Each bar has a name, a length from 0 to 1, a text at its end and a colour."""
+    chart, middles = _rows(title, [name for name, *_ in bars], 20)
+    for (_, length, text, colour), middle in zip(bars, middles, strict=True):
+        chart.line([0, LONGEST_BAR], middle, RULE, 11)
+        chart.line([0, LONGEST_BAR * length], middle, colour, 11)
+        chart.texts.append(Text(LONGEST_BAR, middle, text, "start"))
+    return chart
+
+
+def signed_bars(title: str, named: Sequence[tuple[str, float]]) -> Chart:
+    largest = max(abs(value) for _, value in named)
+    bars = [
+        (name, abs(value) / largest, number_text(value, ".1f"), POSITIVE if value > 0 else NEGATIVE)
+        for name, value in named
+    ]
+    return bar_chart(title, bars)
+
+
+def _rows(title: str, names: Sequence[str], least_pixels: int) -> tuple[Chart, np.ndarray]:
+    """An empty chart, and the middles of its rows."""
+    names = [wrapped(name, NAME_LETTERS, NAME_LINES) for name in names]
+    pixels = max([least_pixels, *(LINE_PIXELS * (name.count("\n") + 1) + 4 for name in names)])
+    return Chart(title, pixels * len(names), names=names), pixels * (np.arange(len(names)) + 0.5)
+
+
+def _plot(x: Axis, y: Axis) -> Chart:
+    chart = Chart(x.title, PLOT_PIXELS, y.title)
+    chart.add_axis(x)
+    for share, text in y.ticks():
+        height = PLOT_PIXELS * (1 - share / 100)
+        chart.line([0, 100], height, RULE)
+        chart.texts.append(Text(0, height, text, "end"))
+    return chart
+
+
+def _heights(y: Axis, values: ArrayLike) -> np.ndarray:
+    return PLOT_PIXELS * (1 - y.percent(values) / 100)

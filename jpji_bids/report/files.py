@@ -7,6 +7,8 @@ from typing import Any
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.paths import Outputs
 
+# What most readers need, of the dozens that one contrast gives.
+MAIN_FILES = ("findings.tsv", "tests.tsv", "measures.tsv", "sources.tsv", "components.")
 # The first pattern that fits a name describes the file.
 GROUP_FILES = {
     "*desc-jpji_sources.tsv": "A row for each shared source: its label, kind and type, and how many hold it",
@@ -55,7 +57,7 @@ OWN_FILES = {
 }
 
 
-def described(outputs: Outputs, meanings: dict[str, str], top: Path) -> list[dict[str, Any]]:
+def _described(outputs: Outputs, meanings: dict[str, str], top: Path) -> list[dict[str, Any]]:
     paths = sorted(path for start in ("desc-", "contrast-") for path in outputs.starting(start))
     rows = {}
     for pattern, meaning in meanings.items():
@@ -75,7 +77,10 @@ def described(outputs: Outputs, meanings: dict[str, str], top: Path) -> list[dic
 
 
 def file_index(cohort: Cohort) -> dict[str, list[dict[str, Any]]]:
+    group = _described(cohort.outputs, GROUP_FILES, cohort.output_dir)
+    main = [row for ending in MAIN_FILES for row in group if f"desc-jpji_{ending}" in row["name"]]
     return {
-        "group": described(cohort.outputs, GROUP_FILES, cohort.output_dir),
-        "own": described(cohort.datasets[0].outputs, OWN_FILES, cohort.output_dir),
+        "main": main,
+        "other": [row for row in group if row not in main],
+        "own": _described(cohort.datasets[0].outputs, OWN_FILES, cohort.output_dir),
     }

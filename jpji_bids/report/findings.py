@@ -1,310 +1,325 @@
-"""What was found, in plain words."""
+"""One record of each finding, which the pages, the table and the figures all show.
+
+The words are in templates/sentences.html.
+"""
 
 from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jpji_bids.errors import counted
 from jpji_bids.measures import all_measures
+from jpji_bids.measures.definition import Measure
 from jpji_bids.outputs.results import read_own_table
-from jpji_bids.outputs.statistics import TEST_COLUMNS, ContrastRecord
-from jpji_bids.report.analysis import NEARLY_ALL, Analysis
-from jpji_bids.report.checks import checks_of, read_checks
-from jpji_bids.report.differences import carriers
-from jpji_bids.report.pages import number_text, p_text
-from jpji_bids.report.values import read_values, value_chart, values_of
+from jpji_bids.outputs.statistics import QUESTION_COLUMNS, TEST_COLUMNS, ContrastRecord
+from jpji_bids.report import charts
+from jpji_bids.report.analysis import Analysis
+from jpji_bids.report.maps import (
+    MOST_BARS,
+    Map,
+    carriers,
+    differences,
+    in_the_same_slices,
+    pattern_maps,
+    source_map,
+    unit_of,
+)
+from jpji_bids.report.matrices import Matrix, network_difference
 from jpji_bids.stats.wording import level_words
 
-MOST_SENTENCES = 4  # of one finding
-MOST_FOLDED = 30  # that follow those
-MOST_CONNECTIONS = 6
-CLEAR_P = 0.05  # below it, a 95% interval excludes zero
-MOST_CHARTS = 40  # of one contrast
-SPACE = "\N{NO-BREAK SPACE}"
+MOST_SENTENCES = 4  # of one finding; its other tests are folded away
+MOST_ANSWERS = 5  # distinct values of a yes-or-no measure that are counted; a person's means may have more
+EXACT_FITS = (1000, 1000000)  # where t and F are capped
+OPTIONS = {
+    "Sources": "--sources",
+    "Blocks": "--blocks",
+    "Inference": "--inference",
+    "Connectivity": "--connectivity",
+    "TaskContrasts": "--task-contrast",
+    "Dynamics": "--dynamics",
+}
 
 
-def overview(analysis: Analysis) -> list[str]:
-    sources, total, noun = analysis.sources, len(analysis.datasets), analysis.noun
-    if total == 1 and analysis.results.record.templates:
-        held, undecided, lacked = (
-            sources[f"n_{word}"].sum() for word in ("datasets", "undecided", "lacking")
-        )
-        return [
-            f"Of {counted(len(sources), 'template')}, this {noun} holds {held} and lacks {lacked}.",
-            f"For {undecided} the data cannot tell.",
-        ][: 1 + bool(undecided)]
-    if total == 1:
-        return ["There is one dataset, so all its sources are individual."]
-    if analysis.results.sources.empty:
-        return [f"No source is shared: every component belongs to one {noun} alone."]
-    partial = sources[(sources["type"] == "partial") & (sources["n_undecided"] < total)]
-    undecided = int(sources["n_undecided"].sum())
-    nearly = int((partial["n_datasets"] >= NEARLY_ALL * (total - partial["n_undecided"])).sum())
-    unshown = int((sources["n_undecided"] == total).sum())
-    unsettled = analysis.results.unsettled[sources.index]
-    parts = [
-        (
-            int(((sources["type"] == "joint") & ~unsettled).sum()),
-            f"in every {noun} for whom the data can tell" if undecided else f"in all {total} {noun}s",
-        ),
-        (nearly, f"in nearly all ({NEARLY_ALL:.0%} or more)"),
-        (len(partial) - nearly, "in only some"),
-        (int((unsettled & (sources["n_undecided"] < total)).sum()), "in some, while most scans cannot tell"),
-        (unshown, f"not clearly shown by any {noun}"),
-    ]
-    listing = joined([f"{count} {'is' if count == 1 else 'are'} {where}" for count, where in parts if count])
-    sentences = [f"Of {counted(len(sources), 'shared source')}, {listing}."] if len(sources) else []
-    if noise := int((partial["kind"] == "noise").sum()):
-        sentences.append(
-            f"Of the partial ones, {noise} look{'s' * (noise == 1)} like noise, which forms no subgroups."
-        )
-    if undecided:
-        sentences.append(
-            f"In {undecided:,} of {total * len(sources):,} cases the data cannot tell: these are undecided."
-        )
-    if own := analysis.personal_sources:
-        sentences.append(f"Not shown or tested: {counted(own, 'source')} found within one person only.")
-    return [*sentences, subgroup_sentence(analysis)] if len(analysis.cohort.participants) > 1 else sentences
+@dataclass(frozen=True)
+class Test:
+    """A significant row of the tests table. Its numbers are shown as they are there, with their signs."""
+
+    row: Any
+    contrast: ContrastRecord  # without the participants' labels
+    sources: list[Any]  # their rows of the sources table; the finding's own comes first
+    holders: list[tuple[str, int, int]]  # if who holds it differs: each group, its holders and its size
+    n_undecided: int = 0
+    by_majority: bool = False  # a holder has it in most of their datasets
+
+    @property
+    def measure(self) -> Measure:
+        return all_measures()[self.row.test]
+
+    @property
+    def unit(self) -> str:
+        return "z" if self.measure.is_sum else unit_of(self.contrast)
+
+    @property
+    def direction(self) -> str:
+        return self.contrast.directions[int(self.unit == "t" and self.row.effect < 0)]
+
+    @property
+    def has_d(self) -> bool:
+        """A map's peak is chosen for its size, and d does not suit a yes or no."""
+        return pd.notna(self.row.effect_size) and not self.measure.yes_or_no and self.measure.of != "voxels"
+
+    @property
+    def has_unadjusted_d(self) -> bool:
+        return self.has_d and bool(self.contrast.adjusted_for) and pd.notna(self.row.effect_size_unadjusted)
+
+    @property
+    def ratio(self) -> float:
+        """By how much the larger size exceeds the smaller, for a measure that is a logarithm."""
+        return float(np.expm1(abs(self.row.effect)))
+
+    @property
+    def trial_types(self) -> list[list[str]] | None:
+        """The higher and the lower, if a task's contrast weighs the mean of some against that of others."""
+        weights = self.contrast.options.task_contrasts.get(self.row.term, {})
+        sides = [
+            {name: weight for name, weight in weights.items() if sign * weight * self.row.effect > 0}
+            for sign in (1, -1)
+        ]
+        is_even = all(len(set(side.values())) == 1 for side in sides)
+        return [list(side) for side in sides] if is_even and np.isclose(sum(weights.values()), 0) else None
 
 
-def subgroup_sentence(analysis: Analysis) -> str:
-    people = analysis.datasets.drop_duplicates("participant_id")
-    if people["subgroup"].isna().all():
-        return "The participants fall into no clear subgroups."
-    parts = []
-    for _, own in people.groupby("subgroup"):
-        counts = own["group"].value_counts() if analysis.statistics.levels else pd.Series()
-        names = [level_words(str(analysis.statistics.group_column), level) for level in counts.index]
-        makeup = ", ".join(
-            f"{count} {'in ' * (name != level)}{name}"
-            for (level, count), name in zip(counts.items(), names, strict=True)
-        )
-        makeup = (
-            f"all {makeup.partition(' ')[2]}" if len(counts) == 1 and counts.iloc[0] == len(own) else makeup
-        )
-        parts.append(f"{len(own)} ({makeup})" if makeup else str(len(own)))
-    text = f"Without any label, the partial sources divide the participants into subgroups of {joined(parts)}"
-    if unplaced := people["subgroup"].isna().sum():
-        text += f", with {unplaced} undecided"
-    return text + "."
+@dataclass(frozen=True)
+class Finding:
+    """Significant tests that tell one story. The pictures and the checks are of the first."""
+
+    number: int
+    tests: list[Test]  # a few, of the finding's own source
+    rest: list[Test]
+    others: list[int]  # further sources that may be part of it
+    n_contrasts: int  # that were tested, if the finding does not survive a correction for them; else 0
+    maps: list[Map]
+    checks: pd.DataFrame
+    chart: charts.Chart | None  # of the participants' values
+    # What a difference in a pattern consists of.
+    carriers: list[Any]  # rows of the sources table
+    mean_connections: list[Any]  # within and between all networks
+    matrix: Matrix | None
+    connections: charts.Chart | None
+
+    @property
+    def lead(self) -> Test:
+        return self.tests[0]
+
+    def without_people(self) -> "Finding":
+        """A level of a covariate may be one family's, so the checks lose their levels' names."""
+        return replace(self, chart=None, checks=self.checks.assign(level=None))
 
 
-def cautions(analysis: Analysis) -> list[str]:
-    """On the overview's claims: the subgroups, and who lacks the sources that are no noise."""
-    sentences = [f"The subgroups {own}." for own in analysis.results.subgroups["caution"].dropna().unique()]
-    networks = analysis.sources[analysis.sources["kind"] != "noise"]
-    for caution, own in networks.groupby("caution", sort=False)["source"]:
-        sentences.append(f"Who lacks source{'s' * (len(own) > 1)} {joined(list(map(str, own)))} {caution}.")
-    return sentences
+@dataclass(frozen=True)
+class Hypothesis:
+    contrast: ContrastRecord  # without the participants' labels
+    n_participants: int
+    n_without_change: int
+    findings: list[Finding]  # the whole brain's comes first
+    least_p: float  # of its tests, corrected
+    is_earlier: bool
+    has_other_states: bool  # than those in the report's files
+    replaced: list[tuple[dict[str, Any], list[Test]]]  # the options that it had before, and what they gave
 
 
-def joined(parts: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
+def hypotheses_of(analysis: Analysis) -> list[Hypothesis]:
+    maps = {("map", shown.key): shown for shown in differences(analysis, None)}
+    maps |= {("pattern", shown.key): shown for shown in pattern_maps(analysis, None)}
+    return [_hypothesis(analysis, contrast, maps) for contrast in analysis.statistics.contrasts]
 
 
-def contrast_findings(analysis: Analysis, contrast: ContrastRecord) -> dict[str, Any]:
-    """What findings.html shows of one contrast."""
+def read_checks(analysis: Analysis, contrast: ContrastRecord) -> pd.DataFrame:
+    return _table(analysis, contrast, "checks")
+
+
+def _hypothesis(
+    analysis: Analysis, contrast: ContrastRecord, maps: Mapping[tuple[str, str], Map]
+) -> Hypothesis:
+    record, findings = analysis.statistics, []
     rows = analysis.significant[analysis.significant["contrast"] == contrast.label]
-    record = analysis.statistics
-    findings: list[dict[str, Any]] = []
-    values, checks = (read(analysis, contrast) if len(rows) else None for read in (read_values, read_checks))
-    latest_dynamics = next((one.options.dynamics for one in record.contrasts if one.options.dynamics), None)
-    asked = len(record.contrasts) + len(record.replaced)
-    for number, (_, own) in enumerate(rows.groupby("finding")):
-        lead = next(own.itertuples())
-        is_direct = own["source"].isin([lead.source]) | own["other_source"].isin([lead.source]) & pd.notna(
-            lead.source
-        )
-        shown = own[is_direct].head(MOST_SENTENCES)
-        rest, source = own.drop(shown.index), None if pd.isna(lead.source) else int(lead.source)
-        sentences = [sentence(analysis, contrast, row, lead.source) for row in shown.itertuples()]
-        is_sum, is_whole = all_measures()[str(lead.test)].is_sum, lead.test == "whole_brain"
-        findings.insert(
-            0 if is_whole else len(findings),
-            {
-                "source": source,
-                "about": None if source is None else analysis.results.sources.loc[source],
-                "sentences": sentences + (widespread_sentences(analysis, contrast, lead) if is_sum else []),
-                "carriers": carriers(analysis, contrast)["source"].astype(int).tolist() if is_whole else [],
-                "connections": strongest_connections(analysis, contrast, lead) if is_sum else [],
-                "rest": [with_source(analysis, contrast, row) for row in rest.head(MOST_FOLDED).itertuples()],
-                "more": len(rest),
-                "others": sorted(set(own.loc[~is_direct, "source"].dropna().astype(int))),
-                "cautions": shown["caution"].dropna().unique().tolist(),
-                "doubtful": asked * own["p_corrected"].min() > contrast.options.alpha,
-                "checks": checks_of(checks, lead, contrast),
-                "chart": value_chart(analysis, contrast, values, lead)
-                if number < MOST_CHARTS or is_whole
-                else None,
-            },
-        )
-    return {
-        "record": contrast,
-        "findings": findings,
-        "other_states": contrast.options.dynamics not in (None, latest_dynamics),
-        "is_earlier": any(one.label == contrast.label for one in record.earlier),
-        "replaced": [
-            replaced(analysis, one, contrast) for one in record.replaced if one.label == contrast.label
+    if len(rows):
+        values, checks = _table(analysis, contrast, "values"), read_checks(analysis, contrast)
+        findings = [
+            _finding(analysis, contrast, tests, values, checks, maps) for _, tests in rows.groupby("finding")
+        ]
+    dynamics = next(filter(None, (other.options.dynamics for other in record.contrasts)), None)
+    return Hypothesis(
+        contrast=_without_labels(contrast),
+        n_participants=len(contrast.participants),
+        n_without_change=len(contrast.without_change),
+        findings=sorted(findings, key=lambda finding: finding.lead.row.test != "whole_brain"),
+        least_p=analysis.tests.loc[analysis.tests["contrast"] == contrast.label, "p_corrected"].min(),
+        is_earlier=any(earlier.label == contrast.label for earlier in record.earlier),
+        has_other_states=contrast.options.dynamics not in (None, dynamics),
+        replaced=[
+            _replaced(analysis, old, contrast) for old in record.replaced if old.label == contrast.label
         ],
-    }
+    )
 
 
-def replaced(analysis: Analysis, old: ContrastRecord, new: ContrastRecord) -> dict[str, Any]:
-    """A contrast as it was asked before, with other options. Only its significant rows are left of it."""
+def _replaced(
+    analysis: Analysis, old: ContrastRecord, new: ContrastRecord
+) -> tuple[dict[str, Any], list[Test]]:
+    """A contrast as it was asked before. Only its significant rows are left of it."""
     before, after = old.options.as_json(), new.options.as_json()
-    options = {"Sources": "--sources", "Blocks": "--blocks", "Inference": "--inference"}
-    options |= {
-        "Connectivity": "--connectivity",
-        "TaskContrasts": "--task-contrast",
-        "Dynamics": "--dynamics",
-    }
-    changed = [
-        f"{flag} {own if isinstance(own, str) else ', '.join(own)}" if (own := before[key]) else f"no {flag}"
-        for key, flag in options.items()
-        if before[key] != after[key]
-    ]
     rows = pd.DataFrame(old.findings, columns=TEST_COLUMNS).fillna(np.nan)
-    sentences = [with_source(analysis, old, row) for row in rows.head(MOST_FOLDED).itertuples()]
+    changed = {option: before[key] for key, option in OPTIONS.items() if before[key] != after[key]}
+    return changed, [_test(analysis, old, row, None) for row in rows.itertuples()]
+
+
+def _finding(
+    analysis: Analysis,
+    contrast: ContrastRecord,
+    rows: pd.DataFrame,
+    values: pd.DataFrame,
+    checks: pd.DataFrame,
+    maps: Mapping[tuple[str, str], Map],
+) -> Finding:
+    lead: Any = next(rows.itertuples())
+    is_direct = rows["source"].isin([lead.source]) | (rows["other_source"] == lead.source)
+    first = rows[is_direct].head(MOST_SENTENCES)
+    tests = [_test(analysis, contrast, row, values, lead.source) for row in first.itertuples()]
+    sources, is_sum = [source.source for source in tests[0].sources], tests[0].measure.is_sum
+    carrying = carriers(analysis, contrast) if lead.test == "whole_brain" else []
+    kinds = ["pattern"] if is_sum else ["map"] if (first["test"] == "map").any() else []
+    shown = [source_map(analysis, source) for source in sources]
+    keys = [(kind, f"{contrast.label}-{source}") for kind in kinds for source in sources[:1] + carrying]
+    differing = [maps[key] for key in keys if key in maps]
+    if shown and differing:
+        shown = [*shown[1:], *in_the_same_slices(shown[0], *differing)]
+    connections = _table(analysis, contrast, "connections") if is_sum else None
+    n_contrasts = len(analysis.statistics.contrasts) + len(analysis.statistics.replaced)
+    return Finding(
+        number=int(lead.finding),
+        tests=tests,
+        rest=[_test(analysis, contrast, row, values) for row in rows.drop(first.index).itertuples()],
+        others=sorted(set(rows.loc[~is_direct, "source"].dropna().astype(int))),
+        n_contrasts=n_contrasts if n_contrasts * rows["p_corrected"].min() > contrast.options.alpha else 0,
+        maps=shown or differing,
+        checks=_rows_of(checks, lead),
+        chart=_value_chart(analysis, contrast, tests[0], _rows_of(values, lead).dropna(subset="value")),
+        carriers=[analysis.source_rows[source] for source in carrying],
+        mean_connections=[]
+        if connections is None or sources
+        else list(connections[connections["network"].isna()].dropna(subset="effect").itertuples()),
+        matrix=None if connections is None else network_difference(analysis, contrast, connections),
+        connections=_connections(analysis, contrast, sources[0]) if is_sum and sources else None,
+    )
+
+
+def _test(
+    analysis: Analysis, contrast: ContrastRecord, row: Any, values: pd.DataFrame | None, first: float = np.nan
+) -> Test:
+    """`values` are the contrast's, if its files are still there. The source `first` is named first."""
+    numbers = sorted(
+        (int(n) for n in (row.source, row.other_source) if pd.notna(n)), key=lambda n: n != first
+    )
+    test = Test(row, _without_labels(contrast), [analysis.source_rows[n] for n in numbers], [])
+    between_groups = contrast.kind in ("groups", "levels") and not contrast.within and not contrast.score
+    if values is None or not test.measure.yes_or_no or not between_groups:
+        return test
+    shares = _rows_of(values, row).groupby(["group", "participant_id"])["value"].mean()
+    holders = [
+        (level_words(str(contrast.group_column), str(level)), int((held > 0.5).sum()), int(held.count()))
+        for level, held in shares.groupby("group")
+    ]
+    undecided = int(shares.isna().sum())
+    return replace(test, holders=holders, n_undecided=undecided, by_majority=analysis.noun == "dataset")
+
+
+def _value_chart(
+    analysis: Analysis, contrast: ContrastRecord, test: Test, table: pd.DataFrame
+) -> charts.Chart | None:
+    """Dots for each group or cell, counts for a yes or no, and a scatter plot for a slope."""
+    if table.empty:
+        return None
+    values, measure, term = table["value"].to_numpy(), test.measure, test.row.term
+    title = measure.axis or measure.name
+    title = title.replace("{term}", str(term)) if "{term}" in title or pd.isna(term) else f"{title} ({term})"
+    is_difference = (
+        contrast.kind in ("conditions", "interaction") and contrast.conditions and not measure.is_sum
+    )
+    title += ", as a difference" if is_difference else ""
+    everybody = {"participants": (np.ones(len(values), bool), charts.INK)}
+    groups = _groups(analysis, contrast, test, table["group"])
+    if "score" in table and table["score"].notna().all():
+        scores = table["score"].to_numpy(float)
+        return charts.scatter_chart(str(contrast.score), title, scores, values, groups or everybody)
+    answers = np.unique(values)
+    is_yes_or_no = measure.yes_or_no and not is_difference and set(answers) <= {0, 1}
+    if not groups and table["group"].notna().any():
+        column, scores = str(contrast.group_column), table["group"].to_numpy(float)
+        if is_yes_or_no:
+            rows = {"holds": (values == 1, charts.INK), "lacks": (values == 0, charts.INK)}
+            return charts.dot_chart(charts.axis_for(column, scores), scores, rows)
+        return charts.scatter_chart(column, title, scores, values, everybody)
+    if measure.yes_or_no and len(answers) <= MOST_ANSWERS:
+        bars = []
+        for name, (members, colour) in (groups or everybody).items():
+            for answer in [1] if is_yes_or_no else answers:
+                count, size = np.sum(values[members] == answer), members.sum()
+                words = name if is_yes_or_no else f"{name}: {answer:.2g}"
+                bars.append((words, count / max(size, 1), f"{count} of {size}", colour))
+        return charts.bar_chart("how many hold the source" if is_yes_or_no else title, bars)
+    axis = charts.axis_for(title, values if groups else np.append(values, 0))
+    return charts.dot_chart(axis, values, groups or everybody)
+
+
+def _groups(analysis: Analysis, contrast: ContrastRecord, test: Test, cells: pd.Series) -> charts.Groups:
+    """Of the values table's column `group`. There are none if that is empty, or an amount."""
+    is_amount = (
+        contrast.score and not contrast.group_sizes and pd.to_numeric(cells, errors="coerce").notna().all()
+    )
+    if test.measure.is_sum and contrast.visits:  # a score is a person's, so the cells have no sessions
+        is_amount = contrast.score and pd.to_numeric(cells, errors="coerce").notna().all()
+    if cells.isna().all() or is_amount:
+        return {}
+    present = set(cells.dropna())
+    levels = [level for level in dict.fromkeys([*contrast.group_sizes, *sorted(present)]) if level in present]
+    # A group has the colour that it has elsewhere in the report.
+    order = list(analysis.groups) if present <= set(analysis.groups) else levels
     return {
-        "options": joined(changed) or "another set of measures",
-        "sentences": sentences,
-        "count": len(rows),
+        level_words(str(contrast.group_column), level): (
+            (cells == level).to_numpy(),
+            charts.PALETTE[order.index(level) % len(charts.PALETTE)],
+        )
+        for level in levels
     }
 
 
-def with_source(analysis: Analysis, contrast: ContrastRecord, row: Any) -> str:
-    text = sentence(analysis, contrast, row, row.source)
-    if pd.isna(row.source):
-        return text
-    return f"Source {row.source:.0f}, {analysis.results.sources['label'][int(row.source)]}. {text}"
+def _connections(analysis: Analysis, contrast: ContrastRecord, source: int) -> charts.Chart | None:
+    """The source's connections that differ most."""
+    rows = analysis.tests.query(
+        "test == 'connectivity' and contrast == @contrast.label and abs(statistic) > 0"
+    )
+    rows = rows[(rows["source"] == source) | (rows["other_source"] == source)]
+    others = (rows["source"] + rows["other_source"] - source).astype(int)
+    named = [(analysis.titles[other], t) for other, t in zip(others, rows["statistic"], strict=True)]
+    strongest, unit = sorted(named, key=lambda pair: -abs(pair[1]))[:MOST_BARS], unit_of(contrast)
+    title = f"{unit} of the {len(strongest)} of its {len(named)} connections that differ most, not corrected"
+    title += f". Positive: {contrast.directions[0]}" if unit == "t" else ""
+    return charts.signed_bars(title, strongest) if named else None
 
 
-def sentence(analysis: Analysis, contrast: ContrastRecord, row: Any, lead: int) -> str:
-    """`lead` is the source that the finding is listed under."""
-    measure = all_measures()[row.test]
-    if pd.notna(row.other_source) and row.other_source == lead:
-        row = row._replace(source=lead, other_source=row.source)
-    figures = f"p{SPACE}={SPACE}{p_text(row.p_corrected)}"
-    if measure.is_sum:
-        if pd.notna(row.effect_size):
-            figures += f"; out-of-sample d{SPACE}={SPACE}{number_text(row.effect_size)}"
-            figures += interval(row.effect_size_low, row.effect_size_high)
-        elif contrast.degrees_of_freedom[0] > 1:
-            figures += f"; {row.effect:.0%} of the out-of-sample scores' variance"
-        verb = "differs" if contrast.within or not contrast.score else f"changes with {contrast.score}"
-        return f"{measure.subject} {verb} ({figures})."
-    if pd.notna(row.effect_size) and not measure.yes_or_no and measure.of != "voxels":
-        sign = np.sign(row.effect)  # the sentence gives the direction
-        figures += f"; d{SPACE}={SPACE}{number_text(sign * row.effect_size)}"
-        figures += interval(sign * row.effect_size_low, sign * row.effect_size_high)
-        if contrast.adjusted_for and pd.notna(row.effect_size_unadjusted):
-            figures += f"; unadjusted d{SPACE}={SPACE}{number_text(sign * row.effect_size_unadjusted)}"
-    return f"{claim(analysis, contrast, row)} ({figures})."
+def _table(analysis: Analysis, contrast: ContrastRecord, kind: str) -> pd.DataFrame:
+    return read_own_table(analysis.cohort.outputs.of_contrast(contrast.label)[kind])
 
 
-def interval(*ends: float, form: str = ".2f") -> str:
-    if np.isnan(ends).any():
-        return ""
-    return f", 95% interval {number_text(min(ends), form)} to {number_text(max(ends), form)}"
+def _rows_of(table: pd.DataFrame, test: Any) -> pd.DataFrame:
+    """Those that belong to one row of the tests table."""
+    for column in QUESTION_COLUMNS:
+        wanted = getattr(test, column)
+        table = table[table[column].isna() if pd.isna(wanted) else table[column] == wanted]
+    return table
 
 
-def widespread_sentences(analysis: Analysis, contrast: ContrastRecord, lead: Any) -> list[str]:
-    """What a finding of a pattern consists of."""
-    sentences = ["This test sums many faint differences, and does not say where they lie."]
-    if pd.notna(lead.source):
-        return ["That is its map, connectivity and amplitude, taken together.", *sentences]
-    if names := [analysis.titles[int(source)] for source in carriers(analysis, contrast)["source"]]:
-        sentences.append(f"The sources that carry most of it are {joined(names)}.")
-    means = read_connections(analysis, contrast).dropna(subset="effect")
-    for row in means[means["network"].isna()].itertuples():
-        what = f"The mean correlation {row.connection} networks"
-        direction = contrast.directions[int(row.effect < 0)]
-        if direction.startswith("higher"):
-            direction = f"is {direction}"
-        if contrast.degrees_of_freedom[0] > 1:
-            claimed = direction if row.p <= CLEAR_P else "shows no clear change"
-            sentences.append(f"{what} {claimed} (uncorrected).")
-            continue
-        ends = np.sign(row.effect) * np.array([row.effect_low, row.effect_high])
-        figures = f"by {number_text(abs(row.effect), '.2g')}{interval(*ends, form='.2g')}"
-        sentences.append(f"{what} {direction}{'' if row.p <= CLEAR_P else ', but not clearly'} ({figures}).")
-    return sentences
-
-
-def read_connections(analysis: Analysis, contrast: ContrastRecord) -> pd.DataFrame:
-    return read_own_table(analysis.cohort.outputs.of_contrast(contrast.label)["connections"])
-
-
-def strongest_connections(analysis: Analysis, contrast: ContrastRecord, lead: Any) -> list[tuple[str, float]]:
-    """Of the networks, for the whole brain; of the source with the other sources, for its pattern."""
-    if pd.isna(lead.source):
-        rows = read_connections(analysis, contrast).dropna(subset=["network", "statistic"])
-        names = [
-            f"within {row.network}"
-            if row.connection == "within"
-            else f"{row.network} with {row.other_network}"
-            for row in rows.itertuples()
-        ]
-    else:
-        rows = analysis.tests.query("test == 'connectivity' and contrast == @contrast.label").dropna(
-            subset="statistic"
-        )
-        rows = rows[(rows["source"] == lead.source) | (rows["other_source"] == lead.source)]
-        names = [
-            f"with {analysis.titles[int(other)]}"
-            for other in rows["source"] + rows["other_source"] - lead.source
-        ]
-    pairs = [(name, value) for name, value in zip(names, rows["statistic"], strict=True) if value]
-    return sorted(pairs, key=lambda pair: -abs(pair[1]))[:MOST_CONNECTIONS]
-
-
-def claim(analysis: Analysis, contrast: ContrastRecord, row: Any) -> str:
-    direction, measure = contrast.directions[int(row.effect < 0)], all_measures()[row.test]
-    what = measure.subject.replace("{term}", str(row.term))
-    if pd.notna(row.other_source):
-        other = int(row.other_source)
-        what += f" with source {other} ({analysis.results.sources['label'][other]})"
-    if contrast.kind == "task":
-        weights = contrast.options.task_contrasts.get(row.term, {})
-        return f"{what} {task_direction(weights, row.effect) or f'{direction} with {row.term}'}"
-    between_groups = contrast.kind in ("groups", "levels") and not contrast.within and not contrast.score
-    if measure.yes_or_no and between_groups and (counts := holders(analysis, contrast, row)):
-        return f"It is held by {counts}"
-    if pd.notna(row.term) and "{term}" not in measure.subject:
-        what += f", in response to {row.term}," if measure.of_task else f" ({row.term})"
-    if measure.of == "voxels":
-        what += ", where it differs most,"
-    if not direction.startswith("higher"):
-        return f"{what} {direction}"
-    if measure.is_log_size:
-        return f"{what} is {np.expm1(abs(row.effect)):.0%} {direction}"
-    return f"{what} is {direction}"
-
-
-def task_direction(weights: Mapping[str, float], effect: float) -> str | None:
-    """For a contrast of trial types that weighs the mean of some against the mean of others."""
-    sides = [{name: own for name, own in weights.items() if sign * own * effect > 0} for sign in (1, -1)]
-    if not np.isclose(sum(weights.values()), 0) or any(len(set(side.values())) != 1 for side in sides):
-        return None
-    return f"is higher during {joined(list(sides[0]))} than during {joined(list(sides[1]))}"
-
-
-def holders(analysis: Analysis, contrast: ContrastRecord, row: Any) -> str | None:
-    """In people. None if the contrast's files have been replaced."""
-    if contrast.findings:
-        return None
-    if (table := read_values(analysis, contrast)) is None:
-        table = analysis.datasets.assign(value=analysis.results.decided[:, int(row.source)])
-        table = table[table["participant_id"].isin(contrast.participants)]
-        table = table[table["condition"].isin(contrast.conditions)] if contrast.conditions else table
-    else:
-        table = values_of(table, row)
-    shares = table.groupby(["group", "participant_id"])["value"].mean()
-    counts = [
-        f"{(own > 0.5).sum()} of {own.count()} in {level_words(str(contrast.group_column), str(level))}"
-        for level, own in shares.groupby("group")
-    ]
-    text = joined(counts) + ", in most of their datasets" * (analysis.noun == "dataset")
-    return text + (f", leaving out {shares.isna().sum()} undecided" if shares.isna().any() else "")
+def _without_labels(contrast: ContrastRecord) -> ContrastRecord:
+    return replace(contrast, participants=[], without_change=[])

@@ -13,22 +13,20 @@ import pandas as pd
 
 from jpji_bids.files.writing import transaction
 from jpji_bids.outputs.cohort import Cohort
-from jpji_bids.outputs.records import CurveRecord
 from jpji_bids.outputs.results import Results
-from jpji_bids.quality.measures import FLAGS
-from jpji_bids.report import charts, findings
+from jpji_bids.outputs.stored import read_mixing
+from jpji_bids.quality.measures import MEASURES
+from jpji_bids.report import charts
 from jpji_bids.report.analysis import Analysis, read_analysis
 from jpji_bids.report.anonymous import anonymous_page
-from jpji_bids.report.brain import Brain
-from jpji_bids.report.cards import source_cards
-from jpji_bids.report.connectivity import connectivity_of
-from jpji_bids.report.dynamics import dynamics_section
 from jpji_bids.report.files import file_index
-from jpji_bids.report.membership import membership_picture
-from jpji_bids.report.methods_text import methods_of
+from jpji_bids.report.findings import EXACT_FITS, Hypothesis, hypotheses_of
+from jpji_bids.report.maps import differences, pattern_maps, source_map
+from jpji_bids.report.matrices import connectivity_of, states_of
+from jpji_bids.report.membership import membership_of
+from jpji_bids.report.methods import methods_of, overview_of
 from jpji_bids.report.pages import render
-from jpji_bids.report.personal import write_personal_pages
-from jpji_bids.report.scans import measure_charts
+from jpji_bids.report.participant_page import FLAG_MEANINGS, MOST_VOLUMES, TITLES, add_networks
 from jpji_bids.report.tables import Tables, tables_of, write_tables
 from jpji_bids.report.viewer import viewer_data
 
@@ -48,24 +46,54 @@ def write_report(
     `variables` describe the people, and have a row for each dataset.
     """
     analysis = read_analysis(cohort, results)
-    brain = Brain(cohort.space, cohort.entities.get("space")) if cohort.space.located else None
-    if results.record.format_version > 1:
-        write_personal_pages(analysis, brain, cores)
-    tables = tables_of(analysis, variables)
+    add_networks(analysis, cores)
+    hypotheses = hypotheses_of(analysis)
+    tables = tables_of(analysis, hypotheses, variables)
     with transaction() as files:
         write_tables(files, cohort.outputs, tables)
-    figures: list[Path] = []
+    content = page_content(analysis, hypotheses, tables, warnings)
     try:
         if with_figures:
-            figures = draw_figures(analysis, brain)
+            content["figures"] = sorted(_draw_figures(analysis, content))
     finally:  # a figure that fails must not cost the report
-        content = page_content(analysis, brain, tables, warnings, figures)
         with transaction() as files:
             files.text(cohort.outputs["anonymous"], anonymous_page(analysis, content))
             files.text(cohort.outputs["report"], render("group.html", SCRIPTS, **content))
 
 
-def draw_figures(analysis: Analysis, brain: Brain | None) -> list[Path]:
+def page_content(
+    analysis: Analysis, hypotheses: Sequence[Hypothesis], tables: Tables, warnings: Sequence[str]
+) -> dict[str, Any]:
+    """What group.html shows. The anonymous page and the figures take their parts from it."""
+    cards, states = _source_cards(analysis), states_of(analysis)
+    # It changes with whatever the page's menus and marks refer to.
+    stamp = analysis.decomposition + analysis.results.sources.to_csv() + repr(analysis.statistics)
+    return {
+        "title": "Who shares which networks",
+        "stamp": f"{zlib.crc32(stamp.encode(errors='replace')):08x}",
+        "analysis": analysis,
+        "noun": analysis.noun,
+        "hypotheses": hypotheses,
+        "overview": overview_of(analysis),
+        "warnings": list(dict.fromkeys(warnings)),
+        "membership": membership_of(analysis),
+        "featured": [card for card in cards if card["row"].source in analysis.featured],
+        "noise": [card for card in cards if card["row"].source not in analysis.featured],
+        "exact_fits": EXACT_FITS,
+        "viewer": viewer_data(analysis, analysis.brain) if analysis.brain and cards else None,
+        "connectivity": connectivity_of(analysis),
+        "states": states,
+        "charts": _diagnostic_charts(analysis),
+        "scan_charts": _scan_charts(analysis),
+        "flag_meanings": FLAG_MEANINGS,
+        "tables": tables,
+        "methods": methods_of(analysis, states),
+        "figures": [],
+        "files": file_index(analysis.cohort),
+    }
+
+
+def _draw_figures(analysis: Analysis, content: dict[str, Any]) -> list[Path]:
     """matplotlib needs a cache when it is imported, and in a container only the output may be writable."""
     with (
         TemporaryDirectory(prefix=".scratch-", dir=analysis.cohort.output_dir) as cache,
@@ -73,73 +101,88 @@ def draw_figures(analysis: Analysis, brain: Brain | None) -> list[Path]:
     ):
         from jpji_bids.report.figures import write_figures
 
-        return write_figures(analysis, brain)
+        return write_figures(analysis, content["hypotheses"], content["connectivity"], content["states"])
 
 
-def stamp_of(analysis: Analysis) -> str:
-    """It changes with whatever the page's menus and marks refer to."""
-    shown = analysis.decomposition + analysis.results.sources.to_csv() + repr(analysis.statistics)
-    return f"{zlib.crc32(shown.encode(errors='replace')):08x}"
+def _source_cards(analysis: Analysis) -> list[dict[str, Any]]:
+    """For each source: its map, its figures, and where it differs."""
+    names = {contrast.label: contrast.name for contrast in analysis.statistics.contrasts}
+    differing = [*differences(analysis), *pattern_maps(analysis)]
+    strengths, types = analysis.results.matrix("strength"), analysis.types.set_index("source")["spatial_type"]
+    tests = analysis.tests[analysis.tests["other_source"].isna() | analysis.tests["finding"].notna()]
+    axis, cards = charts.Axis("strength (filled: holds the source)", 0, 1), []
+    for row in analysis.shown.itertuples():
+        source, held = row.source, analysis.held[:, row.source]
+        card = {
+            "row": row,
+            "map": source_map(analysis, source),
+            "differences": [(names[shown.contrast], shown) for shown in differing if shown.source == source],
+            "spatial_type": types.get(source),
+            "strength": charts.dot_chart(axis, strengths[:, source], analysis.group_rows, held),
+            "tests": list(
+                tests[(tests["source"] == source) | (tests["other_source"] == source)].itertuples()
+            ),
+            "features": list(analysis.features[analysis.features["source"] == source].itertuples()),
+        }
+        cards.append(card | _activity_charts(analysis, source, strengths[:, source]))
+    return cards
 
 
-def page_content(
-    analysis: Analysis, brain: Brain | None, tables: Tables, warnings: Sequence[str], figures: Sequence[Path]
-) -> dict[str, Any]:
-    cards = source_cards(analysis, brain)
-    paragraphs, references = methods_of(analysis)
+def _activity_charts(analysis: Analysis, source: int, strengths: np.ndarray) -> dict[str, Any]:
+    """People's time courses cannot be averaged, so it is that of the holder with the median strength."""
+    spectrum = analysis.results.spectra[analysis.results.spectra["source"] == source].dropna(subset="power")
+    if spectrum.empty:
+        return {"spectrum": None}
+    held, amplitudes = analysis.held[:, source], analysis.results.matrix("amplitude")[:, source]
+    ranked = [k for k in np.argsort(strengths) if held[k] or not held.any()]
+    typical = analysis.cohort.datasets[ranked[len(ranked) // 2]]
+    courses = read_mixing(typical.outputs["networks_mixing"], (typical.volumes, len(analysis.results.maps)))
+    course = courses[:MOST_VOLUMES, source] / (courses[:, source].std() or 1)
+    volumes, hertz, shares = np.arange(len(course)), spectrum["frequency"], 100 * spectrum["power"]
+    time = charts.axis_for("volume", volumes, from_zero=True, whole=True)
+    size = charts.axis_for(f"In {typical.name}, a typical holder, in standard deviations", course)
+    x, y = charts.axis_for("Hz", hertz, True), charts.axis_for("% of the variance in 0.01 Hz", shares, True)
+    axis = charts.axis_for("amplitude (filled: holds the source)", amplitudes, from_zero=True)
     return {
-        "title": "Who shares which networks",
-        "analysis": analysis,
-        "counts": analysis.results.counts,
-        "overview": findings.overview(analysis),
-        "cautions": findings.cautions(analysis),
-        "scan_charts": measure_charts(analysis.datasets, analysis.group_rows),
-        "outlier_flags": FLAGS,
-        "contrasts": [findings.contrast_findings(analysis, one) for one in analysis.statistics.contrasts],
-        "warnings": list(dict.fromkeys(warnings)),
-        "membership": membership_picture(analysis),
-        "featured": [card for card in cards if card["row"].source in analysis.featured],
-        "noise": [card for card in cards if card["row"].source not in analysis.featured],
-        "viewer": viewer_data(analysis, brain) if brain and cards else None,
-        "stamp": stamp_of(analysis),
-        "tables": tables,
-        "figures": sorted(figures),
-        "connectivity": connectivity_of(analysis),
-        "dynamics": dynamics_section(analysis),
-        "files": file_index(analysis.cohort),
-        "charts": diagnostic_charts(analysis),
-        "paragraphs": paragraphs,
-        "references": references,
+        "course": charts.line_chart(time, size, volumes, course),
+        "spectrum": charts.line_chart(x, y, hertz, shares),
+        "amplitude": charts.dot_chart(axis, amplitudes, analysis.group_rows, held),
     }
 
 
-def source_curve(curve: CurveRecord | None) -> charts.Line | None:
-    if not curve:
-        return None
-    x = charts.axis_for("maps tried", curve.tried, from_zero=True, whole=True)
-    y = charts.axis_for("maps that repeat", curve.repeating, from_zero=True, whole=True)
-    return charts.line_chart(x, y, [0, *curve.tried], [0, *curve.repeating], curve.chosen)
+def _scan_charts(analysis: Analysis) -> dict[str, charts.Chart | None]:
+    """By title; None for a measure that no dataset has. Outliers are drawn hollow."""
+    table, drawn = analysis.datasets, dict[str, charts.Chart | None]()
+    for name, title in TITLES.items():
+        values, drawn[title] = table[name].to_numpy(float), None
+        if np.isfinite(values).any():
+            flagged = table["flags"].fillna("").astype(str).str.contains(rf"\b{MEASURES[name].flag}\b")
+            axis = charts.axis_for(title, values[np.isfinite(values)])
+            drawn[title] = charts.dot_chart(axis, values, analysis.group_rows, ~flagged.to_numpy(bool))
+    return drawn
 
 
-def diagnostic_charts(analysis: Analysis) -> dict[str, Any]:
-    table, changes = analysis.datasets, analysis.results.record.changes
+def _diagnostic_charts(analysis: Analysis) -> dict[str, charts.Chart | None]:
+    table, record = analysis.datasets, analysis.results.record
 
-    def dots(column: str, title: str, factor: float = 1) -> charts.Dots | None:
+    def dots(column: str, title: str, factor: float = 1) -> charts.Chart | None:
         values = factor * table[column].to_numpy(float)
         if np.isnan(values).all():
             return None
-        whole = column not in ("mean_fd", "quality")
-        axis = charts.axis_for(title, values[~np.isnan(values)], from_zero=True, whole=whole)
-        return charts.dot_chart(axis, values, np.ones(len(table), bool), analysis.group_rows)
+        axis = charts.axis_for(title, values, from_zero=True, whole=column not in ("mean_fd", "quality"))
+        return charts.dot_chart(axis, values, analysis.group_rows)
 
-    convergence = None
-    if changes:
-        iterations, logs = list(range(1, len(changes) + 1)), np.log10(np.maximum(changes, 1e-12))
+    repeating = convergence = None
+    if curve := record.source_curve:
+        x = charts.axis_for("maps tried", [0, *curve.tried], from_zero=True, whole=True)
+        y = charts.axis_for("", [0, *curve.repeating], from_zero=True, whole=True)
+        repeating = charts.line_chart(x, y, [0, *curve.tried], [0, *curve.repeating], curve.chosen)
+    if record.changes:
+        iterations, logs = 1 + np.arange(len(record.changes)), np.log10(np.maximum(record.changes, 1e-12))
         x = charts.axis_for("iteration", iterations, from_zero=True, whole=True)
-        y = charts.axis_for("log10 of the change", logs)
-        convergence = charts.line_chart(x, y, iterations, list(logs))
+        convergence = charts.line_chart(x, charts.axis_for("", logs), iterations, logs)
     return {
-        "curve": source_curve(analysis.results.record.source_curve),
+        "curve": repeating,
         "orders": dots("model_order", "estimated order"),
         "quality": dots("quality", "quality; higher is clearer"),
         "motion": dots("mean_fd", "mean framewise displacement, mm"),

@@ -1,7 +1,6 @@
 """The picture of who holds what: a row for each source and a column for each dataset."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import groupby, takewhile
 from typing import Any
 
@@ -13,10 +12,10 @@ from scipy.cluster.hierarchy import leaves_list, linkage
 from jpji_bids.decomposition.subgroups import MOST_IN_A_TREE
 from jpji_bids.report.analysis import Analysis
 from jpji_bids.report.charts import GREY
+from jpji_bids.report.matrices import Column, Matrix, Row
 from jpji_bids.report.pages import number_text
-from jpji_bids.report.rows import row_picture
 
-Key = tuple[str, str]  # of a legend: words, and their colour
+Strip = tuple[Row, list[tuple[str, str]]]  # a row above the sources, and its legend's words and colours
 
 WEAK, STRONG, UNSURE, LACKING = "#96bee1", "#0c376e", "#fac878", "#eceef1"
 PRESENCE_KEYS = [
@@ -25,30 +24,59 @@ PRESENCE_KEYS = [
     ("undecided", UNSURE),
     ("lacks", LACKING),
 ]
-CONDITION_COLOURS = ["#882255", "#ddaacc", "#117733", "#aaccaa", "#332288", "#aaaadd", "#999933", "#ddcc77"]
+CONDITION_COLOURS = ["#661133", "#cc8899", "#114422", "#77aa77", "#553388", "#9988cc", "#555511", "#aaaa66"]
 SUBGROUP_COLOURS = ["#46505a", "#7d8791", "#252b31", "#9c8f7c", "#5e5240", "#6f7f6a"]
 BY_QUALITY = "scan quality"
 MOST_NAMED = 64
 SHADES = 16  # of blue; more would only make the page larger
 
 
-@dataclass(frozen=True)
-class Strip:
-    """A row above the sources, which says something else of each dataset."""
+def membership_of(analysis: Analysis) -> dict[str, Any] | None:
+    """A matrix for each sorting, and what the page's script says of its cells."""
+    if analysis.shown.empty:
+        return None
+    sources, orders = analysis.shown["source"].tolist(), _dataset_orders(analysis)
+    return {
+        "matrices": [_matrix(analysis, sources, sorting, order) for sorting, order in orders.items()],
+        "data": {
+            "titles": [analysis.titles[source] for source in sources],
+            "datasets": _dataset_entries(analysis),
+            "orders": [order.tolist() for order in orders.values()],
+        },
+    }
 
-    name: str
-    colours: np.ndarray  # datasets x 3
-    keys: list[Key]
-    stretches: list[tuple[str, float, float]]  # the wide runs of one level: its name, left and width in %
-    note: str = ""
+
+def membership_for_a_paper(analysis: Analysis) -> Matrix:
+    """Sorted by group if there are groups, and without the noise."""
+    orders = _dataset_orders(analysis)
+    sorting = _by_group(analysis) or next(iter(orders))
+    return _matrix(analysis, analysis.featured, sorting, orders[sorting])
 
 
-def by_group(analysis: Analysis) -> str | None:
+def _matrix(analysis: Analysis, sources: Sequence[int], sorting: str, order: np.ndarray) -> Matrix:
+    strips = _strips(analysis, order, with_quality=sorting == BY_QUALITY)
+    rows = [row for row, _ in strips]
+    for source, colours in zip(sources, _presence_colours(analysis, sources, order), strict=True):
+        about = analysis.source_rows[source]
+        counts = f"{about.n_datasets} · {about.n_undecided} · {about.n_lacking}"
+        rows.append(Row(analysis.marked_titles[source], _opaque(colours), source, note=counts))
+    short = _short_names(analysis.cohort.participants)
+    people = groupby(analysis.datasets["participant_id"].iloc[order] if len(short) <= MOST_NAMED else ())
+    columns = [Column(short[person], len(list(run)), person) for person, run in people]
+    keys = PRESENCE_KEYS + [key for _, keys in strips for key in keys]
+    return Matrix(sorting, f"Who holds which source, sorted by {sorting}", rows, columns, keys)
+
+
+def _opaque(colours: np.ndarray) -> np.ndarray:
+    return np.column_stack([colours, np.full(len(colours), 255)]).astype(np.uint8)
+
+
+def _by_group(analysis: Analysis) -> str | None:
     """What the sorting by the group column is called, if there is one."""
     return f"the column {analysis.statistics.group_column}" if analysis.statistics.groups else None
 
 
-def dataset_orders(analysis: Analysis) -> dict[str, np.ndarray]:
+def _dataset_orders(analysis: Analysis) -> dict[str, np.ndarray]:
     """By what they are sorted first. Within that, participants who hold the same sources stand together."""
     table, held = analysis.datasets, analysis.results.likely[:, analysis.shown["source"]]
     profiles = pd.DataFrame(held.astype(float)).groupby(table["participant_id"], sort=False).mean()
@@ -58,28 +86,28 @@ def dataset_orders(analysis: Analysis) -> dict[str, np.ndarray]:
         alike = profiles.sort_values(list(profiles), kind="stable").index
     ranked = table.assign(alike=table["participant_id"].map({name: n for n, name in enumerate(alike)}))
     keys = {"what they hold": ["subgroup", "group", "alike", "condition"]}
-    if name := by_group(analysis):
+    if name := _by_group(analysis):
         keys[name] = ["group", "subgroup", "alike", "condition"]
     if table["quality"].notna().any():
         keys[BY_QUALITY] = ["quality"]
     keys["name"] = []
-    return {name: ranked.sort_values(own, kind="stable").index.to_numpy() for name, own in keys.items()}
+    return {name: ranked.sort_values(by, kind="stable").index.to_numpy() for name, by in keys.items()}
 
 
-def blend(shares: np.ndarray, low: str, high: str) -> np.ndarray:
+def _blend(shares: np.ndarray, low: str, high: str) -> np.ndarray:
     return getrgb(low) + shares[..., None] * np.subtract(getrgb(high), getrgb(low))
 
 
-def presence_colours(analysis: Analysis, sources: Sequence[int], order: np.ndarray) -> np.ndarray:
+def _presence_colours(analysis: Analysis, sources: Sequence[int], order: np.ndarray) -> np.ndarray:
     """Sources x datasets x 3."""
     matrices = analysis.results.decided, analysis.results.matrix("strength")
     decided, strength = (values[np.ix_(order, np.array(sources))].T for values in matrices)
-    held = blend(np.round(SHADES * strength.clip(0, 1)) / SHADES, WEAK, STRONG)
+    held = _blend(np.round(SHADES * strength.clip(0, 1)) / SHADES, WEAK, STRONG)
     cases = [decided[..., None] == 1, decided[..., None] == 0]
     return np.select(cases, [held, np.array(getrgb(LACKING))], np.array(getrgb(UNSURE)))
 
 
-def level_strip(name: str, levels: pd.Series, colours: dict[Any, str], prefix: str = "") -> Strip:
+def _level_strip(name: str, levels: pd.Series, colours: dict[Any, str], prefix: str = "") -> Strip:
     """A dataset that has none of the levels is grey."""
     stretches, left = [], 0.0
     for level, run in groupby(levels):
@@ -89,36 +117,38 @@ def level_strip(name: str, levels: pd.Series, colours: dict[Any, str], prefix: s
         left += width
     keys = [(f"{prefix}{level}", colour) for level, colour in colours.items() if level in set(levels)]
     keys += [(f"no {name}", GREY)] * (not set(levels) <= set(colours))
-    return Strip(name, np.array([getrgb(colours.get(level, GREY)) for level in levels]), keys, stretches)
+    cells = _opaque(np.array([getrgb(colours.get(level, GREY)) for level in levels]))
+    return Row(name, cells, texts=stretches, is_strip=True), keys
 
 
-def amount_strip(name: str, values: np.ndarray, light: str, dark: str) -> Strip:
+def _amount_strip(name: str, values: np.ndarray, light: str, dark: str) -> Strip:
     low, high = np.nanmin(values), np.nanmax(values)
-    shades = blend((values - low) / (high - low or 1), light, dark)
+    shades = _blend((values - low) / (high - low or 1), light, dark)
     ends = [number_text(end, ".3g") for end in (low, high)]
     keys = [(f"{name} {ends[0]}", light), (f"{name} {ends[1]}", dark)]
-    return Strip(name, np.where(np.isnan(shades), getrgb(GREY), shades), keys, [], " to ".join(ends))
+    cells = _opaque(np.where(np.isnan(shades), getrgb(GREY), shades))
+    return Row(name, cells, note=" to ".join(ends), is_strip=True), keys
 
 
-def strips_of(analysis: Analysis, order: np.ndarray, with_quality: bool = False) -> list[Strip]:
+def _strips(analysis: Analysis, order: np.ndarray, with_quality: bool) -> list[Strip]:
     table, column, strips = analysis.datasets.iloc[order], str(analysis.statistics.group_column), []
     if with_quality:
-        strips.append(amount_strip(BY_QUALITY, table["quality"].to_numpy(float), "#f1e6f5", "#54237a"))
+        strips.append(_amount_strip(BY_QUALITY, table["quality"].to_numpy(float), "#f1e6f5", "#54237a"))
     if table["subgroup"].notna().any():
         numbers = table["subgroup"].fillna(0).astype(int)
         shades = {n + 1: SUBGROUP_COLOURS[n % len(SUBGROUP_COLOURS)] for n in range(numbers.max())}
-        strips.append(level_strip("subgroup", numbers, shades, "subgroup "))
+        strips.append(_level_strip("subgroup", numbers, shades, "subgroup "))
     if colours := {level: colour for level, (_, colour) in analysis.groups.items()}:
-        strips.append(level_strip(column, table["group"], colours, f"{column} "))
+        strips.append(_level_strip(column, table["group"], colours, f"{column} "))
     elif analysis.statistics.groups:
-        strips.append(amount_strip(column, table["group"].to_numpy(float), "#fcead9", "#8e480b"))
+        strips.append(_amount_strip(column, table["group"].to_numpy(float), "#dff3ea", "#00543d"))
     if 1 < len(conditions := sorted(set(table["condition"].dropna()))) <= len(CONDITION_COLOURS):
         colours = dict(zip(conditions, CONDITION_COLOURS, strict=False))
-        strips.append(level_strip("condition", table["condition"], colours))
+        strips.append(_level_strip("condition", table["condition"], colours))
     return strips
 
 
-def short_names(people: Sequence[str]) -> dict[str, str]:
+def _short_names(people: Sequence[str]) -> dict[str, str]:
     """Long names lose the start that they all share, so that what tells them apart is seen."""
     alike = takewhile(lambda letters: len(set(letters)) == 1, zip(*people, strict=False))
     shared = len("".join(letters[0] for letters in alike).rstrip("0123456789"))
@@ -126,7 +156,7 @@ def short_names(people: Sequence[str]) -> dict[str, str]:
     return {name: f"…{name[shared:]}" if is_long and shared > len("sub-") else name for name in people}
 
 
-def dataset_entries(analysis: Analysis) -> list[dict[str, str]]:
+def _dataset_entries(analysis: Analysis) -> list[dict[str, str]]:
     """What the page's script says of each dataset. `presence` has an initial for each row."""
     presence = analysis.results.matrix("presence", object)[:, analysis.shown["source"]].astype("U1")
     column, entries = analysis.statistics.group_column, []
@@ -142,28 +172,3 @@ def dataset_entries(analysis: Analysis) -> list[dict[str, str]]:
             }
         )
     return entries
-
-
-def membership_picture(analysis: Analysis) -> dict[str, Any] | None:
-    if analysis.shown.empty:
-        return None
-    sources, orders = analysis.shown["source"].tolist(), dataset_orders(analysis)
-    short, panels, keys = short_names(analysis.cohort.participants), [], list(PRESENCE_KEYS)
-    for sorting, order in orders.items():
-        strips = strips_of(analysis, order, with_quality=sorting == BY_QUALITY)
-        keys += [key for strip in strips if strip.name not in ("subgroup", BY_QUALITY) for key in strip.keys]
-        people = groupby(analysis.datasets["participant_id"].iloc[order] if len(short) <= MOST_NAMED else ())
-        panels.append(
-            {
-                "sorting": sorting,
-                "strips": [(strip, row_picture(strip.colours, gaps=False)) for strip in strips],
-                "images": [row_picture(row) for row in presence_colours(analysis, sources, order)],
-                "people": [(person, short[person], len(list(run))) for person, run in people],
-            }
-        )
-    data = {
-        "titles": [analysis.titles[source] for source in sources],
-        "datasets": dataset_entries(analysis),
-        "orders": [order.tolist() for order in orders.values()],
-    }
-    return {"panels": panels, "keys": list(dict.fromkeys(keys)), "data": data}

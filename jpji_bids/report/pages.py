@@ -2,16 +2,21 @@
 
 import base64
 import hashlib
-from collections.abc import Sequence
+import io
+from collections.abc import Iterable, Sequence
 from functools import cache
 from importlib.resources import files
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup, escape
+from PIL import Image
 
 from jpji_bids._version import __version__
 from jpji_bids.errors import counted
+from jpji_bids.stats.wording import level_words
 
 
 def p_text(p: float) -> str:
@@ -24,9 +29,40 @@ def number_text(value: float | None, form: str = ".2f") -> str:
     return "n/a" if pd.isna(value) else format(value, form).replace("-", "\N{MINUS SIGN}")
 
 
+def digits_text(value: float, digits: int) -> str:
+    """With so many significant digits, and never an exponent."""
+    text = np.format_float_positional(value, digits, fractional=False, trim="-")
+    return "n/a" if pd.isna(value) else text.replace("-", "\N{MINUS SIGN}")
+
+
 def place_text(mm: Sequence[float]) -> str:
     """A voxel's centre may lie between whole millimetres."""
-    return ", ".join(number_text(own, "z.1f").removesuffix(".0") for own in mm)
+    return ", ".join(number_text(value, "z.1f").removesuffix(".0") for value in mm)
+
+
+def joined(parts: Iterable[object]) -> Markup:
+    """As in "a, b and c". Empty parts are passed over."""
+    *first, last = [escape(part) for part in parts if part not in ("", None) and part is not False] or [
+        Markup()
+    ]
+    return Markup(" and ").join(filter(None, [Markup(", ").join(first), last]))
+
+
+def span_text(values: Iterable[float]) -> str:
+    """As in "4 to 16"."""
+    numbers = list(values)
+    return " to ".join(f"{end:,}" for end in sorted({min(numbers), max(numbers)}))
+
+
+def path_of(x: np.ndarray, y: np.ndarray, each: str = "{:.1f} {:.1f} ") -> str:
+    """Of SVG."""
+    return "".join(map(each.format, x.tolist(), y.tolist()))
+
+
+def data_uri(picture: Image.Image, kind: str) -> str:
+    content = io.BytesIO()
+    picture.save(content, kind, quality=85)
+    return f"data:image/{kind};base64,{base64.b64encode(content.getvalue()).decode()}"
 
 
 @cache
@@ -39,8 +75,25 @@ def environment() -> Environment:
         lstrip_blocks=True,
     )
     made.filters.update(p=p_text, number=number_text, place=place_text, counted=counted)
+    made.filters.update(digits=digits_text, joined=joined, span=span_text, prose=_prose)
+    made.globals.update(path_of=path_of, level_words=level_words)
     made.tests["known"] = pd.notna
     return made
+
+
+def _prose(text: Markup) -> Markup:
+    """Without the template's line breaks and indentation."""
+    return Markup(" ").join(filter(None, (line.strip(" ") for line in text.split("\n"))))
+
+
+def words(sentence: str, *arguments: Any) -> str:
+    """A macro of templates/sentences.html as plain text, for the tables and the figures' captions."""
+    return getattr(environment().get_template("sentences.html").module, sentence)(*arguments).striptags()
+
+
+def part(template: str, **content: Any) -> Markup:
+    """A piece that goes into several pages."""
+    return Markup(environment().get_template(template).render(version=__version__, **content))
 
 
 @cache
@@ -54,7 +107,7 @@ def render(template: str, scripts: Sequence[str] = (), stamp: str = "", **conten
     The browser remembers the reader's choices for as long as the `stamp` stays the same.
     """
     texts = {name: script(name) for name in ("page", *scripts)}
-    digests = (base64.b64encode(hashlib.sha256(own.encode()).digest()).decode() for own in texts.values())
+    digests = (base64.b64encode(hashlib.sha256(text.encode()).digest()).decode() for text in texts.values())
     allowed = " ".join(f"'sha256-{digest}'" for digest in digests)
     page = environment().get_template(template)
     return page.render(version=__version__, scripts=texts, allowed_scripts=allowed, stamp=stamp, **content)

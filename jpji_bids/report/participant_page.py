@@ -1,20 +1,51 @@
-"""A participant's page: the order curve, the alignment and the carpet plot of each stored dataset."""
+"""A participant's page. The participant level writes it, and keeps a place for each dataset's networks.
 
+The group level fills those places with the dataset's own maps beside the group's, and with its flags.
+"""
+
+import base64
 import glob
 import hashlib
+import re
+import zlib
 from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from PIL import Image, ImageDraw
 
 from jpji_bids.errors import AppError
 from jpji_bids.files.writing import transaction
-from jpji_bids.outputs.stored import Stored, read_stored, stored_records
+from jpji_bids.networks.flags import DATASET_FLAGS
+from jpji_bids.outputs.results import read_matrix
+from jpji_bids.outputs.scan_files import TRACES
+from jpji_bids.outputs.stored import Stored, read_mixing, read_stored, stored_records
+from jpji_bids.parallel.threads import in_threads, with_progress
+from jpji_bids.quality.measures import FLAGS, MEASURES
 from jpji_bids.report import charts
-from jpji_bids.report.brain import Brain
-from jpji_bids.report.pages import render
-from jpji_bids.report.scans import alignment_picture, carpet_plot, own_measures
+from jpji_bids.report.analysis import Analysis
+from jpji_bids.report.brain import SLICE, WIDTH, Brain, View
+from jpji_bids.report.maps import Map, source_map
+from jpji_bids.report.pages import data_uri, part, render, script
+from jpji_bids.spaces import open_image
+
+# The dataset; then the analysis that filled the place, and a checksum of what it showed.
+SLOT = re.compile(r"<!--networks (\w+) ?(\w*) ?(\w*)-->.*?<!--end-->", re.DOTALL)
+ROW_PIXELS, MOST_VOLUMES = 2 * WIDTH + 300, 300
+WHITE = 1.7  # times the median brightness
+TISSUE = 100  # the template's grey level between fluid and tissue
+OUTLINE = 255, 70, 50
+TITLES = {name: measure.title for name, measure in MEASURES.items() if measure.title}
+FLAGGED = {
+    "mean_fd": "mean framewise displacement, mm",
+    "mask_coverage": "share of the typical mask covered",
+    "volumes_kept": "share of the volumes kept",
+}
+FLAG_MEANINGS = DATASET_FLAGS | FLAGS
 
 
 def page_path(output_dir: Path, subject: str) -> Path:
@@ -30,27 +61,43 @@ def write_participant_page(output_dir: Path, subject: str) -> None:
     datasets = []
     for path in stored_records(output_dir, glob.escape(subject)):
         with suppress(AppError):  # another job is replacing it, and will write the page again
-            datasets.append(section(read_stored(path)))
+            datasets.append(_section(read_stored(path)))
     if datasets:
         with transaction(shared=True) as files:
             page = render("participant.html", title=f"sub-{subject}", datasets=datasets)
             files.text(page_path(output_dir, subject), page)
 
 
-def section(stored: Stored) -> dict[str, Any]:
-    record, space = stored.record, stored.space()
-    brain, displacement = Brain(space, stored.entities.get("space")), stored.displacement()
+def add_networks(analysis: Analysis, cores: int) -> None:
+    """To the pages of all who are in the analysis. The other pages say that they are not."""
+    cohort = analysis.cohort
+    for stored in cohort.datasets:
+        path = page_path(cohort.output_dir, stored.entities["sub"])
+        page = path.read_text(encoding="utf-8", errors="replace") if path.exists() else ""
+        # An earlier release's page has other styles than what is put into it.
+        if f"<!--networks {slot_key(stored.name)}" not in page or script("page") not in page:
+            write_participant_page(cohort.output_dir, stored.entities["sub"])
+    paths = sorted(cohort.output_dir.glob("sub-*.html"))
+    list(with_progress("Wrote page", in_threads(_Networks(analysis).renew, paths, cores), len(paths)))
+
+
+def _section(stored: Stored) -> dict[str, Any]:
+    record, space, displacement = stored.record, stored.space(), stored.displacement()
+    brain = Brain(space, stored.entities.get("space")) if space.located else None
     curve = motion = None
     if orders := record.order_candidates:
         x = charts.axis_for("order", [*orders, record.model_order], from_zero=True, whole=True)
         y = charts.axis_for(f"{record.order_method.upper()} criterion", record.order_curve)
         curve = charts.line_chart(x, y, orders, record.order_curve, record.model_order)
     if displacement is not None:
-        volumes = list(range(len(displacement)))
-        y = charts.axis_for("framewise displacement, mm", np.append(displacement, 0.5), from_zero=True)
+        volumes, title = np.arange(len(displacement)), "Framewise displacement of the kept volumes, mm"
         x = charts.axis_for("volume", volumes, from_zero=True, whole=True)
-        motion = charts.line_chart(x, y, volumes, list(displacement))
-    alignment = alignment_picture(stored, brain)
+        y = charts.axis_for(title, np.append(displacement, 0.5), from_zero=True)
+        motion = charts.line_chart(x, y, volumes, displacement)
+    alignment = _alignment(stored, brain) if brain and stored.scan_measures and space.all_tissues else None
+    mask = None
+    if brain and not alignment:
+        mask = data_uri(brain.strip(brain.even_cuts()).paint(np.ones(space.size), (0, 2)), "jpeg")
     return {
         "name": stored.name,
         "key": slot_key(stored.name),
@@ -58,11 +105,153 @@ def section(stored: Stored) -> dict[str, Any]:
         "volumes": stored.volumes,
         "space": space,
         "alignment": alignment,
-        "has_template": brain.has_template,
-        "carpet": carpet_plot(stored),
-        "measures": own_measures(stored.scan_measures),
-        "mask": alignment
-        or brain.picture(np.ones(space.size), brain.even_cuts(), (0, 2), smooth=False, opacity=0.45),
+        "mask": mask,
+        "has_template": brain and brain.has_template,
+        "carpet": _carpet(stored) if stored.scan_measures else None,
+        "measures": _titled(stored.scan_measures),
         "curve": curve,
         "motion": motion,
     }
+
+
+def _alignment(stored: Stored, brain: Brain) -> str | None:
+    """A volume's mean image in grey, under the template's outline if the space is like MNI's."""
+    mean = brain.space.read(open_image(stored.outputs["scan_images"]))[0]
+    if not mean.any():
+        return None
+    view = brain.strip(brain.even_cuts())
+    grey = view.sample(np.clip(255 * mean / WHITE, 0, 255), False).astype(np.uint8)
+    pixels, inside = np.repeat(grey[..., None], 3, axis=2), view.grey > TISSUE
+    if brain.has_template:
+        pixels[(inside != np.roll(inside, 1, 0)) | (inside != np.roll(inside, 1, 1))] = OUTLINE
+    return data_uri(view.with_labels(pixels), "jpeg")
+
+
+def _carpet(stored: Stored) -> dict[str, Any]:
+    """The carpet, and the traces that are drawn above it as heights from 0 to 100."""
+    columns = dict(zip(TRACES, read_matrix(stored.outputs["scan_traces"]).T, strict=True))
+    # Runs whose mean was removed have no brightness to take a percentage of, and no temporal SNR.
+    unit, scale = ("%", 1) if "tsnr" in stored.scan_measures else ("in standard deviations", 0.01)
+    traces = []
+    for name, title in (("dvars", "DVARS"), ("global_signal", "Global signal")):
+        volumes = np.flatnonzero(np.isfinite(columns[name]))
+        if len(values := scale * columns[name][volumes]):
+            heights = 100 * (values.max() - values) / (np.ptp(values) or 1)
+            ends = {"low": values.min(), "high": values.max()}
+            traces.append({"title": f"{title}, {unit}", "x": volumes + 0.5, "y": heights} | ends)
+    content = base64.b64encode(stored.outputs["scan_carpet"].read_bytes()).decode()
+    return {"image": f"data:image/png;base64,{content}", "traces": traces}
+
+
+def _titled(values: Any) -> dict[str, float]:
+    """The scan's measures that a dataset's record or row has."""
+    return {title: values[name] for name, title in (FLAGGED | TITLES).items() if pd.notna(values.get(name))}
+
+
+@dataclass
+class _Networks:
+    """Fills the pages' places for one analysis."""
+
+    analysis: Analysis
+
+    def __post_init__(self) -> None:
+        analysis = self.analysis
+        self.owner = slot_key(analysis.cohort.outputs.prefix)
+        self.numbers = {slot_key(stored.name): k for k, stored in enumerate(analysis.cohort.datasets)}
+        self.tested = {
+            contrast.name: set(contrast.participants) for contrast in analysis.statistics.contrasts
+        }
+        self.height = analysis.brain.tile_height if analysis.brain else SLICE
+        self.usual = _titled(analysis.results.datasets[[*FLAGGED, *TITLES]].median())
+        self.views: dict[int, tuple[View, Map, Image.Image]] = {}
+
+    @cached_property
+    def shown_on_all(self) -> str:
+        sources = self.analysis.results.sources[["label", "kind", "caution"]]
+        return self.analysis.decomposition + sources.to_csv() + repr(self.analysis.found_sources)
+
+    def renew(self, path: Path) -> None:
+        before = path.read_text(encoding="utf-8", errors="replace")
+        if (after := SLOT.sub(self.filled, before)) != before:
+            with transaction(shared=True) as files:
+                files.text(path, after)
+
+    def filled(self, slot: re.Match) -> str:
+        key, owner, stamp = slot.groups()
+        if key not in self.numbers:
+            if owner not in ("", self.owner):  # it is in another task's analysis
+                return slot[0]
+            note = part("left_out.html", outputs=self.analysis.cohort.outputs)
+            return f"<!--networks {key}-->{note}<!--end-->"
+        person = self.analysis.cohort.datasets[self.numbers[key]].participant
+        untested = [name for name, people in self.tested.items() if person not in people]
+        latest = f"{zlib.crc32((self.shown_on_all + repr(untested)).encode(errors='replace')):08x}"
+        if (owner, stamp) == (self.owner, latest):
+            return slot[0]
+        section = self.section(self.numbers[key], untested)
+        return f"<!--networks {key} {self.owner} {latest}-->{section}<!--end-->"
+
+    def section(self, k: int, untested: list[str]) -> str:
+        analysis, stored = self.analysis, self.analysis.cohort.datasets[k]
+        count, blocks, volumes = len(analysis.results.maps), [], min(stored.volumes, MOST_VOLUMES)
+        if parts := {name: sources for name, sources in self.parts_of(k).items() if sources}:
+            maps = analysis.maps_in(stored.outputs["networks"]) if analysis.brain else None
+            courses = read_mixing(stored.outputs["networks_mixing"], (stored.volumes, count))[:volumes]
+            rows = analysis.results.strength.iloc[k * count : (k + 1) * count].to_dict("records")
+            blocks = [
+                {
+                    "part": name,
+                    "key": f"{name}-{slot_key(stored.name)}",
+                    "rows": [rows[n] for n in sources],
+                    "picture": self.picture(sources, maps, courses),
+                }
+                for name, sources in parts.items()
+            ]
+        row = analysis.results.datasets.iloc[k]
+        return part(
+            "personal.html",
+            analysis=analysis,
+            flags={
+                flag: FLAG_MEANINGS[flag] for flag in str(row["flags"]).split(", ") if flag in FLAG_MEANINGS
+            },
+            untested=untested,
+            measures=_titled(row),
+            usual=self.usual,
+            blocks=blocks,
+            volumes=volumes,
+            width=ROW_PIXELS,
+            height=self.height,
+            unshown=count - sum(map(len, parts.values())),
+            individual=analysis.individual_counts.get(stored.name, 0),
+        )
+
+    def parts_of(self, k: int) -> dict[str, list[int]]:
+        """The sources on a dataset's page: the group report's, and those found in its person alone."""
+        analysis, people = self.analysis, self.analysis.datasets["participant_id"].to_numpy()
+        likely = analysis.likely[people == people[k]].any(axis=0)
+        return {
+            "featured": analysis.featured,
+            "alone": [source for source in analysis.personal if likely[source]],
+            "noise": [source for source in analysis.shown["source"] if source not in analysis.featured],
+        }
+
+    def picture(self, sources: list[int], maps: np.ndarray | None, courses: np.ndarray) -> str:
+        """A row for each source: the group's map, the dataset's in the same colours, and its time course."""
+        picture, brain = Image.new("RGB", (ROW_PIXELS, self.height * len(sources))), self.analysis.brain
+        left = 2 * WIDTH if brain else 0
+        draw, xs = ImageDraw.Draw(picture), np.linspace(left + 10, ROW_PIXELS - 6, len(courses))
+        for row, source in enumerate(sources):
+            if brain and maps is not None:
+                if source not in self.views:
+                    shared = source_map(self.analysis, source)
+                    view = brain.tile(shared.cuts, 1)
+                    self.views[source] = view, shared, view.paint(shared.values, shared.limits)
+                view, shared, of_group = self.views[source]
+                picture.paste(of_group, (0, row * self.height))
+                picture.paste(view.paint(maps[source], shared.limits), (WIDTH, row * self.height))
+            course = courses[:, source] - courses[:, source].mean()
+            ys = self.height * (row + 0.5 - 0.4 * course / max(np.abs(course).max(), 1e-30))
+            draw.line(np.column_stack([xs, ys]).ravel().tolist(), "#c8c8c8")
+        if brain:
+            draw.line([WIDTH, 0, WIDTH, picture.height], "#555")
+        return data_uri(picture, "jpeg")

@@ -9,16 +9,13 @@ import numpy as np
 import pandas as pd
 
 from jpji_bids.files.writing import Transaction, as_text
-from jpji_bids.measures import all_measures
 from jpji_bids.outputs.paths import Outputs
-from jpji_bids.outputs.statistics import ContrastRecord
-from jpji_bids.report.analysis import Analysis
-from jpji_bids.report.pages import number_text, p_text, place_text
+from jpji_bids.report.analysis import FEWEST_DESCRIBED, Analysis
+from jpji_bids.report.findings import EXACT_FITS, Hypothesis, Test
+from jpji_bids.report.pages import number_text, p_text, place_text, words
 
 SCANS = {"n_volumes": "Volumes analysed", "mean_fd": "Mean framewise displacement, mm"}
-FEWEST_DESCRIBED = 3  # people
 WITHHELD = "withheld"
-EXACT_FITS = (1000, 1000000)  # where t and F are capped
 FINDING_COLUMNS = {
     "Contrast": "The contrast in words.",
     "Finding": "Tests of a contrast that tell one story have one number.",
@@ -27,8 +24,8 @@ FINDING_COLUMNS = {
     "Direction": "What the sign of the statistic means.",
     "n": "The participants in the test.",
     "Statistic": "t or F; at the peak for a map. For a pattern, z.",
-    "Effect size (95% interval)": "Cohen's d, for a pattern out of sample. Its interval is not "
-    "corrected for the number of tests.",
+    "Effect size (95% interval)": "Cohen's d, with the statistic's sign; for a slope per standard deviation "
+    "of the score, and for a pattern out of sample. Its interval is not corrected for the number of tests.",
     "Unadjusted d": "Cohen's d without the covariates, which is the one to compare between studies.",
     "Corrected p": "Over all the sources, voxels and tests of the contrast.",
     "Peak": "For a map, the peak of its strongest cluster in mm, and the region there.",
@@ -41,13 +38,13 @@ class Tables(NamedTuple):
     findings: pd.DataFrame
 
 
-def tables_of(analysis: Analysis, variables: pd.DataFrame | None) -> Tables:
+def tables_of(analysis: Analysis, hypotheses: Sequence[Hypothesis], variables: pd.DataFrame | None) -> Tables:
     """`variables` has a row for each dataset, with amounts as numbers and levels as categories."""
-    found = analysis.significant
     rows = [
-        finding_row(analysis, contrast, row)
-        for contrast in analysis.statistics.contrasts
-        for row in found[found["contrast"] == contrast.label].itertuples()
+        _finding_row(analysis, hypothesis, test)
+        for hypothesis in hypotheses
+        for finding in hypothesis.findings
+        for test in (*finding.tests, *finding.rest)
     ]
     return Tables(demographics(analysis, variables), pd.DataFrame(rows, columns=list(FINDING_COLUMNS)))
 
@@ -83,14 +80,14 @@ def demographics(analysis: Analysis, variables: pd.DataFrame | None) -> pd.DataF
     described = [] if variables is None else [(str(name), values) for name, values in variables.items()]
     if analysis.statistics.levels:
         described = [(name, values) for name, values in described if name != column]
-    described += [(words, table[name].astype(float)) for name, words in SCANS.items()]
+    described += [(title, table[name].astype(float)) for name, title in SCANS.items()]
     for name, values in described:
         if values.notna().any():
-            rows += variable_rows(name, values, people, columns)
+            rows += _variable_rows(name, values, people, columns)
     return pd.DataFrame(rows, columns=["Characteristic", "Everybody", *groups])
 
 
-def variable_rows(
+def _variable_rows(
     name: str, values: pd.Series, people: pd.Series, columns: Sequence[np.ndarray]
 ) -> list[list[str]]:
     """Each row's title and cells. `columns` marks the datasets of everybody, and then of each group."""
@@ -114,11 +111,11 @@ def variable_rows(
         levels = {f"{name}: {level}": (values == level).to_numpy() for level in common}
         if len(common) < len(sizes):
             levels[f"{name}: rarer values"] = known & ~values.isin(common).to_numpy()
-        rows = [row(title, partial(count_and_share, people, chosen)) for title, chosen in levels.items()]
+        rows = [row(title, partial(_count_and_share, people, chosen)) for title, chosen in levels.items()]
     else:
         means = values.groupby(people).mean()
         usual = means.abs().median()
-        rows = [row(name, lambda members: mean_and_sd(means[people[members].unique()].dropna(), usual))]
+        rows = [row(name, lambda members: _mean_and_sd(means[people[members].unique()].dropna(), usual))]
     if (missing := values.isna().groupby(people).all()).any():
         rows.append(
             [f"{name}: not known", *(str(missing[people[members].unique()].sum()) for members in columns)]
@@ -126,50 +123,41 @@ def variable_rows(
     return rows
 
 
-def count_and_share(people: pd.Series, chosen: np.ndarray, members: np.ndarray) -> str:
+def _count_and_share(people: pd.Series, chosen: np.ndarray, members: np.ndarray) -> str:
     count = people[members & chosen].nunique()
     if 0 < count < FEWEST_DESCRIBED:
         return f"fewer than {FEWEST_DESCRIBED}"
     return f"{count} ({count / people[members].nunique():.0%})"
 
 
-def mean_and_sd(values: pd.Series, usual: float) -> str:
+def _mean_and_sd(values: pd.Series, usual: float) -> str:
     """With about three digits, for numbers of the `usual` size."""
     form = f".{int(np.clip(2 - np.floor(np.log10(usual or 1)), 1, 6))}f"
     return number_text(values.mean(), form) + f" ({number_text(values.std(), form)})"
 
 
-def finding_row(analysis: Analysis, contrast: ContrastRecord, row: Any) -> list[str | None]:
-    stat = "t" if contrast.degrees_of_freedom[0] == 1 else "F"
-    sources = [analysis.titles[int(one)] for one in (row.source, row.other_source) if pd.notna(one)]
-    measure = row.test + f" ({row.term})" * pd.notna(row.term)
-    direction = contrast.directions[int(stat == "t" and row.statistic < 0)]
-    if all_measures()[row.test].is_sum:
-        stat, direction = "z", "differs, in no one direction"
-    size = None
-    if pd.notna(row.effect_size) and row.test != "map" and not all_measures()[row.test].yes_or_no:
-        ends = f" ({number_text(row.effect_size_low)} to {number_text(row.effect_size_high)})"
-        size = number_text(row.effect_size) + ends * pd.notna(row.effect_size_low)
+def _finding_row(analysis: Analysis, hypothesis: Hypothesis, test: Test) -> list[str | None]:
+    row, contrast = test.row, test.contrast
+    is_exact = abs(row.statistic) in EXACT_FITS
     return [
-        contrast.name
-        + " (an earlier command)" * any(one.label == row.contrast for one in analysis.statistics.earlier),
+        contrast.name + (" (an earlier command)" if hypothesis.is_earlier else ""),
         f"{row.finding:.0f}",
-        " with ".join(sources) or None,
-        measure,
-        direction,
+        " with ".join(analysis.titles[source.source] for source in test.sources) or None,
+        f"{row.test} ({row.term})" if pd.notna(row.term) else row.test,
+        "differs, in no one direction" if test.measure.is_sum else test.direction,
         f"{row.n_participants:.0f}",
-        "exact fit" if abs(row.statistic) in EXACT_FITS else f"{stat}\xa0=\xa0{number_text(row.statistic)}",
-        size,
-        number_text(row.effect_size_unadjusted) if size and contrast.adjusted_for else None,
+        "exact fit" if is_exact else f"{test.unit}\xa0=\xa0{number_text(row.statistic)}",
+        words("effect_size", test) if test.has_d else None,
+        number_text(row.effect_size_unadjusted) if test.has_unadjusted_d else None,
         p_text(row.p_corrected),
-        peak_of(analysis, row) if row.test == "map" else None,
-        row.caution if pd.notna(row.caution) else None,
+        _peak_of(analysis, row) if row.test == "map" else None,
+        words("cautions", [test]) or None,
     ]
 
 
-def peak_of(analysis: Analysis, row: Any) -> str | None:
+def _peak_of(analysis: Analysis, row: Any) -> str | None:
     if (clusters := analysis.clusters_of(row.contrast, row.source)).empty:
         return None
-    one = clusters.loc[clusters["peak_statistic"].abs().idxmax()]
-    where = f" ({one['peak_region']})" * pd.notna(one["peak_region"])
-    return place_text([one["peak_x"], one["peak_y"], one["peak_z"]]) + " mm" + where
+    cluster = clusters.loc[clusters["peak_statistic"].abs().idxmax()]
+    place = place_text([cluster["peak_x"], cluster["peak_y"], cluster["peak_z"]]) + " mm"
+    return f"{place} ({cluster['peak_region']})" if pd.notna(cluster["peak_region"]) else place

@@ -12,14 +12,14 @@ from nibabel.affines import apply_affine
 from PIL import Image
 
 from jpji_bids.report.analysis import Analysis
-from jpji_bids.report.brain import COOL, WARM, Brain, data_uri, limits_of
+from jpji_bids.report.brain import COOL, WARM, Brain, limits_of
 from jpji_bids.report.cortex import SQUARE
-from jpji_bids.report.differences import differences
+from jpji_bids.report.maps import differences
+from jpji_bids.report.pages import data_uri
 
 LONGEST_SIDE = 98  # voxels of the anatomy; they are just under 2 mm for a whole brain
 MOST_BYTES = 14_000_000
-FINE, COARSE = 1000, 127  # levels from zero to a map's peak
-MOST_FINE_COLUMNS = 30_000  # sources' maps with more are coarse, and lose their faintest values
+MOST_FINE_VALUES = 4_000_000  # of all the sources' maps; with more, a value has one decimal and not two
 UNCORRECTED_START = 2.0
 
 
@@ -40,26 +40,26 @@ class Offer:
     corrected: bool = False  # only what is significant is coloured
 
 
-def offers(analysis: Analysis) -> Iterator[Offer]:
+def _offers(analysis: Analysis) -> Iterator[Offer]:
     """The sources, then the findings, and last the means, in case that not all fits."""
     maps, titles, shown = analysis.results.maps, analysis.titles, analysis.shown["source"].tolist()
     for source in shown:
         heading, start = "Sources" if source in analysis.featured else "Noise", limits_of(maps[source])[0]
         yield Offer(f"source-{source}", heading, titles[source], source, "z", maps[source], start)
-    for one in differences(analysis):
-        name = f"{titles[one.source]}: {one.contrast.name}"
-        for words, start in (("significant", one.limits[0]), ("not thresholded", UNCORRECTED_START)):
+    names = {contrast.label: contrast.name for contrast in analysis.statistics.contrasts}
+    for found in differences(analysis):
+        for words, start in (("significant", found.limits[0]), ("not thresholded", UNCORRECTED_START)):
             corrected = words == "significant"
             yield Offer(
-                key=f"{'fwe' if corrected else 'all'}-{one.key}",
+                key=f"{'fwe' if corrected else 'all'}-{found.key}",
                 heading=f"Findings, {words}",
-                name=f"{name}, {words}",
-                source=one.source,
-                unit=one.stat,
-                values=one.values,
+                name=f"{found.title}: {names[found.contrast]}, {words}",
+                source=found.source,
+                unit=found.unit,
+                values=found.values,
                 start=start,
-                directions=one.directions,
-                significant=one.significant,
+                directions=list(found.directions),
+                significant=found.shown,
                 corrected=corrected,
             )
     for number, (name, file) in enumerate(analysis.statistics.mean_maps.items()):
@@ -77,27 +77,25 @@ def offers(analysis: Analysis) -> Iterator[Offer]:
             )
 
 
-def packed(array: np.ndarray) -> str:
+def _packed(array: np.ndarray) -> str:
     return base64.b64encode(zlib.compress(array.tobytes(), 3)).decode()
 
 
-def as_steps(columns: np.ndarray) -> str:
+def _as_steps(columns: np.ndarray) -> str:
     """Neighbouring places mostly show neighbouring columns."""
-    return packed(np.diff(columns.astype(int).ravel(), prepend=0).astype("<i4"))
+    return _packed(np.diff(columns.astype(int).ravel(), prepend=0).astype("<i4"))
 
 
-def coded(offer: Offer) -> tuple[dict[str, Any], str]:
-    """A whole number for each column, on a square-root scale, and what is needed to read it."""
-    sizes = np.abs(offer.values)
-    peak, is_coarse = float(sizes.max()) or 1.0, offer.unit == "z" and len(sizes) > MOST_FINE_COLUMNS
-    levels, floor = (COARSE, min(peak / 10, 1.0)) if is_coarse else (FINE, 0.0)
-    codes = np.sign(offer.values) * np.round(levels * np.sqrt(sizes / peak)) * (sizes >= floor)
-    blank = f"|z| is under {floor:.2g}" if is_coarse else offer.blank or f"{offer.unit} \N{ALMOST EQUAL TO} 0"
-    least = offer.start if offer.corrected else floor
-    return {"peak": peak, "levels": levels, "least": least, "blank": blank}, packed(codes.astype("<i2"))
+def _coded(values: np.ndarray, decimals: int) -> str:
+    """Each value to so many decimals, as a whole number with its sign in the lowest bit.
+
+    The numbers' first bytes come first, then their second and so on, which compresses far better.
+    """
+    codes = 2 * np.round(np.abs(values.astype(float)) * 10**decimals).clip(0, 2**30 - 1) + (values < 0)
+    return _packed(codes.astype("<u4").view(np.uint8).reshape(-1, 4).T)
 
 
-def lattice(brain: Brain) -> tuple[np.ndarray, np.ndarray]:
+def _lattice(brain: Brain) -> tuple[np.ndarray, np.ndarray]:
     """The affine of a box of the data's own voxels, and the column in each."""
     affine = brain.space.voxel_affine()
     corners = apply_affine(np.linalg.inv(affine), list(product(*zip(brain.low, brain.high, strict=True))))
@@ -111,7 +109,7 @@ def lattice(brain: Brain) -> tuple[np.ndarray, np.ndarray]:
     return shifted, columns[tuple(map(slice, low, high))]
 
 
-def slices_data(brain: Brain, affine: np.ndarray, columns: np.ndarray) -> dict[str, Any]:
+def _slices_data(brain: Brain, affine: np.ndarray, columns: np.ndarray) -> dict[str, Any]:
     step = float((brain.high - brain.low).max()) / LONGEST_SIDE
     shape = np.ceil((brain.high - brain.low) / step).astype(int)
     low = (brain.low + brain.high - step * shape) / 2
@@ -120,22 +118,22 @@ def slices_data(brain: Brain, affine: np.ndarray, columns: np.ndarray) -> dict[s
         "affine": affine.tolist(),
         "inverse": np.linalg.inv(affine).tolist(),
         "shape": columns.shape,
-        "columns": as_steps(columns),
+        "columns": _as_steps(columns),
         # The anatomy has voxels of its own.
         "brain": shape.tolist(),
         "low": low.tolist(),
         "step": step,
-        "greys": packed(greys // 6 * 6),
+        "greys": _packed(greys // 6 * 6),
     }
 
 
-def cortex_data(brain: Brain) -> dict[str, Any]:
+def _cortex_data(brain: Brain) -> dict[str, Any]:
     views = brain.montage(SQUARE, 1)
     return {
         "background": data_uri(Image.fromarray(views.background.astype(np.uint8)), "jpeg"),
-        "columns": as_steps(views.columns),
-        "positions": packed((10 * brain.positions).round().astype("<i2")),
-        "vertices": packed(~brain.sliced),
+        "columns": _as_steps(views.columns),
+        "positions": _packed((10 * brain.positions).round().astype("<i2")),
+        "vertices": _packed(~brain.sliced),
         "captions": SQUARE,
     }
 
@@ -143,48 +141,52 @@ def cortex_data(brain: Brain) -> dict[str, Any]:
 def viewer_data(analysis: Analysis, brain: Brain) -> dict[str, Any]:
     grid, places = None, brain.positions.copy()
     if brain.sliced.any():
-        affine, columns = lattice(brain)
-        grid = slices_data(brain, affine, columns)
+        affine, columns = _lattice(brain)
+        grid = _slices_data(brain, affine, columns)
         if analysis.column_names is not None:  # a curved parcel's centre may lie outside it
             numbers, voxels = columns[columns > 0] - 1, apply_affine(affine, np.argwhere(columns))
             farthest_first = np.argsort(-np.linalg.norm(voxels - places[numbers], axis=1))
             places[numbers[farthest_first]] = voxels[farthest_first]
     maps: dict[str, dict[str, Any]] = {}
     arrays: dict[str, int] = {}  # a finding's two entries share theirs
-    left_out = 0
-    for offer in offers(analysis):
+    left_out, decimals = 0, 2 if len(analysis.shown) * brain.space.size <= MOST_FINE_VALUES else 1
+    for offer in _offers(analysis):
         if sum(map(len, arrays)) > MOST_BYTES:
             left_out += 1
             continue
-        entry, codes = coded(offer)
         marks = (
-            None if offer.significant is None else arrays.setdefault(packed(offer.significant), len(arrays))
+            None if offer.significant is None else arrays.setdefault(_packed(offer.significant), len(arrays))
         )
         shown = offer.values * offer.significant if offer.corrected else offer.values
         peak = brain.peak(
             shown if shown.any() else analysis.results.maps[offer.source], offer.unit in ("t", "F")
         )
-        maps[offer.key] = entry | {
-            **{name: getattr(offer, name) for name in ("heading", "name", "source", "unit", "start")},
+        maps[offer.key] = {
+            "peak": float(np.abs(offer.values).max()) or 1.0,
+            "least": offer.start if offer.corrected else 0,
+            **{
+                name: getattr(offer, name) for name in ("heading", "name", "source", "unit", "start", "blank")
+            },
             "directions": offer.directions,
             "corrected": offer.corrected,
-            "codes": arrays.setdefault(codes, len(arrays)),
+            "codes": arrays.setdefault(_coded(offer.values, decimals), len(arrays)),
             "significant": marks,
             "at": places[peak].tolist(),
-            "empty": "" if shown.any() else emptiness(analysis, offer.source),
+            "empty": "" if shown.any() else _emptiness(analysis, offer.source),
         }
     return {
         "maps": maps,
         "arrays": list(arrays),
         "names": analysis.column_names,
         "left_out": left_out,
+        "decimals": decimals,
         "grid": grid,
-        "cortex": cortex_data(brain) if brain.has_cortex else None,
+        "cortex": _cortex_data(brain) if brain.has_cortex else None,
         "scale": {"warm": WARM.tolist(), "cool": COOL.tolist()},
     }
 
 
-def emptiness(analysis: Analysis, source: int) -> str:
+def _emptiness(analysis: Analysis, source: int) -> str:
     if analysis.results.sources["n_participants"][source] < 2:
         return "This map is empty: no mean is taken of a source that fewer than two participants hold."
     return "This map is empty: nowhere does the mean pass its false discovery rate."

@@ -1,5 +1,7 @@
 """Sources that are planted at well-known places of the MNI brain get their names and kinds."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -119,6 +121,23 @@ def test_of_a_schaefer_parcel_only_side_and_network_are_given():
     assert side_and_network("17Networks_LH_SomMotB_Aud_9") == "left somatomotor"
     assert side_and_network("7Networks_RH_Cont_PFCl_2") == "right frontoparietal"
     assert side_and_network("my region") == "my region"
+
+
+def test_a_map_with_two_signs_is_named_after_both(head):
+    left, right = blobs(head, [(-40, -22, 58)]), blobs(head, [(40, -22, 58)])
+    assert described(head, right - 0.7 * left).label == "right central versus left central"
+    assert described(head, 0.7 * right - left).label == "right central versus left central"
+    assert described(head, right - 0.2 * left).label == "right central"
+    assert re.fullmatch(r"peak at 40, .* mm versus -40, .* mm", described(head, right - left, "T1w").label)
+
+
+def test_two_broad_networks_in_opposition_are_no_stripes(head):
+    _, y, z = head.positions().T
+    labels = np.select([y > 15, y < -50], [1, 2], 3)
+    atlas = Atlas("mine", labels, {1: "default", 2: "somatomotor", 3: "visual"})
+    row = described(head, (labels == 1) - 1.0 * (labels == 2), atlas=atlas)
+    assert (row.label, row.kind) == ("default versus somatomotor", "network")
+    assert described(head, np.cos(z / 5), atlas=atlas).label == "diffuse"
 
 
 def test_a_white_time_course_tells_only_among_slow_ones():

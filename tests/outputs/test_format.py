@@ -42,8 +42,7 @@ def test_group_outputs_are_read_whole(old):
     assert list(results.matrix("member")[:, old.found(PATIENT_SOURCE)]) == 3 * [0, 1]
     assert list(results.decided[:, old.found(PATIENT_SOURCE)]) == 3 * [0, 1]
     assert list(results.sources["n_lacking"]) == [0, 0, 3]
-    write_report(cohort, results, [])
-    assert "subgroups of 3" in old.one("group/*report.html").read_text()
+    assert list(results.subgroups["subgroup"].value_counts()) == [3, 3]
 
 
 @pytest.mark.parametrize("version", [2, 3])

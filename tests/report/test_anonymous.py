@@ -49,10 +49,19 @@ def source_of(app, page):
 
 def test_the_anonymous_page_has_the_findings_and_no_person(study):
     full, anonymous = source_of(study, "report"), source_of(study, "anonymous")
-    for private in ("Zq", "Fam0X", "73001", "<circle", 'href="../', 'id="membership-data"', "Mean of "):
+    for private in (
+        "Zq",
+        "Fam0X",
+        "73001",
+        "A dot for each",
+        'href="../',
+        'id="membership-data"',
+        "Mean of ",
+    ):
         assert private in full and private not in anonymous
     for shared in ("It is held by", "with load", 'id="viewer-data"', 'id="methods"', "weak in"):
         assert shared in full and shared in anonymous
+    assert 'class="dots' in full and 'class="dots' not in anonymous
     assert "Warnings can name people" in anonymous
 
 

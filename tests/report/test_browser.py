@@ -40,7 +40,7 @@ HEALTH = """return {
     .filter((a) => !document.querySelector(a.hash)).length,
 }"""
 UNFOLD = "document.querySelectorAll('details').forEach((fold) => { fold.open = true; })"
-CUT_SHORT = """return [...document.querySelectorAll("td, .scroll, .row > *, .own > *")]
+CUT_SHORT = """return [...document.querySelectorAll("td, .scroll, .row > *, .own > *, .chart .name")]
   .filter((one) => one.scrollWidth > one.clientWidth + 2 && one.clientWidth).map((one) => one.innerText)"""
 
 
@@ -144,7 +144,7 @@ def value_at(path, source, place):
 def test_the_viewer_reads_the_voxel_whose_centre_it_names(page, study):
     source, path = study.found(PATIENT_SOURCE), study.one("group/*jpji_components.nii.gz")
     page.click(f"#gallery a[href='#source-{source}']")
-    page.click(f"#source-{source} a[data-map='source-{source}']")
+    page.click(f"#source-{source} a[href='?map=source-{source}#viewer']")
     page.one(f"#viewer[data-showing='source-{source}']")
     peak, value = read_out(page)
     assert value == pytest.approx(nib.load(path).get_fdata()[..., source].max(), abs=0.06)
@@ -155,14 +155,66 @@ def test_the_viewer_reads_the_voxel_whose_centre_it_names(page, study):
     for shift in ((0, 0), (0, -0.045), (-0.09, 0.02), (-0.3, 0.11)):
         pointer(page, "#viewer-z", middle + shift)
         place, value = read_out(page)
-        assert value == pytest.approx(value_at(path, source, place), rel=0.05, abs=0.01)
+        assert value == pytest.approx(value_at(path, source, place), abs=0.0051)
         places.append(place - peak)
     assert not places[0].any() and places[1].tolist() == [0, 8, 0] and places[2][0] == -15
 
-    enter(page, "#viewer-place", "\N{MINUS SIGN}21, -50.2 5")
-    assert read_out(page)[0].tolist() == [-19, -52.5, 4]
+    for dash in "-\N{MINUS SIGN}\N{EN DASH}\N{EM DASH}\N{HYPHEN}\N{NON-BREAKING HYPHEN}\uff0d":
+        enter(page, "#viewer-place", "0 0 0")
+        enter(page, "#viewer-place", f"(x = {dash}21, {dash} 50.2 5)")
+        assert read_out(page)[0].tolist() == [-19, -52.5, 4]
+    enter(page, "#viewer-place", "~21 50 5")
+    assert page.text("#viewer-value").startswith("Type three numbers")
     enter(page, "#viewer-place", "90 0 0")
     assert "not analysed" in page.text("#viewer-value")
+
+
+def test_a_peak_opens_at_its_own_place_in_a_new_tab(page, study):
+    source = study.found(PATIENT_SOURCE)
+    link = page.one(f"#source-{source} a.peak")
+    address, place = link.get_property("href"), link.text
+    page.show_map(f"source-{study.found(0)}")
+    page.driver.get("about:blank")
+    page.driver.get(address)
+    page.one(f"#viewer[data-showing^='fwe'][data-showing$='-{source}']")
+    assert page.text("#viewer-value").startswith(f"At {place} mm")
+
+
+@pytest.mark.parametrize("by_link", [False, True])
+def test_back_from_a_persons_page_is_the_same_place(page, by_link):
+    link = "#datasets tr:last-child a"
+    top = "return document.querySelector(arguments[0]).getBoundingClientRect().top"
+    page.click("#datasets summary")
+    page.run("arguments[0].scrollIntoView({block: 'center'})", page.one(link))
+    before = page.run(top, link)
+    page.click(link)
+    page.one(".own")
+    if by_link:
+        page.click("a[href$='#membership']")
+    else:
+        page.driver.back()
+    page.one("#viewer[data-showing]")
+    page.until(lambda: page.one(link).is_displayed() and abs(page.run(top, link) - before) < 5)
+
+
+def test_the_first_screen_has_the_answer_its_picture_and_its_cautions(page, study):
+    source = study.found(PATIENT_SOURCE)
+    page.resize(1280, 720)
+    answer = page.one(".answer")
+    assert answer.rect["y"] + answer.rect["height"] < 720 and page.all(".answer .chart, .answer .cells")
+    assert f"Source {source} (planted 2) is held by 6 of 6" in page.text(".answer") and page.all(
+        ".answer .flag"
+    )
+    caution = f"Source {source} looks like noise."
+    assert caution in page.text("#findings + .box") and caution in page.text("#findings-table")
+    assert len(page.all("#main-files tr")) == 5
+
+
+def test_without_scripts_a_phones_tables_keep_their_headings(browser, study, tmp_path):
+    text = re.sub(r"(?s)<script>.*?</script>", "", study.one("group/*report.html").read_text())
+    (tmp_path / "plain.html").write_text(text)
+    browser.open(tmp_path / "plain.html", 390)
+    assert browser.one("#demographics th").is_displayed() and browser.one("#findings-table th").is_displayed()
 
 
 def test_a_drag_ends_where_the_button_is_let_go(page):
@@ -177,7 +229,7 @@ def test_a_corrected_map_gives_true_values_and_the_place_and_threshold_stay(page
     cluster = pd.read_csv(min(study.output.glob("group/*_clusters.tsv")), sep="\t")
     cluster = cluster[cluster["source"] == source].iloc[0]
     statistics, corrected = (study.one(f"group/*_stat-t{end}_statmap.nii.gz") for end in ("", "_desc-fwe"))
-    page.click(f"#source-{source} a[data-at]")
+    page.click(f"#source-{source} a.peak")
     page.one("#viewer[data-showing^='fwe']")
     place, value = read_out(page)
     assert place.tolist() == cluster[["peak_x", "peak_y", "peak_z"]].tolist()
@@ -275,7 +327,8 @@ def test_people_are_sorted_and_found_and_their_pages_lead_back(page, study):
     )
 
     page.one("#membership-search").send_keys("study07")
-    assert page.text("#membership-found") == PEOPLE[6]
+    assert page.text("#membership-found a") == PEOPLE[6]
+    assert f"Lacks {source} \N{MIDDLE DOT} planted 2. Holds " in page.text("#membership-found")
     page.click("#membership-found a")
     assert "lacks" in page.text(f".own:has(a[href$='#source-{source}'])") and page.text("h1") == PEOPLE[6]
     page.click("a[href$='#membership']")
@@ -355,6 +408,7 @@ def test_a_phone_shows_everything_and_a_finger_moves_the_crosshair(browser, stud
 def test_printing_on_a4_cuts_nothing_off(page):
     options = PrintOptions()
     options.page_width, options.page_height, options.shrink_to_fit = 21, 29.7, False
+    assert page.run("return document.querySelector('#findings-table td').checkVisibility()")
     page.run(UNFOLD)
     shown = page.run(
         "return [...document.querySelectorAll('td, .name')]"

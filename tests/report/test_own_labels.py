@@ -1,6 +1,6 @@
 """--labels, and a sources.tsv that was edited by hand."""
 
-import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -35,8 +35,8 @@ def test_the_tests_and_the_pages_follow_the_labels_without_a_new_decomposition(c
     assert table["label"][freed] == table["location"][freed] != before["label"][freed]
     assert set(copied.table("jpji_tests")["source"]) == {freed, patients}
     page = copied.one("group/*report.html").read_text()
-    pairs = json.loads(page.partition('id="connectivity-data">')[2].partition("</script>")[0])
-    assert sorted(pairs["titles"]) == sorted(f"{n} · {table['label'][n]}" for n in (freed, patients))
+    pairs = page.partition('id="connectivity-picture"')[2].partition("</figure>")[0]
+    assert set(map(int, re.findall(r'href="#source-(\d+)', pairs))) == {freed, patients}
     assert "changed the name of 1 source and the kind of 2 sources by hand" in words
     assert words.count("not tested, since --sources networks leaves it out") == 1
     assert "&lt;b&gt;salience" in (copied.output / "sub-01.html").read_text()

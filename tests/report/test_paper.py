@@ -12,6 +12,7 @@ from studies import AFFINE, PATIENT_SOURCE, App
 
 SVG = "{http://www.w3.org/2000/svg}"
 PATIENTS = "$\\x$ <patients>"
+LONG_NAME = "the WIDE AND LONG name of a network, which somebody typed out in full: eighty-eight long"
 
 
 @pytest.fixture(scope="module")
@@ -22,7 +23,8 @@ def study(finished, tmp_path_factory):
     table["sex"] = [*"FFFFFMMMMMM", "n/a"]
     table.to_csv(app.bids / "participants.tsv", sep="\t", index=False)
     app.one("group/*jpji_statistics.json").unlink()  # else its contrast would be reported too
-    assert app.run("group", "--group-column", "group", "--figures") == 0
+    (top / "labels.tsv").write_text(f"source\tlabel\tkind\n0\t{LONG_NAME}\tnetwork\n")
+    assert app.run("group", "--group-column", "group", "--labels", top / "labels.tsv", "--figures") == 0
     return app
 
 
@@ -33,7 +35,7 @@ def texts_of(study, name):
 def test_every_figure_fits_a_column_in_three_formats_with_a_caption(study):
     paths = sorted(study.output.glob("group/figures/*.png"))
     names = {re.search("desc-([a-z]+)", path.name)[1] for path in paths}
-    assert names == {"networks", "membership", "connectivity", "finding"}
+    assert names == {"networks", "membership", "connectivity", "difference", "finding"}
     for path in paths:
         picture, svg = Image.open(path), path.with_suffix(".svg").read_text()
         assert picture.info["dpi"] == pytest.approx((300, 300), abs=0.01)
@@ -49,8 +51,10 @@ def test_every_figure_fits_a_column_in_three_formats_with_a_caption(study):
 def test_the_figures_show_the_planted_source_and_everybody(study):
     source = study.found(PATIENT_SOURCE)
     texts = texts_of(study, "finding1*")
-    assert texts[0] == "L" and any(text.startswith(f"Source {source} ·") for text in texts)
-    assert {PATIENTS, "control", "(n = 6)"} <= set(texts)
+    assert "L" in texts and any(text.startswith(f"Source {source} ·") for text in texts)
+    assert {PATIENTS, "control", "6 of 6", "0 of 6"} <= set(texts)
+    coordinates = [text for text in texts if re.match("[xyz] = ", text)]
+    assert len(coordinates) == 6 and coordinates[:3] == coordinates[3:]  # of the source and the difference
     rows = [text for text in texts_of(study, "membership") if " · " in text]
     pixels = np.asarray(Image.open(study.one("group/figures/*membership_figure.png")).convert("RGB")).astype(
         int
@@ -58,6 +62,12 @@ def test_the_figures_show_the_planted_source_and_everybody(study):
     lacking = np.all(pixels == [236, 238, 241], axis=2)[: int(0.7 * len(pixels))]  # above the legend
     holding = ((pixels[..., 2] > pixels[..., 0] + 40) & (pixels[..., 0] > 5))[: len(lacking)]
     assert lacking.sum() / holding.sum() == pytest.approx(0.5 / (len(rows) - 0.5), rel=0.15)
+
+
+def test_the_cells_of_connectivity_are_square(study):
+    image = next(ET.parse(study.one("group/figures/*-connectivity_figure.svg")).iter(f"{SVG}image"))
+    across, _, _, down, *_ = map(float, image.get("transform").removeprefix("matrix(")[:-1].split())
+    assert across == pytest.approx(abs(down), rel=0.01) and image.get("width") == image.get("height")
 
 
 def test_the_tables_equal_the_participants_and_the_tests(study):

@@ -24,9 +24,8 @@ from studies import (
     write_run,
 )
 
-from jpji_bids.networks.naming import name_of, places_of, sides_at
-from jpji_bids.report.brain import Brain
-from jpji_bids.report.thumbnails import HEIGHT, WIDTH, tile_of
+from jpji_bids.report import charts
+from jpji_bids.report.brain import CAPTION, SLICE, WIDTH, Brain
 from jpji_bids.spaces.volume import Volume
 
 HOSTILE = '<img src=x onerror="alert(1)">/../$\\x$ 患者'
@@ -56,14 +55,15 @@ def test_a_persons_page_shows_their_own_map_until_they_are_left_out(copied):
         """For each network's row, the coloured pixels in the group's map and in the person's."""
         page = (copied.output / f"sub-{subject}.html").read_text().partition("<summary>Noise")[0]
         picture = picture_of(re.search('<image id="featured[^>]*href="([^"]*)"', page)[1])
-        warm = (picture[..., 0] - picture[..., 2] > 100).reshape(-1, HEIGHT, picture.shape[1])
+        warm = (picture[..., 0] - picture[..., 2] > 100).reshape(-1, SLICE + CAPTION, picture.shape[1])
         row = re.findall(r"#source-(\d)", page).index(str(copied.found(PATIENT_SOURCE)))
         return warm[row, :, :WIDTH], warm[row, :, WIDTH : 2 * WIDTH]
 
     (group, patient), (_, control) = drawn("02"), drawn("01")
     assert (group & patient).sum() > 0.7 * group.sum() > (group & control).sum()
     assert copied.run("group", "--participant-label", *(f"{n:02d}" for n in range(2, 13))) == 0
-    assert "Own networks" not in (copied.output / "sub-01.html").read_text()
+    page = (copied.output / "sub-01.html").read_text()
+    assert "Own networks" not in page and "Left out of the group analysis" in page
     assert "Own networks" in (copied.output / "sub-02.html").read_text()
 
 
@@ -93,18 +93,23 @@ def test_the_methods_claim_only_what_was_done(app, finished):
     assert "dropped" not in usual and "joined" not in usual and "by hand" not in usual
 
 
-def test_a_source_is_drawn_on_the_side_that_its_name_gives():
-    """Most of it is on the left, but its highest voxel is on the right, and a deeper trough is too."""
-    volume = 4 * blob((3, 8, 6), 1.6)
-    volume[11, 3, 3], volume[11, 12, 9] = 4.2, -4.5
-    brain, values = Brain(Volume(MASK, AFFINE), None), volume[MASK]
-    places = places_of(np.full(len(values), "x"), np.full(len(values), ""), sides_at(brain.positions))
-    assert name_of(values, places)[0] == "left x"
-    assert brain.cuts(values)[0] == (0, -28) and brain.cuts(values, is_statistic=True)[0] == (0, 36)
-    tile = tile_of(brain, values, (2, 4), 1)
-    pixels, (*_, left, right) = np.asarray(tile.picture).astype(int), tile.sides
-    lit = np.flatnonzero((pixels[..., 0] - pixels[..., 2] > 100).any(axis=0))
-    assert (left[2], right[2]) == ("L", "R") and left[0] < lit.max() < (left[0] + right[0]) / 2
+def warm_and_cool(picture):
+    pixels = np.asarray(picture).astype(int)
+    return pixels[..., 0] - pixels[..., 2] > 100, pixels[..., 2] - pixels[..., 0] > 100
+
+
+def test_every_part_of_a_source_is_in_one_of_its_three_slices():
+    """No slice through one part meets another."""
+    brain = Brain(Volume(MASK, AFFINE), None)
+    parts = [
+        size * blob(centre, 1.0)[MASK] for size, centre in ((6, (3, 4, 3)), (5, (10, 8, 6)), (-5, (7, 12, 9)))
+    ]
+    whole = sum(parts)
+    view = brain.tile(cuts := brain.cuts(whole * (np.abs(whole) >= 2)), 1)
+    assert all(np.abs(view.sample(part, False)).max() > 0.9 * np.abs(part).max() for part in parts)
+    assert all(lit.any() for lit in warm_and_cool(view.paint(whole, (2, 6))))
+    coordinates = {f"{'xyz'[axis]} = {mm:.0f}" for axis, mm in cuts.planes[:3]}
+    assert len(coordinates) == 3 and coordinates < {label.text for label in view.labels}
 
 
 @pytest.mark.parametrize("stored_flipped", [False, True])
@@ -114,9 +119,88 @@ def test_the_left_is_drawn_on_the_left(stored_flipped):
         volume, affine = volume[::-1], AFFINE @ [[-1, 0, 0, 13], [0, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]]
     brain = Brain(Volume(MASK, affine), None)
     cuts = brain.cuts(volume[MASK])
-    assert cuts[0] == (0, -28)
-    picture = picture_of(brain.picture(volume[MASK], cuts[1:2], (0.3, 1)))
-    assert np.nonzero(picture[..., 0] - picture[..., 2] > 100)[1].max() < picture.shape[1] / 2
+    view = brain.tile(cuts, 1)
+    lit = np.nonzero(warm_and_cool(view.paint(volume[MASK], (0.3, 1)))[0])[1]
+    left, right = view.labels[-2:]
+    assert (0, -28) in cuts.planes[:3] and (left.text, right.text) == ("L", "R")
+    assert left.x < lit.max() < (left.x + right.x) / 2
+
+
+def test_a_chart_has_a_dot_for_everybody_and_says_how_many():
+    values = np.append(np.random.default_rng(0).standard_normal(1163), np.nan)
+    chart = charts.dot_chart(charts.axis_for("", values), values, {"all": (np.ones(1164, bool), "#000")})
+    assert sum(len(dots.x) for dots in chart.dots) == 1163 and chart.names == ["all (n\xa0=\xa01163)"]
+
+
+def test_a_long_name_keeps_both_its_ends():
+    lines = charts.wrapped("start" + 80 * "x" + "end", 20, 2).split("\n")
+    assert list(map(len, lines)) == [20, 20] and lines[0].startswith("start") and lines[1].endswith("end")
+
+
+def test_the_numbers_in_the_methods_are_the_tables(app):
+    """The patients' scans are longer, and the controls' are of two lengths."""
+    rng = np.random.default_rng(0)
+    for number in range(12):
+        volumes = (60, 200, 80, 200)[number % 4]
+        courses = rng.standard_normal((volumes, 2 + number % 2))
+        write_run(
+            app.bids,
+            f"sub-{number}_task-rest",
+            bold_of([0, 1, 2][: 2 + number % 2], rng, volumes, courses=courses),
+        )
+    people = pd.DataFrame(
+        {"participant_id": [f"sub-{n}" for n in range(12)], "group": 6 * ["control", "patient"]}
+    )
+    people.assign(age=rng.normal(30, 5, 12)).to_csv(app.bids / "participants.tsv", sep="\t", index=False)
+    app.both("--group-column", "group")
+    assert app.run("group", "--group-column", "group", "--covariates", "age", "--sources", "networks") == 0
+    text, datasets, sources = methods_of(app), app.table("jpji_datasets"), app.table("jpji_sources")
+
+    def span(column):
+        return " to ".join(map(str, sorted({datasets[column].min(), datasets[column].max()})))
+
+    (contrast,) = json.loads(app.one("group/*statistics.json").read_text())["Contrasts"]
+    for expected in (
+        "giving 12 datasets from 12 participants",
+        f"the {MASK.sum():,} voxels common to all",
+        f"as {span('model_order')}.",
+        f"decomposed into {span('n_components')} components",
+        f"gave {len(sources)} shared sources",
+        f"{(sources['kind'] == 'noise').sum() or 'none'} of the {len(sources)} sources",
+        "(12 participants: 6 in control and 6 in patient)",
+        "datasets with more than {Window} were measured in windows of {Window} volumes".format(**contrast),
+        "Only sources not classed as noise were tested (group: control vs patient, adjusted for age).",
+        f"came from {contrast['Options']['Permutations']:,} rearrangements",
+    ):
+        assert expected in text
+    assert ("shorter ones at their own length" in text) == (datasets["n_volumes"].min() < contrast["Window"])
+    assert "equal length" not in words_of(app) and "small group" not in text
+
+
+def test_a_persons_page_tells_their_flags_and_what_they_were_left_out_of(copied):
+    path = next(copied.bids.glob("sub-02/func/*confounds_timeseries.tsv"))
+    confounds = pd.read_csv(path, sep="\t")
+    confounds.assign(framewise_displacement=confounds["framewise_displacement"] + 0.6).to_csv(
+        path, sep="\t", index=False, na_rep="n/a"
+    )
+    table = pd.read_csv(copied.bids / "participants.tsv", sep="\t")
+    table.assign(group=table["group"].mask(table.index == 2)).to_csv(
+        copied.bids / "participants.tsv", sep="\t", index=False, na_rep="n/a"
+    )
+    copied.both("--group-column", "group")
+    sound, moved, ungrouped = ((copied.output / f"sub-0{n}.html").read_text() for n in (1, 2, 3))
+    assert "no flags" in sound and "left out" not in sound and "Strength, from 0 to 1" in sound
+    assert "motion: its mean displacement is above 0.5 mm" in moved and "no flags" not in moved
+    assert "left out of the test of group: control vs patient" in ungrouped
+
+
+def test_a_run_without_a_baseline_has_no_percentages(app):
+    bold = bold_of([0, 1], np.random.default_rng(0))
+    write_run(app.bids, "sub-1_task-rest", bold - bold.mean(axis=-1, keepdims=True))
+    assert app.run("participant") == 0
+    page = (app.output / "sub-1.html").read_text()
+    assert float(re.search(r"Global signal, in standard deviations: from \S+ to ([\d.]+)", page)[1]) < 3
+    assert "No group analysis has used this dataset yet" in page
 
 
 def test_users_text_stays_text_in_names_and_tables(copied):

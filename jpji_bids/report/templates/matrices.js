@@ -1,26 +1,25 @@
 // What a cell of a matrix says, and the search for a person.
 document.addEventListener("DOMContentLoaded", () => {
-  // Calls `tell` with the panel, row and column under a mouse or a finger. A click holds them until the next.
+  // Calls `tell` with the row's cells and the column under a mouse or a finger. A click holds them until the next.
   function onCell(figure, tell) {
     let held = false;
     function point(event) {
-      const cells = event.target.closest("[data-row]"), panel = cells?.closest("[data-columns]");
+      const cells = event.target.closest(".cells");
       if (!cells) return;
-      const box = cells.getBoundingClientRect(), count = Number(panel.dataset.columns);
-      const column = Math.max(0, Math.min(count - 1, Math.floor((count * (event.clientX - box.left)) / box.width)));
-      tell(figure.querySelector("select").selectedIndex, Number(cells.dataset.row), column);
+      const box = cells.getBoundingClientRect(), count = Number(cells.closest("[data-columns]").dataset.columns);
+      tell(cells, Math.max(0, Math.min(count - 1, Math.floor((count * (event.clientX - box.left)) / box.width))));
     }
     figure.addEventListener("pointermove", (event) => held || point(event));
-    figure.addEventListener("pointerdown", (event) => { held = Boolean(event.target.closest("[data-row]")); point(event); });
+    figure.addEventListener("pointerdown", (event) => { held = Boolean(event.target.closest(".cells")); point(event); });
     figure.addEventListener("pointerleave", () => { held = false; });
-    figure.querySelector("select").addEventListener("change", () => { figure.querySelector(".readout").textContent = ""; });
+    figure.querySelector("select")?.addEventListener("change", () => { figure.querySelector(".readout").textContent = ""; });
   }
 
-  if (byId("connectivity-data")) {
-    const { titles, values } = dataOf("connectivity-data");
-    onCell(byId("connectivity-picture"), (panel, row, column) => {
-      const value = values[panel][row][column];
-      byId("connectivity-value").textContent = `${titles[row]} and ${titles[column]}: ${value === null ? "no value" : minus(value.toFixed(2))}`;
+  for (const figure of document.querySelectorAll("figure.numbers")) {
+    onCell(figure, (cells, column) => {
+      const names = [cells.previousElementSibling, cells.closest(".rows").querySelectorAll(".name")[column]];
+      const value = cells.dataset.values.split(" ")[column];
+      figure.querySelector(".readout").textContent = `${names.map((name) => name.textContent).join(" and ")}: ${value === "n/a" ? "no value" : value}`;
     });
   }
 
@@ -29,19 +28,32 @@ document.addEventListener("DOMContentLoaded", () => {
   const [search, menu, figure] = ["search", "order", "picture"].map((id) => byId(`membership-${id}`));
   const linkTo = ({ name, person }) => create("a", { href: `../${encodeURIComponent(person)}.html`, textContent: name });
 
-  onCell(figure, (panel, row, column) => {
-    const dataset = datasets[orders[panel][column]], answer = row < 0 ? "" : ` ${WORDS[dataset.presence[row]]} ${titles[row]}`;
+  onCell(figure, (cells, column) => {
+    const row = [...cells.closest(".rows").querySelectorAll(".cells:not(.strip)")].indexOf(cells);
+    const dataset = datasets[orders[menu.selectedIndex][column]], answer = row < 0 ? "" : ` ${WORDS[dataset.presence[row]]} ${titles[row]}`;
     byId("membership-value").replaceChildren(linkTo(dataset), dataset.about, answer);
   });
+
+  // What is held is mostly everything else, so among many people it is only counted.
+  function answersOf(dataset, isBrief) {
+    const parts = ["l", "u", "h"].map((initial) => {
+      const sources = titles.filter((_, row) => dataset.presence[row] === initial);
+      const listing = initial === "h" && isBrief ? `${sources.length} of ${titles.length}` : sources.join("; ");
+      return sources.length ? ` ${WORDS[initial].replace(/./, (letter) => letter.toUpperCase())} ${listing}.` : "";
+    });
+    const line = create("p");
+    line.append(linkTo(dataset), `${dataset.about}.`, ...parts);
+    return line;
+  }
 
   function find() {
     const MOST = 12, wanted = search.value.trim().toLowerCase(), order = orders[menu.selectedIndex];
     const found = wanted ? datasets.filter(({ name }) => name.toLowerCase().includes(wanted)) : [], shown = found.slice(0, MOST);
     const rest = found.length > MOST ? `and ${found.length - MOST} more` : wanted && !found.length ? "Nobody has that in their name." : "";
-    byId("membership-found").replaceChildren(...shown.map(linkTo), rest);
+    byId("membership-found").replaceChildren(...shown.map((dataset) => answersOf(dataset, shown.length > 3)), rest);
     for (const marks of figure.querySelectorAll(".marks")) {
       const left = (dataset) => (100 * (order.indexOf(datasets.indexOf(dataset)) + 0.5)) / order.length;
-      marks.replaceChildren(...shown.map((one) => create("b", { textContent: "\u25bc", title: one.name, style: `left: ${left(one)}%` })));
+      marks.replaceChildren(...shown.map((dataset) => create("b", { textContent: "\u25bc", title: dataset.name, style: `left: ${left(dataset)}%` })));
     }
     memory.set(search.id, search.value);
   }

@@ -4,6 +4,12 @@ const dataOf = (id) => JSON.parse(byId(id).textContent);
 const create = (tag, properties) => Object.assign(document.createElement(tag), properties);
 const minus = (text) => String(text).replace("-", "\u2212");
 
+const opensElsewhere = (event) => event.ctrlKey || event.metaKey || event.shiftKey;
+
+// What the link that led here asks for. It counts once, and not again when the page is reloaded.
+const arrival = location.search;
+if (arrival) history.replaceState(null, "", location.pathname + location.hash);
+
 // Browsers refill a page's controls after Back without telling its scripts, so that a menu and its picture
 // would disagree. Every control therefore has autocomplete="off", and the page remembers for itself.
 const memory = {
@@ -41,18 +47,32 @@ function isThere(href) {
 
 document.addEventListener("click", async (event) => {
   const link = event.target.closest("a[href]");
-  if (!link || link.download || event.ctrlKey || event.metaKey || event.shiftKey) return;
+  if (!link || link.download || opensElsewhere(event)) return;
   const href = link.getAttribute("href");
+  if (href.startsWith("?")) return;  // the viewer follows these
   if (href.startsWith("#")) {  // what is folded away unfolds
     const fold = byId(href.slice(1))?.closest("details");
     if (fold) fold.open = true;
     return;
   }
   event.preventDefault();
-  const file = href.split("#")[0], missing = !(await isThere(file));
+  const file = href.split(/[?#]/)[0], missing = !(await isThere(file));
   byId("missing").textContent = `${decodeURIComponent(file.replace("../", ""))} is not with this copy of the page. It is in the analysis's output folder.`;
   byId("missing").hidden = !missing;
-  if (!missing) location.assign(link.href);
+  if (missing) return;
+  const folds = [...document.querySelectorAll("details")], landmark = link.closest("[id]");
+  memory.set("place", { open: folds.map((fold) => fold.open), id: landmark?.id, top: landmark?.getBoundingClientRect().top });
+  location.assign(link.href);
+});
+
+// Back from another page, by the browser's button or by that page's link, the reader is where they left.
+addEventListener("load", () => {
+  const place = memory.get("place"), [{ type }] = performance.getEntriesByType("navigation");
+  memory.set("place", null);
+  if (!place || (arrival !== "?back" && type !== "back_forward")) return;
+  document.querySelectorAll("details").forEach((fold, n) => { fold.open = place.open[n]; });
+  // After the browser's own scrolling, which knows nothing of the folds.
+  if (place.id) setTimeout(() => scrollBy(0, byId(place.id).getBoundingClientRect().top - place.top));
 });
 document.addEventListener("pointerdown", () => { byId("missing").hidden = true; });
 
@@ -65,7 +85,9 @@ document.addEventListener("DOMContentLoaded", () => {
     menu.addEventListener("change", () => { choose(); memory.set(menu.id, menu.selectedIndex); });
   }
   // On a narrow screen each row becomes a block, in which a cell needs its column's heading.
+  // Without scripts a table stays a table, and scrolls.
   for (const table of document.querySelectorAll("table")) {
+    table.classList.add("stacked");
     const headings = [...table.rows[0]?.querySelectorAll("th") ?? []].map((cell) => cell.textContent);
     for (const cell of table.querySelectorAll("td")) if (headings[cell.cellIndex]) cell.dataset.heading = headings[cell.cellIndex];
   }

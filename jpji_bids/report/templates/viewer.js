@@ -1,15 +1,14 @@
 // Colours the chosen map at the chosen threshold: on three slices, on views of the cortex, or both.
 // A column is a voxel or vertex of the maps, counted from 1; 0 stands for a place that was not analysed.
 (async () => {
-  const { grid, cortex, scale, maps, arrays, names } = dataOf("viewer-data");
+  const { grid, cortex, scale, maps, arrays, names, decimals } = dataOf("viewer-data");
   const [choice, slider, typed, place, keep] = ["map", "threshold", "limit", "place", "keep"].map((id) => byId(`viewer-${id}`));
-  const AXES = [0, 1, 2], PIXELS = 400, NEAR_MM = 10;
+  const AXES = [0, 1, 2], PIXELS = 400, SHADES = 128, NEAR_MM = 10;
 
   // `threshold` is null until the reader sets one. `vertex` is 0 unless the crosshair is on the cortex.
   const state = { key: choice.value, mm: null, vertex: 0, threshold: null, keep: false, ...memory.get("viewer") };
-  let map, codes, significant;
+  let map, values, significant;
 
-  const valueOf = (code) => Math.sign(code) * map.peak * (code / map.levels) ** 2;
   const text = (value) => minus(Math.abs(value) >= 1 ? value.toFixed(1) : value.toPrecision(2));
   const mmText = (mm) => mm.map((own) => minus(Number(own.toFixed(1)) + 0)).join(", ");
   const distance = (a, b) => Math.hypot(a[0] - b[0], a[1] - b[1], a[2] - b[2]);
@@ -36,17 +35,29 @@
     return columns;
   }
 
-  // For each code, its colour as four bytes; none below the threshold.
+  async function valuesOf(packed) {
+    const bytes = await unpacked(packed, Uint8Array), count = bytes.length / 4;
+    return Float64Array.from({ length: count }, (_, n) => {
+      const code = bytes[n] | (bytes[count + n] << 8) | (bytes[2 * count + n] << 16) | (bytes[3 * count + n] << 24);
+      return ((code >> 1) * (code & 1 ? -1 : 1)) / 10 ** decimals;
+    });
+  }
+
+  // From a value to its colour as four bytes; none below the threshold.
   function palette() {
-    const low = lowest(), colours = new Uint8ClampedArray(4 * (2 * map.levels + 1));
-    for (let code = -map.levels; code <= map.levels; code++) {
-      const size = Math.abs(valueOf(code));
-      if (!code || (size < low && low > map.least)) continue;
-      const position = Math.max(0, Math.min(1.999, (2 * (size - low)) / (map.peak - low || 1)));
-      const [from, to] = (code > 0 ? scale.warm : scale.cool).slice(Math.floor(position));
-      colours.set([...from.map((start, n) => start + (position % 1) * (to[n] - start)), 255], 4 * (code + map.levels));
-    }
-    return new Uint32Array(colours.buffer);
+    const low = lowest();
+    const [warm, cool] = [scale.warm, scale.cool].map((stops) => {
+      const bytes = Array.from({ length: SHADES }, (_, shade) => {
+        const position = (2 * shade) / SHADES, [from, to] = stops.slice(Math.floor(position));
+        return [...from.map((start, n) => start + (position % 1) * (to[n] - start)), 255];
+      });
+      return new Uint32Array(new Uint8ClampedArray(bytes.flat()).buffer);
+    });
+    return (value) => {
+      const size = Math.abs(value), shade = Math.floor((SHADES * (size - low)) / (map.peak - low || 1));
+      if (!value || (size < low && low > map.least)) return 0;
+      return (value > 0 ? warm : cool)[Math.max(0, Math.min(SHADES - 1, shade))];
+    };
   }
 
   // The map where `columnAt(x, y)` says, over the background. Returns the pen, for what goes on top.
@@ -54,7 +65,7 @@
     const { width, height } = canvas, image = new ImageData(width, height), pixels = new Uint32Array(image.data.buffer);
     for (let y = 0; y < height; y++) for (let x = 0; x < width; x++) {
       const column = columnAt(x, y);
-      if (column && (!map.corrected || significant[column - 1])) pixels[y * width + x] = colours[codes[column - 1] + map.levels];
+      if (column && (!map.corrected || significant[column - 1])) pixels[y * width + x] = colours(values[column - 1]);
     }
     const pen = canvas.getContext("2d");
     pen.putImageData(image, 0, 0);
@@ -148,9 +159,9 @@
 
   function valueText(column) {
     if (!column) return "not analysed";
-    const code = codes[column - 1], verdict = significant && (significant[column - 1] ? "significant" : "not significant");
-    const value = code ? `${map.unit} \u2248 ${text(valueOf(code))}` : map.blank;
-    return [names?.[column - 1], value, code && map.directions?.[Number(code < 0)], verdict].filter(Boolean).join(", ");
+    const value = values[column - 1], verdict = significant && (significant[column - 1] ? "significant" : "not significant");
+    const words = (!value && map.blank) || `${map.unit} \u2248 ${minus(value.toFixed(decimals))}`;
+    return [names?.[column - 1], words, value && map.directions?.[Number(value < 0)], verdict].filter(Boolean).join(", ");
   }
 
   function draw() {
@@ -182,18 +193,32 @@
   async function show(key, changes = {}) {
     choice.value = asked = key;
     const next = maps[key], marks = next.significant !== null && unpacked(arrays[next.significant], Uint8Array);
-    const loaded = await Promise.all([unpacked(arrays[next.codes], Int16Array), marks]);
+    const loaded = await Promise.all([valuesOf(arrays[next.codes]), marks]);
     if (asked !== key) return;
     const before = maps[state.key];
     Object.assign(state, changes, { key });
     if (!state.keep) state.threshold = null;
     if (!state.mm || (!state.keep && next.source !== before.source)) Object.assign(state, located(next.at));
-    [map, [codes, significant]] = [next, loaded];
+    [map, [values, significant]] = [next, loaded];
     draw();
     byId("viewer").dataset.showing = key;
   }
 
-  await show(state.key in maps ? state.key : (state.key = choice.value));
+  // A link names its map and place in its address, so that it also works in a new tab.
+  function follow(search) {
+    const { map: key, at } = Object.fromEntries(new URLSearchParams(search));
+    return Object.hasOwn(maps, key) && show(key, { ...located(placeIn(at ?? "") ?? maps[key].at), threshold: null, keep: Boolean(at) });
+  }
+
+  // Three numbers, or null. Papers print a minus as any kind of dash, and no other sign may be passed over.
+  function placeIn(typed) {
+    const plain = typed.normalize("NFKC").replace(/[\p{Pd}\u2212\u02d7\u2043\u2796\u00ad]\s*/gu, " -");
+    const parts = plain.replace(/[xyz]\s*[=:]|mm|[()[\]]/gi, " ").split(/[\s,;/]+/).filter(Boolean);
+    return parts.length === 3 && parts.every((part) => /^[-+]?(\d+\.?\d*|\.\d+)$/.test(part)) ? parts.map(Number) : null;
+  }
+
+  if (!(state.key in maps)) state.key = choice.value;
+  await (follow(arrival) || show(state.key));
   requestAnimationFrame(() => setTimeout(() => performance.mark("map shown")));  // for the benchmark
   choice.addEventListener("change", () => show(choice.value));
   slider.addEventListener("input", () => change({ threshold: slider.valueAsNumber }));
@@ -202,12 +227,15 @@
   keep.addEventListener("change", () => change({ keep: keep.checked }));
   byId("viewer-peak").addEventListener("click", () => change({ ...located(map.at), keep: state.keep }));
   place.addEventListener("change", () => {
-    const mm = (place.value.replace(/[\u2212\u2013]/g, "-").match(/-?\d*\.?\d+/g) ?? []).map(Number);
-    if (mm.length === 3) change(located(mm));
+    const mm = placeIn(place.value);
+    if (mm) change(located(mm));
     else byId("viewer-value").textContent = "Type three numbers in mm, such as -30, 22.5, 4";
   });
-  document.addEventListener("click", ({ target }) => {
-    const { map: key, at } = target.closest("a[data-map]")?.dataset ?? {};
-    if (key) show(key, { ...located(at ? JSON.parse(at) : maps[key].at), threshold: null, keep: Boolean(at) });
+  document.addEventListener("click", (event) => {
+    const link = event.target.closest("a[href^='?map=']");
+    if (!link || opensElsewhere(event)) return;
+    event.preventDefault();
+    follow(link.search);
+    location.assign("#viewer");
   });
 })();

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jpji_bids.measures.connectivity import MEASURE, network_correlations
+from jpji_bids.networks.naming import network_of
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.results import Results
 from jpji_bids.outputs.stored import Stored
@@ -37,7 +38,7 @@ class Connections:
         table = self.results.sources.loc[list(self.sources)]
         table = table[table["kind"] != "noise"] if (table["kind"] != "noise").any() else table
         maps = self.results.maps[table["source"]]
-        labels = table["label"].str.replace("^(left|right) ", "", regex=True).to_numpy(object)
+        labels = table["label"].map(network_of).to_numpy(object)
         numbers, names = pd.factorize(np.where(maps.max(axis=0) > LEAST_Z, labels[maps.argmax(axis=0)], None))
         return numbers, list(names)
 

@@ -17,7 +17,7 @@ from jpji_bids.inputs.tissues import tissues_at
 from jpji_bids.measures.spectrum import LOW_HZ
 from jpji_bids.networks import landmarks, noise
 from jpji_bids.networks.flags import EDGE_MM
-from jpji_bids.networks.naming import Places, main_peak, names_table, overruled, places_of, sides_at
+from jpji_bids.networks.naming import VERSUS, Places, named_peaks, names_table, overruled, places_of, sides_at
 from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.replacing import record_if_any, stored_versions
 from jpji_bids.outputs.results import Results, read_own_table
@@ -61,21 +61,29 @@ def describe_maps(
 ) -> pd.DataFrame:
     """`temporal` has the signs of noise that the time courses give."""
     tissues, signs, edge_voxels = mni_tissues(space, template), temporal.copy(), 0.0
-    signs["diffuse"] = noise.diffuseness(maps)
-    structures = space.structures()
-    peaks = [f"peak in {structures[main_peak(own, 0 * own)] or 'an unknown place'}" for own in maps]
+    places, structures = known_places(space, bool(tissues), atlas), space.structures()
+    signs["diffuse"] = noise.diffuseness(maps) * ~noise.opposes_networks(maps, np.asarray(places.networks))
+    peaks = [
+        "peak in "
+        + VERSUS.join(structures[peak] or "an unknown place" for peak in named_peaks(values, 0 * values))
+        for values in maps
+    ]
     if space.located:
         positions, neighbours = space.positions(), space.neighbours()
-        places = (positions[main_peak(own, sides_at(positions))] for own in maps)
-        peaks = ["peak at {:z.0f}, {:z.0f}, {:z.0f} mm".format(*place) for place in places]
+        peaks = [
+            "peak at "
+            + VERSUS.join(
+                "{:z.0f}, {:z.0f}, {:z.0f} mm".format(*positions[peak])
+                for peak in named_peaks(values, sides_at(positions))
+            )
+            for values in maps
+        ]
         signs["speckle"] = [noise.scatter(own, neighbours) for own in maps]
     if space.all_tissues:
         zones = {"rim": space.edge(EDGE_MM)} | (noise.zones(tissues, positions) if tissues else {})
         signs[list(zones)] = noise.peak_weights(maps) @ np.transpose(list(zones.values()))
         edge_voxels = float(zones["rim"].mean())
-    return names_table(
-        maps, known_places(space, bool(tissues), atlas), noise.judged(signs, edge_voxels), peaks
-    )
+    return names_table(maps, places, noise.judged(signs, edge_voxels), peaks)
 
 
 def known_places(space: Space, in_mni: bool, atlas: Atlas | None) -> Places:
