@@ -1,6 +1,6 @@
 """How many people does it take to find a real difference? Ours beside group ICA with dual regression.
 
-    python -m benchmarks.power CLONE [--sizes 82 164 328 492] [--studies 12] [--shuffles 0]
+    python -m benchmarks.power CLONE [--sizes 82 164] [--baseline-sizes 328 492] [--studies 12]
 
 CLONE is github.com/hanzh346/BrainGNN_Pytorch, which has ABIDE I. Each study is a random part of it, and asks
 about diagnosis, age and sex, each adjusted for the others, site and motion. Ours is the app's
@@ -113,8 +113,10 @@ def power_at(scans: Scans, people: pd.DataFrame, size: int, options: argparse.Na
     found: dict[str | int, list[bool]] = defaultdict(list)
     for study in islice(draw_studies(people, size, drawing), options.studies):
         chosen = [scans[number] for number in study.index]
-        peers = {order: baseline(chosen, study, order, rng) for order in ORDERS}
-        for method, answers in (peers | ours(chosen, study, options.shuffles, rng)).items():
+        methods: dict = {order: baseline(chosen, study, order, rng) for order in ORDERS}
+        if size in options.sizes:
+            methods |= ours(chosen, study, options.shuffles, rng)
+        for method, answers in methods.items():
             found[method] += answers
     shares = {method: float(np.mean(answers)) for method, answers in found.items() if answers}
     return {BASELINE: max(shares.pop(order) for order in ORDERS)} | shares
@@ -144,7 +146,10 @@ def plot(power: pd.DataFrame, path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("clone", type=Path)
-    parser.add_argument("--sizes", type=int, nargs="+", default=[82, 164, 328, 492])
+    parser.add_argument("--sizes", type=int, nargs="*", default=[82, 164])
+    parser.add_argument(
+        "--baseline-sizes", type=int, nargs="*", default=[328, 492], help="for group ICA alone"
+    )
     parser.add_argument("--studies", type=int, default=12, help="of each size")
     parser.add_argument("--shuffles", type=int, default=0, help="of the diagnoses in each study")
     parser.add_argument("--seed", type=int, default=0)
@@ -152,10 +157,10 @@ def main() -> None:
     logging.disable(logging.WARNING)
     scans, people = read_abide(options.clone)
     power = {}
-    for size in options.sizes:
+    for size in sorted({*options.sizes, *options.baseline_sizes}):
         power[size] = power_at(scans, people, size, options)
         print(size, {method: round(share, 3) for method, share in power[size].items()}, flush=True)
-    plot(pd.DataFrame(power).T, Path("build/people.png"))
+    plot(pd.DataFrame(power).reindex([ANY, NAMED, BASELINE]).T, Path("build/people.png"))
 
 
 if __name__ == "__main__":
