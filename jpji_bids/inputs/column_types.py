@@ -27,6 +27,7 @@ NO_FAMILY = re.compile(
 WITH_UNIT = re.compile(
     rf"(?:[<>≤≥]=? ?)?(?P<number>{NUMBER.pattern}) ?\+? ?(?P<unit>[^\W\d]+\.?|%)?", re.IGNORECASE
 )
+WITH_SEPARATORS = re.compile(r"[+-]?\d{1,3}([,.' ]\d{3})+([.,]\d+)?")  # of thousands
 YEARS_PER_UNIT = {"y": 1, "yr": 1, "yo": 1, "year": 1, "m": 1 / 12, "mo": 1 / 12, "month": 1 / 12}
 YEARS_PER_UNIT |= {"w": 7 / 365.25, "wk": 7 / 365.25, "week": 7 / 365.25, "d": 1 / 365.25, "day": 1 / 365.25}
 # Whole numbers under such a name are codes.
@@ -117,8 +118,10 @@ def amounts_of(
     distinct = {unit.removesuffix("s") or unit for unit in units.values() if unit}
     are_times = len(distinct) > 1 and distinct <= YEARS_PER_UNIT.keys()
     usable = {cell for cell, unit in units.items() if len(distinct) < 2 or are_times or not unit}
+    grouped = set(filter(WITH_SEPARATORS.fullmatch, found))  # no levels: `Table.numbers` refuses them
     if not required and (
-        2 * sum(cell in usable for cell in cells) <= sum(map(bool, cells)) or len(found) < 3
+        2 * sum(cell in usable or cell in grouped for cell in cells) <= sum(map(bool, cells))
+        or len(found) < 3
     ):
         return None
     bare = {cell: match["number"] for cell, match in found.items() if match and cell in usable}

@@ -112,3 +112,8 @@ def test_how_columns_were_read_is_in_the_dry_run_and_the_report(copied, caplog):
     assert copied.run("group", *options) == 0
     assert account in words_of(copied) and "the levels control (6), patient (6)" in words_of(copied)
     assert copied.run("group", *options, "--column-types", "agee=amount") == 64
+
+
+def test_numbers_with_thousands_separators_are_not_taken_for_levels(tmp_path):
+    with pytest.raises(BadData, match="plain number"):
+        read(tmp_path, "icv", ["1,512,300", "1,407,914", "1,640,249"])
