@@ -8,7 +8,9 @@ from benchmarks.reproduce.experiments import classed
 from jpji_bids import JpJIICA
 from jpji_bids.decomposition.jpji import independence, refinement
 from jpji_bids.decomposition.jpji.independence import independent_rows
+from jpji_bids.decomposition.jpji.partial import most_divisive
 from jpji_bids.decomposition.presence.evidence import decoys_of
+from jpji_bids.decomposition.projections import unit_rows
 from jpji_bids.decomposition.reduction import principal_components, standardise
 from jpji_bids.parallel.pool import LocalPool
 from jpji_bids.simulation import Design, score, simulate
@@ -113,10 +115,22 @@ def test_a_sum_and_a_difference_of_like_sources_are_unmixed():
     assert np.abs(independent_rows(mixed)) == pytest.approx(np.full((2, 2), 0.5**0.5), abs=0.02)
 
 
+@pytest.mark.parametrize("count", [2, 8])
+def test_the_search_finds_the_direction_that_some_datasets_lack(count):
+    rng = np.random.default_rng(0)
+    lacked = unit_rows(rng.standard_normal(20))
+    samples = rng.standard_normal((30, 20, 100))
+    samples[:count] -= lacked[:, None] * (lacked @ samples[:count])[:, None]
+    directions, excess = most_divisive(samples @ samples.transpose(0, 2, 1), np.eye(20))
+    best = np.abs(directions @ lacked).argmax()
+    assert abs(directions[best] @ lacked) > 0.95
+    assert set(np.argsort(excess[:, best])[:count]) == set(range(count))
+
+
 @pytest.mark.parametrize("order", [2, 40])
 def test_the_order_given_changes_no_answer_even_in_a_small_smooth_mask(order):
     study = study_of(datasets=8, joint=2, partial=[range(4)], individual=0, voxel_size=6, noise_fwhm=9)
-    model = JpJIICA(order).fit(study.datasets)
+    model = JpJIICA(order).fit(study.datasets, mask=study.mask)
     assert [len(own) for own in model.components_] == 8 * [order]
     assert model.presence_.T.tolist() == [8 * ["holds"], 8 * ["holds"], 4 * ["holds"] + 4 * ["lacks"]]
 

@@ -16,7 +16,7 @@ from jpji_bids.decomposition.jpji.counting import (
 from jpji_bids.decomposition.jpji.group_ica import TooManySources, group_ica, without_sources
 from jpji_bids.decomposition.jpji.linking import linked_candidates
 from jpji_bids.decomposition.jpji.noise_level import noise_odds, share_odds
-from jpji_bids.decomposition.jpji.partial import partial_sources
+from jpji_bids.decomposition.jpji.partial import divisive_candidates, partial_sources
 from jpji_bids.decomposition.jpji.refinement import refine
 from jpji_bids.decomposition.presence import SURE
 from jpji_bids.decomposition.presence.evidence import (
@@ -32,8 +32,6 @@ from jpji_bids.decomposition.reduction import are_parcels
 from jpji_bids.decomposition.separation import Separation, SourceCurve
 from jpji_bids.parallel.pool import Pool
 from jpji_bids.parallel.threads import blas
-
-DILUTED = 8  # so many of the PCA's dimensions beyond the order are searched for partial sources
 
 log = logging.getLogger(__name__)
 
@@ -99,9 +97,10 @@ def _shared_sources(
     least_odds = np.where(_mean_odds(reproduced) > chance, 0, np.inf)
     study = fit_presence(reproduced, np.array(pool.map(leading_snr)), decoys.shares, people, least_odds)
 
-    # Pooling dilutes a partial source, so it may lie just beyond the order.
-    beyond = group_ica(pool, pca, slice(order, order + DILUTED))
-    candidates = [np.vstack(rows) for rows in zip(templates.weights, beyond.weights, linked, strict=True)]
+    found = [templates.weights, linked]
+    if not are_parcels(mask):  # scans of few dimensions disagree on many maps by chance
+        found.append(divisive_candidates(pool, pca, templates.maps))
+    candidates = [np.vstack(rows) for rows in zip(*found, strict=True)]
     log.debug("%d candidates for partial sources", len(candidates[0]))
     partial = partial_sources(pool, candidates, study)
     partial = partial.mixed(np.eye(len(partial.maps))[:exactly])
