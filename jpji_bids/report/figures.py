@@ -22,7 +22,7 @@ from jpji_bids.outputs.paths import FIGURE_FORMATS
 from jpji_bids.report.analysis import Analysis
 from jpji_bids.report.brain import WIDTH, colours_of
 from jpji_bids.report.charts import Chart, wrapped
-from jpji_bids.report.findings import Hypothesis
+from jpji_bids.report.findings import Finding, Hypothesis
 from jpji_bids.report.maps import MOST_BARS, Map, source_map
 from jpji_bids.report.matrices import Connectivity, Matrix, States, diverging
 from jpji_bids.report.membership import membership_for_a_paper
@@ -157,9 +157,9 @@ class Sheet:
         for place, height, text, anchor in chart.texts:
             self.text(left + across * place, top + PIXEL * height, text, anchor)
         self.top = top + PIXEL * chart.whole_height + 1
-        margin, self.left = self.left, left
-        self.paragraph(chart.x_title)
-        self.left = margin
+        title = _fitted(chart.x_title, self.right - left, 5)
+        self.text((left + self.right) / 2, self.top, title, va="top")
+        self.top += LINE * (1 + title.count("\n")) + 0.7
 
     def matrix(self, matrix: Matrix) -> None:
         """A matrix of numbers has square cells. Its rows' names get the room that those leave."""
@@ -317,42 +317,42 @@ def _matrices(
 
 
 def _findings(hypotheses: Sequence[Hypothesis]) -> Iterator[Drawn]:
-    """The maps that each is about, and every participant's value. Much gets a second column."""
+    """A large matrix gets a sheet of its own."""
     for hypothesis in hypotheses:
         for finding in hypothesis.findings:
-            maps, matrix = [shown for shown in finding.maps if shown.brain or shown.bars], finding.matrix
-            columns = 2 if maps and (matrix or maps[2:]) else 1
-            is_large = matrix and len(matrix.rows) > MOST_IN_A_COLUMN
-            sheet, contrast = Sheet(PAGE if columns > 1 else COLUMN), hypothesis.contrast
-            sheet.paragraph(
-                f"{contrast.name}, corrected p\xa0=\xa0{p_text(finding.lead.row.p_corrected)}", size=8
-            )
-            top = sheet.top + 1
-            sheet.column(0, columns, top)
-            for shown in maps:
-                sheet.paragraph(words("map_title", shown))
-                sheet.map(shown)
-                if shown.brain:
-                    sheet.map_scale(shown)
-                elif shown.unit == "t":
-                    sheet.paragraph(f"Positive: {shown.directions[0]}")
-                sheet.top += GAP
-            if columns > 1:
-                sheet.column(1, columns, top)
-            for chart in filter(None, [finding.chart, finding.connections]):
-                sheet.chart(chart)
-                sheet.top += GAP
-            if matrix and not is_large:
-                sheet.matrix(matrix)
-            name, caption = (
-                f"finding{finding.number}{_capital(contrast.label)}",
-                words("caption", hypothesis, finding),
-            )
-            yield name, sheet, caption
-            if matrix and is_large:
-                sheet = Sheet(PAGE)
+            name = f"finding{finding.number}{_capital(hypothesis.contrast.label)}"
+            caption, matrix = words("caption", hypothesis, finding), finding.matrix
+            if matrix and len(matrix.rows) > MOST_IN_A_COLUMN:
+                sheet, finding = Sheet(PAGE), replace(finding, matrix=None)
                 sheet.matrix(matrix)
                 yield f"{name}Networks", sheet, f"{matrix.title}. {caption}"
+            sheet = _finding_sheet(finding, COLUMN)
+            yield name, sheet if sheet.top <= TALLEST - MARGIN else _finding_sheet(finding, PAGE), caption
+
+
+def _finding_sheet(finding: Finding, width: float) -> Sheet:
+    """The maps that it is about, and every participant's value. A page's width has two columns."""
+    sheet, columns = Sheet(width), 1 if width == COLUMN else 2
+    p = p_text(finding.lead.row.p_corrected)
+    sheet.paragraph(f"{finding.lead.contrast.name}, corrected p\xa0=\xa0{p}", size=8)
+    top, maps = sheet.top + 1, [shown for shown in finding.maps if shown.brain or shown.bars]
+    parts = [part for part in (*maps, finding.chart, finding.connections, finding.matrix) if part]
+    for column, some in enumerate([parts] if columns == 1 else [parts[:2], parts[2:]]):
+        sheet.column(column, columns, top)
+        for part in some:
+            if isinstance(part, Map):
+                sheet.paragraph(words("map_title", part))
+                sheet.map(part)
+                if part.brain:
+                    sheet.map_scale(part)
+                elif part.unit == "t":
+                    sheet.paragraph(f"Positive: {part.directions[0]}")
+            elif isinstance(part, Chart):
+                sheet.chart(part)
+            else:
+                sheet.matrix(part)
+            sheet.top += GAP
+    return sheet
 
 
 def _range_text(unit: str, values: np.ndarray, meaning: str) -> str:

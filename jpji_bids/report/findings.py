@@ -150,12 +150,14 @@ def _hypothesis(
         findings = [
             _finding(analysis, contrast, tests, values, checks, maps) for _, tests in rows.groupby("finding")
         ]
+    findings.sort(key=lambda finding: finding.lead.row.test != "whole_brain")
+    with_matrix = next((finding for finding in findings if finding.matrix), None)  # the same for all patterns
     dynamics = next(filter(None, (other.options.dynamics for other in record.contrasts)), None)
     return Hypothesis(
         contrast=_without_labels(contrast),
         n_participants=len(contrast.participants),
         n_without_change=len(contrast.without_change),
-        findings=sorted(findings, key=lambda finding: finding.lead.row.test != "whole_brain"),
+        findings=[found if found is with_matrix else replace(found, matrix=None) for found in findings],
         least_p=analysis.tests.loc[analysis.tests["contrast"] == contrast.label, "p_corrected"].min(),
         is_earlier=any(earlier.label == contrast.label for earlier in record.earlier),
         has_other_states=contrast.options.dynamics not in (None, dynamics),
@@ -275,11 +277,9 @@ def _value_chart(
 
 def _groups(analysis: Analysis, contrast: ContrastRecord, test: Test, cells: pd.Series) -> charts.Groups:
     """Of the values table's column `group`. There are none if that is empty, or an amount."""
-    is_amount = (
-        contrast.score and not contrast.group_sizes and pd.to_numeric(cells, errors="coerce").notna().all()
-    )
-    if test.measure.is_sum and contrast.visits:  # a score is a person's, so the cells have no sessions
-        is_amount = contrast.score and pd.to_numeric(cells, errors="coerce").notna().all()
+    # A pattern's score is a person's, so its cells have no sessions, whatever the contrast's have.
+    has_levels = contrast.group_sizes and not (test.measure.is_sum and contrast.visits)
+    is_amount = contrast.score and not has_levels and pd.to_numeric(cells, errors="coerce").notna().all()
     if cells.isna().all() or is_amount:
         return {}
     present = set(cells.dropna())

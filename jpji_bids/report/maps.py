@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from jpji_bids.errors import counted
 from jpji_bids.outputs.statistics import ContrastRecord
 from jpji_bids.report import charts
 from jpji_bids.report.analysis import Analysis
@@ -79,9 +80,9 @@ class Map:
     def bars(self) -> charts.Chart | None:
         if not self.parcels or not self.parcels[0][1]:
             return None
-        some = f"the {MOST_BARS} strongest of " if len(self.parcels) > MOST_BARS else ""
-        count = f"{len(self.parcels)} parcel{'s' * (len(self.parcels) > 1)}"
-        title = f"{self.unit}, in {some}the {count} from |{self.unit}| = {self.limits[0]:.1f}"
+        some = f"the {MOST_BARS} strongest of" if len(self.parcels) > MOST_BARS else "the"
+        count = counted(len(self.parcels), "parcel")
+        title = f"{self.unit} of {some} {count} with |{self.unit}|\xa0≥\xa0{self.limits[0]:.1f}"
         return charts.signed_bars(title, self.parcels[:MOST_BARS])
 
 

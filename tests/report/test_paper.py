@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from PIL import Image
-from studies import AFFINE, PATIENT_SOURCE, App
+from studies import AFFINE, PATIENT_SOURCE, App, words_of
+
+from jpji_bids import analyse
 
 SVG = "{http://www.w3.org/2000/svg}"
 PATIENTS = "$\\x$ <patients>"
@@ -108,3 +110,39 @@ def test_an_earlier_runs_figures_go_and_the_users_stay(study, tmp_path):
     assert app.run("group", "--figures") == 0
     assert app.one("derivatives/*/group/figures/*networks_figure.svg").read_text() == "mine"
     assert [path.read_text() == "mine" for path in mine] == [False, True, True]
+
+
+@pytest.fixture(scope="module")
+def ageing(tmp_path_factory):
+    """Three networks of ten parcels with long names. The first one's amplitude falls with age."""
+    output, rng = tmp_path_factory.mktemp("ageing") / "output", np.random.default_rng(0)
+    ages, names = np.linspace(20, 80, 16), [f"{LONG_NAME[:-3]}{number:03d}" for number in range(90)]
+    maps = np.arange(90) // 10 == np.arange(3)[:, None]
+    scans = [
+        pd.DataFrame(
+            rng.standard_normal((100, 3)) * [4 - age / 30, 2, 2] @ maps + rng.standard_normal((100, 90)),
+            columns=names,
+        )
+        for age in ages
+    ]
+    options = {"group_column": "age", "n_permutations": 500, "dynamics": True, "n_states": 2, "figures": True}
+    analyse(scans, pd.DataFrame({"age": ages}), output, repetition_time=2.0, **options)
+    return App(output, output)
+
+
+def test_page_table_and_caption_give_one_d_and_its_unit(ageing):
+    test = ageing.table("jpji_tests").query("test == 'amplitude'").nsmallest(1, "effect_size").iloc[0]
+    d, unit = f"\N{MINUS SIGN}{-test['effect_size']:.2f}", "per standard deviation of age"
+    assert f"d = {d} {unit}" in words_of(ageing)
+    caption = ageing.one(f"group/figures/*finding{test['finding']:.0f}Age_figure.txt").read_text()
+    assert f"d\xa0=\xa0{d} {unit}" in caption
+    cells = ageing.table("jpji_findings")["Effect size (95% interval)"].dropna()
+    assert any(cell.startswith(f"{d} (") and cell.endswith(unit) for cell in cells)
+
+
+def test_long_names_stay_on_the_sheets_and_no_parcel_is_dropped_in_silence(ageing):
+    assert "the 6 strongest of 10 parcels" in words_of(ageing) and "All 10 parcels" in words_of(ageing)
+    assert len(list(ageing.output.glob("group/figures/*state?_figure.png"))) == 2
+    for path in ageing.output.glob("group/figures/*.png"):
+        pixels = np.asarray(Image.open(path).convert("L"))
+        assert min(pixels[[0, -1]].min(), pixels[:, [0, -1]].min()) == 255 and 25.4 * len(pixels) / 300 <= 230
