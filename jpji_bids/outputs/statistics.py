@@ -92,8 +92,9 @@ class ContrastRecord(Record):
         default_factory=list
     )  # who is in that, but adds nothing to this contrast
     small_group: bool = False
-    length_adjusted: bool = False  # from format 4, like the next
+    length_adjusted: bool = False  # from format 4, like the next two
     sign_patterns: int | None = None  # if all of them were tried
+    two_scores: bool = False  # the score has two values, and d is for the step between them
     tests: list[str] = field(default_factory=list)
     options: TestOptions = None  # type: ignore[assignment]  # `read_record` gives earlier formats theirs
     findings: list[dict[str, Any]] = field(default_factory=list)  # its rows, once its files are replaced

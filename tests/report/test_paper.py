@@ -1,5 +1,6 @@
 """--figures, and the tables for a paper."""
 
+import json
 import re
 import shutil
 import xml.etree.ElementTree as ET
@@ -138,6 +139,16 @@ def test_page_table_and_caption_give_one_d_and_its_unit(ageing):
     assert f"d\xa0=\xa0{d} {unit}" in caption
     cells = ageing.table("jpji_findings")["Effect size (95% interval)"].dropna()
     assert any(cell.startswith(f"{d} (") and cell.endswith(unit) for cell in cells)
+
+
+def test_a_score_with_two_values_has_no_d_per_standard_deviation(copied):
+    table = pd.read_csv(copied.bids / "participants.tsv", sep="\t")
+    table.assign(dose=np.where(table["group"] == "patient", 2.5, 0.5)).to_csv(
+        copied.bids / "participants.tsv", sep="\t", index=False
+    )
+    assert copied.run("group", "--model", "dose", "--column-types", "dose=amount") == 0
+    contrast = json.loads(copied.one("group/*statistics.json").read_text())["Contrasts"][0]
+    assert contrast["TwoScores"] and "per standard deviation" not in words_of(copied)
 
 
 def test_long_names_stay_on_the_sheets_and_no_parcel_is_dropped_in_silence(ageing):

@@ -256,7 +256,7 @@ def test_a_persons_page_has_the_sources_that_only_their_runs_share(app):
     rng = np.random.default_rng(0)
     for person, run in product(range(1, 5), range(1, 4)):
         write_run(app.bids, f"sub-{person}_task-rest_run-{run}", bold_of([0, 1, 5][: 2 + (person == 1)], rng))
-    app.both("--unit", "run")
+    app.both("--unit", "run", "--algorithm", "jpji-paper")  # the default engine calls them individual
     own, other = ((app.output / f"sub-{person}.html").read_text() for person in (1, 2))
     assert own.count("Found in this person alone") == own.count(f"Source {app.found(5)} in this dataset") == 3
     assert "Found in this person alone" not in other and "1 further shared source" in other

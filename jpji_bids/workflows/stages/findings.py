@@ -218,6 +218,8 @@ def contrast_record(
         group_column=contrast.group_name,
         group_sizes=sizes,
         score=contrast.amounts[0] if contrast.amounts else None,
+        two_scores=bool(contrast.amounts)
+        and observed["score" if "score" in observed else "group"].nunique() == 2,
         adjusted_for=list(contrast.adjusted_for),
         within=contrast.within,
         visits=None if contrast.combine is None else len(observed),
