@@ -148,7 +148,7 @@ def network_difference(analysis: Analysis, contrast: ContrastRecord, table: pd.D
     # Letters, since numbers would pass for the sources'.
     letters = [chr(ord("a") + n % 26) * (1 + n // 26) for n in range(len(names))]
     rows = [
-        Row(f"{name} ({letter})", diverging(row / limit), values=row.tolist())
+        Row(f"{letter} · {name}", diverging(row / limit), values=row.tolist())
         for name, letter, row in zip(names, letters, values, strict=True)
     ]
     title = f"Difference in the correlations within and between {len(names)} networks, not corrected"
