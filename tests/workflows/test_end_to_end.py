@@ -76,9 +76,7 @@ def test_the_patients_source_is_the_only_finding(finished):
     tests, source = finished.table("jpji_tests"), finished.found(PATIENT_SOURCE)
     significant = tests[tests["p_corrected"] <= 0.05]
     assert set(significant["source"]) == {source}
-    # Strength has so small a share of the error rate that twelve people can barely reach it.
-    assert set(significant["test"]) - {"strength"} == {"membership", "map"}
-    assert tests.query("test == 'strength' and source == @source")["p"].item() < 0.01
+    assert set(significant["test"]) == {"membership", "map"}
     assert (significant["effect"] < 0).all()  # control minus patient
     assert tests.dropna(subset="p").eval("p_corrected >= p").all()
     assert finished.table("jpji_types")["spatial_type"].tolist() == ["joint", "joint", "partial"]
@@ -118,7 +116,7 @@ def test_another_contrast_keeps_the_decomposition_and_the_earlier_maps(copied):
     assert copied.run("group", "--group_column=age") == 0
     assert before == {path: path.stat().st_mtime_ns for path in before}
     assert set(copied.table("jpji_tests")["contrast"]) == {"age"}
-    assert len(copied.table("Patient_summary")) == 18  # five tests of three sources, and three pairs
+    assert len(copied.table("Patient_summary")) == 16  # four tests of three sources, three pairs, the brain
 
 
 def test_another_order_needs_no_participant_level_and_leaves_nothing_stale(copied):
