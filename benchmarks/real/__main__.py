@@ -3,6 +3,7 @@
 abide, timing               need a clone of github.com/hanzh346/BrainGNN_Pytorch
 hcp                         needs one of github.com/ColeLab/ActflowToolbox
 forty, absences, changes    need one of github.com/trendscenter/coinstac-mancova
+disconnected-abide, disconnected-hcp and disconnected-forty need that cohort's
 """
 
 import argparse
@@ -18,6 +19,7 @@ from benchmarks.real import absences, changes, cohorts, people
 from benchmarks.real.methods import Method, fit, group_ica, jpji
 
 METHODS = {"jpji": jpji} | {f"group ICA, {order}": partial(group_ica, order=order) for order in (20, 40, 60)}
+DISCONNECTED = ("disconnected-abide", "disconnected-hcp", "disconnected-forty")
 
 
 def compared(figures: Callable[[Method], people.Figures]) -> pd.DataFrame:
@@ -37,7 +39,7 @@ def seconds(method: Method, cohort: cohorts.Cohort) -> people.Figures:
 
 def table_of(part: str, clone: Path, seeds: range) -> pd.DataFrame:
     readers = {"abide": cohorts.abide, "timing": cohorts.abide, "hcp": cohorts.hcp}
-    cohort = readers.get(part, cohorts.forty)(clone)
+    cohort = readers.get(part.removeprefix("disconnected-"), cohorts.forty)(clone)
     if part == "timing":
         return compared(partial(seconds, cohort=cohort))
     if part in ("abide", "forty"):
@@ -46,6 +48,9 @@ def table_of(part: str, clone: Path, seeds: range) -> pd.DataFrame:
         return compared(
             lambda method: people.predictions(method, cohort) | people.between_halves(method, cohort)
         )
+    if part.startswith("disconnected"):
+        some = cohort.part(slice(40), slice(400))
+        return pd.DataFrame([absences.of_disconnected_networks(some, np.random.default_rng(0))]).T
     if part == "hcp":
         return compared(lambda method: people.between_ends(method, cohort, 300))
     if part == "forty":
@@ -68,7 +73,9 @@ def table_of(part: str, clone: Path, seeds: range) -> pd.DataFrame:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("part", choices=("abide", "timing", "hcp", "forty", "absences", "changes"))
+    parser.add_argument(
+        "part", choices=("abide", "timing", "hcp", "forty", "absences", "changes", *DISCONNECTED)
+    )
     parser.add_argument("clone", type=Path)
     parser.add_argument("--studies", type=int, default=5, help="for absences and changes")
     options = parser.parse_args()
