@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from studies import App, bold_of, words_of, write_run
+from studies import MASK, App, bold_of, words_of, write_run
 
 SOURCES = [0, 3, 4, 7, 9]
 
@@ -42,3 +42,15 @@ def test_each_person_has_one_score(trial):
     means = scores.groupby("group")["value"].mean()
     row = trial.table("armSession*_summary").iloc[0]
     assert means["b"] - means["a"] == pytest.approx(row["effect"], rel=1e-4) and row["effect"] > 1
+
+
+def test_a_signal_that_all_voxels_share_is_in_the_correlation_between_networks(app):
+    rng, groups = np.random.default_rng(0), ["a", "b"] * 10
+    for person, group in enumerate(groups):
+        shared = (group == "a") * rng.standard_normal((80, 1))
+        bold = bold_of(SOURCES, rng, courses=rng.standard_normal((80, 5)) + shared, noise=2)
+        write_run(app.bids, f"sub-{person:02d}_task-rest", bold + 30 * MASK[..., None] * shared[:, 0])
+    table = pd.DataFrame({"participant_id": [f"sub-{n:02d}" for n in range(20)], "group": groups})
+    table.to_csv(app.bids / "participants.tsv", sep="\t", index=False)
+    app.both("--group-column", "group")
+    assert app.table("AVsB_connections")["effect"][1] > 0.8

@@ -67,4 +67,9 @@ class Connections:
 
 
 def _of_dataset(stored: Stored, space: Space, networks: np.ndarray) -> np.ndarray:
-    return network_correlations(stored.mixing(), stored.maps(space), networks)
+    """Without the global signal, which centring took off, the mean correlation would always be near zero."""
+    mixing, components = stored.mixing(), stored.maps(space)
+    if stored.record.global_signal is not None:  # from format 4
+        mixing = np.column_stack([mixing, stored.record.global_signal])
+        components = np.pad(components, ((0, 1), (0, 0)), constant_values=1)
+    return network_correlations(mixing, components, networks)
