@@ -8,9 +8,9 @@ from benchmarks.reproduce.experiments import classed
 from jpji_bids import JpJIICA
 from jpji_bids.decomposition.jpji import independence, refinement
 from jpji_bids.decomposition.jpji.independence import independent_rows
-from jpji_bids.decomposition.jpji.partial import most_divisive
-from jpji_bids.decomposition.presence.evidence import decoys_of
-from jpji_bids.decomposition.projections import unit_rows
+from jpji_bids.decomposition.jpji.partial import _distinct, holders_less_others, most_divisive
+from jpji_bids.decomposition.presence.evidence import decoys_of, project_templates
+from jpji_bids.decomposition.projections import ridge_coefficients, summed, unit_rows
 from jpji_bids.decomposition.reduction import principal_components, standardise
 from jpji_bids.parallel.pool import LocalPool
 from jpji_bids.simulation import Design, score, simulate
@@ -162,6 +162,19 @@ def test_a_dataset_of_noise_alone_is_undecided(fwhm):
     assert list(model.source_types_[0][:4]) == 3 * ["joint"] + ["partial"]
     assert model.subgroups_[-1] == 0 < model.subgroups_[:-1].min()
     assert list(JpJIICA().fit(study.datasets).transform(noise).presence[0]) == 4 * ["undecided"]
+
+
+def test_a_template_whose_sides_cancel_does_not_cut_a_joint_source_in_two():
+    study = study_of(datasets=30, volumes=40)
+    pool = LocalPool([principal_components(data) for data in study.datasets], 30 * [4])
+    fits = pool.map(ridge_coefficients, maps=study.components[0][:1].astype(np.float32))
+    held = (np.arange(30) < 3)[:, None]
+    sides = holders_less_others(1.0 * held)
+    template = summed(pool, [fit * side for fit, side in zip(fits, sides, strict=True)])
+    projections = project_templates(pool, np.arange(30), template)
+    strengths = projections.reproduced()
+    assert strengths[held].min() > 1.5 * np.median(strengths[~held])  # which leaving one out makes up
+    assert _distinct(template.maps, projections, strengths, held, np.array([0]))[0] == []
 
 
 def test_a_clear_dataset_lacks_the_only_shared_source():

@@ -21,7 +21,7 @@ EM_STEPS, SEARCH_STEPS = 3, 15
 MOST_DIMENSIONS = 128  # of the search; memory grows with their square
 SAME_CORRELATION = 0.8
 EMPTY = 1 / 3  # of what the average dataset reproduces
-# What is new in a template must keep this share of its gap between holders and others.
+# The gap between holders and others must keep this share of its size in a check.
 KEPT_GAP = 0.6
 # A template can have picked up a source only if this share of its holders hold that.
 TOGETHER = 0.2
@@ -123,6 +123,10 @@ def _distinct(
     correlation = (maps @ maps.T).astype(float) / maps.shape[1]
     together, mixtures = held_together(held), np.eye(len(maps))
     gaps = {source: _gap(strengths[:, source], held[:, source]) for source in among.tolist()}
+    # If holders and others cancel, leaving a person out makes a gap where the whole template has none.
+    pairs = zip(projections.whole, projections.shrinkage, strict=True)
+    left_in = np.sqrt([projected**2 @ shrinkage for projected, shrinkage in pairs])
+    gaps = {s: gap for s, gap in gaps.items() if _gap(left_in[:, s], held[:, s]) > KEPT_GAP * gap > 0}
     kept: list[int] = []
     for source in with_progress(
         "Compared candidate", sorted(gaps, key=lambda source: -gaps[source]), len(gaps)
@@ -130,7 +134,7 @@ def _distinct(
         clearer = [other for other in kept if together[source, other] >= TOGETHER]
         new, variance = _residual(correlation, mixtures[source], mixtures[clearer])
         new_gap = _gap(projections.mixed(new[None]).reproduced()[:, 0], held[:, source])
-        if variance > NEW_VARIANCE and new_gap > KEPT_GAP * gaps[source] > 0:
+        if variance > NEW_VARIANCE and new_gap > KEPT_GAP * gaps[source]:
             # One subgroup's templates are kept uncorrelated, or their small errors would pass for one more.
             alike = [
                 other
