@@ -8,7 +8,7 @@ from benchmarks.reproduce.experiments import classed
 from jpji_bids import JpJIICA
 from jpji_bids.decomposition.jpji import independence, refinement
 from jpji_bids.decomposition.jpji.independence import independent_rows
-from jpji_bids.decomposition.jpji.partial import _distinct, holders_less_others, most_divisive
+from jpji_bids.decomposition.jpji.partial import _distinct, empty_directions, holders_less_others
 from jpji_bids.decomposition.presence.evidence import decoys_of, project_templates
 from jpji_bids.decomposition.projections import ridge_coefficients, summed, unit_rows
 from jpji_bids.decomposition.reduction import principal_components, standardise
@@ -121,7 +121,7 @@ def test_the_search_finds_the_direction_that_some_datasets_lack(count):
     lacked = unit_rows(rng.standard_normal(20))
     samples = rng.standard_normal((30, 20, 100))
     samples[:count] -= lacked[:, None] * (lacked @ samples[:count])[:, None]
-    directions, excess = most_divisive(samples @ samples.transpose(0, 2, 1), np.eye(20))
+    directions, excess = empty_directions(samples @ samples.transpose(0, 2, 1), np.ones(30, bool))
     best = np.abs(directions @ lacked).argmax()
     assert abs(directions[best] @ lacked) > 0.95
     assert set(np.argsort(excess[:, best])[:count]) == set(range(count))

@@ -16,7 +16,7 @@ from jpji_bids.decomposition.jpji.counting import (
 from jpji_bids.decomposition.jpji.group_ica import TooManySources, group_ica, without_sources
 from jpji_bids.decomposition.jpji.linking import linked_candidates
 from jpji_bids.decomposition.jpji.noise_level import noise_odds, share_odds
-from jpji_bids.decomposition.jpji.partial import divisive_candidates, partial_sources
+from jpji_bids.decomposition.jpji.partial import absence_candidates, partial_sources
 from jpji_bids.decomposition.jpji.refinement import refine
 from jpji_bids.decomposition.presence import SURE
 from jpji_bids.decomposition.presence.evidence import (
@@ -98,8 +98,8 @@ def _shared_sources(
     study = fit_presence(reproduced, np.array(pool.map(leading_snr)), decoys.shares, people, least_odds)
 
     found = [templates.weights, linked]
-    if not are_parcels(mask):  # scans of few dimensions disagree on many maps by chance
-        found.append(divisive_candidates(pool, pca, templates.maps))
+    if not are_parcels(mask):  # scans of few dimensions are empty in many directions
+        found.append(absence_candidates(pool, pca, order, np.all(study.confidences > 0.5, axis=1)))
     candidates = [np.vstack(rows) for rows in zip(*found, strict=True)]
     log.debug("%d candidates for partial sources", len(candidates[0]))
     partial = partial_sources(pool, candidates, study)

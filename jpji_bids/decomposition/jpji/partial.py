@@ -17,7 +17,7 @@ from jpji_bids.decomposition.reduction import whitened
 from jpji_bids.parallel.pool import Pool
 from jpji_bids.parallel.threads import with_progress
 
-EM_STEPS, SEARCH_STEPS = 3, 15
+EM_STEPS = 3
 MOST_DIMENSIONS = 128  # of the search; memory grows with their square
 SAME_CORRELATION = 0.8
 EMPTY = 1 / 3  # of what the average dataset reproduces
@@ -30,49 +30,41 @@ SAME_HOLDERS = 0.8
 NEW_VARIANCE = 0.1
 
 
-def divisive_candidates(pool: Pool, pca: GroupPCA, common: np.ndarray) -> list[np.ndarray]:
-    """Each dataset's weights in the maps on which the datasets disagree most.
+def absence_candidates(pool: Pool, pca: GroupPCA, order: int, searched: np.ndarray) -> list[np.ndarray]:
+    """Each dataset's weights in the maps that most datasets can draw, and two or more cannot.
 
-    The group's ICA can share out a network that some lack among other sources, or leave it beyond its order.
-    This search starts from its `common` maps and from the PCA's own, and puts the network together again.
-    Without it, a network that was taken out of real scans is missed in one study of seven.
+    The group's ICA can share out such a network among other sources, or leave it beyond its order. Without
+    this search, a network that was taken out of real scans is missed in one study of seven.
+    Only the `searched` datasets are asked, since one that lacks a source of the ICA would propose its pieces.
     """
-    basis = pca.maps[: min(2 * max(len(common), group_order(pool)), MOST_DIMENSIONS)]
+    basis = pca.maps[: min(2 * max(order, group_order(pool)), MOST_DIMENSIONS)]
     projections, shrinkages = pool.map(projection, templates=basis), pool.map(ridge_shrinkage)
     fits = [rows * shrinkage for rows, shrinkage in zip(projections, shrinkages, strict=True)]
     forms = np.array([fit @ rows.T for fit, rows in zip(fits, projections, strict=True)], np.float32)
-    directions, excess = most_divisive(forms, np.vstack([common @ basis.T, np.eye(len(basis))]))
+    directions, excess = empty_directions(forms, searched)
     return [directions @ fit * more[:, None] for fit, more in zip(fits, excess, strict=True)]
 
 
-def most_divisive(forms: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Unit rows u where u F u' varies most over the datasets' forms F, relative to its mean.
+def empty_directions(forms: np.ndarray, searched: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Unit rows u where u F u' is far below its mean for two or more of the datasets' forms F.
 
-    Also each dataset's excess over that mean, as datasets x rows. A few datasets that lack a map add little
-    to the variance. So each one's emptiest direction counts too, if another dataset confirms it.
+    Each `searched` one proposes its smallest generalised eigenvector, which another must confirm. Also gives each
+    dataset's excess over the mean, as datasets x rows.
     """
     variances, axes = np.linalg.eigh(forms.mean(axis=0))
     whitener = axes / np.sqrt(np.maximum(variances, 1e-6))
     forms = whitener.T @ forms @ whitener
     # A poor dataset has less of everything.
     forms *= len(axes) / (np.trace(forms, axis1=1, axis2=2)[:, None, None] + 1e-12)
-    lowest, directions = np.linalg.eigh(forms)
-    emptiest = directions[np.argsort(lowest[:, 0])[: len(axes)], :, 0]
-    shares = np.einsum("kri,ri->kr", emptiest @ forms, emptiest)
-    emptiest = emptiest[np.sum(shares < EMPTY, axis=0) >= 2]
-    forms -= forms.mean(axis=0)
-    rows = unit_rows(starts @ axes).astype(np.float32)
-    for _ in range(SEARCH_STEPS):
-        images = rows @ forms
-        rows = unit_rows(np.einsum("kr,kri->ri", np.einsum("kri,ri->kr", images, rows), images))
-    rows = np.vstack([emptiest, rows])
-    excess = np.einsum("kri,ri->kr", rows @ forms, rows)
+    lowest, vectors = np.linalg.eigh(forms)
+    rows = vectors[searched][np.argsort(lowest[searched, 0])[: len(axes)], :, 0]
+    shares = np.einsum("kri,ri->kr", rows @ forms, rows)
     rows = unit_rows(rows @ whitener.T)
     kept: list[int] = []
-    for row in np.argsort(-excess.var(axis=0)):
-        if np.all(np.abs(rows[kept] @ rows[row]) < SAME_CORRELATION):
+    for row in np.argsort(-shares.var(axis=0)):
+        if np.sum(shares[:, row] < EMPTY) >= 2 and np.all(np.abs(rows[kept] @ rows[row]) < SAME_CORRELATION):
             kept.append(row)
-    return rows[kept], excess[:, kept]
+    return rows[kept], (shares - shares.mean(axis=0))[:, kept]
 
 
 def partial_sources(pool: Pool, candidates: list[np.ndarray], study: Presence) -> Templates:
