@@ -35,7 +35,7 @@ def absence_candidates(pool: Pool, pca: GroupPCA, order: int, searched: np.ndarr
 
     The group's ICA can share out such a network among other sources, or leave it beyond its order. Without
     this search, a network that was taken out of real scans is missed in one study of seven.
-    Only the `searched` datasets are asked, since one that lacks a source of the ICA would propose its pieces.
+    Only the `searched` datasets are asked: one that lacks a source of the ICA would propose its pieces.
     """
     basis = pca.maps[: min(2 * max(order, group_order(pool)), MOST_DIMENSIONS)]
     projections, shrinkages = pool.map(projection, templates=basis), pool.map(ridge_shrinkage)
@@ -48,8 +48,8 @@ def absence_candidates(pool: Pool, pca: GroupPCA, order: int, searched: np.ndarr
 def empty_directions(forms: np.ndarray, searched: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Unit rows u where u F u' is far below its mean for two or more of the datasets' forms F.
 
-    Each `searched` one proposes its smallest generalised eigenvector, which another must confirm. Also gives each
-    dataset's excess over the mean, as datasets x rows.
+    Each `searched` one proposes its smallest generalised eigenvector, which another must confirm. Also gives
+    each dataset's excess over the mean, as datasets x rows.
     """
     variances, axes = np.linalg.eigh(forms.mean(axis=0))
     whitener = axes / np.sqrt(np.maximum(variances, 1e-6))
