@@ -59,6 +59,8 @@ def independent_rows(white: np.ndarray) -> np.ndarray:
     It starts from maps that each peak at one of the most distinct voxels, which a pivoted QR picks. Principal
     components are nearly Gaussian, so from those the result would hang on rounding.
     """
+    if len(white) < 2:
+        return np.eye(len(white))
     white = thinned(white)
     peaks = qr(white, mode="r", pivoting=True, check_finite=False)[1][: len(white)]
     return rotate(white, polar(white[:, peaks].T.astype(float))[0], THOROUGH_STEPS)
