@@ -1,6 +1,6 @@
 """Is the probability of holding a source true? Simulated studies of very uneven datasets.
 
-    python -m benchmarks.reliability [--runs 200] [--first-seed 0] [--picture docs/figures/reliability.png]
+    python -m benchmarks.reliability [--runs 200] [--first-seed 0] [--picture build/reliability.png]
 
 Datasets differ in noise, length and each source's amplitude. Time courses are correlated, and maps vary
 between people. Many datasets are far poorer than real scans, or nearly every answer would be sure.
