@@ -18,7 +18,7 @@ from jpji_bids.decomposition.presence.evidence import Evidence, decoys_of, proje
 from jpji_bids.decomposition.presence.model import voters
 from jpji_bids.decomposition.projections import contribution, summed, weighted
 from jpji_bids.decomposition.published import PUBLISHED
-from jpji_bids.decomposition.reduction import PrincipalComponents, skew_signs, standardise
+from jpji_bids.decomposition.reduction import PrincipalComponents, shape_of, skew_signs, standardise
 from jpji_bids.decomposition.separation import Separation, SourceCurve
 from jpji_bids.parallel.pool import Pool
 
@@ -85,16 +85,12 @@ def decompose(
     rng = np.random.default_rng(seed)
     people = np.arange(len(pool.orders)) if participants is None else voters(participants)
     if algorithm == "jpji":
-        mask = np.ones(pool.subset([0]).map(columns_of)[0], bool) if mask is None else mask
+        mask = np.ones(pool.subset([0]).map(shape_of)[0][1], bool) if mask is None else mask
         return describe(pool, people, engine.separate(pool, people, rng, fixed_orders, n_sources, mask))
     datasets = pool.map(PrincipalComponents.leading, pool.orders)
     separation = aligned(datasets, PUBLISHED[algorithm](datasets, rng))
     unmixing = pool.map(on_all_components, separation.unmixing)
     return describe(pool, people, replace(separation, unmixing=unmixing))
-
-
-def columns_of(dataset: PrincipalComponents) -> int:
-    return dataset.maps.shape[1]
 
 
 def check_algorithm(algorithm: str, n_sources: int | None) -> None:

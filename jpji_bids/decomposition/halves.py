@@ -80,7 +80,7 @@ def splits_of(pool: Pool, people: np.ndarray, pca: GroupPCA) -> list[Split]:
 
 
 def quarters(people: np.ndarray, clarities: np.ndarray) -> np.ndarray:
-    """Each dataset's quarter. People are dealt out by their data's leading_snr, so their places have no say.
+    """Each dataset's quarter. People are dealt out by their data's SNR, so their places have no say.
 
     With too few people, it is the datasets that are dealt out.
     """

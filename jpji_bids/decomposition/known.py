@@ -19,7 +19,7 @@ from jpji_bids.decomposition.presence.evidence import (
     measure_strengths,
     outside_templates,
     project_templates,
-    unseen,
+    where_seen,
 )
 from jpji_bids.decomposition.presence.model import MOST_CHANCE, Presence, chance_share, fit_presence
 from jpji_bids.decomposition.projections import closest_weights, contribution, leading_snr
@@ -81,7 +81,7 @@ def weigh_known(pool: Pool, known: Known) -> Evidence:
     decoys, people = decoys_of(pool, known.decoys), np.arange(len(pool.orders))
     reproduced = project_templates(pool, people, templates).reproduced()
     strengths, usual_coherence = measure_strengths(pool, templates.maps, reproduced, known.usual_coherence)
-    seen = np.where(pool.map(unseen, maps=templates.maps), np.nan, strengths)
+    seen = where_seen(pool, templates.maps, strengths)
     scans = np.array([pool.map(leading_snr), decoys.shares])
     if known.presence:
         presence = known.presence.of_newcomers(seen, *scans)

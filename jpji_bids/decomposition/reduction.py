@@ -36,6 +36,11 @@ class PrincipalComponents:
         return replace(self, maps=self.maps[:count], mixing=self.mixing[:, :count])
 
 
+def shape_of(dataset: PrincipalComponents) -> tuple[int, ...]:
+    """Components x voxels, for a pool to ask."""
+    return dataset.maps.shape
+
+
 def are_parcels(mask: np.ndarray) -> bool:
     """Few columns that lie on no grid."""
     return mask.ndim == 1 and mask.sum() <= MOST_PARCELS

@@ -33,7 +33,7 @@ def with_refitted_stability(
     people = np.unique(participants, return_inverse=True)[1]
     if people.max() + 1 < FEWEST_TO_HALVE:
         return replace(found, stability=np.full(len(found.shared_maps), np.nan))
-    # People are drawn in the order of their data's leading_snr, so that their places in the list have no say.
+    # People are drawn in the order of their data's SNR, so that their places in the list have no say.
     ranked, rng = np.argsort(np.bincount(people, pool.map(leading_snr))), np.random.default_rng(seed)
     # A number of sources that was given holds for the halves too.
     given = len(found.shared_maps) if algorithm == "jpji" and found.curve is None else None

@@ -11,7 +11,7 @@ from jpji_bids.decomposition.jpji.independence import rotate
 from jpji_bids.decomposition.jpji.matching import ALL_PAIRS, Sketches, find_matches, in_batches, sketch
 from jpji_bids.decomposition.presence.model import LEAST_CONTRAST, odds_of
 from jpji_bids.decomposition.projections import unit_rows
-from jpji_bids.decomposition.reduction import PrincipalComponents
+from jpji_bids.decomposition.reduction import PrincipalComponents, shape_of
 from jpji_bids.parallel.pool import Pool
 
 # Linked maps correlate at least this much, and nearly as well as the pair that starts their group.
@@ -50,10 +50,6 @@ def linked_candidates(pool: Pool, rng: np.random.Generator) -> tuple[list[np.nda
             k = sketches.owner[row]
             weights[k][candidate, : pool.orders[k]] = sign * unmixing[k][row - sketches.first[k]]
     return weights, unmixing
-
-
-def shape_of(dataset: PrincipalComponents) -> tuple[int, ...]:
-    return dataset.maps.shape
 
 
 def sketched(pool: Pool, seed: int) -> tuple[list[np.ndarray], Sketches]:

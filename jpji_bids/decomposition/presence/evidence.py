@@ -164,7 +164,12 @@ def _noise_weights(dataset: PrincipalComponents, order: int) -> np.ndarray:
     return weights.T
 
 
-def unseen(dataset: PrincipalComponents, maps: np.ndarray) -> np.ndarray:
+def where_seen(pool: Pool, maps: np.ndarray, strengths: np.ndarray) -> np.ndarray:
+    """The datasets x maps `strengths`, with NaN where a dataset has too little signal to judge a map."""
+    return np.where(pool.map(_unseen, maps=maps), np.nan, strengths)
+
+
+def _unseen(dataset: PrincipalComponents, maps: np.ndarray) -> np.ndarray:
     """Which of the unit-variance maps lie too much where the dataset has no signal."""
     if dataset.blind is None:
         return np.zeros(len(maps), bool)
@@ -184,7 +189,7 @@ def weigh(
     Nobody gets an answer on a template that is not known to be real.
     """
     strengths, usual_coherence = measure_strengths(pool, maps, reproduced)
-    seen = np.where(pool.map(unseen, maps=maps), np.nan, strengths)
+    seen = where_seen(pool, maps, strengths)
     snrs = np.array(pool.map(leading_snr))
     presence = fit_presence(seen, snrs, decoys.shares, people, np.where(is_real, 0, np.inf))
     return Evidence(maps, decoys.maps, usual_coherence, strengths, presence)
