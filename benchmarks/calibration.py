@@ -29,12 +29,11 @@ from jpji_bids.outputs.results import read_results
 from jpji_bids.parser import parse_settings
 from jpji_bids.stats.contrasts import plan_contrasts
 from jpji_bids.stats.maps import WithoutGaps
-from jpji_bids.workflows.stages.hypotheses import final_design
-from jpji_bids.workflows.stages.label import tested_sources
-from jpji_bids.workflows.stages.measure import measure_datasets
-from jpji_bids.workflows.stages.permute import tested_values
-from jpji_bids.workflows.stages.prepare import prepare
-from jpji_bids.workflows.stages.variables import Variables
+from jpji_bids.workflows.group import final_design, prepare
+from jpji_bids.workflows.labels import tested_sources
+from jpji_bids.workflows.measure import measure_datasets
+from jpji_bids.workflows.permute import tested_values
+from jpji_bids.workflows.variables import Variables
 
 
 def shuffled_nulls(

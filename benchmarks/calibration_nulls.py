@@ -27,8 +27,7 @@ from benchmarks.calibration_study import (
 )
 from jpji_bids.measures import all_measures
 from jpji_bids.measures.measuring import measure_cohort, questions_of
-from jpji_bids.networks.courses import expected_response
-from jpji_bids.networks.task_model import task_model, without_in_runs
+from jpji_bids.networks.time_courses import expected_response, regress_out_by_run, task_model
 from jpji_bids.signal.cleaning import drift_regressors
 from jpji_bids.spaces.volume import Volume
 from jpji_bids.stats.contrasts import plan_contrasts, task_contrast
@@ -102,7 +101,7 @@ def of_a_task(study: Decomposed, rng: np.random.Generator) -> Found:
             [drift_regressors(VOLUMES, 2, 0.009), rng.standard_normal((VOLUMES, 6)).cumsum(axis=0)]
         )
         sizes = one.courses.std(axis=0) * rng.uniform(1, 3, len(study.sources))
-        courses = without_in_runs(one.courses + np.outer(regressors[:, 0], sizes), runs, removed)
+        courses = regress_out_by_run(one.courses + np.outer(regressors[:, 0], sizes), runs, removed)
         activities.append(
             replace(one, courses=courses, task=task_model(regressors, runs, removed, terms, list(terms)))
         )

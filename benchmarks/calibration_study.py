@@ -11,8 +11,7 @@ import pandas as pd
 from jpji_bids import JpJIICA, simulation
 from jpji_bids.measures import all_measures, maps
 from jpji_bids.measures.definition import Activity
-from jpji_bids.measures.fitted import activity_of
-from jpji_bids.measures.measuring import measure_cohort
+from jpji_bids.measures.measuring import activity_of, measure_cohort
 from jpji_bids.spaces.interface import Space
 from jpji_bids.spaces.volume import Volume
 from jpji_bids.stats.clusters import cluster_enhancer
@@ -22,7 +21,7 @@ from jpji_bids.stats.design import OCCASIONS, Contrast, GroupDesign, StatedModel
 from jpji_bids.stats.family import ContrastTests
 from jpji_bids.stats.formula import read_formula
 from jpji_bids.stats.values import Question, Values
-from jpji_bids.workflows.stages.permute import fill_tests, tested_values
+from jpji_bids.workflows.permute import fill_tests, tested_values
 
 ALPHA = 0.05
 PERMUTATIONS = 499

@@ -15,11 +15,12 @@ from scipy.signal import lfilter
 from threadpoolctl import threadpool_limits
 
 from benchmarks.calibration_study import ALPHA, PERMUTATIONS, design_of, first_contrast, groups
-from jpji_bids.measures import all_measures, states
+from jpji_bids.measures import all_measures
+from jpji_bids.measures import dynamics as states
 from jpji_bids.measures.definition import Activity, Choices
 from jpji_bids.measures.measuring import measure_cohort
 from jpji_bids.stats.family import ContrastTests
-from jpji_bids.stats.findings import stories
+from jpji_bids.stats.findings import group_into_findings
 from jpji_bids.stats.values import Values
 
 SOURCES, SIZES = 6, (14, 26)
@@ -74,7 +75,7 @@ def outcome(values: list[Values], order: np.ndarray, rng: np.random.Generator) -
     tests = ContrastTests(contrast, PERMUTATIONS, int(rng.integers(2**31)))
     tests.add_measures(values)
     found = {row: tests.tests[row] for row in np.flatnonzero(tests.corrected_p() <= ALPHA)}
-    cautions = stories(contrast, found, np.eye(SOURCES), [])["caution"]
+    cautions = group_into_findings(contrast, found, np.eye(SOURCES), [])["caution"]
     return bool(found), bool(cautions.isna().any())
 
 

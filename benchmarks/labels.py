@@ -17,7 +17,7 @@ from jpji_bids.decomposition.reduction import standardise
 from jpji_bids.errors import AppError, BadData, listed
 from jpji_bids.spaces import open_image
 from jpji_bids.spaces.interface import Space
-from jpji_bids.workflows.stages.label import describe_maps, mni_tissues
+from jpji_bids.workflows.labels import describe_maps, mni_tissues
 
 TEMPLATE = "MNI152NLin6Asym"  # any name like MNI's gives the same
 

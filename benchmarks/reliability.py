@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_limits
 from jpji_bids import JpJIICA
 from jpji_bids.decomposition.reduction import standardise
 from jpji_bids.simulation import Design, Study, simulate
-from jpji_bids.simulation.study import draw_noise, space_of
+from jpji_bids.simulation.study import canvas_of, draw_noise
 
 EDGES = [0, 0.01, 0.05, 0.2, 0.4, 0.6, 0.8, 0.95, 0.99, 1]
 SAME_SOURCE = 0.7
@@ -48,7 +48,7 @@ def uneven_datasets(design: Design, study: Study, rng: np.random.Generator) -> l
         courses = courses[: rng.integers(50, 201)]
         courses = np.sqrt(1 - shared) * courses + np.sqrt(shared) * rng.standard_normal((len(courses), 1))
         signal = (courses * rng.lognormal(0, np.log(1.5), len(maps))) @ maps
-        noise = draw_noise(len(signal), space_of(design), design.noise_fwhm, rng)
+        noise = draw_noise(len(signal), canvas_of(design), design.noise_fwhm, rng)
         snr_db = rng.normal(usual_snr, 6)
         datasets.append(signal + noise * signal.std() / noise.std() * 10 ** (-snr_db / 20))
     return datasets

@@ -15,23 +15,23 @@ import pandas as pd
 from docs.browser import PROGRAMS, Browser, programs_of
 from jpji_bids import cli
 from jpji_bids.errors import Problems
-from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.results import read_results
-from jpji_bids.report.analysis import Analysis, read_analysis
+from jpji_bids.outputs.stored import Cohort
+from jpji_bids.report.data import ReportData, read_report_data
 from jpji_bids.report.findings import hypotheses_of
 from jpji_bids.report.group_page import SCRIPTS, page_content
 from jpji_bids.report.pages import render
 from jpji_bids.report.tables import tables_of
 from jpji_bids.settings import Settings
 from jpji_bids.simulation import cli as simulator
-from jpji_bids.workflows.stages.cohort import form_cohort, select_stored
+from jpji_bids.workflows.cohort import form_cohort, select_stored
 
 REPEATS = 5
 ENTRY = "return performance.getEntriesByType(arguments[0])[0].toJSON()"
 ANALYSED = 20  # participants
 
 
-def analysed(folder: Path, sources: int, voxel_size: float) -> Analysis:
+def analysed(folder: Path, sources: int, voxel_size: float) -> ReportData:
     study, output = folder / "study", folder / "output"
     design = f"--participants {ANALYSED} --joint {sources - 2} --voxel-size {voxel_size} --snr-db 6 --shift 1"
     if not study.exists():
@@ -41,10 +41,10 @@ def analysed(folder: Path, sources: int, voxel_size: float) -> Analysis:
         assert cli.main([str(study), str(output), level, *options.split(), "--n-sources", str(sources)]) == 0
     settings = Settings(study, output, "group")
     cohort = form_cohort(select_stored(settings, Problems()), settings, Problems())
-    return read_analysis(cohort, read_results(cohort))
+    return read_report_data(cohort, read_results(cohort))
 
 
-def enlarged(analysis: Analysis, copies: int) -> Analysis:
+def enlarged(analysis: ReportData, copies: int) -> ReportData:
     """The strengths are jittered, since repeats would make the page's pictures smaller."""
 
     def repeated(table: pd.DataFrame) -> pd.DataFrame:

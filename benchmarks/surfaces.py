@@ -24,12 +24,11 @@ FWHM, HIGH_PASS, REPETITION_TIME, SOURCES = 6, 0.009, 0.72, 30
 def simulate(options: argparse.Namespace) -> None:
     from jpji_bids.files.writing import transaction
     from jpji_bids.simulation import Design, layout, study
-    from jpji_bids.simulation.canvas import MNI_EXTENT, MNI_ORIGIN, Canvas
-    from jpji_bids.simulation.cortex import SUBCORTEX, CortexCanvas
+    from jpji_bids.simulation.canvas import MNI_EXTENT, MNI_ORIGIN, SUBCORTEX, Canvas, CortexCanvas
     from jpji_bids.spaces.mesh import CORTICES
     from jpji_bids.spaces.surface.cifti import Cifti
+    from jpji_bids.spaces.surface.meshes import from_files
     from jpji_bids.spaces.surface.models import BrainModels, Structure
-    from jpji_bids.spaces.surface.sources import from_files
 
     source, structures = from_files("", [options.left], [options.right]), []
     for name, mesh, count in zip(CORTICES, source.load(), CORTEX_VERTICES, strict=True):

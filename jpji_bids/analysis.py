@@ -15,7 +15,7 @@ from jpji_bids.files.writing import FORMULA
 from jpji_bids.inputs.participants import exact_id
 from jpji_bids.outputs.paths import OUTPUT_NAMES, Outputs
 from jpji_bids.outputs.replacing import REPLACED, record_if_any
-from jpji_bids.outputs.results import read_own_table, results_in
+from jpji_bids.outputs.results import read_output_table, results_in
 from jpji_bids.outputs.statistics import read_record
 from jpji_bids.spaces import OUTPUT_EXTENSIONS, is_volume, open_image
 
@@ -82,15 +82,15 @@ class Analysis:
 
         is_tested = group["statistics"].exists()  # else the group level stopped after the decomposition
         self._statistics = read_record(group) if is_tested else None
-        self.tests = read_own_table(group["tests"]) if is_tested else pd.DataFrame(columns=["p_corrected"])
+        self.tests = read_output_table(group["tests"]) if is_tested else pd.DataFrame(columns=["p_corrected"])
         # Formats 1 and 2 have neither of these tables.
         if (findings := group.named("desc-jpji_findings.tsv")).exists():
-            self.findings = read_own_table(findings)
+            self.findings = read_output_table(findings)
         else:
             alpha = self._statistics.alpha if self._statistics else 0
             self.findings = self.tests[self.tests["p_corrected"] <= alpha].dropna(axis=1, how="all")
         if group["measures"].exists():
-            self.measures = read_own_table(group["measures"])
+            self.measures = read_output_table(group["measures"])
         else:
             measures = results.strength.assign(presence=results.decided.ravel())
             measures = measures.pivot(index="dataset", columns="source", values=["presence", "strength"])
@@ -118,8 +118,8 @@ class Analysis:
         """The time courses of those maps, as volumes x sources. Dropped and censored volumes have no row."""
         outputs, record = self._dataset(participant, session)
         if self._record.format_version > 1:
-            return read_own_table(outputs["networks_mixing"]).set_axis(self.presence.columns, axis=1)
-        own = read_own_table(outputs["mixing"]).set_axis(record["Sources"], axis=1)
+            return read_output_table(outputs["networks_mixing"]).set_axis(self.presence.columns, axis=1)
+        own = read_output_table(outputs["mixing"]).set_axis(record["Sources"], axis=1)
         return own.reindex(columns=self.presence.columns)
 
     def statistic_maps(self, contrast: str | None = None, statistic: str | None = None) -> Any:

@@ -12,14 +12,18 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from jpji_bids.decomposition.decompose import Decomposition, check_algorithm, decompose
+from jpji_bids.decomposition.decompose import (
+    Decomposition,
+    check_algorithm,
+    decompose,
+    with_refitted_stability,
+)
 from jpji_bids.decomposition.jpji.counting import most_sources
 from jpji_bids.decomposition.jpji.group_ica import TooManySources
-from jpji_bids.decomposition.known import Known, measure_known, weigh_known
+from jpji_bids.decomposition.known import KnownSources, known_evidence, measure_known
 from jpji_bids.decomposition.personal import personal_courses, personal_maps
 from jpji_bids.decomposition.presence import as_numbers
 from jpji_bids.decomposition.reduction import PrincipalComponents, standardise
-from jpji_bids.decomposition.stability import with_refitted_stability
 from jpji_bids.decomposition.subgroups import find_subgroups
 from jpji_bids.inputs.arrays import Columns, is_image, listed_datasets
 from jpji_bids.parallel.pool import LocalPool
@@ -145,7 +149,7 @@ class JpJIICA(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
         found = with_refitted_stability(
             found, pool, people, self.n_splits, self.algorithm, seed, fixed, columns.mask
         )
-        self._known, self._columns = Known.of(found), columns
+        self._known, self._columns = KnownSources.of(found), columns
         self._seen = {signature(dataset): (k, orders[k]) for k, dataset in enumerate(reduced)}
         by_dataset = transformed(datasets, reduced, found)
         for name, values in vars(by_dataset).items():
@@ -182,7 +186,7 @@ class JpJIICA(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
         datasets = self._columns.arrays(listed_datasets(datasets))
         order = self.n_components if isinstance(self.n_components, int | np.integer) else None
         reduced, orders = reduce_datasets(datasets, order, self._columns.mask, self.shared_maps_.shape[1])
-        evidence = weigh_known(LocalPool(reduced, orders), self._known)
+        evidence = known_evidence(LocalPool(reduced, orders), self._known)
         for k, dataset in enumerate(reduced):
             if signature(dataset) in self._seen:
                 place, orders[k] = self._seen[signature(dataset)]

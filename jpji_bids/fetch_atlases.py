@@ -4,15 +4,15 @@ import shutil
 from pathlib import Path
 from urllib.request import urlopen
 
-from jpji_bids.files.cache import cached_template, templateflow_homes
+from jpji_bids.files.content import cached_template, templateflow_homes
 from jpji_bids.files.names import parse_name
-from jpji_bids.inputs.atlases import CORTEX, SPACES, SUBCORTEX
-from jpji_bids.spaces.surface.sources import download_meshes
+from jpji_bids.inputs.atlases import HARVARD_OXFORD_FILES, SCHAEFER_FILES, SPACES
+from jpji_bids.spaces.surface.meshes import download_meshes
 
 # TemplateFlow has the deep nuclei's table for the first space only.
 FILES = [
-    *((space, ending) for space in SPACES for ending in CORTEX),
-    *((SPACES[0], one) for one in SUBCORTEX),
+    *((space, ending) for space in SPACES for ending in SCHAEFER_FILES),
+    *((SPACES[0], one) for one in HARVARD_OXFORD_FILES),
 ]
 # TemplateFlow lacks these. They go by the names in CREDITS.md.
 GITHUB = "https://raw.githubusercontent.com"

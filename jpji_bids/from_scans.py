@@ -21,8 +21,8 @@ from jpji_bids.cli import progress_handler, run_level
 from jpji_bids.errors import AppError, BadData, UsageError, as_builtin
 from jpji_bids.files.tables import column_key
 from jpji_bids.inputs.loose_scans import ScanFolder
+from jpji_bids.inputs.participants import ID_COLUMNS
 from jpji_bids.inputs.sidecars import LONGEST_TR
-from jpji_bids.inputs.variable_tables import ID_COLUMNS
 from jpji_bids.parser import build_parser, parse_settings
 from jpji_bids.runtime.folders import check_output_folder
 

@@ -13,8 +13,7 @@ from jpji_bids.decomposition.reduction import PrincipalComponents
 from jpji_bids.estimator import JpJIICA, Transformed
 from jpji_bids.measures import all_measures
 from jpji_bids.measures.definition import Activity
-from jpji_bids.measures.fitted import activity_of
-from jpji_bids.measures.measuring import learn, vectors_of
+from jpji_bids.measures.measuring import activity_of, learn, vectors_of
 
 # The first four are the app's, and have the names of their columns in its measures.tsv.
 OF_ACTIVITY = ("strength", "amplitude", "connectivity", "tangent")

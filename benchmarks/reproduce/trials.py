@@ -9,10 +9,12 @@ from scipy.stats import kurtosis
 
 from benchmarks.reproduce import peers
 from jpji_bids import JpJIICA
-from jpji_bids.decomposition.published import cobe, paper_engine, paper_typing
+from jpji_bids.decomposition.published import paper as paper_engine
+from jpji_bids.decomposition.published import paper_typing
+from jpji_bids.decomposition.published import subspaces as cobe
 from jpji_bids.decomposition.reduction import principal_components
 from jpji_bids.simulation import Study, score
-from jpji_bids.simulation.scores import holders, match, types_of
+from jpji_bids.simulation.scores import holders, match_components, types_of
 
 Row = dict[str, Any]
 Trial = Callable[[Study, Sequence[int], int], list[Row]]  # from a study, model orders and a seed
@@ -67,7 +69,7 @@ def fixed_cobe(epsilon: float) -> Trial:
     @timed
     def trial(study: Study, orders: Sequence[int], seed: int) -> tuple[list[np.ndarray], list[np.ndarray]]:
         reduced = [principal_components(*pair) for pair in zip(study.datasets, orders, strict=True)]
-        found = cobe.separate(reduced, np.random.default_rng(seed), epsilon=epsilon)
+        found = cobe.separate_cobe(reduced, np.random.default_rng(seed), epsilon=epsilon)
         return [rows @ own.maps for rows, own in zip(found.unmixing, reduced, strict=True)], found.source_ids
 
     return trial
@@ -77,7 +79,9 @@ def weighted(*weights: float) -> Trial:
     @timed
     def trial(study: Study, orders: Sequence[int], seed: int) -> tuple[list[np.ndarray], list[np.ndarray]]:
         whitened = peers.whiten(study, orders)
-        found = paper_engine.separate(whitened, np.random.default_rng(seed), weights=np.array(weights))
+        found = paper_engine.jpji_as_published(
+            whitened, np.random.default_rng(seed), weights=np.array(weights)
+        )
         return [rows @ own for rows, own in zip(found.unmixing, whitened, strict=True)], found.source_ids
 
     return trial
@@ -103,7 +107,7 @@ def by_true_source(
     """The true type of every planted map, and the value of the component that matches it."""
     held = holders(study.source_ids)
     types = [types_of(own, held, len(maps)) for own in study.source_ids]
-    matched = [values[k][match(truth, maps[k])[0]] for k, truth in enumerate(study.components)]
+    matched = [values[k][match_components(truth, maps[k])[0]] for k, truth in enumerate(study.components)]
     return np.concatenate(types), np.concatenate(matched)
 
 

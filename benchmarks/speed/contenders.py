@@ -23,9 +23,8 @@ def quietly(bids: Path, output: Path, level: str, *options: object) -> None:
 
 def find_one_participant(bids: Path) -> None:
     from jpji_bids.errors import Problems
-    from jpji_bids.inputs.finding import find_runs
     from jpji_bids.inputs.folders import find_derivatives
-    from jpji_bids.inputs.selection import selection_of
+    from jpji_bids.inputs.selection import find_runs, selection_of
 
     root, selection = find_derivatives(bids, ["0007"]), selection_of({"sub": ["0007"]}, None, None)
     assert len(find_runs(root, selection, False, Problems())) == 5

@@ -7,17 +7,16 @@ from pathlib import Path
 import numpy as np
 
 from jpji_bids.decomposition.reduction import principal_components, standardise
-from jpji_bids.outputs.description import write_description
-from jpji_bids.outputs.paths import Outputs
+from jpji_bids.outputs.paths import Outputs, write_description
 from jpji_bids.outputs.records import Cleaning, ReductionRecord, RunRecord
 from jpji_bids.outputs.stored import write_stored
 from jpji_bids.report.participant_page import page_path, slot_key, write_participant_page
 from jpji_bids.runtime.provenance import CLEANING_OPTIONS
 from jpji_bids.settings import Settings
 from jpji_bids.simulation import cli
-from jpji_bids.simulation.canvas import brain_space
+from jpji_bids.simulation.canvas import brain_canvas
 from jpji_bids.simulation.layout import volume_of
-from jpji_bids.simulation.sources import draw_sources, render
+from jpji_bids.simulation.sources import draw_sources, render_blobs
 
 SPACE = "MNI152NLin2009cAsym"
 
@@ -81,13 +80,13 @@ def write_reduced(
     The last are moved blobs, which recur by chance if people outnumber the places; `scattered` ones do not.
     The `order` is by default the true one. The shared sources' maps are saved as planted.npy.
     """
-    rng, space = np.random.default_rng(0), brain_space(voxel_size)
+    rng, space = np.random.default_rng(0), brain_canvas(voxel_size)
     (joint, partial, individual), order = counts, order or sum(counts)
     shared, stored = joint + 2 * partial, order * 3 // 2
     positions = space.positions
     pool = standardise(
         np.array(
-            [render(blobs, positions) for blobs in draw_sources(shared + 10 * individual, space, rng)],
+            [render_blobs(blobs, positions) for blobs in draw_sources(shared + 10 * individual, space, rng)],
             np.float32,
         )
     )

@@ -1,25 +1,33 @@
-"""Any algorithm's sources in one form: numbered, signed, typed and measured."""
+"""Any algorithm's sources in one form: numbered, signed, typed and measured.
 
+What is reported about sources, whichever algorithm found them.
+
+Stability by the whole algorithm: halves of the participants are decomposed apart.
+"""
+
+import logging
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import polar
 
 from jpji_bids.decomposition import ALGORITHMS
-from jpji_bids.decomposition.descriptors import held_weights, measure
-from jpji_bids.decomposition.halves import stability
+from jpji_bids.decomposition.ica import feature_term
 from jpji_bids.decomposition.jpji import engine
 from jpji_bids.decomposition.jpji.counting import pca_and_splits
+from jpji_bids.decomposition.jpji.group_ica import TooManySources
 from jpji_bids.decomposition.personal import unmixed_maps
 from jpji_bids.decomposition.presence import HOLDS, LACKS, answers
-from jpji_bids.decomposition.presence.evidence import Evidence, decoys_of, project_templates, weigh
-from jpji_bids.decomposition.presence.model import voters
-from jpji_bids.decomposition.projections import contribution, summed, weighted
+from jpji_bids.decomposition.presence.evidence import Evidence, decoys_of, fit_evidence, project_templates
+from jpji_bids.decomposition.presence.model import number_people
+from jpji_bids.decomposition.projections import contribution, leading_snr, projection, sum_templates, weighted
 from jpji_bids.decomposition.published import PUBLISHED
 from jpji_bids.decomposition.reduction import PrincipalComponents, shape_of, skew_signs, standardise
 from jpji_bids.decomposition.separation import Separation, SourceCurve
+from jpji_bids.decomposition.split_half import FEWEST_TO_HALVE, split_half_correlation, split_half_stability
 from jpji_bids.parallel.pool import Pool
 
 
@@ -83,14 +91,16 @@ def decompose(
     """
     check_algorithm(algorithm, n_sources)
     rng = np.random.default_rng(seed)
-    people = np.arange(len(pool.orders)) if participants is None else voters(participants)
+    people = np.arange(len(pool.orders)) if participants is None else number_people(participants)
     if algorithm == "jpji":
         mask = np.ones(pool.subset([0]).map(shape_of)[0][1], bool) if mask is None else mask
-        return describe(pool, people, engine.separate(pool, people, rng, fixed_orders, n_sources, mask))
+        return as_decomposition(
+            pool, people, engine.separate(pool, people, rng, fixed_orders, n_sources, mask)
+        )
     datasets = pool.map(PrincipalComponents.leading, pool.orders)
     separation = aligned(datasets, PUBLISHED[algorithm](datasets, rng))
     unmixing = pool.map(on_all_components, separation.unmixing)
-    return describe(pool, people, replace(separation, unmixing=unmixing))
+    return as_decomposition(pool, people, replace(separation, unmixing=unmixing))
 
 
 def check_algorithm(algorithm: str, n_sources: int | None) -> None:
@@ -139,9 +149,9 @@ def who_holds(
     pairs = zip(separation.unmixing, separation.source_ids, strict=True)
     versions = [held_weights(rows, ids, shared) for rows, ids in pairs]
     held = np.array([own.any(axis=1) for own in versions])
-    templates = summed(pool, versions)
+    templates = sum_templates(pool, versions)
     reproduced = project_templates(pool, people, templates).reproduced()
-    evidence = weigh(pool, people, templates.maps, reproduced, decoys_of(pool), np.ones(shared, bool))
+    evidence = fit_evidence(pool, people, templates.maps, reproduced, decoys_of(pool), np.ones(shared, bool))
     confidences = np.clip(evidence.presence.confidences, 0.5 * held, 0.5 + 0.5 * held)
     return versions, evidence, np.where(held, HOLDS, LACKS), confidences
 
@@ -150,16 +160,16 @@ def stability_of(maps: np.ndarray, pool: Pool, people: np.ndarray, separation: S
     """Of each of the sources x voxels maps. The published algorithms are held against halves of the pool."""
     if separation.stability is not None:
         return separation.stability
-    return stability(maps, pca_and_splits(pool, people, len(maps))[1], len(maps))
+    return split_half_stability(maps, pca_and_splits(pool, people, len(maps))[1], len(maps))
 
 
-def describe(pool: Pool, people: np.ndarray, separation: Separation) -> Decomposition:
+def as_decomposition(pool: Pool, people: np.ndarray, separation: Separation) -> Decomposition:
     """Ranks, signs and measures an engine's sources. `people` numbers each dataset's person."""
     unmixing, ids = separation.unmixing, separation.source_ids
     versions, evidence, presence, confidences = who_holds(pool, people, separation)
     shared, sums = presence.shape[1], pool.sum(weighted, versions)
     members = np.sum([own.any(axis=1) for own in versions], axis=0)
-    measures = pool.map(measure, unmixing, ids, sums=sums, sizes=members)
+    measures = pool.map(describe_components, unmixing, ids, sums=sums, sizes=members)
     rows_of_source = np.bincount(np.concatenate(ids), minlength=shared)
 
     def mean_by_source(values: list[np.ndarray]) -> np.ndarray:
@@ -193,3 +203,91 @@ def describe(pool: Pool, people: np.ndarray, separation: Separation) -> Decompos
         evidence=evidence.of(ranked),
         curve=separation.curve,
     )
+
+
+FEWEST_SPARE = 5
+
+
+@dataclass(frozen=True)
+class ComponentDescription:
+    """Of each map of one dataset."""
+
+    skews: np.ndarray
+    variances: np.ndarray  # the share of the dataset's variance
+    features: np.ndarray  # 0 if it is individual
+
+
+def held_weights(unmixing: np.ndarray, ids: np.ndarray, shared: int) -> np.ndarray:
+    """Shared sources x components: the dataset's row for each source that it holds, or zeros."""
+    return (np.arange(shared)[:, None] == ids) @ unmixing
+
+
+def courses_of(dataset: PrincipalComponents, unmixing: np.ndarray) -> np.ndarray:
+    """Time x maps, by least squares."""
+    return dataset.mixing @ np.linalg.pinv(unmixing)
+
+
+def describe_components(
+    dataset: PrincipalComponents, unmixing: np.ndarray, ids: np.ndarray, sums: np.ndarray, sizes: np.ndarray
+) -> ComponentDescription:
+    """`sums` are those of the members' maps of each shared source, and `sizes` their numbers."""
+    maps = contribution(dataset, unmixing)
+    skews = np.array([(row_map * row_map) @ row_map for row_map in maps]) / maps.shape[1]
+    # Correlated maps would count their overlap twice. The nearest uncorrelated ones divide it.
+    variances = np.sum((dataset.mixing @ polar(unmixing)[0].T) ** 2, axis=0) / dataset.variances.sum()
+    features = np.zeros(len(maps))
+    for row in np.flatnonzero(ids < len(sums)):
+        partners = int(sizes[ids[row]]) - 1
+        features[row] = partners * feature_term(maps[row], (sums[ids[row]] - maps[row]) / partners)
+    return ComponentDescription(skews, variances, features)
+
+
+def share_left_out(dataset: PrincipalComponents, order: int, shared_maps: np.ndarray) -> np.ndarray:
+    """How much of each group map lies in the components just beyond the dataset's order."""
+    projected = projection(dataset.leading(order + max(FEWEST_SPARE, order // 4)), shared_maps)
+    return np.sum(projected[:, order:] ** 2, axis=1)
+
+
+log = logging.getLogger(__name__)
+
+
+def with_refitted_stability(
+    found: Decomposition,
+    pool: Pool,
+    participants: np.ndarray,
+    splits: int,
+    algorithm: str,
+    seed: int | None,
+    fixed_orders: bool = False,
+    mask: np.ndarray | None = None,
+) -> Decomposition:
+    """Stability becomes the mean correlation between a source's maps in two halves, over the splits.
+
+    `participants` has each dataset's, since one person's datasets must stay in one half.
+    """
+    if not splits:
+        return found
+    people = np.unique(participants, return_inverse=True)[1]
+    if people.max() + 1 < FEWEST_TO_HALVE:
+        return replace(found, stability=np.full(len(found.shared_maps), np.nan))
+    # People are drawn in the order of their data's SNR, so that their places in the list have no say.
+    ranked, rng = np.argsort(np.bincount(people, pool.map(leading_snr))), np.random.default_rng(seed)
+    # A number of sources that was given holds for the halves too.
+    given = len(found.shared_maps) if algorithm == "jpji" and found.curve is None else None
+
+    def refitted(half: np.ndarray) -> np.ndarray:
+        chosen = np.flatnonzero(np.isin(people, half))
+        some = pool.subset(chosen.tolist())
+        try:
+            return decompose(some, algorithm, seed, fixed_orders, given, people[chosen], mask).shared_maps
+        except TooManySources as error:  # half the people have fewer dimensions; the rest cannot repeat
+            return decompose(
+                some, algorithm, seed, fixed_orders, error.most, people[chosen], mask
+            ).shared_maps
+
+    pairs = []
+    for split in range(splits):
+        log.info("Decomposing two halves of the participants, %d of %d.", split + 1, splits)
+        first, second = np.array_split(rng.permutation(ranked), 2)
+        pairs.append((refitted(first), refitted(second)))
+    return replace(found, stability=split_half_correlation(found.shared_maps, pairs))

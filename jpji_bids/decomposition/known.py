@@ -7,11 +7,9 @@ from itertools import count
 
 import numpy as np
 
-from jpji_bids.decomposition.cumulants import feature_term
-from jpji_bids.decomposition.decompose import Decomposition
-from jpji_bids.decomposition.descriptors import measure
-from jpji_bids.decomposition.jpji.completion import complete, listed_sources
-from jpji_bids.decomposition.jpji.independence import rotate
+from jpji_bids.decomposition.decompose import Decomposition, describe_components
+from jpji_bids.decomposition.ica import feature_term, rotate
+from jpji_bids.decomposition.jpji.refinement import complete_unmixing, listed_sources
 from jpji_bids.decomposition.presence import LACKS, answers
 from jpji_bids.decomposition.presence.evidence import (
     Evidence,
@@ -21,7 +19,7 @@ from jpji_bids.decomposition.presence.evidence import (
     project_templates,
     where_seen,
 )
-from jpji_bids.decomposition.presence.model import MOST_CHANCE, Presence, chance_share, fit_presence
+from jpji_bids.decomposition.presence.model import MOST_CHANCE, PresenceModel, chance_share, fit_presence
 from jpji_bids.decomposition.projections import closest_weights, contribution, leading_snr
 from jpji_bids.decomposition.reduction import PrincipalComponents, skew_signs
 from jpji_bids.parallel.pool import Pool
@@ -30,7 +28,7 @@ FEWEST_FOR_DECOYS = 4  # a decoy is a mixture of the other datasets' noise
 
 
 @dataclass(frozen=True)
-class Known:
+class KnownSources:
     """The more is known of the study behind the maps, the more can be said of a single new dataset."""
 
     maps: np.ndarray  # sources x voxels, z-scored
@@ -41,10 +39,10 @@ class Known:
     templates: np.ndarray | None = None
     decoys: np.ndarray | None = None
     usual_coherence: np.ndarray | None = None
-    presence: Presence | None = None
+    presence: PresenceModel | None = None
 
     @classmethod
-    def of(cls, found: Decomposition) -> "Known":
+    def of(cls, found: Decomposition) -> "KnownSources":
         evidence = found.evidence
         return cls(
             found.shared_maps,
@@ -58,8 +56,8 @@ class Known:
 
 
 @dataclass(frozen=True)
-class Measured(Decomposition):
-    known: Known
+class KnownDecomposition(Decomposition):
+    known: KnownSources
 
     @cached_property
     def unmixed_maps(self) -> np.ndarray:
@@ -70,12 +68,12 @@ class Measured(Decomposition):
         return types_after(self.known, self.presence)
 
 
-def types_after(known: Known, presence: np.ndarray) -> np.ndarray:
+def types_after(known: KnownSources, presence: np.ndarray) -> np.ndarray:
     """A known source is partial if anybody lacks it, in the earlier study or in this one."""
     return np.where(known.partial | np.any(presence == LACKS, axis=0), "partial", "joint")
 
 
-def weigh_known(pool: Pool, known: Known) -> Evidence:
+def known_evidence(pool: Pool, known: KnownSources) -> Evidence:
     """Who holds the known sources, by the earlier study's model as far as that is stored."""
     templates = outside_templates(pool, known.maps if known.templates is None else known.templates)
     decoys, people = decoys_of(pool, known.decoys), np.arange(len(pool.orders))
@@ -94,7 +92,7 @@ def weigh_known(pool: Pool, known: Known) -> Evidence:
     return Evidence(templates.maps, decoys.maps, usual_coherence, strengths, presence)
 
 
-def own_sources(
+def unmix_with_known(
     dataset: PrincipalComponents,
     order: int,
     confidences: np.ndarray,
@@ -105,7 +103,7 @@ def own_sources(
     """The rows that give a dataset's components, and the known sources that the first of them are."""
     closest = closest_weights(dataset, maps)
     listed = listed_sources(closest, confidences, partial, order, fixed)
-    unmixing = complete(dataset, closest[listed], rotate(dataset.maps[:order], np.eye(order)))
+    unmixing = complete_unmixing(dataset, closest[listed], rotate(dataset.maps[:order], np.eye(order)))
     individual = unmixing[len(listed) :]
     individual *= skew_signs(contribution(dataset, individual))[:, None]
     return unmixing, listed
@@ -124,23 +122,23 @@ def sizes_and_features(
     dataset: PrincipalComponents, unmixing: np.ndarray, listed: np.ndarray, maps: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each known source's share of the variance, and each component's feature against its template."""
-    alone = measure(dataset, unmixing, np.zeros(len(unmixing), int), maps[:0], np.empty(0))
+    alone = describe_components(dataset, unmixing, np.zeros(len(unmixing), int), maps[:0], np.empty(0))
     pairs = zip(contribution(dataset, unmixing[: len(listed)]), maps[listed], strict=True)
     alone.features[: len(listed)] = [feature_term(*pair) for pair in pairs]
     return np.bincount(listed, alone.variances[: len(listed)], len(maps)), alone.features
 
 
-def measure_known(pool: Pool, known: Known, evidence: Evidence, fixed_orders: bool) -> Decomposition:
-    """As `decompose`, but the shared sources are given, and the `evidence` is that of `weigh_known`."""
+def measure_known(pool: Pool, known: KnownSources, evidence: Evidence, fixed_orders: bool) -> Decomposition:
+    """As `decompose`, but the shared sources are given, and the `evidence` is that of `known_evidence`."""
     maps, confidences = known.maps, evidence.presence.confidences
     found = pool.map(
-        own_sources, pool.orders, list(confidences), maps=maps, partial=known.partial, fixed=fixed_orders
+        unmix_with_known, pool.orders, list(confidences), maps=maps, partial=known.partial, fixed=fixed_orders
     )
     unmixing, listed = zip(*found, strict=True)
     variances, features = zip(*pool.map(sizes_and_features, unmixing, listed, maps=maps), strict=True)
     ids, types = numbered(unmixing, listed, types_after(known, answers(confidences)), len(maps))
     members = np.bincount(np.concatenate(listed), minlength=len(maps))
-    return Measured(
+    return KnownDecomposition(
         unmixing=list(unmixing),
         source_ids=ids,
         source_types=types,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jpji_bids.decomposition.jpji.independence import group_cost, student_t_unmixing
+from jpji_bids.decomposition.ica import group_cost, student_t_unmixing
 from jpji_bids.decomposition.jpji.partial import TOGETHER, held_together
 from jpji_bids.decomposition.projections import contribution, projection, ridge_shrinkage, unit_rows
 from jpji_bids.decomposition.reduction import PrincipalComponents, standardise

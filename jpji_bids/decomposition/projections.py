@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jpji_bids.decomposition.reduction import PrincipalComponents
-from jpji_bids.parallel.pool import Pool
-from jpji_bids.parallel.products import Factors, inner_products
+from jpji_bids.parallel.pool import Factors, Pool, inner_products
 
 # A component counts half if it has this share of the mean variance of a volume. It is a round number for
 # a ridge penalty, and halving it moves real maps (r = 0.9) but no answer on who lacks them.
@@ -90,7 +89,7 @@ def closest_weights(dataset: PrincipalComponents, templates: np.ndarray) -> np.n
     return unit_rows(projection(dataset, templates) * variances / (variances + noise_floor(dataset)))
 
 
-def summed(pool: Pool, weights: list[np.ndarray]) -> Templates:
+def sum_templates(pool: Pool, weights: list[np.ndarray]) -> Templates:
     """Templates that are the sum of the datasets' maps, from each one's templates x components weights."""
     maps = pool.sum(weighted, weights)
     scales = 1 / np.maximum(maps.std(axis=1, keepdims=True), 1e-12)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jpji_bids.decomposition.eigen import Eigendecomposition
-from jpji_bids.parallel.spare import side_by_side
+from jpji_bids.parallel.threads import map_on_spare_cores
 
 # A direction with less than this share of the largest variance is rounding error of float32 data.
 NULL_VARIANCE = 1e-9
@@ -71,7 +71,7 @@ def covariance(data: np.ndarray, scale: np.ndarray | None = None, dtype: type = 
         return centred @ centred.T
 
     total = np.zeros((len(data), len(data)))
-    for block_sum in (side_by_side if len(data) < MANY_ROWS else map)(products, voxel_blocks(voxels)):
+    for block_sum in (map_on_spare_cores if len(data) < MANY_ROWS else map)(products, voxel_blocks(voxels)):
         total += block_sum
     return total / voxels
 

@@ -1,9 +1,15 @@
-"""Is a file there, whole, and as it was?"""
+"""Is a file there, whole, and as it was?
+
+TemplateFlow's cache. Importing templateflow writes to disk, so it is not asked.
+"""
 
 import hashlib
+import os
 import re
 import zlib
 from pathlib import Path
+
+from platformdirs import user_cache_dir
 
 from jpji_bids.errors import BadData, MissingInput
 from jpji_bids.files.names import files_of
@@ -30,7 +36,7 @@ def damaged(path: Path, reason: object) -> BadData:
     return BadData(f"{path} is damaged or cut short ({reason}): {cure}.")
 
 
-def fingerprint(path: Path) -> str:
+def file_signature(path: Path) -> str:
     """Tells whether an input has changed. Large images are judged by size and time, to spare reading them."""
     paths = [own for own in files_of(path) if own == path or own.exists()]
     if RUN_NAME.search(path.name):
@@ -45,3 +51,22 @@ def fingerprint(path: Path) -> str:
 def is_there(path: Path) -> bool:
     """A link counts, though its content may not have been fetched."""
     return path.exists() or path.is_symlink()
+
+
+def templateflow_homes() -> list[Path]:
+    """Since its release 25 it is in the platform's cache folder. Before, it was in ~/.cache everywhere."""
+    if named := os.environ.get("TEMPLATEFLOW_HOME"):
+        return [Path(named).expanduser()]
+    return [Path(user_cache_dir("templateflow")), Path("~/.cache/templateflow").expanduser()]
+
+
+def cached_template(space: str, ending: str) -> Path | None:
+    """`ending` follows `tpl-<space>_` in the file's name."""
+    for home in templateflow_homes():
+        path = home / f"tpl-{space}" / f"tpl-{space}_{ending}"
+        try:
+            if path.stat().st_size:  # what has not been downloaded has an empty placeholder
+                return path
+        except OSError:
+            continue
+    return None

@@ -89,13 +89,13 @@ def loose_label(label: str) -> str:
     return re.sub(r"(?<!\d)0+(?=\d)", "", label.casefold())
 
 
-def identity(entities: Mapping[str, str], ignoring: Iterable[str] = ()) -> frozenset[tuple[str, str]]:
+def entity_set(entities: Mapping[str, str], ignoring: Iterable[str] = ()) -> frozenset[tuple[str, str]]:
     """Entities in a form that can be compared as sets."""
     return frozenset((key, canonical(key, value)) for key, value in entities.items() if key not in ignoring)
 
 
 def common_entities(several: Sequence[Entities], ignoring: Iterable[str] = ()) -> Entities:
-    shared = frozenset.intersection(*(identity(entities, ignoring) for entities in several))
+    shared = frozenset.intersection(*(entity_set(entities, ignoring) for entities in several))
     return {key: value for key, value in several[0].items() if (key, canonical(key, value)) in shared}
 
 
@@ -178,6 +178,6 @@ def inherited(root: Path, entities: Entities, suffix: str, extension: str) -> li
     for level in levels:
         names = {path: parse_name(path) for path in ending_in(level, suffix + extension)}
         alike = (path for path, name in names.items() if (name.suffix, name.extension) == (suffix, extension))
-        applying = [path for path in alike if identity(names[path].entities) <= identity(entities)]
+        applying = [path for path in alike if entity_set(names[path].entities) <= entity_set(entities)]
         found += sorted(applying, key=lambda path: (len(names[path].entities), path))
     return found

@@ -1,29 +1,172 @@
-"""Names for places in the brain. An atlas that the user has not asked for never stops a run."""
+"""Names for places in the brain. An atlas that the user has not asked for never stops a run.
+
+The table that names an atlas's labels or an image's maps: which file it is, and how it counts.
+
+The MNI152 tissue maps that come with nilearn.
+"""
 
 import logging
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
 import pandas as pd
+from scipy import ndimage
 
 from jpji_bids.errors import AppError, BadData, listed
-from jpji_bids.files.cache import cached_template
-from jpji_bids.files.content import is_there
-from jpji_bids.files.names import GRID_ENTITIES, Entities, func_folder, identity, parse_name
-from jpji_bids.inputs.label_tables import label_names, table_of
+from jpji_bids.files.content import cached_template, is_there
+from jpji_bids.files.names import GRID_ENTITIES, Entities, ending_in, entity_set, func_folder, parse_name
+from jpji_bids.files.tables import Table, is_number, read_table
 from jpji_bids.spaces import open_image
 from jpji_bids.spaces.interface import Space
 
+INDEX_COLUMNS = ("index", "id", "component", "value", "number", "label", "roi")
+NAME_COLUMNS = ("name", "label", "region", "roi")
+NETWORK_COLUMNS = ("network_label", "network", "network_name", "community", "community_yeo")
+BACKGROUND = re.compile(
+    r"back_?ground|^bg$|unknown|unlabell?ed|unassigned|undefined|^none$|^null$|no.?label|clear.?label|"
+    r"outside|non?.?brain|^air$|^void$|^empty$|medial.?wall|^\W*0?$",
+    re.IGNORECASE,
+)
+BIDS_NAME = re.compile(r"([a-z]+-[^_]+_)*[A-Za-z0-9]+\.tsv")
+BIDS_FOLDER = re.compile(r"anat|func|(sub|ses|tpl|cohort|atlas)-.+")
+WHICH_ATLAS = ("atlas", "seg", "desc")
+
+log = logging.getLogger(__name__)
+
+
+def table_beside(image: Path) -> Path:
+    """One without `hemi` serves a GIFTI pair."""
+    stem = re.sub(r"(\.(dlabel|dscalar|label|func))?\.(nii|gii).*$", "", image.name)
+    return image.with_name((re.sub("hemi-[LR]_", "", stem) if image.suffix == ".gii" else stem) + ".tsv")
+
+
+def label_table_of(image: Path) -> Path:
+    """The table of the same name, even if it is absent, unless one with fewer entities serves too."""
+    if is_there(beside := table_beside(image)):
+        return beside
+    name = parse_name(image)
+    # tpl-X_dseg.tsv names tissues, and not the regions of every atlas in its folder.
+    which = next((key for key in WHICH_ATLAS if key in name.entities), None)
+    for folder in _folders_above(image):
+        tables = (path for path in ending_in(folder, f"{name.suffix}.tsv") if BIDS_NAME.fullmatch(path.name))
+        fitting = {
+            path: (len(entity_set(own.entities) & entity_set(name.entities)), -len(own.entities))
+            for path, own in ((path, parse_name(path)) for path in tables)
+            if own.suffix == name.suffix
+            and entity_set(own.entities, ("res", "den")) <= entity_set(name.entities)
+            if (which in own.entities if which else name.entities)
+        }
+        if len(best := [path for path in fitting if fitting[path] == max(fitting.values())]) > 1:
+            raise BadData(f"{listed(best)} could each be the table of {image.name}: name one {beside.name}.")
+        if best:
+            return best[0]
+    return beside
+
+
+def _folders_above(image: Path) -> Iterator[Path]:
+    """Up to the top of its data set."""
+    for folder in image.parents:
+        yield folder
+        if not BIDS_FOLDER.fullmatch(folder.name):
+            return
+
+
+def read_names(path: Path) -> dict[int, str]:
+    """By index."""
+    table = _label_table(path)
+    worded = _name_columns(table)
+    column = min(worded, key=lambda column: _holds_numbers(table, column), default=NAME_COLUMNS[0])
+    names: dict[int, str] = {}
+    for key, text in zip(table.numbers(_index_column(table)), table.text(column), strict=True):
+        if text and key >= 0 and names.setdefault(int(key), text) != text:
+            raise BadData(f"{path} gives index {key:.0f} two names, {names[int(key)]} and {text}: keep one.")
+    return names
+
+
+def read_details(path: Path) -> tuple[list[dict[str, str]], dict[str, str]]:
+    """By the names of `read_names`: what each column of names calls them, and their networks.
+
+    XCP-D's CIFTI files, for one, name parcels by the column `cifti_label` or `label_7network`.
+    """
+    table, names = _label_table(path), read_names(path)
+    rows = [names.get(index) for index in table.numbers(_index_column(table))]
+
+    def by_name(column: str) -> dict[str, str]:
+        return {name: cell for name, cell in zip(rows, table.text(column), strict=True) if name and cell}
+
+    networks = next((by_name(column) for column in NETWORK_COLUMNS if column in table), {})
+    return [by_name(column) for column in _name_columns(table) if column not in NETWORK_COLUMNS], networks
+
+
+def _label_table(path: Path) -> Table:
+    """HALFpipe's and FreeSurfer's have no header."""
+    return read_table(path, INDEX_COLUMNS, unnamed=("index", "name"))
+
+
+def _name_columns(table: Table) -> list[str]:
+    worded = [*NAME_COLUMNS, *(column for column in table.columns if re.search("name|label", column))]
+    return [column for column in dict.fromkeys(worded) if column in table and column != _index_column(table)]
+
+
+def _index_column(table: Table) -> str:
+    numeric = [column for column in INDEX_COLUMNS[2:] if column in table and _holds_numbers(table, column)]
+    return next((column for column in (*INDEX_COLUMNS[:2], *numeric) if column in table), INDEX_COLUMNS[0])
+
+
+def _holds_numbers(table: Table, column: str) -> bool:
+    return all(map(is_number, filter(None, table.text(column))))
+
+
+def label_names(path: Path, labels: Collection[int]) -> dict[int, str]:
+    """For an image with these labels, in which 0 is no region. Some tables count their rows instead."""
+    names = read_names(path)
+    first, last = min(names, default=0), max(names, default=0)
+    if first == 1 and BACKGROUND.search(names[1]) and last not in labels and last - 1 in labels:
+        return _renumbered(path, names, -1)
+    if 0 not in names or BACKGROUND.search(names[0]):
+        return names
+    if last + 1 in labels and last + 2 not in labels:
+        return _renumbered(path, names, 1)
+    if last in labels and last + 1 not in labels:
+        return names
+    raise BadData(
+        f"{path} calls index 0 {names[0]}, but 0 is an image's background, so all its names may be one off. "
+        "Give each name its value in the image, and call 0 `background` or leave it out."
+    )
+
+
+def _renumbered(path: Path, names: dict[int, str], shift: int) -> dict[int, str]:
+    shifted = {key + shift: name for key, name in names.items()}
+    log.warning(
+        "%s counts from %d to %d, and the image's labels end at %d. That label is therefore taken to be %s, "
+        "and so on down.",
+        *(path, min(names), max(names), max(shifted), shifted[max(shifted)]),
+    )
+    return shifted
+
+
+def map_names(path: Path, count: int) -> list[str]:
+    """For the maps of an image, counted from 0 or from 1."""
+    names = read_names(path)
+    if len(names) == count + 1 and BACKGROUND.search(names.get(0, "a map")):
+        del names[0]
+    if sorted(names) not in (list(range(count)), list(range(1, count + 1))):
+        raise BadData(f"{path} needs an index and a name for each of the {count} maps, from 0 or 1.")
+    return [names[key] for key in sorted(names)]
+
+
 # TemplateFlow's images and tables. The first space has them all, and stands in for the other MNI152s.
 SPACES = ("MNI152NLin6Asym", "MNI152NLin2009cAsym")
-CORTEX = (
+SCHAEFER_FILES = (
     "res-02_atlas-Schaefer2018_desc-400Parcels17Networks_dseg.nii.gz",
     "atlas-Schaefer2018_desc-400Parcels17Networks_dseg.tsv",
 )
-SUBCORTEX = ("res-02_atlas-HOSPA_desc-th25_dseg.nii.gz", "atlas-HOSPA_dseg.tsv")
+HARVARD_OXFORD_FILES = ("res-02_atlas-HOSPA_desc-th25_dseg.nii.gz", "atlas-HOSPA_dseg.tsv")
 NOT_NUCLEI = re.compile("cerebral|ventric", re.IGNORECASE)
 # Schaefer's names, with any start or none: 7Networks_LH_Default_PFC_3, LH_DefaultA_PFCm_1
 SCHAEFER_PARCEL = re.compile(
@@ -40,10 +183,8 @@ YEO_NETWORKS = {
     "Default": "default",
     "TempPar": "temporoparietal",
 }
-TABLES = (".tsv", ".csv", ".txt")
+TABLE_EXTENSIONS = (".tsv", ".csv", ".txt")
 MOST_VOTERS = 15  # participants whose segmentations are combined
-
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -66,7 +207,7 @@ class Atlas:
         return Atlas(f"{self.description}; {other.description}", labels, names)
 
 
-def own_networks(space: Space, description: str = "the parcels' names") -> Atlas | None:
+def parcel_networks(space: Space, description: str = "the parcels' names") -> Atlas | None:
     """The networks or regions that the columns are known to be part of."""
     labels, names = pd.factorize(pd.Series(space.networks()).replace("", None))
     return Atlas(description, labels + 1, dict(enumerate(names, 1))) if len(names) else None
@@ -74,10 +215,10 @@ def own_networks(space: Space, description: str = "the parcels' names") -> Atlas
 
 def atlas_at(path: Path, space: Space) -> Atlas:
     if path in space.described_by:
-        return own_networks(space, path.name) or Atlas(path.name, np.zeros(space.size, int), {})
-    if path.suffix.lower() in TABLES:
+        return parcel_networks(space, path.name) or Atlas(path.name, np.zeros(space.size, int), {})
+    if path.suffix.lower() in TABLE_EXTENSIONS:
         raise BadData(f"{path} is a table, and not that of the runs' parcels: give a label image.")
-    atlas = read_atlas([path], table_of(path), space)
+    atlas = read_atlas([path], label_table_of(path), space)
     if unnamed := sorted(set(np.unique(atlas.labels).tolist()) - {0, *atlas.names}):
         log.warning("These labels of %s have no name, and count as no region: %s.", path, listed(unnamed))
     return atlas
@@ -101,7 +242,7 @@ def cached_atlas(files: tuple[str, str], template: str, space: Space) -> Atlas |
 
 def cortical_parcels(template: str, space: Space) -> Atlas | None:
     """TemplateFlow's table predates the correction of 2019, which kept only the sides and networks."""
-    atlas = cached_atlas(CORTEX, template, space)
+    atlas = cached_atlas(SCHAEFER_FILES, template, space)
     if atlas is None:
         return None
     # The parcels spill over into structures that a CIFTI file knows to be no cortex.
@@ -112,17 +253,17 @@ def cortical_parcels(template: str, space: Space) -> Atlas | None:
 
 
 def deep_nuclei(template: str, space: Space) -> Atlas | None:
-    atlas = cached_atlas(SUBCORTEX, template, space)
+    atlas = cached_atlas(HARVARD_OXFORD_FILES, template, space)
     names = atlas.names if atlas else {}
     return atlas and replace(
         atlas, names={n: name.lower() for n, name in names.items() if not NOT_NUCLEI.search(name)}
     )
 
 
-def own_structures(space: Space) -> Atlas | None:
+def named_structures(space: Space) -> Atlas | None:
     """The subcortical ones of a CIFTI file, or the networks of parcels."""
     if space.described_by:
-        return own_networks(space)
+        return parcel_networks(space)
     labels, names = pd.factorize(pd.Series(space.structures()).mask(space.on_surface()))
     return Atlas("the runs' own structures", labels + 1, dict(enumerate(names, 1))) if len(names) else None
 
@@ -133,14 +274,14 @@ def side_and_network(name: str) -> str:
     return f"{'left' if parcel[1] == 'L' else 'right'} {YEO_NETWORKS[parcel[2]]}" if parcel else name
 
 
-def own_segmentation(root: Path, desc: str, runs: Sequence[Entities], space: Space) -> Atlas | None:
+def freesurfer_segmentation(root: Path, desc: str, runs: Sequence[Entities], space: Space) -> Atlas | None:
     """FreeSurfer's segmentations in the runs' space, by majority. fMRIPrep wrote them until 23.1."""
     table, images = root / f"desc-{desc}_dseg.tsv", {}
     for run in runs if table.is_file() else ():
-        grid = identity({key: run[key] for key in GRID_ENTITIES if key in run})
+        grid = entity_set({key: run[key] for key in GRID_ENTITIES if key in run})
         for path in sorted(func_folder(root, run).glob(f"sub-*_desc-{desc}_dseg.nii*")):
             entities = parse_name(path).entities
-            if path.exists() and entities.get("space") == run.get("space") and grid <= identity(entities):
+            if path.exists() and entities.get("space") == run.get("space") and grid <= entity_set(entities):
                 images[run["sub"]] = path
     if not images:
         return None
@@ -166,3 +307,28 @@ def read_atlas(images: Sequence[Path], table_path: Path, space: Space) -> Atlas:
     if not np.isin(labels, list(names)).any():
         raise BadData(f"{table_path} names none of the labels in {images[0].name}: check its index column.")
     return Atlas(images[0].name, labels, names)
+
+
+BLUR_MM = 3.0  # a standard deviation: people's folds are not the template's
+STEP = 2  # the maps have voxels of 1 mm
+MARGIN = 4
+
+
+@cache
+def tissue_maps() -> tuple[dict[str, np.ndarray], np.ndarray]:
+    from nilearn.datasets import GM_MNI152_FILE_PATH, WM_MNI152_FILE_PATH  # slow to import
+
+    images = [nib.Nifti1Image.from_filename(path) for path in (GM_MNI152_FILE_PATH, WM_MNI152_FILE_PATH)]
+    grey, white = (np.asarray(one.dataobj)[::STEP, ::STEP, ::STEP] / np.float32(255) for one in images)
+    closed = ndimage.binary_closing(np.pad(grey + white > 0.5, MARGIN), iterations=MARGIN - 1)
+    brain = ndimage.binary_fill_holes(closed)[3 * (slice(MARGIN, -MARGIN),)].astype(np.float32)
+    maps = {"grey": grey, "white": white, "brain": brain}
+    blurred = {name: ndimage.gaussian_filter(own, BLUR_MM / STEP) for name, own in maps.items()}
+    return blurred, images[0].affine[:3, 3]
+
+
+def tissues_at(positions: np.ndarray) -> dict[str, np.ndarray]:
+    """The probabilities of `grey` and `white` matter, and of lying within the `brain`'s outline."""
+    maps, origin = tissue_maps()
+    indices = ((positions - origin) / STEP).T
+    return {name: ndimage.map_coordinates(own, indices, order=1) for name, own in maps.items()}

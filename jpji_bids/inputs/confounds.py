@@ -15,10 +15,10 @@ from jpji_bids.errors import AppError, BadData, MissingInput, listed
 from jpji_bids.files.names import sidecar_of
 from jpji_bids.files.tables import Table, read_json, read_table
 
-MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
-TISSUE = ("white_matter", "csf")
+MOTION_COLUMNS = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
+TISSUE_COLUMNS = ("white_matter", "csf")
 GLOBAL, MASK_MEAN = "global_signal", "mask_mean"  # the table's, or one that is taken from the image
-OLD_COLUMNS = dict(zip(("x", "y", "z", "rotx", "roty", "rotz"), MOTION, strict=True)) | {
+OLD_COLUMNS = dict(zip(("x", "y", "z", "rotx", "roty", "rotz"), MOTION_COLUMNS, strict=True)) | {
     "whitematter": "white_matter",
     "globalsignal": GLOBAL,
     "framewisedisplacement": "framewise_displacement",
@@ -50,7 +50,7 @@ class Confounds:
 
 def confounds_table(path: Path) -> Table:
     """With the columns' names of today."""
-    table = read_table(path, [*MOTION, *TISSUE, *SCRUB_LIMITS, GLOBAL, *OLD_COLUMNS])
+    table = read_table(path, [*MOTION_COLUMNS, *TISSUE_COLUMNS, *SCRUB_LIMITS, GLOBAL, *OLD_COLUMNS])
     return replace(table, columns={OLD_COLUMNS.get(key, key): cells for key, cells in table.columns.items()})
 
 
@@ -60,7 +60,7 @@ def holds_confounds(path: Path) -> bool:
         table = confounds_table(path)
     except AppError as error:
         return isinstance(error, MissingInput)
-    return all(name in table for name in MOTION) or all(name in table for name in TISSUE)
+    return all(name in table for name in MOTION_COLUMNS) or all(name in table for name in TISSUE_COLUMNS)
 
 
 def read_confounds(
@@ -98,16 +98,20 @@ def read_confounds(
 def signals_of(strategy: str, table: Table) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """The signals that enter with their derivatives and squares, and those that enter alone."""
     if strategy == "auto":
-        motion, tissue = (tuple(name for name in names if name in table) for names in (MOTION, TISSUE))
+        motion, tissue = (
+            tuple(name for name in names if name in table) for names in (MOTION_COLUMNS, TISSUE_COLUMNS)
+        )
         if not motion + tissue:
-            raise BadData(f"{table.path} has none of {listed(MOTION + TISSUE)}: use --denoise-strategy none.")
+            raise BadData(
+                f"{table.path} has none of {listed(MOTION_COLUMNS + TISSUE_COLUMNS)}: use --denoise-strategy none."
+            )
         return motion, tissue
     return {
         "none": ((), ()),
-        "simple": (MOTION, TISSUE),
-        "scrubbing": (MOTION + TISSUE, ()),
-        "compcor": (MOTION, ()),
-        "ica_aroma": ((), TISSUE),
+        "simple": (MOTION_COLUMNS, TISSUE_COLUMNS),
+        "scrubbing": (MOTION_COLUMNS + TISSUE_COLUMNS, ()),
+        "compcor": (MOTION_COLUMNS, ()),
+        "ica_aroma": ((), TISSUE_COLUMNS),
     }[strategy]
 
 
@@ -176,7 +180,7 @@ def non_steady(table: Table) -> int | None:
 def displacement(table: Table) -> np.ndarray | None:
     if "framewise_displacement" in table and any(table.text("framewise_displacement")):
         return np.nan_to_num(table.numbers("framewise_displacement"))
-    if not all(name in table for name in MOTION):
+    if not all(name in table for name in MOTION_COLUMNS):
         return None
-    steps = np.abs(np.diff([table.numbers(name) for name in MOTION], axis=1))
+    steps = np.abs(np.diff([table.numbers(name) for name in MOTION_COLUMNS], axis=1))
     return np.nan_to_num(np.append(0.0, np.repeat([1, HEAD_RADIUS_MM], 3) @ steps))

@@ -11,7 +11,7 @@ from statistics import median_high
 import numpy as np
 
 from jpji_bids.errors import BadData, listed
-from jpji_bids.files.names import Entities, ending_in, func_folder, identity, inherited, parse_name
+from jpji_bids.files.names import Entities, ending_in, entity_set, func_folder, inherited, parse_name
 from jpji_bids.files.tables import read_table, tidy
 
 UNNAMED_TYPE = "event"  # in a file without the column trial_type
@@ -66,7 +66,7 @@ def _as_acquired(entities: Entities, root: Path) -> Entities:
     for folder in (func_folder(root, entities), root):
         paths = (path for ending in RAW_ENDINGS for path in ending_in(folder, ending))
         names = (parse_name(path).entities for path in paths)
-        scans = [name for name in names if identity(name, MAY_BE_LOST) <= identity(entities)]
+        scans = [name for name in names if entity_set(name, MAY_BE_LOST) <= entity_set(entities)]
         scans = [
             scan for scan in scans if all(scan.get(k) == entities[k] for k in MAY_BE_LOST if k in entities)
         ]
@@ -181,7 +181,7 @@ def warn_of_lost(events: Iterable[Events | None]) -> None:
         log.warning("These events %s: %s.", reason, listed(where))
 
 
-def during(timings: np.ndarray, times: np.ndarray, delay: float, shortest: float) -> np.ndarray:
+def during_events(timings: np.ndarray, times: np.ndarray, delay: float, shortest: float) -> np.ndarray:
     """Which of the `times` fall in an event once it is delayed; a brief event lasts `shortest`."""
     starts = timings[:, :1] + delay - 1e-6  # so that rounding cannot move a volume across an edge
     return np.any((times >= starts) & (times < starts + np.fmax(timings[:, 1:], shortest)), axis=0)

@@ -69,7 +69,7 @@ def is_made_by(folder: Path, pipeline: str) -> bool:
     return any(str(maker.get("Name")).lower().replace("_", "-") == pipeline for maker in _makers_of(folder))
 
 
-def is_own_output(folder: Path) -> bool:
+def is_app_output(folder: Path) -> bool:
     return is_made_by(folder, APP)
 
 
@@ -108,7 +108,7 @@ def find_derivatives(top: Path, subjects: Sequence[str], atlas: str | None = Non
         if holds(top, subjects):
             return top
         found = [one for one in folders if holds(one, subjects)]
-        if found := [one for one in found if not is_own_output(one)]:
+        if found := [one for one in found if not is_app_output(one)]:
             break
     found = [folder for folder in found if "fmriprep" in folder.name.lower()] or found
     if len(found) > 1:

@@ -7,6 +7,8 @@
   giga_connectome's `desc-denoiseScrubbing.2` for the start of the extension. So the names that it finds are
   split by `parse_name`, and sidecars are matched by `inherited`.
 - It trusts a stored index, even that of another folder. Here one is checked before it is used.
+
+A run's mask, confounds and XCP-D's tables. They are matched by their entities, in any order.
 """
 
 import json
@@ -24,9 +26,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jpji_bids.errors import BadData, listed
-from jpji_bids.files.names import Entities, Name, atlas_of, files_of, parse_name
+from jpji_bids.files.names import GRID_ENTITIES, Entities, Name, atlas_of, entity_set, files_of, parse_name
 from jpji_bids.files.writing import writing_to
+from jpji_bids.inputs import xcpd
+from jpji_bids.inputs.confounds import holds_confounds
 from jpji_bids.inputs.folders import is_bold
+from jpji_bids.spaces import VOLUME_EXTENSIONS, is_volume
 
 if TYPE_CHECKING:
     from bids import BIDSLayout
@@ -180,3 +185,80 @@ def _store_index(root: Path, database: Path) -> None:
             (aside / DATABASE_FILE).replace(database / DATABASE_FILE)
     finally:
         shutil.rmtree(aside, ignore_errors=True)
+
+
+AROMA_DESC = "smoothAROMAnonaggr"
+ACQUISITION_ENTITIES = ("sub", "ses", "task", "acq", "ce", "dir", "run", "chunk")
+# By a file's desc and suffix.
+MASKS = {("brain", "mask"), (None, "mask")}
+TABLES = {
+    ("confounds", "timeseries"): "confounds",
+    (None, "timeseries"): "perhaps confounds",
+    (None, "outliers"): "outliers",
+    (None, "motion"): "motion",
+    ("filtered", "motion"): "motion",
+    ("linc", "qc"): "quality",
+}
+
+Candidates = dict[Path, Entities]
+
+
+@dataclass(frozen=True)
+class RunFiles:
+    entities: Entities
+    bold: Path
+    mask: Path | None
+    confounds: Path | None
+    xcpd: xcpd.Tables
+
+    @property
+    def atlas(self) -> str | None:
+        """Its label, if the run is parcel time series."""
+        return atlas_of(parse_name(self.bold))
+
+
+def with_companions(bolds: dict[Path, Entities], files: dict[Path, Name]) -> list[RunFiles]:
+    by_run: dict[frozenset, dict[str, Candidates]] = defaultdict(lambda: defaultdict(dict))
+    for path, name in sorted(files.items()):
+        if kind := _kind_of(name):
+            by_run[acquisition(name.entities)][kind][path] = name.entities
+    return [_run_files(path, entities, by_run[acquisition(entities)]) for path, entities in bolds.items()]
+
+
+def _kind_of(name: Name) -> str | None:
+    key = name.entities.get("desc"), name.suffix
+    if name.extension in VOLUME_EXTENSIONS:
+        return "mask" if key in MASKS else None
+    is_table = name.extension == ".tsv" or (name.suffix, name.extension) == ("qc", ".csv")
+    return TABLES.get(key) if is_table and not atlas_of(name) else None
+
+
+def _run_files(bold: Path, run: Entities, candidates: dict[str, Candidates]) -> RunFiles:
+    def table(kind: str) -> Path | None:
+        return _closest(candidates[kind], run, *GRID_ENTITIES)
+
+    masks = {path: own for path, own in candidates["mask"].items() if own.get("space") == run.get("space")}
+    mask = _closest(masks, run) or (_closest(masks, run, "res") if run.get("desc") == AROMA_DESC else None)
+    confounds = table("confounds")
+    if not confounds and (unnamed := table("perhaps confounds")) and holds_confounds(unnamed):
+        confounds = unnamed
+    is_denoised = run.get("desc") in xcpd.DESCS or atlas_of(parse_name(bold))
+    tables = map(table, ("outliers", "motion", "quality")) if is_denoised else ()
+    return RunFiles(run, bold, mask if is_volume(bold) else None, confounds, xcpd.Tables(*tables))
+
+
+def acquisition(entities: Entities) -> frozenset[tuple[str, str]]:
+    return entity_set({key: entities[key] for key in ACQUISITION_ENTITIES if key in entities})
+
+
+def _closest(candidates: Candidates, run: Entities, *ignoring: str) -> Path | None:
+    """The file with most of the run's entities and no others. It need not name a pipeline's own."""
+    ignored = ("desc", "echo", "part", *ignoring)
+    grid = [key for key in GRID_ENTITIES if key not in ignored]
+    fitting = [
+        path
+        for path, own in candidates.items()
+        if entity_set(own, ignored) <= entity_set(run) and all((key in own) == (key in run) for key in grid)
+    ]
+    # Of equals the last counts: `timeseries` sorts after the older `regressors`.
+    return max(reversed(fitting), key=lambda path: len(entity_set(candidates[path], ignored)), default=None)

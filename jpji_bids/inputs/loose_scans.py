@@ -19,12 +19,11 @@ from jpji_bids.files.content import damaged, require_content
 from jpji_bids.files.names import Entities, files_of, parse_name, sidecar_of
 from jpji_bids.files.tables import column_key, read_json
 from jpji_bids.files.writing import transaction, writing_to
-from jpji_bids.inputs.companions import with_companions
 from jpji_bids.inputs.folders import is_bold
-from jpji_bids.inputs.participants import exact_id
+from jpji_bids.inputs.layout import with_companions
+from jpji_bids.inputs.participants import ID_COLUMNS, PARTICIPANTS, SESSION_COLUMNS, exact_id
 from jpji_bids.inputs.selection import NO_SPACE
 from jpji_bids.inputs.sidecars import read_metadata
-from jpji_bids.inputs.variable_tables import ID_COLUMNS, PARTICIPANTS, SESSION_COLUMNS
 from jpji_bids.spaces import extension_of
 from jpji_bids.spaces.parcels.readers import MOST_PARCELS
 
@@ -293,7 +292,7 @@ def _run_entities(participants: pd.DataFrame, own: Sequence[Entities]) -> list[E
     for key, labels in (("sub", people), ("ses", sessions)):
         for run, label in zip(runs, labels, strict=False):
             run[key] = label
-    if len({names.identity(run) for run in runs}) == len(runs):
+    if len({names.entity_set(run) for run in runs}) == len(runs):
         return runs
     if not people:
         raise BadData("Several scans have the same file name: say whose they are in participant_id.")

@@ -11,8 +11,8 @@ import numpy as np
 from jpji_bids.errors import BadData, MissingInput, listed
 from jpji_bids.files.names import Entities, atlas_of, ending_in, inherited, parse_name, sidecar_of
 from jpji_bids.files.tables import column_key
-from jpji_bids.inputs.companions import acquisition
-from jpji_bids.inputs.confounds import MOTION, SCRUB_LIMITS
+from jpji_bids.inputs.confounds import MOTION_COLUMNS, SCRUB_LIMITS
+from jpji_bids.inputs.layout import acquisition
 from jpji_bids.inputs.sidecars import Metadata, fields_of, number_in, read_metadata
 from jpji_bids.spaces import open_image
 from jpji_bids.spaces.interface import Image
@@ -35,7 +35,9 @@ class Summary:
 
 def checked_series(image: Image) -> Image:
     assert isinstance(image.space, Parcels)
-    if confounds := [name for name in image.space.listing if column_key(name) in (*MOTION, *SCRUB_LIMITS)]:
+    if confounds := [
+        name for name in image.space.listing if column_key(name) in (*MOTION_COLUMNS, *SCRUB_LIMITS)
+    ]:
         raise BadData(
             f"{image.path} is named like parcel time series, but holds confounds ({listed(confounds)}): "
             "name it desc-confounds_timeseries.tsv, or take those columns out."

@@ -9,10 +9,10 @@ import numpy as np
 
 from jpji_bids.errors import BadData, MissingInput
 from jpji_bids.inputs import parcel_runs, sidecars, xcpd
-from jpji_bids.inputs.companions import AROMA_DESC, RunFiles
 from jpji_bids.inputs.confounds import Confounds, read_confounds, without_motion
 from jpji_bids.inputs.events import Events, find_events, read_events
-from jpji_bids.inputs.meshes import own_meshes, with_meshes
+from jpji_bids.inputs.geometry import individual_meshes, with_meshes
+from jpji_bids.inputs.layout import AROMA_DESC, RunFiles
 from jpji_bids.spaces import is_volume, open_image
 from jpji_bids.spaces.interface import Image, Space
 
@@ -58,8 +58,8 @@ class Run:
         return np.maximum(np.cumsum(self.present) - 1, 0)
 
     @property
-    def own_meshes(self) -> Sequence[Path]:
-        return own_meshes(self.image.space)
+    def individual_meshes(self) -> Sequence[Path]:
+        return individual_meshes(self.image.space)
 
     def times(self, volumes: np.ndarray) -> np.ndarray:
         return self.start_time + (

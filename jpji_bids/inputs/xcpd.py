@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from jpji_bids.errors import AppError, BadData
-from jpji_bids.files.names import Entities, atlas_of, identity, parse_name, sidecar_of
+from jpji_bids.files.names import Entities, atlas_of, entity_set, parse_name, sidecar_of
 from jpji_bids.files.tables import column_key, read_json, read_table, read_text
 from jpji_bids.inputs.folders import is_made_by
 from jpji_bids.spaces import open_image
@@ -42,8 +42,8 @@ def without_copies(bolds: dict[Path, Entities]) -> dict[Path, Entities]:
     copies = set()
     for path, own in sorted(bolds.items(), key=lambda item: -len(item[1])):
         if own.get("desc") in DESCS or atlas_of(parse_name(path)):
-            alike = real[identity(own, JOINED_OVER)]
-            parts = [one for one in alike if identity(own) < identity(bolds[one])]
+            alike = real[entity_set(own, JOINED_OVER)]
+            parts = [one for one in alike if entity_set(own) < entity_set(bolds[one])]
             if parts and joins(path, own, parts):
                 copies.add(path)
             else:

@@ -1,20 +1,16 @@
 """What is measured in each dataset and compared between people.
 
-A measure is one file of this folder that defines `MEASURE`. It is found without being listed anywhere.
+Every `Measure` that a file of this folder defines is found without being listed anywhere.
 """
 
 from importlib import import_module
 from pkgutil import iter_modules
 
 from jpji_bids.measures.definition import Measure
-from jpji_bids.measures.patterns import PATTERN, WHOLE_BRAIN
 
 
 def all_measures() -> dict[str, Measure]:
     """By name, in the order of their ranks."""
-    modules = (import_module(f"{__name__}.{found_module.name}") for found_module in iter_modules(__path__))
-    found = [module.MEASURE for module in modules if hasattr(module, "MEASURE")]
-    return {
-        measure.name: measure
-        for measure in sorted([*found, PATTERN, WHOLE_BRAIN], key=lambda measure: measure.rank)
-    }
+    modules = [import_module(f"{__name__}.{module.name}") for module in iter_modules(__path__)]
+    measures = [value for module in modules for value in vars(module).values() if isinstance(value, Measure)]
+    return {measure.name: measure for measure in sorted(measures, key=lambda measure: measure.rank)}

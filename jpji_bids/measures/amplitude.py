@@ -5,9 +5,8 @@ from operator import attrgetter
 import numpy as np
 
 from jpji_bids.decomposition.reduction import PrincipalComponents
-from jpji_bids.measures.definition import Measure
+from jpji_bids.measures.definition import Measure, equal_stretches
 from jpji_bids.measures.maps import ENOUGH_VOXELS
-from jpji_bids.measures.windows import windows
 
 LEAST_REST = 1e-4  # of the data's variance; noise-free data leave none
 LEAST_MAP = 0.5  # the variance of a dataset's map, where the group's has 1
@@ -52,7 +51,7 @@ def logarithm(sizes: np.ndarray) -> np.ndarray:
 
 def window_shift(courses: np.ndarray, mixing: np.ndarray, window: int) -> np.ndarray:
     """How the logarithms of the amplitudes change if they are measured in windows."""
-    stretches = [slice(None), *windows(len(courses), window)]
+    stretches = [slice(None), *equal_stretches(len(courses), window)]
     whole, *parts = np.log([contributions(courses[rows], mixing[rows]) + 1e-30 for rows in stretches])
     return np.mean(parts, axis=0) - whole
 

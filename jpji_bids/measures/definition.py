@@ -1,4 +1,12 @@
-"""What a measure is given, and what it must say about itself."""
+"""What a measure is given, and what it must say about itself.
+
+Measuring datasets of unequal length alike.
+
+Most measures are slightly biased in a short scan. A longer one gets the same bias, and loses no volume, if
+it is measured in stretches of the short one's length and these are averaged.
+
+The tests that take other measures together. stats/patterns.py computes them.
+"""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -6,8 +14,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from jpji_bids.networks.dynamics import Run
-from jpji_bids.stats.values import Kind
+from jpji_bids.networks.dynamics import RunTiming
+from jpji_bids.stats.values import MeasureKind
 
 TaskEffects = Callable[[np.ndarray], dict[str, np.ndarray]]  # from time x sources, to each term's values
 
@@ -28,7 +36,7 @@ class Activity:
     """One dataset's shared sources. The vectors have an entry for each source."""
 
     courses: np.ndarray  # time x sources
-    runs: Sequence[Run]  # which divide the time
+    runs: Sequence[RunTiming]  # which divide the time
     presence: np.ndarray  # 1 if it is held, 0 if it is lacking, and NaN if that is undecided
     confidence: np.ndarray  # the probability that it is held
     strength: np.ndarray
@@ -64,8 +72,8 @@ class Activity:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Measure(Kind):
-    """A computation and its wording. The fields of `Kind` say how it is tested."""
+class Measure(MeasureKind):
+    """A computation and its wording. The fields of `MeasureKind` say how it is tested."""
 
     # It gives a value for each source, a sources x sources matrix for pairs, one number for the dataset, or
     # sources x voxels. A measure with several terms gives a dictionary of these.
@@ -80,3 +88,32 @@ class Measure(Kind):
     tested_with_dynamics: bool = False  # --dynamics makes it `tested`
     # What it needs to know of the cohort, from some of the datasets and without any label.
     learn: Callable[[Iterable[Activity]], Any] | None = None
+
+
+def equal_stretches(volumes: int, length: int | None) -> list[slice]:
+    """The fewest evenly spaced stretches that cover the dataset."""
+    length = min(length or volumes, volumes)
+    starts = np.linspace(0, volumes - length, -(-volumes // length)).round().astype(int)
+    return [slice(start, start + length) for start in starts]
+
+
+PATTERN = Measure(
+    name="pattern",
+    of="patterns",
+    subject="Its pattern",
+    meaning="its map, tangent connectivity and amplitude, taken together",
+    axis="out-of-sample score on the pattern",
+    rank=96,
+    is_sum=True,
+)
+WHOLE_BRAIN = Measure(
+    name="whole_brain",
+    of="patterns",
+    subject="The pattern of all networks together",
+    meaning="all sources' patterns, taken together",
+    axis="out-of-sample score on the pattern",
+    rank=95,
+    share=2,
+    is_sum=True,
+    passes_share_to=PATTERN.name,
+)

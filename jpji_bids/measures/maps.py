@@ -4,8 +4,7 @@ import numpy as np
 
 from jpji_bids.decomposition.personal import ridge_weights
 from jpji_bids.decomposition.reduction import standardise
-from jpji_bids.measures.definition import Activity, Measure
-from jpji_bids.measures.windows import windows
+from jpji_bids.measures.definition import Activity, Measure, equal_stretches
 
 ENOUGH_VOXELS = 10_000  # for a median
 
@@ -17,7 +16,7 @@ def maps_to_test(activity: Activity) -> np.ndarray:
     blobs, and a test would report that offset as a difference all over the brain.
     """
     assert activity.mixing is not None and activity.components is not None
-    stretches = windows(len(activity.courses), activity.window)
+    stretches = equal_stretches(len(activity.courses), activity.window)
     maps = np.zeros((activity.courses.shape[1], activity.components.shape[1]), np.float32)
     for rows in stretches:
         weights = ridge_weights(activity.courses[rows]) @ activity.mixing[rows]

@@ -1,4 +1,7 @@
-"""From the datasets' activity to the values that are tested. The app, the API and the benchmarks share it."""
+"""From the datasets' activity to the values that are tested. The app, the API and the benchmarks share it.
+
+The activity of datasets that are given as arrays, measured as the group level measures stored ones.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
@@ -7,15 +10,40 @@ from typing import Any
 
 import numpy as np
 
-from jpji_bids.measures.amplitude import window_shift
+from jpji_bids.decomposition.presence import as_numbers
+from jpji_bids.decomposition.reduction import PrincipalComponents
+from jpji_bids.measures.amplitude import amplitudes, logarithm, window_shift
 from jpji_bids.measures.definition import Activity, Measure
-from jpji_bids.networks.dynamics import stationary_like
+from jpji_bids.networks.dynamics import phase_randomised
 from jpji_bids.stats.values import DynamicQuestion, Question, Values
+
+
+def activity_of(
+    dataset: PrincipalComponents,
+    courses: np.ndarray,
+    unmixed_maps: np.ndarray,
+    presence: np.ndarray,
+    confidence: np.ndarray,
+    strength: np.ndarray,
+    repetition_time: float = 2.0,
+) -> Activity:
+    """Of one unbroken run. `courses` is time x sources, and `presence` has the estimator's words."""
+    return Activity(
+        courses=courses,
+        runs=[(range(len(courses)), repetition_time)],
+        presence=as_numbers(presence),
+        confidence=confidence,
+        strength=strength,
+        log_amplitude=logarithm(amplitudes(dataset, courses, unmixed_maps)),
+        mixing=dataset.mixing,
+        components=dataset.maps,
+    )
+
 
 STATIONARY_COPIES = 4
 
 # By measure and term, 1 x questions. A dynamic measure has a second row, of its mean in stationary data.
-Measured = dict[tuple[str, str | None], np.ndarray]
+DatasetMeasures = dict[tuple[str, str | None], np.ndarray]
 
 
 def in_windows(activity: Activity, window: int | None) -> Activity:
@@ -48,7 +76,7 @@ def with_stationary(measure: Measure, activity: Activity) -> dict[str | None, np
     if not measure.dynamic:
         return {term: values[None] for term, values in found.items()}
     rng = np.random.default_rng(activity.choices.seed)
-    courses = (stationary_like(activity.courses, activity.runs, rng) for _ in range(STATIONARY_COPIES))
+    courses = (phase_randomised(activity.courses, activity.runs, rng) for _ in range(STATIONARY_COPIES))
     copies = [vectors_of(measure, replace(activity, courses=copy)) for copy in courses]
     means = {term: np.ma.masked_invalid([copy[term] for copy in copies]).mean(axis=0) for term in found}
     return {term: np.array([values, means[term].filled(np.nan)]) for term, values in found.items()}
@@ -59,7 +87,7 @@ def learn(measures: Iterable[Measure], activities: Callable[[], Iterable[Activit
     return {measure.name: measure.learn(activities()) for measure in measures if measure.learn}
 
 
-def measure_dataset(activity: Activity, measures: Iterable[Measure]) -> Measured:
+def measure_dataset(activity: Activity, measures: Iterable[Measure]) -> DatasetMeasures:
     """All but the maps, which are too large to keep."""
     return {
         (measure.name, term): values
@@ -77,8 +105,8 @@ def questions_of(measure: Measure, term: str | None, sources: Iterable[int]) -> 
     return [Question(measure, source, term=term) for source in sources]
 
 
-def stacked(
-    datasets: Sequence[Measured], sources: Sequence[int], measures: Iterable[Measure]
+def stack_measures(
+    datasets: Sequence[DatasetMeasures], sources: Sequence[int], measures: Iterable[Measure]
 ) -> list[Values]:
     """For each measure, datasets x questions. A term that a dataset does not have is NaN."""
     keys = sorted({key for dataset in datasets for key in dataset}, key=lambda key: key[1] or "")
@@ -113,4 +141,4 @@ def measure_cohort(
     each = [
         measure_dataset(in_windows(replace(activity, learnt=learnt), window), measures) for activity in cohort
     ]
-    return stacked(each, sources, measures)
+    return stack_measures(each, sources, measures)

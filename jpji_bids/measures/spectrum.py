@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from jpji_bids.measures.definition import Activity, Measure
-from jpji_bids.networks.dynamics import Run, pieces_of
+from jpji_bids.networks.dynamics import RunTiming, split_runs
 
 BIN_HZ = 0.01
 LOW_HZ = 0.1
@@ -27,11 +27,11 @@ def periodogram(piece: np.ndarray, places: np.ndarray) -> np.ndarray:
     return np.fft.rfft(lagged, axis=0).real
 
 
-def spectra(courses: np.ndarray, runs: Sequence[Run]) -> np.ndarray:
+def spectra(courses: np.ndarray, runs: Sequence[RunTiming]) -> np.ndarray:
     """From time x sources to bins of frequency x sources: shares of the variance."""
     edges = BIN_HZ * np.arange(1 + np.ceil(max(0.5 / seconds for _, seconds in runs) / BIN_HZ - 1e-9))
     below = np.zeros((len(edges), courses.shape[1]))
-    for piece, places, seconds in pieces_of(courses, runs):
+    for piece, places, seconds in split_runs(courses, runs):
         if len(piece) > 1:
             totals = np.cumsum(periodogram(piece, places), axis=0)
             tops = np.minimum((np.arange(len(totals)) + 0.5) / (places[-1] + 1), 0.5) / seconds

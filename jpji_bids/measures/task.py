@@ -1,8 +1,12 @@
-"""How each source's time course responds to the task. The model is in networks/task_model.py."""
+"""How each source's time course responds to the task. The model is in networks/task_model.py.
+
+How the connectivity of each two sources changes with the task.
+"""
 
 import numpy as np
 
 from jpji_bids.measures.definition import Activity, Measure
+from jpji_bids.networks.time_courses import TaskModel
 
 
 def task_effects(activity: Activity) -> dict[str, np.ndarray]:
@@ -11,7 +15,7 @@ def task_effects(activity: Activity) -> dict[str, np.ndarray]:
     return activity.task(activity.courses * likely) if activity.task else {}
 
 
-MEASURE = Measure(
+TASK_RESPONSE = Measure(
     name="task",
     compute=task_effects,
     subject="Its activity",
@@ -21,4 +25,22 @@ MEASURE = Measure(
     moderated=False,
     of_task=True,
     needs_source=False,
+)
+
+
+def task_connectivity(activity: Activity) -> dict[str, np.ndarray]:
+    """By trial type or contrast, sources x sources. Datasets that are cut by condition have none."""
+    return activity.task.connectivity(activity.courses) if isinstance(activity.task, TaskModel) else {}
+
+
+TASK_CONNECTIVITY = Measure(
+    name="task_connectivity",
+    compute=task_connectivity,
+    of="pairs",
+    subject="Its connectivity",
+    meaning="how its correlation with each other source changed with the task",
+    axis="change in correlation with the task",
+    rank=52,
+    moderated=False,  # the terms have different units
+    of_task=True,
 )

@@ -7,14 +7,16 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 from scipy.ndimage import gaussian_filter1d
 
-from jpji_bids.networks.courses import fisher_z
+from jpji_bids.networks.time_courses import fisher_z
 
 STEPS_IN_A_WINDOW = 11  # windows that lie closer would be nearly the same
 TAPER = 3 / 22  # Allen et al. blur a window of 22 volumes with a Gaussian of 3
 LEAST_KEPT = 0.8  # of a window's weight, after censoring
-FEWEST_VOLUMES = 8  # in a window
+MIN_WINDOW_VOLUMES = 8  # in a window
 
-Run = tuple[Sequence[int], float]  # the numbers of the run's volumes that were kept, and its repetition time
+RunTiming = tuple[
+    Sequence[int], float
+]  # the numbers of the run's volumes that were kept, and its repetition time
 
 
 @dataclass(frozen=True)
@@ -31,12 +33,12 @@ def taper(volumes: int) -> np.ndarray:
     return gaussian_filter1d(np.pad(np.ones(volumes), round(width)), width, mode="constant")
 
 
-def sliding_windows(runs: Sequence[Run], seconds: float) -> list[Window]:
+def sliding_windows(runs: Sequence[RunTiming], seconds: float) -> list[Window]:
     """Those that lie within one run, and keep enough of their volumes."""
     windows, first_row = [], 0
     for volumes, repetition_time in runs:
         length, kept, follows = round(seconds / repetition_time), np.asarray(volumes), False
-        if length >= FEWEST_VOLUMES and len(kept):
+        if length >= MIN_WINDOW_VOLUMES and len(kept):
             shape, step = taper(length), max(1, round(length / STEPS_IN_A_WINDOW))
             for start in range(kept[0], kept[-1] + 2 - len(shape), step):
                 low, high = np.searchsorted(kept, [start, start + len(shape)])
@@ -62,7 +64,9 @@ def windowed_connectivity(courses: np.ndarray, windows: Sequence[Window]) -> np.
     return fisher_z(correlations)
 
 
-def pieces_of(courses: np.ndarray, runs: Sequence[Run]) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
+def split_runs(
+    courses: np.ndarray, runs: Sequence[RunTiming]
+) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
     """Each run's rows of the courses, their places from its first kept volume, and its repetition time."""
     pieces = np.split(courses, np.cumsum([len(volumes) for volumes, _ in runs])[:-1])
     for (volumes, repetition_time), piece in zip(runs, pieces, strict=True):
@@ -70,14 +74,14 @@ def pieces_of(courses: np.ndarray, runs: Sequence[Run]) -> Iterator[tuple[np.nda
             yield piece, np.subtract(volumes, volumes[0]), repetition_time
 
 
-def stationary_like(courses: np.ndarray, runs: Sequence[Run], rng: np.random.Generator) -> np.ndarray:
+def phase_randomised(courses: np.ndarray, runs: Sequence[RunTiming], rng: np.random.Generator) -> np.ndarray:
     """Time x sources with each run's covariance and spectra, whose connectivity changes only by chance.
 
     Every frequency gets one random phase for all sources (Prichard and Theiler, 1994). Censored volumes are
     interpolated beforehand, and left out again.
     """
     made = []
-    for piece, places, _ in pieces_of(courses, runs):
+    for piece, places, _ in split_runs(courses, runs):
         times = np.arange(places[-1] + 1)
         filled = piece if len(times) == len(piece) else make_interp_spline(places, piece, k=1)(times)
         waves = np.fft.rfft(filled, axis=0)

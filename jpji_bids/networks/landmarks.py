@@ -72,7 +72,7 @@ def regions_at(positions: np.ndarray, deep: bool = True) -> np.ndarray:
     return names[KDTree(np.vstack(list(regions.values()))).query(mirrored(positions))[1]]
 
 
-def of_structures(structures: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def structure_anatomy(structures: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """From names like "left putamen" to sides, -1 or 1 or else 0, and regions, empty for the cortex."""
     names, places = np.unique(structures, return_inverse=True)
     sides = np.array([name.startswith("right") - name.startswith("left") for name in names])

@@ -24,7 +24,7 @@ SIDE = re.compile(r"^(left|right|lh|rh|l|r)[ _-]+(?=.)|(?<=.)[ _-]+(left|right|l
 
 
 @dataclass(frozen=True)
-class Places:
+class ColumnAnatomy:
     """What is known of each column. The names are empty where nothing is."""
 
     networks: pd.Categorical  # by the atlas
@@ -32,13 +32,13 @@ class Places:
     sides: np.ndarray  # from -1, left, to 1
 
 
-def places_of(networks: np.ndarray, regions: np.ndarray, sides: np.ndarray) -> Places:
+def column_anatomy(networks: np.ndarray, regions: np.ndarray, sides: np.ndarray) -> ColumnAnatomy:
     """A source's side is measured, so the two halves of an atlas's network are one."""
     halves = pd.Series(networks, dtype="category")
     if not sides.any():  # no places are known, so the names must tell
         sides = halves.map(_named_side, na_action=None).to_numpy(float)
     whole = halves.map(lambda name: SIDE.sub("", name), na_action=None)
-    return Places(pd.Categorical(whole), pd.Categorical(regions), sides)
+    return ColumnAnatomy(pd.Categorical(whole), pd.Categorical(regions), sides)
 
 
 def _named_side(name: str) -> int:
@@ -46,7 +46,7 @@ def _named_side(name: str) -> int:
     return 0 if match is None else -1 if (match[1] or match[2])[0] in "lL" else 1
 
 
-def sides_at(positions: np.ndarray) -> np.ndarray:
+def laterality(positions: np.ndarray) -> np.ndarray:
     return np.tanh(positions[:, 0] / MIDLINE_MM)
 
 
@@ -86,7 +86,7 @@ def named_peaks(values: np.ndarray, sides: np.ndarray) -> list[int]:
     return peaks
 
 
-def name_of(values: np.ndarray, places: Places) -> tuple[str | None, str | None, str]:
+def name_of(values: np.ndarray, places: ColumnAnatomy) -> tuple[str | None, str | None, str]:
     """Of a z-scored map: its label and its location, where they can be told, and the evidence."""
     parts = [_name_of_part(weights, places) for weights in naming_weights(values)]
     labels, locations, evidence = zip(*parts, strict=True)
@@ -105,7 +105,7 @@ def _opposed(positive: str | None, negative: str | None) -> str | None:
     return VERSUS.join(part or "an unnamed place" for part in (positive, negative))
 
 
-def _name_of_part(weights: np.ndarray, places: Places) -> tuple[str | None, str | None, str]:
+def _name_of_part(weights: np.ndarray, places: ColumnAnatomy) -> tuple[str | None, str | None, str]:
     lean = float(weights @ places.sides)
     side = "" if abs(lean) < ONE_SIDED else "left " if lean < 0 else "right "
     networks, regions = shares_by(places.networks, weights), shares_by(places.regions, weights)
@@ -125,7 +125,9 @@ def _name_of_part(weights: np.ndarray, places: Places) -> tuple[str | None, str 
     return side + main_parts(shares), location, f"{where}: {parts or 'no part stands out'}"
 
 
-def names_table(maps: np.ndarray, places: Places, noise: pd.DataFrame, peaks: list[str]) -> pd.DataFrame:
+def label_source_maps(
+    maps: np.ndarray, places: ColumnAnatomy, noise: pd.DataFrame, peaks: list[str]
+) -> pd.DataFrame:
     """`peaks` describe the sources of which nothing else can be said.
 
     `name` is the label that a source would have if it were no noise.

@@ -15,12 +15,12 @@ from pathlib import Path
 from typing import Any
 
 from jpji_bids.errors import AppError, listed
-from jpji_bids.files.content import fingerprint
+from jpji_bids.files.content import file_signature
 from jpji_bids.files.names import files_of, natural_order, parse_name, sidecar_of
 from jpji_bids.files.tables import read_json
 from jpji_bids.files.writing import transaction, writing_to
-from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.paths import OUTPUT_NAMES, Outputs
+from jpji_bids.outputs.stored import Cohort
 
 # What the group level writes for each dataset, beside its record.
 OWN_FILES = ("components", "mixing", "networks", "networks_mixing", "correlation", "partial")
@@ -86,13 +86,13 @@ def keeping_results(cohort: Cohort) -> Iterator[None]:
     """
     group, top = cohort.outputs, cohort.output_dir
     files = _group_files(group) if group["record"].exists() else []
-    before = {path: fingerprint(path) for path in files}
+    before = {path: file_signature(path) for path in files}
     times = {path: path.stat().st_mtime_ns for path in files}
     checksums = record_if_any(group["checksums"]).get("Files", {})
     unedited = {path for path in files if checksums.get(path.name) == before[path]}
 
     def is_untouched(path: Path) -> bool:
-        return path.stat().st_mtime_ns == times.get(path) and fingerprint(path) == before[path]
+        return path.stat().st_mtime_ns == times.get(path) and file_signature(path) == before[path]
 
     folder = _free_folder(top, REPLACED, files)
     _keep(files, top, folder)
@@ -102,7 +102,7 @@ def keeping_results(cohort: Cohort) -> Iterator[None]:
             with writing_to(figure):
                 figure.unlink()  # it would pass for this run's
     finally:
-        after = {path: fingerprint(path) for path in _group_files(group)}
+        after = {path: file_signature(path) for path in _group_files(group)}
         changed = [path for path in files if after.get(path) != before[path]]
         if edited := [path.name for path in changed if path not in unedited]:
             log.warning("The earlier results are kept in %s, with any edits of %s.", folder, listed(edited))
@@ -132,7 +132,7 @@ def keep_edited_sources(cohort: Cohort) -> None:
     group, top, path = cohort.outputs, cohort.output_dir, cohort.outputs["sources"]
     stored = record_if_any(group["checksums"])
     checksum = stored.get("Files", {}).get(path.name)
-    if not path.is_file() or checksum in (None, fingerprint(path)):
+    if not path.is_file() or checksum in (None, file_signature(path)):
         return
     if checksum != record_if_any(group["record"]).get("Files", {}).get("sources"):
         return  # a killed run has written another table since

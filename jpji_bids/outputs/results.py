@@ -8,14 +8,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from jpji_bids.files.content import fingerprint
+from jpji_bids.files.content import file_signature
 from jpji_bids.files.writing import FORMULA, table_text, transaction
-from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.columns import COLUMNS, MATRICES, SCAN_COLUMNS
 from jpji_bids.outputs.paths import Outputs
 from jpji_bids.outputs.records import DatasetRecord, GroupRecord, check_format
 from jpji_bids.outputs.replacing import OWN_FILES, record_if_any
-from jpji_bids.outputs.stored import file_sizes, write_mask, write_matrix, write_mixing
+from jpji_bids.outputs.stored import Cohort, file_sizes, write_mask, write_matrix, write_mixing
 from jpji_bids.spaces import open_image
 from jpji_bids.spaces.interface import Space
 
@@ -107,7 +106,7 @@ def checksums(outputs: Outputs) -> dict[str, str]:
     paths = {kind: outputs[kind] for kind in (*TABLES, "components", "mask")} | {
         "probes": outputs.named(PROBES)
     }
-    return {kind: fingerprint(path) for kind, path in paths.items() if path.is_file()}
+    return {kind: file_signature(path) for kind, path in paths.items() if path.is_file()}
 
 
 def source_names(numbers: Iterable[int]) -> list[str]:
@@ -159,10 +158,10 @@ def write_results(outputs: Outputs, results: Results) -> None:
 
 def as_stored(table: pd.DataFrame) -> pd.DataFrame:
     """With the digits and types of its file, so that a first run and a resumed one give the same results."""
-    return read_own_table(StringIO(table_text(table)))
+    return read_output_table(StringIO(table_text(table)))
 
 
-def read_own_table(path: Path | StringIO) -> pd.DataFrame:
+def read_output_table(path: Path | StringIO) -> pd.DataFrame:
     text = dict.fromkeys(TEXT_COLUMNS, str)
     table = pd.read_csv(path, sep="\t", dtype=text, na_values=["n/a"], keep_default_na=False)
     for column in table.columns.intersection(TEXT_COLUMNS):  # without the guard against formulas
@@ -187,7 +186,9 @@ def results_in(outputs: Outputs, space: Space) -> Results:
         maps = space.read(open_image(outputs["components"]))
     old = record.format_version == 1
     no_spectra = pd.DataFrame(columns=["source", "frequency", "power"])
-    tables = (no_spectra if old and kind == "spectra" else read_own_table(outputs[kind]) for kind in TABLES)
+    tables = (
+        no_spectra if old and kind == "spectra" else read_output_table(outputs[kind]) for kind in TABLES
+    )
     results = Results(record, maps, *tables)
     if "label" not in results.sources:  # as in format 1
         results = replace(results, sources=results.sources.assign(**UNLABELLED))

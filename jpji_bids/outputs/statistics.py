@@ -1,4 +1,7 @@
-"""The statistics' record, tables and maps. The maps have nilearn's names. Volume s of a map is source s."""
+"""The statistics' record, tables and maps. The maps have nilearn's names. Volume s of a map is source s.
+
+The table of every dataset's measures, and the states of connectivity.
+"""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -13,12 +16,11 @@ import pandas as pd
 from jpji_bids.errors import AppError
 from jpji_bids.files.names import distinct_labels, sidecar_of
 from jpji_bids.files.writing import Transaction, transaction
-from jpji_bids.outputs.cohort import Cohort
 from jpji_bids.outputs.columns import COLUMNS
-from jpji_bids.outputs.description import spatial_reference
-from jpji_bids.outputs.paths import Outputs
+from jpji_bids.outputs.paths import Outputs, spatial_reference
 from jpji_bids.outputs.records import FORMAT_VERSION, Record
-from jpji_bids.outputs.results import read_own_table, source_names
+from jpji_bids.outputs.results import read_output_table, source_names
+from jpji_bids.outputs.stored import Cohort
 
 LONGEST_LABEL = 100
 TEST_COLUMNS = ["source", "contrast", "test", "term", "effect", "statistic", "p", "p_corrected", "p_study"]
@@ -203,10 +205,12 @@ def read_record(outputs: Outputs) -> StatisticsRecord:
 
 def read_summary(outputs: Outputs) -> tuple[StatisticsRecord, pd.DataFrame]:
     """The record and the tests. The earlier commands' contrasts follow the latest's in both."""
-    record, tests = read_record(outputs), read_own_table(outputs["tests"])
+    record, tests = read_record(outputs), read_output_table(outputs["tests"])
     if record.format_version == 1:  # a finding was all the tests of a source
         tests = tests.assign(finding=(tests["source"] + 1).where(tests["p_corrected"] <= record.alpha))
-    earlier = [read_own_table(outputs.of_contrast(contrast.label)["summary"]) for contrast in record.earlier]
+    earlier = [
+        read_output_table(outputs.of_contrast(contrast.label)["summary"]) for contrast in record.earlier
+    ]
     tests = pd.concat([table for table in (tests, *earlier) if len(table)] or [tests], ignore_index=True)
     columns = list(dict.fromkeys([*TEST_COLUMNS, *tests]))  # earlier formats have others
     return replace(record, contrasts=record.contrasts + record.earlier), tests.reindex(columns=columns)
@@ -222,7 +226,7 @@ def asked_before(
             kept = []
             for contrast in record.contrasts + record.earlier:
                 with suppress(OSError, ValueError, KeyError):
-                    rows = read_own_table(outputs.of_contrast(contrast.label)["summary"]).dropna(
+                    rows = read_output_table(outputs.of_contrast(contrast.label)["summary"]).dropna(
                         subset="finding"
                     )
                     kept.append(replace(contrast, findings=json.loads(rows.to_json(orient="records"))))
@@ -243,3 +247,48 @@ def write_means(means: Mapping[str, BySource], count: int, cohort: Cohort, alpha
             write_statmap(files, path, means[name], count, cohort, Group=name, Description=meaning)
             written[name] = path.name
     return written
+
+
+STATES, DYNAMICS = "desc-jpji_states.tsv", "desc-jpji_dynamics.json"
+STATE_COLUMNS = {
+    "state": "The state of connectivity, from 1 for the commonest.",
+    "correlation": "The two sources' mean correlation in the state's windows, through Fisher's z.",
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class DynamicsRecord(Record):
+    format_version: int = FORMAT_VERSION
+    window_seconds: float
+    is_number_given: bool
+    shares: list[float]  # of the windows, in each state
+    tried: list[int]  # numbers of states
+    explained: list[float]  # by each of those: the share of the windows' variance
+    separation: float  # the variance between the states
+    stationary: list[float]  # the same in each stationary cohort
+    p: float
+
+
+def write_measures(
+    outputs: Outputs, datasets: pd.DataFrame, columns: Mapping[str, np.ndarray], meanings: Mapping[str, str]
+) -> None:
+    """`columns` have a value for each row of `datasets`."""
+    table = datasets[["dataset", "participant_id", "condition"]].join(pd.DataFrame(columns))
+    with transaction() as files:
+        files.table(outputs["measures"], table, COLUMNS | dict(meanings))
+
+
+def write_states(outputs: Outputs, found: tuple[pd.DataFrame, DynamicsRecord] | None) -> None:
+    table, record = outputs.named(STATES), outputs.named(DYNAMICS)
+    with transaction() as files:
+        files.obsolete += [table, sidecar_of(table), record]
+        if found:
+            files.table(table, found[0], COLUMNS | STATE_COLUMNS)
+            files.json(record, found[1].as_json())
+
+
+def read_states(outputs: Outputs) -> tuple[pd.DataFrame, DynamicsRecord] | None:
+    if not outputs.named(DYNAMICS).exists():
+        return None
+    record = DynamicsRecord.read(outputs.named(DYNAMICS), "run the group level again with --dynamics")
+    return read_output_table(outputs.named(STATES)), record

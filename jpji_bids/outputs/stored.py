@@ -1,26 +1,71 @@
-"""What the participant level stores for each dataset, and the group level reads."""
+"""What the participant level stores for each dataset, and the group level reads.
+
+The files that tell of a dataset's scan: its mean and noise images, its traces and its carpet plot.
+
+The stored datasets of one group analysis.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+import PIL.Image
 
 from jpji_bids.files.content import damaged, require_content
-from jpji_bids.files.names import Entities, files_of, natural_order, parse_name, sidecar_of
+from jpji_bids.files.names import (
+    Entities,
+    common_entities,
+    files_of,
+    natural_order,
+    parse_name,
+    prefix_of,
+    sidecar_of,
+)
 from jpji_bids.files.writing import Transaction, transaction
-from jpji_bids.outputs.description import spatial_reference
-from jpji_bids.outputs.paths import Outputs
+from jpji_bids.outputs.paths import Outputs, spatial_reference
 from jpji_bids.outputs.records import ReductionRecord
-from jpji_bids.outputs.scan_files import SCAN_FILES, Scan, write_scan
 from jpji_bids.spaces import OUTPUT_EXTENSIONS, open_image
 from jpji_bids.spaces.interface import Image, Space
+
+SCAN_FILES = ("scan_images", "scan_traces", "scan_carpet")
+CARPET_LIMIT = 2.5  # standard deviations, at black and white
+TRACES = {
+    "global_signal": "The mean over the brain before denoising, without drifts. It is a percentage of the "
+    "median brightness, or of the median standard deviation if the runs' mean had been removed.",
+    "dvars": "The root mean square change from the last kept volume, in the same unit.",
+    "image_motion": "The movement in mm that best explains that change; n/a on surfaces.",
+}
+
+
+class ScanQuality(NamedTuple):
+    values: dict[str, float]  # by their columns in the group's datasets table
+    images: np.ndarray  # 2 x voxels: the mean (zero if it had been removed) and the noise, over their medians
+    traces: np.ndarray  # volumes x TRACES
+    carpet: np.ndarray  # volumes x some voxels, z-scored
+
+
+def write_scan(files: Transaction, outputs: Outputs, scan: ScanQuality, space: Space) -> dict[str, float]:
+    """Returns the measures that go into the dataset's record."""
+    space.write(files, outputs["scan_images"], scan.images, ["mean", "noise"])
+    rows = "".join("{:.4f}\t{:.4f}\t{:.4f}\n".format(*row) for row in scan.traces.tolist())
+    files.text(outputs["scan_traces"], "\t".join(TRACES) + "\n" + rows.replace("nan", "n/a"))
+    files.json(
+        sidecar_of(outputs["scan_traces"]), {name: {"Description": own} for name, own in TRACES.items()}
+    )
+    grey = np.clip(128 + 128 * scan.carpet.T / CARPET_LIMIT, 0, 255).astype(np.uint8)
+    with files.open(outputs["scan_carpet"]) as file:
+        PIL.Image.fromarray(grey).save(file, "png", compress_level=0)
+    return {name: float(f"{value:.5g}") for name, value in scan.values.items() if np.isfinite(value)}
+
 
 DATA_FILES = ("pca_components", "pca_mixing", "pca_mask", "pca_mesh", "removed", *SCAN_FILES)
 
 
 @dataclass(frozen=True, eq=False)
-class Stored:
+class StoredDataset:
     """One dataset's participant-level output. `record` is its decomposition.json."""
 
     entities: Entities
@@ -106,7 +151,7 @@ class Stored:
 
 
 @dataclass(frozen=True, eq=False)
-class Remembered(Stored):
+class Remembered(StoredDataset):
     """One that decodes its components only once, and keeps them in memory."""
 
     decoded: dict[Space, np.ndarray] = field(default_factory=dict)
@@ -124,12 +169,14 @@ def stored_records(output_dir: Path, subject: str = "*") -> list[Path]:
     return sorted(paths, key=lambda path: natural_order(path.name))
 
 
-def read_stored(record_path: Path) -> Stored:
+def read_stored(record_path: Path) -> StoredDataset:
     record = ReductionRecord.read(record_path, "run the participant level again")
     entities = {key: value for key, value in parse_name(record_path).entities.items() if key != "desc"}
     prefix = record_path.name.rsplit("_desc-", 1)[0]
     formats = [Outputs(record_path.parent, prefix, extension) for extension in OUTPUT_EXTENSIONS]
-    return Stored(entities, max(formats, key=lambda outputs: outputs["pca_components"].exists()), record)
+    return StoredDataset(
+        entities, max(formats, key=lambda outputs: outputs["pca_components"].exists()), record
+    )
 
 
 def write_stored(
@@ -138,7 +185,7 @@ def write_stored(
     mixing: np.ndarray,
     space: Space,
     record: ReductionRecord,
-    scan: Scan | None = None,
+    scan: ScanQuality | None = None,
     removed: np.ndarray | None = None,
 ) -> None:
     with transaction() as files:
@@ -168,7 +215,7 @@ def file_sizes(outputs: Outputs, kinds: Sequence[str]) -> dict[str, int]:
     return {kind: sum(path.stat().st_size for path in paths) for kind, paths in found.items() if paths}
 
 
-def is_whole(stored: Stored) -> bool:
+def is_whole(stored: StoredDataset) -> bool:
     return file_sizes(stored.outputs, DATA_FILES) == stored.record.file_sizes
 
 
@@ -205,3 +252,46 @@ def read_mixing(path: Path, shape: tuple[int, int | None]) -> np.ndarray:
     if mixing.shape != (shape[0], shape[1] or mixing.shape[1]) or not np.isfinite(mixing).all():
         raise damaged(path, f"{shape[0]} rows of {shape[1] or 'some'} numbers were expected")
     return mixing
+
+
+@dataclass(frozen=True, eq=False)
+class Cohort:
+    datasets: Sequence[StoredDataset]
+    orders: Sequence[int]
+    space: Space  # of the voxels that all datasets have
+    coverage: Sequence[float]
+    output_dir: Path
+
+    def of(self, chosen: Sequence[int]) -> "Cohort":
+        """Only these datasets, on the same voxels."""
+        datasets, orders = [self.datasets[k] for k in chosen], [self.orders[k] for k in chosen]
+        return replace(self, datasets=datasets, orders=orders, coverage=[self.coverage[k] for k in chosen])
+
+    def remembered(self) -> "Cohort":
+        datasets = [Remembered(one.entities, one.outputs, one.record) for one in self.datasets]
+        return replace(self, datasets=datasets)
+
+    @cached_property
+    def participants(self) -> list[str]:
+        return list(dict.fromkeys(dataset.participant for dataset in self.datasets))
+
+    @property
+    def entities(self) -> Entities:
+        return common_entities([dataset.entities for dataset in self.datasets], ignoring=["sub"])
+
+    @cached_property
+    def outputs(self) -> Outputs:
+        return Outputs(self.output_dir / "group", prefix_of(self.entities), self.space.extension)
+
+    @property
+    def conditions(self) -> list[str | None]:
+        """What tells one person's datasets apart, and can be compared within people."""
+        if self.datasets[0].condition is not None:
+            spellings = {str(one.condition).casefold(): one.condition for one in reversed(self.datasets)}
+            return [spellings[str(one.condition).casefold()] for one in self.datasets]
+        for key in ("ses", "task"):
+            values = [one.entities.get(key) for one in self.datasets]
+            pairs = {(one.participant, value) for one, value in zip(self.datasets, values, strict=True)}
+            if None not in values and len(pairs) > len({participant for participant, _ in pairs}):
+                return [f"{key}-{value}" for value in values]
+        return [None] * len(self.datasets)

@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from jpji_bids.parallel.dask_workers import WorkerLost, Workers, connect
-from jpji_bids.parallel.pool import batches, total
-from jpji_bids.parallel.products import Factors, sum_of_products
+from jpji_bids.parallel.pool import Factors, batches, sum_of_products, total
 from jpji_bids.parallel.threads import Item, Passes, Result, with_progress
 
 TASKS_A_THREAD = 8  # in a pass. Each costs the scheduler some milliseconds, so one may take many batches.

@@ -8,11 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jpji_bids.quality.movement import movement_patterns, nearest_columns
-from jpji_bids.quality.scan import some_columns
+from jpji_bids.quality.scan import movement_patterns, nearest_columns, spaced_columns
 from jpji_bids.spaces.interface import Space
 
-FEWEST_SCANS = 3  # for a median that one odd scan does not decide
+MIN_REFERENCE_SCANS = 3  # for a median that one odd scan does not decide
 COMPARED_VOXELS = 5000
 PATTERNS = 6
 # A voxel has no signal below half of what the brighter scans have there, or a fifth of the scan's median.
@@ -52,7 +51,7 @@ class Anatomy:
 
 
 @dataclass(frozen=True)
-class Reference:
+class ScanReference:
     columns: np.ndarray  # the compared voxels, of which all arrays but `floor` are
     mirrored: np.ndarray  # the column across the midline from each of those, or else itself
     floor: np.ndarray  # for all voxels, the least brightness that counts as signal
@@ -77,20 +76,20 @@ def mirrored_columns(space: Space, columns: np.ndarray) -> np.ndarray:
     return np.where(found >= 0, found, columns)
 
 
-def reference_of(images: np.ndarray, space: Space) -> Reference:
+def build_reference(images: np.ndarray, space: Space) -> ScanReference:
     """From scans x (mean, noise) x voxels. Alignment goes by the noise images if the means will not do."""
-    columns = some_columns(space.size, COMPARED_VOXELS)
+    columns = spaced_columns(space.size, COMPARED_VOXELS)
     mirrored, floor = mirrored_columns(space, columns), np.full(space.size, DARK, np.float32)
     patterns: list[Patterns | None] = [None, None]
     anatomy = None
     for kind in range(2):
         own = images[images[:, kind].any(axis=1), kind]
-        if len(own) >= FEWEST_SCANS:
+        if len(own) >= MIN_REFERENCE_SCANS:
             patterns[kind] = Patterns.of(own[:, columns])
             anatomy = anatomy or anatomy_of(kind, own, space, columns, mirrored)
             if kind == 0:  # the upper quartile is that of whole scans even if most have lost signal
                 floor = np.maximum(floor, LOST * np.quantile(own, 0.75, axis=0))
-    return Reference(columns, mirrored, floor, patterns, anatomy)
+    return ScanReference(columns, mirrored, floor, patterns, anatomy)
 
 
 def anatomy_of(
@@ -130,7 +129,7 @@ def blind_voxels(mean: np.ndarray, floor: np.ndarray) -> np.ndarray | None:
     return np.flatnonzero(mean < floor).astype(np.int32) if mean.any() else None
 
 
-def compare(images: np.ndarray, reference: Reference) -> dict[str, float | np.ndarray]:
+def compare_with_reference(images: np.ndarray, reference: ScanReference) -> dict[str, float | np.ndarray]:
     """The measures of one scan's 2 x voxels images. Those that cannot be taken are left out."""
     found: dict[str, float | np.ndarray] = {}
     if (blind := blind_voxels(images[0], reference.floor)) is not None:

@@ -15,7 +15,7 @@ from scipy.sparse import csr_array
 from jpji_bids.spaces.interface import Space
 
 HALVINGS = 6  # of the brain, into 64 regions
-VOLUMES = 160  # at a run's start
+FINGERPRINT_VOLUMES = 160  # at a run's start
 DIMENSIONS = 32  # that are whitened; the weaker ones hold little but what preprocessing changed
 CANDIDATES = 3  # for each run
 SKETCH_LENGTH = 1024
@@ -44,17 +44,19 @@ def fingerprint(courses: np.ndarray, volumes: np.ndarray) -> np.ndarray:
     Its length is 1, or less if the run has too few dimensions: without noise, nothing shows a copy.
     """
     steps = volumes - volumes[0]
-    early = courses[steps < VOLUMES]
+    early = courses[steps < FINGERPRINT_VOLUMES]
     left, sizes, right = np.linalg.svd(early - early.mean(axis=0), full_matrices=False)
     count = min(DIMENSIONS, np.sum(sizes > 1e-4 * sizes[0]))
-    whitened = np.zeros((VOLUMES, courses.shape[1]), np.float16)
-    whitened[steps[steps < VOLUMES]] = left[:, :count] @ right[:count] / np.sqrt(DIMENSIONS)
+    whitened = np.zeros((FINGERPRINT_VOLUMES, courses.shape[1]), np.float16)
+    whitened[steps[steps < FINGERPRINT_VOLUMES]] = left[:, :count] @ right[:count] / np.sqrt(DIMENSIONS)
     return whitened
 
 
 def likeness(first: np.ndarray, second: np.ndarray) -> float:
     """The correlation of two fingerprints at the best lag, since leading volumes may have been dropped."""
-    spectra = [np.fft.rfft(own.astype(np.float32), 2 * VOLUMES, axis=0) for own in (first, second)]
+    spectra = [
+        np.fft.rfft(own.astype(np.float32), 2 * FINGERPRINT_VOLUMES, axis=0) for own in (first, second)
+    ]
     return float(np.fft.irfft(np.sum(spectra[0] * spectra[1].conj(), axis=1)).max())
 
 
@@ -63,7 +65,7 @@ def sketches(prints: Sequence[np.ndarray]) -> np.ndarray:
 
     Power spectra do not depend on the lag. Their detail is what is left without the smooth trend.
     """
-    shape = VOLUMES // 2, prints[0].shape[1]
+    shape = FINGERPRINT_VOLUMES // 2, prints[0].shape[1]
     rng = np.random.default_rng(0)
     size = shape[0] * shape[1]
     folding = csr_array(

@@ -9,16 +9,16 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jpji_bids.stats.confounding import LIKELY_P, RARE_P, Rival
+from jpji_bids.stats.confounding import LIKELY_P, RARE_P, Confound
 
 OUTLYING = 5.0  # robust standard deviations from most scans, and twice the measure's `least`
-FEWEST_SCANS = 5  # for a robust standard deviation
+MIN_OUTLIER_SCANS = 5  # for a robust standard deviation
 MUCH_LOST = 0.05  # of the brain, beyond what the best quarter of the scans have lost
-RATIO = np.log(1.4)  # one network more or less changes a scan's measures by less than this factor
+MIN_LOG_RATIO = np.log(1.4)  # one network more or less changes a scan's measures by less than this factor
 
 
 @dataclass(frozen=True)
-class Measure:
+class ScanMeasure:
     cause: str  # completes "may be explained by"
     advice: str | None
     least: float  # the smallest difference that could matter, on the `scale`
@@ -43,53 +43,53 @@ MISALIGNMENT = "misalignment", "check the registration on the participants' page
 MOTION = "head motion", "try --denoise-strategy scrubbing"
 NOISE = "noise (data quality)", None
 # fmt: off
-MEASURES = {
-    "signal_loss": Measure(
+SCAN_MEASURES = {
+    "signal_loss": ScanMeasure(
         "lost signal", "look for dropout or lesions in the mean images", 0.015,
         flag="dropout", bad=1, title="share of the brain without signal",
     ),
-    "placement": Measure(*MISALIGNMENT, 1.0),
-    "misplacement": Measure(*MISALIGNMENT, 1.5, flag="misplaced", bad=1, title="misplacement, mm"),
-    "asymmetry": Measure(
+    "placement": ScanMeasure(*MISALIGNMENT, 1.0),
+    "misplacement": ScanMeasure(*MISALIGNMENT, 1.5, flag="misplaced", bad=1, title="misplacement, mm"),
+    "asymmetry": ScanMeasure(
         "a flip of left and right", "check the images' orientation", 0.35,
         flag="flipped", bad=-1, title="asymmetry like the others', r",
     ),
-    "alignment": Measure(
+    "alignment": ScanMeasure(
         "images unlike the others'", "check the mean images", 0.3, fisher_z,
         flag="unlike", bad=-1, title="likeness to the median image, r", vague=True,
     ),
-    "smoothness": Measure(
+    "smoothness": ScanMeasure(
         "smoothness", "check voxel sizes and earlier smoothing", np.log(1.15), log_of(),
         flag="smoothness", title="smoothness, mm FWHM",
     ),
-    "global_signal": Measure(
+    "global_signal": ScanMeasure(
         "the global signal", "check whether it was regressed out of only some scans", np.log(2), log_of(0.01),
         flag="global", title="global signal, share of the variance",
     ),
-    "autocorrelation": Measure(
+    "autocorrelation": ScanMeasure(
         "temporal smoothness", "check repetition times and earlier filters", 0.15,
         title="autocorrelation, r",
     ),
-    "mean_fd": Measure(*MOTION, 1e-3, p=LIKELY_P),
-    "image_motion": Measure(
+    "mean_fd": ScanMeasure(*MOTION, 1e-3, p=LIKELY_P),
+    "image_motion": ScanMeasure(
         "movement in the images", "check the carpet plots", np.log(1.25), log_of(0.01),
         title="movement in the images, mm", vague=True,
     ),
-    "spikes": Measure(
+    "spikes": ScanMeasure(
         "spikes", "check the carpet plots", np.log(1.6), log_of(0.05),
         flag="spikes", bad=1, title="share of volumes with spikes",
     ),
-    "quality": Measure(*NOISE, RATIO, log_of(), p=LIKELY_P, vague=True),
-    "tsnr": Measure(*NOISE, RATIO, log_of(), flag="noisy", bad=-1, title="temporal SNR"),
-    "dvars": Measure(*NOISE, RATIO, log_of(), flag="noisy", bad=1, title="DVARS, %"),
-    "n_volumes": Measure("the number of volumes", None, 1e-3, p=LIKELY_P),
-    "mean_image": Measure(
+    "quality": ScanMeasure(*NOISE, MIN_LOG_RATIO, log_of(), p=LIKELY_P, vague=True),
+    "tsnr": ScanMeasure(*NOISE, MIN_LOG_RATIO, log_of(), flag="noisy", bad=-1, title="temporal SNR"),
+    "dvars": ScanMeasure(*NOISE, MIN_LOG_RATIO, log_of(), flag="noisy", bad=1, title="DVARS, %"),
+    "n_volumes": ScanMeasure("the number of volumes", None, 1e-3, p=LIKELY_P),
+    "mean_image": ScanMeasure(
         "a pattern in the mean images", "compare scanners, coils and anatomy", 0.04, vague=True,
     ),
-    "noise_image": Measure("a pattern in the noise", "compare scanners and sequences", 0.1, vague=True),
+    "noise_image": ScanMeasure("a pattern in the noise", "compare scanners and sequences", 0.1, vague=True),
 }
 # fmt: on
-FLAGS = {
+OUTLIER_FLAGS = {
     "dropout": "part of the brain has no signal, as with dropout, a lesion or misplacement",
     "misplaced": "it lies apart from the other scans",
     "flipped": "left and right seem to be exchanged",
@@ -101,12 +101,12 @@ FLAGS = {
 }
 
 
-def scan_rivals(values: Mapping[str, np.ndarray]) -> Iterator[Rival]:
+def scan_confounds(values: Mapping[str, np.ndarray]) -> Iterator[Confound]:
     """`values` has a row for each dataset, with one number or several, for any of the MEASURES."""
-    for name, measure in MEASURES.items():
+    for name, measure in SCAN_MEASURES.items():
         if name in values:
             own = measure.scale(np.asarray(values[name], float))
-            yield Rival(measure.cause, own, measure.least, measure.advice, measure.p, measure.vague)
+            yield Confound(measure.cause, own, measure.least, measure.advice, measure.p, measure.vague)
 
 
 def densest_half(values: np.ndarray) -> tuple[float, float]:
@@ -121,9 +121,9 @@ def densest_half(values: np.ndarray) -> tuple[float, float]:
 
 def outliers(table: pd.DataFrame) -> pd.DataFrame:
     """Datasets x flags: whether a measure lies far from that of most datasets."""
-    flagged = pd.DataFrame(False, table.index, list(FLAGS))
-    for name, measure in MEASURES.items():
-        if measure.flag and name in table and table[name].count() >= FEWEST_SCANS:
+    flagged = pd.DataFrame(False, table.index, list(OUTLIER_FLAGS))
+    for name, measure in SCAN_MEASURES.items():
+        if measure.flag and name in table and table[name].count() >= MIN_OUTLIER_SCANS:
             values = measure.scale(table[name].to_numpy(float))
             centre, spread = densest_half(values[np.isfinite(values)])
             apart, limit = values - centre, max(OUTLYING * spread, 2 * measure.least)

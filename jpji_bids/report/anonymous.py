@@ -10,7 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from jpji_bids.report.analysis import Analysis
+from jpji_bids.report.data import ReportData
 from jpji_bids.report.pages import render
 
 # Of the full report's content, these parts are about the group alone.
@@ -18,7 +18,7 @@ SHARED_PARTS = ("title", "stamp", "overview", "tables", "connectivity", "states"
 ABSOLUTE_FOLDERS = re.compile(r"(?<![\w.:/-])/(?:[^\s/]+/)+")
 
 
-def anonymous_page(analysis: Analysis, content: Mapping[str, Any]) -> str:
+def anonymous_page(analysis: ReportData, content: Mapping[str, Any]) -> str:
     """`content` is that of the full report. Its warnings name people, so they are only counted."""
     page = render(
         "anonymous.html",

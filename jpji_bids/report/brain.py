@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from jpji_bids.networks.naming import named_peaks, sides_at
+from jpji_bids.networks.naming import laterality, named_peaks
 from jpji_bids.report import cortex
 from jpji_bids.spaces import mni_brain
 from jpji_bids.spaces.interface import Space
@@ -113,7 +113,7 @@ class Brain:
         """A map's main column. A source's is the one that goes with its name."""
         if is_statistic:
             return int(np.abs(values).argmax())
-        return named_peaks(values, sides_at(self.positions))[0]
+        return named_peaks(values, laterality(self.positions))[0]
 
     def cuts(self, *maps: np.ndarray) -> Cuts:
         """The slices that show most of these maps, which are zero where they are not drawn.

@@ -19,9 +19,9 @@ from matplotlib.textpath import text_to_path
 from jpji_bids.files.names import distinct_labels
 from jpji_bids.files.writing import transaction
 from jpji_bids.outputs.paths import FIGURE_FORMATS
-from jpji_bids.report.analysis import Analysis
 from jpji_bids.report.brain import WIDTH, colours_of
 from jpji_bids.report.charts import Chart, wrapped
+from jpji_bids.report.data import ReportData
 from jpji_bids.report.findings import Finding, Hypothesis
 from jpji_bids.report.maps import MOST_BARS, Map, source_map
 from jpji_bids.report.matrices import Connectivity, Matrix, States, diverging
@@ -217,7 +217,7 @@ Drawn = tuple[str, Sheet, str]  # its name, and its caption
 
 
 def write_figures(
-    analysis: Analysis,
+    analysis: ReportData,
     hypotheses: Sequence[Hypothesis],
     connectivity: Connectivity | None,
     states: States | None,
@@ -251,7 +251,7 @@ def write_figures(
     return written
 
 
-def _networks(analysis: Analysis) -> Iterator[Drawn]:
+def _networks(analysis: ReportData) -> Iterator[Drawn]:
     """A tile for each source, on one scale of colours. Several figures if they do not fit on a page."""
     maps = [source_map(analysis, source) for source in analysis.featured]
     if not maps or not (analysis.brain or analysis.column_names):
@@ -282,7 +282,7 @@ def _networks(analysis: Analysis) -> Iterator[Drawn]:
         yield f"networks{number if sheets[1:] else ''}", sheet, words("networks_caption", analysis, maps[0])
 
 
-def _membership(analysis: Analysis) -> Iterator[Drawn]:
+def _membership(analysis: ReportData) -> Iterator[Drawn]:
     if not analysis.featured:
         return
     matrix = membership_for_a_paper(analysis)
@@ -295,7 +295,7 @@ def _membership(analysis: Analysis) -> Iterator[Drawn]:
 
 
 def _matrices(
-    analysis: Analysis, connectivity: Connectivity | None, states: States | None
+    analysis: ReportData, connectivity: Connectivity | None, states: States | None
 ) -> Iterator[Drawn]:
     """The means of the kind that was tested, each contrast's difference, and each state."""
     named: dict[str, tuple[Matrix, str]] = {}

@@ -12,10 +12,10 @@ import pandas as pd
 
 from jpji_bids.measures import all_measures
 from jpji_bids.measures.definition import Measure
-from jpji_bids.outputs.results import read_own_table
+from jpji_bids.outputs.results import read_output_table
 from jpji_bids.outputs.statistics import QUESTION_COLUMNS, TEST_COLUMNS, ContrastRecord
 from jpji_bids.report import charts
-from jpji_bids.report.analysis import Analysis
+from jpji_bids.report.data import ReportData
 from jpji_bids.report.maps import (
     MOST_BARS,
     Map,
@@ -130,18 +130,18 @@ class Hypothesis:
     replaced: list[tuple[dict[str, Any], list[Test]]]  # the options that it had before, and what they gave
 
 
-def hypotheses_of(analysis: Analysis) -> list[Hypothesis]:
+def hypotheses_of(analysis: ReportData) -> list[Hypothesis]:
     maps = {("map", shown.key): shown for shown in differences(analysis, None)}
     maps |= {("pattern", shown.key): shown for shown in pattern_maps(analysis, None)}
     return [_hypothesis(analysis, contrast, maps) for contrast in analysis.statistics.contrasts]
 
 
-def read_checks(analysis: Analysis, contrast: ContrastRecord) -> pd.DataFrame:
+def read_checks(analysis: ReportData, contrast: ContrastRecord) -> pd.DataFrame:
     return _table(analysis, contrast, "checks")
 
 
 def _hypothesis(
-    analysis: Analysis, contrast: ContrastRecord, maps: Mapping[tuple[str, str], Map]
+    analysis: ReportData, contrast: ContrastRecord, maps: Mapping[tuple[str, str], Map]
 ) -> Hypothesis:
     record, findings = analysis.statistics, []
     rows = analysis.significant[analysis.significant["contrast"] == contrast.label]
@@ -168,7 +168,7 @@ def _hypothesis(
 
 
 def _replaced(
-    analysis: Analysis, old: ContrastRecord, new: ContrastRecord
+    analysis: ReportData, old: ContrastRecord, new: ContrastRecord
 ) -> tuple[dict[str, Any], list[Test]]:
     """A contrast as it was asked before. Only its significant rows are left of it."""
     before, after = old.options.as_json(), new.options.as_json()
@@ -178,7 +178,7 @@ def _replaced(
 
 
 def _finding(
-    analysis: Analysis,
+    analysis: ReportData,
     contrast: ContrastRecord,
     rows: pd.DataFrame,
     values: pd.DataFrame,
@@ -218,7 +218,11 @@ def _finding(
 
 
 def _test(
-    analysis: Analysis, contrast: ContrastRecord, row: Any, values: pd.DataFrame | None, first: float = np.nan
+    analysis: ReportData,
+    contrast: ContrastRecord,
+    row: Any,
+    values: pd.DataFrame | None,
+    first: float = np.nan,
 ) -> Test:
     """`values` are the contrast's, if its files are still there. The source `first` is named first."""
     numbers = sorted(
@@ -238,7 +242,7 @@ def _test(
 
 
 def _value_chart(
-    analysis: Analysis, contrast: ContrastRecord, test: Test, table: pd.DataFrame
+    analysis: ReportData, contrast: ContrastRecord, test: Test, table: pd.DataFrame
 ) -> charts.Chart | None:
     """Dots for each group or cell, counts for a yes or no, and a scatter plot for a slope."""
     if table.empty:
@@ -275,7 +279,7 @@ def _value_chart(
     return charts.dot_chart(axis, values, groups or everybody)
 
 
-def _groups(analysis: Analysis, contrast: ContrastRecord, test: Test, cells: pd.Series) -> charts.Groups:
+def _groups(analysis: ReportData, contrast: ContrastRecord, test: Test, cells: pd.Series) -> charts.Groups:
     """Of the values table's column `group`. There are none if that is empty, or an amount."""
     # A pattern's score is a person's, so its cells have no sessions, whatever the contrast's have.
     has_levels = contrast.group_sizes and not (test.measure.is_sum and contrast.visits)
@@ -295,7 +299,7 @@ def _groups(analysis: Analysis, contrast: ContrastRecord, test: Test, cells: pd.
     }
 
 
-def _connections(analysis: Analysis, contrast: ContrastRecord, source: int) -> charts.Chart | None:
+def _connections(analysis: ReportData, contrast: ContrastRecord, source: int) -> charts.Chart | None:
     """The source's connections that differ most."""
     rows = analysis.tests.query(
         "test == 'connectivity' and contrast == @contrast.label and abs(statistic) > 0"
@@ -309,8 +313,8 @@ def _connections(analysis: Analysis, contrast: ContrastRecord, source: int) -> c
     return charts.signed_bars(title, strongest) if named else None
 
 
-def _table(analysis: Analysis, contrast: ContrastRecord, kind: str) -> pd.DataFrame:
-    return read_own_table(analysis.cohort.outputs.of_contrast(contrast.label)[kind])
+def _table(analysis: ReportData, contrast: ContrastRecord, kind: str) -> pd.DataFrame:
+    return read_output_table(analysis.cohort.outputs.of_contrast(contrast.label)[kind])
 
 
 def _rows_of(table: pd.DataFrame, test: Any) -> pd.DataFrame:

@@ -1,8 +1,12 @@
-"""The group report."""
+"""The group report.
+
+The report's index of the output files.
+"""
 
 import os
 import zlib
 from collections.abc import Sequence
+from fnmatch import fnmatch
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -12,14 +16,13 @@ import numpy as np
 import pandas as pd
 
 from jpji_bids.files.writing import transaction
-from jpji_bids.outputs.cohort import Cohort
+from jpji_bids.outputs.paths import Outputs
 from jpji_bids.outputs.results import Results
-from jpji_bids.outputs.stored import read_mixing
-from jpji_bids.quality.measures import MEASURES
+from jpji_bids.outputs.stored import Cohort, read_mixing
+from jpji_bids.quality.measures import SCAN_MEASURES
 from jpji_bids.report import charts
-from jpji_bids.report.analysis import Analysis, read_analysis
 from jpji_bids.report.anonymous import anonymous_page
-from jpji_bids.report.files import file_index
+from jpji_bids.report.data import ReportData, read_report_data
 from jpji_bids.report.findings import EXACT_FITS, Hypothesis, hypotheses_of
 from jpji_bids.report.maps import differences, pattern_maps, source_map
 from jpji_bids.report.matrices import connectivity_of, states_of
@@ -29,6 +32,85 @@ from jpji_bids.report.pages import render
 from jpji_bids.report.participant_page import FLAG_MEANINGS, MOST_VOLUMES, TITLES, add_networks
 from jpji_bids.report.tables import Tables, tables_of, write_tables
 from jpji_bids.report.viewer import viewer_data
+
+# What most readers need, of the dozens that one contrast gives.
+MAIN_FILES = ("findings.tsv", "tests.tsv", "measures.tsv", "sources.tsv", "components.")
+# The first pattern that fits a name describes the file.
+GROUP_FILES = {
+    "*desc-jpji_sources.tsv": "A row for each shared source: its label, kind and type, and how many hold it",
+    "*desc-jpji_components.*": "A map of each shared source; map 0 is source 0",
+    "*desc-jpji_strength.tsv": "A row for each dataset and source: presence, strength and amplitude",
+    "*desc-jpji_tests.tsv": "A row for each test, with its effect and corrected p",
+    "*desc-jpji_findings.tsv": "For a paper: the significant tests, in words and rounded",
+    "*desc-jpji_demographics.tsv": "For a paper: who took part, by group",
+    "*desc-jpji_measures.tsv": "For R or SPSS: a row for each dataset, and a column for each measure",
+    "*desc-jpji_datasets.tsv": "A row for each dataset: length, motion, the scan's measures and flags",
+    "*desc-jpji_subgroups.tsv": "The subgroups that the partial sources suggest",
+    "*desc-jpji_membership.tsv": "Which source each of a dataset's own components is",
+    "*desc-jpji_spectra.tsv": "Each source's mean spectrum",
+    "*desc-jpji_states.tsv": "Each state's correlations",
+    "*desc-jpji_dynamics.json": "How the states were found",
+    "*desc-jpji_matches.tsv": "The sources that --compare-with matched",
+    "*desc-jpji_features.tsv": "The paper's JpJI-feature, by group",
+    "*desc-jpji_types.tsv": "The paper's types by spatial tests",
+    "*desc-jpji_mask.*": "What was analysed",
+    "*desc-probes_components.*": "What --templates tests new participants against",
+    "*desc-jpji_decomposition.json": "How the sources were found",
+    "*desc-jpji_statistics.json": "How they were tested",
+    "*desc-jpji_checksums.json": "What tells the app's files from edited ones",
+    "*_summary.tsv": "The contrast's tests",
+    "*_values.tsv": "Each participant's value in the contrast's significant tests",
+    "*_connections.tsv": "How its correlations within and between networks differ",
+    "*_checks.tsv": "Its findings within each site, adjusted for motion, and in other analyses",
+    "*desc-fdr_clusters.tsv": "Clusters at an uncorrected false discovery rate",
+    "*_clusters.tsv": "Significant clusters",
+    "*desc-descriptive_statmap.*": "A group's mean maps",
+    "*stat-logp_*": "Corrected p, as its negative logarithm",
+    "*desc-fwe_statmap.*": "The statistic where it is significant",
+    "*desc-fdr_statmap.*": "The statistic at an uncorrected false discovery rate",
+    "*stat-effect_statmap.*": "The contrast's effect",
+    "*_statmap.*": "The statistic, not thresholded",
+}
+OWN_FILES = {
+    "*desc-networks_components.*": "Its own map of every shared source",
+    "*desc-networks_mixing.tsv": "Their time courses",
+    "*desc-networks_relmat.tsv": "Their correlations",
+    "*desc-partial_relmat.tsv": "Their partial correlations",
+    "*desc-jpji_components.*": "Its own ICA, with its individual sources",
+    "*desc-jpji_mixing.tsv": "Their time courses",
+    "*desc-quality_boldmap.*": "Its mean image and its noise image",
+    "*desc-quality_timeseries.tsv": "Its global signal, DVARS and movement at each volume",
+}
+
+
+def _described(outputs: Outputs, meanings: dict[str, str], top: Path) -> list[dict[str, Any]]:
+    paths = sorted(path for start in ("desc-", "contrast-") for path in outputs.starting(start))
+    rows = {}
+    for pattern, meaning in meanings.items():
+        for path in paths:
+            if (
+                path not in rows
+                and fnmatch(path.name, pattern)
+                and (path.suffix == ".json") == ("json" in pattern)
+            ):
+                link = f"../{path.relative_to(top).as_posix()}"
+                rows[path] = {
+                    "name": path.name.replace(outputs.start, "", 1),
+                    "link": link,
+                    "meaning": meaning,
+                }
+    return sorted(rows.values(), key=lambda row: row["name"].partition("contrast-")[2].partition("_")[0])
+
+
+def file_index(cohort: Cohort) -> dict[str, list[dict[str, Any]]]:
+    group = _described(cohort.outputs, GROUP_FILES, cohort.output_dir)
+    main = [row for ending in MAIN_FILES for row in group if f"desc-jpji_{ending}" in row["name"]]
+    return {
+        "main": main,
+        "other": [row for row in group if row not in main],
+        "own": _described(cohort.datasets[0].outputs, OWN_FILES, cohort.output_dir),
+    }
+
 
 SCRIPTS = ("viewer", "matrices", "labels")
 
@@ -45,7 +127,7 @@ def write_report(
 
     `variables` describe the people, and have a row for each dataset.
     """
-    analysis = read_analysis(cohort, results)
+    analysis = read_report_data(cohort, results)
     add_networks(analysis, cores)
     hypotheses = hypotheses_of(analysis)
     tables = tables_of(analysis, hypotheses, variables)
@@ -62,7 +144,7 @@ def write_report(
 
 
 def page_content(
-    analysis: Analysis, hypotheses: Sequence[Hypothesis], tables: Tables, warnings: Sequence[str]
+    analysis: ReportData, hypotheses: Sequence[Hypothesis], tables: Tables, warnings: Sequence[str]
 ) -> dict[str, Any]:
     """What group.html shows. The anonymous page and the figures take their parts from it."""
     cards, states = _source_cards(analysis), states_of(analysis)
@@ -93,7 +175,7 @@ def page_content(
     }
 
 
-def _draw_figures(analysis: Analysis, content: dict[str, Any]) -> list[Path]:
+def _draw_figures(analysis: ReportData, content: dict[str, Any]) -> list[Path]:
     """matplotlib needs a cache when it is imported, and in a container only the output may be writable."""
     with (
         TemporaryDirectory(prefix=".scratch-", dir=analysis.cohort.output_dir) as cache,
@@ -104,7 +186,7 @@ def _draw_figures(analysis: Analysis, content: dict[str, Any]) -> list[Path]:
         return write_figures(analysis, content["hypotheses"], content["connectivity"], content["states"])
 
 
-def _source_cards(analysis: Analysis) -> list[dict[str, Any]]:
+def _source_cards(analysis: ReportData) -> list[dict[str, Any]]:
     """For each source: its map, its figures, and where it differs."""
     names = {contrast.label: contrast.name for contrast in analysis.statistics.contrasts}
     differing = [*differences(analysis), *pattern_maps(analysis)]
@@ -128,7 +210,7 @@ def _source_cards(analysis: Analysis) -> list[dict[str, Any]]:
     return cards
 
 
-def _activity_charts(analysis: Analysis, source: int, strengths: np.ndarray) -> dict[str, Any]:
+def _activity_charts(analysis: ReportData, source: int, strengths: np.ndarray) -> dict[str, Any]:
     """People's time courses cannot be averaged, so it is that of the holder with the median strength."""
     spectrum = analysis.results.spectra[analysis.results.spectra["source"] == source].dropna(subset="power")
     if spectrum.empty:
@@ -150,19 +232,19 @@ def _activity_charts(analysis: Analysis, source: int, strengths: np.ndarray) -> 
     }
 
 
-def _scan_charts(analysis: Analysis) -> dict[str, charts.Chart | None]:
+def _scan_charts(analysis: ReportData) -> dict[str, charts.Chart | None]:
     """By title; None for a measure that no dataset has. Outliers are drawn hollow."""
     table, drawn = analysis.datasets, dict[str, charts.Chart | None]()
     for name, title in TITLES.items():
         values, drawn[title] = table[name].to_numpy(float), None
         if np.isfinite(values).any():
-            flagged = table["flags"].fillna("").astype(str).str.contains(rf"\b{MEASURES[name].flag}\b")
+            flagged = table["flags"].fillna("").astype(str).str.contains(rf"\b{SCAN_MEASURES[name].flag}\b")
             axis = charts.axis_for(title, values[np.isfinite(values)])
             drawn[title] = charts.dot_chart(axis, values, analysis.group_rows, ~flagged.to_numpy(bool))
     return drawn
 
 
-def _diagnostic_charts(analysis: Analysis) -> dict[str, charts.Chart | None]:
+def _diagnostic_charts(analysis: ReportData) -> dict[str, charts.Chart | None]:
     table, record = analysis.datasets, analysis.results.record
 
     def dots(column: str, title: str, factor: float = 1) -> charts.Chart | None:

@@ -10,8 +10,8 @@ import pandas as pd
 from jpji_bids.errors import counted
 from jpji_bids.outputs.statistics import ContrastRecord
 from jpji_bids.report import charts
-from jpji_bids.report.analysis import Analysis
 from jpji_bids.report.brain import Brain, Cuts, limits_of
+from jpji_bids.report.data import ReportData
 from jpji_bids.report.pages import data_uri
 
 MOST_ON_THE_PAGE = 80  # differences
@@ -86,7 +86,7 @@ class Map:
         return charts.signed_bars(title, self.parcels[:MOST_BARS])
 
 
-def source_map(analysis: Analysis, source: int) -> Map:
+def source_map(analysis: ReportData, source: int) -> Map:
     values = analysis.results.maps[source]
     limits = limits_of(values)
     shown = np.abs(values) >= limits[0]
@@ -99,7 +99,7 @@ def in_the_same_slices(*maps: Map) -> list[Map]:
     return [replace(shown, given_cuts=cuts) for shown in maps]
 
 
-def differences(analysis: Analysis, most: int | None = MOST_ON_THE_PAGE) -> Iterator[Map]:
+def differences(analysis: ReportData, most: int | None = MOST_ON_THE_PAGE) -> Iterator[Map]:
     """Where maps differ after correction. One contrast's files are in memory at a time."""
     found = analysis.significant[analysis.significant["test"] == "map"][:most]
     for contrast in analysis.statistics.contrasts:
@@ -111,13 +111,13 @@ def differences(analysis: Analysis, most: int | None = MOST_ON_THE_PAGE) -> Iter
                     yield replace(difference, alpha=contrast.options.alpha)
 
 
-def carriers(analysis: Analysis, contrast: ContrastRecord) -> list[int]:
+def carriers(analysis: ReportData, contrast: ContrastRecord) -> list[int]:
     """The sources whose patterns differ most, significant or not."""
     rows = analysis.tests.query("contrast == @contrast.label and test == 'pattern' and statistic > 0")
     return rows.nlargest(MOST_CARRIERS, "statistic")["source"].astype(int).tolist()
 
 
-def pattern_maps(analysis: Analysis, most: int | None = MOST_ON_THE_PAGE) -> Iterator[Map]:
+def pattern_maps(analysis: ReportData, most: int | None = MOST_ON_THE_PAGE) -> Iterator[Map]:
     """The uncorrected maps of the patterns that differ, and of those that carry the whole brain's."""
     found = analysis.significant.query("test in ('pattern', 'whole_brain')")[:most]
     for contrast in analysis.statistics.contrasts:
@@ -138,7 +138,7 @@ def unit_of(contrast: ContrastRecord) -> str:
 
 
 def _difference(
-    analysis: Analysis, contrast: ContrastRecord, source: int, values: np.ndarray, shown: np.ndarray
+    analysis: ReportData, contrast: ContrastRecord, source: int, values: np.ndarray, shown: np.ndarray
 ) -> Map:
     sizes, unit = np.abs(values[shown]), unit_of(contrast)
     return replace(
@@ -152,6 +152,6 @@ def _difference(
     )
 
 
-def _statistic_maps(analysis: Analysis, contrast: ContrastRecord, ending: str = "") -> np.ndarray:
+def _statistic_maps(analysis: ReportData, contrast: ContrastRecord, ending: str = "") -> np.ndarray:
     files = analysis.cohort.outputs.of_contrast(contrast.label)
     return analysis.maps_in(files.named(f"stat-{unit_of(contrast)}{ending}_statmap"))

@@ -13,13 +13,12 @@ import pandas as pd
 from PIL import Image
 
 from jpji_bids.errors import counted
-from jpji_bids.networks.courses import fisher_z
 from jpji_bids.networks.naming import network_of
-from jpji_bids.outputs.measures import DynamicsRecord, read_states
+from jpji_bids.networks.time_courses import fisher_z
 from jpji_bids.outputs.results import read_matrix
-from jpji_bids.outputs.statistics import ContrastRecord
+from jpji_bids.outputs.statistics import ContrastRecord, DynamicsRecord, read_states
 from jpji_bids.report import charts
-from jpji_bids.report.analysis import FEWEST_DESCRIBED, Analysis
+from jpji_bids.report.data import FEWEST_DESCRIBED, ReportData
 from jpji_bids.report.maps import unit_of
 from jpji_bids.report.pages import data_uri
 
@@ -104,7 +103,7 @@ def diverging(shares: np.ndarray) -> np.ndarray:
     return np.concatenate([colours, 255 * np.isfinite(shares)[..., None]], axis=-1)
 
 
-def connectivity_of(analysis: Analysis) -> Connectivity | None:
+def connectivity_of(analysis: ReportData) -> Connectivity | None:
     """Between the sources, ordered by network. Noise is left out, unless it is in a pair with a finding."""
     found, shown = analysis.significant.query("test == 'connectivity'"), analysis.shown["source"]
     networks = shown[analysis.shown["kind"] != "noise"]
@@ -133,7 +132,7 @@ def connectivity_of(analysis: Analysis) -> Connectivity | None:
     return Connectivity(means, differences, sorted(starred), len(networks) < len(shown), len(wanted))
 
 
-def network_difference(analysis: Analysis, contrast: ContrastRecord, table: pd.DataFrame) -> Matrix | None:
+def network_difference(analysis: ReportData, contrast: ContrastRecord, table: pd.DataFrame) -> Matrix | None:
     """From the contrast's table of connections: how the correlations within and between networks differ."""
     table = table.dropna(subset=["network", "statistic"])
     sizes = pd.concat([table.set_index(side)["statistic"].abs() for side in ("network", "other_network")])
@@ -155,7 +154,7 @@ def network_difference(analysis: Analysis, contrast: ContrastRecord, table: pd.D
     return Matrix(title, title, rows, _numbers(letters), (), limit, unit_of(contrast), _directions(contrast))
 
 
-def states_of(analysis: Analysis) -> States | None:
+def states_of(analysis: ReportData) -> States | None:
     if not (found := read_states(analysis.cohort.outputs)):
         return None
     table, record = found
@@ -177,7 +176,7 @@ def states_of(analysis: Analysis) -> States | None:
     return States(record, matrices, curve)
 
 
-def _means(analysis: Analysis, kind: str, sources: list[int], stars: list[list[int]]) -> dict[str, Matrix]:
+def _means(analysis: ReportData, kind: str, sources: list[int], stars: list[list[int]]) -> dict[str, Matrix]:
     """For everybody and each group, through Fisher's z, over the datasets that lack neither source."""
     groups = {"everybody": np.ones(len(analysis.datasets), bool)}
     for level, (members, _) in analysis.groups.items():
@@ -200,7 +199,11 @@ def _means(analysis: Analysis, kind: str, sources: list[int], stars: list[list[i
 
 
 def _source_rows(
-    analysis: Analysis, sources: list[int], values: np.ndarray, limit: float, stars: Sequence[list[int]] = ()
+    analysis: ReportData,
+    sources: list[int],
+    values: np.ndarray,
+    limit: float,
+    stars: Sequence[list[int]] = (),
 ) -> list[Row]:
     rows, width, pairs = [], 100 / len(sources), set(map(frozenset, stars))
     for source, row in zip(sources, values, strict=True):

@@ -10,8 +10,8 @@ from PIL.ImageColor import getrgb
 from scipy.cluster.hierarchy import leaves_list, linkage
 
 from jpji_bids.decomposition.subgroups import MOST_IN_A_TREE
-from jpji_bids.report.analysis import Analysis
 from jpji_bids.report.charts import GREY
+from jpji_bids.report.data import ReportData
 from jpji_bids.report.matrices import Column, Matrix, Row
 from jpji_bids.report.pages import number_text
 
@@ -31,7 +31,7 @@ MOST_NAMED = 64
 SHADES = 16  # of blue; more would only make the page larger
 
 
-def membership_of(analysis: Analysis) -> dict[str, Any] | None:
+def membership_of(analysis: ReportData) -> dict[str, Any] | None:
     """A matrix for each sorting, and what the page's script says of its cells."""
     if analysis.shown.empty:
         return None
@@ -46,14 +46,14 @@ def membership_of(analysis: Analysis) -> dict[str, Any] | None:
     }
 
 
-def membership_for_a_paper(analysis: Analysis) -> Matrix:
+def membership_for_a_paper(analysis: ReportData) -> Matrix:
     """Sorted by group if there are groups, and without the noise."""
     orders = _dataset_orders(analysis)
     sorting = _by_group(analysis) or next(iter(orders))
     return _matrix(analysis, analysis.featured, sorting, orders[sorting])
 
 
-def _matrix(analysis: Analysis, sources: Sequence[int], sorting: str, order: np.ndarray) -> Matrix:
+def _matrix(analysis: ReportData, sources: Sequence[int], sorting: str, order: np.ndarray) -> Matrix:
     strips = _strips(analysis, order, with_quality=sorting == BY_QUALITY)
     rows = [row for row, _ in strips]
     for source, colours in zip(sources, _presence_colours(analysis, sources, order), strict=True):
@@ -71,12 +71,12 @@ def _opaque(colours: np.ndarray) -> np.ndarray:
     return np.column_stack([colours, np.full(len(colours), 255)]).astype(np.uint8)
 
 
-def _by_group(analysis: Analysis) -> str | None:
+def _by_group(analysis: ReportData) -> str | None:
     """What the sorting by the group column is called, if there is one."""
     return f"the column {analysis.statistics.group_column}" if analysis.statistics.groups else None
 
 
-def _dataset_orders(analysis: Analysis) -> dict[str, np.ndarray]:
+def _dataset_orders(analysis: ReportData) -> dict[str, np.ndarray]:
     """By what they are sorted first. Within that, participants who hold the same sources stand together."""
     table, held = analysis.datasets, analysis.results.likely[:, analysis.shown["source"]]
     profiles = pd.DataFrame(held.astype(float)).groupby(table["participant_id"], sort=False).mean()
@@ -98,7 +98,7 @@ def _blend(shares: np.ndarray, low: str, high: str) -> np.ndarray:
     return getrgb(low) + shares[..., None] * np.subtract(getrgb(high), getrgb(low))
 
 
-def _presence_colours(analysis: Analysis, sources: Sequence[int], order: np.ndarray) -> np.ndarray:
+def _presence_colours(analysis: ReportData, sources: Sequence[int], order: np.ndarray) -> np.ndarray:
     """Sources x datasets x 3."""
     matrices = analysis.results.decided, analysis.results.matrix("strength")
     decided, strength = (values[np.ix_(order, np.array(sources))].T for values in matrices)
@@ -130,7 +130,7 @@ def _amount_strip(name: str, values: np.ndarray, light: str, dark: str) -> Strip
     return Row(name, cells, note=" to ".join(ends), is_strip=True), keys
 
 
-def _strips(analysis: Analysis, order: np.ndarray, with_quality: bool) -> list[Strip]:
+def _strips(analysis: ReportData, order: np.ndarray, with_quality: bool) -> list[Strip]:
     table, column, strips = analysis.datasets.iloc[order], str(analysis.statistics.group_column), []
     if with_quality:
         strips.append(_amount_strip(BY_QUALITY, table["quality"].to_numpy(float), "#f1e6f5", "#54237a"))
@@ -156,7 +156,7 @@ def _short_names(people: Sequence[str]) -> dict[str, str]:
     return {name: f"…{name[shared:]}" if is_long and shared > len("sub-") else name for name in people}
 
 
-def _dataset_entries(analysis: Analysis) -> list[dict[str, str]]:
+def _dataset_entries(analysis: ReportData) -> list[dict[str, str]]:
     """What the page's script says of each dataset. `presence` has an initial for each row."""
     presence = analysis.results.matrix("presence", object)[:, analysis.shown["source"]].astype("U1")
     column, entries = analysis.statistics.group_column, []

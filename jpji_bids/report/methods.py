@@ -9,34 +9,34 @@ from typing import Any
 import numpy as np
 from markupsafe import Markup
 
-from jpji_bids.decomposition import halves, order, personal, presence
+from jpji_bids.decomposition import order, personal, presence
+from jpji_bids.decomposition import split_half as halves
 from jpji_bids.decomposition.jpji.counting import MOST_FAILING
 from jpji_bids.inputs import confounds, xcpd
 from jpji_bids.measures import all_measures
 from jpji_bids.measures.spectrum import LOW_HZ
 from jpji_bids.networks.dynamics import STEPS_IN_A_WINDOW
-from jpji_bids.networks.noise import TOO_SLOW, white_share_of
-from jpji_bids.report.analysis import EARLIER_STUDY, Analysis
+from jpji_bids.networks.noise import TOO_SLOW, white_noise_low_share
+from jpji_bids.report.data import EARLIER_STUDY, ReportData
 from jpji_bids.report.findings import read_checks
 from jpji_bids.report.matrices import States
 from jpji_bids.report.pages import part
 from jpji_bids.signal.cleaning import SPIKE_LIMIT, drift_count
 from jpji_bids.spaces import mesh
-from jpji_bids.stats.rearranging import LARGE_SHARE
+from jpji_bids.stats.rearranging import LARGE_SHARE, computed_count
 from jpji_bids.stats.repeated import WORKING_CORRELATION
-from jpji_bids.stats.tail import computed_count
 
 NEARLY_ALL = 0.9
 
 
-def methods_of(analysis: Analysis, states: States | None) -> Markup:
+def methods_of(analysis: ReportData, states: States | None) -> Markup:
     facts = _cleaning(analysis) | _decomposition(analysis) | _statistics(analysis)
     return part(
         "methods.html", analysis=analysis, states=states, STEPS_IN_A_WINDOW=STEPS_IN_A_WINDOW, **facts
     )
 
 
-def overview_of(analysis: Analysis) -> Markup:
+def overview_of(analysis: ReportData) -> Markup:
     sources, total = analysis.sources, len(analysis.datasets)
     is_shown, is_unsettled = sources["n_undecided"] < total, analysis.results.unsettled[sources.index]
     partial = sources[(sources["type"] == "partial") & is_shown]
@@ -64,7 +64,7 @@ def overview_of(analysis: Analysis) -> Markup:
     )
 
 
-def _cleaning(analysis: Analysis) -> dict[str, Any]:
+def _cleaning(analysis: ReportData) -> dict[str, Any]:
     used, records = analysis.results.record.settings, [stored.record for stored in analysis.cohort.datasets]
     runs = list({run.file: run for record in records for run in record.runs}.values())
     dummies = [used.dummy_scans if run.dummy_volumes is None else run.dummy_volumes for run in runs]
@@ -86,7 +86,7 @@ def _cleaning(analysis: Analysis) -> dict[str, Any]:
     }
 
 
-def _decomposition(analysis: Analysis) -> dict[str, Any]:
+def _decomposition(analysis: ReportData) -> dict[str, Any]:
     space, table, sources = analysis.cohort.space, analysis.datasets, analysis.sources
     seconds = [run.repetition_time for stored in analysis.cohort.datasets for run in stored.record.runs]
     has_collapsed = False
@@ -105,12 +105,12 @@ def _decomposition(analysis: Analysis) -> dict[str, Any]:
         "kept_names": analysis.named_from == EARLIER_STUDY,
         "changed": Counter(key for change in changes for key in change),
         "has_tissues": space.all_tissues and not sources["location"].str.startswith("peak ").all(),
-        "has_spectra": white_share_of(np.array(seconds), LOW_HZ) <= TOO_SLOW
+        "has_spectra": white_noise_low_share(np.array(seconds), LOW_HZ) <= TOO_SLOW
         and sources["low_frequency_share"].notna().any(),
     }
 
 
-def _statistics(analysis: Analysis) -> dict[str, Any]:
+def _statistics(analysis: ReportData) -> dict[str, Any]:
     tested, found = set(analysis.tests["test"]), set(analysis.significant["contrast"])
     tables = (
         read_checks(analysis, contrast)

@@ -20,15 +20,14 @@ from PIL import Image, ImageDraw
 
 from jpji_bids.errors import AppError
 from jpji_bids.files.writing import transaction
-from jpji_bids.networks.flags import DATASET_FLAGS
+from jpji_bids.networks.noise import DATASET_FLAGS
 from jpji_bids.outputs.results import read_matrix
-from jpji_bids.outputs.scan_files import TRACES
-from jpji_bids.outputs.stored import Stored, read_mixing, read_stored, stored_records
+from jpji_bids.outputs.stored import TRACES, StoredDataset, read_mixing, read_stored, stored_records
 from jpji_bids.parallel.threads import in_threads, with_progress
-from jpji_bids.quality.measures import FLAGS, MEASURES
+from jpji_bids.quality.measures import OUTLIER_FLAGS, SCAN_MEASURES
 from jpji_bids.report import charts
-from jpji_bids.report.analysis import Analysis
 from jpji_bids.report.brain import SLICE, WIDTH, Brain, View
+from jpji_bids.report.data import ReportData
 from jpji_bids.report.maps import Map, source_map
 from jpji_bids.report.pages import data_uri, part, render, script
 from jpji_bids.spaces import open_image
@@ -39,13 +38,13 @@ ROW_PIXELS, MOST_VOLUMES = 2 * WIDTH + 300, 300
 WHITE = 1.7  # times the median brightness
 TISSUE = 100  # the template's grey level between fluid and tissue
 OUTLINE = 255, 70, 50
-TITLES = {name: measure.title for name, measure in MEASURES.items() if measure.title}
+TITLES = {name: measure.title for name, measure in SCAN_MEASURES.items() if measure.title}
 FLAGGED = {
     "mean_fd": "mean framewise displacement, mm",
     "mask_coverage": "share of the typical mask covered",
     "volumes_kept": "share of the volumes kept",
 }
-FLAG_MEANINGS = DATASET_FLAGS | FLAGS
+FLAG_MEANINGS = DATASET_FLAGS | OUTLIER_FLAGS
 
 
 def page_path(output_dir: Path, subject: str) -> Path:
@@ -68,7 +67,7 @@ def write_participant_page(output_dir: Path, subject: str) -> None:
             files.text(page_path(output_dir, subject), page)
 
 
-def add_networks(analysis: Analysis, cores: int) -> None:
+def add_networks(analysis: ReportData, cores: int) -> None:
     """To the pages of all who are in the analysis. The other pages say that they are not."""
     cohort = analysis.cohort
     for stored in cohort.datasets:
@@ -81,7 +80,7 @@ def add_networks(analysis: Analysis, cores: int) -> None:
     list(with_progress("Wrote page", in_threads(_Networks(analysis).renew, paths, cores), len(paths)))
 
 
-def _section(stored: Stored) -> dict[str, Any]:
+def _section(stored: StoredDataset) -> dict[str, Any]:
     record, space, displacement = stored.record, stored.space(), stored.displacement()
     brain = Brain(space, stored.entities.get("space")) if space.located else None
     curve = motion = None
@@ -114,7 +113,7 @@ def _section(stored: Stored) -> dict[str, Any]:
     }
 
 
-def _alignment(stored: Stored, brain: Brain) -> str | None:
+def _alignment(stored: StoredDataset, brain: Brain) -> str | None:
     """A volume's mean image in grey, under the template's outline if the space is like MNI's."""
     mean = brain.space.read(open_image(stored.outputs["scan_images"]))[0]
     if not mean.any():
@@ -127,7 +126,7 @@ def _alignment(stored: Stored, brain: Brain) -> str | None:
     return data_uri(view.with_labels(pixels), "jpeg")
 
 
-def _carpet(stored: Stored) -> dict[str, Any]:
+def _carpet(stored: StoredDataset) -> dict[str, Any]:
     """The carpet, and the traces that are drawn above it as heights from 0 to 100."""
     columns = dict(zip(TRACES, read_matrix(stored.outputs["scan_traces"]).T, strict=True))
     # Runs whose mean was removed have no brightness to take a percentage of, and no temporal SNR.
@@ -152,7 +151,7 @@ def _titled(values: Any) -> dict[str, float]:
 class _Networks:
     """Fills the pages' places for one analysis."""
 
-    analysis: Analysis
+    analysis: ReportData
 
     def __post_init__(self) -> None:
         analysis = self.analysis

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jpji_bids.files.writing import Transaction, as_text
 from jpji_bids.outputs.paths import Outputs
-from jpji_bids.report.analysis import FEWEST_DESCRIBED, Analysis
+from jpji_bids.report.data import FEWEST_DESCRIBED, ReportData
 from jpji_bids.report.findings import EXACT_FITS, Hypothesis, Test
 from jpji_bids.report.pages import number_text, p_text, place_text, words
 
@@ -38,7 +38,9 @@ class Tables(NamedTuple):
     findings: pd.DataFrame
 
 
-def tables_of(analysis: Analysis, hypotheses: Sequence[Hypothesis], variables: pd.DataFrame | None) -> Tables:
+def tables_of(
+    analysis: ReportData, hypotheses: Sequence[Hypothesis], variables: pd.DataFrame | None
+) -> Tables:
     """`variables` has a row for each dataset, with amounts as numbers and levels as categories."""
     rows = [
         _finding_row(analysis, hypothesis, test)
@@ -57,7 +59,7 @@ def write_tables(files: Transaction, outputs: Outputs, tables: Tables) -> None:
     files.table(outputs.named("desc-jpji_findings.tsv"), tables.findings, FINDING_COLUMNS)
 
 
-def demographics(analysis: Analysis, variables: pd.DataFrame | None) -> pd.DataFrame:
+def demographics(analysis: ReportData, variables: pd.DataFrame | None) -> pd.DataFrame:
     """A column for everybody and for each group. Nothing is told of fewer than FEWEST_DESCRIBED people."""
     table, column = analysis.datasets, analysis.statistics.group_column
     people = table["participant_id"]
@@ -136,7 +138,7 @@ def _mean_and_sd(values: pd.Series, usual: float) -> str:
     return number_text(values.mean(), form) + f" ({number_text(values.std(), form)})"
 
 
-def _finding_row(analysis: Analysis, hypothesis: Hypothesis, test: Test) -> list[str | None]:
+def _finding_row(analysis: ReportData, hypothesis: Hypothesis, test: Test) -> list[str | None]:
     row, contrast = test.row, test.contrast
     is_exact = abs(row.statistic) in EXACT_FITS
     return [
@@ -155,7 +157,7 @@ def _finding_row(analysis: Analysis, hypothesis: Hypothesis, test: Test) -> list
     ]
 
 
-def _peak_of(analysis: Analysis, row: Any) -> str | None:
+def _peak_of(analysis: ReportData, row: Any) -> str | None:
     if (clusters := analysis.clusters_of(row.contrast, row.source)).empty:
         return None
     cluster = clusters.loc[clusters["peak_statistic"].abs().idxmax()]

@@ -11,9 +11,9 @@ import numpy as np
 from nibabel.affines import apply_affine
 from PIL import Image
 
-from jpji_bids.report.analysis import Analysis
 from jpji_bids.report.brain import COOL, WARM, Brain, limits_of
 from jpji_bids.report.cortex import SQUARE
+from jpji_bids.report.data import ReportData
 from jpji_bids.report.maps import differences
 from jpji_bids.report.pages import data_uri
 
@@ -40,7 +40,7 @@ class Offer:
     corrected: bool = False  # only what is significant is coloured
 
 
-def _offers(analysis: Analysis) -> Iterator[Offer]:
+def _offers(analysis: ReportData) -> Iterator[Offer]:
     """The sources, then the findings, and last the means, in case that not all fits."""
     maps, titles, shown = analysis.results.maps, analysis.titles, analysis.shown["source"].tolist()
     for source in shown:
@@ -138,7 +138,7 @@ def _cortex_data(brain: Brain) -> dict[str, Any]:
     }
 
 
-def viewer_data(analysis: Analysis, brain: Brain) -> dict[str, Any]:
+def viewer_data(analysis: ReportData, brain: Brain) -> dict[str, Any]:
     grid, places = None, brain.positions.copy()
     if brain.sliced.any():
         affine, columns = _lattice(brain)
@@ -186,7 +186,7 @@ def viewer_data(analysis: Analysis, brain: Brain) -> dict[str, Any]:
     }
 
 
-def _emptiness(analysis: Analysis, source: int) -> str:
+def _emptiness(analysis: ReportData, source: int) -> str:
     if analysis.results.sources["n_participants"][source] < 2:
         return "This map is empty: no mean is taken of a source that fewer than two participants hold."
     return "This map is empty: nowhere does the mean pass its false discovery rate."

@@ -7,7 +7,7 @@ from jpji_bids._version import APP
 from jpji_bids.errors import MissingInput, UsageError
 from jpji_bids.files.claims import claim
 from jpji_bids.files.writing import writing_to
-from jpji_bids.inputs.folders import find_derivatives, is_own_output, raw_folders
+from jpji_bids.inputs.folders import find_derivatives, is_app_output, raw_folders
 from jpji_bids.inputs.layout import DATABASE_FILE
 from jpji_bids.inputs.selection import LABEL_OPTIONS, Selection, selection_of
 from jpji_bids.settings import Settings
@@ -29,7 +29,7 @@ def check_output_folder(settings: Settings) -> None:
                     )
     with writing_to(settings.output_dir):
         described = (settings.output_dir / "dataset_description.json").exists()
-    if described and not is_own_output(settings.output_dir):
+    if described and not is_app_output(settings.output_dir):
         raise UsageError(
             f"{settings.output_dir} holds another data set: choose a new or empty output folder."
         )

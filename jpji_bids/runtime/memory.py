@@ -3,14 +3,13 @@
 import logging
 
 from jpji_bids.decomposition.jpji.counting import MOST_FAILING, ORDERS
-from jpji_bids.decomposition.jpji.linking import MOST_CANDIDATES
-from jpji_bids.decomposition.jpji.matching import SKETCH_LENGTH
+from jpji_bids.decomposition.jpji.linking import MOST_CANDIDATES, SKETCH_LENGTH
 from jpji_bids.errors import UsageError
-from jpji_bids.measures.states import SAMPLED_WINDOWS
-from jpji_bids.outputs.cohort import Cohort
+from jpji_bids.measures.dynamics import SAMPLED_WINDOWS
+from jpji_bids.outputs.stored import Cohort
 from jpji_bids.parallel import cgroups
 from jpji_bids.parallel.resources import maps_mb, usable_cores
-from jpji_bids.runtime.jobs import Job
+from jpji_bids.runtime.jobs import ParticipantJob
 from jpji_bids.settings import Settings
 from jpji_bids.stats.maps import MOST_VALUES
 
@@ -39,7 +38,7 @@ def require_memory(needed_mb: float, what: str, limit_mb: int | None) -> None:
         )
 
 
-def job_mb(job: Job, settings: Settings) -> float:
+def job_mb(job: ParticipantJob, settings: Settings) -> float:
     """The job's peak: its volumes as float32, a copy of one run or condition, and a few whole images."""
     space = job.runs[0].image.space
     box, shrink = space.mask.size, space.resampled(settings.voxel_size).mask.size / space.mask.size

@@ -12,14 +12,14 @@ from jpji_bids._version import __version__
 from jpji_bids.decomposition.order import OrderEstimate
 from jpji_bids.decomposition.reduction import PrincipalComponents
 from jpji_bids.errors import AppError, counted
-from jpji_bids.files.content import fingerprint
+from jpji_bids.files.content import file_signature
 from jpji_bids.files.names import sidecar_of
 from jpji_bids.inputs.confounds import MASK_MEAN
 from jpji_bids.inputs.runs import Run
 from jpji_bids.outputs.paths import Outputs
 from jpji_bids.outputs.records import FORMAT_VERSION, Cleaning, ReductionRecord, RunRecord, key_of
 from jpji_bids.outputs.stored import is_whole, read_stored, write_record
-from jpji_bids.runtime.jobs import Dataset, Job
+from jpji_bids.runtime.jobs import ParticipantJob, PlannedDataset
 from jpji_bids.settings import Settings
 from jpji_bids.spaces import is_volume
 
@@ -40,7 +40,7 @@ def cleaning_of(run: Run, settings: Settings) -> Cleaning:
         atlas=run.files.atlas,
         denoise_strategy=strategy,
         confound_signals=list(run.confounds.signals),
-        mask=fingerprint(settings.mask) if settings.mask else None,
+        mask=file_signature(settings.mask) if settings.mask else None,
         input_description=run.files.entities.get("desc"),
         hemodynamic_delay=settings.hemodynamic_delay if settings.unit == "condition" else None,
     )
@@ -54,13 +54,13 @@ def relative(path: Path, root: Path) -> str:
 def run_inputs(run: Run, root: Path, settings: Settings) -> dict[str, str]:
     paths = [run.files.bold, None if settings.mask else run.files.mask, run.files.confounds]
     paths += [run.events.path] if run.events else []
-    paths += run.own_meshes
+    paths += run.individual_meshes
     if run.files.confounds and settings.denoise_strategy == "compcor":
         paths.append(sidecar_of(run.files.confounds))
-    return {relative(path, root): fingerprint(path) for path in paths if path and path.exists()}
+    return {relative(path, root): file_signature(path) for path in paths if path and path.exists()}
 
 
-def inputs_of(job: Job, root: Path, settings: Settings) -> dict[str, Any]:
+def inputs_of(job: ParticipantJob, root: Path, settings: Settings) -> dict[str, Any]:
     """The fields of the record that are known before the work is done."""
     return {
         "unit": settings.unit or "subject",
@@ -71,7 +71,7 @@ def inputs_of(job: Job, root: Path, settings: Settings) -> dict[str, Any]:
 
 
 def record_of(
-    dataset: Dataset,
+    dataset: PlannedDataset,
     volumes: Mapping[Run, np.ndarray],
     dummy_scans: Mapping[Run, int],
     estimate: OrderEstimate,
@@ -126,9 +126,9 @@ def run_record(run: Run, volumes: np.ndarray, dummy_scans: int, root: Path, sett
     )
 
 
-def unfinished(jobs: Sequence[Job], root: Path, settings: Settings) -> list[Job]:
-    finished: list[Job] = []
-    pending: list[Job] = []
+def unfinished(jobs: Sequence[ParticipantJob], root: Path, settings: Settings) -> list[ParticipantJob]:
+    finished: list[ParticipantJob] = []
+    pending: list[ParticipantJob] = []
     for job in jobs:
         (finished if is_up_to_date(job, root, settings) else pending).append(job)
     note_order(finished, settings)
@@ -137,7 +137,7 @@ def unfinished(jobs: Sequence[Job], root: Path, settings: Settings) -> list[Job]
     return pending
 
 
-def is_up_to_date(job: Job, root: Path, settings: Settings) -> bool:
+def is_up_to_date(job: ParticipantJob, root: Path, settings: Settings) -> bool:
     """Are all the job's datasets stored whole, from the same input and with the same settings?"""
     expected = inputs_of(job, root, settings) | {
         "software_version": __version__,
@@ -166,7 +166,7 @@ def is_up_to_date(job: Job, root: Path, settings: Settings) -> bool:
     return True
 
 
-def has_same_volumes(dataset: Dataset, records: Sequence[RunRecord], settings: Settings) -> bool:
+def has_same_volumes(dataset: PlannedDataset, records: Sequence[RunRecord], settings: Settings) -> bool:
     """XCP-D's tables are not among the recorded inputs. Only the images can tell the first steady volume."""
     if len(records) != len(dataset.runs):
         return False
@@ -177,7 +177,7 @@ def has_same_volumes(dataset: Dataset, records: Sequence[RunRecord], settings: S
     return True
 
 
-def note_order(finished: Sequence[Job], settings: Settings) -> None:
+def note_order(finished: Sequence[ParticipantJob], settings: Settings) -> None:
     """Another --n-components needs no new work, but the group level takes the latest."""
     for job in finished:
         for dataset in job.datasets:

@@ -2,6 +2,10 @@
 
 Drifts and confounds are removed in one regression. Being a projection, it leaves white noise white in
 the dimensions that remain, which order estimation relies on; a Butterworth filter would not.
+
+Cleaned data fill all time courses but a few.
+
+Working with those few, and not with a volumes x volumes projector, keeps long runs fast.
 """
 
 import numpy as np
@@ -9,8 +13,37 @@ from scipy.linalg import null_space, orth
 from scipy.stats import median_abs_deviation
 
 from jpji_bids.decomposition.reduction import covariance, principal_axes, without_remnants
-from jpji_bids.parallel.spare import cached_blocks, side_by_side
-from jpji_bids.signal.subspaces import COLLINEAR, fills_the_rest, without
+from jpji_bids.parallel.threads import cached_blocks, map_on_spare_cores
+
+COLLINEAR = 1e-7
+# Sums in float32 err by less than a hundredth of this share of a volume's variance.
+ABOVE_ROUNDING = 1e-3
+
+
+def regress_out(courses: np.ndarray, data: np.ndarray) -> np.ndarray:
+    """The residual of time x anything data, from a regression on orthonormal `courses`."""
+    fitted = courses @ (courses.T @ data)
+    return np.subtract(data, fitted, out=fitted)
+
+
+def fills_the_rest(between_rows: np.ndarray, removed: np.ndarray) -> bool:
+    """Does every time course but the `removed` ones have far more variance than rounding could give it?"""
+    usual = np.trace(between_rows) / len(between_rows)
+    lifted = (usual * removed) @ removed.T
+    lifted += between_rows
+    lifted[np.diag_indices_from(lifted)] -= ABOVE_ROUNDING * usual
+    try:
+        np.linalg.cholesky(lifted)  # exists only if all eigenvalues are positive
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
+def cleaned_covariance(data: np.ndarray, removed: np.ndarray, scale: np.ndarray | None = None) -> np.ndarray:
+    """Of `data / scale`. Twice as fast in float32, which will do unless the data have next to no noise."""
+    quick = covariance(data, scale, np.float32)
+    return quick if fills_the_rest(quick, removed) else covariance(data, scale)
+
 
 SPIKE_LIMIT = 4.0  # robust standard deviations
 SD_PER_MAD = 1.4826
@@ -63,7 +96,7 @@ def clean(
     """
     removed = regressed = regressed_basis(drifts, confounds)
     sample = data[:, :: max(1, data.shape[1] // (VOXELS_PER_VOLUME * len(data)))]
-    sample = without(regressed.astype(np.float32), np.ascontiguousarray(sample))
+    sample = regress_out(regressed.astype(np.float32), np.ascontiguousarray(sample))
     if not fills_the_rest(covariance(sample, dtype=np.float32), regressed):
         # Keeping to the data's own span stops despiking from filling dimensions that were empty.
         allowed = residual_basis(drifts, confounds)
@@ -73,10 +106,10 @@ def clean(
     single = (removed if despike else regressed).astype(np.float32)
 
     def clean_block(voxels: slice) -> None:
-        series = without(slow, data[:, voxels])
-        data[:, voxels] = without(single, clip_spikes(series) if despike else series)
+        series = regress_out(slow, data[:, voxels])
+        data[:, voxels] = regress_out(single, clip_spikes(series) if despike else series)
 
-    side_by_side(clean_block, cached_blocks(*data.shape))
+    map_on_spare_cores(clean_block, cached_blocks(*data.shape))
     return removed, len(data) - regressed.shape[1]
 
 

@@ -13,8 +13,8 @@ from scipy.sparse import csr_array, diags_array
 
 from jpji_bids.decomposition.order.band import filtered_noise, has_no_empty_directions
 from jpji_bids.decomposition.reduction import whitener
-from jpji_bids.parallel.spare import side_by_side
-from jpji_bids.signal.subspaces import COLLINEAR, without
+from jpji_bids.parallel.threads import map_on_spare_cores
+from jpji_bids.signal.cleaning import COLLINEAR, regress_out
 
 AUTOCORRELATION_RANGE = (-0.5, 0.9)
 FEWEST_FOR_A_FIT = 16
@@ -40,7 +40,7 @@ class Noise:
         return self.whitened(np.eye(len(rows)))
 
     def whitened(self, matrix: np.ndarray) -> np.ndarray:
-        return without(self.removed, self.whitening @ matrix)
+        return regress_out(self.removed, self.whitening @ matrix)
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ class Stretch:
     def spectrum(self, autocorrelation: float) -> np.ndarray:
         """The rising variances of the data, once AR(1) noise of this kind is whitened."""
         matrix, removed = self.whitening(autocorrelation)
-        white = without(removed, matrix @ without(removed, matrix @ self.covariance).T)
+        white = regress_out(removed, matrix @ regress_out(removed, matrix @ self.covariance).T)
         values = np.linalg.eigvalsh(white)[removed.shape[1] :]
         return np.maximum(values, 1e-12 * values[-1])
 
@@ -92,7 +92,7 @@ def fit_noise(run: Stretch) -> Noise:
     if len(pieces) > 1:
         # Their guess is off if there are so many sources that these reach into a piece's weaker half.
         guess = flattest_autocorrelation(pieces)
-        spectra = [run.spectrum(guess), *side_by_side(run.spectrum, [guess - NEAR, guess + NEAR])]
+        spectra = [run.spectrum(guess), *map_on_spare_cores(run.spectrum, [guess - NEAR, guess + NEAR])]
         if np.argmin([unevenness(own) for own in spectra]) == 0:
             return autoregressive_noise(run, guess, np.median(spectra[0]))
     enough = len(run.volumes) - run.removed.shape[1] >= FEWEST_FOR_A_FIT
@@ -109,7 +109,9 @@ def flattest_autocorrelation(pieces: list[Stretch]) -> float:
     """That of the AR(1) noise which leaves the spectra least uneven."""
 
     def cost(autocorrelation: float) -> float:
-        return float(np.mean(side_by_side(lambda own: unevenness(own.spectrum(autocorrelation)), pieces)))
+        return float(
+            np.mean(map_on_spare_cores(lambda own: unevenness(own.spectrum(autocorrelation)), pieces))
+        )
 
     return minimize_scalar(cost, bounds=AUTOCORRELATION_RANGE, options={"xatol": 1e-3}).x
 
@@ -118,5 +120,5 @@ def autoregressive_noise(run: Stretch, autocorrelation: float, level: float) -> 
     lags = np.abs(run.volumes[:, None] - run.volumes)
     uncleaned = (level * autocorrelation ** np.arange(lags.max() + 1))[lags]
     matrix, removed = run.whitening(autocorrelation)
-    covariance = without(run.removed, without(run.removed, uncleaned).T)
+    covariance = regress_out(run.removed, regress_out(run.removed, uncleaned).T)
     return Noise(covariance, matrix / np.sqrt(level), removed, filtered=False)

@@ -1,11 +1,22 @@
-"""The grids that sources are drawn on."""
+"""The grids that sources are drawn on.
 
+The cortex, and for CIFTI a few subcortical structures, as a canvas.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
+from pathlib import Path
 
 import numpy as np
 from scipy.ndimage import binary_fill_holes, distance_transform_edt, gaussian_filter, map_coordinates
 
+from jpji_bids.spaces.surface import Surface, smoothing
+from jpji_bids.spaces.surface.cifti import Cifti
+from jpji_bids.spaces.surface.gifti import Gifti, whole_hemispheres
+from jpji_bids.spaces.surface.meshes import from_files, fsaverage5
+from jpji_bids.spaces.surface.models import BrainModels, Structure
+from jpji_bids.spaces.surface.standard import DENSITIES, medial_wall
 from jpji_bids.spaces.volume.smoothing import FWHM_PER_SIGMA
 
 SLICE_WIDTH = 192.0  # mm
@@ -44,7 +55,7 @@ class Canvas:
 
 
 @cache
-def slice_space(voxel_size: float) -> Canvas:
+def slice_canvas(voxel_size: float) -> Canvas:
     """A disc that fills a square image, as in SimTB."""
     axis = np.linspace(-1, 1, round(SLICE_WIDTH / voxel_size))
     origin = np.full(2, -voxel_size * (len(axis) - 1) / 2)
@@ -52,7 +63,7 @@ def slice_space(voxel_size: float) -> Canvas:
 
 
 @cache
-def brain_space(voxel_size: float) -> Canvas:
+def brain_canvas(voxel_size: float) -> Canvas:
     """The outline of the MNI template that comes with nilearn."""
     from nilearn.datasets import load_mni152_template  # slow to import, and a slice does without it
 
@@ -61,3 +72,66 @@ def brain_space(voxel_size: float) -> Canvas:
     in_template = MNI_ORIGIN + voxel_size * cells - template.affine[:3, 3]  # its voxels are 1 mm
     brightness = map_coordinates(np.asarray(template.dataobj), np.moveaxis(in_template, -1, 0), order=1)
     return Canvas(binary_fill_holes(brightness > BRAIN_LEVEL * brightness.max()), MNI_ORIGIN, voxel_size)
+
+
+# Ellipsoids in about the right places of the right hemisphere: their centres and radii, in mm.
+SUBCORTEX = {
+    "THALAMUS": ((12, -18, 7), (10, 16, 10)),
+    "PUTAMEN": ((28, 2, 0), (6, 16, 11)),
+    "CEREBELLUM": ((25, -62, -38), (23, 22, 16)),
+}
+OUTLINE_MM = 5.0
+
+
+@dataclass(frozen=True, eq=False)
+class CortexCanvas(Canvas):
+    """Its mask is a row of places, as in the files."""
+
+    surface: Surface
+    template: str
+
+    @cached_property
+    def positions(self) -> np.ndarray:
+        return self.surface.positions()
+
+    @cached_property
+    def depths(self) -> np.ndarray:
+        """Below the outline of the brain."""
+        brain = brain_canvas(OUTLINE_MM)
+        depths = np.zeros(brain.mask.shape)
+        depths[brain.mask] = brain.depths
+        return map_coordinates(depths, (self.positions - brain.origin).T / OUTLINE_MM, order=1)
+
+    def smooth_noise(self, volumes: int, fwhm: float, rng: np.random.Generator) -> np.ndarray:
+        white = self.surface.filled(rng.standard_normal((volumes, self.surface.size), np.float32))
+        return smoothing.smooth_table(white, self.mask, self.surface.kernel(fwhm / FWHM_PER_SIGMA))[
+            self.mask
+        ].T
+
+
+def cortex_canvas(subcortex: bool, voxel_size: float, meshes: Sequence[Path] = ()) -> CortexCanvas:
+    """On the fsaverage5 that comes with nilearn, or on the `meshes`."""
+    source = from_files("", meshes[:1], meshes[-1:]) if meshes else fsaverage5()
+    models = whole_hemispheres(*(len(mesh.points) for mesh in source.load()))
+    size = models.structures[0].mesh_size
+    names = {10242: "fsaverage5", 40962: "fsaverage6"} | dict.fromkeys(DENSITIES["fsLR"], "fsLR")
+    template = names.get(size, "custom")
+    pairs = zip(models.structures, source.load(), strict=True)
+    cortex = [~medial_wall(template, one, mesh) for one, mesh in pairs]
+    surface: Surface = Gifti(np.concatenate(cortex), models, source)
+    if subcortex:
+        grid = Canvas(np.ones((MNI_EXTENT // voxel_size + 1).astype(int), bool), MNI_ORIGIN, voxel_size)
+        kept = zip(models.structures, cortex, strict=True)
+        sheets = [Structure(one.name, np.flatnonzero(own), one.mesh_size) for one, own in kept]
+        models = BrainModels((*sheets, *ellipsoids(grid)), grid.mask.shape, grid.affine)
+        surface = Cifti(np.ones(models.size, bool), models, source)
+    return CortexCanvas(surface.mask, MNI_ORIGIN, voxel_size, surface, template)
+
+
+def ellipsoids(grid: Canvas) -> list[Structure]:
+    cells, positions, structures = np.argwhere(grid.mask), grid.positions, []
+    for name, (centre, radii) in SUBCORTEX.items():
+        for side, mirror in (("LEFT", [-1, 1, 1]), ("RIGHT", [1, 1, 1])):
+            inside = cells[np.linalg.norm((positions * mirror - centre) / radii, axis=1) < 1]
+            structures += [Structure(f"{name}_{side}", inside[np.lexsort(inside.T)])] if len(inside) else []
+    return structures

@@ -11,7 +11,7 @@ from jpji_bids.errors import BadData, MissingInput
 from jpji_bids.files.names import files_of
 from jpji_bids.outputs.paths import Outputs
 from jpji_bids.simulation.layout import TRUTH
-from jpji_bids.simulation.scores import RECOVERED, holders, match, score, type_of
+from jpji_bids.simulation.scores import RECOVERED, holders, match_components, score, type_of
 from jpji_bids.simulation.study import Study
 from jpji_bids.spaces import open_image
 
@@ -99,7 +99,7 @@ def matched_pairs(truth: Study, maps: Sequence[np.ndarray], ids: Sequence[np.nda
     pairs = [
         (source, ids[k][row] if row >= 0 else np.nan, r)
         for k, true_ids in enumerate(truth.source_ids)
-        for source, row, r in zip(true_ids, *match(truth.components[k], maps[k]), strict=True)
+        for source, row, r in zip(true_ids, *match_components(truth.components[k], maps[k]), strict=True)
     ]
     return pd.DataFrame(pairs, columns=["planted", "found", "r"])
 

@@ -15,13 +15,11 @@ from jpji_bids.files.names import files_of
 from jpji_bids.files.writing import Transaction, transaction, writing_to
 from jpji_bids.outputs.paths import Outputs
 from jpji_bids.simulation import nuisance
-from jpji_bids.simulation.canvas import Canvas
-from jpji_bids.simulation.cortex import CortexCanvas
-from jpji_bids.simulation.courses import task_blocks
+from jpji_bids.simulation.canvas import Canvas, CortexCanvas
 from jpji_bids.simulation.design import Design
 from jpji_bids.simulation.scores import type_of
-from jpji_bids.simulation.sources import render
-from jpji_bids.simulation.study import draw_all_sources, draw_maps, draw_mixing, observe, space_of
+from jpji_bids.simulation.sources import render_blobs, task_blocks
+from jpji_bids.simulation.study import canvas_of, draw_all_sources, draw_maps, draw_mixing, observe
 from jpji_bids.spaces.surface.cifti import Cifti
 from jpji_bids.spaces.surface.gifti import write_meshes
 from jpji_bids.spaces.volume import Volume
@@ -73,7 +71,7 @@ def write_files(
     folder: Path, design: Design, groups: Sequence[str], runs: int, seed: int, meshes: Sequence[Path]
 ) -> None:
     rng, noise_rng = np.random.default_rng(seed).spawn(2)
-    space, names = space_of(design, meshes), participant_ids(design.datasets)
+    space, names = canvas_of(design, meshes), participant_ids(design.datasets)
     places = space.surface if isinstance(space, CortexCanvas) else volume_of(space)
     truth = Outputs(folder / TRUTH, "", places.extension)
     sources = draw_all_sources(design, space, rng)
@@ -92,7 +90,7 @@ def write_files(
         log.info("[%d/%d] %s: %d sources", k + 1, len(names), name, len(ids))
     with transaction() as files:
         if shared := sources[: design.joint + len(design.partial)]:
-            maps = np.array([render(blobs, space.positions) for blobs in shared])
+            maps = np.array([render_blobs(blobs, space.positions) for blobs in shared])
             places.write(files, truth.named("components"), maps)
         files.table(folder / TRUTH / "membership.tsv", membership_table(design), TRUTH_COLUMNS)
         files.table(folder / "participants.tsv", participants_table(groups, rng), TRUTH_COLUMNS)

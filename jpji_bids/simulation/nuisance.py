@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jpji_bids.decomposition.reduction import standardise
-from jpji_bids.inputs.confounds import HEAD_RADIUS_MM, MOTION, TISSUE
+from jpji_bids.inputs.confounds import HEAD_RADIUS_MM, MOTION_COLUMNS, TISSUE_COLUMNS
 from jpji_bids.simulation.canvas import Canvas
 
 BASELINE = 800.0
@@ -27,9 +27,9 @@ def record(
     edge = np.exp(-space.depths / EDGE_MM)
 
     # A movement brightens one side of the head and darkens the other; a rotation does so by quadrants.
-    motion = MOTION_STEP * autoregressive(volumes, len(MOTION), 0.95, rng)
+    motion = MOTION_STEP * autoregressive(volumes, len(MOTION_COLUMNS), 0.95, rng)
     motion_maps = edge * np.concatenate([outward.T, (outward * np.roll(outward, 1, axis=1)).T])
-    tissue = TISSUE_GAIN * standardise(autoregressive(volumes, len(TISSUE), 0.5, rng).T).T
+    tissue = TISSUE_GAIN * standardise(autoregressive(volumes, len(TISSUE_COLUMNS), 0.5, rng).T).T
     tissue_maps = np.array([1 - edge, edge])
     drift = DRIFT * np.outer(np.linspace(-0.5, 0.5, volumes), 1 + outward @ rng.normal(0, 0.5, 3))
 
@@ -49,8 +49,8 @@ def confounds_table(
     bold: np.ndarray, motion: np.ndarray, tissue: np.ndarray, repetition_time: float
 ) -> pd.DataFrame:
     """`motion` is in mm at the edge of the head; the table has rotations in radians."""
-    signals = pd.DataFrame(motion / np.repeat([1, HEAD_RADIUS_MM], 3), columns=list(MOTION))
-    signals[list(TISSUE)] = BASELINE + tissue
+    signals = pd.DataFrame(motion / np.repeat([1, HEAD_RADIUS_MM], 3), columns=list(MOTION_COLUMNS))
+    signals[list(TISSUE_COLUMNS)] = BASELINE + tissue
     signals["global_signal"] = bold.mean(axis=1)
     steps = signals.diff().add_suffix("_derivative1")
     squares = [(own**2).add_suffix("_power2") for own in (signals, steps)]

@@ -31,7 +31,7 @@ def score(study: Study, components: Sequence[np.ndarray], source_ids: Sequence[n
     true_holders, found_holders = holders(study.source_ids), holders(source_ids)
     quality, right, partial_right = [], [], []
     for k, true_ids in enumerate(study.source_ids):
-        rows, correlations = match(study.components[k], components[k])
+        rows, correlations = match_components(study.components[k], components[k])
         hits = np.array(
             [
                 row >= 0 and r > RECOVERED and found_holders[source_ids[k][row]] == true_holders[source]
@@ -56,7 +56,7 @@ def jsir(correlations: np.ndarray) -> np.ndarray:
     return 10 * np.log10(r / (2 - 2 * r))
 
 
-def match(truth: np.ndarray, components: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def match_components(truth: np.ndarray, components: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each true map, the row of its component and their absolute correlation.
 
     If there are too few components, a map left over gets row -1 and its best correlation with any.

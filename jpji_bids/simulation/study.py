@@ -6,11 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from jpji_bids.simulation.canvas import Canvas, brain_space, slice_space
-from jpji_bids.simulation.cortex import cortex_space
-from jpji_bids.simulation.courses import draw_course
+from jpji_bids.simulation.canvas import Canvas, brain_canvas, cortex_canvas, slice_canvas
 from jpji_bids.simulation.design import VOXEL_SIZES, Design
-from jpji_bids.simulation.sources import Blobs, draw_sources, render, vary
+from jpji_bids.simulation.sources import Blobs, draw_course, draw_sources, render_blobs, vary
 
 AMPLITUDES = (0.7, 1.3)  # the s.d. of a time course
 
@@ -30,7 +28,7 @@ class Study:
 def simulate(design: Design, random_state: int | None = 0) -> Study:
     """Draw a study. One seed gives the same sources and time courses at every level of noise."""
     rng, noise_rng = np.random.default_rng(random_state).spawn(2)
-    space = space_of(design)
+    space = canvas_of(design)
     sources = draw_all_sources(design, space, rng)
     study = Study([], [], [], [np.array(own) for own in design.source_ids], space.mask.copy(), space.affine)
     for ids in design.source_ids:
@@ -40,11 +38,11 @@ def simulate(design: Design, random_state: int | None = 0) -> Study:
     return study
 
 
-def space_of(design: Design, meshes: Sequence[Path] = ()) -> Canvas:
+def canvas_of(design: Design, meshes: Sequence[Path] = ()) -> Canvas:
     size = float(design.voxel_size or VOXEL_SIZES[design.space])
     if design.space in ("cifti", "gifti"):
-        return cortex_space(design.space == "cifti", size, meshes)
-    return brain_space(size) if design.space == "brain" else slice_space(size)
+        return cortex_canvas(design.space == "cifti", size, meshes)
+    return brain_canvas(size) if design.space == "brain" else slice_canvas(size)
 
 
 def draw_all_sources(design: Design, space: Canvas, rng: np.random.Generator) -> list[Blobs]:
@@ -53,7 +51,7 @@ def draw_all_sources(design: Design, space: Canvas, rng: np.random.Generator) ->
 
 def draw_maps(sources: list[Blobs], design: Design, space: Canvas, rng: np.random.Generator) -> np.ndarray:
     positions = space.positions
-    return np.array([render(vary(blobs, design, rng), positions) for blobs in sources], np.float32)
+    return np.array([render_blobs(vary(blobs, design, rng), positions) for blobs in sources], np.float32)
 
 
 def draw_mixing(ids: list[int], design: Design, rng: np.random.Generator) -> np.ndarray:

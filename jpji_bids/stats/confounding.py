@@ -29,7 +29,7 @@ LENGTH = "n_volumes"
 
 
 @dataclass(frozen=True)
-class Rival:
+class Confound:
     """Something other than the brain's networks that could set people apart."""
 
     cause: str  # completes "may be explained by"
@@ -45,18 +45,18 @@ class Rival:
         return f"{self.cause} ({self.advice})" if self.advice else self.cause
 
 
-def covariate_rival(name: str, values: pd.Series) -> Rival:
+def covariate_confound(name: str, values: pd.Series) -> Confound:
     """From each dataset's amount or level."""
     numbers = pd.get_dummies(values) if values.dtype == "category" else values.to_frame()
     known = numbers.astype(float).mask(values.isna(), axis=0)
-    return Rival(f"the column {name!r}", known.to_numpy(), None)
+    return Confound(f"the column {name!r}", known.to_numpy(), None)
 
 
 def caution_of(causes: Sequence[str]) -> str | None:
     return f"may be explained by {'; '.join(causes)}" if causes else None
 
 
-def likeliest(rivals: Iterable[Rival]) -> list[str]:
+def name_confounds(rivals: Iterable[Confound]) -> list[str]:
     """The words for the first few causes, and for every covariate."""
     words = {rival.cause: (rival.words, rival.least is None) for rival in rivals}
     measures = [text for text, is_covariate in words.values() if not is_covariate]
@@ -72,14 +72,14 @@ def shift(model: Model, values: np.ndarray) -> tuple[float, float]:
     ]
 
 
-def clearest_column(model: Model, values: np.ndarray, rival: Rival) -> tuple[float, np.ndarray] | None:
+def clearest_column(model: Model, values: np.ndarray, rival: Confound) -> tuple[float, np.ndarray] | None:
     """Of a measure's columns that move beyond chance, the furthest: by how many `least`, and its values."""
     moves = [(*shift(model, column), column) for column in values.T]
     found = [(size / (rival.least or 1), column) for size, p, column in moves if p < rival.p / len(moves)]
     return max((move for move in found if move[0] > 1), key=lambda move: move[0], default=None)
 
 
-def best_imitation(model: Model, values: np.ndarray, rival: Rival) -> tuple[float, np.ndarray] | None:
+def best_imitation(model: Model, values: np.ndarray, rival: Confound) -> tuple[float, np.ndarray] | None:
     """The mix of a covariate's columns that comes closest to the split, if an F test finds it close."""
     basis = orth(np.round(model.adjusted(values / np.abs(values).max().clip(1e-30)), 9), 1e-6)
     used, tested = basis.shape[1], model.adjusted(model.tested.astype(float))
@@ -93,7 +93,7 @@ def best_imitation(model: Model, values: np.ndarray, rival: Rival) -> tuple[floa
     return (share / LEAST_SHARE, close) if p < rival.p and share > LEAST_SHARE else None
 
 
-def differing(model: Model, weights: csr_array, rivals: Iterable[Rival]) -> list[Rival]:
+def differing(model: Model, weights: csr_array, rivals: Iterable[Confound]) -> list[Confound]:
     """The rivals that follow the model's split, the likeliest first, each with one value for each person.
 
     `weights` are people x datasets.
@@ -111,7 +111,7 @@ def differing(model: Model, weights: csr_array, rivals: Iterable[Rival]) -> list
     return [rival for _, rival in sorted(found, key=lambda pair: pair[0])]
 
 
-def confounded_by(contrast: Contrast, rivals: Iterable[Rival]) -> list[Rival]:
+def confounded_by(contrast: Contrast, rivals: Iterable[Confound]) -> list[Confound]:
     return [] if contrast.kind == TASK else differing(contrast.model, contrast.weights, rivals)
 
 
@@ -127,7 +127,7 @@ def split_by(sides: pd.Series, people: pd.Series) -> tuple[Model, csr_array]:
     return between_participants(levels, np.empty((len(pairs), 0))), weights
 
 
-def dividing(sides: pd.Series, people: pd.Series, rivals: Iterable[Rival]) -> list[Rival]:
+def confounds_of_split(sides: pd.Series, people: pd.Series, rivals: Iterable[Confound]) -> list[Confound]:
     """The rivals that set the datasets' `sides` well apart."""
     if sides.nunique() < 2:
         return []
@@ -141,8 +141,8 @@ def dividing(sides: pd.Series, people: pd.Series, rivals: Iterable[Rival]) -> li
 
 
 def absence_confounds(
-    held: np.ndarray, strengths: np.ndarray, people: pd.Series, rivals: Sequence[Rival]
-) -> list[Rival]:
+    held: np.ndarray, strengths: np.ndarray, people: pd.Series, rivals: Sequence[Confound]
+) -> list[Confound]:
     """What else differs between the datasets that lack a source and those that hold it.
 
     `held` is 1, 0 or NaN for each dataset. If an artefact weakens the source in many scans and only a few
@@ -152,7 +152,7 @@ def absence_confounds(
     sides = pd.Series(held if np.any(held == 1) else np.where(held == 0, 0, 1))
     if sides.nunique() < 2:
         return []
-    found = dividing(sides, people, rivals)
+    found = confounds_of_split(sides, people, rivals)
     everybody = split_by(pd.Series(0, people.index), people)[1]
     strength, lacking = everybody @ strengths, everybody @ (held == 0) > 0
     model = between_participants(strength[:, None], np.empty((len(strength), 0)))
@@ -161,7 +161,7 @@ def absence_confounds(
     return found + [rival for rival in following if lie_on_weak_side(rival, lacking, strength)]
 
 
-def lie_on_weak_side(rival: Rival, lacking: np.ndarray, strength: np.ndarray) -> bool:
+def lie_on_weak_side(rival: Confound, lacking: np.ndarray, strength: np.ndarray) -> bool:
     known = np.isfinite(rival.values)
     values, lacking, strength = rival.values[known], lacking[known], strength[known]
     if lacking.all() or not lacking.any():

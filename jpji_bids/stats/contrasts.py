@@ -16,10 +16,10 @@ from scipy.sparse import csr_array
 from jpji_bids.errors import BadData, UsageError, listed
 from jpji_bids.stats import wording
 from jpji_bids.stats.design import MOST_FOR_ALL_PAIRS, TASK, Conditions, Contrast, GroupDesign
+from jpji_bids.stats.design_matrix import design_matrix
 from jpji_bids.stats.formula import Formula
-from jpji_bids.stats.hypotheses import Visits, checked, contrast_of, stated_contrasts
+from jpji_bids.stats.hypotheses import Visits, checked_contrast, contrast_of, stated_contrasts
 from jpji_bids.stats.linear import FEWEST_PARTICIPANTS
-from jpji_bids.stats.matrix import design_matrix
 
 MOST_LEVELS = 12
 EVERY_CONDITION: Conditions = ((), ())
@@ -59,7 +59,7 @@ def plan_contrasts(design: GroupDesign, asked: Sequence[Sequence[str]]) -> list[
     contrasts = []
     for question in questions:
         try:
-            contrasts.append(checked(_translated(question, design), design))
+            contrasts.append(checked_contrast(_translated(question, design), design))
         except BadData as error:
             if asked or question.conditions == EVERY_CONDITION:
                 raise
@@ -73,7 +73,7 @@ def task_contrast(design: GroupDesign) -> list[Contrast]:
         return []
     made = _translated(_Translation(covariates=False), design)
     try:
-        return [checked(replace(made, name=TASK, kind=TASK, directions=("rises", "falls")), design)]
+        return [checked_contrast(replace(made, name=TASK, kind=TASK, directions=("rises", "falls")), design)]
     except BadData as error:
         log.warning("%s", error)
         return []

@@ -13,13 +13,15 @@ from jpji_bids.parallel.threads import Job
 from jpji_bids.stats.contrasts import person_weights
 from jpji_bids.stats.design import GroupDesign
 from jpji_bids.stats.linear import between_participants, false_discoveries, fit, one_sample
-from jpji_bids.stats.maps import Maps, pieces_of
+from jpji_bids.stats.maps import Maps, voxel_pieces
 
 TYPING_RATE = 0.01  # the paper's false discovery rate for differences between groups
 BETWEEN = -1  # stands among the groups' numbers for the model that compares them
 
 
-def describe(maps: Maps, weights: csr_array, groups: np.ndarray, rate: float) -> tuple[list[np.ndarray], int]:
+def group_mean_maps(
+    maps: Maps, weights: csr_array, groups: np.ndarray, rate: float
+) -> tuple[list[np.ndarray], int]:
     """Each group's mean, where a one-sample t test passes at this false discovery rate, and how many voxels
     differ between the groups. `groups` are numbered from 0, for the participants whom `weights` give.
     """
@@ -27,7 +29,7 @@ def describe(maps: Maps, weights: csr_array, groups: np.ndarray, rate: float) ->
     models = {number: one_sample(np.empty((size, 0))) for number, size in enumerate(sizes) if size > 1}
     if 1 < len(sizes) < len(groups):
         models[BETWEEN] = between_participants(np.eye(len(sizes))[groups, 1:], np.empty((len(groups), 0)))
-    for values in (weights @ maps[:, piece] for piece in pieces_of(maps)):
+    for values in (weights @ maps[:, piece] for piece in voxel_pieces(maps)):
         for number, model in models.items():
             fitted = fit(model, values if number == BETWEEN else values[groups == number])
             parts[number].append([fitted.effect, fitted.statistic])
@@ -64,7 +66,7 @@ class Descriptions:
         self.voxels: dict[int, tuple[int, int]] = {}
 
     def job(self, maps: Maps) -> Job[tuple[list[np.ndarray], int]]:
-        return partial(describe, maps, self.weights, self.numbers, self.rate)
+        return partial(group_mean_maps, maps, self.weights, self.numbers, self.rate)
 
     def add(self, source: int, described: tuple[list[np.ndarray], int]) -> None:
         means, different = described

@@ -10,9 +10,9 @@ import pandas as pd
 from scipy.sparse import csr_array
 
 from jpji_bids.errors import counted
+from jpji_bids.stats.design_matrix import References
 from jpji_bids.stats.formula import Formula, Term, columns_in
 from jpji_bids.stats.linear import Model
-from jpji_bids.stats.matrix import References
 
 OCCASIONS = ("session", "task", "condition")  # the columns that come from the datasets' names
 MOST_FOR_ALL_PAIRS = 4  # levels

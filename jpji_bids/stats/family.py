@@ -9,11 +9,10 @@ import pandas as pd
 
 from jpji_bids.stats import patterns, rearranging
 from jpji_bids.stats.design import Contrast
-from jpji_bids.stats.linear import Model, false_discoveries
+from jpji_bids.stats.linear import Model, effect_estimates, effective_freedom, false_discoveries, t_or_f
 from jpji_bids.stats.permutation import Enhancer, Family, null_share_of
-from jpji_bids.stats.robust import effective_freedom, estimates, reported
 from jpji_bids.stats.tester import Outcome, Test, Tester
-from jpji_bids.stats.values import Kind, Question
+from jpji_bids.stats.values import MeasureKind, Question
 
 # By kind of contrast: the most that the shares who hold a source can differ by.
 LARGEST_DIFFERENCE = {"groups": 1.0, "conditions": 1.0, "interaction": 2.0}
@@ -29,7 +28,7 @@ class ContrastTests:
     ) -> None:
         self.contrast, self.tester = contrast, Tester(contrast, permutations, seed, enhance)
         self.tests: list[Test] = []
-        self.nulls: dict[Kind, list[np.ndarray]] = {}  # the largest scores, in each way
+        self.nulls: dict[MeasureKind, list[np.ndarray]] = {}  # the largest scores, in each way
         self.maps: dict[Question, dict[str, np.ndarray]] = {}
         self.patterns: list[patterns.Pattern] = []
 
@@ -45,7 +44,7 @@ class ContrastTests:
             if outcome.pattern:
                 self.patterns.append(outcome.pattern)
 
-    def add_whole_brain(self, kind: Kind) -> None:
+    def add_whole_brain(self, kind: MeasureKind) -> None:
         """Once the sources' patterns are there. A single source is no more than its own pattern."""
         if len(self.patterns) > 1:
             self.add([self.tester.pattern_outcome(Question(kind, None), patterns.whole_brain(self.patterns))])
@@ -63,7 +62,7 @@ class ContrastTests:
         family, model = self.family(), self.contrast.model
         for question, found in self.maps.items():
             (source,) = question.sources
-            statistic = reported(model, found["t"])
+            statistic = t_or_f(model, found["t"])
             p = family.corrected_p(question.kind, found["score"]).astype(np.float32)
             maps["effect"][source], maps["statistic"][source], maps["p"][source] = (
                 found["effect"],
@@ -101,15 +100,15 @@ class ContrastTests:
             return {"statistic": np.nan}
         contrast, values = self.contrast, test.values[test.known]
         if test.question.kind.is_sum:
-            return estimates(test.model, values, contrast.unit, out_of_sample=True) | {
+            return effect_estimates(test.model, values, contrast.unit, out_of_sample=True) | {
                 "statistic": test.score
             }
-        found = estimates(test.model, values, contrast.unit)
+        found = effect_estimates(test.model, values, contrast.unit)
         if "effect_size" in found:
             plain = found
             if contrast.covariates or test.covariates.size:
                 model = self.unadjusted if test.known.all() else self.unadjusted.of(test.known)
-                plain = estimates(model, values, contrast.unit)
+                plain = effect_estimates(model, values, contrast.unit)
             found = found | {"effect_size_unadjusted": plain.get("effect_size", np.nan)}
         if not test.known.all() and effective_freedom(test.model) < LEAST_FREEDOM:
             # Nearly a whole group lacks the source, and an interval would be too wide to say anything.
@@ -156,7 +155,7 @@ def refitted(contrast: Contrast, tests: Sequence[Test], model: Model, rows: np.n
         refit = refit.adjusting_for(test.covariates[used]) if test.covariates.size else refit
         found = {}
         if refit.can_be_tested:
-            found = estimates(refit, test.values[used], out_of_sample=test.question.kind.is_sum)
+            found = effect_estimates(refit, test.values[used], out_of_sample=test.question.kind.is_sum)
         yield {name: found.get(name, np.nan) for name in ESTIMATES} | {
             "p": found.get("parametric_p", np.nan),
             "n_participants": people,

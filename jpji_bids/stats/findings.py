@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jpji_bids.stats.clusters import IN_A_MAP
-from jpji_bids.stats.confounding import LEAST_APART, Rival, caution_of, likeliest, share_left
+from jpji_bids.stats.confounding import LEAST_APART, Confound, caution_of, name_confounds, share_left
 from jpji_bids.stats.design import Contrast
-from jpji_bids.stats.linear import fit
-from jpji_bids.stats.robust import robust_t
+from jpji_bids.stats.linear import fit, robust_t
 from jpji_bids.stats.tester import Test
 from jpji_bids.stats.values import DynamicQuestion, differences
 
@@ -62,11 +61,11 @@ def overlaps(test: Test, lead: Test, shared_maps: np.ndarray) -> bool:
     return any(abs(shared_maps[source] @ theirs) > OVERLAP * len(theirs) for source in test.question.sources)
 
 
-def stories(
+def group_into_findings(
     contrast: Contrast,
     significant: Mapping[int, Test],
     shared_maps: np.ndarray,
-    confounds: Sequence[Rival],
+    confounds: Sequence[Confound],
     tested: int | None = None,
 ) -> pd.DataFrame:
     """For each test, by its key: the number of its `finding`, from 1, and any `caution`.
@@ -78,7 +77,7 @@ def stories(
     for key, test in sorted(significant.items(), key=lambda pair: rank(pair[1])):
         sources, is_pair = test.question.sources, test.question.other_source is not None
         others = (rival for rival in confounds if rival.source not in sources)
-        rivals = likeliest(rival for rival in others if is_not_cleared(rival.values, test))
+        rivals = name_confounds(rival for rival in others if is_not_cleared(rival.values, test))
         if isinstance(test.question, DynamicQuestion):
             static = contrast.rows(differences(contrast.averages, test.question.stationary))
             rivals += [STATIC] * is_not_cleared(static, test)

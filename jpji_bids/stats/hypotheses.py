@@ -21,9 +21,9 @@ from jpji_bids.stats.design import (
     StatedModel,
     in_blocks,
 )
+from jpji_bids.stats.design_matrix import DesignMatrix, crossed_columns, design_matrix, without_margin
 from jpji_bids.stats.formula import Formula, Term, Variable, columns_in, name_of
 from jpji_bids.stats.linear import Model
-from jpji_bids.stats.matrix import DesignMatrix, crossed_columns, design_matrix, without_margin
 from jpji_bids.stats.repeated import combined, person_means, person_rows, pooled_rows, share_between
 
 MOSTLY_BETWEEN = 0.5  # of the variance of a column that changes; from here it is tested between people too
@@ -130,7 +130,7 @@ def term_contrasts(
                 if stated.baseline:
                     made = replace(made, adjusted_for=[*made.adjusted_for, f"baseline {stated.baseline}"])
                 ending = f", {'within' if within else 'between'} people" * (len(ways) > 1)
-                contrasts.append(checked(replace(made, name=made.name + ending), design))
+                contrasts.append(checked_contrast(replace(made, name=made.name + ending), design))
         except BadData as error:
             problems.append(error)
     if not contrasts:
@@ -304,7 +304,7 @@ def require_cells(term: Term, visits: Visits, stated: StatedModel) -> None:
             )
 
 
-def checked(contrast: Contrast, design: GroupDesign) -> Contrast:
+def checked_contrast(contrast: Contrast, design: GroupDesign) -> Contrast:
     model, people = contrast.model, len(set(contrast.row_people) - {None})
     if not model.is_estimable or model.degrees_of_freedom[1] <= (contrast.baseline is not None):
         if people and (rivals := list(standing_in_the_way(contrast, 1e-12))):

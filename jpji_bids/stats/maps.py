@@ -39,6 +39,6 @@ def slices(count: int, length: int) -> Iterator[slice]:
     return (slice(start, start + length) for start in range(0, count, length))
 
 
-def pieces_of(maps: Maps) -> list[slice]:
+def voxel_pieces(maps: Maps) -> list[slice]:
     """They depend on the study alone, so that rounding does not depend on the machine."""
     return list(slices(maps.shape[1], max(1, MOST_VALUES // maps.shape[0])))

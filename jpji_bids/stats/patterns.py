@@ -31,7 +31,7 @@ class Pattern:
     projections: np.ndarray  # rows x tested regressors, on the effects in the other people; NaN if left out
 
 
-def inner_products(model: Model, pieces: Iterable[Sequence[np.ndarray]]) -> np.ndarray:
+def gram_matrix(model: Model, pieces: Iterable[Sequence[np.ndarray]]) -> np.ndarray:
     """Rows x rows, of what the nuisance leaves of rows x columns of values, which come in pieces.
 
     A piece has the values, and then any baseline values. All columns share one slope on those, since
@@ -133,7 +133,7 @@ class PatternModel:
         return (shares * (shares + (1 - shares) * others)) ** -0.5
 
     def test(self, parts: Sequence[tuple[np.ndarray, float]], signs: np.ndarray) -> Pattern | None:
-        """Each of the `parts` is one measure's `inner_products` and its weight. None if nothing varies.
+        """Each of the `parts` is one measure's `gram_matrix` and its weight. None if nothing varies.
 
         The parts are scaled to one size and added. The `signs`, which are flips x rows, give the null.
         """

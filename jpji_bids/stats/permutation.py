@@ -5,11 +5,10 @@ from collections.abc import Callable, Iterable, Mapping
 import numpy as np
 
 from jpji_bids.parallel.threads import in_threads
-from jpji_bids.stats.linear import Model
+from jpji_bids.stats.linear import Model, as_z, flipped_t, robust_t
 from jpji_bids.stats.maps import slices
 from jpji_bids.stats.rearranging import Rearrangements
-from jpji_bids.stats.robust import as_z, flipped_t, robust_t
-from jpji_bids.stats.values import Kind
+from jpji_bids.stats.values import MeasureKind
 
 TIE = 1e-4  # statistics within this share of each other are equal but for rounding
 VOXELS_AT_ONCE = 2048
@@ -167,7 +166,7 @@ class Family:
     """
 
     def __init__(
-        self, largest: Mapping[Kind, np.ndarray], gate_score: float = 0, null_share: float = 1
+        self, largest: Mapping[MeasureKind, np.ndarray], gate_score: float = 0, null_share: float = 1
     ) -> None:
         self.largest, self.gate_score, self.null_share = largest, gate_score, null_share
         self.shares = {kind: kind.share for kind in largest}
@@ -180,12 +179,12 @@ class Family:
         }
         self.smallest_p, self.later_smallest_p = map(self._smallest_p, (self.shares, self.later_shares))
 
-    def _smallest_p(self, shares: Mapping[Kind, float]) -> np.ndarray:
+    def _smallest_p(self, shares: Mapping[MeasureKind, float]) -> np.ndarray:
         """In each rearrangement, over the kinds."""
         each = [exceedance(self.largest[kind], self.largest[kind]) / share for kind, share in shares.items()]
         return np.min(each, axis=0)
 
-    def corrected_p(self, kind: Kind, observed: np.ndarray) -> np.ndarray:
+    def corrected_p(self, kind: MeasureKind, observed: np.ndarray) -> np.ndarray:
         within_kind = exceedance(self.largest[kind], observed)
 
         def reached(smallest: np.ndarray, p: np.ndarray) -> np.ndarray:

@@ -10,16 +10,16 @@ import pandas as pd
 from scipy import special
 
 from jpji_bids.parallel.threads import Job
-from jpji_bids.stats import patterns, permutation, rearranging, tail
+from jpji_bids.stats import patterns, permutation, rearranging
+from jpji_bids.stats import rearranging as tail
 from jpji_bids.stats.design import TASK, Contrast
-from jpji_bids.stats.linear import Fit, Model, fit
-from jpji_bids.stats.maps import Maps, pieces_of, slices
+from jpji_bids.stats.linear import Fit, Model, as_z, fit, robust_t, variance_moderation
+from jpji_bids.stats.maps import Maps, slices, voxel_pieces
 from jpji_bids.stats.patterns import Pattern, PatternModel
 from jpji_bids.stats.permutation import Enhancer, exceedance
 from jpji_bids.stats.rearranging import Rearrangements, row_squares
 from jpji_bids.stats.repeated import for_own_baseline
-from jpji_bids.stats.robust import as_z, robust_t, trust_in
-from jpji_bids.stats.values import Question, Values, askable, differences
+from jpji_bids.stats.values import Question, Values, differences, testable_values
 
 TESTS_IN_A_JOB = 64
 
@@ -88,7 +88,7 @@ class Tester:
         """Shuffling at each person's scale would change the spreads, so small groups do without."""
         if rearranging.has_small_group(self.contrast.model):
             return np.ones(len(spreads), np.float32)
-        return trust_in(spreads)
+        return variance_moderation(spreads)
 
     def untested(self, values: Values) -> list[Test]:
         """From the datasets' values to those of the model's rows."""
@@ -106,7 +106,7 @@ class Tester:
     def measure_jobs(self, measures: Iterable[Values]) -> Iterator[Job[list[Outcome]]]:
         plain = self.contrast.model
         for values in (
-            askable(self.contrast, measure)
+            testable_values(self.contrast, measure)
             for measure in measures
             if measure.kind.tested and measure.questions
         ):
@@ -186,14 +186,14 @@ class Tester:
             model = PatternModel(model.model.of(known))
 
         def products(tables: Iterable[np.ndarray]) -> np.ndarray:
-            return patterns.inner_products(
+            return patterns.gram_matrix(
                 model.model, ([side[known] @ table for side in sides] for table in tables)
             )
 
         pattern = None
         if model.model.can_be_tested:
             weighted = [(products([part.table]), part.kind.pattern_weight) for part in parts]
-            weighted.append((products(maps[:, piece] for piece in pieces_of(maps)), patterns.MAP_WEIGHT))
+            weighted.append((products(maps[:, piece] for piece in voxel_pieces(maps)), patterns.MAP_WEIGHT))
             pattern = model.test(weighted, self.signs if known.all() else self.signs[:, known])
         if pattern is None:
             unknown = np.full(len(known), np.nan)
@@ -226,7 +226,7 @@ class Tester:
             self.contrast.model,
             self.contrast.weights,
             self.enhance,
-            pieces_of(maps),
+            voxel_pieces(maps),
         )
 
         blank = np.ones(len(model.tested), bool)
@@ -259,7 +259,9 @@ class Tester:
             nulls = [
                 permutation.largest_enhanced(model, way[some], residuals, enhance, cores) for way in ways
             ]
-            nulls = [tail.extended(null, len(self.signs), np.random.default_rng(seed)) for null in nulls]
+            nulls = [
+                tail.with_pareto_tail(null, len(self.signs), np.random.default_rng(seed)) for null in nulls
+            ]
         else:
             trust = self.trust(spreads)
             scores, trusts = trust * as_z(model, t), [trust[piece] for piece in pieces]

@@ -10,7 +10,7 @@ from jpji_bids.stats.design import TASK, Contrast
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Kind:
+class MeasureKind:
     """How one measure is tested. The measures themselves are in measures/."""
 
     name: str  # in the column `test`
@@ -28,7 +28,7 @@ class Kind:
 
     # A copy that comes back from another machine is the same kind.
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Kind) and other.name == self.name
+        return isinstance(other, MeasureKind) and other.name == self.name
 
     def __hash__(self) -> int:
         return hash(self.name)
@@ -38,7 +38,7 @@ class Kind:
 class Question:
     """What one test is about."""
 
-    kind: Kind
+    kind: MeasureKind
     source: int | None  # None if it is about the whole dataset
     other_source: int | None = None
     term: str | None = None
@@ -71,7 +71,7 @@ class DynamicQuestion(Question):
 class Values:
     """Of one measure. A NaN leaves the row out of that test."""
 
-    kind: Kind
+    kind: MeasureKind
     questions: Sequence[Question]
     table: np.ndarray  # datasets x questions
     one_term_each: bool = False  # datasets were cut by condition, and each has only its own trial type
@@ -111,7 +111,7 @@ def pattern_parts(measures: Sequence[Values], sources: Sequence[int]) -> Iterato
         yield [values for values in found if values.questions]
 
 
-def askable(contrast: Contrast, values: Values) -> Values:
+def testable_values(contrast: Contrast, values: Values) -> Values:
     """Those questions that the contrast can ask."""
     if not values.kind.of_task:
         return values.where([contrast.kind != TASK] * len(values.questions))

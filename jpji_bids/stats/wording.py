@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from jpji_bids.files.tables import is_number
-from jpji_bids.stats.matrix import Step
+from jpji_bids.stats.design_matrix import Step
 
 BARE_WORDS = ("yes", "no", "true", "false")
 

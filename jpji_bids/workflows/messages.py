@@ -7,9 +7,9 @@ from contextlib import contextmanager
 from jpji_bids.decomposition.order import OrderEstimate
 from jpji_bids.errors import counted, listed
 from jpji_bids.outputs import results
-from jpji_bids.outputs.cohort import Cohort
-from jpji_bids.quality.measures import FEWEST_SCANS, FLAGS
-from jpji_bids.runtime.jobs import Job
+from jpji_bids.outputs.stored import Cohort
+from jpji_bids.quality.measures import MIN_OUTLIER_SCANS, OUTLIER_FLAGS
+from jpji_bids.runtime.jobs import ParticipantJob
 from jpji_bids.settings import Settings
 from jpji_bids.stats.design import Contrast
 
@@ -18,7 +18,7 @@ NEAR_RANK = 0.8
 log = logging.getLogger(__name__)
 
 
-def list_jobs(jobs: list[Job], needed_mb: float, settings: Settings) -> None:
+def list_jobs(jobs: list[ParticipantJob], needed_mb: float, settings: Settings) -> None:
     datasets = [dataset for job in jobs for dataset in job.datasets]
     for dataset in datasets:
         volumes = sum(dataset.volumes(run, settings) for run in dataset.runs)
@@ -77,7 +77,7 @@ def say_what_was_found(found: results.Results) -> None:
 
 
 def warn_of_cautions(found: results.Results) -> None:
-    flags = (sorted(set(str(own).split(", ")) & set(FLAGS)) for own in found.datasets["flags"])
+    flags = (sorted(set(str(own).split(", ")) & set(OUTLIER_FLAGS)) for own in found.datasets["flags"])
     pairs = zip(found.datasets["dataset"], flags, strict=True)
     if outliers := [f"{name} ({', '.join(own)})" for name, own in pairs if own]:
         log.warning(
@@ -85,7 +85,7 @@ def warn_of_cautions(found: results.Results) -> None:
             listed(outliers),
         )
     networks = found.sources[found.sources["kind"] != "noise"]
-    if len(found.datasets) < FEWEST_SCANS and networks["n_lacking"].any():
+    if len(found.datasets) < MIN_OUTLIER_SCANS and networks["n_lacking"].any():
         log.warning(
             "With so few scans their alignment cannot be compared, and a misaligned scan can seem to lack a "
             "source. Check the alignment on the participants' pages."

@@ -10,12 +10,12 @@ from scipy.signal import detrend
 
 from jpji_bids import JpJIICA
 from jpji_bids.decomposition.decompose import decompose
-from jpji_bids.decomposition.halves import partial_stability, principal_maps, quarters, sketch
 from jpji_bids.decomposition.jpji.counting import MOST_FAILING, chosen_order
 from jpji_bids.decomposition.jpji.group_ica import group_pca, sparse_and_uneven, unevenness
 from jpji_bids.decomposition.order import estimate_order
 from jpji_bids.decomposition.projections import reproduced_products, ridge_shrinkage
 from jpji_bids.decomposition.reduction import PrincipalComponents, principal_components, standardise, whitened
+from jpji_bids.decomposition.split_half import nystrom_sketch, partial_stability, principal_maps, quarters
 from jpji_bids.parallel.pool import LocalPool
 from jpji_bids.simulation import Design, simulate
 
@@ -159,7 +159,7 @@ def test_a_persons_datasets_stay_in_one_quarter():
 def test_the_stack_and_a_halfs_sketch_of_it_are_the_principal_components():
     pool = pool_of(scans_of(blobs(5), np.linspace(1, 0.3, 5), 8))
     stack = group_pca(pool, 20)
-    half = principal_maps(pool.subset([0, 1, 2, 3]).sum(sketch, maps=stack.maps, step=1))
+    half = principal_maps(pool.subset([0, 1, 2, 3]).sum(nystrom_sketch, maps=stack.maps, step=1))
     for found, datasets in ((stack.maps, pool.datasets), (half, pool.datasets[:4])):
         rows = np.vstack([own.maps * np.sqrt(ridge_shrinkage(own))[:, None] for own in datasets])
         exact = standardise(np.linalg.svd(rows, full_matrices=False)[2][:5])

@@ -6,11 +6,12 @@ from sklearn.exceptions import ConvergenceWarning
 
 from benchmarks.reproduce.experiments import classed
 from jpji_bids import JpJIICA
-from jpji_bids.decomposition.jpji import independence, refinement
-from jpji_bids.decomposition.jpji.independence import independent_rows
+from jpji_bids.decomposition import ica as independence
+from jpji_bids.decomposition.ica import ica_rotation
+from jpji_bids.decomposition.jpji import refinement
 from jpji_bids.decomposition.jpji.partial import _distinct, empty_directions, holders_less_others
 from jpji_bids.decomposition.presence.evidence import decoys_of, project_templates
-from jpji_bids.decomposition.projections import ridge_coefficients, summed, unit_rows
+from jpji_bids.decomposition.projections import ridge_coefficients, sum_templates, unit_rows
 from jpji_bids.decomposition.reduction import principal_components, standardise
 from jpji_bids.parallel.pool import LocalPool
 from jpji_bids.simulation import Design, score, simulate
@@ -112,7 +113,7 @@ def test_stopping_early_is_reported(monkeypatch):
 def test_a_sum_and_a_difference_of_like_sources_are_unmixed():
     first = np.exp(-0.5 * ((np.arange(2000) - 500) / 20) ** 2)
     mixed = standardise(np.array([first + first[::-1], first - first[::-1]])).astype(np.float32)
-    assert np.abs(independent_rows(mixed)) == pytest.approx(np.full((2, 2), 0.5**0.5), abs=0.02)
+    assert np.abs(ica_rotation(mixed)) == pytest.approx(np.full((2, 2), 0.5**0.5), abs=0.02)
 
 
 @pytest.mark.parametrize("count", [2, 8])
@@ -170,7 +171,7 @@ def test_a_template_whose_sides_cancel_does_not_cut_a_joint_source_in_two():
     fits = pool.map(ridge_coefficients, maps=study.components[0][:1].astype(np.float32))
     held = (np.arange(30) < 3)[:, None]
     sides = holders_less_others(1.0 * held)
-    template = summed(pool, [fit * side for fit, side in zip(fits, sides, strict=True)])
+    template = sum_templates(pool, [fit * side for fit, side in zip(fits, sides, strict=True)])
     projections = project_templates(pool, np.arange(30), template)
     strengths = projections.reproduced()
     assert strengths[held].min() > 1.5 * np.median(strengths[~held])  # which leaving one out makes up

@@ -7,7 +7,7 @@ from sklearn.linear_model import Ridge
 from jpji_bids import JpJIICA
 from jpji_bids.decomposition.personal import RIDGE, personal_maps
 from jpji_bids.decomposition.presence.evidence import coherence, project_templates
-from jpji_bids.decomposition.projections import HALF_WEIGHT, summed
+from jpji_bids.decomposition.projections import HALF_WEIGHT, sum_templates
 from jpji_bids.decomposition.reduction import principal_components, standardise
 from jpji_bids.parallel.pool import LocalPool
 
@@ -36,7 +36,7 @@ def test_a_dataset_reproduces_what_a_ridge_regression_explains_of_other_peoples_
     scans = [scan[:30] for scan in parcel_scans(rng, 4)]
     datasets, weights = [principal_components(scan) for scan in scans], list(rng.random((4, 1, 30)))
     pool = LocalPool(datasets, 4 * [8])
-    found = project_templates(pool, people, summed(pool, weights)).reproduced()
+    found = project_templates(pool, people, sum_templates(pool, weights)).reproduced()
     parts = np.vstack([rows @ dataset.maps for rows, dataset in zip(weights, datasets, strict=True)])
     for k, scan in enumerate(scans):
         others = standardise(parts[people != people[k]].sum(axis=0))

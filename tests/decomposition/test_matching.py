@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from jpji_bids.decomposition.jpji import linking, matching
+from jpji_bids.decomposition.jpji import linking
+from jpji_bids.decomposition.jpji import linking as matching
 
 DATASETS, ORDER, VOXELS = 60, 3, 3000
 HOLDERS = [range(DATASETS), range(0, 20, 2), [21, 40, 59], [25, 33], [1, 58]]
@@ -21,7 +22,7 @@ def planted():
     maps += 0.35 * rng.standard_normal(maps.shape) - maps.mean(axis=2, keepdims=True)
     signs = rng.choice([-1, 1], sources.shape)
     return (
-        [matching.sketch(own, np.diag(sign), 1) for own, sign in zip(maps, signs, strict=True)],
+        [matching.count_sketch(own, np.diag(sign), 1) for own, sign in zip(maps, signs, strict=True)],
         sources,
         signs,
     )

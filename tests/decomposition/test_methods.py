@@ -5,8 +5,11 @@ import pytest
 from scipy.linalg import subspace_angles
 
 from jpji_bids import JpJIICA
-from jpji_bids.decomposition.published import PUBLISHED, cnfe, cobe, jive
-from jpji_bids.decomposition.published.thin_ica import thin_ica
+from jpji_bids.decomposition.published import PUBLISHED
+from jpji_bids.decomposition.published import subspaces as cnfe
+from jpji_bids.decomposition.published import subspaces as cobe
+from jpji_bids.decomposition.published import subspaces as jive
+from jpji_bids.decomposition.published.subspaces import thin_ica
 from jpji_bids.decomposition.reduction import principal_components, standardise
 from jpji_bids.simulation import Design, score, simulate
 
@@ -75,13 +78,13 @@ def test_thin_ica_separates_skewed_peaked_and_flat_signals():
 
 def test_cobe_fails_under_noise_only_with_a_fixed_threshold():
     _, reduced = planted(datasets=8, joint=2, snr_db=-5)
-    assert joint_count(cobe.separate(reduced, np.random.default_rng(0), epsilon=0.03)) == 0
-    assert joint_count(cobe.separate(reduced, np.random.default_rng(0))) == 2
+    assert joint_count(cobe.separate_cobe(reduced, np.random.default_rng(0), epsilon=0.03)) == 0
+    assert joint_count(cobe.separate_cobe(reduced, np.random.default_rng(0))) == 2
 
 
 def test_cobe_does_not_call_a_source_joint_that_one_dataset_lacks():
     _, reduced = planted(datasets=12, joint=1, partial=[range(11)], snr_db=3)
-    assert joint_count(cobe.separate(reduced, np.random.default_rng(0))) == 1
+    assert joint_count(cobe.separate_cobe(reduced, np.random.default_rng(0))) == 1
 
 
 def test_cnfe_undoes_a_rotation_of_non_negative_maps():

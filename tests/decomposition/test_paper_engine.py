@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy.stats import kurtosis, skew
 
-from jpji_bids.decomposition.cumulants import cross_cumulants
-from jpji_bids.decomposition.published import paper_engine
+from jpji_bids.decomposition.ica import cross_cumulants
+from jpji_bids.decomposition.published import paper as paper_engine
 from jpji_bids.decomposition.published.paper_typing import automatic_threshold
 from jpji_bids.decomposition.reduction import principal_components, standardise
 from jpji_bids.simulation import Design, score, simulate
@@ -41,7 +41,7 @@ def fit(seed=0, **design):
         principal_components(d, len(own)).maps
         for d, own in zip(study.datasets, study.source_ids, strict=True)
     ]
-    found = paper_engine.separate(whitened, np.random.default_rng(seed))
+    found = paper_engine.jpji_as_published(whitened, np.random.default_rng(seed))
     maps = [rows @ own for rows, own in zip(found.unmixing, whitened, strict=True)]
     return found, maps, score(study, maps, found.source_ids)
 

@@ -10,10 +10,10 @@ from scipy.stats import gamma
 
 from jpji_bids.errors import BadData, UsageError
 from jpji_bids.inputs.events import find_events, trial_key
-from jpji_bids.networks.courses import expected_response
+from jpji_bids.networks.time_courses import expected_response
 from jpji_bids.outputs.records import RunRecord
 from jpji_bids.stats.task_contrasts import contrast_weights
-from jpji_bids.workflows.stages.events import task_of
+from jpji_bids.workflows.task import task_of
 
 TRIALS = pd.DataFrame({"onset": 10.0 + 14 * np.arange(16), "duration": 2.0, "trial_type": ["1", "2"] * 8})
 

@@ -5,7 +5,7 @@ import pytest
 from studies import MASK, SPACE, save, source_map
 
 from jpji_bids.errors import BadData
-from jpji_bids.inputs.label_tables import label_names, map_names, table_of
+from jpji_bids.inputs.atlases import label_names, label_table_of, map_names
 
 
 def table(path, *rows):
@@ -57,7 +57,7 @@ def test_maps_are_named_in_order(tmp_path, rows):
 )
 def test_a_table_with_fewer_entities_serves_its_own_atlas_only(tmp_path, image, name, serves):
     path = table(tmp_path / name, "index name")
-    assert (table_of(tmp_path / image) == path) == serves
+    assert (label_table_of(tmp_path / image) == path) == serves
 
 
 def test_the_dry_run_checks_the_atlas_of_clusters(copied, tmp_path, caplog):

@@ -10,8 +10,7 @@ from studies import SPACE
 
 from jpji_bids.errors import BadData, Problems
 from jpji_bids.inputs import layout
-from jpji_bids.inputs.finding import find_runs
-from jpji_bids.inputs.selection import selection_of
+from jpji_bids.inputs.selection import find_runs, selection_of
 
 ENDING = f"{SPACE}_desc-preproc_bold.nii.gz"
 

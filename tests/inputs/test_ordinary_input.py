@@ -11,7 +11,7 @@ from nibabel.affines import apply_affine
 from studies import AFFINE, MASK, SPACE, bold_of, confounds_of, save, write_run
 
 from jpji_bids.cli import main
-from jpji_bids.outputs.description import STANDARD_SPACE
+from jpji_bids.outputs.paths import STANDARD_SPACE
 from jpji_bids.spaces import open_image
 
 RUN = "sub-01_task-x"

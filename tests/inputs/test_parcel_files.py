@@ -14,11 +14,11 @@ from jpji_bids.errors import AppError, Problems
 from jpji_bids.files.writing import transaction
 from jpji_bids.inputs.atlases import atlas_at
 from jpji_bids.inputs.folders import find_derivatives
-from jpji_bids.inputs.parcel_atlas import with_atlas
+from jpji_bids.inputs.geometry import with_atlas
 from jpji_bids.settings import Settings
 from jpji_bids.spaces import open_image
 from jpji_bids.spaces.parcels import Parcels, filling
-from jpji_bids.workflows.stages.plan import plan_jobs
+from jpji_bids.workflows.runs import plan_jobs
 
 TABLE = series_of(np.random.default_rng(0), volumes=30)
 MOVED = np.isin(np.arange(30), [5, 8])

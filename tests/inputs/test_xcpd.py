@@ -10,7 +10,7 @@ from studies import SPACE, bold_of, save
 from jpji_bids.errors import BadData, Problems
 from jpji_bids.parser import parse_settings
 from jpji_bids.settings import Settings
-from jpji_bids.workflows.stages.plan import plan_jobs
+from jpji_bids.workflows.runs import plan_jobs
 
 DATA = bold_of([0], np.random.default_rng(0), 90) - 1000
 MOVED, BETWEEN = np.isin(np.arange(30), [5, 8]), np.isin(np.arange(30), [6, 7])

@@ -6,10 +6,11 @@ from designs import activity_of
 from scipy.signal import lfilter
 from scipy.spatial.distance import squareform
 
-from jpji_bids.measures import all_measures, states
+from jpji_bids.measures import all_measures
+from jpji_bids.measures import dynamics as states
 from jpji_bids.measures.definition import Choices
 from jpji_bids.measures.measuring import measure_cohort
-from jpji_bids.networks.dynamics import Window, sliding_windows, stationary_like, windowed_connectivity
+from jpji_bids.networks.dynamics import Window, phase_randomised, sliding_windows, windowed_connectivity
 
 CHOICES = Choices(state_sources=range(6))
 
@@ -64,7 +65,7 @@ def test_a_window_gives_the_weighted_correlation():
 def test_stationary_data_keep_the_covariance_and_the_spectra(volumes):
     rng = np.random.default_rng(0)
     courses = scan_in(np.arange(volumes) // 50, rng).courses
-    made = stationary_like(courses, [(range(volumes), 2.0)], rng)
+    made = phase_randomised(courses, [(range(volumes), 2.0)], rng)
     assert np.allclose(np.cov(made.T), np.cov(courses.T)) and not np.allclose(made, courses, atol=0.5)
     assert np.allclose(*(np.abs(np.fft.rfft(one, axis=0)) for one in (made, courses)))
 

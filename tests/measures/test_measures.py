@@ -15,12 +15,12 @@ from jpji_bids.decomposition.reduction import principal_components, standardise
 from jpji_bids.measures import all_measures
 from jpji_bids.measures.amplitude import amplitudes, contributions
 from jpji_bids.measures.connectivity import connectivity, network_correlations
+from jpji_bids.measures.definition import equal_stretches
 from jpji_bids.measures.maps import maps_to_test
 from jpji_bids.measures.measuring import measure_cohort
 from jpji_bids.measures.spectrum import spectra
-from jpji_bids.measures.windows import windows
-from jpji_bids.networks.courses import expected_response, motion_correlations
-from jpji_bids.networks.flags import edge_shares, source_flags
+from jpji_bids.networks.noise import edge_shares, source_flags
+from jpji_bids.networks.time_courses import expected_response, motion_correlations
 from jpji_bids.spaces.volume import Volume
 
 
@@ -49,8 +49,8 @@ def test_network_correlations_are_the_means_of_the_voxels():
 
 
 def test_windows_cover_the_dataset():
-    assert [(own.start, own.stop) for own in windows(148, 60)] == [(0, 60), (44, 104), (88, 148)]
-    assert windows(50, 60) == windows(50, None) == [slice(0, 50)]
+    assert [(own.start, own.stop) for own in equal_stretches(148, 60)] == [(0, 60), (44, 104), (88, 148)]
+    assert equal_stretches(50, 60) == equal_stretches(50, None) == [slice(0, 50)]
 
 
 def test_windows_give_a_long_scan_the_bias_of_a_short_one():

@@ -9,10 +9,10 @@ from scipy.ndimage import binary_dilation
 
 from jpji_bids.decomposition.reduction import standardise
 from jpji_bids.inputs.atlases import Atlas, side_and_network
-from jpji_bids.networks.noise import diffuseness, fast_odds, flatness
-from jpji_bids.simulation.canvas import brain_space
+from jpji_bids.networks.noise import diffuseness, high_frequency_odds, spectral_flatness
+from jpji_bids.simulation.canvas import brain_canvas
 from jpji_bids.spaces.volume import Volume
-from jpji_bids.workflows.stages.label import describe_maps
+from jpji_bids.workflows.labels import describe_maps
 
 MNI = "MNI152NLin2009cAsym"
 
@@ -20,7 +20,7 @@ MNI = "MNI152NLin2009cAsym"
 @pytest.fixture(scope="module")
 def head():
     """A generous mask, which takes in the eyes."""
-    brain = brain_space(4.0)
+    brain = brain_canvas(4.0)
     everywhere = Volume(np.ones(brain.mask.shape, bool), brain.affine)
     eyes = (blobs(everywhere, both((33, 58, -34)), 8) > 0.2).reshape(brain.mask.shape)
     return everywhere.within(binary_dilation(brain.mask) | eyes)
@@ -68,7 +68,7 @@ def test_rims_speckle_motion_and_fast_courses_are_noise(head):
     speckle = np.random.default_rng(1).standard_normal(head.size)
     visual = blobs(head, both((10, -86, 2)))
     rows = described(head, rim), described(head, speckle), described(head, visual, motion=0.5)
-    rows += (described(head, visual, fast=fast_odds(np.array([0.2, 0.7, 0.8]), 0.4)[0]),)
+    rows += (described(head, visual, fast=high_frequency_odds(np.array([0.2, 0.7, 0.8]), 0.4)[0]),)
     assert [row.label for row in rows] == ["edge", "speckle", "motion", "high frequencies"]
     assert {row.kind for row in rows} == {"noise"}
     assert rows[2].evidence == "r = 0.50 with head motion"
@@ -85,9 +85,9 @@ def test_hot_spots_do_not_hide_speckle_and_many_large_patches_are_none(head):
 
 
 def test_a_flat_spectrum_or_a_slow_scan_alone_makes_no_noise(head):
-    assert fast_odds(np.array([0.4]), 0.4) == pytest.approx(1)
-    assert fast_odds(np.array([0.5]), 0.9) == 0
-    assert fast_odds(np.array([0.24, 0.25, 0.26]), 0.4) == pytest.approx(
+    assert high_frequency_odds(np.array([0.4]), 0.4) == pytest.approx(1)
+    assert high_frequency_odds(np.array([0.5]), 0.9) == 0
+    assert high_frequency_odds(np.array([0.24, 0.25, 0.26]), 0.4) == pytest.approx(
         1, abs=0.06
     )  # much was regressed out
     assert described(head, blobs(head, both((10, -86, 2))), fast=1).kind == "network"
@@ -141,8 +141,8 @@ def test_two_broad_networks_in_opposition_are_no_stripes(head):
 
 
 def test_a_white_time_course_tells_only_among_slow_ones():
-    assert flatness(np.array([0.4, 0.6, 0.8, 0.8, 0.9]), 0.4) == pytest.approx([1, 0.5, 0, 0, 0])
-    assert not flatness(np.array([0.35, 0.4, 0.45]), 0.4).any()
+    assert spectral_flatness(np.array([0.4, 0.6, 0.8, 0.8, 0.9]), 0.4) == pytest.approx([1, 0.5, 0, 0, 0])
+    assert not spectral_flatness(np.array([0.35, 0.4, 0.45]), 0.4).any()
 
 
 def test_stripes_are_diffuse_and_even_a_large_network_is_not():

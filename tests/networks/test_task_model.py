@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from jpji_bids.networks.task_model import task_model, without_in_runs
+from jpji_bids.networks.time_courses import regress_out_by_run, task_model
 from jpji_bids.signal.cleaning import drift_regressors
 
 TERMS = {"a": np.array([1.0, 0]), "b": np.array([0.0, 1]), "a - b": np.array([1.0, -1])}
@@ -19,7 +19,7 @@ def test_responses_are_exact_whatever_cleaning_removed_from_each_run():
     removed = np.hstack(
         [np.tile(drift_regressors(90, 2, 0.009), (2, 1)), rng.normal(size=(180, 24)).cumsum(axis=0)]
     )
-    courses = without_in_runs(2 * regressors[:, :1] + runs[:, None], runs, removed)
+    courses = regress_out_by_run(2 * regressors[:, :1] + runs[:, None], runs, removed)
     found = task_model(regressors, runs, removed, TERMS, [])(courses)
     assert np.concatenate(list(found.values())) == pytest.approx([2, 0, 2], abs=1e-8)
 

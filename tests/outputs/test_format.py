@@ -17,7 +17,7 @@ from jpji_bids.outputs.results import TABLES, read_results
 from jpji_bids.outputs.statistics import read_summary
 from jpji_bids.report.group_page import write_report
 from jpji_bids.settings import Settings
-from jpji_bids.workflows.stages.cohort import form_cohort, select_stored
+from jpji_bids.workflows.cohort import form_cohort, select_stored
 
 
 @pytest.fixture(params=[1, 2, 3])

@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 
-from jpji_bids.parallel.pool import BATCH, LocalPool, batches
-from jpji_bids.parallel.products import inner_products
+from jpji_bids.parallel.pool import BATCH, LocalPool, batches, inner_products
 
 
 @pytest.mark.parametrize("voxels", [7, 5000])

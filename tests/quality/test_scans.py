@@ -6,11 +6,10 @@ import pytest
 from scipy import ndimage
 from studies import AFFINE, MASK, SHAPE, blob, save
 
-from jpji_bids.quality.brightness import AveragedRun
-from jpji_bids.quality.comparison import blind_voxels, compare, reference_of
+from jpji_bids.quality.comparison import blind_voxels, build_reference, compare_with_reference
 from jpji_bids.quality.copies import find_copies, fingerprint, region_means
 from jpji_bids.quality.measures import outliers
-from jpji_bids.quality.scan import measure_scan, survey_run
+from jpji_bids.quality.scan import AveragedRun, measure_run, measure_scan
 from jpji_bids.spaces import open_image
 from jpji_bids.spaces.volume import Volume
 
@@ -21,7 +20,7 @@ HEAD = 1 + 0.15 * TEXTURE / TEXTURE.std()
 
 def measured(changes, mean=1000 * HEAD):
     data = changes[MASK].T.astype(np.float32)
-    survey = survey_run(data, mean[MASK], np.ones((len(data), 1)), SPACE)
+    survey = measure_run(data, mean[MASK], np.ones((len(data), 1)), SPACE)
     rows = [np.ones(len(data), bool)]
     return measure_scan(data - data.mean(axis=0), np.ones(SPACE.size), SPACE, [survey], rows)
 
@@ -70,8 +69,8 @@ def compared(heads):
     rng = np.random.default_rng(1)
     images = np.array([[own[MASK], np.ones(SPACE.size)] for own in heads])
     images += rng.normal(0, 0.02, images.shape)
-    reference = reference_of(images, SPACE)
-    return [compare(own, reference) for own in images], images, reference
+    reference = build_reference(images, SPACE)
+    return [compare_with_reference(own, reference) for own in images], images, reference
 
 
 def test_a_shift_a_flip_and_a_lesion_are_told_apart():

@@ -7,11 +7,12 @@ from scipy.ndimage import gaussian_filter
 from scipy.signal import butter, filtfilt, lfilter
 
 from jpji_bids.decomposition import eigen
-from jpji_bids.decomposition.order import entropy_rate
+from jpji_bids.decomposition.order import criteria as entropy_rate
 from jpji_bids.decomposition.reduction import covariance, principal_axes
-from jpji_bids.parallel.spare import read_ahead
-from jpji_bids.parallel.threads import blas
-from jpji_bids.signal import cleaning, joining, noise, subspaces
+from jpji_bids.parallel.threads import blas, read_ahead
+from jpji_bids.signal import cleaning, noise
+from jpji_bids.signal import cleaning as subspaces
+from jpji_bids.signal import components as joining
 from jpji_bids.signal.components import reduce_dataset
 
 MASK = np.ones((90, 90), bool)
@@ -35,9 +36,9 @@ def reduced(data):
     runs = [
         joining.CleanRun(data, MASK, volumes, *cleaning.clean(data, drifts, np.empty((len(data), 0)), True))
     ]
-    data = joining.join(runs, MASK)
+    data = joining.concatenate_runs(runs, MASK)
     noises, scale = joining.scale_to_noise(data, runs)
-    joined = joining.cut(data, runs, noises, [volumes >= 0])
+    joined = joining.select_volumes(data, runs, noises, [volumes >= 0])
     return *reduce_dataset(joined, MASK, scale, "er-fm", 0), joined.filtered
 
 

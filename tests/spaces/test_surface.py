@@ -23,12 +23,12 @@ from nibabel import cifti2
 from scipy.sparse.csgraph import dijkstra
 
 from jpji_bids.errors import BadData, MissingInput
-from jpji_bids.files.cache import cached_template
+from jpji_bids.files.content import cached_template
 from jpji_bids.files.writing import transaction
 from jpji_bids.spaces import open_image
 from jpji_bids.spaces.mesh import Mesh
 from jpji_bids.spaces.surface.gifti import read_meshes
-from jpji_bids.spaces.surface.sources import all_points, from_files, fsaverage5, mean_meshes, standard_meshes
+from jpji_bids.spaces.surface.meshes import all_points, from_files, fsaverage5, mean_meshes, standard_meshes
 
 NOISE = np.random.default_rng(0).standard_normal((5, len(MODELS))).astype(np.float32)
 

@@ -11,7 +11,7 @@ from studies import MASK, bold_of, save
 
 from jpji_bids.errors import BadData
 from jpji_bids.spaces import open_image
-from jpji_bids.spaces.interface import differences
+from jpji_bids.spaces.interface import describe_spaces
 from jpji_bids.spaces.surface.gifti import read_mesh
 
 
@@ -55,7 +55,7 @@ def test_brain_models_with_equal_counts_are_told_apart(tmp_path):
     paths = [
         save_cifti(tmp_path / f"{n}.dtseries.nii", data, own) for n, own in enumerate([MODELS] * 2 + others)
     ]
-    first, second, *odd = differences([open_image(path).space for path in paths])
+    first, second, *odd = describe_spaces([open_image(path).space for path in paths])
     assert first == second
     for text, words in zip(
         odd, ["another order", "order of axes", "in the left cortex, right cortex"], strict=True

@@ -10,7 +10,7 @@ import pytest
 
 from jpji_bids.files.writing import transaction
 from jpji_bids.spaces import open_image
-from jpji_bids.spaces.surface.sources import from_files
+from jpji_bids.spaces.surface.meshes import from_files
 from jpji_bids.stats.clusters import cluster_enhancer, cluster_table
 
 pytestmark = pytest.mark.skipif(not shutil.which("wb_command"), reason="needs wb_command")

@@ -10,7 +10,7 @@ from jpji_bids.measures import all_measures
 from jpji_bids.outputs import statistics
 from jpji_bids.stats import tester
 from jpji_bids.stats.values import Question
-from jpji_bids.workflows.stages.compare import Comparison, Other
+from jpji_bids.workflows.checks import AnalysisComparison, OtherAnalysis
 
 OURS = statistics.ContrastRecord(
     label="ours",
@@ -50,7 +50,9 @@ def test_a_finding_is_looked_up_under_the_other_numbers_and_signs(question, verd
     table = pd.DataFrame(rows, columns=["test", "source", "other_source", "effect", "p", "p_corrected"])
     table = table.assign(contrast="theirs").reindex(columns=statistics.TEST_COLUMNS)
     contrast = replace(OURS, label="theirs", name="dx: a vs b, adjusted for age")
-    comparison = Comparison(Other("other", None, shared, theirs, [contrast], table), maps, None)
+    comparison = AnalysisComparison(
+        OtherAnalysis("other", None, shared, theirs, [contrast], table), maps, None
+    )
     test = tester.Test(Question(all_measures()[question[0]], *question[1:]), None, None, None)
     (found,) = comparison.looked_up(OURS, [test], [0.5])
     assert (found["verdict"], found.get("effect")) == (verdict, effect)

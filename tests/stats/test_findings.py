@@ -3,9 +3,9 @@
 import numpy as np
 from designs import design_of, run_tests
 
-from jpji_bids.stats.confounding import Rival
+from jpji_bids.stats.confounding import Confound
 from jpji_bids.stats.contrasts import plan_contrasts
-from jpji_bids.stats.findings import stories
+from jpji_bids.stats.findings import group_into_findings
 
 GROUP = np.repeat([1.0, 0], 30)
 
@@ -15,7 +15,7 @@ def findings_of(amplitude, maps, confounds, tested=None, **others):
     tests = run_tests(contrast, np.ones_like(amplitude), permutations=999, amplitude=amplitude, **others)
     table = tests.table().query("p_corrected <= 0.01")
     return table.join(
-        stories(contrast, {row: tests.tests[row] for row in table.index}, maps, confounds, tested)
+        group_into_findings(contrast, {row: tests.tests[row] for row in table.index}, maps, confounds, tested)
     )
 
 
@@ -37,7 +37,7 @@ def test_only_what_motion_could_explain_gets_the_caution():
     rng = np.random.default_rng(1)
     motion = 1.2 * GROUP + rng.normal(size=60)
     amplitude = 0.3 * rng.normal(size=(60, 2)) + np.column_stack([2 * motion, GROUP])
-    table = findings_of(amplitude, rng.normal(size=(2, 1000)), [Rival("head motion", motion, 0)])
+    table = findings_of(amplitude, rng.normal(size=(2, 1000)), [Confound("head motion", motion, 0)])
     assert list(table["caution"].fillna("")) == ["may be explained by head motion", ""]
 
 
@@ -45,7 +45,7 @@ def test_nothing_is_cleared_of_a_rival_that_is_nearly_the_contrast():
     rng = np.random.default_rng(1)
     shifted = 4 * GROUP + rng.normal(size=60)
     amplitude = np.column_stack([GROUP, rng.normal(size=60)])  # an exact fit, whatever is adjusted for
-    rivals = [Rival("its own size", shifted, 0, source=0), Rival("misalignment", shifted, 0, "look")]
+    rivals = [Confound("its own size", shifted, 0, source=0), Confound("misalignment", shifted, 0, "look")]
     table = findings_of(amplitude, rng.normal(size=(2, 1000)), rivals)
     assert list(table["caution"]) == ["may be explained by misalignment (look)"]
 

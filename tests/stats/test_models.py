@@ -10,10 +10,9 @@ from statsmodels.formula.api import gls, ols
 from jpji_bids.errors import BadData
 from jpji_bids.stats import rearranging
 from jpji_bids.stats.contrasts import plan_contrasts
+from jpji_bids.stats.design_matrix import design_matrix
 from jpji_bids.stats.formula import read_formula
-from jpji_bids.stats.linear import Model, fit
-from jpji_bids.stats.matrix import design_matrix
-from jpji_bids.stats.robust import flipped_t, robust_t
+from jpji_bids.stats.linear import Model, fit, flipped_t, robust_t
 
 
 def people(count=48, seed=0):

@@ -8,10 +8,10 @@ from designs import design_of, stated, values_of
 from jpji_bids.stats.contrasts import plan_contrasts
 from jpji_bids.stats.family import ContrastTests
 from jpji_bids.stats.linear import Model
-from jpji_bids.stats.patterns import PatternModel, inner_products
+from jpji_bids.stats.patterns import PatternModel, gram_matrix
 from jpji_bids.stats.permutation import Family
-from jpji_bids.stats.values import Kind
-from jpji_bids.workflows.stages.permute import fill_tests
+from jpji_bids.stats.values import MeasureKind
+from jpji_bids.workflows.permute import fill_tests
 
 
 def family_of(contrast, maps, amplitudes=None, seed=0, permutations=499):
@@ -34,7 +34,7 @@ def test_for_two_groups_the_sum_is_chen_and_qins():
         (block.sum() - block.trace()) / (len(block) ** 2 - len(block))
         for block in (products[:6, :6], products[6:, 6:])
     ]
-    ours = np.sum(PatternModel(model).pair_weights * inner_products(model, [[values]]))
+    ours = np.sum(PatternModel(model).pair_weights * gram_matrix(model, [[values]]))
     weights = PatternModel(model).pair_weights
     scale = weights[:6, :6].sum()  # of a squared difference of 1
     assert ours / scale == pytest.approx(sum(within) - 2 * products[:6, 6:].mean())
@@ -53,7 +53,7 @@ def test_a_score_is_the_projection_on_the_other_families_effect():
     rng, families = np.random.default_rng(0), np.arange(30) // 2
     design, values = np.column_stack([rng.normal(size=(30, 2)), np.ones(30)]), rng.normal(size=(30, 50))
     model = Model(design[:, :1], design[:, 1:], families)
-    found = PatternModel(model).test([(inner_products(model, [[values]]), 1)], np.ones((1, 30)))
+    found = PatternModel(model).test([(gram_matrix(model, [[values]]), 1)], np.ones((1, 30)))
     expected = []
     for row, family in enumerate(families):
         others = families != family
@@ -113,16 +113,16 @@ def test_noisy_groups_sites_and_families_give_no_more_false_patterns():
     for _ in range(300):
         noise = rng.normal(size=(36, 300)) + rng.normal(size=(18, 300))[families]
         values = spreads[:, None] * noise + 5 * rng.normal(size=(6, 300))[sites]
-        null = tester.pattern_model.test([(inner_products(contrast.model, [[values]]), 1)], tester.signs).null
+        null = tester.pattern_model.test([(gram_matrix(contrast.model, [[values]]), 1)], tester.signs).null
         p.append(np.mean(null >= null[0]))
     assert 0.015 < np.mean(np.array(p) <= 0.05) < 0.08
 
 
 def test_the_whole_brains_share_goes_to_the_patterns_only_once_it_is_significant():
     whole, pattern, local = (
-        Kind(name="w", share=2, passes_share_to="p"),
-        Kind(name="p"),
-        Kind(name="l", share=3),
+        MeasureKind(name="w", share=2, passes_share_to="p"),
+        MeasureKind(name="p"),
+        MeasureKind(name="l", share=3),
     )
     nulls = dict(zip((whole, pattern, local), np.random.default_rng(0).random((3, 50_000)), strict=True))
     for observed, factor in ((0.5, 6), (0.9999, 2)):

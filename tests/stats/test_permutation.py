@@ -9,12 +9,12 @@ from statsmodels.regression.linear_model import OLS
 
 from jpji_bids.errors import BadData
 from jpji_bids.spaces.volume import Volume
-from jpji_bids.stats import permutation, rearranging, tail
+from jpji_bids.stats import permutation, rearranging
+from jpji_bids.stats import rearranging as tail
 from jpji_bids.stats.clusters import cluster_enhancer
 from jpji_bids.stats.contrasts import plan_contrasts
-from jpji_bids.stats.linear import fit
-from jpji_bids.stats.robust import as_z, trust_in
-from jpji_bids.stats.values import Kind
+from jpji_bids.stats.linear import as_z, fit, variance_moderation
+from jpji_bids.stats.values import MeasureKind
 
 
 @pytest.mark.parametrize(
@@ -48,7 +48,7 @@ def test_the_largest_score_is_that_of_every_voxel(levels, people, family, lackin
         rearranging.scales_of(model, rearranging.row_squares(residuals)),
     )
     for ways in (rearranging.Rearrangements(signs), shuffled):
-        trust = trust_in(values.std(axis=0))
+        trust = variance_moderation(values.std(axis=0))
         expected = (trust * as_z(model, permutation.t_maps(model, ways, residuals))).max(axis=1)
         pieces = [(residuals[:, own], trust[own]) for own in (slice(2200), slice(2200, None))]
         assert permutation.largest_score(model, ways, pieces, blank) == pytest.approx(expected, rel=1e-3)
@@ -65,7 +65,7 @@ def test_maps_in_pieces_give_the_tests_of_whole_maps(small, tfce, monkeypatch):
     monkeypatch.setattr("jpji_bids.stats.maps.MOST_VALUES", 100 * len(values))
     pieces = run_tests(*arguments)
     pd.testing.assert_frame_equal(pieces.table(), whole.table(), rtol=1e-4)
-    assert np.allclose(pieces.nulls[Kind(name="map")], whole.nulls[Kind(name="map")], rtol=1e-4)
+    assert np.allclose(pieces.nulls[MeasureKind(name="map")], whole.nulls[MeasureKind(name="map")], rtol=1e-4)
     (in_pieces,), (at_once,) = pieces.maps.values(), whole.maps.values()
     assert np.allclose(in_pieces["score"], at_once["score"], rtol=1e-3, atol=1e-5)
 
@@ -149,7 +149,7 @@ def test_tfce_is_the_integral_over_heights():
 @pytest.mark.parametrize("truth", [stats.gumbel_r(), stats.lognorm(0.4)], ids=["gumbel", "lognormal"])
 def test_a_fitted_tail_reaches_beyond_the_computed_scores(truth):
     rng = np.random.default_rng(0)
-    nulls = [tail.extended(np.append(1e6, truth.rvs(500, rng)), 2500, rng) for _ in range(20)]
+    nulls = [tail.with_pareto_tail(np.append(1e6, truth.rvs(500, rng)), 2500, rng) for _ in range(20)]
     assert 0.0007 < np.mean(np.array(nulls)[:, 501:] > truth.isf(0.001)) < 0.0025
 
 

@@ -3,10 +3,10 @@
 import pytest
 
 from jpji_bids.errors import BadData
-from jpji_bids.inputs.variable_tables import VariableTables
+from jpji_bids.inputs.participants import VariableTables
 from jpji_bids.parser import parse_settings
-from jpji_bids.workflows.stages.design import unit_asked
-from jpji_bids.workflows.stages.sessions import amounts_in_labels
+from jpji_bids.workflows.design import unit_asked
+from jpji_bids.workflows.variables import amounts_in_labels
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ from jpji_bids.stats import linear
 from jpji_bids.stats.clusters import cluster_table
 from jpji_bids.stats.confounding import with_lengths_matched
 from jpji_bids.stats.contrasts import plan_contrasts
-from jpji_bids.stats.robust import estimates
+from jpji_bids.stats.linear import effect_estimates
 
 
 def test_two_groups_give_the_smaller_of_students_and_welchs_t():
@@ -123,7 +123,7 @@ def test_intervals_of_equal_groups_are_the_textbook_ones():
 def test_the_interval_covers_when_the_small_group_varies_more():
     model = plan_contrasts(design_of(["a"] * 5 + ["b"] * 19), [])[0].model
     studies = np.random.default_rng(1).standard_normal((1000, 24)) * np.repeat([2, 1], [5, 19])
-    found = pd.DataFrame([estimates(model, values) for values in studies])
+    found = pd.DataFrame([effect_estimates(model, values) for values in studies])
     assert 0.92 < np.mean((found["effect_low"] < 0) & (found["effect_high"] > 0)) < 0.97
 
 
@@ -273,7 +273,7 @@ def test_nine_pairs_get_every_sign_pattern_whatever_the_seed():
 def test_a_checks_p_is_significant_just_where_its_interval_excludes_zero(groups):
     model = plan_contrasts(design_of(list(groups)), [])[0].model
     studies = np.random.default_rng(0).normal(size=(300, len(groups))) + 2 * (np.arange(len(groups)) < 3)
-    found = pd.DataFrame([estimates(model, values) for values in studies])
+    found = pd.DataFrame([effect_estimates(model, values) for values in studies])
     is_significant = found["parametric_p"] < 0.05
     assert 30 < is_significant.sum() < 270
     assert is_significant.equals(found["effect_low"] * found["effect_high"] > 0)

@@ -6,7 +6,7 @@ import pytest
 from scipy.signal import lfilter
 from studies import App, bold_of, words_of, write_run
 
-from jpji_bids.measures import states
+from jpji_bids.measures import dynamics as states
 
 GROUPS = np.array(8 * ["control", "patient"])
 

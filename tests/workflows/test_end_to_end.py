@@ -16,7 +16,7 @@ from studies import AFFINE, CENTRES, MASK, PATIENT_SOURCE, SPACE, blob, bold_of,
 
 import jpji_bids
 from jpji_bids.cli import main
-from jpji_bids.outputs.stored import Stored
+from jpji_bids.outputs.stored import StoredDataset
 
 TOP = Path(__file__).parents[2]
 PATIENTS = {f"sub-{number:02d}" for number in range(2, 13, 2)}
@@ -167,7 +167,7 @@ def test_nothing_shared_gives_empty_tables_and_a_report(app):
 
 
 def test_streaming_from_disk_gives_the_same_result(copied, finished, monkeypatch, caplog):
-    monkeypatch.setattr("jpji_bids.workflows.stages.prepare.memory_budget_mb", lambda limit: 0)
+    monkeypatch.setattr("jpji_bids.workflows.group.memory_budget_mb", lambda limit: 0)
     shutil.rmtree(copied.output / "group")
     assert copied.run("group", "--group-column", "group") == 0
     assert "streamed from" in caplog.text
@@ -176,8 +176,10 @@ def test_streaming_from_disk_gives_the_same_result(copied, finished, monkeypatch
 
 
 def test_components_that_fit_in_memory_are_decoded_once(copied, monkeypatch):
-    decoded, maps = [], Stored.maps
-    monkeypatch.setattr(Stored, "maps", lambda self, space: decoded.append(self.name) or maps(self, space))
+    decoded, maps = [], StoredDataset.maps
+    monkeypatch.setattr(
+        StoredDataset, "maps", lambda self, space: decoded.append(self.name) or maps(self, space)
+    )
     shutil.rmtree(copied.output / "group")
     assert copied.run("group", "--group-column", "group") == 0
     assert len(decoded) == len(set(decoded)) == 12

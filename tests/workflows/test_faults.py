@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from studies import App, bold_of, confounds_of, write_run
 
-from jpji_bids.workflows.stages import prepare
+from jpji_bids.workflows import group as prepare
 
 FEW = ("--participant-label", "01", "02")
 

@@ -9,7 +9,7 @@ import pytest
 from studies import AFFINE, MASK, PATIENT_SOURCE, save, source_map, words_of
 
 from jpji_bids import fetch_atlases
-from jpji_bids.files.cache import cached_template
+from jpji_bids.files.content import cached_template
 
 GROUPS = ("--group-column", "group")
 

@@ -10,11 +10,11 @@ from scipy import ndimage
 from studies import MASK, PATIENT_SOURCE, SHAPE, App, blob, bold_of, words_of, write_run
 
 from jpji_bids.errors import Problems
-from jpji_bids.runtime.pools import open_pool
+from jpji_bids.runtime.scratch import open_pool
 from jpji_bids.settings import Settings
-from jpji_bids.workflows.stages.cohort import form_cohort, select_stored
-from jpji_bids.workflows.stages.decompose import load_reduced
-from jpji_bids.workflows.stages.screen import screen
+from jpji_bids.workflows.cohort import form_cohort, select_stored
+from jpji_bids.workflows.decompose import load_reduced
+from jpji_bids.workflows.screening import screen
 
 TEXTURE = ndimage.gaussian_filter(np.random.default_rng(0).standard_normal(SHAPE), 1.5, mode="wrap")
 ANATOMY = (100 * MASK * TEXTURE / TEXTURE.std())[..., None]

@@ -5,31 +5,31 @@ from itertools import count
 
 import numpy as np
 
-from jpji_bids.decomposition.halves import REPEATS, partial_stability, stability
-from jpji_bids.decomposition.jpji.completion import complete, listed_sources
 from jpji_bids.decomposition.jpji.counting import (
     ORDERS,
     count_common,
     count_sources,
+    noise_odds,
     pca_and_splits,
+    share_odds,
 )
 from jpji_bids.decomposition.jpji.group_ica import TooManySources, group_ica, without_sources
 from jpji_bids.decomposition.jpji.linking import linked_candidates
-from jpji_bids.decomposition.jpji.noise_level import noise_odds, share_odds
 from jpji_bids.decomposition.jpji.partial import absence_candidates, partial_sources
-from jpji_bids.decomposition.jpji.refinement import refine
+from jpji_bids.decomposition.jpji.refinement import complete_unmixing, listed_sources, refine
 from jpji_bids.decomposition.presence import SURE
 from jpji_bids.decomposition.presence.evidence import (
     Evidence,
     decoys_of,
+    fit_evidence,
     group_order,
     project_templates,
-    weigh,
 )
 from jpji_bids.decomposition.presence.model import chance_share, fit_presence
 from jpji_bids.decomposition.projections import leading_snr
 from jpji_bids.decomposition.reduction import are_parcels
 from jpji_bids.decomposition.separation import Separation, SourceCurve
+from jpji_bids.decomposition.split_half import REPEATS, partial_stability, split_half_stability
 from jpji_bids.parallel.pool import Pool
 from jpji_bids.parallel.threads import blas
 
@@ -58,7 +58,9 @@ def separate(
     partial = np.any(confidences <= 1 - SURE, axis=0)
     datasets = zip(weights, confidences, pool.orders, strict=True)
     listed = [listed_sources(rows, own, partial, order, fixed_orders) for rows, own, order in datasets]
-    unmixing = pool.map(complete, [rows[own] for rows, own in zip(weights, listed, strict=True)], own_sources)
+    unmixing = pool.map(
+        complete_unmixing, [rows[own] for rows, own in zip(weights, listed, strict=True)], own_sources
+    )
     fresh = count(len(partial))
     pairs = zip(listed, unmixing, strict=True)
     source_ids = [np.array([*own, *(next(fresh) for _ in rows[len(own) :])]) for own, rows in pairs]
@@ -111,11 +113,11 @@ def _shared_sources(
         reproduced = project_templates(pool, people, templates).reproduced()
 
     # A source is real if some people hold it and others do not, if it repeats, or if it is beyond chance.
-    repeats = stability(templates.maps, splits, max(order, len(templates.maps)))
+    repeats = split_half_stability(templates.maps, splits, max(order, len(templates.maps)))
     odds = _mean_odds(reproduced)
     repeating = (repeats > REPEATS) & (odds > noise)
     is_real = (np.arange(len(odds)) < n_partial) | repeating | (odds > chance)
-    evidence = weigh(pool, people, templates.maps, reproduced, decoys, is_real)
+    evidence = fit_evidence(pool, people, templates.maps, reproduced, decoys, is_real)
     shown = np.array([posterior.is_shown for posterior in evidence.presence.posteriors], bool)
     kept = np.flatnonzero(shown | repeating | bool(exactly))
     evidence, repeats = evidence.of(kept), repeats[kept]

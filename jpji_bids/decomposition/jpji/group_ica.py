@@ -5,19 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import minimize
 
-from jpji_bids.decomposition.jpji.independence import blocks, independent_rows, thinned
+from jpji_bids.decomposition.ica import blocks, ica_rotation, voxel_sample
 from jpji_bids.decomposition.projections import (
     Templates,
     leading_snr,
     reproduced_products,
     ridge_coefficients,
     ridge_shrinkage,
-    summed,
+    sum_templates,
     weighted,
 )
 from jpji_bids.decomposition.reduction import PrincipalComponents, whitened
-from jpji_bids.parallel.pool import Pool
-from jpji_bids.parallel.products import Factors
+from jpji_bids.parallel.pool import Factors, Pool
 
 # As usual for a randomised PCA (Halko et al., 2011). The weakest sources of real scans move with it.
 POWER_STEPS = 3
@@ -94,11 +93,11 @@ def group_ica(pool: Pool, pca: GroupPCA, dimensions: slice) -> Templates:
     white = pca.maps[dimensions]
     rotation = np.eye(len(white))
     if len(white) > 1:
-        rotation = independent_rows(white)
+        rotation = ica_rotation(white)
         maps = rotation.astype(np.float32) @ white
         rotation = sparse_and_uneven(maps, np.array(pool.map(reproduced_products, maps=maps))) @ rotation
     probes = rotation.astype(np.float32) @ pca.probes[dimensions]
-    return summed(pool, pool.map(ridge_coefficients, maps=probes))
+    return sum_templates(pool, pool.map(ridge_coefficients, maps=probes))
 
 
 def sparse_and_uneven(white: np.ndarray, products: np.ndarray) -> np.ndarray:
@@ -108,7 +107,7 @@ def sparse_and_uneven(white: np.ndarray, products: np.ndarray) -> np.ndarray:
     sparseness is judged by the mean of sqrt(1 + y²). A network's strength varies between people more than a
     blend's does, which is the evidence that independent vector analysis uses.
     """
-    identity, white = np.eye(len(white)), thinned(white)
+    identity, white = np.eye(len(white)), voxel_sample(white)
     # A poor dataset has less of everything.
     products = products / (np.einsum("kii->k", products)[:, None, None] + 1e-12) * len(white)
     usual = np.median(np.log(np.einsum("kii->ki", products) + LEAST_SHARE).var(axis=0))

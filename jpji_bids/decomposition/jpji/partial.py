@@ -7,12 +7,18 @@ source's map does, and the map is made from it afterwards.
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from jpji_bids.decomposition.ica import ica_rotation
 from jpji_bids.decomposition.jpji.group_ica import GroupPCA
-from jpji_bids.decomposition.jpji.independence import independent_rows
 from jpji_bids.decomposition.presence import SURE
 from jpji_bids.decomposition.presence.evidence import Projections, group_order, project_templates
-from jpji_bids.decomposition.presence.model import Presence
-from jpji_bids.decomposition.projections import Templates, projection, ridge_shrinkage, summed, unit_rows
+from jpji_bids.decomposition.presence.model import PresenceModel
+from jpji_bids.decomposition.projections import (
+    Templates,
+    projection,
+    ridge_shrinkage,
+    sum_templates,
+    unit_rows,
+)
 from jpji_bids.decomposition.reduction import whitened
 from jpji_bids.parallel.pool import Pool
 from jpji_bids.parallel.threads import with_progress
@@ -67,14 +73,14 @@ def empty_directions(forms: np.ndarray, searched: np.ndarray) -> tuple[np.ndarra
     return rows[kept], (shares - shares.mean(axis=0))[:, kept]
 
 
-def partial_sources(pool: Pool, candidates: list[np.ndarray], study: Presence) -> Templates:
+def partial_sources(pool: Pool, candidates: list[np.ndarray], study: PresenceModel) -> Templates:
     """The templates of those candidates that some datasets hold and others lack.
 
     `candidates` has each dataset's candidates x components weights.
     """
     weights = candidates
     for step in range(EM_STEPS):
-        templates = summed(pool, weights)
+        templates = sum_templates(pool, weights)
         projections = project_templates(pool, study.people, templates)
         strengths = projections.reproduced()
         columns = with_progress("Judged candidate", strengths.T, len(templates.maps))
@@ -155,5 +161,5 @@ def _unmixed(templates: Templates, held: np.ndarray) -> Templates:
     for rows in (np.flatnonzero(subgroups == number) for number in range(count)):
         white, whitener, _ = whitened(templates.maps[rows])
         if len(white) == len(rows) > 1:
-            unmixing[np.ix_(rows, rows)] = independent_rows(white) @ whitener
+            unmixing[np.ix_(rows, rows)] = ica_rotation(white) @ whitener
     return templates.mixed(unmixing)

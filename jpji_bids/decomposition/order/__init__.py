@@ -6,10 +6,12 @@ import numpy as np
 
 from jpji_bids.decomposition import ORDER_METHODS, reduction
 from jpji_bids.decomposition.eigen import Eigendecomposition
-from jpji_bids.decomposition.jpji.independence import kurtosis
-from jpji_bids.decomposition.order import bic, entropy_rate, subsampling
+from jpji_bids.decomposition.ica import kurtosis
+from jpji_bids.decomposition.order import criteria as bic
+from jpji_bids.decomposition.order import criteria as entropy_rate
+from jpji_bids.decomposition.order import criteria as subsampling
 from jpji_bids.decomposition.order.band import filtered_noise, levelling
-from jpji_bids.decomposition.order.criterion import Curve
+from jpji_bids.decomposition.order.criteria import OrderCurve
 from jpji_bids.decomposition.presence.model import SMOOTHEST
 from jpji_bids.decomposition.reduction import (
     component_scores,
@@ -29,7 +31,7 @@ LONG, FEW_COLUMNS = 300, 6
 class OrderEstimate:
     order: int  # 0 if nothing stands out from the noise
     rank: int
-    curve: Curve
+    curve: OrderCurve
 
 
 def estimate_order(
@@ -63,21 +65,23 @@ def estimate_order(
     variances = without_remnants(non_null(spectrum.variances))
     rank = len(variances)
     if rank < 2:
-        return OrderEstimate(rank, rank, Curve(np.empty(0, int), np.empty(0)))
+        return OrderEstimate(rank, rank, OrderCurve(np.empty(0, int), np.empty(0)))
     factors = levelling(variances) if filtered else np.ones(rank)
     variances = variances * factors**2
     by_entropy = method in ("er-fm", "er-ar")
     measured, stand_ins = entropy_rate.measured_components(rank) if by_entropy else 2 * (np.arange(rank),)
     scores = component_scores((spectrum.axes(measured) * factors[measured]).T @ whitener, data)
     if method == "bic":
-        order, curve = bic.select(scores.astype(float))
+        order, curve = bic.order_by_bic(scores.astype(float))
     elif by_entropy:
         ratios = variances / variances[measured][stand_ins]
-        order, curve = entropy_rate.select(scores, stand_ins, ratios, mask, method == "er-fm")
+        order, curve = entropy_rate.order_by_entropy_rate(scores, stand_ins, ratios, mask, method == "er-fm")
     else:
         # Scaling each volume, as published, would give the noise of cleaned data unequal variances.
         untouched = dimensions is None and rank == len(data)
-        order, curve = subsampling.select(data if untouched else scores, mask, method, untouched)
+        order, curve = subsampling.order_by_subsampling(
+            data if untouched else scores, mask, method, untouched
+        )
     if by_entropy and (rank > LONG or data.shape[1] < FEW_COLUMNS * rank):
         order = min(order, beyond_smooth_noise(variances))
     if is_noise_free(scores, stand_ins, order, dimensions or len(data)):

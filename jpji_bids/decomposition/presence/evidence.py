@@ -8,13 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jpji_bids.decomposition.presence.model import Presence, fit_presence, odds_of, strengths_from
+from jpji_bids.decomposition.presence.model import PresenceModel, fit_presence, odds_of, strengths_from
 from jpji_bids.decomposition.projections import (
     Templates,
     leading_snr,
     projection,
     ridge_shrinkage,
-    summed,
+    sum_templates,
     weighted,
 )
 from jpji_bids.decomposition.reduction import PrincipalComponents, skew_signs
@@ -36,7 +36,7 @@ class Evidence:
     decoys: np.ndarray  # DECOYS x voxels
     usual_coherence: np.ndarray  # S, among the holders
     strengths: np.ndarray  # K x S
-    presence: Presence
+    presence: PresenceModel
 
     def of(self, sources: np.ndarray) -> "Evidence":
         return Evidence(
@@ -151,7 +151,9 @@ def decoys_of(pool: Pool, earlier: np.ndarray | None = None) -> Decoys:
     A dataset matches them by chance alone, and that is much if the mask is small or the data are smooth.
     """
     if earlier is None:
-        decoys = summed(pool, pool.map(_noise_weights, np.maximum(pool.orders, group_order(pool)).tolist()))
+        decoys = sum_templates(
+            pool, pool.map(_noise_weights, np.maximum(pool.orders, group_order(pool)).tolist())
+        )
     else:
         decoys = outside_templates(pool, earlier)
     reproduced = project_templates(pool, np.arange(len(pool.orders)), decoys).reproduced()
@@ -176,7 +178,7 @@ def _unseen(dataset: PrincipalComponents, maps: np.ndarray) -> np.ndarray:
     return np.sum(maps[:, dataset.blind] ** 2, axis=1, dtype=float) / maps.shape[1] > MOST_UNSEEN
 
 
-def weigh(
+def fit_evidence(
     pool: Pool,
     people: np.ndarray,
     maps: np.ndarray,

@@ -17,7 +17,7 @@ from scipy.special import expit, logit, softmax
 
 # What the others hold makes no answer surer than this. The rest must come from the dataset itself.
 SURE_FROM_OTHERS = 0.9
-BEFOREHAND = 0.75  # the chance of holding a source, before any data
+PRIOR_HOLDING = 0.75  # the chance of holding a source, before any data
 
 # Unrelated maps share this much variance (r = 0.3), and versions of one map differ by as much. It is
 # added to both ends of the scale, so that differences within them count for little.
@@ -78,7 +78,7 @@ class SourcePosterior:
 
 
 @dataclass(frozen=True)
-class Presence:
+class PresenceModel:
     """The model of a study."""
 
     confidences: np.ndarray  # datasets x sources
@@ -88,7 +88,7 @@ class Presence:
     snr: float  # of the median dataset's leading component
     decoy_share: float  # the median dataset's
 
-    def of(self, sources: np.ndarray) -> "Presence":
+    def of(self, sources: np.ndarray) -> "PresenceModel":
         posteriors = [self.posteriors[source] for source in sources]
         return replace(self, confidences=self.confidences[:, sources], posteriors=posteriors)
 
@@ -107,20 +107,22 @@ class Presence:
         levels = odds[held] / np.exp(self.quality.log_quality[held])
         if holders >= min(2, len(odds)) and np.median(levels) > max(coincidence, least_odds):
             return posterior, confidences
-        return replace(posterior, is_shown=False), np.full(len(odds), BEFOREHAND)
+        return replace(posterior, is_shown=False), np.full(len(odds), PRIOR_HOLDING)
 
-    def with_sources(self, strengths: np.ndarray, least_odds: np.ndarray | float = 0) -> "Presence":
+    def with_sources(self, strengths: np.ndarray, least_odds: np.ndarray | float = 0) -> "PresenceModel":
         """The model of these datasets x sources, at the datasets' present quality."""
         least = np.broadcast_to(least_odds, strengths.shape[1])
         fits = [self.of_source(*source) for source in zip(strengths.T, least, strict=True)]
         confidences = np.reshape([confidences for _, confidences in fits], strengths.T.shape).T
         return replace(self, confidences=confidences, posteriors=[posterior for posterior, _ in fits])
 
-    def of_newcomers(self, strengths: np.ndarray, snrs: np.ndarray, decoy_shares: np.ndarray) -> "Presence":
+    def of_newcomers(
+        self, strengths: np.ndarray, snrs: np.ndarray, decoy_shares: np.ndarray
+    ) -> "PresenceModel":
         """Each new dataset is judged alone, so its answers do not depend on who comes with it."""
         odds = odds_of(strengths)
         first = _first_quality(snrs, decoy_shares, self.snr, self.decoy_share)
-        quality, confidences = _refined(first, odds, self.posteriors), np.full(odds.shape, BEFOREHAND)
+        quality, confidences = _refined(first, odds, self.posteriors), np.full(odds.shape, PRIOR_HOLDING)
         for k, source in np.ndindex(odds.shape):
             if self.posteriors[source].is_shown:
                 alone = DatasetQuality(*(values[[k]] for values in vars(quality).values()))
@@ -136,7 +138,7 @@ def fit_presence(
     decoy_shares: np.ndarray,
     people: np.ndarray | None = None,
     least_odds: np.ndarray | float = 0,
-) -> Presence:
+) -> PresenceModel:
     """The sources are estimated, then the datasets' quality, and then the sources again.
 
     `strengths` is datasets x sources. `least_odds` goes by source, and the others by dataset.
@@ -144,12 +146,14 @@ def fit_presence(
     people = np.arange(len(strengths)) if people is None else people
     snr, decoy_share = float(np.median(snrs)), float(np.median(decoy_shares))
     first = _first_quality(snrs, decoy_shares, snr, decoy_share)
-    rough = Presence(np.empty(0), first, [], people, snr, decoy_share).with_sources(strengths, least_odds)
+    rough = PresenceModel(np.empty(0), first, [], people, snr, decoy_share).with_sources(
+        strengths, least_odds
+    )
     quality = _refined(first, odds_of(strengths), rough.posteriors)
     return replace(rough, quality=quality).with_sources(strengths, least_odds)
 
 
-def voters(participants: np.ndarray) -> np.ndarray:
+def number_people(participants: np.ndarray) -> np.ndarray:
     """Numbers each dataset's person from 0. In a study of one person, the datasets vouch for each other."""
     people = np.unique(participants, return_inverse=True)[1]
     return people if people.any() else np.arange(len(people))
@@ -210,7 +214,7 @@ def _likelihoods(odds: np.ndarray, quality: DatasetQuality, upper: np.ndarray) -
     return batches
 
 
-def _prior(odds: np.ndarray, study: Presence, people: float) -> SourcePosterior:
+def _prior(odds: np.ndarray, study: PresenceModel, people: float) -> SourcePosterior:
     """Beforehand, a source is as likely to be in everybody as not, and its lower level is within chance."""
     levels = np.log(np.nan_to_num(odds) + FAINT / 2)
     levels -= np.maximum(study.quality.log_quality, -1)  # poor datasets say little

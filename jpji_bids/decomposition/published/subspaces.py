@@ -1,17 +1,77 @@
-"""What COBE, CNFE and JIVE have in common: a joint subspace, and an individual rest in each dataset."""
+"""What COBE, CNFE and JIVE have in common: a joint subspace, and an individual rest in each dataset.
+
+Thin ICA (Cruces and Cichocki 2003): the rotation whose outputs have the largest squared cumulants.
+
+Common orthogonal basis extraction (Zhou et al. 2016), followed by Thin ICA.
+
+Common non-negative feature extraction (Zhou et al. 2016): non-negative maps in COBE's subspace.
+
+As published, the time courses are non-negative too, and that is what makes the maps unique. Cleaned
+fMRI has time courses of zero mean, so here the maps are held uncorrelated instead.
+
+Joint and individual variation explained (Lock et al. 2013), followed by Thin ICA.
+"""
 
 import logging
+from collections import deque
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import count, zip_longest
 
 import numpy as np
 from scipy.linalg import eigh, null_space, polar
 
-from jpji_bids.decomposition.published.paper_engine import feature_terms, features_of
+from jpji_bids.decomposition.ica import CUMULANT_WEIGHTS
+from jpji_bids.decomposition.published.paper import feature_terms, features_of
 from jpji_bids.decomposition.published.paper_typing import MEMBER_CORRELATION
-from jpji_bids.decomposition.published.thin_ica import TOLERANCE, thin_ica
-from jpji_bids.decomposition.reduction import PrincipalComponents, voxel_blocks
+from jpji_bids.decomposition.reduction import PrincipalComponents, principal_axes, voxel_blocks
 from jpji_bids.decomposition.separation import Separation
+
+THIN_ICA_TOLERANCE = 1e-4
+THIN_ICA_STEPS = 500
+
+
+def thin_ica(data: np.ndarray) -> tuple[np.ndarray, list[float]]:
+    """The orthogonal unmixing matrix of whitened rows, and how far each step moved it.
+
+    Each of a cumulant's four arguments has its own copy of the matrix. Renewing the oldest copy while
+    the other three stay fixed is a quadratic problem, which one thin SVD solves.
+    """
+    if len(data) < 2:
+        return np.eye(len(data)), [0.0]
+    # Whitening has used up the plain covariance, so order 2 looks at neighbouring voxels.
+    lagged = data[:, 1:] @ data[:, :-1].T / data.shape[1]
+    lagged = (lagged + lagged.T) / 2
+    copies = deque([np.eye(len(data))] * 4, maxlen=4)  # oldest first
+    outputs = deque([data] * 3, maxlen=3)  # of the newest three
+    changes: list[float] = []
+    for _ in range(THIN_ICA_STEPS):
+        oldest = copies[0]
+        terms = [
+            (3 * CUMULANT_WEIGHTS[0], copies[-1] @ lagged),
+            *higher_orders(data, list(outputs), list(copies)[1:]),
+        ]
+        ascent = sum(weight * rows * np.sum(rows * oldest, axis=1, keepdims=True) for weight, rows in terms)
+        copies.append(polar(ascent)[0])
+        outputs.append(copies[-1].astype(np.float32) @ data)
+        changes.append(float(np.abs(copies[-1] - oldest).max()))
+        if changes[-1] < THIN_ICA_TOLERANCE:
+            break
+    return copies[-1], changes
+
+
+def higher_orders(
+    data: np.ndarray, outputs: list[np.ndarray], copies: list[np.ndarray]
+) -> list[tuple[float, np.ndarray]]:
+    """Weights and cumulants cum(z, a, b) and cum(z, a, b, c), with one row for each output."""
+    (a, b, c), (u, v, w) = outputs, copies
+    ab = a * b
+    *third, fourth = (product @ data.T / data.shape[1] for product in (ab, a * c, b * c, ab * c))
+    # The data are white, so the covariance of z and an output is that output's row of the copy.
+    for first, second, other in ((u, v, w), (u, w, v), (v, w, u)):
+        fourth = fourth - np.sum(first * second, axis=1, keepdims=True) * other
+    return [*((CUMULANT_WEIGHTS[1], rows) for rows in third), (CUMULANT_WEIGHTS[2], fourth)]
+
 
 # Datasets agree fully on a joint direction, and by half on a blend of two sources that split them.
 MEAN_AGREEMENT = 0.75
@@ -21,7 +81,7 @@ LEAST_SIGNAL_SHARE = 1 / 3  # or anything would be joint among datasets of pure 
 log = logging.getLogger(__name__)
 
 
-def correlations(reduced: Sequence[PrincipalComponents]) -> np.ndarray:
+def stacked_correlations(reduced: Sequence[PrincipalComponents]) -> np.ndarray:
     """Between all principal components of all datasets, stacked in order."""
     voxels = reduced[0].maps.shape[1]
     blocks = (
@@ -74,13 +134,13 @@ def signal_shares(own: PrincipalComponents) -> np.ndarray:
     return 1 - (left_out.mean() if len(left_out) else 0.0) / kept
 
 
-def maps_of(weights: np.ndarray, reduced: Sequence[PrincipalComponents]) -> np.ndarray:
+def stacked_maps(weights: np.ndarray, reduced: Sequence[PrincipalComponents]) -> np.ndarray:
     """The maps that these columns of weights on the stacked components make."""
     parts = zip(by_dataset(weights.astype(np.float32), reduced), reduced, strict=True)
     return np.asarray(sum(part.T @ own.maps for part, own in parts))
 
 
-def complete(
+def with_individual_sources(
     reduced: Sequence[PrincipalComponents],
     joint_maps: np.ndarray,
     changes: list[float],
@@ -100,5 +160,87 @@ def complete(
         log.info("[%d/%d] %d joint and %d other sources", k + 1, len(reduced), len(joint), len(rest))
     maps = [rows.astype(np.float32) @ own.maps for rows, own in zip(unmixing, reduced, strict=True)]
     largest = [max(step) for step in zip_longest(*histories, fillvalue=0.0)]
-    converged = all(history[-1] < TOLERANCE for history in histories)
+    converged = all(history[-1] < THIN_ICA_TOLERANCE for history in histories)
     return Separation(unmixing, ids, features_of(feature_terms(maps, rng)), largest, converged)
+
+
+def separate_cobe(
+    reduced: Sequence[PrincipalComponents], rng: np.random.Generator, *, epsilon: float | None = None
+) -> Separation:
+    """`epsilon` is the published, fixed threshold; by default the threshold follows the noise."""
+    basis = stacked_maps(common_directions(reduced, stacked_correlations(reduced), epsilon), reduced)
+    rotation, changes = thin_ica(basis)
+    return with_individual_sources(reduced, rotation.astype(np.float32) @ basis, changes, rng)
+
+
+CNFE_STARTS = 5
+CNFE_TOLERANCE = 1e-5
+CNFE_ROUNDS = 2000
+
+
+def separate_cnfe(reduced: Sequence[PrincipalComponents], rng: np.random.Generator) -> Separation:
+    basis = stacked_maps(common_directions(reduced, stacked_correlations(reduced)), reduced)
+    if len(basis) < 2:
+        return with_individual_sources(reduced, basis, [0.0], rng)
+    # Centring has pushed the background, where most voxels lie, below zero.
+    grounded = basis - np.median(basis, axis=1, keepdims=True)
+    fits = [factorise(grounded, rng) for _ in range(CNFE_STARTS)]
+    rotation, changes = min(fits, key=lambda fit: np.sum(np.minimum(fit[0] @ grounded, 0) ** 2))
+    return with_individual_sources(reduced, rotation @ basis, changes, rng)
+
+
+def factorise(basis: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, list[float]]:
+    """Minimise |basis - M' F| over maps F >= 0 and orthogonal M, in turn. Returns M and its changes."""
+    rotation = polar(rng.standard_normal((len(basis), len(basis)), np.float32))[0]
+    changes: list[float] = []
+    for _ in range(CNFE_ROUNDS):
+        old, rotation = rotation, polar(np.maximum(rotation @ basis, 0) @ basis.T)[0]
+        changes.append(float(np.abs(rotation - old).max()))
+        if changes[-1] < CNFE_TOLERANCE:
+            break
+    return rotation, changes
+
+
+JIVE_TOLERANCE = 1e-6
+JIVE_ROUNDS = 1000
+
+
+def separate_jive(reduced: Sequence[PrincipalComponents], rng: np.random.Generator) -> Separation:
+    """COBE gives the joint rank and the start: JIVE's own test of rank takes any sharing for joint."""
+    stacked = stacked_correlations(reduced)
+    weights, settled = common_directions(reduced, stacked), True
+    if weights.size:
+        # All maps lie in the span of the stacked components, so the fit needs no voxels.
+        variances, axes = principal_axes(stacked)
+        coordinates = axes * np.sqrt(variances)
+        blocks = [
+            np.linalg.norm(own.mixing, axis=0)[:, None] / np.linalg.norm(own.mixing) * rows
+            for own, rows in zip(reduced, by_dataset(coordinates, reduced), strict=True)
+        ]
+        joint, settled = joint_basis(blocks, coordinates.T @ weights)
+        weights = axes / np.sqrt(variances) @ joint
+    basis = stacked_maps(weights, reduced)
+    rotation, changes = thin_ica(basis)
+    separation = with_individual_sources(reduced, rotation.astype(np.float32) @ basis, changes, rng)
+    return replace(separation, converged=separation.converged and settled)
+
+
+def joint_basis(blocks: Sequence[np.ndarray], start: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Fit X_k = J_k + A_k + E_k by least squares: orthonormal columns that span every J_k, and success.
+
+    Each A_k is orthogonal to them, and has the rank that its block has left.
+    """
+    basis = np.linalg.qr(start)[0]
+    for _ in range(JIVE_ROUNDS):
+        rest = np.concatenate([block - individual_part(block, basis) for block in blocks])
+        # One power step towards the rest's leading singular vectors lowers the error as an SVD would.
+        old, basis = basis, np.linalg.qr(rest.T @ (rest @ basis))[0]
+        if np.linalg.norm(basis - old @ (old.T @ basis)) < JIVE_TOLERANCE:
+            return basis, True
+    return basis, False
+
+
+def individual_part(block: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    outside = block - block @ basis @ basis.T
+    leading = np.linalg.eigh(outside @ outside.T)[1][:, basis.shape[1] :]
+    return leading @ (leading.T @ outside)

@@ -13,8 +13,7 @@ from scipy.sparse import csr_array
 from jpji_bids.errors import BadData, listed
 from jpji_bids.files.names import natural_order, sidecar_of
 from jpji_bids.files.writing import Transaction, as_text
-from jpji_bids.spaces.geometry import Sampler
-from jpji_bids.spaces.interface import Image, Mismatch, Space, TableImage
+from jpji_bids.spaces.interface import Image, Mismatch, Sampler, Space, TableImage
 from jpji_bids.spaces.mesh import Mesh
 from jpji_bids.spaces.parcels import filling
 from jpji_bids.spaces.parcels.regions import Regions

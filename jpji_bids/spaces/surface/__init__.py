@@ -14,8 +14,7 @@ from scipy.spatial import KDTree
 from jpji_bids.errors import BadData, MissingInput
 from jpji_bids.files.names import files_of, parse_name
 from jpji_bids.files.writing import Transaction
-from jpji_bids.spaces.geometry import Sampler
-from jpji_bids.spaces.interface import Image, Mismatch, Space, TableImage
+from jpji_bids.spaces.interface import Image, Mismatch, Sampler, Space, TableImage
 from jpji_bids.spaces.mesh import CORTICES, Mesh, MeshSource
 from jpji_bids.spaces.surface import smoothing
 from jpji_bids.spaces.surface.models import BrainModels, Structure
@@ -69,7 +68,7 @@ class Surface(Space):
             write_meshes(files, path, self.source.load())
 
     def with_stored_mesh(self, path: Path, origin: str | None) -> "Surface":
-        from jpji_bids.spaces.surface.sources import from_files  # likewise
+        from jpji_bids.spaces.surface.meshes import from_files
 
         left, right = files_of(path)
         return self.on(from_files(origin, [left], [right]) if origin else None)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse.csgraph import dijkstra
 from scipy.spatial.distance import cdist
 
-from jpji_bids.parallel.spare import side_by_side
+from jpji_bids.parallel.threads import map_on_spare_cores
 from jpji_bids.spaces.mesh import Mesh
 
 REACH = 3.0  # standard deviations
@@ -90,7 +90,7 @@ def smooth_table(table: np.ndarray, mask: np.ndarray, patches: Sequence[Patch]) 
         totals = (patch.weights @ inside[patch.sources]).clip(1e-20)
         smoothed[patch.targets] = (patch.weights / totals[:, None]) @ table[patch.sources]
 
-    side_by_side(fill, patches)
+    map_on_spare_cores(fill, patches)
     return smoothed
 
 

@@ -7,7 +7,7 @@ import nibabel as nib
 import numpy as np
 from scipy.spatial import KDTree
 
-from jpji_bids.files.cache import cached_template
+from jpji_bids.files.content import cached_template
 from jpji_bids.files.names import family_of
 from jpji_bids.spaces.mesh import Mesh
 from jpji_bids.spaces.surface.models import Structure

@@ -16,8 +16,7 @@ from scipy.sparse import csr_array
 
 from jpji_bids.errors import BadData
 from jpji_bids.files.writing import Transaction
-from jpji_bids.spaces.geometry import Sampler
-from jpji_bids.spaces.interface import Image, Mismatch, Space
+from jpji_bids.spaces.interface import Image, Mismatch, Sampler, Space
 from jpji_bids.spaces.volume import masks, nifti, smoothing
 from jpji_bids.spaces.volume.packing import Packing
 

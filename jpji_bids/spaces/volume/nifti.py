@@ -12,7 +12,7 @@ from isal import igzip, isal_zlib
 
 from jpji_bids.errors import BadData
 from jpji_bids.files.content import damaged
-from jpji_bids.parallel.spare import read_ahead
+from jpji_bids.parallel.threads import read_ahead
 from jpji_bids.spaces.interface import Image
 
 MAX_VOXELS = 2**27  # in one volume: 512 x 512 x 512

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 from scipy.ndimage import find_objects, gaussian_filter1d
 
-from jpji_bids.parallel.spare import read_ahead
+from jpji_bids.parallel.threads import read_ahead
 from jpji_bids.spaces.interface import with_signal
 
 FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))

@@ -1,0 +1,172 @@
+"""Cross-cumulants between a dataset and its partners' maps, and the cost that they make up.
+
+Unmixing within one set of maps: by the paper's cumulant cost, then without orthogonality.
+"""
+
+import numpy as np
+from scipy.linalg import polar, qr
+from scipy.optimize import minimize
+
+CUMULANT_WEIGHTS = np.array([0.5, 0.75, 1.0])  # of the orders 2, 3 and 4
+
+
+def cross_cumulants(data: np.ndarray, partners: np.ndarray) -> np.ndarray:
+    """The paper's C: cum(z, a), cum(z, a, b) and cum(z, a, b, c) for every row z of `data`.
+
+    Each row a of `partners` starts a triple with the next two, b and c, in cyclic order. All rows
+    have zero mean. The result is orders x starts x rows of `data`.
+    """
+    voxels = data.shape[1]
+    a, b, c = partners, np.roll(partners, -1, axis=0), np.roll(partners, -2, axis=0)
+    ab = a * b
+    second, third, fourth_moment = (product @ data.T / voxels for product in (a, ab, ab * c))
+    mean_ab = ab.mean(axis=1, keepdims=True)
+    mean_ac = np.einsum("pv,pv->p", a, c)[:, None] / voxels
+    fourth = (
+        fourth_moment
+        - np.roll(mean_ab, -1, axis=0) * second
+        - mean_ac * np.roll(second, -1, axis=0)
+        - mean_ab * np.roll(second, -2, axis=0)
+    )
+    return np.array([second, third, fourth], dtype=np.float64)
+
+
+def feature_term(source: np.ndarray, partner: np.ndarray) -> float:
+    """The paper's D, with the mean map of the other members as each of the three partners."""
+    product, square = source * partner, partner * partner
+    sums = np.array([product.sum(), product @ partner, product @ square])
+    second, third, fourth_moment = sums / len(source)
+    return float(
+        CUMULANT_WEIGHTS @ np.array([second, third, fourth_moment - 3 * second * square.mean()]) ** 2
+    )
+
+
+ROTATION_STEPS, THOROUGH_STEPS = 20, 100
+ROTATION_TOLERANCE = 3e-4  # chosen for speed; the unstable sources of real scans move with it
+RELAXATION_STEPS = 20
+RELAXATION_TOLERANCE = 2e-3
+# A map's values are modelled as Student's t with this many degrees of freedom.
+TAIL = 2.0
+# That model would mix maps whose kurtosis is below this, so they are left as they are.
+HEAVY_TAILS = 0.3
+# The least width of a map's background, in standard deviations of the map; noise-free maps have none.
+NARROWEST = 0.02
+# Elements of a block of maps that stays in the processor's cache.
+BLOCK = 2**16
+# An unmixing matrix is estimated from at least so many voxels, and from fewer than twice as many.
+ENOUGH_VOXELS = 50_000
+
+
+def voxel_sample(maps: np.ndarray) -> np.ndarray:
+    """Every so many voxels of very large maps, which keep about their means and covariances."""
+    step = maps.shape[1] // ENOUGH_VOXELS
+    return np.ascontiguousarray(maps[:, ::step]) if step > 1 else maps
+
+
+def blocks(maps: np.ndarray) -> list[slice]:
+    width = max(512, BLOCK // max(len(maps), 1))
+    return [slice(start, start + width) for start in range(0, maps.shape[1], width)]
+
+
+def rotate(white: np.ndarray, rows: np.ndarray, steps: int = ROTATION_STEPS) -> np.ndarray:
+    """Thin ICA: turn orthonormal `rows` within their span, to maximise the single-dataset cost."""
+    span, turn = rows, np.eye(len(rows))
+    if len(rows) < 2:
+        return rows
+    white = voxel_sample(white)
+    for _ in range(steps):
+        third, fourth = (c @ span.T for c in auto_cumulants(white, turn @ span))
+        skew, kurt = (np.sum(c * turn, axis=1, keepdims=True) for c in (third, fourth))
+        gradient = CUMULANT_WEIGHTS[1] * skew * third + CUMULANT_WEIGHTS[2] * kurt * fourth
+        cost = np.sum(gradient * turn, axis=1)
+        left, _, right = np.linalg.svd(gradient / np.sqrt(cost + 1e-9)[:, None])
+        old, turn = turn, left @ right
+        # Gaussian maps turn for ever, so each map counts by its cost.
+        weight = np.minimum(cost, 1) ** 2
+        if weight @ (1 - np.sum(old * turn, axis=1) ** 2) < ROTATION_TOLERANCE * len(rows):
+            break
+    return turn @ span
+
+
+def ica_rotation(white: np.ndarray) -> np.ndarray:
+    """The rotation of uncorrelated maps x voxels that makes them independent, by a thorough `rotate`.
+
+    It starts from maps that each peak at one of the most distinct voxels, which a pivoted QR picks. Principal
+    components are nearly Gaussian, so from those the result would hang on rounding.
+    """
+    if len(white) < 2:
+        return np.eye(len(white))
+    white = voxel_sample(white)
+    peaks = qr(white, mode="r", pivoting=True, check_finite=False)[1][: len(white)]
+    return rotate(white, polar(white[:, peaks].T.astype(float))[0], THOROUGH_STEPS)
+
+
+def auto_cumulants(white: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """cum(z, y, y) and cum(z, y, y, y) for each map y = row @ white."""
+    third, fourth = np.zeros((2, *rows.shape))
+    single = rows.astype(np.float32)
+    for columns in blocks(white):
+        block = white[:, columns]
+        maps = single @ block
+        power = maps * maps
+        third += power @ block.T
+        power *= maps
+        fourth += power @ block.T
+    return third / white.shape[1], fourth / white.shape[1] - 3 * rows
+
+
+def student_t_unmixing(
+    maps: np.ndarray, allowed: np.ndarray, narrowest: float = NARROWEST, cost: float = 1.0
+) -> np.ndarray:
+    """The matrix that clears each map's background of the others, and keeps unit variances.
+
+    Map i may take in some of map j where `allowed[i, j]`. The amounts have the greatest likelihood
+    for heavy-tailed maps with a free background level, which need not be uncorrelated.
+    """
+    whole, maps = maps, voxel_sample(maps)
+    voxels, unmixing = maps.shape[1], np.eye(len(maps))
+    allowed = allowed & ~np.eye(len(maps), dtype=bool)
+    moving = np.flatnonzero(allowed.any(axis=1) & (kurtosis(maps) > HEAVY_TAILS))
+    if len(moving) == 0:
+        return unmixing
+    level = np.median(maps[moving], axis=1, keepdims=True)
+    width = np.maximum(np.median(np.abs(maps[moving] - level), axis=1, keepdims=True), narrowest)
+    # The last column is the level. Steps are in units of the width, which evens out the curvature.
+    units = np.column_stack([allowed[moving], np.ones(len(moving))]) * width
+
+    def loss(flat: np.ndarray) -> tuple[float, np.ndarray]:
+        step = flat.reshape(units.shape) * units
+        unmixing[moving] = np.eye(len(maps))[moving] + step[:, :-1]
+        rows = (unmixing[moving] / width).astype(np.float32)
+        offset = ((step[:, -1:] - level) / width).astype(np.float32)
+        value, gradient = 0.0, np.zeros(units.shape)
+        for columns in blocks(maps):
+            block = maps[:, columns]
+            values = rows @ block + offset
+            spread = values * values + TAIL
+            values /= spread
+            value += float(np.log(spread, out=spread).sum()) / 2
+            gradient[:, :-1] += values @ block.T
+            gradient[:, -1] += values.sum(axis=1)
+        gradient *= (TAIL + 1) / voxels / width
+        gradient[:, :-1] -= np.linalg.inv(unmixing).T[moving]
+        # Mixing two maps enlarges the determinant. Without this cost, that would pay for very sparse ones.
+        gradient[:, :-1] += cost * step[:, :-1]
+        value = value * (TAIL + 1) / voxels + cost * np.sum(step[:, :-1] ** 2) / 2
+        return value - np.linalg.slogdet(unmixing)[1], (gradient * units).ravel()
+
+    options = {"maxiter": RELAXATION_STEPS, "gtol": RELAXATION_TOLERANCE, "ftol": 1e-6}
+    best = minimize(loss, np.zeros(units.size), jac=True, method="L-BFGS-B", options=options).x
+    unmixing[moving] = np.eye(len(maps))[moving] + (best.reshape(units.shape) * units)[:, :-1]
+    products = whole @ whole.T / whole.shape[1]
+    return unmixing / np.sqrt(np.sum(unmixing @ products * unmixing, axis=1, keepdims=True))
+
+
+def group_cost(count: int) -> float:
+    """The `cost` of mixing for so many group maps. Many real networks would pare each other down to peaks."""
+    return float(np.clip(count / 3, 1, 10))
+
+
+def kurtosis(maps: np.ndarray) -> np.ndarray:
+    """The fourth cumulant of each unit-variance map."""
+    return np.array([float(square @ square) for square in map(np.square, maps)]) / maps.shape[1] - 3

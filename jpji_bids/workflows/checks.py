@@ -1,0 +1,347 @@
+"""--compare-with: which of another analysis's sources are ours, and what it found of them.
+
+Checks: is each finding there in every site, with motion adjusted, and in other analyses?
+
+Who lacks each source, and the subgroups, held against all that is known of the scans and the people.
+"""
+
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from jpji_bids.decomposition.reduction import standardise
+from jpji_bids.decomposition.subgroups import find_subgroups
+from jpji_bids.errors import MissingInput, UsageError
+from jpji_bids.files.names import parse_name
+from jpji_bids.files.tables import column_key
+from jpji_bids.inputs.column_types import AMOUNT
+from jpji_bids.measures import all_measures
+from jpji_bids.networks.noise import NON_ANATOMICAL_LABELS
+from jpji_bids.outputs.paths import OUTPUT_NAMES, Outputs
+from jpji_bids.outputs.results import Results, as_stored, results_in
+from jpji_bids.outputs.statistics import CHECK_COLUMNS, ContrastRecord, read_summary
+from jpji_bids.outputs.stored import Cohort
+from jpji_bids.quality.measures import MIN_LOG_RATIO, SCAN_MEASURES, scan_confounds
+from jpji_bids.spaces import open_image
+from jpji_bids.spaces.interface import Space
+from jpji_bids.stats.confounding import (
+    RARE_P,
+    Confound,
+    absence_confounds,
+    caution_of,
+    confounds_of_split,
+    covariate_confound,
+    name_confounds,
+)
+from jpji_bids.stats.design import Contrast, GroupDesign
+from jpji_bids.stats.family import refitted
+from jpji_bids.stats.tester import Test
+from jpji_bids.workflows.screening import ScanMeasures
+from jpji_bids.workflows.templates import require_space, shared_space
+from jpji_bids.workflows.variables import Variables
+
+LEAST_MATCH = 0.5  # the correlation of two maps that are taken for one source
+FIGURES = ["effect", "effect_low", "effect_high", "statistic", "p", "p_corrected", "n_participants"]
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class OtherAnalysis:
+    """A finished analysis."""
+
+    name: str
+    outputs: Outputs
+    shared: np.ndarray  # for each of our voxels, whether it has it too
+    maps: np.ndarray  # its sources x those voxels
+    contrasts: Sequence[ContrastRecord]
+    tests: pd.DataFrame
+
+
+def open_others(folders: Sequence[Path], cohort: Cohort) -> list[OtherAnalysis]:
+    """A folder may hold several analyses, such as one for each task."""
+    found, ending = [], OUTPUT_NAMES["statistics"]
+    are_distinct = len({folder.name for folder in folders}) == len(folders)
+    for folder in folders:
+        paths = sorted([*folder.glob(f"group/*{ending}"), *folder.glob(f"*{ending}")])
+        if not paths:
+            raise MissingInput(
+                f"--compare-with {folder} holds no finished group level: give such an output folder."
+            )
+        paths = [path for path in paths if path.resolve() != cohort.outputs["statistics"].resolve()]
+        if not paths:
+            raise UsageError(f"--compare-with {folder} is this analysis itself: give another output folder.")
+        alike = [
+            path for path in paths if parse_name(path).entities.get("space") == cohort.entities.get("space")
+        ]
+        for path in alike or paths:
+            prefix = path.name.removesuffix(ending).removesuffix("_")
+            name = folder.name if are_distinct else f"{folder.parent.name}/{folder.name}"
+            name += f" ({prefix})" * (len(alike or paths) > 1)
+            found.append(open_other(name, Outputs(path.parent, prefix, cohort.space.extension), cohort))
+    return found
+
+
+def open_other(name: str, outputs: Outputs, cohort: Cohort) -> OtherAnalysis:
+    require_space(outputs["record"], cohort, "--compare-with")
+    if not outputs["mask"].is_file():
+        raise MissingInput(
+            f"{outputs['mask']} is missing: --compare-with needs the analysis's whole group folder, made "
+            "from runs of the same file format as these."
+        )
+    space = shared_space(open_image(outputs["mask"]), cohort.space)
+    record, tests = read_summary(outputs)
+    maps = results_in(outputs, space).maps
+    return OtherAnalysis(name, outputs, space.mask[cohort.space.mask], maps, record.contrasts, tests)
+
+
+@dataclass(frozen=True)
+class AnalysisComparison:
+    other: OtherAnalysis
+    maps: np.ndarray  # ours
+    space: Space
+
+    @cached_property
+    def matches(self) -> pd.DataFrame:
+        """For each of our sources, the other's most like it. Two parts of one network may share theirs."""
+        ours, theirs = self.maps[:, self.other.shared], self.other.maps
+        likeness = np.zeros((len(ours), 1))
+        if len(ours) and len(theirs):
+            likeness = standardise(ours) @ standardise(theirs).T / ours.shape[1]
+        best = np.abs(likeness).argmax(axis=1)
+        sources, correlations = np.arange(len(ours)), likeness[np.arange(len(ours)), best]
+        matched = pd.Series(best, dtype="Int64").where(np.abs(correlations) >= LEAST_MATCH)
+        columns = {"against": self.other.name, "matched_source": matched, "map_correlation": correlations}
+        return pd.DataFrame({"source": sources} | columns)
+
+    def same_contrast(self, ours: ContrastRecord) -> tuple[ContrastRecord | None, int]:
+        """Theirs of the same name, else with other covariates or the other way round; and its sign."""
+
+        def asks_the_same(theirs: ContrastRecord) -> bool:
+            pairs = [
+                (one.kind, one.within, set(one.directions), set(one.conditions)) for one in (ours, theirs)
+            ]
+            return theirs.question == ours.question or pairs[0] == pairs[1]
+
+        candidates = filter(asks_the_same, self.other.contrasts)
+        best = max(
+            candidates, key=lambda one: (one.name == ours.name, one.question == ours.question), default=None
+        )
+        is_reversed = best and best.question != ours.question and best.directions[0] != ours.directions[0]
+        return best, -1 if is_reversed else 1
+
+    def looked_up(
+        self, ours: ContrastRecord, tests: Sequence[Test], effects: Sequence[float]
+    ) -> Iterator[dict]:
+        """For each test, the other analysis's figures with our signs, and a verdict."""
+        theirs, direction = self.same_contrast(ours)
+        if theirs is None:
+            log.warning(
+                "%s did not test %r: run it with the same model to compare.", self.other.name, ours.question
+            )
+            yield from ({"verdict": "not tested"} for _ in tests)
+            return
+        table, measures = self.other.tests[self.other.tests["contrast"] == theirs.label], all_measures()
+        rows = {
+            (
+                row.test,
+                frozenset(filter(pd.notna, (row.source, row.other_source))),
+                row.term if pd.notna(row.term) else None,
+            ): row
+            for row in table.itertuples()
+        }
+        image = cache(
+            lambda name: self.space.read(open_image(self.other.outputs.of_contrast(theirs.label).named(name)))
+        )
+        for test, effect in zip(tests, effects, strict=True):
+            question, measure = test.question, measures[test.question.test]
+            own = self.matches.iloc[sorted(question.sources)]
+            if (own.empty and not measure.is_sum) or own["matched_source"].isna().any():
+                yield {"verdict": "no matching source"}
+                continue
+            found = dict(zip(("matched_source", "matched_other_source"), own["matched_source"], strict=False))
+            found |= {"map_correlation": own["map_correlation"].abs().min(), "level": theirs.name}
+            row = rows.get((question.test, frozenset(own["matched_source"]), question.term))
+            if row is None or pd.isna(row.effect) or not (test.peak is None or self.other.shared[test.peak]):
+                yield found | {"verdict": "not tested"}
+                continue
+            figures = {name: getattr(row, name) for name in FIGURES}
+            if measure.is_sum:  # each analysis learns its own pattern, so there is no sign to compare
+                yield found | figures | {"verdict": verdict(figures | {"effect": 1}, 1, theirs.options.alpha)}
+                continue
+            if test.peak is not None:
+                figures |= at_voxel(image, theirs, (int(row.source), test.peak))
+            # Time courses and maps change sign with their source; how much they vary does not.
+            is_signed = not measure.dynamic and (measure.of_task or measure.of in ("pairs", "voxels"))
+            if (
+                theirs.degrees_of_freedom[0] == 1
+                and direction * (np.prod(own["map_correlation"]) if is_signed else 1) < 0
+            ):
+                figures = turned(figures)
+            yield found | figures | {"verdict": verdict(figures, effect, theirs.options.alpha)}
+
+
+def at_voxel(image: Callable[[str], np.ndarray], contrast: ContrastRecord, place: tuple[int, int]) -> dict:
+    """A map's difference holds only if it is in the same place. `image` reads the contrast's files."""
+    tested, free = contrast.degrees_of_freedom
+    statistic = image(f"stat-{'t' if tested == 1 else 'F'}_statmap")[place]
+    return {
+        "effect": image("stat-effect_statmap")[place],
+        "effect_low": np.nan,
+        "effect_high": np.nan,
+        "statistic": statistic,
+        "p": stats.f.sf(statistic**2 if tested == 1 else statistic, tested, free),
+        "p_corrected": 10 ** -image("stat-logp_desc-fwe_statmap")[place],
+    }
+
+
+def turned(figures: dict) -> dict:
+    sources = {
+        "effect": "effect",
+        "statistic": "statistic",
+        "effect_low": "effect_high",
+        "effect_high": "effect_low",
+    }
+    return figures | {name: -figures[source] for name, source in sources.items()}
+
+
+def verdict(figures: dict, our_effect: float, alpha: float) -> str:
+    if figures["effect"] * our_effect <= 0:
+        return "opposite" if figures["p"] <= alpha else "not found"
+    if figures["p_corrected"] <= alpha * 1.0001:  # a map's is stored in single precision
+        return "holds"
+    return "holds uncorrected" if figures["p"] <= alpha else "not found"
+
+
+MOTION_COLUMNS = ("mean_fd", "image_motion")  # the first that is known
+
+
+@dataclass(frozen=True)
+class Checks:
+    """All that the findings are held against."""
+
+    design: GroupDesign
+    variables: Variables
+    maps: np.ndarray  # of the shared sources
+    rivals: Sequence[Confound]
+    others: Sequence[OtherAnalysis]
+
+    @cached_property
+    def factors(self) -> pd.DataFrame:
+        """A row for each participant: the site, and the named columns with levels that do not change."""
+        table = self.design.table.assign(**self.variables.sites(self.design.columns)).select_dtypes(
+            "category"
+        )
+        by_person = table.groupby(self.variables.people)
+        return by_person.first().loc[:, by_person.nunique().max() < 2]
+
+    @cached_property
+    def motion(self) -> pd.Series | None:
+        """Each dataset's; None if it is unknown, or in the model already."""
+        if any(column_key(name).endswith(MOTION_COLUMNS) for name in self.design.columns):
+            return None
+        found = (self.variables.if_there(name, AMOUNT) for name in MOTION_COLUMNS)
+        return next((motion for motion in found if motion is not None), None)
+
+    @cached_property
+    def comparisons(self) -> list[AnalysisComparison]:
+        return [AnalysisComparison(other, self.maps, self.variables.cohort.space) for other in self.others]
+
+    def table(
+        self, contrast: Contrast, record: ContrastRecord, tests: Sequence[Test], effects: pd.Series
+    ) -> pd.DataFrame:
+        """A row for each of the significant `tests` and each check. `effects` are theirs."""
+        rows = []
+        for about, found in self.each(contrast, record, tests, effects) if tests else ():
+            rows += [
+                test.question.as_row() | about | figures for test, figures in zip(tests, found, strict=True)
+            ]
+        table = pd.DataFrame(rows, columns=CHECK_COLUMNS)
+        table = table.astype({name: "Int64" for name in table if name.endswith(("source", "participants"))})
+        return table.iloc[np.argsort(np.arange(len(table)) % max(len(tests), 1), kind="stable")]
+
+    def each(
+        self, contrast: Contrast, record: ContrastRecord, tests: Sequence[Test], effects: pd.Series
+    ) -> Iterator[tuple[dict[str, str], Iterator[dict]]]:
+        for column in (name for name in self.factors if name not in contrast.about):
+            levels, model = (
+                self.factors[column].reindex(contrast.row_people),
+                contrast.model_without([column]),
+            )
+            for level in levels.cat.remove_unused_categories().cat.categories if levels.nunique() > 1 else ():
+                about = {"check": "within", "against": column, "level": level}
+                yield about, refitted(contrast, tests, model, (levels == level).to_numpy())
+        if self.motion is not None:
+            moved = contrast.weights @ (self.motion - self.motion.mean()).to_numpy(float)
+            model = contrast.model.adjusting_for(np.nan_to_num(moved))
+            about = {"check": "adjusted", "against": str(self.motion.name)}
+            yield about, refitted(contrast, tests, model, np.isfinite(moved))
+        for comparison in self.comparisons:
+            yield (
+                {"check": "compared", "against": comparison.other.name},
+                comparison.looked_up(record, tests, effects),
+            )
+
+
+def rivals_of(
+    results: Results, scans: ScanMeasures, design: GroupDesign, variables: Variables
+) -> list[Confound]:
+    """All that could pass for a difference between brains: the scans' measures, noise, and covariates."""
+    stored = {name: own.to_numpy() for name, own in results.datasets.items() if name in SCAN_MEASURES}
+    measures = scan_confounds(stored | scans.values)
+    return [*measures, *noise_rivals(results), *column_rivals(design, variables)]
+
+
+def noise_rivals(results: Results) -> Iterator[Confound]:
+    """An artefact that became a source of its own is measured best by that source's amplitude.
+
+    That speaks against the source itself only if some scans lack it, and it is unlike any network.
+    """
+    noise = results.sources.query("kind == 'noise' and n_participants > 1")
+    sizes = np.log(np.maximum(results.matrix("amplitude"), 1e-6))
+    for row in noise.itertuples():
+        exempt = None if row.n_lacking and row.label in NON_ANATOMICAL_LABELS else row.source
+        cause, p = f"the noise in source {row.source}", RARE_P / len(noise)
+        yield Confound(cause, sizes[:, row.source], MIN_LOG_RATIO, row.label, p, vague=True, source=exempt)
+
+
+def column_rivals(design: GroupDesign, variables: Variables) -> list[Confound]:
+    """The user's covariates, and the site. The app's own columns are rivals already."""
+    columns = {name: design.table[name] for name in design.covariates if not variables.builtin_key(name)}
+    return [covariate_confound(*pair) for pair in (columns | variables.sites(design.columns)).items()]
+
+
+def subgroups_table(decided: np.ndarray, datasets: pd.DataFrame, sources: pd.DataFrame) -> pd.DataFrame:
+    """From the partial sources that are no noise, and that more than one person holds.
+
+    `decided` is datasets x sources, with 1, 0 or NaN. A person's decided datasets vote.
+    """
+    used = (sources["type"] == "partial") & (sources["n_participants"] > 1) & (sources["kind"] != "noise")
+    held = pd.DataFrame(decided[:, used.to_numpy()]).groupby(datasets["participant_id"], sort=False).mean()
+    labels = pd.Series(find_subgroups(held.to_numpy()), dtype="Int64")
+    return pd.DataFrame({"participant_id": held.index, "subgroup": labels.mask(labels == 0)})
+
+
+def add_cautions(results: Results, rivals: Sequence[Confound]) -> Results:
+    """Finds the subgroups too, which noise must not form."""
+    people, decided, strengths = (
+        results.datasets["participant_id"],
+        results.decided,
+        results.matrix("strength"),
+    )
+    confounds = []
+    for source in results.sources["source"]:
+        others = [rival for rival in rivals if rival.source != source]
+        confounds.append(absence_confounds(decided[:, source], strengths[:, source], people, others))
+    subgroups = subgroups_table(decided, results.datasets, results.sources)
+    labels = people.map(subgroups.set_index("participant_id")["subgroup"])
+    caution = caution_of(name_confounds(confounds_of_split(labels, people, rivals)))
+    subgroups["caution"] = [caution if placed else None for placed in subgroups["subgroup"].notna()]
+    cautions = pd.Series([caution_of(name_confounds(own)) for own in confounds], dtype=object)
+    return replace(results, sources=results.sources.assign(caution=cautions), subgroups=as_stored(subgroups))
