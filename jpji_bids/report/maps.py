@@ -76,7 +76,7 @@ class Map:
         columns = np.argsort(-np.abs(self.thresholded), kind="stable")[: self.shown.sum()]
         return [(self.names[column], float(self.values[column])) for column in columns]
 
-    @property
+    @cached_property
     def bars(self) -> charts.Chart | None:
         if not self.parcels or not self.parcels[0][1]:
             return None

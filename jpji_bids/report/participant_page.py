@@ -35,6 +35,7 @@ from jpji_bids.spaces import open_image
 # The dataset; then the analysis that filled the place, and a checksum of what it showed.
 SLOT = re.compile(r"<!--networks (\w+) ?(\w*) ?(\w*)-->.*?<!--end-->", re.DOTALL)
 ROW_PIXELS, MOST_VOLUMES = 2 * WIDTH + 300, 300
+COURSE_HEIGHT = 20  # steps above and below the mean, in the line of a time course
 WHITE = 1.7  # times the median brightness
 TISSUE = 100  # the template's grey level between fluid and tissue
 OUTLINE = 255, 70, 50
@@ -202,7 +203,8 @@ class _Networks:
                     "part": name,
                     "key": f"{name}-{slot_key(stored.name)}",
                     "rows": [rows[n] for n in sources],
-                    "picture": self.picture(sources, maps, courses),
+                    "picture": None if maps is None else self.picture(sources, maps),
+                    "paths": _course_paths(courses[:, sources]),
                 }
                 for name, sources in parts.items()
             ]
@@ -220,6 +222,8 @@ class _Networks:
             volumes=volumes,
             width=ROW_PIXELS,
             height=self.height,
+            maps_width=2 * WIDTH if analysis.brain else 0,
+            course_height=COURSE_HEIGHT,
             unshown=count - sum(map(len, parts.values())),
             individual=analysis.individual_counts.get(stored.name, 0),
         )
@@ -234,23 +238,28 @@ class _Networks:
             "noise": [source for source in analysis.shown["source"] if source not in analysis.featured],
         }
 
-    def picture(self, sources: list[int], maps: np.ndarray | None, courses: np.ndarray) -> str:
-        """A row for each source: the group's map, the dataset's in the same colours, and its time course."""
-        picture, brain = Image.new("RGB", (ROW_PIXELS, self.height * len(sources))), self.analysis.brain
-        left = 2 * WIDTH if brain else 0
-        draw, xs = ImageDraw.Draw(picture), np.linspace(left + 10, ROW_PIXELS - 6, len(courses))
+    def picture(self, sources: list[int], maps: np.ndarray) -> str:
+        """A row for each source: the group's map, and the dataset's in the same colours."""
+        assert self.analysis.brain
+        picture = Image.new("RGB", (2 * WIDTH, self.height * len(sources)))
         for row, source in enumerate(sources):
-            if brain and maps is not None:
-                if source not in self.views:
-                    shared = source_map(self.analysis, source)
-                    view = brain.tile(shared.cuts, 1)
-                    self.views[source] = view, shared, view.paint(shared.values, shared.limits)
-                view, shared, of_group = self.views[source]
-                picture.paste(of_group, (0, row * self.height))
-                picture.paste(view.paint(maps[source], shared.limits), (WIDTH, row * self.height))
-            course = courses[:, source] - courses[:, source].mean()
-            ys = self.height * (row + 0.5 - 0.4 * course / max(np.abs(course).max(), 1e-30))
-            draw.line(np.column_stack([xs, ys]).ravel().tolist(), "#c8c8c8")
-        if brain:
-            draw.line([WIDTH, 0, WIDTH, picture.height], "#555")
+            if source not in self.views:
+                shared = source_map(self.analysis, source)
+                view = self.analysis.brain.tile(shared.cuts, 1)
+                self.views[source] = view, shared, view.paint(shared.values, shared.limits)
+            view, shared, of_group = self.views[source]
+            picture.paste(of_group, (0, row * self.height))
+            picture.paste(view.paint(maps[source], shared.limits), (WIDTH, row * self.height))
+        ImageDraw.Draw(picture).line([WIDTH, 0, WIDTH, picture.height], "#555")
         return data_uri(picture, "jpeg")
+
+
+def _course_paths(courses: np.ndarray) -> list[str]:
+    """From time x sources to an SVG path each: a step of 1 for each volume, and heights of ±COURSE_HEIGHT.
+
+    That takes a tenth of the bytes of a picture.
+    """
+    centred = courses - courses.mean(axis=0)
+    heights = np.rint(-COURSE_HEIGHT * centred / np.abs(centred).max(axis=0).clip(1e-30)).astype(int)
+    steps = np.diff(heights, axis=0, prepend=0).T.tolist()
+    return [("m0 " + " 1 ".join(map(str, row))).replace(" -", "-") for row in steps]

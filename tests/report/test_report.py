@@ -67,6 +67,16 @@ def test_a_persons_page_shows_their_own_map_until_they_are_left_out(copied):
     assert "Own networks" in (copied.output / "sub-02.html").read_text()
 
 
+def test_a_persons_page_draws_their_time_courses(finished):
+    page = (finished.output / "sub-02.html").read_text()
+    drawn = re.findall(r'"Source (\d+) in this participant">.*? d="m([^"]*)"', page)
+    courses = pd.read_csv(finished.one("sub-02/func/*networks_mixing.tsv"), sep="\t")
+    assert len(drawn) == 3
+    for source, path in drawn:
+        downwards = np.array(re.findall(r"-?\d+", path), int)[1::2].cumsum()
+        assert np.corrcoef(downwards, courses.iloc[:, int(source)])[0, 1] < -0.99
+
+
 def methods_of(app):
     return words_of(app).partition(" Methods Preprocessed")[2].partition("Files Beside")[0]
 
