@@ -2,8 +2,9 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 LOCK := uv pip compile --quiet --no-header --no-annotate --universal --python-version 3.11 pyproject.toml
+PYTEST := -m pytest -n 2 --dist loadfile --no-loadscope-reorder
 
-.PHONY: install demo test test-lowest lint reproduce reproduce-quick benchmark calibration lock descriptor manual
+.PHONY: install demo test test-services test-lowest lint reproduce reproduce-quick benchmark calibration lock descriptor manual
 
 install: $(VENV)/installed
 
@@ -11,14 +12,18 @@ demo: $(VENV)/installed
 	$(BIN)/python -m jpji_bids.simulation.demo demo
 
 test: $(VENV)/installed-dev
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	$(BIN)/python $(PYTEST) -m 'not services'
+
+# The tests that start a browser or a Dask cluster. .ci/run installs the browsers.
+test-services: $(VENV)/installed-dev
+	$(BIN)/python $(PYTEST) -m services
 
 # Needs uv. The tests, with the lowest version of each library that pyproject.toml allows.
 test-lowest:
 	uv venv --quiet --clear --python 3.11 build/lowest
 	uv pip compile --quiet --resolution lowest-direct --extra dask pyproject.toml -o build/lowest/pins.txt
 	uv pip install --quiet --python build/lowest -c build/lowest/pins.txt --editable '.[dev]'
-	build/lowest/bin/python -m pytest -n 2 --dist loadfile $(TESTS)
+	build/lowest/bin/python $(PYTEST) $(TESTS)
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

@@ -1,3 +1,4 @@
+import fcntl
 import os
 import shutil
 
@@ -12,32 +13,71 @@ threadpool_limits(1)
 
 
 @pytest.fixture(scope="session")
-def finished(tmp_path_factory):
-    """A two-group study after both levels. Tests must not change it."""
-    top = tmp_path_factory.mktemp("finished")
-    write_two_groups(top / "bids")
-    app = App(top / "bids", top / "output")
-    app.both("--group-column", "group")
-    return app
+def shared_study(tmp_path_factory):
+    """Gives the study of a name, which `build(app)` makes once for all of pytest's workers."""
+    top = tmp_path_factory.getbasetemp()
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        top = top.parent
+
+    def study(name, build):
+        folder = top / f"shared-{name}"
+        app = App(folder / "bids", folder / "output")
+        with folder.with_suffix(".lock").open("w") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            if not (folder / "done").exists():
+                build(app)
+                (folder / "done").touch()
+        return app
+
+    return study
+
+
+def two_groups(size):
+    def build(app):
+        write_two_groups(app.bids, size)
+        app.both("--group-column", "group")
+
+    return build
+
+
+@pytest.fixture(scope="session")
+def finished(shared_study):
+    """A study of twelve people in two groups, after both levels. Tests must not change it."""
+    return shared_study("finished", two_groups(12))
+
+
+@pytest.fixture(scope="session")
+def small(shared_study):
+    """The like of four people, for tests that need no finding."""
+    return shared_study("small", two_groups(4))
 
 
 @pytest.fixture(scope="session", params=[cortices.CIFTI, cortices.GIFTI], ids=["cifti", "gifti"])
-def on_surface(request, tmp_path_factory):
-    """The like on the cortex. The meshes are given at the participant level only."""
-    top = tmp_path_factory.mktemp("surface")
-    cortices.write_two_groups(top / "bids", request.param, 12, widened=0.4)
-    app = App(top / "bids", top / "output")
-    assert app.run("participant", "--surfaces", *cortices.save_meshes(top)) == 0
-    assert app.run("group", "--group-column", "group", "--inference", "tfce", "--n-permutations", 200) == 0
-    return app
+def on_surface(request, shared_study):
+    """The like of twelve on the cortex. The meshes are given at the participant level only."""
+
+    def build(app):
+        cortices.write_two_groups(app.bids, request.param, 12, widened=0.4)
+        assert app.run("participant", "--surfaces", *cortices.save_meshes(app.bids.parent)) == 0
+        options = "--group-column", "group", "--inference", "tfce", "--n-permutations", 200
+        assert app.run("group", *options) == 0
+
+    return shared_study("cifti" if request.param == cortices.CIFTI else "gifti", build)
+
+
+def copy_of(app, folder):
+    return App(*(shutil.copytree(part, folder / part.name) for part in (app.bids, app.output)))
 
 
 @pytest.fixture
 def copied(finished, tmp_path):
-    """A copy of that study and its outputs, to change."""
-    return App(
-        *(shutil.copytree(folder, tmp_path / folder.name) for folder in (finished.bids, finished.output))
-    )
+    """A copy of `finished` and its outputs, to change."""
+    return copy_of(finished, tmp_path)
+
+
+@pytest.fixture
+def small_copy(small, tmp_path):
+    return copy_of(small, tmp_path / "small")
 
 
 @pytest.fixture

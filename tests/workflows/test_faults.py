@@ -2,7 +2,6 @@
 
 import errno
 import json
-import os
 import shutil
 from itertools import count
 from pathlib import Path
@@ -56,7 +55,14 @@ def test_a_group_job_killed_between_files_is_done_again(copied, finished, monkey
 
 
 def test_a_full_disk_keeps_the_earlier_results(copied, finished, monkeypatch, caplog):
-    fail_at(monkeypatch, os, "fsync", 4, OSError(errno.ENOSPC, "No space left on device"))
+    staged, original = count(), Path.open
+
+    def open_until_full(path, *arguments, **options):
+        if path.suffix == ".part" and next(staged) >= 4:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        return original(path, *arguments, **options)
+
+    monkeypatch.setattr(Path, "open", open_until_full)
     assert copied.run("participant", *FEW, "--smoothing-fwhm", 20) == 73
     assert "free some space" in caplog.text
     assert copied.contents("*/**/*.*") == finished.contents("*/**/*.*")

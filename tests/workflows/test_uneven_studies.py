@@ -8,7 +8,7 @@ import pytest
 from scipy.signal import butter, sosfiltfilt
 from studies import MASK, PATIENT_SOURCE, bold_of, words_of, write_run
 
-from jpji_bids.decomposition.order import estimate_order
+from jpji_bids.signal.components import reduce_array
 
 PEOPLE = [f"sub-{number:02d}" for number in range(1, 13)]
 
@@ -88,4 +88,4 @@ def test_filtered_runs_get_their_order_and_sources(app, filtered):
 @pytest.mark.parametrize("filtered", [gentle, sharp, butterworth])
 def test_a_filtered_arrays_order_is_estimated_in_its_pass_band(filtered):
     data = filtered(bold_of(range(6), np.random.default_rng(0), 150)[MASK] - 1000.0).T
-    assert 6 <= estimate_order(data - data.mean(axis=0), mask=MASK).order <= 10
+    assert 6 <= reduce_array(data, MASK, 0)[0].order <= 10
