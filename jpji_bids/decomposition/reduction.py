@@ -4,13 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jpji_bids.decomposition.eigen import Eigendecomposition
 from jpji_bids.parallel.threads import map_on_spare_cores
 
 # A direction with less than this share of the largest variance is rounding error of float32 data.
 NULL_VARIANCE = 1e-9
 REMNANT = 0.01  # of the variance before it; neighbours in a floor of noise differ by a few percent
-NEGLIGIBLE_NOISE = 1e-4
 BLOCK_VOXELS = 8192
 MANY_ROWS = 300  # BLAS spreads the products of so many over the cores by itself
 # Presence is measured on all stored components, and the group level can choose another order from them.
@@ -94,16 +92,18 @@ def without_remnants(variances: np.ndarray) -> np.ndarray:
 
 def principal_axes(matrix: np.ndarray, count: int | None = None) -> tuple[np.ndarray, np.ndarray]:
     """The non-null eigenvalues of a covariance matrix, descending, and the first `count` eigenvectors."""
-    spectrum = Eigendecomposition(matrix)
-    variances = non_null(spectrum.variances)
-    return variances, spectrum.axes(np.arange(len(variances))[:count])
+    eigenvalues, axes = np.linalg.eigh(matrix)
+    variances = non_null(eigenvalues[::-1])
+    return variances, axes[:, ::-1][:, : len(variances)][:, :count].copy()
 
 
-def whitener(noise: np.ndarray) -> np.ndarray:
-    """Rows that turn noise of this covariance into unit white noise, at its rank."""
-    variances, axes = np.linalg.eigh(noise)
-    kept = variances > NEGLIGIBLE_NOISE * variances[-1]
-    return (axes[:, kept] / np.sqrt(variances[kept])).T
+def singular_axes(data: np.ndarray, count: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """`principal_axes` of `data @ data.T / columns`, by the smaller of the data's two Gram matrices."""
+    data = data / np.sqrt(data.shape[1])
+    if len(data) <= data.shape[1]:
+        return principal_axes(data @ data.T, count)
+    variances, column_axes = principal_axes(data.T @ data, count)
+    return variances, data @ (column_axes / np.sqrt(variances[:count]))
 
 
 def project(weights: np.ndarray, data: np.ndarray, dtype: type = np.float32) -> np.ndarray:
@@ -139,15 +139,18 @@ def principal_components(
 
     Data whose rows have means near zero can be `quick`: float32 is then used wherever it keeps five digits.
     """
-    variances, axes = principal_axes(
-        covariance(data) if known_covariance is None else known_covariance, count
-    )
+    means = data.mean(axis=1, dtype=float)
+    if known_covariance is None and len(data) > data.shape[1]:
+        variances, axes = singular_axes(data - means[:, None], count)
+    else:
+        between_rows = covariance(data) if known_covariance is None else known_covariance
+        variances, axes = principal_axes(between_rows, count)
     scales = np.sqrt(variances[:count])
-    single = quick and np.all(scales > 0.01 * scales[:1])
-    maps = (component_scores if single else project)((axes / scales).T, data)
+    fits_float32 = quick and np.all(scales > 0.01 * scales[:1])
+    maps = (component_scores if fits_float32 else project)((axes / scales).T, data)
     signs = skew_signs(maps)
     maps *= signs[:, None]
-    return PrincipalComponents(maps, axes * scales * signs, variances, data.mean(axis=1, dtype=float))
+    return PrincipalComponents(maps, axes * scales * signs, variances, means)
 
 
 def skew_signs(maps: np.ndarray) -> np.ndarray:

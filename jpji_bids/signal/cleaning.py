@@ -1,11 +1,8 @@
 """Temporal cleaning of one run.
 
 Drifts and confounds are removed in one regression. Being a projection, it leaves white noise white in
-the dimensions that remain, which order estimation relies on; a Butterworth filter would not.
-
-Cleaned data fill all time courses but a few.
-
-Working with those few, and not with a volumes x volumes projector, keeps long runs fast.
+the dimensions that remain, which order estimation relies on; a Butterworth filter would not. The few time
+courses that it removed stand for the projection, since a volumes x volumes matrix makes long runs slow.
 """
 
 import numpy as np
@@ -18,6 +15,9 @@ from jpji_bids.parallel.threads import cached_blocks, map_on_spare_cores
 COLLINEAR = 1e-7
 # Sums in float32 err by less than a hundredth of this share of a volume's variance.
 ABOVE_ROUNDING = 1e-3
+SPIKE_LIMIT = 4.0  # robust standard deviations
+SD_PER_MAD = 1.4826
+VOXELS_PER_VOLUME = 2  # in the sample that shows data to be of full rank
 
 
 def regress_out(courses: np.ndarray, data: np.ndarray) -> np.ndarray:
@@ -26,7 +26,7 @@ def regress_out(courses: np.ndarray, data: np.ndarray) -> np.ndarray:
     return np.subtract(data, fitted, out=fitted)
 
 
-def fills_the_rest(between_rows: np.ndarray, removed: np.ndarray) -> bool:
+def has_full_rank(between_rows: np.ndarray, removed: np.ndarray) -> bool:
     """Does every time course but the `removed` ones have far more variance than rounding could give it?"""
     usual = np.trace(between_rows) / len(between_rows)
     lifted = (usual * removed) @ removed.T
@@ -40,14 +40,9 @@ def fills_the_rest(between_rows: np.ndarray, removed: np.ndarray) -> bool:
 
 
 def cleaned_covariance(data: np.ndarray, removed: np.ndarray, scale: np.ndarray | None = None) -> np.ndarray:
-    """Of `data / scale`. Twice as fast in float32, which will do unless the data have next to no noise."""
+    """Time x time, of `data / scale`. float32 is faster, and will do unless there is next to no noise."""
     quick = covariance(data, scale, np.float32)
-    return quick if fills_the_rest(quick, removed) else covariance(data, scale)
-
-
-SPIKE_LIMIT = 4.0  # robust standard deviations
-SD_PER_MAD = 1.4826
-VOXELS_PER_VOLUME = 2  # in the sample that shows data to be of full rank
+    return quick if has_full_rank(quick, removed) else covariance(data, scale)
 
 
 def count_non_steady(brightness: np.ndarray) -> int:
@@ -65,7 +60,10 @@ def drift_count(volumes: int, repetition_time: float, cutoff: float) -> int:
 def drift_regressors(
     volumes: int, repetition_time: float, cutoff: float, times: np.ndarray | None = None
 ) -> np.ndarray:
-    """`times` are the volumes', if they are not evenly spaced."""
+    """Volumes x regressors: the mean, the discrete cosines below the `cutoff` in Hz, and a linear trend.
+
+    `times` are the volumes', if they are not evenly spaced.
+    """
     if not cutoff:
         return np.ones((volumes, 1))
     steps = np.arange(volumes) if times is None else (times - times[0]) / np.diff(times).mean()
@@ -75,39 +73,41 @@ def drift_regressors(
 
 
 def regressed_basis(drifts: np.ndarray, confounds: np.ndarray) -> np.ndarray:
-    """Orthonormal columns that span the regressors."""
+    """Volumes x rank: orthonormal columns that span the regressors."""
     confounds = confounds[:, np.ptp(confounds, axis=0) > 0]
     design = np.column_stack([drifts, confounds - confounds.mean(axis=0)])
     return orth(design / np.linalg.norm(design, axis=0).clip(1e-300), COLLINEAR)
 
 
 def residual_basis(drifts: np.ndarray, confounds: np.ndarray) -> np.ndarray:
-    """Orthonormal columns that span what the regressors do not."""
+    """Volumes x (volumes - rank): orthonormal columns that span what the regressors do not."""
     return null_space(regressed_basis(drifts, confounds).T)
 
 
 def clean(
-    data: np.ndarray, drifts: np.ndarray, confounds: np.ndarray, despike: bool
+    data: np.ndarray, drifts: np.ndarray, confounds: np.ndarray, despike: bool, parcels: bool = False
 ) -> tuple[np.ndarray, int]:
-    """Clean time x voxel data in place.
+    """Detrend, despike and regress time x voxel data in place. The regressors are time x regressors.
 
     Returns orthonormal columns for the time courses that the data now lack, and the dimensions that the
-    regressors left. The data have fewer if they were noise-free, or had been cleaned before.
+    regressors left. The data have fewer if they were noise-free, or had been cleaned before. `parcels` mostly
+    do, and their noise model finds out by itself.
     """
     removed = regressed = regressed_basis(drifts, confounds)
     sample = data[:, :: max(1, data.shape[1] // (VOXELS_PER_VOLUME * len(data)))]
     sample = regress_out(regressed.astype(np.float32), np.ascontiguousarray(sample))
-    if not fills_the_rest(covariance(sample, dtype=np.float32), regressed):
-        # Keeping to the data's own span stops despiking from filling dimensions that were empty.
+    is_settled = parcels and sample.any()
+    if not (is_settled or has_full_rank(covariance(sample, dtype=np.float32), regressed)):
+        # Keeping to the data's span stops despiking from filling dimensions that were empty.
         allowed = residual_basis(drifts, confounds)
         variances, axes = principal_axes(allowed.T @ covariance(data) @ allowed)
         removed = null_space((allowed @ axes[:, : len(without_remnants(variances))]).T)
     slow = orth(drifts).astype(np.float32)
-    single = (removed if despike else regressed).astype(np.float32)
+    nuisance = (removed if despike else regressed).astype(np.float32)
 
     def clean_block(voxels: slice) -> None:
         series = regress_out(slow, data[:, voxels])
-        data[:, voxels] = regress_out(single, clip_spikes(series) if despike else series)
+        data[:, voxels] = regress_out(nuisance, clip_spikes(series) if despike else series)
 
     map_on_spare_cores(clean_block, cached_blocks(*data.shape))
     return removed, len(data) - regressed.shape[1]

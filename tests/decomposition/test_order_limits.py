@@ -6,6 +6,7 @@ from scipy.ndimage import gaussian_filter
 from scipy.signal import butter, detrend, filtfilt
 
 from jpji_bids.decomposition.order import estimate_order
+from jpji_bids.signal.components import reduce_array
 
 
 def test_the_noise_of_a_long_smooth_run_does_not_pass_for_sources():
@@ -21,4 +22,4 @@ def test_filtered_parcels_are_not_taken_for_noise_free_data():
     rng = np.random.default_rng(0)
     data = rng.standard_normal((200, 6)) @ rng.laplace(size=(6, 200)) + rng.standard_normal((200, 200))
     filtered = detrend(filtfilt(*butter(6, 0.4), data, axis=0), axis=0)
-    assert estimate_order(filtered).order == pytest.approx(6, abs=1)
+    assert reduce_array(filtered, np.ones(200, bool), 0)[0].order == pytest.approx(6, abs=1)

@@ -6,14 +6,10 @@ from scipy.linalg import null_space
 from scipy.ndimage import gaussian_filter
 from scipy.signal import butter, filtfilt, lfilter
 
-from jpji_bids.decomposition import eigen
-from jpji_bids.decomposition.order import criteria as entropy_rate
-from jpji_bids.decomposition.reduction import covariance, principal_axes
+from jpji_bids.decomposition.order import criteria
+from jpji_bids.decomposition.reduction import covariance, principal_axes, principal_components
 from jpji_bids.parallel.threads import blas, read_ahead
-from jpji_bids.signal import cleaning, noise
-from jpji_bids.signal import cleaning as subspaces
-from jpji_bids.signal import components as joining
-from jpji_bids.signal.components import reduce_dataset
+from jpji_bids.signal import cleaning, components, noise
 
 MASK = np.ones((90, 90), bool)
 
@@ -34,51 +30,53 @@ def reduced(data):
     data, volumes = data.astype(np.float32), np.arange(len(data))
     drifts = cleaning.drift_regressors(len(data), 0.8, 0.009)
     runs = [
-        joining.CleanRun(data, MASK, volumes, *cleaning.clean(data, drifts, np.empty((len(data), 0)), True))
+        components.CleanRun(
+            data, MASK, volumes, *cleaning.clean(data, drifts, np.empty((len(data), 0)), True)
+        )
     ]
-    data = joining.concatenate_runs(runs, MASK)
-    noises, scale = joining.scale_to_noise(data, runs)
-    joined = joining.select_volumes(data, runs, noises, [volumes >= 0])
-    return *reduce_dataset(joined, MASK, scale, "er-fm", 0), joined.filtered
+    data = components.concatenate_runs(runs, MASK)
+    noises, scale = components.scale_to_noise(data, runs)
+    joined = components.select_volumes(data, runs, noises, [volumes >= 0])
+    return *components.reduce_dataset(joined, MASK, scale, "er-fm", 0), joined.filtered
 
 
 def test_the_short_cuts_stay_within_the_stated_tolerance(monkeypatch):
     data = recorded(820, 40)
-    estimate, components, _ = reduced(data)
-    monkeypatch.setattr(noise, "PIECE_VOLUMES", 10_000)
-    monkeypatch.setattr(entropy_rate, "LEADING", 10_000)
-    monkeypatch.setattr(subspaces, "ABOVE_ROUNDING", 10.0)  # float64 throughout
+    estimate, quick, _ = reduced(data)
+    monkeypatch.setattr(noise, "SEGMENT_VOLUMES", 10_000)
+    monkeypatch.setattr(criteria, "LEADING", 10_000)
+    monkeypatch.setattr(cleaning, "ABOVE_ROUNDING", 10.0)  # float64 throughout
     full_estimate, full, _ = reduced(data)
     order, rank = full_estimate.order, full_estimate.rank
     assert 5 < order < 40
     assert (estimate.order, estimate.rank) == (order, rank)
-    assert np.mean(components.maps[:order] * full.maps[:order], axis=1).min() > 0.999
-    assert np.allclose(components.variances[:rank], full.variances[:rank], rtol=0.01)
+    assert np.mean(quick.maps[:order] * full.maps[:order], axis=1).min() > 0.999
+    assert np.allclose(quick.variances[:rank], full.variances[:rank], rtol=0.01)
 
 
 def test_an_order_beyond_the_components_that_are_all_read(monkeypatch):
-    monkeypatch.setattr(entropy_rate, "LEADING", 5)
-    monkeypatch.setattr(entropy_rate, "SPACED", 15)
+    monkeypatch.setattr(criteria, "LEADING", 5)
+    monkeypatch.setattr(criteria, "SPACED", 15)
     rng = np.random.default_rng(1)
     data = rng.standard_normal((150, 30)) @ rng.laplace(size=(30, MASK.size))
     assert reduced(data + 3 * rng.standard_normal(data.shape))[0].order == 30
 
 
 def test_a_filter_is_noticed_in_the_pieces_of_a_run(monkeypatch):
-    monkeypatch.setattr(noise, "PIECE_VOLUMES", 60)
+    monkeypatch.setattr(noise, "SEGMENT_VOLUMES", 60)
     assert reduced(filtfilt(*butter(5, 0.4), recorded(180, 5), axis=0))[2]
     assert not reduced(recorded(180, 5))[2]
 
 
 @pytest.mark.parametrize("autocorrelation", [-0.3, 0, 0.6])
 def test_planted_noise_is_found_and_whitened_across_gaps(monkeypatch, autocorrelation):
-    monkeypatch.setattr(noise, "PIECE_VOLUMES", 40)
+    monkeypatch.setattr(noise, "SEGMENT_VOLUMES", 40)
     volumes = np.delete(np.arange(130), [7, 8, 9, 60, 100])
     removed = np.linalg.qr(np.random.default_rng(0).standard_normal((len(volumes), 6)))[0]
     basis = null_space(removed.T)
     projector = basis @ basis.T
     truth = projector @ (3 * autocorrelation ** np.abs(volumes[:, None] - volumes)) @ projector
-    fitted = noise.fit_noise(noise.Stretch(truth, removed, volumes))
+    fitted = noise.fit_noise(noise.Segment(truth, removed, volumes))
     assert np.allclose(fitted.covariance, truth, atol=0.01)
     whitener = fitted.whitener(volumes >= 0)
     assert np.allclose(principal_axes(whitener @ truth @ whitener.T)[0], np.ones(len(volumes) - 6), atol=0.01)
@@ -90,7 +88,7 @@ def test_float32_neither_adds_nor_blurs_weak_directions(loudness, rank):
     data = rng.standard_normal((60, 4)) @ rng.standard_normal((4, 3000))
     data = (data + loudness * rng.standard_normal(data.shape)).astype(np.float32)
     scale = rng.uniform(1, 2, 3000).astype(np.float32)
-    variances = principal_axes(subspaces.cleaned_covariance(data, np.empty((60, 0)), scale))[0]
+    variances = principal_axes(cleaning.cleaned_covariance(data, np.empty((60, 0)), scale))[0]
     expected = np.linalg.eigvalsh(np.cov(data / scale.astype(float), bias=True))[::-1]
     assert np.allclose(variances, expected[:rank], rtol=1e-4, atol=0)
     assert np.allclose(covariance(data), np.cov(data, bias=True))
@@ -100,7 +98,7 @@ def test_a_small_residual_keeps_its_digits():
     rng = np.random.default_rng(0)
     courses = np.linalg.qr(rng.standard_normal((50, 3)))[0]
     data = courses @ rng.standard_normal((3, 4)) * [1, 10, 100, 3000] + rng.standard_normal((50, 4))
-    found = joining.residual_squares(courses.astype(np.float32), data.astype(np.float32))
+    found = components.residual_squares(courses.astype(np.float32), data.astype(np.float32))
     assert np.allclose(found, np.linalg.lstsq(courses, data)[1], rtol=1e-3)
 
 
@@ -124,15 +122,27 @@ def test_reading_ahead_keeps_the_order_and_passes_errors_on():
     assert np.ravel(seen).tolist() == list(range(9))
 
 
-@pytest.mark.parametrize("size", [2, 40])
-@pytest.mark.parametrize("chosen", [[], [0], [1, 0], slice(None)])
-def test_chosen_axes_are_those_of_a_full_eigendecomposition(monkeypatch, size, chosen):
-    monkeypatch.setattr(eigen, "LARGE", 2)
-    matrix = np.cov(np.random.default_rng(0).standard_normal((size, 100)))
-    variances, axes = np.linalg.eigh(matrix)
-    found, chosen = eigen.Eigendecomposition(matrix), np.arange(size)[chosen]
-    assert np.allclose(found.variances, variances[::-1])
-    assert np.allclose(np.abs(found.axes(chosen).T @ axes[:, ::-1]), np.eye(size)[chosen])
+@pytest.mark.parametrize("filtered", [False, True])
+@pytest.mark.parametrize(("length", "parcels"), [(300, 60), (90, 200)])
+def test_the_noise_of_parcels_is_what_the_covariance_of_all_volumes_gives(filtered, length, parcels):
+    rng = np.random.default_rng(0)
+    series = lfilter([1], [1, -0.4], rng.standard_normal((length, parcels)), 0)
+    series += rng.standard_normal((length, 4)) @ rng.laplace(size=(4, parcels))
+    volumes = np.delete(np.arange(length), [7, 8, 60])
+    series = (filtfilt(*butter(5, 0.4), series, axis=0) if filtered else series)[volumes]
+    whole = noise.Segment(np.cov(series, bias=True), np.empty((len(series), 0)), volumes)
+    expected, found = noise.fit_noise(whole, denoised=True), noise.fit_parcel_noise(series, volumes)
+    assert found.filtered == expected.filtered and found.filtered >= filtered
+    assert np.allclose(found.covariance, expected.covariance, atol=1e-4)
+
+
+@pytest.mark.parametrize("shape", [(30, 8), (8, 30)])
+def test_principal_components_are_those_of_an_svd(shape):
+    data = np.random.default_rng(0).standard_normal(shape)
+    courses, sizes, maps = np.linalg.svd(data - data.mean(axis=1, keepdims=True))
+    found = principal_components(data, 5)
+    assert np.allclose(found.variances, sizes[: found.rank] ** 2 / shape[1])
+    assert np.allclose(found.mixing @ found.maps, courses[:, :5] * sizes[:5] @ maps[:5], atol=1e-5)
 
 
 @pytest.mark.parametrize("sources", [0, 35, 55])
@@ -140,7 +150,7 @@ def test_slow_sources_that_fill_a_piece_do_not_bias_the_noise(monkeypatch, sourc
     rng, volumes = np.random.default_rng(0), np.arange(150)
     courses = lfilter([0.1], [1, -0.9], rng.standard_normal((len(volumes), sources)), 0)
     truth = 0.3 ** np.abs(volumes[:, None] - volumes)
-    run = noise.Stretch(truth + courses @ courses.T, np.empty((len(volumes), 0)), volumes)
+    run = noise.Segment(truth + courses @ courses.T, np.empty((len(volumes), 0)), volumes)
     whole = noise.fit_noise(run).covariance
-    monkeypatch.setattr(noise, "PIECE_VOLUMES", 50)
+    monkeypatch.setattr(noise, "SEGMENT_VOLUMES", 50)
     assert np.allclose(noise.fit_noise(run).covariance, whole, atol=0.005)

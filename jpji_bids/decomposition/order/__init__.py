@@ -4,19 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jpji_bids.decomposition import ORDER_METHODS, reduction
-from jpji_bids.decomposition.eigen import Eigendecomposition
+from jpji_bids.decomposition import ORDER_METHODS
 from jpji_bids.decomposition.ica import kurtosis
-from jpji_bids.decomposition.order import criteria as bic
-from jpji_bids.decomposition.order import criteria as entropy_rate
-from jpji_bids.decomposition.order import criteria as subsampling
-from jpji_bids.decomposition.order.band import filtered_noise, levelling
+from jpji_bids.decomposition.order import criteria
 from jpji_bids.decomposition.order.criteria import OrderCurve
 from jpji_bids.decomposition.presence.model import SMOOTHEST
 from jpji_bids.decomposition.reduction import (
     component_scores,
     covariance,
-    non_null,
     principal_axes,
     standardise,
     without_remnants,
@@ -24,7 +19,8 @@ from jpji_bids.decomposition.reduction import (
 
 # The entropy rate takes it that voxels far outnumber the dimensions. Above this rank smooth data no longer
 # do, and with fewer columns a dimension than this, as with parcels, no data do.
-LONG, FEW_COLUMNS = 300, 6
+HIGH_RANK, FEW_COLUMNS = 300, 6
+SIGNAL_TO_FLOOR = 1.5  # a source stands this far above the whitened noise of filtered data
 
 
 @dataclass(frozen=True)
@@ -43,53 +39,50 @@ def estimate_order(
     known_covariance: np.ndarray | None = None,
     filtered: bool = False,
 ) -> OrderEstimate:
-    """The order of time x voxel data, judged at their rank; noise-free data give the rank itself.
+    """Apply a criterion to the principal components of time x voxel data. Noise-free data give their rank.
 
-    The True cells of `mask`, in C order, are the columns. For cleaned data, `dimensions` is the rank
-    that noisy data would have, and `whitener @ data` has white noise: within its pass
-    band, if the data were `filtered`.
+    The True cells of `mask`, in C order, are the columns. For cleaned data, `dimensions` is the rank that
+    noisy data would have, and `whitener @ data` has white noise: within its pass band, if the data were
+    `filtered`. `known_covariance` is that of the rows of `data`.
     """
     if method not in ORDER_METHODS:
         raise ValueError(f"Unknown order method {method!r}; choose from {', '.join(ORDER_METHODS)}.")
     mask = np.ones(data.shape[1], bool) if mask is None else mask
-    between_rows = covariance(data) if known_covariance is None else known_covariance
-    if whitener is None:  # noise of unknown history counts as white, unless it was filtered
-        noise = None
-        if (
-            data.shape[1] > FEW_COLUMNS * len(data) / 2
-        ):  # fewer columns cannot show a floor of noise in any band
-            noise = filtered_noise(between_rows, principal_axes(between_rows)[1], np.arange(len(data)))
-        filtered = noise is not None
-        whitener = np.eye(len(data)) if noise is None else reduction.whitener(noise)
-    spectrum = Eigendecomposition(whitener @ between_rows @ whitener.T)
-    variances = without_remnants(non_null(spectrum.variances))
+    whitener = np.eye(len(data)) if whitener is None else whitener
+    if known_covariance is None:
+        variances, axes = principal_axes(covariance(whitener @ data))
+    else:
+        variances, axes = principal_axes(whitener @ known_covariance @ whitener.T)
+    variances = without_remnants(variances)
     rank = len(variances)
     if rank < 2:
         return OrderEstimate(rank, rank, OrderCurve(np.empty(0, int), np.empty(0)))
-    factors = levelling(variances) if filtered else np.ones(rank)
-    variances = variances * factors**2
+    gains = np.ones(rank)
+    if filtered:
+        # No filter is known exactly, and the criteria would count every ripple that its model leaves.
+        floor = np.median(variances)
+        gains = np.where(variances > SIGNAL_TO_FLOOR * floor, 1, np.sqrt(floor / variances))
+    variances = variances * gains**2
     by_entropy = method in ("er-fm", "er-ar")
-    measured, stand_ins = entropy_rate.measured_components(rank) if by_entropy else 2 * (np.arange(rank),)
-    scores = component_scores((spectrum.axes(measured) * factors[measured]).T @ whitener, data)
-    if method == "bic":
-        order, curve = bic.order_by_bic(scores.astype(float))
-    elif by_entropy:
-        ratios = variances / variances[measured][stand_ins]
-        order, curve = entropy_rate.order_by_entropy_rate(scores, stand_ins, ratios, mask, method == "er-fm")
+    measured, nearest = criteria.measured_components(rank) if by_entropy else 2 * (np.arange(rank),)
+    scores = component_scores((axes[:, measured] * gains[measured]).T @ whitener, data)
+    if by_entropy:
+        ratios = variances / variances[measured][nearest]
+        order, curve = criteria.order_by_entropy_rate(scores, nearest, ratios, mask, method == "er-fm")
+        if rank > HIGH_RANK or data.shape[1] < FEW_COLUMNS * rank:
+            order = min(order, marchenko_pastur_order(variances))
+    elif method == "bic":
+        order, curve = criteria.order_by_bic(scores.astype(float))
     else:
         # Scaling each volume, as published, would give the noise of cleaned data unequal variances.
-        untouched = dimensions is None and rank == len(data)
-        order, curve = subsampling.order_by_subsampling(
-            data if untouched else scores, mask, method, untouched
-        )
-    if by_entropy and (rank > LONG or data.shape[1] < FEW_COLUMNS * rank):
-        order = min(order, beyond_smooth_noise(variances))
-    if is_noise_free(scores, stand_ins, order, dimensions or len(data)):
+        is_raw = dimensions is None and rank == len(data)
+        order, curve = criteria.order_by_subsampling(data if is_raw else scores, mask, method, is_raw)
+    if is_noise_free(scores, nearest, order, dimensions or len(data)):
         order = rank
     return OrderEstimate(order, rank, curve)
 
 
-def beyond_smooth_noise(variances: np.ndarray) -> int:
+def marchenko_pastur_order(variances: np.ndarray) -> int:
     """How many of the variances exceed the largest that noise could give, judged by their middle half.
 
     With few independent voxels a volume, the noise's variances spread out like sources'. If c is the ratio of
@@ -101,12 +94,13 @@ def beyond_smooth_noise(variances: np.ndarray) -> int:
     return int(np.sum(variances > middle * (1 + np.sqrt(SMOOTHEST * ratio)) ** 2))
 
 
-def is_noise_free(scores: np.ndarray, stand_ins: np.ndarray, order: int, dimensions: int) -> bool:
+def is_noise_free(scores: np.ndarray, nearest: np.ndarray, order: int, dimensions: int) -> bool:
     """Are dimensions missing for want of noise, rather than because cleaning removed them?
 
     Cleaning leaves a floor of many, roughly Gaussian components beyond the order.
     """
-    rank, floor = len(stand_ins), stand_ins[order:]
+    rank = len(nearest)
+    floor = nearest[order:]
     if rank >= dimensions:
         return False
     if rank > dimensions / 2:

@@ -1,13 +1,10 @@
-"""The model behind every criterion: p free directions, and equal noise in all the others.
+"""Criteria for the model order. All assume p free directions, and equal noise in the others.
 
-ER-FM and ER-AR (Fu, Anderson and Adali, 2014): MDL on prediction errors in place of eigenvalues.
-
-Neighbouring voxels are not independent samples. Each principal component is read as a sequence of
-voxels, and only what its earlier voxels do not predict counts as its variance.
-
-BIC of maximum-likelihood ICA plus isotropic Gaussian noise (Hansen, Larsen and Kolenda, 2001).
-
-AIC, KIC and MDL on voxels far enough apart to be independent (Li, Adali and Calhoun, 2007).
+- ER-FM and ER-AR (Fu, Anderson and Adali, 2014): MDL on prediction errors in place of eigenvalues.
+  Neighbouring voxels are not independent samples. Each principal component is read as a sequence of voxels,
+  and only what its earlier voxels do not predict counts as its variance.
+- BIC of maximum-likelihood ICA plus isotropic Gaussian noise (Hansen, Larsen and Kolenda, 2001).
+- AIC, KIC and MDL on voxels far enough apart to be independent (Li, Adali and Calhoun, 2007).
 """
 
 from dataclasses import dataclass
@@ -20,6 +17,20 @@ from scipy.stats import kurtosis
 
 from jpji_bids.decomposition.reduction import covariance, project
 from jpji_bids.parallel.threads import map_on_spare_cores
+
+MAX_DEPTH = 100
+MIN_SAMPLES = 10
+MAX_AR_ORDER = 15
+# Reading all components of a long run would cost volumes² x voxels. So many leading ones are read,
+# and so many of the rest.
+LEADING, SPACED = 200, 100
+# Every candidate costs one ICA: stop this far beyond the best, and fit on evenly spaced voxels.
+BIC_PATIENCE = 10
+BIC_VOXELS = 20_000
+WHITE_ENTROPY_RATE = 1.41  # white noise of unit variance has 1.419
+GAUSSIAN_KURTOSIS = 0.3
+PROBES = 12
+TINY = 2.2e-16
 
 
 @dataclass(frozen=True)
@@ -53,14 +64,6 @@ def description_length(variances: np.ndarray, samples: float) -> np.ndarray:
     return (signal + noise + free_parameters(orders, size) * np.log(samples) / samples) / 2
 
 
-MAX_DEPTH = 100
-MIN_SAMPLES = 10
-MAX_AR_ORDER = 15
-# Reading all components of a long run would cost volumes² x voxels. So many leading ones are read,
-# and so many of the rest.
-LEADING, SPACED = 200, 100
-
-
 def measured_components(rank: int) -> tuple[np.ndarray, np.ndarray]:
     """The components whose maps are read, and for every component the nearest among these.
 
@@ -74,11 +77,11 @@ def measured_components(rank: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def order_by_entropy_rate(
-    scores: np.ndarray, stand_ins: np.ndarray, ratios: np.ndarray, mask: np.ndarray, finite_memory: bool
+    scores: np.ndarray, nearest: np.ndarray, ratios: np.ndarray, mask: np.ndarray, finite_memory: bool
 ) -> tuple[int, OrderCurve]:
     """The median of the strides' non-zero orders, and the curve of the stride nearest to it.
 
-    Component k is as predictable as `scores[stand_ins[k]]`, and has `ratios[k]` times its variance.
+    Component k is as predictable as `scores[nearest[k]]`, and has `ratios[k]` times its variance.
     The columns of `scores` are reordered in place.
     """
     # The published figures read the voxels with the first image axis fastest.
@@ -91,12 +94,12 @@ def order_by_entropy_rate(
         return whitening_depth(row)
 
     depths = np.array(map_on_spare_cores(reordered_depth, list(scores)))
-    errors = prediction_errors(scores, round_half_up(depths[stand_ins].mean()), finite_memory)
+    errors = prediction_errors(scores, round_half_up(depths[nearest].mean()), finite_memory)
     curves = np.array(
         [
-            description_length(np.sort(own[stand_ins] * ratios)[::-1], scores.shape[1] / stride)
-            for stride, own in enumerate(errors, 1)
-            if np.all(own > 0)
+            description_length(np.sort(error[nearest] * ratios)[::-1], scores.shape[1] / stride)
+            for stride, error in enumerate(errors, 1)
+            if np.all(error > 0)
         ]
     )
     orders = curves.argmin(axis=1)
@@ -109,7 +112,7 @@ def prediction_errors(sequences: np.ndarray, memory: int, finite_memory: bool) -
     strides = range(1, memory + 1)
     if not finite_memory:
         return [
-            np.array(map_on_spare_cores(ar_residual_variance, list(sequences[:, ::own]))) for own in strides
+            np.array(map_on_spare_cores(ar_residual_variance, list(sequences[:, ::step]))) for step in strides
         ]
     products = np.array(map_on_spare_cores(lambda row: lagged_products(row, memory), list(sequences)))
     lags = products / (sequences.shape[1] - np.arange(memory))
@@ -156,30 +159,25 @@ def ar_residual_variance(sequence: np.ndarray) -> float:
     return float(lfilter(np.append(1.0, -coefficients), 1.0, sequence).var(ddof=1))
 
 
-# Every candidate costs one ICA: stop this far beyond the best, and fit on evenly spaced voxels.
-PATIENCE = 10
-MAX_VOXELS = 20_000
-
-
 def order_by_bic(scores: np.ndarray) -> tuple[int, OrderCurve]:
     """The best order for centred principal component scores. The curve is minus BIC per voxel."""
     size, voxels = scores.shape
     variances = scores.var(axis=1)
-    whitened = scores[:, :: int(np.ceil(voxels / MAX_VOXELS))] / np.sqrt(variances)[:, None]
+    whitened = scores[:, :: int(np.ceil(voxels / BIC_VOXELS))] / np.sqrt(variances)[:, None]
     unmixing = np.empty((0, 0))
     values: list[float] = []
     for order in range(1, size):
-        unmixing, signal = fit_ica(whitened[:order], block_diag(unmixing, 1.0))
+        unmixing, signal = fit_infomax(whitened[:order], block_diag(unmixing, 1.0))
         signal += np.log(variances[:order]).sum() / 2
         noise = (size - order) * (np.log(2 * np.pi * variances[order:].mean()) + 1) / 2
         penalty = (free_parameters(np.array(order), size) + order**2) * np.log(voxels) / (2 * voxels)
         values.append(float(signal + noise + penalty))
-        if len(values) - np.argmin(values) > PATIENCE:
+        if len(values) - np.argmin(values) > BIC_PATIENCE:
             break
     return int(np.argmin(values)) + 1, OrderCurve(np.arange(1, len(values) + 1), np.array(values))
 
 
-def fit_ica(whitened: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, float]:
+def fit_infomax(whitened: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, float]:
     """The unmixing for sources of density 1 / (pi cosh s), and minus its log-likelihood per voxel."""
     size, voxels = whitened.shape
 
@@ -194,12 +192,6 @@ def fit_ica(whitened: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, float]
     limits = {"maxiter": 200, "ftol": 1e-6}
     result = minimize(loss_and_gradient, start.ravel(), jac=True, method="L-BFGS-B", options=limits)
     return result.x.reshape(size, size), float(result.fun)
-
-
-WHITE_ENTROPY_RATE = 1.41  # white noise of unit variance has 1.419
-GAUSSIAN_KURTOSIS = 0.3
-PROBES = 12
-TINY = 2.2e-16
 
 
 def order_by_subsampling(
