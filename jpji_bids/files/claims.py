@@ -36,10 +36,10 @@ def claim(folder: Path, participants: Collection[str] | None = None) -> Iterator
     """Wait until no other job writes these participants' results. None stands for all in the folder."""
     said = False
     while True:
-        with announced(folder, participants) as own:
-            if (other := rival_of(own, participants)) is None:
+        with marker_file(folder, participants) as marker:
+            if (other := other_writer(marker, participants)) is None:
                 yield
-                if not own.exists():
+                if not marker.exists():
                     raise CannotWrite(
                         f"This job stalled, and another took over {folder}. Their results may be mixed: run "
                         "the command again once the other has ended."
@@ -57,7 +57,7 @@ def pause() -> None:
 
 
 @contextmanager
-def announced(folder: Path, participants: Collection[str] | None) -> Iterator[Path]:
+def marker_file(folder: Path, participants: Collection[str] | None) -> Iterator[Path]:
     path, ended = folder / f"{PREFIX}{uuid.uuid4().hex}", Event()
     with writing_to(folder):
         folder.mkdir(parents=True, exist_ok=True)
@@ -85,24 +85,24 @@ def keep_touching(path: Path, ended: Event) -> None:
             os.utime(path)
 
 
-def rival_of(own: Path, participants: Collection[str] | None) -> str | None:
+def other_writer(marker: Path, participants: Collection[str] | None) -> str | None:
     """A living job that writes some of the same results. Dead jobs' files are removed."""
-    now = own.stat().st_mtime  # by the file system's clock, since the machines' may differ
-    for path in set(own.parent.glob(f"{PREFIX}*")) - {own}:
+    now = marker.stat().st_mtime  # by the file system's clock, since the machines' may differ
+    for path in set(marker.parent.glob(f"{PREFIX}*")) - {marker}:
         try:
-            about, is_alive = look_at(path, now)
+            about, is_alive = read_marker(path, now)
         except OSError:  # it has just ended
             continue
-        theirs = about.get("Participants")
+        claimed = about.get("Participants")
         if not is_alive:
             with suppress(OSError):
                 path.unlink()
-        elif participants is None or theirs is None or set(theirs) & set(participants):
+        elif participants is None or claimed is None or set(claimed) & set(participants):
             return about.get("Job", path.name)
     return None
 
 
-def look_at(path: Path, now: float) -> tuple[dict[str, Any], bool]:
+def read_marker(path: Path, now: float) -> tuple[dict[str, Any], bool]:
     """What a job says of itself, and whether it lives."""
     about = {}
     with suppress(PermissionError, ValueError), path.open() as file:  # another user's, or not yet written

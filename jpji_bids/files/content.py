@@ -1,7 +1,4 @@
-"""Is a file there, whole, and as it was?
-
-TemplateFlow's cache. Importing templateflow writes to disk, so it is not asked.
-"""
+"""Is a file there, whole, and as it was? And which of TemplateFlow's files have been downloaded?"""
 
 import hashlib
 import os
@@ -38,9 +35,10 @@ def damaged(path: Path, reason: object) -> BadData:
 
 def file_signature(path: Path) -> str:
     """Tells whether an input has changed. Large images are judged by size and time, to spare reading them."""
-    paths = [own for own in files_of(path) if own == path or own.exists()]
+    paths = [part for part in files_of(path) if part == path or part.exists()]
     if RUN_NAME.search(path.name):
-        text = "; ".join(f"{own.st_size} bytes, modified {own.st_mtime_ns}" for own in map(Path.stat, paths))
+        stats = map(Path.stat, paths)
+        text = "; ".join(f"{stat.st_size} bytes, modified {stat.st_mtime_ns}" for stat in stats)
         # A link may come to lead to another scan of the same size and time, as from one archive.
         if path.is_symlink() and path.readlink().is_absolute():
             text += f", link {zlib.crc32(bytes(path.readlink())):08x}"
@@ -61,12 +59,7 @@ def templateflow_homes() -> list[Path]:
 
 
 def cached_template(space: str, ending: str) -> Path | None:
-    """`ending` follows `tpl-<space>_` in the file's name."""
-    for home in templateflow_homes():
-        path = home / f"tpl-{space}" / f"tpl-{space}_{ending}"
-        try:
-            if path.stat().st_size:  # what has not been downloaded has an empty placeholder
-                return path
-        except OSError:
-            continue
-    return None
+    """The file `tpl-<space>_<ending>`. Importing templateflow to ask would write to disk."""
+    paths = (home / f"tpl-{space}" / f"tpl-{space}_{ending}" for home in templateflow_homes())
+    # What has not been downloaded has an empty placeholder.
+    return next((path for path in filter(os.path.isfile, paths) if path.stat().st_size), None)

@@ -20,7 +20,7 @@ from jpji_bids.files.content import require_content
 MISSING = {"", "n/a", "na", "nan", "#n/a", "null", "#null!", "<na>"}
 DELIMITERS = "\t;,| "
 LINES_ABOVE_HEADER = 10
-MOST_COLUMNS, MOST_MB = 20_000, 200
+WIDEST_TABLE, MOST_MB = 20_000, 200
 # For `csv`: marks within quotes as spreadsheets double them, and as R escapes them.
 QUOTINGS: tuple[dict[str, Any], ...] = ({}, {"escapechar": "\\", "doublequote": False})
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
@@ -29,8 +29,6 @@ SPREADSHEET_ERROR = re.compile(r"#N/A|#[A-Z/0]+[!?]")
 THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 # Full-width letters and digits, and padding that cannot be seen.
 PLAIN_CHARACTERS = {code + 0xFEE0: code for code in range(0x21, 0x7F)} | dict.fromkeys([0, 0x200B])
-
-Row = tuple[int, list[str]]  # its line in the file, and its cells
 
 log = logging.getLogger(__name__)
 
@@ -42,7 +40,7 @@ class Table:
     path: Path
     columns: dict[str, list[str]]
     lines: list[Any]  # each row's line in the file
-    # Columns that share a key, such as RT and rt, by their own names. They matter only if they are used.
+    # Columns that share a key, such as RT and rt, by their names. They matter only if they are used.
     namesakes: dict[str, list[tuple[str, list[str]]]] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -68,13 +66,12 @@ class Table:
         return [None if cell.casefold() in MISSING else cell for cell in self.verbatim(column)]
 
     def numbers(self, column: str) -> np.ndarray:
-        return _as_numbers(self.path, self.lines, self.verbatim(column), f" in column {column!r}")
+        return _parse_numbers(self.path, self.lines, self.verbatim(column), f" in column {column!r}")
 
 
 def tidy(cell: str) -> str:
-    if _is_tidy(cell):
-        return cell
-    return " ".join(cell.translate(PLAIN_CHARACTERS).split())
+    """Without full-width letters, hidden padding or runs of spaces."""
+    return cell if _is_tidy(cell) else " ".join(cell.translate(PLAIN_CHARACTERS).split())
 
 
 def plain(cell: str) -> str:
@@ -83,6 +80,12 @@ def plain(cell: str) -> str:
 
 def is_number(cell: str) -> bool:
     return NUMBER.fullmatch(plain(cell)) is not None
+
+
+def to_number(value: object) -> float:
+    """NaN if it is none. People write numbers with decimal commas, and in JSON also in quotes."""
+    text = plain(str(value).strip())
+    return float(text.replace(",", ".")) if NUMBER.fullmatch(text) else np.nan
 
 
 def column_key(name: str) -> str:
@@ -150,44 +153,16 @@ def read_table(path: Path, known: Collection[str], unnamed: Sequence[str] = ()) 
 
 
 def read_numbers(path: Path, most_columns: int) -> tuple[list[str] | None, np.ndarray]:
-    """A table of nothing but numbers: its header if it has one, and rows x columns with NaN for the missing.
-
-    Rows of empty cells count, except above the header, below a title and at the end.
-    """
+    """A table of numbers alone: its header if it has one, and rows x columns with NaN for the missing."""
     lines = _lines(path)
     delimiter = _commonest_delimiter(lines)
-    header: list[str] | None = None
-    rows: list[np.ndarray] = []
-    numbers: list[int] = []  # of their lines
-    comment, filled, remark = "", 0, 0  # the last is the line of a title, or of a note below the table
-    for line, cells in _rows(path, lines, delimiter, most_columns=most_columns):
-        if cells[0].startswith("#") and not SPREADSHEET_ERROR.fullmatch(cells[0]):
-            comment = comment if filled else lines[line - 1].lstrip("# ")
-        elif _is_word(cells[0]) and not any(cells[1:]):
-            remark = line
-        elif remark and not any(cells):
-            continue
-        elif remark and filled:
-            raise BadData(f"{path}, line {remark} has words between the rows of numbers: take it out.")
-        elif not filled and header is None and _is_header(cells):
-            header, rows, numbers, remark = _tidied(cells), [], [], 0
-        else:
-            rows.append(_numbers_in(path, line, cells))
-            numbers.append(line)
-            remark = 0
-            filled = len(rows) if any(map(str.strip, cells)) else filled
-    if filled < 2:
-        raise BadData(f"{path} is not a table with several rows and columns: replace it, or leave it out.")
-    width = len(rows[filled // 2])
-    for line, row in zip(numbers[:filled], rows, strict=False):
-        if len(row) < width or np.isfinite(row[width:]).any():
-            raise BadData(
-                f"{path}, line {line}: {len(row)} cells, where other rows have {width}. The file may be "
-                "cut short: copy it again."
-            )
-    values = np.array([row[:width] for row in rows[:filled]])
+    try:
+        header, values, comment = *_clean_numbers(lines, delimiter, most_columns), ""
+    except ValueError:
+        header, values, comment = _untidy_numbers(path, lines, delimiter, most_columns)
+    width = values.shape[1]
     if header and not any(map(_is_word, header)) and not np.nansum(values % 1):
-        first = _as_numbers(path, [0] * len(header), header, "")
+        first = np.array(list(map(to_number, header)))
         if len(first) == width and np.any(np.diff(first) < 0):  # no labels, but a row of whole numbers
             header, values = None, np.vstack([first, values])
     # numpy.savetxt writes its header as a comment, and joins the names in any way that it is given.
@@ -203,6 +178,59 @@ def read_numbers(path: Path, most_columns: int) -> tuple[list[str] | None, np.nd
     return header and header[:width], values
 
 
+def _clean_numbers(lines: list[str], delimiter: str, most: int) -> tuple[list[str] | None, np.ndarray]:
+    """A table as pipelines write it, which numpy reads three times as fast. Any other raises ValueError."""
+    first = _tidied(lines[0].split(delimiter, most))
+    is_row = 1 < len(first) <= most and all(first[1:]) and '"' not in lines[0] and lines[0][0] != "#"
+    if not is_row or sum(map(bool, lines)) < 3:
+        raise ValueError
+    header = first if _is_header(first) else None
+    rows = [line.replace("n/a", "nan") for line in (lines[1:] if header else lines)]
+    values = np.loadtxt(rows, delimiter=delimiter, comments=None, ndmin=2)
+    if values.shape[1] != len(first):
+        raise ValueError
+    return header, values
+
+
+def _untidy_numbers(
+    path: Path, lines: list[str], delimiter: str, most: int
+) -> tuple[list[str] | None, np.ndarray, str]:
+    """The header, the values, and the last comment above them.
+
+    Rows of empty cells count, except above the header, below a title and at the end.
+    """
+    header: list[str] | None = None
+    rows: list[tuple[int, np.ndarray]] = []  # with their lines
+    comment = ""
+    filled = 0  # the rows up to the last one that is not empty
+    remark = 0  # the line of a title, or of a note below the table
+    for line, cells in _rows(path, lines, delimiter, most_columns=most):
+        if cells[0].startswith("#") and not SPREADSHEET_ERROR.fullmatch(cells[0]):
+            comment = comment if filled else lines[line - 1].lstrip("# ")
+        elif _is_word(cells[0]) and not any(cells[1:]):
+            remark = line
+        elif remark and not any(cells):
+            continue
+        elif remark and filled:
+            raise BadData(f"{path}, line {remark} has words between the rows of numbers: take it out.")
+        elif not filled and header is None and _is_header(cells):
+            header, rows, remark = _tidied(cells), [], 0
+        else:
+            rows.append((line, _row_of_numbers(path, line, cells)))
+            remark = 0
+            filled = len(rows) if any(map(str.strip, cells)) else filled
+    if filled < 2:
+        raise BadData(f"{path} is not a table with several rows and columns: replace it, or leave it out.")
+    width = len(rows[filled // 2][1])
+    for line, row in rows[:filled]:
+        if len(row) < width or np.isfinite(row[width:]).any():
+            raise BadData(
+                f"{path}, line {line}: {len(row)} cells, where other rows have {width}. The file may be "
+                "cut short: copy it again."
+            )
+    return header, np.array([row[:width] for _, row in rows[:filled]]), comment
+
+
 def _lines(path: Path) -> list[str]:
     return read_text(path).replace("\r\n", "\n").replace("\r", "\n").split("\n")
 
@@ -213,7 +241,7 @@ def _find_header(lines: list[str], known: Collection[str]) -> tuple[int, str] | 
     for delimiters in (DELIMITERS[:-1], DELIMITERS[-1]):  # spaces last: they also split a title's words
         for index in filled[: LINES_ABOVE_HEADER + 1]:
             for delimiter in delimiters:
-                cells = lines[index].split(delimiter, MOST_COLUMNS)
+                cells = lines[index].split(delimiter, WIDEST_TABLE)
                 if not _is_comment(cells) and any(column_key(cell.strip(' "#')) in known for cell in cells):
                     return index, delimiter
     return None
@@ -226,46 +254,39 @@ def _commonest_delimiter(lines: list[str]) -> str:
 
 
 def _rows(
-    path: Path, lines: list[str], delimiter: str, start: int = 0, most_columns: int = MOST_COLUMNS
-) -> Iterator[Row]:
-    """Those from the line with the index `start`, one at a time so that no large table is held as text."""
+    path: Path, lines: list[str], delimiter: str, start: int = 0, most_columns: int = WIDEST_TABLE
+) -> Iterator[tuple[int, list[str]]]:
+    """Each row's line in the file and its cells, from the line with the index `start`."""
     start = max(start, 0)
-    lines = [line.strip(" ") for line in lines[start:]]
-    if delimiter != " " and (width := max(line.count(delimiter) for line in lines) + 1) > most_columns:
-        raise _too_wide(path, width, most_columns)
+    lines = [line.strip(" ") + "\n" for line in lines[start:]]
+    counts = (len(line.split()) if delimiter == " " else line.count(delimiter) + 1 for line in lines)
+    if (width := max(counts)) > most_columns:
+        raise BadData(f"{path} has {width:,} columns, and the limit is {most_columns:,}: give fewer.")
     options: dict[str, Any] = {"delimiter": delimiter, "skipinitialspace": True, "strict": True}
     has_marks = any('"' in line for line in lines)
     fitting = (quoting for quoting in QUOTINGS if not has_marks or _is_quoted_so(lines, options | quoting))
     options |= next(fitting, {"quoting": csv.QUOTE_NONE})
-    reader = csv.reader(_ended(lines), **options)
-    before = 0
+    reader = csv.reader(lines, **options)
+    line = start + 1
     try:
         for cells in reader:
-            if len(cells) > most_columns:
-                raise _too_wide(path, len(cells), most_columns)
             if cells:
-                is_typed = "quoting" in options
-                yield start + before + 1, [cell.strip(' "') for cell in cells] if is_typed else cells
-            before = reader.line_num
+                yield line, [cell.strip(' "') for cell in cells] if "quoting" in options else cells
+            line = start + reader.line_num + 1
     except csv.Error as error:
-        raise BadData(f"{path}, line {start + before + 1} is no row of a table ({error}).") from error
-
-
-def _ended(lines: list[str]) -> Iterator[str]:
-    return (line + "\n" for line in lines)
-
-
-def _too_wide(path: Path, width: int, most: int) -> BadData:
-    return BadData(f"{path} has {width:,} columns, and the limit is {most:,}: give a narrower table.")
+        raise BadData(f"{path}, line {line} is no row of a table ({error}).") from error
 
 
 def _is_quoted_so(lines: list[str], options: dict[str, Any]) -> bool:
     """Marks are also typed by hand, and then two of them must not swallow the cells or rows between."""
-    delimiter, reader = options["delimiter"], csv.reader(_ended(lines), **options)
+    delimiter = options["delimiter"]
+    reader = csv.reader(lines, **options)
     try:
-        width, before = len(next(reader)), reader.line_num
+        width = len(next(reader))
+        before = reader.line_num
         for cells in reader:
-            spanned, before = lines[before : reader.line_num], reader.line_num
+            spanned = lines[before : reader.line_num]
+            before = reader.line_num
             are_whole_rows = all(line.count(delimiter) == width - 1 for line in spanned)
             if are_whole_rows and (len(spanned) > 1 or (delimiter == "\t" and 0 < len(cells) < width)):
                 return False
@@ -303,12 +324,12 @@ def _has_row_names(rows: list[list[str]], width: int, quoted: bool) -> bool:
 def _is_header(cells: list[str]) -> bool:
     """Columns may be named by numbers, as pandas and nilearn name them. Measured values are not whole."""
     filled = [cell for cell in map(tidy, cells) if cell.casefold() not in MISSING | {"inf", "-inf"}]
-    numbers = [float(plain(cell).replace(",", ".")) for cell in filled if is_number(cell)]
+    numbers = [to_number(cell) for cell in filled if is_number(cell)]
     are_labels = len(set(filled)) >= max(len(cells) - 1, 2) and all(n >= 0 and n % 1 == 0 for n in numbers)
     return are_labels or 2 * len(numbers) < len(filled)
 
 
-def _numbers_in(path: Path, line: int, cells: list[str]) -> np.ndarray:
+def _row_of_numbers(path: Path, line: int, cells: list[str]) -> np.ndarray:
     try:
         return np.array(["nan" if cell == "n/a" else cell for cell in cells], float)
     except ValueError:
@@ -318,10 +339,10 @@ def _numbers_in(path: Path, line: int, cells: list[str]) -> np.ndarray:
             f"{path}, line {line} starts with {cells[0]!r}, which is no number. If it names a row, transpose "
             "the table: it needs a column for each parcel, and a row for each volume."
         )
-    return _as_numbers(path, [line] * len(cells), cells, "")
+    return _parse_numbers(path, [line] * len(cells), cells, "")
 
 
-def _as_numbers(path: Path, lines: Sequence[Any], cells: Sequence[str], where: str) -> np.ndarray:
+def _parse_numbers(path: Path, lines: Sequence[Any], cells: Sequence[str], where: str) -> np.ndarray:
     """Missing cells are NaN. Decimal commas are read, unless they may mark thousands."""
     with suppress(ValueError):  # nearly always, and many times faster
         values = np.array(["nan" if cell in ("n/a", "") else cell for cell in cells], float)
@@ -338,4 +359,4 @@ def _as_numbers(path: Path, lines: Sequence[Any], cells: Sequence[str], where: s
                 f"{path}, line {line}: {cell!r}{where} is not a plain number. "
                 "Write it like 1234.5, or as n/a."
             )
-    return np.array([np.nan if cell is None else float(plain(cell).replace(",", ".")) for cell in known])
+    return np.array(list(map(to_number, known)))

@@ -1,8 +1,6 @@
 """Atomic writes: a killed job or a full disk leaves nothing that looks complete."""
 
-import glob
 import json
-import os
 import re
 import uuid
 from collections.abc import Iterator, Mapping
@@ -17,6 +15,8 @@ from jpji_bids.errors import CannotWrite
 from jpji_bids.files.names import files_of, sidecar_of
 
 FORMULA = re.compile(r"\s*([=@]|[+-].*[\w(])")
+FORMULA_GUARD = re.compile(f"^'(?={FORMULA.pattern})")  # what `as_text` puts before such text
+JSON = json.JSONEncoder(allow_nan=False, default=lambda array: array.tolist())
 
 
 @contextmanager
@@ -38,26 +38,28 @@ class Transaction:
         self.staged: dict[Path, Path] = {}
         self.obsolete: list[Path] = []
         self.fields: dict[Path, dict[str, Any]] = {}  # of the JSON files
+        self.leftovers: dict[Path, list[Path]] = {}  # of killed jobs, by folder
 
     @contextmanager
     def open(self, path: Path) -> Iterator[IO[bytes]]:
         with writing_to(path):
-            path.parent.mkdir(parents=True, exist_ok=True)
-            if path in self.staged:
-                self.staged[path].unlink()
-            if not self.shared:
-                for leftover in path.parent.glob(f".{glob.escape(path.name)}.*.part"):
+            if (folder := path.parent) not in self.leftovers:
+                folder.mkdir(parents=True, exist_ok=True)
+                self.leftovers[folder] = [] if self.shared else list(folder.glob(".*.part"))
+            for leftover in self.leftovers[folder]:
+                if leftover.name.startswith(f".{path.name}."):
                     leftover.unlink(missing_ok=True)
-            self.staged[path] = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.part")
-            with self.staged[path].open("wb") as file:
+            temporary = self.staged.setdefault(path, folder / f".{path.name}.{uuid.uuid4().hex[:8]}.part")
+            with temporary.open("wb") as file:
                 yield file
-                file.flush()
-                os.fsync(file.fileno())
 
     def sizes(self, paths: Mapping[str, Path]) -> dict[str, int]:
-        """Of those among the files that have been written."""
-        written = {kind: files_of(path) for kind, path in paths.items() if path in self.staged}
-        return {kind: sum(self.staged[path].stat().st_size for path in own) for kind, own in written.items()}
+        """Of those among the files that have been written. They show later whether a file was cut short."""
+        return {
+            kind: sum(self.staged[part].stat().st_size for part in files_of(path))
+            for kind, path in paths.items()
+            if path in self.staged
+        }
 
     def text(self, path: Path, text: str) -> None:
         with self.open(path) as file:
@@ -66,7 +68,7 @@ class Transaction:
     def json(self, path: Path, content: Mapping[str, Any]) -> None:
         """A second call for the same path adds to the first."""
         content = self.fields[path] = self.fields.get(path, {}) | dict(content)
-        lines = (f"  {json.dumps(key)}: {json_value(value)}" for key, value in content.items())
+        lines = (f"  {JSON.encode(key)}: {json_value(value)}" for key, value in content.items())
         self.text(path, "{\n" + ",\n".join(lines) + "\n}\n")
 
     def table(self, path: Path, table: pd.DataFrame, dictionary: Mapping[str, str]) -> None:
@@ -100,15 +102,22 @@ def table_text(table: pd.DataFrame) -> str:
     return table.to_csv(sep="\t", index=False, na_rep="n/a", float_format="%.8g", lineterminator="\n")
 
 
+def matrix_lines(matrix: np.ndarray, digits: int = 7) -> list[str]:
+    """The rows of a TSV of numbers, with so many significant digits. pandas takes five times as long."""
+    line = "\t".join(matrix.shape[1] * [f"%.{digits}g"]) + "\n"
+    return [(line % tuple(row)).replace("nan", "n/a") for row in matrix.tolist()]
+
+
 def as_text(cell: Any) -> Any:
     """Users' text must not split a row, nor become a formula in a spreadsheet."""
     if not isinstance(cell, str):
         return cell
-    return "'" * bool(FORMULA.match(cell)) + " ".join(cell.split())
+    text = " ".join(cell.split())
+    return f"'{text}" if FORMULA.match(text) else text
 
 
 def json_value(value: Any) -> str:
     """Indented, except that a list of numbers stays on one line."""
     if isinstance(value, list | np.ndarray) and len(value) and isinstance(value[0], dict):
         return "[\n" + ",\n".join(f"    {json_value(item)}" for item in value) + "\n  ]"
-    return json.dumps(value, allow_nan=False, default=lambda item: item.tolist())
+    return JSON.encode(value)
