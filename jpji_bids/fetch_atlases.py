@@ -12,7 +12,7 @@ from jpji_bids.spaces.surface.meshes import download_meshes
 # TemplateFlow has the deep nuclei's table for the first space only.
 FILES = [
     *((space, ending) for space in SPACES for ending in SCHAEFER_FILES),
-    *((SPACES[0], one) for one in HARVARD_OXFORD_FILES),
+    *((SPACES[0], ending) for ending in HARVARD_OXFORD_FILES),
 ]
 # TemplateFlow lacks these. They go by the names in CREDITS.md.
 GITHUB = "https://raw.githubusercontent.com"
@@ -27,10 +27,8 @@ TIMEOUT_SECONDS = 60
 def query_of(ending: str) -> dict[str, object]:
     name = parse_name(Path(ending))
     resolution = int(name.entities["res"]) if "res" in name.entities else None
-    return {"resolution": resolution, "atlas": name.entities["atlas"], "desc": name.entities.get("desc")} | {
-        "suffix": name.suffix,
-        "extension": name.extension,
-    }
+    entities = {"resolution": resolution, "atlas": name.entities["atlas"], "desc": name.entities.get("desc")}
+    return entities | {"suffix": name.suffix, "extension": name.extension}
 
 
 def download() -> None:

@@ -36,8 +36,7 @@ from jpji_bids.inputs.folders import halfpipe_folder, halfpipe_spec
 from jpji_bids.spaces import open_image
 from jpji_bids.spaces.interface import Image, Space
 from jpji_bids.spaces.mesh import CORTICES, OWN, MeshSource
-from jpji_bids.spaces.parcels import UNNAMED, Parcels
-from jpji_bids.spaces.parcels.regions import Regions
+from jpji_bids.spaces.parcels import UNNAMED, Parcels, Regions
 from jpji_bids.spaces.surface import MESH_CURE, Surface
 from jpji_bids.spaces.surface.meshes import from_files, mean_meshes, standard_meshes
 from jpji_bids.spaces.surface.standard import density_of

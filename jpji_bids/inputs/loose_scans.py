@@ -25,7 +25,7 @@ from jpji_bids.inputs.participants import ID_COLUMNS, PARTICIPANTS, SESSION_COLU
 from jpji_bids.inputs.selection import NO_SPACE
 from jpji_bids.inputs.sidecars import read_metadata
 from jpji_bids.spaces import extension_of
-from jpji_bids.spaces.parcels.readers import MOST_PARCELS
+from jpji_bids.spaces.parcels.readers import PARCEL_LIMIT
 
 TEXT_EXTENSIONS = (".tsv", ".csv", ".txt", ".1d")
 # What a scan's name ends in, by its format.
@@ -195,9 +195,9 @@ def _as_stored(scan: Any, name: str) -> Any:
     table = pd.DataFrame(scan).infer_objects()
     if words := [column for column, kind in table.dtypes.items() if kind.kind not in "fiu"]:
         raise BadData(f"{name} has columns that are not real numbers: {listed(words)}. Drop them.")
-    if table.shape[1] > MOST_PARCELS:
+    if table.shape[1] > PARCEL_LIMIT:
         raise BadData(
-            f"{name} has {table.shape[1]:,} columns, and the limit is {MOST_PARCELS:,} parcels: give voxels "
+            f"{name} has {table.shape[1]:,} columns, and the limit is {PARCEL_LIMIT:,} parcels: give voxels "
             "as an image."
         )
     return table

@@ -13,8 +13,7 @@ from jpji_bids.spaces.parcels import Parcels
 from jpji_bids.spaces.parcels.readers import open_ptseries, open_table
 from jpji_bids.spaces.surface.cifti import Cifti, open_cifti
 from jpji_bids.spaces.surface.gifti import Gifti, open_gifti
-from jpji_bids.spaces.volume import Volume, mni_brain, open_nifti
-from jpji_bids.spaces.volume.masks import compute_mask
+from jpji_bids.spaces.volume import Volume, compute_mask, mni_brain, open_nifti
 
 __all__ = ["READERS", "compute_mask", "is_volume", "mni_brain", "open_image"]
 

@@ -17,7 +17,7 @@ from jpji_bids.inputs.folders import find_derivatives
 from jpji_bids.inputs.geometry import with_atlas
 from jpji_bids.settings import Settings
 from jpji_bids.spaces import open_image
-from jpji_bids.spaces.parcels import Parcels, filling
+from jpji_bids.spaces.parcels import Parcels, impute_parcels
 from jpji_bids.workflows.runs import plan_jobs
 
 TABLE = series_of(np.random.default_rng(0), volumes=30)
@@ -157,13 +157,12 @@ def test_names_stay_text_in_the_maps_tables(tmp_path, name):
 
 def test_missing_parcels_are_estimated_without_bias():
     rng = np.random.default_rng(0)
-    *others, own = (
-        series_of(rng, volumes=300).pipe(lambda one: one / one.std()).to_numpy() for _ in range(9)
-    )
-    precision = filling.precision_of(filling.pooled_covariance(others))
-    estimate = filling.filled(np.where(np.arange(120) < 4, np.nan, own), precision)[:, :4]
-    assert np.sum(estimate * own[:, :4]) / np.sum(estimate**2) == pytest.approx(1, abs=0.1)
-    assert np.corrcoef(estimate.ravel(), own[:, :4].ravel())[0, 1] > 0.8
+    tables = [series_of(rng, volumes=300) for _ in range(9)]
+    *others, whole = ((table / table.std()).to_numpy() for table in tables)
+    precision = Parcels.named(NAMES).filling_from(others).precision
+    estimate = impute_parcels(np.where(np.arange(120) < 4, np.nan, whole), precision)[:, :4]
+    assert np.sum(estimate * whole[:, :4]) / np.sum(estimate**2) == pytest.approx(1, abs=0.1)
+    assert np.corrcoef(estimate.ravel(), whole[:, :4].ravel())[0, 1] > 0.8
 
 
 def located(root, names, given=None, meshes=()):

@@ -27,8 +27,14 @@ from jpji_bids.files.content import cached_template
 from jpji_bids.files.writing import transaction
 from jpji_bids.spaces import open_image
 from jpji_bids.spaces.mesh import Mesh
-from jpji_bids.spaces.surface.gifti import read_meshes
-from jpji_bids.spaces.surface.meshes import all_points, from_files, fsaverage5, mean_meshes, standard_meshes
+from jpji_bids.spaces.surface.meshes import (
+    all_points,
+    from_files,
+    fsaverage5,
+    mean_meshes,
+    read_meshes,
+    standard_meshes,
+)
 
 NOISE = np.random.default_rng(0).standard_normal((5, len(MODELS))).astype(np.float32)
 
@@ -209,7 +215,7 @@ def test_the_download_fetches_the_files_that_are_looked_for(tmp_path, monkeypatc
     monkeypatch.setenv("TEMPLATEFLOW_HOME", str(tmp_path))
     code = """
 from templateflow import api
-from jpji_bids.spaces.surface.sources import download_meshes
+from jpji_bids.spaces.surface.meshes import download_meshes
 api.get = lambda *names, **query: [path.write_text("fetched") for path in api.ls(*names, **query)]
 assert download_meshes()"""
     subprocess.run([sys.executable, "-c", code], check=True)
@@ -221,8 +227,8 @@ def test_the_mean_of_tilted_heads_is_put_back_in_place(tmp_path):
     tilt, sources = np.array([[1, 0, 0], [0, cos, sin], [0, -sin, cos]]), []
     for shift in (10, 40):
         paths = [
-            save_mesh(tmp_path / f"{shift}{n}.gii", 0.9 * one.points @ tilt + shift, one.faces)
-            for n, one in enumerate(meshes)
+            save_mesh(tmp_path / f"{shift}{n}.gii", 0.9 * mesh.points @ tilt + shift, mesh.faces)
+            for n, mesh in enumerate(meshes)
         ]
         sources.append(from_files("", paths[:1], paths[1:]))
     assert np.linalg.norm(all_points(mean_meshes(sources).load()) - all_points(meshes), axis=1).mean() < 2

@@ -12,7 +12,7 @@ from studies import MASK, bold_of, save
 from jpji_bids.errors import BadData
 from jpji_bids.spaces import open_image
 from jpji_bids.spaces.interface import describe_spaces
-from jpji_bids.spaces.surface.gifti import read_mesh
+from jpji_bids.spaces.surface.meshes import read_mesh
 
 
 @pytest.mark.parametrize("baseline", [1000, 0])

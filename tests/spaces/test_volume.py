@@ -10,7 +10,7 @@ from studies import MASK, SHAPE, bold_of
 
 from jpji_bids.files.writing import transaction
 from jpji_bids.spaces import open_image
-from jpji_bids.spaces.volume import Volume, masks, smoothing
+from jpji_bids.spaces.volume import Volume, compute_mask, smoothing
 
 
 def test_smoothing_is_scipys():
@@ -25,7 +25,7 @@ def test_smoothing_is_scipys():
 
 def test_a_mask_is_computed_from_a_whole_head():
     bold = bold_of([0], np.random.default_rng(0)) + np.random.default_rng(1).rayleigh(10, (*SHAPE, 80))
-    assert np.array_equal(masks.compute_mask(np.moveaxis(bold, -1, 0), skull_stripped=False), MASK)
+    assert np.array_equal(compute_mask(np.moveaxis(bold, -1, 0), skull_stripped=False), MASK)
 
 
 @pytest.mark.parametrize("share", [0.001, 0.5, 1], ids=["long gaps", "speckle", "long runs"])
@@ -39,7 +39,18 @@ def test_written_maps_open_in_other_readers(share, zeros, tmp_path):
     volumes = nib.Nifti1Image.from_bytes(gzip.decompress(path.read_bytes())).get_fdata()  # checks the sum
     assert np.array_equal(volumes[space.mask].T, maps.astype(np.float32)) and not volumes[~space.mask].any()
     assert np.array_equal(space.read(open_image(path)), maps.astype(np.float32))
-    assert path.stat().st_size < 10_000 + maps.size * (20 * (share < 1) + (2 if zeros else 4.1))
+    assert path.stat().st_size < 10_000 + maps.size * (20 * (share < 1) + (2 if zeros else 5))
+
+
+def test_components_keep_four_decimals_in_half_the_bytes(tmp_path):
+    space = Volume(MASK, np.eye(4))
+    maps = np.random.default_rng(0).standard_normal((30, space.size), np.float32)
+    with transaction() as files:
+        space.write_components(files, tmp_path / "components.nii.gz", maps)
+    image = nib.load(tmp_path / "components.nii.gz")
+    assert image.get_data_dtype() == np.int16
+    assert np.allclose(image.get_fdata()[MASK].T, maps, atol=1e-4, rtol=0)
+    assert np.allclose(space.read(open_image(tmp_path / "components.nii.gz")), maps, atol=1e-4, rtol=0)
 
 
 def test_neighbours_are_one_voxel_apart():

@@ -19,7 +19,7 @@ from jpji_bids.decomposition.reduction import (
 
 # The entropy rate takes it that voxels far outnumber the dimensions. Above this rank smooth data no longer
 # do, and with fewer columns a dimension than this, as with parcels, no data do.
-HIGH_RANK, FEW_COLUMNS = 300, 6
+LONG, FEW_COLUMNS = 300, 6
 SIGNAL_TO_FLOOR = 1.5  # a source stands this far above the whitened noise of filtered data
 
 
@@ -69,7 +69,7 @@ def estimate_order(
     if by_entropy:
         ratios = variances / variances[measured][nearest]
         order, curve = criteria.order_by_entropy_rate(scores, nearest, ratios, mask, method == "er-fm")
-        if rank > HIGH_RANK or data.shape[1] < FEW_COLUMNS * rank:
+        if rank > LONG or data.shape[1] < FEW_COLUMNS * rank:
             order = min(order, marchenko_pastur_order(variances))
     elif method == "bic":
         order, curve = criteria.order_by_bic(scores.astype(float))

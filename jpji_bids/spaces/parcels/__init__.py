@@ -8,25 +8,68 @@ from functools import cached_property, lru_cache
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from scipy.sparse import csr_array
 
 from jpji_bids.errors import BadData, listed
 from jpji_bids.files.names import natural_order, sidecar_of
-from jpji_bids.files.writing import Transaction, as_text
+from jpji_bids.files.writing import Transaction, as_text, matrix_lines
 from jpji_bids.spaces.interface import Image, Mismatch, Sampler, Space, TableImage
 from jpji_bids.spaces.mesh import Mesh
-from jpji_bids.spaces.parcels import filling
-from jpji_bids.spaces.parcels.regions import Regions
 
 UNNAMED = "column "  # starts the name of a parcel whose file gives only its place among the columns
 # Files are of one atlas if neither has more than these shares of names that the other lacks.
 MOST_ABSENT, MOST_FOREIGN = 0.3, 0.05
+IMPUTATION_RIDGE = 0.05  # of a parcel's variance; a small cohort's covariance would else fit its noise
 
 
 @lru_cache(maxsize=8)
-def in_order(names: tuple[str, ...]) -> tuple[tuple[str, ...], tuple[str, ...]]:
+def sorted_names(names: tuple[str, ...]) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """The names sorted, and as they are. A study's files share the one result."""
     return tuple(sorted(names, key=lambda name: (natural_order(name), name))), names
+
+
+@dataclass(frozen=True, eq=False)
+class Regions:
+    """Where parcels lie in their atlas's image, with a row for each. One that it lacks has no extent."""
+
+    space: Space  # of the image, within the parcels
+    parcels: np.ndarray  # for each of its columns, the parcel's number
+    count: int
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        return np.bincount(self.parcels, values, self.count)
+
+    @cached_property
+    def extents(self) -> np.ndarray:
+        return self.sums(self.space.extents())
+
+    @cached_property
+    def on_surface(self) -> np.ndarray:
+        return self.sums(self.space.on_surface() - 0.5) > 0
+
+    @cached_property
+    def centres(self) -> np.ndarray:
+        """The parcel's place that is nearest to its mean, which may itself lie outside a curved parcel."""
+        points = self.space.positions()
+        means = pd.DataFrame(points).groupby(self.parcels).transform("mean").to_numpy()
+        nearest = pd.Series(np.linalg.norm(points - means, axis=1)).groupby(self.parcels).idxmin()
+        centres = np.tile(points.mean(axis=0), (self.count, 1))
+        centres[nearest.index] = points[nearest]
+        return centres
+
+    @cached_property
+    def neighbours(self) -> csr_array:
+        first, second = (self.parcels[ends] for ends in self.space.neighbours().nonzero())
+        pairs = first[first != second], second[first != second]
+        return csr_array((np.ones(len(pairs[0]), bool), pairs), (self.count, self.count))
+
+    def commonest_values(self, image: Image) -> np.ndarray:
+        """Of a mask or a label image."""
+        values = self.space.nearest_values(image)[self.space.mask]
+        counts = pd.DataFrame({"parcel": self.parcels, "value": values}).value_counts()
+        commonest = counts.index.to_frame(index=False).groupby("parcel")["value"].first()
+        return commonest.reindex(range(self.count), fill_value=0).to_numpy(np.float32, copy=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +93,7 @@ class Parcels(Space):
 
     @classmethod
     def named(cls, names: Sequence[str]) -> "Parcels":
-        return cls(np.ones(len(names), bool), *in_order(tuple(names)))
+        return cls(np.ones(len(names), bool), *sorted_names(tuple(names)))
 
     @cached_property
     def numbers(self) -> dict[str, int]:
@@ -78,7 +121,7 @@ class Parcels(Space):
         return common >= max((1 - MOST_ABSENT) * more, (1 - MOST_FOREIGN) * fewer)
 
     def united(self, others: Iterable[Space]) -> "Parcels":
-        listings = Counter(one.listing for one in others if isinstance(one, Parcels))
+        listings = Counter(other.listing for other in others if isinstance(other, Parcels))
         fullest_first = sorted(listings, key=lambda names: (-len(names), -listings[names]))
         return self.named(list(dict.fromkeys(name for names in fullest_first for name in names)))
 
@@ -107,13 +150,25 @@ class Parcels(Space):
             raise BadData(f"{image.path} has {image.space}, but the runs have {self}: give a file of theirs.")
         maps = self.taken(image.table(), image.space).T
         if self.precision is not None:
-            maps = filling.filled(maps, self.precision)
+            maps = impute_parcels(maps, self.precision)
         return np.ascontiguousarray(np.nan_to_num(maps[:, self.mask]))
 
     def filling_from(self, datasets: Iterable[np.ndarray]) -> "Parcels":
+        """Learn the precision between parcels, from components x parcels arrays with zeros for the missing.
+
+        Each pair's covariance is averaged over the datasets that have both, and these weigh the same.
+        """
+        total, counts = np.zeros((2, self.size, self.size))
+        for scores in datasets:
+            present = scores.any(axis=0)
+            products = scores.T @ scores
+            total += products / products.diagonal()[present].mean()
+            counts += np.outer(present, present)
         covariance = np.zeros((len(self.names),) * 2)
-        covariance[np.ix_(self.mask, self.mask)] = filling.pooled_covariance(datasets)
-        return replace(self, precision=filling.precision_of(covariance))
+        covariance[np.ix_(self.mask, self.mask)] = total / np.maximum(counts, 1)
+        # Each volume was centred on the parcels that its dataset has, so its mean is left free.
+        variances, axes = np.linalg.eigh(covariance + 1)
+        return replace(self, precision=axes / (np.maximum(variances, 0) + IMPUTATION_RIDGE) @ axes.T)
 
     def interpolated(self, values: np.ndarray, other: Space) -> np.ndarray:
         if not isinstance(other, Parcels):
@@ -141,22 +196,17 @@ class Parcels(Space):
         table = self.spread(np.atleast_2d(maps).T)
         if maps.dtype != bool:
             table[~self.mask] = np.nan
-        headings = ["mask"] if maps.dtype == bool else column_names(names, table.shape[1])
-        texts = {"parcel": self.names} | (
-            {"name": self.titles} if self.titles not in ((), self.names) else {}
-        )
-        line, rows = "\t%.8g" * table.shape[1] + "\n", table.tolist()
-        lines = (
-            "\t".join(as_text(own[n]) for own in texts.values())
-            + (line % tuple(rows[n])).replace("nan", "n/a")
-            for n in map(self.numbers.__getitem__, self.listing)
-        )
-        files.text(path, "\t".join([*texts, *headings]) + "\n" + "".join(lines))
-        meanings = {"parcel": "The parcel's column in the input.", "name": "Its name in the atlas."}
-        meanings = {column: meanings[column] for column in texts} | {
-            own: f"The value of {own.replace('_', ' ')} in the parcel." for own in headings
-        }
-        files.json(sidecar_of(path), {column: {"Description": own} for column, own in meanings.items()})
+        meanings = {"parcel": "The parcel's column in the input."}
+        if self.titles not in ((), self.names):
+            meanings["name"] = "Its name in the atlas."
+        starts = row_starts(self.names, self.titles) if "name" in meanings else row_starts(self.names)
+        for heading in ["mask"] if maps.dtype == bool else column_names(names, table.shape[1]):
+            meanings[heading] = f"The value of {heading.replace('_', ' ')} in the parcel."
+        values = matrix_lines(table)
+        rows = (starts[number] + values[number] for number in map(self.numbers.__getitem__, self.listing))
+        files.text(path, "\t".join(meanings) + "\n" + "".join(rows))
+        if not path.name.startswith("sub-"):  # a dataset's tables inherit theirs from the top of the output
+            files.json(sidecar_of(path), {column: {"Description": text} for column, text in meanings.items()})
 
     def structures(self) -> np.ndarray:
         return np.array(self.titles or self.names)[self.mask]
@@ -201,6 +251,24 @@ class Parcels(Space):
 
     def on_mesh(self, values: np.ndarray, name: str) -> np.ndarray:
         return self.places.space.on_mesh(self.spread(values)[self.places.parcels], name)
+
+
+def impute_parcels(maps: np.ndarray, precision: np.ndarray) -> np.ndarray:
+    """Maps x parcels, with the conditional Gaussian mean in each column that has a NaN.
+
+    Zeros would weaken the person's networks there, and look like a difference from the others. The estimate
+    is linear, so it is the same whether it is made for the volumes or for their principal components.
+    """
+    missing = np.isnan(maps).any(axis=0)
+    weights = np.linalg.solve(precision[np.ix_(missing, missing)], -precision[np.ix_(missing, ~missing)])
+    maps = maps.copy()
+    maps[:, missing] = maps[:, ~missing] @ weights.T
+    return maps
+
+
+@lru_cache(maxsize=8)
+def row_starts(*columns: tuple[str, ...]) -> list[str]:
+    return ["".join(as_text(cell) + "\t" for cell in cells) for cells in zip(*columns, strict=True)]
 
 
 def column_names(names: Sequence[str], count: int) -> list[str]:

@@ -8,21 +8,19 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 from jpji_bids.errors import BadData, listed
 from jpji_bids.files.content import damaged
 from jpji_bids.files.names import parse_name
 from jpji_bids.files.tables import HASH, read_numbers, read_table
-from jpji_bids.files.writing import FORMULA
+from jpji_bids.files.writing import FORMULA_GUARD
 from jpji_bids.spaces.interface import TableImage
 from jpji_bids.spaces.parcels import UNNAMED, Parcels
 from jpji_bids.spaces.surface import cifti
 
 WHOLE = re.compile(r"\d+\.0+|\d\.\d+e\+0\d")  # a label as nilearn and numpy.savetxt write it
-GUARD = re.compile(f"^'(?={FORMULA.pattern})")  # against formulas, in the app's own tables
-TEXT_COLUMNS = ("parcel", "name")
-MOST_PARCELS = 5000  # five times those of the finest usual atlases; the group level holds parcels x parcels
+PARCEL_COLUMNS = ("parcel", "name")
+PARCEL_LIMIT = 5000  # five times those of the finest usual atlases; the group level holds parcels x parcels
 FEWEST_RISING = 10  # no parcel's signal rises in each of so many volumes, and in all that it has
 
 
@@ -30,7 +28,7 @@ FEWEST_RISING = 10  # no parcel's signal rises in each of so many volumes, and i
 class ParcelImage(TableImage):
     space: Parcels
     load: Callable[[], np.ndarray]  # parcels x volumes, in the file's order
-    clock: np.ndarray | None = None  # the rows' own times or numbers
+    clock: np.ndarray | None = None  # the rows' times or numbers
 
     def table(self) -> np.ndarray:
         """A blank volume gets the mean of the others, so that it costs no parcel."""
@@ -41,13 +39,13 @@ class ParcelImage(TableImage):
 
 
 def _parcels_of(path: Path, names: Sequence[str]) -> Parcels:
-    names = [HASH.sub("", " ".join(name.split())) for name in names]
+    names = [FORMULA_GUARD.sub("", HASH.sub("", " ".join(name.split()))) for name in names]
     if repeated := [name or "(empty)" for name, count in Counter(names).items() if count > 1 or not name]:
         raise BadData(f"{path} does not tell its parcels apart: {listed(repeated)}. Give each its own name.")
     return Parcels.named(names)
 
 
-def series(
+def _series_image(
     path: Path,
     names: Sequence[str],
     values: np.ndarray,
@@ -59,15 +57,15 @@ def series(
 
     Some pipelines blank the volumes that they censor, or set them to zero.
     """
-    if len(names) > MOST_PARCELS:
-        raise BadData(f"{path} has {len(names):,} parcels, and the limit is {MOST_PARCELS:,}: use fewer.")
+    if len(names) > PARCEL_LIMIT:
+        raise BadData(f"{path} has {len(names):,} parcels, and the limit is {PARCEL_LIMIT:,}: use fewer.")
     blank = ~(np.isfinite(values) & (values != 0)).any(axis=0)
     return ParcelImage(path, _parcels_of(path, names), values.shape[1], step, "sec", load, clock, blank=blank)
 
 
 def _read_series(path: Path) -> tuple[list[str], np.ndarray, np.ndarray | None]:
     """The names, parcels x volumes, and the rows' times or numbers, whose columns are no parcels."""
-    header, values = read_numbers(path, MOST_PARCELS + 2)
+    header, values = read_numbers(path, PARCEL_LIMIT + 2)
     filled = values[np.isfinite(values).any(axis=1)]
     clocks = np.all(np.diff(filled, axis=0) > 0, axis=0) & (len(filled) >= FEWEST_RISING)
     used = ~clocks
@@ -91,42 +89,44 @@ def _series_values(path: Path) -> np.ndarray:
 
 
 def open_ptseries(path: Path) -> ParcelImage:
-    axes, data = cifti.read_header(path)
+    axes, data = cifti.read_cifti_header(path)
     if axes.kinds != ["SERIES", "PARCELS"]:
         raise BadData(
             f"{path} has the axes {' x '.join(axes.kinds).lower()}, and not time x parcels: replace it, or "
             "leave the run out."
         )
-    load = partial(cifti.read_matrix, path, data)
-    return series(path, axes.parcels, load(), axes.time_step, load, None)
+    load = partial(cifti.read_cifti_data, path, data)
+    return _series_image(path, axes.parcels, load(), axes.time_step, load, None)
 
 
-def _read_maps(path: Path) -> tuple[list[str], np.ndarray]:
+def _read_parcel_maps(path: Path) -> tuple[list[str], np.ndarray]:
     """The names, and parcels x maps."""
-    table = read_table(path, TEXT_COLUMNS)
-    maps = [table.numbers(column) for column in table.columns if column not in (*TEXT_COLUMNS, "index")]
+    table = read_table(path, PARCEL_COLUMNS)
+    maps = [table.numbers(column) for column in table.columns if column not in (*PARCEL_COLUMNS, "index")]
     if not maps or not len(table):
         raise BadData(f"{path} has no values: give a row for each parcel, and a column for each map.")
     return table.verbatim("parcel" if "parcel" in table else "name"), np.column_stack(maps)
 
 
-def _read_own_maps(path: Path) -> tuple[list[str], np.ndarray]:
+def _read_stored_maps(path: Path) -> tuple[list[str], np.ndarray]:
     """A participant's, as the app wrote them. There are thousands, and they need no tidying."""
     try:
-        table = pd.read_csv(
-            path, sep="\t", converters={"parcel": str}, keep_default_na=False, na_values="n/a"
-        )
-        values = table.drop(columns=list(TEXT_COLUMNS), errors="ignore").to_numpy(np.float32)
-        return table["parcel"].fillna("n/a").tolist(), values
-    except (ValueError, KeyError) as error:
+        header, *rows = path.read_text("utf-8").splitlines()
+        columns = [k for k, name in enumerate(header.split("\t")) if name not in PARCEL_COLUMNS]
+        if not (rows and header.startswith("parcel\t")):
+            raise ValueError("it has no rows of parcels")
+        numbers = [row.replace("n/a", "nan") for row in rows]
+        values = np.loadtxt(numbers, np.float32, None, "\t", usecols=columns, ndmin=2)
+    except ValueError as error:
         raise damaged(path, error) from error
+    return [row.partition("\t")[0] for row in rows], values
 
 
 def open_table(path: Path) -> ParcelImage:
-    if parse_name(path).suffix == "timeseries":
+    name = parse_name(path)
+    if name.suffix == "timeseries":
         names, values, clock = _read_series(path)
-        return series(path, names, values, 0.0, partial(_series_values, path), clock)
-    is_own = parse_name(path).entities.keys() >= {"sub", "desc"}
-    names, values = _read_own_maps(path) if is_own else _read_maps(path)
-    space = _parcels_of(path, [GUARD.sub("", name) for name in names])
-    return ParcelImage(path, space, values.shape[1], 0.0, "sec", values.view)
+        return _series_image(path, names, values, 0.0, partial(_series_values, path), clock)
+    is_stored = name.entities.keys() >= {"sub", "desc"}
+    names, values = _read_stored_maps(path) if is_stored else _read_parcel_maps(path)
+    return ParcelImage(path, _parcels_of(path, names), values.shape[1], 0.0, "sec", values.view)

@@ -21,7 +21,8 @@ from nibabel.wrapstruct import WrapStructError
 from jpji_bids.errors import BadData
 from jpji_bids.files.content import damaged
 from jpji_bids.files.writing import Transaction
-from jpji_bids.spaces.surface import Surface, SurfaceImage
+from jpji_bids.spaces.interface import TableImage
+from jpji_bids.spaces.surface import Surface
 from jpji_bids.spaces.surface.models import BrainModels, Structure
 from jpji_bids.spaces.volume.nifti import MAX_VOLUMES, MAX_VOXELS
 
@@ -42,11 +43,11 @@ class Axes:
 
 
 @dataclass(frozen=True, eq=False)
-class CiftiImage(SurfaceImage):
+class CiftiImage(TableImage):
     data: ArrayProxy
 
     def table(self) -> np.ndarray:
-        return read_matrix(self.path, self.data)
+        return read_cifti_data(self.path, self.data)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +66,7 @@ class Cifti(Surface):
 
 
 def open_cifti(path: Path) -> CiftiImage:
-    axes, data = read_header(path)
+    axes, data = read_cifti_header(path)
     if "PARCELS" in axes.kinds:
         raise BadData(
             f"{path} is parcellated: give the dense file that it was made from. Parcels are read from time "
@@ -77,41 +78,34 @@ def open_cifti(path: Path) -> CiftiImage:
             "give a dtseries, dscalar or dlabel file."
         )
     if path.name.lower().endswith(".dtseries.nii") and axes.kinds[0] != "SERIES":
-        raise BadData(
-            f"{path} holds maps ({axes.kinds[0].lower()}), not a time series: replace it, or leave the run "
-            "out."
-        )
+        raise BadData(f"{path} holds maps, not a time series: replace it, or leave the run out.")
     space = Cifti(np.ones(axes.models.size, bool), axes.models)
     return CiftiImage(path, space, data.shape[4], axes.time_step, "sec", data, labels=axes.labels)
 
 
-def read_header(path: Path) -> tuple[Axes, ArrayProxy]:
+def read_cifti_header(path: Path) -> tuple[Axes, ArrayProxy]:
     """With the data, not yet read. The header must fit the places and the file's length."""
     with _reading(path):
         with path.open("rb") as file:
             header = nib.Nifti2Header.from_fileobj(file, check=False)
-        found = [
-            extension for extension in header.extensions if isinstance(extension, cifti2.Cifti2Extension)
-        ]
+        found = [part for part in header.extensions if isinstance(part, cifti2.Cifti2Extension)]
         if not found:
             raise ValueError("it has no CIFTI-2 header")
-        axes, data = _parse(found[0].content), ArrayProxy(path, header, mmap=False)
+        axes = _parse(found[0].content)
+        data = ArrayProxy(path, header, mmap=False)
         places = axes.models.size if axes.models else len(axes.parcels)
-        if places and (
-            data.shape[5:] != (places,) or ("SERIES" in axes.kinds and data.shape[4] > MAX_VOLUMES)
-        ):
+        is_too_long = "SERIES" in axes.kinds and data.shape[4] > MAX_VOLUMES
+        if places and (data.shape[5:] != (places,) or is_too_long):
             raise ValueError(f"its header has the shape {data.shape[4:]}, for {places} places")
         if data.dtype.kind not in "fiu" or min(data.shape) < 1:
             raise ValueError("it does not hold real numbers")
         expected = data.offset + np.prod(data.shape, dtype=float) * data.dtype.itemsize
-        if path.stat().st_size < expected:
-            raise ValueError(
-                f"{path.stat().st_size:,} bytes cannot hold the {expected:,.0f} that it promises"
-            )
+        if (size := path.stat().st_size) < expected:
+            raise ValueError(f"{size:,} bytes cannot hold the {expected:,.0f} that it promises")
     return axes, data
 
 
-def read_matrix(path: Path, data: ArrayProxy) -> np.ndarray:
+def read_cifti_data(path: Path, data: ArrayProxy) -> np.ndarray:
     """Places x volumes, as float32."""
     with _reading(path):
         return np.require(np.asarray(data, np.float32)[0, 0, 0, 0].T, requirements=["C", "W"])

@@ -1,25 +1,31 @@
-"""nibabel's GIFTI parser, which believes any size that a file declares, with limits."""
+"""One GIFTI file, read and written by nibabel. Its parser believes any size, so it gets limits here."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
+from nibabel.gifti import GiftiDataArray, GiftiImage, GiftiMetaData
 from nibabel.gifti.parse_gifti_fast import GiftiImageParser
+from nibabel.openers import ImageOpener
 
+from jpji_bids.errors import BadData
+from jpji_bids.files.content import damaged
+from jpji_bids.files.writing import Transaction
 from jpji_bids.spaces.volume.nifti import MAX_VOLUMES
 
+SIDES, SIDE_FIELD = ("CortexLeft", "CortexRight"), "AnatomicalStructurePrimary"
 MOST_VERTICES = 2**21
-MOST_DIMENSIONS = 6  # GIFTI's own limit
-MOST_VALUES = 2**31  # in one file
+GIFTI_AXES = 6  # GIFTI's own limit
+GIFTI_VALUE_LIMIT = 2**31  # in one file
 LONGEST_NUMBER = 64  # characters, with the space around it
 
 
 def declared_shape(array: Mapping[str, str]) -> list[int]:
     """From the attributes of a DataArray. A mesh has twice as many triangles as vertices."""
-    if not 1 <= (dimensions := int(array.get("Dimensionality", 1))) <= MOST_DIMENSIONS:
+    if not 1 <= (dimensions := int(array.get("Dimensionality", 1))) <= GIFTI_AXES:
         raise ValueError(f"it claims {dimensions} dimensions")
     shape = [int(array[f"Dim{axis}"]) for axis in range(dimensions)]
-    stated = [int(array.get(f"Dim{axis}", 1)) for axis in range(MOST_DIMENSIONS)]
+    stated = [int(array.get(f"Dim{axis}", 1)) for axis in range(GIFTI_AXES)]
     if min(shape) < 1 or max(stated) > 2 * MOST_VERTICES or math.prod(shape[1:]) > MAX_VOLUMES:
         raise ValueError(f"it claims an array of the shape {stated}")
     return shape
@@ -34,11 +40,12 @@ class BoundedParser(GiftiImageParser):
     def StartElementHandler(self, name: str, attrs: dict[str, str]) -> None:
         if name == "DataArray":
             size = math.prod(declared_shape(attrs))
-            self.arrays, self.values = self.arrays + 1, self.values + size
+            self.arrays += 1
+            self.values += size
             # Packed data that are far longer than their shape allows could unpack to any size.
             self.room = 4096 + size * (LONGEST_NUMBER if attrs.get("Encoding") == "ASCII" else 16)
-            if self.arrays > MAX_VOLUMES or self.values > MOST_VALUES:
-                raise ValueError(f"it claims over {MAX_VOLUMES:,} arrays or {MOST_VALUES:,} values")
+            if self.arrays > MAX_VOLUMES or self.values > GIFTI_VALUE_LIMIT:
+                raise ValueError(f"it claims over {MAX_VOLUMES:,} arrays or {GIFTI_VALUE_LIMIT:,} values")
             if attrs.get("Encoding") == "ExternalFileBinary":
                 outside = self.folder / attrs.get("ExternalFileName", "")
                 if not outside.is_file() or outside.stat().st_size < size:
@@ -51,3 +58,27 @@ class BoundedParser(GiftiImageParser):
             if self.room < 0:
                 raise ValueError("an array holds more than its shape allows")
         super().CharacterDataHandler(data)
+
+
+def load_gifti(path: Path) -> GiftiImage:
+    if ".gii" not in path.name.lower():
+        raise BadData(f"{path} is not a GIFTI file: convert it, as with mris_convert.")
+    parser = BoundedParser(path)
+    try:
+        with ImageOpener(str(path)) as file:
+            parser.parse(fptr=file)
+        if parser.img is None:
+            raise ValueError("it holds no GIFTI image")
+    except Exception as error:  # nibabel raises many kinds on a broken file
+        raise damaged(path, error) from error
+    return parser.img
+
+
+def save_gifti(files: Transaction, path: Path, side: str, arrays: Iterable[GiftiDataArray]) -> None:
+    with files.open(path) as file:
+        file.write(GiftiImage(meta=GiftiMetaData({SIDE_FIELD: side}), darrays=list(arrays)).to_bytes())
+
+
+def require_side(path: Path, fields: dict[str, str], side: str) -> None:
+    if (stated := fields.get(SIDE_FIELD)) in SIDES and stated != side:
+        raise BadData(f"{path} stands for {side}, but says that it is {stated}: check which file is which.")

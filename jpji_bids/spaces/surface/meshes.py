@@ -1,21 +1,73 @@
-"""Where meshes come from: files, the standard templates, or the mean of the participants' own."""
+"""Where meshes come from: GIFTI files, the standard templates, or the mean of the participants' meshes."""
 
 from collections.abc import Iterable, Sequence
+from copy import copy
 from functools import lru_cache, partial
 from pathlib import Path
 
 import numpy as np
+from nibabel.gifti import GiftiDataArray
+from scipy.linalg import orthogonal_procrustes
 from scipy.spatial import KDTree
 
-from jpji_bids.files.content import cached_template
-from jpji_bids.files.names import family_of
+from jpji_bids.errors import BadData
+from jpji_bids.files.content import cached_template, damaged, require_content
+from jpji_bids.files.names import family_of, files_of
+from jpji_bids.files.writing import Transaction
 from jpji_bids.spaces.mesh import OWN, STANDARD, Mesh, Meshes, MeshSource
-from jpji_bids.spaces.surface.gifti import SIDES, read_mesh, read_meshes
+from jpji_bids.spaces.surface.gifti_parser import SIDE_FIELD, SIDES, load_gifti, require_side, save_gifti
 from jpji_bids.spaces.surface.standard import FSAVERAGE5_VERTICES, density_of, fsaverage5_file
 
+SWAPPED_MM = 20.0
 NEAR_TRIANGLES = 6
 FITTED_VERTICES = 4000
 FITTING_ROUNDS = 30
+
+
+def read_mesh(path: Path, side: str, folded: bool = True) -> Mesh:
+    require_content(path)
+    mesh, fields = _parse_mesh(path, path.stat().st_mtime_ns)
+    require_side(path, fields, side)
+    if folded and (kind := fields.get("GeometricType")) in ("Inflated", "VeryInflated", "Spherical", "Flat"):
+        raise BadData(
+            f"{path} is a mesh of the type {kind}, whose distances and positions are not the brain's: "
+            "give the midthickness."
+        )
+    return mesh
+
+
+@lru_cache(maxsize=8)
+def _parse_mesh(path: Path, modified: int) -> tuple[Mesh, dict[str, str]]:
+    image = load_gifti(path)
+    points, faces = (image.get_arrays_from_intent(intent) for intent in ("pointset", "triangle"))
+    if len(points) != 1 or len(faces) != 1:
+        raise BadData(f"{path} holds no mesh of points and triangles: give a .surf.gii file.")
+    mesh = Mesh(np.asarray(points[0].data, float), np.asarray(faces[0].data, int))
+    is_shaped = mesh.points.shape[1:] == mesh.faces.shape[1:] == (3,) and np.isfinite(mesh.points).all()
+    if not (is_shaped and 0 <= mesh.faces.min() <= mesh.faces.max() < len(mesh.points)):
+        raise damaged(path, "its points or triangles are not valid")
+    return mesh, dict(image.meta) | dict(points[0].meta)
+
+
+def read_meshes(left: Sequence[Path], right: Sequence[Path]) -> Meshes:
+    """Each side is the mean of its files: the midthickness, or the white and the pial surface."""
+    pair = []
+    for paths, side in zip((left, right), SIDES, strict=True):
+        layers = [read_mesh(path, side) for path in paths]
+        if layers[0].points.shape != layers[-1].points.shape:
+            raise BadData(f"{paths[0]} and {paths[1]} have different vertices: give --surfaces.")
+        pair.append(Mesh((layers[0].points + layers[-1].points) / 2, layers[0].faces))
+    if pair[0].points[:, 0].mean() > pair[1].points[:, 0].mean() + SWAPPED_MM:
+        raise BadData(f"{left[0]} lies to the right of {right[0]}: give the left hemisphere first.")
+    return pair[0], pair[1]
+
+
+def write_meshes(files: Transaction, path: Path, meshes: Meshes) -> None:
+    for file, side, mesh in zip(files_of(path), SIDES, meshes, strict=True):
+        fields = {SIDE_FIELD: side, "GeometricType": "Anatomical"}
+        points = GiftiDataArray(mesh.points.astype(np.float32), "NIFTI_INTENT_POINTSET", meta=fields)
+        faces = GiftiDataArray(mesh.faces.astype(np.int32), "NIFTI_INTENT_TRIANGLE")
+        save_gifti(files, file, side, [points, faces])
 
 
 def from_files(origin: str, left: Sequence[Path], right: Sequence[Path]) -> MeshSource:
@@ -29,7 +81,7 @@ def fsaverage5() -> MeshSource:
 
 def cached_surface(family: str, density: str | None, hemi: str, kind: str) -> Path | None:
     orders = f"hemi-{hemi}_den-{density}", f"den-{density}_hemi-{hemi}"  # TemplateFlow has both
-    return next(filter(None, (cached_template(family, f"{one}_{kind}.surf.gii") for one in orders)), None)
+    return next(filter(None, (cached_template(family, f"{tags}_{kind}.surf.gii") for tags in orders)), None)
 
 
 def standard_meshes(template: str, vertices: int) -> MeshSource | None:
@@ -45,21 +97,21 @@ def standard_meshes(template: str, vertices: int) -> MeshSource | None:
         return from_files(STANDARD, *sides)
     # At fsLR's finer densities, TemplateFlow has only spheres.
     if sides := cached(("32k", "midthickness"), ("32k", "sphere"), (density, "sphere")):
-        return MeshSource(STANDARD, partial(read_refined, *sides))
+        return MeshSource(STANDARD, partial(read_upsampled, *sides))
     return None
 
 
 @lru_cache(maxsize=1)
-def read_refined(*sides: tuple[Path, ...]) -> Meshes:
+def read_upsampled(*sides: tuple[Path, ...]) -> Meshes:
     left, right = (
-        refined(*(read_mesh(path, side, folded=False) for path in paths))
+        upsampled_mesh(*(read_mesh(path, side, folded=False) for path in paths))
         for paths, side in zip(sides, SIDES, strict=True)
     )
     return left, right
 
 
-def refined(folded: Mesh, sphere: Mesh, finer: Mesh) -> Mesh:
-    """The folded mesh at the vertices of a finer sphere, by linear interpolation in its own sphere."""
+def upsampled_mesh(folded: Mesh, sphere: Mesh, finer: Mesh) -> Mesh:
+    """The folded mesh at the vertices of a finer sphere, by linear interpolation in the coarser sphere."""
     corners = sphere.points[sphere.faces]
     points = finer.points * np.linalg.norm(sphere.points[0]) / np.linalg.norm(finer.points[0])
     near = KDTree(corners.mean(axis=1)).query(points, NEAR_TRIANGLES)[1]
@@ -72,32 +124,29 @@ def refined(folded: Mesh, sphere: Mesh, finer: Mesh) -> Mesh:
 
 
 def mean_meshes(sources: Iterable[MeshSource]) -> MeshSource:
-    """People's own meshes lie where their heads lay, so the mean is fitted to fsaverage5's place and size."""
+    """People's meshes lie where their heads lay, so their mean is fitted to fsaverage5's place and size."""
     pairs = (source.load() for source in sources)
     left, right = first = next(pairs)
     total = sum(map(all_points, pairs), all_points(first))
-    points = np.split(fitted_to(total, all_points(fsaverage5().load())), [len(left.points)])
+    points = np.split(iterative_closest_points(total, all_points(fsaverage5().load())), [len(left.points)])
     meshes = Mesh(points[0], left.faces), Mesh(points[1], right.faces)
-    return MeshSource(OWN, partial(pair_of, *meshes))
-
-
-def pair_of(left: Mesh, right: Mesh) -> Meshes:
-    return left, right
+    return MeshSource(OWN, partial(copy, meshes))  # unlike a lambda, it can be sent to a worker
 
 
 def all_points(meshes: Meshes) -> np.ndarray:
     return np.vstack([mesh.points for mesh in meshes])
 
 
-def fitted_to(points: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """Turned, moved and scaled onto the target, by iterating over closest points."""
+def iterative_closest_points(points: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Points x 3, scaled to the size of the target's points x 3, and then turned and moved onto them."""
     points = (points - points.mean(axis=0)) * np.sqrt(target.var(axis=0).sum() / points.var(axis=0).sum())
-    points, tree = points + target.mean(axis=0), KDTree(target)
+    points += target.mean(axis=0)
+    tree = KDTree(target)
     for _ in range(FITTING_ROUNDS):
-        own = points[:: 1 + len(points) // FITTED_VERTICES]
-        closest = target[tree.query(own)[1]]
-        u, _, vt = np.linalg.svd((own - own.mean(axis=0)).T @ (closest - closest.mean(axis=0)))
-        points = (points - own.mean(axis=0)) @ u @ vt + closest.mean(axis=0)
+        sample = points[:: 1 + len(points) // FITTED_VERTICES]
+        closest = target[tree.query(sample)[1]]
+        rotation = orthogonal_procrustes(sample - sample.mean(axis=0), closest - closest.mean(axis=0))[0]
+        points = (points - sample.mean(axis=0)) @ rotation + closest.mean(axis=0)
     return points
 
 
@@ -111,4 +160,4 @@ def download_meshes() -> bool:
     api.get("fsaverage", density="41k", suffix=["white", "pial"], extension=".surf.gii")
     api.get("fsaverage", density="164k", suffix="midthickness", extension=".surf.gii")
     wanted = ("fsLR", 32492), ("fsLR", 59292), ("fsaverage", 40962), ("fsaverage", 163842)
-    return all(standard_meshes(*one) for one in wanted)
+    return all(standard_meshes(template, vertices) for template, vertices in wanted)

@@ -7,6 +7,8 @@ from functools import cached_property
 import numpy as np
 from nibabel.affines import apply_affine
 
+from jpji_bids.errors import counted
+
 AFFINE_DECIMALS = 3
 
 
@@ -32,17 +34,23 @@ class BrainModels:
 
     @cached_property
     def spans(self) -> dict[Structure, slice]:
-        ends = np.cumsum([len(one.indices) for one in self.structures]).tolist()
+        ends = np.cumsum([len(part.indices) for part in self.structures]).tolist()
         return dict(zip(self.structures, map(slice, [0, *ends], ends), strict=False))
 
     @property
     def size(self) -> int:
-        return sum(len(one.indices) for one in self.structures)
+        return sum(len(part.indices) for part in self.structures)
+
+    def __hash__(self) -> int:
+        return self.checksum
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, BrainModels) and other.checksum == self.checksum
 
     @cached_property
     def checksum(self) -> int:
         """Equal for models of the same places."""
-        text = [(one.name, one.mesh_size, one.indices.tolist()) for one in self.structures]
+        text = [(part.name, part.mesh_size, part.indices.tolist()) for part in self.structures]
         grid = None if self.affine is None else (self.affine.round(AFFINE_DECIMALS) + 0.0).tolist()
         return zlib.crc32(repr((text, grid)).encode())
 
@@ -52,33 +60,29 @@ class BrainModels:
 
     def places(self) -> dict[str, set[tuple]]:
         """Each structure's vertices, or the positions of its voxels, in no order."""
-        rows = {
-            one.words: one.indices[:, None] if one.mesh_size else self.voxel_positions(one).round(2)
-            for one in self.structures
-        }
-        return {words: set(map(tuple, own.tolist())) for words, own in rows.items()}
+        places = {}
+        for part in self.structures:
+            rows = part.indices[:, None] if part.mesh_size else self.voxel_positions(part).round(2)
+            places[part.words] = set(map(tuple, rows.tolist()))
+        return places
 
     def unlike(self, usual: "BrainModels") -> str:
         """How they differ, also where the counts are the same."""
         ours, theirs = self.places(), usual.places()
         if moved := [words for words in theirs | ours if ours.get(words) != theirs.get(words)]:
             return f"{self}, which differ in the {', '.join(moved)}"
-        if {one.mesh_size for one in self.structures} != {one.mesh_size for one in usual.structures}:
+        if {part.mesh_size for part in self.structures} != {part.mesh_size for part in usual.structures}:
             return str(self)
-        if (
-            self.affine is not None
-            and usual.affine is not None
-            and not np.allclose(self.affine, usual.affine)
-        ):
+        if not (self.affine is None or usual.affine is None or np.allclose(self.affine, usual.affine)):
             return "the same places, on a voxel grid with another origin or order of axes"
         return "the same places in another order"
 
     def __str__(self) -> str:
-        sheets = [
-            f"{len(one.indices):,} of {one.mesh_size:,} vertices of the {one.words}"
-            for one in self.structures
-            if one.mesh_size
+        phrases = [
+            f"{len(part.indices):,} of {part.mesh_size:,} vertices of the {part.words}"
+            for part in self.structures
+            if part.mesh_size
         ]
-        solids = [len(one.indices) for one in self.structures if not one.mesh_size]
-        voxels = f"{sum(solids):,} voxels in {len(solids)} structure{'s' * (len(solids) > 1)}"
-        return ", ".join([*sheets, *[voxels] * bool(solids)])
+        if solids := [len(part.indices) for part in self.structures if not part.mesh_size]:
+            phrases.append(f"{sum(solids):,} voxels in {counted(len(solids), 'structure')}")
+        return ", ".join(phrases)

@@ -3,13 +3,13 @@
 from importlib.util import find_spec
 from pathlib import Path
 
-import nibabel as nib
 import numpy as np
 from scipy.spatial import KDTree
 
 from jpji_bids.files.content import cached_template
 from jpji_bids.files.names import family_of
 from jpji_bids.spaces.mesh import Mesh
+from jpji_bids.spaces.surface.gifti_parser import load_gifti
 from jpji_bids.spaces.surface.models import Structure
 
 FSAVERAGE5_VERTICES = 10242
@@ -30,26 +30,20 @@ def fsaverage5_file(kind: str, side: str) -> Path:
     return Path(nilearn.origin).parent / "datasets" / "data" / "fsaverage5" / f"{kind}_{side}.gii.gz"
 
 
-def values_in(path: Path) -> np.ndarray:
-    return nib.GiftiImage.from_filename(path).darrays[0].data
-
-
-def fsaverage5_wall(side: str) -> np.ndarray:
-    lines = Path(__file__).with_name("medial_wall.txt").read_text().splitlines()
-    left, right = (np.array(line.split(), int) for line in lines if not line.startswith("#"))
-    return np.isin(np.arange(FSAVERAGE5_VERTICES), left if side == "left" else right)
-
-
 def medial_wall(template: str, hemisphere: Structure, mesh: Mesh | None) -> np.ndarray:
     """For each vertex of a standard mesh, whether it is known to be no cortex."""
-    size, side = hemisphere.mesh_size, hemisphere.words.split()[0]
-    family, density = family_of(template), density_of(template, size)
+    size = hemisphere.mesh_size
+    side = hemisphere.words.split()[0]
+    family = family_of(template)
+    density = density_of(template, size)
     ending = f"hemi-{side[0].upper()}_den-{density}_desc-nomedialwall_dparc.label.gii"
     if family == "fsLR" and (path := cached_template(family, ending)):
-        return values_in(path) == 0
+        return load_gifti(path).darrays[0].data == 0
     if family == "fsaverage" and density:
         # Each fsaverage mesh begins with the vertices of the coarser ones.
-        wall = fsaverage5_wall(side)
+        lines = Path(__file__).with_name("medial_wall.txt").read_text().splitlines()
+        left, right = (np.array(line.split(), int) for line in lines if not line.startswith("#"))
+        wall = np.isin(np.arange(FSAVERAGE5_VERTICES), left if side == "left" else right)
         if size <= len(wall):
             return wall[:size]
         if mesh:

@@ -24,6 +24,8 @@ READ_ERRORS: tuple[Any, ...] = (OSError, EOFError, isal_zlib.error)
 
 @dataclass(frozen=True, eq=False)
 class Nifti(Image):
+    """nibabel reads the header. isal unpacks the volumes, three times as fast as its gzip would."""
+
     proxy: Any  # nibabel's, for the type, offset and scaling of the data
 
     @property
@@ -32,22 +34,33 @@ class Nifti(Image):
 
     def stream(self) -> Iterator[np.ndarray]:
         """Each volume has its own memory, so they can be read ahead."""
-        slope, intercept = self.proxy.slope, self.proxy.inter
+        for values in self._unscaled():
+            yield self._scaled(values).reshape(self.space.mask.shape, order="F")
+
+    def columns(self, places: np.ndarray) -> np.ndarray:
+        maps = np.empty((self.volumes, len(places)), np.float32)
+        for index, values in enumerate(self._unscaled()):
+            maps[index] = self._scaled(values.take(places))
+        return maps
+
+    def _scaled(self, values: np.ndarray) -> np.ndarray:
+        slope, intercept = np.float64(self.proxy.slope), self.proxy.inter
+        return values if (slope, intercept) == (1, 0) else values * slope + intercept
+
+    def _unscaled(self) -> Iterator[np.ndarray]:
         try:
             with igzip.open(self.path) if self.path.suffix == ".gz" else self.path.open("rb") as file:
                 file.read(self.proxy.offset)
                 for _ in range(self.volumes):
-                    raw = file.read(self.volume_bytes)  # gzip's readinto would copy it once more
-                    if len(raw) != self.volume_bytes:
+                    if len(content := file.read(self.volume_bytes)) != self.volume_bytes:
                         raise EOFError("it ends early")
-                    volume = np.frombuffer(raw, self.proxy.dtype).reshape(self.space.mask.shape, order="F")
-                    yield volume if (slope, intercept) == (1, 0) else volume * np.float64(slope) + intercept
+                    yield np.frombuffer(content, self.proxy.dtype)
                 file.read(1)  # gzip verifies its checksum at the end
         except READ_ERRORS as error:
             raise damaged(self.path, error) from error
 
 
-def read_header(path: Path) -> tuple[Any, tuple[int, ...], str]:
+def read_nifti_header(path: Path) -> tuple[Any, tuple[int, ...], str]:
     """The checked image as nibabel has it, its shape in four dimensions, and its unit of time."""
     try:
         nifti: Any = nib.load(path, mmap=False)
@@ -75,7 +88,8 @@ def in_millimetres(nifti: Any) -> np.ndarray:
 
 
 def check_length(image: Nifti) -> None:
-    expected, size = image.proxy.offset + image.volumes * image.volume_bytes, image.path.stat().st_size
+    expected = image.proxy.offset + image.volumes * image.volume_bytes
+    size = image.path.stat().st_size
     compressed = image.path.suffix == ".gz"
     if expected > size * (GZIP_BEST_RATIO if compressed else 1):
         raise damaged(image.path, f"{size:,} bytes cannot hold the {expected:,} that its header promises")

@@ -27,28 +27,32 @@ def resampled_grid(
 
 
 def smoothing_matrix(length: int, sigma: float) -> np.ndarray:
+    """Length x length: a Gaussian filter along one axis, with `sigma` in voxels."""
     identity = np.eye(length)
     return gaussian_filter1d(identity, sigma, axis=0, mode="constant") if sigma > 0 else identity
 
 
 def resampling_matrix(length: int, new_length: int, step: float) -> np.ndarray:
-    """Linear interpolation, widened to the new voxel so that every old voxel counts."""
+    """New length x length: linear interpolation, widened to the new voxel so that every old voxel counts."""
     distance = np.abs(step * np.arange(new_length)[:, None] - np.arange(length))
     weights = np.maximum(1 - distance / max(step, 1.0), 0)
     return weights / weights.sum(axis=1, keepdims=True)
 
 
 def bands(matrix: np.ndarray, height: int = BAND_ROWS) -> list[tuple[slice, slice]]:
-    """Blocks of rows, each with the columns in which it is not zero."""
-    rows = [slice(start, start + height) for start in range(0, len(matrix), height)]
-    used = (np.flatnonzero(matrix[own].any(axis=0)) for own in rows)
-    return [(own, slice(columns[0], columns[-1] + 1)) for own, columns in zip(rows, used, strict=True)]
+    """Blocks of rows, each with the columns in which it is not zero. They halve the time of a product."""
+    blocks = []
+    for start in range(0, len(matrix), height):
+        used = np.flatnonzero(matrix[start : start + height].any(axis=0))
+        blocks.append((slice(start, start + height), slice(used[0], used[-1] + 1)))
+    return blocks
 
 
 def along_axes(matrices: list[np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
     """A function that applies a matrix along each axis of a volume. Each call overwrites the last result."""
     x, y, z = matrices
-    across, x_bands, y_bands, z_bands = x.T.copy(), bands(x, 16), bands(y), bands(z)
+    across = x.T.copy()
+    x_bands, y_bands, z_bands = bands(x, 16), bands(y), bands(z)
     shapes = (z.shape[1], y.shape[1]), (z.shape[1], len(y)), (len(z), len(y))
     first, second, third = (np.empty((*shape, len(x)), x.dtype) for shape in shapes)
 
@@ -88,17 +92,17 @@ def smooth_series(
         return np.empty((count, 0), np.float32), new_mask, np.zeros(count)
     new_box = find_objects(new_mask.astype(np.uint8))[0]
     matrices = [
-        (matrix @ smoothing_matrix(matrix.shape[1], fwhm / FWHM_PER_SIGMA / voxel))[new, old].astype(
-            np.float32
-        )
+        (matrix @ smoothing_matrix(matrix.shape[1], fwhm / FWHM_PER_SIGMA / voxel))[new, old]
         for matrix, voxel, old, new in zip(resampling, sizes, box, new_box, strict=True)
     ]
     columns = np.ravel_multi_index(np.nonzero(new_mask[new_box]), new_mask[new_box].shape, order="F")
 
-    smooth, inside = along_axes(matrices), np.asfortranarray(mask[box])
-    finite = inside.copy(order="F")
-    change, reach = np.zeros_like(inside, np.float32), np.zeros_like(inside, np.float32)
-    data, brightness = np.empty((count, len(columns)), np.float32), np.empty(count)
+    smooth = along_axes([matrix.astype(np.float32) for matrix in matrices])
+    finite = mask[box].copy(order="F")
+    change = np.zeros_like(finite, np.float32)  # since the first volume
+    reach = np.zeros_like(change)  # the largest change
+    data = np.empty((count, len(columns)), np.float32)
+    brightness = np.empty(count)
     with read_ahead(volume[box] for volume in volumes) as boxes:
         for index, volume in enumerate(boxes):
             if index == 0:  # removing the baseline first keeps float32 precise enough
