@@ -54,9 +54,8 @@ def run_level(settings: Settings) -> None:
         from jpji_bids.workflows.participant import run_participant_level as workflow
     else:
         from jpji_bids.workflows.group import run_group_level as workflow
-    from jpji_bids.runtime.folders import group_turn
 
-    with blas().limit(limits=usable_cores(settings.nprocs)), group_turn(settings):
+    with blas().limit(limits=usable_cores(settings.nprocs)):
         workflow(settings)
 
 

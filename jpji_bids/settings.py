@@ -80,3 +80,8 @@ class Settings:
     def gives(self, option: str) -> bool:
         """Did the user choose this option of cleaning? If not, its default may follow the input."""
         return option in self.given_defaults or getattr(self, option) != getattr(Settings, option)
+
+    @property
+    def asked_components(self) -> int:
+        """The fewest components that each dataset must store for --n-components."""
+        return self.n_components if isinstance(self.n_components, int) else 0

@@ -47,7 +47,6 @@ COLUMNS = SCAN_COLUMNS | {
     "low_frequency_share": "The share of the time course's variance below 0.1 Hz, unless it is lacking.",
     "frequency": "The middle of a band of 0.01 Hz.",
     "power": "The share of the time course's variance in the band, in those who do not lack the source.",
-    "left_out": "The share of the group map that lies in the dataset's first unused principal components.",
     "confidence": "The probability that the dataset holds the source.",
     "n_datasets": "The number of datasets that hold the source.",
     "n_lacking": "The number of datasets that lack the source.",

@@ -1,17 +1,13 @@
-"""What the participant level stores for each dataset, and the group level reads.
+"""What the participant level stores for each dataset, and the cohort that the group level makes of them."""
 
-The files that tell of a dataset's scan: its mean and noise images, its traces and its carpet plot.
-
-The stored datasets of one group analysis.
-"""
-
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import PIL.Image
 
 from jpji_bids.files.content import damaged, require_content
@@ -53,7 +49,8 @@ def write_scan(files: Transaction, outputs: Outputs, scan: ScanQuality, space: S
     rows = "".join("{:.4f}\t{:.4f}\t{:.4f}\n".format(*row) for row in scan.traces.tolist())
     files.text(outputs["scan_traces"], "\t".join(TRACES) + "\n" + rows.replace("nan", "n/a"))
     files.json(
-        sidecar_of(outputs["scan_traces"]), {name: {"Description": own} for name, own in TRACES.items()}
+        sidecar_of(outputs["scan_traces"]),
+        {name: {"Description": meaning} for name, meaning in TRACES.items()},
     )
     grey = np.clip(128 + 128 * scan.carpet.T / CARPET_LIMIT, 0, 255).astype(np.uint8)
     with files.open(outputs["scan_carpet"]) as file:
@@ -85,8 +82,18 @@ class StoredDataset:
         return self.record.condition
 
     @property
+    def run_files(self) -> list[str]:
+        """With those that were left out as copies."""
+        return [*(run.file for run in self.record.runs), *self.record.repeated_runs]
+
+    @cached_property
     def run_entities(self) -> list[Entities]:
         return [parse_name(Path(run.file)).entities for run in self.record.runs]
+
+    @property
+    def run_timings(self) -> list[tuple[list[int], float]]:
+        """Each run's kept volumes and its repetition time."""
+        return [(run.volumes, run.repetition_time) for run in self.record.runs]
 
     @property
     def volumes(self) -> int:
@@ -94,13 +101,15 @@ class StoredDataset:
 
     @property
     def scan_measures(self) -> dict[str, float]:
-        """Empty before format 3, which also brought the files of `scan_files`."""
+        """Empty before format 3, which also brought the SCAN_FILES."""
         return self.record.scan_measures
 
     def displacement(self) -> np.ndarray | None:
         """Framewise, in mm, at the dataset's volumes."""
         runs = self.record.runs
-        known = [np.take(own, run.volumes) for run in runs if (own := run.framewise_displacement)]
+        known = [
+            np.take(run.framewise_displacement, run.volumes) for run in runs if run.framewise_displacement
+        ]
         return np.concatenate(known) if len(known) == len(runs) else None
 
     def mean_displacement(self) -> float:
@@ -110,26 +119,18 @@ class StoredDataset:
         means = np.array([run.mean_displacement for run in self.record.runs], float)
         return float(np.average(means, weights=[run.number_of_volumes for run in self.record.runs]))
 
-    def missing(self, space: Space) -> np.ndarray:
-        """The numbers of the group's columns that the dataset lacks, and that `space.read` estimates."""
-        if not space.fills_gaps:
-            return np.empty(0, int)
-        return np.flatnonzero(~space.covered_by(self.space()).mask[space.mask])
+    def space(self) -> Space:
+        space = masked_space(open_image(self.outputs["pca_mask"]))
+        return space.with_stored_mesh(self.outputs["pca_mesh"], self.record.settings.surfaces)
 
-    def components(self) -> Image:
+    def scores(self, space: Space) -> np.ndarray:
+        """Components x the space's columns, at their true sizes: the data along orthonormal time courses."""
         image = open_image(self.outputs["pca_components"])
         if image.volumes != self.record.stored_components:
             raise damaged(image.path, "its decomposition.json counts other components")
-        return image
-
-    def maps(self, space: Space) -> np.ndarray:
-        """The components in these columns. They must not be changed."""
-        return space.read(self.components())
-
-    def space(self) -> Space:
-        image = open_image(self.outputs["pca_mask"])
-        space = image.space.within(image.only_volume() > 0)
-        return space.with_stored_mesh(self.outputs["pca_mesh"], self.record.settings.surfaces)
+        maps = space.read(image)
+        maps *= np.sqrt(self.record.variances[: len(maps)], dtype=np.float32)[:, None]
+        return maps
 
     def mixing(self) -> np.ndarray:
         return read_mixing(self.outputs["pca_mixing"], (self.volumes, self.record.stored_components))
@@ -139,28 +140,6 @@ class StoredDataset:
         if "removed" not in self.record.file_sizes:
             return None
         return read_mixing(self.outputs["removed"], (self.volumes, None))
-
-    def scores(self, space: Space) -> np.ndarray:
-        """The components at their true sizes: the cleaned data, seen along orthonormal time courses."""
-        maps = self.maps(space)
-        return maps * np.sqrt(self.record.variances[: len(maps)], dtype=np.float32)[:, None]
-
-    def time_courses(self, weights: np.ndarray) -> np.ndarray:
-        """From weights on the rows of `scores` to time."""
-        return self.mixing() / np.sqrt(self.record.variances[: len(weights)]) @ weights
-
-
-@dataclass(frozen=True, eq=False)
-class Remembered(StoredDataset):
-    """One that decodes its components only once, and keeps them in memory."""
-
-    decoded: dict[Space, np.ndarray] = field(default_factory=dict)
-
-    def maps(self, space: Space) -> np.ndarray:
-        if space not in self.decoded:
-            self.decoded[space] = super().maps(space)
-            self.decoded[space].flags.writeable = False
-        return self.decoded[space]
 
 
 def stored_records(output_dir: Path, subject: str = "*") -> list[Path]:
@@ -200,12 +179,12 @@ def write_stored(
             write_matrix(files, outputs["removed"], removed, meaning, "removed")
         space.write_mesh(files, outputs["pca_mesh"])
         formats = (replace(outputs, extension=extension) for extension in OUTPUT_EXTENSIONS)
-        files.obsolete += [path for own in formats for kind in DATA_FILES for path in files_of(own[kind])]
+        files.obsolete += [path for other in formats for kind in DATA_FILES for path in files_of(other[kind])]
         sizes = files.sizes({kind: outputs[kind] for kind in DATA_FILES})
         files.json(outputs["pca_record"], replace(record, scan_measures=measures, file_sizes=sizes).as_json())
 
 
-def write_record(outputs: Outputs, record: ReductionRecord) -> None:
+def write_reduction_record(outputs: Outputs, record: ReductionRecord) -> None:
     with transaction(shared=True) as files:
         files.json(outputs["pca_record"], record.as_json())
 
@@ -217,6 +196,10 @@ def file_sizes(outputs: Outputs, kinds: Sequence[str]) -> dict[str, int]:
 
 def is_whole(stored: StoredDataset) -> bool:
     return file_sizes(stored.outputs, DATA_FILES) == stored.record.file_sizes
+
+
+def masked_space(mask: Image) -> Space:
+    return mask.space.within(mask.only_volume() > 0)
 
 
 def write_mask(files: Transaction, path: Path, space: Space, record: ReductionRecord) -> None:
@@ -256,26 +239,38 @@ def read_mixing(path: Path, shape: tuple[int, int | None]) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Cohort:
+    """The stored datasets of one group analysis."""
+
     datasets: Sequence[StoredDataset]
     orders: Sequence[int]
     space: Space  # of the voxels that all datasets have
     coverage: Sequence[float]
     output_dir: Path
+    # If the space fills gaps: for a dataset, the places that it lacks, in the shape of the space's mask.
+    gaps: Mapping[StoredDataset, np.ndarray] = field(default_factory=dict)
 
-    def of(self, chosen: Sequence[int]) -> "Cohort":
+    def subset(self, chosen: Sequence[int]) -> "Cohort":
         """Only these datasets, on the same voxels."""
-        datasets, orders = [self.datasets[k] for k in chosen], [self.orders[k] for k in chosen]
-        return replace(self, datasets=datasets, orders=orders, coverage=[self.coverage[k] for k in chosen])
+        return replace(
+            self,
+            datasets=[self.datasets[k] for k in chosen],
+            orders=[self.orders[k] for k in chosen],
+            coverage=[self.coverage[k] for k in chosen],
+        )
 
-    def remembered(self) -> "Cohort":
-        datasets = [Remembered(one.entities, one.outputs, one.record) for one in self.datasets]
-        return replace(self, datasets=datasets)
+    def missing(self, dataset: StoredDataset) -> np.ndarray:
+        """The numbers of the columns that the dataset lacks, and that `space.read` estimates."""
+        return np.flatnonzero(self.gaps[dataset][self.space.mask] if dataset in self.gaps else [])
 
     @cached_property
     def participants(self) -> list[str]:
         return list(dict.fromkeys(dataset.participant for dataset in self.datasets))
 
-    @property
+    @cached_property
+    def most_components(self) -> int:
+        return max(dataset.record.stored_components for dataset in self.datasets)
+
+    @cached_property
     def entities(self) -> Entities:
         return common_entities([dataset.entities for dataset in self.datasets], ignoring=["sub"])
 
@@ -287,11 +282,30 @@ class Cohort:
     def conditions(self) -> list[str | None]:
         """What tells one person's datasets apart, and can be compared within people."""
         if self.datasets[0].condition is not None:
-            spellings = {str(one.condition).casefold(): one.condition for one in reversed(self.datasets)}
-            return [spellings[str(one.condition).casefold()] for one in self.datasets]
+            names = [str(dataset.condition) for dataset in self.datasets]
+            spellings = {name.casefold(): name for name in reversed(names)}
+            return [spellings[name.casefold()] for name in names]
         for key in ("ses", "task"):
-            values = [one.entities.get(key) for one in self.datasets]
-            pairs = {(one.participant, value) for one, value in zip(self.datasets, values, strict=True)}
-            if None not in values and len(pairs) > len({participant for participant, _ in pairs}):
+            values = [dataset.entities.get(key) for dataset in self.datasets]
+            pairs = {(dataset.participant, dataset.entities.get(key)) for dataset in self.datasets}
+            if None not in values and len(pairs) > len(self.participants):
                 return [f"{key}-{value}" for value in values]
         return [None] * len(self.datasets)
+
+    def table(self) -> pd.DataFrame:
+        """The columns of the datasets table that the records give."""
+        datasets = self.datasets
+        acquired = [sum(run.number_of_volumes for run in dataset.record.runs) for dataset in datasets]
+        volumes = np.array([dataset.volumes for dataset in datasets])
+        columns = {
+            "dataset": [dataset.name for dataset in datasets],
+            "participant_id": [dataset.participant for dataset in datasets],
+            "condition": self.conditions,
+            "n_volumes": volumes,
+            "volumes_kept": np.nan if datasets[0].condition else volumes / acquired,
+            "rank": [dataset.record.rank for dataset in datasets],
+            "model_order": [dataset.record.model_order for dataset in datasets],
+            "mean_fd": [dataset.mean_displacement() for dataset in datasets],
+            "mask_coverage": self.coverage,
+        }
+        return pd.DataFrame(columns)

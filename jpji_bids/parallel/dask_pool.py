@@ -1,26 +1,182 @@
-"""Datasets that lie on Dask workers."""
+"""Jobs and datasets on a Dask cluster, whose workers come and go. They must see the same paths."""
 
+import logging
+import time
+import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
+from itertools import count, islice
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jpji_bids.parallel.dask_workers import WorkerLost, Workers, connect
+from jpji_bids._version import __version__
+from jpji_bids.errors import AppError, MissingInput, UsageError
 from jpji_bids.parallel.pool import Factors, batches, sum_of_products, total
-from jpji_bids.parallel.threads import Item, Passes, Result, with_progress
+from jpji_bids.parallel.threads import Job, Passes, Result, with_progress
 
+try:
+    import cloudpickle
+    import distributed
+except ImportError as error:
+    raise UsageError(
+        "--scheduler needs Dask: install jpji-bids with its extra, `pip install '.[dask]'`."
+    ) from error
+
+CONNECT_SECONDS = 20
+CHECK_SECONDS = 2
+REMINDER_SECONDS = 300
+PATIENCE_SECONDS = 1800  # for a queue to replace the last worker
+SPARE_JOBS = 32  # sent beyond the workers' threads, so that none waits and newcomers find some
 TASKS_A_THREAD = 8  # in a pass. Each costs the scheduler some milliseconds, so one may take many batches.
+OTHER_RELEASE = f"A Dask worker lacks jpji-bids {__version__}: start all from the same image."
 
 Arguments = dict[int, dict[int, tuple]]  # by batch, and by a dataset's place in it
 
+log = logging.getLogger(__name__)
 
-def on_workers(scheduler: str, function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
-    with connect(scheduler) as workers:
-        yield from workers.run(partial(function, item) for item in items)
+
+class WorkerLost(Exception):
+    """Tasks that are tied to it would wait for ever."""
+
+
+@contextmanager
+def connect(scheduler: str) -> Iterator["Workers"]:
+    is_file = Path(scheduler).is_file()
+    if not is_file and ":" not in scheduler:
+        raise MissingInput(
+            f"--scheduler {scheduler} is neither a scheduler file nor an address like tcp://host:8786."
+        )
+    try:
+        where = {"scheduler_file" if is_file else "address": scheduler}
+        client = distributed.Client(**where, timeout=CONNECT_SECONDS)
+    except (OSError, ValueError) as error:
+        raise MissingInput(
+            f"No Dask scheduler answers at {scheduler}: start it, or check --scheduler."
+        ) from error
+    with client, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")  # the templates
+        try:
+            yield Workers(client)
+        except distributed.KilledWorker as error:
+            raise AppError(
+                "Several Dask workers died on one task, probably for lack of memory: give them more (see "
+                "--dry-run), and run the same command again."
+            ) from error
+        except Exception as error:
+            if client.status != "running":
+                raise AppError(
+                    f"The Dask scheduler at {scheduler} was lost: start it again, and run the same command."
+                ) from error
+            if str(error) == OTHER_RELEASE:
+                raise UsageError(OTHER_RELEASE) from error
+            raise
+
+
+class Workers:
+    def __init__(self, client: distributed.Client) -> None:
+        self.client = client
+        self.known: set[str] = set()
+
+    def threads(self) -> dict[str, int]:
+        """Of each worker that is there now. If there is none, it waits: for the first, without limit."""
+        start = reminder = time.monotonic()
+        while not (threads := self.client.nthreads()):
+            if self.known and time.monotonic() - start > PATIENCE_SECONDS:
+                raise AppError(
+                    "All Dask workers are gone, and none came back. Their logs say why, often a limit of "
+                    "time or memory. Start new ones, and run the same command again."
+                )
+            if time.monotonic() >= reminder:
+                reminder += REMINDER_SECONDS
+                until = time.localtime(time.time() + start + PATIENCE_SECONDS - time.monotonic())
+                if self.known:
+                    log.info(
+                        time.strftime("All Dask workers are gone. Waiting for another until %H:%M.", until)
+                    )
+                else:
+                    log.info("Waiting for the first Dask worker.")
+            time.sleep(CHECK_SECONDS)
+        if threads.keys() != self.known:
+            joined, lost = len(threads.keys() - self.known), len(self.known - threads.keys())
+            log.info("Dask workers: %d (%d joined, %d lost).", len(threads), joined, lost)
+            self.known = set(threads)
+        return threads
+
+    def submit(
+        self, job: Callable, *held: distributed.Future, worker: str | None = None
+    ) -> distributed.Future:
+        """`job` gets what the futures hold. It travels as bytes, so that the scheduler needs only Dask."""
+        release, complaint = __version__, OTHER_RELEASE
+
+        # It is local, so that a worker without the package can say so.
+        def jpji(packed: bytes, *values: Any) -> Any:
+            import pickle
+
+            try:
+                from jpji_bids import _version
+                from jpji_bids.parallel.threads import in_threads
+            except ImportError as error:
+                raise ImportError(complaint) from error
+            if _version.__version__ != release:
+                raise ImportError(complaint)
+            (result,) = in_threads(lambda call: call(*values), [pickle.loads(packed)], cores=1)
+            return result
+
+        return self.client.submit(
+            jpji, cloudpickle.dumps(job), *held, workers=worker and [worker], pure=False
+        )
+
+    def finished(self, futures: Collection[distributed.Future], needed: Iterable[str] = ()) -> Iterator[int]:
+        """Yields how many more are done, until all are. Some are tied to the `needed` workers."""
+        while futures:
+            with suppress(TimeoutError):
+                distributed.wait(futures, CHECK_SECONDS)
+            waiting = [future for future in futures if not future.done()]
+            for future in futures:
+                if future.status in ("error", "cancelled"):
+                    future.result()
+            if len(waiting) < len(futures):
+                yield len(futures) - len(waiting)
+            if futures := waiting:
+                self.require(needed)
+
+    def gather(self, futures: Sequence[distributed.Future], needed: Iterable[str] = ()) -> list:
+        """A worker may yet die with a result, which Dask would then wait for."""
+
+        async def fetch(seconds: float) -> list:
+            return await distributed.utils.wait_for(self.client.gather(futures, asynchronous=True), seconds)
+
+        for attempt in count(1):
+            with suppress(TimeoutError):
+                results = self.client.sync(fetch, CHECK_SECONDS * attempt)
+                break
+            self.require(needed)
+        return results
+
+    def require(self, needed: Iterable[str]) -> None:
+        if not self.threads().keys() >= set(needed):
+            raise WorkerLost
+
+    def run(self, jobs: Iterable[Job[Result]]) -> Iterator[Result]:
+        """Results in order. Few jobs are sent ahead, to spare the scheduler; Dask repeats a dead worker's."""
+        unsent = enumerate(jobs)
+        running: dict[distributed.Future, int] = {}
+        results: dict[int, Result] = {}
+        for turn in count():
+            while turn not in results:
+                room = sum(self.threads().values()) + SPARE_JOBS - len(running)
+                running |= {self.submit(job): number for number, job in islice(unsent, max(0, room))}
+                if not running:
+                    return
+                with suppress(TimeoutError):
+                    done = list(distributed.wait(list(running), CHECK_SECONDS, "FIRST_COMPLETED").done)
+                    results |= zip(map(running.pop, done), self.gather(done), strict=True)
+            yield results.pop(turn)
 
 
 def load_batch(items: Sequence[tuple], load: Callable) -> list:
@@ -29,12 +185,14 @@ def load_batch(items: Sequence[tuple], load: Callable) -> list:
 
 def map_batches(each: Arguments, function: Callable, *held: list) -> dict[int, list]:
     pairs = zip(each.items(), held, strict=True)
-    return {n: [function(datasets[k], *own) for k, own in batch.items()] for (n, batch), datasets in pairs}
+    return {
+        n: [function(datasets[k], *values) for k, values in batch.items()] for (n, batch), datasets in pairs
+    }
 
 
 def sum_batches(each: Arguments, function: Callable, *held: list) -> np.ndarray:
     pairs = zip(each.values(), held, strict=True)
-    terms = ((function(datasets[k], *own) for k, own in batch.items()) for batch, datasets in pairs)
+    terms = ((function(datasets[k], *values) for k, values in batch.items()) for batch, datasets in pairs)
     return total(map(sum_of_products, terms))
 
 
@@ -44,7 +202,7 @@ def subtotal(*parts: np.ndarray) -> np.ndarray:
 
 def moves(holders: Sequence[str], threads: Mapping[str, int]) -> dict[int, str]:
     """The batches to move, and where, so that every thread has about as many."""
-    held = {worker: [n for n, own in enumerate(holders) if own == worker] for worker in threads}
+    held = {worker: [n for n, holder in enumerate(holders) if holder == worker] for worker in threads}
     moved: dict[int, str] = {}
     while True:
         giver = max(held, key=lambda worker: len(held[worker]) / threads[worker])
@@ -59,8 +217,9 @@ class Batches:
     """A batch stays with the worker that read it, until that one dies or a newcomer takes its share."""
 
     def __init__(self, workers: Workers, load: Callable, items: Sequence[tuple]) -> None:
-        self.workers, self.load = workers, workers.submit(partial(partial, load))  # sent once to each worker
-        self.jobs = [partial(load_batch, [items[k] for k in own]) for own in batches(len(items))]
+        self.workers = workers
+        self.load = workers.submit(lambda: load)  # sent once to each worker
+        self.jobs = [partial(load_batch, [items[k] for k in batch]) for batch in batches(len(items))]
         self.data = [workers.submit(job, self.load) for job in self.jobs]
         self.tied: dict[int, str] = {}  # the batches that were moved; Dask itself replaces the others
         self.passes = Passes()
@@ -87,8 +246,11 @@ class Batches:
         for n in chosen:
             held[holders[n]].append(n)
         threads = self.workers.threads()
-        counts = {at: min(len(own), TASKS_A_THREAD * threads.get(at, 1)) for at, own in held.items()}
-        return [(at, held[at][k::count]) for at, count in counts.items() for k in range(count)]
+        counts = {
+            worker: min(len(numbers), TASKS_A_THREAD * threads.get(worker, 1))
+            for worker, numbers in held.items()
+        }
+        return [(worker, held[worker][k::count]) for worker, count in counts.items() for k in range(count)]
 
     def read_again(self, places: Mapping[int, str | None]) -> None:
         for n, worker in places.items():
@@ -107,11 +269,15 @@ class DaskPool:
         cls, workers: Workers, load: Callable, items: Sequence[tuple], orders: Sequence[int]
     ) -> "DaskPool":
         """Dataset k is `load(*items[k])`."""
-        places = {n: dict(enumerate(own)) for n, own in enumerate(batches(len(items)))}
+        places = {n: dict(enumerate(batch)) for n, batch in enumerate(batches(len(items)))}
         return cls(Batches(workers, load, items), orders, places)
 
     def map(self, function: Callable[..., Result], *each: Sequence, **shared: Any) -> list[Result]:
-        found = {n: own for part in self.run(map_batches, function, each, shared) for n, own in part.items()}
+        found = {
+            n: results
+            for part in self.run(map_batches, function, each, shared)
+            for n, results in part.items()
+        }
         return [result for n in self.places for result in found[n]]
 
     def sum(self, function: Callable[..., Factors], *each: Sequence, **shared: Any) -> np.ndarray:
@@ -119,9 +285,9 @@ class DaskPool:
 
     def subset(self, chosen: Sequence[int]) -> "DaskPool":
         new = {k: place for place, k in enumerate(chosen)}
-        places = {n: {at: new[k] for at, k in own.items() if k in new} for n, own in self.places.items()}
+        places = {n: {at: new[k] for at, k in batch.items() if k in new} for n, batch in self.places.items()}
         return DaskPool(
-            self.batches, [self.orders[k] for k in chosen], {n: p for n, p in places.items() if p}
+            self.batches, [self.orders[k] for k in chosen], {n: batch for n, batch in places.items() if batch}
         )
 
     def run(
@@ -129,20 +295,20 @@ class DaskPool:
     ) -> list:
         """Tasks are tied to the worker that has their data, or Dask would move data to idle workers."""
         workers, data = self.batches.workers, self.batches.data
-        common = workers.submit(partial(partial, function, **shared))
+        common = workers.submit(lambda: partial(function, **shared))  # sent once to each worker
         arguments = {
             n: {at: tuple(values[k] for values in each) for at, k in places.items()}
             for n, places in self.places.items()
         }
         while True:
             by_worker, futures = defaultdict(list), []
-            for worker, some in self.batches.shared_out(self.places):
-                job = partial(task, {n: arguments[n] for n in some})
-                futures.append(workers.submit(job, common, *(data[n] for n in some), worker=worker))
+            for worker, numbers in self.batches.shared_out(self.places):
+                job = partial(task, {n: arguments[n] for n in numbers})
+                futures.append(workers.submit(job, common, *(data[n] for n in numbers), worker=worker))
                 by_worker[worker].append(futures[-1])
             wanted = futures
             if task is sum_batches:
-                wanted = [workers.submit(subtotal, *own, worker=at) for at, own in by_worker.items()]
+                wanted = [workers.submit(subtotal, *sums, worker=at) for at, sums in by_worker.items()]
             try:
                 list(self.batches.passes.watch(workers.finished(futures, by_worker), len(futures), size=int))
                 return workers.gather(wanted, by_worker)

@@ -3,66 +3,27 @@
 The engine sends a function to the datasets, and only its arguments and results travel. Such a function
 is defined at the top of a module, takes one dataset first, and changes none of its arguments: a
 worker may die, and the call is then repeated elsewhere.
-
-Products with maps. A block of voxels at a time stays in the cache, which is up to five times as fast.
 """
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
 
-from jpji_bids.parallel.threads import Passes, Result, in_threads
+from jpji_bids.parallel.threads import Passes, Result, in_threads, slices
 
-VOXELS_AT_ONCE = 2048
+# Sums are taken batch by batch, so their rounding does not depend on the number of workers.
+BATCH = 8  # datasets, at most
+VOXELS_AT_ONCE = 2048  # a block that stays in the cache is multiplied up to five times as fast
 ROWS_AT_ONCE = 64  # BLAS is slow on fewer, so small datasets are multiplied together
 
 Factors = tuple[np.ndarray, np.ndarray]  # weights and maps, which stand for `weights @ maps`
 
 
-def column_blocks(maps: np.ndarray) -> list[slice]:
-    return [slice(start, start + VOXELS_AT_ONCE) for start in range(0, maps.shape[1], VOXELS_AT_ONCE)]
-
-
-def inner_products(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """`first @ second.T` as float64, for two arrays of maps x voxels."""
-    total = np.zeros((len(first), len(second)))
-    for block in column_blocks(first):
-        total += first[:, block] @ second[:, block].T
-    return total
-
-
-def sum_of_products(terms: Iterable[Factors]) -> np.ndarray:
-    """The float32 sum of `weights @ maps`, without an array for each term."""
-    total = None
-    for some in few_at_a_time(terms):
-        weights, maps = np.hstack([own for own, _ in some], dtype=np.float32), [own for _, own in some]
-        if total is None:
-            total = np.zeros((len(weights), maps[0].shape[1]), np.float32)
-        for block in column_blocks(total):
-            pieces = [own[:, block] for own in maps]
-            total[:, block] += weights @ (np.concatenate(pieces) if len(pieces) > 1 else pieces[0])
-    assert total is not None
-    return total
-
-
-def few_at_a_time(terms: Iterable[Factors]) -> Iterator[list[Factors]]:
-    some: list[Factors] = []
-    for term in terms:
-        some.append(term)
-        if sum(len(maps) for _, maps in some) >= ROWS_AT_ONCE:
-            yield some
-            some = []
-    if some:
-        yield some
-
-
-# Sums are taken batch by batch, so their rounding does not depend on the number of workers.
-BATCH = 8  # datasets, at most
-
-
 class Pool(Protocol):
-    """Dataset k gets `function(dataset, *(own[k] for own in each), **shared)`.
+    """Dataset k gets `function(dataset, *(values[k] for values in each), **shared)`.
 
     A dataset has all its stored components, which are at least as many as its model order.
     """
@@ -80,53 +41,47 @@ class Pool(Protocol):
         """These datasets, given in rising order. They stay where they are."""
 
 
-class Chosen(Sequence):
-    """Some of a sequence, without reading it."""
-
-    def __init__(self, items: Sequence, chosen: Sequence[int]) -> None:
-        self.items, self.chosen = items, chosen
-
-    def __len__(self) -> int:
-        return len(self.chosen)
-
-    def __getitem__(self, k: Any) -> Any:
-        return self.items[self.chosen[k]]
-
-
 class LocalPool:
-    """Datasets on this machine. The sequence may read each from disk when it is asked for."""
+    """Datasets on this machine. `read` makes a dataset of an entry whose maps wait on disk."""
 
-    def __init__(self, datasets: Sequence, orders: Sequence[int], cores: int = 1) -> None:
-        self.datasets, self.orders, self.cores, self.passes = datasets, orders, cores, Passes()
-        self.parts: Sequence[Sequence[int]] = batches(len(orders))
+    def __init__(
+        self, entries: Sequence, orders: Sequence[int], cores: int = 1, read: Callable = lambda entry: entry
+    ) -> None:
+        self.entries = entries
+        self.orders = orders
+        self.cores = cores
+        self.read = read
+        self.passes = Passes()
+        self.batches: Sequence[Sequence[int]] = batches(len(orders))
+
+    def call(self, function: Callable[..., Result], each: Sequence[Sequence], shared: dict, k: int) -> Result:
+        return function(self.read(self.entries[k]), *(values[k] for values in each), **shared)
 
     def map(self, function: Callable[..., Result], *each: Sequence, **shared: Any) -> list[Result]:
-        def one(k: int) -> Result:
-            return function(self.datasets[k], *(own[k] for own in each), **shared)
-
         count = len(self.orders)
-        return list(self.passes.watch(in_threads(one, range(count), self.cores), count))
+        results = in_threads(partial(self.call, function, each, shared), range(count), self.cores)
+        return list(self.passes.watch(results, count))
 
     def sum(self, function: Callable[..., Factors], *each: Sequence, **shared: Any) -> np.ndarray:
-        def one(batch: Sequence[int]) -> np.ndarray:
-            terms = (function(self.datasets[k], *(own[k] for own in each), **shared) for k in batch)
-            return sum_of_products(terms)
+        def sum_batch(batch: Sequence[int]) -> np.ndarray:
+            return sum_of_products(self.call(function, each, shared, k) for k in batch)
 
-        subtotals = self.passes.watch(in_threads(one, self.parts, self.cores), len(self.parts))
+        subtotals = self.passes.watch(in_threads(sum_batch, self.batches, self.cores), len(self.batches))
         return total(subtotals).astype(np.float32)
 
     def subset(self, chosen: Sequence[int]) -> "LocalPool":
-        pool = LocalPool(Chosen(self.datasets, chosen), [self.orders[k] for k in chosen], self.cores)
-        new = {k: place for place, k in enumerate(chosen)}
+        entries = [self.entries[k] for k in chosen]
+        pool = LocalPool(entries, [self.orders[k] for k in chosen], self.cores, self.read)
+        places = {k: place for place, k in enumerate(chosen)}
         # The datasets stay in their batches, as they do on other machines.
-        pool.parts = [own for part in self.parts if (own := [new[k] for k in part if k in new])]
-        pool.cores = min(self.cores, len(pool.parts))  # BLAS would get the rest, and round differently
+        pool.batches = [kept for batch in self.batches if (kept := [places[k] for k in batch if k in places])]
+        pool.cores = min(self.cores, len(pool.batches))  # BLAS would get the rest, and round differently
         return pool
 
 
 def batches(count: int) -> list[range]:
     """Of like sizes, and an even number of them, so that neither of two cores waits for the other."""
-    number = min(count, 2 * -(-count // (2 * BATCH)))
+    number = min(count, 2 * math.ceil(count / (2 * BATCH)))
     return [range(count * n // number, count * (n + 1) // number) for n in range(number)]
 
 
@@ -137,3 +92,40 @@ def total(subtotals: Iterable[np.ndarray]) -> np.ndarray:
     for array in stream:
         result += array
     return result
+
+
+def sum_of_products(terms: Iterable[Factors]) -> np.ndarray:
+    """The float32 sum of `weights @ maps`, without an array for each term."""
+    result = None
+    for group in _grouped_terms(terms):
+        weights = np.hstack([term[0] for term in group], dtype=np.float32)
+        if result is None:
+            result = np.zeros((len(weights), group[0][1].shape[1]), np.float32)
+        for block in slices(result.shape[1], VOXELS_AT_ONCE):
+            pieces = [maps[:, block] for _, maps in group]
+            result[:, block] += weights @ (np.concatenate(pieces) if len(pieces) > 1 else pieces[0])
+    assert result is not None
+    return result
+
+
+def _grouped_terms(terms: Iterable[Factors]) -> Iterator[list[Factors]]:
+    group: list[Factors] = []
+    for term in terms:
+        group.append(term)
+        if sum(len(maps) for _, maps in group) >= ROWS_AT_ONCE:
+            yield group
+            group = []
+    if group:
+        yield group
+
+
+def column_blocks(maps: np.ndarray) -> list[slice]:
+    return [slice(start, start + VOXELS_AT_ONCE) for start in range(0, maps.shape[1], VOXELS_AT_ONCE)]
+
+
+def inner_products(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """`first @ second.T` as float64, for two arrays of maps x voxels."""
+    total = np.zeros((len(first), len(second)))
+    for block in column_blocks(first):
+        total += first[:, block] @ second[:, block].T
+    return total

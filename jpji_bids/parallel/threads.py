@@ -1,24 +1,25 @@
-"""Work on this machine's cores, and its progress.
-
-Work within one dataset, on the cores that no other dataset is using.
-"""
+"""Work on this machine's cores, and its progress."""
 
 import logging
+import multiprocessing
+import os
+import signal
 import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
 from time import monotonic
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
-BAR_SECONDS, LINE_SECONDS = 1, 10  # quicker steps show nothing
+BAR_SECONDS = 1  # quicker steps show nothing
+LINE_SECONDS = 10
 PASSES_SECONDS = 60
 BAR = "{desc} {n} of {total} |{bar}| {unit}"
 
@@ -27,6 +28,7 @@ Result = TypeVar("Result")
 Job = Callable[[], Result]  # it may be sent to another machine, and run twice
 
 log = logging.getLogger(__name__)
+_forked_work: dict[str, Any] = {}  # empty except in a fork
 
 
 def in_threads(
@@ -34,7 +36,7 @@ def in_threads(
 ) -> Iterator[Result]:
     """Results in order, from at most `most` threads; BLAS gets the cores that are left over.
 
-    Threads suffice, since BLAS and gzip release the interpreter's lock. They run only a little ahead
+    Threads suit images, since BLAS and gzip release the interpreter's lock. They run only a little ahead
     of the reader, so that results do not pile up.
     """
     workers = max(1, min(cores, len(items), most or cores))
@@ -54,6 +56,52 @@ def in_threads(
             threads.shutdown(cancel_futures=True)
 
 
+def in_processes(
+    function: Callable[[Item], Result], items: Sequence[Item], cores: int, most: int | None = None
+) -> Iterator[Result]:
+    """As `in_threads`, for work on text and small arrays, which holds the interpreter's lock.
+
+    The processes are forks. So they start at once and need no copy of the function or the items, but
+    only the results come back. Forking is safe on Linux alone, and a daemon may not do it.
+    """
+    workers = min(cores, len(items), most or cores)
+    if workers < 2 or sys.platform != "linux" or multiprocessing.current_process().daemon:
+        yield from in_threads(function, items, cores, most)
+        return
+    processes = ProcessPoolExecutor(
+        workers, multiprocessing.get_context("fork"), _start_fork, (function, items)
+    )
+    try:
+        with blas().limit(limits=1):
+            yield from processes.map(_run_in_fork, range(len(items)))
+    except BrokenExecutor as error:  # the system killed a process
+        raise MemoryError from error
+    finally:
+        processes.shutdown(cancel_futures=True)
+
+
+def _start_fork(function: Callable, items: Sequence) -> None:
+    """Ctrl-C is left to the parent. A fork that outlived it would hold the output folder's lock."""
+
+    def end_with_parent() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=end_with_parent, daemon=True).start()
+    _forked_work.update(function=function, items=items)
+
+
+def _run_in_fork(number: int) -> Any:
+    return _forked_work["function"](_forked_work["items"][number])
+
+
+def slices(count: int, length: int) -> list[slice]:
+    """They cover `range(count)`, so many at a time."""
+    return [slice(start, start + length) for start in range(0, count, length)]
+
+
 @cache
 def blas() -> ThreadpoolController:
     """NumPy's and SciPy's libraries. Finding them is slow, so it is done once."""
@@ -62,32 +110,30 @@ def blas() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def one(_: object) -> int:
-    return 1
-
-
 def with_progress(
-    verb: str, items: Iterable[Item], count: int, size: Callable[[Item], int] = one
+    label: str, items: Iterable[Item], count: int, size: Callable[[Item], int] = lambda _: 1
 ) -> Iterator[Item]:
     """Pass the items on, and say how far a slow step has come: by a bar on a terminal, else in the log."""
     start = last = monotonic()
     done = 0
-    on_terminal, bar = log.isEnabledFor(logging.INFO) and sys.stderr.isatty(), None
+    on_terminal = log.isEnabledFor(logging.INFO) and sys.stderr.isatty()
+    bar = None
     with ExitStack() as stack:
         for item in items:
             yield item
-            done, now = done + size(item), monotonic()
-            left = f"about {in_words((now - start) * (count - done) / done)} left"
+            done += size(item)
+            now = monotonic()
+            left = f"about {_duration_in_words((now - start) * (count - done) / done)} left"
             if on_terminal and now - start > BAR_SECONDS:
                 if bar is None:
                     bar = stack.enter_context(
-                        tqdm(desc=verb, total=count, initial=done, unit=left, leave=False, bar_format=BAR)
+                        tqdm(desc=label, total=count, initial=done, unit=left, leave=False, bar_format=BAR)
                     )
                 bar.unit = left
                 bar.update(done - bar.n)
             # The longer a step has run, the rarer its lines.
             elif now - last > max(LINE_SECONDS, (now - start) / 10) and done < count:
-                log.info("%s %d of %d, %s.", verb, done, count, left)
+                log.info("%s %d of %d, %s.", label, done, count, left)
                 last = now
 
 
@@ -95,9 +141,12 @@ class Passes:
     """Many quick passes over the datasets can make a slow step. Their number is not known beforehand."""
 
     def __init__(self) -> None:
-        self.done, self.said = 0, monotonic()
+        self.done = 0
+        self.said = monotonic()
 
-    def watch(self, items: Iterable[Item], count: int, size: Callable[[Item], int] = one) -> Iterator[Item]:
+    def watch(
+        self, items: Iterable[Item], count: int, size: Callable[[Item], int] = lambda _: 1
+    ) -> Iterator[Item]:
         yield from with_progress(f"Pass {self.done + 1} over the datasets: part", items, count, size)
         self.done += 1
         if (now := monotonic()) - self.said > PASSES_SECONDS:
@@ -105,7 +154,7 @@ class Passes:
             self.said = now
 
 
-def in_words(seconds: float) -> str:
+def _duration_in_words(seconds: float) -> str:
     if seconds < 100:
         return f"{seconds:.0f} s"
     return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
@@ -151,5 +200,4 @@ def read_ahead(arrays: Iterable[np.ndarray]) -> Iterator[Iterator[np.ndarray]]:
 
 
 def cached_blocks(rows: int, columns: int) -> list[slice]:
-    width = max(256, CACHED_VALUES // rows)
-    return [slice(start, start + width) for start in range(0, columns, width)]
+    return slices(columns, max(256, CACHED_VALUES // rows))

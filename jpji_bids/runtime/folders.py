@@ -1,11 +1,9 @@
 """Where the options say that the input and the output are, and what to select."""
 
-from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 
 from jpji_bids._version import APP
 from jpji_bids.errors import MissingInput, UsageError
-from jpji_bids.files.claims import claim
 from jpji_bids.files.writing import writing_to
 from jpji_bids.inputs.folders import find_derivatives, is_app_output, raw_folders
 from jpji_bids.inputs.layout import DATABASE_FILE
@@ -33,14 +31,6 @@ def check_output_folder(settings: Settings) -> None:
         raise UsageError(
             f"{settings.output_dir} holds another data set: choose a new or empty output folder."
         )
-
-
-def group_turn(settings: Settings) -> AbstractContextManager[None]:
-    """The group level reads and writes everybody's files, so it has the output folder to itself."""
-    if settings.analysis_level != "group" or settings.dry_run or not settings.output_dir.is_dir():
-        return nullcontext()
-    check_output_folder(settings)
-    return claim(settings.output_dir)
 
 
 def input_folders(settings: Settings) -> list[Path]:

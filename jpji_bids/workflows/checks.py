@@ -229,7 +229,7 @@ class Checks:
     design: GroupDesign
     variables: Variables
     maps: np.ndarray  # of the shared sources
-    rivals: Sequence[Confound]
+    confounds: Sequence[Confound]
     others: Sequence[OtherAnalysis]
 
     @cached_property
@@ -289,16 +289,16 @@ class Checks:
             )
 
 
-def rivals_of(
+def known_confounds(
     results: Results, scans: ScanMeasures, design: GroupDesign, variables: Variables
 ) -> list[Confound]:
     """All that could pass for a difference between brains: the scans' measures, noise, and covariates."""
-    stored = {name: own.to_numpy() for name, own in results.datasets.items() if name in SCAN_MEASURES}
-    measures = scan_confounds(stored | scans.values)
-    return [*measures, *noise_rivals(results), *column_rivals(design, variables)]
+    stored = {name: values.to_numpy() for name, values in results.datasets.items() if name in SCAN_MEASURES}
+    measures = scan_confounds(stored | scans)
+    return [*measures, *_noise_confounds(results), *_column_confounds(design, variables)]
 
 
-def noise_rivals(results: Results) -> Iterator[Confound]:
+def _noise_confounds(results: Results) -> Iterator[Confound]:
     """An artefact that became a source of its own is measured best by that source's amplitude.
 
     That speaks against the source itself only if some scans lack it, and it is unlike any network.
@@ -311,8 +311,8 @@ def noise_rivals(results: Results) -> Iterator[Confound]:
         yield Confound(cause, sizes[:, row.source], MIN_LOG_RATIO, row.label, p, vague=True, source=exempt)
 
 
-def column_rivals(design: GroupDesign, variables: Variables) -> list[Confound]:
-    """The user's covariates, and the site. The app's own columns are rivals already."""
+def _column_confounds(design: GroupDesign, variables: Variables) -> list[Confound]:
+    """The user's covariates, and the site. The app's own columns are among them already."""
     columns = {name: design.table[name] for name in design.covariates if not variables.builtin_key(name)}
     return [covariate_confound(*pair) for pair in (columns | variables.sites(design.columns)).items()]
 
@@ -328,20 +328,19 @@ def subgroups_table(decided: np.ndarray, datasets: pd.DataFrame, sources: pd.Dat
     return pd.DataFrame({"participant_id": held.index, "subgroup": labels.mask(labels == 0)})
 
 
-def add_cautions(results: Results, rivals: Sequence[Confound]) -> Results:
-    """Finds the subgroups too, which noise must not form."""
-    people, decided, strengths = (
-        results.datasets["participant_id"],
-        results.decided,
-        results.matrix("strength"),
-    )
-    confounds = []
+def add_cautions(results: Results, confounds: Sequence[Confound]) -> Results:
+    """Who lacks each source, held against the confounds; and the subgroups, which noise must not form."""
+    people = results.datasets["participant_id"]
+    decided = results.decided
+    strengths = results.matrix("strength")
+    cautions = []
     for source in results.sources["source"]:
-        others = [rival for rival in rivals if rival.source != source]
-        confounds.append(absence_confounds(decided[:, source], strengths[:, source], people, others))
+        others = [confound for confound in confounds if confound.source != source]
+        found = absence_confounds(decided[:, source], strengths[:, source], people, others)
+        cautions.append(caution_of(name_confounds(found)))
     subgroups = subgroups_table(decided, results.datasets, results.sources)
     labels = people.map(subgroups.set_index("participant_id")["subgroup"])
-    caution = caution_of(name_confounds(confounds_of_split(labels, people, rivals)))
+    caution = caution_of(name_confounds(confounds_of_split(labels, people, confounds)))
     subgroups["caution"] = [caution if placed else None for placed in subgroups["subgroup"].notna()]
-    cautions = pd.Series([caution_of(name_confounds(own)) for own in confounds], dtype=object)
-    return replace(results, sources=results.sources.assign(caution=cautions), subgroups=as_stored(subgroups))
+    sources = results.sources.assign(caution=pd.Series(cautions, dtype=object))
+    return replace(results, sources=sources, subgroups=as_stored(subgroups))

@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 
 from jpji_bids.errors import BadData, MissingInput, NothingMatched, Problems, UsageError, counted, listed
-from jpji_bids.files.content import damaged
 from jpji_bids.files.names import entity_set, parse_name
 from jpji_bids.inputs.atlases import atlas_at, if_readable
 from jpji_bids.inputs.events import trial_key
@@ -27,13 +26,21 @@ from jpji_bids.inputs.selection import (
     selected_runs,
 )
 from jpji_bids.outputs.records import Cleaning, key_of
-from jpji_bids.outputs.stored import Cohort, StoredDataset, is_whole, read_stored, stored_records
+from jpji_bids.outputs.stored import (
+    Cohort,
+    StoredDataset,
+    is_whole,
+    masked_space,
+    read_stored,
+    stored_records,
+)
 from jpji_bids.parallel.threads import with_progress
 from jpji_bids.report.brain import NEAR_MNI
 from jpji_bids.runtime.folders import input_folders, selection_for
 from jpji_bids.runtime.freshness import withdrawn
 from jpji_bids.settings import Settings
-from jpji_bids.spaces.interface import Space, describe_spaces, distinct_spaces
+from jpji_bids.spaces import open_image
+from jpji_bids.spaces.interface import Image, Space, describe_spaces, distinct_spaces
 from jpji_bids.workflows.design import unit_asked
 from jpji_bids.workflows.runs import too_many_components
 from jpji_bids.workflows.templates import require_space
@@ -47,7 +54,7 @@ log = logging.getLogger(__name__)
 
 def form_cohort(datasets: Sequence[StoredDataset], settings: Settings, problems: Problems) -> Cohort:
     """Raises all the problems so far if the datasets cannot be put on one mask."""
-    spaces = {}
+    masks = {}
     for dataset in with_progress("Checked dataset", datasets, len(datasets)):
         with problems.collect():
             if not is_whole(dataset):
@@ -55,42 +62,52 @@ def form_cohort(datasets: Sequence[StoredDataset], settings: Settings, problems:
                     f"Files are missing or damaged beside {dataset.outputs['pca_record']}: run the "
                     f"participant level again for {dataset.participant}."
                 )
-            spaces[dataset] = dataset.components().space
+            masks[dataset] = open_image(dataset.outputs["pca_mask"])
     for setting in fields(Cleaning):
         with problems.collect():
-            values = {one: str(getattr(one.record.settings, setting.name)) for one in datasets}
+            values = {dataset: str(getattr(dataset.record.settings, setting.name)) for dataset in datasets}
             require_same(key_of(setting.name), values)
-    distinct = distinct_spaces(list(spaces.values()))
+    spaces = [mask.space for mask in masks.values()]
+    distinct = distinct_spaces(spaces)
     resampled = datasets[0].record.settings.voxel_size is not None
     with problems.collect():
         if distinct and not resampled:
-            grids, words = dict(zip(spaces, describe_spaces(distinct), strict=True)), distinct[0].mismatch
+            words = distinct[0].mismatch
+            grids = dict(zip(masks, describe_spaces(distinct), strict=True))
             require_same(words.subject, grids, words.stored_cure)
     orders = chosen_orders(datasets, settings.n_components, problems)
-    if (len(set(distinct)) != 1 and not resampled) or len(spaces) < len(datasets):
+    if (len(set(distinct)) != 1 and not resampled) or len(masks) < len(datasets):
         problems.raise_any()
     grid = Counter(distinct).most_common(1)[0][0]
-    if odd := [one.name for one, own in zip(datasets, distinct, strict=True) if own is not grid]:
+    if odd := [dataset.name for dataset, space in zip(datasets, distinct, strict=True) if space is not grid]:
         log.warning(
             "These datasets are interpolated onto the others' grid: %s. Their smoothness may differ, so give "
             "the site as a covariate.",
             listed(odd),
         )
-    grid = grid.united(spaces.values())
-    mask, coverage = common_mask(datasets, grid, problems)
+    grid = grid.united(spaces)
+    mask, coverage, gaps = common_mask(masks, grid, problems)
     with problems.collect():
-        grid = locate(grid.within(mask), datasets, settings)
+        people = (
+            dataset.space() for dataset in {dataset.participant: dataset for dataset in datasets}.values()
+        )
+        given = GeometryOptions(
+            settings.surfaces, settings.atlas, settings.networks, settings.inference == "tfce"
+        )
+        grid = with_geometry(
+            grid.within(mask), people, first_run(datasets[0]), input_folders(settings)[0], given
+        )
     if settings.mask:
         mask &= read_mask(settings.mask, grid)
-    if grid.fills_gaps and not isinstance(settings.n_components, int):
+    if grid.fills_gaps and not settings.asked_components:
         orders = [min(order, int(mask.sum()) // 2) for order in orders]
     if mask.sum() < max(FEWEST_VOXELS, 2 * max(orders)):
         problems.add(BadData(f"The datasets share only {mask.sum()} {grid.noun}: check their masks."))
         problems.raise_any()
     space = grid.within(mask)
     if min(coverage) < 1:
-        space = space.filling_from(one.scores(space) for one in datasets)
-    cohort = Cohort(datasets, orders, space, coverage, settings.output_dir)
+        space = space.filling_from(dataset.scores(space) for dataset in datasets)
+    cohort = Cohort(datasets, orders, space, coverage, settings.output_dir, gaps)
     if settings.atlas and not space.described_by:
         with problems.collect():
             require_space(settings.atlas, cohort, "--atlas", standing_in=NEAR_MNI)
@@ -99,21 +116,14 @@ def form_cohort(datasets: Sequence[StoredDataset], settings: Settings, problems:
     return cohort
 
 
-def locate(space: Space, datasets: Sequence[StoredDataset], settings: Settings) -> Space:
-    people = (one.space() for one in {one.participant: one for one in datasets}.values())
-    given = GeometryOptions(
-        settings.surfaces, settings.atlas, settings.networks, settings.inference == "tfce"
-    )
-    return with_geometry(space, people, first_run(datasets[0]), input_folders(settings)[0], given)
-
-
 def first_run(dataset: StoredDataset) -> Path:
     return Path(dataset.record.runs[0].file)
 
 
 def select_stored(settings: Settings, problems: Problems) -> list[StoredDataset]:
     """The datasets whose runs all match the selection, of one space and one unit."""
-    selection, paths = selection_for(settings), stored_records(settings.output_dir)
+    selection = selection_for(settings)
+    paths = stored_records(settings.output_dir)
     if not paths:
         raise MissingInput(
             f"{settings.output_dir} holds no participant-level results: run the participant level first, "
@@ -124,7 +134,7 @@ def select_stored(settings: Settings, problems: Problems) -> list[StoredDataset]
         if selection.allows("sub", parse_name(path).entities["sub"]):
             with problems.collect():
                 datasets.append(read_stored(path))
-    left = withdrawn(datasets, settings)
+    left = withdrawn(datasets, input_folders(settings), settings.output_dir)
     datasets = [dataset for dataset in datasets if dataset.participant not in left]
     check_request(selection, all_runs := runs_in(datasets), are_all=False)
     chosen = selected_datasets(datasets, selection, settings.output_dir)
@@ -160,51 +170,57 @@ def selected_datasets(
 
 
 def of_one_unit(datasets: Sequence[StoredDataset], settings: Settings) -> list[StoredDataset]:
-    unit, units = settings.unit, sorted({one.record.unit for one in datasets})
+    unit = settings.unit
+    units = sorted({dataset.record.unit for dataset in datasets})
     if unit is None and len(units) > 1:
-        tables = VariableTables(input_folders(settings), list({one.participant for one in datasets}))
+        tables = VariableTables(input_folders(settings), list({dataset.participant for dataset in datasets}))
         unit = next((name for name in (unit_asked(settings, tables), "subject") if name in units), None)
         if unit is None:
             raise UsageError(f"Datasets are stored by {' and by '.join(units)}: choose one with --unit.")
         log.info("Datasets are stored by %s. Those by %s are used; see --unit.", " and by ".join(units), unit)
     if unit in (None, "condition"):
-        return [one for one in datasets if unit in (None, one.record.unit)]
-    whole = [one for one in datasets if one.condition is None]
-    counts = Counter(one.participant for one in whole)
+        return [dataset for dataset in datasets if unit in (None, dataset.record.unit)]
+    whole = [dataset for dataset in datasets if dataset.condition is None]
+    counts = Counter(dataset.participant for dataset in whole)
     # A participant's only run is the same dataset under either unit.
-    alone = {one for one in whole if counts[one.participant] == len(one.record.runs) == 1}
-    return [one for one in whole if one.record.unit == unit or one in alone]
+    alone = {dataset for dataset in whole if counts[dataset.participant] == len(dataset.record.runs) == 1}
+    return [dataset for dataset in whole if dataset.record.unit == unit or dataset in alone]
 
 
 def with_conditions(datasets: list[StoredDataset], conditions: Sequence[str]) -> list[StoredDataset]:
-    stored = {trial_key(one.condition) for one in datasets if one.condition}
+    stored = {trial_key(dataset.condition) for dataset in datasets if dataset.condition}
     if datasets and (absent := [name for name in conditions if trial_key(name) not in stored]):
         raise NothingMatched(
             f"No dataset is stored for the condition {listed(absent)}; there are {listed(sorted(stored))}. "
             "Run the participant level with the same --conditions."
         )
     wanted = {trial_key(name) for name in conditions}
-    return [one for one in datasets if not wanted or trial_key(one.condition or "") in wanted]
+    return [dataset for dataset in datasets if not wanted or trial_key(dataset.condition or "") in wanted]
 
 
 def without_repeats(datasets: Sequence[StoredDataset], problems: Problems) -> list[StoredDataset]:
     """No volume may enter twice: a dataset gives way to one that holds all its runs and more."""
-    runs = {one: {entity_set(own, VERSION_ENTITIES) for own in one.run_entities} for one in datasets}
-    rivals = defaultdict(list)
-    for one in datasets:
-        rivals[one.participant, trial_key(one.condition or "")].append(one)
+    runs = {
+        dataset: {entity_set(run, VERSION_ENTITIES) for run in dataset.run_entities} for dataset in datasets
+    }
+    by_person = defaultdict(list)
+    for dataset in datasets:
+        by_person[dataset.participant, trial_key(dataset.condition or "")].append(dataset)
     kept = []
-    for own in rivals.values():
-        largest = [one for one in own if not any(runs[one] < runs[other] for other in own)]
-        if sum(len(runs[one]) for one in largest) > len(set().union(*(runs[one] for one in largest))):
+    for alike in by_person.values():
+        largest = [dataset for dataset in alike if not any(runs[dataset] < runs[other] for other in alike)]
+        if sum(len(runs[dataset]) for dataset in largest) > len(
+            set().union(*(runs[dataset] for dataset in largest))
+        ):
             problems.add(
                 BadData(
-                    f"These datasets share runs: {listed(one.name for one in largest)}. Select one, with "
-                    f"--space or --bids-filter-file, or delete the other from {largest[0].outputs.folder}."
+                    f"These datasets share runs: {listed(dataset.name for dataset in largest)}. Select one, "
+                    f"with --space or --bids-filter-file, or delete the other from "
+                    f"{largest[0].outputs.folder}."
                 )
             )
         kept += largest
-    if dropped := [one.name for one in runs.keys() - set(kept)]:
+    if dropped := [dataset.name for dataset in runs.keys() - set(kept)]:
         log.warning("Left out, as larger datasets hold the same runs: %s.", listed(sorted(dropped)))
     return kept
 
@@ -214,7 +230,7 @@ def require_same(
 ) -> None:
     if len(counts := Counter(values.values())) > 1:
         usual = counts.most_common(1)[0][0]
-        odd = listed(f"{one.name} ({value})" for one, value in values.items() if value != usual)
+        odd = listed(f"{dataset.name} ({value})" for dataset, value in values.items() if value != usual)
         raise BadData(
             f"These datasets differ from the rest in their {what} ({usual}): {odd}. Run the participant "
             f"level again {cure}, or leave them out."
@@ -223,7 +239,7 @@ def require_same(
 
 def with_stored_order(datasets: Sequence[StoredDataset], settings: Settings) -> Settings:
     """Without --n-components, the participant level's counts."""
-    asked = {one.record.n_components for one in datasets}
+    asked = {dataset.record.n_components for dataset in datasets}
     if settings.order_given or asked == {"auto"}:
         return settings
     if len(asked) > 1:
@@ -238,44 +254,48 @@ def with_stored_order(datasets: Sequence[StoredDataset], settings: Settings) -> 
 def chosen_orders(
     datasets: Sequence[StoredDataset], n_components: str | int, problems: Problems
 ) -> list[int]:
-    own = [one.record.model_order for one in datasets]
+    estimated = [dataset.record.model_order for dataset in datasets]
     if not isinstance(n_components, int):
-        return own if n_components == "auto" else [min(own)] * len(own)
-    if low := [one for one in datasets if one.record.rank < n_components]:
-        lowest = min(one.record.rank for one in low)
-        problems.add(too_many_components(listed(one.name for one in low), lowest, n_components))
-    elif few := [one.name for one in datasets if one.record.stored_components < n_components]:
+        return estimated if n_components == "auto" else [min(estimated)] * len(estimated)
+    if low := [dataset for dataset in datasets if dataset.record.rank < n_components]:
+        lowest = min(dataset.record.rank for dataset in low)
+        problems.add(too_many_components(listed(dataset.name for dataset in low), lowest, n_components))
+    elif few := [dataset.name for dataset in datasets if dataset.record.stored_components < n_components]:
         cure = f"run the participant level again with --n-components {n_components}"
         problems.add(BadData(f"Fewer than {n_components} components are stored for {listed(few)}: {cure}."))
-    return [n_components] * len(own)
+    return [n_components] * len(estimated)
 
 
 def common_mask(
-    datasets: Sequence[StoredDataset], grid: Space, problems: Problems
-) -> tuple[np.ndarray, list[float]]:
-    """The columns to analyse, and the share of the typical mask that each dataset covers.
+    masks: Mapping[StoredDataset, Image], grid: Space, problems: Problems
+) -> tuple[np.ndarray, list[float], dict[StoredDataset, np.ndarray]]:
+    """The columns to analyse, the share of the typical mask that each dataset covers, and its gaps.
 
-    They are those that every dataset has, or if the space can fill gaps, those that half of them have.
+    The columns are those that every dataset has, or if the space can fill gaps, those that half of them have.
     """
-    votes, packed = np.zeros(grid.mask.shape, np.int32), []
-    for one in with_progress("Read mask", datasets, len(datasets)):
-        if not (own := one.space()).matches(grid) and not own.matches(one.components().space):
-            raise damaged(one.outputs["pca_mask"], "it is not on the grid of its components")
-        mask = (own if own.matches(grid) else grid.covered_by(own)).mask
+    votes = np.zeros(grid.mask.shape, np.int32)
+    packed = {}
+    gaps = {}
+    for dataset, image in with_progress("Read mask", masks.items(), len(masks)):
+        space = masked_space(image)
+        mask = (space if space.matches(grid) else grid.covered_by(space)).mask
         votes += mask
-        packed.append(np.packbits(mask))
-    typical, common = 2 * votes >= len(datasets), votes == len(datasets)
-    bits, size = np.packbits(typical), max(1, int(typical.sum()))
-    coverage = [int(np.bitwise_count(theirs & bits).sum()) / size for theirs in packed]
+        packed[dataset.name] = np.packbits(mask)
+        if grid.fills_gaps:
+            gaps[dataset] = ~mask
+    typical = 2 * votes >= len(masks)
+    common = votes == len(masks)
+    bits = np.packbits(typical)
+    size = max(1, int(typical.sum()))
+    coverage = {name: int(np.bitwise_count(mask & bits).sum()) / size for name, mask in packed.items()}
 
     def below(limit: float) -> str:
-        pairs = zip(datasets, coverage, strict=True)
-        return listed(f"{one.name} ({share:.0%})" for one, share in pairs if share < limit)
+        return listed(f"{name} ({share:.0%})" for name, share in coverage.items() if share < limit)
 
     if grid.fills_gaps:
-        lacking = {one.name: round(size * (1 - share)) for one, share in zip(datasets, coverage, strict=True)}
+        lacking = {name: round(size * (1 - share)) for name, share in coverage.items()}
         say_what_is_missing(grid.within((votes > 0) & ~typical), lacking)
-        return typical, coverage
+        return typical, list(coverage.values()), gaps
     if small := below(REFUSED_COVERAGE):
         problems.add(
             BadData(
@@ -292,7 +312,7 @@ def common_mask(
             grid.noun,
             100 * common.sum() / size,
         )
-    return common, coverage
+    return common, list(coverage.values()), gaps
 
 
 def say_what_is_missing(lost: Space, lacking: Mapping[str, int]) -> None:

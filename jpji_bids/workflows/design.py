@@ -101,7 +101,6 @@ def read_design(variables: Variables, settings: Settings) -> GroupDesign:
         references=references_of(
             settings.reference, table, [] if formula else sorted(set(conditions) - {""})
         ),
-        provisional=variables.made_up,
     )
     if formula:
         return with_model(design, formula, tested, variables, settings)

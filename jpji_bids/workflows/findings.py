@@ -1,18 +1,14 @@
-"""Connections: whether the plain correlations within and between networks rise or fall along a contrast.
-
-This describes a widespread difference in the terms that other studies use. It is no further test.
-
-The statistics' results, put together as tables, clusters and records, and written.
-"""
+"""The tests' results as findings: their tables, clusters, connections and records."""
 
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from jpji_bids.decomposition.reduction import PrincipalComponents
 from jpji_bids.errors import listed
 from jpji_bids.inputs.atlases import Atlas
 from jpji_bids.measures.connectivity import CONNECTIVITY, network_correlations
@@ -30,10 +26,10 @@ from jpji_bids.outputs.statistics import (
     write_means,
     write_summary,
 )
-from jpji_bids.outputs.stored import Cohort, StoredDataset
-from jpji_bids.runtime.scratch import for_each
+from jpji_bids.outputs.stored import Cohort
+from jpji_bids.parallel.pool import Pool
+from jpji_bids.runtime.executor import Executor
 from jpji_bids.settings import Settings
-from jpji_bids.spaces.interface import Space
 from jpji_bids.stats.clusters import cluster_table, lies_on
 from jpji_bids.stats.confounding import Confound, confounded_by
 from jpji_bids.stats.descriptive import Descriptions, feature_table
@@ -45,18 +41,26 @@ from jpji_bids.stats.rearranging import distinct_flips, has_small_group
 from jpji_bids.stats.tester import Tester
 from jpji_bids.stats.values import Question, Values
 from jpji_bids.workflows.checks import Checks
-from jpji_bids.workflows.labels import cluster_atlas, tested_sources
+from jpji_bids.workflows.labels import cluster_atlas
 from jpji_bids.workflows.task import Task
 
 LEAST_Z = 1.0  # a voxel belongs to the source that is highest there, if that is so high
+MOST_CONFOUNDS = 4  # that are named for a contrast; one fault moves many measures
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Connections:
-    cohort: Cohort
+    """Whether the plain correlations within and between networks rise or fall along a contrast.
+
+    This describes a widespread difference in the terms that other studies use. It is no further test.
+    """
+
+    pool: Pool
+    executor: Executor
     results: Results
     sources: Sequence[int]  # those that were tested
-    settings: Settings
 
     @cached_property
     def networks(self) -> tuple[np.ndarray, list[str]]:
@@ -71,14 +75,16 @@ class Connections:
     @cached_property
     def correlations(self) -> np.ndarray:
         """Datasets x networks x networks."""
-        work = partial(_of_dataset, space=self.cohort.space, networks=self.networks[0])
-        return np.array(for_each("Correlated dataset", work, self.cohort.datasets, self.settings))
+        return np.array(
+            self.executor.map_pool("Correlated dataset", self.pool, _correlate, networks=self.networks[0])
+        )
 
     def table(self, tester: Tester) -> pd.DataFrame:
         """The means within and between all networks come first, and have no names."""
         names = np.array(self.networks[1], object)
         first, second = np.triu_indices(len(names))
-        values, is_within = self.correlations[:, first, second], first == second
+        values = self.correlations[:, first, second]
+        is_within = first == second
         means = [np.ma.masked_invalid(values[:, side]).mean(axis=1) for side in (is_within, ~is_within)]
         values = np.column_stack([*(np.ma.filled(mean, np.nan) for mean in means), values])
         tests = tester.untested(
@@ -94,18 +100,10 @@ class Connections:
         return pd.DataFrame(about).join(pd.DataFrame(estimates))
 
 
-def _of_dataset(stored: StoredDataset, space: Space, networks: np.ndarray) -> np.ndarray:
+def _correlate(dataset: PrincipalComponents, networks: np.ndarray) -> np.ndarray:
     """Without the global signal, which centring took off, the mean correlation would always be near zero."""
-    mixing, components = stored.mixing(), stored.maps(space)
-    if stored.record.global_signal is not None:  # from format 4
-        mixing = np.column_stack([mixing, stored.record.global_signal])
-        components = np.pad(components, ((0, 1), (0, 0)), constant_values=1)
-    return network_correlations(mixing, components, networks)
-
-
-MOST_CONFOUNDS = 4  # that are named for a contrast; one fault moves many measures
-
-log = logging.getLogger(__name__)
+    mixing = np.column_stack([dataset.mixing, dataset.global_signal])
+    return network_correlations(mixing, np.pad(dataset.maps, ((0, 1), (0, 0)), constant_values=1), networks)
 
 
 def write_statistics(
@@ -114,10 +112,12 @@ def write_statistics(
     tests: Sequence[ContrastTests],
     checks: Checks,
     descriptions: Descriptions,
+    connections: Connections,
     task: Task,
     settings: Settings,
 ) -> None:
-    design, root = checks.design, checks.variables.folders[0]
+    design = checks.design
+    root = checks.variables.folders[0]
     atlas = cluster_atlas(cohort, root, settings.atlas) if any(family.maps for family in tests) else None
     options = TestOptions(
         sources=list(settings.sources),
@@ -131,16 +131,18 @@ def write_statistics(
     )
     before, replaced = asked_before(cohort.outputs, results.record.decomposition_id)
     names = [full_name(family.contrast) for family in tests]
-    tables, records = [], []
-    connections = Connections(cohort, results, tested_sources(results, settings.sources), settings)
+    tables = []
+    records = []
     for family, name, label in zip(tests, names, labels_beside(names, before), strict=True):
-        confounds = confounded_by(family.contrast, checks.rivals)
+        confounds = confounded_by(family.contrast, checks.confounds)
         table = tests_table(family, results.maps, confounds, settings).assign(contrast=label, comparison=name)
         table["p_study"] = np.minimum(1, len(tests) * table["p_corrected"])
         tables.append(table.reindex(columns=TEST_COLUMNS))
         records.append(contrast_record(family, name, label, confounds, options))
         finish_contrast(family, tables[-1], records[-1], cohort, checks, connections, atlas)
-    labels, identities = {made.label for made in records}, {made.identity for made in records}
+    labels = {made.label for made in records}
+    identities = {made.identity for made in records}
+    replaced = [asked for asked in before if asked.label in labels] + replaced
     record = StatisticsRecord(
         **vars(options),
         decomposition_id=results.record.decomposition_id,
@@ -157,11 +159,7 @@ def write_statistics(
         mean_maps=write_means(descriptions.means, len(results.maps), cohort, settings.alpha),
         contrasts=records,
         earlier=[replace(asked, findings=[]) for asked in before if asked.label not in labels],
-        replaced=[
-            asked
-            for asked in (*(asked for asked in before if asked.label in labels), *replaced)
-            if asked.identity not in identities
-        ],
+        replaced=[asked for asked in replaced if asked.identity not in identities],
     )
     summary = {
         "tests": pd.concat(tables) if tables else pd.DataFrame(columns=TEST_COLUMNS),
@@ -175,12 +173,16 @@ def write_statistics(
 
 def dynamics_in_words(results: Results, settings: Settings) -> str:
     noise = ", ".join(map(str, results.sources["source"][results.sources["kind"] == "noise"]))
-    states = f"{settings.n_states or 'the best number of'} states{f' without sources {noise}' * bool(noise)}"
+    states = f"{settings.n_states or 'the best number of'} states"
+    if noise:
+        states += f" without sources {noise}"
     return f"in windows of {settings.window_seconds:g} s, with {states} and the seed {settings.random_seed}"
 
 
 def full_name(contrast: Contrast) -> str:
-    return contrast.name + f", adjusted for {', '.join(contrast.adjusted_for)}" * bool(contrast.adjusted_for)
+    if not contrast.adjusted_for:
+        return contrast.name
+    return f"{contrast.name}, adjusted for {', '.join(contrast.adjusted_for)}"
 
 
 def labels_beside(names: Sequence[str], before: Sequence[ContrastRecord]) -> list[str]:
@@ -204,7 +206,8 @@ def values_table(tests: ContrastTests, table: pd.DataFrame) -> pd.DataFrame:
 
     In a test of a pattern it is their out-of-sample score, which is always the person's.
     """
-    found, contrast = table.loc[table["finding"].notna(), QUESTION_COLUMNS], tests.contrast
+    found = table.loc[table["finding"].notna(), QUESTION_COLUMNS]
+    contrast = tests.contrast
     parts = [found[:0].merge(contrast.observations.assign(value=0.0), how="cross")]
     for row in found.index:
         test = tests.tests[row]
@@ -228,35 +231,37 @@ def finish_contrast(
     atlas: Atlas | None,
 ) -> None:
     """`table` has the contrast's rows of the tests table."""
-    alpha, shared = record.options.alpha, checks.maps
-    maps, tables, contrast = tests.statistic_maps(alpha), {}, tests.contrast
-    labels, names = (atlas.labels, atlas.names) if atlas else (np.zeros(cohort.space.size, int), {})
-    uneven = table.loc[(table["test"] == "membership") & (table["p"] <= alpha), "source"].tolist()
-    for kind, threshold in (
-        (("clusters", "fwe"), ("fdr_clusters", "fdr")) if maps and cohort.space.located else ()
-    ):
-        found = cluster_table(maps[threshold], maps["p"], cohort.space, labels, names)
-        tables[kind] = found.assign(lies_on=lies_on(found, shared, uneven).array)
+    alpha = record.options.alpha
+    contrast = tests.contrast
+    maps = tests.statistic_maps(alpha)
+    tables = {}
+    if maps and cohort.space.located:
+        atlas = atlas or Atlas("none", np.zeros(cohort.space.size, int), {})
+        uneven = table.loc[(table["test"] == "membership") & (table["p"] <= alpha), "source"].tolist()
+        for kind, threshold in {"clusters": "fwe", "fdr_clusters": "fdr"}.items():
+            found = cluster_table(maps[threshold], maps["p"], cohort.space, atlas.labels, atlas.names)
+            tables[kind] = found.assign(lies_on=lies_on(found, checks.maps, uneven).array)
     about = {"Contrast": contrast.name, "DegreesOfFreedom": contrast.model.degrees_of_freedom}
     effects = table.loc[table["finding"].notna(), "effect"]
     tables["checks"] = checks.table(contrast, record, [tests.tests[row] for row in effects.index], effects)
     if any(tests.tests[row].question.kind.is_sum for row in effects.index):
         tables["connections"] = connections.table(tests.tester)
     tables |= {"values": values_table(tests, table), "summary": table}
-    write_contrast(cohort, record.label, maps, tables, len(shared), alpha, **about)
+    write_contrast(cohort, record.label, maps, tables, len(checks.maps), alpha, **about)
 
 
 def contrast_record(
     tests: ContrastTests,
     name: str,
     label: str,
-    rivals: Sequence[Confound],
+    confounds: Sequence[Confound],
     options: TestOptions,
 ) -> ContrastRecord:
-    contrast, causes = tests.contrast, (rival.cause for rival in rivals if rival.source is None)
-    confounds = list(dict.fromkeys(causes))[:MOST_CONFOUNDS]
-    if confounds:
-        log.warning("%s: these differ too, and may explain a finding: %s.", contrast.name, listed(confounds))
+    contrast = tests.contrast
+    causes = [confound.cause for confound in confounds if confound.source is None]
+    causes = list(dict.fromkeys(causes))[:MOST_CONFOUNDS]
+    if causes:
+        log.warning("%s: these differ too, and may explain a finding: %s.", contrast.name, listed(causes))
     smallest = float(tests.smallest_p())
     if smallest > options.alpha:
         log.warning(
@@ -264,7 +269,8 @@ def contrast_record(
             contrast.name,
             smallest,
         )
-    observed, sizes = contrast.observations, {}
+    observed = contrast.observations
+    sizes = {}
     if observed["group"].dtype == "category":
         sizes = observed.groupby("group", observed=True)["participant_id"].nunique().to_dict()
     return ContrastRecord(
@@ -280,7 +286,7 @@ def contrast_record(
         window=contrast.window,
         length_adjusted=contrast.length_adjusted,
         sign_patterns=distinct_flips(contrast.model, options.permutations),
-        also_differing=confounds,
+        also_differing=causes,
         group_column=contrast.group_name,
         group_sizes=sizes,
         score=contrast.amounts[0] if contrast.amounts else None,

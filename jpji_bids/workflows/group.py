@@ -1,15 +1,8 @@
-"""The group level: its stages, in order. Each is a file in stages/.
-
-Prepare: from the options to the group level's plan, with every problem found before the long work.
-
-Hypotheses: the contrasts to test, once the cohort and its sources are known.
-
-Report: the pages, the tables for a paper, and with --figures its figures.
-"""
+"""The group level, step by step: from the stored datasets to sources, findings and the report."""
 
 import logging
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
@@ -17,190 +10,197 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from jpji_bids.errors import AppError, Problems, counted
+from jpji_bids.decomposition.reduction import are_parcels
+from jpji_bids.errors import AppError, Problems, counted, listed
+from jpji_bids.files.claims import claim
 from jpji_bids.files.tables import column_key
 from jpji_bids.inputs.atlases import Atlas
+from jpji_bids.inputs.parcel_runs import warn_of_unknown_gaps
 from jpji_bids.inputs.source_labels import Labels, read_labels
+from jpji_bids.inputs.xcpd import warn_of_dummy_scans
 from jpji_bids.outputs.replacing import keep_edited_sources, keeping_results
 from jpji_bids.outputs.results import Results, write_results
 from jpji_bids.outputs.stored import Cohort
-from jpji_bids.parallel.resources import memory_budget_mb, usable_cores
+from jpji_bids.parallel.pool import Pool
+from jpji_bids.parallel.resources import memory_budget_mb, require_memory, usable_cores
+from jpji_bids.quality.measures import MIN_OUTLIER_SCANS, OUTLIER_FLAGS
 from jpji_bids.report.anonymous import without_folders
 from jpji_bids.report.group_page import write_report
+from jpji_bids.runtime.executor import Executor, open_executor, open_store
 from jpji_bids.runtime.folders import check_output_folder, input_folders
 from jpji_bids.runtime.freshness import warn_of_changes
-from jpji_bids.runtime.memory import group_mb, require_memory, stored_mb
+from jpji_bids.runtime.memory import decomposing_mb, expected_sources, stored_mb, testing_mb
 from jpji_bids.settings import Settings
 from jpji_bids.stats.confounding import with_lengths_matched
 from jpji_bids.stats.contrasts import plan_contrasts, task_contrast
 from jpji_bids.stats.descriptive import Descriptions
 from jpji_bids.stats.design import OCCASIONS, Contrast, GroupDesign
-from jpji_bids.workflows.checks import Checks, OtherAnalysis, add_cautions, open_others, rivals_of
+from jpji_bids.workflows.checks import Checks, OtherAnalysis, add_cautions, known_confounds, open_others
 from jpji_bids.workflows.cohort import form_cohort, select_stored, with_stored_order
 from jpji_bids.workflows.decompose import find_sources, require_room_for_sources
 from jpji_bids.workflows.design import read_design
-from jpji_bids.workflows.findings import write_statistics
+from jpji_bids.workflows.findings import Connections, write_statistics
 from jpji_bids.workflows.labels import label_sources, network_atlas, require_fitting_labels, tested_sources
-from jpji_bids.workflows.measure import Window, measure_datasets
-from jpji_bids.workflows.messages import kept_warnings, list_work, say_what_was_found
+from jpji_bids.workflows.measure import measure_datasets
 from jpji_bids.workflows.permute import run_tests
-from jpji_bids.workflows.screening import ScanMeasures, screen
-from jpji_bids.workflows.task import Task, read_task, task_of
-from jpji_bids.workflows.templates import Templates, read_templates
-from jpji_bids.workflows.variables import Variables
+from jpji_bids.workflows.screening import ScanMeasures, load_and_screen
+from jpji_bids.workflows.task import StudyEvents, Task, read_task, task_of
+from jpji_bids.workflows.templates import GivenTemplates, read_templates
+from jpji_bids.workflows.variables import NotYetMeasured, Variables
+
+USUAL_COLUMNS = ("age", "sex", "gender", "handedness")  # described even if no test uses them
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Plan:
+    """What the options ask for, read and checked before the long work."""
+
     settings: Settings  # with what the participant level chose
     folders: list[Path]  # the derivatives, and then the raw folders
     cohort: Cohort
-    reused: Templates | None  # from --templates
+    templates: GivenTemplates | None
     atlas: Atlas | None  # that names the sources
     labels: Labels | None  # that overrule the names and kinds
-    design: GroupDesign
+    design: GroupDesign | None  # None if it names a column that the decomposition measures
     contrasts: Sequence[Contrast]
+    events: StudyEvents
     others: Sequence[OtherAnalysis]  # from --compare-with
-    spare_for_decomposing_mb: float  # the memory that is left beyond what it needs, which saves reading
-    remembered_mb: float  # of the components, if they stay in memory
-    task_terms: tuple[int, int]  # that are tested in each source, and in each pair
+    spare_mb: float  # the memory that is left beyond what the level needs
 
-    def spare_for_testing_mb(self, cohort: Cohort, n_sources: int) -> float:
-        """Before the decomposition, the number of sources was a guess. So the limit is checked again."""
-        needed_mb = group_mb(cohort, len(self.contrasts), self.settings, n_sources, self.task_terms)[1]
-        needed_mb += self.remembered_mb
-        require_memory(needed_mb, f"Testing {counted(n_sources, 'source')}", self.settings.mem_mb)
-        return memory_budget_mb(self.settings.mem_mb) - needed_mb
+
+def run_group_level(settings: Settings) -> None:
+    check_output_folder(settings)
+    with ExitStack() as stack:
+        if settings.output_dir.is_dir() and not settings.dry_run:
+            stack.enter_context(claim(settings.output_dir))  # it reads and writes everybody's files
+        warnings = stack.enter_context(_kept_warnings())
+        plan = prepare(settings)
+        if settings.dry_run:
+            return
+        settings = plan.settings
+        executor = stack.enter_context(open_executor(settings, are_parcels(plan.cohort.space.mask)))
+        components_mb = 0 if settings.scheduler else stored_mb(plan.cohort)
+        store = stack.enter_context(open_store("datasets", components_mb, plan.spare_mb, settings))
+
+        cohort, pool, scans = load_and_screen(plan.cohort, executor, store)
+        if plan.labels:
+            require_fitting_labels(cohort, plan.templates, plan.labels, settings)
+        keep_edited_sources(cohort)
+        results = find_sources(cohort, pool, scans, plan.templates, executor, settings)
+        with keeping_results(cohort):
+            results, checks = _describe_sources(plan, cohort, scans, results)
+            _test_sources(plan, pool, results, checks, executor, 0 if store.folder else components_mb)
+            _write_report(results, checks.design, checks.variables, settings, warnings)
+    log.info("The group level is done. The report is %s", cohort.outputs["report"])
+    log.info("It names the participants. The one to send to others is %s", cohort.outputs["anonymous"].name)
 
 
 def prepare(settings: Settings) -> Plan:
-    check_output_folder(settings)
-    folders, problems = input_folders(settings), Problems()
+    """All problems are reported together."""
+    folders = input_folders(settings)
+    problems = Problems()
     datasets = select_stored(settings, problems)
     settings = with_stored_order(datasets, settings)
     cohort = form_cohort(datasets, settings, problems)
     warn_of_changes(datasets, folders, settings)
-    reused = atlas = labels = None
+    warn_of_dummy_scans(
+        folders[0], [run.dropped_before for dataset in datasets for run in dataset.record.runs]
+    )
+    warn_of_unknown_gaps(
+        [dataset.name for dataset in datasets if any(run.unknown_gaps for run in dataset.record.runs)]
+    )
+    templates = atlas = labels = design = None
+    contrasts: Sequence[Contrast] = []
+    events = StudyEvents()
     with problems.collect():
         if settings.templates:
-            reused, cohort = read_templates(settings.templates, cohort)
+            templates, cohort = read_templates(settings.templates, cohort)
     with problems.collect():
         atlas = network_atlas(cohort, settings.networks)
     with problems.collect():
         labels = read_labels(settings.labels) if settings.labels else None
     with problems.collect():
         require_room_for_sources(cohort, settings.n_sources)
-    contrasts: Sequence[Contrast] = []
-    with problems.collect():
+    with problems.collect(), suppress(NotYetMeasured):
         design = read_design(Variables(cohort, folders), settings)
         contrasts = plan_contrasts(design, settings.contrast)
-    task = (0, 0)
     with problems.collect():
         events = read_task(cohort.datasets, folders, settings.task_contrast)
-        task = len(events.trial_types) + len(events.contrasts), len(events.coupled)
     with problems.collect():
         others = open_others(settings.compare_with, cohort)
-    needed_mb = group_mb(cohort, len(contrasts), settings, len(reused.known.maps) if reused else 0, task)
+    sources = len(templates.known.maps) if templates else expected_sources(cohort, settings)
+    needed_mb = max(
+        decomposing_mb(cohort, sources, settings),
+        testing_mb(cohort, sources, len(contrasts), events.term_counts, settings),
+    )
     with problems.collect():
-        require_memory(max(needed_mb), "The group level", settings.mem_mb)
+        require_memory(needed_mb, "The group level", settings.mem_mb)
     if settings.dry_run:
-        list_work(cohort, contrasts, max(needed_mb))
+        _list_work(cohort, contrasts, needed_mb)
     problems.raise_any()
-    if settings.covariates and not contrasts:
+    if settings.covariates and design and not contrasts:
         log.warning("--covariates has no effect without a --group-column or conditions to compare.")
-    budget_mb, remembered_mb = memory_budget_mb(settings.mem_mb), 0.0
-    # Three stages read the components. The pool's whitened copy has the first call on the memory.
-    if not settings.scheduler and 2 * stored_mb(cohort) <= budget_mb - max(needed_mb):
-        cohort, remembered_mb = cohort.remembered(), stored_mb(cohort)
-    spare_mb = budget_mb - needed_mb[0] - remembered_mb
+    spare_mb = max(0, memory_budget_mb(settings.mem_mb) - needed_mb)
     return Plan(
-        settings,
-        folders,
-        cohort,
-        reused,
-        atlas,
-        labels,
-        design,
-        contrasts,
-        others,
-        spare_mb,
-        remembered_mb,
-        task,
+        settings, folders, cohort, templates, atlas, labels, design, contrasts, events, others, spare_mb
     )
 
 
-def run_group_level(settings: Settings) -> None:
-    with kept_warnings() as warnings:
-        plan = prepare(settings)
-        if settings.dry_run:
-            return
-        settings = plan.settings
-
-        cohort, scans = screen(plan.cohort, settings)
-        if plan.labels:
-            require_fitting_labels(cohort, plan.reused, plan.labels, settings)
-        keep_edited_sources(cohort)
-        results = find_sources(cohort, scans, plan.reused, settings, plan.spare_for_decomposing_mb)
-        with keeping_results(cohort):
-            analyse_sources(plan, cohort, scans, results, warnings)
-    log.info("The group level is done. The report is %s", cohort.outputs["report"])
-    log.info("It names the participants. The one to send to others is %s", cohort.outputs["anonymous"].name)
-
-
-def analyse_sources(
-    plan: Plan, cohort: Cohort, scans: ScanMeasures, results: Results, warnings: list[str]
-) -> None:
-    """The stages that every command runs, also on a stored decomposition."""
-    settings = plan.settings
+def _describe_sources(
+    plan: Plan, cohort: Cohort, scans: ScanMeasures, results: Results
+) -> tuple[Results, Checks]:
+    """Name the sources, hold their absences against the confounds, and write the group's tables."""
     try:
-        renamed = bool(settings.networks)
-        results = label_sources(cohort, results, plan.atlas, plan.reused, renamed, plan.labels)
+        renamed = bool(plan.settings.networks)
+        results = label_sources(cohort, results, plan.atlas, plan.templates, renamed, plan.labels)
         variables = Variables(cohort, plan.folders, results.datasets)
-        design = final_design(plan, variables)
-        rivals = rivals_of(results, scans, design, variables)
-        results = add_cautions(results, rivals)
+        design = plan.design
+        if design is None or cohort is not plan.cohort:  # the second, if copies were left out
+            design = read_design(variables, plan.settings)
+        confounds = known_confounds(results, scans, design, variables)
+        results = add_cautions(results, confounds)
     finally:  # a mistake in the labels must not cost the decomposition
         write_results(cohort.outputs, results)
-    say_what_was_found(results)
+    _say_what_was_found(results)
+    return results, Checks(design, variables, results.maps, confounds, plan.others)
 
+
+def _test_sources(
+    plan: Plan, pool: Pool, results: Results, checks: Checks, executor: Executor, pool_mb: float
+) -> None:
+    """Measure each dataset, test every contrast, and write the findings. `pool_mb` are in use already."""
+    settings = plan.settings
+    cohort = checks.variables.cohort
+    design = checks.design
     sources = tested_sources(results, settings.sources)
-    spare_mb = plan.spare_for_testing_mb(cohort, len(results.maps))
-    asked = pose_hypotheses(plan, design, cohort, sources)
-    measured = measure_datasets(
-        cohort, results, sources, asked.contrasts.values(), asked.task.effects, settings
-    )
+    contrasts: Sequence[Contrast] = []
+    task = Task()
+    if sources:
+        contrasts = plan.contrasts if design is plan.design else plan_contrasts(design, settings.contrast)
+        events = plan.events
+        if cohort is not plan.cohort:
+            events = read_task(cohort.datasets, plan.folders, settings.task_contrast)
+        task = task_of(cohort, events)
+        if task.effects:
+            contrasts = [*contrasts, *task_contrast(design)]
+        contrasts = _with_lengths_matched(contrasts, cohort)
+
+    # Before the decomposition, the number of sources was a guess.
+    needed_mb = testing_mb(cohort, len(results.maps), len(contrasts), plan.events.term_counts, settings)
+    require_memory(needed_mb + pool_mb, f"Testing {counted(len(results.maps), 'source')}", settings.mem_mb)
+    spare_mb = memory_budget_mb(settings.mem_mb) - needed_mb - pool_mb
+
+    windows = [contrast.window for contrast in contrasts]
+    measured = measure_datasets(cohort, pool, results, sources, windows, task.effects, executor, settings)
     descriptions = Descriptions(design, results.subgroups, settings.alpha)
-    tests = run_tests(cohort, measured, asked.contrasts, sources, descriptions, settings, spare_mb)
-    checks = Checks(design, variables, results.maps, rivals, plan.others)
-    write_statistics(cohort, results, tests, checks, descriptions, asked.task, settings)
-
-    report(results, design, variables, settings, warnings)
+    tests = run_tests(cohort, pool, measured, contrasts, sources, descriptions, executor, settings, spare_mb)
+    connections = Connections(pool, executor, results, sources)
+    write_statistics(cohort, results, tests, checks, descriptions, connections, task, settings)
 
 
-@dataclass(frozen=True)
-class Hypotheses:
-    contrasts: dict[Contrast, Window]  # with the length at which each needs the datasets to be measured
-    task: Task
-
-
-def final_design(plan: Plan, variables: Variables) -> GroupDesign:
-    """It is read again if copies were left out, or if it names what the decomposition measures."""
-    is_same = len(variables.cohort.datasets) == len(plan.cohort.datasets) and not plan.design.provisional
-    return plan.design if is_same else read_design(variables, plan.settings)
-
-
-def pose_hypotheses(plan: Plan, design: GroupDesign, cohort: Cohort, sources: Sequence[int]) -> Hypotheses:
-    if not sources:
-        return Hypotheses({}, Task())
-    contrasts = plan.contrasts if design is plan.design else plan_contrasts(design, plan.settings.contrast)
-    task = task_of(cohort, plan.folders, plan.settings.task_contrast)
-    contrasts = [*contrasts, *(task_contrast(design) if task.effects else ())]
-    return Hypotheses(matching_windows(contrasts, cohort), task)
-
-
-def matching_windows(contrasts: Sequence[Contrast], cohort: Cohort) -> dict[Contrast, Window]:
+def _with_lengths_matched(contrasts: Sequence[Contrast], cohort: Cohort) -> list[Contrast]:
     volumes = np.array([dataset.volumes for dataset in cohort.datasets])
     matched = [with_lengths_matched(contrast, volumes) for contrast in contrasts]
     for contrast in matched:
@@ -212,30 +212,24 @@ def matching_windows(contrasts: Sequence[Contrast], cohort: Cohort) -> dict[Cont
             )
         elif contrast.length_adjusted:
             log.info("%s: lengths differ a little, so the tests are adjusted for them.", contrast.name)
-    return {contrast: contrast.window for contrast in matched}
+    return matched
 
 
-USUAL_COLUMNS = ("age", "sex", "gender", "handedness")  # described even if no test uses them
-
-
-def report(
+def _write_report(
     results: Results, design: GroupDesign, variables: Variables, settings: Settings, warnings: Sequence[str]
 ) -> None:
-    log.info("Writing the report%s.", " and the figures" * settings.figures)
-    described, cores = described_columns(design, variables), usable_cores(settings.nprocs)
-    folders = [*variables.folders, *folders_in(settings)]
+    log.info("Writing the report and the figures." if settings.figures else "Writing the report.")
+    options = (value if isinstance(value, tuple) else (value,) for value in vars(settings).values())
+    paths = [value for value in chain(*options) if isinstance(value, Path)]
+    folders = [*variables.folders, *(path if path.is_dir() else path.parent for path in paths)]
     warnings = [without_folders(warning, folders) for warning in warnings]
-    write_report(variables.cohort, results, warnings, cores, described, settings.figures)
+    described = _described_columns(design, variables)
+    write_report(
+        variables.cohort, results, warnings, usable_cores(settings.nprocs), described, settings.figures
+    )
 
 
-def folders_in(settings: Settings) -> list[Path]:
-    """Those that the options name, or in which the files lie that they name."""
-    values = (value if isinstance(value, tuple) else (value,) for value in vars(settings).values())
-    paths = [value for value in chain(*values) if isinstance(value, Path)]
-    return [path if path.is_dir() else path.parent for path in paths]
-
-
-def described_columns(design: GroupDesign, variables: Variables) -> pd.DataFrame:
+def _described_columns(design: GroupDesign, variables: Variables) -> pd.DataFrame:
     """A row for each dataset, for the table of demographics, which has motion and length anyway."""
     named = [
         name
@@ -247,3 +241,84 @@ def described_columns(design: GroupDesign, variables: Variables) -> pd.DataFrame
         with suppress(AppError):  # nobody asked for it, so it need not be there
             table[name] = variables.read([name], {})[0][name]
     return table.assign(**variables.sites(named))
+
+
+def _list_work(cohort: Cohort, contrasts: Sequence[Contrast], needed_mb: float) -> None:
+    for dataset, order in zip(cohort.datasets, cohort.orders, strict=True):
+        print(f"{dataset.name}\t{order} components")
+    for contrast in contrasts:
+        print(f"Contrast: {contrast.name}\t{len(contrast.participants)} participants")
+    print(f"{len(cohort.datasets)} datasets. Memory needed: about {needed_mb:.0f} MB.")
+
+
+def _say_what_was_found(found: Results) -> None:
+    unsure = int(found.unsettled.sum())
+    counts = found.counts | {"joint": found.counts["joint"] - unsure}
+    rest = f", and {unsure} for which most scans cannot tell who holds them" if unsure else ""
+    log.info("Sources: %s%s.", ", ".join(f"{count} {kind}" for kind, count in counts.items()), rest)
+    if noise := (found.sources["kind"] == "noise").sum():
+        log.info("%d of the %d shared sources look like noise.", noise, len(found.sources))
+    if undecided := found.sources["n_undecided"].sum():
+        log.info("%d of %d answers on who holds what are undecided.", undecided, len(found.strength))
+    if unshown := found.sources["source"][found.sources["n_undecided"] == len(found.datasets)].tolist():
+        log.warning(
+            "Nobody shows these sources more clearly than chance could, so who holds them is undecided: %s. "
+            "Their maps and time courses are measured all the same.",
+            listed(unshown),
+        )
+    _warn_of_cautions(found)
+    if low := list(found.datasets["dataset"][found.datasets["flags"].str.contains("order", na=False)]):
+        log.warning(
+            "These datasets show a shared source that is not among their own components: %s. Their "
+            "desc-networks files have it; --n-components %d or more would make room.",
+            listed(low),
+            found.datasets["n_components"].max() + 2,
+        )
+    if not found.record.converged:
+        log.warning(
+            "The decomposition did not converge: the maps still changed by %.3g in the last iteration. "
+            "The sources with a low stability are the ones to doubt.",
+            found.record.changes[-1],
+        )
+
+
+def _warn_of_cautions(found: Results) -> None:
+    outliers = []
+    for row in found.datasets.itertuples():
+        if flags := sorted(set(str(row.flags).split(", ")) & set(OUTLIER_FLAGS)):
+            outliers.append(f"{row.dataset} ({', '.join(flags)})")
+    if outliers:
+        log.warning(
+            "These scans stand out from the others: %s. Check their pages, and repair or exclude them.",
+            listed(outliers),
+        )
+    networks = found.sources[found.sources["kind"] != "noise"]
+    if len(found.datasets) < MIN_OUTLIER_SCANS and networks["n_lacking"].any():
+        log.warning(
+            "With so few scans their alignment cannot be compared, and a misaligned scan can seem to lack a "
+            "source. Check the alignment on the participants' pages."
+        )
+    for caution, sources in networks.groupby("caution", sort=False)["source"]:
+        log.warning(
+            "Who lacks %s %s %s.", "sources" if len(sources) > 1 else "source", listed(sources), caution
+        )
+    for caution in found.subgroups["caution"].dropna().unique():
+        log.warning("The subgroups %s.", caution)
+
+
+@contextmanager
+def _kept_warnings() -> Iterator[list[str]]:
+    """The report repeats the warnings, since nobody reads a cluster job's log."""
+    messages: list[str] = []
+
+    class Keeper(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            messages.append(record.getMessage())
+
+    keeper = Keeper(logging.WARNING)
+    logger = logging.getLogger("jpji_bids")
+    logger.addHandler(keeper)
+    try:
+        yield messages
+    finally:
+        logger.removeHandler(keeper)

@@ -32,7 +32,7 @@ from jpji_bids.report.brain import NEAR_MNI
 from jpji_bids.settings import Settings
 from jpji_bids.spaces.interface import Space
 from jpji_bids.workflows.decompose import decomposition_id
-from jpji_bids.workflows.templates import Templates, require_space
+from jpji_bids.workflows.templates import GivenTemplates, require_space
 
 MOSTLY_BRAIN = 0.5  # of the mask
 
@@ -108,7 +108,7 @@ def known_places(space: Space, in_mni: bool, atlas: Atlas | None) -> ColumnAnato
 
 
 def require_fitting_labels(
-    cohort: Cohort, reused: Templates | None, labels: Labels, settings: Settings
+    cohort: Cohort, reused: GivenTemplates | None, labels: Labels, settings: Settings
 ) -> None:
     """Before a decomposition is replaced, as far as it can be told then."""
     identifier = decomposition_id(cohort, reused, settings)
@@ -125,7 +125,7 @@ def label_sources(
     cohort: Cohort,
     results: Results,
     atlas: Atlas | None,
-    reused: Templates | None,
+    reused: GivenTemplates | None,
     renamed: bool,
     labels: Labels | None = None,
 ) -> Results:

@@ -1,9 +1,9 @@
-"""Measure: from each dataset's time courses to its values, and their table. No label reaches this stage."""
+"""From each dataset's time courses to its measures, and their table. No group label enters here."""
 
 import logging
-from collections.abc import Iterable, Mapping, Sequence
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import combinations
 from typing import Any
 
@@ -11,22 +11,23 @@ import numpy as np
 import pandas as pd
 
 from jpji_bids.decomposition.presence.evidence import MOST_UNSEEN
+from jpji_bids.decomposition.reduction import PrincipalComponents
 from jpji_bids.errors import listed
 from jpji_bids.measures import all_measures
 from jpji_bids.measures.amplitude import logarithm
 from jpji_bids.measures.definition import Activity, Choices, Measure, TaskEffects
 from jpji_bids.measures.dynamics import States
 from jpji_bids.measures.measuring import DatasetMeasures, in_windows, learn, measure_dataset, stack_measures
-from jpji_bids.networks.dynamics import MIN_WINDOW_VOLUMES, RunTiming, sliding_windows
-from jpji_bids.outputs.results import Results, read_matrix
+from jpji_bids.networks.dynamics import MIN_WINDOW_VOLUMES, sliding_windows
+from jpji_bids.outputs.results import Results
 from jpji_bids.outputs.statistics import DynamicsRecord, write_measures, write_states
 from jpji_bids.outputs.stored import Cohort, StoredDataset, read_mixing
-from jpji_bids.runtime.scratch import for_each
+from jpji_bids.parallel.pool import Pool
+from jpji_bids.runtime.executor import Executor
 from jpji_bids.settings import Settings
-from jpji_bids.spaces.interface import Space
-from jpji_bids.stats.values import Question, Values
+from jpji_bids.stats.values import Values
 
-ENOUGH_DATASETS = 500  # to learn what the measures need to know of the cohort
+LEARNING_DATASETS = 500  # to learn what the measures need to know of the cohort
 
 Window = int | None  # the length at which datasets are measured, if not at their own
 
@@ -34,152 +35,126 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Entry:
-    """A dataset, with what the group's tables say of each shared source in it. It may be read elsewhere."""
-
-    stored: StoredDataset
-    sources: list[int]  # those that are measured
-    known: Mapping[str, Any]  # the fields of its `Activity` that need no file
-
-    def activity(self, with_mixing: bool = False, space: Space | None = None) -> Activity:
-        """With the cleaned data too, if their `space` is given."""
-        stored, count = self.stored, len(self.known["presence"])
-        return Activity(
-            **self.known,
-            courses=read_mixing(stored.outputs["networks_mixing"], (stored.volumes, count)),
-            runs=runs_of(stored),
-            mixing=stored.mixing() if with_mixing or space else None,
-            components=stored.maps(space) if space else None,
-        ).of(self.sources)
-
-    def connectivity(self, kind: str) -> np.ndarray:
-        return read_matrix(self.stored.outputs[kind])[np.ix_(self.sources, self.sources)]
-
-
-@dataclass(frozen=True)
 class Measurements:
     sources: list[int]  # that were measured
-    entries: list[Entry]
+    activities: list[Activity]  # of those sources in each dataset
     values: dict[Window, list[Values]]
 
 
 def measure_datasets(
     cohort: Cohort,
+    pool: Pool,
     results: Results,
     tested: Sequence[int],
     windows: Iterable[Window],
     task: Sequence[TaskEffects],
+    executor: Executor,
     settings: Settings,
 ) -> Measurements:
     """At the datasets' own lengths, and in these `windows`. `task` is empty, or has each dataset's."""
     # What one person's datasets share among themselves says nothing of a population.
-    fewest = 1 if len(cohort.participants) == 1 else 2
-    table = results.sources
-    sources = table["source"][(table["n_participants"] >= fewest)].tolist()
+    fewest = min(2, len(cohort.participants))
+    sources = results.sources["source"][results.sources["n_participants"] >= fewest].tolist()
     if not sources:
         return Measurements([], [], {None: []})
-    choices = choices_of(sources, tested if len(cohort.datasets) > 1 else sources, settings)
-    entries = entries_of(cohort, results, sources, task, choices)
+    in_states = [n for n, source in enumerate(sources) if source in tested or len(cohort.datasets) == 1]
+    choices = Choices(
+        settings.connectivity, settings.window_seconds, settings.n_states, in_states, settings.random_seed
+    )
+    activities = [
+        replace(activity, task=task[k] if task else None, choices=choices).of(sources)
+        for k, activity in enumerate(_read_activities(cohort, pool, results, executor))
+    ]
     measures = [measure for measure in all_measures().values() if settings.dynamics or not measure.dynamic]
     if settings.dynamics:
         measures = [
             replace(measure, tested=measure.tested or measure.tested_with_dynamics) for measure in measures
         ]
-    some = entries[:: -(-len(entries) // ENOUGH_DATASETS)]
-    learnt = learn(measures, lambda: (entry.activity() for entry in some))
+    sample = activities[:: math.ceil(len(activities) / LEARNING_DATASETS)]
+    learnt = learn(measures, lambda: sample)
     if settings.dynamics:
-        save_states(cohort, sources, learnt["states"], settings)
+        _write_states(cohort, sources, learnt["states"], settings)
     lengths = list(dict.fromkeys([None, *windows]))
-    work = partial(measure_entry, measures=measures, windows=lengths, learnt=learnt)
-    each = for_each("Measured dataset", work, entries, settings)
-    cut = cohort.datasets[0].condition is not None
-    values = {
-        window: [
-            replace(one_measure, one_term_each=cut)
-            for one_measure in stack_measures([dataset[n] for dataset in each], sources, measures)
-        ]
-        for n, window in enumerate(lengths)
-    }
-    save_measures(cohort, results, values[None])
-    return Measurements(sources, entries, values)
-
-
-def choices_of(sources: list[int], tested: Sequence[int], settings: Settings) -> Choices:
-    places = [place for place, source in enumerate(sources) if source in tested]
-    return Choices(
-        settings.connectivity, settings.window_seconds, settings.n_states, places, settings.random_seed
+    by_dataset = executor.map_pool(
+        "Measured dataset",
+        pool,
+        _measure_in_windows,
+        activities,
+        measures=measures,
+        windows=lengths,
+        learnt=learnt,
     )
+    are_conditions = cohort.datasets[0].condition is not None
+    values = {}
+    for window in lengths:
+        stacked = stack_measures([measured[window] for measured in by_dataset], sources, measures)
+        values[window] = [replace(measure, one_term_each=are_conditions) for measure in stacked]
+    _write_measures(cohort, results, values[None])
+    return Measurements(sources, activities, values)
 
 
-def entries_of(
-    cohort: Cohort, results: Results, sources: list[int], task: Sequence[TaskEffects], choices: Choices
-) -> list[Entry]:
+def _read_activities(cohort: Cohort, pool: Pool, results: Results, executor: Executor) -> Iterator[Activity]:
+    """The time courses are read from their files, so that a first run and a later one give the same."""
+    courses = executor.map_pool(
+        "Read time courses", pool, _read_courses, cohort.datasets, count=len(results.maps)
+    )
     tables = {
         "presence": results.decided,
         "confidence": results.matrix("confidence"),
         "strength": results.matrix("strength"),
         "log_amplitude": logarithm(results.matrix("amplitude")),
     }
-    entries = []
-    for k, stored in enumerate(cohort.datasets):
-        known = {name: table[k] for name, table in tables.items()}
-        if cohort.coverage[k] < 1 and len(missing := stored.missing(cohort.space)):
+    for k, dataset in enumerate(cohort.datasets):
+        known: dict[str, Any] = {name: table[k] for name, table in tables.items()}
+        if len(missing := cohort.missing(dataset)):
             shares = np.sum(results.maps[:, missing] ** 2, axis=1) / cohort.space.size
             known |= {"missing": missing, "unseen": shares > MOST_UNSEEN}
-        entries.append(
-            Entry(stored, sources, known | {"task": task[k] if task else None, "choices": choices})
-        )
-    return entries
+        yield Activity(courses=courses[k], runs=dataset.run_timings, **known)
 
 
-def measure_entry(
-    entry: Entry,
+def _read_courses(_: PrincipalComponents, stored: StoredDataset, count: int) -> np.ndarray:
+    return read_mixing(stored.outputs["networks_mixing"], (stored.volumes, count))
+
+
+def _measure_in_windows(
+    dataset: PrincipalComponents,
+    activity: Activity,
     measures: Sequence[Measure],
     windows: Sequence[Window],
     learnt: Mapping[str, Any],
-) -> list[DatasetMeasures]:
-    """For each of the windows. What no test needs is measured only at the dataset's own length."""
-    activity = entry.activity(with_mixing=any(windows))
-    kind = activity.choices.connectivity
-    activity = replace(activity, learnt=learnt, matrices={kind: entry.connectivity(kind)})
-    return [
-        measure_dataset(
-            in_windows(activity, window),
-            [measure for measure in measures if measure.tested or measure.pattern_weight or not window],
-        )
+) -> dict[Window, DatasetMeasures]:
+    """What no test needs is measured only at the dataset's own length."""
+    activity = replace(activity, mixing=dataset.mixing, learnt=learnt)
+    needed = [measure for measure in measures if measure.tested or measure.pattern_weight]
+    return {
+        window: measure_dataset(in_windows(activity, window), needed if window else measures)
         for window in windows
-    ]
+    }
 
 
-def save_measures(cohort: Cohort, results: Results, values: Sequence[Values]) -> None:
-    measures, columns, meanings = all_measures(), {}, {}
+def _write_measures(cohort: Cohort, results: Results, values: Sequence[Values]) -> None:
+    measures = all_measures()
+    digits = max(2, len(str(len(results.maps) - 1)))
+    columns = {}
+    meanings = {}
     for measured in values:
         measure = measures[measured.kind.name]
         for question, column in zip(measured.questions, measured.table.T, strict=True):
-            name = column_name(measure, question, len(results.maps))
-            columns[name], meanings[name] = column, column_meaning(measure, question)
+            sources = sorted(question.sources)
+            term = question.term or ""
+            words = [measure.column or measure.name, *(f"{source:0{digits}d}" for source in sources)]
+            words.append(term if sources else term.replace(" ", "_"))  # users' terms stay as they are
+            name = "_".join(filter(None, words))
+            about = " and ".join(f"source {source}" for source in sources) or "the dataset"
+            columns[name] = column
+            meanings[name] = f"For {about}{f' ({term})' if term else ''}: {measure.meaning}."
     write_measures(cohort.outputs, results.datasets, columns, meanings)
 
 
-def column_name(measure: Measure, question: Question, sources: int) -> str:
-    digits = max(2, len(str(sources - 1)))
-    numbers = [f"{source:0{digits}d}" for source in sorted(question.sources)]
-    term = (
-        question.term if numbers else (question.term or "").replace(" ", "_")
-    )  # users' terms stay as they are
-    return "_".join(filter(None, [measure.column or measure.name, *numbers, term]))
-
-
-def column_meaning(measure: Measure, question: Question) -> str:
-    about = " and ".join(f"source {source}" for source in sorted(question.sources)) or "the dataset"
-    return f"For {about}{f' ({question.term})' if question.term else ''}: {measure.meaning}."
-
-
-def save_states(cohort: Cohort, sources: list[int], states: States | None, settings: Settings) -> None:
+def _write_states(cohort: Cohort, sources: list[int], states: States | None, settings: Settings) -> None:
     seconds = settings.window_seconds
-    if short := [
-        dataset.name for dataset in cohort.datasets if not sliding_windows(runs_of(dataset), seconds)
-    ]:
+    short = [dataset.name for dataset in cohort.datasets if not sliding_windows(dataset.run_timings, seconds)]
+    if short:
         log.warning(
             "No window of %g s fits in the kept volumes of %s, which are left out of --dynamics. A window "
             "also needs %d volumes. --window-seconds sets another length.",
@@ -202,7 +177,3 @@ def save_states(cohort: Cohort, sources: list[int], states: States | None, setti
         p=states.p,
     )
     write_states(cohort.outputs, (table.assign(correlation=np.tanh(states.centres.ravel())), record))
-
-
-def runs_of(stored: StoredDataset) -> list[RunTiming]:
-    return [(run.volumes, run.repetition_time) for run in stored.record.runs]

@@ -1,49 +1,57 @@
-"""The participant level: its stages, in order. Each is a file in stages/.
-
-Reduce: from each job's runs to cleaned data, their order, and stored principal components.
-
-Pages: one for each participant whose results are new, or who has none yet.
-"""
+"""The participant level: from each person's runs to cleaned data, their order, and stored components."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from jpji_bids.decomposition.order import OrderEstimate
-from jpji_bids.errors import AppError, BadData, Problems, listed
+from jpji_bids.errors import AppError, BadData, Problems, counted, listed
 from jpji_bids.files.claims import claim
-from jpji_bids.inputs.folders import find_derivatives
+from jpji_bids.inputs.folders import find_derivatives, raw_folders
 from jpji_bids.inputs.runs import FEWEST_VOXELS, Run, read_run_mask
 from jpji_bids.outputs.paths import Outputs, write_description
+from jpji_bids.outputs.records import ReductionRecord
 from jpji_bids.outputs.stored import ScanQuality, write_stored
-from jpji_bids.parallel.resources import memory_budget_mb, usable_cores
-from jpji_bids.parallel.threads import in_threads, with_progress
+from jpji_bids.parallel.resources import LIBRARIES_MB, memory_budget_mb, require_memory
+from jpji_bids.quality.copies import FINGERPRINT_VOLUMES, find_copies, fingerprint, region_means
 from jpji_bids.quality.scan import AveragedRun, RunQuality, measure_run, measure_scan
 from jpji_bids.report.participant_page import page_path, write_participant_page
-from jpji_bids.runtime import provenance
+from jpji_bids.runtime.executor import Executor, open_executor
 from jpji_bids.runtime.folders import check_output_folder, selection_for
-from jpji_bids.runtime.freshness import set_aside_stale
-from jpji_bids.runtime.jobs import ParticipantJob, PlannedDataset
-from jpji_bids.runtime.memory import LIBRARIES_MB, job_mb, require_memory
-from jpji_bids.runtime.provenance import unfinished
+from jpji_bids.runtime.freshness import pending_jobs
+from jpji_bids.runtime.jobs import ParticipantJob, PlannedDataset, job_mb, provenance_of, relative, run_record
 from jpji_bids.settings import Settings
 from jpji_bids.signal import cleaning
-from jpji_bids.signal import components as joining
-from jpji_bids.signal.components import reduce_dataset
+from jpji_bids.signal.components import (
+    CleanRun,
+    concatenate_runs,
+    reduce_dataset,
+    removed_courses,
+    scale_to_noise,
+    select_volumes,
+)
 from jpji_bids.spaces.interface import Space
-from jpji_bids.workflows.messages import list_jobs, warn_of_doubtful_order
 from jpji_bids.workflows.runs import drifts_of, plan_jobs, require_dimensions, too_many_components
-from jpji_bids.workflows.screening import without_repeated_runs
+from jpji_bids.workflows.screening import warn_of_repeats
+
+NEAR_RANK = 0.8
 
 log = logging.getLogger(__name__)
 
 
+class JobOutcome(NamedTuple):
+    orders: dict[str, OrderEstimate]  # by dataset
+    repeated_runs: list[str]
+
+
 def run_participant_level(settings: Settings) -> None:
     root = find_derivatives(settings.bids_dir, settings.participant_label, settings.parcels)
+    folders = [root, *raw_folders(settings.bids_dir, root, settings.raw_dir)]
     check_output_folder(settings)
 
     problems = Problems()
@@ -52,91 +60,137 @@ def run_participant_level(settings: Settings) -> None:
     with problems.collect():
         require_memory(LIBRARIES_MB + largest_mb, "The largest dataset", settings.mem_mb)
     if settings.dry_run:
-        list_jobs(jobs, LIBRARIES_MB + largest_mb, settings)
+        _list_jobs(jobs, LIBRARIES_MB + largest_mb, settings)
     problems.raise_any()
     if settings.dry_run:
-        set_aside_stale(jobs, runs, root, settings)
+        pending_jobs(jobs, runs, folders, settings)  # it names what is stale
         return
 
-    with claim(settings.output_dir, selection_for(settings).participants):
-        set_aside_stale(jobs, runs, root, settings)
+    at_once = max(1, int((memory_budget_mb(settings.mem_mb) - LIBRARIES_MB) / largest_mb))
+    with (
+        claim(settings.output_dir, selection_for(settings).participants),
+        open_executor(settings, are_parcels=bool(runs[0].files.atlas)) as executor,
+    ):
+        pending = pending_jobs(jobs, runs, folders, settings)
         write_description(settings.output_dir, root)
-        pending = unfinished(jobs, root, settings)
-        reduce_all(pending, root, settings, largest_mb, problems)
-        write_pages(jobs, pending, settings)
-        problems.raise_any()
+        _run_jobs(pending, root, settings, replace(executor, at_once=at_once), problems)
+        subjects = {job.subject for job in jobs if not page_path(settings.output_dir, job.subject).exists()}
+        subjects |= {job.subject for job in pending}
+        list(
+            executor.map("Wrote page", partial(write_participant_page, settings.output_dir), sorted(subjects))
+        )
+    problems.raise_any()
     log.info("The participant level is done. Next, run the group level on %s.", settings.output_dir)
 
 
-Outcome = dict[str, OrderEstimate] | AppError  # by dataset
+def _list_jobs(jobs: list[ParticipantJob], needed_mb: float, settings: Settings) -> None:
+    datasets = [dataset for job in jobs for dataset in job.datasets]
+    for dataset in datasets:
+        volumes = sum(dataset.volumes(run, settings) for run in dataset.runs)
+        print(f"{dataset.name}\t{counted(len(dataset.runs), 'run')}\t{volumes} volumes")
+    print(f"{len(datasets)} datasets. Memory needed: about {needed_mb:.0f} MB.")
 
 
-def reduce_all(
-    jobs: list[ParticipantJob], root: Path, settings: Settings, each_mb: float, problems: Problems
+def _run_jobs(
+    jobs: list[ParticipantJob], root: Path, settings: Settings, executor: Executor, problems: Problems
 ) -> None:
     """A job that fails is added to the `problems`, and the others go on."""
-    done, total = 0, sum(len(job.datasets) for job in jobs)
-    for outcome in with_progress("Finished job", run_jobs(jobs, root, settings, each_mb), len(jobs)):
+    done = 0
+    total = sum(len(job.datasets) for job in jobs)
+    for outcome in executor.map("Finished job", partial(_try_job, root=root, settings=settings), jobs):
         if isinstance(outcome, AppError):
             problems.add(outcome)
             continue
-        for name, estimate in outcome.items():
+        warn_of_repeats(outcome.repeated_runs)
+        for name, estimate in outcome.orders.items():
             done += 1
             log.info("[%d/%d] %s: order %d of rank %d", done, total, name, estimate.order, estimate.rank)
-            warn_of_doubtful_order(name, estimate)
+            _warn_of_doubtful_order(name, estimate)
 
 
-def run_jobs(jobs: list[ParticipantJob], root: Path, settings: Settings, each_mb: float) -> Iterator[Outcome]:
-    work = partial(try_job, root=root, settings=settings)
-    if settings.scheduler:
-        from jpji_bids.parallel.dask_pool import on_workers
+def _warn_of_doubtful_order(name: str, estimate: OrderEstimate) -> None:
+    if estimate.order == 0:
+        log.warning("%s: nothing stands out from the noise. One component will be used.", name)
+    elif estimate.order > NEAR_RANK * estimate.rank:
+        log.warning(
+            "%s: the order is close to the rank, as happens with data that are noise-free or were filtered "
+            "to a narrow band. Consider setting --n-components.",
+            name,
+        )
 
-        return on_workers(settings.scheduler, work, jobs)
-    room = int((memory_budget_mb(settings.mem_mb) - LIBRARIES_MB) / each_mb)
-    return in_threads(work, jobs, usable_cores(settings.nprocs), max(1, room))
 
-
-def try_job(job: ParticipantJob, root: Path, settings: Settings) -> Outcome:
-    """One bad run must not cost the other participants their results."""
+def _try_job(job: ParticipantJob, root: Path, settings: Settings) -> JobOutcome | AppError:
     try:
-        return run_job(job, root, settings)
+        return reduce_job(job, root, settings)
     except AppError as error:
         return error
 
 
-def run_job(job: ParticipantJob, root: Path, settings: Settings) -> dict[str, OrderEstimate]:
-    inputs = provenance.inputs_of(job, root, settings)
+def reduce_job(job: ParticipantJob, root: Path, settings: Settings) -> JobOutcome:
+    """Clean the runs, join them in time, scale each voxel to its noise, and store each dataset's PCA."""
+    provenance = provenance_of(job, root, settings)
     grid = job.runs[0].image.space.united(run.image.space for run in job.runs).resampled(settings.voxel_size)
     by_run = {run: clean_run(run, grid, settings) for run in job.runs}
-    job, repeats = without_repeated_runs(job, [by_run[run][0] for run in job.runs], grid)
-    inputs["repeated_runs"] = [provenance.relative(run.files.bold, root) for run in repeats]
-    cleaned, surveys, dropped = zip(*(by_run[run] for run in job.runs), strict=True)
+    repeats = [job.runs[number] for number in _repeated_runs([by_run[run][0] for run in job.runs], grid)]
+    outcome = JobOutcome({}, [relative(run.files.bold, root) for run in repeats])
+    runs = [run for run in job.runs if run not in repeats]
+    cleaned, qualities, dummy_scans = zip(*(by_run[run] for run in runs), strict=True)
     mask = np.all([run.mask for run in cleaned], axis=0)
-    require_overlap(job, cleaned, mask)
-    data = joining.concatenate_runs(cleaned, mask)
-    # One scale serves all of a person's conditions.
-    noises, scale = joining.scale_to_noise(data, cleaned)
+    require_overlap(runs, cleaned, mask)
     space = grid.within(mask)
-    estimates, dummy_scans = {}, dict(zip(job.runs, dropped, strict=True))
-    asked = settings.n_components if isinstance(settings.n_components, int) else 0
+    data = concatenate_runs(cleaned, mask)
+    noises, scale = scale_to_noise(data, cleaned)  # one scale serves all of a person's conditions
     for dataset in job.datasets:
-        rows = [dataset.rows(run, own.volumes, settings) for run, own in zip(job.runs, cleaned, strict=True)]
-        volumes = {run: own.volumes[cut] for run, own, cut in zip(job.runs, cleaned, rows, strict=True)}
-        joined = joining.select_volumes(data, cleaned, noises, rows)
-        scan = ScanQuality(*measure_scan(joined.data, scale, space, surveys, rows))
-        estimate, reduced = reduce_dataset(joined, mask, scale, settings.order_method, asked)
-        del joined  # a condition's copy of the data
-        if asked > estimate.rank:
-            raise too_many_components(dataset.name, estimate.rank, asked)
-        record = provenance.record_of(
-            dataset, volumes, dummy_scans, estimate, reduced, inputs, root, settings
+        if set(dataset.runs) <= set(repeats):
+            continue
+        rows = [dataset.rows(run, clean.volumes, settings) for run, clean in zip(runs, cleaned, strict=True)]
+        selected = select_volumes(data, cleaned, noises, rows)
+        scan = ScanQuality(*measure_scan(selected.data, scale, space, qualities, rows))
+        estimate, reduced = reduce_dataset(
+            selected, mask, scale, settings.order_method, settings.asked_components
         )
-        record = replace(record, global_signal=np.round(reduced.global_signal, 5).tolist())
-        removed = joining.removed_courses(cleaned) if has_task(dataset) else None
+        del selected  # a condition's copy of the data
+        if settings.asked_components > estimate.rank:
+            raise too_many_components(dataset.name, estimate.rank, settings.asked_components)
+        run_records = [
+            run_record(run, cleaned[n].volumes[rows[n]], dummy_scans[n], root, settings)
+            for n, run in enumerate(runs)
+            if run in dataset.runs
+        ]
+        record = ReductionRecord(
+            model_order=min(max(estimate.order, 1), len(reduced.maps)),
+            rank=estimate.rank,
+            stored_components=len(reduced.maps),
+            order_method=settings.order_method,
+            order_candidates=estimate.curve.orders.tolist(),
+            order_curve=estimate.curve.values.tolist(),
+            variances=reduced.variances[: estimate.rank].tolist(),
+            global_signal=np.round(reduced.global_signal, 5).tolist(),
+            condition=dataset.condition,
+            n_components=settings.n_components,
+            spatial_reference=dataset.runs[0].spatial_reference,
+            runs=run_records,
+            repeated_runs=outcome.repeated_runs,
+            **provenance,
+        )
+        removed = removed_courses(cleaned) if has_task(dataset) else None
         outputs = Outputs.of_dataset(settings.output_dir, dataset.entities, space.extension)
         write_stored(outputs, reduced.maps, reduced.mixing, space, record, scan, removed)
-        estimates[dataset.name] = estimate
-    return estimates
+        outcome.orders[dataset.name] = estimate
+    return outcome
+
+
+def _repeated_runs(cleaned: Sequence[CleanRun], grid: Space) -> list[int]:
+    """The numbers of one person's runs that are the same recording as an earlier one."""
+    common = np.all([run.mask for run in cleaned], axis=0)
+    if len(cleaned) == 1 or not common.any():
+        return []
+    regions = region_means(grid.within(common))
+    fingerprints = []
+    for run in cleaned:
+        courses = np.array([regions @ volume[common[run.mask]] for volume in run.data[:FINGERPRINT_VOLUMES]])
+        fingerprints.append(fingerprint(courses, run.volumes[:FINGERPRINT_VOLUMES]))
+    return [number for copies in find_copies(fingerprints) for number in copies[1:]]
 
 
 def has_task(dataset: PlannedDataset) -> bool:
@@ -145,10 +199,10 @@ def has_task(dataset: PlannedDataset) -> bool:
     return dataset.condition is None and not all(task.lower().startswith("rest") for task in tasks)
 
 
-def clean_run(run: Run, grid: Space, settings: Settings) -> tuple[joining.CleanRun, RunQuality, int]:
+def clean_run(run: Run, grid: Space, settings: Settings) -> tuple[CleanRun, RunQuality, int]:
     """Mask, smooth, drop non-steady and scrubbed volumes, despike, high-pass and regress confounds.
 
-    Also gives the number of leading volumes that were dropped.
+    Gives the kept volumes x voxels, their quality before denoising, and the number of dummy scans.
     """
     image = run.image
     log.debug("Cleaning %s", image.path)
@@ -156,23 +210,27 @@ def clean_run(run: Run, grid: Space, settings: Settings) -> tuple[joining.CleanR
     if mask is None:
         mask = image.space.brain_mask(image, run.skull_stripped)
     require_signal(mask, run)
-    masked, averaged = image.space.within(mask), AveragedRun.of(image)
-    data, space, brightness = masked.smooth(averaged, settings.smoothing_fwhm, settings.voxel_size)
+    averaged = AveragedRun.of(image)
+    data, space, brightness = image.space.within(mask).smooth(
+        averaged, settings.smoothing_fwhm, settings.voxel_size
+    )
     if not space.matches(grid):
-        own, space = space, grid.covered_by(space)
-        data = np.array([space.interpolated(volume, own) for volume in data])
+        covered = grid.covered_by(space)
+        data = np.array([covered.interpolated(volume, space) for volume in data])
+        space = covered
     require_signal(space.mask, run)
     brightness = brightness[run.image_rows]
     dummy_scans = cleaning.count_non_steady(brightness) if run.dummy_scans is None else run.dummy_scans
     require_dimensions(run, dummy_scans, settings)
     kept = run.kept_volumes(dummy_scans)
     data = data[dummy_scans:] if run.confounds.usable.all() else data[run.image_rows[kept]]
-    drifts, confounds = drifts_of(run, dummy_scans, settings), run.confounds.with_mean(brightness)[kept]
-    survey = measure_run(data, averaged.mean_in(space), drifts, space)
+    drifts = drifts_of(run, dummy_scans, settings)
+    confounds = run.confounds.with_mean(brightness)[kept]
+    quality = measure_run(data, averaged.mean_in(space), drifts, space)
     removed, dimensions = cleaning.clean(data, drifts, confounds, settings.despike)
     if removed.shape[1] == len(data):
         raise BadData(f"{image.path} does not vary once it is cleaned: replace it, or leave the run out.")
-    return joining.CleanRun(data, space.mask, kept, removed, dimensions, run.denoised), survey, dummy_scans
+    return CleanRun(data, space.mask, kept, removed, dimensions, run.denoised), quality, dummy_scans
 
 
 def require_signal(mask: np.ndarray, run: Run) -> None:
@@ -183,19 +241,11 @@ def require_signal(mask: np.ndarray, run: Run) -> None:
         )
 
 
-def require_overlap(job: ParticipantJob, cleaned: Sequence[joining.CleanRun], mask: np.ndarray) -> None:
+def require_overlap(runs: Sequence[Run], cleaned: Sequence[CleanRun], mask: np.ndarray) -> None:
     sizes = [int(run.mask.sum()) for run in cleaned]
     if mask.sum() < max(sizes) / 2:
-        runs = listed(f"{run.files.bold.name} ({size})" for run, size in zip(job.runs, sizes, strict=True))
+        names = listed(f"{run.files.bold.name} ({size})" for run, size in zip(runs, sizes, strict=True))
         raise BadData(
-            f"These runs have only {mask.sum()} usable {job.runs[0].image.space.noun} in common: "
-            f"{runs}. Check their masks, or leave the small one out with --bids-filter-file."
+            f"These runs have only {mask.sum()} usable {runs[0].image.space.noun} in common: "
+            f"{names}. Check their masks, or leave the small one out with --bids-filter-file."
         )
-
-
-def write_pages(jobs: list[ParticipantJob], renewed: list[ParticipantJob], settings: Settings) -> None:
-    subjects = {job.subject for job in jobs if not page_path(settings.output_dir, job.subject).exists()}
-    subjects |= {job.subject for job in renewed}
-    write = partial(write_participant_page, settings.output_dir)
-    pages = in_threads(write, sorted(subjects), usable_cores(settings.nprocs))
-    list(with_progress("Wrote page", pages, len(subjects)))

@@ -1,143 +1,146 @@
-"""Permute: from the datasets' values and maps to every test of every contrast."""
+"""From the datasets' measures and maps to every permutation test of every contrast."""
 
 import logging
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
+from jpji_bids.decomposition.reduction import PrincipalComponents
 from jpji_bids.errors import counted, listed
-from jpji_bids.measures import all_measures, maps
-from jpji_bids.measures.definition import PATTERN, WHOLE_BRAIN
+from jpji_bids.measures import all_measures
+from jpji_bids.measures.definition import PATTERN, WHOLE_BRAIN, Activity
+from jpji_bids.measures.maps import MEASURE as MAP_MEASURE
+from jpji_bids.measures.maps import maps_to_test
 from jpji_bids.outputs.stored import Cohort
+from jpji_bids.parallel.pool import Pool
 from jpji_bids.parallel.resources import maps_mb
-from jpji_bids.parallel.threads import Job, with_progress
-from jpji_bids.runtime.scratch import InFiles, InMemory, Runner, Workspace, open_workspace
+from jpji_bids.parallel.threads import Job
+from jpji_bids.runtime.executor import DiskArray, Executor, open_store
+from jpji_bids.runtime.memory import testing_job_mb
 from jpji_bids.settings import Settings
-from jpji_bids.spaces.interface import Space
 from jpji_bids.stats.clusters import cluster_enhancer
 from jpji_bids.stats.descriptive import Descriptions
 from jpji_bids.stats.design import TASK, Contrast
 from jpji_bids.stats.family import ContrastTests
-from jpji_bids.stats.maps import Maps, WithoutGaps, slices
+from jpji_bids.stats.maps import Maps, WithoutGaps
 from jpji_bids.stats.values import Question, Values, pattern_parts
-from jpji_bids.workflows.measure import Entry, Measurements, Window
+from jpji_bids.workflows.measure import Measurements, Window
 
-WINDOWS_IN_A_PASS = 2  # each takes room for all maps, and few studies have more
 SAME_SECONDS = 0.01  # repetition times within this share of each other
 
-Step = tuple[Job, Callable[[Any], None]]  # a job, and what keeps its result on this machine
-Layer = tuple[Window, int]  # one source's maps of all datasets
 
 log = logging.getLogger(__name__)
 
 
 def run_tests(
     cohort: Cohort,
+    pool: Pool,
     measured: Measurements,
-    contrasts: Mapping[Contrast, Window],
+    contrasts: Sequence[Contrast],
     chosen: Sequence[int],
     descriptions: Descriptions,
+    executor: Executor,
     settings: Settings,
     spare_mb: float,
 ) -> list[ContrastTests]:
-    """`spare_mb` may be filled with maps. The `descriptions` are made from the same maps.
+    """`spare_mb` goes to more jobs at once, and then to the maps. The `descriptions` are made from those too.
 
     Sources that are not `chosen` are still described, and stay in the regressions and partial correlations.
     """
-    sources = measured.sources if len(cohort.participants) > 1 else []
     enhance = cluster_enhancer(cohort.space) if settings.inference == "tfce" and contrasts else None
     tests = [
         ContrastTests(contrast, settings.n_permutations, settings.random_seed, enhance)
         for contrast in contrasts
     ]
+    if len(cohort.participants) == 1 or not measured.sources:
+        return tests
     if tests:
         log.info("Testing %s in %s.", counted(len(chosen), "source"), counted(len(tests), "contrast"))
-    alike = {
-        window: [family for family in tests if contrasts[family.contrast] == window]
-        for window in measured.values
-    }
+    job_mb = testing_job_mb(cohort, settings)
+    at_once = min(executor.cores, 1 + max(0, int(spare_mb / job_mb)))
+    spare_mb = 0 if executor.workers else spare_mb - (at_once - 1) * job_mb
+    testing = replace(executor, at_once=at_once, forks=False)
+    shape = len(cohort.datasets), cohort.space.size
     volumes = np.array([dataset.volumes for dataset in cohort.datasets])
-    seconds = np.array(
-        [np.mean([run.repetition_time for run in dataset.record.runs]) for dataset in cohort.datasets]
-    )
-    spare_mb -= maps_mb(len(sources) * (3 * len(contrasts) + 18), cohort.space.size)
-    for some in slices(len(alike), WINDOWS_IN_A_PASS) if sources else ():
-        windows = list(alike)[some]
-        layers = [(window, source) for window in windows for source in (chosen if window else sources)]
-        with open_workspace(cohort, len(layers), settings, spare_mb) as workspace:
-            make_maps(measured.entries, layers, cohort.space, workspace)
-            stored = [workspace.store.layer(number) for number in range(len(layers))]
-            layered = dict(
-                zip(layers, map(WithoutGaps, stored) if cohort.space.fills_gaps else stored, strict=True)
+    seconds = np.array([np.mean([step for _, step in dataset.run_timings]) for dataset in cohort.datasets])
+
+    for window, values in measured.values.items():
+        sources = chosen if window else measured.sources
+        with open_store("maps", maps_mb(len(sources) * shape[0], shape[1]), spare_mb, settings) as store:
+            stored = {source: store.empty(shape) for source in sources}
+            by_place = {measured.sources.index(source): maps for source, maps in stored.items()}
+            each = measured.activities, range(shape[0])
+            executor.map_pool(
+                "Made the maps of dataset", pool, _store_maps, *each, window=window, stored=by_place
             )
-            described: list[Step] = [
-                (descriptions.job(layer), partial(descriptions.add, source))
-                for (window, source), layer in layered.items()
-                if window is None
-            ]
-            take("Mean maps: step", described, workspace.run)
-            for window in (window for window in windows if alike[window]):
-                values = tested_values(measured.values[window], chosen, volumes if window else None, seconds)
-                by_source = {source: layered[window, source] for source in chosen}
-                fill_tests(alike[window], values, by_source, workspace)
+            by_source: dict[int, Maps] = {
+                source: WithoutGaps(maps) if cohort.space.fills_gaps else maps
+                for source, maps in stored.items()
+            }
+            if window is None:
+                jobs = [descriptions.job(maps) for maps in by_source.values()]
+                for source, described in zip(
+                    sources, testing.map("Mean maps: step", operator.call, jobs), strict=True
+                ):
+                    descriptions.add(source, described)
+            if alike := [family for family in tests if family.contrast.window == window]:
+                adjusted = tested_values(values, chosen, volumes if window else None, seconds)
+                fill_tests(alike, adjusted, {source: by_source[source] for source in chosen}, testing)
     return tests
+
+
+def _store_maps(
+    dataset: PrincipalComponents,
+    activity: Activity,
+    row: int,
+    window: Window,
+    stored: Mapping[int, np.ndarray | DiskArray],
+) -> None:
+    """`stored` has datasets x voxels for each source, which goes by its place in the `activity`."""
+    maps = maps_to_test(replace(activity, mixing=dataset.mixing, components=dataset.maps, window=window))
+    for place, of_source in stored.items():
+        of_source[row] = maps[place]
 
 
 def fill_tests(
     tests: Sequence[ContrastTests],
     values: Sequence[Values],
     by_source: Mapping[int, Maps],
-    workspace: Workspace | None = None,
+    executor: Executor | None = None,
 ) -> None:
-    """Fills in all the `tests`, from each source's maps. Without a `workspace`, the jobs run here in turn."""
-    here = partial(map, operator.call)
-    run, in_turn, threads = (
-        (workspace.run, workspace.in_turn, workspace.threads) if workspace else (here, here, 1)
-    )
-    steps: list[Step] = [
-        (partial(family.tester.map_tests, Question(maps.MEASURE, source), layer, threads), family.add)
-        for source, layer in by_source.items()
+    """Fills in all the `tests`, from the measures and each source's datasets x voxels of maps."""
+    executor = executor or Executor()
+    threads = executor.at_once or 1
+    jobs: list[tuple[ContrastTests, Job]] = [
+        (family, partial(family.tester.map_tests, Question(MAP_MEASURE, source), maps, threads))
+        for source, maps in by_source.items()
         for family in tests
     ]
     # TFCE takes all cores for one map, since its few long jobs would leave some idle.
-    take("Tests of maps: step", steps, in_turn if tests[0].tester.enhance else run)
-    steps = [(job, family.add) for family in tests for job in family.tester.measure_jobs(values)]
-    steps += [
-        (partial(family.tester.pattern_tests, Question(PATTERN, source), layer, parts), family.add)
-        for (source, layer), parts in zip(
-            by_source.items(), pattern_parts(values, list(by_source)), strict=True
-        )
-        for family in tests
-    ]
-    take("Other tests: step", steps, run)
+    _run_jobs(
+        "Tests of maps: step", jobs, replace(executor, at_once=1) if tests[0].tester.enhance else executor
+    )
+    jobs = [(family, job) for family in tests for job in family.tester.measure_jobs(values)]
+    for source, parts in zip(by_source, pattern_parts(values, list(by_source)), strict=True):
+        question = Question(PATTERN, source)
+        jobs += [
+            (family, partial(family.tester.pattern_tests, question, by_source[source], parts))
+            for family in tests
+        ]
+    _run_jobs("Other tests: step", jobs, executor)
     for family in tests:
         family.add_whole_brain(WHOLE_BRAIN)
         warn_of_untested(family.contrast, values)
 
 
-def make_maps(entries: Sequence[Entry], layers: Sequence[Layer], space: Space, workspace: Workspace) -> None:
-    """They go into the workspace's store."""
-    store = workspace.store
-    starts = range(0, len(entries), store.batch)
-    jobs = [partial(store_maps, entries[k : k + store.batch], layers, space, store, k) for k in starts]
-    list(with_progress("Made the maps of batch", workspace.run(jobs), len(jobs)))
-
-
-def store_maps(
-    entries: Sequence[Entry], layers: Sequence[Layer], space: Space, store: InMemory | InFiles, start: int
-) -> None:
-    """It may run on another machine."""
-    made = np.empty((len(layers), len(entries), space.size), np.float32)
-    for n, entry in enumerate(entries):
-        activity = entry.activity(space=space)
-        by_window = {length: maps.maps_to_test(replace(activity, window=length)) for length in dict(layers)}
-        for number, (window, source) in enumerate(layers):
-            made[number, n] = by_window[window][entry.sources.index(source)]
-    store.put(start, made)
+def _run_jobs(label: str, jobs: Sequence[tuple[ContrastTests, Job]], executor: Executor) -> None:
+    """Each job's outcomes go to its contrast."""
+    outcomes = executor.map(label, operator.call, [job for _, job in jobs])
+    for (family, _), found in zip(jobs, outcomes, strict=True):
+        family.add(found)
 
 
 def tested_values(
@@ -147,9 +150,11 @@ def tested_values(
 
     The datasets' `volumes` are given if they differ along the contrasts. `seconds` are the repetition times.
     """
-    measures, found = all_measures(), []
+    measures = all_measures()
+    found = []
     for measured in values:
-        measure, columns = measures[measured.kind.name], []
+        measure = measures[measured.kind.name]
+        columns = []
         if measure.grows_with_length and volumes is not None:
             columns.append(volumes)
         if measure.dynamic and np.ptp(seconds) > SAME_SECONDS * seconds.min():
@@ -172,9 +177,3 @@ def warn_of_untested(contrast: Contrast, values: Sequence[Values]) -> None:
             "%s: %s cannot be tested, since scan length or repetition time alone gives this contrast.",
             *(contrast.name, listed(names)),
         )
-
-
-def take(verb: str, steps: Sequence[Step], run: Runner) -> None:
-    results = with_progress(verb, run([job for job, _ in steps]), len(steps))
-    for result, (_, keep) in zip(results, steps, strict=True):
-        keep(result)

@@ -1,80 +1,125 @@
-"""Before the decomposition: compare the scans with each other, and leave out those that are there twice.
-
-A recording counts once, and only if it is known whose it is.
+"""Read each stored dataset once, compare its scan with the others, and leave out those that are there twice.
 
 Copies hold the same noise, which would pass for sources that everybody else lacks.
 """
 
 import logging
+import operator
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy.sparse import csr_array
 
+from jpji_bids.decomposition.reduction import PrincipalComponents, principal_components
 from jpji_bids.errors import BadData, listed
-from jpji_bids.inputs.runs import Run
 from jpji_bids.outputs.columns import SCAN_COLUMNS
 from jpji_bids.outputs.stored import Cohort, StoredDataset
+from jpji_bids.parallel.pool import Pool
 from jpji_bids.quality.comparison import ScanReference, blind_voxels, build_reference, compare_with_reference
-from jpji_bids.quality.copies import FINGERPRINT_VOLUMES, find_copies, fingerprint, region_means
+from jpji_bids.quality.copies import find_copies, fingerprint, region_means
 from jpji_bids.quality.scan import rms_displacement, spaced_columns
-from jpji_bids.runtime.jobs import ParticipantJob
-from jpji_bids.runtime.scratch import for_each
-from jpji_bids.settings import Settings
-from jpji_bids.signal.components import CleanRun
+from jpji_bids.runtime.executor import Executor, Store
 from jpji_bids.spaces import open_image
 from jpji_bids.spaces.interface import Space
+from jpji_bids.workflows.runs import too_many_components
 
 REFERENCE_SCANS = 60  # enough for a median image, and to hold a few scans of each large site
+
+ScanMeasures = dict[str, np.ndarray]  # by measure, a row of one number or several for each dataset
 
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class ScanMeasures:
-    values: dict[str, np.ndarray]  # by measure, a row of one number or several for each dataset
-    floor: np.ndarray  # for each voxel, the least brightness that counts as signal
+@dataclass(frozen=True, kw_only=True)
+class LoadedDataset(PrincipalComponents):
+    """What the pool holds of a dataset. Every later step works on this, and opens none of its files again."""
 
-    @property
-    def table(self) -> pd.DataFrame:
-        """The columns for the datasets table."""
-        return pd.DataFrame({name: self.values[name] for name in SCAN_COLUMNS})
+    scan_measures: dict[str, float | np.ndarray]
+    fingerprints: dict[str, np.ndarray]  # of each run, by its file
 
 
-@dataclass(frozen=True)
-class Inspection:
-    """Of one dataset."""
+def load_and_screen(cohort: Cohort, executor: Executor, store: Store) -> tuple[Cohort, Pool, ScanMeasures]:
+    """The cohort without copies, its datasets, and the measures of its scans."""
+    space = cohort.space
+    measured = [dataset for dataset in cohort.datasets if dataset.scan_measures] or cohort.datasets
+    sample = [measured[k] for k in spaced_columns(len(measured), REFERENCE_SCANS)]
+    images = {dataset: _scan_images(dataset, space) for dataset in sample}
+    reference = build_reference(np.array(list(images.values())), space)
+    load = partial(load_dataset, space=space, reference=reference, regions=region_means(space))
+    items = [
+        (dataset, order, cohort.missing(dataset), images.get(dataset))
+        for dataset, order in zip(cohort.datasets, cohort.orders, strict=True)
+    ]
+    pool = executor.load_pool(load, items, cohort.orders, store)
 
-    values: dict[str, float | np.ndarray]
-    prints: dict[str, np.ndarray]  # each run's fingerprint, by its file
-
-
-def screen(cohort: Cohort, settings: Settings) -> tuple[Cohort, ScanMeasures]:
-    """The cohort without copies, and the measures of its scans."""
-    datasets, space = cohort.datasets, cohort.space
-    measured = [one for one in datasets if one.scan_measures] or datasets
-    sample = [scan_images(measured[k], space) for k in spaced_columns(len(measured), REFERENCE_SCANS)]
-    reference = build_reference(np.array(sample), space)
-    work = partial(inspect, space=space, reference=reference, regions=region_means(space))
-    found = for_each("Compared dataset", work, datasets, settings)
-    kept = datasets_without_copies(datasets, [inspection.prints for inspection in found])
-    cohort = cohort.of(kept)
+    kept = _without_copies(cohort.datasets, pool.map(operator.attrgetter("fingerprints")))
+    if len(kept) < len(cohort.datasets):
+        cohort = cohort.subset(kept)
+        pool = pool.subset(kept)
     warn_of_repeats([file for dataset in cohort.datasets for file in dataset.record.repeated_runs])
-    if old := [one.name for one in cohort.datasets if not one.scan_measures]:
+    if old := [dataset.name for dataset in cohort.datasets if not dataset.scan_measures]:
         log.warning(
             "An earlier release stored these datasets, so their alignment, local signal, smoothness, global "
             "signal and spikes could not be checked: %s. A missing caution says little until you run the "
             "participant level again.",
             listed(old),
         )
-    return cohort, ScanMeasures(stacked([found[k].values for k in kept]), reference.floor)
+    return cohort, pool, _by_measure(pool.map(operator.attrgetter("scan_measures")))
 
 
-def scan_images(stored: StoredDataset, space: Space) -> np.ndarray:
+def load_dataset(
+    stored: StoredDataset,
+    order: int,
+    missing: np.ndarray,
+    images: np.ndarray | None,
+    space: Space,
+    reference: ScanReference,
+    regions: csr_array,
+) -> LoadedDataset:
+    """A second PCA whitens the components on the common mask, since they were stored white on their own.
+
+    `missing` numbers the columns that the dataset lacks. Its mean and noise `images` may have been read
+    already. `regions` are regions x voxels, whose mean time courses make a run's fingerprint.
+    """
+    record = stored.record
+    scores = stored.scores(space)
+    unit_courses = stored.mixing() / np.sqrt(record.variances[: len(scores)])  # time x components
+
+    courses = unit_courses @ np.array([regions @ score for score in scores])
+    by_run = np.split(courses, np.cumsum([len(run.volumes) for run in record.runs])[:-1])
+    fingerprints = {
+        run.file: fingerprint(piece, np.array(run.volumes))
+        for run, piece in zip(record.runs, by_run, strict=True)
+        if len(piece)
+    }
+
+    images = _scan_images(stored, space) if images is None else images
+    measures = compare_with_reference(images, reference) | stored.scan_measures
+    blind = blind_voxels(images[0], reference.floor)
+    if space.fills_gaps:
+        blind = missing if blind is None else np.union1d(blind, missing)
+        measures["signal_loss"] = len(blind) / space.size
+
+    reduced = principal_components(scores, quick=True)
+    if reduced.rank < order:
+        raise too_many_components(stored.name, reduced.rank, order)
+    return LoadedDataset(
+        maps=reduced.maps,
+        mixing=unit_courses @ reduced.mixing,
+        variances=np.append(reduced.variances, record.variances[record.stored_components :]),
+        # Over the common mask, the stored components have means that belong to the global signal.
+        global_signal=unit_courses @ reduced.global_signal + (record.global_signal or 0),
+        blind=blind,
+        scan_measures=measures,
+        fingerprints=fingerprints,
+    )
+
+
+def _scan_images(stored: StoredDataset, space: Space) -> np.ndarray:
     """The mean and the noise image, each with a median of 1 in this mask, or zeros if there is none."""
     if not stored.scan_measures:
         return np.zeros((2, space.size), np.float32)
@@ -84,57 +129,19 @@ def scan_images(stored: StoredDataset, space: Space) -> np.ndarray:
     return images / np.maximum(np.median(images, axis=1, keepdims=True), 1e-6)
 
 
-def blind_columns(stored: StoredDataset, space: Space, floor: np.ndarray) -> np.ndarray | None:
-    """The numbers of those that are darker than the `floor`, or missing. None if nothing tells."""
-    dark = blind_voxels(scan_images(stored, space)[0], floor)
-    if not space.fills_gaps:
-        return dark
-    return stored.missing(space) if dark is None else np.union1d(dark, stored.missing(space))
-
-
-def inspect(stored: StoredDataset, space: Space, reference: ScanReference, regions: csr_array) -> Inspection:
-    """It may run on another machine."""
-    runs = stored.record.runs
-    courses = stored.mixing() @ np.array([regions @ own for own in stored.maps(space)])
-    pieces = np.split(courses, np.cumsum([len(run.volumes) for run in runs])[:-1])
-    pairs = zip(runs, pieces, strict=True)
-    prints = {run.file: fingerprint(piece, np.array(run.volumes)) for run, piece in pairs if len(piece)}
-    values = compare_with_reference(scan_images(stored, space), reference) | stored.scan_measures
-    if space.fills_gaps and (blind := blind_columns(stored, space, reference.floor)) is not None:
-        values["signal_loss"] = len(blind) / space.size
-    return Inspection(values, prints)
-
-
-def stacked(rows: Sequence[dict[str, float | np.ndarray]]) -> dict[str, np.ndarray]:
-    """From each dataset's measures to each measure's datasets, with NaN where it is missing."""
-    examples = dict.fromkeys(SCAN_COLUMNS, np.nan) | {name: own for row in rows for name, own in row.items()}
-    values = {name: np.array([row.get(name, np.nan * own) for row in rows]) for name, own in examples.items()}
+def _by_measure(datasets: Sequence[dict[str, float | np.ndarray]]) -> ScanMeasures:
+    """With NaN where a dataset lacks a measure."""
+    examples: dict[str, Any] = dict.fromkeys(SCAN_COLUMNS, np.nan)
+    for measures in datasets:
+        examples |= measures
+    values = {
+        name: np.array([measures.get(name, np.nan * example) for measures in datasets])
+        for name, example in examples.items()
+    }
     if "placement" in values:  # from where most scans lie, which a blurred median image does not show
-        values["misplacement"] = rms_displacement(
-            values["placement"] - np.nanmedian(values["placement"], axis=0)
-        )
+        usual = np.nanmedian(values["placement"], axis=0)
+        values["misplacement"] = rms_displacement(values["placement"] - usual)
     return values
-
-
-def without_repeated_runs(
-    job: ParticipantJob, cleaned: Sequence[CleanRun], grid: Space
-) -> tuple[ParticipantJob, list[Run]]:
-    """Before one person's runs are joined: the job with the first run of each recording, and the others."""
-    common = np.all([run.mask for run in cleaned], axis=0)
-    if len(job.runs) == 1 or not common.any():
-        return job, []
-    regions, prints = region_means(grid.within(common)), []
-    for run in cleaned:
-        courses = np.array([regions @ volume[common[run.mask]] for volume in run.data[:FINGERPRINT_VOLUMES]])
-        prints.append(fingerprint(courses, run.volumes[:FINGERPRINT_VOLUMES]))
-    repeats = [job.runs[number] for copies in find_copies(prints) for number in copies[1:]]
-    warn_of_repeats([run.files.bold.name for run in repeats])
-
-    def others(runs: Sequence[Run]) -> tuple[Run, ...]:
-        return tuple(run for run in runs if run not in repeats)
-
-    datasets = [replace(dataset, runs=others(dataset.runs)) for dataset in job.datasets]
-    return ParticipantJob(others(job.runs), tuple(dataset for dataset in datasets if dataset.runs)), repeats
 
 
 def warn_of_repeats(files: Sequence[str]) -> None:
@@ -146,22 +153,24 @@ def warn_of_repeats(files: Sequence[str]) -> None:
         )
 
 
-def datasets_without_copies(
-    datasets: Sequence[StoredDataset], prints: Sequence[Mapping[str, np.ndarray]]
+def _without_copies(
+    datasets: Sequence[StoredDataset], fingerprints: Sequence[Mapping[str, np.ndarray]]
 ) -> list[int]:
-    """The numbers of the datasets to analyse. `prints` has each dataset's fingerprints, by their runs' files.
+    """The numbers of the datasets to analyse. `fingerprints` are by dataset, and by their runs' files.
 
     Of one person's copies the first stays. Of a recording that is filed under several people none does.
     """
+    run_files = {dataset: {run.file for run in dataset.record.runs} for dataset in datasets}
     owners = {run.file: dataset.participant for dataset in datasets for run in dataset.record.runs}
-    files = [file for by_file in prints for file in by_file]
+    files = [file for by_file in fingerprints for file in by_file]
     refused: set[str] = set()
-    for numbers in find_copies([values for by_file in prints for values in by_file.values()]):
+    for numbers in find_copies([values for by_file in fingerprints for values in by_file.values()]):
         copies = list(dict.fromkeys(files[number] for number in numbers))  # a run's conditions may overlap
         if len(copies) == 1:
             continue
         if len({owners[file] for file in copies}) == 1:
-            dropped, cure = copies[1:], "Remove the copy from the input"
+            dropped = copies[1:]
+            cure = "Remove the copy from the input"
         else:
             dropped = copies
             cure = "Find out whose it is, remove the other person's copy and their output folder"
@@ -171,13 +180,9 @@ def datasets_without_copies(
             "Left out until then: %s.",
             listed(Path(file).name for file in copies),
             cure,
-            listed(dataset.name for dataset in datasets if _holds_any(dataset, set(dropped))),
+            listed(dataset.name for dataset in datasets if run_files[dataset] & set(dropped)),
         )
-    kept = [number for number, dataset in enumerate(datasets) if not _holds_any(dataset, refused)]
+    kept = [number for number, dataset in enumerate(datasets) if not run_files[dataset] & refused]
     if not kept:
         raise BadData("Every dataset holds a recording that is filed twice: remove the copies named above.")
     return kept
-
-
-def _holds_any(dataset: StoredDataset, files: set[str]) -> bool:
-    return any(run.file in files for run in dataset.record.runs)

@@ -55,10 +55,15 @@ class Task:
 
 @dataclass(frozen=True)
 class StudyEvents:
-    runs: list[RunEvents]  # for each dataset
-    trial_types: list[str]
-    contrasts: dict[str, np.ndarray]  # each expression's weights on those
-    problems: list[str]  # why runs have no events, though there are files
+    runs: Sequence[RunEvents] = ()  # for each dataset
+    trial_types: Sequence[str] = ()
+    contrasts: dict[str, np.ndarray] = field(default_factory=dict)  # each expression's weights on those
+    problems: Sequence[str] = ()  # why runs have no events, though there are files
+
+    @property
+    def term_counts(self) -> tuple[int, int]:
+        """Of the terms that are tested in each source, and in each pair of sources."""
+        return len(self.trial_types) + len(self.contrasts), len(self.coupled)
 
     @property
     def coupled(self) -> list[str]:
@@ -66,11 +71,10 @@ class StudyEvents:
         return list(self.contrasts or (self.trial_types if len(self.trial_types) <= MOST_COUPLED else ()))
 
 
-def task_of(cohort: Cohort, folders: Sequence[Path], expressions: Sequence[str]) -> Task:
+def task_of(cohort: Cohort, study: StudyEvents) -> Task:
     datasets = cohort.datasets
     if datasets[0].condition is not None:
         return Task([partial(_condition_effects, str(condition)) for condition in cohort.conditions])
-    study = read_task(datasets, folders, expressions)
     names = study.trial_types
     if study.problems:
         log.warning(
@@ -106,14 +110,14 @@ def task_of(cohort: Cohort, folders: Sequence[Path], expressions: Sequence[str])
 def read_task(
     datasets: Sequence[StoredDataset], folders: Sequence[Path], expressions: Sequence[str]
 ) -> StudyEvents:
-    """It warns of nothing, so it also serves as an early check. The raw `folders` come last."""
+    """`folders` are the derivatives, and then the raw folders."""
     if datasets[0].condition is not None:
         if expressions:
             raise UsageError(
                 "--task-contrast needs whole runs: run both levels without --unit condition, or use "
                 "--contrast."
             )
-        return StudyEvents([], [], {}, [])
+        return StudyEvents()
     problems = Problems()
     events = [_events_of(dataset, [*folders[1:], folders[0]], problems) for dataset in datasets]
     names = list(trial_types(file for runs in events for file in runs).values())

@@ -33,13 +33,13 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Templates:
+class GivenTemplates:
     name: str
     known: KnownSources
     labels: pd.DataFrame  # the columns that the sources keep
 
 
-def read_templates(path: Path, cohort: Cohort) -> tuple[Templates, Cohort]:
+def read_templates(path: Path, cohort: Cohort) -> tuple[GivenTemplates, Cohort]:
     """The cohort's mask shrinks to the voxels that an earlier study had too."""
     if path.is_dir():
         return read_study(find_study(path, cohort), cohort)
@@ -86,7 +86,7 @@ def find_study(folder: Path, cohort: Cohort) -> Outputs:
     return Outputs(record.parent, record.name.removesuffix(ending).removesuffix("_"), cohort.space.extension)
 
 
-def read_study(outputs: Outputs, cohort: Cohort) -> tuple[Templates, Cohort]:
+def read_study(outputs: Outputs, cohort: Cohort) -> tuple[GivenTemplates, Cohort]:
     if outputs.folder.resolve() == cohort.outputs.folder.resolve():
         raise UsageError(
             f"--templates {outputs.folder} would be replaced by the results: choose another output folder."
@@ -128,7 +128,7 @@ def read_study(outputs: Outputs, cohort: Cohort) -> tuple[Templates, Cohort]:
         probes = standardise(cohort.space.read(open_image(paths["probes"])))
         known = with_earlier_model(known, probes, earlier, record.footing)
     labels = table[LABEL_COLUMNS if record.is_labelled else []]
-    return Templates(f"the study {record.decomposition_id}", known, labels), cohort
+    return GivenTemplates(f"the study {record.decomposition_id}", known, labels), cohort
 
 
 def with_earlier_model(
@@ -162,7 +162,7 @@ def shared_space(mask: Image, ours: Space) -> Space:
     return both
 
 
-def read_maps(path: Path, cohort: Cohort) -> Templates:
+def read_maps(path: Path, cohort: Cohort) -> GivenTemplates:
     require_space(path, cohort, "--templates")
     image, space = open_image(path), cohort.space
     if image.space.extension != space.extension:
@@ -186,7 +186,7 @@ def read_maps(path: Path, cohort: Cohort) -> Templates:
         if is_there(table_beside(path)):
             raise
         log.warning("The maps get no names from a table. %s", error)  # it may be meant for another image
-    return Templates(path.name, KnownSources(maps, maps, np.zeros(len(maps), bool)), labels)
+    return GivenTemplates(path.name, KnownSources(maps, maps, np.zeros(len(maps), bool)), labels)
 
 
 def require_distinct(maps: np.ndarray, path: Path) -> None:

@@ -1,7 +1,4 @@
-"""Each dataset's value in the columns that the user names: those of their tables, and the app's own.
-
-When each dataset was taken: its session, task and condition.
-"""
+"""Each dataset's value in the columns that the user names: those of their tables, and the app's own."""
 
 import logging
 import re
@@ -23,19 +20,24 @@ from jpji_bids.outputs.stored import Cohort
 from jpji_bids.stats.design import OCCASIONS
 
 SITE_COLUMNS = ("site", "site_id", "scanner")  # they count even if the model does not name them
-# The columns of datasets.tsv. Only the first is known before the decomposition.
+# The columns of datasets.tsv that a model may name.
 MEASURED = ["mean_fd", "n_volumes", "volumes_kept", "rank", "model_order", "n_components", "mask_coverage"]
 MEASURED += ["quality", *SCAN_COLUMNS]
 
 
+class NotYetMeasured(Exception):
+    """A column of datasets.tsv is asked for that only the decomposition gives."""
+
+
 class Variables:
-    """`measured` is the datasets table. Until there is one, its columns hold made-up values."""
+    """`measured` is the datasets table. Before the decomposition it has only what the records give."""
 
     def __init__(self, cohort: Cohort, folders: Sequence[Path], measured: pd.DataFrame | None = None) -> None:
-        self.cohort, self.folders, self.measured = cohort, folders, measured
+        self.cohort = cohort
+        self.folders = folders
+        self.measured = cohort.table() if measured is None else measured
         self.tables = VariableTables(folders, cohort.participants)
         self.people = pd.Series([dataset.participant for dataset in cohort.datasets])
-        self.made_up = False
 
     def read(self, columns: Sequence[str], kinds: Mapping[str, str]) -> tuple[pd.DataFrame, list[str]]:
         """A row for each dataset, and how the columns were read."""
@@ -77,13 +79,9 @@ class Variables:
         return labels.map(amounts_in_labels(list(labels.dropna().unique()), key)).astype(float)
 
     def measure(self, key: str) -> np.ndarray:
-        if self.measured is not None:
-            values = self.measured[key].to_numpy(float)
-        elif key == "mean_fd":
-            values = np.array([dataset.mean_displacement() for dataset in self.cohort.datasets])
-        else:
-            self.made_up = True
-            return np.random.default_rng(MEASURED.index(key)).uniform(1, 2, len(self.people))
+        if key not in self.measured:
+            raise NotYetMeasured(key)
+        values = self.measured[key].to_numpy(float)
         if np.isnan(values).all():
             raise BadData(
                 f"{key} could not be measured in any dataset: leave it out, or give it as a column of "
@@ -93,7 +91,9 @@ class Variables:
 
     def of_user(self, columns: Sequence[str], kinds: Mapping[str, str]) -> tuple[pd.DataFrame, list[str]]:
         """Joined sessions get the mean of an amount."""
-        datasets, owners, visits = self.cohort.datasets, [], []
+        datasets = self.cohort.datasets
+        owners = []
+        visits = []
         for k, dataset in enumerate(datasets):
             for session in dict.fromkeys(run.get("ses") for run in dataset.run_entities):
                 owners.append(k)
@@ -167,7 +167,8 @@ def amounts_in_labels(labels: Sequence[str], column: str) -> dict[str, float]:
 
 def in_one_spelling(conditions: pd.Series, people: pd.Series, named: Sequence[str]) -> pd.Series:
     """One site's ses-1 is another's ses-01, unless somebody has both. --contrast may use either."""
-    conditions, named = conditions.copy(), [word.casefold() for word in named]
+    conditions = conditions.copy()
+    named = [word.casefold() for word in named]
     for _, alike in conditions.groupby(conditions.map(loose_label)):
         if alike.nunique() > 1 and alike.groupby(people).nunique().max() == 1:
             spellings = sorted(

@@ -16,10 +16,10 @@ from distributed import LocalCluster
 from studies import App
 
 from jpji_bids.errors import AppError
-from jpji_bids.parallel import dask_workers
-from jpji_bids.parallel.dask_pool import Batches, DaskPool, moves
-from jpji_bids.parallel.dask_workers import connect
-from jpji_bids.runtime.scratch import InFiles, InMemory
+from jpji_bids.outputs.stored import StoredDataset
+from jpji_bids.parallel import dask_pool
+from jpji_bids.parallel.dask_pool import Batches, DaskPool, connect, moves
+from jpji_bids.runtime.executor import DiskArray
 
 LOOPBACK = {
     "host": "127.0.0.1",
@@ -84,9 +84,9 @@ def test_the_first_machine_reads_no_maps_for_the_statistics(cluster, copied, mon
     options = "--group-column", "group", "--inference", "tfce", "--n-permutations", 19
     assert copied.run("group", *options) == 0
     local = copied.contents("group/*.*[vz]")
-    monkeypatch.setattr(InFiles, "put", None)
-    monkeypatch.setattr(InFiles, "__getitem__", None)
-    monkeypatch.setattr(InMemory, "put", None)
+    monkeypatch.setattr(DiskArray, "__setitem__", None)
+    monkeypatch.setattr(DiskArray, "__getitem__", None)
+    monkeypatch.setattr(StoredDataset, "scores", None)
     assert copied.run("group", *options, "--scheduler", cluster.scheduler_address) == 0
     assert copied.contents("group/*.*[vz]") == local
     assert not list(copied.output.glob(".scratch*"))
@@ -144,14 +144,14 @@ def test_a_worker_killed_midway_changes_nothing(cluster, copied, finished, monke
 
 
 def test_a_worker_of_another_release_does_no_work(cluster, copied, monkeypatch, caplog):
-    monkeypatch.setattr(dask_workers, "__version__", "0.0")
+    monkeypatch.setattr(dask_pool, "__version__", "0.0")
     assert copied.run("group", "--scheduler", cluster.scheduler_address) == 64
     assert "start all from the same image" in caplog.text
 
 
 def test_the_run_ends_with_a_word_when_all_workers_are_gone(monkeypatch, caplog):
-    monkeypatch.setattr(dask_workers, "PATIENCE_SECONDS", 0.2)
-    monkeypatch.setattr(dask_workers, "CHECK_SECONDS", 0.1)
+    monkeypatch.setattr(dask_pool, "PATIENCE_SECONDS", 0.2)
+    monkeypatch.setattr(dask_pool, "CHECK_SECONDS", 0.1)
     caplog.set_level("INFO", "jpji_bids")
     options = {"processes": False, "protocol": "tcp", **LOOPBACK}
     with LocalCluster(n_workers=1, **options) as alone, connect(alone.scheduler_address) as workers:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from jpji_bids.parallel.pool import BATCH, LocalPool, batches, inner_products
+from jpji_bids.parallel.pool import BATCH, LocalPool, batches
 
 
 @pytest.mark.parametrize("voxels", [7, 5000])
@@ -16,7 +16,6 @@ def test_products_by_blocks_are_numpys(voxels):
     )
     assert np.array_equal(one, two)
     assert np.allclose(one, np.hstack(weights) @ np.vstack(datasets), atol=1e-3)
-    assert np.allclose(inner_products(*datasets[:2]), datasets[0].astype(float) @ datasets[1].T, atol=1e-3)
 
 
 def test_batches_take_every_dataset_once_and_are_of_like_sizes():

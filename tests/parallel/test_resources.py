@@ -6,10 +6,9 @@ from itertools import count
 
 import pytest
 
-from jpji_bids.parallel import cgroups, threads
+from jpji_bids.parallel import resources, threads
 from jpji_bids.parallel.pool import LocalPool
-from jpji_bids.parallel.resources import memory_budget_mb, usable_cores
-from jpji_bids.runtime.memory import require_memory
+from jpji_bids.parallel.resources import memory_budget_mb, require_memory, usable_cores
 
 MB = 2**20
 UNLIMITED = 9223372036854771712
@@ -57,16 +56,16 @@ def test_a_jobs_limits_bound_the_memory_and_the_cores(layout, tmp_path, monkeypa
     for name, content in LAYOUTS[layout].items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{content}\n".replace("TOP", str(tmp_path)))
-    monkeypatch.setattr(cgroups, "PROCESS", tmp_path)
+    monkeypatch.setattr(resources, "PROCESS", tmp_path)
     assert [memory_budget_mb(asked) for asked in (None, 500, 4000)] == [300, 500, 600]
-    assert (cgroups.core_limit(), usable_cores(None), usable_cores(3)) == (0.5, 1, 3)
+    assert (resources.core_limit(), usable_cores(None), usable_cores(3)) == (0.5, 1, 3)
     require_memory(700, "The work", None)
     assert "has 600 MB and may be killed" in caplog.text
 
 
 def test_without_control_groups_nothing_is_limited(tmp_path, monkeypatch):
-    monkeypatch.setattr(cgroups, "PROCESS", tmp_path)
-    assert memory_budget_mb(10**7) == 10**7 and cgroups.core_limit() == float("inf")
+    monkeypatch.setattr(resources, "PROCESS", tmp_path)
+    assert memory_budget_mb(10**7) == 10**7 and resources.core_limit() == float("inf")
 
 
 @pytest.fixture
