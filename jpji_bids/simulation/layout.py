@@ -21,7 +21,6 @@ from jpji_bids.simulation.scores import type_of
 from jpji_bids.simulation.sources import render_blobs, task_blocks
 from jpji_bids.simulation.study import canvas_of, draw_all_sources, draw_maps, draw_mixing, observe
 from jpji_bids.spaces.surface.cifti import Cifti
-from jpji_bids.spaces.surface.gifti import write_meshes
 from jpji_bids.spaces.volume import Volume
 
 GENERATOR = "jpji-simulate"
@@ -96,7 +95,7 @@ def write_files(
         files.table(folder / "participants.tsv", participants_table(groups, rng), TRUTH_COLUMNS)
         if meshes and isinstance(space, CortexCanvas) and space.surface.source:
             path = folder / f"hemi-L_space-{space.template}_midthickness.surf.gii"
-            write_meshes(files, path, space.surface.source.load())
+            space.surface.write_mesh(files, path)
         describe(files, folder, design, runs, seed)
 
 
