@@ -14,9 +14,7 @@ TAPER = 3 / 22  # Allen et al. blur a window of 22 volumes with a Gaussian of 3
 LEAST_KEPT = 0.8  # of a window's weight, after censoring
 MIN_WINDOW_VOLUMES = 8  # in a window
 
-RunTiming = tuple[
-    Sequence[int], float
-]  # the numbers of the run's volumes that were kept, and its repetition time
+RunTiming = tuple[Sequence[int], float]  # the numbers of the run's kept volumes, and its repetition time
 
 
 @dataclass(frozen=True)
@@ -27,28 +25,31 @@ class Window:
     follows: bool  # it comes straight after the one before, with no gap and in the same run
 
 
-def taper(volumes: int) -> np.ndarray:
-    """A rectangle of so many volumes with blurred ends, cut one standard deviation beyond each."""
-    width = TAPER * volumes
-    return gaussian_filter1d(np.pad(np.ones(volumes), round(width)), width, mode="constant")
-
-
 def sliding_windows(runs: Sequence[RunTiming], seconds: float) -> list[Window]:
-    """Those that lie within one run, and keep enough of their volumes."""
-    windows, first_row = [], 0
-    for volumes, repetition_time in runs:
-        length, kept, follows = round(seconds / repetition_time), np.asarray(volumes), False
+    """Tapered windows that lie within one run, and keep enough of their volumes after censoring."""
+    windows: list[Window] = []
+    first_rows = np.cumsum([0, *(len(kept) for kept, _ in runs)]).tolist()
+    for (kept, repetition_time), first_row in zip(runs, first_rows, strict=False):
+        length = round(seconds / repetition_time)
         if length >= MIN_WINDOW_VOLUMES and len(kept):
-            shape, step = taper(length), max(1, round(length / STEPS_IN_A_WINDOW))
-            for start in range(kept[0], kept[-1] + 2 - len(shape), step):
-                low, high = np.searchsorted(kept, [start, start + len(shape)])
-                weights = shape[kept[low:high] - start]
-                if is_usable := bool(weights.sum() >= LEAST_KEPT * shape.sum()):
-                    rows = slice(first_row + low, first_row + high)
-                    windows.append(Window(rows, weights / weights.sum(), step * repetition_time, follows))
-                follows = is_usable
-        first_row += len(kept)
+            windows += _windows_of_run(np.asarray(kept), length, repetition_time, first_row)
     return windows
+
+
+def _windows_of_run(
+    kept: np.ndarray, length: int, repetition_time: float, first_row: int
+) -> Iterator[Window]:
+    sigma = TAPER * length  # the taper is a blurred rectangle, cut one standard deviation beyond each end
+    taper = gaussian_filter1d(np.pad(np.ones(length), round(sigma)), sigma, mode="constant")
+    step = max(1, round(length / STEPS_IN_A_WINDOW))
+    follows = False
+    for start in range(kept[0], kept[-1] + 2 - len(taper), step):
+        low, high = np.searchsorted(kept, [start, start + len(taper)])
+        weights = taper[kept[low:high] - start]
+        if is_usable := bool(weights.sum() >= LEAST_KEPT * taper.sum()):
+            rows = slice(first_row + low, first_row + high)
+            yield Window(rows, weights / weights.sum(), step * repetition_time, follows)
+        follows = is_usable
 
 
 def windowed_connectivity(courses: np.ndarray, windows: Sequence[Window]) -> np.ndarray:
@@ -80,7 +81,7 @@ def phase_randomised(courses: np.ndarray, runs: Sequence[RunTiming], rng: np.ran
     Every frequency gets one random phase for all sources (Prichard and Theiler, 1994). Censored volumes are
     interpolated beforehand, and left out again.
     """
-    made = []
+    surrogates = []
     for piece, places, _ in split_runs(courses, runs):
         times = np.arange(places[-1] + 1)
         filled = piece if len(times) == len(piece) else make_interp_spline(places, piece, k=1)(times)
@@ -88,5 +89,5 @@ def phase_randomised(courses: np.ndarray, runs: Sequence[RunTiming], rng: np.ran
         phases = np.exp(2j * np.pi * rng.random(len(waves)))
         phases[0] = 1
         phases[(len(times) + 1) // 2 :] = 1  # the wave at Nyquist's frequency has no phase
-        made.append(np.fft.irfft(waves * phases[:, None], len(times), axis=0)[places])
-    return np.vstack(made)
+        surrogates.append(np.fft.irfft(waves * phases[:, None], len(times), axis=0)[places])
+    return np.vstack(surrogates)

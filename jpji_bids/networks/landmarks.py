@@ -61,25 +61,26 @@ EYES: list[list[Point]] = [[(34, 64, -36), (32, 52, -36)]]
 # fmt: on
 
 
-def mirrored(positions: np.ndarray) -> np.ndarray:
+def _mirrored(positions: np.ndarray) -> np.ndarray:
     return np.column_stack([np.abs(positions[:, 0]), positions[:, 1:]])
 
 
 def regions_at(positions: np.ndarray, deep: bool = True) -> np.ndarray:
-    """Without `deep`, the positions are known to be cortex."""
+    """The region of the landmark nearest to each of n x 3 positions. Without `deep`, they are cortex."""
     regions = {name: points for name, points in REGIONS.items() if deep or name not in DEEP}
     names = np.array([name for name, points in regions.items() for _ in points])
-    return names[KDTree(np.vstack(list(regions.values()))).query(mirrored(positions))[1]]
+    return names[KDTree(np.vstack(list(regions.values()))).query(_mirrored(positions))[1]]
 
 
 def structure_anatomy(structures: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """From names like "left putamen" to sides, -1 or 1 or else 0, and regions, empty for the cortex."""
     names, places = np.unique(structures, return_inverse=True)
     sides = np.array([name.startswith("right") - name.startswith("left") for name in names])
-    regions = [next((own for word, own in STRUCTURES.items() if word in name), "") for name in names]
+    regions = [next((region for word, region in STRUCTURES.items() if word in name), "") for name in names]
     return sides[places], np.array(regions)[places]
 
 
 def distances_to(lines: list[list[Point]], positions: np.ndarray) -> np.ndarray:
+    """In mm, from each of n x 3 positions to the nearest of the lines."""
     points = np.vstack([np.linspace(start, end, 16) for line in lines for start, end in pairwise(line)])
-    return KDTree(points).query(mirrored(positions))[0]
+    return KDTree(points).query(_mirrored(positions))[0]

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from jpji_bids.networks.landmarks import DEEP
-from jpji_bids.networks.noise import NOISE, UNCLEAR
+from jpji_bids.networks.noise import NOISE_SCORE, UNCLEAR_SCORE
 
-FLOOR = 1.5  # z; a map is named by what rises above it, squared so that the background counts little
-ONE_SIDED = 0.6  # 80% on one side
+NAMING_Z = 1.5  # a map is named by what rises above it, squared so that the background counts little
+ONE_SIDED = 0.6  # a laterality index: 80% on one side
 MIDLINE_MM = 8.0
 LEAST_COVERED = 0.25  # of a map, by the atlas
 WORTH_LISTING = 0.1
@@ -25,7 +25,7 @@ SIDE = re.compile(r"^(left|right|lh|rh|l|r)[ _-]+(?=.)|(?<=.)[ _-]+(left|right|l
 
 @dataclass(frozen=True)
 class ColumnAnatomy:
-    """What is known of each column. The names are empty where nothing is."""
+    """What is known of each voxel, vertex or parcel. The names are empty where nothing is."""
 
     networks: pd.Categorical  # by the atlas
     regions: pd.Categorical  # by landmarks
@@ -35,7 +35,7 @@ class ColumnAnatomy:
 def column_anatomy(networks: np.ndarray, regions: np.ndarray, sides: np.ndarray) -> ColumnAnatomy:
     """A source's side is measured, so the two halves of an atlas's network are one."""
     halves = pd.Series(networks, dtype="category")
-    if not sides.any():  # no places are known, so the names must tell
+    if not sides.any():  # no positions are known, so the names must tell
         sides = halves.map(_named_side, na_action=None).to_numpy(float)
     whole = halves.map(lambda name: SIDE.sub("", name), na_action=None)
     return ColumnAnatomy(pd.Categorical(whole), pd.Categorical(regions), sides)
@@ -43,22 +43,12 @@ def column_anatomy(networks: np.ndarray, regions: np.ndarray, sides: np.ndarray)
 
 def _named_side(name: str) -> int:
     match = SIDE.search(name)
-    return 0 if match is None else -1 if (match[1] or match[2])[0] in "lL" else 1
+    return {"l": -1, "r": 1}[(match[1] or match[2])[0].lower()] if match else 0
 
 
 def laterality(positions: np.ndarray) -> np.ndarray:
+    """From columns x 3 in mm: -1 on the left and 1 on the right, with a soft step at the midline."""
     return np.tanh(positions[:, 0] / MIDLINE_MM)
-
-
-def shares_by(names: pd.Categorical, weights: np.ndarray) -> pd.Series:
-    """The largest first."""
-    shares = pd.Series(np.bincount(names.codes, weights, len(names.categories)), names.categories)
-    return shares[(shares.index != "") & (shares > 0)].sort_values(ascending=False, kind="stable")
-
-
-def main_parts(shares: pd.Series) -> str:
-    """The second is named too if it is more than half as large as the first."""
-    return " and ".join(shares.index[shares > shares.iloc[0] / 2][:2])
 
 
 def network_of(label: str) -> str:
@@ -66,35 +56,71 @@ def network_of(label: str) -> str:
     return re.sub("^(left|right) ", "", label.partition(VERSUS)[0])
 
 
-def naming_weights(values: np.ndarray) -> list[np.ndarray]:
-    """What counts of a z-scored map: the peaks of its heavier tail, or of both if the other is heavy too.
+def label_source_maps(
+    maps: np.ndarray, anatomy: ColumnAnatomy, noise: pd.DataFrame, peaks: list[str]
+) -> pd.DataFrame:
+    """A row for each of the z-scored sources x columns. `peaks` describe those without any anatomy.
 
-    Of two, the positive tail is first. Each one's weights sum to 1.
+    `name` is the label that a source would have if it were no noise.
     """
-    floor = min(FLOOR, np.abs(values).max() / 2)
-    tails = [np.maximum(sign * values - floor, 0) ** 2 for sign in (1, -1)]
-    heaviest = max(tail.sum() for tail in tails)
-    return [tail / tail.sum() for tail in tails if tail.sum() > TWO_SIGNED * heaviest] or tails[:1]
+    rows = []
+    for values, scored, peak in zip(maps, noise.itertuples(), peaks, strict=True):
+        name, location, evidence = _name_map(values, anatomy)
+        row = {"label": name or peak, "kind": "network", "location": location or peak, "evidence": evidence}
+        if scored.score >= NOISE_SCORE:
+            row.update(label=scored.label, kind="noise", evidence=scored.evidence)
+        elif name is None:
+            row.update(kind="unclear", evidence="No anatomy is known for this space and mask")
+        elif scored.score >= UNCLEAR_SCORE:
+            row.update(kind="unclear", evidence=f"{evidence}. But {scored.evidence}")
+        rows.append(row | {"noise_score": scored.score, "name": name or peak})
+    return pd.DataFrame(rows, columns=["label", "kind", "location", "noise_score", "evidence", "name"])
+
+
+def overruled(table: pd.DataFrame, names: Mapping[int, str], kinds: Mapping[int, str]) -> pd.DataFrame:
+    """A table as above, with the user's names and kinds. What repeats the app's answer overrules nothing."""
+    table = table.assign(overruled=None).astype({"evidence": object})
+    for source, row in table.loc[sorted({*names, *kinds})].iterrows():
+        kind = kinds.get(source, row["kind"])
+        # A source that is no longer noise does not keep "vessels" as its name.
+        automatic = row["name"] if row["kind"] == "noise" and kind != "noise" else row["label"]
+        label = automatic if names.get(source) in (None, row["label"]) else names[source]
+        differs = {"label": label != automatic, "kind": kind != row["kind"]}
+        if changed := ", ".join(filter(differs.get, differs)):
+            evidence = "Overruled with --labels. The app said {label} ({kind}). {evidence}".format(**row)
+            table.loc[source, ["label", "kind", "evidence", "overruled"]] = label, kind, evidence, changed
+    return table.drop(columns="name")
 
 
 def named_peaks(values: np.ndarray, sides: np.ndarray) -> list[int]:
-    """For each part of a source's name, its highest column on the side that the name gives."""
+    """For each part of a source's name, the map's highest column on the side that the name gives."""
     peaks = []
-    for weights in naming_weights(values):
+    for weights in _tail_weights(values):
         lean = weights @ sides
         peaks.append(int(np.argmax(weights * (sides * lean > 0) if abs(lean) >= ONE_SIDED else weights)))
     return peaks
 
 
-def name_of(values: np.ndarray, places: ColumnAnatomy) -> tuple[str | None, str | None, str]:
-    """Of a z-scored map: its label and its location, where they can be told, and the evidence."""
-    parts = [_name_of_part(weights, places) for weights in naming_weights(values)]
-    labels, locations, evidence = zip(*parts, strict=True)
-    if len(parts) == 1 or not any(labels):
-        return parts[0]
+def _tail_weights(values: np.ndarray) -> list[np.ndarray]:
+    """What counts of a z-scored map: the peaks of its heavier tail, or of both if the other is heavy too.
+
+    Of two, the positive tail is first. Each tail's weights sum to 1.
+    """
+    floor = min(NAMING_Z, np.abs(values).max() / 2)
+    tails = [np.maximum(sign * values - floor, 0) ** 2 for sign in (1, -1)]
+    heaviest = max(tail.sum() for tail in tails)
+    return [tail / tail.sum() for tail in tails if tail.sum() > TWO_SIGNED * heaviest] or tails[:1]
+
+
+def _name_map(values: np.ndarray, anatomy: ColumnAnatomy) -> tuple[str | None, str | None, str]:
+    """A z-scored map's label and location, where they can be told, and the evidence."""
+    tails = [_name_tail(weights, anatomy) for weights in _tail_weights(values)]
+    labels, locations, texts = zip(*tails, strict=True)
+    if len(tails) == 1 or not any(labels):
+        return tails[0]
     signed = (
-        text.replace("the map", f"the {sign} part")
-        for text, sign in zip(evidence, ("positive", "negative"), strict=True)
+        texts[0].replace("the map", "the positive part"),
+        texts[1].replace("the map", "the negative part"),
     )
     return _opposed(*labels), _opposed(*locations), ". ".join(filter(None, signed))
 
@@ -105,61 +131,33 @@ def _opposed(positive: str | None, negative: str | None) -> str | None:
     return VERSUS.join(part or "an unnamed place" for part in (positive, negative))
 
 
-def _name_of_part(weights: np.ndarray, places: ColumnAnatomy) -> tuple[str | None, str | None, str]:
-    lean = float(weights @ places.sides)
+def _name_tail(weights: np.ndarray, anatomy: ColumnAnatomy) -> tuple[str | None, str | None, str]:
+    lean = float(weights @ anatomy.sides)
     side = "" if abs(lean) < ONE_SIDED else "left " if lean < 0 else "right "
-    networks, regions = shares_by(places.networks, weights), shares_by(places.regions, weights)
-    location = side + main_parts(regions) if len(regions) else None
-    deep = shares_by(places.regions, weights * (places.networks == "")).filter(DEEP)
+    networks = _shares_by(anatomy.networks, weights)
+    regions = _shares_by(anatomy.regions, weights)
+    deep = _shares_by(anatomy.regions, weights * (anatomy.networks == "")).filter(DEEP)
+    scope = "Of the map"
     if deep.sum() > 0.5:
-        shares, where = deep.sort_values(ascending=False), "Of the map"
+        shares = deep.sort_values(ascending=False)
     elif networks.sum() >= LEAST_COVERED:
-        shares, where = networks / networks.sum(), "Of the map within the atlas"
+        shares = networks / networks.sum()
+        scope += " within the atlas"
     elif len(regions):
-        shares, where = regions, "Of the map"
+        shares = regions
     else:
         return None, None, ""
-    parts = ", ".join(
-        f"{share:.0%} {name}" for name, share in shares.head(3).items() if share >= WORTH_LISTING
-    )
-    return side + main_parts(shares), location, f"{where}: {parts or 'no part stands out'}"
+    parts = [f"{share:.0%} {name}" for name, share in shares.head(3).items() if share >= WORTH_LISTING]
+    location = side + _main_parts(regions) if len(regions) else None
+    return side + _main_parts(shares), location, f"{scope}: {', '.join(parts) or 'no part stands out'}"
 
 
-def label_source_maps(
-    maps: np.ndarray, places: ColumnAnatomy, noise: pd.DataFrame, peaks: list[str]
-) -> pd.DataFrame:
-    """`peaks` describe the sources of which nothing else can be said.
-
-    `name` is the label that a source would have if it were no noise.
-    """
-    rows = []
-    for values, doubt, peak in zip(maps, noise.itertuples(), peaks, strict=True):
-        label, location, evidence = name_of(values, places)
-        name = label or peak
-        if doubt.score >= NOISE:
-            label, kind, evidence = doubt.label, "noise", doubt.evidence
-        elif label is None:
-            label, kind, evidence = peak, "unclear", "No anatomy is known for this space and mask"
-        elif doubt.score >= UNCLEAR:
-            kind, evidence = "unclear", f"{evidence}. But {doubt.evidence}"
-        else:
-            kind = "network"
-        rows.append([label, kind, location or peak, doubt.score, evidence, name])
-    return pd.DataFrame(rows, columns=["label", "kind", "location", "noise_score", "evidence", "name"])
+def _shares_by(names: pd.Categorical, weights: np.ndarray) -> pd.Series:
+    """The sum of the weights under each name, the largest first."""
+    shares = pd.Series(np.bincount(names.codes, weights, len(names.categories)), names.categories)
+    return shares[(shares.index != "") & (shares > 0)].sort_values(ascending=False, kind="stable")
 
 
-def overruled(table: pd.DataFrame, names: Mapping[int, str], kinds: Mapping[int, str]) -> pd.DataFrame:
-    """A table as above, with the user's names and kinds. What repeats the app's answer overrules nothing."""
-    table = table.assign(overruled=None).astype({"evidence": object})
-    for source, row in table.loc[sorted({*names, *kinds})].iterrows():
-        kind = kinds.get(source, row["kind"])
-        # A source that is no longer noise does not keep "vessels" as its name.
-        automatic = row["name"] if row["kind"] == "noise" != kind else row["label"]
-        label = automatic if names.get(source, automatic) == row["label"] else names.get(source, automatic)
-        if changed := ["label"] * (label != automatic) + ["kind"] * (kind != row["kind"]):
-            evidence = (
-                f"Overruled with --labels. The app said {row['label']} ({row['kind']}). {row['evidence']}"
-            )
-            table.loc[source, ["label", "kind", "evidence"]] = label, kind, evidence
-            table.loc[source, "overruled"] = ", ".join(changed)
-    return table.drop(columns="name")
+def _main_parts(shares: pd.Series) -> str:
+    """The second is named too if it is more than half as large as the first."""
+    return " and ".join(shares.index[shares > shares.iloc[0] / 2][:2])

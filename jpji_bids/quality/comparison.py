@@ -13,41 +13,22 @@ from jpji_bids.spaces.interface import Space
 
 MIN_REFERENCE_SCANS = 3  # for a median that one odd scan does not decide
 COMPARED_VOXELS = 5000
-PATTERNS = 6
-# A voxel has no signal below half of what the brighter scans have there, or a fifth of the scan's median.
-LOST, DARK = 0.5, 0.2
+IMAGE_COMPONENTS = 6
+LOST = 0.5  # a voxel has no signal below this share of what the brighter scans have there
+DARK = 0.2  # or below this share of the scan's median
 # Images show anatomy if the typical one correlates so well with the median image, and that is not flat.
-AGREEMENT, LEAST_CONTRAST = 0.5, 0.02
+AGREEMENT = 0.5
+LEAST_CONTRAST = 0.02
 
 
 @dataclass(frozen=True)
-class Patterns:
-    """The main ways in which the logarithms of the scans' images differ: their principal components."""
-
-    centre: np.ndarray  # voxels
-    axes: np.ndarray  # PATTERNS x voxels, each of unit mean square, or zero
-
-    @classmethod
-    def of(cls, images: np.ndarray) -> "Patterns":
-        logs = logarithm(images)
-        axes = np.linalg.svd(logs - logs.mean(axis=0), full_matrices=False)[2][: len(images) - 1][:PATTERNS]
-        return cls(
-            logs.mean(axis=0), np.pad(axes, [(0, PATTERNS - len(axes)), (0, 0)]) * logs.shape[1] ** 0.5
-        )
-
-    def amounts(self, image: np.ndarray) -> np.ndarray:
-        """0.1 means that the pattern changes the image by about 10% in the typical voxel."""
-        return self.axes @ (logarithm(image) - self.centre) / len(image)
-
-
-@dataclass(frozen=True)
-class Anatomy:
-    """The median image, and what is needed to align another with it."""
+class MedianImage:
+    """With what is needed to align another image with it."""
 
     kind: int  # 0 for the mean images, 1 for the noise images
-    usual: np.ndarray  # voxels
-    design: np.ndarray | None  # voxels x (12 movements, then brightness); None on surfaces
-    asymmetry: np.ndarray | None  # voxels: left less right; None if the scans do not agree on it
+    values: np.ndarray  # voxels
+    design: np.ndarray | None = None  # voxels x (12 movements, then brightness); None on surfaces
+    asymmetry: np.ndarray | None = None  # voxels: left less right; None if the scans do not agree on it
 
 
 @dataclass(frozen=True)
@@ -55,73 +36,50 @@ class ScanReference:
     columns: np.ndarray  # the compared voxels, of which all arrays but `floor` are
     mirrored: np.ndarray  # the column across the midline from each of those, or else itself
     floor: np.ndarray  # for all voxels, the least brightness that counts as signal
-    patterns: list[Patterns | None]  # of the mean and of the noise images
-    anatomy: Anatomy | None
-
-
-def logarithm(images: np.ndarray) -> np.ndarray:
-    return np.log(np.maximum(images, DARK / 2))
-
-
-def correlation(images: np.ndarray, other: np.ndarray) -> np.ndarray:
-    """Of one image or several with another; 0 for a flat one."""
-    images, other = images - images.mean(axis=-1, keepdims=True), other - other.mean()
-    return images @ other / np.maximum(np.linalg.norm(images, axis=-1) * np.linalg.norm(other), 1e-20)
-
-
-def mirrored_columns(space: Space, columns: np.ndarray) -> np.ndarray:
-    if not space.all_tissues:
-        return columns
-    found = nearest_columns(space, space.positions()[columns] * [-1, 1, 1])
-    return np.where(found >= 0, found, columns)
+    components: dict[int, tuple[np.ndarray, np.ndarray]]  # by kind of image, what `_log_pca` gives
+    median: MedianImage | None
 
 
 def build_reference(images: np.ndarray, space: Space) -> ScanReference:
     """From scans x (mean, noise) x voxels. Alignment goes by the noise images if the means will not do."""
-    columns = spaced_columns(space.size, COMPARED_VOXELS)
-    mirrored, floor = mirrored_columns(space, columns), np.full(space.size, DARK, np.float32)
-    patterns: list[Patterns | None] = [None, None]
-    anatomy = None
+    columns = mirrored = spaced_columns(space.size, COMPARED_VOXELS)
+    if space.all_tissues:
+        opposite = nearest_columns(space, space.positions()[columns] * [-1, 1, 1])
+        mirrored = np.where(opposite >= 0, opposite, columns)
+    floor = np.full(space.size, DARK, np.float32)
+    components = {}
+    median = None
     for kind in range(2):
-        own = images[images[:, kind].any(axis=1), kind]
-        if len(own) >= MIN_REFERENCE_SCANS:
-            patterns[kind] = Patterns.of(own[:, columns])
-            anatomy = anatomy or anatomy_of(kind, own, space, columns, mirrored)
+        present = images[images[:, kind].any(axis=1), kind]
+        if len(present) >= MIN_REFERENCE_SCANS:
+            components[kind] = _log_pca(present[:, columns])
+            median = median or _median_image(kind, present, space, columns, mirrored)
             if kind == 0:  # the upper quartile is that of whole scans even if most have lost signal
-                floor = np.maximum(floor, LOST * np.quantile(own, 0.75, axis=0))
-    return ScanReference(columns, mirrored, floor, patterns, anatomy)
+                floor = np.maximum(floor, LOST * np.quantile(present, 0.75, axis=0))
+    return ScanReference(columns, mirrored, floor, components, median)
 
 
-def anatomy_of(
-    kind: int, images: np.ndarray, space: Space, columns: np.ndarray, mirrored: np.ndarray
-) -> Anatomy | None:
-    median = np.median(images, axis=0)
-    usual = median[columns]
-    if usual.std() < LEAST_CONTRAST or agreement(images[:, columns]) < AGREEMENT:
-        return None
-    if not space.all_tissues:
-        return Anatomy(kind, usual, None, None)
-    points = space.positions()[columns]
-    coil = usual[:, None] * (points - points.mean(axis=0)) / 100  # a coil's slopes are no movement
-    design = np.column_stack([movement_patterns(median, space, columns), usual, coil, np.ones(len(usual))])
-    sides = images[:, columns] - images[:, mirrored]
-    return Anatomy(kind, usual, design, np.median(sides, axis=0) if agreement(sides) > AGREEMENT else None)
-
-
-def agreement(images: np.ndarray) -> float:
-    """The typical image's correlation with the mean of the others."""
-    total = images.sum(axis=0)
-    return float(np.median([correlation(own, total - own) for own in images]))
-
-
-def robust_fit(design: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Least squares, three times reweighted with Cauchy's weights, so that a lesion is no movement."""
-    weights = np.ones(len(values))
-    for _ in range(4):
-        amounts = np.linalg.lstsq(design.T * weights @ design, design.T * weights @ values, 1e-10)[0]
-        errors = np.abs(values - design @ amounts)
-        weights = 1 / (1 + (errors / max(3.5 * np.median(errors), 1e-6)) ** 2)  # 2.4 standard deviations
-    return amounts
+def compare_with_reference(images: np.ndarray, reference: ScanReference) -> dict[str, float | np.ndarray]:
+    """The measures of one scan's 2 x voxels images. Those that cannot be taken are left out."""
+    measures: dict[str, float | np.ndarray] = {}
+    if (blind := blind_voxels(images[0], reference.floor)) is not None:
+        measures["signal_loss"] = len(blind) / images.shape[1]
+    for kind, (centre, axes) in reference.components.items():
+        if images[kind].any():  # a score of 0.1 changes the image by about 10% in the typical voxel
+            scores = axes @ (_logarithm(images[kind, reference.columns]) - centre) / len(centre)
+            measures[("mean_image", "noise_image")[kind]] = scores
+    median = reference.median
+    if median is None or not images[median.kind].any():
+        return measures
+    image = images[median.kind, reference.columns]
+    measures["alignment"] = _correlation(image, median.values)
+    if median.design is not None:
+        measures["placement"] = _robust_fit(median.design, image)[:12]
+    if median.asymmetry is not None:  # clipped, or a lesion on one side would decide it
+        most = np.quantile(np.abs(median.asymmetry), 0.9)
+        sides = np.clip(image - images[median.kind, reference.mirrored], -most, most)
+        measures["asymmetry"] = _correlation(sides, median.asymmetry)
+    return measures
 
 
 def blind_voxels(mean: np.ndarray, floor: np.ndarray) -> np.ndarray | None:
@@ -129,23 +87,54 @@ def blind_voxels(mean: np.ndarray, floor: np.ndarray) -> np.ndarray | None:
     return np.flatnonzero(mean < floor).astype(np.int32) if mean.any() else None
 
 
-def compare_with_reference(images: np.ndarray, reference: ScanReference) -> dict[str, float | np.ndarray]:
-    """The measures of one scan's 2 x voxels images. Those that cannot be taken are left out."""
-    found: dict[str, float | np.ndarray] = {}
-    if (blind := blind_voxels(images[0], reference.floor)) is not None:
-        found["signal_loss"] = len(blind) / images.shape[1]
-    for name, image, patterns in zip(("mean_image", "noise_image"), images, reference.patterns, strict=True):
-        if patterns and image.any():
-            found[name] = patterns.amounts(image[reference.columns])
-    anatomy = reference.anatomy
-    if anatomy is None or not (whole := images[anatomy.kind]).any():
-        return found
-    image = whole[reference.columns]
-    found["alignment"] = float(correlation(image, anatomy.usual))
-    if anatomy.design is not None:
-        found["placement"] = robust_fit(anatomy.design, image)[:12]
-    if anatomy.asymmetry is not None:  # clipped, or a lesion on one side would decide it
-        most = np.quantile(np.abs(anatomy.asymmetry), 0.9)
-        sides = np.clip(image - whole[reference.mirrored], -most, most)
-        found["asymmetry"] = float(correlation(sides, anatomy.asymmetry))
-    return found
+def _log_pca(images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean logarithm of scans x voxels, and its principal axes: each of unit mean square, or zero."""
+    logs = _logarithm(images)
+    axes = np.linalg.svd(logs - logs.mean(axis=0), full_matrices=False)[2][
+        : min(len(logs) - 1, IMAGE_COMPONENTS)
+    ]
+    return logs.mean(axis=0), np.pad(axes, [(0, IMAGE_COMPONENTS - len(axes)), (0, 0)]) * logs.shape[1] ** 0.5
+
+
+def _logarithm(images: np.ndarray) -> np.ndarray:
+    return np.log(np.maximum(images, DARK / 2))
+
+
+def _median_image(
+    kind: int, images: np.ndarray, space: Space, columns: np.ndarray, mirrored: np.ndarray
+) -> MedianImage | None:
+    """Of scans x voxels, or None if they show no common anatomy."""
+    median = np.median(images, axis=0)
+    values = median[columns]
+    if values.std() < LEAST_CONTRAST or _leave_one_out_correlation(images[:, columns]) < AGREEMENT:
+        return None
+    if not space.all_tissues:
+        return MedianImage(kind, values)
+    points = space.positions()[columns]
+    coil = values[:, None] * (points - points.mean(axis=0)) / 100  # a coil's slopes are no movement
+    design = np.column_stack([movement_patterns(median, space, columns), values, coil, np.ones(len(values))])
+    sides = images[:, columns] - images[:, mirrored]
+    asymmetry = np.median(sides, axis=0) if _leave_one_out_correlation(sides) > AGREEMENT else None
+    return MedianImage(kind, values, design, asymmetry)
+
+
+def _leave_one_out_correlation(images: np.ndarray) -> float:
+    """The median, over scans x voxels, of a scan's correlation with the mean of the others."""
+    total = images.sum(axis=0)
+    return float(np.median([_correlation(image, total - image) for image in images]))
+
+
+def _correlation(first: np.ndarray, second: np.ndarray) -> float:
+    """Pearson's, of two images; 0 if one is flat."""
+    x, y = (image - image.mean() for image in (first, second))
+    return float(x @ y / max(float(np.linalg.norm(x) * np.linalg.norm(y)), 1e-20))
+
+
+def _robust_fit(design: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Least squares on voxels x n, three times reweighted with Cauchy's weights: a lesion is no movement."""
+    weights = np.ones(len(values))
+    for _ in range(4):
+        amounts = np.linalg.lstsq(design.T * weights @ design, design.T * weights @ values, 1e-10)[0]
+        errors = np.abs(values - design @ amounts)
+        weights = 1 / (1 + (errors / max(3.5 * np.median(errors), 1e-6)) ** 2)  # 2.4 standard deviations
+    return amounts

@@ -13,6 +13,9 @@ from jpji_bids.stats.confounding import LIKELY_P, RARE_P, Confound
 
 OUTLYING = 5.0  # robust standard deviations from most scans, and twice the measure's `least`
 MIN_OUTLIER_SCANS = 5  # for a robust standard deviation
+HIGH_DISPLACEMENT_MM = 0.5
+LOW_COVERAGE = 0.9
+FEW_VOLUMES_KEPT = 0.5
 MUCH_LOST = 0.05  # of the brain, beyond what the best quarter of the scans have lost
 MIN_LOG_RATIO = np.log(1.4)  # one network more or less changes a scan's measures by less than this factor
 
@@ -30,17 +33,12 @@ class ScanMeasure:
     vague: bool = False  # it moves with many causes, so it is named after the others
 
 
-def log_of(offset: float = 0) -> Callable[[np.ndarray], np.ndarray]:
+def _log(offset: float = 0) -> Callable[[np.ndarray], np.ndarray]:
     """Differences below the `offset` count for little."""
     return lambda values: np.log(np.maximum(values + offset, 1e-6))
 
 
-def fisher_z(correlations: np.ndarray) -> np.ndarray:
-    return np.arctanh(np.clip(correlations, -0.98, 0.98))
-
-
 MISALIGNMENT = "misalignment", "check the registration on the participants' pages"
-MOTION = "head motion", "try --denoise-strategy scrubbing"
 NOISE = "noise (data quality)", None
 # fmt: off
 SCAN_MEASURES = {
@@ -55,33 +53,32 @@ SCAN_MEASURES = {
         flag="flipped", bad=-1, title="asymmetry like the others', r",
     ),
     "alignment": ScanMeasure(
-        "images unlike the others'", "check the mean images", 0.3, fisher_z,
+        "images unlike the others'", "check the mean images", 0.3, lambda r: np.arctanh(r.clip(-0.98, 0.98)),
         flag="unlike", bad=-1, title="likeness to the median image, r", vague=True,
     ),
     "smoothness": ScanMeasure(
-        "smoothness", "check voxel sizes and earlier smoothing", np.log(1.15), log_of(),
+        "smoothness", "check voxel sizes and earlier smoothing", np.log(1.15), _log(),
         flag="smoothness", title="smoothness, mm FWHM",
     ),
     "global_signal": ScanMeasure(
-        "the global signal", "check whether it was regressed out of only some scans", np.log(2), log_of(0.01),
+        "the global signal", "check whether it was regressed out of only some scans", np.log(2), _log(0.01),
         flag="global", title="global signal, share of the variance",
     ),
     "autocorrelation": ScanMeasure(
-        "temporal smoothness", "check repetition times and earlier filters", 0.15,
-        title="autocorrelation, r",
+        "temporal smoothness", "check repetition times and earlier filters", 0.15, title="autocorrelation, r",
     ),
-    "mean_fd": ScanMeasure(*MOTION, 1e-3, p=LIKELY_P),
+    "mean_fd": ScanMeasure("head motion", "try --denoise-strategy scrubbing", 1e-3, p=LIKELY_P),
     "image_motion": ScanMeasure(
-        "movement in the images", "check the carpet plots", np.log(1.25), log_of(0.01),
+        "movement in the images", "check the carpet plots", np.log(1.25), _log(0.01),
         title="movement in the images, mm", vague=True,
     ),
     "spikes": ScanMeasure(
-        "spikes", "check the carpet plots", np.log(1.6), log_of(0.05),
+        "spikes", "check the carpet plots", np.log(1.6), _log(0.05),
         flag="spikes", bad=1, title="share of volumes with spikes",
     ),
-    "quality": ScanMeasure(*NOISE, MIN_LOG_RATIO, log_of(), p=LIKELY_P, vague=True),
-    "tsnr": ScanMeasure(*NOISE, MIN_LOG_RATIO, log_of(), flag="noisy", bad=-1, title="temporal SNR"),
-    "dvars": ScanMeasure(*NOISE, MIN_LOG_RATIO, log_of(), flag="noisy", bad=1, title="DVARS, %"),
+    "quality": ScanMeasure(*NOISE, MIN_LOG_RATIO, _log(), p=LIKELY_P, vague=True),
+    "tsnr": ScanMeasure(*NOISE, MIN_LOG_RATIO, _log(), flag="noisy", bad=-1, title="temporal SNR"),
+    "dvars": ScanMeasure(*NOISE, MIN_LOG_RATIO, _log(), flag="noisy", bad=1, title="DVARS, %"),
     "n_volumes": ScanMeasure("the number of volumes", None, 1e-3, p=LIKELY_P),
     "mean_image": ScanMeasure(
         "a pattern in the mean images", "compare scanners, coils and anatomy", 0.04, vague=True,
@@ -99,24 +96,32 @@ OUTLIER_FLAGS = {
     "spikes": "many of its volumes jump",
     "noisy": "it is far noisier than the others",
 }
+DATASET_FLAGS = {
+    "motion": f"its mean displacement is above {HIGH_DISPLACEMENT_MM:g} mm",
+    "coverage": f"it covers under {LOW_COVERAGE:.0%} of the typical mask",
+    "censored": f"under {FEW_VOLUMES_KEPT:.0%} of its volumes were kept",
+    "order": "it shows a shared source that is not among its own components",
+} | OUTLIER_FLAGS
 
 
 def scan_confounds(values: Mapping[str, np.ndarray]) -> Iterator[Confound]:
-    """`values` has a row for each dataset, with one number or several, for any of the MEASURES."""
+    """`values` has a row for each dataset, with one number or several, for any of the SCAN_MEASURES."""
     for name, measure in SCAN_MEASURES.items():
         if name in values:
-            own = measure.scale(np.asarray(values[name], float))
-            yield Confound(measure.cause, own, measure.least, measure.advice, measure.p, measure.vague)
+            scaled = measure.scale(np.asarray(values[name], float))
+            yield Confound(measure.cause, scaled, measure.least, measure.advice, measure.p, measure.vague)
 
 
-def densest_half(values: np.ndarray) -> tuple[float, float]:
-    """The middle of the shortest range that holds most values, and the standard deviation that it implies.
-
-    Unlike the median and its absolute deviation, they hardly move when nearly half the scans are odd.
-    """
-    ordered, half = np.sort(values), len(values) // 2
-    lengths = ordered[half:] - ordered[:-half]
-    return ordered[lengths.argmin()] + lengths.min() / 2, lengths.min() / 1.349
+def dataset_flags(datasets: pd.DataFrame, has_no_room: np.ndarray) -> list[str | None]:
+    """For each row of the datasets table, as in "motion, noisy"."""
+    flags = {
+        "order": has_no_room,
+        "motion": datasets["mean_fd"] > HIGH_DISPLACEMENT_MM,
+        "coverage": datasets["mask_coverage"] < LOW_COVERAGE,
+        "censored": datasets["volumes_kept"] < FEW_VOLUMES_KEPT,
+    }
+    table = pd.DataFrame(flags).join(outliers(datasets))
+    return [", ".join(table.columns[row]) or None for row in table.to_numpy(bool)]
 
 
 def outliers(table: pd.DataFrame) -> pd.DataFrame:
@@ -125,9 +130,20 @@ def outliers(table: pd.DataFrame) -> pd.DataFrame:
     for name, measure in SCAN_MEASURES.items():
         if measure.flag and name in table and table[name].count() >= MIN_OUTLIER_SCANS:
             values = measure.scale(table[name].to_numpy(float))
-            centre, spread = densest_half(values[np.isfinite(values)])
-            apart, limit = values - centre, max(OUTLYING * spread, 2 * measure.least)
-            flagged[measure.flag] |= (measure.bad * apart if measure.bad else np.abs(apart)) > limit
+            centre, spread = _shortest_half(values[np.isfinite(values)])
+            apart = measure.bad * (values - centre) if measure.bad else np.abs(values - centre)
+            flagged[measure.flag] |= apart > max(OUTLYING * spread, 2 * measure.least)
     if "signal_loss" in table:  # it is a fault even if most scans have it
         flagged["dropout"] |= table["signal_loss"] > table["signal_loss"].quantile(0.25) + MUCH_LOST
     return flagged
+
+
+def _shortest_half(values: np.ndarray) -> tuple[float, float]:
+    """The middle of the shortest range that holds most values, and the standard deviation that it implies.
+
+    Unlike the median and its absolute deviation, they hardly move when nearly half the scans are odd.
+    """
+    ordered = np.sort(values)
+    half = len(values) // 2
+    lengths = ordered[half:] - ordered[:-half]
+    return ordered[lengths.argmin()] + lengths.min() / 2, lengths.min() / 1.349

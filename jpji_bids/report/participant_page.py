@@ -20,11 +20,10 @@ from PIL import Image, ImageDraw
 
 from jpji_bids.errors import AppError
 from jpji_bids.files.writing import transaction
-from jpji_bids.networks.noise import DATASET_FLAGS
 from jpji_bids.outputs.results import read_matrix
 from jpji_bids.outputs.stored import TRACES, StoredDataset, read_mixing, read_stored, stored_records
 from jpji_bids.parallel.threads import in_threads, with_progress
-from jpji_bids.quality.measures import OUTLIER_FLAGS, SCAN_MEASURES
+from jpji_bids.quality.measures import DATASET_FLAGS, SCAN_MEASURES
 from jpji_bids.report import charts
 from jpji_bids.report.brain import SLICE, WIDTH, Brain, View
 from jpji_bids.report.data import ReportData
@@ -45,7 +44,7 @@ FLAGGED = {
     "mask_coverage": "share of the typical mask covered",
     "volumes_kept": "share of the volumes kept",
 }
-FLAG_MEANINGS = DATASET_FLAGS | OUTLIER_FLAGS
+FLAG_MEANINGS = DATASET_FLAGS
 
 
 def page_path(output_dir: Path, subject: str) -> Path:
