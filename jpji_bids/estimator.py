@@ -88,11 +88,7 @@ class JpJIICA(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
         self.n_sources = n_sources
 
     def fit(
-        self,
-        datasets: Iterable,
-        y: Any = None,
-        mask: Any = None,
-        groups: Sequence | None = None,
+        self, datasets: Iterable, y: Any = None, mask: Any = None, groups: Sequence | None = None
     ) -> Self:
         """Decompose time x voxel arrays or data frames, or 4-D images or their paths.
 
@@ -105,11 +101,7 @@ class JpJIICA(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
         return self
 
     def fit_transform(
-        self,
-        datasets: Iterable,
-        y: Any = None,
-        mask: Any = None,
-        groups: Sequence | None = None,
+        self, datasets: Iterable, y: Any = None, mask: Any = None, groups: Sequence | None = None
     ) -> Transformed:
         return self._fit(datasets, y, mask, groups)[0]
 
@@ -144,12 +136,15 @@ class JpJIICA(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
         most = most_sources([len(dataset.maps) for dataset in reduced], reduced[0].maps.shape[1])
         if self.n_sources and self.n_sources > most:
             raise TooManySources(self.n_sources, most)
-        pool, seed, fixed = LocalPool(reduced, orders), self.random_state, self.n_components is not None
+        pool = LocalPool(reduced, orders)
+        seed = self.random_state
+        fixed = self.n_components is not None
         found = decompose(pool, self.algorithm, seed, fixed, self.n_sources, people, columns.mask)
         found = with_refitted_stability(
             found, pool, people, self.n_splits, self.algorithm, seed, fixed, columns.mask
         )
-        self._known, self._columns = KnownSources.of(found), columns
+        self._known = KnownSources.of(found)
+        self._columns = columns
         self._seen = {signature(dataset): (k, orders[k]) for k, dataset in enumerate(reduced)}
         by_dataset = transformed(datasets, reduced, found)
         for name, values in vars(by_dataset).items():
@@ -205,28 +200,26 @@ def transformed(
     datasets: Sequence[np.ndarray], reduced: Sequence[PrincipalComponents], found: Decomposition
 ) -> Transformed:
     """A dataset's own components are in its own units, so that with their time courses they rebuild it."""
-    result = Transformed(
-        [],
-        [],
-        found.source_ids,
-        found.source_types,
-        found.strengths,
-        found.confidences,
-        found.presence,
-        [],
-        [],
-    )
-    for series, dataset, rows, types in zip(
-        datasets, reduced, found.unmixing, found.source_types, strict=True
-    ):
-        series = np.asarray(series) - np.mean(series, axis=0, dtype=float)
+    components, mixing, courses = [], [], []
+    for k, dataset in enumerate(reduced):
+        series = np.asarray(datasets[k]) - np.mean(datasets[k], axis=0, dtype=float)
+        rows = found.unmixing[k]
         maps = standardise((rows / dataset.variances[: len(dataset.maps)]) @ dataset.mixing.T @ series)
-        result.components.append(maps.astype(np.float32))
-        result.mixing.append(series @ maps.T @ np.linalg.pinv(maps @ maps.T))
-        courses = personal_courses(dataset, found.unmixed_maps, rows[types == "individual"])
-        result.personal_courses.append(courses)
-        result.personal_maps.append(personal_maps(dataset, courses))
-    return result
+        components.append(maps.astype(np.float32))
+        mixing.append(series @ maps.T @ np.linalg.pinv(maps @ maps.T))
+        individual = rows[found.source_types[k] == "individual"]
+        courses.append(personal_courses(dataset, found.unmixed_maps, individual))
+    return Transformed(
+        components=components,
+        mixing=mixing,
+        source_ids=found.source_ids,
+        source_types=found.source_types,
+        strengths=found.strengths,
+        confidences=found.confidences,
+        presence=found.presence,
+        personal_maps=list(map(personal_maps, reduced, courses)),
+        personal_courses=courses,
+    )
 
 
 def is_mask(second: Any, datasets: Sequence) -> bool:

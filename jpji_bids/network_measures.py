@@ -72,7 +72,8 @@ class NetworkMeasures(TransformerMixin, BaseEstimator):
         fitted = ica._fit(datasets, None, self.mask, groups)
         if not len(ica.shared_maps_):
             raise ValueError("These datasets share no source that could be measured: give n_sources.")
-        self.ica_, self._names = ica, names
+        self.ica_ = ica
+        self._names = names
         measured = self._measured(*fitted)
         wanted = [all_measures()[name] for name in names if name in OF_ACTIVITY]
         self._learnt = learn(wanted, lambda: (activity for activity, _ in measured))
@@ -87,10 +88,13 @@ class NetworkMeasures(TransformerMixin, BaseEstimator):
         check_is_fitted(self)
         count, voxels = self.ica_.shared_maps_.shape
         sources = [f"{source:0{max(2, len(str(count - 1)))}d}" for source in range(count)]
-        return np.array([own for name in self._names for own in names_of(name, sources, voxels)], object)
+        return np.array(
+            [column for name in self._names for column in names_of(name, sources, voxels)], object
+        )
 
     def _measured(self, new: Transformed, datasets: list[PrincipalComponents]) -> list[Dataset]:
-        unmixed, measured = self.ica_._known.unmixed, []
+        unmixed = self.ica_._known.unmixed
+        measured = []
         for k, reduced in enumerate(datasets):
             answers = new.presence[k], new.confidences[k], new.strengths[k]
             activity = activity_of(reduced, new.personal_courses[k], unmixed, *answers)
@@ -98,7 +102,8 @@ class NetworkMeasures(TransformerMixin, BaseEstimator):
         return measured
 
     def _table(self, measured: Sequence[Dataset]) -> np.ndarray:
-        shared, rows = self.ica_.shared_maps_, []
+        shared = self.ica_.shared_maps_
+        rows = []
         for activity, maps in measured:
             activity = replace(activity, learnt=self._learnt)
             rows.append(np.concatenate([values_of(name, activity, maps, shared) for name in self._names]))
@@ -120,9 +125,9 @@ def names_of(name: str, sources: Sequence[str], voxels: int) -> list[str]:
     if name == "maps":
         return [f"map_{source}_{voxel}" for source, voxel in product(sources, range(voxels))]
     if name == "overlap":
-        return [f"overlap_{own}_{shared}" for own, shared in product(sources, sources)]
+        return [f"overlap_{personal}_{shared}" for personal, shared in product(sources, sources)]
     if name == "confidence":
         return [f"confidence_{source}" for source in sources]
     measure = all_measures()[name]
     about = combinations(sources, 2 if measure.of == "pairs" else 1)
-    return ["_".join([measure.column or name, *own]) for own in about]
+    return ["_".join([measure.column or name, *numbers]) for numbers in about]

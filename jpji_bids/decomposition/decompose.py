@@ -1,15 +1,10 @@
-"""Any algorithm's sources in one form: numbered, signed, typed and measured.
-
-What is reported about sources, whichever algorithm found them.
-
-Stability by the whole algorithm: halves of the participants are decomposed apart.
-"""
+"""Runs an algorithm, and puts its sources in one form: numbered, signed, typed and described."""
 
 import logging
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.linalg import polar
@@ -19,6 +14,7 @@ from jpji_bids.decomposition.ica import feature_term
 from jpji_bids.decomposition.jpji import engine
 from jpji_bids.decomposition.jpji.counting import pca_and_splits
 from jpji_bids.decomposition.jpji.group_ica import TooManySources
+from jpji_bids.decomposition.personal import courses_of as courses_of
 from jpji_bids.decomposition.personal import unmixed_maps
 from jpji_bids.decomposition.presence import HOLDS, LACKS, answers
 from jpji_bids.decomposition.presence.evidence import Evidence, decoys_of, fit_evidence, project_templates
@@ -29,6 +25,8 @@ from jpji_bids.decomposition.reduction import PrincipalComponents, shape_of, ske
 from jpji_bids.decomposition.separation import Separation, SourceCurve
 from jpji_bids.decomposition.split_half import FEWEST_TO_HALVE, split_half_correlation, split_half_stability
 from jpji_bids.parallel.pool import Pool
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -98,7 +96,7 @@ def decompose(
             pool, people, engine.separate(pool, people, rng, fixed_orders, n_sources, mask)
         )
     datasets = pool.map(PrincipalComponents.leading, pool.orders)
-    separation = aligned(datasets, PUBLISHED[algorithm](datasets, rng))
+    separation = with_common_signs(datasets, PUBLISHED[algorithm](datasets, rng))
     unmixing = pool.map(on_all_components, separation.unmixing)
     return as_decomposition(pool, people, replace(separation, unmixing=unmixing))
 
@@ -120,7 +118,7 @@ def types_of(presence: np.ndarray) -> np.ndarray:
     return np.where(np.any(presence == LACKS, axis=0), "partial", "joint")
 
 
-def aligned(datasets: Sequence[PrincipalComponents], separation: Separation) -> Separation:
+def with_common_signs(datasets: Sequence[PrincipalComponents], separation: Separation) -> Separation:
     """As the default engine leaves them: shared sources numbered from 0, each with one sign."""
     sizes = Counter(int(source) for ids in separation.source_ids for source in ids)
     number = {source: n for n, (source, _) in enumerate(sizes.most_common())}
@@ -147,8 +145,8 @@ def who_holds(
         return separation.versions, separation.evidence, answers(confidences), confidences
     shared = int(np.sum(np.bincount(np.concatenate(separation.source_ids)) > 1))
     pairs = zip(separation.unmixing, separation.source_ids, strict=True)
-    versions = [held_weights(rows, ids, shared) for rows, ids in pairs]
-    held = np.array([own.any(axis=1) for own in versions])
+    versions = [(np.arange(shared)[:, None] == ids) @ rows for rows, ids in pairs]
+    held = np.array([rows.any(axis=1) for rows in versions])
     templates = sum_templates(pool, versions)
     reproduced = project_templates(pool, people, templates).reproduced()
     evidence = fit_evidence(pool, people, templates.maps, reproduced, decoys_of(pool), np.ones(shared, bool))
@@ -156,47 +154,54 @@ def who_holds(
     return versions, evidence, np.where(held, HOLDS, LACKS), confidences
 
 
-def stability_of(maps: np.ndarray, pool: Pool, people: np.ndarray, separation: Separation) -> np.ndarray:
-    """Of each of the sources x voxels maps. The published algorithms are held against halves of the pool."""
-    if separation.stability is not None:
-        return separation.stability
-    return split_half_stability(maps, pca_and_splits(pool, people, len(maps))[1], len(maps))
-
-
 def as_decomposition(pool: Pool, people: np.ndarray, separation: Separation) -> Decomposition:
-    """Ranks, signs and measures an engine's sources. `people` numbers each dataset's person."""
-    unmixing, ids = separation.unmixing, separation.source_ids
+    """Ranks, signs and describes an algorithm's sources. `people` numbers each dataset's person.
+
+    A group map is the mean of the holders' maps, with its long tail positive. Joint sources come first, and
+    then those that more datasets hold and that explain more variance.
+    """
     versions, evidence, presence, confidences = who_holds(pool, people, separation)
-    shared, sums = presence.shape[1], pool.sum(weighted, versions)
-    members = np.sum([own.any(axis=1) for own in versions], axis=0)
-    measures = pool.map(describe_components, unmixing, ids, sums=sums, sizes=members)
-    rows_of_source = np.bincount(np.concatenate(ids), minlength=shared)
+    shared = presence.shape[1]
+    sums = pool.sum(weighted, versions)
+    members = np.sum([rows.any(axis=1) for rows in versions], axis=0)
+    described = pool.map(
+        describe_components, separation.unmixing, separation.source_ids, sums=sums, sizes=members
+    )
+    all_ids = np.concatenate(separation.source_ids)
 
     def mean_by_source(values: list[np.ndarray]) -> np.ndarray:
-        totals = np.bincount(np.concatenate(ids), np.concatenate(values), minlength=shared)
-        return totals / np.maximum(rows_of_source, 1)
+        totals = np.bincount(all_ids, np.concatenate(values), minlength=shared)
+        return totals / np.maximum(np.bincount(all_ids, minlength=shared), 1)
 
-    signs = np.where(mean_by_source([own.skews for own in measures]) < 0, -1, 1).astype(np.float32)
+    skews = mean_by_source([dataset.skews for dataset in described])
+    variances = mean_by_source([dataset.variances for dataset in described])[:shared]
     # If nobody surely holds a source, the datasets' versions of it are mostly made of their other sources.
     maps = np.where(np.any(presence == HOLDS, axis=0)[:, None], standardise(sums), evidence.templates)
-    signs[:shared] = skew_signs(maps)
-    variances = mean_by_source([own.variances for own in measures])[:shared]
-    ranked = np.lexsort((-variances, -members, types_of(presence) == "partial"))
-    number = np.concatenate([np.argsort(ranked), np.arange(shared, len(signs))])
-    types = np.array([*types_of(presence), *(len(signs) - shared) * ["individual"]], "U10")
-    features = separation.features or [own.features for own in measures]
-    # Shared sources come first in each dataset, in the order of their numbers.
-    rows = [np.argsort(number[own]) for own in ids]
-    ids = [own[order] for own, order in zip(ids, rows, strict=True)]
+    signs = np.append(skew_signs(maps), np.where(skews[shared:] < 0, -1, 1)).astype(np.float32)
+    types = np.full(len(signs), "individual")
+    types[:shared] = types_of(presence)
+    ranked = np.lexsort((-variances, -members, types[:shared] == "partial"))
+    new_ids = np.concatenate([np.argsort(ranked), np.arange(shared, len(signs))])
+
+    stability = separation.stability
+    if stability is None:
+        stability = split_half_stability(sums, pca_and_splits(pool, people, shared)[1], shared)
+    unmixing, source_ids, source_types, features = [], [], [], []
+    for k, ids in enumerate(separation.source_ids):
+        rows = np.argsort(new_ids[ids])  # shared sources come first, in the order of their numbers
+        unmixing.append(separation.unmixing[k][rows] * signs[ids[rows], None])
+        source_ids.append(new_ids[ids[rows]])
+        source_types.append(types[ids[rows]])
+        features.append((separation.features[k] if separation.features else described[k].features)[rows])
     return Decomposition(
-        unmixing=[w[order] * signs[own, None] for w, order, own in zip(unmixing, rows, ids, strict=True)],
-        source_ids=[number[own] for own in ids],
-        source_types=[types[own] for own in ids],
-        features=[own[order] for own, order in zip(features, rows, strict=True)],
+        unmixing=unmixing,
+        source_ids=source_ids,
+        source_types=source_types,
+        features=features,
         shared_maps=(maps * signs[:shared, None])[ranked],
         presence=presence[:, ranked],
         confidences=confidences[:, ranked],
-        stability=stability_of(sums, pool, people, separation)[ranked],
+        stability=stability[ranked],
         variance_explained=variances[ranked],
         changes=separation.changes,
         converged=separation.converged,
@@ -217,20 +222,13 @@ class ComponentDescription:
     features: np.ndarray  # 0 if it is individual
 
 
-def held_weights(unmixing: np.ndarray, ids: np.ndarray, shared: int) -> np.ndarray:
-    """Shared sources x components: the dataset's row for each source that it holds, or zeros."""
-    return (np.arange(shared)[:, None] == ids) @ unmixing
-
-
-def courses_of(dataset: PrincipalComponents, unmixing: np.ndarray) -> np.ndarray:
-    """Time x maps, by least squares."""
-    return dataset.mixing @ np.linalg.pinv(unmixing)
-
-
 def describe_components(
     dataset: PrincipalComponents, unmixing: np.ndarray, ids: np.ndarray, sums: np.ndarray, sizes: np.ndarray
 ) -> ComponentDescription:
-    """`sums` are those of the members' maps of each shared source, and `sizes` their numbers."""
+    """The skewness, share of variance and JpJI-feature of each row of the maps x components `unmixing`.
+
+    `sums` is shared sources x voxels, of the members' maps, and `sizes` has the numbers of members.
+    """
     maps = contribution(dataset, unmixing)
     skews = np.array([(row_map * row_map) @ row_map for row_map in maps]) / maps.shape[1]
     # Correlated maps would count their overlap twice. The nearest uncorrelated ones divide it.
@@ -246,9 +244,6 @@ def share_left_out(dataset: PrincipalComponents, order: int, shared_maps: np.nda
     """How much of each group map lies in the components just beyond the dataset's order."""
     projected = projection(dataset.leading(order + max(FEWEST_SPARE, order // 4)), shared_maps)
     return np.sum(projected[:, order:] ** 2, axis=1)
-
-
-log = logging.getLogger(__name__)
 
 
 def with_refitted_stability(
@@ -271,19 +266,18 @@ def with_refitted_stability(
     if people.max() + 1 < FEWEST_TO_HALVE:
         return replace(found, stability=np.full(len(found.shared_maps), np.nan))
     # People are drawn in the order of their data's SNR, so that their places in the list have no say.
-    ranked, rng = np.argsort(np.bincount(people, pool.map(leading_snr))), np.random.default_rng(seed)
+    ranked = np.argsort(np.bincount(people, pool.map(leading_snr)))
+    rng = np.random.default_rng(seed)
     # A number of sources that was given holds for the halves too.
     given = len(found.shared_maps) if algorithm == "jpji" and found.curve is None else None
 
     def refitted(half: np.ndarray) -> np.ndarray:
         chosen = np.flatnonzero(np.isin(people, half))
-        some = pool.subset(chosen.tolist())
+        refit = partial(decompose, pool.subset(chosen.tolist()), algorithm, seed, fixed_orders)
         try:
-            return decompose(some, algorithm, seed, fixed_orders, given, people[chosen], mask).shared_maps
+            return refit(given, people[chosen], mask).shared_maps
         except TooManySources as error:  # half the people have fewer dimensions; the rest cannot repeat
-            return decompose(
-                some, algorithm, seed, fixed_orders, error.most, people[chosen], mask
-            ).shared_maps
+            return refit(error.most, people[chosen], mask).shared_maps
 
     pairs = []
     for split in range(splits):

@@ -1,7 +1,4 @@
-"""Cross-cumulants between a dataset and its partners' maps, and the cost that they make up.
-
-Unmixing within one set of maps: by the paper's cumulant cost, then without orthogonality.
-"""
+"""The parts of an ICA: cumulants, orthogonal rotation by the paper's cost, and oblique unmixing."""
 
 import numpy as np
 from scipy.linalg import polar, qr
@@ -17,7 +14,9 @@ def cross_cumulants(data: np.ndarray, partners: np.ndarray) -> np.ndarray:
     have zero mean. The result is orders x starts x rows of `data`.
     """
     voxels = data.shape[1]
-    a, b, c = partners, np.roll(partners, -1, axis=0), np.roll(partners, -2, axis=0)
+    a = partners
+    b = np.roll(partners, -1, axis=0)
+    c = np.roll(partners, -2, axis=0)
     ab = a * b
     second, third, fourth_moment = (product @ data.T / voxels for product in (a, ab, ab * c))
     mean_ab = ab.mean(axis=1, keepdims=True)
@@ -33,33 +32,32 @@ def cross_cumulants(data: np.ndarray, partners: np.ndarray) -> np.ndarray:
 
 def feature_term(source: np.ndarray, partner: np.ndarray) -> float:
     """The paper's D, with the mean map of the other members as each of the three partners."""
-    product, square = source * partner, partner * partner
+    product = source * partner
+    square = partner * partner
     sums = np.array([product.sum(), product @ partner, product @ square])
     second, third, fourth_moment = sums / len(source)
-    return float(
-        CUMULANT_WEIGHTS @ np.array([second, third, fourth_moment - 3 * second * square.mean()]) ** 2
-    )
+    fourth = fourth_moment - 3 * second * square.mean()
+    return float(CUMULANT_WEIGHTS @ np.square([second, third, fourth]))
 
 
 ROTATION_STEPS, THOROUGH_STEPS = 20, 100
 ROTATION_TOLERANCE = 3e-4  # chosen for speed; the unstable sources of real scans move with it
-RELAXATION_STEPS = 20
-RELAXATION_TOLERANCE = 2e-3
+OBLIQUE_STEPS = 20
+OBLIQUE_TOLERANCE = 2e-3
 # A map's values are modelled as Student's t with this many degrees of freedom.
-TAIL = 2.0
+T_FREEDOM = 2.0
 # That model would mix maps whose kurtosis is below this, so they are left as they are.
 HEAVY_TAILS = 0.3
 # The least width of a map's background, in standard deviations of the map; noise-free maps have none.
 NARROWEST = 0.02
 # Elements of a block of maps that stays in the processor's cache.
 BLOCK = 2**16
-# An unmixing matrix is estimated from at least so many voxels, and from fewer than twice as many.
-ENOUGH_VOXELS = 50_000
+ICA_VOXELS = 50_000  # are enough to estimate an unmixing matrix
 
 
-def voxel_sample(maps: np.ndarray) -> np.ndarray:
-    """Every so many voxels of very large maps, which keep about their means and covariances."""
-    step = maps.shape[1] // ENOUGH_VOXELS
+def voxel_sample(maps: np.ndarray, enough: int = ICA_VOXELS) -> np.ndarray:
+    """Every so many columns of maps x voxels: at least `enough`, and fewer than twice as many."""
+    step = maps.shape[1] // enough
     return np.ascontiguousarray(maps[:, ::step]) if step > 1 else maps
 
 
@@ -69,23 +67,27 @@ def blocks(maps: np.ndarray) -> list[slice]:
 
 
 def rotate(white: np.ndarray, rows: np.ndarray, steps: int = ROTATION_STEPS) -> np.ndarray:
-    """Thin ICA: turn orthonormal `rows` within their span, to maximise the single-dataset cost."""
-    span, turn = rows, np.eye(len(rows))
+    """Symmetric fixed-point ICA by the paper's cost of skewness and kurtosis (Thin ICA).
+
+    `white` is uncorrelated maps x voxels. The orthonormal sources x maps `rows` turn within their span.
+    """
     if len(rows) < 2:
         return rows
+    turn = np.eye(len(rows))
     white = voxel_sample(white)
     for _ in range(steps):
-        third, fourth = (c @ span.T for c in auto_cumulants(white, turn @ span))
+        third, fourth = (c @ rows.T for c in auto_cumulants(white, turn @ rows))
         skew, kurt = (np.sum(c * turn, axis=1, keepdims=True) for c in (third, fourth))
         gradient = CUMULANT_WEIGHTS[1] * skew * third + CUMULANT_WEIGHTS[2] * kurt * fourth
         cost = np.sum(gradient * turn, axis=1)
         left, _, right = np.linalg.svd(gradient / np.sqrt(cost + 1e-9)[:, None])
-        old, turn = turn, left @ right
+        old = turn
+        turn = left @ right
         # Gaussian maps turn for ever, so each map counts by its cost.
         weight = np.minimum(cost, 1) ** 2
         if weight @ (1 - np.sum(old * turn, axis=1) ** 2) < ROTATION_TOLERANCE * len(rows):
             break
-    return turn @ span
+    return turn @ rows
 
 
 def ica_rotation(white: np.ndarray) -> np.ndarray:
@@ -102,7 +104,7 @@ def ica_rotation(white: np.ndarray) -> np.ndarray:
 
 
 def auto_cumulants(white: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """cum(z, y, y) and cum(z, y, y, y) for each map y = row @ white."""
+    """Rows x maps, twice: cum(z, y, y) and cum(z, y, y, y) of each map z with each y = row @ white."""
     third, fourth = np.zeros((2, *rows.shape))
     single = rows.astype(np.float32)
     for columns in blocks(white):
@@ -118,13 +120,15 @@ def auto_cumulants(white: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.
 def student_t_unmixing(
     maps: np.ndarray, allowed: np.ndarray, narrowest: float = NARROWEST, cost: float = 1.0
 ) -> np.ndarray:
-    """The matrix that clears each map's background of the others, and keeps unit variances.
+    """Oblique maximum-likelihood ICA: a maps x maps matrix that clears each map's background of the others.
 
-    Map i may take in some of map j where `allowed[i, j]`. The amounts have the greatest likelihood
-    for heavy-tailed maps with a free background level, which need not be uncorrelated.
+    Map i may take in some of map j where `allowed[i, j]`. The values of the maps x voxels are modelled as
+    Student's t around a free background level. The unmixed maps have unit variance, and may be correlated.
     """
-    whole, maps = maps, voxel_sample(maps)
-    voxels, unmixing = maps.shape[1], np.eye(len(maps))
+    covariance = maps @ maps.T / maps.shape[1]
+    maps = voxel_sample(maps)
+    voxels = maps.shape[1]
+    unmixing = np.eye(len(maps))
     allowed = allowed & ~np.eye(len(maps), dtype=bool)
     moving = np.flatnonzero(allowed.any(axis=1) & (kurtosis(maps) > HEAVY_TAILS))
     if len(moving) == 0:
@@ -139,27 +143,27 @@ def student_t_unmixing(
         unmixing[moving] = np.eye(len(maps))[moving] + step[:, :-1]
         rows = (unmixing[moving] / width).astype(np.float32)
         offset = ((step[:, -1:] - level) / width).astype(np.float32)
-        value, gradient = 0.0, np.zeros(units.shape)
+        value = 0.0
+        gradient = np.zeros(units.shape)
         for columns in blocks(maps):
             block = maps[:, columns]
             values = rows @ block + offset
-            spread = values * values + TAIL
+            spread = values * values + T_FREEDOM
             values /= spread
             value += float(np.log(spread, out=spread).sum()) / 2
             gradient[:, :-1] += values @ block.T
             gradient[:, -1] += values.sum(axis=1)
-        gradient *= (TAIL + 1) / voxels / width
+        gradient *= (T_FREEDOM + 1) / voxels / width
         gradient[:, :-1] -= np.linalg.inv(unmixing).T[moving]
         # Mixing two maps enlarges the determinant. Without this cost, that would pay for very sparse ones.
         gradient[:, :-1] += cost * step[:, :-1]
-        value = value * (TAIL + 1) / voxels + cost * np.sum(step[:, :-1] ** 2) / 2
+        value = value * (T_FREEDOM + 1) / voxels + cost * np.sum(step[:, :-1] ** 2) / 2
         return value - np.linalg.slogdet(unmixing)[1], (gradient * units).ravel()
 
-    options = {"maxiter": RELAXATION_STEPS, "gtol": RELAXATION_TOLERANCE, "ftol": 1e-6}
+    options = {"maxiter": OBLIQUE_STEPS, "gtol": OBLIQUE_TOLERANCE, "ftol": 1e-6}
     best = minimize(loss, np.zeros(units.size), jac=True, method="L-BFGS-B", options=options).x
     unmixing[moving] = np.eye(len(maps))[moving] + (best.reshape(units.shape) * units)[:, :-1]
-    products = whole @ whole.T / whole.shape[1]
-    return unmixing / np.sqrt(np.sum(unmixing @ products * unmixing, axis=1, keepdims=True))
+    return unmixing / np.sqrt(np.sum(unmixing @ covariance * unmixing, axis=1, keepdims=True))
 
 
 def group_cost(count: int) -> float:

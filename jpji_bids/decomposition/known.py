@@ -1,9 +1,7 @@
 """Measuring sources that are known beforehand: an earlier study's, or any maps. They do not change."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import count
 
 import numpy as np
 
@@ -22,6 +20,7 @@ from jpji_bids.decomposition.presence.evidence import (
 from jpji_bids.decomposition.presence.model import MOST_CHANCE, PresenceModel, chance_share, fit_presence
 from jpji_bids.decomposition.projections import closest_weights, contribution, leading_snr
 from jpji_bids.decomposition.reduction import PrincipalComponents, skew_signs
+from jpji_bids.decomposition.separation import number_components
 from jpji_bids.parallel.pool import Pool
 
 FEWEST_FOR_DECOYS = 4  # a decoy is a mixture of the other datasets' noise
@@ -57,6 +56,8 @@ class KnownSources:
 
 @dataclass(frozen=True)
 class KnownDecomposition(Decomposition):
+    """Its maps and types are partly the earlier study's."""
+
     known: KnownSources
 
     @cached_property
@@ -76,7 +77,8 @@ def types_after(known: KnownSources, presence: np.ndarray) -> np.ndarray:
 def known_evidence(pool: Pool, known: KnownSources) -> Evidence:
     """Who holds the known sources, by the earlier study's model as far as that is stored."""
     templates = outside_templates(pool, known.maps if known.templates is None else known.templates)
-    decoys, people = decoys_of(pool, known.decoys), np.arange(len(pool.orders))
+    decoys = decoys_of(pool, known.decoys)
+    people = np.arange(len(pool.orders))
     reproduced = project_templates(pool, people, templates).reproduced()
     strengths, usual_coherence = measure_strengths(pool, templates.maps, reproduced, known.usual_coherence)
     seen = where_seen(pool, templates.maps, strengths)
@@ -100,22 +102,13 @@ def unmix_with_known(
     partial: np.ndarray,
     fixed: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The rows that give a dataset's components, and the known sources that the first of them are."""
+    """The dataset's components x stored components, and the known sources that its first rows are."""
     closest = closest_weights(dataset, maps)
     listed = listed_sources(closest, confidences, partial, order, fixed)
     unmixing = complete_unmixing(dataset, closest[listed], rotate(dataset.maps[:order], np.eye(order)))
     individual = unmixing[len(listed) :]
     individual *= skew_signs(contribution(dataset, individual))[:, None]
     return unmixing, listed
-
-
-def numbered(
-    unmixing: Sequence[np.ndarray], listed: Sequence[np.ndarray], types: np.ndarray, first_free: int
-) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """Each dataset's source ids and types."""
-    fresh, pairs = count(first_free), zip(unmixing, listed, strict=True)
-    ids = [np.array([*numbers, *(next(fresh) for _ in rows[len(numbers) :])]) for rows, numbers in pairs]
-    return ids, [np.append(types, "individual")[np.minimum(numbers, len(types))] for numbers in ids]
 
 
 def sizes_and_features(
@@ -130,18 +123,20 @@ def sizes_and_features(
 
 def measure_known(pool: Pool, known: KnownSources, evidence: Evidence, fixed_orders: bool) -> Decomposition:
     """As `decompose`, but the shared sources are given, and the `evidence` is that of `known_evidence`."""
-    maps, confidences = known.maps, evidence.presence.confidences
+    maps = known.maps
+    confidences = evidence.presence.confidences
     found = pool.map(
         unmix_with_known, pool.orders, list(confidences), maps=maps, partial=known.partial, fixed=fixed_orders
     )
     unmixing, listed = zip(*found, strict=True)
     variances, features = zip(*pool.map(sizes_and_features, unmixing, listed, maps=maps), strict=True)
-    ids, types = numbered(unmixing, listed, types_after(known, answers(confidences)), len(maps))
+    source_ids = number_components(listed, [len(rows) for rows in unmixing], len(maps))
+    types = np.append(types_after(known, answers(confidences)), "individual")
     members = np.bincount(np.concatenate(listed), minlength=len(maps))
     return KnownDecomposition(
         unmixing=list(unmixing),
-        source_ids=ids,
-        source_types=types,
+        source_ids=source_ids,
+        source_types=[types[np.minimum(ids, len(maps))] for ids in source_ids],
         features=list(features),
         shared_maps=maps,
         presence=answers(confidences),

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from jpji_bids.decomposition.ica import group_cost, student_t_unmixing
+from jpji_bids.decomposition.ica import group_cost, student_t_unmixing, voxel_sample
 from jpji_bids.decomposition.jpji.partial import TOGETHER, held_together
 from jpji_bids.decomposition.projections import contribution, projection, ridge_shrinkage, unit_rows
 from jpji_bids.decomposition.reduction import PrincipalComponents, standardise
 
-ENOUGH_VOXELS = 20_000
+UNMIXING_VOXELS = 20_000
 # Added to the diagonal of the time courses' correlation matrix. Dual regression is 0.
 RIDGE = 0.5
 
@@ -33,13 +33,9 @@ def unmixed_maps(shared_maps: np.ndarray, held: np.ndarray) -> np.ndarray:
     Where two weak sources' time courses go together, each one's mean map has a trace of the other. A
     regression on those maps would take the correlation out again.
     """
-    sample = standardise(shared_maps[:, :: max(1, shared_maps.shape[1] // ENOUGH_VOXELS)])
-    return standardise(
-        student_t_unmixing(sample, held_together(held) >= TOGETHER, cost=group_cost(len(sample))).astype(
-            np.float32
-        )
-        @ shared_maps
-    )
+    sample = standardise(voxel_sample(shared_maps, UNMIXING_VOXELS))
+    unmixing = student_t_unmixing(sample, held_together(held) >= TOGETHER, cost=group_cost(len(sample)))
+    return standardise(unmixing.astype(np.float32) @ shared_maps)
 
 
 def personal_courses(
@@ -56,3 +52,8 @@ def personal_courses(
     shared = len(shared_maps)
     products[:shared, :shared] = shared_maps @ shared_maps.T / shared_maps.shape[1]
     return dataset.mixing @ np.linalg.lstsq(products, on_components, rcond=1e-4)[0][:shared].T
+
+
+def courses_of(dataset: PrincipalComponents, unmixing: np.ndarray) -> np.ndarray:
+    """Time x maps: the least-squares time courses of the maps x components `unmixing`."""
+    return dataset.mixing @ np.linalg.pinv(unmixing)

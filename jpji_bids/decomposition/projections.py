@@ -1,11 +1,11 @@
-"""What one dataset adds to the templates, and what it shows of them."""
+"""A dataset's part in the group's templates, and its ridge regression on them."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from jpji_bids.decomposition.reduction import PrincipalComponents
-from jpji_bids.parallel.pool import Factors, Pool, inner_products
+from jpji_bids.parallel.pool import Factors, Pool
 
 # A component counts half if it has this share of the mean variance of a volume. It is a round number for
 # a ridge penalty, and halving it moves real maps (r = 0.9) but no answer on who lacks them.
@@ -17,10 +17,13 @@ STRICT_HALF_WEIGHT = 3.0
 
 @dataclass(frozen=True)
 class Templates:
+    """Group maps, with what each dataset gave to them, so that any person can be left out again."""
+
     maps: np.ndarray  # templates x voxels, of unit variance: the sum of the datasets' contributions
     weights: list[np.ndarray]  # for each dataset, templates x components
 
     def mixed(self, matrix: np.ndarray) -> "Templates":
+        """New templates, from a matrix of new x old."""
         return Templates(matrix.astype(np.float32) @ self.maps, [matrix @ rows for rows in self.weights])
 
     def __add__(self, other: "Templates") -> "Templates":
@@ -40,7 +43,7 @@ def weighted(dataset: PrincipalComponents, weights: np.ndarray) -> Factors:
 
 def projection(dataset: PrincipalComponents, templates: np.ndarray) -> np.ndarray:
     """Templates x components: the weights of the dataset's closest map to each template."""
-    return inner_products(templates, dataset.maps) / templates.shape[1]
+    return (templates @ dataset.maps.T).astype(float) / templates.shape[1]
 
 
 def ridge(dataset: PrincipalComponents, half_weight: float = HALF_WEIGHT) -> float:
@@ -49,7 +52,7 @@ def ridge(dataset: PrincipalComponents, half_weight: float = HALF_WEIGHT) -> flo
 
 
 def ridge_shrinkage(dataset: PrincipalComponents, half_weight: float = HALF_WEIGHT) -> np.ndarray:
-    """How much each component counts, from 0 to 1. These weights take the place of a model order."""
+    """The ridge regression's factor on each component, from 0 to 1. It takes the place of a model order."""
     variances = dataset.variances[: len(dataset.maps)]
     return variances / (variances + ridge(dataset, half_weight))
 
@@ -68,7 +71,7 @@ def reproduced_products(
 
     The maps may have only every so many voxels.
     """
-    projected = inner_products(maps, np.ascontiguousarray(dataset.maps[:, ::step])) / maps.shape[1]
+    projected = (maps @ np.ascontiguousarray(dataset.maps[:, ::step]).T).astype(float) / maps.shape[1]
     return (projected * ridge_shrinkage(dataset, half_weight) @ projected.T).astype(np.float32)
 
 
@@ -84,7 +87,7 @@ def leading_snr(dataset: PrincipalComponents) -> float:
 
 
 def closest_weights(dataset: PrincipalComponents, templates: np.ndarray) -> np.ndarray:
-    """Unit rows that give the dataset's version of each template, with its noise damped as by Wiener."""
+    """Templates x components, of unit length: the dataset's version of each, by a Wiener filter."""
     variances = dataset.variances[: len(dataset.maps)]
     return unit_rows(projection(dataset, templates) * variances / (variances + noise_floor(dataset)))
 

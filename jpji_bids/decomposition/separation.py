@@ -1,6 +1,8 @@
-"""What an engine returns."""
+"""What every algorithm returns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import count
 
 import numpy as np
 
@@ -30,3 +32,14 @@ class Separation:
     versions: list[np.ndarray] | None = None  # sources x components: each holder's map, or zeros
     stability: np.ndarray | None = None  # of each source
     curve: SourceCurve | None = None  # None if the number of sources was given
+
+
+def number_components(
+    shared: Sequence[np.ndarray], orders: Sequence[int], first_free: int
+) -> list[np.ndarray]:
+    """Each dataset's source ids: its `shared` sources, then new numbers for its individual ones."""
+    fresh = count(first_free)
+    return [
+        np.array([*sources, *(next(fresh) for _ in range(order - len(sources)))])
+        for sources, order in zip(shared, orders, strict=True)
+    ]

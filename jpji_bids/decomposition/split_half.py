@@ -1,4 +1,4 @@
-"""What repeats between halves of the cohort, each of which gets a group PCA and ICA of its own."""
+"""Split-half reproducibility: each half of the cohort gets a group PCA and ICA of its own."""
 
 from dataclasses import dataclass, field
 
@@ -21,7 +21,7 @@ from jpji_bids.parallel.pool import Factors, Pool
 
 REPEATS = 0.8  # the correlation that is usually asked of two runs of an ICA
 FEWEST_TO_HALVE = 4  # people, two in each half
-SAMPLED_VOXELS = 10_000  # enough for an ICA that is only compared
+HALF_VOXELS = 10_000  # enough for an ICA that is only compared
 # The three ways to make two halves of four quarters.
 SPLITS = (((0, 1), (2, 3)), ((0, 2), (1, 3)), ((0, 3), (1, 2)))
 
@@ -30,7 +30,7 @@ Pair = tuple[np.ndarray, np.ndarray]  # the two halves' maps
 
 @dataclass(frozen=True)
 class Half:
-    """Its maps have only every so many voxels."""
+    """One half's group PCA, as `principal` dimensions x sampled voxels, and its ICAs."""
 
     quarters: list[Pool]
     step: int
@@ -39,19 +39,18 @@ class Half:
     full: dict[int, np.ndarray] = field(default_factory=dict)
 
     def quick_ica(self, order: int) -> np.ndarray:
-        """By cumulants, which takes no pass over the datasets."""
+        """Order x sampled voxels, by cumulants, which takes no pass over the datasets."""
         if order not in self.quick:
             white = self.principal[:order]
             self.quick[order] = ica_rotation(white).astype(np.float32) @ white
         return self.quick[order]
 
     def full_ica(self, order: int) -> np.ndarray:
-        """As for the common sources."""
+        """Order x sampled voxels, by the method that gives the whole cohort's common sources."""
         maps = self.quick_ica(order)
         if order not in self.full and len(maps) > 1:
-            self.full[order] = (
-                sparse_and_uneven(maps, self.reproduced(maps, STRICT_HALF_WEIGHT)).astype(np.float32) @ maps
-            )
+            rotation = sparse_and_uneven(maps, self.reproduced(maps, STRICT_HALF_WEIGHT))
+            self.full[order] = rotation.astype(np.float32) @ maps
         return self.full.get(order, maps)
 
     def reproduced(self, maps: np.ndarray, half_weight: float) -> np.ndarray:
@@ -65,38 +64,38 @@ Split = tuple[Half, Half]
 
 def splits_of(pool: Pool, people: np.ndarray, pca: GroupPCA) -> list[Split]:
     """`people` numbers each dataset's person from 0. One person's datasets stay in one half."""
-    step = max(1, pca.maps.shape[1] // SAMPLED_VOXELS)
+    step = max(1, pca.maps.shape[1] // HALF_VOXELS)
     quarter = quarters(people, np.array(pool.map(leading_snr)))
     pools = {n: pool.subset(np.flatnonzero(quarter == n).tolist()) for n in set(quarter.tolist())}
-    sketches = {n: own.sum(nystrom_sketch, maps=pca.maps, step=step) for n, own in pools.items()}
+    sketches = {n: part.sum(nystrom_sketch, maps=pca.maps, step=step) for n, part in pools.items()}
 
     def half(numbers: list[int]) -> Half:
         total = np.sum([sketches[n] for n in numbers], axis=0)
         return Half([pools[n] for n in numbers], step, principal_maps(total))
 
-    filled = ([[n for n in own if n in pools] for own in split] for split in SPLITS)
+    filled = ([[n for n in side if n in pools] for side in split] for split in SPLITS)
     return [(half(first), half(second)) for first, second in filled if first and second]
 
 
-def quarters(people: np.ndarray, clarities: np.ndarray) -> np.ndarray:
+def quarters(people: np.ndarray, snrs: np.ndarray) -> np.ndarray:
     """Each dataset's quarter. People are dealt out by their data's SNR, so their places have no say.
 
     With too few people, it is the datasets that are dealt out.
     """
     if people.max() + 1 < FEWEST_TO_HALVE:
         people = np.arange(len(people))
-    return np.argsort(np.argsort(np.bincount(people, clarities)))[people] % 4
+    return np.argsort(np.argsort(np.bincount(people, snrs)))[people] % 4
 
 
 def nystrom_sketch(dataset: PrincipalComponents, maps: np.ndarray, step: int) -> Factors:
-    """The dataset's imitations of the maps: their products with the maps, then every so many voxels."""
+    """The dataset's ridge fits of the maps: their products with the maps, then every so many voxels."""
     projected = projection(dataset, maps).astype(np.float32)
     weights = projected * ridge_shrinkage(dataset).astype(np.float32)
     return weights, np.hstack([projected.T, dataset.maps[:, ::step]])
 
 
 def principal_maps(sketches: np.ndarray) -> np.ndarray:
-    """The stack of some datasets, from the sum of their sketches, by Nyström's approximation.
+    """Dimensions x voxels: a group PCA by Nyström's approximation, from the sum of the datasets' sketches.
 
     Its maps are mixtures of these datasets alone.
     """
@@ -121,7 +120,8 @@ def partial_stability(pool: Pool, people: np.ndarray, templates: np.ndarray, hel
     """
     if not len(templates):
         return np.empty(0)
-    snrs, sides = np.bincount(people, pool.map(leading_snr)), np.zeros((2, *held.shape))
+    snrs = np.bincount(people, pool.map(leading_snr))
+    sides = np.zeros((2, *held.shape))
     for source, holds in enumerate(held.T):
         ranks = np.argsort(np.lexsort((snrs, np.bincount(people, holds) > 0)))
         for half, side in enumerate(sides):
@@ -143,8 +143,12 @@ def split_half_correlation(maps: np.ndarray, pairs: list[Pair]) -> np.ndarray:
 
 
 def matched_maps(maps: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """For each z-scored map, a different one of the others, signed alike; zeros if too few are left."""
-    likeness, matched = maps @ others.T / maps.shape[1], np.zeros_like(maps)
-    rows, columns = linear_sum_assignment(-np.abs(likeness))
-    matched[rows] = np.sign(likeness[rows, columns, None]) * others[columns]
+    """Maps x voxels: each z-scored map's match among the others, by Hungarian assignment and signed alike.
+
+    A map for which none is left gets zeros.
+    """
+    correlations = maps @ others.T / maps.shape[1]
+    matched = np.zeros_like(maps)
+    rows, columns = linear_sum_assignment(-np.abs(correlations))
+    matched[rows] = np.sign(correlations[rows, columns, None]) * others[columns]
     return matched

@@ -69,7 +69,8 @@ def reassigned(votes: np.ndarray, labelled: np.ndarray, labels: np.ndarray) -> n
         have, lack = counts(labelled, labels)
         share = (have + 1) / (have + lack + 2)
         fit = (votes > 0) @ np.log(share).T + (votes < 0) @ np.log(1 - share).T + np.log(np.bincount(labels))
-        labelled, labels = votes, np.unique(fit.argmax(axis=1), return_inverse=True)[1]
+        labelled = votes
+        labels = np.unique(fit.argmax(axis=1), return_inverse=True)[1]
     return labels
 
 
@@ -78,7 +79,8 @@ def log_bayes_factor(votes: np.ndarray, labels: np.ndarray) -> float:
     have, lack = counts(votes, labels)
     by_class = np.sum(betaln(have + ALL_OR_NONE, lack + ALL_OR_NONE) - betaln(ALL_OR_NONE, ALL_OR_NONE), 0)
     independent = betaln(have.sum(axis=0) + 1, lack.sum(axis=0) + 1)
-    sizes, n = np.bincount(labels), len(have)
+    sizes = np.bincount(labels)
+    n = len(have)
     # The labels were fitted too: their prior probability, under any naming of the classes.
     partition = gammaln(n) + gammaln(sizes + 1).sum() - gammaln(len(labels) + n) + gammaln(n + 1)
     return float(partition + np.sum(np.logaddexp(by_class - independent, 0) - np.log(2)))

@@ -4,9 +4,10 @@ from operator import attrgetter
 
 import numpy as np
 
+from jpji_bids.decomposition.ica import voxel_sample
 from jpji_bids.decomposition.reduction import PrincipalComponents
 from jpji_bids.measures.definition import Measure, equal_stretches
-from jpji_bids.measures.maps import ENOUGH_VOXELS
+from jpji_bids.measures.maps import MEDIAN_VOXELS
 
 LEAST_REST = 1e-4  # of the data's variance; noise-free data leave none
 LEAST_MAP = 0.5  # the variance of a dataset's map, where the group's has 1
@@ -20,10 +21,12 @@ def contributions(courses: np.ndarray, mixing: np.ndarray) -> np.ndarray:
     `courses` is time x sources, and `mixing` the data as time x principal components. The course alone would
     be smaller the less the dataset's map is like the group's.
     """
-    courses, mixing = courses - courses.mean(axis=0), mixing - mixing.mean(axis=0)
+    courses = courses - courses.mean(axis=0)
+    mixing = mixing - mixing.mean(axis=0)
     sizes = np.maximum(courses.std(axis=0), 1e-3 * courses.std() + 1e-30)
     weights = np.linalg.pinv(courses / sizes, SMALLEST_COURSE) / sizes[:, None]  # of dual regression
-    maps, free = weights @ mixing, min(len(mixing) - 1, mixing.shape[1]) - len(weights)
+    maps = weights @ mixing
+    free = min(len(mixing) - 1, mixing.shape[1]) - len(weights)
     noise = np.sum(weights**2, axis=1) * np.sum((mixing - courses @ maps) ** 2) / free if free > 0 else 0
     return courses.std(axis=0) * np.sqrt(np.maximum(np.sum(maps**2, axis=1) - noise, LEAST_MAP))
 
@@ -34,14 +37,12 @@ def amplitudes(dataset: PrincipalComponents, courses: np.ndarray, shared_maps: n
     `courses` is time x sources, and `shared_maps` sources x voxels.
     Unlike the total variance or the other amplitudes, that unit does not move when a source does.
     """
-    voxels = slice(None, None, max(1, shared_maps.shape[1] // ENOUGH_VOXELS))
     both = np.hstack([dataset.mixing, -courses])
     factor = np.linalg.qr(both - both.mean(axis=0)).R.astype(np.float32)
-    left = factor @ np.vstack([dataset.maps[:, voxels], shared_maps[:, voxels]])
+    left = factor @ np.vstack([voxel_sample(maps, MEDIAN_VOXELS) for maps in (dataset.maps, shared_maps)])
     rest = np.median(np.sum(left**2, axis=0)) + dataset.variances[len(dataset.maps) :].sum()
-    return contributions(courses, dataset.mixing) / np.sqrt(
-        max(rest, LEAST_REST * dataset.variances.sum()) / len(courses)
-    )
+    unit = np.sqrt(max(rest, LEAST_REST * dataset.variances.sum()) / len(courses))
+    return contributions(courses, dataset.mixing) / unit
 
 
 def logarithm(sizes: np.ndarray) -> np.ndarray:

@@ -1,10 +1,4 @@
-"""How the time courses of each two sources go together.
-
-Connectivity in the tangent space of covariance matrices (Varoquaux et al., 2010).
-
-It predicts traits better than correlations do (Dadi et al., 2019). An entry is not specific to its pair of
-sources, so it is tested only as a part of those sources' patterns.
-"""
+"""How the time courses of each two sources go together: correlation, partial correlation and tangent."""
 
 from collections.abc import Callable, Iterable
 
@@ -42,14 +36,16 @@ def network_correlations(mixing: np.ndarray, components: np.ndarray, networks: n
     series = factor @ components[:, networks >= 0]
     lengths = np.linalg.norm(series, axis=0)
     members = (networks[networks >= 0, None] == np.arange(networks.max() + 1)) & (lengths > 0)[:, None]
-    sums, sizes = series / np.maximum(lengths, 1e-30) @ members, members.sum(axis=0)
+    sums = series / np.maximum(lengths, 1e-30) @ members
+    sizes = members.sum(axis=0)
     pairs = np.outer(sizes, sizes) - np.diag(sizes)
     return (sums.T @ sums - np.diag(sizes)) / np.where(pairs, pairs, np.nan)
 
 
 def tested_connectivity(activity: Activity) -> np.ndarray:
     """Sources x sources: Fisher's z of the chosen kind, as a mean over the windows if there are any."""
-    courses, kind = activity.courses, activity.choices.connectivity
+    courses = activity.courses
+    kind = activity.choices.connectivity
     if not activity.window and kind in activity.matrices:
         return fisher_z(activity.matrices[kind])
     each = [connectivity(courses[rows], kind) for rows in equal_stretches(len(courses), activity.window)]
@@ -67,7 +63,8 @@ CONNECTIVITY = Measure(
 )
 
 
-MOST_STEPS, TOLERANCE = 30, 1e-5
+MEAN_STEPS = 30
+MEAN_TOLERANCE = 1e-5
 SMALLEST_VARIANCE = 1e-9  # a constant time course has none
 
 
@@ -96,13 +93,18 @@ def tangent(covariance: np.ndarray, reference: np.ndarray) -> np.ndarray:
 
 def tangent_reference(covariances: np.ndarray) -> np.ndarray:
     """The geometric mean of datasets x sources x sources: the matrix at which their mean tangent is zero."""
-    reference, last, rate = covariances.mean(axis=0), np.inf, 1.0
-    for _ in range(MOST_STEPS):
-        step, root = tangent(covariances, reference).mean(axis=0), matrix_power(reference, 0.5)
+    reference = covariances.mean(axis=0)
+    last_size = np.inf
+    rate = 1.0
+    for _ in range(MEAN_STEPS):
+        step = tangent(covariances, reference).mean(axis=0)
+        root = matrix_power(reference, 0.5)
         size = np.abs(step).max()
-        rate, last = rate if size < last else rate / 2, size  # widely spread matrices overshoot
+        if size >= last_size:  # widely spread matrices overshoot
+            rate /= 2
+        last_size = size
         reference = root @ of_eigenvalues(np.exp, rate * step) @ root
-        if size < TOLERANCE:
+        if size < MEAN_TOLERANCE:
             break
     return reference
 
@@ -112,7 +114,11 @@ def cohort_reference(activities: Iterable[Activity]) -> np.ndarray:
 
 
 def tangent_connectivity(activity: Activity) -> np.ndarray:
-    """Sources x sources, at the cohort's reference, as a mean over the windows if there are any."""
+    """Sources x sources in the tangent space at the cohort's geometric mean (Varoquaux et al., 2010).
+
+    It predicts traits better than correlations do (Dadi et al., 2019). An entry is not specific to its pair,
+    so it is tested only within patterns. nilearn's equals it, but refuses to transform a single dataset.
+    """
     courses = activity.courses
     covariances = [
         shrunk_covariance(courses[rows]) for rows in equal_stretches(len(courses), activity.window)

@@ -1,12 +1,4 @@
-"""What a measure is given, and what it must say about itself.
-
-Measuring datasets of unequal length alike.
-
-Most measures are slightly biased in a short scan. A longer one gets the same bias, and loses no volume, if
-it is measured in stretches of the short one's length and these are averaged.
-
-The tests that take other measures together. stats/patterns.py computes them.
-"""
+"""What a measure is given, and what it must say about itself."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -91,12 +83,17 @@ class Measure(MeasureKind):
 
 
 def equal_stretches(volumes: int, length: int | None) -> list[slice]:
-    """The fewest evenly spaced stretches that cover the dataset."""
+    """The fewest evenly spaced stretches of this `length` that cover the dataset.
+
+    Most measures are slightly biased in a short scan. A longer one gets the same bias, and loses no volume, if
+    it is measured in stretches of the short one's length and these are averaged.
+    """
     length = min(length or volumes, volumes)
     starts = np.linspace(0, volumes - length, -(-volumes // length)).round().astype(int)
     return [slice(start, start + length) for start in starts]
 
 
+# These two take other measures together. stats/patterns.py computes them.
 PATTERN = Measure(
     name="pattern",
     of="patterns",

@@ -1,7 +1,4 @@
-"""How much the connectivity of each two sources changes during a scan.
-
-Recurring states of connectivity (Allen et al., 2014), and how each dataset moves among them.
-"""
+"""Dynamic connectivity (Allen et al., 2014): its variability, and its recurring states."""
 
 import warnings
 from collections.abc import Iterable, Sequence
@@ -47,7 +44,7 @@ VARIABILITY = Measure(
 MOST_STATES = 8  # that are chosen from the data
 SAMPLED_WINDOWS = 3000  # the states are learnt from so many, so memory does not grow with the cohort
 WINDOWS_A_STATE = 10  # at the least
-DIMENSIONS = 30  # k-means runs on the windows' leading principal components, for speed
+STATE_DIMENSIONS = 30  # k-means runs on the windows' leading principal components, for speed
 STARTS = 5
 STATIONARY_COHORTS = 39  # they allow a p of 0.025
 
@@ -70,8 +67,8 @@ class States:
 def cluster(windows: np.ndarray, counts: Iterable[int], seed: int) -> dict[int, np.ndarray]:
     """For each number of states, the state of each of the windows x pairs, by k-means."""
     scores = windows - windows.mean(axis=0)
-    if scores.shape[1] > DIMENSIONS:
-        left, sizes, _ = randomized_svd(scores, DIMENSIONS, n_iter=2, random_state=seed)
+    if scores.shape[1] > STATE_DIMENSIONS:
+        left, sizes, _ = randomized_svd(scores, STATE_DIMENSIONS, n_iter=2, random_state=seed)
         scores = left * sizes
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # of fewer distinct windows than states
@@ -103,10 +100,15 @@ def elbow(explained: dict[int, float]) -> int:
 def learn_states(activities: Iterable[Activity]) -> States | None:
     """From evenly spaced windows of each dataset. None if there are too few windows or sources."""
     datasets = [
-        (one.courses[:, one.choices.state_sources].astype(np.float32), one.runs, one.choices)
-        for one in activities
+        (
+            activity.courses[:, activity.choices.state_sources].astype(np.float32),
+            activity.runs,
+            activity.choices,
+        )
+        for activity in activities
     ]
-    choices, most = datasets[0][2], max(1, SAMPLED_WINDOWS // len(datasets))
+    choices = datasets[0][2]
+    most = max(1, SAMPLED_WINDOWS // len(datasets))
     seed = choices.seed % 2**32
     chosen = [evenly_spaced(sliding_windows(runs, choices.window_seconds), most) for _, runs, _ in datasets]
     possible = sum(map(len, chosen)) // WINDOWS_A_STATE
@@ -117,12 +119,10 @@ def learn_states(activities: Iterable[Activity]) -> States | None:
         each = (phase_randomised(courses, runs, rng) if rng else courses for courses, runs, _ in datasets)
         return np.vstack(list(map(windowed_connectivity, each, chosen)))
 
-    windows, rng = sample(), np.random.default_rng(seed)
-    tried = cluster(
-        windows,
-        [choices.n_states] if choices.n_states else range(2, min(possible, MOST_STATES + 1) + 1),
-        seed,
-    )
+    windows = sample()
+    rng = np.random.default_rng(seed)
+    counts = [choices.n_states] if choices.n_states else range(2, min(possible, MOST_STATES + 1) + 1)
+    tried = cluster(windows, counts, seed)
     total = max(float(windows.var(axis=0).mean()), 1e-30)
     explained = {count: separation(windows, states) / total for count, states in tried.items()}
     count = elbow(explained)
@@ -139,12 +139,11 @@ def evenly_spaced(windows: list[Window], most: int) -> list[Window]:
 
 def visits(states: np.ndarray, windows: Sequence[Window], count: int) -> dict[str, float]:
     """From each window's state, numbered from 0. A visit ends with its state, at a gap, or with its run."""
-    seconds, follows = np.array([one.seconds for one in windows]), np.array([one.follows for one in windows])
+    seconds = np.array([window.seconds for window in windows])
+    follows = np.array([window.follows for window in windows])
     changes = follows & (states != np.roll(states, 1))
-    spent, arrivals = (
-        np.bincount(states, seconds, count),
-        np.bincount(states[changes | ~follows], minlength=count),
-    )
+    spent = np.bincount(states, seconds, count)
+    arrivals = np.bincount(states[changes | ~follows], minlength=count)
     with np.errstate(invalid="ignore"):
         found = {f"share of time in state {n}": share for n, share in enumerate(spent / spent.sum(), 1)}
         found |= {f"dwell time in state {n}": dwell for n, dwell in enumerate(spent / arrivals, 1)}

@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from jpji_bids.decomposition.ica import voxel_sample
 from jpji_bids.decomposition.personal import ridge_weights
 from jpji_bids.decomposition.reduction import standardise
 from jpji_bids.measures.definition import Activity, Measure, equal_stretches
 
-ENOUGH_VOXELS = 10_000  # for a median
+MEDIAN_VOXELS = 10_000  # are enough for a median
 
 
 def maps_to_test(activity: Activity) -> np.ndarray:
@@ -21,7 +22,7 @@ def maps_to_test(activity: Activity) -> np.ndarray:
     for rows in stretches:
         weights = ridge_weights(activity.courses[rows]) @ activity.mixing[rows]
         maps += standardise(weights.astype(np.float32) @ activity.components) / len(stretches)
-    maps -= np.median(maps[:, :: max(1, maps.shape[1] // ENOUGH_VOXELS)], axis=1, keepdims=True)
+    maps -= np.median(voxel_sample(maps, MEDIAN_VOXELS), axis=1, keepdims=True)
     maps[activity.lacks] = 0
     if activity.unseen is not None:
         maps[np.ix_(~activity.lacks, np.asarray(activity.missing))] = maps[activity.unseen] = np.nan

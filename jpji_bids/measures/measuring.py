@@ -1,7 +1,4 @@
-"""From the datasets' activity to the values that are tested. The app, the API and the benchmarks share it.
-
-The activity of datasets that are given as arrays, measured as the group level measures stored ones.
-"""
+"""From the datasets' activity to the values that are tested."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
@@ -58,7 +55,8 @@ def in_windows(activity: Activity, window: int | None) -> Activity:
 def vectors_of(measure: Measure, activity: Activity) -> dict[str | None, np.ndarray]:
     """By term: a value for each source, for each pair in the order of `combinations`, or a single one."""
     assert measure.compute
-    found, vectors = measure.compute(activity), {}
+    found = measure.compute(activity)
+    vectors = {}
     lacks = activity.lacks & measure.needs_source
     if activity.unseen is not None and measure.tested:
         lacks = lacks | activity.unseen

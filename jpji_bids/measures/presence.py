@@ -1,7 +1,4 @@
-"""Whether a dataset holds each source. The decomposition decides that, in decomposition/presence.
-
-How closely a dataset can reproduce the others' map of each source, as the decomposition measured it.
-"""
+"""Whether a dataset holds each source, and how strongly. Both come from decomposition/presence."""
 
 from operator import attrgetter
 

@@ -17,8 +17,10 @@ def periodogram(piece: np.ndarray, places: np.ndarray) -> np.ndarray:
 
     Gaps would whiten it, so each lag's autocovariance is divided by the share of its pairs that were kept.
     """
-    filled, kept = np.zeros((places[-1] + 1, piece.shape[1])), np.zeros(places[-1] + 1)
-    filled[places], kept[places] = piece - piece.mean(axis=0), 1
+    filled = np.zeros((places[-1] + 1, piece.shape[1]))
+    kept = np.zeros(places[-1] + 1)
+    filled[places] = piece - piece.mean(axis=0)
+    kept[places] = 1
     power = np.abs(np.fft.rfft(filled, axis=0)) ** 2 / len(kept)
     if kept.all():
         return power

@@ -1,7 +1,4 @@
-"""How each source's time course responds to the task. The model is in networks/task_model.py.
-
-How the connectivity of each two sources changes with the task.
-"""
+"""How time courses and connectivity follow the task. The model is in networks/time_courses.py."""
 
 import numpy as np
 

@@ -22,7 +22,9 @@ def cluster_enhancer(space: Space) -> Enhancer:
     """Threshold-free cluster enhancement (Smith and Nichols, 2009), integrated exactly."""
     import tfce  # optional where it has no wheel
 
-    neighbours, owners, unit = space.neighbours(), np.arange(space.size), 1.0
+    neighbours = space.neighbours()
+    owners = np.arange(space.size)
+    unit = 1.0
     if space.on_surface().any():
         neighbours, owners, unit = in_equal_areas(neighbours, space.extents(), space.on_surface())
 
@@ -63,8 +65,12 @@ def cluster_table(
 
     The index is the peak's column. The maps go by source. `labels` has a key of `names` for each column.
     """
-    rows, peaks, positions, extents = [], [], space.positions(), space.extents()
-    neighbours, on_surface = space.neighbours(), space.on_surface()
+    rows = []
+    peaks = []
+    positions = space.positions()
+    extents = space.extents()
+    neighbours = space.neighbours()
+    on_surface = space.on_surface()
     for source, values in thresholded.items():
         found = [
             cluster
@@ -87,7 +93,8 @@ def cluster_table(
     table = pd.DataFrame(rows, np.array(peaks, int), CLUSTER_COLUMNS)
     if (space.structures() == "").all():  # plain voxels
         return table
-    sizes, is_area = table["volume_mm3"], on_surface[table.index]
+    sizes = table["volume_mm3"]
+    is_area = on_surface[table.index]
     return table.assign(
         volume_mm3=sizes.mask(is_area),
         area_mm2=sizes.where(is_area),

@@ -1,6 +1,6 @@
 """What else differs along a split of the people: a contrast, the subgroups, or who lacks a source.
 
-Every split is a linear model, and every rival explanation goes through the same test in it.
+Every split is a linear model, and every confound goes through the same test in it.
 """
 
 from collections.abc import Iterable, Sequence
@@ -21,7 +21,7 @@ LIKELY_P, RARE_P = 0.01, 0.003
 LEAST_SHARE = 0.1  # of a split's variance, for a covariate to follow it
 # Standard deviations between the sides of a split, Cohen's medium effect. In a large study any p is small.
 LEAST_APART = 0.5
-MOST_NAMED = 2
+MOST_NAMED_CONFOUNDS = 2
 # Lengths count as equal within this share, or within about one standard error.
 UNEQUAL, UNEQUAL_P = 0.02, 0.3
 KEPT_BY_LENGTH = 0.85  # of t. Windows cost about as much.
@@ -56,33 +56,36 @@ def caution_of(causes: Sequence[str]) -> str | None:
     return f"may be explained by {'; '.join(causes)}" if causes else None
 
 
-def name_confounds(rivals: Iterable[Confound]) -> list[str]:
+def name_confounds(confounds: Iterable[Confound]) -> list[str]:
     """The words for the first few causes, and for every covariate."""
-    words = {rival.cause: (rival.words, rival.least is None) for rival in rivals}
+    words = {confound.cause: (confound.words, confound.least is None) for confound in confounds}
     measures = [text for text, is_covariate in words.values() if not is_covariate]
-    return [text for text, is_covariate in words.values() if is_covariate] + measures[:MOST_NAMED]
+    return [text for text, is_covariate in words.values() if is_covariate] + measures[:MOST_NAMED_CONFOUNDS]
 
 
 def shift(model: Model, values: np.ndarray) -> tuple[float, float]:
     """How far the participants' values move along the tested regressors, and its p."""
-    values, tested = np.round(values, 4)[:, None], model.adjusted(model.tested.astype(float))
+    values = np.round(values, 4)[:, None]
+    tested = model.adjusted(model.tested.astype(float))
     explained = tested @ np.linalg.lstsq(tested, values)[0]
-    return max(np.ptp(explained), np.abs(explained).max()), parametric_p(model, fit(model, values).statistic)[
-        0
-    ]
+    p = parametric_p(model, fit(model, values).statistic)[0]
+    return max(np.ptp(explained), np.abs(explained).max()), p
 
 
-def clearest_column(model: Model, values: np.ndarray, rival: Confound) -> tuple[float, np.ndarray] | None:
+def clearest_column(model: Model, values: np.ndarray, confound: Confound) -> tuple[float, np.ndarray] | None:
     """Of a measure's columns that move beyond chance, the furthest: by how many `least`, and its values."""
     moves = [(*shift(model, column), column) for column in values.T]
-    found = [(size / (rival.least or 1), column) for size, p, column in moves if p < rival.p / len(moves)]
+    found = [
+        (size / (confound.least or 1), column) for size, p, column in moves if p < confound.p / len(moves)
+    ]
     return max((move for move in found if move[0] > 1), key=lambda move: move[0], default=None)
 
 
-def best_imitation(model: Model, values: np.ndarray, rival: Confound) -> tuple[float, np.ndarray] | None:
+def closest_mixture(model: Model, values: np.ndarray, confound: Confound) -> tuple[float, np.ndarray] | None:
     """The mix of a covariate's columns that comes closest to the split, if an F test finds it close."""
     basis = orth(np.round(model.adjusted(values / np.abs(values).max().clip(1e-30)), 9), 1e-6)
-    used, tested = basis.shape[1], model.adjusted(model.tested.astype(float))
+    used = basis.shape[1]
+    tested = model.adjusted(model.tested.astype(float))
     free = len(values) - model.nuisance_basis.shape[1] - used
     if not used or free < 1:
         return None
@@ -90,29 +93,30 @@ def best_imitation(model: Model, values: np.ndarray, rival: Confound) -> tuple[f
     share = min(shares.max(), 1 - 1e-9)
     p = stats.f.sf(share / (1 - share) * free / used, used, free) * len(shares)
     close = basis @ (basis.T @ tested[:, shares.argmax()])
-    return (share / LEAST_SHARE, close) if p < rival.p and share > LEAST_SHARE else None
+    return (share / LEAST_SHARE, close) if p < confound.p and share > LEAST_SHARE else None
 
 
-def differing(model: Model, weights: csr_array, rivals: Iterable[Confound]) -> list[Confound]:
-    """The rivals that follow the model's split, the likeliest first, each with one value for each person.
+def differing(model: Model, weights: csr_array, confounds: Iterable[Confound]) -> list[Confound]:
+    """The confounds that follow the model's split, the likeliest first, each with one value for each person.
 
     `weights` are people x datasets.
     """
     found = []
-    for rival in rivals:
-        values = weights @ rival.values.reshape(weights.shape[1], -1)
+    for confound in confounds:
+        values = weights @ confound.values.reshape(weights.shape[1], -1)
         known = np.isfinite(values).all(axis=1)
         of_known = model if known.all() else model.of(known)
-        judge = best_imitation if rival.least is None else clearest_column
-        if values.size and of_known.is_estimable and (result := judge(of_known, values[known], rival)):
+        judge = closest_mixture if confound.least is None else clearest_column
+        if values.size and of_known.is_estimable and (result := judge(of_known, values[known], confound)):
             column = np.full(len(values), np.nan)
             column[known] = result[1]
-            found.append(((rival.vague, -result[0]), replace(rival, values=column)))
-    return [rival for _, rival in sorted(found, key=lambda pair: pair[0])]
+            found.append(((confound.vague, -result[0]), replace(confound, values=column)))
+    return [confound for _, confound in sorted(found, key=lambda pair: pair[0])]
 
 
-def confounded_by(contrast: Contrast, rivals: Iterable[Confound]) -> list[Confound]:
-    return [] if contrast.kind == TASK else differing(contrast.model, contrast.weights, rivals)
+def confounded_by(contrast: Contrast, confounds: Iterable[Confound]) -> list[Confound]:
+    """The confounds that follow the contrast."""
+    return [] if contrast.kind == TASK else differing(contrast.model, contrast.weights, confounds)
 
 
 def split_by(sides: pd.Series, people: pd.Series) -> tuple[Model, csr_array]:
@@ -127,8 +131,8 @@ def split_by(sides: pd.Series, people: pd.Series) -> tuple[Model, csr_array]:
     return between_participants(levels, np.empty((len(pairs), 0))), weights
 
 
-def confounds_of_split(sides: pd.Series, people: pd.Series, rivals: Iterable[Confound]) -> list[Confound]:
-    """The rivals that set the datasets' `sides` well apart."""
+def confounds_of_split(sides: pd.Series, people: pd.Series, confounds: Iterable[Confound]) -> list[Confound]:
+    """The confounds that set the datasets' `sides` well apart."""
     if sides.nunique() < 2:
         return []
     model, weights = split_by(sides, people)
@@ -137,37 +141,41 @@ def confounds_of_split(sides: pd.Series, people: pd.Series, rivals: Iterable[Con
         known = np.isfinite(values)
         return shift(model.of(known), values[known])[0] > LEAST_APART * values[known].std()
 
-    return [rival for rival in differing(model, weights, rivals) if is_large(rival.values)]
+    return [confound for confound in differing(model, weights, confounds) if is_large(confound.values)]
 
 
 def absence_confounds(
-    held: np.ndarray, strengths: np.ndarray, people: pd.Series, rivals: Sequence[Confound]
+    held: np.ndarray, strengths: np.ndarray, people: pd.Series, confounds: Sequence[Confound]
 ) -> list[Confound]:
     """What else differs between the datasets that lack a source and those that hold it.
 
     `held` is 1, 0 or NaN for each dataset. If an artefact weakens the source in many scans and only a few
-    of them lack it, those few prove nothing. So a rival also counts if it follows the source's strength in
+    of them lack it, those few prove nothing. So a confound also counts if it follows the source's strength in
     all scans, and the few lie on its weak side.
     """
     sides = pd.Series(held if np.any(held == 1) else np.where(held == 0, 0, 1))
     if sides.nunique() < 2:
         return []
-    found = confounds_of_split(sides, people, rivals)
+    found = confounds_of_split(sides, people, confounds)
     everybody = split_by(pd.Series(0, people.index), people)[1]
-    strength, lacking = everybody @ strengths, everybody @ (held == 0) > 0
+    strength = everybody @ strengths
+    lacking = everybody @ (held == 0) > 0
     model = between_participants(strength[:, None], np.empty((len(strength), 0)))
-    measures = (rival for rival in rivals if rival.least is not None)
+    measures = (confound for confound in confounds if confound.least is not None)
     following = differing(model, everybody, measures)
-    return found + [rival for rival in following if lie_on_weak_side(rival, lacking, strength)]
+    return found + [confound for confound in following if lie_on_weak_side(confound, lacking, strength)]
 
 
-def lie_on_weak_side(rival: Confound, lacking: np.ndarray, strength: np.ndarray) -> bool:
-    known = np.isfinite(rival.values)
-    values, lacking, strength = rival.values[known], lacking[known], strength[known]
+def lie_on_weak_side(confound: Confound, lacking: np.ndarray, strength: np.ndarray) -> bool:
+    """Are those who lack a source well apart from the others, on the side where the source is weak?"""
+    known = np.isfinite(confound.values)
+    values = confound.values[known]
+    lacking = lacking[known]
+    strength = strength[known]
     if lacking.all() or not lacking.any():
         return False
     apart = (values[~lacking].mean() - values[lacking].mean()) * np.sign(np.cov(values, strength)[0, 1])
-    return bool(apart > max(rival.least or 0, LEAST_APART * values.std()))
+    return bool(apart > max(confound.least or 0, LEAST_APART * values.std()))
 
 
 def with_lengths_matched(contrast: Contrast, volumes: np.ndarray) -> Contrast:
@@ -199,5 +207,5 @@ def with_lengths_matched(contrast: Contrast, volumes: np.ndarray) -> Contrast:
 
 def share_left(model: Model, adjusted: Model) -> float:
     """Of the length of the tested regressors, and so of t, once the model has further covariates."""
-    tested = model.basis[:, : model.degrees_of_freedom[0]]
+    tested = model.tested_basis
     return float(np.linalg.svd(adjusted.adjusted(tested), compute_uv=False).min())

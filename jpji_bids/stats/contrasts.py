@@ -130,7 +130,8 @@ def _of_groups(design: GroupDesign, choice: Conditions, required: bool) -> Itera
         return
     values = _person_values(design.table[column], design, *person_weights(design, choice))[0][column]
     counts = values.value_counts(sort=False).loc[lambda sizes: sizes > 0]
-    found, problem = listed(f"{level} ({count})" for level, count in counts.items()) or "none", None
+    found = listed(f"{level} ({count})" for level, count in counts.items()) or "none"
+    problem = None
     if len(counts) < 2:
         problem = f"The column {column!r} has nothing to compare: {found}. Choose another --group-column."
     elif design.groups is not None and (counts.min() < 2 or len(counts) > MOST_LEVELS):
@@ -171,31 +172,41 @@ def _person_values(
 
 
 def _translated(question: _Translation, design: GroupDesign) -> Contrast:
-    choice, tested = question.conditions, question.tested
+    choice = question.conditions
+    tested = question.tested
     people, weights = person_weights(design, choice)
     covariates = design.covariates if question.covariates else []
     if len(people) < FEWEST_PARTICIPANTS:
         raise BadData(
             f"{tested or _in_words(choice)!r} cannot be tested: {len(people)} participants are too few."
         )
-    table, references = pd.DataFrame({"participant_id": people}, people), dict(design.references)
+    table = pd.DataFrame({"participant_id": people}, people)
+    references = dict(design.references)
     origins: dict[str, str] = {}  # the user's column behind each of the table's
     for column in [*filter(None, [tested]), *covariates]:
         values, is_change = _person_values(design.table[column], design, people, weights)
-        table, origins = table.join(values), origins | dict.fromkeys(values, column)
+        table = table.join(values)
+        origins = origins | dict.fromkeys(values, column)
         if is_change:  # the mean change is that at no change of these
             references |= dict.fromkeys(values, 0.0)
     rows = np.ones(len(table), bool)
     if tested and question.levels:
-        rows, references[tested] = table[tested].isin(question.levels).to_numpy(), question.levels[1]
-    visits, formula = Visits(table[rows].reset_index(drop=True), weights[rows]), Formula.additive(origins)
-    matrix, term = design_matrix(formula.terms, visits.table, references), formula.terms[0] if tested else ()
+        rows = table[tested].isin(question.levels).to_numpy()
+        references[tested] = question.levels[1]
+    visits = Visits(table[rows].reset_index(drop=True), weights[rows])
+    formula = Formula.additive(origins)
+    matrix = design_matrix(formula.terms, visits.table, references)
+    term = formula.terms[0] if tested else ()
     made = contrast_of(term, matrix.of(term), False, matrix, visits, formula)
-    name, kind, directions = made.name + _ending(choice), made.kind, made.directions
+    name = made.name + _ending(choice)
+    kind = made.kind
+    directions = made.directions
     if choice[1]:
         change: wording.Part = "condition", (" + ".join(choice[0]), " + ".join(choice[1]))
         if not tested:
-            name, kind, directions = _in_words(choice), "conditions", wording.directions([change])
+            name = _in_words(choice)
+            kind = "conditions"
+            directions = wording.directions([change])
         elif kind != "levels":
             directions = wording.directions([change, (tested, question.levels)])
     return replace(

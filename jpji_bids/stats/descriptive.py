@@ -1,5 +1,7 @@
-"""The paper's summaries of a source's maps. The maps were aligned to resemble each other, so their mean
-is non-zero by construction: these describe, and test nothing.
+"""The paper's summaries of a source's maps.
+
+The maps were aligned to resemble each other, so their mean is non-zero by construction. These describe, and
+test nothing.
 """
 
 from collections import defaultdict
@@ -22,10 +24,13 @@ BETWEEN = -1  # stands among the groups' numbers for the model that compares the
 def group_mean_maps(
     maps: Maps, weights: csr_array, groups: np.ndarray, rate: float
 ) -> tuple[list[np.ndarray], int]:
-    """Each group's mean, where a one-sample t test passes at this false discovery rate, and how many voxels
-    differ between the groups. `groups` are numbered from 0, for the participants whom `weights` give.
+    """Each group's mean map, and the number of voxels that differ between the groups.
+
+    A mean is zero unless its one-sample t test passes at this false discovery `rate`. `groups` are numbered
+    from 0, for the participants whom `weights` give.
     """
-    sizes, parts = np.bincount(groups), defaultdict(list)
+    sizes = np.bincount(groups)
+    parts = defaultdict(list)
     models = {number: one_sample(np.empty((size, 0))) for number, size in enumerate(sizes) if size > 1}
     if 1 < len(sizes) < len(groups):
         models[BETWEEN] = between_participants(np.eye(len(sizes))[groups, 1:], np.empty((len(groups), 0)))
@@ -33,7 +38,8 @@ def group_mean_maps(
         for number, model in models.items():
             fitted = fit(model, values if number == BETWEEN else values[groups == number])
             parts[number].append([fitted.effect, fitted.statistic])
-    means, different = [np.zeros(maps.shape[1], np.float32)] * len(sizes), 0
+    means = [np.zeros(maps.shape[1], np.float32)] * len(sizes)
+    different = 0
     for number, model in models.items():
         effect, statistic = np.hstack(parts[number])
         if number == BETWEEN:

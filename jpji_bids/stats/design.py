@@ -94,9 +94,7 @@ class Contrast:
     amounts: Sequence[str] = ()  # those whose slope is tested
     unit: float | None = None  # their standard deviation, if that is not the tested regressor's
     combine: csr_array | None = None  # rows x observations
-    people: pd.DataFrame | None = (
-        None  # with `combine`: the observations, by what does not change in a person
-    )
+    people: pd.DataFrame | None = None  # with `combine`: the observations, by what stays within a person
     within: bool = False  # is a row a change within a person?
     baseline: csr_array | None = None  # observations x datasets: the person's own value to adjust for
     # If the scans' lengths differ along it, they are a covariate, or all are measured in windows.
@@ -128,9 +126,7 @@ class Contrast:
         """From observations x anything. A row is NaN if an observation that it needs is."""
         if self.combine is None:
             return observed
-        return np.round(
-            self.combine @ observed, 9
-        )  # or a change of nothing would leave rounding error to test
+        return np.round(self.combine @ observed, 9)  # or no change would leave rounding error to test
 
     def by_person(self, values: np.ndarray) -> pd.DataFrame:
         """The people, each with the `value` of their row.
@@ -141,7 +137,7 @@ class Contrast:
             return self.observations.assign(value=values)
         rows = pd.Series(values, self.row_people)
         if rows.index.dropna().has_duplicates:
-            tested = self.model.basis[:, : self.model.tested.shape[1]]
+            tested = self.model.tested_basis
             rows *= np.sign(tested @ (np.nan_to_num(values) @ tested))
         return self.people.assign(value=self.people["participant_id"].map(rows.groupby(level=0).mean()))
 
@@ -149,9 +145,8 @@ class Contrast:
         """In the model of one test. Somebody with a single visit is in it, though they have no change."""
         if self.combine is None:
             return int(np.isfinite(rows).sum())
-        return len(set(self.row_people[np.isfinite(rows)]) - {None}) + int(
-            np.isfinite(observed[self.rowless]).sum()
-        )
+        with_rows = set(self.row_people[np.isfinite(rows)]) - {None}
+        return len(with_rows) + int(np.isfinite(observed[self.rowless]).sum())
 
     @cached_property
     def rowless(self) -> np.ndarray:

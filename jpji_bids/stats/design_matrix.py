@@ -77,7 +77,8 @@ def _columns_of(
     }
     cells = table.groupby([variable.name for variable in outer] or np.zeros(len(table)), observed=True)
     for rows in cells.indices.values():
-        inside, codes = np.isin(np.arange(len(table)), rows), []
+        inside = np.isin(np.arange(len(table)), rows)
+        codes = []
         for variable in term:
             if variable in amounts:
                 codes.append([(values, None) for values in amounts[variable].T])
@@ -112,12 +113,15 @@ def _coded_amount(
     the slope at the reference age, or at the mean age, and not at birth.
     """
     given = {name: float(references[name]) for name in variable.columns if name in references}
-    values, centre = variable.amounts(table), table.assign(**given)
+    values = variable.amounts(table)
+    centre = table.assign(**given)
     if variable.call is not None:
-        known, rest = set(map(frozenset, terms)), frozenset(term) - {variable}
+        known = set(map(frozenset, terms))
+        rest = frozenset(term) - {variable}
         for name in variable.columns:
             if has_margin and rest | {Variable.of_column(name)} in known and table[name].std() > 0:
-                middle, step = centre[name].mean(), 1e-5 * table[name].std()
+                middle = centre[name].mean()
+                step = 1e-5 * table[name].std()
                 above, below = (
                     variable.amounts(table, centre.assign(**{name: middle + side})) for side in (step, -step)
                 )

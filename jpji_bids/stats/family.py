@@ -1,7 +1,7 @@
-"""All the tests of one contrast, for every source, and a finding's test again in other models."""
+"""The family of a contrast's tests: their collection, the family-wise correction, and their table."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 from jpji_bids.stats import patterns, rearranging
 from jpji_bids.stats.design import Contrast
 from jpji_bids.stats.linear import Model, effect_estimates, effective_freedom, false_discoveries, t_or_f
-from jpji_bids.stats.permutation import Enhancer, Family, null_share_of
+from jpji_bids.stats.permutation import Enhancer, exceedance
 from jpji_bids.stats.tester import Outcome, Test, Tester
 from jpji_bids.stats.values import MeasureKind, Question
 
@@ -20,13 +20,69 @@ ESTIMATES = ("effect", "effect_low", "effect_high", "statistic")
 LEAST_FREEDOM = 1.9  # a group of two has less
 
 
+class Family:
+    """Corrects over all of a contrast's tests, from each kind's `largest` score in each rearrangement.
+
+    Across kinds the smallest p counts (Westfall and Young), since the largest of many voxels would
+    otherwise drown the tests of single numbers.
+
+    Any difference at all makes the whole brain's null hypothesis false. So once that `gate` is rejected, its
+    share of the error rate can go to the sources' patterns (closed testing). These then need to be corrected
+    only for the sources in which nothing differs, whose `null_share` is estimated.
+    """
+
+    def __init__(
+        self, largest: Mapping[MeasureKind, np.ndarray], gate_score: float = 0, null_share: float = 1
+    ) -> None:
+        self.largest = largest
+        self.gate_score = gate_score
+        self.null_share = null_share
+        self.shares = {kind: kind.share for kind in largest}
+        self.gate = next((kind for kind in largest if kind.passes_share_to), None)
+        self.later_shares = {
+            kind: kind.share
+            + (self.gate.share if self.gate and kind.name == self.gate.passes_share_to else 0)
+            for kind in largest
+            if kind != self.gate
+        }
+        self.smallest_p, self.later_smallest_p = map(self._smallest_p, (self.shares, self.later_shares))
+
+    def _smallest_p(self, shares: Mapping[MeasureKind, float]) -> np.ndarray:
+        """In each rearrangement, over the kinds."""
+        each = [exceedance(self.largest[kind], self.largest[kind]) / share for kind, share in shares.items()]
+        return np.min(each, axis=0)
+
+    def corrected_p(self, kind: MeasureKind, observed: np.ndarray) -> np.ndarray:
+        """The family-wise p of `observed` scores of one kind, by the minimum p over the kinds."""
+        within_kind = exceedance(self.largest[kind], observed)
+
+        def reached(smallest: np.ndarray, p: np.ndarray) -> np.ndarray:
+            return np.searchsorted(np.sort(smallest), p * (1 + 1e-9), side="right") / len(smallest)
+
+        first = reached(self.smallest_p, within_kind / kind.share)
+        if self.gate is None or kind == self.gate:
+            return np.maximum(first, within_kind)
+        gate_p = self.corrected_p(self.gate, np.array(self.gate_score))
+        if kind.name == self.gate.passes_share_to:
+            later = reached(self.later_smallest_p, within_kind * self.null_share / self.later_shares[kind])
+            return np.minimum(np.maximum(first, within_kind), np.maximum(gate_p, later))
+        later = reached(self.later_smallest_p, within_kind / self.later_shares[kind])
+        return np.maximum(np.maximum(np.minimum(first, gate_p), later), within_kind)
+
+
+def null_share_of(p: np.ndarray) -> float:
+    """Storey's estimate of the share of true null hypotheses, from how many p are above a half."""
+    return min(1.0, 2 * (1 + np.sum(p > 0.5)) / max(len(p), 1))
+
+
 class ContrastTests:
     """It collects what its `tester` finds, here or on other machines, and corrects over all of it."""
 
     def __init__(
         self, contrast: Contrast, permutations: int, seed: int, enhance: Enhancer | None = None
     ) -> None:
-        self.contrast, self.tester = contrast, Tester(contrast, permutations, seed, enhance)
+        self.contrast = contrast
+        self.tester = Tester(contrast, permutations, seed, enhance)
         self.tests: list[Test] = []
         self.nulls: dict[MeasureKind, list[np.ndarray]] = {}  # the largest scores, in each way
         self.maps: dict[Question, dict[str, np.ndarray]] = {}
@@ -35,7 +91,8 @@ class ContrastTests:
     def add(self, outcomes: Iterable[Outcome]) -> None:
         """A test that needs no shuffles counts in their null with its flips."""
         for outcome in outcomes:
-            question, nulls = outcome.test.question, outcome.nulls
+            question = outcome.test.question
+            nulls = outcome.nulls
             self.tests.append(outcome.test)
             known = self.nulls.get(question.kind, [nulls[0], nulls[-1]])
             self.nulls[question.kind] = [np.maximum(known[0], nulls[0]), np.maximum(known[1], nulls[-1])]
@@ -59,16 +116,15 @@ class ContrastTests:
     def statistic_maps(self, alpha: float) -> dict[str, dict[int, np.ndarray]]:
         """By source: `effect`, `statistic`, the corrected `p` and `logp`, and what passes `fwe` and `fdr`."""
         maps: dict[str, dict[int, np.ndarray]] = defaultdict(dict)
-        family, model = self.family(), self.contrast.model
+        family = self.family()
+        model = self.contrast.model
         for question, found in self.maps.items():
             (source,) = question.sources
             statistic = t_or_f(model, found["t"])
             p = family.corrected_p(question.kind, found["score"]).astype(np.float32)
-            maps["effect"][source], maps["statistic"][source], maps["p"][source] = (
-                found["effect"],
-                statistic,
-                p,
-            )
+            maps["effect"][source] = found["effect"]
+            maps["statistic"][source] = statistic
+            maps["p"][source] = p
             maps["logp"][source] = 0 - np.log10(p)
             maps["fwe"][source] = statistic * (p <= np.float32(alpha))
             maps["fdr"][source] = statistic * false_discoveries(model, statistic, alpha)
@@ -83,26 +139,28 @@ class ContrastTests:
 
     def corrected_p(self) -> np.ndarray:
         """In the order of `tests`."""
-        family, p = self.family(), np.ones(len(self.tests))
-        kinds, scores = map(
-            np.array, zip(*((test.question.test, test.score) for test in self.tests), strict=True)
-        )
+        family = self.family()
+        p = np.ones(len(self.tests))
+        kinds = np.array([test.question.test for test in self.tests])
+        scores = np.array([test.score for test in self.tests])
         for kind in self.nulls:
             p[kinds == kind.name] = family.corrected_p(kind, scores[kinds == kind.name])
         return np.fmax(p, [test.p if test.question.kind.is_sum else 0 for test in self.tests])
 
     @cached_property
     def unadjusted(self) -> Model:
+        """The model without its covariates."""
         return self.contrast.model_without(self.contrast.covariates)
 
     def estimates_of(self, test: Test) -> dict[str, float]:
+        """The effect, its effect size and their intervals, as columns of the table."""
         if test.model is None:
             return {"statistic": np.nan}
-        contrast, values = self.contrast, test.values[test.known]
+        contrast = self.contrast
+        values = test.values[test.known]
         if test.question.kind.is_sum:
-            return effect_estimates(test.model, values, contrast.unit, out_of_sample=True) | {
-                "statistic": test.score
-            }
+            found = effect_estimates(test.model, values, contrast.unit, out_of_sample=True)
+            return found | {"statistic": test.score}
         found = effect_estimates(test.model, values, contrast.unit)
         if "effect_size" in found:
             plain = found
@@ -136,9 +194,8 @@ class ContrastTests:
         table = pd.DataFrame(rows).astype({"source": "Int64", "other_source": "Int64"})
         table["p_corrected"] = self.corrected_p()
         table["p_corrected"] = table["p_corrected"].where(table["p"].notna())  # it could not be tested
-        return table.iloc[
-            np.lexsort((table["test"] == "map", table["other_source"].notna(), table["source"].fillna(-1)))
-        ]
+        keys = table["test"] == "map", table["other_source"].notna(), table["source"].fillna(-1)
+        return table.iloc[np.lexsort(keys)]
 
 
 def refitted(contrast: Contrast, tests: Sequence[Test], model: Model, rows: np.ndarray) -> Iterator[dict]:

@@ -13,9 +13,11 @@ from jpji_bids.stats.linear import fit, robust_t
 from jpji_bids.stats.tester import Test
 from jpji_bids.stats.values import DynamicQuestion, differences
 
-# An effect is cleared of a rival explanation if its t keeps this share when that is a covariate.
+# An effect is cleared of a confound if its t keeps this share when that is a covariate.
 KEPT = 0.8
-KEPT_BY_A_STEP = (1 + LEAST_APART**2 / 4) ** -0.5  # of a contrast, by a rival whose groups lie so far apart
+KEPT_BY_A_STEP = (
+    1 + LEAST_APART**2 / 4
+) ** -0.5  # of a contrast, by a confound whose groups lie so far apart
 OVERLAP = 0.2  # the correlation between two group maps
 STATIC = "static connectivity and spectra (stationary data that share them show it too)"
 
@@ -27,32 +29,34 @@ class Finding:
     sources: set[int]  # any further test of these tells the same story
 
 
-def could_explain(rival: np.ndarray, test: Test) -> bool:
-    """`rival` has a value for each participant."""
-    usable = np.isfinite(rival[test.known])
+def could_explain(confound: np.ndarray, test: Test) -> bool:
+    """Does the test's t fall to `KEPT` or less, with the participants' values of the confound as a covariate?"""
+    usable = np.isfinite(confound[test.known])
     if test.model is None or not usable.any():
         return False
-    model, values = test.model.of(usable), test.values[test.known][usable, None]
-    adjusted = model.adjusting_for(rival[test.known][usable])
+    model = test.model.of(usable)
+    values = test.values[test.known][usable, None]
+    adjusted = model.adjusting_for(confound[test.known][usable])
     if not adjusted.is_estimable:
         return model.is_estimable
     before, after = (robust_t(each, fit(each, values).residuals.T)[0] for each in (model, adjusted))
     return bool(after * before <= KEPT * before**2)
 
 
-def is_not_cleared(rival: np.ndarray, test: Test) -> bool:
-    """Adjusting cannot clear an effect of a rival that is nearly the contrast itself: too little is left.
+def is_not_cleared(confound: np.ndarray, test: Test) -> bool:
+    """Adjusting cannot clear an effect of a confound that is nearly the contrast itself: too little is left.
 
-    Who holds a source follows a rival by a step and not along a line, so there a far smaller one counts.
+    Who holds a source follows a confound by a step and not along a line, so there a far smaller one counts.
     """
-    usable = np.isfinite(rival[test.known])
+    usable = np.isfinite(confound[test.known])
     if test.model is None or not (model := test.model.of(usable)).is_estimable:
         return False
-    left = share_left(model, model.adjusting_for(rival[test.known][usable]))
-    return left <= (KEPT_BY_A_STEP if test.question.kind.yes_or_no else KEPT) or could_explain(rival, test)
+    left = share_left(model, model.adjusting_for(confound[test.known][usable]))
+    return left <= (KEPT_BY_A_STEP if test.question.kind.yes_or_no else KEPT) or could_explain(confound, test)
 
 
 def overlaps(test: Test, lead: Test, shared_maps: np.ndarray) -> bool:
+    """Does the source of an earlier finding's `lead` lie where this test's peak or sources do?"""
     if len(lead.question.sources) != 1:  # a change of coupling does not show through
         return False
     theirs = shared_maps[lead.question.source]
@@ -73,42 +77,32 @@ def group_into_findings(
     `tested` counts the sources that were tested, if the user chose them.
     """
     findings: list[Finding] = []
-    rows, widespread = {}, widespread_amplitudes(list(significant.values()), tested or len(shared_maps))
+    rows = {}
+    widespread = widespread_amplitudes(list(significant.values()), tested or len(shared_maps))
     for key, test in sorted(significant.items(), key=lambda pair: rank(pair[1])):
-        sources, is_pair = test.question.sources, test.question.other_source is not None
-        others = (rival for rival in confounds if rival.source not in sources)
-        rivals = name_confounds(rival for rival in others if is_not_cleared(rival.values, test))
+        sources = test.question.sources
+        is_pair = test.question.other_source is not None
+        others = (confound for confound in confounds if confound.source not in sources)
+        causes = name_confounds(confound for confound in others if is_not_cleared(confound.values, test))
         if isinstance(test.question, DynamicQuestion):
             static = contrast.rows(differences(contrast.averages, test.question.stationary))
-            rivals += [STATIC] * is_not_cleared(static, test)
-        home = next(
-            (
-                finding
-                for finding in findings
-                if finding.sources & sources
-                or (not sources and finding.lead.question.kind == test.question.kind)
-            ),
-            None,
-        )
-        widespread_home = next(
-            (found for found in findings if found.lead.question.kind.passes_share_to), None
-        )
-        if test.question.kind.is_sum:  # a source's pattern is a part of the whole brain's
-            home = home or widespread_home
-        home = home or showing_through(test, findings, shared_maps)
-        if home is None:
-            findings.append(home := Finding(test, len(findings) + 1, set(sources)))
+            if is_not_cleared(static, test):
+                causes.append(STATIC)
+        finding = _finding_of(test, findings, shared_maps)
+        if finding is None:
+            finding = Finding(test, len(findings) + 1, set(sources))
+            findings.append(finding)
+        is_widespread = bool(sources) and sources <= widespread
         if not is_pair:
-            home.sources |= (
-                widespread if test.question.kind.is_log_size and sources <= widespread else sources
-            )
-        if sources and sources <= widespread:
-            rivals.append("a change in most sources' amplitudes")
-        elif sources and home is not widespread_home and not sources & home.lead.question.sources:
-            rivals.append(f"overlap with source {home.lead.question.source}")
-        elif test.peak is not None and is_coupled(test, home.lead):
-            rivals.append(f"its connectivity with source {min(home.lead.question.sources - sources)}")
-        rows[key] = home.number, caution_of(rivals)
+            finding.sources |= widespread if test.question.kind.is_log_size and is_widespread else sources
+        lead = finding.lead.question
+        if is_widespread:
+            causes.append("a change in most sources' amplitudes")
+        elif sources and not lead.kind.passes_share_to and not sources & lead.sources:
+            causes.append(f"overlap with source {lead.source}")
+        elif test.peak is not None and is_coupled(test, finding.lead):
+            causes.append(f"its connectivity with source {min(lead.sources - sources)}")
+        rows[key] = finding.number, caution_of(causes)
     table = pd.DataFrame(list(rows.values()), list(rows), ["finding", "caution"])
     return table.astype({"finding": "Int64"})
 
@@ -130,9 +124,17 @@ def rank(test: Test) -> tuple[float, float]:
     return test.question.kind.rank, -test.score
 
 
-def showing_through(test: Test, findings: Sequence[Finding], shared_maps: np.ndarray) -> Finding | None:
-    """An earlier finding that lies in the same place and could explain this test."""
-    if test.question.kind.yes_or_no:  # the presence model tells overlapping sources apart
+def _finding_of(test: Test, findings: Sequence[Finding], shared_maps: np.ndarray) -> Finding | None:
+    """The earlier finding that the test belongs to: of the same source, or one that shows through."""
+    kind = test.question.kind
+    sources = test.question.sources
+    for finding in findings:
+        if finding.sources & sources or (not sources and finding.lead.question.kind == kind):
+            return finding
+    for finding in findings:
+        if kind.is_sum and finding.lead.question.kind.passes_share_to:  # a part of the whole brain's pattern
+            return finding
+    if kind.yes_or_no:  # the presence model tells overlapping sources apart
         return None
     near = (finding for finding in findings if overlaps(test, finding.lead, shared_maps))
     return next((finding for finding in near if could_explain(finding.lead.values, test)), None)

@@ -110,7 +110,8 @@ class Formula:
             alike = [other for other in variables if variable.key in map(column_key, other.columns)]
             return alike[0] if variable not in variables and len(alike) == 1 else variable
 
-        whole, keys = in_model(Variable.of_column(text)), set(map(column_key, self.columns))
+        whole = in_model(Variable.of_column(text))
+        keys = set(map(column_key, self.columns))
         reader = _Reader(text, "--test", lambda name: column_key(name) in keys)
         asked = [(whole,)] if whole in variables else reader.terms()
         known = {frozenset(term): term for term in self.terms}
@@ -150,7 +151,9 @@ class _Reader:
     """
 
     def __init__(self, text: str, option: str, is_column: Callable[[str], bool]) -> None:
-        self.text, self.option, self.is_column = text, option, is_column
+        self.text = text
+        self.option = option
+        self.is_column = is_column
         self.variables: list[Variable] = []
         self.as_levels: list[str] = []
         self.tokens: list[str] = []  # those that are still to be read
@@ -268,14 +271,16 @@ class _Reader:
                             f"{name} is a column, and so are its parts. Put it in `backticks`, or write "
                             "spaces around the operator."
                         )
-                    before, after = "".join(pieces[:start]), "".join(pieces[start + length :])
+                    before = "".join(pieces[:start])
+                    after = "".join(pieces[start + length :])
                     return JOINED_NAME.sub(self.quoted_if_column, f"{before}`{name}`{after}")
         return match[0]
 
     def without_name(self, match: re.Match) -> str:
         if not match["next"]:
             return self.placeholder(Variable.of_column(match["quoted"] or match["bare"]))
-        name, sign = match["bare"].removeprefix("np."), match["next"].strip()
+        name = match["bare"].removeprefix("np.")
+        sign = match["next"].strip()
         if name not in ({"C", *PLAIN, *STANDARDISING, *CURVES} if sign == "(" else {"df", "degree"}):
             raise self.error(f"{name}{sign} is not allowed. {ALLOWED} --reference sets a reference level.")
         return name + sign
@@ -349,7 +354,8 @@ def _evaluate(node: Any, table: pd.DataFrame, at: pd.DataFrame) -> np.ndarray:
         return -_evaluate(node.operand, table, at)
     if isinstance(node, ast.BinOp):
         return ARITHMETIC[type(node.op)](_evaluate(node.left, table, at), _evaluate(node.right, table, at))
-    name, values = node.func.id, _evaluate(node.args[0], table, at)
+    name = node.func.id
+    values = _evaluate(node.args[0], table, at)
     if name in PLAIN:
         return PLAIN[name](values)
     sample = values if at is table else _evaluate(node.args[0], table, table)

@@ -57,7 +57,10 @@ class Visits:
 
 
 def stated_contrasts(design: GroupDesign, stated: StatedModel) -> list[Contrast]:
-    visits, problems, contrasts = visits_of(design, stated), Problems(), []
+    """The contrasts of --model and --test."""
+    visits = visits_of(design, stated)
+    problems = Problems()
+    contrasts = []
     matrix = design_matrix(stated.formula.terms, visits.table, design.references)
     for term in stated.tested:
         with problems.collect():
@@ -74,8 +77,10 @@ def stated_contrasts(design: GroupDesign, stated: StatedModel) -> list[Contrast]
 
 
 def visits_of(design: GroupDesign, stated: StatedModel) -> Visits:
+    """Averages the runs of each visit, and each person's visits if the model cannot tell them apart."""
     table = design.table[stated.formula.columns].assign(participant_id=design.datasets["participant_id"])
-    people, used = table["participant_id"], table.notna().all(axis=1)
+    people = table["participant_id"]
+    used = table.notna().all(axis=1)
     at_baseline = stated.occasions["session"] == stated.baseline
     if stated.baseline:
         used &= ~at_baseline & people.isin(people[at_baseline])
@@ -87,7 +92,8 @@ def visits_of(design: GroupDesign, stated: StatedModel) -> Visits:
     weights = person_means(numbers)
     visits = first_or_mean(table, numbers)
     if not (each := Visits(visits, weights)).changing:
-        weights, visits = person_means(each.people) @ weights, first_or_mean(visits, each.people)
+        weights = person_means(each.people) @ weights
+        visits = first_or_mean(visits, each.people)
     baseline = None
     if stated.baseline:
         firsts, owners = pd.factorize(people[at_baseline])
@@ -103,7 +109,8 @@ def places_of(chosen: pd.Series) -> csr_array:
 
 def first_or_mean(table: pd.DataFrame, numbers: np.ndarray) -> pd.DataFrame:
     """A row for each number. An amount that is the same throughout stays exactly as it is."""
-    rows, amounts = table.groupby(numbers), list(table.select_dtypes("number"))
+    rows = table.groupby(numbers)
+    amounts = list(table.select_dtypes("number"))
     merged = rows.first()
     merged[amounts] = rows[amounts].mean().where(rows[amounts].nunique() > 1, merged[amounts])
     return merged
@@ -122,15 +129,18 @@ def term_contrasts(
     are_cells = all(step and len(step) == 1 for step in matrix.steps[int(whole.argmax())])
     if 1 < whole.sum() < MOST_FOR_ALL_PAIRS and not is_curve and not are_cells:
         choices += [np.arange(len(whole)) == column for column in np.flatnonzero(whole)]
-    contrasts, problems, ways = [], [], ways_to_compare(term, visits)
+    contrasts = []
+    problems = []
+    ways = ways_to_compare(term, visits)
     for within in ways:
         try:
             for tested in choices:
                 made = contrast_of(term, tested, within, matrix, visits, stated.formula)
                 if stated.baseline:
                     made = replace(made, adjusted_for=[*made.adjusted_for, f"baseline {stated.baseline}"])
-                ending = f", {'within' if within else 'between'} people" * (len(ways) > 1)
-                contrasts.append(checked_contrast(replace(made, name=made.name + ending), design))
+                if len(ways) > 1:
+                    made = replace(made, name=f"{made.name}, {'within' if within else 'between'} people")
+                contrasts.append(checked_contrast(made, design))
         except BadData as error:
             problems.append(error)
     if not contrasts:
@@ -155,7 +165,8 @@ def by_person(
     term: Term, tested: np.ndarray, within: bool, matrix: DesignMatrix, visits: Visits, formula: Formula
 ) -> tuple[Model, csr_array]:
     """The model of repeated measures, and the weights that make its rows of the visits."""
-    changing, means = tuple(filter(visits.changes, term)), person_means(visits.people)
+    changing = tuple(filter(visits.changes, term))
+    means = person_means(visits.people)
     values = matrix.values.copy()
     if not within:
         # A covariate such as motion may act otherwise between people than within them, so its mean counts.
@@ -191,7 +202,8 @@ def contrast_of(
     term: Term, tested: np.ndarray, within: bool, matrix: DesignMatrix, visits: Visits, formula: Formula
 ) -> Contrast:
     """The test of some of the term's columns, which `tested` marks in the matrix."""
-    model, combine = Model(matrix.values[:, tested], matrix.values[:, ~tested]), None
+    model = Model(matrix.values[:, tested], matrix.values[:, ~tested])
+    combine = None
     if visits.changing:
         model, combine = by_person(term, tested, within, matrix, visits, formula)
     # Time is part of the question, even where a contrast averages over it.
@@ -249,8 +261,12 @@ def words_for(
         if outer and compared:
             words += f" within some level of {' and '.join(name for name, _ in outer)}"
         return f"{name_of(term)}: any difference", "levels", (words, words)
-    kind = "conditions" if within else "groups"
-    kind = "interaction" if len(term) > 1 else kind if parts[0][1] else "slope"
+    if len(term) > 1:
+        kind = "interaction"
+    elif parts[0][1]:
+        kind = "conditions" if within else "groups"
+    else:
+        kind = "slope"
     # A change or a slope is compared between groups, and not the other way round.
     compared.sort(key=lambda n: (not visits.changes(term[n]), visits.is_factor(term[n])))
     up, down = wording.directions([parts[n] for n in compared])
@@ -267,8 +283,9 @@ def observations_for(term: Term, visits: Visits) -> pd.DataFrame:
     if factors:
         cells = table.groupby(factors, observed=True)
         found = cells.size().index.to_frame()
-        for column in found if factors[1:] else ():  # a lone factor keeps its levels as they are written
-            found[column] = [wording.level_words(column, level) for level in found[column]]
+        if len(factors) > 1:  # a lone factor keeps its levels as they are written
+            for column in found:
+                found[column] = [wording.level_words(column, level) for level in found[column]]
         names = [", ".join(cell) for cell in found.itertuples(index=False)]
         shown["group"] = pd.Categorical.from_codes(cells.ngroup(), names)
     if amounts:
@@ -305,21 +322,25 @@ def require_cells(term: Term, visits: Visits, stated: StatedModel) -> None:
 
 
 def checked_contrast(contrast: Contrast, design: GroupDesign) -> Contrast:
-    model, people = contrast.model, len(set(contrast.row_people) - {None})
+    """With its blocks. It is refused if it cannot be estimated."""
+    model = contrast.model
+    people = len(set(contrast.row_people) - {None})
     if not model.is_estimable or model.degrees_of_freedom[1] <= (contrast.baseline is not None):
-        if people and (rivals := list(standing_in_the_way(contrast, 1e-12))):
+        cure = ", or give it one value for each person" if contrast.within else ""
+        who = " with two visits or more" if contrast.within else ""
+        if people and (collinear := list(collinear_columns(contrast, 1e-12))):
             raise BadData(
-                f"{contrast.name!r} cannot be estimated: it cannot be told apart from {listed(rivals)}. Drop "
-                f"that from the model{', or give it one value for each person' * contrast.within}."
+                f"{contrast.name!r} cannot be estimated: it cannot be told apart from {listed(collinear)}. Drop "
+                f"that from the model{cure}."
             )
         raise BadData(
-            f"{contrast.name!r} cannot be estimated from {counted(people, 'participant')}"
-            f"{' with two visits or more' * contrast.within}: they are too few for the model, or its other "
-            f"terms ({listed(contrast.adjusted_for) or 'none'}) together already tell it. Drop some terms."
+            f"{contrast.name!r} cannot be estimated from {counted(people, 'participant')}{who}: they are too "
+            f"few for the model, or its other terms ({listed(contrast.adjusted_for) or 'none'}) together "
+            "already tell it. Drop some terms."
         )
-    if rivals := list(standing_in_the_way(contrast, LITTLE_LEFT)):
+    if collinear := list(collinear_columns(contrast, LITTLE_LEFT)):
         log.warning(
-            "%s is nearly the same as %s, which leaves little to test.", contrast.name, listed(rivals)
+            "%s is nearly the same as %s, which leaves little to test.", contrast.name, listed(collinear)
         )
     contrast, problem = in_blocks(contrast, design.blocks)
     if problem:
@@ -327,21 +348,25 @@ def checked_contrast(contrast: Contrast, design: GroupDesign) -> Contrast:
     return contrast
 
 
-def standing_in_the_way(contrast: Contrast, least: float) -> Iterator[str]:
+def collinear_columns(contrast: Contrast, least: float) -> Iterator[str]:
     """The columns that on their own leave less than this share of the tested regressors' variance."""
     names = list(dict.fromkeys(name for columns in contrast.nuisance_columns for name in columns))
-    own_columns = [name for name in names if name in contrast.about and column_key(name) not in OCCASIONS]
-    others = [name for name in names if name not in own_columns]
+    tested_columns = [name for name in names if name in contrast.about and column_key(name) not in OCCASIONS]
+    others = [name for name in names if name not in tested_columns]
     alone = contrast.model_without(others)
-    for name in others if alone.is_estimable else ():
+    if not alone.is_estimable:
+        return
+    for name in others:
         model = contrast.model_without([other for other in others if other != name])
-        left = np.linalg.svd(model.adjusted(alone.basis[:, : model.tested.shape[1]]), compute_uv=False)
+        left = np.linalg.svd(model.adjusted(alone.tested_basis), compute_uv=False)
         if left.min() ** 2 < least and model.nuisance_basis.shape[1] < len(model.tested):
             yield name
 
 
 def redundant_terms(matrix: DesignMatrix, terms: Sequence[Term]) -> Iterator[Term]:
-    ranks, terms = [1], sorted(terms, key=len)
+    """Those that add no dimension to the terms before them."""
+    ranks = [1]
+    terms = sorted(terms, key=len)
     for count in range(1, len(terms) + 1):
         used = [owner in ((), *terms[:count]) for owner in matrix.terms]
         ranks.append(Model(matrix.values[:, :1], matrix.values[:, used]).nuisance_basis.shape[1])

@@ -1,10 +1,6 @@
-"""The linear model behind every test. Its rows are participants, or a few contrasts of each.
+"""The linear model behind every test, and a t that holds under unequal variances and in families.
 
-A t statistic that holds when participants vary unequally, or come in families.
-
-Its standard error is the larger of the usual one and the sandwich estimate (HC2, summed within blocks).
-For two groups that is the smaller of Student's t and Welch's. Welch's alone is huge wherever a small
-group happens to agree, which costs a map test much of its power.
+The model's rows are participants, or a few contrasts of each.
 """
 
 from dataclasses import dataclass, replace
@@ -21,6 +17,10 @@ FEWEST_PARTICIPANTS = 3
 LARGEST_T = 1000.0  # stands for infinity, when the model fits exactly
 WHOLE_GROUP = 0.3  # a group of one has over half of a regressor, and a lone dropout far less
 CONSTANT = 1e-5  # a residual this small a part of its values is rounding error
+MOST_LEVERAGE = 0.9
+MODERATION = 1 / 3
+COVERAGE = 0.95
+VALUES_AT_ONCE = 2**18  # so that they stay in the processor's cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +70,11 @@ class Model:
         tested = regressors / np.linalg.norm(regressors) if regressors.shape[1] == 1 else orth(regressors)
         return np.hstack([tested, self.nuisance_basis])
 
+    @property
+    def tested_basis(self) -> np.ndarray:
+        """Participants x tested regressors: the first columns of the `basis`."""
+        return self.basis[:, : self.tested.shape[1]]
+
     def adjusted(self, values: np.ndarray) -> np.ndarray:
         """What the nuisance columns do not explain."""
         basis = self.nuisance_basis.astype(values.dtype)
@@ -94,12 +99,12 @@ class Model:
     @cached_property
     def shares(self) -> np.ndarray:
         """Each block's part of the adjusted regressors' squares, which sum to their number."""
-        return self.block_sums(self.basis[:, : self.tested.shape[1]].T ** 2).sum(axis=0)
+        return self.block_sums(self.tested_basis.T**2).sum(axis=0)
 
     @cached_property
     def leverages(self) -> np.ndarray:
         """For each block, the share of its error along the regressors that the fit takes up."""
-        regressors = self.basis[:, : self.tested.shape[1]].T
+        regressors = self.tested_basis.T
         taken = sum(
             np.sum(self.block_sums(self.basis.T * regressor) ** 2, axis=0) for regressor in regressors
         )
@@ -117,6 +122,7 @@ class Fit:
 
 
 def between_participants(tested: np.ndarray, covariates: np.ndarray) -> Model:
+    """Do people differ along the `tested` columns, beyond an intercept and the covariates?"""
     return Model(tested, np.column_stack([np.ones(len(tested)), covariates - covariates.mean(axis=0)]))
 
 
@@ -162,12 +168,6 @@ def false_discoveries(model: Model, statistic: np.ndarray, rate: float) -> np.nd
     return stats.false_discovery_control(p) <= rate
 
 
-MOST_LEVERAGE = 0.9
-MODERATION = 1 / 3
-COVERAGE = 0.95
-VALUES_AT_ONCE = 2**18  # so that they stay in the processor's cache
-
-
 def projections_and_errors(model: Model, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each row of participants' values, its size along the tested regressor, and that size's error.
 
@@ -179,7 +179,8 @@ def projections_and_errors(model: Model, rows: np.ndarray) -> tuple[np.ndarray, 
     residuals = rows - fitted @ basis.T
     usual = np.einsum("rp,rp->r", residuals, residuals) / free
     if tested == 1:
-        sizes, along = fitted[:, 0], basis[:, 0]
+        sizes = fitted[:, 0]
+        along = basis[:, 0]
     else:
         sizes = np.linalg.norm(fitted[:, :tested], axis=1)
         along = fitted[:, :tested] / np.maximum(sizes, 1e-20)[:, None] @ basis[:, :tested].T
@@ -190,7 +191,12 @@ def projections_and_errors(model: Model, rows: np.ndarray) -> tuple[np.ndarray, 
 
 
 def robust_t(model: Model, rows: np.ndarray) -> np.ndarray:
-    """With several regressors it is unsigned, and its square is their number times F."""
+    """For each row of participants' values, t with the larger of the usual and the sandwich (HC2) error.
+
+    For two groups that is the smaller of Student's t and Welch's. Welch's alone is huge wherever a small group
+    happens to agree, which costs a map test much of its power. With several regressors it is unsigned, and its
+    square is their number times F.
+    """
     sizes, errors = projections_and_errors(model, rows)
     return sizes / np.maximum(errors, np.maximum(np.abs(sizes) / LARGEST_T, 1e-20))
 
@@ -202,15 +208,16 @@ def flipped_t(model: Model, signs: np.ndarray, values: np.ndarray) -> np.ndarray
     (s a - c f)², where a and c sum the regressor times the values and times the basis. As s² = 1, the sum
     over the blocks needs only products of the signs with fixed matrices.
     """
-    basis, dtype = model.basis.astype(values.dtype), values.dtype
+    basis = model.basis.astype(values.dtype)
+    dtype = values.dtype
     count, width = basis.shape
     signs = signs[:, np.unique(model.block_numbers, return_index=True)[1]] if model.has_blocks else signs
     weights = (1 / (1 - np.minimum(model.leverages, MOST_LEVERAGE))).astype(dtype)
     c = model.block_sums(basis.T * basis[:, 0])
     t = np.empty((len(signs), values.shape[1]), dtype)
     for columns in slices(values.shape[1], 1 + VALUES_AT_ONCE // basis.size):
-        some = values[:, columns]
-        parts = model.block_sums((basis.T[:, None] * some.T).reshape(-1, count)).reshape(
+        block = values[:, columns]
+        parts = model.block_sums((basis.T[:, None] * block.T).reshape(-1, count)).reshape(
             width, -1, len(weights)
         )
         a = parts[0]
@@ -219,7 +226,7 @@ def flipped_t(model: Model, signs: np.ndarray, values: np.ndarray) -> np.ndarray
             f, crossed = (both @ signs[flips].astype(dtype).T).reshape(2, width, len(a), -1)
             crossed = np.tensordot((c * weights) @ c.T, f, 1) - 2 * crossed
             sandwich = (a**2 @ weights)[:, None] + np.einsum("wcf,wcf->cf", f, crossed)
-            left = np.sum(some**2, axis=0)[:, None] - np.einsum("wcf,wcf->cf", f, f)
+            left = np.sum(block**2, axis=0)[:, None] - np.einsum("wcf,wcf->cf", f, f)
             errors = np.sqrt(np.maximum(np.maximum(sandwich, left / model.degrees_of_freedom[1]), 1e-30))
             t[flips, columns] = np.clip(f[0] / errors, -LARGEST_T, LARGEST_T).T
     return t
@@ -263,9 +270,11 @@ def effect_estimates(
     `parametric_p` is below 0.05 just where the interval excludes zero. Scores that were each learnt from the
     other people count every pair of people twice, which can double the variance of their effect.
     """
-    plain, tested, free = fit(model, values[:, None]), *model.degrees_of_freedom
+    plain = fit(model, values[:, None])
+    tested, free = model.degrees_of_freedom
     widening = np.sqrt(2) if out_of_sample else 1
-    effect, statistic = plain.effect[0], t_or_f(model, robust_t(model, plain.residuals.T) / widening)[0]
+    effect = plain.effect[0]
+    statistic = t_or_f(model, robust_t(model, plain.residuals.T) / widening)[0]
     freedom = effective_freedom(model) if tested == 1 else free
     p = special.fdtrc(tested, freedom, statistic**2 if tested == 1 else statistic)
     found = {"effect": effect, "statistic": statistic, "parametric_p": p}

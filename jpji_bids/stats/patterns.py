@@ -37,17 +37,16 @@ def gram_matrix(model: Model, pieces: Iterable[Sequence[np.ndarray]]) -> np.ndar
     A piece has the values, and then any baseline values. All columns share one slope on those, since
     the errors of a slope for each would add up.
     """
-    count, total = len(model.tested), np.zeros(())
+    count = len(model.tested)
+    total = np.zeros(())
     for piece in pieces:
         both = np.vstack([_residuals(model, part) for part in piece])
         total = total + both @ both.T
     if len(total) == count:
         return total
-    crossed, squared, tested = (
-        total[:count, count:],
-        total[count:, count:],
-        model.basis[:, : model.tested.shape[1]],
-    )
+    crossed = total[:count, count:]
+    squared = total[count:, count:]
+    tested = model.tested_basis
     along, spread = (np.trace(part) - np.sum(tested * (part @ tested)) for part in (crossed, squared))
     slope = along / spread if spread > 1e-12 else 0
     return total[:count, :count] - slope * (crossed + crossed.T) + slope**2 * squared
@@ -63,9 +62,8 @@ def _residuals(model: Model, values: np.ndarray) -> np.ndarray:
         if rows.any():
             residuals[rows, column] = model.of(rows).adjusted(values[rows, column])
     # Or the rounding error of constant values would be scaled up and tested.
-    return residuals * (
-        np.linalg.norm(residuals, axis=0) > 1e-5 * np.linalg.norm(np.nan_to_num(values), axis=0)
-    )
+    varies = np.linalg.norm(residuals, axis=0) > 1e-5 * np.linalg.norm(np.nan_to_num(values), axis=0)
+    return residuals * varies
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +86,9 @@ class PatternModel:
         With M the residual-forming matrix of the nuisance, independent errors of covariance D give inner
         products of M D M on average. This subtracts the M D M that leaves zeros for related rows.
         """
-        matrix, basis, (first, second) = self._adjusted(matrix), self.model.nuisance_basis, self._related
+        matrix = self._adjusted(matrix)
+        basis = self.model.nuisance_basis
+        (first, second) = self._related
 
         def covariance(entries: np.ndarray) -> csr_array:
             return csr_array((entries, (first, second)), matrix.shape)
@@ -100,9 +100,9 @@ class PatternModel:
             return entries - np.sum(taken[first] * basis[second] + basis[first] * taken[second], axis=1)
 
         system = LinearOperator((len(first), len(first)), expected, dtype=float)
-        entries = cg(system, matrix[first, second], rtol=1e-7, atol=1e-9 * np.abs(matrix).max(), maxiter=200)[
-            0
-        ]
+        entries, _ = cg(
+            system, matrix[first, second], rtol=1e-7, atol=1e-9 * np.abs(matrix).max(), maxiter=200
+        )
         left = matrix - self._adjusted(covariance(entries).toarray())
         left[first, second] = 0
         return left
@@ -110,14 +110,14 @@ class PatternModel:
     @cached_property
     def pair_weights(self) -> np.ndarray:
         """Rows x rows. The statistic is the sum of these times the inner products."""
-        tested = self.model.basis[:, : self.model.tested.shape[1]]
+        tested = self.model.tested_basis
         return self.between_people(tested @ tested.T)
 
     @cached_property
     def _residual_shares(self) -> np.ndarray:
         """For each block, the share of its variance that the nuisance leaves if all vary alike."""
         model = self.model
-        tested = model.basis[:, : model.tested.shape[1]].T
+        tested = model.tested_basis.T
         taken = sum(np.sum(model.block_sums(model.nuisance_basis.T * row) ** 2, axis=0) for row in tested)
         return np.maximum(1 - taken / np.maximum(model.shares, 1e-12), LEAST_RESIDUAL_SHARE)
 
@@ -126,7 +126,8 @@ class PatternModel:
 
         A block that varies more than the others loses more to the nuisance: up to its share squared.
         """
-        model, shares = self.model, self._residual_shares
+        model = self.model
+        shares = self._residual_shares
         variances = np.bincount(model.block_numbers, np.diag(products)) / shares
         variances /= np.bincount(model.block_numbers)
         others = np.minimum(np.median(variances) / np.maximum(variances, 1e-300), 1)
@@ -141,7 +142,8 @@ class PatternModel:
         for products, weight in parts:
             left = self.between_people(products)
             if (size := np.linalg.norm(left)) > 1e-5 * np.linalg.norm(products):
-                whole, between = whole + weight / size * products, between + weight / size * left
+                whole = whole + weight / size * products
+                between = between + weight / size * left
         if not between.any() or np.linalg.norm(self.pair_weights) < 1e-4:
             return None
         return Pattern(
@@ -174,7 +176,8 @@ class PatternModel:
 
         The first is for the nuisance alone, and the second for the whole model.
         """
-        found, blocks = [], self.model.block_numbers
+        found = []
+        blocks = self.model.block_numbers
         for basis in (self.model.nuisance_basis, self.model.basis):
             weights = np.eye(len(blocks)) - basis @ basis.T
             for rows in (np.flatnonzero(blocks == block) for block in range(blocks.max() + 1)):
@@ -190,7 +193,8 @@ class PatternModel:
         """
         of_nuisance, of_model = self._left_out_residuals
         coefficients = np.linalg.pinv(self.model.adjusted(self.model.tested.astype(float))).T
-        projected, (first, second) = of_nuisance @ products, self._related
+        projected = of_nuisance @ products
+        (first, second) = self._related
         # Leaving a block out moves a coefficient by its weights times its left-out residuals.
         moved = csr_array((np.einsum("pr,pr->p", projected[first], of_model[second]), (first, second)))
         return projected @ coefficients - moved @ coefficients
@@ -198,7 +202,7 @@ class PatternModel:
 
 def in_common_units(model: Model) -> Model:
     """With orthonormal tested regressors, so that an F test's projections can be added and compared."""
-    return replace(model, tested=model.basis[:, : model.tested.shape[1]])
+    return replace(model, tested=model.tested_basis)
 
 
 def whole_brain(patterns: Sequence[Pattern]) -> Pattern:
@@ -214,9 +218,11 @@ def scores_of(model: Model, projections: np.ndarray) -> np.ndarray:
 
     An F test has several patterns. Each block is scored on the mix that differs most among the others.
     """
-    known, scores = np.isfinite(projections[:, 0]), projections[:, 0].copy()
+    known = np.isfinite(projections[:, 0])
+    scores = projections[:, 0].copy()
     if projections.shape[1] > 1:
-        tested, blocks = in_common_units(model).tested, model.block_numbers
+        tested = in_common_units(model).tested
+        blocks = model.block_numbers
         shares = np.einsum("ra,rb->rab", tested, np.nan_to_num(projections))
         shares += shares.transpose(0, 2, 1)
         total = shares.sum(axis=0) / 2

@@ -4,10 +4,6 @@ They change sign at random, a block at a time (a wild bootstrap), so everybody k
 A few people's signs have too few patterns for the far tail, which makes that too lenient. For a small group
 the residuals are therefore also shuffled, at each person's own scale, and the stricter result counts.
 Yes/no values are only shuffled: they are not symmetric, and groups with equal shares have equal variances.
-
-TFCE is slow, so only some rearrangements are enhanced, and a fitted tail stands for the rest.
-
-The largest scores of a null follow a generalised Pareto distribution (Winkler et al., 2016).
 """
 
 from dataclasses import dataclass
@@ -57,12 +53,13 @@ class Rearrangements:
 
 def has_small_group(model: Model) -> bool:
     """Signs alone are exact for one sample, and for differences within blocks."""
-    sums = model.block_sums(model.basis[:, : model.tested.shape[1]].T)
+    sums = model.block_sums(model.tested_basis.T)
     shares = np.sum(sums**2, axis=0) / np.bincount(model.block_numbers)
     return bool(shares.max() > LARGE_SHARE) and not model.is_one_sample
 
 
 def row_squares(residuals: np.ndarray) -> np.ndarray:
+    """Each participant's sum of squares, of participants x columns."""
     return np.einsum("pc,pc->p", residuals, residuals)
 
 
@@ -74,6 +71,7 @@ def scales_of(model: Model, squares: np.ndarray) -> np.ndarray:
 
 
 def scaled_shuffles(signs: np.ndarray, places: np.ndarray, scales: np.ndarray) -> Rearrangements:
+    """Each person gets another's residual, at their own scale and with a random sign."""
     return Rearrangements(signs * scales / scales[places], places)
 
 
@@ -100,8 +98,8 @@ def sign_flips(model: Model, count: int, rng: np.random.Generator) -> np.ndarray
         numbers = np.tile(numbers, 1 if model.is_one_sample else -(-(1 + count) // patterns))
         return (1 - 2 * (numbers[:, None] >> model.block_numbers & 1)).astype(np.int8)
     signs = np.empty((1 + count, model.block_numbers.max() + 1), np.int8)
-    for some in np.array_split(signs, 1 + signs.size // 2**20):  # a draw takes eight times its memory
-        some[:] = rng.choice(np.array([-1, 1], np.int8), some.shape)
+    for batch in np.array_split(signs, 1 + signs.size // 2**20):  # a draw takes eight times its memory
+        batch[:] = rng.choice(np.array([-1, 1], np.int8), batch.shape)
     signs[0] = 1
     return signs.take(model.block_numbers, axis=1)
 
@@ -113,7 +111,8 @@ def shuffles(model: Model, count: int, rng: np.random.Generator) -> np.ndarray:
     """
     blocks = model.block_numbers
     numbers = np.arange(len(blocks), dtype=np.min_scalar_type(len(blocks)))
-    sizes, orders = np.bincount(blocks)[blocks], np.tile(numbers, (1 + count, 1))
+    sizes = np.bincount(blocks)[blocks]
+    orders = np.tile(numbers, (1 + count, 1))
     for size in np.unique(sizes):
         people = numbers[sizes == size]
         places = people[np.argsort(blocks[people], kind="stable")].reshape(-1, size)
@@ -124,27 +123,32 @@ def shuffles(model: Model, count: int, rng: np.random.Generator) -> np.ndarray:
 
 FEWEST_COMPUTED = 500
 COMPUTED_SHARE = 0.2
-TAIL = 0.2  # of the computed scores
+PARETO_TAIL = 0.2  # of the computed scores
 
 
 def computed_count(permutations: int) -> int:
+    """TFCE is slow, so only so many rearrangements are enhanced, and a fitted tail stands for the rest."""
     return min(permutations, max(FEWEST_COMPUTED, round(COMPUTED_SHARE * permutations)))
 
 
 def with_pareto_tail(null: np.ndarray, length: int, rng: np.random.Generator) -> np.ndarray:
-    """The `null`, whose first score is the observed one, and then evenly spaced quantiles of the others.
+    """The `null`, whose first score is the observed one, filled up to `length` with quantiles of the others.
 
-    They come in a random order, so they are independent of the other tests, which errs on the strict side.
-    So does the tail's shape, which is by moments but never shorter than the exponential's.
+    Their tail is a generalised Pareto distribution (Winkler et al., 2016). They come in a random order, so they
+    are independent of the other tests, which errs on the strict side. So does the tail's shape, which is by
+    moments but never shorter than the exponential's.
     """
     if len(null) == length:
         return null
-    scores, shares = null[1:], (rng.permutation(length - len(null)) + 0.5) / (length - len(null))
-    drawn, start = np.quantile(scores, shares), np.quantile(scores, 1 - TAIL)
-    beyond, in_tail = scores[scores > start] - start, shares > 1 - TAIL
+    scores = null[1:]
+    shares = (rng.permutation(length - len(null)) + 0.5) / (length - len(null))
+    drawn = np.quantile(scores, shares)
+    start = np.quantile(scores, 1 - PARETO_TAIL)
+    beyond = scores[scores > start] - start
+    in_tail = shares > 1 - PARETO_TAIL
     if len(beyond) > 1 and beyond.var() > 0:
         shape = max(0, (1 - beyond.mean() ** 2 / beyond.var()) / 2)
         drawn[in_tail] = stats.genpareto.isf(
-            (1 - shares[in_tail]) / TAIL, shape, start, beyond.mean() * (1 - shape)
+            (1 - shares[in_tail]) / PARETO_TAIL, shape, start, beyond.mean() * (1 - shape)
         )
     return np.concatenate([null, drawn.astype(null.dtype)])

@@ -45,8 +45,10 @@ def person_rows(model: Model, people: np.ndarray, change: np.ndarray | None) -> 
     A person has one row, or in an F test within people as many as their visits tell about it. With two
     visits, a row is their difference, or their mean if nobody missed one.
     """
-    within, upwards = change is not None, np.ones(len(people)) if change is None else change
-    counts, rho = np.bincount(people), WORKING_CORRELATION
+    within = change is not None
+    upwards = np.ones(len(people)) if change is None else change
+    counts = np.bincount(people)
+    rho = WORKING_CORRELATION
     shares = np.ones(len(counts)) if within else 1 - np.sqrt((1 - rho) / (1 - rho + counts * rho))
     # Taking this share of a person's mean from their visits leaves them uncorrelated.
     whitener = csr_array(eye_array(len(people)) - person_means(people)[people].multiply(shares[people, None]))
@@ -76,15 +78,15 @@ def person_rows(model: Model, people: np.ndarray, change: np.ndarray | None) -> 
 
 
 def pooled_rows(model: Model, people: np.ndarray, rows: csr_array) -> csr_array:
-    """A few more rows x visits, with what the people's `rows` leave untold about the model: the changes in
-    time.
+    """A few more rows x visits, with the changes in time that the people's `rows` leave out.
 
     They move no estimate. But somebody who alone missed certain visits is fitted exactly without them, so
     that their value would enter an effect and not its error.
     """
     same = person_means(people)[people].multiply(np.bincount(people)[people, None])
     covariance = csr_array(WORKING_CORRELATION * same + (1 - WORKING_CORRELATION) * eye_array(len(people)))
-    design, variances = np.hstack([model.tested, model.nuisance]), (rows @ covariance @ rows.T).diagonal()
+    design = np.hstack([model.tested, model.nuisance])
+    variances = (rows @ covariance @ rows.T).diagonal()
     design = orth(design / np.linalg.norm(design, axis=0).clip(1e-300), NOTHING)
     untold = spsolve(covariance.tocsc(), design) - rows.T @ (rows @ design / variances[:, None])
     sizes, axes = np.linalg.eigh(untold.T @ (covariance @ untold))
@@ -101,14 +103,17 @@ def for_own_baseline(model: Model, values: np.ndarray, baselines: np.ndarray) ->
     """
     tested, free = model.degrees_of_freedom
     basis = model.basis.astype(values.dtype)
-    fitted, leaning = basis.T @ values, basis.T @ baselines
-    residuals, left = values - basis @ fitted, baselines - basis @ leaning
+    fitted = basis.T @ values
+    leaning = basis.T @ baselines
+    residuals = values - basis @ fitted
+    left = baselines - basis @ leaning
     squares = np.sum(left**2, axis=0)
     usable = squares > 1e-8 * np.sum(baselines**2, axis=0) + 1e-12
     squares = np.where(usable, squares, np.inf)
     slopes = np.sum(left * residuals, axis=0) / squares
     fitted -= leaning * slopes
-    effect, leaning = fitted[:tested], leaning[:tested]
+    effect = fitted[:tested]
+    leaning = leaning[:tested]
     whole = np.sum(effect**2, axis=0)
     lost = np.sum(effect * leaning, axis=0) ** 2 / (squares + np.sum(leaning**2, axis=0))
     kept = np.clip(1 - lost / np.maximum(whole, 1e-30), 1e-6, 1)

@@ -94,7 +94,8 @@ def _weights(node: ast.expr, names: Sequence[str], unit: Callable[[str], np.ndar
 def _product(
     left: ast.expr, right: ast.expr, names: Sequence[str], unit: Callable[[str], np.ndarray]
 ) -> np.ndarray:
-    first, second = _factor(left), _factor(right)
+    first = _factor(left)
+    second = _factor(right)
     if first is None and second is not None:
         return second * _weights(left, names, unit)
     if first is None:

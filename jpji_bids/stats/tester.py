@@ -6,12 +6,10 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache, partial
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from jpji_bids.parallel.threads import Job
 from jpji_bids.stats import patterns, permutation, rearranging
-from jpji_bids.stats import rearranging as tail
 from jpji_bids.stats.design import TASK, Contrast
 from jpji_bids.stats.linear import Fit, Model, as_z, fit, robust_t, variance_moderation
 from jpji_bids.stats.maps import Maps, slices, voxel_pieces
@@ -26,6 +24,8 @@ TESTS_IN_A_JOB = 64
 
 @dataclass(frozen=True)
 class Test:
+    """One test's values and its result."""
+
     question: Question
     observed: np.ndarray  # for each observation; for a map, at its peak; for a pattern, for each row
     values: np.ndarray  # for each of its model's rows, NaN if left out
@@ -49,6 +49,7 @@ class Outcome:
 
 
 def p_of(nulls: list[np.ndarray]) -> float:
+    """The stricter permutation p. Each null begins with the observed score."""
     return max(float(exceedance(null, null[0])) for null in nulls)
 
 
@@ -84,7 +85,7 @@ class Tester:
             return [Rearrangements(np.ones_like(signs), places)]
         return [Rearrangements(signs), rearranging.scaled_shuffles(signs, places, scales[known])]
 
-    def trust(self, spreads: np.ndarray) -> np.ndarray:
+    def moderation(self, spreads: np.ndarray) -> np.ndarray:
         """Shuffling at each person's scale would change the spreads, so small groups do without."""
         if rearranging.has_small_group(self.contrast.model):
             return np.ones(len(spreads), np.float32)
@@ -104,27 +105,29 @@ class Tester:
         return [Test(*fields) for fields in zip(values.questions, observed.T, rows.T, by_test, strict=True)]
 
     def measure_jobs(self, measures: Iterable[Values]) -> Iterator[Job[list[Outcome]]]:
+        """Batches of the tests of single values: everything but maps and patterns."""
         plain = self.contrast.model
-        for values in (
-            testable_values(self.contrast, measure)
-            for measure in measures
-            if measure.kind.tested and measure.questions
-        ):
+        for measure in measures:
+            if not (measure.kind.tested and measure.questions):
+                continue
+            values = testable_values(self.contrast, measure)
             if not values.questions:
                 continue
-            kind, model, tests = values.kind, plain, self.untested(values)
+            kind = values.kind
+            model = plain
+            tests = self.untested(values)
             if values.covariates is not None:
                 model = plain.adjusting_for(self.contrast.weights @ values.covariates)
-            table = pd.DataFrame(np.transpose([test.values for test in tests]))
-            fitted = fit(plain, table.fillna(table.mean()).fillna(0).to_numpy())
+            table = np.ma.masked_invalid(np.transpose([test.values for test in tests]))
+            fitted = fit(plain, np.where(table.mask, table.mean(axis=0).filled(0), table.data))
             scales = None if kind.yes_or_no else rearranging.scales_of(plain, row_squares(fitted.residuals))
-            spreads = fitted.lengths / np.sqrt(np.maximum(table.count().to_numpy(), 1))
-            trust = self.trust(spreads) if kind.moderated else np.ones(len(tests))
-            for some in slices(len(tests), TESTS_IN_A_JOB):
-                yield partial(self.measure_tests, tests[some], trust[some], model, scales)
+            spreads = fitted.lengths / np.sqrt(np.maximum(table.count(axis=0), 1))
+            moderation = self.moderation(spreads) if kind.moderated else np.ones(len(tests))
+            for batch in slices(len(tests), TESTS_IN_A_JOB):
+                yield partial(self.measure_tests, tests[batch], moderation[batch], model, scales)
 
     def measure_tests(
-        self, tests: Sequence[Test], trust: np.ndarray, whole: Model, scales: np.ndarray | None
+        self, tests: Sequence[Test], moderation: np.ndarray, whole: Model, scales: np.ndarray | None
     ) -> list[Outcome]:
         """Those that leave out the same people share their model and their rearrangements."""
         alike = defaultdict(list)
@@ -132,14 +135,16 @@ class Tester:
         for place, test in enumerate(tests):
             alike[test.known.tobytes()].append(place)
         for places in alike.values():
-            found = self.of_same_people([tests[n] for n in places], trust[places], whole, scales)
+            found = self.of_same_people([tests[n] for n in places], moderation[places], whole, scales)
             outcomes.update(zip(places, found, strict=True))
         return [outcomes[place] for place in range(len(tests))]
 
     def of_same_people(
-        self, tests: Sequence[Test], trust: np.ndarray, whole: Model, scales: np.ndarray | None
+        self, tests: Sequence[Test], moderation: np.ndarray, whole: Model, scales: np.ndarray | None
     ) -> Iterator[Outcome]:
-        known, nothing = tests[0].known, [np.zeros(len(self.signs))]
+        """Fits the tests' values together, and ranks each robust z among its rearrangements."""
+        known = tests[0].known
+        nothing = [np.zeros(len(self.signs))]
         model = whole if known.all() else whole.of(known)
         if model is not self.contrast.model and not model.can_be_tested:
             yield from (Outcome(test, nothing) for test in tests)
@@ -153,14 +158,15 @@ class Tester:
         ways = self.ways(model, known, scales) if residuals.any() else []
         scores = [as_z(model, permutation.t_maps(model, way, residuals)) for way in ways]
         for n, test in enumerate(tests):
-            adjusted, nulls = self.own_model(model, test), [each[:, n] for each in scores] or nothing
+            adjusted = self.model_with_baseline(model, test)
+            nulls = [each[:, n] for each in scores] or nothing
             if adjusted is None:
                 yield Outcome(test, nothing)
             else:
-                done = replace(test, model=adjusted, score=trust[n] * nulls[0][0], p=p_of(nulls))
-                yield Outcome(done, [trust[n] * null for null in nulls])
+                done = replace(test, model=adjusted, score=moderation[n] * nulls[0][0], p=p_of(nulls))
+                yield Outcome(done, [moderation[n] * null for null in nulls])
 
-    def own_model(self, model: Model, test: Test) -> Model | None:
+    def model_with_baseline(self, model: Model, test: Test) -> Model | None:
         """With the test's baseline values, unless those alone tell the groups apart."""
         if self.contrast.baseline is None:
             return model
@@ -173,7 +179,8 @@ class Tester:
 
     def pattern_tests(self, question: Question, maps: Maps, parts: Sequence[Values]) -> list[Outcome]:
         """The test of a source's map and its other `parts` together, in those who do not lack it."""
-        contrast, model = self.contrast, self.pattern_model
+        contrast = self.contrast
+        model = self.pattern_model
         if contrast.kind == TASK:
             return []
         sides = [contrast.weights.astype(np.float32)]
@@ -197,11 +204,8 @@ class Tester:
             pattern = model.test(weighted, self.signs if known.all() else self.signs[:, known])
         if pattern is None:
             unknown = np.full(len(known), np.nan)
-            return [
-                Outcome(
-                    Test(question, unknown, unknown, np.empty((len(known), 0))), [np.zeros(len(self.signs))]
-                )
-            ]
+            test = Test(question, unknown, unknown, np.empty((len(known), 0)))
+            return [Outcome(test, [np.zeros(len(self.signs))])]
         projections = np.full((len(known), pattern.projections.shape[1]), np.nan)
         projections[known] = pattern.projections
         return [self.pattern_outcome(question, Pattern(pattern.null, projections))]
@@ -209,7 +213,8 @@ class Tester:
     def pattern_outcome(self, question: Question, pattern: Pattern) -> Outcome:
         """A small group's flips have too short a tail, so its z must also pass the normal distribution."""
         scores = patterns.scores_of(self.contrast.model, pattern.projections)
-        known, nulls = np.isfinite(scores), [pattern.null]
+        known = np.isfinite(scores)
+        nulls = [pattern.null]
         model = self.contrast.model if known.all() else self.contrast.model.of(known)
         if rearranging.has_small_group(model):
             normal = special.ndtri(np.arange(0.5, len(pattern.null) - 1) / (len(pattern.null) - 1))
@@ -222,56 +227,48 @@ class Tester:
         """The test of a source's map, whose values are the peak's; none for the task. `cores` serve TFCE."""
         if self.contrast.kind == TASK:
             return []
-        model, weights, enhance, pieces = (
-            self.contrast.model,
-            self.contrast.weights,
-            self.enhance,
-            voxel_pieces(maps),
-        )
-
-        blank = np.ones(len(model.tested), bool)
+        model = self.contrast.model
+        pieces = voxel_pieces(maps)
 
         @lru_cache(1)  # most studies are one piece
         def fitted(start: int, stop: int) -> Fit:
             piece = maps[:, start:stop]
-            values = weights @ piece
+            values = self.contrast.weights @ piece
             if self.contrast.baseline is not None:
                 baselines = self.contrast.rows(self.contrast.baseline @ piece).astype(np.float32)
                 values = for_own_baseline(model, values, baselines)
-            blank[values.any(axis=1)] = False
             return fit(model, values)
 
         def residuals() -> Iterator[np.ndarray]:
             return (fitted(piece.start, piece.stop).residuals for piece in pieces)
 
-        parts, squares = [], np.zeros(len(model.tested))
+        parts = []
+        squares = np.zeros(len(model.tested))
         for part in (fitted(piece.start, piece.stop) for piece in pieces):
             parts.append((part.effect, part.lengths, robust_t(model, part.residuals.T)))
             squares += row_squares(part.residuals)
         effect, spreads, t = map(np.concatenate, zip(*parts, strict=True))
         ways = self.ways(model, np.ones(len(squares), bool), rearranging.scales_of(model, squares))
-        if enhance:
-            scores = enhance(t[None])[0]
-            some, seed = (
-                slice(1 + tail.computed_count(len(self.signs) - 1)),
-                [self.seed, 2, *question.sources],
-            )
-            nulls = [
-                permutation.largest_enhanced(model, way[some], residuals, enhance, cores) for way in ways
-            ]
-            nulls = [
-                tail.with_pareto_tail(null, len(self.signs), np.random.default_rng(seed)) for null in nulls
-            ]
+        if self.enhance:
+            scores = self.enhance(t[None])[0]
+            computed = slice(1 + rearranging.computed_count(len(self.signs) - 1))
+            nulls = []
+            for way in ways:
+                null = permutation.largest_enhanced(model, way[computed], residuals, self.enhance, cores)
+                rng = np.random.default_rng([self.seed, 2, *question.sources])
+                nulls.append(rearranging.with_pareto_tail(null, len(self.signs), rng))
         else:
-            trust = self.trust(spreads)
-            scores, trusts = trust * as_z(model, t), [trust[piece] for piece in pieces]
+            moderation = self.moderation(spreads)
+            scores = moderation * as_z(model, t)
+            by_piece = [moderation[piece] for piece in pieces]
             nulls = [
-                permutation.largest_score(model, way, zip(residuals(), trusts, strict=True), blank)
-                for way in ways
+                permutation.largest_score(model, way, zip(residuals(), by_piece, strict=True)) for way in ways
             ]
         peak = int(scores.argmax())
         for null in nulls:
             null[0] = scores[peak]
         (test,) = self.untested(Values(question.kind, [question], maps[:, peak : peak + 1]))
-        test = replace(test, model=self.own_model(model, test), score=scores[peak], p=p_of(nulls), peak=peak)
+        test = replace(
+            test, model=self.model_with_baseline(model, test), score=scores[peak], p=p_of(nulls), peak=peak
+        )
         return [Outcome(test, nulls, {"effect": effect.astype(np.float32), "t": t, "score": scores})]

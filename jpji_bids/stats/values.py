@@ -62,7 +62,7 @@ class Question:
 
 @dataclass(frozen=True, kw_only=True)
 class DynamicQuestion(Question):
-    """It carries its own rival: the same measure in stationary data."""
+    """It carries its confound: the same measure in stationary data."""
 
     stationary: np.ndarray = field(compare=False)  # for each dataset
 
@@ -133,5 +133,6 @@ def differences(weights: csr_array, values: np.ndarray) -> np.ndarray:
 
 
 def known_mean(weights: csr_array, values: np.ndarray) -> np.ndarray:
+    """Rows x columns: the weighted mean of the datasets x columns of values that are not NaN."""
     with np.errstate(invalid="ignore", divide="ignore"):
         return (weights @ np.nan_to_num(values)) / (weights @ np.isfinite(values))

@@ -22,10 +22,8 @@ def sides(part: Part) -> list[str]:
 
 
 def coefficient_name(parts: Sequence[Part]) -> str:
-    term, steps = (
-        ":".join(name for name, _ in parts),
-        [" vs ".join(step) for _, step in parts if step and step[1:]],
-    )
+    term = ":".join(name for name, _ in parts)
+    steps = [" vs ".join(step) for _, step in parts if step and step[1:]]
     return f"{term}: {' by '.join(steps)}" if steps else term
 
 

@@ -10,7 +10,6 @@ from statsmodels.regression.linear_model import OLS
 from jpji_bids.errors import BadData
 from jpji_bids.spaces.volume import Volume
 from jpji_bids.stats import permutation, rearranging
-from jpji_bids.stats import rearranging as tail
 from jpji_bids.stats.clusters import cluster_enhancer
 from jpji_bids.stats.contrasts import plan_contrasts
 from jpji_bids.stats.linear import as_z, fit, variance_moderation
@@ -30,7 +29,7 @@ from jpji_bids.stats.values import MeasureKind
     ],
 )
 def test_the_largest_score_is_that_of_every_voxel(levels, people, family, lacking, monkeypatch):
-    monkeypatch.setattr(permutation, "VOXELS_AT_ONCE", 512)
+    monkeypatch.setattr(permutation, "SCREENED_VOXELS", 512)
     rng = np.random.default_rng(people)
     groups = ["abc"[min(n // (people // 4), levels - 1)] for n in range(people)]
     design = design_of(groups, blocks=np.arange(people) // family, age=rng.standard_normal(people))
@@ -51,7 +50,7 @@ def test_the_largest_score_is_that_of_every_voxel(levels, people, family, lackin
         trust = variance_moderation(values.std(axis=0))
         expected = (trust * as_z(model, permutation.t_maps(model, ways, residuals))).max(axis=1)
         pieces = [(residuals[:, own], trust[own]) for own in (slice(2200), slice(2200, None))]
-        assert permutation.largest_score(model, ways, pieces, blank) == pytest.approx(expected, rel=1e-3)
+        assert permutation.largest_score(model, ways, pieces) == pytest.approx(expected, rel=1e-3)
 
 
 @pytest.mark.parametrize(("small", "tfce"), [(4, False), (15, False), (4, True)])
@@ -149,7 +148,7 @@ def test_tfce_is_the_integral_over_heights():
 @pytest.mark.parametrize("truth", [stats.gumbel_r(), stats.lognorm(0.4)], ids=["gumbel", "lognormal"])
 def test_a_fitted_tail_reaches_beyond_the_computed_scores(truth):
     rng = np.random.default_rng(0)
-    nulls = [tail.with_pareto_tail(np.append(1e6, truth.rvs(500, rng)), 2500, rng) for _ in range(20)]
+    nulls = [rearranging.with_pareto_tail(np.append(1e6, truth.rvs(500, rng)), 2500, rng) for _ in range(20)]
     assert 0.0007 < np.mean(np.array(nulls)[:, 501:] > truth.isf(0.001)) < 0.0025
 
 

@@ -1,12 +1,10 @@
 """How many sources there are: as many as stand above the noise, and as the cohort reproduces.
 
-The order of the group's ICA grows until too many of its maps fail to repeat between halves of the people.
-A limit on the share that fail would not do: at high orders even the maps of smooth noise repeat.
+The order of the group's ICA grows until too many of its maps fail to repeat between split halves. A limit on
+the share that fail would not do: at high orders even the maps of smooth noise repeat.
 
-Which dimensions of the group's PCA stand above the noise.
-
-Noise has a shape that all people share: it is smooth, and it ends at the mask's edge. So that a map is in
-everybody does not make it a source.
+Noise has a shape that all people share: it is smooth, and it ends at the mask's edge. So a map is not a
+source just because everybody has it.
 """
 
 from collections.abc import Sequence
@@ -36,6 +34,13 @@ LIMITS = (16, 50, ORDERS[-1])
 LEVEL_FACTOR, LEVEL_MARGIN = 1.5, 0.01
 MOST_SOURCES = 300  # that can be asked for
 
+SHARE_ROUNDING = 1e-3  # of a share; noise-free data have no decoys
+BEYOND_PARCEL_NOISE = 2.0  # it is not smooth, but spreads by about 1.5, since its scale is only estimated
+BEYOND_SHIFTED = 1.4  # noise alone reaches 1.25, since smoothing is uneven at the edge of a mask
+SMALL_MASK = 50_000  # voxels
+SHIFTED_VOXELS = 4000  # a coarser grid is taken, until no more are left
+SHIFT_ROUNDS, MIXTURES = 4, 32
+
 
 def most_sources(stored: Sequence[int], voxels: int) -> int:
     """That can be asked of datasets with so many stored components. A shared source takes two components."""
@@ -43,27 +48,28 @@ def most_sources(stored: Sequence[int], voxels: int) -> int:
 
 
 def pca_and_splits(pool: Pool, people: np.ndarray, order: int) -> tuple[GroupPCA, list[Split]]:
-    """Large enough for ICAs of up to this order."""
+    """The group PCA and its split halves, large enough for ICAs of up to this order."""
     pca = group_pca(pool, 2 * max(order, LIMITS[0]))
     return pca, splits_of(pool, people, pca)
 
 
 def count_sources(
     pool: Pool, people: np.ndarray, decoy_share: float, most: int, mask: np.ndarray
-) -> tuple[GroupPCA, list[Split], SourceCurve]:
-    """Orders up to `most` are tried, on the dimensions that stand above the noise."""
+) -> tuple[GroupPCA, list[Split], float, SourceCurve]:
+    """The group PCA, its halves, their `noise_odds`, and the split-half curve over orders up to `most`."""
     typical = min(group_order(pool), LIMITS[-1])
     for limit in (limit for limit in LIMITS if limit >= typical):
         pca, splits = pca_and_splits(pool, people, min(limit, most))
-        odds, noise = share_odds(pca.shares), noise_odds(splits, decoy_share, mask)
+        odds = share_odds(pca.shares)
+        noise = noise_odds(splits, decoy_share, mask)
         beyond_noise = _leading_run((odds > noise) & beyond_shifted_maps(pool, people, pca, mask))
         possible = min(most, beyond_noise, pca.maps.shape[1] // 2) if splits else 0
-        curve = _curve(splits, min(possible, limit), typical)
+        curve = _split_half_curve(splits, min(possible, limit), typical)
         has_levelled = len(odds) <= limit or odds[limit] < min(noise, LEVEL_FACTOR * odds[-1] + LEVEL_MARGIN)
         has_failed = np.any(curve.tried[-1:] - curve.repeating[-1:] > PLAINLY_TOO_MANY)
         if has_levelled or has_failed or most <= limit:
             break
-    return pca, splits, curve
+    return pca, splits, noise, curve
 
 
 def count_common(
@@ -82,7 +88,7 @@ def _leading_run(passing: np.ndarray) -> int:
     return int(np.argmax(np.cumsum(np.append(0, passing - 0.5))))
 
 
-def _curve(splits: list[Split], highest: int, typical: int) -> SourceCurve:
+def _split_half_curve(splits: list[Split], highest: int, typical: int) -> SourceCurve:
     """It ends at the `highest` order, or where plainly too many maps fail.
 
     The datasets' `typical` order is tried even then. If sources are about equally strong, each half keeps
@@ -95,7 +101,8 @@ def _curve(splits: list[Split], highest: int, typical: int) -> SourceCurve:
             if (last := min(typical, highest)) > order:
                 repeating[last] = _mean_repeating(splits, last)
             break
-    tried, counts = np.array(list(repeating), int), np.array(list(repeating.values()))
+    tried = np.array(list(repeating), int)
+    counts = np.array(list(repeating.values()))
     return SourceCurve(tried, counts, chosen_order(tried, counts))
 
 
@@ -115,17 +122,9 @@ def _mean_repeating(splits: list[Split], order: int) -> float:
     return float(np.mean([np.sum(np.mean(a * matched_maps(a, b), axis=1) > REPEATS) for a, b in pairs]))
 
 
-ROUNDING = 1e-3  # of a share; noise-free data have no decoys
-BEYOND_PARCEL_NOISE = 2.0  # it is not smooth, but spreads by about 1.5, since its scale is only estimated
-BEYOND_SHIFTED = 1.4  # noise alone reaches 1.25, since smoothing is uneven at the edge of a mask
-SMALL_MASK = 50_000  # voxels
-SHIFTED_VOXELS = 4000  # a coarser grid is taken, until no more are left
-SHIFT_ROUNDS, MIXTURES = 4, 32
-
-
 def share_odds(shares: np.ndarray | float) -> np.ndarray:
     """A ridge regression's share levels off at 1. Its odds grow as the variance does."""
-    shares = np.clip(shares, 0, 1 - ROUNDING)
+    shares = np.clip(shares, 0, 1 - SHARE_ROUNDING)
     return shares / (1 - shares)
 
 
@@ -140,7 +139,9 @@ def noise_odds(splits: list[Split], decoy_share: float, mask: np.ndarray) -> flo
         first, second = splits[0]
         tail = first.principal[9 * len(first.principal) // 10 :]
         share = min(share, float(np.einsum("kii->ki", second.reproduced(tail, HALF_WEIGHT)).mean()))
-    return (BEYOND_PARCEL_NOISE if are_parcels(mask) else SMOOTHEST) * float(share_odds(share)) + ROUNDING
+    return (BEYOND_PARCEL_NOISE if are_parcels(mask) else SMOOTHEST) * float(
+        share_odds(share)
+    ) + SHARE_ROUNDING
 
 
 def beyond_shifted_maps(pool: Pool, people: np.ndarray, pca: GroupPCA, mask: np.ndarray) -> np.ndarray:
@@ -193,6 +194,7 @@ def _lagged_products(maps: np.ndarray, places: np.ndarray) -> np.ndarray:
 
 
 def _variance_shares(dataset: PrincipalComponents) -> np.ndarray:
+    """Each stored component's share of the dataset's variance."""
     return dataset.variances[: len(dataset.maps)] / dataset.variances.sum()
 
 

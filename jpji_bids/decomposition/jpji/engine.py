@@ -1,7 +1,6 @@
 """The steps of the default engine, in order."""
 
 import logging
-from itertools import count
 
 import numpy as np
 
@@ -28,7 +27,7 @@ from jpji_bids.decomposition.presence.evidence import (
 from jpji_bids.decomposition.presence.model import chance_share, fit_presence
 from jpji_bids.decomposition.projections import leading_snr
 from jpji_bids.decomposition.reduction import are_parcels
-from jpji_bids.decomposition.separation import Separation, SourceCurve
+from jpji_bids.decomposition.separation import Separation, SourceCurve, number_components
 from jpji_bids.decomposition.split_half import REPEATS, partial_stability, split_half_stability
 from jpji_bids.parallel.pool import Pool
 from jpji_bids.parallel.threads import blas
@@ -44,27 +43,26 @@ def separate(
     n_sources: int | None,
     mask: np.ndarray,
 ) -> Separation:
-    """The steps of docs/engine.md: candidates, shared sources, their refinement, and each dataset's own.
+    """The steps of docs/engine.md: candidates, shared sources, their refinement, and individual sources.
 
     Shared sources are numbered from 0, and have one sign in all their datasets.
     """
-    linked, own_sources = linked_candidates(pool, rng)
+    linked, single_icas = linked_candidates(pool, rng)
     most_common = group_order(pool) if fixed_orders else ORDERS[-1]  # a dataset has no room for more
     with blas().limit(limits=1):  # BLAS rounds by its threads, and the count must not hang on the cores
-        evidence, repeats, curve = _shared_sources(pool, people, linked, most_common, n_sources, mask)
+        evidence, stability, curve = _shared_sources(pool, people, linked, most_common, n_sources, mask)
     confidences = evidence.presence.confidences
-    weights, changes, converged = refine(pool, evidence.templates, confidences > 0.5)
+    versions, changes, converged = refine(pool, evidence.templates, confidences > 0.5)
 
     partial = np.any(confidences <= 1 - SURE, axis=0)
-    datasets = zip(weights, confidences, pool.orders, strict=True)
-    listed = [listed_sources(rows, own, partial, order, fixed_orders) for rows, own, order in datasets]
-    unmixing = pool.map(
-        complete_unmixing, [rows[own] for rows, own in zip(weights, listed, strict=True)], own_sources
-    )
-    fresh = count(len(partial))
-    pairs = zip(listed, unmixing, strict=True)
-    source_ids = [np.array([*own, *(next(fresh) for _ in rows[len(own) :])]) for own, rows in pairs]
-    return Separation(unmixing, source_ids, [], changes, converged, evidence, weights, repeats, curve)
+    listed = [
+        listed_sources(versions[k], confidences[k], partial, order, fixed_orders)
+        for k, order in enumerate(pool.orders)
+    ]
+    shared_rows = [rows[sources] for rows, sources in zip(versions, listed, strict=True)]
+    unmixing = pool.map(complete_unmixing, shared_rows, single_icas)
+    source_ids = number_components(listed, [len(rows) for rows in unmixing], len(partial))
+    return Separation(unmixing, source_ids, [], changes, converged, evidence, versions, stability, curve)
 
 
 def _shared_sources(
@@ -80,17 +78,19 @@ def _shared_sources(
     There are `exactly` so many sources, or else as many as the cohort reproduces, of which at `most` so many
     are common. `linked` has each dataset's weights in further candidates for partial sources.
     """
-    decoys, curve = decoys_of(pool), None
+    decoys = decoys_of(pool)
     decoy_share = float(np.median(decoys.shares))
     if exactly:
-        (pca, splits), order = pca_and_splits(pool, people, exactly), exactly
+        pca, splits = pca_and_splits(pool, people, exactly)
         if len(pca.maps) < exactly:
             raise TooManySources(exactly, len(pca.maps))
+        noise = noise_odds(splits, decoy_share, mask)
+        curve = None
+        order = exactly
     else:
-        pca, splits, curve = count_sources(pool, people, decoy_share, most, mask)
+        pca, splits, noise, curve = count_sources(pool, people, decoy_share, most, mask)
         order = curve.chosen
 
-    noise = noise_odds(splits, decoy_share, mask)
     # Smooth noise gives maps that everybody can draw. Parcels have none.
     chance = noise if are_parcels(mask) else share_odds(chance_share(decoy_share))
     templates = group_ica(pool, pca, slice(order))
@@ -113,19 +113,20 @@ def _shared_sources(
         reproduced = project_templates(pool, people, templates).reproduced()
 
     # A source is real if some people hold it and others do not, if it repeats, or if it is beyond chance.
-    repeats = split_half_stability(templates.maps, splits, max(order, len(templates.maps)))
+    stability = split_half_stability(templates.maps, splits, max(order, len(templates.maps)))
     odds = _mean_odds(reproduced)
-    repeating = (repeats > REPEATS) & (odds > noise)
+    repeating = (stability > REPEATS) & (odds > noise)
     is_real = (np.arange(len(odds)) < n_partial) | repeating | (odds > chance)
     evidence = fit_evidence(pool, people, templates.maps, reproduced, decoys, is_real)
     shown = np.array([posterior.is_shown for posterior in evidence.presence.posteriors], bool)
     kept = np.flatnonzero(shown | repeating | bool(exactly))
-    evidence, repeats = evidence.of(kept), repeats[kept]
+    evidence = evidence.of(kept)
+    stability = stability[kept]
     confidences = evidence.presence.confidences
     lacked = np.any(confidences <= 1 - SURE, axis=0)
     among_holders = partial_stability(pool, people, evidence.templates[lacked], confidences[:, lacked] > 0.5)
-    repeats[lacked] = np.maximum(repeats[lacked], among_holders)
-    return evidence, repeats, curve
+    stability[lacked] = np.maximum(stability[lacked], among_holders)
+    return evidence, stability, curve
 
 
 def _mean_odds(reproduced: np.ndarray) -> np.ndarray:

@@ -26,9 +26,10 @@ POWER_STEPS = 3
 UNEVENNESS = 2.5e-3
 # Unevenness is judged against that of the usual map, but never against less than long, clean scans have.
 LEAST_USUAL = 0.01
-ENOUGH_DATASETS = 40  # among fewer, some blend is uneven by chance, and the maps would repeat less
-LEAST_SHARE = 0.1  # of the usual one; a logarithm would make too much of less
-STEPS, TOLERANCE = 100, 1e-4
+FULL_WEIGHT_DATASETS = 40  # among fewer, some blend is uneven by chance, and the maps would repeat less
+SHARE_OFFSET = 0.1  # of the usual one; a logarithm would make too much of less
+SPARSE_STEPS = 100
+SPARSE_TOLERANCE = 1e-4
 
 
 class TooManySources(ValueError):
@@ -40,14 +41,14 @@ class TooManySources(ValueError):
 @dataclass(frozen=True)
 class GroupPCA:
     maps: np.ndarray  # dimensions x voxels, uncorrelated, the best reproduced first
-    probes: np.ndarray  # likewise: the datasets' imitations of these add up to the maps
+    probes: np.ndarray  # likewise: the datasets' ridge fits of these add up to the maps
     shares: np.ndarray  # of each map, what a dataset reproduces on average
 
 
 def group_pca(pool: Pool, dimensions: int) -> GroupPCA:
     """The maps that the datasets reproduce best, by subspace iteration.
 
-    Each component counts by its ridge_shrinkage, so no model order has a say. About the first half of the
+    Each component counts by its ridge shrinkage, so no model order has a say. About the first half of the
     `dimensions` are accurate. Fewer come back if the datasets together have no more.
     """
     seeds = seeds_of(pool)
@@ -89,7 +90,7 @@ def without_sources(pca: GroupPCA, maps: np.ndarray) -> GroupPCA:
 
 
 def group_ica(pool: Pool, pca: GroupPCA, dimensions: slice) -> Templates:
-    """The independent sources within these dimensions of the PCA."""
+    """Spatial ICA of these dimensions of the PCA: a rotation by cumulants, then `sparse_and_uneven`."""
     white = pca.maps[dimensions]
     rotation = np.eye(len(white))
     if len(white) > 1:
@@ -107,11 +108,12 @@ def sparse_and_uneven(white: np.ndarray, products: np.ndarray) -> np.ndarray:
     sparseness is judged by the mean of sqrt(1 + y²). A network's strength varies between people more than a
     blend's does, which is the evidence that independent vector analysis uses.
     """
-    identity, white = np.eye(len(white)), voxel_sample(white)
+    identity = np.eye(len(white))
+    white = voxel_sample(white)
     # A poor dataset has less of everything.
     products = products / (np.einsum("kii->k", products)[:, None, None] + 1e-12) * len(white)
-    usual = np.median(np.log(np.einsum("kii->ki", products) + LEAST_SHARE).var(axis=0))
-    weight = UNEVENNESS * (min(len(products) / ENOUGH_DATASETS, 1) / max(float(usual), LEAST_USUAL)) ** 2
+    usual = np.median(np.log(np.einsum("kii->ki", products) + SHARE_OFFSET).var(axis=0))
+    weight = UNEVENNESS * (min(len(products) / FULL_WEIGHT_DATASETS, 1) / max(float(usual), LEAST_USUAL)) ** 2
 
     def rotation(flat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         skew = flat.reshape(identity.shape) - flat.reshape(identity.shape).T
@@ -121,19 +123,20 @@ def sparse_and_uneven(white: np.ndarray, products: np.ndarray) -> np.ndarray:
     def loss(flat: np.ndarray) -> tuple[float, np.ndarray]:
         rows, inverse = rotation(flat)
         single = rows.astype(np.float32)
-        (dense, by_dense), (uneven, by_uneven) = density(single, white), unevenness(single, products)
+        dense, by_dense = density(single, white)
+        uneven, by_uneven = between_dataset_variance(single, products)
         gradient = inverse.T @ (by_dense - weight * by_uneven) @ (identity + rows).T
         return dense - weight * uneven, (gradient - gradient.T).ravel()
 
-    options = {"maxiter": STEPS, "gtol": TOLERANCE, "ftol": 1e-7}
-    return rotation(minimize(loss, np.zeros(identity.size), jac=True, method="L-BFGS-B", options=options).x)[
-        0
-    ]
+    options = {"maxiter": SPARSE_STEPS, "gtol": SPARSE_TOLERANCE, "ftol": 1e-7}
+    best = minimize(loss, np.zeros(identity.size), jac=True, method="L-BFGS-B", options=options)
+    return rotation(best.x)[0]
 
 
 def density(rows: np.ndarray, white: np.ndarray) -> tuple[float, np.ndarray]:
     """The sum over the maps y = `rows @ white` of the mean of sqrt(1 + y²), and its gradient."""
-    value, gradient = 0.0, np.zeros(rows.shape)
+    value = 0.0
+    gradient = np.zeros(rows.shape)
     for columns in blocks(white):
         maps = rows @ white[:, columns]
         sizes = np.sqrt(1 + maps * maps)
@@ -142,13 +145,13 @@ def density(rows: np.ndarray, white: np.ndarray) -> tuple[float, np.ndarray]:
     return value / white.shape[1], gradient / white.shape[1]
 
 
-def unevenness(rows: np.ndarray, products: np.ndarray) -> tuple[float, np.ndarray]:
+def between_dataset_variance(rows: np.ndarray, products: np.ndarray) -> tuple[float, np.ndarray]:
     """The sum over the rows of the squared variance, over datasets, of the log share; and its gradient.
 
     The square lets one very uneven source count for more than many slightly uneven ones.
     """
     images = rows @ products
-    shares = np.einsum("kri,ri->kr", images, rows) + LEAST_SHARE
+    shares = np.einsum("kri,ri->kr", images, rows) + SHARE_OFFSET
     logs = np.log(shares, dtype=float)
     logs -= logs.mean(axis=0)
     variances = np.mean(logs**2, axis=0)

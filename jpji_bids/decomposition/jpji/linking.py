@@ -1,9 +1,7 @@
-"""Candidates from maps that recur in the datasets' own ICAs, which finds rare sources.
+"""Candidates for rare sources: maps that recur in the single-dataset ICAs.
 
-Which maps of different datasets are alike, in a time that grows only with their number.
-
-Maps that are alike peak in the same places. In a large study, the maps are therefore sorted by where
-they peak, in several ways, and each is compared only with its neighbours in these sortings.
+Maps that are alike peak in the same places. In a large study, the maps are therefore sorted by where they
+peak, in several ways, and each is compared only with its neighbours. The time then grows with their number.
 """
 
 import logging
@@ -49,14 +47,16 @@ class Sketches:
 def random_voxels(voxels: int, seed: int) -> tuple[csr_array, np.ndarray]:
     """Voxels x SKETCH_LENGTH of signs that sum them, and the voxels among which peaks are sought."""
     rng = np.random.default_rng(seed)
-    signs, bins = rng.choice(np.array([-1, 1], np.float32), voxels), rng.permutation(voxels) % SKETCH_LENGTH
+    signs = rng.choice(np.array([-1, 1], np.float32), voxels)
+    bins = rng.permutation(voxels) % SKETCH_LENGTH
     return csr_array((signs, bins, np.arange(voxels + 1))), rng.integers(voxels, size=SORTINGS * PEAK_VOXELS)
 
 
 def count_sketch(maps: np.ndarray, unmixing: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """Count sketches and peaks of `unmixing @ maps`. All datasets must use one seed."""
     summing, chosen = random_voxels(maps.shape[1], seed)
-    sums, sample = maps @ summing, unmixing.astype(np.float32) @ maps.take(chosen, 1)
+    sums = maps @ summing
+    sample = unmixing.astype(np.float32) @ maps.take(chosen, 1)
     peaks = np.abs(sample).reshape(len(sample), SORTINGS, PEAK_VOXELS).argmax(axis=2)
     return unit_rows(unmixing @ sums).astype(np.float32), peaks.astype(np.int16)
 
@@ -73,7 +73,8 @@ def find_matches(sketches: Sketches, least: float) -> tuple[csr_array, np.ndarra
 
 def all_matches(sketches: Sketches, least: float) -> tuple[csr_array, np.ndarray]:
     """As `find_matches`, by comparing every pair of sketches."""
-    best, parts = np.zeros(len(sketches.maps)), []
+    best = np.zeros(len(sketches.maps))
+    parts = []
     for rows in in_batches(np.arange(len(best)), BLOCK_MAPS):
         earlier = slice(rows[-1] + 1)
         similarity = sketches.similarity(rows, earlier)
@@ -87,7 +88,8 @@ def all_matches(sketches: Sketches, least: float) -> tuple[csr_array, np.ndarray
 def likely_matches(sketches: Sketches, least: float) -> tuple[csr_array, np.ndarray]:
     """Each map's best match in its block of each sorting."""
     count = len(sketches.maps)
-    partners, sizes = np.zeros((SORTINGS, count), np.int32), np.zeros((SORTINGS, count), np.float32)
+    partners = np.zeros((SORTINGS, count), np.int32)
+    sizes = np.zeros((SORTINGS, count), np.float32)
     for sorting in range(SORTINGS):
         # The other sortings' peaks settle ties, so the order of the datasets has no say.
         for rows in in_batches(np.lexsort(np.roll(sketches.peaks, sorting, axis=1).T), BLOCK_MAPS):
@@ -116,6 +118,8 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Link:
+    """Maps of different datasets that are taken for one source."""
+
     rows: np.ndarray  # of `Sketches.maps`, at most one from each dataset
     signs: np.ndarray
 
@@ -140,7 +144,8 @@ def linked_candidates(pool: Pool, rng: np.random.Generator) -> tuple[list[np.nda
 def sketched(pool: Pool, seed: int) -> tuple[list[np.ndarray], Sketches]:
     """Each dataset's own ICA as an unmixing matrix, and short sketches of all their maps."""
     unmixing, maps, peaks = zip(*pool.map(single_dataset_ica, pool.orders, seed=seed), strict=True)
-    owner, first = np.repeat(np.arange(len(maps)), pool.orders), np.cumsum([0, *pool.orders[:-1]])
+    owner = np.repeat(np.arange(len(maps)), pool.orders)
+    first = np.cumsum([0, *pool.orders[:-1]])
     return list(unmixing), Sketches(np.vstack(maps), np.vstack(peaks), owner, first)
 
 
@@ -197,7 +202,7 @@ def promising(links: list[Link], sketches: Sketches, most: int) -> list[Link]:
             others = 1 + np.add.reduceat(part * (part - 2 * projected), sketches.first)
             strengths = np.minimum(np.sqrt(explained / np.maximum(others, 1e-4)), 1)
             members = strengths[sketches.owner[links[n].rows]]
-            # What most datasets have is left to the stack, which sees it better.
+            # What most datasets have is left to the group ICA, which sees it better.
             if odds_of(np.median(members)) > LEAST_CONTRAST * odds_of(np.quantile(strengths, 0.25)):
                 merit[n] = np.sum(members**2) * (np.median(members) > LINKED_STRENGTH)
     followed = [links[n] for n in np.argsort(-merit)[:most] if merit[n] > 0]

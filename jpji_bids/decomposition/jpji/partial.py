@@ -24,7 +24,7 @@ from jpji_bids.parallel.pool import Pool
 from jpji_bids.parallel.threads import with_progress
 
 EM_STEPS = 3
-MOST_DIMENSIONS = 128  # of the search; memory grows with their square
+SEARCHED_DIMENSIONS = 128  # of the search; memory grows with their square
 SAME_CORRELATION = 0.8
 EMPTY = 1 / 3  # of what the average dataset reproduces
 # The gap between holders and others must keep this share of its size in a check.
@@ -43,8 +43,9 @@ def absence_candidates(pool: Pool, pca: GroupPCA, order: int, searched: np.ndarr
     this search, a network that was taken out of real scans is missed in one study of seven.
     Only the `searched` datasets are asked: one that lacks a source of the ICA would propose its pieces.
     """
-    basis = pca.maps[: min(2 * max(order, group_order(pool)), MOST_DIMENSIONS)]
-    projections, shrinkages = pool.map(projection, templates=basis), pool.map(ridge_shrinkage)
+    basis = pca.maps[: min(2 * max(order, group_order(pool)), SEARCHED_DIMENSIONS)]
+    projections = pool.map(projection, templates=basis)
+    shrinkages = pool.map(ridge_shrinkage)
     fits = [rows * shrinkage for rows, shrinkage in zip(projections, shrinkages, strict=True)]
     forms = np.array([fit @ rows.T for fit, rows in zip(fits, projections, strict=True)], np.float32)
     directions, excess = empty_directions(forms, searched)
@@ -87,7 +88,9 @@ def partial_sources(pool: Pool, candidates: list[np.ndarray], study: PresenceMod
         confidences = np.reshape([study.of_source(column)[1] for column in columns], strengths.T.shape).T
         # A candidate gets one step to sharpen, before somebody must surely lack it.
         lacked = np.flatnonzero(confidences.min(axis=0) <= (1 - SURE if step else 0.5))
-        kept, mixtures = _distinct(templates.maps, projections, strengths, confidences > 0.5, lacked)
+        kept, mixtures = _distinct_candidates(
+            templates.maps, projections, strengths, confidences > 0.5, lacked
+        )
         confidences = confidences[:, kept]
         datasets = zip(
             projections.whole, projections.shrinkage, holders_less_others(confidences), strict=True
@@ -114,31 +117,28 @@ def _gap(strengths: np.ndarray, held: np.ndarray) -> float:
     return float(np.median(strengths[held] ** 2) - np.mean(strengths[~held] ** 2))
 
 
-def _distinct(
+def _distinct_candidates(
     maps: np.ndarray, projections: Projections, strengths: np.ndarray, held: np.ndarray, among: np.ndarray
 ) -> tuple[list[int], np.ndarray]:
     """The candidates that do not owe their holders to clearer ones, and their mixtures of the `maps`."""
     correlation = (maps @ maps.T).astype(float) / maps.shape[1]
-    together, mixtures = held_together(held), np.eye(len(maps))
+    together = held_together(held)
+    same_holders = np.minimum(together, together.T) >= SAME_HOLDERS
+    mixtures = np.eye(len(maps))
     gaps = {source: _gap(strengths[:, source], held[:, source]) for source in among.tolist()}
     # If holders and others cancel, leaving a person out makes a gap where the whole template has none.
     pairs = zip(projections.whole, projections.shrinkage, strict=True)
     left_in = np.sqrt([projected**2 @ shrinkage for projected, shrinkage in pairs])
     gaps = {s: gap for s, gap in gaps.items() if _gap(left_in[:, s], held[:, s]) > KEPT_GAP * gap > 0}
     kept: list[int] = []
-    for source in with_progress(
-        "Compared candidate", sorted(gaps, key=lambda source: -gaps[source]), len(gaps)
-    ):
+    clearest_first = sorted(gaps, key=lambda source: -gaps[source])
+    for source in with_progress("Compared candidate", clearest_first, len(gaps)):
         clearer = [other for other in kept if together[source, other] >= TOGETHER]
         new, variance = _residual(correlation, mixtures[source], mixtures[clearer])
         new_gap = _gap(projections.mixed(new[None]).reproduced()[:, 0], held[:, source])
         if variance > NEW_VARIANCE and new_gap > KEPT_GAP * gaps[source]:
             # One subgroup's templates are kept uncorrelated, or their small errors would pass for one more.
-            alike = [
-                other
-                for other in clearer
-                if min(together[source, other], together[other, source]) >= SAME_HOLDERS
-            ]
+            alike = [other for other in clearer if same_holders[source, other]]
             mixtures[source] = _residual(correlation, mixtures[source], mixtures[alike])[0]
             kept.append(source)
     return kept, mixtures[kept]
@@ -156,7 +156,8 @@ def _residual(correlation: np.ndarray, source: np.ndarray, others: np.ndarray) -
 
 def _unmixed(templates: Templates, held: np.ndarray) -> Templates:
     """Who holds them cannot tell apart the sources of one subgroup, so an ICA does."""
-    together, unmixing = held_together(held) >= SAME_HOLDERS, np.eye(held.shape[1])
+    together = held_together(held) >= SAME_HOLDERS
+    unmixing = np.eye(held.shape[1])
     count, subgroups = connected_components(together & together.T)
     for rows in (np.flatnonzero(subgroups == number) for number in range(count)):
         white, whitener, _ = whitened(templates.maps[rows])

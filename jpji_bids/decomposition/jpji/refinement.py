@@ -1,7 +1,4 @@
-"""The shared sources' maps, once it is known who holds them.
-
-A dataset's components: the shared sources that it has room for, and then its individual ones.
-"""
+"""Once it is known who holds what: the shared sources' maps, and then each dataset's components."""
 
 import numpy as np
 from scipy.linalg import polar
@@ -15,9 +12,15 @@ from jpji_bids.parallel.pool import Pool
 
 MOST_ROUNDS = 12
 # The backgrounds' least widths in the first rounds. A narrow one would take an overlap for a peak.
-WIDTHS = (0.2, 0.05, NARROWEST)
+BACKGROUND_WIDTHS = (0.2, 0.05, NARROWEST)
 # Settled: 1 - r² between a holder's successive maps is below this, on average.
-SETTLED_CHANGE = 0.01
+REFINED_CHANGE = 0.01
+
+FINISHING_STEPS = 10  # few, since they start from the dataset's own ICA
+# A map with less new variance than this would amplify the noise in the time courses too much.
+LEAST_NEW_VARIANCE = 0.03
+# Shared maps are kept to the model order if that leaves each of them this share of its variance.
+WITHIN_ORDER = 0.9
 
 
 def refine(pool: Pool, templates: np.ndarray, held: np.ndarray) -> tuple[list[np.ndarray], list[float], bool]:
@@ -31,20 +34,19 @@ def refine(pool: Pool, templates: np.ndarray, held: np.ndarray) -> tuple[list[np
         closest = pool.map(closest_weights, templates=maps)
         return [rows * holds[:, None] for rows, holds in zip(closest, held, strict=True)]
 
-    maps, weights, together = templates, versions(templates), held_together(held) >= TOGETHER
+    maps = templates
+    weights = versions(templates)
+    together = held_together(held) >= TOGETHER
     changes: list[float] = []
     while held.any() and len(changes) < MOST_ROUNDS:
         maps = closest_mixtures(maps, sum_templates(pool, weights).maps, together)
-        maps = (
-            student_t_unmixing(
-                maps, together, WIDTHS[min(len(changes), len(WIDTHS) - 1)], group_cost(len(maps))
-            ).astype(np.float32)
-            @ maps
-        )
-        old, weights = weights, versions(maps)
+        width = BACKGROUND_WIDTHS[min(len(changes), len(BACKGROUND_WIDTHS) - 1)]
+        maps = student_t_unmixing(maps, together, width, group_cost(len(maps))).astype(np.float32) @ maps
+        old = weights
+        weights = versions(maps)
         agreement = np.array([np.sum(a * b, axis=1) for a, b in zip(old, weights, strict=True)])
         changes.append(float(np.mean(1 - agreement[held] ** 2)))
-        if len(changes) >= len(WIDTHS) and changes[-1] < SETTLED_CHANGE:
+        if len(changes) >= len(BACKGROUND_WIDTHS) and changes[-1] < REFINED_CHANGE:
             return weights, changes, True
     return weights, changes, not held.any()
 
@@ -52,23 +54,17 @@ def refine(pool: Pool, templates: np.ndarray, held: np.ndarray) -> tuple[list[np
 def closest_mixtures(maps: np.ndarray, means: np.ndarray, allowed: np.ndarray) -> np.ndarray:
     """For each of the maps, its regression on the `means` that are `allowed` to it, at unit variance.
 
-    An imitation has more of the strong networks than of the weak. So the means themselves would drift
+    A ridge fit has more of the strong networks than of the weak. So the means themselves would drift
     towards the strong ones with every round.
     """
-    among, with_maps = (means @ means.T).astype(float), (maps @ means.T).astype(float)
+    among = (means @ means.T).astype(float)
+    with_maps = (maps @ means.T).astype(float)
     mixing = np.zeros(among.shape, np.float32)
     for source, usable in enumerate(allowed | np.eye(len(maps), dtype=bool)):
         mixing[source, usable] = np.linalg.lstsq(
             among[np.ix_(usable, usable)], with_maps[source, usable], rcond=1e-4
         )[0]
     return standardise(mixing @ means)
-
-
-FINISHING_STEPS = 10  # few, since they start from the dataset's own ICA
-# A map with less new variance than this would amplify the noise in the time courses too much.
-LEAST_NEW_VARIANCE = 0.03
-# Shared maps are kept to the model order if that leaves each of them this share of its variance.
-WITHIN_ORDER = 0.9
 
 
 def listed_sources(
@@ -92,8 +88,12 @@ def listed_sources(
 
 
 def complete_unmixing(dataset: PrincipalComponents, shared: np.ndarray, start: np.ndarray) -> np.ndarray:
-    """Rows of weights: `shared`, then individual sources up to the order of `start`, the dataset's ICA."""
-    order, stored = len(start), len(dataset.maps)
+    """Components x stored components: the `shared` rows, then individual sources up to the model order.
+
+    These come from an ICA of what the shared ones leave, which begins at `start`, the single-dataset ICA.
+    """
+    order = len(start)
+    stored = len(dataset.maps)
     if len(shared) <= order and np.all(np.sum(shared[:, :order] ** 2, axis=1) > WITHIN_ORDER):
         shared = unit_rows(shared * (np.arange(stored) < order))
     if len(shared) >= order:

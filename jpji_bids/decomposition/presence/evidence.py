@@ -73,9 +73,9 @@ class Projections:
         return Projections(whole, personal, weights, self.shrinkage, self.people)
 
     def reproduced(self) -> np.ndarray:
-        """Datasets x templates: the root of the share that a ridge regression on the volumes explains.
+        """Datasets x templates: the leave-one-out correlation of each template with its ridge fit.
 
-        The dataset's person is left out of the template, with all their datasets.
+        The fit is by the dataset's volumes, and its person is left out of the template with all their datasets.
         """
         explained = np.empty((len(self.whole), len(self.whole[0])))
         variance_left = np.ones((self.people.max() + 1, len(self.whole[0])))
@@ -86,6 +86,7 @@ class Projections:
 
 
 def project_templates(pool: Pool, people: np.ndarray, templates: Templates) -> Projections:
+    """Each dataset's projections of the templates, and of its person's part in them."""
     personal = list(templates.weights)
     for person in np.flatnonzero(np.bincount(people) > 1):
         numbers = np.flatnonzero(people == person).tolist()
@@ -128,8 +129,11 @@ def coherence(dataset: PrincipalComponents, cores: np.ndarray) -> tuple[np.ndarr
     follow nothing would share its negative, and seem to move together.
     """
     stored = len(dataset.maps)
-    mixing, variances, global_signal = dataset.mixing, dataset.variances[:stored], dataset.global_signal
-    linear, quadratic = (2 * global_signal @ mixing).astype(np.float32), variances.astype(np.float32)
+    mixing = dataset.mixing
+    variances = dataset.variances[:stored]
+    global_signal = dataset.global_signal
+    linear = (2 * global_signal @ mixing).astype(np.float32)
+    quadratic = variances.astype(np.float32)
     squares = np.einsum("c,cv,cv->v", quadratic, dataset.maps, dataset.maps) + linear @ dataset.maps
     squares += global_signal @ global_signal
     scaled = cores / np.sqrt(np.maximum(squares + dataset.variances[stored:].sum(), 1e-30), dtype=np.float32)
@@ -161,6 +165,7 @@ def decoys_of(pool: Pool, earlier: np.ndarray | None = None) -> Decoys:
 
 
 def _noise_weights(dataset: PrincipalComponents, order: int) -> np.ndarray:
+    """DECOYS x components: random weights on the components beyond the model order."""
     weights = np.random.default_rng(0).standard_normal((len(dataset.maps), DECOYS))
     weights[:order] = 0
     return weights.T
@@ -186,7 +191,7 @@ def fit_evidence(
     decoys: Decoys,
     is_real: np.ndarray,
 ) -> Evidence:
-    """Fits the model of who holds the templates, of which each dataset `reproduced` so much.
+    """Fits the model of who holds the templates. `reproduced` has the leave-one-out correlations.
 
     Nobody gets an answer on a template that is not known to be real.
     """

@@ -65,6 +65,8 @@ class DatasetQuality:
 
 @dataclass(frozen=True)
 class SourcePosterior:
+    """One source's levels, scatter and share of holders, on a grid."""
+
     upper: np.ndarray  # the possible upper levels
     shares: np.ndarray  # the possible shares of holders; the last is 1
     log_weights: np.ndarray  # shares x SCATTERS x upper x LOWER
@@ -79,7 +81,7 @@ class SourcePosterior:
 
 @dataclass(frozen=True)
 class PresenceModel:
-    """The model of a study."""
+    """A study's mixture model, and the posterior probability that each dataset holds each source."""
 
     confidences: np.ndarray  # datasets x sources
     quality: DatasetQuality
@@ -98,9 +100,12 @@ class PresenceModel:
         The source is shown if two people hold it more alike than unrelated sources could be, and beyond the
         `least_odds`.
         """
-        odds, votes = odds_of(strengths), 1 / np.bincount(self.people)[self.people]
+        odds = odds_of(strengths)
+        votes = 1 / np.bincount(self.people)[self.people]
         prior = _prior(odds, self, votes.sum())
-        posterior, confidences = _weigh(odds, self.quality, prior, votes, self.decoy_share)
+        posterior, confidences = _posterior_and_confidences(
+            odds, self.quality, prior, votes, self.decoy_share
+        )
         held = (confidences > 0.5) & ~np.isnan(odds)
         holders = len(np.unique(self.people[held]))
         coincidence = FAINT + COINCIDENCE * self.snr / (1 + self.snr) / np.sqrt(max(holders - 1, 1))
@@ -121,12 +126,13 @@ class PresenceModel:
     ) -> "PresenceModel":
         """Each new dataset is judged alone, so its answers do not depend on who comes with it."""
         odds = odds_of(strengths)
-        first = _first_quality(snrs, decoy_shares, self.snr, self.decoy_share)
-        quality, confidences = _refined(first, odds, self.posteriors), np.full(odds.shape, PRIOR_HOLDING)
+        first = _prior_quality(snrs, decoy_shares, self.snr, self.decoy_share)
+        quality = _posterior_quality(first, odds, self.posteriors)
+        confidences = np.full(odds.shape, PRIOR_HOLDING)
         for k, source in np.ndindex(odds.shape):
             if self.posteriors[source].is_shown:
                 alone = DatasetQuality(*(values[[k]] for values in vars(quality).values()))
-                _, confidences[[k], source] = _weigh(
+                _, confidences[[k], source] = _posterior_and_confidences(
                     odds[[k], source], alone, self.posteriors[source], np.ones(1), self.decoy_share
                 )
         return replace(self, confidences=confidences, quality=quality, people=np.arange(len(odds)))
@@ -144,12 +150,13 @@ def fit_presence(
     `strengths` is datasets x sources. `least_odds` goes by source, and the others by dataset.
     """
     people = np.arange(len(strengths)) if people is None else people
-    snr, decoy_share = float(np.median(snrs)), float(np.median(decoy_shares))
-    first = _first_quality(snrs, decoy_shares, snr, decoy_share)
+    snr = float(np.median(snrs))
+    decoy_share = float(np.median(decoy_shares))
+    first = _prior_quality(snrs, decoy_shares, snr, decoy_share)
     rough = PresenceModel(np.empty(0), first, [], people, snr, decoy_share).with_sources(
         strengths, least_odds
     )
-    quality = _refined(first, odds_of(strengths), rough.posteriors)
+    quality = _posterior_quality(first, odds_of(strengths), rough.posteriors)
     return replace(rough, quality=quality).with_sources(strengths, least_odds)
 
 
@@ -176,7 +183,8 @@ def chance_share(decoy_share: float) -> float:
 
 def _contaminated_normal_pdf(errors: np.ndarray, variance: np.ndarray | float) -> np.ndarray:
     """Two Gaussians, and a trace of a tail that never rounds to zero. As float32."""
-    squares, variance = np.square(errors, dtype=np.float32), np.asarray(variance, np.float32)
+    squares = np.square(errors, dtype=np.float32)
+    variance = np.asarray(variance, np.float32)
     total = 1e-5 / (1 + squares)
     for share, width in ((1 - OUTLIERS, 1), (OUTLIERS, WIDER)):
         precision = 1 / (width**2 * variance + LEAST_ERROR**2)
@@ -188,7 +196,8 @@ def _densities(
     odds: np.ndarray, lower: np.ndarray, step: np.ndarray, scatter: np.ndarray, doubt: np.ndarray | float
 ) -> Likelihoods:
     """Of the odds if the source is held and if it is not, but for a constant. The arguments broadcast."""
-    spread, observed = np.asarray(scatter**2 + doubt, np.float32), (odds + FAINT).astype(np.float32)
+    spread = np.asarray(scatter**2 + doubt, np.float32)
+    observed = (odds + FAINT).astype(np.float32)
 
     def density(level: np.ndarray) -> np.ndarray:
         level = level.astype(np.float32)
@@ -207,9 +216,9 @@ def _likelihoods(odds: np.ndarray, quality: DatasetQuality, upper: np.ndarray) -
     by_dataset = np.array([odds, np.exp(quality.log_quality), quality.doubt, quality.background])
     batches = []
     for start in range(0, len(odds), DATASETS_AT_ONCE):
-        some, gain, doubt, background = by_dataset[:, start : start + DATASETS_AT_ONCE, None, None, None]
+        observed, gain, doubt, background = by_dataset[:, start : start + DATASETS_AT_ONCE, None, None, None]
         step = gain * (upper[:, None] - LOWER)
-        held, lacked = _densities(some, background * LOWER, step, SCATTERS[:, None, None], doubt)
+        held, lacked = _densities(observed, background * LOWER, step, SCATTERS[:, None, None], doubt)
         batches.append((held, (1 - LOOKALIKES) * lacked + LOOKALIKES * lacked @ lookalikes))
     return batches
 
@@ -229,7 +238,7 @@ def _prior(odds: np.ndarray, study: PresenceModel, people: float) -> SourcePoste
 
 
 def _updated(prior: SourcePosterior, batches: list[Likelihoods], votes: np.ndarray) -> SourcePosterior:
-    """By Bayes' rule. `votes` is how much each dataset counts."""
+    """The posterior on the grid, by Bayes' rule. `votes` is how much each dataset counts."""
     log_weights = prior.log_weights.reshape(len(prior.shares), -1).copy()
     for number, (held, lacked) in enumerate(batches):
         counts = votes[number * DATASETS_AT_ONCE :][: len(held)].astype(np.float32)
@@ -241,7 +250,7 @@ def _updated(prior: SourcePosterior, batches: list[Likelihoods], votes: np.ndarr
     return replace(prior, log_weights=(log_weights - log_weights.max()).reshape(prior.log_weights.shape))
 
 
-def _weigh(
+def _posterior_and_confidences(
     odds: np.ndarray, quality: DatasetQuality, prior: SourcePosterior, votes: np.ndarray, decoy_share: float
 ) -> tuple[SourcePosterior, np.ndarray]:
     """The posterior after these datasets' odds for a source, and the probability that each holds it.
@@ -254,22 +263,24 @@ def _weigh(
     pairs = ((held[:, scatter, upper, lower], lacked[:, scatter, 0, lower]) for held, lacked in batches)
     overall, alone = np.hstack([_log_odds(*pair, prior.shares[share], weights) for pair in pairs])
     beyond_decoys = odds > quality.background * odds_of(np.sqrt(decoy_share))
-    least, most = np.minimum(alone, 0), np.maximum(alone, 0) * beyond_decoys
+    least = np.minimum(alone, 0)
+    most = np.maximum(alone, 0) * beyond_decoys
     return posterior, expit(np.clip(overall, least - logit(SURE_FROM_OTHERS), most + logit(SURE_FROM_OTHERS)))
 
 
 def _log_odds(held: np.ndarray, lacked: np.ndarray, shares: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Of holding, 2 x datasets: with what the others hold, and by the dataset alone.
+    """The leave-one-out log odds of holding, 2 x datasets: with what the others hold, and alone.
 
     The likelihoods are datasets x hypotheses, and each hypothesis has a share of holders and a weight.
     """
     mixed = shares * held + (1 - shares) * lacked  # dividing by it is as if the dataset had not been seen
-    held, lacked = held / mixed, lacked / mixed
+    held = held / mixed
+    lacked = lacked / mixed
     overall = np.log(held @ (weights * shares) + 1e-300) - np.log(lacked @ (weights * (1 - shares)) + 1e-300)
     return np.array([overall, np.log((held @ weights) / (lacked @ weights))])
 
 
-def _first_quality(
+def _prior_quality(
     snrs: np.ndarray, decoy_shares: np.ndarray, snr: float, decoy_share: float
 ) -> DatasetQuality:
     """Relative to a study's median `snr` and `decoy_share`."""
@@ -277,8 +288,13 @@ def _first_quality(
     return DatasetQuality(np.log(snrs / snr), np.full(len(snrs), QUALITY_DOUBT**2), background)
 
 
-def _refined(first: DatasetQuality, odds: np.ndarray, posteriors: list[SourcePosterior]) -> DatasetQuality:
-    """By all of a dataset's odds. One that shows nothing is more likely poor than lacking in everything."""
+def _posterior_quality(
+    first: DatasetQuality, odds: np.ndarray, posteriors: list[SourcePosterior]
+) -> DatasetQuality:
+    """Each dataset's posterior quality, from its row of the datasets x sources `odds`.
+
+    One that shows nothing is more likely poor than lacking in everything.
+    """
     log_weights = np.log(
         _contaminated_normal_pdf(LOG_QUALITIES - first.log_quality[:, None], QUALITY_DOUBT**2)
     )

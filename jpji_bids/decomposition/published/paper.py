@@ -1,13 +1,11 @@
-"""JpJI-ICA as published (section II.B): sources are extracted slot by slot, with deflation.
+"""JpJI-ICA as published (section II.B), and its forerunner JI-ThICA (section II.D).
 
-A slot is a row number: the maps in one slot are drawn towards each other across datasets.
-
-JI-ThICA (the paper's section II.D): JpJI-ICA's forerunner, whose cost has one triple of partners.
+Sources are extracted slot by slot, with deflation. A slot is a row number: the maps in one slot are drawn
+towards each other across datasets. `whitened` and `maps` have a components x voxels array for each dataset.
 """
 
 import logging
 from collections.abc import Sequence
-from itertools import count
 
 import numpy as np
 from scipy.linalg import null_space
@@ -15,7 +13,7 @@ from scipy.linalg import null_space
 from jpji_bids.decomposition.ica import CUMULANT_WEIGHTS, cross_cumulants
 from jpji_bids.decomposition.published.paper_typing import identify_sources, negligible_feature
 from jpji_bids.decomposition.reduction import PrincipalComponents
-from jpji_bids.decomposition.separation import Separation
+from jpji_bids.decomposition.separation import Separation, number_components
 
 OUTER_ITERATIONS = 5  # the paper's MaxIter
 INNER_TOLERANCE = 1e-6  # the paper's epsilon_0
@@ -56,13 +54,13 @@ def iterate(
     default, all of both. The `start` is by default the principal components.
     """
     unmixing = list(start or (np.eye(len(data)) for data in whitened))
-    maps = [own.astype(np.float32) @ data for own, data in zip(unmixing, whitened, strict=True)]
+    maps = [rows.astype(np.float32) @ data for rows, data in zip(unmixing, whitened, strict=True)]
     changes = []
     for iteration in range(iterations):
         moved = []
         # Labels often sort by group, so a fixed order of visits could imitate a group difference.
         for k in rng.permutation(len(whitened)):
-            others = [own[:shared] for own in (*maps[:k], *maps[k + 1 :])]
+            others = [rows[:shared] for rows in (*maps[:k], *maps[k + 1 :])]
             updated = extract_sources(whitened[k], unmixing[k], others, rng, weights, triples)
             moved.append(np.mean(1 - np.sum(updated * unmixing[k], axis=1) ** 2))
             unmixing[k], maps[k] = updated, updated.astype(np.float32) @ whitened[k]
@@ -92,7 +90,8 @@ def extract_sources(
     rows = []
     for slot in range(len(data)):
         partners = draw_partners(others, slot, rng, triples)
-        cost, direction = 0.0, np.empty(0)
+        cost = 0.0
+        direction = np.empty(0)
         if len(partners):
             cumulants = cross_cumulants(data, partners)[:, :triples]
             cost, direction = best_direction(cumulants @ remaining, weights)
@@ -116,7 +115,8 @@ def individual_direction(
     length = np.linalg.norm(start)
     direction = start / length if length > 1e-6 else np.eye(len(start))[0]
     for _ in range(MAX_INNER_ITERATIONS):
-        old, source = direction, (remaining @ direction).astype(np.float32) @ data
+        old = direction
+        source = (remaining @ direction).astype(np.float32) @ data
         direction = best_direction(cross_cumulants(data, source[None]) @ remaining, weights)[1]
         if 1 - (direction @ old) ** 2 < INNER_TOLERANCE:
             break
@@ -137,14 +137,15 @@ def feature_terms(
     return [
         [
             cost_terms(source, draw_partners([*maps[:k], *maps[k + 1 :]], slot, rng), weights)
-            for slot, source in enumerate(own)
+            for slot, source in enumerate(dataset_maps)
         ]
-        for k, own in enumerate(maps)
+        for k, dataset_maps in enumerate(maps)
     ]
 
 
 def features_of(terms: Sequence[Sequence[np.ndarray]]) -> list[np.ndarray]:
-    return [np.array([slot.sum() for slot in own]) for own in terms]
+    """For each dataset, the JpJI-feature of each map: the sum of its `feature_terms`."""
+    return [np.array([slot.sum() for slot in dataset_terms]) for dataset_terms in terms]
 
 
 JI_THICA_ITERATIONS = 10  # one triple says less than all of them, so it gets twice JpJI-ICA's sweeps
@@ -154,15 +155,15 @@ JOINT_SHARE = 0.25
 
 
 def separate_ji_thica(reduced: Sequence[PrincipalComponents], rng: np.random.Generator) -> Separation:
-    whitened = [own.maps for own in reduced]
+    """As JpJI-ICA, but the cost has one triple of partners, and a source is joint or individual."""
+    whitened = [dataset.maps for dataset in reduced]
+    orders = [len(data) for data in whitened]
     unmixing, maps, _ = iterate(whitened, rng, iterations=JI_THICA_ITERATIONS, triples=1)
-    joint = [slot for slot in range(min(map(len, maps))) if majority_finds_joint(maps, slot, rng)]
+    joint = [slot for slot in range(min(orders)) if majority_finds_joint(maps, slot, rng)]
     # Now that the types are known, each slot keeps to its own cost, with the joint slots first.
-    order = [[*joint, *(slot for slot in range(len(own)) if slot not in joint)] for own in maps]
-    start = [own[rows] for own, rows in zip(unmixing, order, strict=True)]
+    start = [rows[[*joint, *np.delete(np.arange(len(rows)), joint)]] for rows in unmixing]
     unmixing, maps, changes = iterate(whitened, rng, triples=1, start=start, shared=len(joint))
-    fresh = count(len(joint))
-    ids = [np.array([*range(len(joint)), *(next(fresh) for _ in own[len(joint) :])]) for own in maps]
+    ids = number_components([np.arange(len(joint))] * len(orders), orders, len(joint))
     features = features_of(feature_terms(maps, rng))
     return Separation(unmixing, ids, features, changes, changes[-1] < SETTLED_CHANGE)
 
@@ -172,8 +173,8 @@ def majority_finds_joint(maps: Sequence[np.ndarray], slot: int, rng: np.random.G
     if len(maps) == 1:
         return False
     votes = 0
-    for k, own in enumerate(maps):
+    for k, dataset_maps in enumerate(maps):
         partners = draw_partners([*maps[:k], *maps[k + 1 :]], slot, rng, triples=1)
-        if_identical = max(cost_terms(source, source[None])[0] for source in (own[slot], *partners))
-        votes += cost_terms(own[slot], partners)[0] > JOINT_SHARE * if_identical
+        if_identical = max(cost_terms(source, source[None])[0] for source in (dataset_maps[slot], *partners))
+        votes += cost_terms(dataset_maps[slot], partners)[0] > JOINT_SHARE * if_identical
     return votes > len(maps) / 2

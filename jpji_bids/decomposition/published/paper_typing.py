@@ -26,9 +26,9 @@ def identify_sources(
     features, joint = slot_features(terms)
     threshold = automatic_threshold(features, joint)
     fresh = count()
-    ids = [np.array([next(fresh) for _ in own]) for own in maps]
+    ids = [np.array([next(fresh) for _ in dataset_maps]) for dataset_maps in maps]
     for slot in range(len(features)):
-        held = [k for k, own in enumerate(maps) if slot < len(own)]
+        held = [k for k, dataset_maps in enumerate(maps) if slot < len(dataset_maps)]
         if len(held) < 2 or not (joint[slot] or features[slot] > threshold):
             continue
         slot_maps = np.array([maps[k][slot] for k in held])
@@ -43,8 +43,8 @@ def identify_sources(
 
 def slot_features(terms: Sequence[Sequence[np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
     """Each slot's mean feature, and whether it is joint."""
-    by_slot = [[own[slot] for own in terms if slot < len(own)] for slot in range(max(map(len, terms)))]
-    features = np.array([np.mean([own.sum() for own in slot]) for slot in by_slot])
+    by_slot = [[slots[slot] for slots in terms if slot < len(slots)] for slot in range(max(map(len, terms)))]
+    features = np.array([np.mean([triples.sum() for triples in slot]) for slot in by_slot])
     return features, np.array([is_joint(slot, len(terms)) for slot in by_slot])
 
 
@@ -55,8 +55,9 @@ def is_joint(terms: Sequence[np.ndarray], datasets: int) -> bool:
         return False
     tolerance = min(2.0, partners / 4)
     agree = sum(
-        own.sum() > negligible_feature(partners) and abs(own.sum() - partners * own[0]) < tolerance * own[0]
-        for own in terms
+        triples.sum() > negligible_feature(partners)
+        and abs(triples.sum() - partners * triples[0]) < tolerance * triples[0]
+        for triples in terms
     )
     return bool(agree >= max(datasets - 2, 0.8 * datasets))
 
@@ -74,7 +75,8 @@ def automatic_threshold(features: np.ndarray, joint: np.ndarray) -> float:
     # In one dimension, 2-means is solved exactly by trying every cut.
     scatter = [cut * logs[:cut].var() + len(logs[cut:]) * logs[cut:].var() for cut in range(1, len(logs))]
     cut = int(np.argmin(scatter))
-    individual, partial = candidates[cut], candidates[cut + 1]
+    individual = candidates[cut]
+    partial = candidates[cut + 1]
     return float(individual + partial) / 2 if partial > FEATURE_GAP * individual else 0.0
 
 

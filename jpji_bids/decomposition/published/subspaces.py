@@ -1,22 +1,10 @@
-"""What COBE, CNFE and JIVE have in common: a joint subspace, and an individual rest in each dataset.
-
-Thin ICA (Cruces and Cichocki 2003): the rotation whose outputs have the largest squared cumulants.
-
-Common orthogonal basis extraction (Zhou et al. 2016), followed by Thin ICA.
-
-Common non-negative feature extraction (Zhou et al. 2016): non-negative maps in COBE's subspace.
-
-As published, the time courses are non-negative too, and that is what makes the maps unique. Cleaned
-fMRI has time courses of zero mean, so here the maps are held uncorrelated instead.
-
-Joint and individual variation explained (Lock et al. 2013), followed by Thin ICA.
-"""
+"""COBE, CNFE and JIVE: each finds a joint subspace, and leaves an individual rest in every dataset."""
 
 import logging
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import count, zip_longest
+from itertools import zip_longest
 
 import numpy as np
 from scipy.linalg import eigh, null_space, polar
@@ -25,17 +13,17 @@ from jpji_bids.decomposition.ica import CUMULANT_WEIGHTS
 from jpji_bids.decomposition.published.paper import feature_terms, features_of
 from jpji_bids.decomposition.published.paper_typing import MEMBER_CORRELATION
 from jpji_bids.decomposition.reduction import PrincipalComponents, principal_axes, voxel_blocks
-from jpji_bids.decomposition.separation import Separation
+from jpji_bids.decomposition.separation import Separation, number_components
 
 THIN_ICA_TOLERANCE = 1e-4
 THIN_ICA_STEPS = 500
 
 
 def thin_ica(data: np.ndarray) -> tuple[np.ndarray, list[float]]:
-    """The orthogonal unmixing matrix of whitened rows, and how far each step moved it.
+    """Thin ICA (Cruces and Cichocki, 2003) of whitened maps x voxels: the rotation and each step's change.
 
-    Each of a cumulant's four arguments has its own copy of the matrix. Renewing the oldest copy while
-    the other three stay fixed is a quadratic problem, which one thin SVD solves.
+    It maximises the squared cumulants. Each of a cumulant's four arguments has its own copy of the matrix.
+    Renewing the oldest copy while the other three stay fixed is a quadratic problem, which a thin SVD solves.
     """
     if len(data) < 2:
         return np.eye(len(data)), [0.0]
@@ -64,7 +52,8 @@ def higher_orders(
     data: np.ndarray, outputs: list[np.ndarray], copies: list[np.ndarray]
 ) -> list[tuple[float, np.ndarray]]:
     """Weights and cumulants cum(z, a, b) and cum(z, a, b, c), with one row for each output."""
-    (a, b, c), (u, v, w) = outputs, copies
+    (a, b, c) = outputs
+    (u, v, w) = copies
     ab = a * b
     *third, fourth = (product @ data.T / data.shape[1] for product in (ab, a * c, b * c, ab * c))
     # The data are white, so the covariance of z and an output is that output's row of the copy.
@@ -85,13 +74,15 @@ def stacked_correlations(reduced: Sequence[PrincipalComponents]) -> np.ndarray:
     """Between all principal components of all datasets, stacked in order."""
     voxels = reduced[0].maps.shape[1]
     blocks = (
-        np.concatenate([own.maps[:, block] for own in reduced], dtype=float) for block in voxel_blocks(voxels)
+        np.concatenate([dataset.maps[:, block] for dataset in reduced], dtype=float)
+        for block in voxel_blocks(voxels)
     )
     return np.asarray(sum(block @ block.T for block in blocks)) / voxels
 
 
 def by_dataset(rows: np.ndarray, reduced: Sequence[PrincipalComponents]) -> list[np.ndarray]:
-    return np.split(rows, np.cumsum([len(own.maps) for own in reduced])[:-1])
+    """Splits stacked components x anything into each dataset's rows."""
+    return np.split(rows, np.cumsum([len(dataset.maps) for dataset in reduced])[:-1])
 
 
 def common_directions(
@@ -103,9 +94,10 @@ def common_directions(
     eigenvector. With `epsilon` it is joint if its mean squared distance from them is at most that,
     as published; otherwise `all_agree` decides.
     """
-    most = min(len(own.maps) for own in reduced)
+    most = min(len(dataset.maps) for dataset in reduced)
     values, vectors = eigh(stacked, subset_by_index=(len(stacked) - most, len(stacked) - 1))
-    values, vectors = values[::-1], vectors[:, ::-1]
+    values = values[::-1]
+    vectors = vectors[:, ::-1]
     if len(reduced) == 1:
         joint = np.zeros(most, bool)
     elif epsilon is None:
@@ -119,25 +111,25 @@ def common_directions(
 def all_agree(reduced: Sequence[PrincipalComponents], loadings: Sequence[np.ndarray]) -> np.ndarray:
     """Do the datasets hold each direction about as fully as their noise allows, and does none lack it?"""
     agreements = []
-    for own, loading in zip(reduced, loadings, strict=True):
+    for dataset, loading in zip(reduced, loadings, strict=True):
         held = np.sum(loading**2, axis=0)
         # The direction is made from the datasets, so each holds 1/K of it even if nothing is shared.
         beyond_chance = (len(reduced) * held - 1) / (len(reduced) - 1)
-        signal_share = signal_shares(own) @ loading**2 / np.maximum(held, 1e-12)
+        signal_share = signal_shares(dataset) @ loading**2 / np.maximum(held, 1e-12)
         agreements.append(beyond_chance / np.maximum(signal_share, LEAST_SIGNAL_SHARE))
     return (np.mean(agreements, axis=0) >= MEAN_AGREEMENT) & (np.min(agreements, axis=0) >= LEAST_AGREEMENT)
 
 
-def signal_shares(own: PrincipalComponents) -> np.ndarray:
+def signal_shares(dataset: PrincipalComponents) -> np.ndarray:
     """How much of each component's variance stands above the mean of those that were left out."""
-    kept, left_out = np.split(own.variances, [len(own.maps)])
+    kept, left_out = np.split(dataset.variances, [len(dataset.maps)])
     return 1 - (left_out.mean() if len(left_out) else 0.0) / kept
 
 
 def stacked_maps(weights: np.ndarray, reduced: Sequence[PrincipalComponents]) -> np.ndarray:
     """The maps that these columns of weights on the stacked components make."""
     parts = zip(by_dataset(weights.astype(np.float32), reduced), reduced, strict=True)
-    return np.asarray(sum(part.T @ own.maps for part, own in parts))
+    return np.asarray(sum(part.T @ dataset.maps for part, dataset in parts))
 
 
 def with_individual_sources(
@@ -147,18 +139,21 @@ def with_individual_sources(
     rng: np.random.Generator,
 ) -> Separation:
     """Give each dataset its nearest version of the joint maps, and unmix its rest by Thin ICA."""
-    unmixing, ids, histories, fresh = [], [], [changes], count(len(joint_maps))
-    for k, own in enumerate(reduced):
-        joint, rest = np.empty((0, len(own.maps))), np.eye(len(own.maps))
+    unmixing = []
+    histories = [changes]
+    for k, dataset in enumerate(reduced):
+        joint = np.empty((0, len(dataset.maps)))
+        rest = np.eye(len(dataset.maps))
         if len(joint_maps):
-            joint = polar((joint_maps @ own.maps.T).astype(float))[0]
+            joint = polar((joint_maps @ dataset.maps.T).astype(float))[0]
             rest = null_space(joint).T
-        rotation, history = thin_ica(rest.astype(np.float32) @ own.maps)
+        rotation, history = thin_ica(rest.astype(np.float32) @ dataset.maps)
         unmixing.append(np.concatenate([joint, rotation @ rest]))
-        ids.append(np.array([*range(len(joint)), *(next(fresh) for _ in rest)]))
         histories.append(history)
         log.info("[%d/%d] %d joint and %d other sources", k + 1, len(reduced), len(joint), len(rest))
-    maps = [rows.astype(np.float32) @ own.maps for rows, own in zip(unmixing, reduced, strict=True)]
+    maps = [rows.astype(np.float32) @ dataset.maps for rows, dataset in zip(unmixing, reduced, strict=True)]
+    n_joint = len(joint_maps)
+    ids = number_components([np.arange(n_joint)] * len(maps), [len(rows) for rows in maps], n_joint)
     largest = [max(step) for step in zip_longest(*histories, fillvalue=0.0)]
     converged = all(history[-1] < THIN_ICA_TOLERANCE for history in histories)
     return Separation(unmixing, ids, features_of(feature_terms(maps, rng)), largest, converged)
@@ -167,7 +162,10 @@ def with_individual_sources(
 def separate_cobe(
     reduced: Sequence[PrincipalComponents], rng: np.random.Generator, *, epsilon: float | None = None
 ) -> Separation:
-    """`epsilon` is the published, fixed threshold; by default the threshold follows the noise."""
+    """Common orthogonal basis extraction (Zhou et al., 2016), followed by Thin ICA.
+
+    `epsilon` is the published, fixed threshold; by default the threshold follows the noise.
+    """
     basis = stacked_maps(common_directions(reduced, stacked_correlations(reduced), epsilon), reduced)
     rotation, changes = thin_ica(basis)
     return with_individual_sources(reduced, rotation.astype(np.float32) @ basis, changes, rng)
@@ -179,6 +177,11 @@ CNFE_ROUNDS = 2000
 
 
 def separate_cnfe(reduced: Sequence[PrincipalComponents], rng: np.random.Generator) -> Separation:
+    """Common non-negative feature extraction (Zhou et al., 2016): non-negative maps in COBE's subspace.
+
+    As published, the time courses are non-negative too, and that is what makes the maps unique. Cleaned
+    fMRI has time courses of zero mean, so here the maps are held uncorrelated instead.
+    """
     basis = stacked_maps(common_directions(reduced, stacked_correlations(reduced)), reduced)
     if len(basis) < 2:
         return with_individual_sources(reduced, basis, [0.0], rng)
@@ -194,7 +197,8 @@ def factorise(basis: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, 
     rotation = polar(rng.standard_normal((len(basis), len(basis)), np.float32))[0]
     changes: list[float] = []
     for _ in range(CNFE_ROUNDS):
-        old, rotation = rotation, polar(np.maximum(rotation @ basis, 0) @ basis.T)[0]
+        old = rotation
+        rotation = polar(np.maximum(rotation @ basis, 0) @ basis.T)[0]
         changes.append(float(np.abs(rotation - old).max()))
         if changes[-1] < CNFE_TOLERANCE:
             break
@@ -206,16 +210,20 @@ JIVE_ROUNDS = 1000
 
 
 def separate_jive(reduced: Sequence[PrincipalComponents], rng: np.random.Generator) -> Separation:
-    """COBE gives the joint rank and the start: JIVE's own test of rank takes any sharing for joint."""
+    """Joint and individual variation explained (Lock et al., 2013), followed by Thin ICA.
+
+    COBE gives the joint rank and the start, since JIVE's test of rank takes any sharing for joint.
+    """
     stacked = stacked_correlations(reduced)
-    weights, settled = common_directions(reduced, stacked), True
+    weights = common_directions(reduced, stacked)
+    settled = True
     if weights.size:
         # All maps lie in the span of the stacked components, so the fit needs no voxels.
         variances, axes = principal_axes(stacked)
         coordinates = axes * np.sqrt(variances)
         blocks = [
-            np.linalg.norm(own.mixing, axis=0)[:, None] / np.linalg.norm(own.mixing) * rows
-            for own, rows in zip(reduced, by_dataset(coordinates, reduced), strict=True)
+            np.linalg.norm(dataset.mixing, axis=0)[:, None] / np.linalg.norm(dataset.mixing) * rows
+            for dataset, rows in zip(reduced, by_dataset(coordinates, reduced), strict=True)
         ]
         joint, settled = joint_basis(blocks, coordinates.T @ weights)
         weights = axes / np.sqrt(variances) @ joint
@@ -234,13 +242,15 @@ def joint_basis(blocks: Sequence[np.ndarray], start: np.ndarray) -> tuple[np.nda
     for _ in range(JIVE_ROUNDS):
         rest = np.concatenate([block - individual_part(block, basis) for block in blocks])
         # One power step towards the rest's leading singular vectors lowers the error as an SVD would.
-        old, basis = basis, np.linalg.qr(rest.T @ (rest @ basis))[0]
+        old = basis
+        basis = np.linalg.qr(rest.T @ (rest @ basis))[0]
         if np.linalg.norm(basis - old @ (old.T @ basis)) < JIVE_TOLERANCE:
             return basis, True
     return basis, False
 
 
 def individual_part(block: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """JIVE's A: the best fit of low rank to what a components x dimensions block has outside the `basis`."""
     outside = block - block @ basis @ basis.T
     leading = np.linalg.eigh(outside @ outside.T)[1][:, basis.shape[1] :]
     return leading @ (leading.T @ outside)
