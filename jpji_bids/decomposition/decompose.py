@@ -14,12 +14,11 @@ from jpji_bids.decomposition.ica import feature_term
 from jpji_bids.decomposition.jpji import engine
 from jpji_bids.decomposition.jpji.counting import pca_and_splits
 from jpji_bids.decomposition.jpji.group_ica import TooManySources
-from jpji_bids.decomposition.personal import courses_of as courses_of
 from jpji_bids.decomposition.personal import unmixed_maps
 from jpji_bids.decomposition.presence import HOLDS, LACKS, answers
 from jpji_bids.decomposition.presence.evidence import Evidence, decoys_of, fit_evidence, project_templates
 from jpji_bids.decomposition.presence.model import number_people
-from jpji_bids.decomposition.projections import contribution, leading_snr, projection, sum_templates, weighted
+from jpji_bids.decomposition.projections import contribution, leading_snr, sum_templates, weighted
 from jpji_bids.decomposition.published import PUBLISHED
 from jpji_bids.decomposition.reduction import PrincipalComponents, shape_of, skew_signs, standardise
 from jpji_bids.decomposition.separation import Separation, SourceCurve
@@ -210,9 +209,6 @@ def as_decomposition(pool: Pool, people: np.ndarray, separation: Separation) -> 
     )
 
 
-FEWEST_SPARE = 5
-
-
 @dataclass(frozen=True)
 class ComponentDescription:
     """Of each map of one dataset."""
@@ -238,12 +234,6 @@ def describe_components(
         partners = int(sizes[ids[row]]) - 1
         features[row] = partners * feature_term(maps[row], (sums[ids[row]] - maps[row]) / partners)
     return ComponentDescription(skews, variances, features)
-
-
-def share_left_out(dataset: PrincipalComponents, order: int, shared_maps: np.ndarray) -> np.ndarray:
-    """How much of each group map lies in the components just beyond the dataset's order."""
-    projected = projection(dataset.leading(order + max(FEWEST_SPARE, order // 4)), shared_maps)
-    return np.sum(projected[:, order:] ** 2, axis=1)
 
 
 def with_refitted_stability(
@@ -285,3 +275,8 @@ def with_refitted_stability(
         first, second = np.array_split(rng.permutation(ranked), 2)
         pairs.append((refitted(first), refitted(second)))
     return replace(found, stability=split_half_correlation(found.shared_maps, pairs))
+
+
+def courses_of(dataset: PrincipalComponents, unmixing: np.ndarray) -> np.ndarray:
+    """Time x maps: the least-squares time courses of the maps x components `unmixing`."""
+    return dataset.mixing @ np.linalg.pinv(unmixing)

@@ -4,6 +4,8 @@ import numpy as np
 from scipy.linalg import polar, qr
 from scipy.optimize import minimize
 
+from jpji_bids.parallel.threads import slices
+
 CUMULANT_WEIGHTS = np.array([0.5, 0.75, 1.0])  # of the orders 2, 3 and 4
 
 
@@ -61,9 +63,9 @@ def voxel_sample(maps: np.ndarray, enough: int = ICA_VOXELS) -> np.ndarray:
     return np.ascontiguousarray(maps[:, ::step]) if step > 1 else maps
 
 
-def blocks(maps: np.ndarray) -> list[slice]:
-    width = max(512, BLOCK // max(len(maps), 1))
-    return [slice(start, start + width) for start in range(0, maps.shape[1], width)]
+def cached_blocks(maps: np.ndarray) -> list[slice]:
+    """Ranges of columns that stay in the processor's cache."""
+    return slices(maps.shape[1], max(512, BLOCK // max(len(maps), 1)))
 
 
 def rotate(white: np.ndarray, rows: np.ndarray, steps: int = ROTATION_STEPS) -> np.ndarray:
@@ -107,7 +109,7 @@ def auto_cumulants(white: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.
     """Rows x maps, twice: cum(z, y, y) and cum(z, y, y, y) of each map z with each y = row @ white."""
     third, fourth = np.zeros((2, *rows.shape))
     single = rows.astype(np.float32)
-    for columns in blocks(white):
+    for columns in cached_blocks(white):
         block = white[:, columns]
         maps = single @ block
         power = maps * maps
@@ -145,7 +147,7 @@ def student_t_unmixing(
         offset = ((step[:, -1:] - level) / width).astype(np.float32)
         value = 0.0
         gradient = np.zeros(units.shape)
-        for columns in blocks(maps):
+        for columns in cached_blocks(maps):
             block = maps[:, columns]
             values = rows @ block + offset
             spread = values * values + T_FREEDOM

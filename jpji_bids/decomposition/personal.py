@@ -52,8 +52,3 @@ def personal_courses(
     shared = len(shared_maps)
     products[:shared, :shared] = shared_maps @ shared_maps.T / shared_maps.shape[1]
     return dataset.mixing @ np.linalg.lstsq(products, on_components, rcond=1e-4)[0][:shared].T
-
-
-def courses_of(dataset: PrincipalComponents, unmixing: np.ndarray) -> np.ndarray:
-    """Time x maps: the least-squares time courses of the maps x components `unmixing`."""
-    return dataset.mixing @ np.linalg.pinv(unmixing)

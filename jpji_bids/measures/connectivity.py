@@ -46,8 +46,6 @@ def tested_connectivity(activity: Activity) -> np.ndarray:
     """Sources x sources: Fisher's z of the chosen kind, as a mean over the windows if there are any."""
     courses = activity.courses
     kind = activity.choices.connectivity
-    if not activity.window and kind in activity.matrices:
-        return fisher_z(activity.matrices[kind])
     each = [connectivity(courses[rows], kind) for rows in equal_stretches(len(courses), activity.window)]
     return fisher_z(np.array(each)).mean(axis=0)
 

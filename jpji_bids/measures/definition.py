@@ -39,7 +39,6 @@ class Activity:
     # The cleaned data are about `mixing @ components`. They are read only for the measures that need them.
     mixing: np.ndarray | None = None
     components: np.ndarray | None = None
-    matrices: Mapping[str, np.ndarray] = field(default_factory=dict)  # connectivity that is known, by kind
     task: TaskEffects | None = None
     window: int | None = None  # scans of unequal length are measured so many volumes at a time
     choices: Choices = Choices()
@@ -59,7 +58,6 @@ class Activity:
             strength=self.strength[chosen],
             log_amplitude=self.log_amplitude[chosen],
             unseen=None if self.unseen is None else self.unseen[chosen],
-            matrices={kind: matrix[np.ix_(chosen, chosen)] for kind, matrix in self.matrices.items()},
         )
 
 
@@ -85,8 +83,8 @@ class Measure(MeasureKind):
 def equal_stretches(volumes: int, length: int | None) -> list[slice]:
     """The fewest evenly spaced stretches of this `length` that cover the dataset.
 
-    Most measures are slightly biased in a short scan. A longer one gets the same bias, and loses no volume, if
-    it is measured in stretches of the short one's length and these are averaged.
+    Most measures are slightly biased in a short scan. A longer one gets the same bias, and loses no volume,
+    if it is measured in stretches of the short one's length and these are averaged.
     """
     length = min(length or volumes, volumes)
     starts = np.linspace(0, volumes - length, -(-volumes // length)).round().astype(int)

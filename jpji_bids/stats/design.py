@@ -42,7 +42,6 @@ class GroupDesign:
     references: References = field(default_factory=dict)
     stated: StatedModel | None = None
     columns: Sequence[str] = ()  # all that the user named
-    provisional: bool = False  # some columns are measured later, and hold made-up values until then
 
     @property
     def people(self) -> pd.Series:

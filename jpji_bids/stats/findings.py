@@ -30,7 +30,7 @@ class Finding:
 
 
 def could_explain(confound: np.ndarray, test: Test) -> bool:
-    """Does the test's t fall to `KEPT` or less, with the participants' values of the confound as a covariate?"""
+    """Does the test's t fall to `KEPT` of itself, once the participants' `confound` is a covariate?"""
     usable = np.isfinite(confound[test.known])
     if test.model is None or not usable.any():
         return False

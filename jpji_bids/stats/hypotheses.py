@@ -330,8 +330,8 @@ def checked_contrast(contrast: Contrast, design: GroupDesign) -> Contrast:
         who = " with two visits or more" if contrast.within else ""
         if people and (collinear := list(collinear_columns(contrast, 1e-12))):
             raise BadData(
-                f"{contrast.name!r} cannot be estimated: it cannot be told apart from {listed(collinear)}. Drop "
-                f"that from the model{cure}."
+                f"{contrast.name!r} cannot be estimated: it cannot be told apart from {listed(collinear)}. "
+                f"Drop that from the model{cure}."
             )
         raise BadData(
             f"{contrast.name!r} cannot be estimated from {counted(people, 'participant')}{who}: they are too "

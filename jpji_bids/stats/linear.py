@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import special, stats
 from scipy.linalg import orth
 
-from jpji_bids.stats.maps import slices
+from jpji_bids.parallel.threads import slices
 
 FEWEST_PARTICIPANTS = 3
 LARGEST_T = 1000.0  # stands for infinity, when the model fits exactly
@@ -193,9 +193,9 @@ def projections_and_errors(model: Model, rows: np.ndarray) -> tuple[np.ndarray, 
 def robust_t(model: Model, rows: np.ndarray) -> np.ndarray:
     """For each row of participants' values, t with the larger of the usual and the sandwich (HC2) error.
 
-    For two groups that is the smaller of Student's t and Welch's. Welch's alone is huge wherever a small group
-    happens to agree, which costs a map test much of its power. With several regressors it is unsigned, and its
-    square is their number times F.
+    For two groups that is the smaller of Student's t and Welch's. Welch's alone is huge wherever a small
+    group happens to agree, which costs a map test much of its power. With several regressors it is unsigned,
+    and its square is their number times F.
     """
     sizes, errors = projections_and_errors(model, rows)
     return sizes / np.maximum(errors, np.maximum(np.abs(sizes) / LARGEST_T, 1e-20))

@@ -1,10 +1,11 @@
 """One source's maps of all datasets, taken some voxels at a time, since they need not fit in memory."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
+
+from jpji_bids.parallel.threads import slices
 
 MOST_VALUES = 2**24  # of one piece
 
@@ -35,10 +36,6 @@ class WithoutGaps:
         return np.where(np.isnan(values), means, values).astype(np.float32)
 
 
-def slices(count: int, length: int) -> Iterator[slice]:
-    return (slice(start, start + length) for start in range(0, count, length))
-
-
 def voxel_pieces(maps: Maps) -> list[slice]:
     """They depend on the study alone, so that rounding does not depend on the machine."""
-    return list(slices(maps.shape[1], max(1, MOST_VALUES // maps.shape[0])))
+    return slices(maps.shape[1], max(1, MOST_VALUES // maps.shape[0]))

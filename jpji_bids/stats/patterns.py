@@ -13,8 +13,8 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator, cg
 
+from jpji_bids.parallel.threads import slices
 from jpji_bids.stats.linear import Model
-from jpji_bids.stats.maps import slices
 
 MAP_WEIGHT = 1.5  # of a source's map, beside the `pattern_weight` of the other measures
 # A difference in one network, or in one pair's coupling, is no difference of the whole brain.

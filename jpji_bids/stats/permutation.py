@@ -8,9 +8,8 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from jpji_bids.parallel.threads import in_threads
+from jpji_bids.parallel.threads import in_threads, slices
 from jpji_bids.stats.linear import VALUES_AT_ONCE, Model, as_z, flipped_t, robust_t
-from jpji_bids.stats.maps import slices
 from jpji_bids.stats.rearranging import Rearrangements
 
 TIE = 1e-4  # statistics within this share of each other are equal but for rounding
@@ -29,7 +28,8 @@ def largest_score(
 ) -> np.ndarray:
     """The maximum statistic: for each rearrangement, the largest of a voxel's moderation times its z.
 
-    Each of the map's `pieces` is its participants x voxels residuals, with unit columns, and their moderation.
+    Each of the map's `pieces` is its participants x voxels residuals, with unit columns, and their
+    moderation.
     """
     largest = np.zeros(len(ways), np.float32)
     # With few participants each step is so short that threads would mostly wait for Python.
@@ -125,7 +125,7 @@ def _contenders(
 
 
 def t_maps(model: Model, ways: Rearrangements, residuals: np.ndarray) -> np.ndarray:
-    """Rearrangements x columns: the robust t of participants x columns of residuals, rearranged in each way."""
+    """Rearrangements x columns: the robust t of participants x columns of residuals, in each way."""
     if ways.places is None and model.tested.shape[1] == 1:
         return flipped_t(model, ways.factors, residuals)
     maps = np.empty((residuals.shape[1], len(ways)), residuals.dtype)
@@ -150,7 +150,7 @@ def largest_enhanced(
         t = np.hstack([t_maps(model, ways[chosen], residuals) for residuals in pieces()])
         return np.concatenate([enhance(row[None]).max(axis=1) for row in t])
 
-    batches = list(slices(len(ways), MAPS_AT_ONCE))
+    batches = slices(len(ways), MAPS_AT_ONCE)
     return np.concatenate(list(in_threads(largest_in, batches, cores)))
 
 

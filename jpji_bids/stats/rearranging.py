@@ -134,9 +134,9 @@ def computed_count(permutations: int) -> int:
 def with_pareto_tail(null: np.ndarray, length: int, rng: np.random.Generator) -> np.ndarray:
     """The `null`, whose first score is the observed one, filled up to `length` with quantiles of the others.
 
-    Their tail is a generalised Pareto distribution (Winkler et al., 2016). They come in a random order, so they
-    are independent of the other tests, which errs on the strict side. So does the tail's shape, which is by
-    moments but never shorter than the exponential's.
+    Their tail is a generalised Pareto distribution (Winkler et al., 2016). They come in a random order, so
+    they are independent of the other tests, which errs on the strict side. So does the tail's shape, which is
+    by moments but never shorter than the exponential's.
     """
     if len(null) == length:
         return null

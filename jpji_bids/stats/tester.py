@@ -8,11 +8,11 @@ from functools import cached_property, lru_cache, partial
 import numpy as np
 from scipy import special
 
-from jpji_bids.parallel.threads import Job
+from jpji_bids.parallel.threads import Job, slices
 from jpji_bids.stats import patterns, permutation, rearranging
 from jpji_bids.stats.design import TASK, Contrast
 from jpji_bids.stats.linear import Fit, Model, as_z, fit, robust_t, variance_moderation
-from jpji_bids.stats.maps import Maps, slices, voxel_pieces
+from jpji_bids.stats.maps import Maps, voxel_pieces
 from jpji_bids.stats.patterns import Pattern, PatternModel
 from jpji_bids.stats.permutation import Enhancer, exceedance
 from jpji_bids.stats.rearranging import Rearrangements, row_squares

@@ -17,6 +17,7 @@ from jpji_bids.decomposition.presence.model import LEAST_CONTRAST, odds_of
 from jpji_bids.decomposition.projections import unit_rows
 from jpji_bids.decomposition.reduction import PrincipalComponents, shape_of
 from jpji_bids.parallel.pool import Pool
+from jpji_bids.parallel.threads import slices
 
 # Maps are compared by random sums of their voxels. This many keep a correlation to about 0.03.
 SKETCH_LENGTH = 1024
@@ -62,7 +63,7 @@ def count_sketch(maps: np.ndarray, unmixing: np.ndarray, seed: int) -> tuple[np.
 
 
 def in_batches(items: np.ndarray, size: int) -> list[np.ndarray]:
-    return [items[start : start + size] for start in range(0, len(items), size)]
+    return [items[batch] for batch in slices(len(items), size)]
 
 
 def find_matches(sketches: Sketches, least: float) -> tuple[csr_array, np.ndarray]:

@@ -75,7 +75,8 @@ class Projections:
     def reproduced(self) -> np.ndarray:
         """Datasets x templates: the leave-one-out correlation of each template with its ridge fit.
 
-        The fit is by the dataset's volumes, and its person is left out of the template with all their datasets.
+        The fit is by the dataset's volumes, and its person is left out of the template with all their
+        datasets.
         """
         explained = np.empty((len(self.whole), len(self.whole[0])))
         variance_left = np.ones((self.people.max() + 1, len(self.whole[0])))
