@@ -1,4 +1,4 @@
-"""What each column of the group level's tables means; written as their JSON dictionaries."""
+"""What each column of the tables means; written as their JSON dictionaries."""
 
 # Of the datasets table. A measure that could not be taken is n/a.
 SCAN_COLUMNS = {
@@ -128,8 +128,29 @@ COLUMNS = SCAN_COLUMNS | {
     "lies_on": "Another source that is stronger at the peak, and whose membership test has an uncorrected p "
     "of at most alpha. The cluster may be that source showing through.",
 }
-MATRICES = {
-    "correlation": "Pearson's correlation of source {} with the row's source, whether they are held or not.",
-    "partial": "The partial correlation of source {} with the row's source, after Ledoit-Wolf shrinkage; "
-    "n/a for a source that only one of several people holds.",
+
+
+TRACES = {
+    "global_signal": "The mean over the brain before denoising, without drifts. It is a percentage of the "
+    "median brightness, or of the median standard deviation if the runs' mean had been removed.",
+    "dvars": "The root mean square change from the last kept volume, in the same unit.",
+    "image_motion": "The movement in mm that best explains that change; n/a on surfaces.",
+}
+# What the numbered columns of each dataset's tables hold. All datasets share these dictionaries.
+_OF_PARCELS = (
+    " A table of parcels has a column for each volume, after `parcel` and perhaps its atlas's `name`."
+)
+_TIME_COURSES = "Column {}_N is the time course of volume N of the components image."
+DATASET_TABLES = {
+    "pca_components": "The principal components of the cleaned data, z-scored." + _OF_PARCELS,
+    "pca_mixing": _TIME_COURSES.format("pca"),
+    "removed": "The time courses that cleaning took out of each run. They are orthonormal there.",
+    "scan_images": "The mean image and the noise image, over their medians." + _OF_PARCELS,
+    "components": "The z-scored maps of independent components." + _OF_PARCELS,
+    "mixing": _TIME_COURSES.format("jpji"),
+    "networks": "Volume N is the dataset's z-scored map of the shared source N." + _OF_PARCELS,
+    "networks_mixing": _TIME_COURSES.format("source"),
+    "correlation": "Row M of source_N is Pearson's correlation of those two sources, held or not.",
+    "partial": "Row M of source_N is the partial correlation of those two sources, after Ledoit-Wolf "
+    "shrinkage; n/a for a source that only one of several people holds.",
 }

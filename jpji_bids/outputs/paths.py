@@ -1,7 +1,4 @@
-"""The name of every output.
-
-The output folder as a BIDS derivative.
-"""
+"""The name of every output, and what makes the output folder a BIDS derivative."""
 
 import glob
 import re
@@ -10,8 +7,9 @@ from importlib import metadata
 from pathlib import Path
 
 from jpji_bids._version import APP, __version__
-from jpji_bids.files.names import Entities, func_folder, parse_name, prefix_of, with_hemisphere
+from jpji_bids.files.names import Entities, func_folder, parse_name, prefix_of, sidecar_of, with_hemisphere
 from jpji_bids.files.writing import transaction
+from jpji_bids.outputs.columns import DATASET_TABLES, TRACES
 from jpji_bids.outputs.records import FORMAT_VERSION, ReductionRecord
 
 # An image has its space's extension. A GIFTI pair goes by its left hemisphere.
@@ -85,14 +83,15 @@ class Outputs:
         return self.named(OUTPUT_NAMES[kind])
 
     def named(self, ending: str) -> Path:
-        ending += self.extension * ("." not in ending)
-        return self.folder / (
-            (with_hemisphere(self.start, "L") if ending.endswith(".gii") else self.start) + ending
-        )
+        if "." not in ending:
+            ending += self.extension
+        start = with_hemisphere(self.start, "L") if ending.endswith(".gii") else self.start
+        return self.folder / (start + ending)
 
     def starting(self, text: str = "") -> list[Path]:
         """The app's files that are there, whose names go on with this text."""
-        start, text = self.start, glob.escape(text)
+        start = self.start
+        text = glob.escape(text)
         patterns = [glob.escape(with_hemisphere(start, side)) + text + "*.gii" for side in "LR"]
         found = (self.folder.glob(pattern) for pattern in [glob.escape(start) + text + "*", *patterns])
         return list(dict.fromkeys(path for paths in found for path in paths if APP_NAME.fullmatch(path.name)))
@@ -118,7 +117,7 @@ IGNORED = (
     "*_relmat.*",
     "*_decomposition.json",
     "*_cond-*",
-    "*_desc-quality_*",
+    "*desc-quality_*",
     "*.dscalar.nii",
     "*.gii",
     "*_desc-pca_mask.json",
@@ -157,3 +156,15 @@ def write_description(output_dir: Path, source: Path) -> None:
     with transaction(shared=True) as files:
         files.text(output_dir / ".bidsignore", "\n".join(IGNORED) + "\n")
         files.json(output_dir / "dataset_description.json", description)
+    write_dictionaries(output_dir)
+
+
+def write_dictionaries(output_dir: Path) -> None:
+    """By BIDS's inheritance principle, these few files at the top describe every dataset's tables."""
+    top = Outputs(output_dir, "", ".tsv")
+    with transaction(shared=True) as files:
+        for kind, meaning in DATASET_TABLES.items():
+            files.json(sidecar_of(top[kind]), {"Description": meaning})
+        files.json(
+            sidecar_of(top["scan_traces"]), {name: {"Description": text} for name, text in TRACES.items()}
+        )

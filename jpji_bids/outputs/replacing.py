@@ -71,7 +71,8 @@ def _set_analysis_aside(group: Outputs, needed: Sequence[Outputs], top: Path, wh
     moved = set(files if wholly else _dataset_files(needed))
     pages = {top / f"{member.prefix.partition('_')[0]}.html" for member in members}
     folder = _free_folder(top, REPLACED, files)
-    _keep([*filter(Path.is_file, [top / "dataset_description.json", *pages]), *files], top, folder, moved)
+    descriptions = [top / "dataset_description.json", *top.glob("desc-*.json")]
+    _keep([*filter(Path.is_file, [*descriptions, *pages]), *files], top, folder, moved)
     notes = ["Sources are numbered anew." if wholly else f"Its files in {group.folder} stay there too."]
     if record.get("FormatVersion") == 1:
         notes.append("Its absences depended on each scan's quality and should not be trusted.")

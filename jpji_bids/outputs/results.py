@@ -10,16 +10,17 @@ import pandas as pd
 
 from jpji_bids.files.content import file_signature
 from jpji_bids.files.writing import FORMULA, table_text, transaction
-from jpji_bids.outputs.columns import COLUMNS, MATRICES, SCAN_COLUMNS
-from jpji_bids.outputs.paths import Outputs
+from jpji_bids.outputs.columns import COLUMNS, SCAN_COLUMNS
+from jpji_bids.outputs.paths import Outputs, write_dictionaries
 from jpji_bids.outputs.records import DatasetRecord, GroupRecord, check_format
 from jpji_bids.outputs.replacing import OWN_FILES, record_if_any
-from jpji_bids.outputs.stored import Cohort, file_sizes, write_mask, write_matrix, write_mixing
+from jpji_bids.outputs.stored import Cohort, file_sizes, rounded, write_mask, write_matrix
 from jpji_bids.spaces import open_image
 from jpji_bids.spaces.interface import Space
 
 TABLES = ("sources", "membership", "strength", "datasets", "subgroups", "spectra")
 PROBES = "desc-probes_components"  # what new datasets are tested against: templates, then decoys
+CORRELATION_DECIMALS = 4
 TEXT_COLUMNS = ["dataset", "participant_id", "condition", "group", "flags", "contrast", "comparison", "term"]
 TEXT_COLUMNS += [
     "label",
@@ -116,24 +117,27 @@ def source_names(numbers: Iterable[int]) -> list[str]:
 def write_dataset(
     outputs: Outputs,
     space: Space,
-    own: Mixture,
+    components: Mixture,
     networks: Mixture | None,
     matrices: Mapping[str, np.ndarray],
     record: DatasetRecord,
 ) -> None:
     with transaction() as files:
-        space.write(files, outputs["components"], own[0], source_names(record.sources))
-        write_mixing(files, outputs["mixing"], own[1], "jpji")
+        maps, courses = components
+        space.write(files, outputs["components"], rounded(maps, space), source_names(record.sources))
+        write_matrix(files, outputs["mixing"], rounded(courses.T, space).T, "jpji")
         if networks:
-            space.write(files, outputs["networks"], networks[0], source_names(range(len(networks[0]))))
-            write_mixing(files, outputs["networks_mixing"], networks[1], "source")
+            maps, courses = networks
+            space.write(files, outputs["networks"], rounded(maps, space), source_names(range(len(maps))))
+            write_matrix(files, outputs["networks_mixing"], rounded(courses.T, space).T, "source")
         for kind, matrix in matrices.items():
-            write_matrix(files, outputs[kind], matrix, MATRICES[kind])
+            write_matrix(files, outputs[kind], matrix.round(CORRELATION_DECIMALS), "source")
         sizes = files.sizes({kind: outputs[kind] for kind in OWN_FILES})
         files.json(outputs["record"], replace(record, file_sizes=sizes).as_json())
 
 
 def write_group_maps(cohort: Cohort, maps: np.ndarray, probes: np.ndarray | None) -> None:
+    write_dictionaries(cohort.output_dir)  # an earlier release may have run the participant level
     names = source_names(range(len(maps)))
     with transaction() as files:
         write_mask(files, cohort.outputs["mask"], cohort.space, cohort.datasets[0].record)

@@ -20,20 +20,19 @@ from jpji_bids.files.names import (
     prefix_of,
     sidecar_of,
 )
-from jpji_bids.files.writing import Transaction, transaction
+from jpji_bids.files.writing import Transaction, matrix_lines, transaction
+from jpji_bids.outputs.columns import TRACES
 from jpji_bids.outputs.paths import Outputs, spatial_reference
 from jpji_bids.outputs.records import ReductionRecord
 from jpji_bids.spaces import OUTPUT_EXTENSIONS, open_image
 from jpji_bids.spaces.interface import Image, Space
 
 SCAN_FILES = ("scan_images", "scan_traces", "scan_carpet")
+# Tables of parcels are rounded to a step of at most this share of each map's or time course's size.
+# That adds under a millionth to its variance. All else is computed from the components, so they are finer.
+ROUNDING = 1 / 300
+COMPONENT_ROUNDING = 1 / 3000
 CARPET_LIMIT = 2.5  # standard deviations, at black and white
-TRACES = {
-    "global_signal": "The mean over the brain before denoising, without drifts. It is a percentage of the "
-    "median brightness, or of the median standard deviation if the runs' mean had been removed.",
-    "dvars": "The root mean square change from the last kept volume, in the same unit.",
-    "image_motion": "The movement in mm that best explains that change; n/a on surfaces.",
-}
 
 
 class ScanQuality(NamedTuple):
@@ -41,21 +40,6 @@ class ScanQuality(NamedTuple):
     images: np.ndarray  # 2 x voxels: the mean (zero if it had been removed) and the noise, over their medians
     traces: np.ndarray  # volumes x TRACES
     carpet: np.ndarray  # volumes x some voxels, z-scored
-
-
-def write_scan(files: Transaction, outputs: Outputs, scan: ScanQuality, space: Space) -> dict[str, float]:
-    """Returns the measures that go into the dataset's record."""
-    space.write(files, outputs["scan_images"], scan.images, ["mean", "noise"])
-    rows = "".join("{:.4f}\t{:.4f}\t{:.4f}\n".format(*row) for row in scan.traces.tolist())
-    files.text(outputs["scan_traces"], "\t".join(TRACES) + "\n" + rows.replace("nan", "n/a"))
-    files.json(
-        sidecar_of(outputs["scan_traces"]),
-        {name: {"Description": meaning} for name, meaning in TRACES.items()},
-    )
-    grey = np.clip(128 + 128 * scan.carpet.T / CARPET_LIMIT, 0, 255).astype(np.uint8)
-    with files.open(outputs["scan_carpet"]) as file:
-        PIL.Image.fromarray(grey).save(file, "png", compress_level=0)
-    return {name: float(f"{value:.5g}") for name, value in scan.values.items() if np.isfinite(value)}
 
 
 DATA_FILES = ("pca_components", "pca_mixing", "pca_mask", "pca_mesh", "removed", *SCAN_FILES)
@@ -168,20 +152,43 @@ def write_stored(
     removed: np.ndarray | None = None,
 ) -> None:
     with transaction() as files:
-        space.write(files, outputs["pca_components"], maps)
-        write_mixing(files, outputs["pca_mixing"], mixing, "pca")
-        write_mask(files, outputs["pca_mask"], space, record)
-        measures = write_scan(files, outputs, scan, space) if scan else {}
+        space.write(files, outputs["pca_components"], rounded(maps, space, COMPONENT_ROUNDING))
+        write_matrix(files, outputs["pca_mixing"], rounded(mixing.T, space, COMPONENT_ROUNDING).T, "pca")
+        if space.extension == ".tsv":
+            space.write(files, outputs["pca_mask"], np.ones(space.size, bool))
+        else:  # BIDS asks for an image's sidecar
+            write_mask(files, outputs["pca_mask"], space, record)
+        measures = _write_scan(files, outputs, scan, space) if scan else {}
         if removed is not None:
-            meaning = (
-                "Time course {} of those that cleaning took out of each run. They are orthonormal there."
-            )
-            write_matrix(files, outputs["removed"], removed, meaning, "removed")
+            write_matrix(files, outputs["removed"], removed, "removed")
         space.write_mesh(files, outputs["pca_mesh"])
-        formats = (replace(outputs, extension=extension) for extension in OUTPUT_EXTENSIONS)
-        files.obsolete += [path for other in formats for kind in DATA_FILES for path in files_of(other[kind])]
+        for path in outputs.starting("desc-"):  # of another file format, or from an earlier release
+            if parse_name(path).entities["desc"] in ("pca", "removed", "quality"):
+                files.obsolete.append(path)
         sizes = files.sizes({kind: outputs[kind] for kind in DATA_FILES})
         files.json(outputs["pca_record"], replace(record, scan_measures=measures, file_sizes=sizes).as_json())
+
+
+def _write_scan(files: Transaction, outputs: Outputs, scan: ScanQuality, space: Space) -> dict[str, float]:
+    """Returns the measures that go into the dataset's record."""
+    space.write(files, outputs["scan_images"], scan.images, ["mean", "noise"])
+    files.text(
+        outputs["scan_traces"],
+        "\t".join(TRACES) + "\n" + "".join(matrix_lines(scan.traces.astype(float).round(4))),
+    )
+    grey = np.clip(128 + 128 * scan.carpet.T / CARPET_LIMIT, 0, 255).astype(np.uint8)
+    with files.open(outputs["scan_carpet"]) as file:
+        PIL.Image.fromarray(grey).save(file, "png", compress_level=0)
+    return {name: float(f"{value:.5g}") for name, value in scan.values.items() if np.isfinite(value)}
+
+
+def rounded(rows: np.ndarray, space: Space, share: float = ROUNDING) -> np.ndarray:
+    """For parcels, whose results are all text: each row to a power of ten within this `share` of its size."""
+    if space.extension != ".tsv":
+        return rows
+    sizes = np.sqrt(np.mean(np.nan_to_num(rows.astype(float)) ** 2, axis=1, keepdims=True))
+    steps = 10 ** np.floor(np.log10(share * np.where(sizes > 0, sizes, 1)))
+    return np.round(rows / steps) * steps + 0  # the sum turns -0 into 0
 
 
 def write_reduction_record(outputs: Outputs, record: ReductionRecord) -> None:
@@ -210,20 +217,10 @@ def write_mask(files: Transaction, path: Path, space: Space, record: ReductionRe
     files.json(sidecar_of(path), sidecar | resolution | spatial_reference(record))
 
 
-def write_mixing(files: Transaction, path: Path, mixing: np.ndarray, method: str) -> None:
-    write_matrix(files, path, mixing, "Time course of volume {} of the components image.", method)
-
-
-def write_matrix(
-    files: Transaction, path: Path, matrix: np.ndarray, meaning: str, stem: str = "source"
-) -> None:
-    """`meaning` describes a column, with braces for its number."""
+def write_matrix(files: Transaction, path: Path, matrix: np.ndarray, stem: str) -> None:
     digits = max(2, len(str(matrix.shape[1] - 1)))
     names = [f"{stem}_{index:0{digits}d}" for index in range(matrix.shape[1])]
-    line = "\t".join(len(names) * ["%.8g"]) + "\n"
-    rows = "".join(line % tuple(row) for row in matrix.tolist())
-    files.text(path, "\t".join(names) + "\n" + rows.replace("nan", "n/a"))
-    files.json(sidecar_of(path), {name: {"Description": meaning.format(n)} for n, name in enumerate(names)})
+    files.text(path, "\t".join(names) + "\n" + "".join(matrix_lines(matrix)))
 
 
 def read_mixing(path: Path, shape: tuple[int, int | None]) -> np.ndarray:

@@ -75,9 +75,9 @@ class Executor:
 
 
 @contextmanager
-def open_executor(settings: Settings, are_parcels: bool) -> Iterator[Executor]:
+def open_executor(settings: Settings, forks: bool) -> Iterator[Executor]:
     if not settings.scheduler:
-        yield Executor(usable_cores(settings.nprocs), forks=are_parcels)
+        yield Executor(usable_cores(settings.nprocs), forks=forks)
         return
     from jpji_bids.parallel.dask_pool import connect  # Dask is optional
 

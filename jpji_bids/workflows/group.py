@@ -80,7 +80,7 @@ def run_group_level(settings: Settings) -> None:
         if settings.dry_run:
             return
         settings = plan.settings
-        executor = stack.enter_context(open_executor(settings, are_parcels(plan.cohort.space.mask)))
+        executor = stack.enter_context(open_executor(settings, forks=are_parcels(plan.cohort.space.mask)))
         components_mb = 0 if settings.scheduler else stored_mb(plan.cohort)
         store = stack.enter_context(open_store("datasets", components_mb, plan.spare_mb, settings))
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jpji_bids.decomposition.order import OrderEstimate
+from jpji_bids.decomposition.reduction import are_parcels
 from jpji_bids.errors import AppError, BadData, Problems, counted, listed
 from jpji_bids.files.claims import claim
 from jpji_bids.inputs.folders import find_derivatives, raw_folders
@@ -69,7 +70,7 @@ def run_participant_level(settings: Settings) -> None:
     at_once = max(1, int((memory_budget_mb(settings.mem_mb) - LIBRARIES_MB) / largest_mb))
     with (
         claim(settings.output_dir, selection_for(settings).participants),
-        open_executor(settings, are_parcels=bool(runs[0].files.atlas)) as executor,
+        open_executor(settings, forks=bool(runs[0].files.atlas)) as executor,
     ):
         pending = pending_jobs(jobs, runs, folders, settings)
         write_description(settings.output_dir, root)
@@ -227,7 +228,7 @@ def clean_run(run: Run, grid: Space, settings: Settings) -> tuple[CleanRun, RunQ
     drifts = drifts_of(run, dummy_scans, settings)
     confounds = run.confounds.with_mean(brightness)[kept]
     quality = measure_run(data, averaged.mean_in(space), drifts, space)
-    removed, dimensions = cleaning.clean(data, drifts, confounds, settings.despike)
+    removed, dimensions = cleaning.clean(data, drifts, confounds, settings.despike, are_parcels(space.mask))
     if removed.shape[1] == len(data):
         raise BadData(f"{image.path} does not vary once it is cleaned: replace it, or leave the run out.")
     return CleanRun(data, space.mask, kept, removed, dimensions, run.denoised), quality, dummy_scans

@@ -1,6 +1,7 @@
 """A group run destroys no earlier result, and no file of the user's."""
 
 import errno
+import re
 import shutil
 
 import numpy as np
@@ -18,10 +19,9 @@ def kept(app, number=1):
 
 def analysis_of(app):
     """All but the participant level's files."""
-    contents = app.contents("sub-*/**/*.*") | app.contents("group/*") | app.contents("[!.]*.*")
-    return {
-        name: content for name, content in contents.items() if "-pca_" not in name and "-quality_" not in name
-    }
+    contents = app.contents("sub-*/**/*.*") | app.contents("group/*")
+    contents = {name: data for name, data in contents.items() if not re.search("-(pca|quality)_", name)}
+    return contents | app.contents("[!.]*.*")
 
 
 def add_users_files(app):
