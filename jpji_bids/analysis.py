@@ -11,7 +11,7 @@ import pandas as pd
 
 from jpji_bids.errors import AppError, MissingInput, UsageError, as_builtin, counted, listed
 from jpji_bids.files.names import Entities, files_of, label_of, parse_name
-from jpji_bids.files.writing import FORMULA
+from jpji_bids.files.writing import FORMULA_GUARD
 from jpji_bids.inputs.participants import exact_id
 from jpji_bids.outputs.paths import OUTPUT_NAMES, Outputs
 from jpji_bids.outputs.replacing import REPLACED, record_if_any
@@ -199,7 +199,7 @@ def _read_maps(path: Path) -> Any:
         table = pd.read_csv(
             path, sep="\t", converters={"parcel": str}, keep_default_na=False, na_values="n/a"
         )
-        table["parcel"] = table["parcel"].str.replace(f"^'(?={FORMULA.pattern})", "", regex=True)
+        table["parcel"] = table["parcel"].str.replace(FORMULA_GUARD, "", regex=True)
         table = table.set_index("parcel").drop(columns="name", errors="ignore")
         return table.set_axis(pd.RangeIndex(table.shape[1], name="source"), axis=1)
     images: list[Any] = [nib.load(file) for file in files_of(path)]

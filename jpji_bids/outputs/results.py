@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jpji_bids.files.content import file_signature
-from jpji_bids.files.writing import FORMULA, table_text, transaction
+from jpji_bids.files.writing import FORMULA_GUARD, table_text, transaction
 from jpji_bids.outputs.columns import COLUMNS, SCAN_COLUMNS
 from jpji_bids.outputs.paths import Outputs, write_dictionaries
 from jpji_bids.outputs.records import DatasetRecord, GroupRecord, check_format
@@ -169,7 +169,7 @@ def read_output_table(path: Path | StringIO) -> pd.DataFrame:
     text = dict.fromkeys(TEXT_COLUMNS, str)
     table = pd.read_csv(path, sep="\t", dtype=text, na_values=["n/a"], keep_default_na=False)
     for column in table.columns.intersection(TEXT_COLUMNS):  # without the guard against formulas
-        table[column] = table[column].str.replace(f"^'(?={FORMULA.pattern})", "", regex=True)
+        table[column] = table[column].str.replace(FORMULA_GUARD, "", regex=True)
     return table
 
 

@@ -152,7 +152,7 @@ def write_stored(
     removed: np.ndarray | None = None,
 ) -> None:
     with transaction() as files:
-        space.write(files, outputs["pca_components"], rounded(maps, space, COMPONENT_ROUNDING))
+        space.write_components(files, outputs["pca_components"], rounded(maps, space, COMPONENT_ROUNDING))
         write_matrix(files, outputs["pca_mixing"], rounded(mixing.T, space, COMPONENT_ROUNDING).T, "pca")
         if space.extension == ".tsv":
             space.write(files, outputs["pca_mask"], np.ones(space.size, bool))

@@ -117,15 +117,3 @@ def _grouped_terms(terms: Iterable[Factors]) -> Iterator[list[Factors]]:
             group = []
     if group:
         yield group
-
-
-def column_blocks(maps: np.ndarray) -> list[slice]:
-    return [slice(start, start + VOXELS_AT_ONCE) for start in range(0, maps.shape[1], VOXELS_AT_ONCE)]
-
-
-def inner_products(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """`first @ second.T` as float64, for two arrays of maps x voxels."""
-    total = np.zeros((len(first), len(second)))
-    for block in column_blocks(first):
-        total += first[:, block] @ second[:, block].T
-    return total

@@ -10,7 +10,7 @@ from jpji_bids.errors import AppError, counted, listed
 from jpji_bids.files.content import file_signature, is_there
 from jpji_bids.files.names import atlas_of, entity_set, parse_name
 from jpji_bids.inputs.events import find_events, trial_key
-from jpji_bids.inputs.folders import subject_labels
+from jpji_bids.inputs.folders import is_bold, subject_labels
 from jpji_bids.inputs.layout import index_of
 from jpji_bids.inputs.participants import VariableTables, rows_of_people
 from jpji_bids.inputs.runs import Run
@@ -240,7 +240,17 @@ def _not_stored(datasets: Sequence[StoredDataset], root: Path, settings: Setting
     files = (Path(file) for dataset in datasets for file in dataset.run_files)
     covered = {entity_set(parse_name(file).entities, VERSION_ENTITIES) for file in files}
     present = {dataset.entities["sub"] for dataset in datasets}
+
+    def has_more_runs(label: str) -> bool:
+        """By the names alone, since pybids would take seconds to find that nothing is new."""
+        patterns = (f"sub-{label}/{folders}/sub-*" for folders in ("*", "*/*", "*/*/*"))
+        names = (parse_name(path) for pattern in patterns for path in root.glob(pattern))
+        runs = (name for name in names if is_bold(name) or atlas_of(name))
+        return any(entity_set(name.entities, VERSION_ENTITIES) not in covered for name in runs)
+
     subjects = [label for label in subject_labels(root) if selection.allows("sub", label)]
+    if not (subjects := [label for label in subjects if label not in present or has_more_runs(label)]):
+        return []
     runs = {
         path: entities
         for path, entities in index_of(root, subjects, settings.bids_database_dir).runs().items()

@@ -44,7 +44,7 @@ from jpji_bids.outputs.results import (
 )
 from jpji_bids.outputs.stored import Cohort, StoredDataset
 from jpji_bids.parallel.pool import Pool
-from jpji_bids.quality.measures import outliers
+from jpji_bids.quality.measures import dataset_flags
 from jpji_bids.runtime.executor import Executor
 from jpji_bids.settings import Settings
 from jpji_bids.spaces.interface import Space
@@ -279,7 +279,7 @@ def _tables_of(
         "spectra": pd.DataFrame(
             {"source": numbers, "frequency": BIN_HZ * (bins + 0.5), "power": power.ravel()}
         ),
-        "datasets": datasets.assign(flags=noise.dataset_flags(datasets, has_no_room, outliers(datasets))),
+        "datasets": datasets.assign(flags=dataset_flags(datasets, has_no_room)),
         "subgroups": datasets[["participant_id"]].drop_duplicates().assign(subgroup=np.nan),
     }
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from jpji_bids.errors import AppError, BadData, UsageError, listed
 from jpji_bids.files.names import loose_label
-from jpji_bids.files.tables import column_key, is_number, plain
+from jpji_bids.files.tables import column_key, is_number, to_number
 from jpji_bids.inputs.column_types import BLOCKS, LEVELS, level_key
 from jpji_bids.inputs.participants import PARTICIPANTS, SESSION_COLUMNS, VariableTables
 from jpji_bids.settings import Settings
@@ -177,7 +177,7 @@ def references_of(given: Sequence[tuple[str, str]], table: pd.DataFrame, conditi
         elif table[column].dtype == "category":
             found[column] = level_named(level, list(table[column].cat.categories), option)
         elif is_number(level):
-            found[column] = float(plain(level).replace(",", "."))
+            found[column] = to_number(level)
         else:
             raise UsageError(
                 f"{option}: that is an amount, so give the number to centre it at, not {level!r}."
