@@ -58,7 +58,8 @@ def pause() -> None:
 
 @contextmanager
 def marker_file(folder: Path, participants: Collection[str] | None) -> Iterator[Path]:
-    path, ended = folder / f"{PREFIX}{uuid.uuid4().hex}", Event()
+    path = folder / f"{PREFIX}{uuid.uuid4().hex}"
+    ended = Event()
     with writing_to(folder):
         folder.mkdir(parents=True, exist_ok=True)
         file = path.open("x")

@@ -44,7 +44,8 @@ def parse_name(path: Path) -> Name:
     """With every entity, also those that pybids does not know, and with older names as today's."""
     stem, extension = split_extension(path.name)
     parts = stem.split("_")
-    entities, suffix = dict(part.split("-", 1) for part in parts if "-" in part), parts[-1]
+    entities = dict(part.split("-", 1) for part in parts if "-" in part)
+    suffix = parts[-1]
     if "-" in suffix:  # there is none, as in the surface runs of fMRIPrep 1.2 to 1.5
         suffix = "bold" if "task" in entities and extension in (".func.gii", ".dtseries.nii") else ""
     if suffix == "mask" and "desc" not in entities and entities.get("label", "").lower() == "brain":

@@ -132,7 +132,8 @@ def read_table(path: Path, known: Collection[str], unnamed: Sequence[str] = ()) 
         names = rows.pop(0)[1]
         names[0] = names[0].removeprefix("#").strip()
     elif unnamed and (rows := [row for row in rows if any(row[1][1:])]) and is_number(rows[0][1][0]):
-        names, rows = list(unnamed), [(line, cells[: len(unnamed)]) for line, cells in rows]
+        names = list(unnamed)
+        rows = [(line, cells[: len(unnamed)]) for line, cells in rows]
     else:
         raise BadData(f"{path} has no header row with a column such as {next(iter(known))!r}: add one.")
     rows = [(line, cells) for line, cells in rows if cells != names]  # files that were joined repeat it
@@ -157,14 +158,16 @@ def read_numbers(path: Path, most_columns: int) -> tuple[list[str] | None, np.nd
     lines = _lines(path)
     delimiter = _commonest_delimiter(lines)
     try:
-        header, values, comment = *_clean_numbers(lines, delimiter, most_columns), ""
+        header, values = _clean_numbers(lines, delimiter, most_columns)
+        comment = ""
     except ValueError:
         header, values, comment = _untidy_numbers(path, lines, delimiter, most_columns)
     width = values.shape[1]
     if header and not any(map(_is_word, header)) and not np.nansum(values % 1):
         first = np.array(list(map(to_number, header)))
         if len(first) == width and np.any(np.diff(first) < 0):  # no labels, but a row of whole numbers
-            header, values = None, np.vstack([first, values])
+            header = None
+            values = np.vstack([first, values])
     # numpy.savetxt writes its header as a comment, and joins the names in any way that it is given.
     commented = ([tidy(name) for name in comment.split(mark.strip(" ") or None)] for mark in DELIMITERS)
     header = header or next((names for names in commented if len(names) == width), None)
@@ -185,8 +188,8 @@ def _clean_numbers(lines: list[str], delimiter: str, most: int) -> tuple[list[st
     if not is_row or sum(map(bool, lines)) < 3:
         raise ValueError
     header = first if _is_header(first) else None
-    rows = [line.replace("n/a", "nan") for line in (lines[1:] if header else lines)]
-    values = np.loadtxt(rows, delimiter=delimiter, comments=None, ndmin=2)
+    rows = [line.replace("n/a", "nan") for line in lines]
+    values = np.loadtxt(rows, delimiter=delimiter, comments=None, skiprows=1 if header else 0, ndmin=2)
     if values.shape[1] != len(first):
         raise ValueError
     return header, values
@@ -214,7 +217,9 @@ def _untidy_numbers(
         elif remark and filled:
             raise BadData(f"{path}, line {remark} has words between the rows of numbers: take it out.")
         elif not filled and header is None and _is_header(cells):
-            header, rows, remark = _tidied(cells), [], 0
+            header = _tidied(cells)
+            rows = []
+            remark = 0
         else:
             rows.append((line, _row_of_numbers(path, line, cells)))
             remark = 0

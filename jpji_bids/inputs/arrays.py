@@ -11,9 +11,10 @@ import pandas as pd
 from nibabel.processing import resample_from_to
 
 from jpji_bids.errors import listed
+from jpji_bids.inputs.runs import binary_mask
 from jpji_bids.spaces import compute_mask
 
-GRID_TOLERANCE = 0.01  # in mm; affines that differ by rounding stay within it
+AFFINE_MM = 0.01  # affines that differ by rounding stay within it
 
 
 def is_image(value: Any) -> bool:
@@ -43,26 +44,21 @@ class Columns:
         names = next((data.columns for data in datasets if isinstance(data, pd.DataFrame)), None)
         images = {f"Dataset {k}": data for k, data in enumerate(datasets) if is_image(data)}
         grid = next((_volume_image(image, name, 4) for name, image in images.items()), None)
+        affine = None if grid is None else grid.affine
         if is_image(mask):
             image = _volume_image(mask, "The mask", 3)
             image = nib.Nifti1Image(np.nan_to_num(image.get_fdata(caching="unchanged")), image.affine)
             if grid is not None:
                 image = resample_from_to(image, (grid.shape[:3], grid.affine), order=0)
-            # As on the command line: half the peak suits a probability map.
-            values = image.get_fdata()
-            columns = cls(values > (0.5 if values.max() > 0.5 else 0), image.affine, names)
-        elif grid is None:
-            return cls(None if mask is None else np.asarray(mask, bool), None, names)
-        elif mask is not None:
-            columns = cls(np.asarray(mask, bool), grid.affine, names)
-        else:
-            columns = cls(np.ones(grid.shape[:3], bool), grid.affine, names)
-            for name, image in images.items():
-                volumes = np.moveaxis(columns._values(image, name), 3, 0)
-                columns = cls(columns.mask & compute_mask(volumes, skull_stripped=False), grid.affine, names)
-        if not np.any(np.asarray(columns.mask)):
+            mask = binary_mask(image.get_fdata())
+            affine = image.affine
+        elif mask is None and grid is not None:
+            whole = cls(np.ones(grid.shape[:3], bool), affine, names)
+            runs = (np.moveaxis(whole._values(image, name), 3, 0) for name, image in images.items())
+            mask = np.all([compute_mask(volumes, skull_stripped=False) for volumes in runs], axis=0)
+        if affine is not None and not np.any(mask):
             raise ValueError("The mask is empty on the datasets' grid: give a brain mask of their space.")
-        return columns
+        return cls(None if mask is None else np.asarray(mask, bool), affine, names)
 
     def arrays(self, datasets: list) -> list[np.ndarray]:
         frames = (data.columns for data in datasets if isinstance(data, pd.DataFrame))
@@ -72,7 +68,7 @@ class Columns:
             if is_image(data):
                 data = self._values(data, f"Dataset {k}")[self.mask].T
             elif isinstance(data, pd.DataFrame):
-                data = _by_name(data, names, k)
+                data = _ordered_columns(data, names, k)
             arrays.append(data)
         return arrays
 
@@ -88,7 +84,7 @@ class Columns:
         if self.mask is None:
             raise ValueError(f"{name} is an image, and the fit had no mask: pass time x voxel arrays.")
         image = _volume_image(image, name, 4)
-        is_moved = self.affine is not None and not np.allclose(image.affine, self.affine, 0, GRID_TOLERANCE)
+        is_moved = self.affine is not None and not np.allclose(image.affine, self.affine, 0, AFFINE_MM)
         if is_moved or image.shape[:3] != self.mask.shape:
             raise ValueError(
                 f"{name} is not on the grid of the mask and the other images: resample it, as with "
@@ -99,7 +95,8 @@ class Columns:
 
 def _volume_image(image: Any, name: str, dimensions: int) -> Any:
     if isinstance(image, str | os.PathLike):
-        name, image = f"{name} ({image})", nib.load(Path(image).expanduser())
+        name = f"{name} ({image})"
+        image = nib.load(Path(image).expanduser())
     if isinstance(image, nib.spatialimages.SpatialImage):
         image = image.slicer[..., 0] if dimensions == 3 and image.shape[3:] == (1,) else image
         if len(image.shape) == dimensions:
@@ -107,18 +104,20 @@ def _volume_image(image: Any, name: str, dimensions: int) -> Any:
     raise ValueError(f"{name} is not a {dimensions}-D volume image. Pass surfaces as time x vertex arrays.")
 
 
-def _by_name(table: pd.DataFrame, names: pd.Index, k: int) -> np.ndarray:
+def _ordered_columns(table: pd.DataFrame, names: pd.Index, k: int) -> np.ndarray:
     if not table.columns.equals(names):
-        odd = [
-            *table.columns.symmetric_difference(names, sort=False),
-            *table.columns[table.columns.duplicated()],
-        ]
+        repeated = table.columns[table.columns.duplicated()]
+        odd = [*table.columns.symmetric_difference(names, sort=False), *repeated]
         if odd or names.has_duplicates:
             raise ValueError(
                 f"Dataset {k} lacks, adds or repeats these columns: {listed(odd)}. All data frames must name "
                 "the same voxels or parcels, each once."
             )
         table = table[names]
-    if words := [column for column, kind in table.infer_objects().dtypes.items() if kind.kind not in "fiu"]:
+    if words := text_columns(table):
         raise ValueError(f"Dataset {k} has columns that are not real numbers: {listed(words)}. Drop them.")
     return table.to_numpy(float)
+
+
+def text_columns(table: pd.DataFrame) -> list:
+    return [column for column, kind in table.infer_objects().dtypes.items() if kind.kind not in "fiu"]

@@ -1,13 +1,11 @@
-"""Names for places in the brain. An atlas that the user has not asked for never stops a run.
+"""Names for places in the brain: atlases, their tables of labels, and nilearn's MNI152 tissue maps.
 
-The table that names an atlas's labels or an image's maps: which file it is, and how it counts.
-
-The MNI152 tissue maps that come with nilearn.
+An atlas that the user has not asked for never stops a run.
 """
 
 import logging
 import re
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
@@ -35,6 +33,33 @@ BACKGROUND = re.compile(
 BIDS_NAME = re.compile(r"([a-z]+-[^_]+_)*[A-Za-z0-9]+\.tsv")
 BIDS_FOLDER = re.compile(r"anat|func|(sub|ses|tpl|cohort|atlas)-.+")
 WHICH_ATLAS = ("atlas", "seg", "desc")
+# TemplateFlow's images and tables. The first space has them all, and stands in for the other MNI152s.
+SPACES = ("MNI152NLin6Asym", "MNI152NLin2009cAsym")
+SCHAEFER_FILES = (
+    "res-02_atlas-Schaefer2018_desc-400Parcels17Networks_dseg.nii.gz",
+    "atlas-Schaefer2018_desc-400Parcels17Networks_dseg.tsv",
+)
+HARVARD_OXFORD_FILES = ("res-02_atlas-HOSPA_desc-th25_dseg.nii.gz", "atlas-HOSPA_dseg.tsv")
+NOT_NUCLEI = re.compile("cerebral|ventric", re.IGNORECASE)
+# Schaefer's names, with any start or none: 7Networks_LH_Default_PFC_3, LH_DefaultA_PFCm_1
+SCHAEFER_PARCEL = re.compile(
+    r"(?:.*Networks_)?([LR])H_(Vis|SomMot|DorsAttn|SalVentAttn|Limbic|Cont|Default|TempPar)"
+    r"(?:[ABC]|Cent|Peri)?(?![a-z])"
+)
+YEO_NETWORKS = {
+    "Vis": "visual",
+    "SomMot": "somatomotor",
+    "DorsAttn": "dorsal attention",
+    "SalVentAttn": "ventral attention",
+    "Limbic": "limbic",
+    "Cont": "frontoparietal",
+    "Default": "default",
+    "TempPar": "temporoparietal",
+}
+TABLE_EXTENSIONS = (".tsv", ".csv", ".txt")
+MOST_VOTERS = 15  # participants whose segmentations are combined
+TISSUE_BLUR_MM = 3.0  # a standard deviation: people's folds are not the template's
+TISSUE_STEP = 2  # the maps have voxels of 1 mm
 
 log = logging.getLogger(__name__)
 
@@ -46,34 +71,28 @@ def table_beside(image: Path) -> Path:
 
 
 def label_table_of(image: Path) -> Path:
-    """The table of the same name, even if it is absent, unless one with fewer entities serves too."""
+    """The table of the same name, even if it is absent, unless one with fewer entities serves too.
+
+    That is looked for up to the top of the image's data set.
+    """
     if is_there(beside := table_beside(image)):
         return beside
     name = parse_name(image)
+    wanted = entity_set(name.entities)
     # tpl-X_dseg.tsv names tissues, and not the regions of every atlas in its folder.
     which = next((key for key in WHICH_ATLAS if key in name.entities), None)
-    for folder in _folders_above(image):
-        tables = (path for path in ending_in(folder, f"{name.suffix}.tsv") if BIDS_NAME.fullmatch(path.name))
-        fitting = {
-            path: (len(entity_set(own.entities) & entity_set(name.entities)), -len(own.entities))
-            for path, own in ((path, parse_name(path)) for path in tables)
-            if own.suffix == name.suffix
-            and entity_set(own.entities, ("res", "den")) <= entity_set(name.entities)
-            if (which in own.entities if which else name.entities)
-        }
-        if len(best := [path for path in fitting if fitting[path] == max(fitting.values())]) > 1:
-            raise BadData(f"{listed(best)} could each be the table of {image.name}: name one {beside.name}.")
-        if best:
-            return best[0]
-    return beside
-
-
-def _folders_above(image: Path) -> Iterator[Path]:
-    """Up to the top of its data set."""
     for folder in image.parents:
-        yield folder
-        if not BIDS_FOLDER.fullmatch(folder.name):
-            return
+        scores = {}
+        for path in ending_in(folder, f"{name.suffix}.tsv"):
+            table = parse_name(path)
+            applies = table.suffix == name.suffix and entity_set(table.entities, ("res", "den")) <= wanted
+            if applies and BIDS_NAME.fullmatch(path.name) and (which in table.entities if which else wanted):
+                scores[path] = len(entity_set(table.entities) & wanted), -len(table.entities)
+        if len(best := [path for path in scores if scores[path] == max(scores.values())]) > 1:
+            raise BadData(f"{listed(best)} could each be the table of {image.name}: name one {beside.name}.")
+        if best or not BIDS_FOLDER.fullmatch(folder.name):
+            break
+    return best[0] if best else beside
 
 
 def read_names(path: Path) -> dict[int, str]:
@@ -93,7 +112,8 @@ def read_details(path: Path) -> tuple[list[dict[str, str]], dict[str, str]]:
 
     XCP-D's CIFTI files, for one, name parcels by the column `cifti_label` or `label_7network`.
     """
-    table, names = _label_table(path), read_names(path)
+    table = _label_table(path)
+    names = read_names(path)
     rows = [names.get(index) for index in table.numbers(_index_column(table))]
 
     def by_name(column: str) -> dict[str, str]:
@@ -125,29 +145,26 @@ def _holds_numbers(table: Table, column: str) -> bool:
 def label_names(path: Path, labels: Collection[int]) -> dict[int, str]:
     """For an image with these labels, in which 0 is no region. Some tables count their rows instead."""
     names = read_names(path)
-    first, last = min(names, default=0), max(names, default=0)
+    first = min(names, default=0)
+    last = max(names, default=0)
+    starts_with_region = 0 in names and not BACKGROUND.search(names[0])
     if first == 1 and BACKGROUND.search(names[1]) and last not in labels and last - 1 in labels:
-        return _renumbered(path, names, -1)
-    if 0 not in names or BACKGROUND.search(names[0]):
+        shift = -1
+    elif starts_with_region and last + 1 in labels and last + 2 not in labels:
+        shift = 1
+    elif not starts_with_region or (last in labels and last + 1 not in labels):
         return names
-    if last + 1 in labels and last + 2 not in labels:
-        return _renumbered(path, names, 1)
-    if last in labels and last + 1 not in labels:
-        return names
-    raise BadData(
-        f"{path} calls index 0 {names[0]}, but 0 is an image's background, so all its names may be one off. "
-        "Give each name its value in the image, and call 0 `background` or leave it out."
-    )
-
-
-def _renumbered(path: Path, names: dict[int, str], shift: int) -> dict[int, str]:
-    shifted = {key + shift: name for key, name in names.items()}
+    else:
+        raise BadData(
+            f"{path} calls index 0 {names[0]}, but 0 is an image's background, so all its names may be one "
+            "off. Give each name its value in the image, and call 0 `background` or leave it out."
+        )
     log.warning(
         "%s counts from %d to %d, and the image's labels end at %d. That label is therefore taken to be %s, "
         "and so on down.",
-        *(path, min(names), max(names), max(shifted), shifted[max(shifted)]),
+        *(path, first, last, last + shift, names[last]),
     )
-    return shifted
+    return {key + shift: name for key, name in names.items()}
 
 
 def map_names(path: Path, count: int) -> list[str]:
@@ -158,33 +175,6 @@ def map_names(path: Path, count: int) -> list[str]:
     if sorted(names) not in (list(range(count)), list(range(1, count + 1))):
         raise BadData(f"{path} needs an index and a name for each of the {count} maps, from 0 or 1.")
     return [names[key] for key in sorted(names)]
-
-
-# TemplateFlow's images and tables. The first space has them all, and stands in for the other MNI152s.
-SPACES = ("MNI152NLin6Asym", "MNI152NLin2009cAsym")
-SCHAEFER_FILES = (
-    "res-02_atlas-Schaefer2018_desc-400Parcels17Networks_dseg.nii.gz",
-    "atlas-Schaefer2018_desc-400Parcels17Networks_dseg.tsv",
-)
-HARVARD_OXFORD_FILES = ("res-02_atlas-HOSPA_desc-th25_dseg.nii.gz", "atlas-HOSPA_dseg.tsv")
-NOT_NUCLEI = re.compile("cerebral|ventric", re.IGNORECASE)
-# Schaefer's names, with any start or none: 7Networks_LH_Default_PFC_3, LH_DefaultA_PFCm_1
-SCHAEFER_PARCEL = re.compile(
-    r"(?:.*Networks_)?([LR])H_(Vis|SomMot|DorsAttn|SalVentAttn|Limbic|Cont|Default|TempPar)"
-    r"(?:[ABC]|Cent|Peri)?(?![a-z])"
-)
-YEO_NETWORKS = {
-    "Vis": "visual",
-    "SomMot": "somatomotor",
-    "DorsAttn": "dorsal attention",
-    "SalVentAttn": "ventral attention",
-    "Limbic": "limbic",
-    "Cont": "frontoparietal",
-    "Default": "default",
-    "TempPar": "temporoparietal",
-}
-TABLE_EXTENSIONS = (".tsv", ".csv", ".txt")
-MOST_VOTERS = 15  # participants whose segmentations are combined
 
 
 @dataclass(frozen=True)
@@ -242,22 +232,19 @@ def cached_atlas(files: tuple[str, str], template: str, space: Space) -> Atlas |
 
 def cortical_parcels(template: str, space: Space) -> Atlas | None:
     """TemplateFlow's table predates the correction of 2019, which kept only the sides and networks."""
-    atlas = cached_atlas(SCHAEFER_FILES, template, space)
-    if atlas is None:
+    if not (atlas := cached_atlas(SCHAEFER_FILES, template, space)):
         return None
     # The parcels spill over into structures that a CIFTI file knows to be no cortex.
-    labels = atlas.labels * (space.on_surface() if space.on_surface().any() else 1)
-    return Atlas(
-        atlas.description, labels, {key: side_and_network(name) for key, name in atlas.names.items()}
-    )
+    labels = np.where(space.on_surface(), atlas.labels, 0) if space.on_surface().any() else atlas.labels
+    names = {key: side_and_network(name) for key, name in atlas.names.items()}
+    return Atlas(atlas.description, labels, names)
 
 
 def deep_nuclei(template: str, space: Space) -> Atlas | None:
-    atlas = cached_atlas(HARVARD_OXFORD_FILES, template, space)
-    names = atlas.names if atlas else {}
-    return atlas and replace(
-        atlas, names={n: name.lower() for n, name in names.items() if not NOT_NUCLEI.search(name)}
-    )
+    if not (atlas := cached_atlas(HARVARD_OXFORD_FILES, template, space)):
+        return None
+    names = {key: name.lower() for key, name in atlas.names.items() if not NOT_NUCLEI.search(name)}
+    return replace(atlas, names=names)
 
 
 def named_structures(space: Space) -> Atlas | None:
@@ -276,8 +263,10 @@ def side_and_network(name: str) -> str:
 
 def freesurfer_segmentation(root: Path, desc: str, runs: Sequence[Entities], space: Space) -> Atlas | None:
     """FreeSurfer's segmentations in the runs' space, by majority. fMRIPrep wrote them until 23.1."""
-    table, images = root / f"desc-{desc}_dseg.tsv", {}
-    for run in runs if table.is_file() else ():
+    if not (table := root / f"desc-{desc}_dseg.tsv").is_file():
+        return None
+    images = {}
+    for run in runs:
         grid = entity_set({key: run[key] for key in GRID_ENTITIES if key in run})
         for path in sorted(func_folder(root, run).glob(f"sub-*_desc-{desc}_dseg.nii*")):
             entities = parse_name(path).entities
@@ -291,44 +280,40 @@ def freesurfer_segmentation(root: Path, desc: str, runs: Sequence[Entities], spa
 
 
 def read_atlas(images: Sequence[Path], table_path: Path, space: Space) -> Atlas:
-    """A table's names go before those that a CIFTI or GIFTI file has itself."""
+    """Each column's label by majority. A table's names go before those in the image's file."""
     opened = list(map(open_image, images))
     votes = np.array([space.nearest_values(image)[space.mask] for image in opened])
     if not votes.any() or np.abs(votes - votes.round()).max() > 0.01:
         raise BadData(
             f"{images[0]} has no whole-number labels within the mask: give a label image of this space."
         )
-    support = np.array([(votes == one).sum(axis=0) for one in votes])
+    support = np.array([(votes == vote).sum(axis=0) for vote in votes])
     labels = np.take_along_axis(votes, support.argmax(axis=0)[None], axis=0)[0].round().astype(int)
-    own = dict(opened[0].labels)
-    if is_there(table_path) or not own:
-        own |= label_names(table_path, set(np.unique(opened[0].only_volume()).round().tolist()))
-    names = {key: name for key, name in own.items() if key > 0}
+    known = dict(opened[0].labels)
+    if is_there(table_path) or not known:
+        known |= label_names(table_path, set(np.unique(opened[0].only_volume()).round().tolist()))
+    names = {key: name for key, name in known.items() if key > 0}
     if not np.isin(labels, list(names)).any():
         raise BadData(f"{table_path} names none of the labels in {images[0].name}: check its index column.")
     return Atlas(images[0].name, labels, names)
 
 
-BLUR_MM = 3.0  # a standard deviation: people's folds are not the template's
-STEP = 2  # the maps have voxels of 1 mm
-MARGIN = 4
-
-
 @cache
 def tissue_maps() -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """The blurred maps at every second voxel, and the place of their first voxel in mm."""
     from nilearn.datasets import GM_MNI152_FILE_PATH, WM_MNI152_FILE_PATH  # slow to import
 
     images = [nib.Nifti1Image.from_filename(path) for path in (GM_MNI152_FILE_PATH, WM_MNI152_FILE_PATH)]
-    grey, white = (np.asarray(one.dataobj)[::STEP, ::STEP, ::STEP] / np.float32(255) for one in images)
-    closed = ndimage.binary_closing(np.pad(grey + white > 0.5, MARGIN), iterations=MARGIN - 1)
-    brain = ndimage.binary_fill_holes(closed)[3 * (slice(MARGIN, -MARGIN),)].astype(np.float32)
-    maps = {"grey": grey, "white": white, "brain": brain}
-    blurred = {name: ndimage.gaussian_filter(own, BLUR_MM / STEP) for name, own in maps.items()}
-    return blurred, images[0].affine[:3, 3]
+    coarse = 3 * (slice(None, None, TISSUE_STEP),)
+    grey, white = (np.asarray(image.dataobj)[coarse] / np.float32(255) for image in images)
+    closed = ndimage.binary_closing(np.pad(grey + white > 0.5, 4), iterations=3)
+    brain = ndimage.binary_fill_holes(closed)[4:-4, 4:-4, 4:-4].astype(np.float32)
+    blurred = ndimage.gaussian_filter([grey, white, brain], TISSUE_BLUR_MM / TISSUE_STEP, axes=(1, 2, 3))
+    return dict(zip(("grey", "white", "brain"), blurred, strict=True)), images[0].affine[:3, 3]
 
 
 def tissues_at(positions: np.ndarray) -> dict[str, np.ndarray]:
     """The probabilities of `grey` and `white` matter, and of lying within the `brain`'s outline."""
     maps, origin = tissue_maps()
-    indices = ((positions - origin) / STEP).T
-    return {name: ndimage.map_coordinates(own, indices, order=1) for name, own in maps.items()}
+    indices = ((positions - origin) / TISSUE_STEP).T
+    return {name: ndimage.map_coordinates(tissue, indices, order=1) for name, tissue in maps.items()}

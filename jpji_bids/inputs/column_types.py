@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jpji_bids.errors import listed
-from jpji_bids.files.tables import MISSING, NUMBER, Table, column_key, is_number, plain
+from jpji_bids.files.tables import MISSING, NUMBER, Table, column_key, is_number, plain, to_number
 
 AMOUNT, LEVELS, BLOCKS = "amount", "levels", "blocks"
 NO_VALUE = MISSING | {".", "?", "-", "--", "n.a.", "missing", "unknown"}
@@ -43,12 +43,12 @@ NAMES_QUANTITY = re.compile(
 )
 FEW_CODES = 6
 # BIDS allows these for one level.
-SYNONYMS = {"sex": ("male", "female", "other"), "handedness": ("left", "right", "ambidextrous")}
-SYNONYMS["gender"] = SYNONYMS["sex"]
+SEXES = ("male", "female", "other")
+SYNONYMS = {"sex": SEXES, "gender": SEXES, "handedness": ("left", "right", "ambidextrous")}
 
 
 @dataclass
-class Column:
+class ParsedColumn:
     """What was made of a column, with a value for each of its cells."""
 
     values: Any = None  # floats or a Categorical
@@ -56,18 +56,17 @@ class Column:
     doubts: list[str] = field(default_factory=list)  # guesses that the user should check
 
 
-def read_column(table: Table, name: str, description: Mapping[str, Any], kind: str | None) -> Column:
+def read_column(table: Table, name: str, description: Mapping[str, Any], kind: str | None) -> ParsedColumn:
     """`description` is the column's JSON, with keys in lower case. A `kind` overrides the guess."""
-    column, meanings = Column(), described_levels(description)
+    column = ParsedColumn()
+    meanings = described_levels(description)
     absent = declared_missing(description, meanings)
     named = {key: meaning for key, meaning in meanings.items() if key not in absent}
-    keys = [level_key(cell) for cell in table.verbatim(name)]
-    cells = [
-        None if key in absent or (key in NO_VALUE and (key not in named or key in ("", "n/a"))) else cell
-        for key, cell in zip(keys, table.verbatim(name), strict=True)
-    ]
+    absent |= {"", "n/a"} | (NO_VALUE - named.keys())
+    cells = [None if level_key(cell) in absent else cell for cell in table.verbatim(name)]
     if kind == BLOCKS:
-        cells, kind = without_missing_blocks(cells, column), LEVELS
+        cells = without_missing_blocks(cells, column)
+        kind = LEVELS
     numbers = amounts_of(table, name, cells, column, kind == AMOUNT) if kind != LEVELS else None
     if numbers is not None:
         numbers = without_codes(numbers, description, named, column, trusted=kind == AMOUNT)
@@ -98,19 +97,17 @@ def declared_missing(description: Mapping[str, Any], meanings: Mapping[str, str]
     notes = description.get("annotations")
     entries = {**description, **(notes if isinstance(notes, dict) else {})}
     lists = (value for key, value in entries.items() if key.lower().startswith("missing"))
-    codes = [str(code) for own in lists for code in (own if isinstance(own, list) else [own])]
+    codes = [str(code) for entry in lists for code in np.ravel(np.array(entry, object))]
     for clause in re.split(r"[;,(]|\.\s", str(description.get("description", ""))):
         numbers = re.findall(r"(?<![\w.-])-?\d+(?![\w%-])", clause)
         is_about_a_code = SAYS_MISSING.search(clause) and len(numbers) == 1
-        codes += numbers if is_about_a_code and (MISSING_CODE.fullmatch(numbers[0]) or "=" in clause) else []
-    return {
-        *map(level_key, codes),
-        *(key for key, meaning in meanings.items() if SAYS_MISSING.match(meaning)),
-    }
+        if is_about_a_code and (MISSING_CODE.fullmatch(numbers[0]) or "=" in clause):
+            codes += numbers
+    return set(map(level_key, codes)) | {key for key, text in meanings.items() if SAYS_MISSING.match(text)}
 
 
 def amounts_of(
-    table: Table, name: str, cells: Sequence[str | None], column: Column, required: bool
+    table: Table, name: str, cells: Sequence[str | None], column: ParsedColumn, required: bool
 ) -> np.ndarray | None:
     """The numbers, if most cells have one. A unit is dropped, and a bound such as 89+ is its number."""
     found = {cell: WITH_UNIT.fullmatch(plain(cell)) for cell in cells if cell}
@@ -119,20 +116,17 @@ def amounts_of(
     are_times = len(distinct) > 1 and distinct <= YEARS_PER_UNIT.keys()
     usable = {cell for cell, unit in units.items() if len(distinct) < 2 or are_times or not unit}
     grouped = set(filter(WITH_SEPARATORS.fullmatch, found))  # no levels: `Table.numbers` refuses them
-    if not required and (
-        2 * sum(cell in usable or cell in grouped for cell in cells) <= sum(map(bool, cells))
-        or len(found) < 3
-    ):
+    numeric = sum(cell in usable or cell in grouped for cell in cells)
+    if not required and (2 * numeric <= sum(map(bool, cells)) or len(found) < 3):
         return None
     bare = {cell: match["number"] for cell, match in found.items() if match and cell in usable}
-    numbers = Table(
-        table.path, {column_key(name): [bare.get(cell or "", cell or "") for cell in cells]}, table.lines
-    ).numbers(name)
+    texts = [bare.get(cell, cell) if cell else "" for cell in cells]
+    numbers = Table(table.path, {column_key(name): texts}, table.lines).numbers(name)
     if are_times:
         numbers *= [YEARS_PER_UNIT.get(units.get(cell or "", "").removesuffix("s"), 1) for cell in cells]
         column.notes.append("times are in years")
     elif changed := [cell for cell in bare if not is_number(cell)]:
-        column.notes.append(f"{changed[-1]} counts as {float(bare[changed[-1]].replace(',', '.')):g}")
+        column.notes.append(f"{changed[-1]} counts as {to_number(bare[changed[-1]]):g}")
     return numbers
 
 
@@ -140,18 +134,18 @@ def without_codes(
     numbers: np.ndarray,
     description: Mapping[str, Any],
     named: Mapping[str, str],
-    column: Column,
+    column: ParsedColumn,
     trusted: bool,
 ) -> np.ndarray:
     """Numbers outside the described range are missing, and so is a code such as -9999 far from the rest."""
-    bounds = [str(description.get(key, "")) for key in ("minimum", "maximum")]
-    low, high = (float(plain(text).replace(",", ".")) if is_number(text) else np.nan for text in bounds)
+    low, high = (to_number(description.get(key)) for key in ("minimum", "maximum"))
     codes = {value for value in numbers if value < low or value > high}
-    suspects = {
-        value for value in numbers if MISSING_CODE.fullmatch(f"{value:.12g}") and f"{value:.12g}" not in named
-    }
+    texts = {f"{value:.12g}": value for value in numbers}
+    suspects = {value for text, value in texts.items() if MISSING_CODE.fullmatch(text) and text not in named}
     rest = numbers[np.isfinite(numbers) & ~np.isin(numbers, [*codes, *suspects])]
-    for value in sorted(suspects - codes) if len(set(rest)) > 1 and not trusted else ():
+    if trusted or len(set(rest)) < 2:
+        suspects.clear()
+    for value in sorted(suspects - codes):
         gap = max(rest.min() - value, value - rest.max())
         if low <= value < rest.min() or rest.max() < value <= high:  # the JSON vouches for it
             continue
@@ -160,24 +154,23 @@ def without_codes(
         elif gap > (1.5 if value < 0 <= rest.min() else 3 * rest.std()):
             column.doubts.append(f"{value:g} counts as a value. If it stands for a missing one, write n/a")
     if codes:
-        column.doubts.append(
-            f"{listed(f'{code:g}' for code in sorted(codes))} is out of range, and counts as missing"
-        )
+        shown = listed(f"{code:g}" for code in sorted(codes))
+        column.doubts.append(f"{shown} is out of range, and counts as missing")
     return np.where(np.isin(numbers, list(codes)), np.nan, numbers)
 
 
-def without_missing_blocks(cells: Sequence[str | None], column: Column) -> list[str | None]:
+def without_missing_blocks(cells: Sequence[str | None], column: ParsedColumn) -> list[str | None]:
     """People without a family must not become one. But 0 or 99 may also be a family's number."""
     sizes = Counter(level_key(cell) for cell in cells if cell)
     words = {key for key in sizes if NO_FAMILY.fullmatch(key) or SAYS_MISSING.search(key.replace("_", " "))}
     suspects = {key for key in sizes if MISSING_CODE.fullmatch(key) or re.fullmatch(r"0+|-\d+", key)}
     rest = [key for key in sizes if key not in words | suspects]
-    numbers, largest = (
-        [int(key) for key in rest if key.isdecimal()],
-        max(map(sizes.__getitem__, rest), default=0),
-    )
+    numbers = [int(key) for key in rest if key.isdecimal()]
+    largest = max((sizes[key] for key in rest), default=0)
     codes = words | {key for key in suspects if key.startswith("-")}
-    for key in sorted(suspects - codes) if rest else ():
+    if not rest:  # nothing shows how real blocks are named
+        suspects.clear()
+    for key in sorted(suspects - codes):
         gap = max(min(numbers) - int(key), int(key) - max(numbers)) if numbers else np.inf
         if gap > 1 + np.ptp(numbers or [0]) or sizes[key] > largest * (1 if gap > 0 else 2):
             codes.add(key)
@@ -189,10 +182,15 @@ def without_missing_blocks(cells: Sequence[str | None], column: Column) -> list[
 
 
 def is_amount(
-    numbers: np.ndarray, name: str, description: Mapping[str, Any], named: Mapping[str, str], column: Column
+    numbers: np.ndarray,
+    name: str,
+    description: Mapping[str, Any],
+    named: Mapping[str, str],
+    column: ParsedColumn,
 ) -> bool:
     given = numbers[np.isfinite(numbers)]
-    distinct, form = np.unique(given), str(description.get("format", "")).lower()
+    distinct = np.unique(given)
+    form = str(description.get("format", "")).lower()
     if len(distinct) < 3 or 2 * sum(f"{value:.12g}" in named for value in distinct) > len(distinct):
         return False
     if description.get("units") or form == "number" or (distinct % 1).any():
@@ -218,15 +216,13 @@ def names_codes(name: str, description: str) -> bool:
 
 
 def levels_of(
-    cells: Sequence[str | None], name: str, named: Mapping[str, str], column: Column, check: bool
+    cells: Sequence[str | None], name: str, named: Mapping[str, str], column: ParsedColumn, check: bool
 ) -> pd.Categorical:
     """Other spellings of a level join it: with a full stop, its meaning in the JSON, or BIDS's initial."""
     counts = Counter(level_key(cell) for cell in cells if cell)
     others = {level_key(meaning): key for key, meaning in named.items() if level_key(meaning) not in named}
     for word in SYNONYMS.get(column_key(name), ()):
-        others |= dict.fromkeys(
-            (word, word[0]), max((word[0], word), key=lambda key: (key in named, counts[key]))
-        )
+        others[word] = others[word[0]] = max(word[0], word, key=lambda key: (key in named, counts[key]))
 
     def same_as(key: str) -> str:
         bare = key.rstrip(".,;")
@@ -235,10 +231,8 @@ def levels_of(
 
     spellings = {level_key(cell): cell for cell in reversed(cells) if cell}
     level = {key: spellings.get(same_as(key), cell) for key, cell in spellings.items()}
-    column.notes += [
-        f"{spellings[key]} counts as {own}" for key, own in level.items() if own != spellings[key]
-    ]
+    column.notes += [f"{spellings[key]} counts as {to}" for key, to in level.items() if to != spellings[key]]
     levels = sorted(set(level.values()), key=level_key)
-    if check and named and (strange := [one for one in levels if level_key(one) not in named]):
+    if check and named and (strange := [text for text in levels if level_key(text) not in named]):
         column.doubts.append(f"its JSON has no level {listed(strange)}")
     return pd.Categorical([cell and level[level_key(cell)] for cell in cells], levels)

@@ -24,6 +24,15 @@ OLD_COLUMNS = dict(zip(("x", "y", "z", "rotx", "roty", "rotz"), MOTION_COLUMNS, 
     "framewisedisplacement": "framewise_displacement",
     "stddvars": "std_dvars",
 }
+# The signals that enter with their derivatives and squares, and those that enter alone.
+STRATEGIES: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
+    "none": ((), ()),
+    "simple": (MOTION_COLUMNS, TISSUE_COLUMNS),
+    "auto": (MOTION_COLUMNS, TISSUE_COLUMNS),  # those that the table has
+    "scrubbing": (MOTION_COLUMNS + TISSUE_COLUMNS, ()),
+    "compcor": (MOTION_COLUMNS, ()),
+    "ica_aroma": ((), TISSUE_COLUMNS),
+}
 SCRUB_LIMITS = {"framewise_displacement": 0.5, "std_dvars": 1.5}
 SHORTEST_STRETCH = 5
 HEAD_RADIUS_MM = 50
@@ -43,12 +52,12 @@ class Confounds:
 
     def with_mean(self, brightness: np.ndarray) -> np.ndarray:
         """All the regressors, once each volume's mean within the mask is known."""
-        return (
-            np.column_stack([self.regressors, brightness]) if MASK_MEAN in self.signals else self.regressors
-        )
+        if MASK_MEAN in self.signals:
+            return np.column_stack([self.regressors, brightness])
+        return self.regressors
 
 
-def confounds_table(path: Path) -> Table:
+def read_confounds_table(path: Path) -> Table:
     """With the columns' names of today."""
     table = read_table(path, [*MOTION_COLUMNS, *TISSUE_COLUMNS, *SCRUB_LIMITS, GLOBAL, *OLD_COLUMNS])
     return replace(table, columns={OLD_COLUMNS.get(key, key): cells for key, cells in table.columns.items()})
@@ -57,7 +66,7 @@ def confounds_table(path: Path) -> Table:
 def holds_confounds(path: Path) -> bool:
     """Time series without a `desc` may also be an atlas's or a pulse's. If it was not fetched, it may be."""
     try:
-        table = confounds_table(path)
+        table = read_confounds_table(path)
     except AppError as error:
         return isinstance(error, MissingInput)
     return all(name in table for name in MOTION_COLUMNS) or all(name in table for name in TISSUE_COLUMNS)
@@ -70,52 +79,41 @@ def read_confounds(
     global_signal: bool = False,
     fd_threshold: float | None = None,
 ) -> Confounds:
-    from_image = (MASK_MEAN,) * global_signal
+    """A strategy's regressors, and the volumes that it keeps. Without a table there are none, and all."""
+    from_image = (MASK_MEAN,) if global_signal else ()
+    usable = np.ones(volumes, bool)
     if path is None:
-        return Confounds(np.empty((volumes, 0)), from_image, np.ones(volumes, bool), None, None)
-    table = confounds_table(path)
+        return Confounds(np.empty((volumes, 0)), from_image, usable, None, None)
+    table = read_confounds_table(path)
     if len(table) != volumes:
         raise BadData(
             f"{path} has {len(table)} rows, but its run has {volumes} volumes. Use the table that was made "
             "with the image, and drop volumes with --dummy-scans rather than by hand."
         )
-    expanded, plain = signals_of(strategy, table)
-    if global_signal and strategy != "none" and GLOBAL in table and any(table.text(GLOBAL)):
-        # It enters as the tissues' signals do.
-        expanded, plain = (
-            ((*expanded, GLOBAL), plain) if strategy == "scrubbing" else (expanded, (*plain, GLOBAL))
-        )
-        from_image = ()
-    columns = [column for name in expanded for column in expansion(table, name)]
-    columns += [filled(table, name) for name in (*plain, *(compcor(table) if strategy == "compcor" else ()))]
-    usable = scrubbed(table, fd_threshold) if strategy == "scrubbing" else np.ones(volumes, bool)
-    regressors = np.array(columns).reshape(len(columns), volumes).T
-    return Confounds(
-        regressors, (*expanded, *plain, *from_image), usable, non_steady(table), displacement(table)
-    )
-
-
-def signals_of(strategy: str, table: Table) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """The signals that enter with their derivatives and squares, and those that enter alone."""
+    expanded, alone = STRATEGIES[strategy]
     if strategy == "auto":
-        motion, tissue = (
-            tuple(name for name in names if name in table) for names in (MOTION_COLUMNS, TISSUE_COLUMNS)
-        )
-        if not motion + tissue:
-            raise BadData(
-                f"{table.path} has none of {listed(MOTION_COLUMNS + TISSUE_COLUMNS)}: use --denoise-strategy none."
-            )
-        return motion, tissue
-    return {
-        "none": ((), ()),
-        "simple": (MOTION_COLUMNS, TISSUE_COLUMNS),
-        "scrubbing": (MOTION_COLUMNS + TISSUE_COLUMNS, ()),
-        "compcor": (MOTION_COLUMNS, ()),
-        "ica_aroma": ((), TISSUE_COLUMNS),
-    }[strategy]
+        expanded, alone = (tuple(name for name in names if name in table) for names in (expanded, alone))
+        if not expanded + alone:
+            wanted = listed(MOTION_COLUMNS + TISSUE_COLUMNS)
+            raise BadData(f"{path} has none of {wanted}: use --denoise-strategy none.")
+    if global_signal and strategy != "none" and GLOBAL in table and any(table.text(GLOBAL)):
+        from_image = ()
+        if strategy == "scrubbing":  # it enters as the tissues' signals do
+            expanded += (GLOBAL,)
+        else:
+            alone += (GLOBAL,)
+    columns = [column for name in expanded for column in expansion(table, name)]
+    columns += [complete_column(table, name) for name in alone]
+    if strategy == "compcor":
+        columns += [complete_column(table, name) for name in compcor(table)]
+    if strategy == "scrubbing":
+        usable = scrubbed(table, fd_threshold)
+    regressors = np.array(columns).reshape(len(columns), volumes).T
+    signals = expanded + alone + from_image
+    return Confounds(regressors, signals, usable, non_steady(table), framewise_displacement(table))
 
 
-def filled(table: Table, column: str) -> np.ndarray:
+def complete_column(table: Table, column: str) -> np.ndarray:
     """A column without gaps. Differences have none in the first row, which repeats the second."""
     values = table.numbers(column)
     if np.isnan(values[0]) and "derivative" in column:
@@ -130,11 +128,12 @@ def filled(table: Table, column: str) -> np.ndarray:
 
 def expansion(table: Table, name: str) -> list[np.ndarray]:
     """A signal, its difference and their squares; made here when an older table lacks them."""
-    signal = filled(table, name)
+    signal = complete_column(table, name)
     steps = np.diff(signal)
     difference = np.append(steps[0], steps)
     made = {"_derivative1": difference, "_power2": signal**2, "_derivative1_power2": difference**2}
-    return [signal, *(filled(table, name + end) if name + end in table else made[end] for end in made)]
+    terms = (complete_column(table, name + end) if name + end in table else made[end] for end in made)
+    return [signal, *terms]
 
 
 def compcor(table: Table) -> list[str]:
@@ -154,20 +153,12 @@ def compcor(table: Table) -> list[str]:
 
 
 def scrubbed(table: Table, fd_threshold: float | None) -> np.ndarray:
+    """For each volume, whether it is kept: it is within the limits, and so are enough of its neighbours."""
     limits = SCRUB_LIMITS | ({"framewise_displacement": fd_threshold} if fd_threshold else {})
     if empty := [column for column in SCRUB_LIMITS if not any(table.text(column))]:
         raise BadData(f"{table.path} has no values of {empty[0]}: choose another --denoise-strategy.")
     still = ~np.any([table.numbers(column) > limit for column, limit in limits.items()], axis=0)
     return binary_opening(still, np.ones(SHORTEST_STRETCH, bool))
-
-
-def without_motion(confounds: Confounds, fd_threshold: float, bold: Path) -> Confounds:
-    if confounds.displacement is None:
-        raise MissingInput(
-            f"--fd-threshold needs the head's motion, and {bold.name} has no table with "
-            "framewise_displacement or the six motion parameters: add one, or leave the option out."
-        )
-    return replace(confounds, usable=confounds.usable & (confounds.displacement <= fd_threshold))
 
 
 def non_steady(table: Table) -> int | None:
@@ -177,7 +168,8 @@ def non_steady(table: Table) -> int | None:
     return 0 if "std_dvars" in table else None  # fMRIPrep looked, and found none
 
 
-def displacement(table: Table) -> np.ndarray | None:
+def framewise_displacement(table: Table) -> np.ndarray | None:
+    """For each volume, in mm: the table's, or else Power et al.'s (2012) from the six motion parameters."""
     if "framewise_displacement" in table and any(table.text("framewise_displacement")):
         return np.nan_to_num(table.numbers("framewise_displacement"))
     if not all(name in table for name in MOTION_COLUMNS):

@@ -63,14 +63,13 @@ def _as_acquired(entities: Entities, root: Path) -> Entities:
     """With the entities that a parcel run's name has lost, if all the raw files that may be its agree."""
     if not entities.keys() & {"seg", "atlas"}:
         return entities
+    kept = {(key, entities[key]) for key in MAY_BE_LOST if key in entities}
     for folder in (func_folder(root, entities), root):
         paths = (path for ending in RAW_ENDINGS for path in ending_in(folder, ending))
         names = (parse_name(path).entities for path in paths)
-        scans = [name for name in names if entity_set(name, MAY_BE_LOST) <= entity_set(entities)]
-        scans = [
-            scan for scan in scans if all(scan.get(k) == entities[k] for k in MAY_BE_LOST if k in entities)
-        ]
-        if lost := {frozenset((k, scan[k]) for k in MAY_BE_LOST if k in scan) for scan in scans}:
+        scans = (name for name in names if entity_set(name, MAY_BE_LOST) <= entity_set(entities))
+        extras = {frozenset((key, scan[key]) for key in MAY_BE_LOST if key in scan) for scan in scans}
+        if lost := {extra for extra in extras if extra >= kept}:
             return entities | dict(lost.pop()) if len(lost) == 1 else entities
     return entities
 
@@ -85,11 +84,11 @@ def unmatched_events(entities: Entities, roots: Sequence[Path]) -> list[Path]:
 def read_events(path: Path, run_seconds: float) -> Events:
     """Only `n/a` and an empty cell are no trial type: `null` is one."""
     table = read_table(path, ["onset"])
-    onsets, durations = table.numbers("onset"), table.numbers("duration")
+    onsets = table.numbers("onset")
+    durations = table.numbers("duration")
     if np.any(durations < 0):
-        raise BadData(
-            f"{path}, line {table.lines[np.argmax(durations < 0)]}: a negative duration. Correct it."
-        )
+        line = table.lines[np.argmax(durations < 0)]
+        raise BadData(f"{path}, line {line}: a negative duration. Correct it.")
     if np.any(onsets > 20 * run_seconds):
         raise BadData(
             f"{path} has an onset at {np.nanmax(onsets):g}, but its run lasts {run_seconds:g} s: "
@@ -129,21 +128,20 @@ def on_one_scale(events: Sequence[Events]) -> list[Events]:
     task's files do, would differ by that alone. It gets the usual duration. So does a file that gives a
     length where most give none, and one whose durations are in milliseconds.
     """
-    medians = [
-        {key: np.nanmedian(trials[:, 1]) for key, trials in file.timings.items() if _has_durations(trials)}
-        for file in events
-    ]
     tasks = [parse_name(file.path).entities.get("task") for file in events]
     stated = defaultdict(list)
-    for task, by_type in zip(tasks, medians, strict=True):
-        for key, median in by_type.items():
-            stated[task, key].append(median)
+    for file, task in zip(events, tasks, strict=True):
+        for key, trials in file.timings.items():
+            if np.isfinite(median := _median_duration(trials)):
+                stated[task, key].append(median)
     usual = {kind: _usual_duration(values) for kind, values in stated.items()}
-    scaled, changed = [], []
-    for file, task, by_type in zip(events, tasks, medians, strict=True):
+    scaled = []
+    changed = []
+    for file, task in zip(events, tasks, strict=True):
         timings = {key: trials.copy() for key, trials in file.timings.items()}
         for key, trials in timings.items():
-            median, wanted = by_type.get(key, np.nan), usual.get((task, key), 0.0)
+            median = _median_duration(trials)
+            wanted = usual.get((task, key), 0.0)
             if median == wanted or 0 < median < MILLISECONDS * wanted:
                 trials[np.isnan(trials[:, 1]), 1] = median
                 continue
@@ -160,8 +158,8 @@ def on_one_scale(events: Sequence[Events]) -> list[Events]:
     return scaled
 
 
-def _has_durations(trials: np.ndarray) -> bool:
-    return bool(np.isfinite(trials[:, 1]).any())
+def _median_duration(trials: np.ndarray) -> float:
+    return np.nanmedian(trials[:, 1]) if np.isfinite(trials[:, 1]).any() else np.nan
 
 
 def _usual_duration(medians: list[float]) -> float:

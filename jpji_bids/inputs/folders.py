@@ -9,10 +9,12 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import unquote, urlparse
 
+import numpy as np
+
 from jpji_bids._version import APP
 from jpji_bids.errors import MissingInput, UsageError, listed
 from jpji_bids.files.names import Name, atlas_of, parse_name
-from jpji_bids.files.tables import read_json
+from jpji_bids.files.tables import read_json, read_text
 from jpji_bids.spaces import READERS, SURFACE_RUN_EXTENSIONS, VOLUME_EXTENSIONS
 
 MOST_LOOKED_AT = 200  # files, for a message
@@ -48,10 +50,8 @@ def _holds_preprocessed(folder: Path, first: Sequence[str], extensions: Sequence
 
 
 def holds_parcels(folder: Path, first: Sequence[str]) -> bool:
-    paths = (
-        path for one in _labels_after(first, folder) for path in folder.glob(f"sub-{one}/**/func/**/sub-*")
-    )
-    return any(atlas_of(parse_name(path)) for path in paths)
+    subjects = (folder / f"sub-{label}" for label in _labels_after(first, folder))
+    return any(atlas_of(parse_name(path)) for top in subjects for path in top.glob("**/func/**/sub-*"))
 
 
 def _description_in(folder: Path) -> dict[str, Any]:
@@ -59,14 +59,16 @@ def _description_in(folder: Path) -> dict[str, Any]:
     return read_json(path) if path.is_file() else {}
 
 
-def _makers_of(folder: Path) -> list[dict[str, Any]]:
+def _pipelines(folder: Path) -> dict[str, str]:
+    """The versions of those that made a data set, by names like `xcp-d`."""
     description = _description_in(folder)
-    makers = description.get("GeneratedBy") or [description.get("PipelineDescription")]
-    return [one for one in (makers if isinstance(makers, list) else [makers]) if isinstance(one, dict)]
+    makers = description.get("GeneratedBy") or description.get("PipelineDescription", [])
+    makers = [maker for maker in np.ravel(makers) if isinstance(maker, dict)]
+    return {str(maker.get("Name")).lower().replace("_", "-"): str(maker.get("Version")) for maker in makers}
 
 
 def is_made_by(folder: Path, pipeline: str) -> bool:
-    return any(str(maker.get("Name")).lower().replace("_", "-") == pipeline for maker in _makers_of(folder))
+    return pipeline in _pipelines(folder)
 
 
 def is_app_output(folder: Path) -> bool:
@@ -85,11 +87,14 @@ def halfpipe_folder(derivatives: Path) -> Path:
 
 
 def fmriprep_version(folder: Path) -> tuple[int, ...] | None:
-    versions = (
-        str(one.get("Version")) for one in _makers_of(folder) if str(one.get("Name")).lower() == "fmriprep"
-    )
-    match = re.match(r"v?(\d+)\.(\d+)\.(\d+)", next(versions, ""))
+    match = re.match(r"v?(\d+)\.(\d+)\.(\d+)", _pipelines(folder).get("fmriprep", ""))
     return tuple(map(int, match.groups())) if match else None
+
+
+def methods_text(folder: Path) -> str:
+    """What fMRIPrep or XCP-D says that it did, in lower case. Empty if it is not there."""
+    path = folder / "logs" / "CITATION.md"
+    return " ".join(read_text(path).lower().split()) if path.is_file() else ""
 
 
 def find_derivatives(top: Path, subjects: Sequence[str], atlas: str | None = None) -> Path:
@@ -101,14 +106,14 @@ def find_derivatives(top: Path, subjects: Sequence[str], atlas: str | None = Non
         raise MissingInput(f"{top} is not a folder: check the path, and that a container can see it.")
     patterns = "derivatives", "derivatives/*", "derivatives/*/fmriprep", "fmriprep"
     nested = sorted(folder for pattern in patterns for folder in top.glob(pattern))
-    folders = [one for one in nested if one.is_dir() and not one.name.startswith("sub-")]
+    folders = [path for path in nested if path.is_dir() and not path.name.startswith("sub-")]
     formats = VOLUME_EXTENSIONS, SURFACE_RUN_EXTENSIONS
-    images: list[Callable[..., bool]] = [partial(_holds_preprocessed, extensions=own) for own in formats]
-    for holds in [holds_parcels, *images] if atlas else [*images, holds_parcels]:
+    tests: list[Callable[..., bool]] = [partial(_holds_preprocessed, extensions=kind) for kind in formats]
+    tests.insert(0 if atlas else len(tests), holds_parcels)
+    for holds in tests:
         if holds(top, subjects):
             return top
-        found = [one for one in folders if holds(one, subjects)]
-        if found := [one for one in found if not is_app_output(one)]:
+        if found := [folder for folder in folders if holds(folder, subjects) and not is_app_output(folder)]:
             break
     found = [folder for folder in found if "fmriprep" in folder.name.lower()] or found
     if len(found) > 1:
@@ -127,15 +132,13 @@ def is_no_run(name: Name) -> bool:
 def why_no_run(path: Path) -> str:
     extension = parse_name(path).extension
     if extension not in READERS:
-        return (
-            f"{path} is not a NIfTI volume, a dtseries.nii or a func.gii: convert the runs to one of these."
-        )
+        return f"{path} is not a NIfTI volume, a dtseries.nii or a func.gii: convert the runs."
     what = "is parcellated" if extension.startswith(".p") else "holds maps, not a time series"
     return f"{path} {what}, and its run is not there: give the dense time series, as a dtseries.nii."
 
 
 def _why_no_runs(top: Path, folders: Sequence[Path]) -> str:
-    paths = [path for one in folders for path in islice(one.glob("sub-*/**/func/sub-*"), MOST_LOOKED_AT)]
+    paths = [path for place in folders for path in islice(place.glob("sub-*/**/func/sub-*"), MOST_LOOKED_AT)]
     names = {path: parse_name(path) for path in paths}
     if others := [path for path, name in names.items() if is_no_run(name)]:
         return why_no_run(others[0])
@@ -157,8 +160,8 @@ def _why_no_runs(top: Path, folders: Sequence[Path]) -> str:
         )
     return (
         f"{top} holds no preprocessed BOLD runs, such as sub-*/func/*_desc-preproc_bold.nii.gz, nor parcel "
-        "time series. "
-        "Raw data must go through fMRIPrep or another pipeline first: give its output as bids_dir."
+        "time series. Raw data must go through fMRIPrep or another pipeline first: give its output as "
+        "bids_dir."
     )
 
 
@@ -168,11 +171,8 @@ def _linked_folders(derivatives: Path) -> list[Path]:
     named = sorted(links.items(), key=lambda link: link[0] != "raw") if isinstance(links, dict) else []
     places = (urlparse(str(uri)) for name, uri in named if name != "templateflow")
     folders = (derivatives / unquote(place.path) for place in places if place.scheme in ("", "file"))
-    return [
-        one.resolve()
-        for one in folders
-        if os.access(one, os.R_OK) and _description_in(one).get("DatasetType") != "derivative"
-    ]
+    readable = (folder.resolve() for folder in folders if os.access(folder, os.R_OK))
+    return [folder for folder in readable if _description_in(folder).get("DatasetType") != "derivative"]
 
 
 def raw_folders(top: Path, derivatives: Path, raw_dir: Path | None) -> list[Path]:
@@ -181,7 +181,7 @@ def raw_folders(top: Path, derivatives: Path, raw_dir: Path | None) -> list[Path
         if not raw_dir.is_dir():
             raise MissingInput(f"--raw-dir {raw_dir} is not a folder: check the path.")
         return [raw_dir]
-    above = [one.parent for one in (derivatives, *derivatives.parents[:2]) if one.name == "derivatives"]
+    above = [path.parent for path in (derivatives, *derivatives.parents[:2]) if path.name == "derivatives"]
     inside = [derivatives / "sourcedata" / "raw", derivatives / "sourcedata"]
     places = [top, derivatives, *_linked_folders(derivatives), *above, *inside]
     return [folder for folder in dict.fromkeys(places) if folder.is_dir()]

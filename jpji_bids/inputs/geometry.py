@@ -1,8 +1,6 @@
-"""The geometry that a group's space needs from outside its files: meshes, or the atlas of parcels.
+"""Where a space's columns lie, if its files do not say: the meshes of vertices, and the atlas of parcels.
 
-The meshes that runs on the surface lie on.
-
-The atlas that parcel time series were made with. Its table gives names, and its image gives places.
+An atlas's table gives the parcels names, and its image gives them places.
 """
 
 import glob
@@ -22,16 +20,8 @@ import numpy as np
 from jpji_bids.errors import AppError, BadData, MissingInput, UsageError, listed
 from jpji_bids.files.content import file_signature, is_there
 from jpji_bids.files.names import Entities, atlas_of, ending_in, family_of, files_of, parse_name, space_named
-from jpji_bids.inputs.atlases import (
-    BACKGROUND,
-    TABLE_EXTENSIONS,
-    YEO_NETWORKS,
-    label_names,
-    label_table_of,
-    read_details,
-    read_names,
-    side_and_network,
-)
+from jpji_bids.inputs import atlases
+from jpji_bids.inputs.atlases import BACKGROUND, TABLE_EXTENSIONS, YEO_NETWORKS, side_and_network
 from jpji_bids.inputs.folders import halfpipe_folder, halfpipe_spec
 from jpji_bids.spaces import open_image
 from jpji_bids.spaces.interface import Image, Space
@@ -40,6 +30,12 @@ from jpji_bids.spaces.parcels import UNNAMED, Parcels, Regions
 from jpji_bids.spaces.surface import MESH_CURE, Surface
 from jpji_bids.spaces.surface.meshes import from_files, mean_meshes, standard_meshes
 from jpji_bids.spaces.surface.standard import density_of
+
+# Where XCP-D's releases, and BIDS, keep atlases.
+ATLAS_FOLDERS = ("", "atlases/**/", "sourcedata/atlases/**/", "atlas-*/", "tpl-*/**/")
+LEAST_MATCHED = 0.9  # of the analysed parcels, and of the atlas's
+NUMBERED = re.compile(r"(\D*)(\d+)")
+NO_LABEL = -1
 
 log = logging.getLogger(__name__)
 
@@ -50,9 +46,14 @@ def with_meshes(space: Space, given: Sequence[Path], root: Path, run: Entities) 
         return space
     if given:
         return on_given(space, given)
-    template, folder = run.get("space", ""), root / f"sub-{run['sub']}"
-    own = [folder / f"ses-{run.get('ses')}" / "anat", folder / "anat", *sorted(folder.glob("ses-*/anat"))]
-    for place in [*own, root]:
+    template = run.get("space", "")
+    folder = root / f"sub-{run['sub']}"
+    anatomical = [
+        folder / f"ses-{run.get('ses')}" / "anat",
+        folder / "anat",
+        *sorted(folder.glob("ses-*/anat")),
+    ]
+    for place in [*anatomical, root]:
         for left in meshes_in(place, template, max(space.mesh_sizes.values())):
             right = [files_of(path)[1] for path in left]
             source = from_files(checksum_of([*left, *right]) if place == root else OWN, left, right)
@@ -81,7 +82,7 @@ def on_group_mesh(
     """The one given, else the one that the `people` share, else the template's, else the mean of theirs."""
     if not isinstance(space, Surface) or not space.mesh_sizes:
         return space
-    sources = (one.source for one in people if isinstance(one, Surface))
+    sources = (person.source for person in people if isinstance(person, Surface))
     first = next(sources)
     if given:
         space = on_given(space, given)
@@ -133,22 +134,17 @@ def mesh_fits(source: MeshSource, space: Surface) -> bool:
 
 def meshes_in(folder: Path, template: str, vertices: int) -> list[list[Path]]:
     """Left hemispheres that were fetched: a midthickness, or a white and a pial surface."""
-    family, density, kinds = family_of(template), density_of(template, vertices), defaultdict(list)
-    for path in (one for one in ending_in(folder, ".surf.gii") if "hemi-L" in one.name):
+    density = density_of(template, vertices)
+    kinds = defaultdict(list)
+    for path in ending_in(folder, ".surf.gii"):
         name = parse_name(path)
-        theirs = family_of(name.entities.get("space", name.entities.get("tpl", "fsnative")))
-        is_alike = theirs == family and (density is None or name.entities.get("den", density) == density)
-        if is_alike and len(pair := files_of(path)) == 2 and all(map(Path.exists, pair)):
+        has_density = density is None or name.entities.get("den", density) == density
+        is_alike = has_density and family_of(space_named(path) or "fsnative") == family_of(template)
+        left, *right = files_of(path)
+        if is_alike and path == left and right and left.exists() and right[0].exists():
             kinds[name.suffix].append(path)
     both = zip(kinds["white"] or kinds["smoothwm"], kinds["pial"], strict=False)
     return [*([path] for path in kinds["midthickness"]), *map(list, both)]
-
-
-# Where XCP-D's releases, and BIDS, keep atlases.
-FOLDERS = ("", "atlases/**/", "sourcedata/atlases/**/", "atlas-*/", "tpl-*/**/")
-LEAST_MATCHED = 0.9  # of the analysed parcels, and of the atlas's
-NUMBERED = re.compile(r"(\D*)(\d+)")
-NO_LABEL = -1
 
 
 def with_atlas(
@@ -162,8 +158,10 @@ def with_atlas(
     found = list(_atlas_files(root, str(atlas_of(name)), name.entities.get("space")))
     tables = [path for path in found if path.suffix == ".tsv"]
     describe = partial(_described_by, tables=tables, meshes=meshes, root=root, run=name.entities)
-    best = replace(space, groups=_groups_of(space.names))
-    for path in found if atlas is None or atlas.suffix.lower() in TABLE_EXTENSIONS else ():
+    best = replace(space, groups=_networks_by_name(space.names))
+    if atlas and atlas.suffix.lower() not in TABLE_EXTENSIONS:  # this image takes their place
+        found = []
+    for path in found:
         try:
             if (best := describe(best, path)).located:
                 break
@@ -184,26 +182,23 @@ def with_atlas(
 
 def _atlas_files(root: Path, label: str, template: str | None) -> Iterator[Path]:
     """The images, those of the runs' space first, and then the tables."""
-    paths = {path for folder in FOLDERS for path in root.glob(f"{folder}*seg.*") if path.exists()}
+    paths = {path for folder in ATLAS_FOLDERS for path in root.glob(f"{folder}*seg.*") if path.exists()}
     names = {path: parse_name(path) for path in sorted(paths)}
-    ours = [path for path, name in names.items() if label in map(name.entities.get, ("atlas", "seg"))]
-    images = [path for path in ours if path.name.endswith((".nii", ".nii.gz"))]
+    matching = [path for path, name in names.items() if label in map(name.entities.get, ("atlas", "seg"))]
+    images = [path for path in matching if path.name.endswith((".nii", ".nii.gz"))]
     yield from sorted(images, key=lambda path: space_named(path) != template)
     yield from _halfpipe_atlases(root, label)
-    yield from (path for path in ours if path.suffix == ".tsv")
+    yield from (path for path in matching if path.suffix == ".tsv")
 
 
 def _halfpipe_atlases(root: Path, label: str) -> Iterator[Path]:
     """HALFpipe copies no atlas, but its spec.json has the path. A study that was moved may keep it near."""
     for file in halfpipe_spec(root).get("files", ()):
         if file.get("suffix") == "atlas" and file.get("tags", {}).get("desc") == label:
-            path, top = Path(file.get("path", "")), halfpipe_folder(root)
-            places = [
-                top / path.name,
-                *sorted(top.glob(f"*/{glob.escape(path.name)}")),
-                root / path.name,
-                path,
-            ]
+            path = Path(file.get("path", ""))
+            top = halfpipe_folder(root)
+            near = sorted(top.glob(f"*/{glob.escape(path.name)}"))
+            places = [top / path.name, *near, root / path.name, path]
             yield from filter(os.path.isfile, places)  # Path.is_file raises in somebody else's home
 
 
@@ -213,13 +208,13 @@ def _described_by(
     """`path` is a label image or a table. The `tables` serve an image that has none of its own."""
     space = replace(space, atlas_files=(*space.atlas_files, path))
     if path.suffix.lower() in TABLE_EXTENSIONS:
-        return _named(space, path, path, read_names(path))[0]
+        return _named_parcels(space, path, path, atlases.read_names(path))[0]
     image = open_image(path)
     values = _label_values(image)
     present = set(np.unique(values).tolist()) - {0}
-    table = next(filter(is_there, [label_table_of(path), *tables]), None)
-    names = dict(image.labels) | (label_names(table, present | {0}) if table else {})
-    space, labels = _named(space, path, table, names, present, image.labels)
+    table = next(filter(is_there, [atlases.label_table_of(path), *tables]), None)
+    names = dict(image.labels) | (atlases.label_names(table, present | {0}) if table else {})
+    space, labels = _named_parcels(space, path, table, names, present, image.labels)
     dense = with_meshes(image.space, meshes, root, {**run, "space": space_named(path) or "fsLR"})
     if not dense.located:
         log.warning("%s lies on a mesh that was not found. Give that as --surfaces LEFT RIGHT.", path.name)
@@ -234,13 +229,15 @@ def _label_values(image: Image) -> np.ndarray:
     """Of a probabilistic atlas, which has a volume for each parcel, the likeliest parcel at each place."""
     if image.volumes == 1:
         return np.nan_to_num(image.only_volume()).round().astype(int)
-    labels, highest = np.zeros(image.space.mask.shape, int), np.zeros(image.space.mask.shape)
+    labels = np.zeros(image.space.mask.shape, int)
+    highest = np.zeros(image.space.mask.shape)
     for label, volume in enumerate(image.stream(), 1):
-        labels[volume > highest], highest = label, np.fmax(highest, volume)
+        labels[volume > highest] = label
+        highest = np.fmax(highest, volume)
     return labels
 
 
-def _named(
+def _named_parcels(
     space: Parcels,
     path: Path,
     table: Path | None,
@@ -249,17 +246,17 @@ def _named(
     image_names: Mapping[int, str] | None = None,
 ) -> tuple[Parcels, np.ndarray]:
     """The parcels with the atlas's `names` and networks, and each one's label in it or NO_LABEL."""
-    other_names, networks = read_details(table) if table else ([], {})
+    other_names, networks = atlases.read_details(table) if table else ([], {})
     first = min(names, default=0)
     has_background = first in names and first not in in_image and bool(BACKGROUND.search(names[first]))
-    listing = sorted(names)[has_background:]
+    listing = sorted(names)[1:] if has_background else sorted(names)
     regions = sorted(in_image) or listing
     spellings = [names, image_names or {}]
     spellings += [{label: column.get(name, name) for label, name in names.items()} for column in other_names]
-    labels = _by_name(space.names, spellings)
-    if not _fits(labels, space, regions):
-        labels = _by_number(space, regions, listing, has_background)
-    if not _fits(labels, space, regions):
+    labels = _labels_by_name(space.names, spellings)
+    if not _is_same_atlas(labels, space, regions):
+        labels = _labels_by_number(space, regions, listing, has_background)
+    if not _is_same_atlas(labels, space, regions):
         raise BadData(
             f"{path} has {len(regions)} regions, which are not the runs' ({space}). Give the atlas that the "
             "time series were made with, with a TSV of the same name that has its `index` and `name`. If the "
@@ -270,38 +267,39 @@ def _named(
     titles = [names.get(label, name) for label, name in zip(labels.tolist(), space.names, strict=True)]
     groups = [
         YEO_NETWORKS.get(networks[title], networks[title]) if title in networks else group
-        for title, group in zip(titles, _groups_of(titles), strict=True)
+        for title, group in zip(titles, _networks_by_name(titles), strict=True)
     ]
     return replace(space, titles=tuple(titles), groups=tuple(groups)), labels
 
 
-def _fits(labels: np.ndarray, space: Parcels, regions: Sequence[int]) -> bool:
+def _is_same_atlas(labels: np.ndarray, space: Parcels, regions: Sequence[int]) -> bool:
     """A finer atlas has most names of a coarser one, so most of its regions must be used too."""
     used = np.isin(regions, labels).sum() / max(len(regions), 1)
     return bool(min(np.mean(labels[space.mask] != NO_LABEL), used) > LEAST_MATCHED)
 
 
-def _by_name(columns: Sequence[str], spellings: Sequence[Mapping[int, str]]) -> np.ndarray:
+def _labels_by_name(columns: Sequence[str], spellings: Sequence[Mapping[int, str]]) -> np.ndarray:
     """Each column's label, by the spelling of the atlas's names that fits most columns.
 
     Letter case, signs and Schaefer's prefix count only where they tell two regions apart.
     """
 
-    def plain(name: str) -> str:
+    def loose(name: str) -> str:
         return re.sub(r"^.*networks_|[\W_]", "", name.casefold())
 
     def labels_by(names: Mapping[int, str]) -> np.ndarray:
-        exact, counts = Counter(names.values()), Counter(map(plain, names.values()))
+        exact = Counter(names.values())
+        counts = Counter(map(loose, names.values()))
         by_name = {name: label for label, name in names.items() if exact[name] == 1}
-        loosely = {plain(name): label for label, name in names.items() if counts[plain(name)] == 1}
-        labels = [by_name.get(column, loosely.get(plain(column), NO_LABEL)) for column in columns]
+        loosely = {loose(name): label for label, name in names.items() if counts[loose(name)] == 1}
+        labels = [by_name.get(column, loosely.get(loose(column), NO_LABEL)) for column in columns]
         claims = Counter(labels)
         return np.array([label if claims[label] == 1 else NO_LABEL for label in labels])
 
     return max(map(labels_by, spellings), key=lambda labels: np.sum(labels != NO_LABEL))
 
 
-def _by_number(
+def _labels_by_number(
     space: Parcels, regions: Sequence[int], listing: Sequence[int], has_background: bool
 ) -> np.ndarray:
     """Labels for columns that are only numbered. Unless just one reading is possible, none gets any.
@@ -309,7 +307,8 @@ def _by_number(
     Numbers with gaps are labels. Numbers that count up from 0 or 1 are places in a list of the same length:
     the image's `regions`, the table's `listing`, or every number up to the last label, as in HALFpipe.
     """
-    numbers, unknown = _numbers_in(space.names), np.full(len(space.names), NO_LABEL)
+    numbers = _numbers_in(space.names)
+    unknown = np.full(len(space.names), NO_LABEL)
     if not numbers or not regions:
         return unknown
     if numbers[0] > 1 or numbers != list(range(numbers[0], numbers[0] + len(numbers))):
@@ -329,14 +328,14 @@ def _numbers_in(names: Sequence[str]) -> list[int]:
     return [int(match[2]) for match in parts] if are_numbered else []
 
 
-def _groups_of(names: Sequence[str]) -> tuple[str, ...]:
+def _networks_by_name(names: Sequence[str]) -> tuple[str, ...]:
     """Schaefer's networks, or else the names less a last number. Mere numbers name nothing."""
     if _numbers_in(names):
         return ("",) * len(names)
-    return tuple(_group_of(side_and_network(name)) for name in names)
+    return tuple(_network_in_name(side_and_network(name)) for name in names)
 
 
-def _group_of(name: str) -> str:
+def _network_in_name(name: str) -> str:
     """HALFpipe's atlases start each name with its origin."""
     if name.startswith("Buckner2011_"):
         return "cerebellum"

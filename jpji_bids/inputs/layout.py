@@ -1,4 +1,4 @@
-"""pybids, which finds the participants' runs and their other files, and the ways round its traps.
+"""The participants' runs, each with its mask and tables. pybids finds them, but it has traps:
 
 - It reads entities from the whole path, so a parent folder such as `sub-study` would name everybody. Its
   patterns are therefore held to the base name.
@@ -7,27 +7,23 @@
   giga_connectome's `desc-denoiseScrubbing.2` for the start of the extension. So the names that it finds are
   split by `parse_name`, and sidecars are matched by `inherited`.
 - It trusts a stored index, even that of another folder. Here one is checked before it is used.
-
-A run's mask, confounds and XCP-D's tables. They are matched by their entities, in any order.
 """
 
 import json
 import logging
 import os
 import re
-import shutil
-import uuid
 import warnings
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
 from jpji_bids.errors import BadData, listed
 from jpji_bids.files.names import GRID_ENTITIES, Entities, Name, atlas_of, entity_set, files_of, parse_name
-from jpji_bids.files.writing import writing_to
 from jpji_bids.inputs import xcpd
 from jpji_bids.inputs.confounds import holds_confounds
 from jpji_bids.inputs.folders import is_bold
@@ -39,9 +35,23 @@ if TYPE_CHECKING:
 DATABASE_FILE = "layout_index.sqlite"  # pybids' name
 NO_RUNS_IN = {"anat", "dwi", "fmap", "figures", "log"}
 
-log = logging.getLogger(__name__)
 
 Runs = dict[Path, Entities]
+AROMA_DESC = "smoothAROMAnonaggr"
+ACQUISITION_ENTITIES = ("sub", "ses", "task", "acq", "ce", "dir", "run", "chunk")
+# By a file's desc and suffix.
+MASKS = {("brain", "mask"), (None, "mask")}
+COMPANION_TABLES = {
+    ("confounds", "timeseries"): "confounds",
+    (None, "timeseries"): "perhaps confounds",
+    (None, "outliers"): "outliers",
+    (None, "motion"): "motion",
+    ("filtered", "motion"): "motion",
+    ("linc", "qc"): "quality",
+}
+Candidates = dict[Path, Entities]
+
+log = logging.getLogger(__name__)
 
 
 @cache
@@ -52,14 +62,14 @@ def pybids_entities() -> list[dict[str, Any]]:
     entities = [entity for path in paths for entity in json.loads(path.read_text())["entities"]]
     # HALFpipe has a folder for each task in `func`.
     folders = {"datatype": r"(?:task-[^/\\]+[/\\])?"}
-    return [
-        one | {"pattern": rf"{one['pattern']}(?={folders.get(one['name'], '')}[^/\\]*$)"} for one in entities
-    ]
+    for entity in entities:
+        entity["pattern"] += rf"(?={folders.get(entity['name'], '')}[^/\\]*$)"
+    return entities
 
 
 def entity_keys() -> dict[str, str]:
     """From pybids' name for an entity to its key in a file's name: `acquisition` is `acq`."""
-    keys = {one["name"]: re.search(r"([a-z]+)-\(", one["pattern"]) for one in pybids_entities()}
+    keys = {entity["name"]: re.search(r"([a-z]+)-\(", entity["pattern"]) for entity in pybids_entities()}
     return {name: key[1] for name, key in keys.items() if key}
 
 
@@ -87,12 +97,10 @@ def layout_of(top: Path, participants: Collection[str] | None, database: Path | 
     from bids import BIDSLayout, BIDSLayoutIndexer
 
     # Each entity costs time for every file. A stored index has them all, for whoever else opens it.
-    entities = [
-        one for one in pybids_entities() if database or one["name"] in ("subject", "datatype", "suffix")
-    ]
+    needed = "subject", "datatype", "suffix"
+    entities = [entity for entity in pybids_entities() if database or entity["name"] in needed]
     indexer = BIDSLayoutIndexer(ignore=[Unwanted(top, participants)], index_metadata=False)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of the description that older fMRIPrep wrote
+    with warnings.catch_warnings(action="ignore"):  # of the description that older fMRIPrep wrote
         config = [{"name": "bids", "entities": entities}]
         return BIDSLayout(top, validate=False, config=config, indexer=indexer, database_path=database)
 
@@ -106,8 +114,8 @@ class Index:
     def files(self, **query: Any) -> dict[Path, Name]:
         paths = (
             top / Path(name).relative_to(layout.root)
-            for layout, top, whose in self.parts
-            for name in layout.get(datatype="func", return_type="filename", **whose, **query)
+            for layout, top, subjects in self.parts
+            for name in layout.get(datatype="func", return_type="filename", **subjects, **query)
         )
         return {path: parse_name(path) for path in sorted(paths)}
 
@@ -145,8 +153,7 @@ def _stored_layout(
     try:
         if not (database / DATABASE_FILE).exists():
             _store_index(root, database)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"):
             layout = BIDSLayout(validate=False, database_path=database)
         if not root.samefile(layout.root):
             raise ValueError(f"it is that of {layout.root}")
@@ -177,30 +184,10 @@ def _on_disk(root: Path, label: str) -> set[Path]:
 def _store_index(root: Path, database: Path) -> None:
     """Of everybody, as in fMRIPrep. It is made aside, so that other jobs never see half of it."""
     log.info("Indexing %s into %s.", root, database)
-    aside = database / f".{uuid.uuid4().hex[:8]}.part"
-    try:
-        with writing_to(database):
-            aside.mkdir(parents=True)
-            layout_of(root, {path.name for path in root.glob("sub-*/")}, aside).session.close()
-            (aside / DATABASE_FILE).replace(database / DATABASE_FILE)
-    finally:
-        shutil.rmtree(aside, ignore_errors=True)
-
-
-AROMA_DESC = "smoothAROMAnonaggr"
-ACQUISITION_ENTITIES = ("sub", "ses", "task", "acq", "ce", "dir", "run", "chunk")
-# By a file's desc and suffix.
-MASKS = {("brain", "mask"), (None, "mask")}
-TABLES = {
-    ("confounds", "timeseries"): "confounds",
-    (None, "timeseries"): "perhaps confounds",
-    (None, "outliers"): "outliers",
-    (None, "motion"): "motion",
-    ("filtered", "motion"): "motion",
-    ("linc", "qc"): "quality",
-}
-
-Candidates = dict[Path, Entities]
+    database.mkdir(parents=True, exist_ok=True)
+    with TemporaryDirectory(".part", ".", database, ignore_cleanup_errors=True) as aside:
+        layout_of(root, {path.name for path in root.glob("sub-*/")}, Path(aside)).session.close()
+        Path(aside, DATABASE_FILE).replace(database / DATABASE_FILE)
 
 
 @dataclass(frozen=True)
@@ -209,7 +196,7 @@ class RunFiles:
     bold: Path
     mask: Path | None
     confounds: Path | None
-    xcpd: xcpd.Tables
+    xcpd: xcpd.XcpdTables
 
     @property
     def atlas(self) -> str | None:
@@ -230,21 +217,21 @@ def _kind_of(name: Name) -> str | None:
     if name.extension in VOLUME_EXTENSIONS:
         return "mask" if key in MASKS else None
     is_table = name.extension == ".tsv" or (name.suffix, name.extension) == ("qc", ".csv")
-    return TABLES.get(key) if is_table and not atlas_of(name) else None
+    return COMPANION_TABLES.get(key) if is_table and not atlas_of(name) else None
 
 
 def _run_files(bold: Path, run: Entities, candidates: dict[str, Candidates]) -> RunFiles:
     def table(kind: str) -> Path | None:
         return _closest(candidates[kind], run, *GRID_ENTITIES)
 
-    masks = {path: own for path, own in candidates["mask"].items() if own.get("space") == run.get("space")}
+    masks = {path: tags for path, tags in candidates["mask"].items() if tags.get("space") == run.get("space")}
     mask = _closest(masks, run) or (_closest(masks, run, "res") if run.get("desc") == AROMA_DESC else None)
     confounds = table("confounds")
     if not confounds and (unnamed := table("perhaps confounds")) and holds_confounds(unnamed):
         confounds = unnamed
     is_denoised = run.get("desc") in xcpd.DESCS or atlas_of(parse_name(bold))
     tables = map(table, ("outliers", "motion", "quality")) if is_denoised else ()
-    return RunFiles(run, bold, mask if is_volume(bold) else None, confounds, xcpd.Tables(*tables))
+    return RunFiles(run, bold, mask if is_volume(bold) else None, confounds, xcpd.XcpdTables(*tables))
 
 
 def acquisition(entities: Entities) -> frozenset[tuple[str, str]]:
@@ -257,8 +244,8 @@ def _closest(candidates: Candidates, run: Entities, *ignoring: str) -> Path | No
     grid = [key for key in GRID_ENTITIES if key not in ignored]
     fitting = [
         path
-        for path, own in candidates.items()
-        if entity_set(own, ignored) <= entity_set(run) and all((key in own) == (key in run) for key in grid)
+        for path, tags in candidates.items()
+        if entity_set(tags, ignored) <= entity_set(run) and all((key in tags) == (key in run) for key in grid)
     ]
     # Of equals the last counts: `timeseries` sorts after the older `regressors`.
     return max(reversed(fitting), key=lambda path: len(entity_set(candidates[path], ignored)), default=None)

@@ -19,6 +19,7 @@ from jpji_bids.files.content import damaged, require_content
 from jpji_bids.files.names import Entities, files_of, parse_name, sidecar_of
 from jpji_bids.files.tables import column_key, read_json
 from jpji_bids.files.writing import transaction, writing_to
+from jpji_bids.inputs.arrays import text_columns
 from jpji_bids.inputs.folders import is_bold
 from jpji_bids.inputs.layout import with_companions
 from jpji_bids.inputs.participants import ID_COLUMNS, PARTICIPANTS, SESSION_COLUMNS, exact_id
@@ -59,35 +60,33 @@ class ScanFolder:
         options: Mapping[str, Any],
     ) -> dict[str, str | None]:
         """Returns the options `space` and `parcels` that select these scans, and none of an earlier call."""
-        scans = [_as_stored(scan, f"scans[{k}]") for k, scan in enumerate(scans)]
+        scans = [_path_or_data(scan, f"scans[{k}]") for k, scan in enumerate(scans)]
         endings = [_ending_of(scan) for scan in scans]
-        _require_alike([ending.removesuffix(".gz") for ending in endings], "format")
+        _require_one_kind([ending.removesuffix(".gz") for ending in endings], "format")
         _require_time_in_rows([scan for scan in scans if isinstance(scan, pd.DataFrame)])
-        own = [_bids_entities(scan) for scan in scans]
-        has_bids_names = all(own)
-        runs = _run_entities(participants, own if has_bids_names else [{"task": "rest"}] * len(scans))
-        _require_same_order(scans, _labels(participants, ID_COLUMNS, "sub"))
+        named = [_bids_entities(scan) for scan in scans]
+        has_bids_names = all(named)
+        runs = _run_entities(participants, named if has_bids_names else [{"task": "rest"}] * len(scans))
+        _require_same_order(scans, _column_labels(participants, ID_COLUMNS, "sub"))
         if (space := str(options.get("space") or NO_SPACE).removeprefix("space-")) != NO_SPACE:
             runs = [{"space": names.label_of(space.partition(":")[0])} | run for run in runs]
         if endings[0].startswith("timeseries") and not any(run.keys() & {"seg", "atlas"} for run in runs):
             runs = [run | {"seg": names.label_of(options.get("parcels") or "unnamed")} for run in runs]
         atlases = [run.get("seg") or run.get("atlas") for run in runs]
-        _require_alike(atlases, "atlas")
+        _require_one_kind(atlases, "atlas")
         for key in ("space", "desc"):
-            _require_alike([run.get(key) for run in runs], key)
+            _require_one_kind([run.get(key) for run in runs], key)
         if endings[0].startswith("bold") and "space" not in runs[0] and not options.get("space"):
             log.warning(
                 "The scans are taken to be aligned, in a space without a name, so their sources get no "
                 'anatomical names. Name it like space="MNI152".'
             )
-        self._write(
-            self.root / "dataset_description.json", json.dumps(DESCRIPTION).encode(), "the description"
-        )
+        self._write(self.root / "dataset_description.json", DESCRIPTION, "the description")
         for k, (scan, run, ending) in enumerate(zip(scans, runs, endings, strict=True)):
             path = self._path(run, ending)
             sidecar = _sidecar(scan, f"scans[{k}]", repetition_times[k])
             self._add(path, scan, f"scans[{k}]")
-            self._write(sidecar_of(path), json.dumps(sidecar).encode(), f"the sidecar of scans[{k}]")
+            self._write(sidecar_of(path), sidecar, f"the sidecar of scans[{k}]")
             if has_bids_names:
                 self._link_companions(scan, run)
         self._write_participants(participants, runs)
@@ -97,10 +96,10 @@ class ScanFolder:
         """A file for an option that was given as an image or a data frame."""
         if isinstance(value, pd.DataFrame):
             table = value.reset_index() if value.index.name else value
-            return self._write(self.root / f"option-{name}.tsv", _table_bytes(table), name)
-        if isinstance(image := _as_stored(value, name), Path):
+            return self._write(self.root / f"option-{name}.tsv", table, name)
+        if isinstance(image := _path_or_data(value, name), Path):
             return image
-        return self._write(self.root / f"option-{name}.nii", image.to_bytes(), name)
+        return self._write(self.root / f"option-{name}.nii", image, name)
 
     def finish(self) -> None:
         """Remove the links and copies that only an earlier call had, and list where the others are from."""
@@ -121,9 +120,7 @@ class ScanFolder:
 
     def _add(self, path: Path, scan: Any, origin: str) -> None:
         if not isinstance(scan, Path):
-            self._write(
-                path, _table_bytes(scan) if isinstance(scan, pd.DataFrame) else scan.to_bytes(), origin
-            )
+            self._write(path, scan, origin)
         elif len(files_of(scan)) != len(files_of(path)):
             raise BadData(f"{scan} is one of two hemispheres: name the files with hemi-L and hemi-R.")
         else:
@@ -139,7 +136,12 @@ class ScanFolder:
             link.unlink(missing_ok=True)
             link.symlink_to(target)
 
-    def _write(self, path: Path, content: bytes, origin: str) -> Path:
+    def _write(self, path: Path, value: Any, origin: str) -> Path:
+        """A data frame, the fields of a JSON file, or an image."""
+        if isinstance(value, pd.DataFrame):
+            content = value.to_csv(sep="\t", index=False, na_rep="n/a", lineterminator="\n").encode()
+        else:
+            content = json.dumps(value).encode() if isinstance(value, dict) else value.to_bytes()
         self.origins[path] = origin
         if path.is_symlink() or not path.is_file() or path.read_bytes() != content:
             with transaction() as files, files.open(path) as file:
@@ -170,12 +172,12 @@ class ScanFolder:
             sessions = {"session_id": [f"ses-{run['ses']}" for run in runs]} if "ses" in runs[0] else {}
             tables["sessions.tsv"] = table.loc[:, varies].assign(**sessions).set_index(people)
         for name, part in tables.items():
-            self._write(self.root / name, _table_bytes(part.reset_index()), "participants")
+            self._write(self.root / name, part.reset_index(), "participants")
             factors = {column: {"Format": "label"} for column in part.select_dtypes("category")}
-            self._write(sidecar_of(self.root / name), json.dumps(factors).encode(), "participants")
+            self._write(sidecar_of(self.root / name), factors, "participants")
 
 
-def _as_stored(scan: Any, name: str) -> Any:
+def _path_or_data(scan: Any, name: str) -> Any:
     """The path of a file that the readers take, or else an image or a data frame that has to be written."""
     if isinstance(scan, str | os.PathLike):
         require_content(path := Path(scan).expanduser().absolute())
@@ -189,11 +191,9 @@ def _as_stored(scan: Any, name: str) -> Any:
     if isinstance(scan, nib.filebasedimages.FileBasedImage):
         return _file_of(scan) or _as_nifti(scan, name)
     if not isinstance(scan, pd.DataFrame) and np.ndim(scan) != 2:
-        raise BadData(
-            f"{name} has the shape {np.shape(scan)}: give a path, an image, or a time x parcel array."
-        )
+        raise BadData(f"{name} has the shape {np.shape(scan)}: give a path, image or time x parcel array.")
     table = pd.DataFrame(scan).infer_objects()
-    if words := [column for column, kind in table.dtypes.items() if kind.kind not in "fiu"]:
+    if words := text_columns(table):
         raise BadData(f"{name} has columns that are not real numbers: {listed(words)}. Drop them.")
     if table.shape[1] > PARCEL_LIMIT:
         raise BadData(
@@ -241,11 +241,7 @@ def _ending_of(scan: Any) -> str:
     return ENDINGS[".tsv" if isinstance(scan, pd.DataFrame) else ".nii"]
 
 
-def _table_bytes(table: pd.DataFrame) -> bytes:
-    return table.to_csv(sep="\t", index=False, na_rep="n/a", lineterminator="\n").encode()
-
-
-def _require_alike(values: Sequence[str | None], what: str) -> None:
+def _require_one_kind(values: Sequence[str | None], what: str) -> None:
     """The workflows would choose one kind, and leave the others out."""
     if odd := [f"scans[{k}] ({value})" for k, value in enumerate(values) if value != values[0]]:
         raise BadData(f"{listed(odd)}: not the {what} of scans[0] ({values[0]}). Give scans of one kind.")
@@ -281,14 +277,14 @@ def _bids_entities(scan: Any) -> Entities:
     return name.entities if is_bold(name) or names.atlas_of(name) else {}
 
 
-def _run_entities(participants: pd.DataFrame, own: Sequence[Entities]) -> list[Entities]:
-    """Who and which session each scan is: by the table, else by its `own` name, else a person of its own."""
-    people = _labels(participants, ID_COLUMNS, "sub")
-    sessions = _labels(participants, SESSION_COLUMNS, "ses")
-    if not people and sessions and "sub" not in own[0]:
+def _run_entities(participants: pd.DataFrame, named: Sequence[Entities]) -> list[Entities]:
+    """Who and which session each scan is: by the table, else by its name, else another person."""
+    people = _column_labels(participants, ID_COLUMNS, "sub")
+    sessions = _column_labels(participants, SESSION_COLUMNS, "ses")
+    if not people and sessions and "sub" not in named[0]:
         raise BadData("participants has sessions, but does not say whose: add the column participant_id.")
-    digits = max(2, len(str(len(own))))
-    runs = [{"sub": f"{k + 1:0{digits}d}"} | entities for k, entities in enumerate(own)]
+    digits = max(2, len(str(len(named))))
+    runs = [{"sub": f"{k + 1:0{digits}d}"} | entities for k, entities in enumerate(named)]
     for key, labels in (("sub", people), ("ses", sessions)):
         for run, label in zip(runs, labels, strict=False):
             run[key] = label
@@ -303,7 +299,7 @@ def _run_entities(participants: pd.DataFrame, own: Sequence[Entities]) -> list[E
     return runs
 
 
-def _labels(table: pd.DataFrame, columns: Sequence[str], entity: str) -> list[str]:
+def _column_labels(table: pd.DataFrame, columns: Sequence[str], entity: str) -> list[str]:
     """The first of these columns as BIDS labels, of letters and digits. Empty if none is there."""
     found = [name for column in columns for name in table if column_key(name) == column]
     if not found:
@@ -319,12 +315,9 @@ def _sidecar(scan: Any, name: str, repetition_time: float | None) -> dict[str, A
     """What a file's own and inherited sidecars say, with the repetition time that was given."""
     fields = {}
     if isinstance(scan, Path):
-        top = next(
-            (folder.parent for folder in scan.parents[:3] if folder.name.startswith("sub-")), scan.parent
-        )
-        fields = {
-            key: value for key, (value, _) in read_metadata(scan, parse_name(scan).entities, [top]).items()
-        }
+        tops = (folder.parent for folder in scan.parents[:3] if folder.name.startswith("sub-"))
+        metadata = read_metadata(scan, parse_name(scan).entities, [next(tops, scan.parent)])
+        fields = {key: value for key, (value, _) in metadata.items()}
     if repetition_time is not None:
         fields.pop("repetitiontime", None)
         return fields | {"RepetitionTime": repetition_time}

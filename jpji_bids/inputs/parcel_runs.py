@@ -10,10 +10,10 @@ import numpy as np
 
 from jpji_bids.errors import BadData, MissingInput, listed
 from jpji_bids.files.names import Entities, atlas_of, ending_in, inherited, parse_name, sidecar_of
-from jpji_bids.files.tables import column_key
+from jpji_bids.files.tables import column_key, to_number
 from jpji_bids.inputs.confounds import MOTION_COLUMNS, SCRUB_LIMITS
 from jpji_bids.inputs.layout import acquisition
-from jpji_bids.inputs.sidecars import Metadata, fields_of, number_in, read_metadata
+from jpji_bids.inputs.sidecars import Metadata, fields_of, header_seconds, read_metadata
 from jpji_bids.spaces import open_image
 from jpji_bids.spaces.interface import Image
 from jpji_bids.spaces.parcels import Parcels
@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Summary:
+class RunSummary:
     """What giga_connectome's and HALFpipe's sidecars say of a run, in place of tables of its volumes."""
 
     mean_displacement: float | None = None  # in mm
@@ -42,10 +42,10 @@ def checked_series(image: Image) -> Image:
             f"{image.path} is named like parcel time series, but holds confounds ({listed(confounds)}): "
             "name it desc-confounds_timeseries.tsv, or take those columns out."
         )
-    return _with_own_labels(image, image.space) if image.space.are_unnamed else image
+    return _with_individual_labels(image, image.space) if image.space.are_unnamed else image
 
 
-def _with_own_labels(image: Image, space: Parcels) -> Image:
+def _with_individual_labels(image: Image, space: Parcels) -> Image:
     """giga_connectome leaves out, without a trace, the parcels that a person's copy of the atlas has lost.
 
     If that copy is in the participant's folder, its labels name the columns.
@@ -61,7 +61,7 @@ def _with_own_labels(image: Image, space: Parcels) -> Image:
             f"{copies[0]} has {len(labels)} labels, and {image.path.name} has {len(space.names)} columns: "
             "give the copy of the atlas that the time series were made with."
         )
-    return replace(image, space=Parcels.named([str(labels[space.numbers[own]]) for own in space.listing]))
+    return replace(image, space=Parcels.named([str(labels[space.numbers[key]]) for key in space.listing]))
 
 
 def present_by_clock(image: Image, dropped: int | None) -> np.ndarray:
@@ -97,29 +97,29 @@ def present_by_clock(image: Image, dropped: int | None) -> np.ndarray:
 def parcel_metadata(image: Image, entities: Entities, roots: Sequence[Path]) -> Metadata:
     """The fields of its sidecars, with the repetition time wherever the pipeline has put that."""
     path = image.path
-    own: Metadata = {}
+    fields: Metadata = {}
     for sidecar in [*inherited(roots[0], entities, "timeseries", ".json"), sidecar_of(path)]:
         if sidecar.exists():
-            own |= fields_of(sidecar)
-    frequency, sidecar = own.get("samplingfrequency", (None, path))
-    if "repetitiontime" not in own and (number := number_in(frequency)) > 0:  # XCP-D writes "TR" there
+            fields |= fields_of(sidecar)
+    frequency, sidecar = fields.get("samplingfrequency", (None, path))
+    if "repetitiontime" not in fields and (number := to_number(frequency)) > 0:  # XCP-D writes "TR" there
         # HALFpipe, whose names have a `feature`, writes the repetition time under that name.
-        own["repetitiontime"] = number if "feature" in entities else round(1 / number, 6), sidecar
-    metadata = read_metadata(path, entities, roots) | _of_dense_run(path, entities) | own
+        fields["repetitiontime"] = number if "feature" in entities else round(1 / number, 6), sidecar
+    metadata = read_metadata(path, entities, roots) | _of_dense_run(path, entities) | fields
     if not metadata.keys() & {"repetitiontime", "volumetiming"}:
         metadata["repetitiontime"] = time_step(image, entities), path
     return metadata
 
 
-def beside(path: Path, entities: Entities, ending: str) -> list[Path]:
+def files_of_scan(path: Path, entities: Entities, ending: str) -> list[Path]:
     """The other files of the same scan."""
     others = ending_in(path.parent, ending)
-    return [one for one in others if acquisition(parse_name(one).entities) == acquisition(entities)]
+    return [other for other in others if acquisition(parse_name(other).entities) == acquisition(entities)]
 
 
 def _of_dense_run(path: Path, entities: Entities) -> Metadata:
     """XCP-D gives the timing only in the sidecar of the image that it parcellated."""
-    for sidecar in beside(path, entities, "_bold.json"):
+    for sidecar in files_of_scan(path, entities, "_bold.json"):
         with suppress(MissingInput):
             if "repetitiontime" in (fields := fields_of(sidecar)):
                 return fields
@@ -128,9 +128,9 @@ def _of_dense_run(path: Path, entities: Entities) -> Metadata:
 
 def time_step(image: Image, entities: Entities) -> float:
     """From the header of a CIFTI file, which may be the table's twin."""
-    twins = [one for one in beside(image.path, entities, ".ptseries.nii") if one.exists()]
-    if step := image.time_step or (twins and open_image(twins[0]).time_step):
-        return round(step / 1000 if step >= 100 else step, 6)
+    twins = [twin for twin in files_of_scan(image.path, entities, ".ptseries.nii") if twin.exists()]
+    if step := header_seconds(open_image(twins[0]) if twins and not image.time_step else image):
+        return step
     raise BadData(
         f"No sidecar gives the repetition time of {image.path}: write it in seconds, like "
         f'{{"RepetitionTime": 2.0}}, in {sidecar_of(image.path).name}, or for all runs in '
@@ -138,13 +138,13 @@ def time_step(image: Image, entities: Entities) -> float:
     )
 
 
-def summary_of(metadata: Metadata) -> Summary:
+def summary_of(metadata: Metadata) -> RunSummary:
     def number(*fields: str) -> float | None:
-        values = (number_in(metadata.get(field.lower(), [None])[0]) for field in fields)
+        values = (to_number(metadata.get(field.lower(), [None])[0]) for field in fields)
         return next((value for value in values if np.isfinite(value)), None)
 
     dropped = number("NumberOfVolumesDiscardedByNonsteadyStatesDetector", "DummyScans")
-    return Summary(
+    return RunSummary(
         number("MeanFramewiseDisplacement", "FDMean"),
         None if dropped is None else int(dropped),
         max(0, int(number("NumberOfVolumesDiscardedByMotionScrubbing") or 0)),

@@ -1,6 +1,6 @@
 """The columns that the statistics use, matched to participants and their sessions.
 
-Which table has a column: participants.tsv, the sessions' tables, or one in phenotype/.
+They come from participants.tsv, the sessions' tables, or one in phenotype/.
 """
 
 import logging
@@ -19,12 +19,15 @@ from jpji_bids.errors import BadData, MissingInput, Problems, listed
 from jpji_bids.files.content import is_there
 from jpji_bids.files.names import loose_label, sidecar_of
 from jpji_bids.files.tables import Table, column_key, read_json, read_table
-from jpji_bids.inputs.column_types import BLOCKS, Column, level_key, read_column
+from jpji_bids.inputs.column_types import BLOCKS, ParsedColumn, level_key, read_column
 
 ID_COLUMNS = ("participant_id", "participant", "subject_id", "subject")
 SESSION_COLUMNS = ("session_id", "session")
 PARTICIPANTS = "participants.tsv"
 SESSIONS = "sub-*_sessions.tsv"  # stands for all the participants' files
+Visit = tuple[str, str | None]  # a participant, and the label of a session if there are any
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -35,18 +38,17 @@ class VariableTables:
     people: Sequence[str]
 
     def find(self, column: str, wanted: Sequence[str]) -> tuple[Table, str]:
-        """The table and the column's own name. `bdi:total` is the column `total` of bdi.tsv.
+        """The table and the column's name in it. `bdi:total` is the column `total` of bdi.tsv.
 
         Some pipelines leave a shorter participants.tsv among their outputs, so the one with most of the
         `wanted` columns counts.
         """
         if found := [table for table in self.participants if column in table]:
-            return max(found, key=lambda table: sum(one in table for one in wanted)), column
-        found = [one for one in self.sessions if column in one] or [
-            one for one in self.phenotypes if column in one
-        ]
-        if len(stems := sorted({name_of(table) for table in found})) > 1:
-            choices = " or ".join(f"{one}:{column}" for one in stems)
+            return max(found, key=lambda table: sum(name in table for name in wanted)), column
+        found = [table for table in self.sessions if column in table]
+        found = found or [table for table in self.phenotypes if column in table]
+        if len(stems := sorted({table_name(table) for table in found})) > 1:
+            choices = " or ".join(f"{stem}:{column}" for stem in stems)
             raise BadData(f"Several tables in {found[0].path.parent} have {column!r}: write {choices}.")
         return (found[0], column) if found else self.named(column)
 
@@ -56,7 +58,7 @@ class VariableTables:
     def named(self, column: str) -> tuple[Table, str]:
         stem, _, name = column.partition(":")
         tables = [*self.participants, *self.sessions, *self.phenotypes]
-        if found := [table for table in tables if name_of(table) == stem.casefold() and name in table]:
+        if found := [table for table in tables if table_name(table) == stem.casefold() and name in table]:
             return found[0], name
         if not tables:
             raise MissingInput(
@@ -64,7 +66,7 @@ class VariableTables:
                 "it: give the raw data set as --raw-dir."
             )
         known = dict.fromkeys(key for table in tables for key in table.columns)
-        close = "".join(f" Is {one!r} meant?" for one in get_close_matches(column_key(column), known, 1))
+        close = "".join(f" Is {key!r} meant?" for key in get_close_matches(column_key(column), known, 1))
         raise BadData(
             f"{listed(table.path for table in tables)} has no column {column!r}: add it, or correct its "
             f"name.{close} The columns are {listed(known)}; those of datasets.tsv, such as mean_fd, serve "
@@ -73,14 +75,15 @@ class VariableTables:
 
     @cached_property
     def participants(self) -> list[Table]:
-        return [read_table(path, ID_COLUMNS) for top in self.folders if is_there(path := top / PARTICIPANTS)]
+        return self._read_all(PARTICIPANTS)
 
     @cached_property
     def sessions(self) -> list[Table]:
-        own = [table for top in self.folders if (table := joined_sessions(top, self.people))]
-        return own + [
-            read_table(path, ID_COLUMNS) for top in self.folders if is_there(path := top / "sessions.tsv")
-        ]
+        joined = [table for top in self.folders if (table := joined_sessions(top, self.people))]
+        return joined + self._read_all("sessions.tsv")
+
+    def _read_all(self, name: str) -> list[Table]:
+        return [read_table(top / name, ID_COLUMNS) for top in self.folders if is_there(top / name)]
 
     @cached_property
     def phenotypes(self) -> list[Table]:
@@ -88,12 +91,12 @@ class VariableTables:
         return [read_table(path, ID_COLUMNS) for path in paths]
 
 
-def name_of(table: Table) -> str:
+def table_name(table: Table) -> str:
     return "sessions" if table.path.name == SESSIONS else table.path.stem.casefold()
 
 
 def joined_sessions(top: Path, people: Sequence[str]) -> Table | None:
-    """The participants' own tables as one, with a column that says whose each row is."""
+    """The participants' tables as one, with a column that says whose each row is."""
     paths = {person: top / person / f"{person}_sessions.tsv" for person in people}
     tables = {person: read_table(path, SESSION_COLUMNS) for person, path in paths.items() if is_there(path)}
     keys = dict.fromkeys(key for table in tables.values() for key in table.columns)
@@ -114,14 +117,8 @@ def description_of(table: Table, column: str) -> dict[str, Any]:
         sidecars = [top / "sessions.json", *sorted(top.glob("sub-*/sub-*_sessions.json"))]
     described = (pair for path in sidecars if is_there(path) for pair in read_json(path).items())
     entries = (entry for name, entry in described if column_key(name) == column_key(column))
-    return {
-        key.strip().lower(): value for one in entries if isinstance(one, dict) for key, value in one.items()
-    }
-
-
-log = logging.getLogger(__name__)
-
-Visit = tuple[str, str | None]  # a participant, and the label of a session if there are any
+    fields = (field for entry in entries if isinstance(entry, dict) for field in entry.items())
+    return {key.strip().lower(): value for key, value in fields}
 
 
 @dataclass(frozen=True)
@@ -134,15 +131,19 @@ def read_variables(
     folders: Sequence[Path], columns: Sequence[str], visits: Sequence[Visit], kinds: Mapping[str, str]
 ) -> ParticipantColumns:
     """`kinds` overrides the guess of a column's type."""
-    problems, tables = Problems(), VariableTables(folders, [person for person, _ in visits])
-    kinds, values, accounts = {column_key(name): kind for name, kind in kinds.items()}, {}, []
+    problems = Problems()
+    tables = VariableTables(folders, [person for person, _ in visits])
+    kinds = {column_key(name): kind for name, kind in kinds.items()}
+    values = {}
+    accounts = []
     for column in columns:
         with problems.collect():
             table, name = tables.find(column, columns)
-            own, kind = own_cells(table, name, visit_rows(table, name, visits)), kinds.get(column_key(column))
-            read = read_column(own, name, description_of(table, name), kind)
+            cells = cells_by_visit(table, name, visit_rows(table, name, visits))
+            kind = kinds.get(column_key(column))
+            read = read_column(cells, name, description_of(table, name), kind)
             values[column] = read.values
-            account = account_of(read, own.verbatim(name), visits, kind == BLOCKS)
+            account = account_of(read, cells.verbatim(name), visits, kind == BLOCKS)
             accounts.append(f"{column!r} of {table.path.name}: {account}.")
             cure = (
                 f" Describe it in {sidecar_of(table.path).name}, or set it with --column-types "
@@ -154,17 +155,16 @@ def read_variables(
     return ParticipantColumns(pd.DataFrame(values, range(len(visits))), accounts)
 
 
-def account_of(column: Column, cells: Sequence[str], visits: Sequence[Visit], are_blocks: bool) -> str:
+def account_of(column: ParsedColumn, cells: Sequence[str], visits: Sequence[Visit], are_blocks: bool) -> str:
+    def with_counts(counts: pd.Series) -> str:
+        return listed(f"{name} ({count})" for name, count in counts.items()) or "none"
+
     values = pd.Series(column.values)
     if are_blocks:
         sizes = pd.Series([person for person, _ in visits]).groupby(values, observed=True).nunique()
-        largest = (
-            f"{name} ({size})" for name, size in sizes.sort_values(ascending=False, kind="stable").items()
-        )
-        kind = f"the blocks {listed(largest) or 'none'}"
+        kind = f"the blocks {with_counts(sizes.sort_values(ascending=False, kind='stable'))}"
     elif values.dtype == "category":
-        counts = values.value_counts(sort=False).items()
-        kind = f"the levels {listed(f'{level} ({count})' for level, count in counts) or 'none'}"
+        kind = f"the levels {with_counts(values.value_counts(sort=False))}"
     else:
         kind = f"an amount from {values.min():g} to {values.max():g}"
     missing = [
@@ -176,7 +176,13 @@ def account_of(column: Column, cells: Sequence[str], visits: Sequence[Visit], ar
 
 
 def visit_rows(table: Table, column: str, visits: Sequence[Visit]) -> dict[Visit, list[int]]:
-    people = matching_rows(table, list(dict.fromkeys(person for person, _ in visits)))
+    people = rows_of_people(table, list(dict.fromkeys(person for person, _ in visits)))
+    absent = [person for person, rows in people.items() if not rows]
+    if absent and (table.path.name == PARTICIPANTS or len(absent) == len(people)):  # others may cover a few
+        raise BadData(
+            f"{table.path} has no row for {listed(absent)}: add them, with n/a to leave them out of the "
+            "tests, or select the others with --participant-label."
+        )
     sessions = next((table.text(name) for name in SESSION_COLUMNS if name in table), None)
     if sessions is None:
         return {visit: people[visit[0]] for visit in visits}
@@ -186,9 +192,11 @@ def visit_rows(table: Table, column: str, visits: Sequence[Visit]) -> dict[Visit
         if session is None:
             return rows
         exact = [row for row in rows if labels[row] == session]
-        own = exact or [row for row in rows if loose_label(loose_id(labels[row])) == loose_label(session)]
+        matching = exact or [
+            row for row in rows if loose_label(loose_id(labels[row])) == loose_label(session)
+        ]
         # participants.tsv describes the person, whichever session it names.
-        return own or [row for row in rows if not labels[row] or table.path.name == PARTICIPANTS]
+        return matching or [row for row in rows if not labels[row] or table.path.name == PARTICIPANTS]
 
     found = {(person, session): at(people[person], session) for person, session in visits}
     known = table.text(column)
@@ -223,7 +231,8 @@ def loose_id(text: str) -> str:
 
 def rows_of_people(table: Table, participants: Sequence[str]) -> dict[str, list[int]]:
     """An empty list for somebody whom the table lacks."""
-    exact, loose = defaultdict(list), defaultdict(list)
+    exact = defaultdict(list)
+    loose = defaultdict(list)
     labels = {exact_id(participant) for participant in participants}
     for row, text in enumerate(table.text(next(name for name in ID_COLUMNS if name in table))):
         if text is not None and exact_id(text) in labels:
@@ -238,29 +247,17 @@ def rows_of_people(table: Table, participants: Sequence[str]) -> dict[str, list[
     }
 
 
-def matching_rows(table: Table, participants: Sequence[str]) -> dict[str, list[int]]:
-    rows = rows_of_people(table, participants)
-    absent = [participant for participant, own in rows.items() if not own]
-    # The other tables may cover only some participants.
-    if absent and (table.path.name == PARTICIPANTS or len(absent) == len(rows)):
-        raise BadData(
-            f"{table.path} has no row for {listed(absent)}: add them, with n/a to leave them out of the "
-            "tests, or select the others with --participant-label."
-        )
-    return rows
-
-
-def own_cells(table: Table, column: str, rows: dict[Visit, list[int]]) -> Table:
+def cells_by_visit(table: Table, column: str, rows: dict[Visit, list[int]]) -> Table:
     """The column alone, with a row for each visit."""
-    everyone, known = table.verbatim(column), table.text(column)
-    for (participant, _), own in rows.items():
-        if len({level_key(known[row] or "") for row in own}) > 1:
-            lines = listed(table.lines[row] for row in own)
+    everyone = table.verbatim(column)
+    known = table.text(column)
+    for (participant, _), found in rows.items():
+        if len({level_key(known[row] or "") for row in found}) > 1:
+            lines = listed(table.lines[row] for row in found)
             raise BadData(
                 f"{table.path}, lines {lines}: {participant} has several values of {column!r}. Keep one, "
                 "or give each its session."
             )
-    cells = [everyone[own[0]] if own else "" for own in rows.values()]
-    return Table(
-        table.path, {column_key(column): cells}, [table.lines[own[0]] if own else 0 for own in rows.values()]
-    )
+    cells = [everyone[found[0]] if found else "" for found in rows.values()]
+    first_lines = [table.lines[found[0]] if found else 0 for found in rows.values()]
+    return Table(table.path, {column_key(column): cells}, first_lines)

@@ -1,7 +1,6 @@
 """One run, with everything about it that can be checked without reading its volumes."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -9,7 +8,7 @@ import numpy as np
 
 from jpji_bids.errors import BadData, MissingInput
 from jpji_bids.inputs import parcel_runs, sidecars, xcpd
-from jpji_bids.inputs.confounds import Confounds, read_confounds, without_motion
+from jpji_bids.inputs.confounds import Confounds, read_confounds
 from jpji_bids.inputs.events import Events, find_events, read_events
 from jpji_bids.inputs.geometry import individual_meshes, with_meshes
 from jpji_bids.inputs.layout import AROMA_DESC, RunFiles
@@ -35,7 +34,7 @@ class Run:
     start_time: float  # of its first volume, on the events' clock
     dropped_before: int | None  # the leading volumes that its pipeline dropped, if that says
     present: np.ndarray  # for each volume since then: the image still has it
-    summary: parcel_runs.Summary
+    summary: parcel_runs.RunSummary
     skull_stripped: bool
     spatial_reference: object
     confounds: Confounds
@@ -62,9 +61,9 @@ class Run:
         return individual_meshes(self.image.space)
 
     def times(self, volumes: np.ndarray) -> np.ndarray:
-        return self.start_time + (
-            self.repetition_time * volumes if self.volume_timing is None else self.volume_timing[volumes]
-        )
+        if self.volume_timing is None:
+            return self.start_time + self.repetition_time * volumes
+        return self.start_time + self.volume_timing[volumes]
 
     def kept_volumes(self, dummy_scans: int) -> np.ndarray:
         return np.flatnonzero(self.confounds.usable & (np.arange(self.volumes) >= dummy_scans))
@@ -91,7 +90,7 @@ def read_run(
         metadata = sidecars.read_metadata(files.bold, files.entities, roots)
     is_summarised = files.atlas or "setting" in files.entities  # HALFpipe names its images so
     summary = parcel_runs.summary_of(metadata if is_summarised else {})
-    uneven = sidecars.volume_timing(image, metadata)
+    uneven = sidecars.acquisition_times(image, metadata)
     repetition_time = sidecars.repetition_time(image, metadata) if uneven is None else np.diff(uneven).mean()
     dropped = xcpd.dropped_volumes(files.xcpd)
     dropped = summary.dropped if dropped is None else dropped
@@ -115,11 +114,16 @@ def read_run(
         usable &= censoring.kept if uneven is None else censoring.kept[censoring.present]
     if image.blank is not None:
         usable[present] &= ~image.blank
-    confounds = replace(confounds, usable=usable)
-    if confounds.displacement is None:
-        confounds = replace(confounds, displacement=xcpd.displacement(files.xcpd, len(present)))
+    moved = confounds.displacement
+    if moved is None:
+        moved = xcpd.read_displacement(files.xcpd, len(present))
     if denoising.fd_threshold:
-        confounds = without_motion(confounds, denoising.fd_threshold, files.bold)
+        if moved is None:
+            raise MissingInput(
+                f"--fd-threshold needs the head's motion, and {files.bold.name} has no table with "
+                "framewise_displacement or the six motion parameters: add one, or leave the option out."
+            )
+        usable &= moved <= denoising.fd_threshold
     mask = read_run_mask(files, image.space, mask_path)
     return Run(
         files,
@@ -132,7 +136,7 @@ def read_run(
         summary,
         metadata.get("skullstripped", [False])[0] is True,
         metadata.get("spatialreference", [None])[0],
-        confounds,
+        replace(confounds, usable=usable, displacement=moved),
         confounds.non_steady,
         None if mask is None else int(mask.sum()),
         _run_events(files, roots, seconds) if events else None,
@@ -143,17 +147,17 @@ def _run_confounds(files: RunFiles, volumes: int, denoising: Denoising) -> Confo
     # With `none`, a table still tells of motion and non-steady volumes, but need not have been fetched.
     skipped = denoising.strategy == "none" and not (files.confounds and files.confounds.exists())
     options = denoising.strategy, volumes, denoising.global_signal, denoising.fd_threshold
-    if not files.atlas:
-        return read_confounds(None if skipped else files.confounds, *options)
-    confounds = read_confounds(None, *options)
-    with suppress(BadData):  # it has more rows if the pipeline dropped volumes
+    try:
         confounds = read_confounds(None if skipped else files.confounds, *options)
-    return replace(confounds, non_steady=confounds.non_steady or 0)
+    except BadData:
+        if not files.atlas:
+            raise
+        confounds = read_confounds(None, *options)  # it has more rows if the pipeline dropped volumes
+    return replace(confounds, non_steady=confounds.non_steady or 0) if files.atlas else confounds
 
 
 def _run_events(files: RunFiles, roots: Sequence[Path], seconds: float) -> Events | None:
-    path = find_events(files.entities, [*roots[1:], roots[0]])
-    if path is None:
+    if not (path := find_events(files.entities, [*roots[1:], roots[0]])):
         raise MissingInput(
             f"{files.bold.name} has no events file. Give the raw data set as --raw-dir, or select the "
             "tasks that have events with --task-id."
@@ -167,15 +171,18 @@ def read_run_mask(files: RunFiles, space: Space, given: Path | None) -> np.ndarr
     if files.mask is None:
         return None
     # fMRIPrep's AROMA runs are at 2 mm, whatever the resolution of its masks.
-    if not (own := open_image(files.mask).space).matches(space) and files.entities.get("desc") != AROMA_DESC:
-        raise BadData(f"{files.mask} has {own}, but its run has {space}: replace it, or give a --mask.")
+    if not (grid := open_image(files.mask).space).matches(space) and files.entities.get("desc") != AROMA_DESC:
+        raise BadData(f"{files.mask} has {grid}, but its run has {space}: replace it, or give a --mask.")
     return read_mask(files.mask, space)
 
 
+def binary_mask(values: np.ndarray) -> np.ndarray:
+    """Half the peak suits a probability map; a label image counts wherever it has a label."""
+    return values > (0.5 if values.max() > 0.5 else 0)
+
+
 def read_mask(path: Path, space: Space) -> np.ndarray:
-    values = space.nearest_values(open_image(path))
-    # Half the peak suits a probability map; a label image counts wherever it has a label.
-    mask = values > (0.5 if values.max() > 0.5 else 0)
+    mask = binary_mask(space.nearest_values(open_image(path)))
     if mask.sum() < FEWEST_VOXELS:
         raise BadData(
             f"{path} is empty, or nearly so, on the runs' grid ({space}): give a brain mask of that space."

@@ -1,6 +1,6 @@
-"""Which runs the user asked for, by options and by a filter file whose `bold` entry is as in fMRIPrep.
+"""Which runs are analysed: of one kind, in one space, and each once. Both levels choose by these functions.
 
-Choosing runs: of one kind, in one space, and each once. Both levels choose by these functions.
+The user asks by options, and by a filter file whose `bold` entry is as in fMRIPrep.
 """
 
 import difflib
@@ -54,6 +54,8 @@ NOT_ENTITIES = ("datatype", "suffix", "extension", "hemi")  # of a run, which ha
 SPECIAL = re.compile(r"<Query\.(NONE|ANY|REQUIRED|OPTIONAL): \d>")
 SPECIAL_LABELS: dict[str, list[str | None]] = {"NONE": [None], "OPTIONAL": [None, ANY]}
 ALIKE_SPELLING = 0.75
+# Files that differ in these alone are versions of one acquisition, and must not count twice.
+VERSION_ENTITIES = (*GRID_ENTITIES, "desc", "echo", "rec", "part", "atlas", "seg")
 
 log = logging.getLogger(__name__)
 
@@ -95,15 +97,16 @@ class Selection:
         return None if ANY in asked or self.are_patterns("sub") else list(filter(None, asked))
 
     def __str__(self) -> str:
-        parts = (f"{key} = {listed(map(str, values))}" for key, values in self.allowed.items())
-        return "; ".join([*parts, *[f"--parcels {self.atlas}"] * bool(self.atlas)]) or "everything"
+        parts = [f"{key} = {listed(map(str, values))}" for key, values in self.allowed.items()]
+        return "; ".join([*parts, f"--parcels {self.atlas}"] if self.atlas else parts) or "everything"
 
 
 def _labels_in(run: Path) -> Mapping[str, Sequence[str | None]]:
     """All that a filter can ask about. A GIFTI pair has two hemispheres, and an old name two suffixes."""
     name = parse_name(run)
     labels = {key.lower(): [label] for key, label in name.entities.items()}
-    labels |= {"hemi": ["L", "R"]} if len(names.files_of(run)) == 2 else {}
+    if len(names.files_of(run)) == 2:
+        labels["hemi"] = ["L", "R"]
     suffixes = [name.suffix, names.split_extension(run.name)[0].rpartition("_")[2]]
     return labels | {"datatype": ["func"], "suffix": suffixes, "extension": [name.extension]}
 
@@ -142,25 +145,32 @@ def _read_filter(path: Path) -> Selection:
     query = content.get("bold", {} if content.keys() <= OTHER_QUERIES else None)
     if not isinstance(query, dict):
         raise BadData(f'{path} has no "bold" entry: write it like {{"bold": {{"task": "rest"}}}}.')
-    query, known = {name.strip().lower(): value for name, value in query.items()}, _known_keys()
-    regex_search, invalid = query.pop("regex_search", False), query.pop("invalid_filters", "error")
+    query = {name.strip().lower(): value for name, value in query.items()}
+    known = _known_keys()
+    regex_search = query.pop("regex_search", False)
+    invalid = query.pop("invalid_filters", "error")
     if regex_search not in (True, False, None):
         raise BadData(f"{path}: regex_search is {regex_search!r}. Write true or false, without quotes.")
     query.pop("scope", None)  # there is only one data set
     query = {name: wanted for name, wanted in query.items() if name in known or invalid != "drop"}
     allowed = {}
     for name, wanted in query.items():
-        key, values = known.get(name, name), wanted if isinstance(wanted, list) else [wanted]
-        values = [int(one) if isinstance(one, float) and one.is_integer() else one for one in values]
+        key = known.get(name, name)
+        values = wanted if isinstance(wanted, list) else [wanted]
+        values = [
+            int(label) if isinstance(label, float) and label.is_integer() else label for label in values
+        ]
         if not all(value is None or isinstance(value, str | int) for value in values):
             raise BadData(f"{path}: {name!r}: {wanted!r} is not an entity with its labels. Correct it.")
         if values:  # an empty list sets no condition
-            allowed[key] = [label for value in values for label in _labels_of(key, value, regex_search, path)]
+            allowed[key] = [
+                label for value in values for label in _filter_labels(key, value, regex_search, path)
+            ]
     strange = [name for name in query if name not in known and invalid == "error"]
     return Selection(allowed, filter_file=path, regex_search=bool(regex_search), strange=strange)
 
 
-def _labels_of(key: str, value: object, is_pattern: bool, path: Path) -> list[str | None]:
+def _filter_labels(key: str, value: object, is_pattern: bool, path: Path) -> list[str | None]:
     text = str(value).strip()
     if value is None or text == ANY:
         return [None if value is None else ANY]
@@ -177,9 +187,7 @@ def _labels_of(key: str, value: object, is_pattern: bool, path: Path) -> list[st
 def check_request(selection: Selection, runs: Collection[Path], are_all: bool) -> None:
     """Against the runs that there are to choose from. `are_all` the study's runs among them?"""
     # A mistyped entity with `null` would choose nothing in silence.
-    present = (
-        {key.lower() for run in runs for key in parse_name(run).entities} if selection.strange else set()
-    )
+    present = {key.lower() for run in runs for key in parse_name(run).entities}
     for name in (name for name in selection.strange if name not in present):
         alike = difflib.get_close_matches(name, [*_known_keys(), *present, "regex_search"], 1, ALIKE_SPELLING)
         if alike or are_all or None not in selection.allowed.get(name, [None]):
@@ -202,7 +210,7 @@ def check_choice(selection: Selection, chosen: Sequence[Entities], what: str, pr
 def _require_alike(selection: Selection, chosen: Sequence[Entities]) -> None:
     """Any other entity may stand for another cleaning or template, unless the filter lists its labels."""
     atlases = {entities.get("seg") or entities.get("atlas") for entities in chosen}
-    pooled = POOLED_ENTITIES + ATLAS_ENTITIES * (len(atlases) == 1)
+    pooled = POOLED_ENTITIES + ATLAS_ENTITIES if len(atlases) == 1 else POOLED_ENTITIES
     for key in dict.fromkeys(key for entities in chosen for key in entities if key not in pooled):
         labels = {canonical(key, entities[key]) if key in entities else None for entities in chosen}
         if len(labels) > 1 and not labels <= set(selection.allowed.get(key.lower(), ())):
@@ -230,11 +238,10 @@ def _require_labels(selection: Selection, chosen: Sequence[Entities], what: str)
 def _warn_of_unused_filter(selection: Selection, chosen: Sequence[Entities], what: str) -> None:
     """The same for a filter's lists. pybids takes them, so they are not refused."""
     for key in (key for key in selection.filtered if key not in NOT_ENTITIES):
-        present = {label for entities in chosen for own, label in entities.items() if own.lower() == key}
-        values = [value for value in selection.allowed[key] if value not in (None, ANY)]
-        unused = [one for one in values if one not in present]
-        unused = [one for one in unused if not any(selection.allows(key, label, [one]) for label in present)]
-        if unused:
+        present = {label for run in chosen for name, label in run.items() if name.lower() == key}
+        values = [value for value in selection.allowed[key] if value not in present | {None, ANY}]
+        used = {value for value in values for label in present if selection.allows(key, label, [value])}
+        if unused := [value for value in values if value not in used]:
             absent = listed(f"{key}-{value}" for value in unused)
             log.warning("%s: no %s match the selection. Check %s.", absent, what, selection.filter_file)
     if selection.allows("hemi", "L") != selection.allows("hemi", "R"):
@@ -246,9 +253,9 @@ def warn_of_other_spellings(selection: Selection, runs: Iterable[Path]) -> None:
     keys = [key for key in selection.allowed if key != "sub" and key not in NOT_ENTITIES]
     meant = {key: {loose_label(value) for value in selection.allowed[key] if value} for key in keys}
     missed: dict[str, dict[str, None]] = {}
-    for labels in map(_labels_in, runs if keys else ()):
-        own = {key: labels.get(key, [None])[0] for key in keys}
-        refused = {key: label for key, label in own.items() if not selection.allows(key, label)}
+    for labels in map(_labels_in, runs):
+        first = {key: labels.get(key, [None])[0] for key in keys}
+        refused = {key: label for key, label in first.items() if not selection.allows(key, label)}
         if all(label and loose_label(label) in meant[key] for key, label in refused.items()):
             for key, label in refused.items():
                 missed.setdefault(f"{key}-{label}", {})[f"sub-{labels['sub'][0]}"] = None
@@ -261,10 +268,6 @@ def warn_of_other_spellings(selection: Selection, runs: Iterable[Path]) -> None:
         )
 
 
-# Files that differ in these alone are versions of one acquisition, and must not count twice.
-VERSION_ENTITIES = (*GRID_ENTITIES, "desc", "echo", "rec", "part", "atlas", "seg")
-
-
 def find_runs(
     root: Path, selection: Selection, aroma: bool, problems: Problems, database: Path | None = None
 ) -> list[RunFiles]:
@@ -273,7 +276,8 @@ def find_runs(
         asked = selection.allowed.get("sub", ["*"])
         raise NothingMatched(f"{root} has no participant {listed(asked)}. It has {listed(present)}.")
     index = index_of(root, subjects, database)
-    files, everything = index.files(), index.runs()
+    files = index.files()
+    everything = index.runs()
     check_request(selection, everything, are_all=subjects == present)
 
     def usable(runs: Runs) -> Runs:
@@ -337,7 +341,8 @@ def _of_one_atlas(runs: Runs, admitted: Collection[Path], asked: str | None, whe
 def in_one_space(runs: Runs, everything: Runs, selection: Selection, where: Path, alone: bool) -> Runs:
     """Parcels correspond between people in any space, and so do the voxels of somebody who is `alone`."""
     are_parcels = bool(atlas_of(parse_name(next(iter(runs)))))
-    spaces, chosen = {entities.get("space") for entities in runs.values()}, runs
+    spaces = {entities.get("space") for entities in runs.values()}
+    chosen = runs
     if "space" not in selection.allowed and not (len(spaces) == 1 and (are_parcels or alone)):
         space = _default_space(spaces, everything, where)
         chosen = {path: entities for path, entities in runs.items() if entities.get("space") == space}
@@ -362,12 +367,9 @@ def _default_space(spaces: Collection[str | None], everything: Runs, where: Path
         return DEFAULT_SPACE
     if standard:
         raise UsageError(f"{where} holds runs in {listed(standard)}: choose one with --space.")
-    surfaces = {
-        run.get("space") for path, run in everything.items() if extension_of(path) in SURFACE_RUN_EXTENSIONS
-    }
-    others = "".join(
-        f" Or use --space {name}." for name in sorted(set(filter(None, surfaces)) - NATIVE_SPACES)
-    )
+    surfaces = (run for path, run in everything.items() if extension_of(path) in SURFACE_RUN_EXTENSIONS)
+    meshes = {run["space"] for run in surfaces if "space" in run} - NATIVE_SPACES
+    others = "".join(f" Or use --space {name}." for name in sorted(meshes))
     raise BadData(
         f"{where} holds runs in native space only, where different people's voxels do not correspond. "
         f"Rerun fMRIPrep with --output-spaces {DEFAULT_SPACE}. If the runs are aligned although their "
@@ -377,18 +379,15 @@ def _default_space(spaces: Collection[str | None], everything: Runs, where: Path
 
 def _require_dense_runs(files: dict[Path, Name], chosen: Runs, selection: Selection) -> None:
     """A parcellated or scalar file in place of a run must not silently shrink the study."""
-    spaces, present = {own.get("space") for own in chosen.values()}, defaultdict(set)
+    spaces = {entities.get("space") for entities in chosen.values()}
+    scans = defaultdict(set)
     for entities in chosen.values():
-        present[entities["sub"]].add(acquisition(entities))
-    for path, name in sorted(files.items()):
-        if (
-            is_no_run(name)
-            and not selection.atlas
-            and name.extension in READERS
-            and name.entities.get("space") in spaces
-        ):
-            own, theirs = acquisition(name.entities), present[name.entities.get("sub", "")]
-            if selection.admits(path) and not any(own <= one for one in theirs):
+        scans[entities["sub"]].add(acquisition(entities))
+    for path, name in files.items():
+        is_stand_in = is_no_run(name) and name.extension in READERS and name.entities.get("space") in spaces
+        if is_stand_in and not selection.atlas and selection.admits(path):
+            scan = acquisition(name.entities)
+            if not any(scan <= other for other in scans[name.entities.get("sub", "")]):
                 raise BadData(why_no_run(path))
 
 
@@ -411,8 +410,8 @@ def _with_usual_desc(bolds: Runs, aroma: bool, root: Path) -> Runs:
 
 def describe_runs(runs: Runs) -> str:
     several = [name.entities | {"extension": name.extension} for name in map(parse_name, runs)]
-    keys = dict.fromkeys([*names.ENTITY_ORDER, *(key for one in several for key in one)])
-    values = {key: sorted({one[key] for one in several if key in one}) for key in keys}
+    keys = dict.fromkeys([*names.ENTITY_ORDER, *(key for run in several for key in run)])
+    values = {key: sorted({run[key] for run in several if key in run}) for key in keys}
     return "; ".join(f"{key} = {listed(labels)}" for key, labels in values.items() if labels) or "none"
 
 
@@ -420,17 +419,16 @@ def _one_version_each(bolds: Runs, problems: Problems) -> Runs:
     versions = defaultdict(list)
     for path, entities in bolds.items():
         versions[entity_set(entities, VERSION_ENTITIES)].append(path)
-    kept, repeated = [], []
+    kept = []
+    repeated = []
     for paths in versions.values():
         paths = [path for path in paths if "echo" not in bolds[path]] or paths  # combined echoes are better
         kept.append(paths[0])
-        repeated += paths if len(paths) > 1 else []
+        if len(paths) > 1:
+            repeated += paths
     if repeated:
-        problems.add(
-            BadData(
-                f"These are versions of the same runs: {listed(sorted(path.name for path in repeated))}. "
-                "Choose one with --space NAME:res-2 (or :res-native, :den-91k) or --bids-filter-file, or "
-                "move the copies away."
-            )
-        )
+        files = listed(sorted(path.name for path in repeated))
+        cure = "Choose one with --space NAME:res-2 (or :res-native, :den-91k) or --bids-filter-file"
+        message = f"These are versions of the same runs: {files}. {cure}, or move the copies away."
+        problems.add(BadData(message))
     return {path: bolds[path] for path in sorted(kept, key=lambda path: names.natural_order(path.name))}

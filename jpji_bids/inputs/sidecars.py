@@ -1,7 +1,6 @@
 """What a run's sidecars say: when its volumes were acquired, and how it has been cleaned."""
 
 import logging
-import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,14 +11,16 @@ import numpy as np
 from jpji_bids.errors import BadData, MissingInput
 from jpji_bids.files.content import is_there
 from jpji_bids.files.names import Entities, inherited, sidecar_of
-from jpji_bids.files.tables import is_number, plain, read_json, read_text
-from jpji_bids.inputs.folders import fmriprep_version, halfpipe_spec, is_made_by
+from jpji_bids.files.tables import is_number, read_json, to_number
+from jpji_bids.inputs.folders import fmriprep_version, halfpipe_spec, is_made_by, methods_text
 from jpji_bids.spaces.interface import Image
 
 LONGEST_TR = 30.0  # seconds; a larger value is in milliseconds
 LAST_WITHOUT_START_TIME = (20, 2, 3)
 SECONDS_PER_UNIT = {"msec": 1e-3, "usec": 1e-6}
-DENOISED = re.compile(r"(denoised|interpolated|clean(ed)?|residuals?)(smooth(ed)?)?", re.IGNORECASE)  # a desc
+DENOISED_DESC = re.compile(
+    r"(denoised|interpolated|clean(ed)?|residuals?)(smooth(ed)?)?", re.IGNORECASE
+)  # a desc
 HIGH_PASS = re.compile(r"(high|band).?pass", re.IGNORECASE)
 
 log = logging.getLogger(__name__)
@@ -29,12 +30,6 @@ Metadata = dict[str, tuple[Any, Path]]  # each field, in lower case, with the si
 
 def fields_of(sidecar: Path) -> Metadata:
     return {key.strip().lower(): (value, sidecar) for key, value in read_json(sidecar).items()}
-
-
-def number_in(value: object) -> float:
-    """NaN if it is none. Sidecars that were edited by hand have numbers in quotes, and decimal commas."""
-    text = str(value).strip()
-    return float(plain(text).replace(",", ".")) if is_number(text) else math.nan
 
 
 def read_metadata(bold: Path, entities: Entities, roots: Sequence[Path]) -> Metadata:
@@ -59,8 +54,9 @@ def steps_done(entities: Entities, metadata: Metadata, root: Path) -> set[str]:
     """
     fields = {name: value for name, (value, _) in metadata.items()}
     setting = fields["setting"] if isinstance(fields.get("setting"), dict) else {}
-    band, desc = setting.get("BandpassFilter") or {}, entities.get("desc", "")
-    is_denoised = bool(DENOISED.fullmatch(desc)) and not is_made_by(root, "tedana")
+    band = setting.get("BandpassFilter") or {}
+    desc = entities.get("desc", "")
+    is_denoised = bool(DENOISED_DESC.fullmatch(desc)) and not is_made_by(root, "tedana")
     filters = str(fields.get("softwarefilters", "high-pass" if is_denoised else ""))
     widths = fields.get("fwhm"), fields.get("smoothingfwhm"), (setting.get("Smoothing") or {}).get("FWHM")
     done = {
@@ -74,7 +70,7 @@ def steps_done(entities: Entities, metadata: Metadata, root: Path) -> set[str]:
 
 def seconds(metadata: Metadata, field: str, least: float) -> float:
     value, path = metadata[field.lower()]
-    number = number_in(value)
+    number = to_number(value)
     if not least <= number <= LONGEST_TR:
         raise BadData(f"{path} gives {field} as {value!r}: write it in seconds, like 2.0.")
     return number
@@ -84,12 +80,12 @@ def _times_in(metadata: Metadata, field: str) -> np.ndarray | None:
     value, path = metadata.get(field.lower(), (None, None))
     if value is None:
         return None
-    if not isinstance(value, list) or not value or not all(is_number(str(one)) for one in value):
+    if not isinstance(value, list) or not value or not all(is_number(str(time)) for time in value):
         raise BadData(f"{path} gives {field} as {value!r:.60}: write it as a list of seconds.")
-    return np.array(list(map(number_in, value)))
+    return np.array(list(map(to_number, value)))
 
 
-def volume_timing(image: Image, metadata: Metadata) -> np.ndarray | None:
+def acquisition_times(image: Image, metadata: Metadata) -> np.ndarray | None:
     """When each volume began, if they were not evenly spaced."""
     times = _times_in(metadata, "VolumeTiming")
     if times is not None and (len(times) != image.volumes or not 0 < np.diff(times).min() <= LONGEST_TR):
@@ -113,8 +109,7 @@ def start_time(metadata: Metadata, root: Path, repetition_time: float) -> float:
     if not (said if said is not None else _corrected_unsaid(root, "slicetiming" in metadata)):
         return 0.0
     slices = _times_in(metadata, "SliceTiming")
-    is_usable = slices is not None and slices.max() <= LONGEST_TR
-    return round(float(np.mean(slices)) if slices is not None and is_usable else repetition_time / 2, 6)
+    return round(repetition_time / 2 if slices is None or slices.max() > LONGEST_TR else slices.mean(), 6)
 
 
 def _corrected_unsaid(root: Path, has_slice_times: bool) -> bool:
@@ -122,20 +117,23 @@ def _corrected_unsaid(root: Path, has_slice_times: bool) -> bool:
     version = fmriprep_version(root)
     if version is None or version > LAST_WITHOUT_START_TIME:
         return False
-    text = root / "logs" / "CITATION.md"
-    return "slice-time corrected" in " ".join(read_text(text).split()) if text.is_file() else has_slice_times
+    return "slice-time corrected" in text if (text := methods_text(root)) else has_slice_times
 
 
 def repetition_time(image: Image, metadata: Metadata) -> float:
     """From the sidecars, which BIDS puts first, else from the header."""
     if "repetitiontime" in metadata:
         return seconds(metadata, "RepetitionTime", 0.01)
-    step = image.time_step * SECONDS_PER_UNIT.get(image.time_unit, 1.0)
-    step = step / 1000 if step >= 100 else step
-    if not 0.01 <= step <= LONGEST_TR:
+    if not 0.01 <= (step := header_seconds(image)) <= LONGEST_TR:
         raise BadData(
             f"{image.path} has a repetition time of {image.time_step:g} in its header and none in a sidecar: "
             f'write it in seconds in {sidecar_of(image.path).name}, like {{"RepetitionTime": 2.0}}.'
         )
     log.warning("%s has no RepetitionTime in a sidecar; its header gives %g s.", image.path.name, step)
-    return round(step, 6)
+    return step
+
+
+def header_seconds(image: Image) -> float:
+    """The header's time step. A large one is in milliseconds, whatever its unit."""
+    step = image.time_step * SECONDS_PER_UNIT.get(image.time_unit, 1.0)
+    return round(step / 1000 if step >= 100 else step, 6)

@@ -1,6 +1,5 @@
 """--labels: the user's own names and kinds for the sources."""
 
-import re
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,12 +9,12 @@ import pandas as pd
 
 from jpji_bids.errors import BadData, listed
 from jpji_bids.files.tables import Table, read_table
-from jpji_bids.files.writing import FORMULA
+from jpji_bids.files.writing import FORMULA_GUARD
 
-KINDS = {"network": "network", "noise": "noise", "unclear": "unclear", "signal": "network"}
+SOURCE_KINDS = {"network": "network", "noise": "noise", "unclear": "unclear", "signal": "network"}
 # In a copy of sources.tsv, these tell which decomposition it came from.
 TELLING_COLUMNS = ("n_datasets", "n_lacking", "stability", "variance_explained", "low_frequency_share")
-ROUNDING = 0.006  # a spreadsheet may have kept only two decimals
+SPREADSHEET_ROUNDING = 0.006  # it may have kept only two decimals
 CURE = "Look at the sources in a run without --labels, and label those."
 
 
@@ -42,7 +41,7 @@ class Labels:
                 f"{CURE}"
             )
         apart = (self.figures - sources.loc[self.figures.index, list(self.figures)].astype(float)).abs()
-        for column in apart.columns[(apart > ROUNDING).any()]:
+        for column in apart.columns[(apart > SPREADSHEET_ROUNDING).any()]:
             raise BadData(
                 f"{self.path} was made for another decomposition: source {apart[column].idxmax()} has "
                 f"another {column} there. {CURE}"
@@ -54,11 +53,12 @@ def read_labels(path: Path) -> Labels:
     table = read_table(path, ["source"])
     if "label" not in table and "kind" not in table:
         raise BadData(f"{path} has neither a column 'label' nor 'kind': add one beside 'source'.")
-    sources, figures = source_numbers(table), {}
+    sources = source_numbers(table)
+    figures = {}
     for column in TELLING_COLUMNS:
         with suppress(BadData):  # it is absent, or a spreadsheet has made something else of it
             figures[column] = table.numbers(column)
-    names = [name and re.sub(f"^'(?={FORMULA.pattern})", "", name) for name in cells_of(table, "label")]
+    names = [name and FORMULA_GUARD.sub("", name) for name in cells_of(table, "label")]
     return Labels(
         path,
         by_source(table, sources, names),
@@ -83,17 +83,15 @@ def source_numbers(table: Table) -> list[int]:
 def kinds_of(table: Table) -> list[str | None]:
     cells = cells_of(table, "kind")
     for line, cell in zip(table.lines, cells, strict=True):
-        if cell and cell.casefold() not in KINDS:
+        if cell and cell.casefold() not in SOURCE_KINDS:
             raise BadData(f"{table.path}, line {line}: {cell!r} is no kind. Write network, noise or unclear.")
-    return [cell and KINDS[cell.casefold()] for cell in cells]
+    return [cell and SOURCE_KINDS[cell.casefold()] for cell in cells]
 
 
 def by_source(table: Table, sources: list[int], cells: list[str | None]) -> dict[int, str]:
     found: dict[int, str] = {}
     for line, source, cell in zip(table.lines, sources, cells, strict=True):
         if cell and found.setdefault(source, cell) != cell:
-            raise BadData(
-                f"{table.path}, line {line}: source {source} is both {found[source]!r} and {cell!r}. "
-                "Keep one."
-            )
+            both = f"both {found[source]!r} and {cell!r}"
+            raise BadData(f"{table.path}, line {line}: source {source} is {both}. Keep one.")
     return found

@@ -11,7 +11,7 @@ import numpy as np
 from jpji_bids.errors import AppError, BadData
 from jpji_bids.files.names import Entities, atlas_of, entity_set, parse_name, sidecar_of
 from jpji_bids.files.tables import column_key, read_json, read_table, read_text
-from jpji_bids.inputs.folders import is_made_by
+from jpji_bids.inputs.folders import is_made_by, methods_text
 from jpji_bids.spaces import open_image
 
 DENOISED = "denoised"
@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Tables:
+class XcpdTables:
     outliers: Path | None = None
     motion: Path | None = None
     quality: Path | None = None
@@ -40,23 +40,24 @@ def without_copies(bolds: dict[Path, Entities]) -> dict[Path, Entities]:
     """--combine-runs adds a file that joins the runs, which must not count beside them."""
     real: dict[frozenset, list[Path]] = defaultdict(list)
     copies = set()
-    for path, own in sorted(bolds.items(), key=lambda item: -len(item[1])):
-        if own.get("desc") in DESCS or atlas_of(parse_name(path)):
-            alike = real[entity_set(own, JOINED_OVER)]
-            parts = [one for one in alike if entity_set(own) < entity_set(bolds[one])]
-            if parts and joins(path, own, parts):
+    for path, entities in sorted(bolds.items(), key=lambda item: -len(item[1])):
+        if entities.get("desc") in DESCS or atlas_of(parse_name(path)):
+            alike = real[entity_set(entities, JOINED_OVER)]
+            parts = [part for part in alike if entity_set(entities) < entity_set(bolds[part])]
+            if parts and joins(path, entities, parts):
                 copies.add(path)
             else:
                 alike.append(path)
-    return {path: own for path, own in bolds.items() if path not in copies}
+    return {path: entities for path, entities in bolds.items() if path not in copies}
 
 
-def joins(path: Path, own: Entities, parts: Sequence[Path]) -> bool:
+def joins(path: Path, entities: Entities, parts: Sequence[Path]) -> bool:
     """Its name lacks the `run` or `dir` of these parts, but so may that of a scan of its own."""
     try:
         if sidecar_of(path).is_file() and (sources := read_json(sidecar_of(path)).get("Sources")):
-            return any(f"_{key}-" in str(sources) for key in JOINED_OVER if key not in own)
-        whole, images = open_image(path), list(map(open_image, parts))
+            return any(f"_{key}-" in str(sources) for key in JOINED_OVER if key not in entities)
+        whole = open_image(path)
+        images = list(map(open_image, parts))
         surplus = whole.volumes - sum(image.volumes for image in images)
         if surplus == 0 and len(parts) == 1:
             return np.array_equal(next(whole.stream()), next(images[0].stream()), equal_nan=True)
@@ -72,7 +73,7 @@ def joins(path: Path, own: Entities, parts: Sequence[Path]) -> bool:
     return surplus >= 0
 
 
-def _columns_of(path: Path, *names: str) -> list[np.ndarray]:
+def _read_columns(path: Path, *names: str) -> list[np.ndarray]:
     """Those of the named columns that the table has, which must be one at least."""
     table = read_table(path, names)
     return [table.numbers(name) for name in names if name in table]
@@ -82,14 +83,14 @@ def _optional_column(path: Path | None, *names: str) -> np.ndarray | None:
     """The first of them. The run can be analysed without it, so the table need not have been fetched."""
     if path is None or not path.exists() or not any(name in column_key(read_text(path)) for name in names):
         return None
-    return next((values for values in _columns_of(path, *names) if np.isfinite(values).any()), None)
+    return next((values for values in _read_columns(path, *names) if np.isfinite(values).any()), None)
 
 
-def read_censoring(tables: Tables, volumes: int) -> Censoring | None:
+def read_censoring(tables: XcpdTables, volumes: int) -> Censoring | None:
     if tables.outliers is None:
         return None
     # `denoising` adds the short stretches between volumes of high motion.
-    flags = [~(own > 0) for own in _columns_of(tables.outliers, "framewise_displacement", "denoising")]
+    flags = [~(marks > 0) for marks in _read_columns(tables.outliers, "framewise_displacement", "denoising")]
     kept = np.all(flags, axis=0)
     for present in (np.ones(len(kept), bool), kept, flags[0]):
         if present.sum() == volumes:
@@ -100,13 +101,13 @@ def read_censoring(tables: Tables, volumes: int) -> Censoring | None:
     )
 
 
-def displacement(tables: Tables, volumes: int) -> np.ndarray | None:
+def read_displacement(tables: XcpdTables, volumes: int) -> np.ndarray | None:
     """For each of the run's `volumes`. With a motion filter, XCP-D censors on the filtered displacement."""
     moved = _optional_column(tables.motion, "framewise_displacement_filtered", "framewise_displacement")
     return None if moved is None or len(moved) != volumes else np.nan_to_num(moved)
 
 
-def dropped_volumes(tables: Tables) -> int | None:
+def dropped_volumes(tables: XcpdTables) -> int | None:
     """The leading volumes that XCP-D dropped, if it says."""
     counts = _optional_column(tables.quality, "num_dummy_volumes")
     if counts is None:
@@ -125,10 +126,7 @@ def warn_of_dummy_scans(root: Path, dropped: Sequence[int | None]) -> None:
             "acquired, as in the raw data, so do not shift them.",
             max(filter(None, dropped)),
         )
-    methods = root / "logs" / "CITATION.md"
-    is_xcpd = is_made_by(root, "xcp-d")
-    text = " ".join(read_text(methods).lower().split()) if is_xcpd and methods.is_file() else ""
-    if None in dropped and "non-steady-state volume" in text:
+    if None in dropped and is_made_by(root, "xcp-d") and "non-steady-state volume" in methods_text(root):
         log.warning(
             "XCP-D dropped leading volumes, and %d runs have no desc-linc_qc.tsv that says how many. Their "
             "events are timed from the first volume that is left: for task data, add those tables and run "

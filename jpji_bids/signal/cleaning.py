@@ -115,7 +115,8 @@ def clean(
 
 def clip_spikes(series: np.ndarray) -> np.ndarray:
     """Limit each voxel of detrended time x voxel data to SPIKE_LIMIT of its robust s.d."""
-    magnitudes, middle = np.abs(series.T, order="C"), len(series) // 2
+    magnitudes = np.abs(series.T, order="C")
+    middle = len(series) // 2
     magnitudes.partition(middle, axis=1)  # faster than np.median
     limit = SPIKE_LIMIT * SD_PER_MAD * magnitudes[:, middle]
     return np.maximum(np.minimum(series, limit, out=series), -limit, out=series)

@@ -187,7 +187,8 @@ def _signal_and_null_axes(white: np.ndarray) -> np.ndarray:
     """
     variances, axes = np.linalg.eigh(white)
     filled = non_null(variances)
-    middle, least = np.median(filled), filled[0]
+    middle = np.median(filled)
+    least = filled[0]
     most = min(SIGNAL_TO_MEDIAN * middle, EDGE_MARGIN * (2 * np.sqrt(middle) - np.sqrt(least)) ** 2)
     return axes[:, (variances < least) | (variances > most)]
 

@@ -136,7 +136,8 @@ def fit_parcel_noise(series: np.ndarray, volumes: np.ndarray) -> Noise:
     """
     variances, basis = singular_axes(series - series.mean(axis=1, keepdims=True, dtype=float))
     kept = np.cumsum(variances[::-1])[::-1] >= NEGLIGIBLE * variances.sum()
-    variances, basis = variances[kept], basis[:, kept]
+    variances = variances[kept]
+    basis = basis[:, kept]
     if noise := _band_limited_noise(np.diag(variances), basis, volumes, denoised=True):
         return noise
     white = basis / np.sqrt(variances)  # these time courses whiten the data

@@ -13,7 +13,7 @@ from jpji_bids.inputs.events import find_events, trial_key
 from jpji_bids.networks.time_courses import expected_response
 from jpji_bids.outputs.records import RunRecord
 from jpji_bids.stats.task_contrasts import contrast_weights
-from jpji_bids.workflows.task import task_of
+from jpji_bids.workflows.task import read_task, task_of
 
 TRIALS = pd.DataFrame({"onset": 10.0 + 14 * np.arange(16), "duration": 2.0, "trial_type": ["1", "2"] * 8})
 
@@ -43,10 +43,9 @@ def dataset_of(root, person, events, step):
 def estimates(root, files, steps=(2.0, 2.0, 2.0)):
     """Of `1 - 2`, where each trial of the first type evokes the response to 2 s of a stimulus of size 3."""
     datasets = [dataset_of(root, n, *pair) for n, pair in enumerate(zip(files, steps, strict=True))]
+    task = task_of(SimpleNamespace(datasets=datasets), read_task(datasets, [root], ["1 - 2"]))
     found = []
-    for dataset, model in zip(
-        datasets, task_of(SimpleNamespace(datasets=datasets), [root], ["1 - 2"]).effects, strict=True
-    ):
+    for dataset, model in zip(datasets, task.effects, strict=True):
         lags = dataset.record.runs[0].times[:, None, None] - TRIALS["onset"].to_numpy()[::2, None]
         lags = lags - np.linspace(0.01, 1.99, 100)
         course = 3 * 0.02 * np.sum(1.2 * gamma.pdf(lags, 6) - 0.2 * gamma.pdf(lags, 16), axis=(1, 2))
@@ -102,7 +101,7 @@ def test_events_that_give_no_estimate_are_named_and_left_out(tmp_path, caplog, e
 def test_too_many_trial_types_are_refused(tmp_path):
     events = pd.DataFrame({"onset": range(101), "duration": 1, "trial_type": range(101)})
     with pytest.raises(BadData, match="101 trial types, and the limit is 100"):
-        task_of(SimpleNamespace(datasets=[dataset_of(tmp_path, 0, events, 2.0)]), [tmp_path], [])
+        read_task([dataset_of(tmp_path, 0, events, 2.0)], [tmp_path], [])
 
 
 def test_a_parcel_run_finds_the_events_of_its_only_acquisition(tmp_path):

@@ -149,7 +149,8 @@ def ar_residual_variance(sequence: np.ndarray) -> float:
     """Residual of a Yule-Walker fit that grows while its partial autocorrelations are significant."""
     sequence = sequence.astype(float)
     products = lagged_products(sequence, min(MAX_AR_ORDER + 1, len(sequence)))
-    coefficients, error = np.empty(0), products[0]
+    coefficients = np.empty(0)
+    error = products[0]
     for lag in range(1, len(products)):  # the Levinson-Durbin recursion
         partial = (products[lag] - coefficients @ products[lag - 1 : 0 : -1]) / error
         if abs(partial) < 1.96 / np.sqrt(len(sequence)):
@@ -268,7 +269,8 @@ def field_entropy_rate(image: np.ndarray) -> float:
 def marchenko_pastur_spectrum(size: int, samples: int) -> np.ndarray:
     """The descending eigenvalues that unit white noise shows in a finite sample (Marchenko-Pastur)."""
     root = np.sqrt(size / samples)
-    low, high = max((1 - root) ** 2, TINY), (1 + root) ** 2
+    low = max((1 - root) ** 2, TINY)
+    high = (1 + root) ** 2
     grid = np.linspace(low, high, 5 * size)
     cumulative = np.cumsum(np.sqrt((grid - low) * (high - grid)) / grid)
     quantiles = np.arange(size, 0, -1) / size

@@ -200,8 +200,8 @@ class Parcels(Space):
         if self.titles not in ((), self.names):
             meanings["name"] = "Its name in the atlas."
         starts = row_starts(self.names, self.titles) if "name" in meanings else row_starts(self.names)
-        for heading in ["mask"] if maps.dtype == bool else column_names(names, table.shape[1]):
-            meanings[heading] = f"The value of {heading.replace('_', ' ')} in the parcel."
+        headings = ["mask"] if maps.dtype == bool else column_names(names, table.shape[1])
+        meanings |= {name: f"The value of {name.replace('_', ' ')} in the parcel." for name in headings}
         values = matrix_lines(table)
         rows = (starts[number] + values[number] for number in map(self.numbers.__getitem__, self.listing))
         files.text(path, "\t".join(meanings) + "\n" + "".join(rows))

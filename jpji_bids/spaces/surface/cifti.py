@@ -137,7 +137,8 @@ def _parse(xml: bytes) -> Axes:
 def _brain_models(axis: cifti2.Cifti2MatrixIndicesMap) -> BrainModels:
     """nibabel does not check that the indices are distinct, and inside their mesh or grid."""
     shape = tuple(axis.volume.volume_dimensions) if axis.volume else ()
-    structures, offset = [], 0
+    structures = []
+    offset = 0
     for model in sorted(axis.brain_models, key=lambda model: model.index_offset):
         mesh_size = model.surface_number_of_vertices if model.model_type.endswith("SURFACE") else 0
         indices = np.array(list(model.vertex_indices if mesh_size else model.voxel_indices_ijk))

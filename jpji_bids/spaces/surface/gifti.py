@@ -1,45 +1,29 @@
 """Pairs of GIFTI files, with the maps or time series of the left hemisphere and of the right."""
 
-import os
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
-from xml.etree.ElementTree import Element, ParseError, iterparse
 
 import numpy as np
-from nibabel.gifti import GiftiDataArray
+from nibabel.gifti import GiftiDataArray, GiftiImage
+from nibabel.nifti1 import intent_codes
 
 from jpji_bids.errors import BadData, MissingInput
 from jpji_bids.files.content import damaged, is_there, require_content
 from jpji_bids.files.names import files_of, parse_name
+from jpji_bids.files.tables import to_number
 from jpji_bids.files.writing import Transaction
 from jpji_bids.spaces.interface import Image, TableImage
 from jpji_bids.spaces.mesh import CORTICES
-from jpji_bids.spaces.surface import Surface
-from jpji_bids.spaces.surface.gifti_parser import (
-    GIFTI_VALUE_LIMIT,
-    MOST_VERTICES,
-    SIDES,
-    declared_shape,
-    load_gifti,
-    require_side,
-    save_gifti,
-)
-from jpji_bids.spaces.surface.meshes import write_meshes  # noqa: F401
+from jpji_bids.spaces.surface import Surface, gifti_parser
+from jpji_bids.spaces.surface.gifti_parser import GIFTI_VALUE_LIMIT, SIDES
 from jpji_bids.spaces.surface.models import BrainModels, Structure
 from jpji_bids.spaces.surface.standard import medial_wall
 from jpji_bids.spaces.volume.nifti import MAX_VOLUMES
 
 LARGEST_LABEL = 2**24  # that float32 holds exactly
-
-
-@dataclass(frozen=True)
-class GiftiHeader:
-    vertices: int
-    volumes: int
-    fields: dict[str, str]
-    labels: dict[int, str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +34,7 @@ class GiftiPair(TableImage):
     def table(self) -> np.ndarray:
         table = np.empty((self.space.mask.size, self.volumes), np.float32)
         for path, span in zip(files_of(self.path), self.space.models.spans.values(), strict=True):
-            arrays = [array.data for array in load_gifti(path).darrays]
+            arrays = [array.data for array in gifti_parser.load_gifti(path).darrays]
             try:
                 table[span] = np.vstack([array.T for array in arrays]).reshape(table[span].T.shape).T
             except (ValueError, AttributeError) as error:
@@ -85,7 +69,9 @@ class Gifti(Surface):
         table = self.filled(maps)
         for file, side, span in zip(files_of(path), SIDES, self.models.spans.values(), strict=True):
             pairs = zip(table[span].T, fields, strict=True)
-            save_gifti(files, file, side, (GiftiDataArray(row, intent, meta=meta) for row, meta in pairs))
+            gifti_parser.save_gifti(
+                files, file, side, (GiftiDataArray(row, intent, meta=meta) for row, meta in pairs)
+            )
 
 
 @lru_cache(maxsize=4)
@@ -104,41 +90,29 @@ def open_gifti(path: Path) -> GiftiPair:
         if not is_there(file):
             raise MissingInput(f"{path} lacks its {side} hemisphere: add {file.name}, or leave it out.")
         require_content(file)
-    left, right = (read_gifti_header(file, side) for file, side in zip(paths, SIDES, strict=True))
-    if left.volumes != right.volumes:
-        raise BadData(
-            f"{paths[0]} has {left.volumes} volumes, its right hemisphere {right.volumes}: copy both again."
-        )
-    models = whole_hemispheres(left.vertices, right.vertices)
-    step = left.fields.get("TimeStep", "")
-    seconds = float(step) if step.replace(".", "", 1).isdecimal() else 0.0  # or milliseconds
-    clashing = [key for key, name in right.labels.items() if key > 0 and left.labels.get(key, name) != name]
+    (left, volumes), (right, right_volumes) = map(_read_start, paths, SIDES)
+    if volumes != right_volumes:
+        raise BadData(f"{paths[0]} has {volumes} volumes, its right hemisphere {right_volumes}: copy both.")
+    models = whole_hemispheres(left.darrays[0].dims[0], right.darrays[0].dims[0])
+    step = to_number(left.darrays[0].meta.get("TimeStep", left.meta.get("TimeStep")))  # in s or ms
+    labels, others = (
+        {tag.key: getattr(tag, "label", "") for tag in image.labeltable.labels} for image in (left, right)
+    )
+    clashing = [key for key, name in others.items() if key > 0 and labels.get(key, name) != name]
     renumbered = {key: LARGEST_LABEL - number for number, key in enumerate(clashing)}
-    labels = {renumbered.get(key, key): name for key, name in right.labels.items()} | left.labels
+    labels = {renumbered.get(key, key): name for key, name in others.items()} | labels
     space = Gifti(np.ones(models.size, bool), models)
-    return GiftiPair(paths[0], space, left.volumes, seconds, "", renumbered, labels=labels)
+    return GiftiPair(paths[0], space, volumes, step if step > 0 else 0.0, "", renumbered, labels=labels)
 
 
-def read_gifti_header(path: Path, side: str) -> GiftiHeader:
-    """From the start and the end of the file. nibabel would unpack all of it, which takes seconds."""
-    try:
-        with path.open("rb") as file:
-            events = iterparse(file, ("start", "end"))
-            root: Element = next(events)[1]
-            first = next(node for event, node in events if (event, node.tag) == ("end", "DataArray"))
-            file.seek(max(0, file.seek(0, os.SEEK_END) - 256))
-            if b"</GIFTI>" not in file.read():
-                raise ValueError("it ends early")
-        vertices, columns, *_ = *declared_shape(first.attrib), 1
-        volumes = int(root.attrib["NumberOfDataArrays"]) * columns
-        entries = [*root.iterfind("MetaData/MD"), *first.iter("MD")]
-        labels = {int(tag.get("Key") or tag.attrib["Index"]): tag.text or "" for tag in root.iter("Label")}
-        if not 1 <= volumes <= min(MAX_VOLUMES, GIFTI_VALUE_LIMIT / vertices) or vertices > MOST_VERTICES:
-            raise ValueError(f"it claims {volumes} volumes of {vertices} vertices")
-    except (OSError, LookupError, ValueError, ParseError, StopIteration) as error:
-        raise damaged(path, str(error) or "it holds no data") from error
-    if first.get("Intent") in ("NIFTI_INTENT_POINTSET", "NIFTI_INTENT_TRIANGLE", "NIFTI_INTENT_NODE_INDEX"):
+def _read_start(path: Path, side: str) -> tuple[GiftiImage, int]:
+    """A hemisphere up to its first array, and its number of volumes. Unpacking them all may take seconds."""
+    image, arrays = gifti_parser.load_gifti_start(path)
+    first = image.darrays[0]
+    if intent_codes.label[first.intent] in ("pointset", "triangle", "node index"):
         raise BadData(f"{path} holds a mesh or a list of vertices: give a file with a value at every vertex.")
-    fields = {node.findtext("Name", "").strip(): node.findtext("Value", "").strip() for node in entries}
-    require_side(path, fields, side)
-    return GiftiHeader(vertices, volumes, fields, labels)
+    gifti_parser.require_side(path, dict(image.meta) | dict(first.meta), side)
+    volumes = arrays * math.prod(first.dims[1:])
+    if not 1 <= volumes <= min(MAX_VOLUMES, GIFTI_VALUE_LIMIT / first.dims[0]):
+        raise damaged(path, f"it claims {volumes} volumes of {first.dims[0]} vertices")
+    return image, volumes

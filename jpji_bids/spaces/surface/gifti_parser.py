@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 
 from nibabel.gifti import GiftiDataArray, GiftiImage, GiftiMetaData
@@ -20,26 +21,28 @@ GIFTI_VALUE_LIMIT = 2**31  # in one file
 LONGEST_NUMBER = 64  # characters, with the space around it
 
 
-def declared_shape(array: Mapping[str, str]) -> list[int]:
+def declared_size(array: Mapping[str, str]) -> int:
     """From the attributes of a DataArray. A mesh has twice as many triangles as vertices."""
     if not 1 <= (dimensions := int(array.get("Dimensionality", 1))) <= GIFTI_AXES:
         raise ValueError(f"it claims {dimensions} dimensions")
     shape = [int(array[f"Dim{axis}"]) for axis in range(dimensions)]
-    stated = [int(array.get(f"Dim{axis}", 1)) for axis in range(GIFTI_AXES)]
-    if min(shape) < 1 or max(stated) > 2 * MOST_VERTICES or math.prod(shape[1:]) > MAX_VOLUMES:
-        raise ValueError(f"it claims an array of the shape {stated}")
-    return shape
+    if min(shape) < 1 or shape[0] > 2 * MOST_VERTICES or math.prod(shape[1:]) > MAX_VOLUMES:
+        raise ValueError(f"it claims an array of the shape {shape}")
+    return math.prod(shape)
 
 
 class BoundedParser(GiftiImageParser):
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, only_first: bool) -> None:
         super().__init__(mmap=False)
+        self.only_first = only_first
         self.folder = path.parent
         self.arrays = self.values = self.room = 0
 
     def StartElementHandler(self, name: str, attrs: dict[str, str]) -> None:
         if name == "DataArray":
-            size = math.prod(declared_shape(attrs))
+            if self.only_first and self.arrays:
+                raise StopIteration
+            size = declared_size(attrs)
             self.arrays += 1
             self.values += size
             # Packed data that are far longer than their shape allows could unpack to any size.
@@ -61,16 +64,29 @@ class BoundedParser(GiftiImageParser):
 
 
 def load_gifti(path: Path) -> GiftiImage:
+    return _parse(path, BoundedParser(path, only_first=False))
+
+
+def load_gifti_start(path: Path) -> tuple[GiftiImage, int]:
+    """The image with its first array alone, and the number of arrays that it declares."""
+    with path.open("rb") as file:
+        file.seek(max(0, path.stat().st_size - 256))
+        if b"</GIFTI>" not in file.read():
+            raise damaged(path, "it ends early")
+    image = _parse(path, parser := BoundedParser(path, only_first=True))
+    return image, parser.expected_numDA or 0
+
+
+def _parse(path: Path, parser: BoundedParser) -> GiftiImage:
     if ".gii" not in path.name.lower():
         raise BadData(f"{path} is not a GIFTI file: convert it, as with mris_convert.")
-    parser = BoundedParser(path)
     try:
-        with ImageOpener(str(path)) as file:
+        with ImageOpener(str(path)) as file, suppress(StopIteration):
             parser.parse(fptr=file)
-        if parser.img is None:
-            raise ValueError("it holds no GIFTI image")
     except Exception as error:  # nibabel raises many kinds on a broken file
         raise damaged(path, error) from error
+    if not parser.arrays:
+        raise damaged(path, "it holds no data")
     return parser.img
 
 

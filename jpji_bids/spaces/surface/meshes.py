@@ -85,7 +85,8 @@ def cached_surface(family: str, density: str | None, hemi: str, kind: str) -> Pa
 
 
 def standard_meshes(template: str, vertices: int) -> MeshSource | None:
-    family, density = family_of(template), density_of(template, vertices)
+    family = family_of(template)
+    density = density_of(template, vertices)
     if (family, vertices) == ("fsaverage", FSAVERAGE5_VERTICES):
         return fsaverage5()
 

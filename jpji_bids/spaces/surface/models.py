@@ -68,8 +68,9 @@ class BrainModels:
 
     def unlike(self, usual: "BrainModels") -> str:
         """How they differ, also where the counts are the same."""
-        ours, theirs = self.places(), usual.places()
-        if moved := [words for words in theirs | ours if ours.get(words) != theirs.get(words)]:
+        found = self.places()
+        wanted = usual.places()
+        if moved := [words for words in wanted | found if found.get(words) != wanted.get(words)]:
             return f"{self}, which differ in the {', '.join(moved)}"
         if {part.mesh_size for part in self.structures} != {part.mesh_size for part in usual.structures}:
             return str(self)

@@ -47,7 +47,8 @@ def gaussian_patch(targets: np.ndarray, sources: np.ndarray, distances: np.ndarr
 
 def points_around(axes: np.ndarray, targets: np.ndarray, reach: float) -> np.ndarray:
     """The points in a box that holds all within reach of the targets. `axes` is 3 x points."""
-    low, high = axes[:, targets].min(axis=1, keepdims=True), axes[:, targets].max(axis=1, keepdims=True)
+    low = axes[:, targets].min(axis=1, keepdims=True)
+    high = axes[:, targets].max(axis=1, keepdims=True)
     return np.flatnonzero(np.all((axes >= low - reach) & (axes <= high + reach), axis=0))
 
 

@@ -44,7 +44,8 @@ class Nifti(Image):
         return maps
 
     def _scaled(self, values: np.ndarray) -> np.ndarray:
-        slope, intercept = np.float64(self.proxy.slope), self.proxy.inter
+        slope = np.float64(self.proxy.slope)
+        intercept = self.proxy.inter
         return values if (slope, intercept) == (1, 0) else values * slope + intercept
 
     def _unscaled(self) -> Iterator[np.ndarray]:
@@ -64,7 +65,9 @@ def read_nifti_header(path: Path) -> tuple[Any, tuple[int, ...], str]:
     """The checked image as nibabel has it, its shape in four dimensions, and its unit of time."""
     try:
         nifti: Any = nib.load(path, mmap=False)
-        proxy, affine, unit = nifti.dataobj, nifti.affine, nifti.header.get_xyzt_units()[1]
+        proxy = nifti.dataobj
+        affine = nifti.affine
+        unit = nifti.header.get_xyzt_units()[1]
     except Exception as error:  # nibabel raises many kinds on a broken header
         raise damaged(path, f"no NIfTI header: {error}") from error
     shape = (*map(int, proxy.shape), 1, 1, 1)

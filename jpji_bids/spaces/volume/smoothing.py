@@ -52,7 +52,9 @@ def along_axes(matrices: list[np.ndarray]) -> Callable[[np.ndarray], np.ndarray]
     """A function that applies a matrix along each axis of a volume. Each call overwrites the last result."""
     x, y, z = matrices
     across = x.T.copy()
-    x_bands, y_bands, z_bands = bands(x, 16), bands(y), bands(z)
+    x_bands = bands(x, 16)
+    y_bands = bands(y)
+    z_bands = bands(z)
     shapes = (z.shape[1], y.shape[1]), (z.shape[1], len(y)), (len(z), len(y))
     first, second, third = (np.empty((*shape, len(x)), x.dtype) for shape in shapes)
 
@@ -62,7 +64,8 @@ def along_axes(matrices: list[np.ndarray]) -> Callable[[np.ndarray], np.ndarray]
         for rows, columns in y_bands:
             np.matmul(y[rows, columns], first[:, columns], out=second[:, rows])
         for rows, columns in z_bands:
-            planes, smoothed = second.reshape(len(second), -1), third.reshape(len(z), -1)
+            planes = second.reshape(len(second), -1)
+            smoothed = third.reshape(len(z), -1)
             np.matmul(z[rows, columns], planes[columns], out=smoothed[rows])
         return third.T
 
