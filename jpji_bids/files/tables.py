@@ -9,6 +9,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -74,20 +75,21 @@ def tidy(cell: str) -> str:
     return cell if _is_tidy(cell) else " ".join(cell.translate(PLAIN_CHARACTERS).split())
 
 
-def plain(cell: str) -> str:
+def ascii_minus(cell: str) -> str:
     return cell.replace("\N{MINUS SIGN}", "-")
 
 
 def is_number(cell: str) -> bool:
-    return NUMBER.fullmatch(plain(cell)) is not None
+    return NUMBER.fullmatch(ascii_minus(cell)) is not None
 
 
 def to_number(value: object) -> float:
     """NaN if it is none. People write numbers with decimal commas, and in JSON also in quotes."""
-    text = plain(str(value).strip())
+    text = ascii_minus(str(value).strip())
     return float(text.replace(",", ".")) if NUMBER.fullmatch(text) else np.nan
 
 
+@lru_cache(maxsize=2**14)  # a study's tables repeat their names
 def column_key(name: str) -> str:
     """`Trial Type`, `trial.type` and `trial_type` are one column."""
     return re.sub(r"[\s.-]+", "_", HASH.sub("", tidy(unicodedata.normalize("NFC", name))).casefold())
@@ -328,7 +330,8 @@ def _has_row_names(rows: list[list[str]], width: int, quoted: bool) -> bool:
 
 def _is_header(cells: list[str]) -> bool:
     """Columns may be named by numbers, as pandas and nilearn name them. Measured values are not whole."""
-    filled = [cell for cell in map(tidy, cells) if cell.casefold() not in MISSING | {"inf", "-inf"}]
+    absent = MISSING | {"inf", "-inf"}
+    filled = [cell for cell in _tidied(cells) if cell.casefold() not in absent]
     numbers = [to_number(cell) for cell in filled if is_number(cell)]
     are_labels = len(set(filled)) >= max(len(cells) - 1, 2) and all(n >= 0 and n % 1 == 0 for n in numbers)
     return are_labels or 2 * len(numbers) < len(filled)

@@ -1,6 +1,9 @@
 """Atomic writes: a killed job or a full disk leaves nothing that looks complete."""
 
+import csv
+import io
 import json
+import math
 import re
 import uuid
 from collections.abc import Iterator, Mapping
@@ -97,9 +100,18 @@ def transaction(shared: bool = False) -> Iterator[Transaction]:
 
 
 def table_text(table: pd.DataFrame) -> str:
-    words = [column for column in table if not pd.api.types.is_numeric_dtype(table[column])]
-    table = table.assign(**{column: table[column].map(as_text) for column in words})
-    return table.to_csv(sep="\t", index=False, na_rep="n/a", float_format="%.8g", lineterminator="\n")
+    """pandas' `to_csv` takes seconds over the thousands of columns of a study's measures."""
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
+    writer.writerow(table.columns)
+    writer.writerows(map(_cell, row) for row in table.to_numpy(object).tolist())
+    return text.getvalue()
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, float):
+        return "n/a" if math.isnan(value) else f"{value:.8g}"
+    return "n/a" if value is None or value is pd.NA else as_text(value)
 
 
 def matrix_lines(matrix: np.ndarray, digits: int = 7) -> list[str]:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jpji_bids.errors import listed
-from jpji_bids.files.tables import MISSING, NUMBER, Table, column_key, is_number, plain, to_number
+from jpji_bids.files.tables import MISSING, NUMBER, Table, ascii_minus, column_key, is_number, to_number
 
 AMOUNT, LEVELS, BLOCKS = "amount", "levels", "blocks"
 NO_VALUE = MISSING | {".", "?", "-", "--", "n.a.", "missing", "unknown"}
@@ -80,7 +80,7 @@ def read_column(table: Table, name: str, description: Mapping[str, Any], kind: s
 
 def level_key(cell: str) -> str:
     """`Control` and `control` are one level, and so are 1 and 1.0."""
-    return re.sub(r"^(-?\d+)[.,]0+$", r"\1", " ".join(plain(cell).casefold().split()))
+    return re.sub(r"^(-?\d+)[.,]0+$", r"\1", " ".join(ascii_minus(cell).casefold().split()))
 
 
 def described_levels(description: Mapping[str, Any]) -> dict[str, str]:
@@ -110,7 +110,7 @@ def amounts_of(
     table: Table, name: str, cells: Sequence[str | None], column: ParsedColumn, required: bool
 ) -> np.ndarray | None:
     """The numbers, if most cells have one. A unit is dropped, and a bound such as 89+ is its number."""
-    found = {cell: WITH_UNIT.fullmatch(plain(cell)) for cell in cells if cell}
+    found = {cell: WITH_UNIT.fullmatch(ascii_minus(cell)) for cell in cells if cell}
     units = {cell: (match["unit"] or "").lower().rstrip(".") for cell, match in found.items() if match}
     distinct = {unit.removesuffix("s") or unit for unit in units.values() if unit}
     are_times = len(distinct) > 1 and distinct <= YEARS_PER_UNIT.keys()

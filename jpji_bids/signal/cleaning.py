@@ -7,7 +7,6 @@ courses that it removed stand for the projection, since a volumes x volumes matr
 
 import numpy as np
 from scipy.linalg import null_space, orth
-from scipy.stats import median_abs_deviation
 
 from jpji_bids.decomposition.reduction import covariance, principal_axes, without_remnants
 from jpji_bids.parallel.threads import cached_blocks, map_on_spare_cores
@@ -48,7 +47,7 @@ def cleaned_covariance(data: np.ndarray, removed: np.ndarray, scale: np.ndarray 
 def count_non_steady(brightness: np.ndarray) -> int:
     """How many leading volumes are far brighter than the run: by 1%, and by six robust s.d."""
     level = np.median(brightness)
-    margin = max(0.01 * abs(level), 6 * SD_PER_MAD * median_abs_deviation(brightness))
+    margin = max(0.01 * abs(level), 6 * SD_PER_MAD * np.median(np.abs(brightness - level)))
     return int(np.argmin(brightness > level + margin))
 
 

@@ -12,10 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag, toeplitz
 from scipy.optimize import minimize
-from scipy.signal import fftconvolve, lfilter
-from scipy.stats import kurtosis
 
-from jpji_bids.decomposition.reduction import covariance, project
+from jpji_bids.decomposition.ica import kurtosis
+from jpji_bids.decomposition.reduction import covariance, project, standardise
 from jpji_bids.parallel.threads import map_on_spare_cores
 
 MAX_DEPTH = 100
@@ -157,7 +156,7 @@ def ar_residual_variance(sequence: np.ndarray) -> float:
             break
         coefficients = np.append(coefficients - partial * coefficients[::-1], partial)
         error *= 1 - partial**2
-    return float(lfilter(np.append(1.0, -coefficients), 1.0, sequence).var(ddof=1))
+    return float(np.convolve(sequence, np.append(1.0, -coefficients))[: len(sequence)].var(ddof=1))
 
 
 def order_by_bic(scores: np.ndarray) -> tuple[int, OrderCurve]:
@@ -231,7 +230,7 @@ def noise_probes(data: np.ndarray) -> np.ndarray:
     variances, axes = np.linalg.eigh(covariance(data))
     maps = project(axes[:, ::-1].T, data, np.float64)
     weak = variances[::-1] <= variances.mean()
-    chosen = np.flatnonzero(weak & (kurtosis(maps, axis=1) < GAUSSIAN_KURTOSIS))
+    chosen = np.flatnonzero(weak & (kurtosis(standardise(maps)) < GAUSSIAN_KURTOSIS))
     if len(chosen) == 0:
         return maps[-PROBES:]
     if len(chosen) >= PROBES:
@@ -254,6 +253,8 @@ def independent_step(probe: np.ndarray, mask: np.ndarray) -> int:
 
 def field_entropy_rate(image: np.ndarray) -> float:
     """Of a stationary Gaussian field, from its Parzen-windowed spectrum."""
+    from scipy.signal import fftconvolve  # slow to import
+
     image = image / image.std(ddof=1)
     products = fftconvolve(image, np.flip(image))
     for axis, length in enumerate(image.shape):
