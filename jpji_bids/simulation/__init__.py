@@ -3,8 +3,7 @@
 The names in `__all__` are public, and docs/simulation.md describes them.
 """
 
-from jpji_bids.simulation.design import Design
 from jpji_bids.simulation.scores import Scores, score
-from jpji_bids.simulation.study import Study, simulate
+from jpji_bids.simulation.study import Design, Study, simulate
 
 __all__ = ["Design", "Scores", "Study", "score", "simulate"]

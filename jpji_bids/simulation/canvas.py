@@ -1,9 +1,6 @@
-"""The grids that sources are drawn on.
+"""What sources are drawn on: a slice, a brain, or the cortex with a few subcortical structures."""
 
-The cortex, and for CIFTI a few subcortical structures, as a canvas.
-"""
-
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from pathlib import Path
@@ -17,6 +14,7 @@ from jpji_bids.spaces.surface.gifti import Gifti, whole_hemispheres
 from jpji_bids.spaces.surface.meshes import from_files, fsaverage5
 from jpji_bids.spaces.surface.models import BrainModels, Structure
 from jpji_bids.spaces.surface.standard import DENSITIES, medial_wall
+from jpji_bids.spaces.volume import Volume
 from jpji_bids.spaces.volume.smoothing import FWHM_PER_SIGMA
 
 SLICE_WIDTH = 192.0  # mm
@@ -24,6 +22,14 @@ SLICE_WIDTH = 192.0  # mm
 MNI_ORIGIN = np.array([-96.0, -132.0, -78.0])
 MNI_EXTENT = np.array([192.0, 228.0, 192.0])
 BRAIN_LEVEL = 0.2  # of the template's brightest voxel
+MNI_CODE = 4  # in a NIfTI header
+# Ellipsoids in about the right places of the right hemisphere: their centres and radii, in mm.
+SUBCORTEX = {
+    "THALAMUS": ((12, -18, 7), (10, 16, 10)),
+    "PUTAMEN": ((28, 2, 0), (6, 16, 11)),
+    "CEREBELLUM": ((25, -62, -38), (23, 22, 16)),
+}
+OUTLINE_MM = 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,12 +38,12 @@ class Canvas:
     origin: np.ndarray  # of the first cell, in mm
     voxel_size: float
 
-    @property
+    @cached_property
     def positions(self) -> np.ndarray:
         """voxels x axes, in mm. The first axis runs from left to right, and is 0 at the midline."""
         return self.origin + self.voxel_size * np.argwhere(self.mask)
 
-    @property
+    @cached_property
     def depths(self) -> np.ndarray:
         """Each voxel's distance from the edge of the mask, in mm."""
         return self.voxel_size * distance_transform_edt(self.mask)[self.mask]
@@ -48,7 +54,13 @@ class Canvas:
         affine[: len(self.origin), 3] = self.origin
         return affine
 
+    @property
+    def space(self) -> Volume | Surface:
+        """Which writes its files."""
+        return Volume(self.mask, self.affine, MNI_CODE)
+
     def smooth_noise(self, volumes: int, fwhm: float, rng: np.random.Generator) -> np.ndarray:
+        """Volumes x voxels of white noise, smoothed in space by a Gaussian of `fwhm` mm."""
         sigma = fwhm / FWHM_PER_SIGMA / self.voxel_size
         fields = (rng.standard_normal(self.mask.shape, np.float32) for _ in range(volumes))
         return np.array([gaussian_filter(field, sigma, mode="wrap")[self.mask] for field in fields])
@@ -74,15 +86,6 @@ def brain_canvas(voxel_size: float) -> Canvas:
     return Canvas(binary_fill_holes(brightness > BRAIN_LEVEL * brightness.max()), MNI_ORIGIN, voxel_size)
 
 
-# Ellipsoids in about the right places of the right hemisphere: their centres and radii, in mm.
-SUBCORTEX = {
-    "THALAMUS": ((12, -18, 7), (10, 16, 10)),
-    "PUTAMEN": ((28, 2, 0), (6, 16, 11)),
-    "CEREBELLUM": ((25, -62, -38), (23, 22, 16)),
-}
-OUTLINE_MM = 5.0
-
-
 @dataclass(frozen=True, eq=False)
 class CortexCanvas(Canvas):
     """Its mask is a row of places, as in the files."""
@@ -102,36 +105,37 @@ class CortexCanvas(Canvas):
         depths[brain.mask] = brain.depths
         return map_coordinates(depths, (self.positions - brain.origin).T / OUTLINE_MM, order=1)
 
+    @property
+    def space(self) -> Surface:
+        return self.surface
+
     def smooth_noise(self, volumes: int, fwhm: float, rng: np.random.Generator) -> np.ndarray:
         white = self.surface.filled(rng.standard_normal((volumes, self.surface.size), np.float32))
-        return smoothing.smooth_table(white, self.mask, self.surface.kernel(fwhm / FWHM_PER_SIGMA))[
-            self.mask
-        ].T
+        kernel = self.surface.kernel(fwhm / FWHM_PER_SIGMA)
+        return smoothing.smooth_table(white, self.mask, kernel)[self.mask].T
 
 
 def cortex_canvas(subcortex: bool, voxel_size: float, meshes: Sequence[Path] = ()) -> CortexCanvas:
     """On the fsaverage5 that comes with nilearn, or on the `meshes`."""
     source = from_files("", meshes[:1], meshes[-1:]) if meshes else fsaverage5()
     models = whole_hemispheres(*(len(mesh.points) for mesh in source.load()))
-    size = models.structures[0].mesh_size
     names = {10242: "fsaverage5", 40962: "fsaverage6"} | dict.fromkeys(DENSITIES["fsLR"], "fsLR")
-    template = names.get(size, "custom")
+    template = names.get(models.structures[0].mesh_size, "custom")
     pairs = zip(models.structures, source.load(), strict=True)
-    cortex = [~medial_wall(template, one, mesh) for one, mesh in pairs]
+    cortex = [~medial_wall(template, hemisphere, mesh) for hemisphere, mesh in pairs]
     surface: Surface = Gifti(np.concatenate(cortex), models, source)
     if subcortex:
         grid = Canvas(np.ones((MNI_EXTENT // voxel_size + 1).astype(int), bool), MNI_ORIGIN, voxel_size)
         kept = zip(models.structures, cortex, strict=True)
-        sheets = [Structure(one.name, np.flatnonzero(own), one.mesh_size) for one, own in kept]
-        models = BrainModels((*sheets, *ellipsoids(grid)), grid.mask.shape, grid.affine)
+        sheets = [Structure(whole.name, np.flatnonzero(mask), whole.mesh_size) for whole, mask in kept]
+        models = BrainModels((*sheets, *_ellipsoids(grid)), grid.mask.shape, grid.affine)
         surface = Cifti(np.ones(models.size, bool), models, source)
     return CortexCanvas(surface.mask, MNI_ORIGIN, voxel_size, surface, template)
 
 
-def ellipsoids(grid: Canvas) -> list[Structure]:
-    cells, positions, structures = np.argwhere(grid.mask), grid.positions, []
+def _ellipsoids(grid: Canvas) -> Iterator[Structure]:
     for name, (centre, radii) in SUBCORTEX.items():
         for side, mirror in (("LEFT", [-1, 1, 1]), ("RIGHT", [1, 1, 1])):
-            inside = cells[np.linalg.norm((positions * mirror - centre) / radii, axis=1) < 1]
-            structures += [Structure(f"{name}_{side}", inside[np.lexsort(inside.T)])] if len(inside) else []
-    return structures
+            is_inside = np.linalg.norm((grid.positions * mirror - centre) / radii, axis=1) < 1
+            if len(voxels := np.argwhere(grid.mask)[is_inside]):
+                yield Structure(f"{name}_{side}", voxels[np.lexsort(voxels.T)])

@@ -13,7 +13,9 @@ from jpji_bids._version import __version__
 from jpji_bids.cli import exit_code_of
 from jpji_bids.errors import UsageError, listed
 from jpji_bids.parser import Parser, number
-from jpji_bids.simulation.design import FEWEST_VOLUMES, VOXEL_SIZES, Design
+from jpji_bids.simulation.layout import TRUTH, write_study
+from jpji_bids.simulation.scores import compare_with_truth
+from jpji_bids.simulation.study import FEWEST_VOLUMES, VOXEL_SIZES, Design
 
 PARTIAL_HELP = """one partial source for each WHO: a group (patient), shares of groups
 (patient=0.8,control=0.2), a share of everyone (all=0.3) or participants' numbers (1-5,9).
@@ -54,10 +56,7 @@ def build_parser() -> Parser:
     add("--volumes", type=number(int, FEWEST_VOLUMES), metavar="N", help="in a run" + shown)
     add("--repetition-time", type=float, metavar="S", help="default: %(default)s")
     add(
-        "--voxel-size",
-        type=float,
-        metavar="MM",
-        help=f"default: {VOXEL_SIZES['brain']}; in CIFTI {VOXEL_SIZES['cifti']}",
+        "--voxel-size", type=float, metavar="MM", help="default: {brain}; CIFTI {cifti}".format(**VOXEL_SIZES)
     )
     add("--task", action="store_true", help="write block events, and let source 0 follow them")
     add("--snr-db", type=number(float, -100, 100, "none"), metavar="DB", help="or none for no noise" + shown)
@@ -73,26 +72,23 @@ def build_parser() -> Parser:
 
 def run(arguments: Sequence[str]) -> None:
     options = build_parser().parse(arguments)
-    folder, seed = options["study_dir"].expanduser(), options["random_seed"]
+    folder = options["study_dir"].expanduser()
     if options["compare"]:
-        from jpji_bids.simulation.comparison import compare
-
-        print(compare(folder, options["compare"].expanduser()))
+        print(compare_with_truth(folder, options["compare"].expanduser()))
         return
-    from jpji_bids.simulation.layout import TRUTH, write_study
-
-    options["space"], meshes = FORMATS[options["format"]], [path.expanduser() for path in options["surfaces"]]
+    options["space"] = FORMATS[options["format"]]
+    meshes = [path.expanduser() for path in options["surfaces"]]
     if meshes and options["format"] == "nifti":
         raise UsageError("--surfaces needs --format cifti or --format gifti.")
     groups = assign_groups(options["groups"], options["datasets"])
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(options["random_seed"])
     who = options["who"]
     if who is None:
         who = [name for name in options["groups"] if 2 <= groups.count(name) < len(groups)]
     options["partial"] = [members_of(text, groups, rng) for text in who]
     try:
         design = Design(**{field.name: options[field.name] for field in fields(Design)})
-        write_study(folder, design, groups, options["runs"], seed, meshes)
+        write_study(folder, design, groups, options["runs"], options["random_seed"], meshes)
     except ValueError as error:
         raise UsageError(str(error)) from error
     log.info("The study is in %s, and what was planted is in %s.", folder, folder / TRUTH)

@@ -2,12 +2,11 @@
 
 import shlex
 import sys
+from argparse import ArgumentParser
 from collections.abc import Sequence
 from pathlib import Path
 
 from jpji_bids import cli
-from jpji_bids.errors import UsageError
-from jpji_bids.parser import Parser
 from jpji_bids.simulation import cli as simulator
 from jpji_bids.simulation.layout import TRUTH
 
@@ -19,33 +18,26 @@ STUDY = shlex.split(
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    parser = Parser(
-        prog="python -m jpji_bids.simulation.demo", description="Analyse a small simulated study."
-    )
+    parser = ArgumentParser("python -m jpji_bids.simulation.demo", description="Analyse a simulated study.")
     parser.add_argument("folder", type=Path, nargs="?", default="demo", help="default: %(default)s")
-    try:
-        folder = parser.parse(sys.argv[1:] if arguments is None else arguments)["folder"]
-    except UsageError as error:
-        print(error, file=sys.stderr)
-        return error.exit_code
-    study, output = folder / "study", folder / "output"
-    steps = [
-        ("jpji-simulate", simulator.main, [str(study), *STUDY]),
-        ("jpji-bids", cli.main, [str(study), str(output), "participant"]),
-        ("jpji-bids", cli.main, [str(study), str(output), "group", "--group-column", "group"]),
+    folder = parser.parse_args(arguments).folder
+    study, output = (str(folder / name) for name in ("study", "output"))
+    commands = [
+        ["jpji-simulate", study, *STUDY],
+        ["jpji-bids", study, output, "participant"],
+        ["jpji-bids", study, output, "group", "--group-column", "group"],
+        ["jpji-simulate", study, "--compare", output],
     ]
-    if (study / TRUTH / "design.json").exists():
+    if Path(study, TRUTH, "design.json").exists():
         print(f"{study} is already simulated.")
-        del steps[0]
-    for name, command, options in steps:
-        print(f"\n$ {name} {shlex.join(options)}", flush=True)
-        if code := command(options):
+        del commands[0]
+    for command in commands:
+        print(f"\n$ {shlex.join(command)}", flush=True)
+        program = cli if command[0] == "jpji-bids" else simulator
+        if code := program.main(command[1:]):
             return code
-    print(f"\n$ jpji-simulate {shlex.join([str(study), '--compare', str(output)])}", flush=True)
-    code = simulator.main([str(study), "--compare", str(output)])
-    for report in (output / "group").glob("*_report.html"):
-        print(f"\nOpen the report: {report}")
-    return code
+    print(f"\nOpen the report: {next(Path(output).glob('group/*_report.html'))}")
+    return 0
 
 
 if __name__ == "__main__":

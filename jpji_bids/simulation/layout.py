@@ -1,4 +1,4 @@
-"""A simulated study on disk, laid out as fMRIPrep would, with its truth under sourcedata/."""
+"""A simulated study on disk, with artefacts and confounds, as fMRIPrep lays it out, and its truth."""
 
 import logging
 import shutil
@@ -10,22 +10,18 @@ import numpy as np
 import pandas as pd
 
 from jpji_bids._version import __version__
+from jpji_bids.decomposition.reduction import standardise
 from jpji_bids.errors import UsageError
-from jpji_bids.files.names import files_of
+from jpji_bids.files.names import files_of, sidecar_of
 from jpji_bids.files.writing import Transaction, transaction, writing_to
+from jpji_bids.inputs.confounds import HEAD_RADIUS_MM, MOTION_COLUMNS, TISSUE_COLUMNS
 from jpji_bids.outputs.paths import Outputs
-from jpji_bids.simulation import nuisance
 from jpji_bids.simulation.canvas import Canvas, CortexCanvas
-from jpji_bids.simulation.design import Design
-from jpji_bids.simulation.scores import type_of
-from jpji_bids.simulation.sources import render_blobs, task_blocks
-from jpji_bids.simulation.study import canvas_of, draw_all_sources, draw_maps, draw_mixing, observe
-from jpji_bids.spaces.surface.cifti import Cifti
-from jpji_bids.spaces.volume import Volume
+from jpji_bids.simulation.sources import draw_sources, render_blobs, task_blocks
+from jpji_bids.simulation.study import Design, canvas_of, draw_maps, draw_mixing, observe, source_type
 
 GENERATOR = "jpji-simulate"
 SPACE = "space-MNI152NLin2009cAsym"
-MNI_CODE = 4  # in a NIfTI header
 TRUTH = Path("sourcedata", "truth")  # BIDS tools do not look in sourcedata/
 TRUTH_COLUMNS = {
     "participant_id": "The participant.",
@@ -37,6 +33,14 @@ TRUTH_COLUMNS = {
     "type": "joint, partial or individual.",
     "trial_type": "Source 0 follows the active blocks, and no source follows the control blocks.",
 }
+BASELINE = 800.0
+FLUCTUATION = 8.0  # the s.d. of sources and noise together: 1% of the baseline
+DRIFT = 12.0  # over a run
+MOTION_STEP = 0.04  # mm, at the edge of the head
+MOTION_GAIN = 60.0  # per mm, at the edge of the head
+TISSUE_GAIN = 4.0
+EDGE_DECAY_MM = 8.0
+COSINE_CUTOFF = 1 / 128  # Hz, as in fMRIPrep
 
 log = logging.getLogger(__name__)
 
@@ -54,125 +58,102 @@ def write_study(
         if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
             raise UsageError(f"{folder} is not empty, and nothing is overwritten: choose a new folder.")
         folder.mkdir(parents=True, exist_ok=True)
+    width = max(2, len(str(design.datasets)))
+    people = {f"sub-{number:0{width}d}": group for number, group in enumerate(groups, 1)}
     try:
-        write_files(folder, design, groups, runs, seed, meshes)
+        _write_files(folder, design, people, runs, seed, meshes)
     except BaseException:  # half a study would pass for a smaller one
-        for name in [*participant_ids(design.datasets), TRUTH.parts[0]]:
+        for name in [*people, TRUTH.parts[0]]:
             shutil.rmtree(folder / name, ignore_errors=True)
         raise
 
 
-def participant_ids(count: int) -> list[str]:
-    return [f"sub-{number:0{max(2, len(str(count)))}d}" for number in range(1, count + 1)]
-
-
-def write_files(
-    folder: Path, design: Design, groups: Sequence[str], runs: int, seed: int, meshes: Sequence[Path]
+def _write_files(
+    folder: Path, design: Design, people: dict[str, str], runs: int, seed: int, meshes: Sequence[Path]
 ) -> None:
     rng, noise_rng = np.random.default_rng(seed).spawn(2)
-    space, names = canvas_of(design, meshes), participant_ids(design.datasets)
-    places = space.surface if isinstance(space, CortexCanvas) else volume_of(space)
-    truth = Outputs(folder / TRUTH, "", places.extension)
-    sources = draw_all_sources(design, space, rng)
-    for k, (name, ids) in enumerate(zip(names, design.source_ids, strict=True)):
-        maps = draw_maps([sources[source] for source in ids], design, space, rng)
+    canvas = canvas_of(design, meshes)
+    truth = Outputs(folder / TRUTH, "", canvas.space.extension)
+    sources = draw_sources(1 + max(map(max, design.source_ids)), canvas, rng)
+    rows = []
+    for number, (name, ids) in enumerate(zip(people, design.source_ids, strict=True), 1):
+        maps = draw_maps([sources[source] for source in ids], design, canvas, rng)
         with transaction() as files:
-            places.write(files, replace(truth, prefix=name).named("components"), maps)
+            canvas.space.write(files, replace(truth, prefix=name).named("components"), maps)
             for run in range(runs):
-                prefix = f"{name}_task-{task_name(design)}" + (f"_run-{run + 1}" if runs > 1 else "")
+                prefix = f"{name}_task-{_task_name(design)}" + (f"_run-{run + 1}" if runs > 1 else "")
                 mixing = draw_mixing(ids, design, rng)
-                mixture = observe(mixing, maps, design, space, noise_rng)
-                write_run(files, folder / name / "func" / prefix, mixture, design, space, noise_rng)
+                mixture = observe(mixing, maps, design, canvas, noise_rng)
+                _write_run(files, folder / name / "func" / prefix, mixture, design, canvas, noise_rng)
                 courses = pd.DataFrame(mixing, columns=[f"source_{source}" for source in ids])
                 described = dict.fromkeys(courses, "This source's true time course.")
                 files.table(folder / TRUTH / f"{prefix}_mixing.tsv", courses, described)
-        log.info("[%d/%d] %s: %d sources", k + 1, len(names), name, len(ids))
+        rows += [(name, component, source) for component, source in enumerate(ids)]
+        log.info("[%d/%d] %s: %d sources", number, len(people), name, len(ids))
+    membership = pd.DataFrame(rows, columns=["participant_id", "component", "source"])
+    n_holders = membership.groupby("source")["source"].transform("size")
+    membership["type"] = [source_type(count, design.datasets) for count in n_holders]
+    participants = pd.DataFrame(people.items(), columns=["participant_id", "group"])
+    participants["age"] = rng.integers(20, 66, len(people))
+    participants["sex"] = rng.permutation(np.resize(["F", "M"], len(people)))
     with transaction() as files:
         if shared := sources[: design.joint + len(design.partial)]:
-            maps = np.array([render_blobs(blobs, space.positions) for blobs in shared])
-            places.write(files, truth.named("components"), maps)
-        files.table(folder / TRUTH / "membership.tsv", membership_table(design), TRUTH_COLUMNS)
-        files.table(folder / "participants.tsv", participants_table(groups, rng), TRUTH_COLUMNS)
-        if meshes and isinstance(space, CortexCanvas) and space.surface.source:
-            path = folder / f"hemi-L_space-{space.template}_midthickness.surf.gii"
-            space.surface.write_mesh(files, path)
-        describe(files, folder, design, runs, seed)
+            maps = np.array([render_blobs(blobs, canvas.positions) for blobs in shared])
+            canvas.space.write(files, truth.named("components"), maps)
+        files.table(folder / TRUTH / "membership.tsv", membership, TRUTH_COLUMNS)
+        files.table(folder / "participants.tsv", participants, TRUTH_COLUMNS)
+        if meshes and isinstance(canvas, CortexCanvas):
+            canvas.surface.write_mesh(files, folder / f"hemi-L_space-{canvas.template}_midthickness.surf.gii")
+        _describe_study(files, folder, design, runs, seed)
 
 
-def volume_of(space: Canvas) -> Volume:
-    return Volume(space.mask, space.affine, MNI_CODE)
-
-
-def surface_run_name(space: CortexCanvas) -> str:
-    if isinstance(space.surface, Cifti):
-        return f"space-{space.template}_den-{space.mask.size / 1000:.0f}k_bold.dtseries.nii"
-    return f"hemi-L_space-{space.template}_bold.func.gii"
-
-
-def task_name(design: Design) -> str:
+def _task_name(design: Design) -> str:
     return "blocks" if design.task else "rest"
 
 
-def write_run(
+def _write_run(
     files: Transaction,
     prefix: Path,
-    mixture: np.ndarray,
+    data: np.ndarray,
     design: Design,
-    space: Canvas,
+    canvas: Canvas,
     rng: np.random.Generator,
 ) -> None:
-    def named(ending: str) -> Path:
-        return prefix.with_name(f"{prefix.name}_{ending}")
-
-    bold, confounds = nuisance.record(mixture, space, design.repetition_time, rng)
-    sidecar = {"RepetitionTime": design.repetition_time, "SkullStripped": True, "TaskName": task_name(design)}
-    if isinstance(space, CortexCanvas):
-        path = named(surface_run_name(space))
-        space.surface.write_series(files, path, bold, design.repetition_time)
-        for own in files_of(path):
-            files.json(own.with_name(own.name.partition(".")[0] + ".json"), sidecar)
+    if not isinstance(canvas, CortexCanvas):
+        path = Path(f"{prefix}_{SPACE}_desc-preproc_bold.nii.gz")
+        mask = Path(f"{prefix}_{SPACE}_desc-brain_mask.nii.gz")
+        canvas.space.write(files, mask, np.ones(canvas.space.size, bool))
+        files.json(sidecar_of(mask), {"Type": "Brain"})
+    elif design.space == "cifti":
+        path = Path(f"{prefix}_space-{canvas.template}_den-{canvas.mask.size / 1000:.0f}k_bold.dtseries.nii")
     else:
-        volume = volume_of(space)
-        volume.write_series(files, named(f"{SPACE}_desc-preproc_bold.nii.gz"), bold, design.repetition_time)
-        files.json(named(f"{SPACE}_desc-preproc_bold.json"), sidecar)
-        volume.write(files, named(f"{SPACE}_desc-brain_mask.nii.gz"), np.ones(volume.size, bool))
-        files.json(named(f"{SPACE}_desc-brain_mask.json"), {"Type": "Brain"})
-    text = confounds.to_csv(sep="\t", index=False, na_rep="n/a", float_format="%.12g", lineterminator="\n")
-    files.text(named("desc-confounds_timeseries.tsv"), text)
+        path = Path(f"{prefix}_hemi-L_space-{canvas.template}_bold.func.gii")
+    bold, confounds = _add_artefacts(data, canvas, design.repetition_time, rng)
+    canvas.space.write_series(files, path, bold, design.repetition_time)
+    sidecar = {
+        "RepetitionTime": design.repetition_time,
+        "SkullStripped": True,
+        "TaskName": _task_name(design),
+    }
+    for file in files_of(path):
+        files.json(file.with_name(file.name.partition(".")[0] + ".json"), sidecar)
+    path = Path(f"{prefix}_desc-confounds_timeseries.tsv")
+    files.text(path, confounds.to_csv(sep="\t", index=False, na_rep="n/a", float_format="%.12g"))
     compcor = {"Method": "aCompCor", "Mask": "combined", "Retained": True}
-    described = dict.fromkeys(confounds.filter(like="comp_cor"), compcor)
-    files.json(named("desc-confounds_timeseries.json"), described)
+    files.json(sidecar_of(path), dict.fromkeys(confounds.filter(like="comp_cor"), compcor))
     if design.task:
         blocks = task_blocks(design.volumes * design.repetition_time)
         events = pd.DataFrame(blocks, columns=["onset", "duration", "trial_type"])
-        files.text(named("events.tsv"), events.to_csv(sep="\t", index=False, lineterminator="\n"))
-        files.json(named("events.json"), {"trial_type": {"Description": TRUTH_COLUMNS["trial_type"]}})
+        files.text(Path(f"{prefix}_events.tsv"), events.to_csv(sep="\t", index=False))
+        files.json(
+            Path(f"{prefix}_events.json"), {"trial_type": {"Description": TRUTH_COLUMNS["trial_type"]}}
+        )
 
 
-def membership_table(design: Design) -> pd.DataFrame:
-    people = zip(participant_ids(design.datasets), design.source_ids, strict=True)
-    rows = [(name, component, source) for name, ids in people for component, source in enumerate(ids)]
-    table = pd.DataFrame(rows, columns=["participant_id", "component", "source"])
-    held_by = table.groupby("source")["source"].transform("size")
-    return table.assign(type=[type_of(count, design.datasets) for count in held_by])
-
-
-def participants_table(groups: Sequence[str], rng: np.random.Generator) -> pd.DataFrame:
-    count = len(groups)
-    return pd.DataFrame(
-        {
-            "participant_id": participant_ids(count),
-            "group": groups,
-            "age": rng.integers(20, 66, count),
-            "sex": rng.permutation(np.resize(["F", "M"], count)),
-        }
-    )
-
-
-def describe(files: Transaction, folder: Path, design: Design, runs: int, seed: int) -> None:
+def _describe_study(files: Transaction, folder: Path, design: Design, runs: int, seed: int) -> None:
     recipe = asdict(design) | {"partial": [list(members) for members in design.partial]}
     files.json(folder / TRUTH / "design.json", recipe | {"runs": runs, "random_seed": seed})
-    on_cortex = "*.gii\n*_bold.dtseries.nii\n*_bold.json\n" * (design.space in ("cifti", "gifti"))
+    on_cortex = "*.gii\n*_bold.dtseries.nii\n*_bold.json\n" if design.space in ("cifti", "gifti") else ""
     files.text(folder / ".bidsignore", "*_timeseries.*\n" + on_cortex)  # as fMRIPrep has it
     files.text(
         folder / "README",
@@ -186,3 +167,53 @@ def describe(files: Transaction, folder: Path, design: Design, runs: int, seed: 
         "GeneratedBy": [{"Name": GENERATOR, "Version": __version__}],
     }
     files.json(folder / "dataset_description.json", description)
+
+
+def _add_artefacts(
+    mixture: np.ndarray, canvas: Canvas, repetition_time: float, rng: np.random.Generator
+) -> tuple[np.ndarray, pd.DataFrame]:
+    """A run's BOLD, as time x voxels, and its confounds. They and a linear trend explain all nuisance."""
+    volumes = len(mixture)
+    offsets = canvas.positions - canvas.positions.mean(axis=0)
+    outward = offsets / np.linalg.norm(offsets, axis=1, keepdims=True).clip(1e-9)
+    edge = np.exp(-canvas.depths / EDGE_DECAY_MM)
+
+    # A movement brightens one side of the head and darkens the other; a rotation does so by quadrants.
+    motion = MOTION_STEP * _autoregressive(volumes, len(MOTION_COLUMNS), 0.95, rng)
+    motion_maps = edge * np.concatenate([outward.T, (outward * np.roll(outward, 1, axis=1)).T])
+    tissue = TISSUE_GAIN * standardise(_autoregressive(volumes, len(TISSUE_COLUMNS), 0.5, rng).T).T
+    tissue_maps = np.array([1 - edge, edge])
+    drift = DRIFT * np.outer(np.linspace(-0.5, 0.5, volumes), 1 + outward @ rng.normal(0, 0.5, 3))
+
+    bold = BASELINE * (1 - 0.3 * edge) + mixture * (FLUCTUATION / mixture.std())
+    bold += drift + MOTION_GAIN * motion @ motion_maps + tissue @ tissue_maps
+    return bold.astype(np.float32), _confounds_table(bold, motion, tissue, repetition_time)
+
+
+def _autoregressive(volumes: int, count: int, memory: float, rng: np.random.Generator) -> np.ndarray:
+    """Volumes x count of AR(1) series."""
+    series = rng.standard_normal((volumes, count))
+    for volume in range(1, volumes):
+        series[volume] += memory * series[volume - 1]
+    return series
+
+
+def _confounds_table(
+    bold: np.ndarray, motion: np.ndarray, tissue: np.ndarray, repetition_time: float
+) -> pd.DataFrame:
+    """`motion` is in mm at the edge of the head; the table has rotations in radians."""
+    signals = pd.DataFrame(motion / np.repeat([1, HEAD_RADIUS_MM], 3), columns=list(MOTION_COLUMNS))
+    signals[list(TISSUE_COLUMNS)] = BASELINE + tissue
+    signals["global_signal"] = bold.mean(axis=1)
+    steps = signals.diff().add_suffix("_derivative1")
+    squares = [(terms**2).add_suffix("_power2") for terms in (signals, steps)]
+    table = pd.concat([signals, steps, *squares], axis=1)
+    table["framewise_displacement"] = np.append(np.nan, np.abs(np.diff(motion, axis=0)).sum(axis=1))
+    table["dvars"] = np.append(np.nan, np.sqrt(np.mean(np.diff(bold, axis=0) ** 2, axis=1)))
+    table["std_dvars"] = table["dvars"] / table["dvars"].median()
+    for index, component in enumerate(np.linalg.svd(tissue, full_matrices=False)[0].T):
+        table[f"a_comp_cor_{index:02d}"] = component
+    position = (np.arange(len(bold)) + 0.5) / len(bold)
+    for index in range(int(2 * len(bold) * repetition_time * COSINE_CUTOFF)):
+        table[f"cosine{index:02d}"] = np.sqrt(2 / len(bold)) * np.cos(np.pi * (index + 1) * position)
+    return table

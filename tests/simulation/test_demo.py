@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from jpji_bids.simulation import demo
-from jpji_bids.simulation.comparison import compare
+from jpji_bids.simulation.scores import compare_with_truth
 
 
 @pytest.fixture(scope="module")
@@ -34,7 +34,7 @@ def test_a_wrong_membership_is_shown_as_wrong(finished, tmp_path):
     table = pd.read_csv(path, sep="\t")
     table.loc[table.index[(table["type"] == "joint")][0], "type"] = "individual"
     table.to_csv(path, sep="\t", index=False)
-    text = compare(finished[0] / "study", output)
+    text = compare_with_truth(finished[0] / "study", output)
     assert "partial: 9/10 control, 10/10 patient" in text
     assert "21 individual" in text
     assert "joint NO, partial NO, individual NO" in text

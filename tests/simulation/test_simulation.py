@@ -51,10 +51,10 @@ def test_time_courses_are_slow_like_bold():
 
 
 def test_shift_and_spread_have_the_stated_sizes():
-    rng, design = np.random.default_rng(0), Design(shift=2, spread=0.1)
+    rng = np.random.default_rng(0)
     blob = Blobs(np.zeros((1, 2)), np.eye(2)[None] / 8, np.ones(1))
     positions = slice_canvas(3).positions
-    maps = np.array([render_blobs(vary(blob, design, rng), positions) for _ in range(300)])
+    maps = np.array([render_blobs(vary(blob, 2, 0, 0.1, rng), positions) for _ in range(300)])
     maps -= maps.min(axis=1, keepdims=True)
     np.testing.assert_allclose((maps @ positions / maps.sum(axis=1, keepdims=True)).std(axis=0), 2, rtol=0.15)
     areas = maps.sum(axis=1) / maps.max(axis=1)

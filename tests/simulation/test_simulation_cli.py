@@ -97,7 +97,7 @@ def test_an_interrupted_study_leaves_nothing(tmp_path, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(layout, "participants_table", interrupt)
+    monkeypatch.setattr(layout, "_describe_study", interrupt)
     assert main([str(tmp_path), *SMALL]) == 130
     assert not list(tmp_path.iterdir())
 
