@@ -73,13 +73,6 @@ def source_flags(sources: pd.DataFrame, edge_voxels: float) -> list[str | None]:
     return [", ".join(row.index[row]) or None for _, row in pd.DataFrame(flags).iterrows()]
 
 
-def dataset_flags(datasets: pd.DataFrame, has_no_room: np.ndarray, outliers: pd.DataFrame) -> list:
-    table = pd.DataFrame({"order": has_no_room, "motion": datasets["mean_fd"] > 0.5})
-    table = table.assign(coverage=datasets["mask_coverage"] < 0.9, censored=datasets["volumes_kept"] < 0.5)
-    table = table.join(outliers)
-    return [", ".join(table.columns[row]) or None for row in table.to_numpy(bool)]
-
-
 def edge_shares(maps: np.ndarray, edge: np.ndarray) -> np.ndarray:
     """The share of each row's sum of squares, in sources x voxels, that lies in the `edge` voxels."""
     return (maps[:, edge] ** 2).sum(axis=1) / (maps**2).sum(axis=1)

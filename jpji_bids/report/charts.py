@@ -66,11 +66,6 @@ class Chart:
         x, y = np.broadcast_arrays(x, y)
         self.lines.append(Line(x, y, colour, width, dashed))
 
-    def add_axis(self, axis: "Axis") -> None:
-        for x, text in axis.ticks():
-            self.line(x, [0, self.height], RULE)
-            self.texts.append(Text(x, self.height + 9, text))
-
 
 @dataclass(frozen=True)
 class Axis:
@@ -81,19 +76,22 @@ class Axis:
     def percent(self, values: ArrayLike) -> np.ndarray:
         return 100 * (np.asarray(values, float) - self.low) / (self.high - self.low)
 
+    def heights(self, values: ArrayLike) -> np.ndarray:
+        return PLOT_PIXELS * (1 - self.percent(values) / 100)
+
     def ticks(self) -> list[tuple[float, str]]:
         power = 10 ** np.floor(np.log10((self.high - self.low) / 5))
         step = next(size for size in power * np.array([1, 2, 5, 10]) if (self.high - self.low) / size <= 6)
         values = step * np.arange(np.ceil(self.low / step - 1e-9), np.floor(self.high / step + 1e-9) + 1)
-        return [(float(self.percent(value)), number_text(value, "z.6g")) for value in values]
+        return [(value, number_text(value, "z.6g")) for value in values]
 
 
 def axis_for(title: str, values: ArrayLike, from_zero: bool = False, whole: bool = False) -> Axis:
     """With room for the values. The ticks of an axis of `whole` numbers are whole."""
-    values = np.asarray(values, float)
-    low, high = 0.0 if from_zero else float(np.nanmin(values)), float(np.nanmax(values))
+    low = 0.0 if from_zero else float(np.nanmin(values))
+    high = float(np.nanmax(values))
     margin = 0.04 * (high - low) or 0.5
-    return Axis(title, low if from_zero else low - margin, max(high + margin, low + 5 * whole))
+    return Axis(title, low if from_zero else low - margin, max(high + margin, low + 5 if whole else low))
 
 
 def wrapped(text: str, letters: int, most_lines: int) -> str:
@@ -106,22 +104,24 @@ def wrapped(text: str, letters: int, most_lines: int) -> str:
     return "\n".join(lines)
 
 
-def line_chart(x: Axis, y: Axis, xs: ArrayLike, ys: ArrayLike, mark: float | None = None) -> Chart:
-    """`mark` is the place of a dashed line."""
-    chart, across, down = _plot(x, y), x.percent(xs), _heights(y, ys)
+def line_chart(x_title: str, xs: ArrayLike, y: Axis, ys: ArrayLike, mark: int | None = None) -> Chart:
+    """The x axis starts at zero. `mark` is the place of a dashed line."""
+    x = axis_for(x_title, np.append(xs, mark or 0), from_zero=True, whole=np.asarray(xs).dtype.kind == "i")
+    chart = _two_axes(x, y)
     if mark is not None:
         chart.line(x.percent(mark), [0, PLOT_PIXELS], MARK, dashed=True)
-    chart.line(across, down, INK, 1.6)
-    if len(across) < 30:
-        chart.dots.append(Dots(across, down, INK))
+    chart.line(x.percent(xs), y.heights(ys), INK, 1.6)
+    if np.size(xs) < 30:
+        chart.dots.append(Dots(x.percent(xs), y.heights(ys), INK))
     return chart
 
 
 def scatter_chart(x_title: str, y_title: str, xs: np.ndarray, ys: np.ndarray, groups: Groups) -> Chart:
-    x, y = axis_for(x_title, xs), axis_for(y_title, ys)
-    chart = _plot(x, y)
+    x = axis_for(x_title, xs)
+    y = axis_for(y_title, ys)
+    chart = _two_axes(x, y)
     for name, (members, colour) in groups.items():
-        chart.dots.append(Dots(x.percent(xs[members]), _heights(y, ys[members]), colour))
+        chart.dots.append(Dots(x.percent(xs[members]), y.heights(ys[members]), colour))
         chart.keys.append((f"{name} (n\xa0=\xa0{members.sum()})", colour))
     return chart
 
@@ -132,8 +132,8 @@ def dot_chart(x: Axis, values: np.ndarray, groups: Groups, filled: np.ndarray | 
     known = {name: rows[np.argsort(values[rows])] for name, rows in known.items() if len(rows)}
     is_large = any(len(rows) > 60 for rows in known.values())
     names = [f"{name} (n\xa0=\xa0{len(rows)})" for name, rows in known.items()]
-    chart, middles = _rows(x.title, names, 44 if is_large else 28)
-    chart.add_axis(x)
+    chart, middles = _named_rows(x.title, names, 44 if is_large else 28)
+    _add_x_ticks(chart, x)
     half = chart.height / max(len(known), 1) / 2
     for (name, rows), middle in zip(known.items(), middles, strict=True):
         across = x.percent(values[rows])
@@ -147,7 +147,7 @@ def dot_chart(x: Axis, values: np.ndarray, groups: Groups, filled: np.ndarray | 
 
 def bar_chart(title: str, bars: Sequence[tuple[str, float, str, str]]) -> Chart:
     """Each bar has a name, a length from 0 to 1, a text at its end and a colour."""
-    chart, middles = _rows(title, [name for name, *_ in bars], 20)
+    chart, middles = _named_rows(title, [name for name, *_ in bars], 20)
     for (_, length, text, colour), middle in zip(bars, middles, strict=True):
         chart.line([0, LONGEST_BAR], middle, RULE, 11)
         chart.line([0, LONGEST_BAR * length], middle, colour, 11)
@@ -164,22 +164,23 @@ def signed_bars(title: str, named: Sequence[tuple[str, float]]) -> Chart:
     return bar_chart(title, bars)
 
 
-def _rows(title: str, names: Sequence[str], least_pixels: int) -> tuple[Chart, np.ndarray]:
+def _named_rows(title: str, names: Sequence[str], least_pixels: int) -> tuple[Chart, np.ndarray]:
     """An empty chart, and the middles of its rows."""
     names = [wrapped(name, NAME_LETTERS, NAME_LINES) for name in names]
     pixels = max([least_pixels, *(LINE_PIXELS * (name.count("\n") + 1) + 4 for name in names)])
     return Chart(title, pixels * len(names), names=names), pixels * (np.arange(len(names)) + 0.5)
 
 
-def _plot(x: Axis, y: Axis) -> Chart:
+def _two_axes(x: Axis, y: Axis) -> Chart:
     chart = Chart(x.title, PLOT_PIXELS, y.title)
-    chart.add_axis(x)
-    for share, text in y.ticks():
-        height = PLOT_PIXELS * (1 - share / 100)
-        chart.line([0, 100], height, RULE)
-        chart.texts.append(Text(0, height, text, "end"))
+    _add_x_ticks(chart, x)
+    for value, text in y.ticks():
+        chart.line([0, 100], y.heights(value), RULE)
+        chart.texts.append(Text(0, float(y.heights(value)), text, "end"))
     return chart
 
 
-def _heights(y: Axis, values: ArrayLike) -> np.ndarray:
-    return PLOT_PIXELS * (1 - y.percent(values) / 100)
+def _add_x_ticks(chart: Chart, x: Axis) -> None:
+    for value, text in x.ticks():
+        chart.line(x.percent(value), [0, chart.height], RULE)
+        chart.texts.append(Text(float(x.percent(value)), chart.height + 9, text))

@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,7 @@ from jpji_bids.report.charts import GREY, INK, PALETTE
 from jpji_bids.spaces import open_image
 from jpji_bids.stats.wording import level_words
 
-MOST_SHOWN = 100
+MOST_CARDS = 100  # of sources without a finding
 ENOUGH_DATASETS = 50  # to order the sources by
 FEWEST_DESCRIBED = 3  # people
 EARLIER_STUDY = "an earlier analysis with jpji-bids"
@@ -43,42 +44,27 @@ class ReportData:
     @cached_property
     def sources(self) -> pd.DataFrame:
         """All templates; of sources that were found, not those that only one of several people holds."""
-        table, fewest = self.results.sources, min(2, len(self.cohort.participants))
-        return table if self.results.record.templates else table[table["n_participants"] >= fewest]
+        fewest = 0 if self.results.record.templates else min(2, len(self.cohort.participants))
+        return self.results.sources[self.results.sources["n_participants"] >= fewest]
 
     @cached_property
     def shown(self) -> pd.DataFrame:
         """The most widely held of those and all with a finding, ordered by network, with the noise last."""
         table = self.sources
-        table = table[(np.arange(len(table)) < MOST_SHOWN) | table["source"].isin(self.found_sources)]
+        table = table[(np.arange(len(table)) < MOST_CARDS) | table["source"].isin(self.found_sources)]
         # A name by the peak tells no network. Then, and within a network, what is correlated stands together.
         networks = table["label"].str.replace("^(left|right) |^peak .*", "", regex=True).str.casefold()
-        places = self._places_by_correlation(table["source"].tolist())
+        places = self._dendrogram_places(table["source"].tolist())
         return table.iloc[np.lexsort((places, networks.to_numpy(str), table["kind"] == "noise"))]
 
-    def _places_by_correlation(self, sources: list[int]) -> np.ndarray:
-        """Each source's place among the leaves of a tree of the time courses' mean correlations."""
+    def _dendrogram_places(self, sources: list[int]) -> np.ndarray:
+        """Each source's place among the leaves, by average linkage on the time courses' mean correlations."""
         if len(sources) < 3:
             return np.arange(len(sources))
         datasets = self.cohort.datasets[:: 1 + len(self.cohort.datasets) // ENOUGH_DATASETS]
-        mean = np.mean(
-            [np.nan_to_num(read_matrix(stored.outputs["correlation"])) for stored in datasets], axis=0
-        )
+        mean = np.nan_to_num([read_matrix(stored.outputs["correlation"]) for stored in datasets]).mean(axis=0)
         distances = (1 - mean[np.ix_(sources, sources)])[np.triu_indices(len(sources), 1)].clip(0)
         return np.argsort(leaves_list(linkage(distances, "average", optimal_ordering=True)))
-
-    @cached_property
-    def brain(self) -> Brain | None:
-        space = self.cohort.space
-        return Brain(space, self.cohort.entities.get("space")) if space.located else None
-
-    @cached_property
-    def source_rows(self) -> list[Any]:
-        return list(self.results.sources.itertuples())
-
-    @cached_property
-    def titles(self) -> list[str]:
-        return [f"{row.source} \N{MIDDLE DOT} {row.label}" for row in self.results.sources.itertuples()]
 
     @cached_property
     def featured(self) -> list[int]:
@@ -87,32 +73,40 @@ class ReportData:
         return table["source"][(table["kind"] != "noise") | table["source"].isin(self.found_sources)].tolist()
 
     @cached_property
-    def marked_titles(self) -> list[str]:
-        titles = []
-        for title, row in zip(self.titles, self.source_rows, strict=True):
-            star = "★ " if row.source in self.found_sources else ""
-            titles.append(f"{star}{title} (noise)" if row.kind == "noise" else star + title)
-        return titles
+    def personal(self) -> list[int]:
+        """The sources that only one person's datasets share."""
+        return self.results.sources["source"].drop(self.sources.index).tolist()
+
+    @cached_property
+    def source_rows(self) -> list[Any]:
+        return list(self.results.sources.itertuples())
+
+    @cached_property
+    def titles(self) -> list[str]:
+        return [f"{row.source} \N{MIDDLE DOT} {row.label}" for row in self.source_rows]
+
+    def marked_title(self, source: int) -> str:
+        title = f"★ {self.titles[source]}" if source in self.found_sources else self.titles[source]
+        return f"{title} (noise)" if self.source_rows[source].kind == "noise" else title
 
     @cached_property
     def overruled(self) -> dict[int, dict[str, str]]:
         """By source, the `label` and the `kind` that --labels set."""
-        table = self.results.sources.dropna(subset="overruled")
-        return {
-            int(n): {key: row[key] for key in row["overruled"].split(", ")} for n, row in table.iterrows()
-        }
-
-    @property
-    def decomposition(self) -> str:
-        return self.results.record.decomposition_id
+        rows = self.results.sources.dropna(subset="overruled").iterrows()
+        return {int(n): {key: row[key] for key in row["overruled"].split(", ")} for n, row in rows}
 
     @property
     def templates(self) -> str | None:
-        return in_words(self.results.record.templates)
+        return _in_words(self.results.record.templates)
 
     @property
     def named_from(self) -> str | None:
-        return in_words(self.results.record.labelled_from)
+        return _in_words(self.results.record.labelled_from)
+
+    @cached_property
+    def brain(self) -> Brain | None:
+        space = self.cohort.space
+        return Brain(space, self.cohort.entities.get("space")) if space.located else None
 
     @cached_property
     def column_names(self) -> list[str] | None:
@@ -120,26 +114,11 @@ class ReportData:
         names = self.cohort.space.structures().tolist()
         return names if len(set(names)) > len(names) / 2 else None
 
-    @cached_property
-    def has_anatomy(self) -> bool:
-        return bool((self.results.sources["kind"] == "network").any())
-
     def maps_in(self, path: Path) -> np.ndarray:
         return self.cohort.space.read(open_image(path))
 
-    @cached_property
-    def personal(self) -> list[int]:
-        """The sources that only one person's datasets share."""
-        return self.results.sources["source"].drop(self.sources.index).tolist()
-
-    @cached_property
-    def individual_counts(self) -> dict[str, int]:
-        """By dataset, its components that are no shared source."""
-        return self.results.membership.query("type == 'individual'")["dataset"].value_counts().to_dict()
-
-    @cached_property
-    def likely(self) -> np.ndarray:
-        return self.results.likely
+    def contrast_table(self, label: str, kind: str) -> pd.DataFrame:
+        return read_output_table(self.cohort.outputs.of_contrast(label)[kind])
 
     @cached_property
     def significant(self) -> pd.DataFrame:
@@ -165,36 +144,30 @@ class ReportData:
         return table[table["source"] == source]
 
     @cached_property
-    def held(self) -> np.ndarray:
-        return self.results.decided == 1
-
-    @cached_property
     def groups(self) -> dict[str, tuple[np.ndarray, str]]:
         """The datasets and the colour of each level of the group column."""
-        return {
-            level: ((self.datasets["group"] == level).to_numpy(), PALETTE[n % len(PALETTE)])
-            for n, level in enumerate(self.statistics.levels or ())
-        }
+        colours = zip(self.statistics.levels or (), cycle(PALETTE))
+        return {level: ((self.datasets["group"] == level).to_numpy(), colour) for level, colour in colours}
 
     @cached_property
     def group_rows(self) -> dict[str, tuple[np.ndarray, str]]:
         """For charts: those under their names in words, else the like of each subgroup, else of all."""
-        column, numbers = str(self.statistics.group_column), self.datasets["subgroup"]
-        rows = {level_words(column, level): row for level, row in self.groups.items()} or {
-            f"subgroup {number:.0f}": ((numbers == number).to_numpy(), PALETTE[n % len(PALETTE)])
-            for n, number in enumerate(sorted(set(numbers.dropna())))
-        }
+        rows = {level_words(str(self.statistics.group_column), key): row for key, row in self.groups.items()}
+        if not rows:
+            numbers = self.datasets["subgroup"]
+            for number, colour in zip(sorted(set(numbers.dropna())), cycle(PALETTE)):
+                rows[f"subgroup {number:.0f}"] = (numbers == number).to_numpy(), colour
         if not rows:
             return {"all datasets": (np.ones(len(self.datasets), bool), INK)}
         rest = ~np.any([members for members, _ in rows.values()], axis=0)
         return rows | ({"(none)": (rest, GREY)} if rest.any() else {})
 
-    @property
+    @cached_property
     def noun(self) -> str:
         return "participant" if len(self.datasets) == len(self.cohort.participants) else "dataset"
 
 
-def in_words(origin: str | None) -> str | None:
+def _in_words(origin: str | None) -> str | None:
     """The records name an earlier study by its ID, which tells a reader nothing."""
     return EARLIER_STUDY if re.fullmatch("the study [0-9a-f]+", origin or "") else origin
 

@@ -1,12 +1,10 @@
-"""The group report.
-
-The report's index of the output files.
-"""
+"""The group report."""
 
 import os
 import zlib
-from collections.abc import Sequence
-from fnmatch import fnmatch
+from collections.abc import Iterator, Sequence
+from functools import partial
+from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -19,20 +17,21 @@ from jpji_bids.files.writing import transaction
 from jpji_bids.outputs.paths import Outputs
 from jpji_bids.outputs.results import Results
 from jpji_bids.outputs.stored import Cohort, read_mixing
-from jpji_bids.quality.measures import SCAN_MEASURES
+from jpji_bids.quality.measures import DATASET_FLAGS, SCAN_MEASURES
 from jpji_bids.report import charts
 from jpji_bids.report.anonymous import anonymous_page
 from jpji_bids.report.data import ReportData, read_report_data
 from jpji_bids.report.findings import EXACT_FITS, Hypothesis, hypotheses_of
-from jpji_bids.report.maps import differences, pattern_maps, source_map
+from jpji_bids.report.maps import pattern_maps, significant_maps, source_map
 from jpji_bids.report.matrices import connectivity_of, states_of
 from jpji_bids.report.membership import membership_of
 from jpji_bids.report.methods import methods_of, overview_of
 from jpji_bids.report.pages import render
-from jpji_bids.report.participant_page import FLAG_MEANINGS, MOST_VOLUMES, TITLES, add_networks
-from jpji_bids.report.tables import Tables, tables_of, write_tables
+from jpji_bids.report.participant_page import MOST_VOLUMES, add_networks
+from jpji_bids.report.tables import write_tables
 from jpji_bids.report.viewer import viewer_data
 
+SCRIPTS = ("viewer", "matrices", "labels")
 # What most readers need, of the dozens that one contrast gives.
 MAIN_FILES = ("findings.tsv", "tests.tsv", "measures.tsv", "sources.tsv", "components.")
 # The first pattern that fits a name describes the file.
@@ -71,7 +70,7 @@ GROUP_FILES = {
     "*stat-effect_statmap.*": "The contrast's effect",
     "*_statmap.*": "The statistic, not thresholded",
 }
-OWN_FILES = {
+DATASET_FILES = {
     "*desc-networks_components.*": "Its own map of every shared source",
     "*desc-networks_mixing.tsv": "Their time courses",
     "*desc-networks_relmat.tsv": "Their correlations",
@@ -81,38 +80,6 @@ OWN_FILES = {
     "*desc-quality_boldmap.*": "Its mean image and its noise image",
     "*desc-quality_timeseries.tsv": "Its global signal, DVARS and movement at each volume",
 }
-
-
-def _described(outputs: Outputs, meanings: dict[str, str], top: Path) -> list[dict[str, Any]]:
-    paths = sorted(path for start in ("desc-", "contrast-") for path in outputs.starting(start))
-    rows = {}
-    for pattern, meaning in meanings.items():
-        for path in paths:
-            if (
-                path not in rows
-                and fnmatch(path.name, pattern)
-                and (path.suffix == ".json") == ("json" in pattern)
-            ):
-                link = f"../{path.relative_to(top).as_posix()}"
-                rows[path] = {
-                    "name": path.name.replace(outputs.start, "", 1),
-                    "link": link,
-                    "meaning": meaning,
-                }
-    return sorted(rows.values(), key=lambda row: row["name"].partition("contrast-")[2].partition("_")[0])
-
-
-def file_index(cohort: Cohort) -> dict[str, list[dict[str, Any]]]:
-    group = _described(cohort.outputs, GROUP_FILES, cohort.output_dir)
-    main = [row for ending in MAIN_FILES for row in group if f"desc-jpji_{ending}" in row["name"]]
-    return {
-        "main": main,
-        "other": [row for row in group if row not in main],
-        "own": _described(cohort.datasets[0].outputs, OWN_FILES, cohort.output_dir),
-    }
-
-
-SCRIPTS = ("viewer", "matrices", "labels")
 
 
 def write_report(
@@ -130,10 +97,7 @@ def write_report(
     analysis = read_report_data(cohort, results)
     add_networks(analysis, cores)
     hypotheses = hypotheses_of(analysis)
-    tables = tables_of(analysis, hypotheses, variables)
-    with transaction() as files:
-        write_tables(files, cohort.outputs, tables)
-    content = page_content(analysis, hypotheses, tables, warnings)
+    content = page_content(analysis, hypotheses, write_tables(analysis, hypotheses, variables), warnings)
     try:
         if with_figures:
             content["figures"] = sorted(_draw_figures(analysis, content))
@@ -144,12 +108,14 @@ def write_report(
 
 
 def page_content(
-    analysis: ReportData, hypotheses: Sequence[Hypothesis], tables: Tables, warnings: Sequence[str]
+    analysis: ReportData, hypotheses: Sequence[Hypothesis], tables: dict, warnings: Sequence[str]
 ) -> dict[str, Any]:
     """What group.html shows. The anonymous page and the figures take their parts from it."""
-    cards, states = _source_cards(analysis), states_of(analysis)
+    cards = list(_source_cards(analysis))
+    states = states_of(analysis)
+    results = analysis.results
     # It changes with whatever the page's menus and marks refer to.
-    stamp = analysis.decomposition + analysis.results.sources.to_csv() + repr(analysis.statistics)
+    stamp = f"{results.record.decomposition_id}{results.sources.to_csv()}{analysis.statistics}"
     return {
         "title": "Who shares which networks",
         "stamp": f"{zlib.crc32(stamp.encode(errors='replace')):08x}",
@@ -166,12 +132,12 @@ def page_content(
         "connectivity": connectivity_of(analysis),
         "states": states,
         "charts": _diagnostic_charts(analysis),
-        "scan_charts": _scan_charts(analysis),
-        "flag_meanings": FLAG_MEANINGS,
+        "scan_charts": dict(_scan_charts(analysis)),
+        "flag_meanings": DATASET_FLAGS,
         "tables": tables,
         "methods": methods_of(analysis, states),
         "figures": [],
-        "files": file_index(analysis.cohort),
+        "files": _file_index(analysis.cohort),
     }
 
 
@@ -186,88 +152,102 @@ def _draw_figures(analysis: ReportData, content: dict[str, Any]) -> list[Path]:
         return write_figures(analysis, content["hypotheses"], content["connectivity"], content["states"])
 
 
-def _source_cards(analysis: ReportData) -> list[dict[str, Any]]:
+def _source_cards(analysis: ReportData) -> Iterator[dict[str, Any]]:
     """For each source: its map, its figures, and where it differs."""
     names = {contrast.label: contrast.name for contrast in analysis.statistics.contrasts}
-    differing = [*differences(analysis), *pattern_maps(analysis)]
-    strengths, types = analysis.results.matrix("strength"), analysis.types.set_index("source")["spatial_type"]
+    differing = [*significant_maps(analysis), *pattern_maps(analysis)]
+    strengths = analysis.results.matrix("strength")
+    is_held = analysis.results.decided == 1
+    types = analysis.types.set_index("source")["spatial_type"]
     tests = analysis.tests[analysis.tests["other_source"].isna() | analysis.tests["finding"].notna()]
-    axis, cards = charts.Axis("strength (filled: holds the source)", 0, 1), []
-    for row in analysis.shown.itertuples():
-        source, held = row.source, analysis.held[:, row.source]
-        card = {
-            "row": row,
+    axis = charts.Axis("strength (filled: holds the source)", 0, 1)
+    for source in analysis.shown["source"].tolist():
+        yield {
+            "row": analysis.source_rows[source],
             "map": source_map(analysis, source),
             "differences": [(names[shown.contrast], shown) for shown in differing if shown.source == source],
             "spatial_type": types.get(source),
-            "strength": charts.dot_chart(axis, strengths[:, source], analysis.group_rows, held),
-            "tests": list(
-                tests[(tests["source"] == source) | (tests["other_source"] == source)].itertuples()
-            ),
-            "features": list(analysis.features[analysis.features["source"] == source].itertuples()),
+            "strength": charts.dot_chart(axis, strengths[:, source], analysis.group_rows, is_held[:, source]),
+            "tests": [*tests[(tests["source"] == source) | (tests["other_source"] == source)].itertuples()],
+            "features": [*analysis.features[analysis.features["source"] == source].itertuples()],
+            **_activity_charts(analysis, source, strengths[:, source], is_held[:, source]),
         }
-        cards.append(card | _activity_charts(analysis, source, strengths[:, source]))
-    return cards
 
 
-def _activity_charts(analysis: ReportData, source: int, strengths: np.ndarray) -> dict[str, Any]:
+def _activity_charts(analysis: ReportData, source: int, strengths: np.ndarray, held: np.ndarray) -> dict:
     """People's time courses cannot be averaged, so it is that of the holder with the median strength."""
     spectrum = analysis.results.spectra[analysis.results.spectra["source"] == source].dropna(subset="power")
     if spectrum.empty:
         return {"spectrum": None}
-    held, amplitudes = analysis.held[:, source], analysis.results.matrix("amplitude")[:, source]
     ranked = [k for k in np.argsort(strengths) if held[k] or not held.any()]
     typical = analysis.cohort.datasets[ranked[len(ranked) // 2]]
     courses = read_mixing(typical.outputs["networks_mixing"], (typical.volumes, len(analysis.results.maps)))
     course = courses[:MOST_VOLUMES, source] / (courses[:, source].std() or 1)
-    volumes, hertz, shares = np.arange(len(course)), spectrum["frequency"], 100 * spectrum["power"]
-    time = charts.axis_for("volume", volumes, from_zero=True, whole=True)
-    size = charts.axis_for(f"In {typical.name}, a typical holder, in standard deviations", course)
-    x, y = charts.axis_for("Hz", hertz, True), charts.axis_for("% of the variance in 0.01 Hz", shares, True)
-    axis = charts.axis_for("amplitude (filled: holds the source)", amplitudes, from_zero=True)
+    course_axis = charts.axis_for(f"In {typical.name}, a typical holder, in standard deviations", course)
+    power_axis = charts.axis_for("% of the variance in 0.01 Hz", 100 * spectrum["power"], from_zero=True)
+    amplitudes = analysis.results.matrix("amplitude")[:, source]
+    amplitude_axis = charts.axis_for("amplitude (filled: holds the source)", amplitudes, from_zero=True)
     return {
-        "course": charts.line_chart(time, size, volumes, course),
-        "spectrum": charts.line_chart(x, y, hertz, shares),
-        "amplitude": charts.dot_chart(axis, amplitudes, analysis.group_rows, held),
+        "course": charts.line_chart("volume", np.arange(len(course)), course_axis, course),
+        "spectrum": charts.line_chart("Hz", spectrum["frequency"], power_axis, 100 * spectrum["power"]),
+        "amplitude": charts.dot_chart(amplitude_axis, amplitudes, analysis.group_rows, held),
     }
 
 
-def _scan_charts(analysis: ReportData) -> dict[str, charts.Chart | None]:
-    """By title; None for a measure that no dataset has. Outliers are drawn hollow."""
-    table, drawn = analysis.datasets, dict[str, charts.Chart | None]()
-    for name, title in TITLES.items():
-        values, drawn[title] = table[name].to_numpy(float), None
-        if np.isfinite(values).any():
-            flagged = table["flags"].fillna("").astype(str).str.contains(rf"\b{SCAN_MEASURES[name].flag}\b")
-            axis = charts.axis_for(title, values[np.isfinite(values)])
-            drawn[title] = charts.dot_chart(axis, values, analysis.group_rows, ~flagged.to_numpy(bool))
-    return drawn
+def _scan_charts(analysis: ReportData) -> Iterator[tuple[str, charts.Chart | None]]:
+    """With their titles; None for a measure that no dataset has. Outliers are drawn hollow."""
+    flags = analysis.datasets["flags"].fillna("").astype(str).str.split(", ")
+    for name, measure in SCAN_MEASURES.items():
+        if measure.title:
+            is_sound = np.array([measure.flag not in raised for raised in flags])
+            yield measure.title, _dots(analysis, analysis.datasets[name], measure.title, is_sound)
+
+
+def _dots(analysis: ReportData, values: pd.Series, title: str, filled: Any = None, **axis: bool) -> Any:
+    """A chart of a value for each dataset, or None if none is known."""
+    numbers = values.to_numpy(float)
+    if not len(known := numbers[np.isfinite(numbers)]):
+        return None
+    return charts.dot_chart(charts.axis_for(title, known, **axis), numbers, analysis.group_rows, filled)
 
 
 def _diagnostic_charts(analysis: ReportData) -> dict[str, charts.Chart | None]:
-    table, record = analysis.datasets, analysis.results.record
-
-    def dots(column: str, title: str, factor: float = 1) -> charts.Chart | None:
-        values = factor * table[column].to_numpy(float)
-        if np.isnan(values).all():
-            return None
-        axis = charts.axis_for(title, values, from_zero=True, whole=column not in ("mean_fd", "quality"))
-        return charts.dot_chart(axis, values, analysis.group_rows)
-
-    repeating = convergence = None
-    if curve := record.source_curve:
-        x = charts.axis_for("maps tried", [0, *curve.tried], from_zero=True, whole=True)
-        y = charts.axis_for("", [0, *curve.repeating], from_zero=True, whole=True)
-        repeating = charts.line_chart(x, y, [0, *curve.tried], [0, *curve.repeating], curve.chosen)
-    if record.changes:
-        iterations, logs = 1 + np.arange(len(record.changes)), np.log10(np.maximum(record.changes, 1e-12))
-        x = charts.axis_for("iteration", iterations, from_zero=True, whole=True)
-        convergence = charts.line_chart(x, charts.axis_for("", logs), iterations, logs)
-    return {
-        "curve": repeating,
-        "orders": dots("model_order", "estimated order"),
-        "quality": dots("quality", "quality; higher is clearer"),
-        "motion": dots("mean_fd", "mean framewise displacement, mm"),
-        "coverage": dots("mask_coverage", "mask coverage, %", 100),
-        "convergence": convergence,
+    table = analysis.datasets
+    dots = partial(_dots, analysis, from_zero=True)
+    drawn = {
+        "orders": dots(table["model_order"], "estimated order", whole=True),
+        "quality": dots(table["quality"], "quality; higher is clearer"),
+        "motion": dots(table["mean_fd"], "mean framewise displacement, mm"),
+        "coverage": dots(100 * table["mask_coverage"], "mask coverage, %"),
+        "curve": None,
+        "convergence": None,
     }
+    if curve := analysis.results.record.source_curve:
+        repeating = [0, *curve.repeating]
+        y = charts.axis_for("", repeating, from_zero=True, whole=True)
+        drawn["curve"] = charts.line_chart("maps tried", [0, *curve.tried], y, repeating, curve.chosen)
+    if changes := analysis.results.record.changes:
+        logs = np.log10(np.maximum(changes, 1e-12))
+        iterations = 1 + np.arange(len(logs))
+        drawn["convergence"] = charts.line_chart("iteration", iterations, charts.axis_for("", logs), logs)
+    return drawn
+
+
+def _file_index(cohort: Cohort) -> dict[str, list[dict[str, str]]]:
+    group = _describe_files(cohort.outputs, GROUP_FILES, cohort.output_dir)
+    main = [row for ending in MAIN_FILES for row in group if f"desc-jpji_{ending}" in row["name"]]
+    return {
+        "main": main,
+        "other": [row for row in group if row not in main],
+        "dataset": _describe_files(cohort.datasets[0].outputs, DATASET_FILES, cohort.output_dir),
+    }
+
+
+def _describe_files(outputs: Outputs, meanings: dict[str, str], top: Path) -> list[dict[str, str]]:
+    paths = sorted([*outputs.starting("desc-"), *outputs.starting("contrast-")])
+    rows: dict[Path, dict[str, str]] = {}
+    for (pattern, meaning), path in product(meanings.items(), paths):
+        if path.match(pattern) and (path.suffix == ".json") == ("json" in pattern):
+            name = path.name.replace(outputs.start, "", 1)
+            rows.setdefault(path, {"name": name, "link": f"../{path.relative_to(top)}", "meaning": meaning})
+    return sorted(rows.values(), key=lambda row: row["name"].partition("contrast-")[2].partition("_")[0])

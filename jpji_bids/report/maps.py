@@ -6,18 +6,19 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from PIL.Image import Image
 
 from jpji_bids.errors import counted
 from jpji_bids.outputs.statistics import ContrastRecord
 from jpji_bids.report import charts
-from jpji_bids.report.brain import Brain, Cuts, limits_of
+from jpji_bids.report.brain import Brain, Cuts, View
 from jpji_bids.report.data import ReportData
 from jpji_bids.report.pages import data_uri
 
 MOST_ON_THE_PAGE = 80  # differences
 MOST_BARS = 6  # parcels
 MOST_CARRIERS = 3
-SHOWN_T = 2.0  # in the map of a pattern, where no voxel need be significant
+SHOWN_Z = 2.0  # also for t in the map of a pattern, where no voxel need be significant
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,29 +45,23 @@ class Map:
     def thresholded(self) -> np.ndarray:
         return self.values * self.shown
 
-    @property
-    def is_smooth(self) -> bool:
-        """A statistic is drawn voxel by voxel, or its clusters would not be those of the table."""
-        return not self.contrast
-
-    @property
-    def painted(self) -> np.ndarray:
-        return self.values if self.is_smooth else self.thresholded
-
     @cached_property
     def cuts(self) -> Cuts:
         assert self.brain
         return self.given_cuts or self.brain.cuts(self.thresholded)
 
+    def paint(self, view: View, lettered: bool = True) -> Image:
+        """A statistic is drawn voxel by voxel, or its clusters would not be those of the table."""
+        values = self.thresholded if self.contrast else self.values
+        return view.paint(values, self.limits, smooth=not self.contrast, lettered=lettered)
+
     @cached_property
     def tile(self) -> str | None:
-        view = self.brain and self.brain.tile(self.cuts, 2)
-        return data_uri(view.paint(self.painted, self.limits, self.is_smooth), "jpeg") if view else None
+        return data_uri(self.paint(self.brain.tile(self.cuts, 2)), "jpeg") if self.brain else None
 
     @cached_property
     def strip(self) -> str | None:
-        view = self.brain and self.brain.strip(self.cuts)
-        return data_uri(view.paint(self.painted, self.limits, self.is_smooth), "jpeg") if view else None
+        return data_uri(self.paint(self.brain.strip(self.cuts)), "jpeg") if self.brain else None
 
     @cached_property
     def parcels(self) -> list[tuple[str, float]]:
@@ -80,15 +75,20 @@ class Map:
     def bars(self) -> charts.Chart | None:
         if not self.parcels or not self.parcels[0][1]:
             return None
-        some = f"the {MOST_BARS} strongest of" if len(self.parcels) > MOST_BARS else "the"
+        which = f"the {MOST_BARS} strongest of" if len(self.parcels) > MOST_BARS else "the"
         count = counted(len(self.parcels), "parcel")
-        title = f"{self.unit} of {some} {count} with |{self.unit}|\xa0≥\xa0{self.limits[0]:.1f}"
+        title = f"{self.unit} of {which} {count} with |{self.unit}|\xa0≥\xa0{self.limits[0]:.1f}"
         return charts.signed_bars(title, self.parcels[:MOST_BARS])
+
+
+def colour_limits(values: np.ndarray) -> tuple[float, float]:
+    peak = float(np.abs(values).max())
+    return min(SHOWN_Z, peak / 2), peak
 
 
 def source_map(analysis: ReportData, source: int) -> Map:
     values = analysis.results.maps[source]
-    limits = limits_of(values)
+    limits = colour_limits(values)
     shown = np.abs(values) >= limits[0]
     return Map(source, analysis.titles[source], values, shown, limits, analysis.brain, analysis.column_names)
 
@@ -99,7 +99,7 @@ def in_the_same_slices(*maps: Map) -> list[Map]:
     return [replace(shown, given_cuts=cuts) for shown in maps]
 
 
-def differences(analysis: ReportData, most: int | None = MOST_ON_THE_PAGE) -> Iterator[Map]:
+def significant_maps(analysis: ReportData, most: int | None = MOST_ON_THE_PAGE) -> Iterator[Map]:
     """Where maps differ after correction. One contrast's files are in memory at a time."""
     found = analysis.significant[analysis.significant["test"] == "map"][:most]
     for contrast in analysis.statistics.contrasts:
@@ -129,7 +129,7 @@ def pattern_maps(analysis: ReportData, most: int | None = MOST_ON_THE_PAGE) -> I
         values = _statistic_maps(analysis, contrast)
         for source in sources.dropna().astype(int).unique().tolist():
             sizes = np.abs(values[source])
-            if (shown := sizes > min(SHOWN_T, sizes.max() / 2)).any():
+            if (shown := sizes > min(SHOWN_Z, sizes.max() / 2)).any():
                 yield _difference(analysis, contrast, source, values[source], shown)
 
 
@@ -137,17 +137,22 @@ def unit_of(contrast: ContrastRecord) -> str:
     return "t" if contrast.degrees_of_freedom[0] == 1 else "F"
 
 
+def directions_of(contrast: ContrastRecord) -> list[str]:
+    """What a positive statistic means, and a negative one if there can be any."""
+    return contrast.directions[: 1 if unit_of(contrast) == "F" else 2]
+
+
 def _difference(
     analysis: ReportData, contrast: ContrastRecord, source: int, values: np.ndarray, shown: np.ndarray
 ) -> Map:
-    sizes, unit = np.abs(values[shown]), unit_of(contrast)
+    sizes = np.abs(values[shown])
     return replace(
         source_map(analysis, source),
         values=values.copy(),  # which lets the other sources' go
         shown=shown,
         limits=(float(sizes.min()), float(sizes.max())),
-        unit=unit,
-        directions=contrast.directions[: 1 if unit == "F" else 2],
+        unit=unit_of(contrast),
+        directions=directions_of(contrast),
         contrast=contrast.label,
     )
 

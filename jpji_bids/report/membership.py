@@ -1,29 +1,24 @@
 """The picture of who holds what: a row for each source and a column for each dataset."""
 
 from collections.abc import Sequence
-from itertools import groupby, takewhile
+from itertools import cycle, groupby, takewhile
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from PIL.ImageColor import getrgb
+from PIL.ImageColor import getcolor
 from scipy.cluster.hierarchy import leaves_list, linkage
 
 from jpji_bids.decomposition.subgroups import MOST_IN_A_TREE
 from jpji_bids.report.charts import GREY
 from jpji_bids.report.data import ReportData
-from jpji_bids.report.matrices import Column, Matrix, Row
+from jpji_bids.report.matrices import Matrix, MatrixColumn, MatrixRow
 from jpji_bids.report.pages import number_text
 
-Strip = tuple[Row, list[tuple[str, str]]]  # a row above the sources, and its legend's words and colours
+Strip = tuple[MatrixRow, list[tuple[str, str]]]  # a row above the sources, and its legend's words and colours
 
 WEAK, STRONG, UNSURE, LACKING = "#96bee1", "#0c376e", "#fac878", "#eceef1"
-PRESENCE_KEYS = [
-    ("holds, weakly", WEAK),
-    ("holds, strongly", STRONG),
-    ("undecided", UNSURE),
-    ("lacks", LACKING),
-]
+PRESENCE_KEYS = {"holds, weakly": WEAK, "holds, strongly": STRONG, "undecided": UNSURE, "lacks": LACKING}
 CONDITION_COLOURS = ["#661133", "#cc8899", "#114422", "#77aa77", "#553388", "#9988cc", "#555511", "#aaaa66"]
 SUBGROUP_COLOURS = ["#46505a", "#7d8791", "#252b31", "#9c8f7c", "#5e5240", "#6f7f6a"]
 BY_QUALITY = "scan quality"
@@ -35,7 +30,8 @@ def membership_of(analysis: ReportData) -> dict[str, Any] | None:
     """A matrix for each sorting, and what the page's script says of its cells."""
     if analysis.shown.empty:
         return None
-    sources, orders = analysis.shown["source"].tolist(), _dataset_orders(analysis)
+    sources = analysis.shown["source"].tolist()
+    orders = _dataset_orders(analysis)
     return {
         "matrices": [_matrix(analysis, sources, sorting, order) for sorting, order in orders.items()],
         "data": {
@@ -59,16 +55,12 @@ def _matrix(analysis: ReportData, sources: Sequence[int], sorting: str, order: n
     for source, colours in zip(sources, _presence_colours(analysis, sources, order), strict=True):
         about = analysis.source_rows[source]
         counts = f"{about.n_datasets} · {about.n_undecided} · {about.n_lacking}"
-        rows.append(Row(analysis.marked_titles[source], _opaque(colours), source, note=counts))
+        rows.append(MatrixRow(analysis.marked_title(source), colours, source, note=counts))
     short = _short_names(analysis.cohort.participants)
     people = groupby(analysis.datasets["participant_id"].iloc[order] if len(short) <= MOST_NAMED else ())
-    columns = [Column(short[person], len(list(run)), person) for person, run in people]
-    keys = PRESENCE_KEYS + [key for _, keys in strips for key in keys]
+    columns = [MatrixColumn(short[person], len(list(run)), person) for person, run in people]
+    keys = [*PRESENCE_KEYS.items(), *(key for _, keys in strips for key in keys)]
     return Matrix(sorting, f"Who holds which source, sorted by {sorting}", rows, columns, keys)
-
-
-def _opaque(colours: np.ndarray) -> np.ndarray:
-    return np.column_stack([colours, np.full(len(colours), 255)]).astype(np.uint8)
 
 
 def _by_group(analysis: ReportData) -> str | None:
@@ -78,7 +70,8 @@ def _by_group(analysis: ReportData) -> str | None:
 
 def _dataset_orders(analysis: ReportData) -> dict[str, np.ndarray]:
     """By what they are sorted first. Within that, participants who hold the same sources stand together."""
-    table, held = analysis.datasets, analysis.results.likely[:, analysis.shown["source"]]
+    table = analysis.datasets
+    held = analysis.results.likely[:, analysis.shown["source"]]
     profiles = pd.DataFrame(held.astype(float)).groupby(table["participant_id"], sort=False).mean()
     if 1 < len(profiles) <= MOST_IN_A_TREE:
         alike = profiles.index[leaves_list(linkage(profiles, "ward"))]
@@ -94,49 +87,57 @@ def _dataset_orders(analysis: ReportData) -> dict[str, np.ndarray]:
     return {name: ranked.sort_values(by, kind="stable").index.to_numpy() for name, by in keys.items()}
 
 
+def _rgba(colour: str) -> np.ndarray:
+    return np.array(getcolor(colour, "RGBA"))
+
+
 def _blend(shares: np.ndarray, low: str, high: str) -> np.ndarray:
-    return getrgb(low) + shares[..., None] * np.subtract(getrgb(high), getrgb(low))
+    return _rgba(low) + shares[..., None] * (_rgba(high) - _rgba(low))
 
 
 def _presence_colours(analysis: ReportData, sources: Sequence[int], order: np.ndarray) -> np.ndarray:
-    """Sources x datasets x 3."""
+    """Sources x datasets x 4."""
     matrices = analysis.results.decided, analysis.results.matrix("strength")
     decided, strength = (values[np.ix_(order, np.array(sources))].T for values in matrices)
     held = _blend(np.round(SHADES * strength.clip(0, 1)) / SHADES, WEAK, STRONG)
     cases = [decided[..., None] == 1, decided[..., None] == 0]
-    return np.select(cases, [held, np.array(getrgb(LACKING))], np.array(getrgb(UNSURE)))
+    return np.select(cases, [held, _rgba(LACKING)], _rgba(UNSURE))
 
 
 def _level_strip(name: str, levels: pd.Series, colours: dict[Any, str], prefix: str = "") -> Strip:
     """A dataset that has none of the levels is grey."""
-    stretches, left = [], 0.0
+    stretches = []
+    left = 0.0
     for level, run in groupby(levels):
         width = 100 * len(list(run)) / len(levels)
         if level in colours and width > min(len(str(level)) * 1.5, 25):
             stretches.append((str(level), round(left, 2), round(width, 2)))
         left += width
     keys = [(f"{prefix}{level}", colour) for level, colour in colours.items() if level in set(levels)]
-    keys += [(f"no {name}", GREY)] * (not set(levels) <= set(colours))
-    cells = _opaque(np.array([getrgb(colours.get(level, GREY)) for level in levels]))
-    return Row(name, cells, texts=stretches, is_strip=True), keys
+    if not set(levels) <= set(colours):
+        keys.append((f"no {name}", GREY))
+    cells = np.array([_rgba(colours.get(level, GREY)) for level in levels])
+    return MatrixRow(name, cells, texts=stretches, is_strip=True), keys
 
 
 def _amount_strip(name: str, values: np.ndarray, light: str, dark: str) -> Strip:
-    low, high = np.nanmin(values), np.nanmax(values)
+    low, high = np.nanquantile(values, [0, 1])
     shades = _blend((values - low) / (high - low or 1), light, dark)
     ends = [number_text(end, ".3g") for end in (low, high)]
     keys = [(f"{name} {ends[0]}", light), (f"{name} {ends[1]}", dark)]
-    cells = _opaque(np.where(np.isnan(shades), getrgb(GREY), shades))
-    return Row(name, cells, note=" to ".join(ends), is_strip=True), keys
+    cells = np.where(np.isnan(shades), _rgba(GREY), shades)
+    return MatrixRow(name, cells, note=" to ".join(ends), is_strip=True), keys
 
 
 def _strips(analysis: ReportData, order: np.ndarray, with_quality: bool) -> list[Strip]:
-    table, column, strips = analysis.datasets.iloc[order], str(analysis.statistics.group_column), []
+    table = analysis.datasets.iloc[order]
+    column = str(analysis.statistics.group_column)
+    strips = []
     if with_quality:
         strips.append(_amount_strip(BY_QUALITY, table["quality"].to_numpy(float), "#f1e6f5", "#54237a"))
     if table["subgroup"].notna().any():
         numbers = table["subgroup"].fillna(0).astype(int)
-        shades = {n + 1: SUBGROUP_COLOURS[n % len(SUBGROUP_COLOURS)] for n in range(numbers.max())}
+        shades = dict(zip(range(1, numbers.max() + 1), cycle(SUBGROUP_COLOURS)))
         strips.append(_level_strip("subgroup", numbers, shades, "subgroup "))
     if colours := {level: colour for level, (_, colour) in analysis.groups.items()}:
         strips.append(_level_strip(column, table["group"], colours, f"{column} "))
@@ -159,16 +160,12 @@ def _short_names(people: Sequence[str]) -> dict[str, str]:
 def _dataset_entries(analysis: ReportData) -> list[dict[str, str]]:
     """What the page's script says of each dataset. `presence` has an initial for each row."""
     presence = analysis.results.matrix("presence", object)[:, analysis.shown["source"]].astype("U1")
-    column, entries = analysis.statistics.group_column, []
+    column = analysis.statistics.group_column
+    entries = []
     for row, initials in zip(analysis.datasets.itertuples(), presence, strict=True):
-        facts = [f"{column} {row.group}"] * pd.notna(row.group)
-        facts += [f"quality {row.quality:.2f}"] * pd.notna(row.quality)
-        entries.append(
-            {
-                "name": row.participant_id if analysis.noun == "participant" else row.dataset,
-                "person": row.participant_id,
-                "about": f" ({', '.join(facts)})" if facts else "",
-                "presence": "".join(initials),
-            }
-        )
+        facts = {f"{column} {row.group}": row.group, f"quality {row.quality:.2f}": row.quality}
+        about = ", ".join(text for text, value in facts.items() if pd.notna(value))
+        name = row.participant_id if analysis.noun == "participant" else row.dataset
+        entry = {"name": name, "person": row.participant_id, "about": f" ({about})" if about else ""}
+        entries.append(entry | {"presence": "".join(initials)})
     return entries

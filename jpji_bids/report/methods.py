@@ -18,9 +18,8 @@ from jpji_bids.measures.spectrum import LOW_HZ
 from jpji_bids.networks.dynamics import STEPS_IN_A_WINDOW
 from jpji_bids.networks.noise import TOO_SLOW, white_noise_low_share
 from jpji_bids.report.data import EARLIER_STUDY, ReportData
-from jpji_bids.report.findings import read_checks
-from jpji_bids.report.matrices import States
-from jpji_bids.report.pages import part
+from jpji_bids.report.matrices import StateMatrices
+from jpji_bids.report.pages import render_part
 from jpji_bids.signal.cleaning import SPIKE_LIMIT, drift_count
 from jpji_bids.spaces import mesh
 from jpji_bids.stats.rearranging import LARGE_SHARE, computed_count
@@ -29,43 +28,40 @@ from jpji_bids.stats.repeated import WORKING_CORRELATION
 NEARLY_ALL = 0.9
 
 
-def methods_of(analysis: ReportData, states: States | None) -> Markup:
+def methods_of(analysis: ReportData, states: StateMatrices | None) -> Markup:
     facts = _cleaning(analysis) | _decomposition(analysis) | _statistics(analysis)
-    return part(
-        "methods.html", analysis=analysis, states=states, STEPS_IN_A_WINDOW=STEPS_IN_A_WINDOW, **facts
-    )
+    return render_part("methods.html", analysis=analysis, states=states, **facts)
 
 
 def overview_of(analysis: ReportData) -> Markup:
-    sources, total = analysis.sources, len(analysis.datasets)
-    is_shown, is_unsettled = sources["n_undecided"] < total, analysis.results.unsettled[sources.index]
-    partial = sources[(sources["type"] == "partial") & is_shown]
-    nearly = int((partial["n_datasets"] >= NEARLY_ALL * (total - partial["n_undecided"])).sum())
-    people, networks = (
-        analysis.datasets.drop_duplicates("participant_id"),
-        sources[sources["kind"] != "noise"],
-    )
-    return part(
+    sources = analysis.sources
+    n_decided = len(analysis.datasets) - sources["n_undecided"]
+    is_unsettled = analysis.results.unsettled[sources.index]
+    is_partial = (sources["type"] == "partial") & (n_decided > 0)
+    is_common = sources["n_datasets"] >= NEARLY_ALL * n_decided
+    people = analysis.datasets.drop_duplicates("participant_id")
+    return render_part(
         "overview.html",
         analysis=analysis,
         NEARLY_ALL=NEARLY_ALL,
         in_all=((sources["type"] == "joint") & ~is_unsettled).sum(),
-        in_nearly_all=nearly,
-        in_some=len(partial) - nearly,
-        unsettled=(is_unsettled & is_shown).sum(),
-        unshown=(~is_shown).sum(),
-        partial_noise=(partial["kind"] == "noise").sum(),
+        in_nearly_all=(is_partial & is_common).sum(),
+        in_some=(is_partial & ~is_common).sum(),
+        unsettled=(is_unsettled & (n_decided > 0)).sum(),
+        unshown=(n_decided == 0).sum(),
+        partial_noise=(is_partial & (sources["kind"] == "noise")).sum(),
         subgroups=[
             (len(members), dict(members["group"].value_counts()) if analysis.statistics.levels else {})
             for _, members in people.groupby("subgroup")
         ],
         unplaced=people["subgroup"].isna().sum(),
-        doubted=networks.groupby("caution", sort=False)["source"].agg(list).to_dict(),
+        doubted=sources.query("kind != 'noise'").groupby("caution", sort=False)["source"].agg(list).to_dict(),
     )
 
 
 def _cleaning(analysis: ReportData) -> dict[str, Any]:
-    used, records = analysis.results.record.settings, [stored.record for stored in analysis.cohort.datasets]
+    used = analysis.results.record.settings
+    records = [stored.record for stored in analysis.cohort.datasets]
     runs = list({run.file: run for record in records for run in record.runs}.values())
     dummies = [used.dummy_scans if run.dummy_volumes is None else run.dummy_volumes for run in runs]
     lengths = [(run.number_of_volumes - (run.dummy_volumes or 0), run.repetition_time) for run in runs]
@@ -87,7 +83,9 @@ def _cleaning(analysis: ReportData) -> dict[str, Any]:
 
 
 def _decomposition(analysis: ReportData) -> dict[str, Any]:
-    space, table, sources = analysis.cohort.space, analysis.datasets, analysis.sources
+    space = analysis.cohort.space
+    table = analysis.datasets
+    sources = analysis.sources
     seconds = [run.repetition_time for stored in analysis.cohort.datasets for run in stored.record.runs]
     has_collapsed = False
     if (curve := analysis.results.record.source_curve) and curve.tried:
@@ -111,14 +109,13 @@ def _decomposition(analysis: ReportData) -> dict[str, Any]:
 
 
 def _statistics(analysis: ReportData) -> dict[str, Any]:
-    tested, found = set(analysis.tests["test"]), set(analysis.significant["contrast"])
-    tables = (
-        read_checks(analysis, contrast)
-        for contrast in analysis.statistics.contrasts
-        if contrast.label in found
-    )
+    tested = set(analysis.tests["test"])
+    labels = [contrast.label for contrast in analysis.statistics.contrasts]
+    found = set(analysis.significant["contrast"])
+    tables = [analysis.contrast_table(label, "checks") for label in labels if label in found]
     checks = (pair for table in tables for pair in zip(table["check"], table["against"], strict=True))
     return {
+        "STEPS_IN_A_WINDOW": STEPS_IN_A_WINDOW,
         "RIDGE": personal.RIDGE,
         "LARGE_SHARE": LARGE_SHARE,
         "WORKING_CORRELATION": WORKING_CORRELATION,

@@ -42,10 +42,8 @@ def place_text(mm: Sequence[float]) -> str:
 
 def joined(parts: Iterable[object]) -> Markup:
     """As in "a, b and c". Empty parts are passed over."""
-    *first, last = [escape(part) for part in parts if part not in ("", None) and part is not False] or [
-        Markup()
-    ]
-    return Markup(" and ").join(filter(None, [Markup(", ").join(first), last]))
+    texts = [escape(part) for part in parts if part not in ("", None) and part is not False]
+    return Markup(" and ").join(filter(None, [Markup(", ").join(texts[:-1]), *texts[-1:]]))
 
 
 def span_text(values: Iterable[float]) -> str:
@@ -66,19 +64,16 @@ def data_uri(picture: Image.Image, kind: str) -> str:
 
 
 @cache
-def environment() -> Environment:
-    made = Environment(
-        loader=PackageLoader("jpji_bids.report"),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
+def _environment() -> Environment:
+    loader = PackageLoader("jpji_bids.report")
+    jinja = Environment(
+        loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    made.filters.update(p=p_text, number=number_text, place=place_text, counted=counted)
-    made.filters.update(digits=digits_text, joined=joined, span=span_text, prose=_prose)
-    made.globals.update(path_of=path_of, level_words=level_words)
-    made.tests["known"] = pd.notna
-    return made
+    jinja.filters.update(p=p_text, number=number_text, place=place_text, counted=counted)
+    jinja.filters.update(digits=digits_text, joined=joined, span=span_text, prose=_prose)
+    jinja.globals.update(path_of=path_of, level_words=level_words, version=__version__)
+    jinja.tests["known"] = pd.notna
+    return jinja
 
 
 def _prose(text: Markup) -> Markup:
@@ -86,14 +81,14 @@ def _prose(text: Markup) -> Markup:
     return Markup(" ").join(filter(None, (line.strip(" ") for line in text.split("\n"))))
 
 
-def words(sentence: str, *arguments: Any) -> str:
+def sentence_text(sentence: str, *arguments: Any) -> str:
     """A macro of templates/sentences.html as plain text, for the tables and the figures' captions."""
-    return getattr(environment().get_template("sentences.html").module, sentence)(*arguments).striptags()
+    return getattr(_environment().get_template("sentences.html").module, sentence)(*arguments).striptags()
 
 
-def part(template: str, **content: Any) -> Markup:
+def render_part(template: str, **content: Any) -> Markup:
     """A piece that goes into several pages."""
-    return Markup(environment().get_template(template).render(version=__version__, **content))
+    return Markup(_environment().get_template(template).render(**content))
 
 
 @cache
@@ -109,5 +104,4 @@ def render(template: str, scripts: Sequence[str] = (), stamp: str = "", **conten
     texts = {name: script(name) for name in ("page", *scripts)}
     digests = (base64.b64encode(hashlib.sha256(text.encode()).digest()).decode() for text in texts.values())
     allowed = " ".join(f"'sha256-{digest}'" for digest in digests)
-    page = environment().get_template(template)
-    return page.render(version=__version__, scripts=texts, allowed_scripts=allowed, stamp=stamp, **content)
+    return str(render_part(template, scripts=texts, allowed_scripts=allowed, stamp=stamp, **content))

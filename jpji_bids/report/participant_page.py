@@ -9,42 +9,41 @@ import hashlib
 import re
 import zlib
 from contextlib import suppress
-from dataclasses import dataclass
-from functools import cached_property
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from PIL import Image, ImageDraw
+from PIL import Image
 
 from jpji_bids.errors import AppError
 from jpji_bids.files.writing import transaction
+from jpji_bids.outputs.columns import TRACES
 from jpji_bids.outputs.results import read_matrix
-from jpji_bids.outputs.stored import TRACES, StoredDataset, read_mixing, read_stored, stored_records
-from jpji_bids.parallel.threads import in_threads, with_progress
+from jpji_bids.outputs.stored import StoredDataset, read_mixing, read_stored, stored_records
+from jpji_bids.parallel.threads import in_processes, with_progress
 from jpji_bids.quality.measures import DATASET_FLAGS, SCAN_MEASURES
 from jpji_bids.report import charts
 from jpji_bids.report.brain import SLICE, WIDTH, Brain, View
 from jpji_bids.report.data import ReportData
-from jpji_bids.report.maps import Map, source_map
-from jpji_bids.report.pages import data_uri, part, render, script
+from jpji_bids.report.maps import source_map
+from jpji_bids.report.pages import data_uri, render, render_part, script
 from jpji_bids.spaces import open_image
 
 # The dataset; then the analysis that filled the place, and a checksum of what it showed.
 SLOT = re.compile(r"<!--networks (\w+) ?(\w*) ?(\w*)-->.*?<!--end-->", re.DOTALL)
-ROW_PIXELS, MOST_VOLUMES = 2 * WIDTH + 300, 300
+ROW_PIXELS = 2 * WIDTH + 300
+MOST_VOLUMES = 300  # that are drawn of a time course
 COURSE_HEIGHT = 20  # steps above and below the mean, in the line of a time course
-WHITE = 1.7  # times the median brightness
-TISSUE = 100  # the template's grey level between fluid and tissue
-OUTLINE = 255, 70, 50
-TITLES = {name: measure.title for name, measure in SCAN_MEASURES.items() if measure.title}
-FLAGGED = {
+BRIGHTEST = 1.7  # times the median brightness is drawn white
+TISSUE_GREY = 100  # the template's level between fluid and tissue
+OUTLINE_COLOUR = 255, 70, 50
+MEASURE_TITLES = {
     "mean_fd": "mean framewise displacement, mm",
     "mask_coverage": "share of the typical mask covered",
     "volumes_kept": "share of the volumes kept",
-}
-FLAG_MEANINGS = DATASET_FLAGS
+} | {name: measure.title for name, measure in SCAN_MEASURES.items() if measure.title}
 
 
 def page_path(output_dir: Path, subject: str) -> Path:
@@ -77,24 +76,22 @@ def add_networks(analysis: ReportData, cores: int) -> None:
         if f"<!--networks {slot_key(stored.name)}" not in page or script("page") not in page:
             write_participant_page(cohort.output_dir, stored.entities["sub"])
     paths = sorted(cohort.output_dir.glob("sub-*.html"))
-    list(with_progress("Wrote page", in_threads(_Networks(analysis).renew, paths, cores), len(paths)))
+    list(with_progress("Wrote page", in_processes(_SlotFiller(analysis).renew, paths, cores), len(paths)))
 
 
 def _section(stored: StoredDataset) -> dict[str, Any]:
-    record, space, displacement = stored.record, stored.space(), stored.displacement()
+    record = stored.record
+    space = stored.space()
     brain = Brain(space, stored.entities.get("space")) if space.located else None
-    curve = motion = None
-    if orders := record.order_candidates:
-        x = charts.axis_for("order", [*orders, record.model_order], from_zero=True, whole=True)
+    curve = motion = mask = None
+    if record.order_candidates:
         y = charts.axis_for(f"{record.order_method.upper()} criterion", record.order_curve)
-        curve = charts.line_chart(x, y, orders, record.order_curve, record.model_order)
-    if displacement is not None:
-        volumes, title = np.arange(len(displacement)), "Framewise displacement of the kept volumes, mm"
-        x = charts.axis_for("volume", volumes, from_zero=True, whole=True)
+        curve = charts.line_chart("order", record.order_candidates, y, record.order_curve, record.model_order)
+    if (displacement := stored.displacement()) is not None:
+        title = "Framewise displacement of the kept volumes, mm"
         y = charts.axis_for(title, np.append(displacement, 0.5), from_zero=True)
-        motion = charts.line_chart(x, y, volumes, displacement)
+        motion = charts.line_chart("volume", np.arange(len(displacement)), y, displacement)
     alignment = _alignment(stored, brain) if brain and stored.scan_measures and space.all_tissues else None
-    mask = None
     if brain and not alignment:
         mask = data_uri(brain.strip(brain.even_cuts()).paint(np.ones(space.size), (0, 2)), "jpeg")
     return {
@@ -119,10 +116,11 @@ def _alignment(stored: StoredDataset, brain: Brain) -> str | None:
     if not mean.any():
         return None
     view = brain.strip(brain.even_cuts())
-    grey = view.sample(np.clip(255 * mean / WHITE, 0, 255), False).astype(np.uint8)
-    pixels, inside = np.repeat(grey[..., None], 3, axis=2), view.grey > TISSUE
+    grey = view.sample(np.clip(255 * mean / BRIGHTEST, 0, 255), False).astype(np.uint8)
+    pixels = np.repeat(grey[..., None], 3, axis=2)
+    inside = view.grey > TISSUE_GREY
     if brain.has_template:
-        pixels[(inside != np.roll(inside, 1, 0)) | (inside != np.roll(inside, 1, 1))] = OUTLINE
+        pixels[(inside != np.roll(inside, 1, 0)) | (inside != np.roll(inside, 1, 1))] = OUTLINE_COLOUR
     return data_uri(view.with_labels(pixels), "jpeg")
 
 
@@ -144,113 +142,104 @@ def _carpet(stored: StoredDataset) -> dict[str, Any]:
 
 def _titled(values: Any) -> dict[str, float]:
     """The scan's measures that a dataset's record or row has."""
-    return {title: values[name] for name, title in (FLAGGED | TITLES).items() if pd.notna(values.get(name))}
+    return {title: values[name] for name, title in MEASURE_TITLES.items() if pd.notna(values.get(name))}
 
 
-@dataclass
-class _Networks:
-    """Fills the pages' places for one analysis."""
+class _SlotFiller:
+    """Fills the pages' places for one analysis. What all pages share is worked out once, here."""
 
-    analysis: ReportData
-
-    def __post_init__(self) -> None:
-        analysis = self.analysis
+    def __init__(self, analysis: ReportData) -> None:
+        results = analysis.results
+        self.analysis = analysis
         self.owner = slot_key(analysis.cohort.outputs.prefix)
         self.numbers = {slot_key(stored.name): k for k, stored in enumerate(analysis.cohort.datasets)}
-        self.tested = {
-            contrast.name: set(contrast.participants) for contrast in analysis.statistics.contrasts
-        }
-        self.height = analysis.brain.tile_height if analysis.brain else SLICE
-        self.usual = _titled(analysis.results.datasets[[*FLAGGED, *TITLES]].median())
-        self.views: dict[int, tuple[View, Map, Image.Image]] = {}
-
-    @cached_property
-    def shown_on_all(self) -> str:
-        sources = self.analysis.results.sources[["label", "kind", "caution"]]
-        return self.analysis.decomposition + sources.to_csv() + repr(self.analysis.found_sources)
+        self.tested = {test.name: set(test.participants) for test in analysis.statistics.contrasts}
+        self.medians = _titled(results.datasets[list(MEASURE_TITLES)].median())
+        self.n_individual = results.membership.query("type == 'individual'")["dataset"].value_counts()
+        self.likely = pd.DataFrame(results.likely).groupby(results.datasets["participant_id"]).any()
+        self.noise = [source for source in analysis.shown["source"] if source not in analysis.featured]
+        labels = results.sources[["label", "kind", "caution"]].to_csv()
+        self.common = results.record.decomposition_id + labels + repr(analysis.found_sources)
+        self.group_tile = cache(self._group_tile)
 
     def renew(self, path: Path) -> None:
         before = path.read_text(encoding="utf-8", errors="replace")
-        if (after := SLOT.sub(self.filled, before)) != before:
+        if (after := SLOT.sub(self._filled, before)) != before:
             with transaction(shared=True) as files:
                 files.text(path, after)
 
-    def filled(self, slot: re.Match) -> str:
+    def _filled(self, slot: re.Match) -> str:
         key, owner, stamp = slot.groups()
         if key not in self.numbers:
             if owner not in ("", self.owner):  # it is in another task's analysis
                 return slot[0]
-            note = part("left_out.html", outputs=self.analysis.cohort.outputs)
+            note = render_part("left_out.html", outputs=self.analysis.cohort.outputs)
             return f"<!--networks {key}-->{note}<!--end-->"
         person = self.analysis.cohort.datasets[self.numbers[key]].participant
         untested = [name for name, people in self.tested.items() if person not in people]
-        latest = f"{zlib.crc32((self.shown_on_all + repr(untested)).encode(errors='replace')):08x}"
+        latest = f"{zlib.crc32((self.common + repr(untested)).encode(errors='replace')):08x}"
         if (owner, stamp) == (self.owner, latest):
             return slot[0]
-        section = self.section(self.numbers[key], untested)
+        section = self._networks(self.numbers[key], untested)
         return f"<!--networks {key} {self.owner} {latest}-->{section}<!--end-->"
 
-    def section(self, k: int, untested: list[str]) -> str:
-        analysis, stored = self.analysis, self.analysis.cohort.datasets[k]
-        count, blocks, volumes = len(analysis.results.maps), [], min(stored.volumes, MOST_VOLUMES)
-        if parts := {name: sources for name, sources in self.parts_of(k).items() if sources}:
+    def _networks(self, k: int, untested: list[str]) -> str:
+        """The sources of the group's report, and those found in the dataset's person alone."""
+        analysis = self.analysis
+        stored = analysis.cohort.datasets[k]
+        count = len(analysis.results.maps)
+        alone = [source for source in analysis.personal if self.likely.at[stored.participant, source]]
+        parts = {"featured": analysis.featured, "alone": alone, "noise": self.noise}
+        blocks = []
+        if any(parts.values()):
             maps = analysis.maps_in(stored.outputs["networks"]) if analysis.brain else None
-            courses = read_mixing(stored.outputs["networks_mixing"], (stored.volumes, count))[:volumes]
-            rows = analysis.results.strength.iloc[k * count : (k + 1) * count].to_dict("records")
+            courses = read_mixing(stored.outputs["networks_mixing"], (stored.volumes, count))[:MOST_VOLUMES]
+            rows = analysis.results.strength[k * count : (k + 1) * count].to_dict("records")
             blocks = [
                 {
                     "part": name,
                     "key": f"{name}-{slot_key(stored.name)}",
-                    "rows": [rows[n] for n in sources],
-                    "picture": None if maps is None else self.picture(sources, maps),
+                    "rows": [rows[source] for source in sources],
+                    "picture": None if maps is None else self._picture(sources, maps),
                     "paths": _course_paths(courses[:, sources]),
                 }
                 for name, sources in parts.items()
+                if sources
             ]
         row = analysis.results.datasets.iloc[k]
-        return part(
+        flags = str(row["flags"]).split(", ")
+        return render_part(
             "personal.html",
             analysis=analysis,
-            flags={
-                flag: FLAG_MEANINGS[flag] for flag in str(row["flags"]).split(", ") if flag in FLAG_MEANINGS
-            },
+            flags={flag: DATASET_FLAGS[flag] for flag in flags if flag in DATASET_FLAGS},
             untested=untested,
             measures=_titled(row),
-            usual=self.usual,
+            usual=self.medians,
             blocks=blocks,
-            volumes=volumes,
+            volumes=min(stored.volumes, MOST_VOLUMES),
             width=ROW_PIXELS,
-            height=self.height,
+            height=analysis.brain.tile_height if analysis.brain else SLICE,
             maps_width=2 * WIDTH if analysis.brain else 0,
             course_height=COURSE_HEIGHT,
             unshown=count - sum(map(len, parts.values())),
-            individual=analysis.individual_counts.get(stored.name, 0),
+            individual=self.n_individual.get(stored.name, 0),
         )
 
-    def parts_of(self, k: int) -> dict[str, list[int]]:
-        """The sources on a dataset's page: the group report's, and those found in its person alone."""
-        analysis, people = self.analysis, self.analysis.datasets["participant_id"].to_numpy()
-        likely = analysis.likely[people == people[k]].any(axis=0)
-        return {
-            "featured": analysis.featured,
-            "alone": [source for source in analysis.personal if likely[source]],
-            "noise": [source for source in analysis.shown["source"] if source not in analysis.featured],
-        }
+    def _group_tile(self, source: int) -> tuple[View, tuple[float, float], Image.Image]:
+        shared = source_map(self.analysis, source)
+        assert shared.brain
+        view = shared.brain.tile(shared.cuts, 1)
+        return view, shared.limits, view.paint(shared.values, shared.limits)
 
-    def picture(self, sources: list[int], maps: np.ndarray) -> str:
+    def _picture(self, sources: list[int], maps: np.ndarray) -> str:
         """A row for each source: the group's map, and the dataset's in the same colours."""
-        assert self.analysis.brain
-        picture = Image.new("RGB", (2 * WIDTH, self.height * len(sources)))
-        for row, source in enumerate(sources):
-            if source not in self.views:
-                shared = source_map(self.analysis, source)
-                view = self.analysis.brain.tile(shared.cuts, 1)
-                self.views[source] = view, shared, view.paint(shared.values, shared.limits)
-            view, shared, of_group = self.views[source]
-            picture.paste(of_group, (0, row * self.height))
-            picture.paste(view.paint(maps[source], shared.limits), (WIDTH, row * self.height))
-        ImageDraw.Draw(picture).line([WIDTH, 0, WIDTH, picture.height], "#555")
-        return data_uri(picture, "jpeg")
+        rows = []
+        for source in sources:
+            view, limits, tile = self.group_tile(source)
+            rows.append(np.hstack([np.asarray(tile), np.asarray(view.paint(maps[source], limits))]))
+        pixels = np.vstack(rows)
+        pixels[:, WIDTH] = 85  # a line between them
+        return data_uri(Image.fromarray(pixels), "jpeg")
 
 
 def _course_paths(courses: np.ndarray) -> list[str]:

@@ -3,18 +3,17 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import compress
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jpji_bids.files.writing import Transaction, as_text
-from jpji_bids.outputs.paths import Outputs
+from jpji_bids.files.writing import as_text, transaction
 from jpji_bids.report.data import FEWEST_DESCRIBED, ReportData
-from jpji_bids.report.findings import EXACT_FITS, Hypothesis, Test
-from jpji_bids.report.pages import number_text, p_text, place_text, words
+from jpji_bids.report.findings import EXACT_FITS, Hypothesis, SignificantTest
+from jpji_bids.report.pages import number_text, p_text, place_text, sentence_text
 
-SCANS = {"n_volumes": "Volumes analysed", "mean_fd": "Mean framewise displacement, mm"}
+SCAN_ROWS = {"n_volumes": "Volumes analysed", "mean_fd": "Mean framewise displacement, mm"}
 WITHHELD = "withheld"
 FINDING_COLUMNS = {
     "Contrast": "The contrast in words.",
@@ -33,14 +32,9 @@ FINDING_COLUMNS = {
 }
 
 
-class Tables(NamedTuple):
-    demographics: pd.DataFrame
-    findings: pd.DataFrame
-
-
-def tables_of(
+def write_tables(
     analysis: ReportData, hypotheses: Sequence[Hypothesis], variables: pd.DataFrame | None
-) -> Tables:
+) -> dict[str, pd.DataFrame]:
     """`variables` has a row for each dataset, with amounts as numbers and levels as categories."""
     rows = [
         _finding_row(analysis, hypothesis, test)
@@ -48,27 +42,26 @@ def tables_of(
         for finding in hypothesis.findings
         for test in (*finding.tests, *finding.rest)
     ]
-    return Tables(demographics(analysis, variables), pd.DataFrame(rows, columns=list(FINDING_COLUMNS)))
-
-
-def write_tables(files: Transaction, outputs: Outputs, tables: Tables) -> None:
-    people = tables.demographics.rename(columns=as_text)
-    meanings = dict.fromkeys(people, "Of these participants: a count, a count (%), or the mean (SD).")
+    findings = pd.DataFrame(rows, columns=list(FINDING_COLUMNS))
+    people = demographics(analysis, variables)
+    guarded = people.rename(columns=as_text)
+    meanings = dict.fromkeys(guarded, "Of these participants: a count, a count (%), or the mean (SD).")
     meanings[people.columns[0]] = "What is counted or averaged. A person's datasets are averaged first."
-    files.table(outputs.named("desc-jpji_demographics.tsv"), people, meanings)
-    files.table(outputs.named("desc-jpji_findings.tsv"), tables.findings, FINDING_COLUMNS)
+    with transaction() as files:
+        files.table(analysis.cohort.outputs.named("desc-jpji_demographics.tsv"), guarded, meanings)
+        files.table(analysis.cohort.outputs.named("desc-jpji_findings.tsv"), findings, FINDING_COLUMNS)
+    return {"demographics": people, "findings": findings}
 
 
 def demographics(analysis: ReportData, variables: pd.DataFrame | None) -> pd.DataFrame:
     """A column for everybody and for each group. Nothing is told of fewer than FEWEST_DESCRIBED people."""
-    table, column = analysis.datasets, analysis.statistics.group_column
+    table = analysis.datasets
     people = table["participant_id"]
+    column = analysis.statistics.group_column
     groups = {f"{column}: {level}": members for level, (members, _) in analysis.groups.items()}
     if groups:
         groups[f"No {column}"] = table["group"].isna().to_numpy()
-    groups = {
-        name: members for name, members in groups.items() if people[members].nunique() >= FEWEST_DESCRIBED
-    }
+    groups = {name: rows for name, rows in groups.items() if people[rows].nunique() >= FEWEST_DESCRIBED}
     columns = [np.ones(len(table), bool), *groups.values()]
 
     rows = [["Participants", *(str(people[members].nunique()) for members in columns)]]
@@ -76,13 +69,12 @@ def demographics(analysis: ReportData, variables: pd.DataFrame | None) -> pd.Dat
         rows.append(["Datasets", *(str(members.sum()) for members in columns)])
     tested = {person for contrast in analysis.statistics.contrasts for person in contrast.participants}
     if tested and tested < set(people):
-        rows.append(
-            ["Left out of every test", *(str(len(set(people[members]) - tested)) for members in columns)]
-        )
+        untested = (set(people[members]) - tested for members in columns)
+        rows.append(["Left out of every test", *(str(len(names)) for names in untested)])
     described = [] if variables is None else [(str(name), values) for name, values in variables.items()]
     if analysis.statistics.levels:
         described = [(name, values) for name, values in described if name != column]
-    described += [(title, table[name].astype(float)) for name, title in SCANS.items()]
+    described += [(title, table[name].astype(float)) for name, title in SCAN_ROWS.items()]
     for name, values in described:
         if values.notna().any():
             rows += _variable_rows(name, values, people, columns)
@@ -98,13 +90,12 @@ def _variable_rows(
     # Everybody minus the groups that are described would describe the rest.
     in_a_group = np.any([np.zeros_like(known), *compress(columns[1:], shown[1:])], axis=0)
     if 0 < people[known & ~in_a_group].nunique() < FEWEST_DESCRIBED:
-        shown[0], known = False, known & in_a_group
+        shown[0] = False
+        known = known & in_a_group
 
     def row(title: str, cell: Callable[[np.ndarray], str]) -> list[str]:
-        return [
-            title,
-            *(cell(members) if show else WITHHELD for members, show in zip(columns, shown, strict=True)),
-        ]
+        cells = (cell(members) if show else WITHHELD for members, show in zip(columns, shown, strict=True))
+        return [title, *cells]
 
     if values.dtype == "category":
         # Somebody whose level changes between sessions counts under each.
@@ -119,9 +110,8 @@ def _variable_rows(
         usual = means.abs().median()
         rows = [row(name, lambda members: _mean_and_sd(means[people[members].unique()].dropna(), usual))]
     if (missing := values.isna().groupby(people).all()).any():
-        rows.append(
-            [f"{name}: not known", *(str(missing[people[members].unique()].sum()) for members in columns)]
-        )
+        counts = (missing[people[members].unique()].sum() for members in columns)
+        rows.append([f"{name}: not known", *map(str, counts)])
     return rows
 
 
@@ -138,22 +128,22 @@ def _mean_and_sd(values: pd.Series, usual: float) -> str:
     return number_text(values.mean(), form) + f" ({number_text(values.std(), form)})"
 
 
-def _finding_row(analysis: ReportData, hypothesis: Hypothesis, test: Test) -> list[str | None]:
-    row, contrast = test.row, test.contrast
+def _finding_row(analysis: ReportData, hypothesis: Hypothesis, test: SignificantTest) -> list[str | None]:
+    row = test.row
     is_exact = abs(row.statistic) in EXACT_FITS
     return [
-        contrast.name + (" (an earlier command)" if hypothesis.is_earlier else ""),
+        test.contrast.name + (" (an earlier command)" if hypothesis.is_earlier else ""),
         f"{row.finding:.0f}",
         " with ".join(analysis.titles[source.source] for source in test.sources) or None,
         f"{row.test} ({row.term})" if pd.notna(row.term) else row.test,
         "differs, in no one direction" if test.measure.is_sum else test.direction,
         f"{row.n_participants:.0f}",
         "exact fit" if is_exact else f"{test.unit}\xa0=\xa0{number_text(row.statistic)}",
-        words("effect_size", test) if test.has_d else None,
+        sentence_text("effect_size", test) if test.has_d else None,
         number_text(row.effect_size_unadjusted) if test.has_unadjusted_d else None,
         p_text(row.p_corrected),
         _peak_of(analysis, row) if row.test == "map" else None,
-        words("cautions", [test]) or None,
+        sentence_text("cautions", [test]) or None,
     ]
 
 
