@@ -10,17 +10,24 @@ import numpy as np
 import pandas as pd
 
 from jpji_bids.errors import AppError, MissingInput, UsageError, as_builtin, counted, listed
-from jpji_bids.files.names import Entities, files_of, label_of, parse_name
+from jpji_bids.files.names import files_of, label_of
 from jpji_bids.files.writing import FORMULA_GUARD
 from jpji_bids.inputs.participants import exact_id
-from jpji_bids.outputs.paths import OUTPUT_NAMES, Outputs
+from jpji_bids.outputs.paths import Outputs, analyses_in, entities_in
 from jpji_bids.outputs.replacing import REPLACED, record_if_any
 from jpji_bids.outputs.results import read_output_table, results_in
 from jpji_bids.outputs.statistics import read_record
-from jpji_bids.spaces import OUTPUT_EXTENSIONS, is_volume, open_image
+from jpji_bids.outputs.stored import masked_space
+from jpji_bids.spaces import is_volume, open_image
 
 MOST_SHOWN = 20  # findings
-STATISTICS = ("t", "F", "effect", "logp", "tfce")
+STATISTICS = {
+    "t": "t",
+    "F": "F",
+    "effect": "effect",
+    "logp": "logp_desc-fwe",
+    "tfce": "tfce",
+}  # in file names
 
 
 def load(output_dir: str | os.PathLike, name: str = "") -> "Analysis":
@@ -30,29 +37,20 @@ def load(output_dir: str | os.PathLike, name: str = "") -> "Analysis":
     """
     folder = Path(output_dir).expanduser().absolute()
     try:
-        if not (everything := analyses_in(folder)):
+        everything = [group for group in analyses_in(folder) if group.folder != folder]
+        if not everything:
             raise MissingInput(
                 f"{folder} holds no analysis: give the output folder of a finished group level."
             )
         found = [group for group in everything if name and group.prefix == name]
-        found = found or [
-            group for group in everything if set(name.split("_")) <= {"", *group.prefix.split("_")}
-        ]
+        parts = set(name.split("_")) - {""}
+        found = found or [group for group in everything if parts <= set(group.prefix.split("_"))]
         if len(found) != 1:
             choices = listed(repr(group.prefix) for group in everything)
             raise UsageError(f"{folder} holds the analyses {choices}: give one of these as `name`.")
         return Analysis(found[0])
     except AppError as error:
         raise as_builtin(error, str(error)) from None
-
-
-def analyses_in(folder: Path) -> list[Outputs]:
-    found = []
-    for record in sorted(folder.glob(f"group/*{OUTPUT_NAMES['record']}")):
-        prefix = record.name.removesuffix(OUTPUT_NAMES["record"]).removesuffix("_")
-        formats = [Outputs(record.parent, prefix, extension) for extension in OUTPUT_EXTENSIONS]
-        found.append(max(formats, key=lambda group: group["mask"].exists()))
-    return found
 
 
 class Analysis:
@@ -70,10 +68,11 @@ class Analysis:
     """
 
     def __init__(self, group: Outputs) -> None:
-        mask = open_image(group["mask"])
-        results = results_in(group, mask.space.within(mask.only_volume() > 0))
-        self._group, self._record = group, results.record
-        self.sources, self.datasets = results.sources, results.datasets
+        results = results_in(group, masked_space(open_image(group["mask"])))
+        self._group = group
+        self._record = results.record
+        self.sources = results.sources
+        self.datasets = results.datasets
         # By their labels, since somebody may have sorted a table in a spreadsheet.
         answers = results.strength.pivot(index="dataset", columns="source", values="presence")
         self.presence = answers.reindex(self.datasets["dataset"])
@@ -108,19 +107,20 @@ class Analysis:
         outputs, record = self._dataset(participant, session)
         if self._record.format_version > 1:
             return _read_maps(outputs["networks"])
-        own = _read_maps(
-            outputs["components"]
-        )  # format 1 has only these, and none of a source that is lacking
+        # Format 1 has only these, and none of a source that is lacking.
+        components = _read_maps(outputs["components"])
         chosen = np.equal.outer(record["Sources"], self.presence.columns.to_numpy())
-        return nib.Nifti1Image(own.get_fdata(dtype=np.float32) @ chosen, own.affine, own.header)
+        return nib.Nifti1Image(
+            components.get_fdata(dtype=np.float32) @ chosen, components.affine, components.header
+        )
 
     def personal_courses(self, participant: str | int, session: str | int | None = None) -> pd.DataFrame:
         """The time courses of those maps, as volumes x sources. Dropped and censored volumes have no row."""
         outputs, record = self._dataset(participant, session)
         if self._record.format_version > 1:
             return read_output_table(outputs["networks_mixing"]).set_axis(self.presence.columns, axis=1)
-        own = read_output_table(outputs["mixing"]).set_axis(record["Sources"], axis=1)
-        return own.reindex(columns=self.presence.columns)
+        courses = read_output_table(outputs["mixing"]).set_axis(record["Sources"], axis=1)
+        return courses.reindex(columns=self.presence.columns)
 
     def statistic_maps(self, contrast: str | None = None, statistic: str | None = None) -> Any:
         """The unthresholded maps of a label in `tests.contrast`, which is needed only if there are several.
@@ -128,7 +128,7 @@ class Analysis:
         `statistic` is by default "t" or "F", and can also be "effect", "tfce", or "logp" for -log10 of the
         corrected p.
         """
-        labels = [one.label for one in self._statistics.contrasts] if self._statistics else []
+        labels = [record.label for record in self._statistics.contrasts] if self._statistics else []
         if contrast not in labels and (contrast or len(labels) != 1):
             raise ValueError(f"Give the contrast's label. There are: {listed(labels) or 'none'}.")
         if not self._group["statistics"].exists() or read_record(self._group) != self._statistics:
@@ -136,9 +136,7 @@ class Analysis:
                 f"A later run has replaced the tests in {self._group.folder}: load them again."
             )
         outputs = self._group.of_contrast(contrast or labels[0])
-        paths = {
-            kind: outputs.named(f"stat-{kind}{'_desc-fwe' * (kind == 'logp')}_statmap") for kind in STATISTICS
-        }
+        paths = {kind: outputs.named(f"stat-{name}_statmap") for kind, name in STATISTICS.items()}
         stored = [kind for kind, path in paths.items() if path.exists()]
         if not stored or statistic not in (None, *stored):
             raise ValueError(f"This contrast has no such maps. There are: {listed(stored) or 'none'}.")
@@ -158,7 +156,7 @@ class Analysis:
         here = self._group.folder.parent
         top = here.parents[1] if here.match(f"{REPLACED}*") else here
         for folder in (here, top, *top.glob(f"{REPLACED}*")):
-            outputs = Outputs.of_dataset(folder, _entities(found[0]), self._group.extension)
+            outputs = Outputs.of_dataset(folder, entities_in(found[0]), self._group.extension)
             record = record_if_any(outputs["record"])
             if record.get("DecompositionID") == self._record.decomposition_id:
                 return outputs, record
@@ -183,14 +181,10 @@ class Analysis:
         return f"<p>{html.escape(self._summary())}</p>{table}"
 
 
-def _entities(dataset: str) -> Entities:
-    return parse_name(Path(f"{dataset}_bold")).entities
-
-
 def _has_label(dataset: str, entity: str, given: object) -> bool:
     """`analyse` makes the label `p01` of `p_01`."""
     text = exact_id(given, entity)
-    return _entities(dataset).get(entity) in (text, label_of(text))
+    return entities_in(dataset).get(entity) in (text, label_of(text))
 
 
 def _read_maps(path: Path) -> Any:
@@ -206,7 +200,8 @@ def _read_maps(path: Path) -> Any:
     if path.suffix == ".gii":
         halves = (np.column_stack([array.data for array in image.darrays]) for image in images)
         return dict(zip(("left", "right"), halves, strict=True))
-    image, data = images[0], np.asarray(images[0].dataobj).copy()
+    image = images[0]
+    data = np.asarray(images[0].dataobj).copy()
     if is_volume(path):
         return nib.Nifti1Image(data, image.affine, image.header)
     return nib.Cifti2Image(data, image.header, image.nifti_header)

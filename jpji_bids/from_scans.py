@@ -16,13 +16,14 @@ import numpy as np
 import pandas as pd
 from nibabel.filebasedimages import FileBasedImage
 
-from jpji_bids.analysis import Analysis, analyses_in
+from jpji_bids.analysis import Analysis
 from jpji_bids.cli import progress_handler, run_level
 from jpji_bids.errors import AppError, BadData, UsageError, as_builtin
 from jpji_bids.files.tables import column_key
 from jpji_bids.inputs.loose_scans import ScanFolder
 from jpji_bids.inputs.participants import ID_COLUMNS
 from jpji_bids.inputs.sidecars import LONGEST_TR
+from jpji_bids.outputs.paths import analyses_in
 from jpji_bids.parser import build_parser, parse_settings
 from jpji_bids.runtime.folders import check_output_folder
 
@@ -63,7 +64,8 @@ def analyse(
         root = Path(stack.enter_context(TemporaryDirectory())) if options.get("dry_run") else output / SCANS
         try:
             scans = _in_order(scans)
-            table, times = _table_of(participants, len(scans)), _times_of(repetition_time, len(scans))
+            table = _table_of(participants, len(scans))
+            times = _times_of(repetition_time, len(scans))
             # The options are checked before anything is written.
             objects = {name: value for name, value in options.items() if _needs_file(value)}
             command = [str(root), str(output), "group"]
@@ -92,7 +94,9 @@ def analyse(
 @contextmanager
 def _showing_progress(verbose: bool) -> Iterator[None]:
     """On standard error, and not in the caller's log. A level that the caller set for `jpji_bids` counts."""
-    handler, level, propagate = progress_handler(), log.level, log.propagate
+    handler = progress_handler()
+    level = log.level
+    propagate = log.propagate
     handler.setLevel(level)
     log.addHandler(handler)
     log.setLevel(logging.DEBUG if verbose else min(level or logging.INFO, logging.WARNING))  # for the report
@@ -158,12 +162,14 @@ def _actions() -> dict[str, argparse.Action]:
 
 def _arguments(options: Mapping[str, Any]) -> list[str]:
     """The command line that says the same."""
-    actions, arguments = _actions(), []
+    actions = _actions()
+    arguments = []
     for name, value in options.items():
         if name not in actions:
             close = "".join(f" Is {other} meant?" for other in difflib.get_close_matches(name, actions, 1))
             raise TypeError(f"analyse() has no option {name}.{close}")
-        action, flag = actions[name], f"--{name}"
+        action = actions[name]
+        flag = f"--{name}"
         if value is None:
             continue
         if action.nargs == 0:
@@ -177,7 +183,8 @@ def _arguments(options: Mapping[str, Any]) -> list[str]:
                 raise UsageError(f"{name} is a {type(value).__name__}: give {wanted}.")
             arguments.append(f"{flag}={value}")
         else:
-            for words in _contrasts(value) if name == "contrast" else [_words(value)]:
+            uses = _contrasts(value) if name == "contrast" else [_words(value)]
+            for words in uses:
                 arguments += [flag, *words] if words else []
     return arguments
 
@@ -185,9 +192,8 @@ def _arguments(options: Mapping[str, Any]) -> list[str]:
 def _words(value: Any) -> list[str]:
     if isinstance(value, Mapping):
         return [f"{column}={choice}" for column, choice in value.items()]
-    return (
-        [str(value)] if isinstance(value, str) or not isinstance(value, Iterable) else list(map(str, value))
-    )
+    is_single = isinstance(value, str) or not isinstance(value, Iterable)
+    return [str(value)] if is_single else list(map(str, value))
 
 
 def _contrasts(value: Any) -> list[list[str]]:

@@ -44,7 +44,8 @@ def number(kind: type, least: float, most: float = math.inf, word: str = "") -> 
             value = math.nan
         if not (least <= value <= most and value < math.inf):
             bounds = f"of {least:g} or more" if most == math.inf else f"from {least:g} to {most:g}"
-            raise argparse.ArgumentTypeError(f"{text!r} is not a {'whole ' * (kind is int)}number {bounds}")
+            noun = "whole number" if kind is int else "number"
+            raise argparse.ArgumentTypeError(f"{text!r} is not a {noun} {bounds}")
         return value
 
     convert.__name__ = kind.__name__

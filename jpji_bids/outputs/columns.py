@@ -115,6 +115,8 @@ COLUMNS = SCAN_COLUMNS | {
     "group's mean map has significant voxels, else individual. Descriptive.",
     "n_mean_voxels": "Voxels that pass in some group's FDR-thresholded mean map.",
     "n_different_voxels": "Voxels that differ between the groups at a false discovery rate of 0.01.",
+    "state": "The state of connectivity, from 1 for the commonest.",
+    "correlation": "The two sources' mean correlation in the state's windows, through Fisher's z.",
     "cluster": "The cluster, from 1 for the source's largest.",
     "n_voxels": "The cluster's size in voxels or vertices.",
     "volume_mm3": "The cluster's size in cubic millimetres; n/a on the cortex.",

@@ -11,6 +11,7 @@ from jpji_bids.files.names import Entities, func_folder, parse_name, prefix_of, 
 from jpji_bids.files.writing import transaction
 from jpji_bids.outputs.columns import DATASET_TABLES, TRACES
 from jpji_bids.outputs.records import FORMAT_VERSION, ReductionRecord
+from jpji_bids.spaces import OUTPUT_EXTENSIONS
 
 # An image has its space's extension. A GIFTI pair goes by its left hemisphere.
 OUTPUT_NAMES = {
@@ -31,6 +32,9 @@ OUTPUT_NAMES = {
     "correlation": "desc-networks_relmat.tsv",
     "partial": "desc-partial_relmat.tsv",
     "mask": "desc-jpji_mask",
+    "probes": "desc-probes_components",  # what new datasets are tested against: templates, then decoys
+    "states": "desc-jpji_states.tsv",
+    "dynamics": "desc-jpji_dynamics.json",
     "sources": "desc-jpji_sources.tsv",
     "membership": "desc-jpji_membership.tsv",
     "strength": "desc-jpji_strength.tsv",
@@ -74,6 +78,10 @@ class Outputs:
 
     def of_contrast(self, label: str) -> "Outputs":
         return replace(self, prefix=self.start + f"contrast-{label}")
+
+    @property
+    def entities(self) -> Entities:
+        return entities_in(self.prefix)
 
     @property
     def start(self) -> str:
@@ -129,6 +137,10 @@ STANDARD_SPACE = re.compile(
 )
 
 
+def entities_in(prefix: str) -> Entities:
+    return parse_name(Path(f"{prefix}_bold")).entities
+
+
 def spatial_reference(record: ReductionRecord) -> dict[str, object]:
     """BIDS asks for one unless the space is a standard one. The run itself serves, if it names none."""
     run = record.runs[0].file
@@ -168,3 +180,17 @@ def write_dictionaries(output_dir: Path) -> None:
         files.json(
             sidecar_of(top["scan_traces"]), {name: {"Description": text} for name, text in TRACES.items()}
         )
+
+
+def analyses_in(folder: Path, kind: str = "record") -> list[Outputs]:
+    """Those that have this kind of file, in an output folder or in a group folder."""
+    ending = OUTPUT_NAMES[kind]
+    paths = sorted([*folder.glob(f"group/*{ending}"), *folder.glob(f"*{ending}")])
+    return [outputs_beside(path, kind, "mask") for path in paths]
+
+
+def outputs_beside(path: Path, kind: str, image: str) -> Outputs:
+    """From the file of one `kind`. The images have the format in which `image` is found."""
+    prefix = path.name.removesuffix(OUTPUT_NAMES[kind]).removesuffix("_")
+    formats = [Outputs(path.parent, prefix, extension) for extension in OUTPUT_EXTENSIONS]
+    return max(formats, key=lambda outputs: outputs[image].exists())

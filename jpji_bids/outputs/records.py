@@ -25,20 +25,19 @@ def key_of(name: str) -> str:
 @dataclass(frozen=True, kw_only=True)
 class Record:
     def as_json(self) -> dict[str, Any]:
-        pairs = ((own, getattr(self, own.name)) for own in fields(self))
         return {
-            key_of(own.name): plain(value)
-            for own, value in pairs
-            if not (own.metadata == OMITTED and value == own.default)
+            key_of(spec.name): _as_json(getattr(self, spec.name))
+            for spec in fields(self)
+            if spec.metadata != OMITTED or getattr(self, spec.name) != spec.default
         }
 
     @classmethod
     def from_json(cls, content: dict[str, Any]) -> Self:
         """Raises a KeyError for a missing key, and passes over unknown ones."""
         values = {}
-        for own in fields(cls):
-            if key_of(own.name) in content or own.default is own.default_factory is MISSING:
-                values[own.name] = typed(content[key_of(own.name)], own.type)
+        for spec in fields(cls):
+            if key_of(spec.name) in content or spec.default is spec.default_factory is MISSING:
+                values[spec.name] = _with_records(content[key_of(spec.name)], spec.type)
         return cls(**values)
 
     @classmethod
@@ -51,18 +50,20 @@ class Record:
             raise BadData(f"{path} lacks {error.args[0]}: {cure}.") from error
 
 
-def plain(value: Any) -> Any:
+def _as_json(value: Any) -> Any:
     if isinstance(value, list) and value and isinstance(value[0], Record):
-        return [own.as_json() for own in value]
+        return [record.as_json() for record in value]
     return value.as_json() if isinstance(value, Record) else value
 
 
-def typed(value: Any, annotation: Any) -> Any:
-    """Makes the records within a record."""
+def _with_records(value: Any, annotation: Any) -> Any:
+    """The value of a field, with any records within it made from their JSON."""
     inner: Any = next(filter(is_dataclass, (annotation, *get_args(annotation))), None)
     if inner is None or value is None:
         return value
-    return [inner.from_json(own) for own in value] if isinstance(value, list) else inner.from_json(value)
+    return (
+        [inner.from_json(content) for content in value] if isinstance(value, list) else inner.from_json(value)
+    )
 
 
 def check_format(content: dict[str, Any], path: Path) -> None:
@@ -182,7 +183,7 @@ class CurveRecord(Record):
 
 
 @dataclass(frozen=True, kw_only=True)
-class FootingRecord(Record):
+class PresenceRecord(Record):
     """With the strengths, this is the whole model of who holds what. The lists go by dataset."""
 
     log_quality: list[float]
@@ -205,7 +206,7 @@ class GroupRecord(DecompositionRecord):
     unit: str
     settings: Cleaning
     datasets: list[str]
-    footing: FootingRecord | None = field(default=None, metadata=OMITTED)
+    footing: PresenceRecord | None = field(default=None, metadata=OMITTED)
     labelled_from: str | None = field(default="", metadata=OMITTED)  # the atlas; None if there was none
     files: dict[str, str] = field(default_factory=dict)  # their fingerprints, once they are written
 

@@ -19,11 +19,11 @@ from jpji_bids.files.content import file_signature
 from jpji_bids.files.names import files_of, natural_order, parse_name, sidecar_of
 from jpji_bids.files.tables import read_json
 from jpji_bids.files.writing import transaction, writing_to
-from jpji_bids.outputs.paths import OUTPUT_NAMES, Outputs
+from jpji_bids.outputs.paths import OUTPUT_NAMES, Outputs, entities_in
 from jpji_bids.outputs.stored import Cohort
 
 # What the group level writes for each dataset, beside its record.
-OWN_FILES = ("components", "mixing", "networks", "networks_mixing", "correlation", "partial")
+DATASET_FILES = ("components", "mixing", "networks", "networks_mixing", "correlation", "partial")
 # pybids and the validator pass over `derivatives`, so they do not find a person's maps twice.
 REPLACED = "derivatives/replaced-"
 STALE = "stale/"
@@ -43,7 +43,8 @@ def remove_replaced(cohort: Cohort) -> None:
 
     An analysis under another name loses only the datasets' own files, and is kept whole too.
     """
-    group, top = cohort.outputs, cohort.output_dir
+    group = cohort.outputs
+    top = cohort.output_dir
     users: dict[str, list[Outputs]] = {group["record"].name: []}  # the datasets, by their last analysis
     for dataset in cohort.datasets:
         name = record_if_any(dataset.outputs["record"]).get("Group", group["record"].name)
@@ -57,8 +58,7 @@ def _set_analysis_aside(group: Outputs, needed: Sequence[Outputs], top: Path, wh
     """The files of the `needed` datasets are moved. Unless it goes `wholly`, the others are copied."""
     record = record_if_any(group["record"])
     members = [
-        Outputs.of_dataset(top, parse_name(Path(f"{name}_bold")).entities, group.extension)
-        for name in record.get("Datasets", [])
+        Outputs.of_dataset(top, entities_in(name), group.extension) for name in record.get("Datasets", [])
     ]
     members = [
         member
@@ -85,7 +85,8 @@ def keeping_results(cohort: Cohort) -> Iterator[None]:
 
     The group's files are copied first. The copy is dropped if it turns out that nothing was lost.
     """
-    group, top = cohort.outputs, cohort.output_dir
+    group = cohort.outputs
+    top = cohort.output_dir
     files = _group_files(group) if group["record"].exists() else []
     before = {path: file_signature(path) for path in files}
     times = {path: path.stat().st_mtime_ns for path in files}
@@ -130,7 +131,9 @@ def _write_checksums(group: Outputs, checksums: dict[str, str]) -> None:
 
 def keep_edited_sources(cohort: Cohort) -> None:
     """People type their names for the sources into sources.tsv. That must not cost the decomposition."""
-    group, top, path = cohort.outputs, cohort.output_dir, cohort.outputs["sources"]
+    group = cohort.outputs
+    top = cohort.output_dir
+    path = cohort.outputs["sources"]
     stored = record_if_any(group["checksums"])
     checksum = stored.get("Files", {}).get(path.name)
     if not path.is_file() or checksum in (None, file_signature(path)):
@@ -169,8 +172,8 @@ def _dataset_files(datasets: Iterable[Outputs]) -> list[Path]:
     """Those of the group level, each dataset's record after its other files."""
     paths = []
     for outputs in dict.fromkeys(datasets):
-        paths += [path for kind in OWN_FILES for path in files_of(outputs[kind])]
-        paths += [sidecar_of(outputs[kind]) for kind in OWN_FILES if outputs[kind].suffix == ".tsv"]
+        paths += [path for kind in DATASET_FILES for path in files_of(outputs[kind])]
+        paths += [sidecar_of(outputs[kind]) for kind in DATASET_FILES if outputs[kind].suffix == ".tsv"]
         paths.append(outputs["record"])
     return [path for path in dict.fromkeys(paths) if path.is_file()]
 

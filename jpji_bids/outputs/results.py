@@ -13,27 +13,16 @@ from jpji_bids.files.writing import FORMULA_GUARD, table_text, transaction
 from jpji_bids.outputs.columns import COLUMNS, SCAN_COLUMNS
 from jpji_bids.outputs.paths import Outputs, write_dictionaries
 from jpji_bids.outputs.records import DatasetRecord, GroupRecord, check_format
-from jpji_bids.outputs.replacing import OWN_FILES, record_if_any
+from jpji_bids.outputs.replacing import DATASET_FILES, record_if_any
 from jpji_bids.outputs.stored import Cohort, file_sizes, rounded, write_mask, write_matrix
 from jpji_bids.spaces import open_image
 from jpji_bids.spaces.interface import Space
 
 TABLES = ("sources", "membership", "strength", "datasets", "subgroups", "spectra")
-PROBES = "desc-probes_components"  # what new datasets are tested against: templates, then decoys
 CORRELATION_DECIMALS = 4
 TEXT_COLUMNS = ["dataset", "participant_id", "condition", "group", "flags", "contrast", "comparison", "term"]
-TEXT_COLUMNS += [
-    "label",
-    "kind",
-    "location",
-    "evidence",
-    "overruled",
-    "caution",
-    "broad_network",
-    "network",
-    "other_network",
-]
-TEXT_COLUMNS += ["peak_region", "regions", "check", "against", "level", "verdict"]
+TEXT_COLUMNS += ["label", "kind", "location", "evidence", "overruled", "caution", "network", "other_network"]
+TEXT_COLUMNS += ["broad_network", "peak_region", "regions", "check", "against", "level", "verdict"]
 
 UNLABELLED = {
     "label": "unnamed",
@@ -94,20 +83,19 @@ def is_written(cohort: Cohort, identifier: str) -> bool:
     record = record_if_any(cohort.outputs["record"])
     if record:
         check_format(record, cohort.outputs["record"])
-    if record.get("DecompositionID") != identifier or record["Files"] != checksums(cohort.outputs):
+    if record.get("DecompositionID") != identifier or record["Files"] != _signatures(cohort.outputs):
         return False
-    owns = ((dataset.outputs, record_if_any(dataset.outputs["record"])) for dataset in cohort.datasets)
+    records = {dataset.outputs: record_if_any(dataset.outputs["record"]) for dataset in cohort.datasets}
     return all(
-        own.get("DecompositionID") == identifier and own["FileSizes"] == file_sizes(at, OWN_FILES)
-        for at, own in owns
+        record.get("DecompositionID") == identifier
+        and record["FileSizes"] == file_sizes(outputs, DATASET_FILES)
+        for outputs, record in records.items()
     )
 
 
-def checksums(outputs: Outputs) -> dict[str, str]:
-    paths = {kind: outputs[kind] for kind in (*TABLES, "components", "mask")} | {
-        "probes": outputs.named(PROBES)
-    }
-    return {kind: file_signature(path) for kind, path in paths.items() if path.is_file()}
+def _signatures(outputs: Outputs) -> dict[str, str]:
+    kinds = (*TABLES, "components", "mask", "probes")
+    return {kind: file_signature(outputs[kind]) for kind in kinds if outputs[kind].is_file()}
 
 
 def source_names(numbers: Iterable[int]) -> list[str]:
@@ -132,7 +120,7 @@ def write_dataset(
             write_matrix(files, outputs["networks_mixing"], rounded(courses.T, space).T, "source")
         for kind, matrix in matrices.items():
             write_matrix(files, outputs[kind], matrix.round(CORRELATION_DECIMALS), "source")
-        sizes = files.sizes({kind: outputs[kind] for kind in OWN_FILES})
+        sizes = files.sizes({kind: outputs[kind] for kind in DATASET_FILES})
         files.json(outputs["record"], replace(record, file_sizes=sizes).as_json())
 
 
@@ -145,7 +133,7 @@ def write_group_maps(cohort: Cohort, maps: np.ndarray, probes: np.ndarray | None
             cohort.space.write(files, cohort.outputs["components"], maps, names)
         if len(maps) and probes is not None:
             decoys = [f"decoy {number}" for number in range(len(probes) - len(maps))]
-            cohort.space.write(files, cohort.outputs.named(PROBES), probes, names + decoys)
+            cohort.space.write(files, cohort.outputs["probes"], probes, names + decoys)
 
 
 def write_results(outputs: Outputs, results: Results) -> None:
@@ -153,11 +141,12 @@ def write_results(outputs: Outputs, results: Results) -> None:
 
     Of a decomposition that is already stored, only the labels and cautions can have changed.
     """
+    changed = ("sources", "subgroups") if results.record.files else TABLES
     with transaction() as files:
-        for kind in ("sources", "subgroups") if results.record.files else TABLES:
+        for kind in changed:
             files.table(outputs[kind], getattr(results, kind), COLUMNS)
     with transaction() as files:
-        files.json(outputs["record"], replace(results.record, files=checksums(outputs)).as_json())
+        files.json(outputs["record"], replace(results.record, files=_signatures(outputs)).as_json())
 
 
 def as_stored(table: pd.DataFrame) -> pd.DataFrame:
@@ -174,9 +163,8 @@ def read_output_table(path: Path | StringIO) -> pd.DataFrame:
 
 
 def read_matrix(path: Path) -> np.ndarray:
-    return np.loadtxt(
-        path.read_text().replace("n/a", "nan").splitlines(), delimiter="\t", skiprows=1, ndmin=2
-    )
+    lines = path.read_text().replace("n/a", "nan").splitlines()
+    return np.loadtxt(lines, delimiter="\t", skiprows=1, ndmin=2)
 
 
 def read_results(cohort: Cohort) -> Results:
@@ -196,10 +184,10 @@ def results_in(outputs: Outputs, space: Space) -> Results:
     results = Results(record, maps, *tables)
     if "label" not in results.sources:  # as in format 1
         results = replace(results, sources=results.sources.assign(**UNLABELLED))
-    return with_cautions(from_format_1(results) if old else results)
+    return _with_caution_columns(from_format_1(results) if old else results)
 
 
-def with_cautions(results: Results) -> Results:
+def _with_caution_columns(results: Results) -> Results:
     """Before format 3 there were none, and the scans were not measured."""
 
     def widened(table: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame:

@@ -1,7 +1,4 @@
-"""The statistics' record, tables and maps. The maps have nilearn's names. Volume s of a map is source s.
-
-The table of every dataset's measures, and the states of connectivity.
-"""
+"""The tests' record, tables and maps, the measures and the states. Volume s of a map is source s."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -24,34 +21,13 @@ from jpji_bids.outputs.stored import Cohort
 
 LONGEST_LABEL = 100
 TEST_COLUMNS = ["source", "contrast", "test", "term", "effect", "statistic", "p", "p_corrected", "p_study"]
-TEST_COLUMNS += [
-    "n_participants",
-    "comparison",
-    "other_source",
-    "finding",
-    "caution",
-    "effect_low",
-    "effect_high",
-]
-TEST_COLUMNS += [
-    "effect_size",
-    "effect_size_low",
-    "effect_size_high",
-    "effect_size_unadjusted",
-]
+TEST_COLUMNS += ["n_participants", "comparison", "other_source", "finding", "caution"]
+TEST_COLUMNS += ["effect_low", "effect_high"]
+TEST_COLUMNS += ["effect_size", "effect_size_low", "effect_size_high", "effect_size_unadjusted"]
 QUESTION_COLUMNS = ["source", "other_source", "test", "term"]
-CHECK_COLUMNS = [
-    *QUESTION_COLUMNS,
-    "check",
-    "against",
-    "level",
-    "effect",
-    "effect_low",
-    "effect_high",
-    "statistic",
-]
-CHECK_COLUMNS += ["p", "p_corrected", "n_participants", "matched_source", "matched_other_source"]
-CHECK_COLUMNS += ["map_correlation", "verdict"]
+ESTIMATE_COLUMNS = ["effect", "effect_low", "effect_high", "statistic", "p", "p_corrected", "n_participants"]
+CHECK_COLUMNS = [*QUESTION_COLUMNS, "check", "against", "level", *ESTIMATE_COLUMNS]
+CHECK_COLUMNS += ["matched_source", "matched_other_source", "map_correlation", "verdict"]
 
 BySource = Mapping[int, np.ndarray]
 
@@ -90,9 +66,7 @@ class ContrastRecord(Record):
     adjusted_for: list[str] = field(default_factory=list)
     within: bool = False  # it is about changes within people
     visits: int | None = None  # in a model of repeated measures
-    without_change: list[str] = field(
-        default_factory=list
-    )  # who is in that, but adds nothing to this contrast
+    without_change: list[str] = field(default_factory=list)  # who is in that, but adds nothing here
     small_group: bool = False
     length_adjusted: bool = False  # from format 4, like the next two
     sign_patterns: int | None = None  # if all of them were tried
@@ -134,6 +108,19 @@ class StatisticsRecord(TestOptions):
     replaced: list[ContrastRecord] = field(default_factory=list)  # that were asked again with other options
 
 
+@dataclass(frozen=True, kw_only=True)
+class DynamicsRecord(Record):
+    format_version: int = FORMAT_VERSION
+    window_seconds: float
+    is_number_given: bool
+    shares: list[float]  # of the windows, in each state
+    tried: list[int]  # numbers of states
+    explained: list[float]  # by each of those: the share of the windows' variance
+    separation: float  # the variance between the states
+    stationary: list[float]  # the same in each stationary cohort
+    p: float
+
+
 def labels_of(names: Sequence[str]) -> list[str]:
     labels = distinct_labels(names, LONGEST_LABEL)
     return [labels[name] for name in names]
@@ -159,7 +146,8 @@ def write_contrast(
     **about: Any,
 ) -> None:
     """The last of the `tables` vouches for the contrast's files. `about` goes into the maps' sidecars."""
-    outputs, stat = cohort.outputs.of_contrast(label), "t" if about["DegreesOfFreedom"][0] == 1 else "F"
+    outputs = cohort.outputs.of_contrast(label)
+    stat = "t" if about["DegreesOfFreedom"][0] == 1 else "F"
     kinds = {
         "effect": ("effect", COLUMNS["effect"]),
         "statistic": (stat, "Not thresholded."),
@@ -170,21 +158,18 @@ def write_contrast(
     }
     with transaction() as files:
         files.obsolete += outputs.starting()
-        for kind, (name, meaning) in (pair for pair in kinds.items() if pair[0] in maps):
-            path = outputs.named(f"stat-{name}_statmap")
-            write_statmap(files, path, maps[kind], count, cohort, **about, Description=meaning)
+        for kind, (name, meaning) in kinds.items():
+            if kind in maps:
+                path = outputs.named(f"stat-{name}_statmap")
+                write_statmap(files, path, maps[kind], count, cohort, **about, Description=meaning)
         for kind, table in tables.items():
             files.table(outputs[kind], table, COLUMNS)
 
 
 def write_summary(outputs: Outputs, tables: Mapping[str, pd.DataFrame], record: StatisticsRecord) -> None:
     with transaction() as files:
-        files.obsolete += [
-            outputs["report"],
-            outputs["anonymous"],
-            outputs["matches"],
-            sidecar_of(outputs["matches"]),
-        ]
+        files.obsolete += [outputs[kind] for kind in ("report", "anonymous", "matches")]
+        files.obsolete.append(sidecar_of(outputs["matches"]))
         for kind, table in tables.items():
             files.table(outputs[kind], table, COLUMNS)
         files.json(outputs["statistics"], record.as_json())
@@ -205,7 +190,8 @@ def read_record(outputs: Outputs) -> StatisticsRecord:
 
 def read_summary(outputs: Outputs) -> tuple[StatisticsRecord, pd.DataFrame]:
     """The record and the tests. The earlier commands' contrasts follow the latest's in both."""
-    record, tests = read_record(outputs), read_output_table(outputs["tests"])
+    record = read_record(outputs)
+    tests = read_output_table(outputs["tests"])
     if record.format_version == 1:  # a finding was all the tests of a source
         tests = tests.assign(finding=(tests["source"] + 1).where(tests["p_corrected"] <= record.alpha))
     earlier = [
@@ -226,10 +212,9 @@ def asked_before(
             kept = []
             for contrast in record.contrasts + record.earlier:
                 with suppress(OSError, ValueError, KeyError):
-                    rows = read_output_table(outputs.of_contrast(contrast.label)["summary"]).dropna(
-                        subset="finding"
-                    )
-                    kept.append(replace(contrast, findings=json.loads(rows.to_json(orient="records"))))
+                    table = read_output_table(outputs.of_contrast(contrast.label)["summary"])
+                    rows = table.dropna(subset="finding").to_json(orient="records")
+                    kept.append(replace(contrast, findings=json.loads(rows)))
             return kept, record.replaced
     return [], []
 
@@ -249,26 +234,6 @@ def write_means(means: Mapping[str, BySource], count: int, cohort: Cohort, alpha
     return written
 
 
-STATES, DYNAMICS = "desc-jpji_states.tsv", "desc-jpji_dynamics.json"
-STATE_COLUMNS = {
-    "state": "The state of connectivity, from 1 for the commonest.",
-    "correlation": "The two sources' mean correlation in the state's windows, through Fisher's z.",
-}
-
-
-@dataclass(frozen=True, kw_only=True)
-class DynamicsRecord(Record):
-    format_version: int = FORMAT_VERSION
-    window_seconds: float
-    is_number_given: bool
-    shares: list[float]  # of the windows, in each state
-    tried: list[int]  # numbers of states
-    explained: list[float]  # by each of those: the share of the windows' variance
-    separation: float  # the variance between the states
-    stationary: list[float]  # the same in each stationary cohort
-    p: float
-
-
 def write_measures(
     outputs: Outputs, datasets: pd.DataFrame, columns: Mapping[str, np.ndarray], meanings: Mapping[str, str]
 ) -> None:
@@ -279,16 +244,17 @@ def write_measures(
 
 
 def write_states(outputs: Outputs, found: tuple[pd.DataFrame, DynamicsRecord] | None) -> None:
-    table, record = outputs.named(STATES), outputs.named(DYNAMICS)
+    table = outputs["states"]
+    record = outputs["dynamics"]
     with transaction() as files:
         files.obsolete += [table, sidecar_of(table), record]
         if found:
-            files.table(table, found[0], COLUMNS | STATE_COLUMNS)
+            files.table(table, found[0], COLUMNS)
             files.json(record, found[1].as_json())
 
 
 def read_states(outputs: Outputs) -> tuple[pd.DataFrame, DynamicsRecord] | None:
-    if not outputs.named(DYNAMICS).exists():
+    if not outputs["dynamics"].exists():
         return None
-    record = DynamicsRecord.read(outputs.named(DYNAMICS), "run the group level again with --dynamics")
-    return read_output_table(outputs.named(STATES)), record
+    record = DynamicsRecord.read(outputs["dynamics"], "run the group level again with --dynamics")
+    return read_output_table(outputs["states"]), record

@@ -22,9 +22,9 @@ from jpji_bids.files.names import (
 )
 from jpji_bids.files.writing import Transaction, matrix_lines, transaction
 from jpji_bids.outputs.columns import TRACES
-from jpji_bids.outputs.paths import Outputs, spatial_reference
+from jpji_bids.outputs.paths import Outputs, outputs_beside, spatial_reference
 from jpji_bids.outputs.records import ReductionRecord
-from jpji_bids.spaces import OUTPUT_EXTENSIONS, open_image
+from jpji_bids.spaces import open_image
 from jpji_bids.spaces.interface import Image, Space
 
 SCAN_FILES = ("scan_images", "scan_traces", "scan_carpet")
@@ -134,12 +134,8 @@ def stored_records(output_dir: Path, subject: str = "*") -> list[Path]:
 
 def read_stored(record_path: Path) -> StoredDataset:
     record = ReductionRecord.read(record_path, "run the participant level again")
-    entities = {key: value for key, value in parse_name(record_path).entities.items() if key != "desc"}
-    prefix = record_path.name.rsplit("_desc-", 1)[0]
-    formats = [Outputs(record_path.parent, prefix, extension) for extension in OUTPUT_EXTENSIONS]
-    return StoredDataset(
-        entities, max(formats, key=lambda outputs: outputs["pca_components"].exists()), record
-    )
+    outputs = outputs_beside(record_path, "pca_record", "pca_components")
+    return StoredDataset(outputs.entities, outputs, record)
 
 
 def write_stored(

@@ -102,7 +102,8 @@ class Workers:
                     log.info("Waiting for the first Dask worker.")
             time.sleep(CHECK_SECONDS)
         if threads.keys() != self.known:
-            joined, lost = len(threads.keys() - self.known), len(self.known - threads.keys())
+            joined = len(threads.keys() - self.known)
+            lost = len(self.known - threads.keys())
             log.info("Dask workers: %d (%d joined, %d lost).", len(threads), joined, lost)
             self.known = set(threads)
         return threads
@@ -111,7 +112,8 @@ class Workers:
         self, job: Callable, *held: distributed.Future, worker: str | None = None
     ) -> distributed.Future:
         """`job` gets what the futures hold. It travels as bytes, so that the scheduler needs only Dask."""
-        release, complaint = __version__, OTHER_RELEASE
+        release = __version__
+        complaint = OTHER_RELEASE
 
         # It is local, so that a worker without the package can say so.
         def jpji(packed: bytes, *values: Any) -> Any:
@@ -233,7 +235,8 @@ class Batches:
             with suppress(WorkerLost):
                 counts = self.workers.finished(unread, self.tied.values())
                 list(with_progress("Read batch", counts, len(unread), size=int))
-                where, threads = self.workers.client.who_has(self.data), self.workers.threads()
+                where = self.workers.client.who_has(self.data)
+                threads = self.workers.threads()
                 holders = [min(where.get(data.key) or [""]) for data in self.data]
                 if threads.keys() >= set(holders):
                     if not (moved := moves(holders, threads)):
@@ -242,7 +245,8 @@ class Batches:
 
     def shared_out(self, chosen: Iterable[int]) -> list[tuple[str, list[int]]]:
         """The worker and the batches of each task of a pass."""
-        holders, held = self.holders(), defaultdict(list)
+        holders = self.holders()
+        held = defaultdict(list)
         for n in chosen:
             held[holders[n]].append(n)
         threads = self.workers.threads()
@@ -294,14 +298,16 @@ class DaskPool:
         self, task: Callable, function: Callable, each: Sequence[Sequence], shared: dict[str, Any]
     ) -> list:
         """Tasks are tied to the worker that has their data, or Dask would move data to idle workers."""
-        workers, data = self.batches.workers, self.batches.data
+        workers = self.batches.workers
+        data = self.batches.data
         common = workers.submit(lambda: partial(function, **shared))  # sent once to each worker
         arguments = {
             n: {at: tuple(values[k] for values in each) for at, k in places.items()}
             for n, places in self.places.items()
         }
         while True:
-            by_worker, futures = defaultdict(list), []
+            by_worker = defaultdict(list)
+            futures = []
             for worker, numbers in self.batches.shared_out(self.places):
                 job = partial(task, {n: arguments[n] for n in numbers})
                 futures.append(workers.submit(job, common, *(data[n] for n in numbers), worker=worker))

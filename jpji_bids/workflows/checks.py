@@ -1,8 +1,7 @@
-"""--compare-with: which of another analysis's sources are ours, and what it found of them.
+"""What else could explain a result, and whether it holds elsewhere.
 
-Checks: is each finding there in every site, with motion adjusted, and in other analyses?
-
-Who lacks each source, and the subgroups, held against all that is known of the scans and the people.
+Who lacks a source is held against the confounds. A finding is fitted again in each site and with motion
+adjusted, and is looked for in the analyses of --compare-with.
 """
 
 import logging
@@ -18,14 +17,13 @@ from scipy import stats
 from jpji_bids.decomposition.reduction import standardise
 from jpji_bids.decomposition.subgroups import find_subgroups
 from jpji_bids.errors import MissingInput, UsageError
-from jpji_bids.files.names import parse_name
 from jpji_bids.files.tables import column_key
 from jpji_bids.inputs.column_types import AMOUNT
 from jpji_bids.measures import all_measures
 from jpji_bids.networks.noise import NON_ANATOMICAL_LABELS
-from jpji_bids.outputs.paths import OUTPUT_NAMES, Outputs
+from jpji_bids.outputs.paths import Outputs, analyses_in
 from jpji_bids.outputs.results import Results, as_stored, results_in
-from jpji_bids.outputs.statistics import CHECK_COLUMNS, ContrastRecord, read_summary
+from jpji_bids.outputs.statistics import CHECK_COLUMNS, ESTIMATE_COLUMNS, ContrastRecord, read_summary
 from jpji_bids.outputs.stored import Cohort
 from jpji_bids.quality.measures import MIN_LOG_RATIO, SCAN_MEASURES, scan_confounds
 from jpji_bids.spaces import open_image
@@ -43,11 +41,14 @@ from jpji_bids.stats.design import Contrast, GroupDesign
 from jpji_bids.stats.family import refitted
 from jpji_bids.stats.tester import Test
 from jpji_bids.workflows.screening import ScanMeasures
-from jpji_bids.workflows.templates import require_space, shared_space
+from jpji_bids.workflows.templates import shared_space
 from jpji_bids.workflows.variables import Variables
 
 LEAST_MATCH = 0.5  # the correlation of two maps that are taken for one source
-FIGURES = ["effect", "effect_low", "effect_high", "statistic", "p", "p_corrected", "n_participants"]
+# Where each estimate comes from if the contrast is turned round.
+MIRRORED = {name: name for name in ("effect", "statistic")}
+MIRRORED |= {"effect_low": "effect_high", "effect_high": "effect_low"}
+MOTION_MEASURES = ("mean_fd", "image_motion")  # the first that is known
 
 log = logging.getLogger(__name__)
 
@@ -66,39 +67,30 @@ class OtherAnalysis:
 
 def open_others(folders: Sequence[Path], cohort: Cohort) -> list[OtherAnalysis]:
     """A folder may hold several analyses, such as one for each task."""
-    found, ending = [], OUTPUT_NAMES["statistics"]
+    others = []
     are_distinct = len({folder.name for folder in folders}) == len(folders)
     for folder in folders:
-        paths = sorted([*folder.glob(f"group/*{ending}"), *folder.glob(f"*{ending}")])
-        if not paths:
+        if not (analyses := analyses_in(folder, "statistics")):
             raise MissingInput(
                 f"--compare-with {folder} holds no finished group level: give such an output folder."
             )
-        paths = [path for path in paths if path.resolve() != cohort.outputs["statistics"].resolve()]
-        if not paths:
+        itself = cohort.outputs["statistics"].resolve()
+        if not (analyses := [outputs for outputs in analyses if outputs["statistics"].resolve() != itself]):
             raise UsageError(f"--compare-with {folder} is this analysis itself: give another output folder.")
-        alike = [
-            path for path in paths if parse_name(path).entities.get("space") == cohort.entities.get("space")
-        ]
-        for path in alike or paths:
-            prefix = path.name.removesuffix(ending).removesuffix("_")
+        ours = cohort.entities.get("space")
+        analyses = [outputs for outputs in analyses if outputs.entities.get("space") == ours] or analyses
+        for analysis in analyses:
             name = folder.name if are_distinct else f"{folder.parent.name}/{folder.name}"
-            name += f" ({prefix})" * (len(alike or paths) > 1)
-            found.append(open_other(name, Outputs(path.parent, prefix, cohort.space.extension), cohort))
-    return found
-
-
-def open_other(name: str, outputs: Outputs, cohort: Cohort) -> OtherAnalysis:
-    require_space(outputs["record"], cohort, "--compare-with")
-    if not outputs["mask"].is_file():
-        raise MissingInput(
-            f"{outputs['mask']} is missing: --compare-with needs the analysis's whole group folder, made "
-            "from runs of the same file format as these."
-        )
-    space = shared_space(open_image(outputs["mask"]), cohort.space)
-    record, tests = read_summary(outputs)
-    maps = results_in(outputs, space).maps
-    return OtherAnalysis(name, outputs, space.mask[cohort.space.mask], maps, record.contrasts, tests)
+            if len(analyses) > 1:
+                name += f" ({analysis.prefix})"
+            outputs = replace(analysis, extension=cohort.space.extension)
+            space = shared_space(outputs, cohort, "--compare-with", MissingInput)
+            record, tests = read_summary(outputs)
+            maps = results_in(outputs, space).maps
+            others.append(
+                OtherAnalysis(name, outputs, space.mask[cohort.space.mask], maps, record.contrasts, tests)
+            )
+    return others
 
 
 @dataclass(frozen=True)
@@ -110,12 +102,14 @@ class AnalysisComparison:
     @cached_property
     def matches(self) -> pd.DataFrame:
         """For each of our sources, the other's most like it. Two parts of one network may share theirs."""
-        ours, theirs = self.maps[:, self.other.shared], self.other.maps
-        likeness = np.zeros((len(ours), 1))
+        ours = self.maps[:, self.other.shared]
+        theirs = self.other.maps
+        similarity = np.zeros((len(ours), 1))
         if len(ours) and len(theirs):
-            likeness = standardise(ours) @ standardise(theirs).T / ours.shape[1]
-        best = np.abs(likeness).argmax(axis=1)
-        sources, correlations = np.arange(len(ours)), likeness[np.arange(len(ours)), best]
+            similarity = standardise(ours) @ standardise(theirs).T / ours.shape[1]
+        best = np.abs(similarity).argmax(axis=1)
+        sources = np.arange(len(ours))
+        correlations = similarity[np.arange(len(ours)), best]
         matched = pd.Series(best, dtype="Int64").where(np.abs(correlations) >= LEAST_MATCH)
         columns = {"against": self.other.name, "matched_source": matched, "map_correlation": correlations}
         return pd.DataFrame({"source": sources} | columns)
@@ -123,23 +117,19 @@ class AnalysisComparison:
     def same_contrast(self, ours: ContrastRecord) -> tuple[ContrastRecord | None, int]:
         """Theirs of the same name, else with other covariates or the other way round; and its sign."""
 
-        def asks_the_same(theirs: ContrastRecord) -> bool:
-            pairs = [
-                (one.kind, one.within, set(one.directions), set(one.conditions)) for one in (ours, theirs)
-            ]
-            return theirs.question == ours.question or pairs[0] == pairs[1]
+        def form(contrast: ContrastRecord) -> tuple:
+            return contrast.kind, contrast.within, set(contrast.directions), set(contrast.conditions)
 
-        candidates = filter(asks_the_same, self.other.contrasts)
-        best = max(
-            candidates, key=lambda one: (one.name == ours.name, one.question == ours.question), default=None
-        )
-        is_reversed = best and best.question != ours.question and best.directions[0] != ours.directions[0]
-        return best, -1 if is_reversed else 1
+        contrasts = self.other.contrasts
+        if same := [theirs for theirs in contrasts if theirs.question == ours.question]:
+            return max(same, key=lambda theirs: theirs.name == ours.name), 1
+        alike = next((theirs for theirs in contrasts if form(theirs) == form(ours)), None)
+        return alike, -1 if alike and alike.directions[0] != ours.directions[0] else 1
 
     def looked_up(
         self, ours: ContrastRecord, tests: Sequence[Test], effects: Sequence[float]
     ) -> Iterator[dict]:
-        """For each test, the other analysis's figures with our signs, and a verdict."""
+        """For each test, the other analysis's estimates with our signs, and a verdict."""
         theirs, direction = self.same_contrast(ours)
         if theirs is None:
             log.warning(
@@ -147,44 +137,45 @@ class AnalysisComparison:
             )
             yield from ({"verdict": "not tested"} for _ in tests)
             return
-        table, measures = self.other.tests[self.other.tests["contrast"] == theirs.label], all_measures()
-        rows = {
-            (
-                row.test,
-                frozenset(filter(pd.notna, (row.source, row.other_source))),
-                row.term if pd.notna(row.term) else None,
-            ): row
-            for row in table.itertuples()
-        }
-        image = cache(
-            lambda name: self.space.read(open_image(self.other.outputs.of_contrast(theirs.label).named(name)))
-        )
+        table = self.other.tests[self.other.tests["contrast"] == theirs.label]
+        measures = all_measures()
+        rows = {}
+        for row in table.itertuples():
+            sources = frozenset(filter(pd.notna, (row.source, row.other_source)))
+            rows[row.test, sources, row.term if pd.notna(row.term) else None] = row
+        outputs = self.other.outputs.of_contrast(theirs.label)
+        image = cache(lambda name: self.space.read(open_image(outputs.named(name))))
         for test, effect in zip(tests, effects, strict=True):
-            question, measure = test.question, measures[test.question.test]
-            own = self.matches.iloc[sorted(question.sources)]
-            if (own.empty and not measure.is_sum) or own["matched_source"].isna().any():
+            question = test.question
+            measure = measures[test.question.test]
+            matches = self.matches.iloc[sorted(question.sources)]
+            if (matches.empty and not measure.is_sum) or matches["matched_source"].isna().any():
                 yield {"verdict": "no matching source"}
                 continue
-            found = dict(zip(("matched_source", "matched_other_source"), own["matched_source"], strict=False))
-            found |= {"map_correlation": own["map_correlation"].abs().min(), "level": theirs.name}
-            row = rows.get((question.test, frozenset(own["matched_source"]), question.term))
+            found = dict(
+                zip(("matched_source", "matched_other_source"), matches["matched_source"], strict=False)
+            )
+            found |= {"map_correlation": matches["map_correlation"].abs().min(), "level": theirs.name}
+            row = rows.get((question.test, frozenset(matches["matched_source"]), question.term))
             if row is None or pd.isna(row.effect) or not (test.peak is None or self.other.shared[test.peak]):
                 yield found | {"verdict": "not tested"}
                 continue
-            figures = {name: getattr(row, name) for name in FIGURES}
+            estimates = {name: getattr(row, name) for name in ESTIMATE_COLUMNS}
             if measure.is_sum:  # each analysis learns its own pattern, so there is no sign to compare
-                yield found | figures | {"verdict": verdict(figures | {"effect": 1}, 1, theirs.options.alpha)}
+                yield (
+                    found
+                    | estimates
+                    | {"verdict": verdict(estimates | {"effect": 1}, 1, theirs.options.alpha)}
+                )
                 continue
             if test.peak is not None:
-                figures |= at_voxel(image, theirs, (int(row.source), test.peak))
+                estimates |= at_voxel(image, theirs, (int(row.source), test.peak))
             # Time courses and maps change sign with their source; how much they vary does not.
             is_signed = not measure.dynamic and (measure.of_task or measure.of in ("pairs", "voxels"))
-            if (
-                theirs.degrees_of_freedom[0] == 1
-                and direction * (np.prod(own["map_correlation"]) if is_signed else 1) < 0
-            ):
-                figures = turned(figures)
-            yield found | figures | {"verdict": verdict(figures, effect, theirs.options.alpha)}
+            sign = direction * np.prod(matches["map_correlation"]) if is_signed else direction
+            if theirs.degrees_of_freedom[0] == 1 and sign < 0:
+                estimates |= {name: -estimates[mirror] for name, mirror in MIRRORED.items()}
+            yield found | estimates | {"verdict": verdict(estimates, effect, theirs.options.alpha)}
 
 
 def at_voxel(image: Callable[[str], np.ndarray], contrast: ContrastRecord, place: tuple[int, int]) -> dict:
@@ -201,25 +192,12 @@ def at_voxel(image: Callable[[str], np.ndarray], contrast: ContrastRecord, place
     }
 
 
-def turned(figures: dict) -> dict:
-    sources = {
-        "effect": "effect",
-        "statistic": "statistic",
-        "effect_low": "effect_high",
-        "effect_high": "effect_low",
-    }
-    return figures | {name: -figures[source] for name, source in sources.items()}
-
-
-def verdict(figures: dict, our_effect: float, alpha: float) -> str:
-    if figures["effect"] * our_effect <= 0:
-        return "opposite" if figures["p"] <= alpha else "not found"
-    if figures["p_corrected"] <= alpha * 1.0001:  # a map's is stored in single precision
+def verdict(estimates: dict, our_effect: float, alpha: float) -> str:
+    if estimates["effect"] * our_effect <= 0:
+        return "opposite" if estimates["p"] <= alpha else "not found"
+    if estimates["p_corrected"] <= alpha * 1.0001:  # a map's is stored in single precision
         return "holds"
-    return "holds uncorrected" if figures["p"] <= alpha else "not found"
-
-
-MOTION_COLUMNS = ("mean_fd", "image_motion")  # the first that is known
+    return "holds uncorrected" if estimates["p"] <= alpha else "not found"
 
 
 @dataclass(frozen=True)
@@ -235,18 +213,15 @@ class Checks:
     @cached_property
     def factors(self) -> pd.DataFrame:
         """A row for each participant: the site, and the named columns with levels that do not change."""
-        table = self.design.table.assign(**self.variables.sites(self.design.columns)).select_dtypes(
-            "category"
-        )
-        by_person = table.groupby(self.variables.people)
-        return by_person.first().loc[:, by_person.nunique().max() < 2]
+        table = self.design.table.assign(**self.variables.sites(self.design.columns))
+        return self.variables.constant_in_people(table.select_dtypes("category"))
 
     @cached_property
     def motion(self) -> pd.Series | None:
         """Each dataset's; None if it is unknown, or in the model already."""
-        if any(column_key(name).endswith(MOTION_COLUMNS) for name in self.design.columns):
+        if any(column_key(name).endswith(MOTION_MEASURES) for name in self.design.columns):
             return None
-        found = (self.variables.if_there(name, AMOUNT) for name in MOTION_COLUMNS)
+        found = (self.variables.if_there(name, AMOUNT) for name in MOTION_MEASURES)
         return next((motion for motion in found if motion is not None), None)
 
     @cached_property
@@ -257,24 +232,27 @@ class Checks:
         self, contrast: Contrast, record: ContrastRecord, tests: Sequence[Test], effects: pd.Series
     ) -> pd.DataFrame:
         """A row for each of the significant `tests` and each check. `effects` are theirs."""
+        if not tests:
+            return pd.DataFrame(columns=CHECK_COLUMNS)
         rows = []
-        for about, found in self.each(contrast, record, tests, effects) if tests else ():
+        for about, found in self.each(contrast, record, tests, effects):
             rows += [
-                test.question.as_row() | about | figures for test, figures in zip(tests, found, strict=True)
+                test.question.as_row() | about | estimates
+                for test, estimates in zip(tests, found, strict=True)
             ]
         table = pd.DataFrame(rows, columns=CHECK_COLUMNS)
         table = table.astype({name: "Int64" for name in table if name.endswith(("source", "participants"))})
-        return table.iloc[np.argsort(np.arange(len(table)) % max(len(tests), 1), kind="stable")]
+        return table.iloc[np.argsort(np.arange(len(table)) % len(tests), kind="stable")]
 
     def each(
         self, contrast: Contrast, record: ContrastRecord, tests: Sequence[Test], effects: pd.Series
     ) -> Iterator[tuple[dict[str, str], Iterator[dict]]]:
-        for column in (name for name in self.factors if name not in contrast.about):
-            levels, model = (
-                self.factors[column].reindex(contrast.row_people),
-                contrast.model_without([column]),
-            )
-            for level in levels.cat.remove_unused_categories().cat.categories if levels.nunique() > 1 else ():
+        for column in self.factors:
+            levels = self.factors[column].reindex(contrast.row_people)
+            if column in contrast.about or levels.nunique() < 2:
+                continue
+            model = contrast.model_without([column])
+            for level in levels.cat.remove_unused_categories().cat.categories:
                 about = {"check": "within", "against": column, "level": level}
                 yield about, refitted(contrast, tests, model, (levels == level).to_numpy())
         if self.motion is not None:
@@ -283,10 +261,8 @@ class Checks:
             about = {"check": "adjusted", "against": str(self.motion.name)}
             yield about, refitted(contrast, tests, model, np.isfinite(moved))
         for comparison in self.comparisons:
-            yield (
-                {"check": "compared", "against": comparison.other.name},
-                comparison.looked_up(record, tests, effects),
-            )
+            about = {"check": "compared", "against": comparison.other.name}
+            yield about, comparison.looked_up(record, tests, effects)
 
 
 def known_confounds(
@@ -307,7 +283,8 @@ def _noise_confounds(results: Results) -> Iterator[Confound]:
     sizes = np.log(np.maximum(results.matrix("amplitude"), 1e-6))
     for row in noise.itertuples():
         exempt = None if row.n_lacking and row.label in NON_ANATOMICAL_LABELS else row.source
-        cause, p = f"the noise in source {row.source}", RARE_P / len(noise)
+        cause = f"the noise in source {row.source}"
+        p = RARE_P / len(noise)
         yield Confound(cause, sizes[:, row.source], MIN_LOG_RATIO, row.label, p, vague=True, source=exempt)
 
 

@@ -35,6 +35,7 @@ from jpji_bids.outputs.stored import (
     stored_records,
 )
 from jpji_bids.parallel.threads import with_progress
+from jpji_bids.quality.scan import spaced_columns
 from jpji_bids.report.brain import NEAR_MNI
 from jpji_bids.runtime.folders import input_folders, selection_for
 from jpji_bids.runtime.freshness import withdrawn
@@ -48,6 +49,7 @@ from jpji_bids.workflows.templates import require_space
 # Shares of the study's typical brain mask.
 REFUSED_COVERAGE = 0.7
 DOUBTFUL_COVERAGE = 0.9
+FILLING_DATASETS = 100  # enough for the covariance by which missing parcels are estimated
 
 log = logging.getLogger(__name__)
 
@@ -106,7 +108,8 @@ def form_cohort(datasets: Sequence[StoredDataset], settings: Settings, problems:
         problems.raise_any()
     space = grid.within(mask)
     if min(coverage) < 1:
-        space = space.filling_from(dataset.scores(space) for dataset in datasets)
+        sample = spaced_columns(len(datasets), FILLING_DATASETS)
+        space = space.filling_from(datasets[k].scores(space) for k in sample)
     cohort = Cohort(datasets, orders, space, coverage, settings.output_dir, gaps)
     if settings.atlas and not space.described_by:
         with problems.collect():

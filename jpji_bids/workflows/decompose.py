@@ -30,8 +30,8 @@ from jpji_bids.outputs.records import (
     CurveRecord,
     DatasetRecord,
     DecompositionRecord,
-    FootingRecord,
     GroupRecord,
+    PresenceRecord,
 )
 from jpji_bids.outputs.replacing import remove_replaced
 from jpji_bids.outputs.results import (
@@ -106,7 +106,11 @@ def _decomposition_of(
     seed = settings.random_seed
     fixed = settings.n_components != "auto"
     if templates:
-        return measure_known(pool, templates.known, known_evidence(pool, templates.known), fixed)
+        evidence = known_evidence(pool, templates.known)
+        for k, (strengths, confidences) in templates.earlier_answers(cohort).items():
+            evidence.strengths[k] = strengths
+            evidence.presence.confidences[k] = confidences
+        return measure_known(pool, templates.known, evidence, fixed)
     people = np.array([dataset.participant for dataset in cohort.datasets])
     try:
         found = decompose(pool, algorithm, seed, fixed, settings.n_sources, people, cohort.space.mask)
@@ -146,7 +150,7 @@ def decomposition_id(cohort: Cohort, templates: GivenTemplates | None, settings:
 def _group_record(
     header: DecompositionRecord, cohort: Cohort, found: Decomposition, settings: Settings
 ) -> GroupRecord:
-    curve = footing = None
+    curve = presence_record = None
     if found.curve and len(found.curve.tried):
         curve = CurveRecord(
             tried=found.curve.tried.tolist(),
@@ -155,7 +159,7 @@ def _group_record(
         )
     if not header.templates:
         presence = found.evidence.presence
-        footing = FootingRecord(
+        presence_record = PresenceRecord(
             **{name: values.tolist() for name, values in vars(presence.quality).items()},
             clarity=presence.snr,
             decoy_share=presence.decoy_share,
@@ -173,7 +177,7 @@ def _group_record(
         unit=cohort.datasets[0].record.unit,
         settings=cohort.datasets[0].record.settings,
         datasets=[dataset.name for dataset in cohort.datasets],
-        footing=footing,
+        footing=presence_record,
     )
 
 

@@ -69,12 +69,15 @@ def tested_terms(formula: Formula, settings: Settings) -> list[Term]:
 
 
 def read_design(variables: Variables, settings: Settings) -> GroupDesign:
-    formula, cohort, people = formula_of(settings, variables.tables), variables.cohort, variables.people
+    formula = formula_of(settings, variables.tables)
+    cohort = variables.cohort
+    people = variables.people
     columns = [*filter(None, [settings.group_column]), *settings.covariates]
     if len({column.casefold() for column in columns}) < len(columns):
         raise UsageError("--covariates repeats a column, or the --group-column: name each once.")
     tested = tested_terms(formula, settings) if formula else []
-    columns, kinds = formula.columns if formula else columns, dict(settings.column_types)
+    columns = formula.columns if formula else columns
+    kinds = dict(settings.column_types)
     if unused := [name for name in kinds if column_key(name) not in map(column_key, columns)]:
         raise UsageError(
             f"--column-types names {listed(unused)}, which is no --group-column or covariate, nor in --model."
@@ -109,41 +112,45 @@ def read_design(variables: Variables, settings: Settings) -> GroupDesign:
     return design
 
 
-def with_columns(design: GroupDesign, group: str | None, read: Variables) -> GroupDesign:
+def with_columns(design: GroupDesign, group: str | None, variables: Variables) -> GroupDesign:
     """For --group-column and --covariates."""
-    table, people, conditions = design.table, read.people, design.datasets["condition"]
-    by_person = table.groupby(people, sort=False)
-    steady = by_person.first().loc[:, by_person.nunique().max() < 2]
+    table = design.table
+    conditions = design.datasets["condition"]
+    steady = variables.constant_in_people(table)
     if group and group not in steady and table[group].dtype == "category":
-        if read.cohort.datasets[0].condition is not None:
+        if variables.cohort.datasets[0].condition is not None:
             raise BadData(
                 f"{group!r} changes between a person's sessions, and the runs are also cut by condition: "
                 "choose one --session-label, use --unit run, or write a --model."
             )
         log.info("%r changes between a person's sessions, so its levels are compared within people.", group)
-        conditions, table, group = table[group].astype(object), table.drop(columns=group), None
+        conditions = table[group].astype(object)
+        table = table.drop(columns=group)
+        group = None
     warn_of_lone_levels(steady.drop(columns=[group], errors="ignore"))
-    warn_of_gaps(read, design.table, design.table.isna().any(axis=1))
+    warn_of_gaps(variables, design.table, design.table.isna().any(axis=1))
     return replace(
         design, datasets=design.datasets.assign(condition=conditions), table=table, group_column=group
     )
 
 
 def with_model(
-    design: GroupDesign, formula: Formula, tested: list[Term], read: Variables, settings: Settings
+    design: GroupDesign, formula: Formula, tested: list[Term], variables: Variables, settings: Settings
 ) -> GroupDesign:
     """The group column, by which the report sorts and colours, is the first tested one that is a person's."""
-    table, people, sessions = design.table, read.people, read.occasions["session"]
+    table = design.table
+    people = variables.people
+    sessions = variables.occasions["session"]
     log.info("Model: %s. Tested: %s.", " + ".join(map(name_of, formula.terms)), listed(map(name_of, tested)))
-    by_person = table.groupby(people, sort=False)
-    steady = by_person.first().loc[:, by_person.nunique().max() < 2]
+    steady = variables.constant_in_people(table)
     first = formula.find(settings.group_column) if settings.group_column else []
     candidates: list[Variable] = [variable for term in (*first, *tested) for variable in term]
     group = next((variable.columns[0] for variable in candidates if variable.columns[0] in steady), None)
     warn_of_lone_levels(steady.drop(columns=[variable.name for variable in candidates], errors="ignore"))
-    baseline, used = None, pd.Series(True, people.index)
+    baseline = None
+    used = pd.Series(True, people.index)
     if settings.baseline:
-        read.occasion("session", as_amount=False)  # there must be some
+        variables.occasion("session", as_amount=False)  # there must be some
         baseline = level_named(settings.baseline, sorted(sessions.dropna().unique()), "--baseline")
         used = sessions != baseline
         if left_out := set(people) - (set(people[used]) & set(people[~used])):
@@ -152,13 +159,13 @@ def with_model(
                 baseline,
                 listed(sorted(left_out)),
             )
-    warn_of_gaps(read, table[used], table.isna().any(axis=1) & used)
+    warn_of_gaps(variables, table[used], table.isna().any(axis=1) & used)
     held = sessions[used].groupby(people).agg(frozenset)
     if held.nunique() > 1 and held.map(len).max() > 1 and len(steady.columns) == len(table.columns):
         log.warning(
             "People differ in which sessions they have, and those are averaged. Add `session` to --model."
         )
-    stated = StatedModel(formula, tested, read.occasions, baseline)
+    stated = StatedModel(formula, tested, variables.occasions, baseline)
     return replace(design, group_column=group, stated=stated)
 
 
@@ -166,10 +173,8 @@ def references_of(given: Sequence[tuple[str, str]], table: pd.DataFrame, conditi
     """Without a model, `session`, `task` and `condition` stand for the `conditions`."""
     found: dict[str, str | float] = {}
     for name, level in given:
-        column, option = (
-            next((known for known in table if column_key(known) == column_key(name)), None),
-            f"--reference {name}",
-        )
+        column = next((known for known in table if column_key(known) == column_key(name)), None)
+        option = f"--reference {name}"
         if column is None and conditions and column_key(name) in OCCASIONS:
             found[name] = level_named(level, conditions, option)
         elif column is None:
@@ -197,12 +202,12 @@ def level_named(text: str, levels: Sequence[str], option: str) -> str:
     raise UsageError(f"{option}: there is no level {text!r}. Choose among {listed(levels)}.")
 
 
-def warn_of_gaps(read: Variables, table: pd.DataFrame, left_out: pd.Series) -> None:
+def warn_of_gaps(variables: Variables, table: pd.DataFrame, left_out: pd.Series) -> None:
     """A person is named if all their datasets are `left_out`."""
-    whole = left_out.groupby(read.people).transform("all")
+    whole = left_out.groupby(variables.people).transform("all")
     names = [
         dataset.participant if whole[k] else dataset.name
-        for k, dataset in enumerate(read.cohort.datasets)
+        for k, dataset in enumerate(variables.cohort.datasets)
         if left_out[k]
     ]
     if names:
@@ -215,7 +220,8 @@ def warn_of_gaps(read: Variables, table: pd.DataFrame, left_out: pd.Series) -> N
 
 
 def warn_of_absent_conditions(datasets: pd.DataFrame, named: Sequence[str]) -> None:
-    everyone, named = set(datasets["participant_id"]), [word.casefold() for word in named]
+    everyone = set(datasets["participant_id"])
+    named = [word.casefold() for word in named]
     holders = datasets.groupby("condition")["participant_id"].agg(set)
     for condition, people in holders.items():
         is_compared = condition.casefold() in named if named else len(holders) <= MOST_FOR_ALL_PAIRS

@@ -57,8 +57,8 @@ def network_atlas(cohort: Cohort, path: Path | None) -> Atlas | None:
         return replace(
             atlas, names={key: atlases.side_and_network(name) for key, name in atlas.names.items()}
         )
-    if own := atlases.parcel_networks(cohort.space):
-        return own
+    if of_parcels := atlases.parcel_networks(cohort.space):
+        return of_parcels
     template = cohort.entities.get("space", "")
     return atlases.cortical_parcels(template, cohort.space) if mni_tissues(cohort.space, template) else None
 
@@ -66,9 +66,16 @@ def network_atlas(cohort: Cohort, path: Path | None) -> Atlas | None:
 def describe_maps(
     maps: np.ndarray, space: Space, template: str, atlas: Atlas | None, temporal: pd.DataFrame
 ) -> pd.DataFrame:
-    """`temporal` has the signs of noise that the time courses give."""
-    tissues, signs, edge_voxels = mni_tissues(space, template), temporal.copy(), 0.0
-    places, structures = known_places(space, bool(tissues), atlas), space.structures()
+    """A row for each of the sources x voxels `maps`: its name, its place, and whether it is noise.
+
+    Spatial features (diffuseness, speckle, and the shares on the rim and in artefacts' places) join the
+    `temporal` ones of the time courses, and `score_noise` weighs them all.
+    """
+    tissues = mni_tissues(space, template)
+    signs = temporal.copy()
+    edge_voxels = 0.0
+    places = known_places(space, bool(tissues), atlas)
+    structures = space.structures()
     signs["diffuse"] = noise.diffuseness(maps) * ~noise.opposes_networks(maps, np.asarray(places.networks))
     peaks = [
         "peak in "
@@ -76,7 +83,8 @@ def describe_maps(
         for values in maps
     ]
     if space.located:
-        positions, neighbours = space.positions(), space.neighbours()
+        positions = space.positions()
+        neighbours = space.neighbours()
         peaks = [
             "peak at "
             + VERSUS.join(
@@ -85,7 +93,7 @@ def describe_maps(
             )
             for values in maps
         ]
-        signs["speckle"] = [noise.speckle_share(own, neighbours) for own in maps]
+        signs["speckle"] = [noise.speckle_share(values, neighbours) for values in maps]
     if space.all_tissues:
         zones = {"rim": space.edge(EDGE_MM)} | (noise.artefact_masks(tissues, positions) if tissues else {})
         signs[list(zones)] = noise.peak_weights(maps) @ np.transpose(list(zones.values()))
@@ -101,20 +109,21 @@ def known_places(space: Space, in_mni: bool, atlas: Atlas | None) -> ColumnAnato
         near = landmarks.regions_at(positions)
         if (is_cortex := space.on_surface()).any():
             near[is_cortex] = landmarks.regions_at(positions[is_cortex], deep=False)
-        sides, regions = np.where(sides, sides, laterality(positions)), np.where(regions == "", near, regions)
+        sides = np.where(sides, sides, laterality(positions))
+        regions = np.where(regions == "", near, regions)
     else:
         regions = np.where(space.on_surface(), "cortex", regions)
     return column_anatomy(atlas.words() if atlas else np.full(space.size, ""), regions, sides)
 
 
 def require_fitting_labels(
-    cohort: Cohort, reused: GivenTemplates | None, labels: Labels, settings: Settings
+    cohort: Cohort, templates: GivenTemplates | None, labels: Labels, settings: Settings
 ) -> None:
     """Before a decomposition is replaced, as far as it can be told then."""
-    identifier = decomposition_id(cohort, reused, settings)
+    identifier = decomposition_id(cohort, templates, settings)
     labels.require_id(identifier)
     stored = record_if_any(cohort.outputs["record"]).get("DecompositionID", identifier)
-    if stored != identifier and not labels.decompositions and not reused:  # templates keep their numbers
+    if stored != identifier and not labels.decompositions and not templates:  # templates keep their numbers
         raise BadData(
             f"{labels.path} was presumably made for the sources in {cohort.outputs.folder}, but this command "
             f"has other datasets or options, and would number them anew. {CURE}"
@@ -125,7 +134,7 @@ def label_sources(
     cohort: Cohort,
     results: Results,
     atlas: Atlas | None,
-    reused: GivenTemplates | None,
+    templates: GivenTemplates | None,
     renamed: bool,
     labels: Labels | None = None,
 ) -> Results:
@@ -143,14 +152,16 @@ def label_sources(
     )
     table = describe_maps(results.maps, cohort.space, cohort.entities.get("space", ""), atlas, temporal)
     origin = atlas.description if atlas else None
-    if reused and len(reused.labels.columns) and not renamed:
-        table, origin = table.assign(**dict(reused.labels.items())), reused.name
-        if "kind" not in reused.labels:  # the maps' own names say nothing of noise
+    if templates and len(templates.labels.columns) and not renamed:
+        table = table.assign(**dict(templates.labels.items()))
+        origin = templates.name
+        if "kind" not in templates.labels:  # the maps' own names say nothing of noise
             table["name"] = table["label"]
     names, kinds = earlier_labels(cohort, results.record.decomposition_id)
     if labels:
         labels.require_sources(results.sources)
-        names, kinds = names | labels.names, kinds | labels.kinds
+        names = names | labels.names
+        kinds = kinds | labels.kinds
     elif names or kinds:
         log.info("The names and kinds that --labels gave these sources before are kept.")
     table = overruled(table, names, kinds)
@@ -161,7 +172,8 @@ def label_sources(
 def earlier_labels(cohort: Cohort, identifier: str) -> tuple[dict[int, str], dict[int, str]]:
     """The names and the kinds that --labels has given this decomposition, even if it was replaced since."""
     for outputs in stored_versions(cohort, identifier):
-        path, checksums = outputs["sources"], record_if_any(outputs["record"])["Files"]
+        path = outputs["sources"]
+        checksums = record_if_any(outputs["record"])["Files"]
         is_intact = path.is_file() and file_signature(path) == checksums.get("sources")
         if is_intact and "overruled" in (table := read_output_table(path)):
             changes = table["overruled"].fillna("")
@@ -172,7 +184,8 @@ def earlier_labels(cohort: Cohort, identifier: str) -> tuple[dict[int, str], dic
 
 def cluster_atlas(cohort: Cohort, root: Path, path: Path | None) -> Atlas | None:
     """The user's atlas, else the input's own segmentation, else TemplateFlow's and then the landmarks."""
-    space, template = cohort.space, cohort.entities.get("space", "")
+    space = cohort.space
+    template = cohort.entities.get("space", "")
     runs = [dataset.run_entities[0] for dataset in cohort.datasets]
     if path and (atlas := atlases.if_readable(atlases.atlas_at, path, space)) and atlas.names:
         return atlas

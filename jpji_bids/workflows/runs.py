@@ -74,13 +74,15 @@ def plan_jobs(
     for run in runs:
         together[run.files.bold if settings.unit == "run" else run.files.entities["sub"]].append(run)
     jobs = []
-    for own in together.values():
-        datasets = _condition_datasets(own, settings) if settings.unit == "condition" else [_dataset_of(own)]
+    for joined in together.values():
+        datasets = (
+            _condition_datasets(joined, settings) if settings.unit == "condition" else [_dataset_of(joined)]
+        )
         for dataset in datasets:
             with problems.collect():
                 _require_volumes(dataset, settings)
         if datasets:
-            used = tuple(run for run in own if any(run in dataset.runs for dataset in datasets))
+            used = tuple(run for run in joined if any(run in dataset.runs for dataset in datasets))
             jobs.append(ParticipantJob(used, tuple(datasets)))
     if settings.unit == "condition" and runs:
         with problems.collect():
@@ -127,7 +129,8 @@ def _warn_of_other_space(mask: Path, ours: str | None) -> None:
 def _check_runs(
     found: list[RunFiles], roots: list[Path], settings: Settings, problems: Problems
 ) -> list[Run]:
-    runs, denoising = [], Denoising(settings.denoise_strategy, settings.global_signal, settings.fd_threshold)
+    runs = []
+    denoising = Denoising(settings.denoise_strategy, settings.global_signal, settings.fd_threshold)
     for files in found:
         with problems.collect():
             needs_events = settings.unit == "condition"
@@ -161,7 +164,8 @@ def _dataset_of(runs: Sequence[Run]) -> PlannedDataset:
 
 def _condition_datasets(runs: Sequence[Run], settings: Settings) -> list[PlannedDataset]:
     """One participant's conditions, each with the runs in which it has volumes."""
-    datasets, spellings = [], trial_types(run.events for run in runs)
+    datasets = []
+    spellings = trial_types(run.events for run in runs)
     labels = distinct_labels([name.casefold() for name in spellings.values()])
     for key in dict.fromkeys(map(trial_key, settings.conditions)) or spellings:
         everywhere = replace(_dataset_of(runs), condition=spellings.get(key, key))
@@ -170,12 +174,9 @@ def _condition_datasets(runs: Sequence[Run], settings: Settings) -> list[Planned
             subject = runs[0].files.entities["sub"]
             log.warning("sub-%s has %d volumes of %r: too few, and left out.", subject, sum(volumes), key)
             continue
-        own = _dataset_of([run for run, count in zip(runs, volumes, strict=True) if count])
-        datasets.append(
-            PlannedDataset(
-                own.entities | {"cond": labels[spellings[key].casefold()]}, own.runs, everywhere.condition
-            )
-        )
+        dataset = _dataset_of([run for run, count in zip(runs, volumes, strict=True) if count])
+        entities = dataset.entities | {"cond": labels[spellings[key].casefold()]}
+        datasets.append(PlannedDataset(entities, dataset.runs, everywhere.condition))
     return datasets
 
 
@@ -197,12 +198,8 @@ def _require_volumes(dataset: PlannedDataset, settings: Settings) -> None:
             for run in dataset.runs
         )
 
-    asked = settings.n_components
-    if (
-        isinstance(asked, int)
-        and asked > rank_by(require_dimensions)
-        and asked > (rank := rank_by(_exact_dimensions))
-    ):
+    asked = settings.asked_components
+    if asked and asked > rank_by(require_dimensions) and asked > (rank := rank_by(_exact_dimensions)):
         raise too_many_components(dataset.name, rank, asked)
 
 

@@ -83,7 +83,7 @@ def task_of(cohort: Cohort, study: StudyEvents) -> Task:
     warn_of_lost(file for runs in study.runs for file in runs)
     if not names:
         return Task()
-    if lacking := [one.name for one, runs in zip(datasets, study.runs, strict=True) if not any(runs)]:
+    if lacking := [dataset.name for dataset, runs in zip(datasets, study.runs, strict=True) if not any(runs)]:
         log.warning(
             "No events that can be timed for %s, which add nothing to the task test.", listed(lacking)
         )
@@ -168,10 +168,14 @@ def _model_of(
     terms: Mapping[str, np.ndarray],
     coupled: list[str],
 ) -> TaskModel:
-    """A trial type whose response was hardly scanned, as at a run's end, is fitted but gets no estimate."""
+    """A general linear model: volumes x trial types of HRF-convolved events, beside what cleaning removed.
+
+    A trial type whose response was hardly scanned, as at a run's end, is fitted but gets no estimate.
+    """
     runs = dataset.record.runs
     numbers = np.repeat(np.arange(len(runs)), [len(run.volumes) for run in runs])
-    regressors, seen = np.zeros((len(numbers), len(names))), np.zeros(len(names))
+    regressors = np.zeros((len(numbers), len(names)))
+    seen = np.zeros(len(names))
     for number, (run, file) in enumerate(zip(runs, events, strict=True)):
         for column, key in enumerate(map(trial_key, names)):
             if file and key in file.timings:
@@ -191,7 +195,9 @@ def _model_of(
 
 def _without_imprecise(models: Sequence[TaskModel]) -> list[TaskModel]:
     """Where one person's events nearly coincide or were censored, noise would pass for a huge response."""
-    errors = pd.DataFrame([{term: np.linalg.norm(w) for term, w in one.responses.items()} for one in models])
+    errors = pd.DataFrame(
+        [{term: np.linalg.norm(weights) for term, weights in model.responses.items()} for model in models]
+    )
     is_precise = errors <= MOST_ERROR * errors.median()
     return [
         model.of_terms(row.index[row]) for model, (_, row) in zip(models, is_precise.iterrows(), strict=True)
@@ -214,7 +220,7 @@ def _warn_of_weak_terms(
     contrasts: Sequence[str],
 ) -> None:
     inflations = {
-        term: [one.inflation[term] for one in models if term in one.inflation]
+        term: [model.inflation[term] for model in models if term in model.inflation]
         for term in (*names, *contrasts)
     }
     if absent := [text for text in contrasts if not inflations[text]]:
@@ -235,7 +241,7 @@ def _warn_of_weak_terms(
     ]
     if unseen:
         log.warning("Too little of these responses was scanned to estimate them: %s.", listed(unseen))
-    if weak := [term for term, own in inflations.items() if own and np.median(own) > MOST_INFLATION]:
+    if weak := [term for term, values in inflations.items() if values and np.median(values) > MOST_INFLATION]:
         log.warning(
             "The events overlap too much, or leave too little rest, to estimate these well: %s. A difference "
             "between trial types, given as --task-contrast, may be estimated better.",
@@ -243,14 +249,20 @@ def _warn_of_weak_terms(
         )
     for text in contrasts:
         people = {
-            one.participant for one, model in zip(datasets, models, strict=True) if text in model.responses
+            dataset.participant
+            for dataset, model in zip(datasets, models, strict=True)
+            if text in model.responses
         }
-        if left_out := sorted({one.participant for one in datasets} - people):
+        if left_out := sorted({dataset.participant for dataset in datasets} - people):
             log.warning(
                 "Left out of the tests of %r, which their events cannot give: %s.", text, listed(left_out)
             )
-    used = (one for one, model in zip(datasets, models, strict=True) if model.responses)
-    if old := [one.name for one in used if one.record.runs[0].confound_regressors and one.removed() is None]:
+    used = (dataset for dataset, model in zip(datasets, models, strict=True) if model.responses)
+    if old := [
+        dataset.name
+        for dataset in used
+        if dataset.record.runs[0].confound_regressors and dataset.removed() is None
+    ]:
         log.warning(
             "The confounds of %s were not stored, as with parcels, tasks called rest and earlier releases. A "
             "little of one trial type's response may then leak into another's.",

@@ -11,21 +11,22 @@ from jpji_bids.decomposition.known import KnownSources
 from jpji_bids.decomposition.personal import unmixed_maps
 from jpji_bids.decomposition.presence.model import DatasetQuality, PresenceModel, number_people
 from jpji_bids.decomposition.reduction import standardise
-from jpji_bids.errors import BadData, MissingInput, UsageError, listed
+from jpji_bids.errors import AppError, BadData, MissingInput, UsageError, listed
 from jpji_bids.files.content import damaged, file_signature, is_there, require_content
-from jpji_bids.files.names import family_of, parse_name, space_named
+from jpji_bids.files.names import family_of, space_named
 from jpji_bids.inputs.atlases import label_table_of, map_names, table_beside
 from jpji_bids.inputs.selection import NATIVE_SPACES
-from jpji_bids.outputs.paths import OUTPUT_NAMES, Outputs
-from jpji_bids.outputs.records import FootingRecord, key_of
-from jpji_bids.outputs.results import PROBES, Results, results_in
-from jpji_bids.outputs.stored import Cohort
+from jpji_bids.outputs.columns import SCAN_COLUMNS
+from jpji_bids.outputs.paths import OUTPUT_NAMES, Outputs, analyses_in
+from jpji_bids.outputs.records import PresenceRecord, key_of
+from jpji_bids.outputs.results import Results, results_in
+from jpji_bids.outputs.stored import Cohort, masked_space
 from jpji_bids.spaces import is_volume, open_image
-from jpji_bids.spaces.interface import Image, Space
+from jpji_bids.spaces.interface import Space
 
 LEAST_SHARED = 0.5  # of the earlier mask
 SAME_MAP = 0.999  # a correlation
-LEAST_OWN = 0.05  # the share of a map's variance that the others do not explain
+LEAST_UNIQUE = 0.05  # the share of a map's variance that the others do not explain
 LABEL_COLUMNS = ["label", "kind", "location", "noise_score", "evidence"]
 ALIKE_SETTINGS = ("smoothing_fwhm", "denoise_strategy", "high_pass", "global_signal")
 
@@ -37,6 +38,30 @@ class GivenTemplates:
     name: str
     known: KnownSources
     labels: pd.DataFrame  # the columns that the sources keep
+    study: Results | None = None
+
+    def earlier_answers(self, cohort: Cohort) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+        """For each dataset that was in the study too, its strengths and confidences there.
+
+        There it was left out of the templates that judged it. Now it is part of them, and would seem to hold
+        more than it does. Names recur between studies, so it is known by its length and its scan's measures.
+        """
+        if self.study is None:
+            return {}
+        strengths = self.study.matrix("strength")
+        confidences = self.study.matrix("confidence")
+        answers = {}
+        for k, dataset in enumerate(cohort.datasets):
+            measures = {name: value for name, value in dataset.scan_measures.items() if name in SCAN_COLUMNS}
+            values = pd.Series(measures | {"n_volumes": dataset.volumes})
+            rows = np.flatnonzero((self.study.datasets[values.index] == values).all(axis=1))
+            if measures and len(rows) == 1:
+                answers[k] = strengths[rows[0]], confidences[rows[0]]
+        if answers:
+            log.info(
+                "Datasets that were in %s too keep their presence from there: %d.", self.name, len(answers)
+            )
+        return answers
 
 
 def read_templates(path: Path, cohort: Cohort) -> tuple[GivenTemplates, Cohort]:
@@ -52,7 +77,8 @@ def read_templates(path: Path, cohort: Cohort) -> tuple[GivenTemplates, Cohort]:
 
 def require_space(path: Path, cohort: Cohort, option: str, standing_in: tuple[str, ...] = ()) -> None:
     """By the file's name, if that gives a space. For a volume, all that start like `standing_in` count."""
-    theirs, ours = space_named(path), cohort.entities.get("space", "")
+    theirs = space_named(path)
+    ours = cohort.entities.get("space", "")
     if theirs is None:
         return
     if not ours and theirs not in NATIVE_SPACES:
@@ -69,21 +95,19 @@ def require_space(path: Path, cohort: Cohort, option: str, standing_in: tuple[st
 
 
 def find_study(folder: Path, cohort: Cohort) -> Outputs:
-    ending = OUTPUT_NAMES["record"]
-    records = sorted([*folder.glob(f"group/*{ending}"), *folder.glob(f"*{ending}")])
-    if not records:
+    if not (studies := analyses_in(folder)):
         raise MissingInput(
             f"--templates {folder} holds no group-level results: give the output folder of a finished study, "
             "or an image of maps."
         )
-    alike = [one for one in records if parse_name(one).entities.get("space") == cohort.entities.get("space")]
+    alike = [study for study in studies if study.entities.get("space") == cohort.entities.get("space")]
     if len(alike) > 1:
+        names = listed(study["record"].name for study in alike)
         raise UsageError(
-            f"--templates {folder} holds several analyses: {listed(one.name for one in alike)}. Give the "
-            "desc-jpji_components image of one."
+            f"--templates {folder} holds several analyses: {names}. Give the desc-jpji_components "
+            "image of one."
         )
-    record = (alike or records)[0]
-    return Outputs(record.parent, record.name.removesuffix(ending).removesuffix("_"), cohort.space.extension)
+    return (alike or studies)[0]
 
 
 def read_study(outputs: Outputs, cohort: Cohort) -> tuple[GivenTemplates, Cohort]:
@@ -91,32 +115,23 @@ def read_study(outputs: Outputs, cohort: Cohort) -> tuple[GivenTemplates, Cohort
         raise UsageError(
             f"--templates {outputs.folder} would be replaced by the results: choose another output folder."
         )
-    require_space(outputs["record"], cohort, "--templates")
-    if not outputs["mask"].is_file():
-        raise BadData(
-            f"{outputs['mask']} is missing: --templates needs the study's whole group folder, made from runs "
-            "of the same file format as these."
-        )
-    cohort = replace(cohort, space=shared_space(open_image(outputs["mask"]), cohort.space))
+    outputs = replace(outputs, extension=cohort.space.extension)
+    cohort = replace(cohort, space=shared_space(outputs, cohort, "--templates", BadData))
     earlier = results_in(outputs, cohort.space)
-    record, table = earlier.record, earlier.sources
+    record = earlier.record
+    table = earlier.sources
     if not len(table):
         raise BadData(f"The study in {outputs.folder} has no shared sources to measure.")
-    paths = {kind: outputs.named(PROBES) if kind == "probes" else outputs[kind] for kind in record.files}
-    for kind in paths.keys() & {"components", "probes", "strength"}:
-        require_content(paths[kind])
-        if file_signature(paths[kind]) != record.files[kind]:
-            raise damaged(paths[kind], "it is not the file that the study wrote")
+    for kind in record.files.keys() & {"components", "probes", "strength"}:
+        require_content(outputs[kind])
+        if file_signature(outputs[kind]) != record.files[kind]:
+            raise damaged(outputs[kind], "it is not the file that the study wrote")
     ours = cohort.datasets[0].record.settings
     theirs = record.settings
-    if odd := [
-        f"{key_of(name)} {own}"
-        for name in ALIKE_SETTINGS
-        if (own := getattr(theirs, name)) != getattr(ours, name)
-    ]:
+    if odd := [name for name in ALIKE_SETTINGS if getattr(theirs, name) != getattr(ours, name)]:
         log.warning(
             "The templates' study was cleaned otherwise (%s), which can make sources seem absent.",
-            listed(odd),
+            listed(f"{key_of(name)} {getattr(theirs, name)}" for name in odd),
         )
     maps = checked_maps(earlier.maps, outputs["components"])
     # Format 1's absences followed the scans' quality.
@@ -125,14 +140,14 @@ def read_study(outputs: Outputs, cohort: Cohort) -> tuple[GivenTemplates, Cohort
     strengths = None if record.templates else earlier.matrix("strength")
     known = KnownSources(maps, unmixed_maps(maps, ~earlier.lacks), partial, strengths)
     if record.footing and strengths is not None:
-        probes = standardise(cohort.space.read(open_image(paths["probes"])))
+        probes = standardise(cohort.space.read(open_image(outputs["probes"])))
         known = with_earlier_model(known, probes, earlier, record.footing)
     labels = table[LABEL_COLUMNS if record.is_labelled else []]
-    return GivenTemplates(f"the study {record.decomposition_id}", known, labels), cohort
+    return GivenTemplates(f"the study {record.decomposition_id}", known, labels, earlier), cohort
 
 
 def with_earlier_model(
-    known: KnownSources, probes: np.ndarray, earlier: Results, record: FootingRecord
+    known: KnownSources, probes: np.ndarray, earlier: Results, record: PresenceRecord
 ) -> KnownSources:
     """`probes` are the study's templates and then its decoys, x voxels."""
     quality = DatasetQuality(
@@ -150,8 +165,17 @@ def with_earlier_model(
     )
 
 
-def shared_space(mask: Image, ours: Space) -> Space:
-    theirs = mask.space.within(mask.only_volume() > 0)
+def shared_space(study: Outputs, cohort: Cohort, option: str, if_missing: type[AppError]) -> Space:
+    """The cohort's voxels that a finished study has too."""
+    require_space(study["record"], cohort, option)
+    if not study["mask"].is_file():
+        raise if_missing(
+            f"{study['mask']} is missing: {option} needs the study's whole group folder, made from runs of "
+            "the same file format as these."
+        )
+    mask = open_image(study["mask"])
+    ours = cohort.space
+    theirs = masked_space(mask)
     both = ours.within(ours.mask & (theirs if theirs.matches(ours) else ours.covered_by(theirs)).mask)
     is_regridded = ours.located and theirs.located and not theirs.matches(ours)
     share = both.extents().sum() / theirs.extents().sum() if is_regridded else both.size / theirs.size
@@ -164,7 +188,8 @@ def shared_space(mask: Image, ours: Space) -> Space:
 
 def read_maps(path: Path, cohort: Cohort) -> GivenTemplates:
     require_space(path, cohort, "--templates")
-    image, space = open_image(path), cohort.space
+    image = open_image(path)
+    space = cohort.space
     if image.space.extension != space.extension:
         raise BadData(f"--templates {path} is not of the runs' format: give the maps as {space.extension}.")
     if space_named(path) is None:
@@ -197,8 +222,8 @@ def require_distinct(maps: np.ndarray, path: Path) -> None:
             f"In {path}, these maps (from 0) are the same within the datasets' mask: {listed(pairs)}. Keep "
             "one of each."
         )
-    own_shares = 1 / np.diag(np.linalg.inv(likeness + 1e-9 * np.eye(len(maps))))
-    if len(mixed := np.flatnonzero(own_shares < LEAST_OWN)):
+    unique_shares = 1 / np.diag(np.linalg.inv(likeness + 1e-9 * np.eye(len(maps))))
+    if len(mixed := np.flatnonzero(unique_shares < LEAST_UNIQUE)):
         log.warning(
             "In %s, these maps (from 0) nearly repeat the others or their sum: %s. Their amplitudes and time "
             "courses cannot be told apart, so leave one of them out.",

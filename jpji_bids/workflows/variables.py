@@ -113,6 +113,11 @@ class Variables:
             found[column] = by_dataset.first() if values.dtype == "category" else by_dataset.mean()
         return found, read.accounts
 
+    def constant_in_people(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A row for each participant, of the columns that do not differ between their datasets."""
+        by_person = table.groupby(self.people, sort=False)
+        return by_person.first().loc[:, by_person.nunique().max() < 2]
+
     def if_there(self, name: str, kind: str) -> pd.Series | None:
         """Nobody asked for it, so it need not be there."""
         with suppress(AppError):
