@@ -54,9 +54,8 @@ def test_a_replaced_analysis_opens_with_its_own_maps(copied):
     before = load(copied.output)
     maps = before.personal_maps("02").get_fdata()
     source = copied.found(PATIENT_SOURCE)
-    assert (
-        copied.run("group", "--group-column", "group", "--alpha", 0.01) == 0
-    )  # keeps only the group's files
+    # This keeps only the group's files.
+    assert copied.run("group", "--group-column", "group", "--alpha", 0.01) == 0
     assert copied.run("group", "--n-sources", 2) == 0
     assert len(load(copied.output).sources) == 2
     for earlier in (before, *map(load, copied.output.glob("derivatives/replaced-*"))):
@@ -67,12 +66,12 @@ def test_a_replaced_analysis_opens_with_its_own_maps(copied):
         before.statistic_maps()
 
 
-def test_several_analyses_need_a_name_and_none_is_said(copied, tmp_path):
-    for path in list(copied.output.glob("group/task-rest*")):
+def test_several_analyses_need_a_name_and_none_is_said(small_copy, tmp_path):
+    for path in list(small_copy.output.glob("group/task-rest*")):
         shutil.copy(path, path.with_name(path.name.replace("task-rest", "task-other")))
     with pytest.raises(ValueError, match=r"task-other.*task-rest"):
-        load(copied.output)
-    assert load(copied.output, "task-other").report.name.startswith("task-other")
+        load(small_copy.output)
+    assert load(small_copy.output, "task-other").report.name.startswith("task-other")
     with pytest.raises(FileNotFoundError, match="holds no analysis"):
         load(tmp_path)
 

@@ -85,7 +85,7 @@ def test_participant_outputs_serve_a_new_group_level(old, version):
 def test_an_old_group_result_is_kept_whole_before_it_is_replaced(old, version, caplog, selection):
     before = old.contents()
     assert old.run("group", "--dry-run") == 0 and old.contents() == before
-    assert old.run("group", "--random-seed", 1, *selection) == 0
+    assert old.run("group", "--n-sources", 3, *selection) == 0
     folder = old.output / "derivatives/replaced-1"
     assert str(folder) in caplog.text
     assert ("should not be trusted" in caplog.text) == (version == 1)
@@ -93,5 +93,5 @@ def test_an_old_group_result_is_kept_whole_before_it_is_replaced(old, version, c
         stays = re.search("desc-(pca|quality)|bidsignore", name)
         assert ((old.output if stays else folder) / name).read_bytes() == content
     assert json.loads(old.one("group/*decomposition.json").read_text())["FormatVersion"] == FORMAT_VERSION
-    assert old.run("group", "--random-seed", 1, *selection, "--compare-with", folder) == 0
+    assert old.run("group", "--n-sources", 3, *selection, "--compare-with", folder) == 0
     assert (old.table("jpji_matches")["map_correlation"].abs()[:2] > 0.9).all()

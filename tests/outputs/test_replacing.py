@@ -68,22 +68,22 @@ def test_an_analysis_under_another_name_is_kept_whole_when_its_datasets_are_used
     rng = np.random.default_rng(0)
     for name in (f"sub-{person}_ses-{session}_task-rest" for person in (1, 2) for session in (1, 2)):
         write_run(app.bids, name, bold_of([0, 1], rng, 40))
-    app.both("--unit", "run")
+    app.both("--unit", "run", "--n-sources", 2)
     first, group = analysis_of(app), app.contents("group/*")
-    assert app.run("group", "--unit", "run", "--session-label", 1) == 0
+    assert app.run("group", "--unit", "run", "--session-label", 1, "--n-sources", 2) == 0
     assert kept(app) == first and group.items() < app.contents("group/*").items()
 
 
-def test_a_move_that_fails_halfway_goes_on_in_the_same_folder(copied, finished, monkeypatch):
+def test_a_move_that_fails_halfway_goes_on_in_the_same_folder(small_copy, small, monkeypatch):
     move, moved = shutil.move, []
 
     def failing(*paths):
-        if len(moved) == 50:
+        if len(moved) == 20:
             raise OSError(errno.ENOSPC, "No space left on device")
         moved.append(move(*paths))
 
     with monkeypatch.context() as patch:
         patch.setattr(shutil, "move", failing)
-        assert copied.run("group", "--random-seed", 1) == 73
-    assert copied.run("group", "--random-seed", 1) == 0
-    assert kept(copied) == analysis_of(finished)
+        assert small_copy.run("group", "--random-seed", 1) == 73
+    assert small_copy.run("group", "--random-seed", 1) == 0
+    assert kept(small_copy) == analysis_of(small)

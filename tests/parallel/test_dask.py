@@ -11,6 +11,7 @@ import cortices
 import nibabel as nib
 import numpy as np
 import pandas as pd
+import parcellations
 import pytest
 from distributed import LocalCluster
 from studies import App
@@ -20,6 +21,8 @@ from jpji_bids.outputs.stored import StoredDataset
 from jpji_bids.parallel import dask_pool
 from jpji_bids.parallel.dask_pool import Batches, DaskPool, connect, moves
 from jpji_bids.runtime.executor import DiskArray
+
+pytestmark = pytest.mark.services
 
 LOOPBACK = {
     "host": "127.0.0.1",
@@ -42,10 +45,10 @@ def assert_same_result(app, finished):
         assert np.allclose(ours, nib.load(path).get_fdata(), atol=1e-4)
 
 
-def test_both_levels_give_the_local_result(cluster, copied, finished):
-    shutil.rmtree(copied.output)
-    copied.both("--group-column", "group", "--scheduler", cluster.scheduler_address)
-    assert_same_result(copied, finished)
+def test_both_levels_give_the_local_result(cluster, small_copy, small):
+    shutil.rmtree(small_copy.output)
+    small_copy.both("--group-column", "group", "--scheduler", cluster.scheduler_address)
+    assert_same_result(small_copy, small)
 
 
 @pytest.mark.parametrize("on_surface", [cortices.CIFTI], ids=["cifti"], indirect=True)
@@ -57,16 +60,35 @@ def test_surfaces_give_the_local_result(cluster, on_surface, tmp_path):
         pd.testing.assert_frame_equal(app.table(kind), on_surface.table(kind), rtol=1e-4, atol=1e-5)
 
 
+def test_parcels_dynamics_and_patterns_give_the_local_result(cluster, app, tmp_path):
+    def changed(number, table):
+        """The patients have two networks coupled, most controls a shorter scan, and one a gap."""
+        if number % 2 == 0:
+            table.iloc[:, 12:24] += table.iloc[:, :12].to_numpy()
+            return table
+        return table.drop(columns=table.columns[13]) if number == 3 else table[:70]
+
+    parcellations.write_two_groups(app.bids, changed=changed)
+    options = "--group-column", "group", "--dynamics", "--n-states", 2, "--n-sources", 4, "--alpha", 0.4
+    remote = App(app.bids, tmp_path / "remote")
+    app.both(*options)
+    remote.both(*options, "--scheduler", cluster.scheduler_address)
+    assert {"pattern", "whole_brain", "states", "variability"} <= set(app.table("jpji_tests")["test"])
+    assert list(app.output.glob("group/*_connections.tsv"))
+    assert remote.contents("**/*.tsv") == app.contents("**/*.tsv")
+
+
 def test_halves_are_decomposed_where_they_lie(cluster, copied):
-    assert copied.run("group", "--n-splits", 2) == 0
+    options = "--n-splits", 1, "--n-sources", 3, "--participant-label", *[f"0{n}" for n in range(1, 7)]
+    assert copied.run("group", *options) == 0
     local = copied.table("jpji_sources")["stability"]
     shutil.rmtree(copied.output / "group")
-    assert copied.run("group", "--n-splits", 2, "--scheduler", cluster.scheduler_address) == 0
+    assert copied.run("group", *options, "--scheduler", cluster.scheduler_address) == 0
     assert np.allclose(copied.table("jpji_sources")["stability"], local, atol=1e-4)
     assert local[:2].min() > 0.95
 
 
-def test_datasets_stay_on_their_workers(cluster, copied, monkeypatch):
+def test_datasets_stay_on_their_workers(cluster, small_copy, monkeypatch):
     run, places = DaskPool.run, []
 
     def watched(pool, *arguments):
@@ -75,21 +97,21 @@ def test_datasets_stay_on_their_workers(cluster, copied, monkeypatch):
         return results
 
     monkeypatch.setattr(DaskPool, "run", watched)
-    assert copied.run("group", "--random-seed", 1, "--scheduler", cluster.scheduler_address) == 0
-    assert len(places) > 3 and all(own == places[0] for own in places)
+    assert small_copy.run("group", "--n-sources", 3, "--scheduler", cluster.scheduler_address) == 0
+    assert len(places) > 3 and all(place == places[0] for place in places)
     assert all(len(workers) == 1 for workers in places[0].values())
 
 
-def test_the_first_machine_reads_no_maps_for_the_statistics(cluster, copied, monkeypatch, tmp_path):
+def test_the_first_machine_reads_no_maps_for_the_statistics(cluster, small_copy, monkeypatch, tmp_path):
     options = "--group-column", "group", "--inference", "tfce", "--n-permutations", 19
-    assert copied.run("group", *options) == 0
-    local = copied.contents("group/*.*[vz]")
+    assert small_copy.run("group", *options) == 0
+    local = small_copy.contents("group/*.*[vz]")
     monkeypatch.setattr(DiskArray, "__setitem__", None)
     monkeypatch.setattr(DiskArray, "__getitem__", None)
     monkeypatch.setattr(StoredDataset, "scores", None)
-    assert copied.run("group", *options, "--scheduler", cluster.scheduler_address) == 0
-    assert copied.contents("group/*.*[vz]") == local
-    assert not list(copied.output.glob(".scratch*"))
+    assert small_copy.run("group", *options, "--scheduler", cluster.scheduler_address) == 0
+    assert small_copy.contents("group/*.*[vz]") == local
+    assert not list(small_copy.output.glob(".scratch*"))
 
 
 def test_a_late_worker_takes_its_share(cluster):
@@ -124,7 +146,7 @@ def test_batches_are_shared_by_threads_and_few_move():
     assert moves(["a", "a", "b"], {"a": 1, "b": 1}) == {}
 
 
-def test_a_worker_killed_midway_changes_nothing(cluster, copied, finished, monkeypatch, tmp_path, caplog):
+def test_a_worker_killed_midway_changes_nothing(cluster, small_copy, small, monkeypatch, tmp_path, caplog):
     calls = []
     holders = Batches.holders
 
@@ -137,15 +159,15 @@ def test_a_worker_killed_midway_changes_nothing(cluster, copied, finished, monke
 
     monkeypatch.setattr(Batches, "holders", holders_about_to_die)
     (tmp_path / "scheduler.json").write_text(json.dumps({"address": cluster.scheduler_address}))
-    shutil.rmtree(copied.output / "group")
-    assert copied.run("group", "--group-column", "group", "--scheduler", tmp_path / "scheduler.json") == 0
+    shutil.rmtree(small_copy.output / "group")
+    assert small_copy.run("group", "--group-column", "group", "--scheduler", tmp_path / "scheduler.json") == 0
     assert "1 lost" in caplog.text
-    assert_same_result(copied, finished)
+    assert_same_result(small_copy, small)
 
 
-def test_a_worker_of_another_release_does_no_work(cluster, copied, monkeypatch, caplog):
+def test_a_worker_of_another_release_does_no_work(cluster, small_copy, monkeypatch, caplog):
     monkeypatch.setattr(dask_pool, "__version__", "0.0")
-    assert copied.run("group", "--scheduler", cluster.scheduler_address) == 64
+    assert small_copy.run("group", "--scheduler", cluster.scheduler_address) == 64
     assert "start all from the same image" in caplog.text
 
 
@@ -163,6 +185,6 @@ def test_the_run_ends_with_a_word_when_all_workers_are_gone(monkeypatch, caplog)
     assert "All Dask workers are gone. Waiting" in caplog.text
 
 
-def test_a_scheduler_file_that_is_not_there(copied, caplog, tmp_path):
-    assert copied.run("group", "--random-seed", 1, "--scheduler", tmp_path / "absent.json") == 66
+def test_a_scheduler_file_that_is_not_there(small_copy, caplog, tmp_path):
+    assert small_copy.run("group", "--random-seed", 1, "--scheduler", tmp_path / "absent.json") == 66
     assert "absent.json" in caplog.text

@@ -11,11 +11,11 @@ def test_products_by_blocks_are_numpys(voxels):
     rng = np.random.default_rng(0)
     datasets = [rng.standard_normal((rows, voxels), np.float32) for rows in 4 * (3, 70, 10, 60, 1)]
     weights = [rng.standard_normal((4, len(maps))) for maps in datasets]
-    one, two = (
-        LocalPool(datasets, [1] * 20, cores).sum(lambda maps, own: (own, maps), weights) for cores in (1, 2)
+    alone, together = (
+        LocalPool(datasets, [1] * 20, cores).sum(lambda maps, rows: (rows, maps), weights) for cores in (1, 2)
     )
-    assert np.array_equal(one, two)
-    assert np.allclose(one, np.hstack(weights) @ np.vstack(datasets), atol=1e-3)
+    assert np.array_equal(alone, together)
+    assert np.allclose(alone, np.hstack(weights) @ np.vstack(datasets), atol=1e-3)
 
 
 def test_batches_take_every_dataset_once_and_are_of_like_sizes():
