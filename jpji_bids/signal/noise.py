@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy.fft import dct
-from scipy.linalg import eigh, null_space, orth, pinvh, solve_banded
+from scipy.linalg import orth, pinvh, solve_banded
 from scipy.ndimage import uniform_filter1d
 from scipy.optimize import minimize_scalar
 from scipy.sparse import csr_array, diags_array
@@ -24,6 +24,7 @@ from jpji_bids.signal.cleaning import COLLINEAR, regress_out
 AUTOCORRELATION_RANGE = (-0.5, 0.9)
 FEWEST_DIMENSIONS = 16  # for a fit of the noise
 NEGLIGIBLE = 1e-3  # of the variance of denoised data: the directions that hold no more were cleaned away
+REMNANT_NOISE = 0.5  # of the tenth percentile of the variances; sampling spreads them less
 NULL_NOISE = 1e-4  # of the largest variance of the noise
 # The fit's time grows with the cube of the volumes, so it starts on segments of at least this many.
 SEGMENT_VOLUMES = 400
@@ -36,8 +37,7 @@ STOP_BAND = 0.01
 # or of its leverage among the data's dimensions, as a sharp filter leaves none for them.
 STOP_BAND_LEVERAGE = 0.3
 PASS_BAND = 0.15  # the least share of the noise there
-NOISE_FILLS = 0.6  # this share of the band's dimensions, and a few noise-free sources do not
-PLATEAU = 2.5  # nor are the weaker half of their variances equal to within this factor
+MOST_NOISE_FREE = 40  # dimensions; only simulations lack noise, and they have fewer sources
 
 
 @dataclass(frozen=True)
@@ -106,16 +106,24 @@ def fit_noise(run: Segment, denoised: bool = False) -> Noise:
     """Fit the noise of a run of voxels: within its pass band if it was filtered, and else as AR(1).
 
     The autocorrelation is the one whose whitening makes the weaker half of the eigenvalues most equal.
-    A pipeline that has `denoised` the run does not say which time courses it took, so the data must tell.
+    No pipeline says which time courses it took out of a run, so the data must tell. Unless the run is known
+    to be `denoised`, a few dimensions are taken for noise-free sources, and not for a narrow band.
     """
-    if denoised:
-        variances, axes = np.linalg.eigh(run.covariance)
-        run = replace(run, removed=axes[:, np.cumsum(variances) < NEGLIGIBLE * variances.sum()])
     parts = run.split()
-    if not all(_is_broadband(part.eigenvalues(0), len(part.volumes)) for part in parts):
-        basis = null_space(run.removed.T)
-        if noise := _band_limited_noise(basis.T @ run.covariance @ basis, basis, run.volumes, denoised):
+    rank = len(run.volumes) - run.removed.shape[1]
+    spectra = [part.eigenvalues(0) for part in parts] if rank > MOST_NOISE_FREE and not denoised else []
+    are_broadband = map(_is_broadband, spectra, (len(part.volumes) for part in parts))
+    if denoised or not all(are_broadband):
+        variances, axes = np.linalg.eigh(run.covariance)
+        kept = np.cumsum(variances) >= NEGLIGIBLE * variances.sum()
+        if noise := _band_limited_noise(variances[kept], axes[:, kept], run.volumes):
             return noise
+        if denoised:
+            run = replace(run, removed=axes[:, ~kept])
+            parts = run.split()
+    elif len(spectra) == 1 and (weak := np.sum(spectra[0] < REMNANT_NOISE * np.quantile(spectra[0], 0.1))):
+        # Where confounds that another pipeline regressed are like our drifts, little of the noise is left.
+        run = replace(run, removed=np.linalg.eigh(run.covariance)[1][:, : run.removed.shape[1] + weak])
     if len(parts) > 1:
         # Their guess is off if there are so many sources that these reach into a part's weaker half.
         guess = _fit_autocorrelation([part.eigenvalues for part in parts])
@@ -138,7 +146,7 @@ def fit_parcel_noise(series: np.ndarray, volumes: np.ndarray) -> Noise:
     kept = np.cumsum(variances[::-1])[::-1] >= NEGLIGIBLE * variances.sum()
     variances = variances[kept]
     basis = basis[:, kept]
-    if noise := _band_limited_noise(np.diag(variances), basis, volumes, denoised=True):
+    if noise := _band_limited_noise(variances, basis, volumes):
         return noise
     white = basis / np.sqrt(variances)  # these time courses whiten the data
 
@@ -181,34 +189,28 @@ def _fit_autocorrelation(segments: Sequence[Callable[[float], np.ndarray]]) -> f
 def _is_broadband(eigenvalues: np.ndarray, volumes: int) -> bool:
     """A quick way to rule out a filter, which leaves many directions with next to nothing."""
     weak, usual = np.quantile(eigenvalues, [0.1, 0.7])
-    return len(eigenvalues) > NOISE_FILLS * volumes and weak > 0.05 * usual
+    return len(eigenvalues) > 0.6 * volumes and weak > 0.05 * usual
 
 
-def _band_limited_noise(
-    observed: np.ndarray, basis: np.ndarray, volumes: np.ndarray, denoised: bool
-) -> Noise | None:
+def _band_limited_noise(variances: np.ndarray, basis: np.ndarray, volumes: np.ndarray) -> Noise | None:
     """Noise with a smooth power spectrum, whitened within its pass band; None if the data were not filtered.
 
-    The orthonormal volumes x dimensions `basis` spans the data in time, and `observed` is their covariance
-    in it. Data that are known to be `denoised` cannot be mistaken for a few noise-free sources.
+    The volumes x dimensions `basis` holds the data's principal axes in time, which have these `variances`.
     """
-    if len(observed) < FEWEST_DIMENSIONS or _is_broadband(np.linalg.eigvalsh(observed), len(volumes)):
+    if len(variances) < FEWEST_DIMENSIONS or _is_broadband(variances, len(volumes)):
         return None
-    in_run = np.zeros((np.ptp(volumes) + 1, len(observed)))
+    in_run = np.zeros((np.ptp(volumes) + 1, len(variances)))
     in_run[volumes - volumes.min()] = basis
     cosines = dct(in_run, axis=0, norm="ortho").T  # dimensions x frequencies
     leverage = np.sum(cosines**2, axis=0)
-    power = _noise_power(observed, cosines)
+    power = _noise_power(variances, cosines)
     if not (_has_stop_band(power * leverage, STOP_BAND) or _has_stop_band(leverage, STOP_BAND_LEVERAGE)):
         return None
     sizes, axes = principal_axes(cosines * power @ cosines.T)
     band = sizes > PASS_BAND * np.quantile(sizes[sizes > STOP_BAND * sizes[0]], 0.75)
     whitener = axes[:, band] / np.sqrt(sizes[band])
-    white = np.linalg.eigvalsh(whitener.T @ observed @ whitener)
-    weak, floor = np.quantile(white[white > STOP_BAND * np.median(white)], [0.15, 0.5])
-    is_noisy = np.average(leverage, weights=power * leverage) >= NOISE_FILLS and floor < PLATEAU * weak
-    if not (denoised or is_noisy):
-        return None
+    white = np.linalg.eigvalsh(whitener.T * variances @ whitener)
+    floor = np.median(white[white > STOP_BAND * np.median(white)])
     return Noise((basis @ whitener).T / np.sqrt(floor), np.empty((band.sum(), 0)), filtered=True)
 
 
@@ -218,8 +220,8 @@ def _has_stop_band(by_frequency: np.ndarray, share: float) -> bool:
     return bool(low < share * high)
 
 
-def _noise_power(observed: np.ndarray, cosines: np.ndarray) -> np.ndarray:
-    """The noise's variance at each frequency, from a covariance and its dimensions x frequencies cosines.
+def _noise_power(variances: np.ndarray, cosines: np.ndarray) -> np.ndarray:
+    """The noise's variance at each frequency, from principal axes as dimensions x frequencies `cosines`.
 
     Each is raised or lowered until the data, but for their sources, look white.
     """
@@ -228,11 +230,13 @@ def _noise_power(observed: np.ndarray, cosines: np.ndarray) -> np.ndarray:
         above, below = uniform_filter1d([above, below], SPECTRUM_SMOOTHING)
         return above / (below + 1e-9)
 
-    power = smooth_ratio(np.sum(cosines * (observed @ cosines), axis=0), np.sum(cosines**2, axis=0))
+    power = smooth_ratio(variances @ cosines**2, np.sum(cosines**2, axis=0))
+    scaled = cosines / np.sqrt(variances)[:, None]  # in which the data are white
     for _ in range(SPECTRUM_ITERATIONS):
         power = np.maximum(power, 1e-4 * power.max())
-        variances, whitening = eigh(observed, cosines * power @ cosines.T, check_finite=False)
-        shares = (whitening.T @ cosines) ** 2 * power
-        noise_only = np.where(variances > SIGNAL_TO_FLOOR, 1, variances)
+        noise = scaled * np.sqrt(power)
+        noise_to_data, axes = np.linalg.eigh(noise @ noise.T)
+        shares = (axes.T @ noise) ** 2 / noise_to_data[:, None]
+        noise_only = np.where(noise_to_data < 1 / SIGNAL_TO_FLOOR, 1, 1 / noise_to_data)
         power *= smooth_ratio(noise_only @ shares, shares.sum(axis=0))
     return np.maximum(power, 0)

@@ -68,6 +68,18 @@ def test_a_filter_is_noticed_in_the_pieces_of_a_run(monkeypatch):
     assert not reduced(recorded(180, 5))[2]
 
 
+@pytest.mark.parametrize(("confounds", "filtered"), [(6, False), (9, False), (9, True), (36, True)])
+def test_the_order_of_a_run_that_was_cleaned_without_a_word(confounds, filtered):
+    rng = np.random.default_rng(confounds)
+    data = rng.standard_normal((150, 8)) @ rng.laplace(size=(8, MASK.size))
+    data += 2 * lfilter([1], [1, -0.3], rng.standard_normal(data.shape), 0)
+    regressors = np.cumsum(rng.standard_normal((150, confounds)), axis=0)
+    if filtered:
+        data, regressors = (filtfilt(*butter(2, 0.35), series, axis=0) for series in (data, regressors))
+    data -= regressors @ np.linalg.lstsq(regressors, data)[0]
+    assert reduced(data)[0].order == pytest.approx(8, abs=2)
+
+
 @pytest.mark.parametrize("autocorrelation", [-0.3, 0, 0.6])
 def test_planted_noise_is_found_and_whitened_across_gaps(monkeypatch, autocorrelation):
     monkeypatch.setattr(noise, "SEGMENT_VOLUMES", 40)
