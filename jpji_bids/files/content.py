@@ -1,9 +1,10 @@
-"""Is a file there, whole, and as it was? And which of TemplateFlow's files have been downloaded?"""
+"""Is a file there, whole, and as it was? And where are TemplateFlow's and nilearn's templates?"""
 
 import hashlib
 import os
 import re
 import zlib
+from importlib.util import find_spec
 from pathlib import Path
 
 from platformdirs import user_cache_dir
@@ -63,3 +64,15 @@ def cached_template(space: str, ending: str) -> Path | None:
     paths = (home / f"tpl-{space}" / f"tpl-{space}_{ending}" for home in templateflow_homes())
     # What has not been downloaded has an empty placeholder.
     return next((path for path in filter(os.path.isfile, paths) if path.stat().st_size), None)
+
+
+def nilearn_file(name: str) -> Path:
+    """One of the templates that come with nilearn. Importing it to ask would take a second."""
+    nilearn = find_spec("nilearn")
+    assert nilearn and nilearn.origin
+    return Path(nilearn.origin).parent / "datasets" / "data" / name
+
+
+def mni152_file(kind: str) -> Path:
+    """`t1`, `gm` or `wm` at 1 mm, with values up to 255."""
+    return nilearn_file(f"mni_icbm152_{kind}_tal_nlin_sym_09a_converted.nii.gz")

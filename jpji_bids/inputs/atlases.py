@@ -16,7 +16,7 @@ import pandas as pd
 from scipy import ndimage
 
 from jpji_bids.errors import AppError, BadData, listed
-from jpji_bids.files.content import cached_template, is_there
+from jpji_bids.files.content import cached_template, is_there, mni152_file
 from jpji_bids.files.names import GRID_ENTITIES, Entities, ending_in, entity_set, func_folder, parse_name
 from jpji_bids.files.tables import Table, is_number, read_table
 from jpji_bids.spaces import open_image
@@ -301,9 +301,7 @@ def read_atlas(images: Sequence[Path], table_path: Path, space: Space) -> Atlas:
 @cache
 def tissue_maps() -> tuple[dict[str, np.ndarray], np.ndarray]:
     """The blurred maps at every second voxel, and the place of their first voxel in mm."""
-    from nilearn.datasets import GM_MNI152_FILE_PATH, WM_MNI152_FILE_PATH  # slow to import
-
-    images = [nib.Nifti1Image.from_filename(path) for path in (GM_MNI152_FILE_PATH, WM_MNI152_FILE_PATH)]
+    images = [nib.Nifti1Image.from_filename(mni152_file(kind)) for kind in ("gm", "wm")]
     coarse = 3 * (slice(None, None, TISSUE_STEP),)
     grey, white = (np.asarray(image.dataobj)[coarse] / np.float32(255) for image in images)
     closed = ndimage.binary_closing(np.pad(grey + white > 0.5, 4), iterations=3)

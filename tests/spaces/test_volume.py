@@ -5,11 +5,12 @@ import gzip
 import nibabel as nib
 import numpy as np
 import pytest
+from nilearn.datasets import load_mni152_template
 from scipy.ndimage import gaussian_filter
 from studies import MASK, SHAPE, bold_of
 
 from jpji_bids.files.writing import transaction
-from jpji_bids.spaces import open_image
+from jpji_bids.spaces import mni_brain, open_image
 from jpji_bids.spaces.volume import Volume, compute_mask, smoothing
 
 
@@ -57,3 +58,9 @@ def test_neighbours_are_one_voxel_apart():
     space = Volume(np.random.default_rng(0).random((5, 7, 4)) < 0.6, np.eye(4))
     apart = np.linalg.norm(space.positions()[:, None] - np.argwhere(space.mask), axis=2)
     assert np.array_equal(space.neighbours().toarray(), apart == 1)
+
+
+def test_the_background_is_nilearns_template():
+    template, voxels = load_mni152_template(), np.array([[98, 134, 72], [60, 100, 100], [2, 2, 2]])
+    expected = 205 * template.get_fdata()[tuple(voxels.T)]
+    assert mni_brain()(nib.affines.apply_affine(template.affine, voxels)) == pytest.approx(expected, abs=1)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -67,11 +67,13 @@ class Gifti(Surface):
         self, files: Transaction, path: Path, maps: np.ndarray, intent: str, fields: Sequence[dict]
     ) -> None:
         table = self.filled(maps)
-        for file, side, span in zip(files_of(path), SIDES, self.models.spans.values(), strict=True):
-            pairs = zip(table[span].T, fields, strict=True)
-            gifti_parser.save_gifti(
-                files, file, side, (GiftiDataArray(row, intent, meta=meta) for row, meta in pairs)
-            )
+        # Compressing maps of floats saves a tenth of the disk, and takes most of the time.
+        is_dense = intent == "NIFTI_INTENT_NONE" and np.count_nonzero(table) > table.size / 2
+        array = partial(GiftiDataArray, intent=intent, encoding="B64BIN" if is_dense else "B64GZ")
+        for hemisphere, side, span in zip(files_of(path), SIDES, self.models.spans.values(), strict=True):
+            arrays = (array(row, meta=meta) for row, meta in zip(table[span].T, fields, strict=True))
+            with files.open(hemisphere) as file:
+                file.write(gifti_parser.gifti_bytes(side, arrays))
 
 
 @lru_cache(maxsize=4)

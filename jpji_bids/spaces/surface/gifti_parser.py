@@ -11,7 +11,6 @@ from nibabel.openers import ImageOpener
 
 from jpji_bids.errors import BadData
 from jpji_bids.files.content import damaged
-from jpji_bids.files.writing import Transaction
 from jpji_bids.spaces.volume.nifti import MAX_VOLUMES
 
 SIDES, SIDE_FIELD = ("CortexLeft", "CortexRight"), "AnatomicalStructurePrimary"
@@ -90,9 +89,8 @@ def _parse(path: Path, parser: BoundedParser) -> GiftiImage:
     return parser.img
 
 
-def save_gifti(files: Transaction, path: Path, side: str, arrays: Iterable[GiftiDataArray]) -> None:
-    with files.open(path) as file:
-        file.write(GiftiImage(meta=GiftiMetaData({SIDE_FIELD: side}), darrays=list(arrays)).to_bytes())
+def gifti_bytes(side: str, arrays: Iterable[GiftiDataArray]) -> bytes:
+    return GiftiImage(meta=GiftiMetaData({SIDE_FIELD: side}), darrays=list(arrays)).to_bytes()
 
 
 def require_side(path: Path, fields: dict[str, str], side: str) -> None:

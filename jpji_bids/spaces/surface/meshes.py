@@ -11,12 +11,12 @@ from scipy.linalg import orthogonal_procrustes
 from scipy.spatial import KDTree
 
 from jpji_bids.errors import BadData
-from jpji_bids.files.content import cached_template, damaged, require_content
+from jpji_bids.files.content import cached_template, damaged, nilearn_file, require_content
 from jpji_bids.files.names import family_of, files_of
 from jpji_bids.files.writing import Transaction
 from jpji_bids.spaces.mesh import OWN, STANDARD, Mesh, Meshes, MeshSource
-from jpji_bids.spaces.surface.gifti_parser import SIDE_FIELD, SIDES, load_gifti, require_side, save_gifti
-from jpji_bids.spaces.surface.standard import FSAVERAGE5_VERTICES, density_of, fsaverage5_file
+from jpji_bids.spaces.surface.gifti_parser import SIDE_FIELD, SIDES, gifti_bytes, load_gifti, require_side
+from jpji_bids.spaces.surface.standard import FSAVERAGE5_VERTICES, density_of
 
 SWAPPED_MM = 20.0
 NEAR_TRIANGLES = 6
@@ -63,11 +63,16 @@ def read_meshes(left: Sequence[Path], right: Sequence[Path]) -> Meshes:
 
 
 def write_meshes(files: Transaction, path: Path, meshes: Meshes) -> None:
-    for file, side, mesh in zip(files_of(path), SIDES, meshes, strict=True):
-        fields = {SIDE_FIELD: side, "GeometricType": "Anatomical"}
-        points = GiftiDataArray(mesh.points.astype(np.float32), "NIFTI_INTENT_POINTSET", meta=fields)
-        faces = GiftiDataArray(mesh.faces.astype(np.int32), "NIFTI_INTENT_TRIANGLE")
-        save_gifti(files, file, side, [points, faces])
+    for hemisphere, side, mesh in zip(files_of(path), SIDES, meshes, strict=True):
+        with files.open(hemisphere) as file:
+            file.write(_mesh_bytes(mesh, side))
+
+
+@lru_cache(maxsize=2)  # most datasets store the same
+def _mesh_bytes(mesh: Mesh, side: str) -> bytes:
+    fields = {SIDE_FIELD: side, "GeometricType": "Anatomical"}
+    points = GiftiDataArray(mesh.points.astype(np.float32), "NIFTI_INTENT_POINTSET", meta=fields)
+    return gifti_bytes(side, [points, GiftiDataArray(mesh.faces.astype(np.int32), "NIFTI_INTENT_TRIANGLE")])
 
 
 def from_files(origin: str, left: Sequence[Path], right: Sequence[Path]) -> MeshSource:
@@ -75,8 +80,9 @@ def from_files(origin: str, left: Sequence[Path], right: Sequence[Path]) -> Mesh
 
 
 def fsaverage5() -> MeshSource:
-    sides = ([fsaverage5_file(kind, side) for kind in ("white", "pial")] for side in ("left", "right"))
-    return from_files(STANDARD, *sides)
+    names = "white_left", "pial_left", "white_right", "pial_right"
+    files = [nilearn_file(f"fsaverage5/{name}.gii.gz") for name in names]
+    return from_files(STANDARD, files[:2], files[2:])
 
 
 def cached_surface(family: str, density: str | None, hemi: str, kind: str) -> Path | None:

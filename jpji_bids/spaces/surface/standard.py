@@ -1,6 +1,5 @@
-"""The fsaverage5 cortex that comes with nilearn, and what it tells of other meshes."""
+"""The densities and medial walls of the standard meshes."""
 
-from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -21,13 +20,6 @@ DENSITIES = {
 
 def density_of(template: str, vertices: int) -> str | None:
     return DENSITIES.get(family_of(template), {}).get(vertices)
-
-
-def fsaverage5_file(kind: str, side: str) -> Path:
-    """Importing nilearn to ask for it would take seconds."""
-    nilearn = find_spec("nilearn")
-    assert nilearn and nilearn.origin
-    return Path(nilearn.origin).parent / "datasets" / "data" / "fsaverage5" / f"{kind}_{side}.gii.gz"
 
 
 def medial_wall(template: str, hemisphere: Structure, mesh: Mesh | None) -> np.ndarray:

@@ -14,6 +14,7 @@ from scipy import ndimage
 from scipy.sparse import csr_array
 
 from jpji_bids.errors import BadData
+from jpji_bids.files.content import mni152_file
 from jpji_bids.files.writing import Transaction
 from jpji_bids.spaces.interface import Image, Mismatch, Sampler, Space
 from jpji_bids.spaces.volume import nifti, smoothing
@@ -177,10 +178,9 @@ def sample(volume: np.ndarray, affine: np.ndarray, order: int, points: np.ndarra
 @cache
 def mni_brain() -> Sampler:
     """The MNI152 brain that comes with nilearn, as grey levels."""
-    from nilearn.datasets import load_mni152_template  # slow to import
-
-    image = load_mni152_template(resolution=1)
-    return partial(sample, (205 * np.asarray(image.dataobj)).astype(np.uint8), image.affine, 1)
+    image = nib.Nifti1Image.from_filename(mni152_file("t1"))
+    dimmed = (205 * np.arange(256) / 255).astype(np.uint8)
+    return partial(sample, dimmed[np.asarray(image.dataobj)], image.affine, 1)
 
 
 def compute_mask(volumes: Iterable[np.ndarray], skull_stripped: bool) -> np.ndarray:
