@@ -12,14 +12,14 @@ UNMIXING_VOXELS = 20_000
 RIDGE = 0.5
 
 
-def ridge_weights(courses: np.ndarray) -> np.ndarray:
+def ridge_weights(courses: np.ndarray, ridge: float = RIDGE) -> np.ndarray:
     """From time x sources, to the sources x time weights of a ridge regression on the z-scored time courses.
 
     `weights @ data`, with each row z-scored, are the personal maps.
     """
     scores = standardise(courses.T)
     correlation = scores @ scores.T / len(courses)
-    return np.linalg.solve(correlation + RIDGE * np.eye(len(scores)), scores) / len(courses)
+    return np.linalg.solve(correlation + ridge * np.eye(len(scores)), scores) / len(courses)
 
 
 def personal_maps(dataset: PrincipalComponents, courses: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The maps that are tested: the personal maps, from a ridge regression on all the time courses."""
+"""The maps that are tested, from a prewhitened regression of each dataset on all its time courses."""
 
 import numpy as np
 
@@ -8,6 +8,16 @@ from jpji_bids.decomposition.reduction import standardise
 from jpji_bids.measures.definition import Activity, Measure, equal_stretches
 
 MEDIAN_VOXELS = 10_000  # are enough for a median
+# It is lighter than the personal maps' ridge. With more, a map takes in the sources whose time courses follow
+# its own, and their variation between people hides a local change.
+TEST_RIDGE = 0.1
+# Of the noise, between successive volumes. All scans get one filter, so that none can pass for a difference.
+AUTOCORRELATION = 0.3
+
+
+def prewhitened(series: np.ndarray) -> np.ndarray:
+    """Time x anything, less its first-order autoregression. It is one volume shorter."""
+    return series[1:] - AUTOCORRELATION * series[:-1]
 
 
 def maps_to_test(activity: Activity) -> np.ndarray:
@@ -20,7 +30,8 @@ def maps_to_test(activity: Activity) -> np.ndarray:
     stretches = equal_stretches(len(activity.courses), activity.window)
     maps = np.zeros((activity.courses.shape[1], activity.components.shape[1]), np.float32)
     for rows in stretches:
-        weights = ridge_weights(activity.courses[rows]) @ activity.mixing[rows]
+        courses = prewhitened(activity.courses[rows])
+        weights = ridge_weights(courses, TEST_RIDGE) @ prewhitened(activity.mixing[rows])
         maps += standardise(weights.astype(np.float32) @ activity.components) / len(stretches)
     maps -= np.median(voxel_sample(maps, MEDIAN_VOXELS), axis=1, keepdims=True)
     maps[activity.lacks] = 0
