@@ -1,5 +1,6 @@
 """Each dataset's maps and time courses of the shared sources, and the flags."""
 
+from scipy.signal import lfilter
 import numpy as np
 import pandas as pd
 import pytest
@@ -29,7 +30,8 @@ def test_the_maps_to_test_are_ridge_regressions_above_their_background():
     courses = rng.standard_normal((100, 3)) @ np.array([[3, 1, 0], [0, 1, 0], [0, 0.2, 0.4]])
     data = courses @ rng.laplace(size=(3, 500)) + rng.standard_normal((100, 500))
     activity = activity_of(courses, mixing=np.eye(100), components=data, presence=np.array([1, np.nan, 0]))
-    expected = zscore(Ridge(100 * RIDGE).fit(zscore(courses), data).coef_).T
+    white_courses, white_data = (lfilter([1, -0.3], 1, series, axis=0)[1:] for series in (courses, data))
+    expected = zscore(Ridge(99 * 0.1).fit(zscore(white_courses), white_data).coef_).T
     expected -= np.median(expected, axis=1, keepdims=True)
     assert maps_to_test(activity) == pytest.approx(expected * [[1], [1], [0]], abs=1e-4)
 
