@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import nibabel as nib
@@ -24,6 +24,7 @@ from jpji_bids.decomposition.known import KnownSources, known_evidence, measure_
 from jpji_bids.decomposition.personal import personal_courses, personal_maps
 from jpji_bids.decomposition.presence import as_numbers
 from jpji_bids.decomposition.reduction import PrincipalComponents, standardise
+from jpji_bids.decomposition.sampling import lattice_sample
 from jpji_bids.decomposition.subgroups import find_subgroups
 from jpji_bids.inputs.arrays import Columns, is_image, listed_datasets
 from jpji_bids.parallel.pool import LocalPool
@@ -136,7 +137,8 @@ class JpJIICA(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
         most = most_sources([len(dataset.maps) for dataset in reduced], reduced[0].maps.shape[1])
         if self.n_sources and self.n_sources > most:
             raise TooManySources(self.n_sources, most)
-        pool = LocalPool(reduced, orders)
+        sampled = [replace(dataset, sample=lattice_sample(dataset, columns.mask)) for dataset in reduced]
+        pool = LocalPool(sampled, orders)
         seed = self.random_state
         fixed = self.n_components is not None
         found = decompose(pool, self.algorithm, seed, fixed, self.n_sources, people, columns.mask)

@@ -16,7 +16,7 @@ from jpji_bids.decomposition.jpji.counting import pca_and_splits
 from jpji_bids.decomposition.jpji.group_ica import TooManySources
 from jpji_bids.decomposition.personal import unmixed_maps
 from jpji_bids.decomposition.presence import HOLDS, LACKS, answers
-from jpji_bids.decomposition.presence.evidence import Evidence, decoys_of, fit_evidence, project_templates
+from jpji_bids.decomposition.presence.evidence import Evidence, fit_evidence
 from jpji_bids.decomposition.presence.model import number_people
 from jpji_bids.decomposition.projections import contribution, leading_snr, sum_templates, weighted
 from jpji_bids.decomposition.published import PUBLISHED
@@ -146,9 +146,7 @@ def who_holds(
     pairs = zip(separation.unmixing, separation.source_ids, strict=True)
     versions = [(np.arange(shared)[:, None] == ids) @ rows for rows, ids in pairs]
     held = np.array([rows.any(axis=1) for rows in versions])
-    templates = sum_templates(pool, versions)
-    reproduced = project_templates(pool, people, templates).reproduced()
-    evidence = fit_evidence(pool, people, templates.maps, reproduced, decoys_of(pool), np.ones(shared, bool))
+    evidence = fit_evidence(pool, people, sum_templates(pool, versions), np.ones(shared, bool))
     confidences = np.clip(evidence.presence.confidences, 0.5 * held, 0.5 + 0.5 * held)
     return versions, evidence, np.where(held, HOLDS, LACKS), confidences
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable
 
 import numpy as np
-from sklearn.covariance import ledoit_wolf, ledoit_wolf_shrinkage
 
 from jpji_bids.decomposition.reduction import standardise
 from jpji_bids.measures.definition import Activity, Measure, equal_stretches
@@ -15,11 +14,11 @@ def connectivity(courses: np.ndarray, kind: str) -> np.ndarray:
 
     The partial correlation is that of the covariance after Ledoit and Wolf's shrinkage.
     """
-    scores = standardise(courses.T).T
-    matrix = scores.T @ scores / len(scores)
-    if kind == "partial" and len(matrix) > 1:
-        share = ledoit_wolf_shrinkage(scores, assume_centered=True)
-        precision = np.linalg.pinv((1 - share) * matrix + share * np.eye(len(matrix)), hermitian=True)
+    if kind == "correlation":
+        scores = standardise(courses.T)
+        matrix = scores @ scores.T / len(courses)
+    else:
+        precision = np.linalg.pinv(shrunk_covariance(courses), hermitian=True)
         scales = np.sqrt(np.maximum(np.diag(precision), 1e-12))
         matrix = -precision / np.outer(scales, scales)
     np.fill_diagonal(matrix, 1)
@@ -67,8 +66,16 @@ SMALLEST_VARIANCE = 1e-9  # a constant time course has none
 
 
 def shrunk_covariance(courses: np.ndarray) -> np.ndarray:
-    """Sources x sources, of z-scored time x sources courses, after Ledoit and Wolf's shrinkage."""
-    return ledoit_wolf(standardise(courses.T.astype(float)).T, assume_centered=True)[0]
+    """Sources x sources: the correlations of time x sources, shrunk as by Ledoit and Wolf (2004).
+
+    scikit-learn's is the same, but its import and checks take longer than a whole cohort does here.
+    """
+    scores = standardise(courses.T.astype(float))
+    matrix = scores @ scores.T / len(courses)
+    target = np.trace(matrix) / len(matrix) * np.eye(len(matrix))
+    sampling_error = (np.mean(np.sum(scores**2, axis=0) ** 2) - np.sum(matrix**2)) / len(courses)
+    distance = np.sum((matrix - target) ** 2)
+    return matrix + min(sampling_error / max(distance, 1e-30), 1) * (target - matrix)
 
 
 def of_eigenvalues(function: Callable[[np.ndarray], np.ndarray], matrices: np.ndarray) -> np.ndarray:

@@ -6,9 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial.distance import squareform
-from sklearn.cluster import KMeans
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils.extmath import randomized_svd
 
 from jpji_bids.measures.definition import Activity, Measure
 from jpji_bids.networks.dynamics import (
@@ -66,6 +63,10 @@ class States:
 
 def cluster(windows: np.ndarray, counts: Iterable[int], seed: int) -> dict[int, np.ndarray]:
     """For each number of states, the state of each of the windows x pairs, by k-means."""
+    from sklearn.cluster import KMeans  # slow to import, and only --dynamics needs it
+    from sklearn.exceptions import ConvergenceWarning
+    from sklearn.utils.extmath import randomized_svd
+
     scores = windows - windows.mean(axis=0)
     if scores.shape[1] > STATE_DIMENSIONS:
         left, sizes, _ = randomized_svd(scores, STATE_DIMENSIONS, n_iter=2, random_state=seed)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special
 from scipy.linalg import orth
 from scipy.sparse import csr_array
 
@@ -91,7 +91,7 @@ def closest_mixture(model: Model, values: np.ndarray, confound: Confound) -> tup
         return None
     shares = np.sum((basis.T @ tested) ** 2, axis=0) / np.sum(tested**2, axis=0)
     share = min(shares.max(), 1 - 1e-9)
-    p = stats.f.sf(share / (1 - share) * free / used, used, free) * len(shares)
+    p = special.fdtrc(used, free, share / (1 - share) * free / used) * len(shares)
     close = basis @ (basis.T @ tested[:, shares.argmax()])
     return (share / LEAST_SHARE, close) if p < confound.p and share > LEAST_SHARE else None
 

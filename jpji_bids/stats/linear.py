@@ -155,7 +155,7 @@ def column_lengths(values: np.ndarray) -> np.ndarray:
 def parametric_p(model: Model, statistic: np.ndarray) -> np.ndarray:
     """Two-sided, for t."""
     tested, free = model.degrees_of_freedom
-    return stats.f.sf(statistic.astype(float) ** 2 if tested == 1 else statistic, tested, free)
+    return special.fdtrc(tested, free, statistic.astype(float) ** 2 if tested == 1 else statistic)
 
 
 def false_discoveries(model: Model, statistic: np.ndarray, rate: float) -> np.ndarray:

@@ -1,6 +1,5 @@
 """Each dataset's maps and time courses of the shared sources, and the flags."""
 
-from scipy.signal import lfilter
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,7 +10,6 @@ from scipy.stats import zscore
 from sklearn.covariance import EmpiricalCovariance, LedoitWolf
 from sklearn.linear_model import Ridge
 
-from jpji_bids.decomposition.personal import RIDGE
 from jpji_bids.decomposition.reduction import principal_components, standardise
 from jpji_bids.measures import all_measures
 from jpji_bids.measures.amplitude import amplitudes, contributions

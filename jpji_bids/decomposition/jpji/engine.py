@@ -1,6 +1,7 @@
 """The steps of the default engine, in order."""
 
 import logging
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -18,21 +19,32 @@ from jpji_bids.decomposition.jpji.partial import absence_candidates, partial_sou
 from jpji_bids.decomposition.jpji.refinement import complete_unmixing, listed_sources, refine
 from jpji_bids.decomposition.presence import SURE
 from jpji_bids.decomposition.presence.evidence import (
-    Evidence,
     decoys_of,
     fit_evidence,
     group_order,
     project_templates,
 )
 from jpji_bids.decomposition.presence.model import chance_share, fit_presence
-from jpji_bids.decomposition.projections import leading_snr
-from jpji_bids.decomposition.reduction import are_parcels
+from jpji_bids.decomposition.projections import leading_snr, sum_templates
+from jpji_bids.decomposition.reduction import are_parcels, standardise
+from jpji_bids.decomposition.sampling import lattice_columns, sampled_pool
 from jpji_bids.decomposition.separation import Separation, SourceCurve, number_components
 from jpji_bids.decomposition.split_half import REPEATS, partial_stability, split_half_stability
 from jpji_bids.parallel.pool import Pool
 from jpji_bids.parallel.threads import blas
 
 log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class _Search:
+    """The shared sources that a search proposes. The arrays have an entry for each."""
+
+    weights: list[np.ndarray]  # as in `Templates`
+    stability: np.ndarray
+    is_real: np.ndarray  # some people hold it and others do not, or it repeats, or it is beyond chance
+    is_kept: np.ndarray  # even if the model of presence cannot show it
+    curve: SourceCurve | None
 
 
 def separate(
@@ -45,35 +57,49 @@ def separate(
 ) -> Separation:
     """The steps of docs/engine.md: candidates, shared sources, their refinement, and individual sources.
 
-    Shared sources are numbered from 0, and have one sign in all their datasets.
+    Shared sources are numbered from 0, and have one sign in all their datasets. Who holds them is judged on
+    all voxels, and the other steps use a sample of a fine grid.
     """
-    linked, single_icas = linked_candidates(pool, rng)
+    sample = sampled_pool(pool)
+    linked, single_icas = linked_candidates(sample, rng)
     most_common = group_order(pool) if fixed_orders else ORDERS[-1]  # a dataset has no room for more
     with blas().limit(limits=1):  # BLAS rounds by its threads, and the count must not hang on the cores
-        evidence, stability, curve = _shared_sources(pool, people, linked, most_common, n_sources, mask)
-    confidences = evidence.presence.confidences
-    versions, changes, converged = refine(pool, evidence.templates, confidences > 0.5)
+        search = _search_sources(sample, people, linked, most_common, n_sources, mask)
+        evidence = fit_evidence(pool, people, sum_templates(pool, search.weights), search.is_real)
+    shown = np.array([posterior.is_shown for posterior in evidence.presence.posteriors], bool)
+    kept = np.flatnonzero(shown | search.is_kept)
+    evidence = evidence.of(kept)
+    templates = evidence.templates
+    if sample is not pool:
+        templates = standardise(templates[:, lattice_columns(mask)])
 
+    confidences = evidence.presence.confidences
+    held = confidences > 0.5
     partial = np.any(confidences <= 1 - SURE, axis=0)
+    stability = search.stability[kept]
+    among_holders = partial_stability(sample, people, templates[partial], held[:, partial])
+    stability[partial] = np.maximum(stability[partial], among_holders)
+    versions, changes, converged = refine(sample, templates, held)
+
     listed = [
         listed_sources(versions[k], confidences[k], partial, order, fixed_orders)
         for k, order in enumerate(pool.orders)
     ]
     shared_rows = [rows[sources] for rows, sources in zip(versions, listed, strict=True)]
-    unmixing = pool.map(complete_unmixing, shared_rows, single_icas)
-    source_ids = number_components(listed, [len(rows) for rows in unmixing], len(partial))
-    return Separation(unmixing, source_ids, [], changes, converged, evidence, versions, stability, curve)
+    unmixing = sample.map(complete_unmixing, shared_rows, single_icas)
+    ids = number_components(listed, [len(rows) for rows in unmixing], len(partial))
+    return Separation(unmixing, ids, [], changes, converged, evidence, versions, stability, search.curve)
 
 
-def _shared_sources(
+def _search_sources(
     pool: Pool,
     people: np.ndarray,
     linked: list[np.ndarray],
     most: int,
     exactly: int | None,
     mask: np.ndarray,
-) -> tuple[Evidence, np.ndarray, SourceCurve | None]:
-    """Who holds which source, each one's stability, and what chose their number.
+) -> _Search:
+    """Counts the sources, finds the partial ones, and runs group ICA on the subspace that those leave.
 
     There are `exactly` so many sources, or else as many as the cohort reproduces, of which at `most` so many
     are common. `linked` has each dataset's weights in further candidates for partial sources.
@@ -112,21 +138,11 @@ def _shared_sources(
         templates = partial + group_ica(pool, rest, slice(n_common))
         reproduced = project_templates(pool, people, templates).reproduced()
 
-    # A source is real if some people hold it and others do not, if it repeats, or if it is beyond chance.
     stability = split_half_stability(templates.maps, splits, max(order, len(templates.maps)))
     odds = _mean_odds(reproduced)
-    repeating = (stability > REPEATS) & (odds > noise)
-    is_real = (np.arange(len(odds)) < n_partial) | repeating | (odds > chance)
-    evidence = fit_evidence(pool, people, templates.maps, reproduced, decoys, is_real)
-    shown = np.array([posterior.is_shown for posterior in evidence.presence.posteriors], bool)
-    kept = np.flatnonzero(shown | repeating | bool(exactly))
-    evidence = evidence.of(kept)
-    stability = stability[kept]
-    confidences = evidence.presence.confidences
-    lacked = np.any(confidences <= 1 - SURE, axis=0)
-    among_holders = partial_stability(pool, people, evidence.templates[lacked], confidences[:, lacked] > 0.5)
-    stability[lacked] = np.maximum(stability[lacked], among_holders)
-    return evidence, stability, curve
+    repeats = (stability > REPEATS) & (odds > noise)
+    is_real = (np.arange(len(odds)) < n_partial) | repeats | (odds > chance)
+    return _Search(templates.weights, stability, is_real, repeats | bool(exactly), curve)
 
 
 def _mean_odds(reproduced: np.ndarray) -> np.ndarray:

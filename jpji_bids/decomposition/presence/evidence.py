@@ -184,20 +184,15 @@ def _unseen(dataset: PrincipalComponents, maps: np.ndarray) -> np.ndarray:
     return np.sum(maps[:, dataset.blind] ** 2, axis=1, dtype=float) / maps.shape[1] > MOST_UNSEEN
 
 
-def fit_evidence(
-    pool: Pool,
-    people: np.ndarray,
-    maps: np.ndarray,
-    reproduced: np.ndarray,
-    decoys: Decoys,
-    is_real: np.ndarray,
-) -> Evidence:
-    """Fits the model of who holds the templates. `reproduced` has the leave-one-out correlations.
+def fit_evidence(pool: Pool, people: np.ndarray, templates: Templates, is_real: np.ndarray) -> Evidence:
+    """Measures the leave-one-out strengths, and fits the model of who holds the templates.
 
     Nobody gets an answer on a template that is not known to be real.
     """
-    strengths, usual_coherence = measure_strengths(pool, maps, reproduced)
-    seen = where_seen(pool, maps, strengths)
+    decoys = decoys_of(pool)
+    reproduced = project_templates(pool, people, templates).reproduced()
+    strengths, usual_coherence = measure_strengths(pool, templates.maps, reproduced)
+    seen = where_seen(pool, templates.maps, strengths)
     snrs = np.array(pool.map(leading_snr))
     presence = fit_presence(seen, snrs, decoys.shares, people, np.where(is_real, 0, np.inf))
-    return Evidence(maps, decoys.maps, usual_coherence, strengths, presence)
+    return Evidence(templates.maps, decoys.maps, usual_coherence, strengths, presence)

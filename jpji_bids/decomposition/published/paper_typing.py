@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from itertools import count
 
 import numpy as np
-from sklearn.cluster import KMeans
 
 # 2-means always splits, so a split counts only if the features on its two sides differ this much.
 FEATURE_GAP = 10.0
@@ -82,6 +81,8 @@ def automatic_threshold(features: np.ndarray, joint: np.ndarray) -> float:
 
 def cluster_datasets(correlation: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
     """k-means of one slot's maps, with the largest k whose clusters are distinct sources."""
+    from sklearn.cluster import KMeans  # slow to import
+
     similarity = np.abs(correlation)  # signs are arbitrary
     # Maps that correlate at r add an eigenvalue of 1 + r or more, which bounds the number of clusters.
     most = int(np.sum(np.linalg.eigvalsh(similarity) > 1 + MEMBER_CORRELATION))
