@@ -72,8 +72,8 @@ def run_tests(contrast, strength, maps=(), permutations=4000, seed=0, enhance=No
     tests = ContrastTests(contrast, permutations, seed, enhance)
     for job in tests.tester.measure_jobs(measures_of(strength, **others)):
         tests.add(job())
-    for source, own in enumerate(maps):
-        tests.add(tests.tester.map_tests(Question(all_measures()["map"], source), own.astype(np.float32)))
+    for source, layer in enumerate(maps):
+        tests.add(tests.tester.map_tests(Question(all_measures()["map"], source), layer.astype(np.float32)))
     return tests
 
 

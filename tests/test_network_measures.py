@@ -28,7 +28,7 @@ def scan_of(rng, is_patient):
     return courses @ maps + 0.5 * rng.standard_normal((len(courses), 300))
 
 
-SCANS = [scan_of(np.random.default_rng(k), own) for k, own in enumerate(PATIENTS)]
+SCANS = [scan_of(np.random.default_rng(k), is_patient) for k, is_patient in enumerate(PATIENTS)]
 
 
 @pytest.fixture(scope="module")
@@ -57,7 +57,10 @@ def test_tangent_connectivity_is_that_at_the_training_datasets_mean(fitted):
     from nilearn.connectome import ConnectivityMeasure
 
     def scored(scans):
-        return [(own - own.mean(0)) / own.std(0) for own in fitted.ica_.transform(scans).personal_courses]
+        return [
+            (courses - courses.mean(0)) / courses.std(0)
+            for courses in fitted.ica_.transform(scans).personal_courses
+        ]
 
     theirs = ConnectivityMeasure(kind="tangent", standardize=False).fit(scored(SCANS[:10]))
     expected = theirs.transform(scored(SCANS[10:]))[:, *np.triu_indices(3, 1)]

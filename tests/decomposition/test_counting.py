@@ -32,7 +32,7 @@ def scans_of(maps, sizes, people, volumes=30, seed=0):
 
 
 def pool_of(scans, order=3):
-    return LocalPool([principal_components(own) for own in scans], len(scans) * [order])
+    return LocalPool([principal_components(scan) for scan in scans], len(scans) * [order])
 
 
 def best_matches(truth, found):
@@ -141,7 +141,7 @@ def test_stability_is_that_of_halves_fitted_apart_and_is_low_for_noise():
     scans = scans_of(maps, np.array([0.5, 0.11, 0.085]), 24)
     model = JpJIICA(3, n_sources=8).fit(scans)
     halves = [JpJIICA(3, n_sources=8).fit(scans[start::2]).shared_maps_ for start in (0, 1)]
-    first, second = (own[np.abs(maps @ own.T).argmax(axis=1)] for own in halves)
+    first, second = (half[np.abs(maps @ half.T).argmax(axis=1)] for half in halves)
     expected, planted = np.abs(np.mean(first * second, axis=1)), np.abs(maps @ model.shared_maps_.T).argmax(1)
     assert np.ptp(expected) > 0.1
     assert model.stability_[planted[:2]] == pytest.approx(expected[:2], abs=0.1)
@@ -161,7 +161,7 @@ def test_the_stack_and_a_halfs_sketch_of_it_are_the_principal_components():
     stack = group_pca(pool, 20)
     half = principal_maps(pool.subset([0, 1, 2, 3]).sum(nystrom_sketch, maps=stack.maps, step=1))
     for found, datasets in ((stack.maps, pool.datasets), (half, pool.datasets[:4])):
-        rows = np.vstack([own.maps * np.sqrt(ridge_shrinkage(own))[:, None] for own in datasets])
+        rows = np.vstack([dataset.maps * np.sqrt(ridge_shrinkage(dataset))[:, None] for dataset in datasets])
         exact = standardise(np.linalg.svd(rows, full_matrices=False)[2][:5])
         assert np.linalg.svd(exact @ found[:5].T / 1500, compute_uv=False).min() > 0.99
 
@@ -171,9 +171,12 @@ def test_a_source_that_is_faint_in_some_is_kept_whole_where_the_maps_cannot_tell
     maps = whitened(rng.standard_normal((6, 20_000)))[0]  # Gaussian, so that every rotation is as sparse
     sizes = np.ones((30, 1, 6))
     sizes[:14, :, 0] = 0.5
-    datasets = [PrincipalComponents(maps, np.zeros((8, 6)), own[0] ** 2, np.zeros(8)) for own in sizes]
+    datasets = [PrincipalComponents(maps, np.zeros((8, 6)), size[0] ** 2, np.zeros(8)) for size in sizes]
     mixed = np.linalg.qr(rng.standard_normal((6, 6)))[0].astype(np.float32) @ maps
-    found = sparse_and_uneven(mixed, np.array([reproduced_products(own, mixed) for own in datasets])) @ mixed
+    found = (
+        sparse_and_uneven(mixed, np.array([reproduced_products(dataset, mixed) for dataset in datasets]))
+        @ mixed
+    )
     assert best_matches(maps[:1], mixed) < 0.8
     assert best_matches(maps[:1], found) > 0.98
 
@@ -200,8 +203,8 @@ def test_a_scan_without_signal_at_a_source_is_undecided_on_it():
     maps = blobs(3)
     sizes = np.ones((12, 1, 3))
     sizes[:4, :, 0] = 0
-    datasets = [principal_components(own) for own in scans_of(maps, sizes, 12)]
-    datasets[:2] = [replace(own, blind=np.arange(400)) for own in datasets[:2]]
+    datasets = [principal_components(scan) for scan in scans_of(maps, sizes, 12)]
+    datasets[:2] = [replace(dataset, blind=np.arange(400)) for dataset in datasets[:2]]
     found = decompose(LocalPool(datasets, 12 * [3]), "jpji", 0)
     answers = found.presence[:, np.argmax(found.shared_maps @ maps[0])]
     assert answers.tolist() == 2 * ["undecided"] + 2 * ["lacks"] + 8 * ["holds"]

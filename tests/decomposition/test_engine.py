@@ -24,7 +24,7 @@ def study_of(seed=0, **design):
 
 
 def fit(study, factor=1):
-    return JpJIICA([factor * len(own) for own in study.source_ids]).fit(study.datasets)
+    return JpJIICA([factor * len(ids) for ids in study.source_ids]).fit(study.datasets)
 
 
 def scores_of(study, model):
@@ -49,8 +49,8 @@ def test_clean_maps_are_recovered_beyond_what_uncorrelated_maps_allow():
 def test_a_dataset_with_many_sources_puts_none_into_the_decoys():
     study = study_of(partial=OVERLAPPING, snr_db=None)
     reduced = [principal_components(data) for data in study.datasets]
-    assert len({own.rank for own in reduced}) > 2
-    assert not decoys_of(LocalPool(reduced, [own.rank for own in reduced])).maps.any()
+    assert len({dataset.rank for dataset in reduced}) > 2
+    assert not decoys_of(LocalPool(reduced, [dataset.rank for dataset in reduced])).maps.any()
 
 
 @pytest.mark.parametrize(("seed", "datasets", "classes"), [(16, 24, 2), (42, 16, 3)])
@@ -132,7 +132,7 @@ def test_the_search_finds_the_direction_that_some_datasets_lack(count):
 def test_the_order_given_changes_no_answer_even_in_a_small_smooth_mask(order):
     study = study_of(datasets=8, joint=2, partial=[range(4)], individual=0, voxel_size=6, noise_fwhm=9)
     model = JpJIICA(order).fit(study.datasets, mask=study.mask)
-    assert [len(own) for own in model.components_] == 8 * [order]
+    assert [len(components) for components in model.components_] == 8 * [order]
     assert model.presence_.T.tolist() == [8 * ["holds"], 8 * ["holds"], 4 * ["holds"] + 4 * ["lacks"]]
 
 
@@ -146,8 +146,8 @@ def test_poor_datasets_take_no_source_from_the_group():
 def test_noise_and_short_scans_make_no_absence_and_hide_none(fwhm):
     study, rng = study_of(partial=[range(6)], volumes=120, noise_fwhm=fwhm, shift=1), np.random.default_rng(0)
     datasets = list(study.datasets)
-    datasets[::3] = [own + 2.5 * own.std() * rng.standard_normal(own.shape) for own in datasets[::3]]
-    datasets[1::3] = [own[:25] for own in datasets[1::3]]
+    datasets[::3] = [scan + 2.5 * scan.std() * rng.standard_normal(scan.shape) for scan in datasets[::3]]
+    datasets[1::3] = [scan[:25] for scan in datasets[1::3]]
     model = JpJIICA().fit(datasets, mask=study.mask)
     assert model.presence_[:, 3].tolist() == 6 * ["holds"] + 6 * ["lacks"]
     assert not np.any(model.presence_[:, :3] == "lacks") and np.sum(model.presence_ == "undecided") <= 1
@@ -193,7 +193,9 @@ def test_two_subgroups_sources_are_never_blended_into_a_joint_one(joint, overlap
         centres = np.array([500, 500 + apart, 1200, 1600])
         maps = standardise(np.exp(-0.5 * ((line - centres[:, None]) / widths[:, None]) ** 2))
         held = [np.vstack([maps[k % 2], maps[2 : 2 + joint], rng.laplace(size=2000)]) for k in range(10)]
-        model = JpJIICA(2 + joint).fit([rng.standard_normal((20, len(own))) @ own for own in held])
-        assert [list(own) for own in model.source_types_] == 10 * [
+        model = JpJIICA(2 + joint).fit(
+            [rng.standard_normal((20, len(sources))) @ sources for sources in held]
+        )
+        assert [list(types) for types in model.source_types_] == 10 * [
             [*joint * ["joint"], "partial", "individual"]
         ]

@@ -73,7 +73,7 @@ def test_a_borderline_dataset_has_a_borderline_strength_and_confidence(study):
     source, course = study.components[0][3], study.mixing[0][:, 3]
     changed = 0.45 * source + 0.9 * np.random.default_rng(0).permutation(source)
     datasets = [study.datasets[0] + np.outer(course, changed - source), *study.datasets[1:]]
-    model = JpJIICA([len(own) for own in study.source_ids]).fit(datasets)
+    model = JpJIICA([len(ids) for ids in study.source_ids]).fit(datasets)
     (column,) = np.flatnonzero(planted(study, model.shared_maps_) == 3)
     assert model.strengths_[0, column] == pytest.approx(0.42, abs=0.05)
     assert model.presence_[0, column] == "undecided"
@@ -93,12 +93,12 @@ def test_personal_maps_and_courses_are_each_persons_own():
     study = simulate(Design(space="slice", datasets=10, volumes=80, snr_db=0, shift=3))
     model = JpJIICA().fit(study.datasets, mask=study.mask)
     truth = np.argmax(model.shared_maps_ @ study.components[0][:3].T, axis=1)
-    own, group = [], []
+    personal, group = [], []
     for k, maps in enumerate(study.components):
-        own += list(np.mean(model.personal_maps_[k] * maps[truth], axis=1))
+        personal += list(np.mean(model.personal_maps_[k] * maps[truth], axis=1))
         group += list(np.mean(model.shared_maps_ * maps[truth], axis=1))
         assert np.corrcoef(model.personal_courses_[k].T, study.mixing[k].T[truth]).diagonal(3).min() > 0.95
-    assert np.mean(own) > 0.95 > 0.93 > np.mean(group)
+    assert np.mean(personal) > 0.95 > 0.93 > np.mean(group)
 
 
 def test_variance_explained_is_the_planted_share(study, model):
@@ -113,7 +113,7 @@ def test_overlapping_maps_explain_no_more_than_all_the_variance():
     first, second = rng.exponential(size=(2, 3000)) ** 2
     sources = np.array([first, 0.6 * first + 0.8 * second])
     courses = [rng.standard_normal((30, 1)) * [1, -1] + 0.3 * rng.standard_normal((30, 2)) for _ in range(4)]
-    model = JpJIICA(2).fit([own @ sources for own in courses])
+    model = JpJIICA(2).fit([course @ sources for course in courses])
     assert model.variance_explained_.sum() == pytest.approx(1, abs=1e-3)
 
 

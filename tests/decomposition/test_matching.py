@@ -22,7 +22,7 @@ def planted():
     maps += 0.35 * rng.standard_normal(maps.shape) - maps.mean(axis=2, keepdims=True)
     signs = rng.choice([-1, 1], sources.shape)
     return (
-        [matching.count_sketch(own, np.diag(sign), 1) for own, sign in zip(maps, signs, strict=True)],
+        [matching.count_sketch(rows, np.diag(sign), 1) for rows, sign in zip(maps, signs, strict=True)],
         sources,
         signs,
     )
@@ -38,7 +38,7 @@ def sketches_of(parts):
 def test_planted_links_are_found_with_their_signs(planted, monkeypatch, all_pairs, step):
     monkeypatch.setattr(matching, "BLOCK_MAPS", 4)  # so blocks chosen at random would miss the pairs
     monkeypatch.setattr(matching, "ALL_PAIRS", 1000 * all_pairs)
-    parts, sources, signs = (own[::step] for own in planted)
+    parts, sources, signs = (array[::step] for array in planted)
     links = list(linking.find_links(sketches_of(parts)))
     expected = [np.flatnonzero(sources == source).tolist() for source in range(len(HOLDERS))]
     assert sorted(sorted(link.rows) for link in links) == sorted(expected)

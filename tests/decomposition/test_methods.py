@@ -19,13 +19,15 @@ OTHERS = ["ji-thica", "cobe", "cnfe", "jive"]
 def planted(**design):
     study = simulate(Design(**{"space": "slice", "volumes": 60, "snr_db": None} | design))
     return study, [
-        principal_components(d, len(own)) for d, own in zip(study.datasets, study.source_ids, strict=True)
+        principal_components(d, len(ids)) for d, ids in zip(study.datasets, study.source_ids, strict=True)
     ]
 
 
 def scores_of(study, reduced, found):
     return score(
-        study, [w @ own.maps for w, own in zip(found.unmixing, reduced, strict=True)], found.source_ids
+        study,
+        [w @ dataset.maps for w, dataset in zip(found.unmixing, reduced, strict=True)],
+        found.source_ids,
     )
 
 

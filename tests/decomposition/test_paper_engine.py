@@ -38,11 +38,11 @@ def brute_force_cumulant(*signals):
 def fit(seed=0, **design):
     study = simulate(Design(**{"space": "slice", "volumes": 60, "snr_db": None} | design))
     whitened = [
-        principal_components(d, len(own)).maps
-        for d, own in zip(study.datasets, study.source_ids, strict=True)
+        principal_components(d, len(ids)).maps
+        for d, ids in zip(study.datasets, study.source_ids, strict=True)
     ]
     found = paper_engine.jpji_as_published(whitened, np.random.default_rng(seed))
-    maps = [rows @ own for rows, own in zip(found.unmixing, whitened, strict=True)]
+    maps = [rows @ data for rows, data in zip(found.unmixing, whitened, strict=True)]
     return found, maps, score(study, maps, found.source_ids)
 
 

@@ -20,7 +20,7 @@ def case(request):
     partial = [rng.choice(SIZE, count, replace=False).tolist() for count in (7, 5, 3)]
     design = Design(space="slice", datasets=SIZE, partial=partial, volumes=50, snr_db=0, shift=1.5)
     study = simulate(design, request.param)
-    return study, [len(own) for own in study.source_ids], rng
+    return study, [len(ids) for ids in study.source_ids], rng
 
 
 def assert_same(model, other, datasets=range(SIZE), voxels=slice(None)):
@@ -70,11 +70,11 @@ def test_the_seed(case):
 def test_the_number_of_cores(case):
     study, orders, _ = case
     reduced = [principal_components(*pair) for pair in zip(study.datasets, orders, strict=True)]
-    one, three = (
-        decompose(LocalPool(reduced, [len(own.maps) for own in reduced], cores), "jpji", 0)
+    serial, three = (
+        decompose(LocalPool(reduced, [len(dataset.maps) for dataset in reduced], cores), "jpji", 0)
         for cores in (1, 3)
     )
-    np.testing.assert_array_equal(one.shared_maps, three.shared_maps)
+    np.testing.assert_array_equal(serial.shared_maps, three.shared_maps)
 
 
 @pytest.mark.parametrize("method", ["er-fm", "er-ar", "aic", "kic", "mdl"])

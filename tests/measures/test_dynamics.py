@@ -44,9 +44,9 @@ def test_windows_stay_within_runs_and_avoid_censored_stretches():
     kept = np.r_[5:70, 90:150]
     windows = sliding_windows([(kept, 2.0), (range(60), 2.0), (range(20), 2.0)], 44)
     volumes = np.r_[kept, 1000 + np.arange(60), 2000 + np.arange(20)]
-    assert max(np.ptp(volumes[one.rows]) for one in windows) == 27
-    assert min(len(one.weights) for one in windows) >= 18
-    assert [volumes[one.rows][0] for one in windows if not one.follows] == [5, 90, 1000]
+    assert max(np.ptp(volumes[window.rows]) for window in windows) == 27
+    assert min(len(window.weights) for window in windows) >= 18
+    assert [volumes[window.rows][0] for window in windows if not window.follows] == [5, 90, 1000]
 
 
 def test_a_window_gives_the_weighted_correlation():
@@ -67,7 +67,7 @@ def test_stationary_data_keep_the_covariance_and_the_spectra(volumes):
     courses = scan_in(np.arange(volumes) // 50, rng).courses
     made = phase_randomised(courses, [(range(volumes), 2.0)], rng)
     assert np.allclose(np.cov(made.T), np.cov(courses.T)) and not np.allclose(made, courses, atol=0.5)
-    assert np.allclose(*(np.abs(np.fft.rfft(one, axis=0)) for one in (made, courses)))
+    assert np.allclose(*(np.abs(np.fft.rfft(series, axis=0)) for series in (made, courses)))
 
 
 def test_a_visit_ends_at_a_gap_which_is_no_transition():
@@ -94,7 +94,7 @@ def test_planted_states_and_each_persons_time_in_them_are_recovered(count):
     assert sorted(planted) == list(range(count)) and found.p == 0.1
     assert np.tanh(found.centres.max(axis=1)) == pytest.approx(0.8, abs=0.07)
     (values,) = measure_cohort(cohort, range(6), [all_measures()["states"]])
-    by_term = dict(zip((one.term for one in values.questions), values.table.T, strict=True))
+    by_term = dict(zip((question.term for question in values.questions), values.table.T, strict=True))
     for number, state in enumerate(planted, 1):
         truth = np.mean(sequences == state, axis=1)
         assert np.corrcoef(by_term[f"share of time in state {number}"], truth)[0, 1] > 0.93
@@ -111,7 +111,10 @@ def test_only_the_pairs_that_switch_vary_more_than_in_stationary_data():
     cohort = [scan_in(np.arange(300) // 50 % 2, rng) for _ in range(8)]
     (values,) = measure_cohort(cohort, range(6), [all_measures()["variability"]])
     pairs = zip(values.questions, values.table.T, strict=True)
-    ratios = {(one.source, one.other_source): np.mean(column / one.stationary) for one, column in pairs}
+    ratios = {
+        (question.source, question.other_source): np.mean(column / question.stationary)
+        for question, column in pairs
+    }
     assert min(ratios.pop((0, 1)), ratios.pop((2, 3))) > 1.6 and max(ratios.values()) < 1.3
 
 

@@ -49,7 +49,11 @@ def test_network_correlations_are_the_means_of_the_voxels():
 
 
 def test_windows_cover_the_dataset():
-    assert [(own.start, own.stop) for own in equal_stretches(148, 60)] == [(0, 60), (44, 104), (88, 148)]
+    assert [(stretch.start, stretch.stop) for stretch in equal_stretches(148, 60)] == [
+        (0, 60),
+        (44, 104),
+        (88, 148),
+    ]
     assert equal_stretches(50, 60) == equal_stretches(50, None) == [slice(0, 50)]
 
 
@@ -60,9 +64,13 @@ def test_windows_give_a_long_scan_the_bias_of_a_short_one():
     scans = lfilter([1], [1, -0.7], noise, axis=1)[:, 50:]
 
     def mean(volumes, window):
-        each = (activity_of(one, log_amplitude=np.log(contributions(one, one))) for one in scans[:, :volumes])
+        each = (
+            activity_of(scan, log_amplitude=np.log(contributions(scan, scan))) for scan in scans[:, :volumes]
+        )
         measures = [all_measures()[name] for name in ("amplitude", "connectivity")]
-        return np.array([own.table[:, 0].mean() for own in measure_cohort(each, range(3), measures, window)])
+        return np.array(
+            [values.table[:, 0].mean() for values in measure_cohort(each, range(3), measures, window)]
+        )
 
     assert np.all(mean(120, None) - mean(20, None) > 0.1)
     assert mean(120, 20) == pytest.approx(mean(20, None), abs=0.04)
@@ -79,12 +87,14 @@ def test_an_amplitude_is_in_units_of_the_noise_whatever_the_other_sources_do():
 
 def test_an_amplitude_counts_the_part_of_a_map_that_the_group_lacks():
     rng = np.random.default_rng(1)
-    (shared, own), course = (
+    (shared, individual), course = (
         standardise(rng.standard_normal((2, 3000))),
         standardise(rng.standard_normal(150))[:, None],
     )
-    dataset = principal_components(course * (0.8 * shared + 0.6 * own) + rng.standard_normal((150, 3000)))
-    rest = np.sqrt(1 + 0.6**2 * np.median(own**2))
+    dataset = principal_components(
+        course * (0.8 * shared + 0.6 * individual) + rng.standard_normal((150, 3000))
+    )
+    rest = np.sqrt(1 + 0.6**2 * np.median(individual**2))
     assert amplitudes(dataset, 0.8 * course, shared[None]) == pytest.approx(1 / rest, rel=0.02)
 
 

@@ -77,7 +77,7 @@ def test_an_f_test_is_that_of_nested_models(model, term, reduced):
 
 def test_references_set_the_direction_and_the_centre():
     table = people()
-    names = [one.name for one in stated(table, "site", "site", site="B")]
+    names = [contrast.name for contrast in stated(table, "site", "site", site="B")]
     assert names == ["site: any difference", "site: A vs B", "site: C vs B"]
     (contrast,) = stated(table, "dx * age", "dx", dx="patient", age=30)
     expected = ols("y ~ dx * I(age - 30)", table).fit().params["dx[T.patient]"]
@@ -113,7 +113,7 @@ def test_a_formula_spans_what_patsys_does(model):
 def test_a_nested_term_gives_each_levels_own_slope():
     table = people()
     both, *each = stated(table, "dx/age", "dx:age")
-    assert [one.name for one in each] == ["dx:age, in control", "dx:age, in patient"]
+    assert [contrast.name for contrast in each] == ["dx:age, in control", "dx:age, in patient"]
     assert both.directions[0] == "depends on age within some level of dx"
     patients = table.query("dx == 'patient'")
     assert row_of(each[1], table)["effect"] == pytest.approx(np.polyfit(patients.age, patients.y, 1)[0], 1e-4)
@@ -272,8 +272,8 @@ def test_who_drops_out_passes_neither_for_a_change_nor_for_a_group_difference():
     leaves = (table["dx"] == "patient") & (table["age"] > 40)
     kept = ~leaves | (table["step"] == 0)
     high_leavers, all_rise = (table.assign(y=y + noise)[kept] for y in (5.0 * leaves, 5.0 * table["step"]))
-    for term, own in (("dx:session", high_leavers), ("session", high_leavers), ("dx", all_rise)):
-        assert abs(row_of(stated(own, "dx * session", term)[0], own)["effect"]) < 0.02
+    for term, study in (("dx:session", high_leavers), ("session", high_leavers), ("dx", all_rise)):
+        assert abs(row_of(stated(study, "dx * session", term)[0], study)["effect"]) < 0.02
 
 
 def test_a_column_that_mostly_differs_between_people_is_tested_both_ways():
@@ -282,7 +282,9 @@ def test_a_column_that_mostly_differs_between_people_is_tested_both_ways():
     table = table.assign(score=table["age"] + wobble, y=table["age"] - wobble)
     within, between = stated(table, "score", "score")
     assert (within.name, between.name) == ("score, within people", "score, between people")
-    assert [row_of(one, table)["effect"] for one in (within, between)] == pytest.approx([-1, 1], abs=0.05)
+    assert [row_of(contrast, table)["effect"] for contrast in (within, between)] == pytest.approx(
+        [-1, 1], abs=0.05
+    )
 
 
 def test_a_baseline_gives_the_analysis_of_covariance_in_numbers_and_maps():
@@ -291,11 +293,17 @@ def test_a_baseline_gives_the_analysis_of_covariance_in_numbers_and_maps():
     (contrast,) = stated(table, "dx + age", "dx", baseline="ses-0")
     tests = run_tests(contrast, maps[:, :1], [maps], 9)
     later, ours = table[table["step"] == 1], tests.statistic_maps(0.05)
-    models = [ols("y ~ dx + age + before", later.assign(y=own[1::2], before=own[::2])) for own in maps.T]
+    models = [
+        ols("y ~ dx + age + before", later.assign(y=column[1::2], before=column[::2])) for column in maps.T
+    ]
     effects, usual, robust = np.transpose(
         [
-            (one.fit().params.iloc[1], one.fit().tvalues.iloc[1], one.fit(cov_type="HC2").tvalues.iloc[1])
-            for one in models
+            (
+                fitted.fit().params.iloc[1],
+                fitted.fit().tvalues.iloc[1],
+                fitted.fit(cov_type="HC2").tvalues.iloc[1],
+            )
+            for fitted in models
         ]
     )
     row = tests.table().query("test == 'strength'").iloc[0]
@@ -319,5 +327,5 @@ def test_flipping_by_products_is_flipping_the_values(family):
     rng = np.random.default_rng(0)
     model = Model(rng.normal(size=(30, 1)), rng.normal(size=(30, 3)), rng.permutation(30) // family)
     signs, values = rearranging.sign_flips(model, 20, rng), rng.standard_t(3, (30, 7))
-    expected = [robust_t(model, own * values.T) for own in signs]
+    expected = [robust_t(model, flip * values.T) for flip in signs]
     assert np.allclose(flipped_t(model, signs, values), expected)

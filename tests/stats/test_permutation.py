@@ -49,7 +49,7 @@ def test_the_largest_score_is_that_of_every_voxel(levels, people, family, lackin
     for ways in (rearranging.Rearrangements(signs), shuffled):
         trust = variance_moderation(values.std(axis=0))
         expected = (trust * as_z(model, permutation.t_maps(model, ways, residuals))).max(axis=1)
-        pieces = [(residuals[:, own], trust[own]) for own in (slice(2200), slice(2200, None))]
+        pieces = [(residuals[:, piece], trust[piece]) for piece in (slice(2200), slice(2200, None))]
         assert permutation.largest_score(model, ways, pieces) == pytest.approx(expected, rel=1e-3)
 
 

@@ -73,7 +73,9 @@ def test_a_group_that_is_wholly_undecided_gives_no_membership_finding():
 
 def test_within_people_only_those_decided_in_both_conditions_count():
     design = design_of(["a", "b"] * 4, conditions=("x", "y"))
-    contrast = next(one for one in plan_contrasts(design, [["x", "vs", "y"]]) if one.kind == "conditions")
+    contrast = next(
+        planned for planned in plan_contrasts(design, [["x", "vs", "y"]]) if planned.kind == "conditions"
+    )
     row = membership_row(contrast, [1, 0] * 4 + [1, 1] + [1, np.nan] * 3)
     assert (row["n_participants"], row["effect"]) == (5, pytest.approx(0.8))
     assert row["effect_high"] == 1
@@ -82,7 +84,11 @@ def test_within_people_only_those_decided_in_both_conditions_count():
 def test_three_groups_give_an_f_test_and_each_pair():
     values = np.random.default_rng(1).standard_normal(15)
     contrasts = plan_contrasts(design_of(list("abc") * 5), [])
-    assert [one.name for one in contrasts[1:]] == ["group: a vs b", "group: a vs c", "group: b vs c"]
+    assert [contrast.name for contrast in contrasts[1:]] == [
+        "group: a vs b",
+        "group: a vs c",
+        "group: b vs c",
+    ]
     assert (
         strength_row(contrasts[0], values)["statistic"]
         <= stats.f_oneway(*values.reshape(5, 3).T).statistic + 1e-4
@@ -142,7 +148,9 @@ def test_those_who_lack_a_source_are_left_out_of_its_amplitude():
 
 def test_conditions_give_a_paired_t_and_an_interaction():
     values = np.random.default_rng(3).standard_normal((12, 2))
-    contrasts = {one.name: one for one in plan_contrasts(design_of(list("ab") * 6, ("x", "y")), [])}
+    contrasts = {
+        contrast.name: contrast for contrast in plan_contrasts(design_of(list("ab") * 6, ("x", "y")), [])
+    }
     change = values[:, 0] - values[:, 1]
     for name, expected in {
         "x vs y": stats.ttest_rel(*values.T),
@@ -172,9 +180,12 @@ def test_maps_with_covariates_agree_with_statsmodels():
     (contrast,) = plan_contrasts(design_of(["a"] * 12 + ["b"] * 18, age=age), [])
     ours = run_tests(contrast, np.ones((30, 1)), [maps]).statistic_maps(0.05)
     models = [OLS(voxel, np.column_stack([group, age, np.ones(30)])) for voxel in maps.T]
-    theirs = [min(one.fit().tvalues[0], one.fit(cov_type="HC2").tvalues[0], key=abs) for one in models]
+    theirs = [
+        min(reference.fit().tvalues[0], reference.fit(cov_type="HC2").tvalues[0], key=abs)
+        for reference in models
+    ]
     assert np.allclose(ours["statistic"][0], theirs, atol=1e-3)
-    assert np.allclose(ours["effect"][0], [one.fit().params[0] for one in models], atol=1e-4)
+    assert np.allclose(ours["effect"][0], [reference.fit().params[0] for reference in models], atol=1e-4)
 
 
 def test_the_family_wise_error_is_five_percent_and_needs_the_correction():
