@@ -25,13 +25,14 @@ class PrincipalComponents:
     variances: np.ndarray  # of every non-null direction, descending, whether kept or not
     global_signal: np.ndarray  # each volume's mean, which centring took off
     blind: np.ndarray | None = None  # the numbers of the voxels in which the scan has no signal, if known
+    sample: np.ndarray | None = None  # the maps on a coarser grid, as in sampling.py
 
     @property
     def rank(self) -> int:
         return len(self.variances)
 
     def leading(self, count: int) -> "PrincipalComponents":
-        return replace(self, maps=self.maps[:count], mixing=self.mixing[:, :count])
+        return replace(self, maps=self.maps[:count], mixing=self.mixing[:, :count], sample=None)
 
 
 def shape_of(dataset: PrincipalComponents) -> tuple[int, ...]:

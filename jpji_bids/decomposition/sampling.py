@@ -15,7 +15,7 @@ from jpji_bids.decomposition.projections import ridge_shrinkage
 from jpji_bids.decomposition.reduction import PrincipalComponents
 from jpji_bids.parallel.pool import Pool
 
-FINE_GRID = 100_000  # voxels in the mask
+FINE_GRID = 100_000  # voxels in the mask; above counting.py's `SMALL_MASK`, whose shifts need every voxel
 # Of the covariance between strong components. More means that some source is too small for the sample.
 MOST_DISTORTION = 0.1
 

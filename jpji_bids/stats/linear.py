@@ -8,7 +8,8 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+import scipy  # its slow `stats` then loads only when it is used
+from scipy import special
 from scipy.linalg import orth
 
 from jpji_bids.parallel.threads import slices
@@ -162,10 +163,10 @@ def false_discoveries(model: Model, statistic: np.ndarray, rate: float) -> np.nd
     """The voxels that Benjamini and Hochberg's rule keeps."""
     tested, free = model.degrees_of_freedom
     # Only p below the rate can pass, and p is slow to compute.
-    candidates = (statistic**2 if tested == 1 else statistic) >= stats.f.isf(rate, tested, free)
+    candidates = (statistic**2 if tested == 1 else statistic) >= scipy.stats.f.isf(rate, tested, free)
     p = np.ones(len(statistic))
     p[candidates] = parametric_p(model, statistic[candidates])
-    return stats.false_discovery_control(p) <= rate
+    return scipy.stats.false_discovery_control(p) <= rate
 
 
 def projections_and_errors(model: Model, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

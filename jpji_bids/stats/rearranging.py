@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from jpji_bids.stats.linear import Model
 
@@ -148,7 +148,7 @@ def with_pareto_tail(null: np.ndarray, length: int, rng: np.random.Generator) ->
     in_tail = shares > 1 - PARETO_TAIL
     if len(beyond) > 1 and beyond.var() > 0:
         shape = max(0, (1 - beyond.mean() ** 2 / beyond.var()) / 2)
-        drawn[in_tail] = stats.genpareto.isf(
+        drawn[in_tail] = scipy.stats.genpareto.isf(
             (1 - shares[in_tail]) / PARETO_TAIL, shape, start, beyond.mean() * (1 - shape)
         )
     return np.concatenate([null, drawn.astype(null.dtype)])

@@ -22,6 +22,7 @@ def scan_of(maps, rng):
 
 
 def test_the_sample_gives_the_sources_and_holders_of_the_whole_grid(monkeypatch):
+    monkeypatch.setattr("jpji_bids.decomposition.jpji.counting.SMALL_MASK", 0)
     rng = np.random.default_rng(0)
     maps = np.array([blob(centre, 2.5) for centre in [(7, 7, 7), (20, 8, 19), (9, 21, 16)]])
     scans = [scan_of(maps[: 2 + k % 2], rng) for k in range(8)]
