@@ -72,16 +72,16 @@ def test_a_job_that_was_taken_for_dead_does_not_report_success(tmp_path):
 
 
 @pytest.mark.parametrize("level", ["participant", "group"])
-def test_a_level_writes_nothing_until_its_turn(copied, monkeypatch, caplog, level):
-    before, other = copied.contents("[!.]*/**/*.*"), ExitStack()
-    other.enter_context(claim(copied.output, ["01"]))
+def test_a_level_writes_nothing_until_its_turn(small_copy, monkeypatch, caplog, level):
+    before, other = small_copy.contents("[!.]*/**/*.*"), ExitStack()
+    other.enter_context(claim(small_copy.output, ["01"]))
     options = "--participant-label", "01", "02", "--random-seed", 5, "--high-pass", 0
 
     def pause():
-        assert copied.contents("[!.]*/**/*.*") == before
+        assert small_copy.contents("[!.]*/**/*.*") == before
         other.close()
 
     monkeypatch.setattr(claims, "pause", pause)
-    assert copied.run(level, *options, "--dry-run") == 0 and "Another job" not in caplog.text
-    assert copied.run(level, *options) == 0 and "Another job" in caplog.text
-    assert copied.contents("[!.]*/**/*.*") != before
+    assert small_copy.run(level, *options, "--dry-run") == 0 and "Another job" not in caplog.text
+    assert small_copy.run(level, *options) == 0 and "Another job" in caplog.text
+    assert small_copy.contents("[!.]*/**/*.*") != before

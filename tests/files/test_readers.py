@@ -41,7 +41,7 @@ def test_no_event_is_lost_to_what_was_typed_beside_it(tmp_path, seed):
     rows = [names, *zip(*(columns[name] for name in names), strict=True)]
     path.write_text("".join("\t".join(map(str, row)) + "\n" for row in rows))
     events = read_events(path, 100)
-    found = {events.spellings[key]: list(own[:, 0]) for key, own in events.timings.items()}
+    found = {events.spellings[key]: list(trials[:, 0]) for key, trials in events.timings.items()}
     assert found == {kind: list(np.flatnonzero(kinds == kind)) for kind in kinds} and not events.lost
 
 

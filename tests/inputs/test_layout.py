@@ -129,8 +129,10 @@ def test_a_filter_selects_what_pybids_does(varied, tmp_path, query):
             return list(map(as_in_fmriprep, value))
         return {None: Query.NONE, "*": Query.ANY}.get(value, value)
 
-    _, runs, theirs = varied
-    expected = theirs.get(return_type="filename", **{key: as_in_fmriprep(own) for key, own in query.items()})
+    _, runs, pybids = varied
+    expected = pybids.get(
+        return_type="filename", **{key: as_in_fmriprep(value) for key, value in query.items()}
+    )
     assert sorted(map(str, filter(selection(tmp_path, query).admits, runs))) == sorted(expected)
 
 

@@ -11,6 +11,8 @@ from nibabel.affines import apply_affine
 from studies import AFFINE, MASK, SPACE, bold_of, confounds_of, save, write_run
 
 from jpji_bids.cli import main
+from jpji_bids.inputs.folders import raw_folders
+from jpji_bids.inputs.sidecars import read_metadata, start_time
 from jpji_bids.outputs.paths import STANDARD_SPACE
 from jpji_bids.spaces import open_image
 
@@ -71,14 +73,15 @@ def test_volume_timing_cuts_the_conditions_and_shapes_the_drifts(app, rng):
     ],
 )
 def test_old_fmriprep_moved_the_volumes_without_saying(app, rng, version, methods, slices, expected):
-    write_run(app.bids, RUN, bold_of([0], rng, 20))
+    bold = write_run(app.bids, RUN, bold_of([0], rng, 20))
     write_json(
         app.bids / "dataset_description.json", PipelineDescription={"Name": "fMRIPrep", "Version": version}
     )
     write_json(app.bids / "sourcedata/task-x_bold.json", **({"SliceTiming": slices} if slices else {}))
     if methods:
         write_json(app.bids / "logs/CITATION.md").write_text(methods)
-    assert app.run("participant") == 0 and app.record()["Runs"][0]["StartTime"] == expected
+    metadata = read_metadata(bold, {"sub": "01", "task": "x"}, raw_folders(app.bids, app.bids, None))
+    assert start_time(metadata, app.bids, 2.0) == expected
 
 
 def test_an_unfetched_sidecar_is_refused_only_if_it_is_needed(app, rng, caplog):
@@ -117,7 +120,7 @@ def test_a_pipelines_own_entity_is_chosen_and_never_pooled_unasked(app, rng, tmp
     assert len(app.record()["Runs"]) == 1 and app.record()["Settings"]["DenoiseStrategy"] == "simple"
     assert app.run("participant", "--participant-label", "02") == 0
     assert app.run("group") == 65
-    assert app.run("group", *only(["a", "b"])) == 0
+    assert app.run("group", *only(["a", "b"]), "--n-sources", 1) == 0
 
 
 def test_a_filter_for_other_images_selects_everything(app, rng, tmp_path):
@@ -168,12 +171,12 @@ def test_sites_with_other_grids_give_a_source_in_one_place(app, rng, caplog):
         bold = 1000 + 6 * source * rng.normal(size=50) + rng.normal(size=(*shape, 50))
         write_run(app.bids, f"sub-0{person}_task-x_acq-{site}", bold, affine=affine, mask=np.ones(shape))
     assert app.run("participant") == 65 and "--voxel-size" in caplog.text
-    app.both("--voxel-size", 8)
+    app.both("--voxel-size", 8, "--n-sources", 1)
     assert list(app.table("jpji_sources")["n_datasets"]) == [5]
     assert "interpolated onto the others' grid: sub-05" in caplog.text
     for person in "145":
-        own = app.maps(f"sub-0{person}/func/*networks_components.nii.gz")[..., 0].clip(2) - 2
-        middle = np.average(np.argwhere(own > 0), axis=0, weights=own[own > 0])
+        peak = app.maps(f"sub-0{person}/func/*networks_components.nii.gz")[..., 0].clip(2) - 2
+        middle = np.average(np.argwhere(peak > 0), axis=0, weights=peak[peak > 0])
         assert apply_affine(AFFINE, middle) == pytest.approx(centre, abs=1)
 
 

@@ -128,8 +128,8 @@ def test_confounds_are_never_parcels_and_never_regressed(app):
     ],
 )
 def test_refusals(app, table, options, message):
-    for number, own in enumerate([TABLE, TABLE, table]):
-        write_series(app.bids, f"sub-{number}_task-x_{XCPD}", own)
+    for number, series in enumerate([TABLE, TABLE, table]):
+        write_series(app.bids, f"sub-{number}_task-x_{XCPD}", series)
     with pytest.raises(AppError, match=message):
         runs_of(app, **options)
 

@@ -9,7 +9,16 @@ import numpy as np
 import pytest
 from studies import AFFINE, MASK, SPACE, App, bold_of, confounds_of, save, source_map, write_run
 
+from jpji_bids.errors import Problems
+from jpji_bids.inputs.runs import Denoising, read_run
+from jpji_bids.inputs.selection import Selection, find_runs
+
 NAME = "sub-01_task-rest"
+
+
+def only_run(app):
+    (files,) = find_runs(app.bids, Selection(), False, Problems())
+    return read_run(files, [app.bids], Denoising("none", False, None), None, (), events=False)
 
 
 @pytest.fixture
@@ -61,8 +70,7 @@ def with_header_time(path, step, unit):
 @pytest.mark.parametrize(("step", "unit"), [(2500, "msec"), (2500, "sec"), (2.5, "sec")])
 def test_the_headers_repetition_time_is_read_in_either_unit(app, bold, step, unit):
     with_header_time(write_run(app.bids, NAME, bold, repetition_time=None), step, unit)
-    assert app.run("participant") == 0
-    assert app.record()["Runs"][0]["RepetitionTime"] == 2.5
+    assert only_run(app).repetition_time == 2.5
 
 
 def test_a_header_time_of_zero_needs_a_sidecar_which_may_be_inherited(app, bold, caplog):
@@ -70,8 +78,7 @@ def test_a_header_time_of_zero_needs_a_sidecar_which_may_be_inherited(app, bold,
     assert app.run("participant") == 65
     assert "RepetitionTime" in caplog.text
     (app.bids / "task-rest_bold.json").write_text('{"RepetitionTime": 1.5}')
-    assert app.run("participant") == 0
-    assert app.record()["Runs"][0]["RepetitionTime"] == 1.5
+    assert only_run(app).repetition_time == 1.5
 
 
 def truncate(path):
@@ -148,8 +155,8 @@ def test_too_few_volumes_after_scrubbing(app, bold, caplog):
 
 
 @pytest.mark.parametrize("level", ["participant", "group"])
-def test_more_components_than_the_rank(copied, caplog, level):
-    assert copied.run(level, "--n-components", 51, "--participant-label", "01") == 65
+def test_more_components_than_the_rank(small_copy, caplog, level):
+    assert small_copy.run(level, "--n-components", 51, "--participant-label", "01") == 65
     assert "ask for 50 or fewer" in caplog.text
 
 
@@ -178,12 +185,12 @@ def test_native_spaces_are_refused(app, bold, caplog, space, options):
         ({"mask": MASK & (np.indices(MASK.shape)[2] < 5)}, 65, "shrink everybody's mask"),
     ],
 )
-def test_one_odd_dataset_at_the_group_level(copied, caplog, change, code, words):
-    write_run(copied.bids, "sub-05_task-rest", bold_of([0, 1], np.random.default_rng(0)), **change)
-    assert copied.run("participant", "--participant-label", "05") == 0
+def test_one_odd_dataset_at_the_group_level(small_copy, caplog, change, code, words):
+    write_run(small_copy.bids, "sub-03_task-rest", bold_of([0, 1], np.random.default_rng(0)), **change)
+    assert small_copy.run("participant", "--participant-label", "03") == 0
     caplog.clear()
-    assert copied.run("group") == code
-    assert (words in caplog.text and "sub-05_task-rest" in caplog.text) == bool(code)
+    assert small_copy.run("group", "--n-sources", 3) == code
+    assert (words in caplog.text and "sub-03_task-rest" in caplog.text) == bool(code)
 
 
 def test_entities_are_kept_whatever_the_folders_above_are_called(tmp_path, bold):
@@ -195,7 +202,7 @@ def test_entities_are_kept_whatever_the_folders_above_are_called(tmp_path, bold)
         write_run(app.bids, f"{name}_echo-1", bold[..., :50], space=space)
     other = bold_of([0, 1], np.random.default_rng(1))  # a copy would be left out
     write_run(app.bids, "sub-02_ses-a_task-rest_acq-mb_run-1", other, space=space)
-    app.both()
+    app.both("--n-sources", 2)
     assert app.one("sub-01/ses-a/func/*pca_mixing.tsv").name.startswith(
         f"sub-01_ses-a_task-rest_acq-mb_run-01_{space}"
     )

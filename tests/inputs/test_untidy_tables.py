@@ -31,9 +31,9 @@ SAVED_AS = {
 
 def variables_of(folder, content, columns=("group", "age"), people=PEOPLE, kinds=None):
     (folder / "participants.tsv").write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_variables([folder], columns, [(one, None) for one in people], kinds or {}).values.set_axis(
-        people
-    )
+    return read_variables(
+        [folder], columns, [(person, None) for person in people], kinds or {}
+    ).values.set_axis(people)
 
 
 @pytest.mark.parametrize(
@@ -59,7 +59,7 @@ def test_events(tmp_path, saved):
         saved("onset\tduration\ttrial_type\n1.5\t2\tgai é\n4\tn/a\tb\n9\t0.5\tGai é\n12\t1\tn/a\n")
     )
     timings = read_events(path, 100).timings
-    assert {name: np.nan_to_num(own).tolist() for name, own in timings.items()} == {
+    assert {name: np.nan_to_num(trials).tolist() for name, trials in timings.items()} == {
         "gai é": [[1.5, 2], [9, 0.5]],
         "b": [[4, 0]],
     }

@@ -70,7 +70,7 @@ def test_a_contrast_has_both_sites_and_names_who_is_absent(app, caplog):
     for person, sessions in enumerate(["01 02", "01 02", "01 02", "1 2", "01"], 1):
         for session in sessions.split():
             write_run(app.bids, f"sub-0{person}_ses-{session}_task-x", bold_of([0], rng, 20))
-    app.both("--unit", "run", "--contrast", "ses-1", "vs", "ses-2")
+    app.both("--n-sources", 1, "--unit", "run", "--contrast", "ses-1", "vs", "ses-2")
     (contrast,) = json.loads(app.one("group/*statistics.json").read_text())["Contrasts"]
     assert contrast["Participants"] == ["sub-01", "sub-02", "sub-03", "sub-04"]
     assert "ses-2, which they lack: sub-05" in caplog.text

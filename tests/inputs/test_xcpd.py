@@ -62,7 +62,7 @@ def test_the_sidecar_says_what_a_file_was_made_from(app, source, count):
 def test_censored_volumes_are_left_out_and_the_rest_keep_their_times(app, name, end, cut):
     add_run(app, name, np.flatnonzero(~cut))
     flags = {"framewise_displacement": MOVED, "denoising": MOVED | BETWEEN, "exact_10": np.arange(30) > 13}
-    add_table(app, f"{name}_outliers.tsv", **{column + end: own for column, own in flags.items()})
+    add_table(app, f"{name}_outliers.tsv", **{column + end: marks for column, marks in flags.items()})
     motion = {
         f"framewise_displacement{end}": np.ones(30),
         f"framewise_displacement_filtered{end}": MOVED + 0.1,

@@ -76,8 +76,8 @@ def test_confound_strategies_are_nilearns(tmp_path, strategy, options):
         theirs if strategy == "compcor" else theirs.drop(columns="cosine00")
     )  # ours come from --high-pass
     assert ours.regressors.shape == theirs.shape
-    spans = (own - own.mean(axis=0) for own in (ours.regressors, theirs.to_numpy()))
-    assert subspace_angles(*(own / own.std(axis=0) for own in spans)).max() < 1e-5
+    spans = (span - span.mean(axis=0) for span in (ours.regressors, theirs.to_numpy()))
+    assert subspace_angles(*(span / span.std(axis=0) for span in spans)).max() < 1e-5
     assert np.flatnonzero(ours.usable).tolist() == list(range(80) if kept is None else kept)
 
 
@@ -183,9 +183,9 @@ def test_maps_keep_their_shape_at_any_noise_level(app, noise):
     assert np.linalg.lstsq(leading, truth)[1].item() < 0.03 * truth @ truth
 
 
-def test_stored_components_hold_no_confound(finished):
-    mixing = pd.read_csv(finished.one("sub-01/func/*pca_mixing.tsv"), sep="\t")
-    confounds = pd.read_csv(next(finished.bids.glob("sub-01/func/*timeseries.tsv")), sep="\t")
+def test_stored_components_hold_no_confound(small):
+    mixing = pd.read_csv(small.one("sub-01/func/*pca_mixing.tsv"), sep="\t")
+    confounds = pd.read_csv(next(small.bids.glob("sub-01/func/*timeseries.tsv")), sep="\t")
     assert mixing.corrwith(confounds["rot_y"]).abs().max() < 1e-3
 
 

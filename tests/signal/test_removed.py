@@ -13,7 +13,7 @@ def test_the_removed_time_courses_span_the_confounds_and_none_of_the_data(app):
         write_run(app.bids, f"sub-01_task-x_run-{run}", bold_of([0], rng, len(table)), table)
     assert app.run("participant") == 0
     stored = read_stored(app.one("sub-01/func/*desc-pca_decomposition.json"))
-    parts = (np.split(own, [60]) for own in (stored.removed(), stored.mixing()))
+    parts = (np.split(courses, [60]) for courses in (stored.removed(), stored.mixing()))
     for removed, mixing, table in zip(*parts, tables, strict=True):
         assert np.abs(removed.T @ mixing).max() < 1e-3
         assert np.allclose(removed @ (removed.T @ table["csf"]), table["csf"], atol=1e-3)

@@ -53,7 +53,7 @@ def test_brain_models_with_equal_counts_are_told_apart(tmp_path):
     ]
     data = np.zeros((2, len(MODELS)), np.float32)
     paths = [
-        save_cifti(tmp_path / f"{n}.dtseries.nii", data, own) for n, own in enumerate([MODELS] * 2 + others)
+        save_cifti(tmp_path / f"{n}.dtseries.nii", data, axis) for n, axis in enumerate([MODELS] * 2 + others)
     ]
     first, second, *odd = describe_spaces([open_image(path).space for path in paths])
     assert first == second
