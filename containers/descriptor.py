@@ -53,7 +53,7 @@ def input_of(action: argparse.Action) -> dict[str, Any]:
 def descriptor() -> dict[str, Any]:
     parser = build_parser()
     inputs = [
-        input_of(action) for action in sorted(parser._actions, key=lambda one: bool(one.option_strings))
+        input_of(action) for action in sorted(parser._actions, key=lambda action: bool(action.option_strings))
     ]
     return {
         "name": "jpji-bids",

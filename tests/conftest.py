@@ -1,10 +1,9 @@
 import fcntl
 import os
-import shutil
 
 import cortices
 import pytest
-from studies import App, write_two_groups
+from studies import App, copy_of, write_two_groups
 from threadpoolctl import threadpool_limits
 
 # The tests run side by side, and their arrays are too small to gain from BLAS threads.
@@ -63,10 +62,6 @@ def on_surface(request, shared_study):
         assert app.run("group", *options) == 0
 
     return shared_study("cifti" if request.param == cortices.CIFTI else "gifti", build)
-
-
-def copy_of(app, folder):
-    return App(*(shutil.copytree(part, folder / part.name) for part in (app.bids, app.output)))
 
 
 @pytest.fixture

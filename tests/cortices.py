@@ -52,9 +52,9 @@ def save_meshes(folder, name="hemi-{}_midthickness.surf.gii", moved=lambda point
             folder / name.format(side),
             moved(hemisphere(side)[0]),
             hemisphere(side)[1],
-            AnatomicalStructurePrimary=own,
+            AnatomicalStructurePrimary=structure,
         )
-        for side, own in SIDES.items()
+        for side, structure in SIDES.items()
     ]
 
 
@@ -86,9 +86,9 @@ def save_cifti(path, data, models=MODELS, rows=None):
 def save_gifti(path, data):
     """`path` is the left hemisphere's."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    for side, own in zip(SIDES, np.split(data.astype(np.float32), 2, axis=1), strict=True):
+    for side, half in zip(SIDES, np.split(data.astype(np.float32), 2, axis=1), strict=True):
         arrays = [
-            gifti.GiftiDataArray(row, "NIFTI_INTENT_TIME_SERIES", meta={"TimeStep": "2000.0"}) for row in own
+            gifti.GiftiDataArray(row, "NIFTI_INTENT_TIME_SERIES", meta={"TimeStep": "2000.0"}) for row in half
         ]
         nib.save(
             gifti.GiftiImage(darrays=arrays), path.with_name(path.name.replace("hemi-L", f"hemi-{side}"))
@@ -98,8 +98,8 @@ def save_gifti(path, data):
 
 def save_labels(path, numbers, *names):
     """Each hemisphere has its own `names`, for the numbers from 1."""
-    for side, own, words in zip(SIDES, np.split(numbers.astype(np.int32), 2), names, strict=True):
-        image = gifti.GiftiImage(darrays=[gifti.GiftiDataArray(own, "NIFTI_INTENT_LABEL")])
+    for side, half, words in zip(SIDES, np.split(numbers.astype(np.int32), 2), names, strict=True):
+        image = gifti.GiftiImage(darrays=[gifti.GiftiDataArray(half, "NIFTI_INTENT_LABEL")])
         for key, word in enumerate(["???", *words]):
             image.labeltable.labels.append(label := gifti.GiftiLabel(key))
             label.label = word
@@ -112,7 +112,7 @@ def load(path):
     if path.suffix == ".nii":
         return nib.load(path).get_fdata()
     pair = (nib.load(path.with_name(path.name.replace("hemi-L", f"hemi-{side}"))) for side in SIDES)
-    return np.hstack([[array.data for array in one.darrays] for one in pair])
+    return np.hstack([[array.data for array in image.darrays] for image in pair])
 
 
 def source_maps(positions=POSITIONS):

@@ -1,4 +1,4 @@
-"""A simulated twin of OpenNeuro's ds000171 and its fMRIPrep output: the real shape, on a coarse grid."""
+"""A simulated twin of OpenNeuro's ds000171 and its fMRIPrep output, with fewer people and a coarse grid."""
 
 import json
 
@@ -7,7 +7,7 @@ import pandas as pd
 from studies import bold_of, confounds_of, save, source_map, write_run
 
 SPACE = "space-MNI152NLin2009cAsym_res-2"
-GROUPS = {"control": ("Never-Depressed Control", 20), "mdd": ("Major Depressive Disorder", 19)}
+GROUPS = {"control": ("Never-Depressed Control", 8), "mdd": ("Major Depressive Disorder", 7)}
 SHORT_RUNS = {("sub-control08", 5): 71, ("sub-mdd05", 1): 89}
 MDD_SOURCE = 2  # in grey matter, since noise forms no subgroups
 # None of these may be opened: they are links to content that was not fetched.

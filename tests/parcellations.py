@@ -34,7 +34,7 @@ def write_series(root, name, table, sidecar=None, folder="", **options):
 def write_ptseries(path, table, step=2.0):
     models = nib.cifti2.BrainModelAxis.from_mask(np.ones(table.shape[1], bool), "CortexLeft")
     parcels = nib.cifti2.ParcelsAxis.from_brain_models(
-        [(one, models[n : n + 1]) for n, one in enumerate(table)]
+        [(name, models[n : n + 1]) for n, name in enumerate(table)]
     )
     axes = nib.cifti2.SeriesAxis(0, step, len(table)), parcels
     path.parent.mkdir(parents=True, exist_ok=True)

@@ -3,6 +3,7 @@
 import html
 import json
 import re
+import shutil
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
@@ -128,6 +129,10 @@ class App:
 
     def contents(self, pattern="**/*.*"):
         return {str(path.relative_to(self.output)): path.read_bytes() for path in self.output.glob(pattern)}
+
+
+def copy_of(app, folder):
+    return App(*(shutil.copytree(part, folder / part.name) for part in (app.bids, app.output)))
 
 
 def words_of(app):

@@ -4,9 +4,10 @@ from importlib import import_module
 
 import pytest
 
+COMMANDS = ["calibration.__main__", "real.__main__", "speed.__main__"]
+COMMANDS += ["cohort", "constants", "dynamics", "engine_accuracy", "labels", "power", "reliability"]
 
-@pytest.mark.parametrize(
-    "name", ["calibration", "calibration_conditions", "cohort", "power", "real.__main__", "reliability"]
-)
+
+@pytest.mark.parametrize("name", COMMANDS)
 def test_a_benchmark_finds_what_it_imports(name):
     assert callable(import_module(f"benchmarks.{name}").main)

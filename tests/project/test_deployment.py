@@ -91,7 +91,7 @@ def test_more_participants_than_an_array_has_tasks(submit, tmp_path):
         (tmp_path / f"my data/sub-x{number:04d}").mkdir()
     (array, _), calls = submit()
     assert "--array=0-1000 " in array and "--time=90 " in array
-    assert [one.participant_label for one in calls] == [("b",), ("x1000",), ("x2001",), ()]
+    assert [call.participant_label for call in calls] == [("b",), ("x1000",), ("x2001",), ()]
 
 
 def test_the_users_participants_and_resources_are_kept(submit, tmp_path):

@@ -50,4 +50,4 @@ def test_links_lead_somewhere(page):
         assert target.exists(), name
         if anchor:
             headings = re.findall("^#+ (.*)", target.read_text().lower(), re.MULTILINE)
-            assert anchor in [re.sub(r"[^\w -]", "", own).replace(" ", "-") for own in headings], name
+            assert anchor in [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in headings], name

@@ -7,15 +7,19 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
-from studies import bold_of, words_of, write_run
+from studies import bold_of, copy_of, words_of, write_run
 
 
-@pytest.fixture
-def study(app):
+def write_study(app):
     rng = np.random.default_rng(0)
     for name in (f"sub-0{person}_task-x_run-{run}" for person in (1, 2, 3) for run in (1, 2)):
         write_run(app.bids, name, bold_of([0, 4], rng, 40))
     write_events(app, "old")
+
+
+@pytest.fixture
+def study(app):
+    write_study(app)
     return app
 
 
@@ -44,20 +48,29 @@ def test_a_removed_run_is_set_aside_whole(study, caplog, unit, volumes):
     assert f"set aside in {study.output / 'stale/1'}" in caplog.text
 
 
-def test_a_participant_whose_input_is_gone_stays_and_is_named(study):
-    assert study.run("participant") == 0
-    shutil.rmtree(study.bids / "sub-03")
-    study.both()
-    assert len(study.table("jpji_datasets")) == 3 and "The input of sub-03 is gone" in words_of(study)
+@pytest.fixture
+def reduced(shared_study, tmp_path):
+    """The study after the participant level."""
+
+    def build(app):
+        write_study(app)
+        assert app.run("participant") == 0
+
+    return copy_of(shared_study("two-runs", build), tmp_path)
+
+
+def test_a_participant_whose_input_is_gone_stays_and_is_named(reduced):
+    shutil.rmtree(reduced.bids / "sub-03")
+    reduced.both()
+    assert len(reduced.table("jpji_datasets")) == 3 and "The input of sub-03 is gone" in words_of(reduced)
 
 
 @pytest.mark.parametrize(("listed", "analysed"), [("1 2", 2), ("sub-01 02 3", 3), ("A B", 3)])
-def test_somebody_who_is_gone_from_participants_tsv_too_has_withdrawn(study, caplog, listed, analysed):
-    assert study.run("participant") == 0
-    shutil.rmtree(study.bids / "sub-03")
-    (study.bids / "participants.tsv").write_text("\n".join(["participant_id", *listed.split()]))
-    study.both()
-    assert len(study.table("jpji_datasets")) == analysed
+def test_somebody_who_is_gone_from_participants_tsv_too_has_withdrawn(reduced, caplog, listed, analysed):
+    shutil.rmtree(reduced.bids / "sub-03")
+    (reduced.bids / "participants.tsv").write_text("\n".join(["participant_id", *listed.split()]))
+    reduced.both()
+    assert len(reduced.table("jpji_datasets")) == analysed
     assert (
         ("Left out as withdrawn" in caplog.text) == (analysed == 2) != ("stay in the analysis" in caplog.text)
     )

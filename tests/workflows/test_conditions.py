@@ -13,7 +13,7 @@ BLOCKS = [(10, "Sad music"), (50, "happy"), (90, "Sad music"), (130, "happy")]  
 
 def boxcar(name, delay):
     times = 2.0 * np.arange(80) - delay
-    return sum((times >= onset) & (times < onset + 30) for onset, own in BLOCKS if own == name)
+    return sum((times >= onset) & (times < onset + 30) for onset, kind in BLOCKS if kind == name)
 
 
 @pytest.fixture(scope="module")

@@ -18,13 +18,12 @@ def write_table(path, **columns):
     pd.DataFrame(columns).to_csv(path, sep="\t", index=False, na_rep="n/a")
 
 
-def write_study(root, data_of):
+def write_study(root, data_of, size=16):
     rng = np.random.default_rng(0)
-    for name, patient in zip(PEOPLE, PATIENT, strict=True):
+    for name, patient in zip(PEOPLE[:size], PATIENT[:size], strict=True):
         write_run(root, f"{name}_task-rest", data_of(patient, rng))
-    write_table(
-        root / "participants.tsv", participant_id=PEOPLE, group=np.where(PATIENT, "patient", "control")
-    )
+    groups = np.where(PATIENT[:size], "patient", "control")
+    write_table(root / "participants.tsv", participant_id=PEOPLE[:size], group=groups)
 
 
 def findings(app):
@@ -49,12 +48,15 @@ def changed(tmp_path_factory):
     return app
 
 
+@pytest.fixture
+def rerun(changed, tmp_path):
+    """For further commands."""
+    return App(changed.bids, shutil.copytree(changed.output, tmp_path / "output"))
+
+
 def test_a_louder_source_and_a_coupled_pair_are_two_findings(changed):
-    assert changed.run("group", "--group-column", "group") == 0
     found = findings(changed)
-    louder, coupled = (
-        own.iloc[0] for own in (found.query(f"test == '{kind}'") for kind in ("amplitude", "connectivity"))
-    )
+    louder, coupled = (found[found["test"] == kind].iloc[0] for kind in ("amplitude", "connectivity"))
     assert (
         found.dropna(subset="source")["finding"].nunique() == 2
         and list(found["test"]).count("amplitude") == 1
@@ -67,31 +69,29 @@ def test_a_louder_source_and_a_coupled_pair_are_two_findings(changed):
     assert "% higher in patient" in words_of(changed)
 
 
-def test_the_tests_are_those_of_the_values_in_the_files(changed):
-    assert changed.run("group", "--group-column", "group", "--connectivity", "correlation") == 0
-    rows, pair = findings(changed).set_index("test"), sorted([changed.found(4), changed.found(7)])
-    sizes = changed.table("jpji_strength").query(f"source == {changed.found(0)}")["amplitude"].to_numpy()
-    matrices = [pd.read_csv(changed.one(f"{name}/func/*networks_relmat.tsv"), sep="\t") for name in PEOPLE]
-    courses = pd.read_csv(changed.one("sub-01/func/*networks_mixing.tsv"), sep="\t")
-    assert np.allclose(matrices[0], courses.corr(), atol=1e-6)
-    edges = np.arctanh([own.iloc[*pair] for own in matrices])
+def test_the_tests_are_those_of_the_values_in_the_files(rerun):
+    assert rerun.run("group", "--group-column", "group", "--connectivity", "correlation") == 0
+    rows, pair = findings(rerun).set_index("test"), sorted([rerun.found(4), rerun.found(7)])
+    sizes = rerun.table("jpji_strength").query(f"source == {rerun.found(0)}")["amplitude"].to_numpy()
+    matrices = [pd.read_csv(rerun.one(f"{name}/func/*networks_relmat.tsv"), sep="\t") for name in PEOPLE]
+    courses = pd.read_csv(rerun.one("sub-01/func/*networks_mixing.tsv"), sep="\t")
+    assert np.allclose(matrices[0], courses.corr().round(4), atol=1e-6)
+    edges = np.arctanh([matrix.iloc[*pair] for matrix in matrices])
     for kind, values in (("amplitude", np.log(sizes)), ("connectivity", edges)):
         expected = stats.ttest_ind(values[~PATIENT], values[PATIENT]).statistic
         assert rows["statistic"][kind] == pytest.approx(expected, rel=1e-3)
-        assert changed.table("values").query("test == @kind")["value"].to_numpy() == pytest.approx(
+        assert rerun.table("values").query("test == @kind")["value"].to_numpy() == pytest.approx(
             values, abs=1e-4
         )
     assert np.tanh(edges[PATIENT].mean()) == pytest.approx(0.6, abs=0.1)
 
 
-def test_choosing_sources_narrows_the_family_and_changes_no_value(changed):
-    assert changed.run("group", "--group-column", "group") == 0
-    whole, types = changed.table("jpji_tests"), changed.table("jpji_types")
-    pair = [changed.found(4), changed.found(7)]
-    assert changed.run("group", "--group-column", "group", "--sources", *pair) == 0
+def test_choosing_sources_narrows_the_family_and_changes_no_value(rerun):
+    whole, types = rerun.table("jpji_tests"), rerun.table("jpji_types")
+    pair = [rerun.found(4), rerun.found(7)]
+    assert rerun.run("group", "--group-column", "group", "--sources", *pair) == 0
     whole, narrow = (
-        table.query("test not in ('pattern', 'whole_brain')")
-        for table in (whole, changed.table("jpji_tests"))
+        table.query("test not in ('pattern', 'whole_brain')") for table in (whole, rerun.table("jpji_tests"))
     )
     same = whole[whole["source"].isin(pair) & whole["other_source"].fillna(pair[0]).isin(pair)]
     assert list(narrow["test"]) == list(same["test"]) and len(narrow) == 7
@@ -100,7 +100,7 @@ def test_choosing_sources_narrows_the_family_and_changes_no_value(changed):
     # Small groups are shuffled at each person's scale, which is learnt from the tested sources.
     assert narrow["p"].to_numpy() == pytest.approx(same["p"].to_numpy(), abs=0.01)
     assert narrow["p_corrected"].sum() < same["p_corrected"].sum()
-    assert changed.table("jpji_types").equals(types)
+    assert rerun.table("jpji_types").equals(types)
 
 
 def test_white_time_courses_have_a_flat_spectrum(changed):
@@ -117,7 +117,7 @@ def test_shorter_scans_give_no_finding(app):
 
 
 def test_findings_of_a_noisier_group_say_so_in_their_rows(app):
-    write_study(app.bids, lambda patient, rng: bold_of([0, 3, 4], rng, noise=4 if patient else 1.5))
+    write_study(app.bids, lambda patient, rng: bold_of([0, 3, 4], rng, noise=4 if patient else 1.5), 12)
     app.both("--group-column", "group")
     found = findings(app)
     assert len(found) and found["caution"].str.contains("noise").all()

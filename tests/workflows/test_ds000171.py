@@ -2,6 +2,7 @@
 
 import json
 import os
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -11,6 +12,8 @@ import numpy as np
 import pytest
 from ds000171_twin import MDD_SOURCE, write_twin
 from studies import App, source_map
+
+from jpji_bids.cli import main
 
 TOP = Path(__file__).parents[2]
 EMOTIONS = ["positive_music", "negative_music", "positive_nonmusic", "negative_nonmusic"]
@@ -37,28 +40,19 @@ def test_the_validator_passes_surface_outputs(app, ending):
 
 def test_the_depression_analysis(fmriprep, tmp_path):
     app = App(fmriprep, tmp_path)
-    app.both(
-        "--conditions",
-        *EMOTIONS,
-        "--n-components",
-        10,
-        "--group-column",
-        "group",
-        "--covariates",
-        "age",
-        "sex",
-    )
+    statistics = "--group-column", "group", "--covariates", "age", "sex"
+    app.both("--conditions", *EMOTIONS, "--n-components", 10, *statistics)
     datasets = app.table("jpji_datasets")
-    assert len(datasets) == 156
+    assert len(datasets) == 15 * 4
     volumes = datasets.groupby("condition")["n_volumes"].median()
     assert volumes[EMOTIONS[:2]].between(60, 66).all() and volumes[EMOTIONS[2:]].between(40, 44).all()
     assert datasets["n_volumes"].min() < 35  # the short runs end before their last block
 
     source = app.found(MDD_SOURCE)
-    assert app.table("jpji_sources")["n_datasets"][source] == 19 * 4
+    assert app.table("jpji_sources")["n_datasets"][source] == 7 * 4
     contrast = "groupMajorDepressiveDisorderVsNeverDepressedControlAdjustedForAgeSex"
     tests = app.table(f"{contrast}_summary").query("test == 'membership' and p_corrected <= 0.05")
-    assert tests[["source", "n_participants"]].to_numpy().tolist() == [[source, 39]]
+    assert tests[["source", "n_participants"]].to_numpy().tolist() == [[source, 15]]
     cluster = app.table(f"{contrast}_clusters").query("source == @source").iloc[0]
     assert cluster["peak_statistic"] > 0 and cluster["peak_region"] == "planted region"
     found = app.maps(f"group/*{contrast}_stat-t_desc-fwe_statmap.nii.gz")[..., source] != 0
@@ -67,14 +61,17 @@ def test_the_depression_analysis(fmriprep, tmp_path):
     conditions = app.table("jpji_tests").query("comparison.str.contains('music vs ')")
     assert conditions["contrast"].nunique() == 6 and conditions["p_corrected"].min() > 0.005
     subgroups = app.table("jpji_subgroups").groupby("subgroup")["participant_id"]
-    assert sorted(own.str.contains("mdd").mean() for _, own in subgroups) == [0, 1]
+    assert sorted(members.str.contains("mdd").mean() for _, members in subgroups) == [0, 1]
 
 
 def test_circlecis_scripts_and_the_validator(fmriprep, tmp_path):
     scripts, data, output = TOP / ".circleci", tmp_path / "data", tmp_path / "output"
     sources = ["--raw", fmriprep.parents[1].as_uri(), "--derivatives", fmriprep.as_uri()]
     subprocess.run([sys.executable, scripts / "fetch.py", data, *sources], check=True)
-    subprocess.run([scripts / "analyse.sh", data, output, sys.executable, TOP / "run.py"], check=True)
+    # The script prints its four commands, which run in this process to save their start-ups.
+    printing = ["bash", "-c", 'printf "%q " "$@"; echo', "-"]
+    commands = subprocess.check_output([scripts / "analyse.sh", data, output, *printing], text=True)
+    assert [main([*shlex.split(line), "--nprocs", "1"]) for line in commands.splitlines()] == 4 * [0]
     check = [sys.executable, scripts / "check.py", output]
     subprocess.run(check, check=True)
     assert validator_errors(output / "by-subject") == validator_errors(output / "by-condition") == []

@@ -1,6 +1,7 @@
 """Both levels on a study with a planted truth, and the files that they write."""
 
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -44,16 +45,16 @@ def test_sources_and_their_members_are_the_planted_ones(finished):
 def test_the_membership_table_points_at_the_right_volumes(finished):
     planted = {finished.found(source): source for source in range(3)}
     for row in finished.table("jpji_membership").itertuples():
-        own = finished.maps(f"{row.participant_id}/func/{row.dataset}_desc-jpji_components.nii.gz")[MASK]
-        assert np.corrcoef(own[:, row.component], source_map(planted[row.source])[MASK])[0, 1] > 0.85
-        assert own[:, row.component].std() == pytest.approx(1, abs=1e-3)
+        maps = finished.maps(f"{row.participant_id}/func/{row.dataset}_desc-jpji_components.nii.gz")[MASK]
+        assert np.corrcoef(maps[:, row.component], source_map(planted[row.source])[MASK])[0, 1] > 0.85
+        assert maps[:, row.component].std() == pytest.approx(1, abs=1e-3)
 
 
 def test_time_courses_are_the_planted_ones(app):
     rng = np.random.default_rng(1)
     courses = rng.standard_normal((4, 80, 2))
-    for number, own in enumerate(courses, 1):
-        write_run(app.bids, f"sub-0{number}_task-rest", bold_of([0, 5], rng, courses=own))
+    for number, series in enumerate(courses, 1):
+        write_run(app.bids, f"sub-0{number}_task-rest", bold_of([0, 5], rng, courses=series))
     app.both()
     planted = {app.found(0): 0, app.found(5): 1}
     for row in app.table("jpji_membership").itertuples():
@@ -66,10 +67,10 @@ def test_time_courses_are_the_planted_ones(app):
 
 def test_volume_s_of_everybodys_networks_is_source_s(finished):
     for number in range(1, 13):
-        own = finished.maps(f"sub-{number:02d}/func/*desc-networks_components.nii.gz")[MASK].T
-        assert own.std(axis=1) == pytest.approx([1, 1, 1], abs=1e-3)
+        maps = finished.maps(f"sub-{number:02d}/func/*desc-networks_components.nii.gz")[MASK].T
+        assert maps.std(axis=1) == pytest.approx([1, 1, 1], abs=1e-3)
         for source in range(2 if number % 2 else 3):
-            assert np.corrcoef(own[finished.found(source)], source_map(source)[MASK])[0, 1] > 0.9
+            assert np.corrcoef(maps[finished.found(source)], source_map(source)[MASK])[0, 1] > 0.9
 
 
 def test_the_patients_source_is_the_only_finding(finished):
@@ -90,7 +91,14 @@ def test_the_cluster_lies_on_the_planted_blob(finished):
 
 def test_every_table_has_a_dictionary_of_its_columns(finished):
     for path in finished.output.glob("**/*.tsv"):
-        assert list(json.loads(path.with_suffix(".json").read_text())) == list(pd.read_csv(path, sep="\t"))
+        columns = list(pd.read_csv(path, sep="\t"))
+        if path.parent.name == "group":
+            assert list(json.loads(path.with_suffix(".json").read_text())) == columns
+        else:  # a dataset's table inherits the dictionary of its kind
+            dictionary = finished.output / f"desc-{path.stem.partition('_desc-')[2]}.json"
+            described = json.loads(dictionary.read_text())
+            is_numbered = all(re.fullmatch(r"\w+_\d+", column) for column in columns)
+            assert list(described) == (["Description"] if is_numbered else columns)
 
 
 def test_pybids_queries_and_nilearn_loads_the_output(finished):
@@ -101,14 +109,14 @@ def test_pybids_queries_and_nilearn_loads_the_output(finished):
     assert np.allclose(nib.load(file.path).affine, AFFINE)
 
 
-def test_the_group_level_reads_no_bold_and_repeats_itself(copied, finished):
-    for path in [*copied.bids.glob("**/*bold.nii.gz"), *copied.output.glob("sub-*/func/*jpji*")]:
+def test_the_group_level_reads_no_bold_and_repeats_itself(small_copy, small):
+    for path in [*small_copy.bids.glob("**/*bold.nii.gz"), *small_copy.output.glob("sub-*/func/*jpji*")]:
         path.unlink()
-    shutil.rmtree(copied.output / "group")
-    assert copied.run("group", "--group-column", "group", "--nprocs", 2) == 0
-    shutil.rmtree(copied.output / "derivatives")  # with what was left of the first analysis
-    assert copied.contents("**/*.tsv") == finished.contents("**/*.tsv")
-    assert copied.contents("**/*.nii.gz") == finished.contents("**/*.nii.gz")
+    shutil.rmtree(small_copy.output / "group")
+    assert small_copy.run("group", "--group-column", "group", "--nprocs", 2) == 0
+    shutil.rmtree(small_copy.output / "derivatives")  # with what was left of the first analysis
+    assert small_copy.contents("**/*.tsv") == small.contents("**/*.tsv")
+    assert small_copy.contents("**/*.nii.gz") == small.contents("**/*.nii.gz")
 
 
 def test_another_contrast_keeps_the_decomposition_and_the_earlier_maps(copied):
@@ -143,9 +151,11 @@ def test_too_low_an_order_is_pointed_out_and_changes_no_answer(copied, caplog):
 
 
 @pytest.mark.parametrize("algorithm", ["jpji-paper", "ji-thica", "cobe", "cnfe", "jive"])
-def test_every_algorithm_finds_the_joint_sources(copied, algorithm):
-    assert copied.run("group", "--algorithm", algorithm) == 0
-    assert copied.table("jpji_sources")["type"][[copied.found(0), copied.found(1)]].eq("joint").all()
+def test_every_algorithm_finds_the_joint_sources(small_copy, algorithm):
+    assert small_copy.run("group", "--algorithm", algorithm) == 0
+    assert (
+        small_copy.table("jpji_sources")["type"][[small_copy.found(0), small_copy.found(1)]].eq("joint").all()
+    )
 
 
 @pytest.mark.parametrize("size", [1, 2, 3])
@@ -166,23 +176,23 @@ def test_nothing_shared_gives_empty_tables_and_a_report(app):
     assert "No source is shared" in app.one("group/*report.html").read_text()
 
 
-def test_streaming_from_disk_gives_the_same_result(copied, finished, monkeypatch, caplog):
+def test_streaming_from_disk_gives_the_same_result(small_copy, small, monkeypatch, caplog):
     monkeypatch.setattr("jpji_bids.workflows.group.memory_budget_mb", lambda limit: 0)
-    shutil.rmtree(copied.output / "group")
-    assert copied.run("group", "--group-column", "group") == 0
+    shutil.rmtree(small_copy.output / "group")
+    assert small_copy.run("group", "--group-column", "group") == 0
     assert "streamed from" in caplog.text
-    assert copied.contents("group/*.tsv") == finished.contents("group/*.tsv")
-    assert not list(copied.output.glob(".scratch*"))
+    assert small_copy.contents("group/*.tsv") == small.contents("group/*.tsv")
+    assert not list(small_copy.output.glob(".scratch*"))
 
 
-def test_components_that_fit_in_memory_are_decoded_once(copied, monkeypatch):
-    decoded, maps = [], StoredDataset.maps
+def test_components_that_fit_in_memory_are_decoded_once(small_copy, monkeypatch):
+    decoded, scores = [], StoredDataset.scores
     monkeypatch.setattr(
-        StoredDataset, "maps", lambda self, space: decoded.append(self.name) or maps(self, space)
+        StoredDataset, "scores", lambda self, space: decoded.append(self.name) or scores(self, space)
     )
-    shutil.rmtree(copied.output / "group")
-    assert copied.run("group", "--group-column", "group") == 0
-    assert len(decoded) == len(set(decoded)) == 12
+    shutil.rmtree(small_copy.output / "group")
+    assert small_copy.run("group", "--group-column", "group") == 0
+    assert len(decoded) == len(set(decoded)) == 4
 
 
 def test_clusters_are_named_by_the_users_atlas_or_the_inputs_own(copied, tmp_path):

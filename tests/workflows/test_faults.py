@@ -10,43 +10,68 @@ import numpy as np
 import pytest
 from studies import App, bold_of, confounds_of, write_run
 
-from jpji_bids.workflows import group as prepare
+from jpji_bids.workflows import group
 
 FEW = ("--participant-label", "01", "02")
+OTHER_ORDER = ("--group-column", "group", "--n-components", 4)
+
+
+@pytest.fixture
+def finished(small):
+    """No test here needs a finding, so `copied` has four people too."""
+    return small
 
 
 class Killed(BaseException):
     pass
 
 
-def fail_at(monkeypatch, owner, name, call, error):
-    calls, original = count(), getattr(owner, name)
+def kill_at(monkeypatch, rename, within=""):
+    """As the file of that number, among those with `within` in their path, is to take its place."""
+    renames, original = count(), Path.replace
 
-    def failing(*arguments, **options):
-        if next(calls) >= call:
-            raise error
-        return original(*arguments, **options)
+    def failing(path, target):
+        if within in str(target) and next(renames) >= rename:
+            raise Killed
+        return original(path, target)
 
-    monkeypatch.setattr(owner, name, failing)
+    monkeypatch.setattr(Path, "replace", failing)
 
 
-@pytest.mark.parametrize("renames", range(2, 8))
+@pytest.mark.parametrize("renames", range(6))
 def test_a_participant_job_killed_between_files_is_not_taken_for_complete(
     copied, finished, monkeypatch, renames
 ):
     with monkeypatch.context() as patch, pytest.raises(Killed):
-        fail_at(patch, Path, "replace", renames, Killed())
+        kill_at(patch, renames, within="sub-01/func")
         copied.run("participant", *FEW[:2], "--smoothing-fwhm", 20)
     assert copied.run("group", *FEW) == 18
     assert copied.run("participant", *FEW) == 0
     assert copied.contents("sub-01/func/*pca*") == finished.contents("sub-01/func/*pca*")
 
 
-@pytest.mark.parametrize("renames", [0, 3, 20, 50, 61, 70])
-def test_a_group_job_killed_between_files_is_done_again(copied, finished, monkeypatch, renames):
+@pytest.fixture(scope="module")
+def renames_until_the_report(small, tmp_path_factory):
+    app = App(small.bids, shutil.copytree(small.output, tmp_path_factory.mktemp("counted") / "output"))
+    targets, original = [], Path.replace
+
+    def noting(path, target):
+        targets.append(Path(target))
+        return original(path, target)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Path, "replace", noting)
+        assert app.run("group", *OTHER_ORDER) == 0
+    return targets.index(app.one("group/*report.html"))
+
+
+@pytest.mark.parametrize("share", [0, 0.05, 0.3, 0.6, 0.8, 1])
+def test_a_group_job_killed_between_files_is_done_again(
+    copied, finished, monkeypatch, renames_until_the_report, share
+):
     with monkeypatch.context() as patch, pytest.raises(Killed):
-        fail_at(patch, Path, "replace", renames, Killed())
-        copied.run("group", "--group-column", "group", "--n-components", 4)
+        kill_at(patch, round(share * renames_until_the_report))
+        copied.run("group", *OTHER_ORDER)
     assert not list(copied.output.glob("group/*report.html"))
     assert copied.run("group", "--group-column", "group") == 0
     for pattern in ("sub-*/**/*.*", "group/*.tsv", "group/*.nii.gz", "group/*decomposition.json"):
@@ -72,21 +97,21 @@ def test_a_rerun_does_only_what_is_missing_damaged_or_changed(copied, caplog):
     shutil.rmtree(copied.output / "sub-02")
     copied.one("sub-03/func/*pca_components.nii.gz").write_bytes(b"cut")
     rng = np.random.default_rng(0)
-    write_run(copied.bids, "sub-05_task-rest", bold_of([0, 1, 6, 7], rng), confounds_of(rng, 80))
+    write_run(copied.bids, "sub-04_task-rest", bold_of([0, 1, 6, 7], rng), confounds_of(rng, 80))
     assert copied.run("group") == 65
     assert "again for sub-03" in caplog.text
     assert copied.run("participant") == 0
-    assert "9 of them already done" in caplog.text
-    assert copied.record("05")["ModelOrder"] == 4
+    assert "1 of them already done" in caplog.text
+    assert copied.record("04")["ModelOrder"] == 4
 
 
 def test_the_group_level_notices_changed_input_and_failed_jobs(copied):
     shutil.rmtree(copied.output / "sub-02")
-    write_run(copied.bids, "sub-05_task-rest", bold_of([0], np.random.default_rng(0)))
+    write_run(copied.bids, "sub-04_task-rest", bold_of([0], np.random.default_rng(0)))
     assert copied.run("group", "--smoothing-fwhm", 8) == 0
     report = copied.one("group/*report.html").read_text()
     assert "No participant-level results for sub-02," in report
-    assert "since the participant level ran: sub-05_task-rest" in report
+    assert "since the participant level ran: sub-04_task-rest" in report
     assert "--smoothing-fwhm acts at the participant level only" in report
 
 
@@ -147,10 +172,8 @@ def test_too_little_memory_is_refused_with_the_amount(copied, caplog):
 
 
 def test_the_memory_is_checked_again_once_the_sources_are_counted(copied, caplog, monkeypatch):
-    def needed(cohort, contrasts, settings, sources, task):
-        return 300, 300 + 100 * sources
-
-    monkeypatch.setattr(prepare, "group_mb", needed)
+    monkeypatch.setattr(group, "expected_sources", lambda *arguments: 1)
+    monkeypatch.setattr(group, "testing_mb", lambda cohort, sources, *others: 300 + 100 * sources)
     assert copied.run("group", "--mem-mb", 500, "--random-seed", 1) == 64
     assert "Testing 3 sources needs about" in caplog.text
     assert copied.run("group", "--mem-mb", 700, "--random-seed", 1) == 0 and "already done" in caplog.text

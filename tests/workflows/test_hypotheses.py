@@ -67,7 +67,9 @@ def test_the_trial_finds_the_change_in_one_arm(trial):
     assert "(ses-2 minus ses-1) that is more positive in arm 1 than in arm 0" in words
     assert "2 of them with no change to show" in words and "unadjusted d" in words
     values = rows_of(trial, "MeanFd_values", "amplitude", 3)
-    changes = values.groupby("participant_id")["value"].agg(lambda own: own.iloc[-1] - own.iloc[0])[:14]
+    changes = values.groupby("participant_id")["value"].agg(lambda visits: visits.iloc[-1] - visits.iloc[0])[
+        :14
+    ]
     checks = rows_of(trial, "MeanFd_checks", "amplitude", 3)
     assert checks[["against", "level", "n_participants"]].to_numpy().tolist() == [
         ["Site no.", 0, 8],

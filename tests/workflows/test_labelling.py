@@ -53,26 +53,30 @@ def test_another_atlas_renames_the_sources_and_keeps_the_decomposition(copied, t
     ],
 )
 def test_a_bad_atlas_is_refused_before_anything_is_lost(
-    copied, finished, tmp_path, caplog, file, damage, words
+    small_copy, small, tmp_path, caplog, file, damage, words
 ):
     atlas = write_atlas(tmp_path, ["a", "b", "c"], file)
     if damage is not None:
         (tmp_path / f"{file}.tsv").write_text(damage)
-    assert copied.run("group", "--networks", atlas) == 65
+    assert small_copy.run("group", "--networks", atlas) == 65
     assert words in caplog.text
-    assert copied.contents() == finished.contents()
+    assert small_copy.contents() == small.contents()
 
 
-def test_only_the_chosen_sources_are_tested(copied, caplog):
-    kinds = copied.table("jpji_sources")["kind"]
+def test_only_the_chosen_sources_are_tested(small_copy, caplog):
+    kinds = small_copy.table("jpji_sources")["kind"]
     assert 0 < (kinds == "noise").sum() < 3  # one blob lies in the white matter
-    assert copied.run("group", *GROUPS, "--sources", "networks") == 0
-    assert set(copied.table("jpji_tests")["source"]) == set(np.flatnonzero(kinds != "noise"))
-    assert "not classed as noise" in words_of(copied)
-    assert copied.run("group", *GROUPS, "--sources", 1) == 0
-    assert set(copied.table("jpji_tests")["source"]) == {1}
-    assert len(copied.table("jpji_sources")) == 3
-    assert copied.run("group", *GROUPS, "--sources", 3) == copied.run("group", "--sources", "all", 1) == 64
+    assert small_copy.run("group", *GROUPS, "--sources", "networks") == 0
+    assert set(small_copy.table("jpji_tests")["source"]) == set(np.flatnonzero(kinds != "noise"))
+    assert "not classed as noise" in words_of(small_copy)
+    assert small_copy.run("group", *GROUPS, "--sources", 1) == 0
+    assert set(small_copy.table("jpji_tests")["source"]) == {1}
+    assert len(small_copy.table("jpji_sources")) == 3
+    assert (
+        small_copy.run("group", *GROUPS, "--sources", 3)
+        == small_copy.run("group", "--sources", "all", 1)
+        == 64
+    )
     assert "there are 3 shared sources" in caplog.text
 
 

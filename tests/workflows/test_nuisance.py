@@ -1,20 +1,14 @@
 """What comes from the scanner is told from what comes from the brain, from the input to the report."""
 
 import re
-from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import ndimage
-from studies import MASK, PATIENT_SOURCE, SHAPE, App, blob, bold_of, words_of, write_run
+from studies import MASK, PATIENT_SOURCE, SHAPE, App, blob, bold_of, copy_of, words_of, write_run
 
-from jpji_bids.errors import Problems
-from jpji_bids.runtime.scratch import open_pool
-from jpji_bids.settings import Settings
-from jpji_bids.workflows.cohort import form_cohort, select_stored
-from jpji_bids.workflows.decompose import load_reduced
-from jpji_bids.workflows.screening import screen
+from jpji_bids.workflows import group
 
 TEXTURE = ndimage.gaussian_filter(np.random.default_rng(0).standard_normal(SHAPE), 1.5, mode="wrap")
 ANATOMY = (100 * MASK * TEXTURE / TEXTURE.std())[..., None]
@@ -50,24 +44,28 @@ def test_every_claim_that_goes_with_misalignment_has_the_caution_beside_it(mispl
     assert list(of_sources.dropna().index) == [source]
     cautions = [of_sources[source], *misplaced.table("jpji_subgroups")["caution"]]
     cautions += list(tests.loc[tests["finding"].notna(), "caution"])
-    assert len(cautions) > 13 and all(own.startswith("may be explained by misalignment") for own in cautions)
+    assert len(cautions) > 13 and all(
+        text.startswith("may be explained by misalignment") for text in cautions
+    )
     for claim in (f"Who lacks source {source}", "Who lacks it", "The subgroups"):
         assert f"{claim} may be explained by misalignment (check the registration" in words
     assert f"The lack of source {source} may be explained" in (misplaced.output / "sub-03.html").read_text()
 
 
-def test_a_lesion_is_flagged_shown_and_passed_to_the_engine(misplaced):
+def test_a_lesion_is_flagged_shown_and_passed_to_the_engine(misplaced, tmp_path, monkeypatch):
     table = misplaced.table("jpji_datasets")
     assert list(table["flags"].str.contains("dropout", na=False)) == [True, *11 * [False]]
     assert table["signal_loss"][0] == pytest.approx(LOST[MASK].mean())
     page = (misplaced.output / "sub-01.html").read_text()
     assert all(text in page for text in ("stands out from the others", "The mean image", "A carpet plot"))
-    settings = Settings(misplaced.bids, misplaced.output, "group", nprocs=1)
-    cohort, scans = screen(form_cohort(select_stored(settings, Problems()), settings, Problems()), settings)
-    with open_pool(
-        cohort, partial(load_reduced, space=cohort.space, floor=scans.floor), settings, 1000
-    ) as pool:
-        blind = pool.map(lambda dataset: dataset.blind)
+    blind = []
+
+    def stop_at_the_engine(cohort, pool, *others):
+        blind.extend(pool.map(lambda dataset: dataset.blind))
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(group, "find_sources", stop_at_the_engine)
+    assert copy_of(misplaced, tmp_path).run("group") == 130
     assert np.array_equal(blind[0], np.flatnonzero(LOST[MASK])) and not any(map(len, blind[1:]))
 
 

@@ -60,7 +60,9 @@ def by_network(app, column):
 
 def test_networks_their_holders_and_the_group_difference_are_found(whole):
     assert whole.table("desc-jpji_components")["parcel"].tolist() == NAMES
-    assert (by_network(whole, "presence") == [["holds"] * 3 + [own] for own in ["lacks", "holds"] * 6]).all()
+    assert (
+        by_network(whole, "presence") == [["holds"] * 3 + [last] for last in ["lacks", "holds"] * 6]
+    ).all()
     found = whole.table("tests").query("p_corrected < 0.05")
     assert set(found["source"]) == {sources_of(whole)[3]} and "membership" in set(found["test"])
     path = whole.one("group/*stat-effect_statmap.tsv")

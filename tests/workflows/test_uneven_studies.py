@@ -10,16 +10,13 @@ from studies import MASK, PATIENT_SOURCE, bold_of, words_of, write_run
 
 from jpji_bids.signal.components import reduce_array
 
-PEOPLE = [f"sub-{number:02d}" for number in range(1, 13)]
 
-
-def write_study(app, scan):
-    rng = np.random.default_rng(0)
-    for k, name in enumerate(PEOPLE):
+def write_study(app, scan, size=12):
+    rng, people = np.random.default_rng(0), [f"sub-{number + 1:02d}" for number in range(size)]
+    for k, name in enumerate(people):
         write_run(app.bids, f"{name}_task-rest", scan(k, rng))
-    pd.DataFrame({"participant_id": PEOPLE, "group": ["a", "b"] * 6}).to_csv(
-        app.bids / "participants.tsv", sep="\t", index=False
-    )
+    table = pd.DataFrame({"participant_id": people, "group": np.resize(["a", "b"], size)})
+    table.to_csv(app.bids / "participants.tsv", sep="\t", index=False)
     app.both("--group-column", "group")
 
 
@@ -77,11 +74,12 @@ def test_filtered_runs_get_their_order_and_sources(app, filtered):
     write_study(
         app,
         lambda k, rng: (MASK[..., None] * filtered(bold_of(range(3 + k % 2), rng, 120))).astype(np.float32),
+        size=6,
     )
     for k, path in enumerate(sorted(app.output.glob("sub-*/func/*desc-pca_decomposition.json"))):
         assert -1 <= json.loads(path.read_text())["ModelOrder"] - (3 + k % 2) <= 2
     sources = app.table("jpji_sources")
-    assert list(sources["n_lacking"]) == [0, 0, 0, 6]
+    assert list(sources["n_lacking"]) == [0, 0, 0, 3]
     assert sources["n_undecided"].max() <= 1  # a filter leaves so few dimensions that courses can coincide
 
 

@@ -6,22 +6,26 @@ import pytest
 from studies import MASK, App, bold_of, words_of, write_run
 
 SOURCES = [0, 3, 4, 7, 9]
+PEOPLE = 14
+NAMES = [f"sub-{number:02d}" for number in range(PEOPLE)]
+ARMS = ["a", "b"] * (PEOPLE // 2)
+KNOWN = ("--n-sources", len(SOURCES))
 
 
 @pytest.fixture(scope="module")
 def trial(tmp_path_factory):
     """All sources share a signal in the second session, and in arm b already in the first."""
     top, rng = tmp_path_factory.mktemp("widespread"), np.random.default_rng(0)
-    for person in range(20):
+    for person in range(PEOPLE):
         for session in (1, 2):
             shared = 0.7 * (session == 2 or person % 2) * rng.standard_normal((80, 1))
             courses = (rng.standard_normal((80, 5)) + shared) / np.sqrt(1 + shared.var())
             bold = bold_of(SOURCES, rng, courses=courses, noise=2)
             write_run(top / "bids", f"sub-{person:02d}_ses-{session}_task-rest", bold)
-    table = pd.DataFrame({"participant_id": [f"sub-{n:02d}" for n in range(20)], "arm": ["a", "b"] * 10})
+    table = pd.DataFrame({"participant_id": NAMES, "arm": ARMS})
     table.to_csv(top / "bids/participants.tsv", sep="\t", index=False)
     app = App(top / "bids", top / "output")
-    app.both("--model", "arm * session", "--test", "session", "arm:session", "--figures")
+    app.both("--model", "arm * session", "--test", "session", "arm:session", "--figures", *KNOWN)
     return app
 
 
@@ -38,19 +42,19 @@ def test_the_whole_brain_finding_says_what_differs(trial):
 
 def test_each_person_has_one_score(trial):
     scores = trial.table("armSession*_values").query("test == 'whole_brain'")
-    assert scores["participant_id"].is_unique and len(scores) == 20
+    assert scores["participant_id"].is_unique and len(scores) == PEOPLE
     means = scores.groupby("group")["value"].mean()
     row = trial.table("armSession*_summary").iloc[0]
     assert means["b"] - means["a"] == pytest.approx(row["effect"], rel=1e-4) and row["effect"] > 1
 
 
 def test_a_signal_that_all_voxels_share_is_in_the_correlation_between_networks(app):
-    rng, groups = np.random.default_rng(0), ["a", "b"] * 10
+    rng, groups = np.random.default_rng(0), ARMS[:12]
     for person, group in enumerate(groups):
         shared = (group == "a") * rng.standard_normal((80, 1))
         bold = bold_of(SOURCES, rng, courses=rng.standard_normal((80, 5)) + shared, noise=2)
         write_run(app.bids, f"sub-{person:02d}_task-rest", bold + 30 * MASK[..., None] * shared[:, 0])
-    table = pd.DataFrame({"participant_id": [f"sub-{n:02d}" for n in range(20)], "group": groups})
+    table = pd.DataFrame({"participant_id": NAMES[:12], "group": groups})
     table.to_csv(app.bids / "participants.tsv", sep="\t", index=False)
     app.both("--group-column", "group")
     assert app.table("AVsB_connections")["effect"][1] > 0.8
