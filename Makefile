@@ -43,7 +43,6 @@ benchmark: $(VENV)/installed-benchmarks
 
 calibration: $(VENV)/installed-benchmarks
 	$(BIN)/python -m benchmarks.calibration
-	$(BIN)/python -m benchmarks.calibration_conditions
 
 descriptor: $(VENV)/installed
 	$(BIN)/python -m containers.descriptor > containers/boutiques.json

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.signal import lfilter
 from threadpoolctl import threadpool_limits
 
-from benchmarks.calibration_study import ALPHA, PERMUTATIONS, design_of, first_contrast, groups
+from benchmarks.calibration.study import ALPHA, PERMUTATIONS, design_of, first_contrast, groups
 from jpji_bids.measures import all_measures
 from jpji_bids.measures import dynamics as states
 from jpji_bids.measures.definition import Activity, Choices
@@ -25,7 +25,7 @@ from jpji_bids.stats.values import Values
 
 SOURCES, SIZES = 6, (14, 26)
 DRAWS = 5  # of the labels for each simulated cohort, where the groups do not differ
-MEASURES = [one for one in all_measures().values() if one.dynamic]
+MEASURES = [measure for measure in all_measures().values() if measure.dynamic]
 
 
 @dataclass(frozen=True)

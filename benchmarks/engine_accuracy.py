@@ -8,15 +8,16 @@ exact    the share of runs in which all are, and nothing else is shared
 """
 
 import argparse
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.ndimage import gaussian_filter, shift
-from scipy.optimize import linear_sum_assignment
 
 from jpji_bids import JpJIICA
 from jpji_bids.decomposition.reduction import principal_components, standardise
+from jpji_bids.simulation import Study, score
+from jpji_bids.simulation.scores import holders, jsir
 
 GRID = (24, 26, 22)
 CELLS = np.indices(GRID).reshape(3, -1).T
@@ -97,48 +98,37 @@ def distinct_maps(case: Case, count: int, rng: np.random.Generator) -> np.ndarra
     return maps
 
 
-def simulate(case: Case, seed: int) -> tuple[list[np.ndarray], list[np.ndarray], list[list[int]]]:
-    """Each dataset's data, true maps and source ids. The noise is smooth, as after preprocessing."""
+def draw_study(case: Case, seed: int) -> Study:
+    """The noise is smooth, as after preprocessing."""
     rng = np.random.default_rng(seed)
-    holders = [rng.choice(case.datasets, size, replace=False) for size in case.shared]
-    holders += case.individual * list(np.arange(case.datasets).reshape(-1, case.runs))
-    ids = [[source for source, held in enumerate(holders) if k in held] for k in range(case.datasets)]
-    sources = distinct_maps(case, len(holders), rng)
-    data, truth = [], []
-    for own in ids:
-        moved = [shift(sources[s].reshape(GRID), rng.normal(0, case.jitter, 3), order=1) for s in own]
-        truth.append(standardise(np.reshape(moved, (len(own), -1))))
-        signal = (rng.standard_normal((80, len(own))) * rng.uniform(0.7, 1.3, len(own))) @ truth[-1]
+    members = [rng.choice(case.datasets, size, replace=False) for size in case.shared]
+    members += case.individual * list(np.arange(case.datasets).reshape(-1, case.runs))
+    ids = [np.flatnonzero([k in held for held in members]) for k in range(case.datasets)]
+    sources = distinct_maps(case, len(members), rng)
+    study = Study([], [], [], ids, np.ones(GRID, bool), np.eye(4))
+    for held in ids:
+        moved = [shift(sources[s].reshape(GRID), rng.normal(0, case.jitter, 3), order=1) for s in held]
+        study.components.append(standardise(np.reshape(moved, (len(held), -1))))
+        study.mixing.append(rng.standard_normal((80, len(held))) * rng.uniform(0.7, 1.3, len(held)))
+        signal = study.mixing[-1] @ study.components[-1]
         noise = gaussian_filter(rng.standard_normal((80, *GRID), np.float32), (0, 0.8, 0.8, 0.8), mode="wrap")
         noise *= signal.std() / noise.std() * 10 ** (-rng.uniform(*case.snr_db) / 20)
-        data.append((signal + noise.reshape(80, -1)).astype(np.float32))
-    return data, truth, ids
+        study.datasets.append((signal + noise.reshape(80, -1)).astype(np.float32))
+    return study
 
 
-def jsir(correlation: np.ndarray) -> float:
-    r = np.clip(correlation, 1e-6, 1 - 5e-7)
-    return float(np.mean(10 * np.log10(r / (2 - 2 * r))))
-
-
-def holders_of(ids: Sequence[Collection[int]], source: int) -> set[int]:
-    return {k for k, own in enumerate(ids) if source in own}
-
-
-def score(case: Case, seed: int) -> tuple[float, float, float, bool]:
-    data, truth, ids = simulate(case, seed)
-    model = JpJIICA([case.order_factor * len(own) for own in ids]).fit(data, mask=np.ones(GRID, bool))
-    found, best, right = [], [], []
-    for k, maps in enumerate(truth):
-        similarity = np.abs(maps @ model.components_[k].T) / len(CELLS)
-        for true, row in zip(*linear_sum_assignment(-similarity), strict=True):
-            members = holders_of(model.source_ids_, model.source_ids_[k][row])
-            right.append(members == holders_of(ids, ids[k][true]) and similarity[true, row] > 0.5)
-            found.append(similarity[true, row])
-        subspace = principal_components(data[k], len(model.components_[k])).maps
-        best.extend(np.linalg.norm(maps @ subspace.T / len(CELLS), axis=1))
-    shared = sum(len(holders_of(ids, source)) > 1 for source in set().union(*ids))
-    exact = all(right) and shared == len(model.shared_maps_)
-    return jsir(np.array(found)), jsir(np.array(best)), float(np.mean(right)), exact
+def _accuracy(case: Case, seed: int) -> tuple[float, float, float, bool]:
+    study = draw_study(case, seed)
+    orders = [case.order_factor * len(ids) for ids in study.source_ids]
+    model = JpJIICA(orders).fit(study.datasets, mask=study.mask)
+    scores = score(study, model.components_, model.source_ids_)
+    best = [
+        jsir(np.linalg.norm(truth @ principal_components(data, order).maps.T / len(CELLS), axis=1)).mean()
+        for truth, data, order in zip(study.components, study.datasets, orders, strict=True)
+    ]
+    shared = sum(len(members) > 1 for members in holders(study.source_ids).values())
+    exact = scores.members == 1 and shared == len(model.shared_maps_)
+    return scores.jsir, float(np.mean(best)), scores.members, exact
 
 
 def main() -> None:
@@ -148,7 +138,7 @@ def main() -> None:
     parser.add_argument("--first-seed", type=int, default=0)
     options = parser.parse_args()
     for name in options.names:
-        rows = [score(CASES[name], options.first_seed + run) for run in range(options.runs)]
+        rows = [_accuracy(CASES[name], options.first_seed + run) for run in range(options.runs)]
         found, best, members, exact = np.mean(rows, axis=0)
         print(
             f"{name:18} jSIR {found:4.1f} of {best:4.1f}  members {members:.3f}  exact {exact:.2f}",

@@ -33,7 +33,7 @@ def read_maps(paths: list[Path], mask: Path | None, voxel_size: float | None) ->
     maps, space = maps[:, inside.ravel()], grid.within(inside)
     if voxel_size:
         given, space = space, space.resampled(voxel_size).covered_by(space)
-        maps = np.array([space.interpolated(own, given) for own in maps])
+        maps = np.array([space.interpolated(values, given) for values in maps])
     if not space.size or not mni_tissues(space, TEMPLATE):
         raise BadData(f"{mask or paths[0]} does not lie in the MNI brain: check its space, or give a --mask.")
     return standardise(maps), space

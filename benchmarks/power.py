@@ -18,12 +18,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import orth
 
-from benchmarks.calibration_study import ALPHA, decomposed, stated
-from benchmarks.real.cohorts import Clone, Cohort, Scans
-from benchmarks.real.methods import group_ica
-from jpji_bids.measures.connectivity import connectivity
+from benchmarks.calibration.study import ALPHA, decomposed, stated
+from benchmarks.group_ica import Scans, corrected_p, group_maps
+from benchmarks.real.cohorts import normalised, read_abide
 from jpji_bids.stats.values import Question
 
 HYPOTHESES = ["diagnosis", "age", "sex"]
@@ -33,25 +31,6 @@ PERMUTATIONS = 999
 FEWEST_AT_A_SITE = 3
 ANY, NAMED, BASELINE = "jpji-bids: any finding", "jpji-bids: a named source", "group ICA, dual regression"
 SHUFFLED = "false findings, with the diagnoses shuffled within sites"
-
-
-def read_abide(path: Path) -> tuple[Scans, pd.DataFrame]:
-    """As the pipeline wrote them, without the scans that have an empty parcel or no estimate of motion."""
-    clone = Clone(path, "eef3463")
-    table = pd.read_csv(clone.open("data/ABIDE_pcp/Phenotypic_V1_0b_preprocessed1.csv"), index_col="FILE_ID")
-    names = clone.find("cpac/filt_noglobal/*_rois_cc200.1D")
-    scans = {Path(name).name.split("_rois")[0]: np.loadtxt(clone.open(name)) for name in names}
-    table = table.loc[[name for name, scan in scans.items() if np.ptp(scan, axis=0).all()]]
-    people = pd.DataFrame(
-        {
-            "diagnosis": table["DX_GROUP"].map({1: "autism", 2: "control"}),
-            "age": np.log(table["AGE_AT_SCAN"]),
-            "sex": table["SEX"].map({1: "M", 2: "F"}),
-            "site": table["SITE_ID"],
-            "motion": np.log(table["func_mean_fd"]),
-        }
-    ).dropna()
-    return [scans[name] for name in people.index], people.reset_index(drop=True)
 
 
 def draw_studies(people: pd.DataFrame, size: int, rng: np.random.Generator) -> Iterator[pd.DataFrame]:
@@ -81,30 +60,10 @@ def ours(
     }
 
 
-def largest_p(values: np.ndarray, people: pd.DataFrame, term: str, rng: np.random.Generator) -> float:
-    """Of the largest partial correlation of people x values with the term, by flipping its residuals."""
-    nuisance = orth(pd.get_dummies(people.drop(columns=term), dtype=float).to_numpy())
-    regressor = pd.get_dummies(people[[term]], dtype=float).to_numpy()[:, :1]
-
-    def residuals(columns: np.ndarray) -> np.ndarray:
-        left = columns - nuisance @ (nuisance.T @ columns)
-        return (left / np.linalg.norm(left, axis=0)).astype(np.float32)
-
-    signs = np.column_stack([np.ones(len(people)), rng.choice([-1, 1], (len(people), PERMUTATIONS))])
-    largest = np.abs(residuals(signs * residuals(regressor)).T @ residuals(values)).max(axis=1)
-    return float(np.mean(largest >= largest[0]))
-
-
 def baseline(scans: Scans, people: pd.DataFrame, order: int, rng: np.random.Generator) -> list[bool]:
-    networks = group_ica(Cohort([]).having(scans), order)
-    sizes, pairs = np.array([courses.std(axis=0) for courses in networks.courses]), np.triu_indices(order, 1)
-    kinds = [
-        np.log(sizes),
-        np.arctanh([connectivity(courses, "partial")[pairs] for courses in networks.courses]),
-        (np.array(networks.personal_maps) * sizes[:, :, None]).reshape(len(scans), -1),
-    ]
-    smallest = (min(largest_p(values, people, term, rng) for values in kinds) for term in HYPOTHESES)
-    return [p <= ALPHA / len(kinds) for p in smallest]
+    scans = [normalised(scan) for scan in scans]
+    smallest = corrected_p(scans, group_maps(scans, order), people, HYPOTHESES, PERMUTATIONS, rng)
+    return [p <= ALPHA for p in smallest]
 
 
 def power_at(scans: Scans, people: pd.DataFrame, size: int, options: argparse.Namespace) -> dict[str, float]:
@@ -158,7 +117,7 @@ def main() -> None:
     scans, people = read_abide(options.clone)
     power = {}
     for size in sorted({*options.sizes, *options.baseline_sizes}):
-        power[size] = power_at(scans, people, size, options)
+        power[size] = power_at(scans, people.dropna(), size, options)
         print(size, {method: round(share, 3) for method, share in power[size].items()}, flush=True)
     plot(pd.DataFrame(power).reindex([ANY, NAMED, BASELINE]).T, Path("build/people.png"))
 

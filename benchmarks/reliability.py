@@ -63,11 +63,15 @@ def answers_of(seed: int) -> pd.DataFrame:
         model = JpJIICA().fit(uneven_datasets(design, study, rng), mask=study.mask)
     tables = []
     for source in range(design.joint + len(design.partial)):
-        own = [maps[ids == source] for maps, ids in zip(study.components, study.source_ids, strict=True)]
-        likeness = np.abs(model.shared_maps_ @ standardise(np.vstack(own).mean(axis=0))) / study.mask.sum()
+        planted = [maps[ids == source] for maps, ids in zip(study.components, study.source_ids, strict=True)]
+        likeness = (
+            np.abs(model.shared_maps_ @ standardise(np.vstack(planted).mean(axis=0))) / study.mask.sum()
+        )
         found = likeness.max(initial=0) > SAME_SOURCE
         tables.append(
-            pd.DataFrame({"seed": seed, "source": source, "holds": [len(maps) > 0 for maps in own]}).assign(
+            pd.DataFrame(
+                {"seed": seed, "source": source, "holds": [len(maps) > 0 for maps in planted]}
+            ).assign(
                 probability=model.confidences_[:, likeness.argmax()] if found else np.nan,
                 answer=model.presence_[:, likeness.argmax()] if found else "source missed",
                 quality=model.quality_,

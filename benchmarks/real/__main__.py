@@ -49,8 +49,8 @@ def table_of(part: str, clone: Path, seeds: range) -> pd.DataFrame:
             lambda method: people.predictions(method, cohort) | people.between_halves(method, cohort)
         )
     if part.startswith("disconnected"):
-        some = cohort.part(slice(40), slice(400))
-        return pd.DataFrame([absences.of_disconnected_networks(some, np.random.default_rng(0))]).T
+        sample = cohort.part(slice(40), slice(400))
+        return pd.DataFrame([absences.of_disconnected_networks(sample, np.random.default_rng(0))]).T
     if part == "hcp":
         return compared(lambda method: people.between_ends(method, cohort, 300))
     if part == "forty":

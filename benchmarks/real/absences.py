@@ -51,7 +51,9 @@ def steady_networks(cohort: Cohort) -> tuple[Networks, np.ndarray]:
     """Group ICA's networks, and the twelve of them that both halves of the people give best."""
     whole = group_ica(cohort)
     halves = (group_ica(cohort.part(slice(start, None, 2))).maps for start in (0, 1))
-    return whole, np.argsort(np.min([np.abs(whole.maps @ own.T).max(axis=1) for own in halves], axis=0))[-12:]
+    return whole, np.argsort(np.min([np.abs(whole.maps @ maps.T).max(axis=1) for maps in halves], axis=0))[
+        -12:
+    ]
 
 
 def rescaled(cohort: Cohort, networks: Networks, network: int, factors: np.ndarray) -> Cohort:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.signal import detrend
 
-Scans = list[np.ndarray]  # each time x voxels or parcels
+from benchmarks.group_ica import Scans
 
 
 @dataclass(frozen=True)
@@ -60,24 +60,35 @@ def forty(path: Path) -> Cohort:
     )
     volumes = np.array([image.get_fdata() for image in images])
     mask = (np.squeeze(brain.get_fdata()) > 0) & (np.ptp(volumes, axis=-1).min(axis=0) > 0)
-    return Cohort([], mask, images[0].affine).having([own[mask].T for own in volumes])
+    return Cohort([], mask, images[0].affine).having([scan[mask].T for scan in volumes])
+
+
+def read_abide(path: Path) -> tuple[Scans, pd.DataFrame]:
+    """github.com/hanzh346/BrainGNN_Pytorch: ABIDE I (Di Martino et al., 2014) in 200 parcels, as prepared
+    by the Preprocessed Connectomes Project. People with an empty parcel are left out.
+
+    Age and motion are logarithms, and motion is missing for a few.
+    """
+    clone = Clone(path, "eef3463")
+    names = clone.find("cpac/filt_noglobal/*_rois_cc200.1D")
+    scans = {Path(name).name.split("_rois")[0]: np.loadtxt(clone.open(name)) for name in names}
+    table = pd.read_csv(clone.open("data/ABIDE_pcp/Phenotypic_V1_0b_preprocessed1.csv"), index_col="FILE_ID")
+    table = table.loc[[name for name, scan in scans.items() if np.ptp(scan, axis=0).all()]]
+    people = pd.DataFrame(
+        {
+            "diagnosis": table["DX_GROUP"].map({1: "autism", 2: "control"}),
+            "age": np.log(table["AGE_AT_SCAN"]),
+            "sex": table["SEX"].map({1: "M", 2: "F"}),
+            "site": table["SITE_ID"],
+            "motion": np.log(table["func_mean_fd"]),
+        }
+    )
+    return [scans[name] for name in people.index], people.reset_index(drop=True)
 
 
 def abide(path: Path) -> Cohort:
-    """github.com/hanzh346/BrainGNN_Pytorch: ABIDE I (Di Martino et al., 2014) in 200 parcels, as prepared
-    by the Preprocessed Connectomes Project. People with an empty parcel are left out.
-    """
-    clone, scans = Clone(path, "eef3463"), {}
-    for name in clone.find("cpac/filt_noglobal/*_rois_cc200.1D"):
-        scan = np.loadtxt(clone.open(name))
-        if np.ptp(scan, axis=0).all():
-            scans[Path(name).name.split("_rois")[0]] = scan
-    table = pd.read_csv(clone.open("data/ABIDE_pcp/Phenotypic_V1_0b_preprocessed1.csv"), index_col="FILE_ID")
-    own = table.loc[list(scans)]
-    people = pd.DataFrame(
-        {"site": own["SITE_ID"], "age": np.log(own["AGE_AT_SCAN"]), "autism": own["DX_GROUP"] == 1}
-    )
-    return Cohort([], people=people.reset_index(drop=True)).having(list(scans.values()))
+    scans, people = read_abide(path)
+    return Cohort([], people=people.assign(autism=people["diagnosis"] == "autism")).having(scans)
 
 
 def hcp(path: Path) -> Cohort:

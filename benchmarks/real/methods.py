@@ -5,11 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
-from sklearn.decomposition import FastICA
 
-from benchmarks.real.cohorts import Cohort, Scans
+from benchmarks.group_ica import Scans, dual_regression, group_maps
+from benchmarks.real.cohorts import Cohort
 from jpji_bids import JpJIICA
-from jpji_bids.decomposition.reduction import standardise
 
 
 @dataclass(frozen=True)
@@ -29,22 +28,13 @@ def fit(cohort: Cohort) -> JpJIICA:
 
 def jpji(cohort: Cohort) -> Networks:
     model = fit(cohort)
-    own = model.personal_courses_, model.personal_maps_
-    return Networks(model.shared_maps_, *own, lambda scans: model.transform(scans).personal_courses)
+    personal = model.personal_courses_, model.personal_maps_
+    return Networks(model.shared_maps_, *personal, lambda scans: model.transform(scans).personal_courses)
 
 
 def group_ica(cohort: Cohort, order: int = 20) -> Networks:
-    pooled = np.sum([np.cov(scan.T - scan.mean(axis=1)) for scan in cohort.scans], axis=0)
-    principal = standardise(np.linalg.eigh(pooled).eigenvectors.T[-order:])
-    ica = FastICA(whiten=False, max_iter=1000, random_state=0).fit(principal.T)
-    maps = standardise(ica.components_ @ principal)
-
-    def courses_in(scans: Scans) -> Scans:
-        return [scan @ maps.T / maps.shape[1] for scan in scans]
-
-    courses = courses_in(cohort.scans)
-    personal = [np.linalg.lstsq(*pair)[0] for pair in zip(courses, cohort.scans, strict=True)]
-    return Networks(maps, courses, personal, courses_in)
+    maps = group_maps(cohort.scans, order)
+    return Networks(maps, *dual_regression(cohort.scans, maps), lambda scans: dual_regression(scans, maps)[0])
 
 
 def pairs_of(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -7,7 +7,8 @@ from sklearn.linear_model import RidgeCV
 from sklearn.metrics import roc_auc_score
 from sklearn.model_selection import KFold
 
-from benchmarks.real.cohorts import Cohort, Scans
+from benchmarks.group_ica import Scans
+from benchmarks.real.cohorts import Cohort
 from benchmarks.real.methods import Method, pairs_of
 from jpji_bids.decomposition.reduction import standardise
 
@@ -21,29 +22,28 @@ def between_halves(method: Method, cohort: Cohort) -> Figures:
 
 def connectivity(courses: Scans, kind: str) -> np.ndarray:
     measure = ConnectivityMeasure(kind=kind, vectorize=True, discard_diagonal=True)
-    return measure.fit_transform([standardise(own.T.astype(float)).T for own in courses])
+    return measure.fit_transform([standardise(series.T.astype(float)).T for series in courses])
 
 
 def between_ends(method: Method, cohort: Cohort, length: int) -> Figures:
     """From the first and the last `length` volumes of each scan."""
     start, end = cohort.ends(length)
     first, second = method(start), method(end)
-    both = np.array(
-        [connectivity(own, "partial correlation") for own in (first.courses, first.courses_in(end.scans))]
-    )
+    parts = (first.courses, first.courses_in(end.scans))
+    both = np.array([connectivity(courses, "partial correlation") for courses in parts])
     early, late = standardise(both - both.mean(axis=(0, 1)))
     likeness, everybody = early @ late.T, np.arange(len(early))
     # How a person's maps depart from the mean map, on the twelve networks that both ends give best.
-    *rows, r = (own[:12] for own in pairs_of(first.maps, second.maps))
-    own = (
-        standardise(np.array(one.personal_maps)[:, some])
-        for one, some in zip((first, second), rows, strict=True)
-    )
-    departures = [standardise(maps - maps.mean(axis=0)) for maps in own]
+    first_rows, second_rows, r = pairs_of(first.maps, second.maps)
+    personal = [
+        standardise(np.array(networks.personal_maps)[:, rows[:12]])
+        for networks, rows in ((first, first_rows), (second, second_rows))
+    ]
+    departures = [standardise(maps - maps.mean(axis=0)) for maps in personal]
     return {
         "maps in a part of the scans": len(first.maps),
         "identified": np.mean([likeness.argmax(axis=0) == everybody, likeness.argmax(axis=1) == everybody]),
-        "personal maps, r": np.mean(np.sign(r)[:, None] * departures[0] * departures[1]),
+        "personal maps, r": np.mean(np.sign(r[:12, None]) * departures[0] * departures[1]),
     }
 
 

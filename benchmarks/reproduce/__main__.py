@@ -50,8 +50,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     sections, stale = [], set()
     for name in options.experiments:
         experiment, folder = EXPERIMENTS[name], options.output / name
-        for method in (options.methods or experiment.methods) if options.redo else ():
-            (folder / f"{method}.jsonl").unlink(missing_ok=True)
+        if options.redo:
+            for method in options.methods or experiment.methods:
+                (folder / f"{method}.jsonl").unlink(missing_ok=True)
         results = run_experiment(experiment, folder, options.runs, options.methods)
         if len(results):
             save_plot(name, results, options.output)

@@ -29,7 +29,7 @@ class Setting:
     def orders(self, study: Study) -> list[int]:
         if isinstance(self.order, str):
             return [max(1, estimate_order(data, self.order, study.mask).order) for data in study.datasets]
-        return [len(own) + self.order for own in study.source_ids]
+        return [len(ids) + self.order for ids in study.source_ids]
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,7 @@ def matching_limit(study: Study, orders: Sequence[int]) -> float:
 
 def match_maps(maps: Sequence[np.ndarray], limit: float) -> list[np.ndarray]:
     """Source ids by average linkage of the maps, never joining two of one dataset."""
-    owners = np.repeat(np.arange(len(maps)), [len(own) for own in maps])
+    owners = np.repeat(np.arange(len(maps)), [len(components) for components in maps])
     distances = 1 - np.abs(np.corrcoef(np.concatenate(maps)))
     distances[owners[:, None] == owners] = NEVER
     tree = linkage(squareform(distances.clip(0), checks=False), "average")
@@ -38,7 +38,7 @@ def match_maps(maps: Sequence[np.ndarray], limit: float) -> list[np.ndarray]:
 def subject_ica(study: Study, orders: Sequence[int], seed: int) -> list[np.ndarray]:
     """scikit-learn's FastICA of each dataset alone."""
     ica = FastICA(whiten=False, max_iter=1000, random_state=seed)
-    return [ica.fit_transform(own.T.astype(float)).T for own in whiten(study, orders)]
+    return [ica.fit_transform(whitened.T.astype(float)).T for whitened in whiten(study, orders)]
 
 
 def canica(study: Study, orders: Sequence[int], seed: int) -> list[np.ndarray]:
@@ -80,7 +80,7 @@ def iva(name: str) -> Peer:
         whitened = whiten(study, [max(orders)] * len(orders))  # it needs one order for all
         np.random.seed(seed)  # noqa: NPY002 (the package draws from the global generator)
         unmixing = getattr(independent_vector_analysis, name)(np.dstack(whitened).astype(float))[0]
-        return [unmixing[:, :, k] @ own for k, own in enumerate(whitened)]
+        return [unmixing[:, :, k] @ components for k, components in enumerate(whitened)]
 
     return fit
 

@@ -65,7 +65,9 @@ def convergence(results: pd.DataFrame) -> Figure:
                 panel.axhline(means(rows, "method", column).item(), **style)
             else:
                 curve(panel, rows, "iteration", column, "outer iteration", **style)
-        for kind, colour in TYPE_COLOURS.items() if method == "jpji-paper" else ():
+        if method != "jpji-paper":
+            continue
+        for kind, colour in TYPE_COLOURS.items():
             medians = rows.groupby("iteration")[f"{kind}_feature"].median()
             axes[3].semilogy(
                 medians, NOISE_LINES[noise], color=colour, label=kind if noise == "clean" else None
@@ -144,8 +146,8 @@ def weights(results: pd.DataFrame) -> Figure:
 def kurtosis(results: pd.DataFrame) -> Figure:
     figure, (axes,) = panels(results["method"].nunique(), height=3.0)
     for panel, (method, rows) in zip(axes, results.groupby("method", sort=False), strict=True):
-        for kind, own in rows.groupby("type"):
-            panel.loglog(own["kurtosis"], own["feature"], ".", color=TYPE_COLOURS[kind], label=kind)
+        for kind, sources in rows.groupby("type"):
+            panel.loglog(sources["kurtosis"], sources["feature"], ".", color=TYPE_COLOURS[kind], label=kind)
         slope, offset = kurtosis_fit(rows)
         line = np.geomspace(rows["kurtosis"].min(), rows["kurtosis"].max())
         panel.plot(line, slope * line**2 + offset, "k--", linewidth=1, label="fit to the joint sources")

@@ -41,7 +41,7 @@ def timed(
         start = time.process_time()
         maps, ids = fit(study, orders, seed)
         seconds = time.process_time() - start
-        true_orders = list(orders) == [len(own) for own in study.source_ids]
+        true_orders = list(orders) == [len(ids) for ids in study.source_ids]
         return [scored(study, maps, ids) | {"seconds": seconds, "true_orders": true_orders}]
 
     return trial
@@ -70,7 +70,8 @@ def fixed_cobe(epsilon: float) -> Trial:
     def trial(study: Study, orders: Sequence[int], seed: int) -> tuple[list[np.ndarray], list[np.ndarray]]:
         reduced = [principal_components(*pair) for pair in zip(study.datasets, orders, strict=True)]
         found = cobe.separate_cobe(reduced, np.random.default_rng(seed), epsilon=epsilon)
-        return [rows @ own.maps for rows, own in zip(found.unmixing, reduced, strict=True)], found.source_ids
+        maps = [rows @ dataset.maps for rows, dataset in zip(found.unmixing, reduced, strict=True)]
+        return maps, found.source_ids
 
     return trial
 
@@ -82,7 +83,7 @@ def weighted(*weights: float) -> Trial:
         found = paper_engine.jpji_as_published(
             whitened, np.random.default_rng(seed), weights=np.array(weights)
         )
-        return [rows @ own for rows, own in zip(found.unmixing, whitened, strict=True)], found.source_ids
+        return [rows @ maps for rows, maps in zip(found.unmixing, whitened, strict=True)], found.source_ids
 
     return trial
 
@@ -106,7 +107,7 @@ def by_true_source(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The true type of every planted map, and the value of the component that matches it."""
     held = holders(study.source_ids)
-    types = [types_of(own, held, len(maps)) for own in study.source_ids]
+    types = [types_of(ids, held, len(maps)) for ids in study.source_ids]
     matched = [values[k][match_components(truth, maps[k])[0]] for k, truth in enumerate(study.components)]
     return np.concatenate(types), np.concatenate(matched)
 
@@ -129,7 +130,7 @@ def feature_and_kurtosis(name: str) -> Trial:
         model = JpJIICA(orders, name, seed).fit(study.datasets, mask=study.mask)
         types, features = by_true_source(study, model.components_, model.features_)
         peaked = by_true_source(
-            study, model.components_, [kurtosis(own, axis=1) for own in model.components_]
+            study, model.components_, [kurtosis(maps, axis=1) for maps in model.components_]
         )[1]
         return [{"type": types[c], "feature": features[c], "kurtosis": peaked[c]} for c in range(orders[0])]
 

@@ -1,51 +1,80 @@
-"""Each contender runs in a fresh process, so that its peak memory is its own."""
+"""Wall time and peak memory, each in a fresh process. For Linux.
 
-import os
+This module imports nothing heavy, so that a command line's time includes its start-up.
+"""
+
+import logging
 import re
-import resource
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
+from dataclasses import dataclass
+from functools import partial
+from multiprocessing import get_context, set_forkserver_preload
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+from jpji_bids.cli import main
+
+Work = Callable[[], object]
+IMPORTED = ["benchmarks.speed.scripts", "jpji_bids.workflows.participant", "jpji_bids.workflows.group"]
 
 
-class Cost(NamedTuple):
+@dataclass(frozen=True)
+class Cost:
     seconds: float
     megabytes: float
 
+    def __add__(self, later: "Cost") -> "Cost":
+        return Cost(self.seconds + later.seconds, max(self.megabytes, later.megabytes))
+
     def __str__(self) -> str:
-        return f"{self.seconds:.2f} s, {self.megabytes:.0f} MB"
+        return f"{self.seconds:.{1 if self.seconds >= 1 else 2}f} s, {self.megabytes:,.0f} MB"
 
 
-def peak_megabytes() -> float:
-    status = Path("/proc/self/status")  # getrusage would count the parent's peak too
-    if status.exists():
-        return int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1]) / 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+def measure(work: Work, warm_up: Work | None = None) -> Cost:
+    """In a process that has already imported the libraries. `warm_up` runs before the clock starts."""
+    set_forkserver_preload(IMPORTED)
+    with ProcessPoolExecutor(1, get_context("forkserver")) as process:
+        return process.submit(_timed, work, warm_up).result()
 
 
-def timed(work: Callable[[], object], warm_up: Callable[[], object] | None, repeats: int) -> Cost:
-    if warm_up:
-        warm_up()
-    seconds = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        work()
-        seconds.append(time.perf_counter() - start)
-    return Cost(sorted(seconds)[repeats // 2], peak_megabytes())
-
-
-def measure(
-    work: Callable[[], object], warm_up: Callable[[], object] | None = None, repeats: int = 1
-) -> Cost:
-    """The median time. `warm_up` runs first, untimed, to set start-up aside."""
-    return in_fresh_process(timed, work, warm_up, repeats)
+def measure_command(*arguments: object) -> Cost:
+    """Of `jpji-bids` with these arguments, including its start-up."""
+    return in_fresh_process(_timed, partial(command_line, *arguments), None)
 
 
 def in_fresh_process(function: Callable[..., Any], *arguments: object) -> Any:
     with ProcessPoolExecutor(1, get_context("spawn")) as process:
         return process.submit(function, *arguments).result()
+
+
+def _timed(work: Work, warm_up: Work | None) -> Cost:
+    logging.disable(logging.WARNING)
+    if warm_up:
+        warm_up()
+    start = time.perf_counter()
+    work()
+    seconds = time.perf_counter() - start
+    # getrusage would count the parent's peak too.
+    kilobytes = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]
+    return Cost(seconds, int(kilobytes) / 1024)
+
+
+def command_line(*arguments: object) -> None:
+    words = [str(argument) for argument in arguments]
+    if main(words):
+        raise RuntimeError(f"jpji-bids {' '.join(words)} failed.")
+
+
+def ratio(ours: Cost, baseline: Cost) -> str:
+    if ours.seconds < baseline.seconds:
+        return f"{baseline.seconds / ours.seconds:.1f} times as fast"
+    return f"{ours.seconds / baseline.seconds:.1f} times as long"
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """In Markdown, each row as soon as it is measured."""
+    print("", "| " + " | ".join(header) + " |", "|" + " --- |" * len(header), sep="\n")
+    for row in rows:
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)

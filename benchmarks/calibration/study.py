@@ -28,7 +28,7 @@ PERMUTATIONS = 499
 TFCE_PERMUTATIONS = 2499  # the fewest of which only a fifth are computed
 PEOPLE = 24
 VOLUMES = 60
-MEASURES = [one for one in all_measures().values() if not one.dynamic]
+MEASURES = [measure for measure in all_measures().values() if not measure.dynamic]
 
 
 @dataclass(frozen=True)
@@ -44,8 +44,11 @@ class Measured:
             spreads = np.ma.masked_invalid(table).std(axis=0).filled(0)
             return (table + np.outer(shifts, spreads)).astype(table.dtype)
 
-        values = [own if own.kind.yes_or_no else replace(own, table=moved(own.table)) for own in self.values]
-        return Measured(values, {source: moved(own) for source, own in self.maps.items()}, self.space)
+        values = [
+            measured if measured.kind.yes_or_no else replace(measured, table=moved(measured.table))
+            for measured in self.values
+        ]
+        return Measured(values, {source: moved(table) for source, table in self.maps.items()}, self.space)
 
     def findings(
         self,
@@ -59,7 +62,7 @@ class Measured:
             contrast, TFCE_PERMUTATIONS if tfce else permutations, int(rng.integers(2**31)), enhance
         )
         fill_tests([tests], self.values, self.maps)
-        return [one.question for one, p in zip(tests.tests, tests.corrected_p(), strict=True) if p <= ALPHA]
+        return [test.question for test, p in zip(tests.tests, tests.corrected_p(), strict=True) if p <= ALPHA]
 
 
 @dataclass(frozen=True)
@@ -73,7 +76,9 @@ class Decomposed:
     def measured(self, window: int | None = None) -> Measured:
         if window not in self.by_window:
             values = measure_cohort(self.activities, self.sources, MEASURES, window=window)
-            each = np.stack([maps.maps_to_test(replace(one, window=window)) for one in self.activities], 1)
+            each = np.stack(
+                [maps.maps_to_test(replace(activity, window=window)) for activity in self.activities], 1
+            )
             self.by_window[window] = Measured(values, dict(zip(self.sources, each, strict=True)), self.space)
         return self.by_window[window]
 
@@ -84,7 +89,7 @@ class Decomposed:
         tfce: bool = False,
         permutations: int = PERMUTATIONS,
     ) -> list[Question]:
-        volumes = np.array([len(one.courses) for one in self.activities])
+        volumes = np.array([len(activity.courses) for activity in self.activities])
         contrast = with_lengths_matched(contrast, volumes)
         window = contrast.window
         measured = self.measured(window)
@@ -117,7 +122,9 @@ def with_blob(study: simulation.Study, heights: np.ndarray) -> list[np.ndarray]:
     places = np.argwhere(study.mask)
     blob = np.exp(-0.5 * ((places - places.mean(axis=0)) ** 2).sum(axis=1) / 2**2)
     each = zip(study.datasets, study.components, study.mixing, heights, strict=True)
-    return [data + height * own[0].max() * np.outer(mixing[:, 0], blob) for data, own, mixing, height in each]
+    return [
+        data + height * truth[0].max() * np.outer(mixing[:, 0], blob) for data, truth, mixing, height in each
+    ]
 
 
 def decomposed(datasets: Sequence[np.ndarray], mask: np.ndarray | None, repeats: int = 1) -> Decomposed:

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.calibration_nulls import arrays
-from benchmarks.calibration_study import (
+from benchmarks.calibration.nulls import arrays
+from benchmarks.calibration.study import (
     ALPHA,
     decomposed,
     design_of,
@@ -40,7 +40,7 @@ def detected(
         if planted in ids
     )
     contrast, closest = first_contrast(design_of(groups(12, 12))), np.argmax(found.shared_maps @ truth)
-    return {one.test for one in found.findings(contrast, rng, tfce) if one.source == closest}
+    return {question.test for question in found.findings(contrast, rng, tfce) if question.source == closest}
 
 
 def power_curves(studies: int, rng: np.random.Generator) -> dict[str, dict[float, float]]:
@@ -90,15 +90,16 @@ def power_with_dropout(studies: int, rng: np.random.Generator) -> Counter:
             table = trial_of(groups(20, 20), sessions, rng)
             study = arrays(rng, np.ones(len(table)), table["participant_id"].astype(int))
             effect = (table["dx"] == "a") * (1.1 if term == "dx" else 1.25 * table["step"] / (sessions - 1))
-            next(own for own in study.values if own.kind.name == "amplitude").table[:, 0] += effect.to_numpy()
+            (amplitudes,) = (values for values in study.values if values.kind.name == "amplitude")
+            amplitudes.table[:, 0] += effect.to_numpy()
             table, seed = with_dropout(table, rng.random(40), rng), rng.integers(2**31)
             complete = table["dx"].notna().groupby(table["participant_id"]).transform("all")
-            for who, own in {
+            for who, analysed in {
                 "everybody": table,
                 "completers": table.assign(dx=table["dx"].where(complete)),
             }.items():
                 questions = replace(study, maps={}).findings(
-                    stated(own, model, term), np.random.default_rng(seed)
+                    stated(analysed, model, term), np.random.default_rng(seed)
                 )
-                found[name, who] += any((one.test, one.source) == ("amplitude", 0) for one in questions)
+                found[name, who] += ("amplitude", 0) in [(asked.test, asked.source) for asked in questions]
     return found

@@ -1,6 +1,6 @@
 """Studies with nothing to find. Each function gives, for each of its designs, a name and what was found."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import count, product
 
@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.ndimage import gaussian_filter
 from scipy.special import ndtr
 
-from benchmarks.calibration_study import (
+from benchmarks.calibration.study import (
     MEASURES,
     PEOPLE,
     VOLUMES,
@@ -38,17 +38,17 @@ DRAWS = 25  # of labels, for each simulated study that is decomposed
 SOURCES = 6  # of the arrays
 GRID = Volume(np.ones((8, 8, 8), bool), np.eye(4))
 
-Found = Iterator[tuple[str, list[Question]]]
+Found = Iterable[tuple[str, Sequence]]
 
 
-def some_partial(rng: np.random.Generator) -> list[list[int]]:
+def partial_holders(rng: np.random.Generator) -> list[list[int]]:
     return [rng.choice(PEOPLE, size, replace=False).tolist() for size in (12, 4)]
 
 
 def single_scans(rng: np.random.Generator) -> Iterator[Found]:
     """Like the next two, it decomposes a study, serves DRAWS draws of the labels, and goes on without end."""
     while True:
-        study, age = draw_study(rng, some_partial(rng)), rng.standard_normal(PEOPLE)
+        study, age = draw_study(rng, partial_holders(rng)), rng.standard_normal(PEOPLE)
         single = decomposed(study.datasets, study.mask)
         aged = decomposed(with_blob(study, 0.15 * (age - age.min())), study.mask)
         yield from (between_people(single, aged, age, rng) for _ in range(DRAWS))
@@ -56,14 +56,14 @@ def single_scans(rng: np.random.Generator) -> Iterator[Found]:
 
 def tasks(rng: np.random.Generator) -> Iterator[Found]:
     while True:
-        study = draw_study(rng, some_partial(rng))
+        study = draw_study(rng, partial_holders(rng))
         single = decomposed(study.datasets, study.mask)
         yield from (of_a_task(single, rng) for _ in range(DRAWS))
 
 
 def repeated_scans(rng: np.random.Generator) -> Iterator[Found]:
     while True:
-        study = draw_study(rng, some_partial(rng), repeats=3)
+        study = draw_study(rng, partial_holders(rng), repeats=3)
         repeated = decomposed([part for data in study.datasets for part in np.split(data, 3)], study.mask, 3)
         yield from (over_time(repeated, rng) for _ in range(DRAWS))
 
@@ -94,19 +94,22 @@ def of_a_task(study: Decomposed, rng: np.random.Generator) -> Found:
     """All sources follow faces. Drifts and six slow confounds are removed."""
     times, runs = 2.0 * np.arange(VOLUMES), np.zeros(VOLUMES, int)
     blocks = np.column_stack([4 + 19 * rng.permutation(6), np.full(6, 12.0)]).reshape(2, 3, 2)
-    regressors = np.column_stack([expected_response(own, times) for own in blocks])
+    regressors = np.column_stack([expected_response(onsets, times) for onsets in blocks])
     terms, activities = {"faces": np.array([1.0, 0]), "houses": np.array([0.0, 1])}, []
-    for one in study.activities:
+    for activity in study.activities:
         removed = np.hstack(
             [drift_regressors(VOLUMES, 2, 0.009), rng.standard_normal((VOLUMES, 6)).cumsum(axis=0)]
         )
-        sizes = one.courses.std(axis=0) * rng.uniform(1, 3, len(study.sources))
-        courses = regress_out_by_run(one.courses + np.outer(regressors[:, 0], sizes), runs, removed)
+        sizes = activity.courses.std(axis=0) * rng.uniform(1, 3, len(study.sources))
+        courses = regress_out_by_run(activity.courses + np.outer(regressors[:, 0], sizes), runs, removed)
         activities.append(
-            replace(one, courses=courses, task=task_model(regressors, runs, removed, terms, list(terms)))
+            replace(activity, courses=courses, task=task_model(regressors, runs, removed, terms, list(terms)))
         )
-    values = measure_cohort(activities, study.sources, [one for one in MEASURES if one.of_task])
-    null = [own.where([(one.test, one.term) != ("task", "faces") for one in own.questions]) for own in values]
+    values = measure_cohort(activities, study.sources, [kind for kind in MEASURES if kind.of_task])
+    null = [
+        measured.where([(asked.test, asked.term) != ("task", "faces") for asked in measured.questions])
+        for measured in values
+    ]
     design = design_of(shuffled(rng, 12, 12))
     yield (
         "houses, and connectivity, when all sources follow faces",
@@ -129,7 +132,7 @@ def over_time(study: Decomposed, rng: np.random.Generator) -> Found:
     table = with_dropout(trial_of(shuffled(rng, 12, 12), 3, rng), rng.random(PEOPLE), rng)
     table = table.iloc[order].reset_index(drop=True)
     is_patient = (table["dx"] == "a").to_numpy()
-    timed, both = (study.measured().plus(table["step"].to_numpy() + own) for own in (0, is_patient))
+    timed, both = (study.measured().plus(table["step"].to_numpy() + shift) for shift in (0, is_patient))
     name = "20% dropout from three sessions: "
     yield (
         name + "group by session, beside effects of both",
@@ -144,16 +147,10 @@ def over_time(study: Decomposed, rng: np.random.Generator) -> Found:
 def length_nulls(rng: np.random.Generator) -> Iterator[Found]:
     """Each study is decomposed anew, since its labels are in its data."""
     while True:
-        study = draw_study(rng, some_partial(rng), repeats=2)
+        study = draw_study(rng, partial_holders(rng), repeats=2)
         cut = decomposed([data[: 60 if k < 8 else 120] for k, data in enumerate(study.datasets)], study.mask)
-        yield iter(
-            [
-                (
-                    "8 scans of 60 volumes and 16 of 120",
-                    cut.findings(first_contrast(design_of(groups(8, 16))), rng),
-                )
-            ]
-        )
+        contrast = first_contrast(design_of(groups(8, 16)))
+        yield [("8 scans of 60 volumes and 16 of 120", cut.findings(contrast, rng))]
 
 
 def arrays(
@@ -173,8 +170,10 @@ def arrays(
     owners = np.arange(len(spread)) if owners is None else np.asarray(owners)
 
     def noise(*shape: int) -> np.ndarray:
-        own, inherited, slope = rng.standard_normal((3, *shape, len(spread)), np.float32)
-        return (own + inherited[..., owners] + slope[..., owners] * slopes) / np.sqrt(2 + np.square(slopes))
+        unique, inherited, slope = rng.standard_normal((3, *shape, len(spread)), np.float32)
+        return (unique + inherited[..., owners] + slope[..., owners] * slopes) / np.sqrt(
+            2 + np.square(slopes)
+        )
 
     def draw(*shape: int, of_first_source: int = 1) -> np.ndarray:
         values = noise(*shape) * np.sqrt(1 + np.square(slopes) / 2)
@@ -187,7 +186,8 @@ def arrays(
         tables[name] = draw(SOURCES * (SOURCES - 1) // 2, of_first_source=SOURCES - 1)
     kinds, sources = all_measures(), dict.fromkeys(range(SOURCES))
     values = [
-        Values(kinds[name], questions_of(kinds[name], None, sources), own.T) for name, own in tables.items()
+        Values(kinds[name], questions_of(kinds[name], None, sources), table.T)
+        for name, table in tables.items()
     ]
     maps = gaussian_filter(draw(SOURCES, *GRID.mask.shape), 0.8, mode="wrap", axes=(1, 2, 3))
     return Measured(values, dict(enumerate(maps.reshape(SOURCES, GRID.size, -1).transpose(0, 2, 1))), GRID)
@@ -231,7 +231,7 @@ def models(rng: np.random.Generator) -> Found:
     table = trial_of(groups(20, 40), 1, rng)
     table["sex"] = np.repeat(list("FMFM"), [6, 14, 24, 16])
     table["site"] = np.concatenate(
-        [rng.permutation(np.repeat(list("ABC"), own)) for own in ([9, 7, 4], [10, 12, 18])]
+        [rng.permutation(np.repeat(list("ABC"), sizes)) for sizes in ([9, 7, 4], [10, 12, 18])]
     )
     patient, male, site, age = (
         table["dx"] == "a",
