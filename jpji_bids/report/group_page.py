@@ -31,56 +31,6 @@ from jpji_bids.report.participant_page import MOST_VOLUMES, add_networks
 from jpji_bids.report.tables import write_tables
 from jpji_bids.report.viewer import viewer_data
 
-SCRIPTS = ("viewer", "matrices", "labels")
-# What most readers need, of the dozens that one contrast gives.
-MAIN_FILES = ("findings.tsv", "tests.tsv", "measures.tsv", "sources.tsv", "components.")
-# The first pattern that fits a name describes the file.
-GROUP_FILES = {
-    "*desc-jpji_sources.tsv": "A row for each shared source: its label, kind and type, and how many hold it",
-    "*desc-jpji_components.*": "A map of each shared source; map 0 is source 0",
-    "*desc-jpji_strength.tsv": "A row for each dataset and source: presence, strength and amplitude",
-    "*desc-jpji_tests.tsv": "A row for each test, with its effect and corrected p",
-    "*desc-jpji_findings.tsv": "For a paper: the significant tests, in words and rounded",
-    "*desc-jpji_demographics.tsv": "For a paper: who took part, by group",
-    "*desc-jpji_measures.tsv": "For R or SPSS: a row for each dataset, and a column for each measure",
-    "*desc-jpji_datasets.tsv": "A row for each dataset: length, motion, the scan's measures and flags",
-    "*desc-jpji_subgroups.tsv": "The subgroups that the partial sources suggest",
-    "*desc-jpji_membership.tsv": "Which source each of a dataset's own components is",
-    "*desc-jpji_spectra.tsv": "Each source's mean spectrum",
-    "*desc-jpji_states.tsv": "Each state's correlations",
-    "*desc-jpji_dynamics.json": "How the states were found",
-    "*desc-jpji_matches.tsv": "The sources that --compare-with matched",
-    "*desc-jpji_features.tsv": "The paper's JpJI-feature, by group",
-    "*desc-jpji_types.tsv": "The paper's types by spatial tests",
-    "*desc-jpji_mask.*": "What was analysed",
-    "*desc-probes_components.*": "What --templates tests new participants against",
-    "*desc-jpji_decomposition.json": "How the sources were found",
-    "*desc-jpji_statistics.json": "How they were tested",
-    "*desc-jpji_checksums.json": "What tells the app's files from edited ones",
-    "*_summary.tsv": "The contrast's tests",
-    "*_values.tsv": "Each participant's value in the contrast's significant tests",
-    "*_connections.tsv": "How its correlations within and between networks differ",
-    "*_checks.tsv": "Its findings within each site, adjusted for motion, and in other analyses",
-    "*desc-fdr_clusters.tsv": "Clusters at an uncorrected false discovery rate",
-    "*_clusters.tsv": "Significant clusters",
-    "*desc-descriptive_statmap.*": "A group's mean maps",
-    "*stat-logp_*": "Corrected p, as its negative logarithm",
-    "*desc-fwe_statmap.*": "The statistic where it is significant",
-    "*desc-fdr_statmap.*": "The statistic at an uncorrected false discovery rate",
-    "*stat-effect_statmap.*": "The contrast's effect",
-    "*_statmap.*": "The statistic, not thresholded",
-}
-DATASET_FILES = {
-    "*desc-networks_components.*": "Its own map of every shared source",
-    "*desc-networks_mixing.tsv": "Their time courses",
-    "*desc-networks_relmat.tsv": "Their correlations",
-    "*desc-partial_relmat.tsv": "Their partial correlations",
-    "*desc-jpji_components.*": "Its own ICA, with its individual sources",
-    "*desc-jpji_mixing.tsv": "Their time courses",
-    "*desc-quality_boldmap.*": "Its mean image and its noise image",
-    "*desc-quality_timeseries.tsv": "Its global signal, DVARS and movement at each volume",
-}
-
 
 def write_report(
     cohort: Cohort,
@@ -97,17 +47,19 @@ def write_report(
     analysis = read_report_data(cohort, results)
     add_networks(analysis, cores)
     hypotheses = hypotheses_of(analysis)
-    content = page_content(analysis, hypotheses, write_tables(analysis, hypotheses, variables), warnings)
+    content = _page_content(analysis, hypotheses, write_tables(analysis, hypotheses, variables), warnings)
     try:
         if with_figures:
             content["figures"] = sorted(_draw_figures(analysis, content))
     finally:  # a figure that fails must not cost the report
         with transaction() as files:
             files.text(cohort.outputs["anonymous"], anonymous_page(analysis, content))
-            files.text(cohort.outputs["report"], render("group.html", SCRIPTS, **content))
+            files.text(
+                cohort.outputs["report"], render("group.html", ["viewer", "matrices", "labels"], **content)
+            )
 
 
-def page_content(
+def _page_content(
     analysis: ReportData, hypotheses: Sequence[Hypothesis], tables: dict, warnings: Sequence[str]
 ) -> dict[str, Any]:
     """What group.html shows. The anonymous page and the figures take their parts from it."""
@@ -137,7 +89,7 @@ def page_content(
         "tables": tables,
         "methods": methods_of(analysis, states),
         "figures": [],
-        "files": _file_index(analysis.cohort),
+        "describe_files": partial(_describe_files, analysis.cohort.output_dir),
     }
 
 
@@ -233,17 +185,7 @@ def _diagnostic_charts(analysis: ReportData) -> dict[str, charts.Chart | None]:
     return drawn
 
 
-def _file_index(cohort: Cohort) -> dict[str, list[dict[str, str]]]:
-    group = _describe_files(cohort.outputs, GROUP_FILES, cohort.output_dir)
-    main = [row for ending in MAIN_FILES for row in group if f"desc-jpji_{ending}" in row["name"]]
-    return {
-        "main": main,
-        "other": [row for row in group if row not in main],
-        "dataset": _describe_files(cohort.datasets[0].outputs, DATASET_FILES, cohort.output_dir),
-    }
-
-
-def _describe_files(outputs: Outputs, meanings: dict[str, str], top: Path) -> list[dict[str, str]]:
+def _describe_files(top: Path, outputs: Outputs, meanings: dict[str, str]) -> list[dict[str, str]]:
     paths = sorted([*outputs.starting("desc-"), *outputs.starting("contrast-")])
     rows: dict[Path, dict[str, str]] = {}
     for (pattern, meaning), path in product(meanings.items(), paths):

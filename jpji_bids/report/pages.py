@@ -72,7 +72,7 @@ def _environment() -> Environment:
     jinja.filters.update(p=p_text, number=number_text, place=place_text, counted=counted)
     jinja.filters.update(digits=digits_text, joined=joined, span=span_text, prose=_prose)
     jinja.globals.update(path_of=path_of, level_words=level_words, version=__version__)
-    jinja.tests["known"] = pd.notna
+    jinja.tests.update(known=pd.notna, starting=str.startswith)
     return jinja
 
 

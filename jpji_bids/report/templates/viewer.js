@@ -219,7 +219,6 @@
 
   if (!(state.key in maps)) state.key = choice.value;
   await (follow(arrival) || show(state.key));
-  requestAnimationFrame(() => setTimeout(() => performance.mark("map shown")));  // for the benchmark
   choice.addEventListener("change", () => show(choice.value));
   slider.addEventListener("input", () => change({ threshold: slider.valueAsNumber }));
   typed.addEventListener("input", () => typed.valueAsNumber >= 0 && change({ threshold: typed.valueAsNumber }));
