@@ -122,20 +122,20 @@ class Brain:
         """
         squares = np.square(np.array(maps, float))
         weights = np.sum(squares / squares.sum(axis=1, keepdims=True).clip(1e-30), axis=0)
-        places = self.positions[self.sliced]
+        places = self.positions[self.sliced].T.astype(np.float32, order="C")
         unseen = weights[self.sliced] + 1e-12
         planes: list[tuple[int, float]] = []
         for axis in SLICE_AXES:
             if not unseen.any():
                 break
-            millimetres = places[:, axis].round().astype(int)
+            millimetres = places[axis].round().astype(int)
             level = float(millimetres.min() + np.bincount(millimetres - millimetres.min(), unseen).argmax())
             planes.append((axis, level))
             # A little is left of what was seen, so that a lone blob is cut along all three axes.
-            unseen *= 1 - 0.9 * np.exp(-0.5 * ((places[:, axis] - level) / SEEN_MM) ** 2)
-            if len(planes) >= 3:  # further axial slices keep their distance
-                for height in (mm for along, mm in planes if along == 2):
-                    unseen *= np.abs(places[:, 2] - height) > max(np.ptp(places[:, 2]) / 16, 0.5)
+            unseen *= 1 - 0.9 * np.exp(-0.5 * ((places[axis] - level) / SEEN_MM) ** 2)
+            if len(planes) >= 3:  # further axial slices keep their distance from the latest
+                height = level if axis == 2 else planes[0][1]
+                unseen *= np.abs(places[2] - height) > max(np.ptp(places[2]) / 16, 0.5)
         return Cuts(planes, self.has_cortex and weights[~self.sliced].sum() >= weights[self.sliced].sum())
 
     def even_cuts(self) -> Cuts:

@@ -1,7 +1,7 @@
 """What the group report is made from: the group level's files, read back."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import cycle
 from pathlib import Path
@@ -34,6 +34,7 @@ class ReportData:
     tests: pd.DataFrame
     types: pd.DataFrame
     features: pd.DataFrame
+    source_maps: dict[int, Any] = field(default_factory=dict)  # each is cut and painted only once
 
     @cached_property
     def datasets(self) -> pd.DataFrame:
@@ -173,5 +174,5 @@ def _in_words(origin: str | None) -> str | None:
 
 
 def read_report_data(cohort: Cohort, results: Results) -> ReportData:
-    tables = (read_output_table(cohort.outputs[kind]) for kind in ("types", "features"))
-    return ReportData(cohort, results, *read_summary(cohort.outputs), *tables)
+    types, features = (read_output_table(cohort.outputs[kind]) for kind in ("types", "features"))
+    return ReportData(cohort, results, *read_summary(cohort.outputs), types, features)

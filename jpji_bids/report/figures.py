@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import chain
 from math import ceil
 from pathlib import Path
 from typing import Any
@@ -19,7 +18,8 @@ from matplotlib.textpath import text_to_path
 
 from jpji_bids.files.names import distinct_labels
 from jpji_bids.files.writing import transaction
-from jpji_bids.outputs.paths import FIGURE_FORMATS
+from jpji_bids.outputs.paths import FIGURE_FORMATS, Outputs
+from jpji_bids.parallel.threads import in_processes
 from jpji_bids.report.brain import WIDTH, map_colours
 from jpji_bids.report.charts import Chart, wrapped
 from jpji_bids.report.data import ReportData
@@ -209,35 +209,33 @@ def write_figures(
     hypotheses: Sequence[Hypothesis],
     connectivity: Connectivity | None,
     states: StateMatrices | None,
+    cores: int,
 ) -> list[Path]:
     """Each in three formats, with its caption in a text file."""
     if analysis.shown.empty:
         log.warning("--figures has nothing to draw, since no source is shared.")
-    outputs = analysis.cohort.outputs
     written: list[Path] = []
-    sheets = chain(
-        _networks(analysis),
-        _membership(analysis),
-        _matrices(analysis, connectivity, states),
-        _findings(hypotheses),
-    )
     with matplotlib.rc_context(STYLE), warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always", UserWarning)
-        for name, sheet, caption in sheets:
-            figure = sheet.finished()
-            with transaction() as files:
-                for kind in FIGURE_FORMATS:
-                    with files.open(outputs.figure(name, kind)) as file:
-                        figure.savefig(file, format=kind, dpi=DPI, metadata=UNDATED.get(kind))
-                files.text(outputs.figure(name, "txt"), caption + "\n")
-            written += files.staged
-    messages = {str(warning.message) for warning in raised}
-    if any("missing from" in message for message in messages):
+        sheets = [*_networks(analysis), *_membership(analysis), *_matrices(analysis, connectivity, states)]
+        sheets += _findings(hypotheses)
+        for paths in in_processes(partial(_save, analysis.cohort.outputs), sheets, cores):
+            written += paths
+    if any("missing from" in str(warning.message) for warning in raised):  # as the texts were measured
         log.warning("The figures' font lacks some letters of the names. The SVG files have them all.")
-    for message in messages:
-        if "missing from" not in message:
-            log.warning("Check the figures: %s", message)
     return written
+
+
+def _save(outputs: Outputs, drawn: Drawn) -> list[Path]:
+    name, sheet, caption = drawn
+    figure = sheet.finished()
+    with transaction() as files:
+        for kind in FIGURE_FORMATS:
+            with files.open(outputs.figure(name, kind)) as file:
+                figure.savefig(file, format=kind, dpi=DPI, metadata=UNDATED.get(kind))
+        files.text(outputs.figure(name, "txt"), caption + "\n")
+    figure.clear()  # or it keeps its pixels
+    return list(files.staged)
 
 
 def _networks(analysis: ReportData) -> Iterator[Drawn]:

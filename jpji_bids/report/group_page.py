@@ -50,7 +50,7 @@ def write_report(
     content = _page_content(analysis, hypotheses, write_tables(analysis, hypotheses, variables), warnings)
     try:
         if with_figures:
-            content["figures"] = sorted(_draw_figures(analysis, content))
+            content["figures"] = sorted(_draw_figures(analysis, content, cores))
     finally:  # a figure that fails must not cost the report
         with transaction() as files:
             files.text(cohort.outputs["anonymous"], anonymous_page(analysis, content))
@@ -93,7 +93,7 @@ def _page_content(
     }
 
 
-def _draw_figures(analysis: ReportData, content: dict[str, Any]) -> list[Path]:
+def _draw_figures(analysis: ReportData, content: dict[str, Any], cores: int) -> list[Path]:
     """matplotlib needs a cache when it is imported, and in a container only the output may be writable."""
     with (
         TemporaryDirectory(prefix=".scratch-", dir=analysis.cohort.output_dir) as cache,
@@ -101,7 +101,9 @@ def _draw_figures(analysis: ReportData, content: dict[str, Any]) -> list[Path]:
     ):
         from jpji_bids.report.figures import write_figures
 
-        return write_figures(analysis, content["hypotheses"], content["connectivity"], content["states"])
+        return write_figures(
+            analysis, content["hypotheses"], content["connectivity"], content["states"], cores
+        )
 
 
 def _source_cards(analysis: ReportData) -> Iterator[dict[str, Any]]:

@@ -90,7 +90,8 @@ def source_map(analysis: ReportData, source: int) -> Map:
     values = analysis.results.maps[source]
     limits = colour_limits(values)
     shown = np.abs(values) >= limits[0]
-    return Map(source, analysis.titles[source], values, shown, limits, analysis.brain, analysis.column_names)
+    made = Map(source, analysis.titles[source], values, shown, limits, analysis.brain, analysis.column_names)
+    return analysis.source_maps.setdefault(source, made)
 
 
 def in_the_same_slices(*maps: Map) -> list[Map]:
