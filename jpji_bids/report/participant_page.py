@@ -159,7 +159,7 @@ class _SlotFiller:
         self.likely = pd.DataFrame(results.likely).groupby(results.datasets["participant_id"]).any()
         self.noise = [source for source in analysis.shown["source"] if source not in analysis.featured]
         labels = results.sources[["label", "kind", "caution"]].to_csv()
-        self.common = results.record.decomposition_id + labels + repr(analysis.found_sources)
+        self.common = results.record.decomposition_id + labels + repr([analysis.featured, self.noise])
         self.group_tile = cache(self._group_tile)
 
     def renew(self, path: Path) -> None:
