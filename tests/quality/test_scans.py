@@ -67,10 +67,10 @@ def test_without_a_baseline_nothing_is_made_of_the_brightness():
 
 def compared(heads):
     rng = np.random.default_rng(1)
-    images = np.array([[own[MASK], np.ones(SPACE.size)] for own in heads])
+    images = np.array([[head[MASK], np.ones(SPACE.size)] for head in heads])
     images += rng.normal(0, 0.02, images.shape)
     reference = build_reference(images, SPACE)
-    return [compare_with_reference(own, reference) for own in images], images, reference
+    return [compare_with_reference(pair, reference) for pair in images], images, reference
 
 
 def test_a_shift_a_flip_and_a_lesion_are_told_apart():
@@ -102,6 +102,6 @@ def test_copies_are_found_among_people_who_share_every_time_course():
     scans = [task + white(seed, 100) for seed in range(20)]
     other = ndimage.gaussian_filter(scans[7], (0.6, 0.6, 0.6, 0))[..., 5:]
     scans += [scans[3], other - other[MASK].mean(axis=0), task, task]  # the last two have no noise to tell by
-    prints = [fingerprint((regions @ own[MASK]).T, np.arange(own.shape[-1])) for own in scans]
+    prints = [fingerprint((regions @ scan[MASK]).T, np.arange(scan.shape[-1])) for scan in scans]
     assert find_copies(prints) == [[3, 20], [7, 21]]
     assert find_copies(prints[:5] + 6 * prints[2:3]) == [[2, 5, 6, 7, 8, 9, 10]]

@@ -32,13 +32,12 @@ def study(tmp_path_factory):
     }
     pd.DataFrame(table).to_csv(app.bids / "participants.tsv", sep="\t", index=False, na_rep="n/a")
     assert app.run("participant", "--participant-label", *LABELS[:12], LABELS[13]) == 0
-    assert app.run("group", "--group-column", "group") == 0
+    assert app.run("group", "--group-column", "group", "--n-sources", 3) == 0
     (top / "labels.tsv").write_text(f"source\tlabel\n0\tweak in sub-{LABELS[3]}\n")
     path = app.one("group/*jpji_sources.tsv")
     path.write_bytes(path.read_bytes() + b"\n")  # which gives a warning with a path
-    assert (
-        app.run("group", "--group-column", "load", "--blocks", "family", "--labels", top / "labels.tsv") == 0
-    )
+    options = "--blocks", "family", "--labels", top / "labels.tsv", "--n-sources", 3
+    assert app.run("group", "--group-column", "load", *options) == 0
     return app
 
 

@@ -27,6 +27,8 @@ from studies import MASK, PATIENT_SOURCE, App, bold_of, write_run
 from docs.browser import PROGRAMS, Browser, programs_of
 from jpji_bids.inputs.source_labels import read_labels
 
+pytestmark = pytest.mark.services
+
 HOSTILE = '</script><img src=x onerror="alert(1)">/../$\\x$ 患者'
 # The voxels' centres lie between whole millimetres, and x runs from right to left.
 AFFINE = np.array([[-7.5, 0, 0, 48.5], [0, 8, 0, -76.5], [0, 0, 8, -36], [0, 0, 0, 1]])
@@ -41,7 +43,8 @@ HEALTH = """return {
 }"""
 UNFOLD = "document.querySelectorAll('details').forEach((fold) => { fold.open = true; })"
 CUT_SHORT = """return [...document.querySelectorAll("td, .scroll, .row > *, .own > *, .chart .name")]
-  .filter((one) => one.scrollWidth > one.clientWidth + 2 && one.clientWidth).map((one) => one.innerText)"""
+  .filter((cell) => cell.clientWidth && cell.scrollWidth > cell.clientWidth + 2)
+  .map((cell) => cell.innerText)"""
 
 
 @pytest.fixture(scope="module")
@@ -56,11 +59,12 @@ def study(tmp_path_factory):
         write_run(app.bids, f"{person}_task-rest", bold_of(sources, rng, courses=courses), affine=AFFINE)
     table = pd.DataFrame({"participant_id": PEOPLE, "group": 6 * ["control", HOSTILE]})
     table.to_csv(app.bids / "participants.tsv", sep="\t", index=False)
-    app.both()
+    counts = "--n-sources", 4
+    app.both(*counts)
     kinds = {0: "network", 1: "network", PATIENT_SOURCE: "noise", QUIET_SOURCE: "noise"}
     rows = "".join(f"{app.found(source)}\t{kind}\tplanted {source}\n" for source, kind in kinds.items())
     (top / "labels.tsv").write_text(f"source\tkind\tlabel\n{rows}")
-    assert app.run("group", "--group-column", "group", "--labels", top / "labels.tsv") == 0
+    assert app.run("group", "--group-column", "group", "--labels", top / "labels.tsv", *counts) == 0
     return app
 
 
@@ -299,7 +303,7 @@ def test_back_leaves_menus_and_pictures_in_step(page, study):
         if again:
             page.driver.refresh()
             page.one(f"#viewer[data-showing='source-{source}']")
-        chosen = [one.text for one in page.all("select[data-panels] option:checked")]
+        chosen = [element.text for element in page.all("select[data-panels] option:checked")]
         assert chosen == ["scan quality", "Correlation, group control"]
         assert page.text(".pairs:not([hidden]) h4") == "Correlation, group control (6 participants)"
         assert page.text(".matrix:not([hidden]) h4").endswith("sorted by scan quality")
@@ -308,7 +312,9 @@ def test_back_leaves_menus_and_pictures_in_step(page, study):
 
 def test_people_are_sorted_and_found_and_their_pages_lead_back(page, study):
     def people():
-        return [int(one.text.removeprefix("…")) for one in page.all(".matrix:not([hidden]) .people a")]
+        return [
+            int(element.text.removeprefix("…")) for element in page.all(".matrix:not([hidden]) .people a")
+        ]
 
     source, datasets = study.found(PATIENT_SOURCE), study.table("jpji_datasets")
     page.choose("#membership-order", "scan quality")
@@ -338,18 +344,18 @@ def test_people_are_sorted_and_found_and_their_pages_lead_back(page, study):
 def test_connectivity_is_the_holders_mean_with_its_findings_and_gaps(page, study):
     first, second = study.found(0), study.found(1)
     row = f".pairs:not([hidden]) a[href='#source-{first}'] + .cells"
-    order = [int(one.text) for one in page.all(".pairs:not([hidden]) .under span")]
+    order = [int(element.text) for element in page.all(".pairs:not([hidden]) .under span")]
     assert page.text(".pairs:not([hidden]) h4").startswith("Partial correlation, everybody")
     assert page.text(row) == "★" and study.found(QUIET_SOURCE) not in order
     for name, rows in (("everybody", PEOPLE), ("group control", PEOPLE[::2])):
         page.choose("#connectivity-choice", f"Partial correlation, {name}")
         pointer(page, row, ((order.index(second) + 0.5) / len(order), 0.5))
-        own = [
-            np.loadtxt(study.one(f"{one}/func/*partial_relmat.tsv"), skiprows=1)[first, second]
-            for one in rows
+        values = [
+            np.loadtxt(study.one(f"{person}/func/*partial_relmat.tsv"), skiprows=1)[first, second]
+            for person in rows
         ]
         shown = page.text("#connectivity-value").rpartition(" ")[2].replace("\N{MINUS SIGN}", "-")
-        assert float(shown) == pytest.approx(np.tanh(np.arctanh(own).mean()), abs=0.006)
+        assert float(shown) == pytest.approx(np.tanh(np.arctanh(values).mean()), abs=0.006)
     pointer(page, row, (middle := (order.index(first) + 0.5) / len(order), 0.5))
     cells = picture_of(page, row)
     assert page.text("#connectivity-value").endswith("no value")
@@ -412,7 +418,7 @@ def test_printing_on_a4_cuts_nothing_off(page):
     page.run(UNFOLD)
     shown = page.run(
         "return [...document.querySelectorAll('td, .name')]"
-        ".map((one) => one.checkVisibility() ? one.innerText : '')"
+        ".map((cell) => cell.checkVisibility() ? cell.innerText : '')"
     )
     content = base64.b64decode(page.driver.print_page(options))
     printed = subprocess.check_output(["pdftotext", "-raw", "-", "-"], input=content).decode()

@@ -42,13 +42,13 @@ def test_the_tests_and_the_pages_follow_the_labels_without_a_new_decomposition(c
     assert "&lt;b&gt;salience" in (copied.output / "sub-01.html").read_text()
 
 
-def test_labels_stay_with_their_decomposition_until_they_are_changed(copied, tmp_path):
-    before = copied.table("jpji_sources")
+def test_labels_stay_with_their_decomposition_until_they_are_changed(small_copy, tmp_path):
+    before = small_copy.table("jpji_sources")
 
     def run(rows=None, *options):
         labels = ("--labels", written(tmp_path, f"source\tlabel\tkind\n{rows}")) if rows else ()
-        assert copied.run("group", *labels, *options) == 0
-        return copied.table("jpji_sources")
+        assert small_copy.run("group", *labels, *options) == 0
+        return small_copy.table("jpji_sources")
 
     run("0\t=mine\t\n1\tfirst\tunclear\n")
     table = run("1\tsecond\t\n")
@@ -59,20 +59,20 @@ def test_labels_stay_with_their_decomposition_until_they_are_changed(copied, tmp
     pd.testing.assert_frame_equal(run(original), before)
 
 
-def test_a_hand_edit_is_kept_and_serves_as_labels(copied, caplog):
-    path, maps = copied.one("group/*jpji_sources.tsv"), copied.one("group/*jpji_components.nii.gz")
+def test_a_hand_edit_is_kept_and_serves_as_labels(small_copy, caplog):
+    path, maps = small_copy.one("group/*jpji_sources.tsv"), small_copy.one("group/*jpji_components.nii.gz")
     first, made = path.read_bytes(), maps.stat().st_mtime_ns
-    table = copied.table("jpji_sources").round(2)  # as a spreadsheet may save it
+    table = small_copy.table("jpji_sources").round(2)  # as a spreadsheet may save it
     table.loc[1, "label"] = "mine"
     table.to_csv(path, sep=";", decimal=",", index=False)
     edited = path.read_bytes()
-    assert copied.run("group") == 0
-    kept = copied.one("derivatives/replaced-1/group/*")
+    assert small_copy.run("group") == 0
+    kept = small_copy.one("derivatives/replaced-1/group/*")
     assert kept.read_bytes() == edited and path.read_bytes() == first
     assert f"kept in {kept}. Its names and kinds count once you give that file as --labels" in caplog.text
     path.write_bytes(edited)
-    assert copied.run("group", "--labels", path) == 0
-    assert copied.table("jpji_sources")["overruled"].fillna("").tolist() == ["", "label", ""]
+    assert small_copy.run("group", "--labels", path) == 0
+    assert small_copy.table("jpji_sources")["overruled"].fillna("").tolist() == ["", "label", ""]
     assert kept.read_bytes() == edited and maps.stat().st_mtime_ns == made
 
 
@@ -86,10 +86,10 @@ def test_a_hand_edit_is_kept_and_serves_as_labels(copied, caplog):
     ],
 )
 def test_labels_of_another_decomposition_are_refused_and_nothing_is_lost(
-    copied, finished, tmp_path, caplog, text, options, words
+    small_copy, small, tmp_path, caplog, text, options, words
 ):
-    assert copied.run("group", *GROUPS, "--labels", written(tmp_path, text), *options) == 65
-    assert words in caplog.text and copied.contents() == finished.contents()
+    assert small_copy.run("group", *GROUPS, "--labels", written(tmp_path, text), *options) == 65
+    assert words in caplog.text and small_copy.contents() == small.contents()
 
 
 @pytest.mark.parametrize(

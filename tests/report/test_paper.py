@@ -32,7 +32,9 @@ def study(finished, tmp_path_factory):
 
 
 def texts_of(study, name):
-    return [own.text for own in ET.parse(study.one(f"group/figures/*-{name}_figure.svg")).iter(f"{SVG}text")]
+    return [
+        text.text for text in ET.parse(study.one(f"group/figures/*-{name}_figure.svg")).iter(f"{SVG}text")
+    ]
 
 
 def test_every_figure_fits_a_column_in_three_formats_with_a_caption(study):
@@ -127,6 +129,7 @@ def ageing(tmp_path_factory):
         for age in ages
     ]
     options = {"group_column": "age", "n_permutations": 500, "dynamics": True, "n_states": 2, "figures": True}
+    options |= {"n_sources": 3, "n_components": 3, "nprocs": 1}
     analyse(scans, pd.DataFrame({"age": ages}), output, repetition_time=2.0, **options)
     return App(output, output)
 

@@ -67,6 +67,12 @@ def test_a_persons_page_shows_their_own_map_until_they_are_left_out(copied):
     assert "Own networks" in (copied.output / "sub-02.html").read_text()
 
 
+def test_another_hypothesis_leaves_the_peoples_pages_alone(copied):
+    before = copied.contents("sub-*.html")
+    assert copied.run("group", "--group-column", "group", "--sources", copied.found(0)) == 0
+    assert len(before) == 12 and copied.contents("sub-*.html") == before
+
+
 def test_a_persons_page_draws_their_time_courses(finished):
     page = (finished.output / "sub-02.html").read_text()
     drawn = re.findall(r'"Source (\d+) in this participant">.*? d="m([^"]*)"', page)
@@ -213,11 +219,11 @@ def test_a_run_without_a_baseline_has_no_percentages(app):
     assert "No group analysis has used this dataset yet" in page
 
 
-def test_users_text_stays_text_in_names_and_tables(copied):
-    rename_patients(copied)
-    assert all(re.fullmatch(r"[\w.-]+", path.name, re.ASCII) for path in copied.output.glob("group/*"))
-    assert set(copied.table("jpji_features")["group"]) == {HOSTILE, "'=1+1"}
-    assert "<img src=x" not in copied.one("group/*report.html").read_text()
+def test_users_text_stays_text_in_names_and_tables(small_copy):
+    rename_patients(small_copy)
+    assert all(re.fullmatch(r"[\w.-]+", path.name, re.ASCII) for path in small_copy.output.glob("group/*"))
+    assert set(small_copy.table("jpji_features")["group"]) == {HOSTILE, "'=1+1"}
+    assert "<img src=x" not in small_copy.one("group/*report.html").read_text()
 
 
 def test_the_number_of_sources_is_explained_and_can_be_set(copied, caplog):
@@ -232,23 +238,23 @@ def test_the_number_of_sources_is_explained_and_can_be_set(copied, caplog):
     assert copied.run("group", "--n-sources", 301) == 64 and "allow at most" in caplog.text
 
 
-def test_sources_that_the_scans_cannot_resolve_are_not_said_to_be_in_everybody(copied, caplog, tmp_path):
+def test_sources_that_the_scans_cannot_resolve_are_not_said_to_be_in_everybody(small_copy, caplog, tmp_path):
     maps = np.random.default_rng(0).standard_normal((*SHAPE, 3)).astype(np.float32)
     maps[..., 0] = source_map(0)
     with caplog.at_level("INFO"):
-        assert copied.run("group", "--templates", save(tmp_path / f"{SPACE}_maps.nii.gz", maps)) == 0
+        assert small_copy.run("group", "--templates", save(tmp_path / f"{SPACE}_maps.nii.gz", maps)) == 0
     assert (
         "Sources: 1 joint, 0 partial" in caplog.text and "2 for which most scans cannot tell" in caplog.text
     )
-    assert "1joint source: nobody lacks it 2sources for which most scans cannot tell" in words_of(copied)
+    assert "1joint source: nobody lacks it 2sources for which most scans cannot tell" in words_of(small_copy)
 
 
 @pytest.mark.parametrize("strategy", ["simple", "scrubbing"])
-def test_the_methods_name_the_global_signal_and_the_limit_on_motion(copied, strategy):
+def test_the_methods_name_the_global_signal_and_the_limit_on_motion(small_copy, strategy):
     options = "--global-signal", "--fd-threshold", 0.29, "--denoise-strategy", strategy
-    copied.both("--participant-label", "01", "02", *options)
-    assert "and the global signal" in (words := methods_of(copied))
-    kept = sum(len(copied.record(subject)["Runs"][0]["Volumes"]) for subject in ("01", "02"))
+    small_copy.both("--participant-label", "01", "02", *options)
+    assert "and the global signal" in (words := methods_of(small_copy))
+    kept = sum(len(small_copy.record(subject)["Runs"][0]["Volumes"]) for subject in ("01", "02"))
     assert "displacement above 0.29 mm" in words and f"in all, {160 - kept} volumes in 2 of 2 runs" in words
 
 
@@ -267,6 +273,10 @@ def test_a_persons_page_has_the_sources_that_only_their_runs_share(app):
     for person, run in product(range(1, 5), range(1, 4)):
         write_run(app.bids, f"sub-{person}_task-rest_run-{run}", bold_of([0, 1, 5][: 2 + (person == 1)], rng))
     app.both("--unit", "run", "--algorithm", "jpji-paper")  # the default engine calls them individual
-    own, other = ((app.output / f"sub-{person}.html").read_text() for person in (1, 2))
-    assert own.count("Found in this person alone") == own.count(f"Source {app.found(5)} in this dataset") == 3
+    first, other = ((app.output / f"sub-{person}.html").read_text() for person in (1, 2))
+    assert (
+        first.count("Found in this person alone")
+        == first.count(f"Source {app.found(5)} in this dataset")
+        == 3
+    )
     assert "Found in this person alone" not in other and "1 further shared source" in other

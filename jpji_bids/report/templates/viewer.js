@@ -10,7 +10,7 @@
   let map, values, significant;
 
   const text = (value) => minus(Math.abs(value) >= 1 ? value.toFixed(1) : value.toPrecision(2));
-  const mmText = (mm) => mm.map((own) => minus(Number(own.toFixed(1)) + 0)).join(", ");
+  const mmText = (mm) => mm.map((value) => minus(Number(value.toFixed(1)) + 0)).join(", ");
   const distance = (a, b) => Math.hypot(a[0] - b[0], a[1] - b[1], a[2] - b[2]);
   const moved = (affine, [x, y, z]) => AXES.map((n) => affine[n][0] * x + affine[n][1] * y + affine[n][2] * z + affine[n][3]);
   const lowest = () => Math.max(state.threshold ?? map.start, map.least);
@@ -95,7 +95,7 @@
 
     const painters = AXES.map((axis) => {
       const [across, up] = AXES.filter((other) => other !== axis), canvas = byId(`viewer-${"xyz"[axis]}`);
-      const [width, height] = [across, up].map((own) => Math.round(sizes[own] / mmPerPixel));
+      const [width, height] = [across, up].map((n) => Math.round(sizes[n] / mmPerPixel));
       Object.assign(canvas, { width, height }).style.flexGrow = width;
       const mmAt = (x, y) => Object.assign([...state.mm], { [across]: grid.low[across] + x * sizes[across], [up]: grid.low[up] + (1 - y) * sizes[up] });
       onDrag(canvas, (x, y) => change({ mm: centre(mmAt(x, y)), vertex: 0 }));
@@ -103,14 +103,14 @@
         const [corner, right, below] = [[0.5, 0.5], [1.5, 0.5], [0.5, 1.5]].map(([x, y]) => moved(grid.inverse, mmAt(x / width, y / height)));
         const index = (n, x, y) => Math.round(corner[n] + x * (right[n] - corner[n]) + y * (below[n] - corner[n]));
         const pen = paint(canvas, (x, y) => columnOf(index(0, x, y), index(1, x, y), index(2, x, y)), colours, anatomy(axis, across, up));
-        const [x, y] = [across, up].map((own) => (state.mm[own] - grid.low[own]) / mmPerPixel);
+        const [x, y] = [across, up].map((n) => (state.mm[n] - grid.low[n]) / mmPerPixel);
         if (!state.vertex) pen.stroke(new Path2D(`M${x} 0V${height}M0 ${height - y}H${width}`));
         pen.font = "20px sans-serif";
         if (axis) [["L", 6], ["R", width - 20]].forEach(([side, left]) => pen.fillText(side, left, 24));
       };
     });
     const centre = (mm) => moved(grid.affine, voxelAt(mm));
-    return { centre, columnAt: (mm) => columnOf(...voxelAt(mm)), paint: (colours) => painters.forEach((own) => own(colours)) };
+    return { centre, columnAt: (mm) => columnOf(...voxelAt(mm)), paint: (colours) => painters.forEach((painter) => painter(colours)) };
   }
 
   async function makeViews() {
