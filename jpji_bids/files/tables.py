@@ -126,7 +126,7 @@ def read_table(path: Path, known: Collection[str], unnamed: Sequence[str] = ()) 
 
     With `unnamed`, a table that starts with a number has no header, and these are its first columns.
     """
-    lines = _lines(path)
+    lines = _read_lines(path)
     start, delimiter = _find_header(lines, known) or (-1, _commonest_delimiter(lines))
     tidied = ((line, _tidied(cells)) for line, cells in _rows(path, lines, delimiter, start))
     rows = [(line, cells) for line, cells in tidied if any(cells) and not _is_comment(cells)]
@@ -157,7 +157,7 @@ def read_table(path: Path, known: Collection[str], unnamed: Sequence[str] = ()) 
 
 def read_numbers(path: Path, most_columns: int) -> tuple[list[str] | None, np.ndarray]:
     """A table of numbers alone: its header if it has one, and rows x columns with NaN for the missing."""
-    lines = _lines(path)
+    lines = _read_lines(path)
     delimiter = _commonest_delimiter(lines)
     try:
         header, values = _clean_numbers(lines, delimiter, most_columns)
@@ -238,7 +238,7 @@ def _untidy_numbers(
     return header, np.array([row[:width] for _, row in rows[:filled]]), comment
 
 
-def _lines(path: Path) -> list[str]:
+def _read_lines(path: Path) -> list[str]:
     return read_text(path).replace("\r\n", "\n").replace("\r", "\n").split("\n")
 
 

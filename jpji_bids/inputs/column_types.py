@@ -13,7 +13,7 @@ from jpji_bids.errors import listed
 from jpji_bids.files.tables import MISSING, NUMBER, Table, ascii_minus, column_key, is_number, to_number
 
 AMOUNT, LEVELS, BLOCKS = "amount", "levels", "blocks"
-NO_VALUE = MISSING | {".", "?", "-", "--", "n.a.", "missing", "unknown"}
+MISSING_WORDS = MISSING | {".", "?", "-", "--", "n.a.", "missing", "unknown"}
 SAYS_MISSING = re.compile(
     r"\b(missing|unknown|n/a|refused|declined|no (data|answer|response)|(do not|don't) know|"
     r"not (available|applicable|known|collected|recorded|reported|measured|assessed|answered))\b",
@@ -62,7 +62,7 @@ def read_column(table: Table, name: str, description: Mapping[str, Any], kind: s
     meanings = described_levels(description)
     absent = declared_missing(description, meanings)
     named = {key: meaning for key, meaning in meanings.items() if key not in absent}
-    absent |= {"", "n/a"} | (NO_VALUE - named.keys())
+    absent |= {"", "n/a"} | (MISSING_WORDS - named.keys())
     cells = [None if level_key(cell) in absent else cell for cell in table.verbatim(name)]
     if kind == BLOCKS:
         cells = without_missing_blocks(cells, column)

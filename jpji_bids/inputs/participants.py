@@ -192,11 +192,9 @@ def visit_rows(table: Table, column: str, visits: Sequence[Visit]) -> dict[Visit
         if session is None:
             return rows
         exact = [row for row in rows if labels[row] == session]
-        matching = exact or [
-            row for row in rows if loose_label(loose_id(labels[row])) == loose_label(session)
-        ]
+        loose = [row for row in rows if loose_label(loose_id(labels[row])) == loose_label(session)]
         # participants.tsv describes the person, whichever session it names.
-        return matching or [row for row in rows if not labels[row] or table.path.name == PARTICIPANTS]
+        return exact or loose or [row for row in rows if not labels[row] or table.path.name == PARTICIPANTS]
 
     found = {(person, session): at(people[person], session) for person, session in visits}
     known = table.text(column)

@@ -157,9 +157,7 @@ def _read_filter(path: Path) -> Selection:
     for name, wanted in query.items():
         key = known.get(name, name)
         values = wanted if isinstance(wanted, list) else [wanted]
-        values = [
-            int(label) if isinstance(label, float) and label.is_integer() else label for label in values
-        ]
+        values = [int(item) if isinstance(item, float) and item.is_integer() else item for item in values]
         if not all(value is None or isinstance(value, str | int) for value in values):
             raise BadData(f"{path}: {name!r}: {wanted!r} is not an entity with its labels. Correct it.")
         if values:  # an empty list sets no condition

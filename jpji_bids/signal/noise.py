@@ -22,7 +22,7 @@ from jpji_bids.parallel.threads import map_on_spare_cores
 from jpji_bids.signal.cleaning import COLLINEAR, regress_out
 
 AUTOCORRELATION_RANGE = (-0.5, 0.9)
-FEWEST_DIMENSIONS = 16  # for a fit of the noise
+FEWEST_TO_FIT = 16  # dimensions
 NEGLIGIBLE = 1e-3  # of the variance of denoised data: the directions that hold no more were cleaned away
 REMNANT_NOISE = 0.5  # of the tenth percentile of the variances; sampling spreads them less
 NULL_NOISE = 1e-4  # of the largest variance of the noise
@@ -111,7 +111,8 @@ def fit_noise(run: Segment, denoised: bool = False) -> Noise:
     """
     parts = run.split()
     rank = len(run.volumes) - run.removed.shape[1]
-    spectra = [part.eigenvalues(0) for part in parts] if rank > MOST_NOISE_FREE and not denoised else []
+    is_noisy = rank > min(MOST_NOISE_FREE, len(run.volumes) / 3)
+    spectra = [part.eigenvalues(0) for part in parts] if is_noisy and not denoised else []
     are_broadband = map(_is_broadband, spectra, (len(part.volumes) for part in parts))
     if denoised or not all(are_broadband):
         variances, axes = np.linalg.eigh(run.covariance)
@@ -131,7 +132,7 @@ def fit_noise(run: Segment, denoised: bool = False) -> Noise:
         eigenvalues = run.eigenvalues(guess)
         if _log_spread(eigenvalues) <= min(map(_log_spread, nearby)):
             return run.ar1_noise(guess, float(np.median(eigenvalues)))
-    enough = len(run.volumes) - run.removed.shape[1] >= FEWEST_DIMENSIONS
+    enough = len(run.volumes) - run.removed.shape[1] >= FEWEST_TO_FIT
     best = _fit_autocorrelation([run.eigenvalues]) if enough else 0.0
     return run.ar1_noise(best, float(np.median(run.eigenvalues(best))))
 
@@ -158,7 +159,7 @@ def fit_parcel_noise(series: np.ndarray, volumes: np.ndarray) -> Noise:
     def eigenvalues(autocorrelation: float) -> np.ndarray:
         return 1 / np.linalg.eigvalsh(ar1_covariance(autocorrelation))[::-1]
 
-    best = _fit_autocorrelation([eigenvalues]) if len(variances) >= FEWEST_DIMENSIONS else 0.0
+    best = _fit_autocorrelation([eigenvalues]) if len(variances) >= FEWEST_TO_FIT else 0.0
     sizes, axes = np.linalg.eigh(ar1_covariance(best))
     whitening = (white @ axes / np.sqrt(sizes * np.median(1 / sizes))).T
     return Noise(whitening, np.empty((len(whitening), 0)), filtered=False)
@@ -197,7 +198,7 @@ def _band_limited_noise(variances: np.ndarray, basis: np.ndarray, volumes: np.nd
 
     The volumes x dimensions `basis` holds the data's principal axes in time, which have these `variances`.
     """
-    if len(variances) < FEWEST_DIMENSIONS or _is_broadband(variances, len(volumes)):
+    if len(variances) < FEWEST_TO_FIT or _is_broadband(variances, len(volumes)):
         return None
     in_run = np.zeros((np.ptp(volumes) + 1, len(variances)))
     in_run[volumes - volumes.min()] = basis

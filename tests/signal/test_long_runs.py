@@ -68,6 +68,10 @@ def test_a_filter_is_noticed_in_the_pieces_of_a_run(monkeypatch):
     assert not reduced(recorded(180, 5))[2]
 
 
+def test_a_filter_is_noticed_in_a_short_run():
+    assert reduced(filtfilt(*butter(2, 0.4), recorded(40, 3), axis=0))[2]
+
+
 @pytest.mark.parametrize(("confounds", "filtered"), [(6, False), (9, False), (9, True), (36, True)])
 def test_the_order_of_a_run_that_was_cleaned_without_a_word(confounds, filtered):
     rng = np.random.default_rng(confounds)

@@ -91,7 +91,7 @@ def read_cifti_header(path: Path) -> tuple[Axes, ArrayProxy]:
         found = [part for part in header.extensions if isinstance(part, cifti2.Cifti2Extension)]
         if not found:
             raise ValueError("it has no CIFTI-2 header")
-        axes = _parse(found[0].content)
+        axes = _parse_axes(found[0].content)
         data = ArrayProxy(path, header, mmap=False)
         places = axes.models.size if axes.models else len(axes.parcels)
         is_too_long = "SERIES" in axes.kinds and data.shape[4] > MAX_VOLUMES
@@ -120,7 +120,7 @@ def _reading(path: Path) -> Iterator[None]:
 
 
 @lru_cache(maxsize=CACHED_HEADERS)
-def _parse(xml: bytes) -> Axes:
+def _parse_axes(xml: bytes) -> Axes:
     matrix = cifti2.Cifti2Extension.from_bytes(xml).get_object().matrix
     maps = [matrix.get_index_map(axis) for axis in sorted(matrix.mapped_indices)]
     kinds = [axis.indices_map_to_data_type.removeprefix(INDEX) for axis in maps]

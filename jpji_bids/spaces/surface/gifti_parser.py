@@ -63,7 +63,7 @@ class BoundedParser(GiftiImageParser):
 
 
 def load_gifti(path: Path) -> GiftiImage:
-    return _parse(path, BoundedParser(path, only_first=False))
+    return _parsed_image(path, BoundedParser(path, only_first=False))
 
 
 def load_gifti_start(path: Path) -> tuple[GiftiImage, int]:
@@ -72,11 +72,11 @@ def load_gifti_start(path: Path) -> tuple[GiftiImage, int]:
         file.seek(max(0, path.stat().st_size - 256))
         if b"</GIFTI>" not in file.read():
             raise damaged(path, "it ends early")
-    image = _parse(path, parser := BoundedParser(path, only_first=True))
+    image = _parsed_image(path, parser := BoundedParser(path, only_first=True))
     return image, parser.expected_numDA or 0
 
 
-def _parse(path: Path, parser: BoundedParser) -> GiftiImage:
+def _parsed_image(path: Path, parser: BoundedParser) -> GiftiImage:
     if ".gii" not in path.name.lower():
         raise BadData(f"{path} is not a GIFTI file: convert it, as with mris_convert.")
     try:
