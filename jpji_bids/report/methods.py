@@ -14,6 +14,7 @@ from jpji_bids.decomposition import split_half as halves
 from jpji_bids.decomposition.jpji.counting import MOST_FAILING
 from jpji_bids.inputs import confounds, xcpd
 from jpji_bids.measures import all_measures
+from jpji_bids.measures.maps import AUTOCORRELATION, TEST_RIDGE
 from jpji_bids.measures.spectrum import LOW_HZ
 from jpji_bids.networks.dynamics import STEPS_IN_A_WINDOW
 from jpji_bids.networks.noise import TOO_SLOW, white_noise_low_share
@@ -117,6 +118,8 @@ def _statistics(analysis: ReportData) -> dict[str, Any]:
     return {
         "STEPS_IN_A_WINDOW": STEPS_IN_A_WINDOW,
         "RIDGE": personal.RIDGE,
+        "TEST_RIDGE": TEST_RIDGE,
+        "AUTOCORRELATION": AUTOCORRELATION,
         "LARGE_SHARE": LARGE_SHARE,
         "WORKING_CORRELATION": WORKING_CORRELATION,
         "computed_count": computed_count,
