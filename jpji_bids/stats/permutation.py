@@ -97,18 +97,22 @@ def _contenders(
     basis = model.basis.T.astype(np.float32, order="C")[:, None]
     voxels = np.arange(residuals.shape[1])
     reach = np.full(len(voxels), np.inf)
-    total = 1.0
-    if ways.places is None and len(residuals) <= FEW_PARTICIPANTS:
+    squared = residuals**2
+    room = 1.0  # the share of c that b leaves at the least, if b is not computed
+
+    def totals(batch: Rearrangements) -> np.ndarray | float:
+        return 1.0 if batch.places is None else batch.undone(batch.factors**2) @ squared
+
+    if len(residuals) > FEW_PARTICIPANTS and len(basis) > tested:
+        sample = ways[:WAYS_AT_ONCE]
+        along_nuisance = _sums_of_squares(sample.undone(basis[tested:] * sample.factors), residuals)
+        if (bound := np.max(along_nuisance / (totals(sample) + 1e-12))) < SMALL_SHARE:
+            basis = basis[:tested]
+            room = 1 - bound
+    elif len(residuals) <= FEW_PARTICIPANTS and ways.places is None:
         reach = _reach_of_signs(model, enlarged)
         voxels = np.argsort(-reach)
         enlarged = enlarged.take(voxels, axis=1)
-    elif ways.places is None and len(basis) > tested:
-        # The most that a sample of flips puts along the nuisance.
-        bound = _sums_of_squares(basis[tested:] * ways.factors[:WAYS_AT_ONCE], residuals).max()
-        if bound < SMALL_SHARE:
-            basis = basis[:tested]
-            total = 1 - bound
-    squared = residuals**2
     found = []
     easiest_first = np.argsort(needed)
     for chosen in (easiest_first[batch] for batch in slices(len(ways), WAYS_AT_ONCE)):
@@ -116,8 +120,7 @@ def _contenders(
         within = max(1, int(np.count_nonzero(reach > needed[chosen[0]])))
         weights = batch.undone(basis * batch.factors)
         weights[:tested] /= np.sqrt(needed[chosen])[:, None]
-        totals = total if ways.places is None else batch.undone(batch.factors**2) @ squared
-        beyond = _sums_of_squares(weights, enlarged[:, :within]) > totals
+        beyond = _sums_of_squares(weights, enlarged[:, :within]) > room * totals(batch)
         rows, columns = np.divmod(np.flatnonzero(beyond), within)
         found.append([chosen[rows], voxels[columns]])
     rows, columns = np.hstack(found)

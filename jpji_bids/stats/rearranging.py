@@ -16,6 +16,7 @@ from jpji_bids.stats.linear import Model
 
 # Of the tested regressor. One of 16 people in two equal groups has more.
 LARGE_SHARE = 0.06
+ENOUGH_SIGNS = 25  # people of equal shares. Among so many, an outlying score does not make a small group.
 LEAST_SCALE = 0.1
 
 
@@ -46,16 +47,17 @@ class Rearrangements:
         """From ... x rearrangements x participants of weights on the rearranged values, to the real ones."""
         if self.places is None:
             return weights
-        return np.take_along_axis(
-            weights, np.broadcast_to(self.places.argsort(axis=1), weights.shape), axis=-1
-        )
+        undone = np.empty_like(weights)
+        undone[..., np.arange(len(self))[:, None], self.places] = weights
+        return undone
 
 
 def has_small_group(model: Model) -> bool:
     """Signs alone are exact for one sample, and for differences within blocks."""
     sums = model.block_sums(model.tested_basis.T)
     shares = np.sum(sums**2, axis=0) / np.bincount(model.block_numbers)
-    return bool(shares.max() > LARGE_SHARE) and not model.is_one_sample
+    effective_size = 1 / max(shares @ shares, 1e-12)
+    return bool(shares.max() > LARGE_SHARE and effective_size < ENOUGH_SIGNS) and not model.is_one_sample
 
 
 def row_squares(residuals: np.ndarray) -> np.ndarray:

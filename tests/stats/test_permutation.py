@@ -164,3 +164,11 @@ def test_tfce_finds_a_wide_faint_change_that_voxels_miss():
         for enhance in (None, cluster_enhancer(space))
     )
     assert by_voxel.sum() < 20 and enhanced[patch > 0].sum() > 100 and enhanced[patch == 0].sum() < 15
+
+
+def test_a_skewed_score_in_a_large_study_needs_no_shuffles_and_keeps_its_error_rate():
+    score = np.exp(0.5 * stats.norm.ppf(np.linspace(0.002, 0.998, 300)))
+    model = plan_contrasts(design_of(score), [])[0].model
+    assert model.shares.max() > rearranging.LARGE_SHARE and not rearranging.has_small_group(model)
+    assert rearranging.has_small_group(plan_contrasts(design_of(["a"] * 10 + ["b"] * 290), [])[0].model)
+    assert 0 < error_rate(design_of(score), lambda rng: rng.normal(size=(300, 24)), 100) < 0.1
