@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jpji_bids.decomposition.reduction import PrincipalComponents
 from jpji_bids.errors import MissingInput
 from jpji_bids.files.writing import writing_to
 from jpji_bids.parallel.pool import LocalPool, Pool
@@ -56,14 +57,10 @@ class Executor:
 
             return DaskPool.of(self.workers, load, items, orders)
 
-        def load_and_store(item: tuple) -> Any:
-            dataset = load(*item)
-            return replace(dataset, maps=store.keep(dataset.maps))
-
-        entries = list(self.map("Read dataset", load_and_store, items))
+        entries = list(self.map("Read dataset", lambda item: _with_maps(store.keep, load(*item)), items))
         if store.folder is None:
             return LocalPool(entries, orders, self.cores)
-        return LocalPool(entries, orders, self.cores, lambda entry: replace(entry, maps=entry.maps[:]))
+        return LocalPool(entries, orders, self.cores, partial(_with_maps, lambda maps: maps[:]))
 
     def map_pool(
         self, label: str, pool: Pool, function: Callable[..., Result], *each: Sequence, **shared: Any
@@ -72,6 +69,12 @@ class Executor:
         if not isinstance(pool, LocalPool):
             return pool.map(function, *each, **shared)
         return list(self.map(label, partial(pool.call, function, each, shared), range(len(pool.orders))))
+
+
+def _with_maps(convert: Callable, dataset: PrincipalComponents) -> PrincipalComponents:
+    """Its large arrays are converted, to or from those of a store."""
+    sample = None if dataset.sample is None else convert(dataset.sample)
+    return replace(dataset, maps=convert(dataset.maps), sample=sample)
 
 
 @contextmanager

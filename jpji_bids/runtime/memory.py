@@ -2,6 +2,7 @@
 
 from jpji_bids.decomposition.jpji.counting import MOST_FAILING, ORDERS
 from jpji_bids.decomposition.jpji.linking import MOST_CANDIDATES, SKETCH_LENGTH
+from jpji_bids.decomposition.sampling import FINE_GRID
 from jpji_bids.measures.dynamics import SAMPLED_WINDOWS
 from jpji_bids.outputs.stored import Cohort
 from jpji_bids.parallel.resources import LIBRARIES_MB, maps_mb, usable_cores
@@ -20,7 +21,7 @@ def decomposing_mb(cohort: Cohort, sources: int, settings: Settings) -> float:
     order = max(sources, *cohort.orders)
     cores = min(usable_cores(settings.nprocs), count)
     pooled = min(60 * order, 1000 + 20 * order)  # measured: beyond 25 sources, each one adds less
-    maps = cores * (cohort.most_components + 12 * order) + pooled
+    maps = cores * (2 * cohort.most_components + 12 * order) + pooled
     templates = 4 * order
     if settings.algorithm != "jpji":  # they hold all datasets, with their estimates
         maps += 4 * sum(cohort.orders)
@@ -73,8 +74,11 @@ def _fixed_mb(cohort: Cohort, cores: int) -> float:
 
 
 def stored_mb(cohort: Cohort) -> float:
-    """Of all datasets' components."""
-    return maps_mb(sum(dataset.record.stored_components for dataset in cohort.datasets), cohort.space.size)
+    """Of all datasets' components, which on a fine grid come with a sample of every eighth voxel."""
+    voxels = cohort.space.size
+    if voxels >= FINE_GRID:
+        voxels += voxels // 8
+    return maps_mb(sum(dataset.record.stored_components for dataset in cohort.datasets), voxels)
 
 
 def expected_sources(cohort: Cohort, settings: Settings) -> int:

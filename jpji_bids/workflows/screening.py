@@ -6,7 +6,7 @@ Copies hold the same noise, which would pass for sources that everybody else lac
 import logging
 import operator
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from jpji_bids.decomposition.reduction import PrincipalComponents, principal_components
+from jpji_bids.decomposition.sampling import lattice_sample
 from jpji_bids.errors import BadData, listed
 from jpji_bids.outputs.columns import SCAN_COLUMNS
 from jpji_bids.outputs.stored import Cohort, StoredDataset
@@ -107,7 +108,7 @@ def load_dataset(
     reduced = principal_components(scores, quick=True)
     if reduced.rank < order:
         raise too_many_components(stored.name, reduced.rank, order)
-    return LoadedDataset(
+    dataset = LoadedDataset(
         maps=reduced.maps,
         mixing=unit_courses @ reduced.mixing,
         variances=np.append(reduced.variances, record.variances[record.stored_components :]),
@@ -117,6 +118,7 @@ def load_dataset(
         scan_measures=measures,
         fingerprints=fingerprints,
     )
+    return replace(dataset, sample=lattice_sample(dataset, space.mask))
 
 
 def _scan_images(stored: StoredDataset, space: Space) -> np.ndarray:
