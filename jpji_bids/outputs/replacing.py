@@ -23,7 +23,7 @@ from jpji_bids.outputs.paths import OUTPUT_NAMES, Outputs, entities_in
 from jpji_bids.outputs.stored import Cohort
 
 # What the group level writes for each dataset, beside its record.
-DATASET_FILES = ("components", "mixing", "networks", "networks_mixing", "correlation", "partial")
+GROUP_LEVEL_FILES = ("components", "mixing", "networks", "networks_mixing", "correlation", "partial")
 # pybids and the validator pass over `derivatives`, so they do not find a person's maps twice.
 REPLACED = "derivatives/replaced-"
 STALE = "stale/"
@@ -172,8 +172,8 @@ def _dataset_files(datasets: Iterable[Outputs]) -> list[Path]:
     """Those of the group level, each dataset's record after its other files."""
     paths = []
     for outputs in dict.fromkeys(datasets):
-        paths += [path for kind in DATASET_FILES for path in files_of(outputs[kind])]
-        paths += [sidecar_of(outputs[kind]) for kind in DATASET_FILES if outputs[kind].suffix == ".tsv"]
+        paths += [path for kind in GROUP_LEVEL_FILES for path in files_of(outputs[kind])]
+        paths += [sidecar_of(outputs[kind]) for kind in GROUP_LEVEL_FILES if outputs[kind].suffix == ".tsv"]
         paths.append(outputs["record"])
     return [path for path in dict.fromkeys(paths) if path.is_file()]
 

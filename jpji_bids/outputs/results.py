@@ -13,7 +13,7 @@ from jpji_bids.files.writing import FORMULA_GUARD, table_text, transaction
 from jpji_bids.outputs.columns import COLUMNS, SCAN_COLUMNS
 from jpji_bids.outputs.paths import Outputs, write_dictionaries
 from jpji_bids.outputs.records import DatasetRecord, GroupRecord, check_format
-from jpji_bids.outputs.replacing import DATASET_FILES, record_if_any
+from jpji_bids.outputs.replacing import GROUP_LEVEL_FILES, record_if_any
 from jpji_bids.outputs.stored import Cohort, file_sizes, rounded, write_mask, write_matrix
 from jpji_bids.spaces import open_image
 from jpji_bids.spaces.interface import Space
@@ -88,7 +88,7 @@ def is_written(cohort: Cohort, identifier: str) -> bool:
     records = {dataset.outputs: record_if_any(dataset.outputs["record"]) for dataset in cohort.datasets}
     return all(
         record.get("DecompositionID") == identifier
-        and record["FileSizes"] == file_sizes(outputs, DATASET_FILES)
+        and record["FileSizes"] == file_sizes(outputs, GROUP_LEVEL_FILES)
         for outputs, record in records.items()
     )
 
@@ -120,7 +120,7 @@ def write_dataset(
             write_matrix(files, outputs["networks_mixing"], rounded(courses.T, space).T, "source")
         for kind, matrix in matrices.items():
             write_matrix(files, outputs[kind], matrix.round(CORRELATION_DECIMALS), "source")
-        sizes = files.sizes({kind: outputs[kind] for kind in DATASET_FILES})
+        sizes = files.sizes({kind: outputs[kind] for kind in GROUP_LEVEL_FILES})
         files.json(outputs["record"], replace(record, file_sizes=sizes).as_json())
 
 

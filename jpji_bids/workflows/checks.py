@@ -46,8 +46,8 @@ from jpji_bids.workflows.variables import Variables
 
 LEAST_MATCH = 0.5  # the correlation of two maps that are taken for one source
 # Where each estimate comes from if the contrast is turned round.
-MIRRORED = {name: name for name in ("effect", "statistic")}
-MIRRORED |= {"effect_low": "effect_high", "effect_high": "effect_low"}
+REVERSED_ESTIMATES = {name: name for name in ("effect", "statistic")}
+REVERSED_ESTIMATES |= {"effect_low": "effect_high", "effect_high": "effect_low"}
 MOTION_MEASURES = ("mean_fd", "image_motion")  # the first that is known
 
 log = logging.getLogger(__name__)
@@ -143,8 +143,11 @@ class AnalysisComparison:
         for row in table.itertuples():
             sources = frozenset(filter(pd.notna, (row.source, row.other_source)))
             rows[row.test, sources, row.term if pd.notna(row.term) else None] = row
-        outputs = self.other.outputs.of_contrast(theirs.label)
-        image = cache(lambda name: self.space.read(open_image(outputs.named(name))))
+
+        @cache
+        def image(name: str) -> np.ndarray:
+            return self.space.read(open_image(self.other.outputs.of_contrast(theirs.label).named(name)))
+
         for test, effect in zip(tests, effects, strict=True):
             question = test.question
             measure = measures[test.question.test]
@@ -174,7 +177,7 @@ class AnalysisComparison:
             is_signed = not measure.dynamic and (measure.of_task or measure.of in ("pairs", "voxels"))
             sign = direction * np.prod(matches["map_correlation"]) if is_signed else direction
             if theirs.degrees_of_freedom[0] == 1 and sign < 0:
-                estimates |= {name: -estimates[mirror] for name, mirror in MIRRORED.items()}
+                estimates |= {name: -estimates[mirror] for name, mirror in REVERSED_ESTIMATES.items()}
             yield found | estimates | {"verdict": verdict(estimates, effect, theirs.options.alpha)}
 
 

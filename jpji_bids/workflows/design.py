@@ -112,6 +112,13 @@ def read_design(variables: Variables, settings: Settings) -> GroupDesign:
     return design
 
 
+def with_measured(design: GroupDesign, columns: Sequence[str], variables: Variables) -> GroupDesign:
+    """After the decomposition, the `columns` that waited for it get their values."""
+    table = variables.read(columns, {})[0]
+    warn_of_gaps(variables, table)
+    return replace(design, table=design.table.assign(**dict(table.items())))
+
+
 def with_columns(design: GroupDesign, group: str | None, variables: Variables) -> GroupDesign:
     """For --group-column and --covariates."""
     table = design.table
@@ -128,7 +135,7 @@ def with_columns(design: GroupDesign, group: str | None, variables: Variables) -
         table = table.drop(columns=group)
         group = None
     warn_of_lone_levels(steady.drop(columns=[group], errors="ignore"))
-    warn_of_gaps(variables, design.table, design.table.isna().any(axis=1))
+    warn_of_gaps(variables, design.table)
     return replace(
         design, datasets=design.datasets.assign(condition=conditions), table=table, group_column=group
     )
@@ -159,7 +166,7 @@ def with_model(
                 baseline,
                 listed(sorted(left_out)),
             )
-    warn_of_gaps(variables, table[used], table.isna().any(axis=1) & used)
+    warn_of_gaps(variables, table[used])
     held = sessions[used].groupby(people).agg(frozenset)
     if held.nunique() > 1 and held.map(len).max() > 1 and len(steady.columns) == len(table.columns):
         log.warning(
@@ -202,8 +209,10 @@ def level_named(text: str, levels: Sequence[str], option: str) -> str:
     raise UsageError(f"{option}: there is no level {text!r}. Choose among {listed(levels)}.")
 
 
-def warn_of_gaps(variables: Variables, table: pd.DataFrame, left_out: pd.Series) -> None:
-    """A person is named if all their datasets are `left_out`."""
+def warn_of_gaps(variables: Variables, table: pd.DataFrame) -> None:
+    """`table` has the rows of the datasets that are tested. A person is named if all theirs are left out."""
+    table = table.drop(columns=variables.pending(table))
+    left_out = table.isna().any(axis=1).reindex(variables.people.index, fill_value=False)
     whole = left_out.groupby(variables.people).transform("all")
     names = [
         dataset.participant if whole[k] else dataset.name

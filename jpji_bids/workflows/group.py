@@ -38,7 +38,7 @@ from jpji_bids.stats.design import OCCASIONS, Contrast, GroupDesign
 from jpji_bids.workflows.checks import Checks, OtherAnalysis, add_cautions, known_confounds, open_others
 from jpji_bids.workflows.cohort import form_cohort, select_stored, with_stored_order
 from jpji_bids.workflows.decompose import find_sources, require_room_for_sources
-from jpji_bids.workflows.design import read_design
+from jpji_bids.workflows.design import read_design, with_measured
 from jpji_bids.workflows.findings import Connections, write_statistics
 from jpji_bids.workflows.labels import label_sources, network_atlas, require_fitting_labels, tested_sources
 from jpji_bids.workflows.measure import measure_datasets
@@ -46,7 +46,7 @@ from jpji_bids.workflows.permute import run_tests
 from jpji_bids.workflows.screening import ScanMeasures, load_and_screen
 from jpji_bids.workflows.task import StudyEvents, Task, read_task, task_of
 from jpji_bids.workflows.templates import GivenTemplates, read_templates
-from jpji_bids.workflows.variables import NotYetMeasured, Variables
+from jpji_bids.workflows.variables import Variables
 
 USUAL_COLUMNS = ("age", "sex", "gender", "handedness")  # described even if no test uses them
 
@@ -63,8 +63,9 @@ class Plan:
     templates: GivenTemplates | None
     atlas: Atlas | None  # that names the sources
     labels: Labels | None  # that overrule the names and kinds
-    design: GroupDesign | None  # None if it names a column that the decomposition measures
-    contrasts: Sequence[Contrast]
+    design: GroupDesign
+    pending: list[str]  # its columns that the decomposition has yet to measure
+    contrasts: Sequence[Contrast]  # none while those are pending
     events: StudyEvents
     others: Sequence[OtherAnalysis]  # from --compare-with
     spare_mb: float  # the memory that is left beyond what the level needs
@@ -111,7 +112,7 @@ def prepare(settings: Settings) -> Plan:
     warn_of_unknown_gaps(
         [dataset.name for dataset in datasets if any(run.unknown_gaps for run in dataset.record.runs)]
     )
-    templates = atlas = labels = design = None
+    templates = atlas = labels = None
     contrasts: Sequence[Contrast] = []
     events = StudyEvents()
     with problems.collect():
@@ -123,9 +124,11 @@ def prepare(settings: Settings) -> Plan:
         labels = read_labels(settings.labels) if settings.labels else None
     with problems.collect():
         require_room_for_sources(cohort, settings.n_sources)
-    with problems.collect(), suppress(NotYetMeasured):
-        design = read_design(Variables(cohort, folders), settings)
-        contrasts = plan_contrasts(design, settings.contrast)
+    with problems.collect():
+        variables = Variables(cohort, folders)
+        design = read_design(variables, settings)
+        if not (pending := variables.pending(design.table)):
+            contrasts = plan_contrasts(design, settings.contrast)
     with problems.collect():
         events = read_task(cohort.datasets, folders, settings.task_contrast)
     with problems.collect():
@@ -140,11 +143,22 @@ def prepare(settings: Settings) -> Plan:
     if settings.dry_run:
         _list_work(cohort, contrasts, needed_mb)
     problems.raise_any()
-    if settings.covariates and design and not contrasts:
+    if settings.covariates and not contrasts and not pending:
         log.warning("--covariates has no effect without a --group-column or conditions to compare.")
     spare_mb = max(0, memory_budget_mb(settings.mem_mb) - needed_mb)
     return Plan(
-        settings, folders, cohort, templates, atlas, labels, design, contrasts, events, others, spare_mb
+        settings,
+        folders,
+        cohort,
+        templates,
+        atlas,
+        labels,
+        design,
+        pending,
+        contrasts,
+        events,
+        others,
+        spare_mb,
     )
 
 
@@ -157,8 +171,10 @@ def _describe_sources(
         results = label_sources(cohort, results, plan.atlas, plan.templates, renamed, plan.labels)
         variables = Variables(cohort, plan.folders, results.datasets)
         design = plan.design
-        if design is None or cohort is not plan.cohort:  # the second, if copies were left out
+        if cohort is not plan.cohort:  # copies were left out, and levels may have gone with them
             design = read_design(variables, plan.settings)
+        elif plan.pending:
+            design = with_measured(design, plan.pending, variables)
         confounds = known_confounds(results, scans, design, variables)
         results = add_cautions(results, confounds)
     finally:  # a mistake in the labels must not cost the decomposition

@@ -29,7 +29,7 @@ from jpji_bids.stats.values import Values
 
 LEARNING_DATASETS = 500  # to learn what the measures need to know of the cohort
 
-Window = int | None  # the length at which datasets are measured, if not at their own
+ScanLength = int | None  # the length at which datasets are measured, if not at their own
 
 log = logging.getLogger(__name__)
 
@@ -38,7 +38,7 @@ log = logging.getLogger(__name__)
 class Measurements:
     sources: list[int]  # that were measured
     activities: list[Activity]  # of those sources in each dataset
-    values: dict[Window, list[Values]]
+    values: dict[ScanLength, list[Values]]
 
 
 def measure_datasets(
@@ -46,7 +46,7 @@ def measure_datasets(
     pool: Pool,
     results: Results,
     tested: Sequence[int],
-    windows: Iterable[Window],
+    windows: Iterable[ScanLength],
     task: Sequence[TaskEffects],
     executor: Executor,
     settings: Settings,
@@ -120,9 +120,9 @@ def _measure_in_windows(
     dataset: PrincipalComponents,
     activity: Activity,
     measures: Sequence[Measure],
-    windows: Sequence[Window],
+    windows: Sequence[ScanLength],
     learnt: Mapping[str, Any],
-) -> dict[Window, DatasetMeasures]:
+) -> dict[ScanLength, DatasetMeasures]:
     """What no test needs is measured only at the dataset's own length."""
     activity = replace(activity, mixing=dataset.mixing, learnt=learnt)
     needed = [measure for measure in measures if measure.tested or measure.pattern_weight]

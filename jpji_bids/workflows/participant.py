@@ -74,7 +74,7 @@ def run_participant_level(settings: Settings) -> None:
     ):
         pending = pending_jobs(jobs, runs, folders, settings)
         write_description(settings.output_dir, root)
-        _run_jobs(pending, root, settings, replace(executor, at_once=at_once), problems)
+        _reduce_all(pending, root, settings, replace(executor, at_once=at_once), problems)
         subjects = {job.subject for job in jobs if not page_path(settings.output_dir, job.subject).exists()}
         subjects |= {job.subject for job in pending}
         list(
@@ -92,7 +92,7 @@ def _list_jobs(jobs: list[ParticipantJob], needed_mb: float, settings: Settings)
     print(f"{len(datasets)} datasets. Memory needed: about {needed_mb:.0f} MB.")
 
 
-def _run_jobs(
+def _reduce_all(
     jobs: list[ParticipantJob], root: Path, settings: Settings, executor: Executor, problems: Problems
 ) -> None:
     """A job that fails is added to the `problems`, and the others go on."""

@@ -27,7 +27,7 @@ from jpji_bids.stats.design import TASK, Contrast
 from jpji_bids.stats.family import ContrastTests
 from jpji_bids.stats.maps import Maps, WithoutGaps
 from jpji_bids.stats.values import Question, Values, pattern_parts
-from jpji_bids.workflows.measure import Measurements, Window
+from jpji_bids.workflows.measure import Measurements, ScanLength
 
 SAME_SECONDS = 0.01  # repetition times within this share of each other
 
@@ -96,7 +96,7 @@ def _store_maps(
     dataset: PrincipalComponents,
     activity: Activity,
     row: int,
-    window: Window,
+    window: ScanLength,
     stored: Mapping[int, np.ndarray | DiskArray],
 ) -> None:
     """`stored` has datasets x voxels for each source, which goes by its place in the `activity`."""

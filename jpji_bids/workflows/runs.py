@@ -29,7 +29,7 @@ from jpji_bids.signal.cleaning import drift_count, drift_regressors, residual_ba
 from jpji_bids.spaces.interface import describe_spaces
 from jpji_bids.workflows.design import unit_asked
 
-FEWEST_DIMENSIONS = 5
+LOWEST_RANK = 5
 NO_CLEANING: dict[str, Any] = {"smoothing_fwhm": 0.0, "high_pass": 0.0, "despike": False}
 NO_CLEANING |= {"denoise_strategy": "none", "global_signal": False}
 
@@ -146,7 +146,7 @@ def require_dimensions(run: Run, dummy_scans: int, settings: Settings) -> int:
     kept = len(run.kept_volumes(dummy_scans))
     drifts = drift_count(max(run.volumes - dummy_scans, 0), run.repetition_time, settings.high_pass)
     confounds = run.confounds.count
-    if kept - drifts - confounds < FEWEST_DIMENSIONS:
+    if kept - drifts - confounds < LOWEST_RANK:
         raise BadData(
             f"{run.files.bold} is too short: {kept} of its {run.volumes} volumes are kept, and "
             f"cleaning takes {confounds} confounds and {drifts} drifts. Leave the run out with "
@@ -170,7 +170,7 @@ def _condition_datasets(runs: Sequence[Run], settings: Settings) -> list[Planned
     for key in dict.fromkeys(map(trial_key, settings.conditions)) or spellings:
         everywhere = replace(_dataset_of(runs), condition=spellings.get(key, key))
         volumes = [everywhere.volumes(run, settings) for run in runs]
-        if sum(volumes) < FEWEST_DIMENSIONS:
+        if sum(volumes) < LOWEST_RANK:
             subject = runs[0].files.entities["sub"]
             log.warning("sub-%s has %d volumes of %r: too few, and left out.", subject, sum(volumes), key)
             continue

@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
@@ -23,10 +23,6 @@ SITE_COLUMNS = ("site", "site_id", "scanner")  # they count even if the model do
 # The columns of datasets.tsv that a model may name.
 MEASURED = ["mean_fd", "n_volumes", "volumes_kept", "rank", "model_order", "n_components", "mask_coverage"]
 MEASURED += ["quality", *SCAN_COLUMNS]
-
-
-class NotYetMeasured(Exception):
-    """A column of datasets.tsv is asked for that only the decomposition gives."""
 
 
 class Variables:
@@ -52,6 +48,10 @@ class Variables:
                 table[name] = self.measure(key)
                 accounts.append(f"{name!r} of datasets.tsv: an amount, measured in each dataset.")
         return table[list(columns)], accounts
+
+    def pending(self, columns: Iterable[str]) -> list[str]:
+        """Those that the decomposition has yet to measure. Until then they are read as NaN."""
+        return [name for name in columns if self.builtin_key(name) in set(MEASURED) - set(self.measured)]
 
     def builtin_key(self, name: str) -> str | None:
         """The app's column of this name. The user's tables come first, except for the scans' sessions."""
@@ -80,7 +80,7 @@ class Variables:
 
     def measure(self, key: str) -> np.ndarray:
         if key not in self.measured:
-            raise NotYetMeasured(key)
+            return np.full(len(self.people), np.nan)
         values = self.measured[key].to_numpy(float)
         if np.isnan(values).all():
             raise BadData(
@@ -115,6 +115,8 @@ class Variables:
 
     def constant_in_people(self, table: pd.DataFrame) -> pd.DataFrame:
         """A row for each participant, of the columns that do not differ between their datasets."""
+        if self.people.duplicated().any():  # what is measured in each dataset will differ
+            table = table.drop(columns=self.pending(table))
         by_person = table.groupby(self.people, sort=False)
         return by_person.first().loc[:, by_person.nunique().max() < 2]
 
