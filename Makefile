@@ -38,8 +38,9 @@ reproduce: $(VENV)/installed-benchmarks
 reproduce-quick: $(VENV)/installed-benchmarks
 	$(BIN)/python -m benchmarks.reproduce --quick
 
-benchmark: $(VENV)/installed-benchmarks
-	$(BIN)/python -m benchmarks.speed
+# With ABIDE=CLONE, also its row.
+benchmark: $(VENV)/installed
+	$(BIN)/python -m benchmarks.speed $(if $(ABIDE),--abide $(ABIDE))
 
 calibration: $(VENV)/installed-benchmarks
 	$(BIN)/python -m benchmarks.calibration

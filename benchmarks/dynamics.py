@@ -73,7 +73,8 @@ def outcome(values: list[Values], order: np.ndarray, rng: np.random.Generator) -
     """Is there a finding, and is there one without a caution?"""
     contrast = first_contrast(design_of(groups(*SIZES)[order]))
     tests = ContrastTests(contrast, PERMUTATIONS, int(rng.integers(2**31)))
-    tests.add_measures(values)
+    for job in tests.tester.measure_jobs(values):
+        tests.add(job())
     found = {row: tests.tests[row] for row in np.flatnonzero(tests.corrected_p() <= ALPHA)}
     cautions = group_into_findings(contrast, found, np.eye(SOURCES), [])["caution"]
     return bool(found), bool(cautions.isna().any())

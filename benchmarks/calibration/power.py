@@ -1,7 +1,6 @@
 """How often a planted difference is found."""
 
 from collections import Counter
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -98,8 +97,6 @@ def power_with_dropout(studies: int, rng: np.random.Generator) -> Counter:
                 "everybody": table,
                 "completers": table.assign(dx=table["dx"].where(complete)),
             }.items():
-                questions = replace(study, maps={}).findings(
-                    stated(analysed, model, term), np.random.default_rng(seed)
-                )
+                questions = study.findings(stated(analysed, model, term), np.random.default_rng(seed))
                 found[name, who] += ("amplitude", 0) in [(asked.test, asked.source) for asked in questions]
     return found

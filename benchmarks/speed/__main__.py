@@ -7,6 +7,7 @@ after its imports, as the baselines are. The bare script is benchmarks/group_ica
 
 import argparse
 import logging
+import os
 from functools import partial
 from pathlib import Path
 
@@ -33,6 +34,7 @@ def main() -> None:
     if unknown := asked - set(parts):
         parser.error(f"There is no part {unknown.pop()}.")
     logging.disable(logging.INFO)
+    os.environ["PYTHONWARNINGS"] = "ignore"  # or the timed processes write into the tables
 
     chosen = {name: route for name, route in ROUTES.items() if asked & {name, "routes"}}
     if "abide" in chosen and options.abide:
