@@ -134,7 +134,7 @@ class Surface(Space):
         return everywhere.interpolated(values, image.space)
 
     def interpolated(self, values: np.ndarray, other: Space) -> np.ndarray:
-        """A volume is sampled at the columns' positions. On part mesh, vertices go by their numbers."""
+        """A volume is sampled at the columns' positions. On one mesh, vertices go by their numbers."""
         if not isinstance(other, Surface):
             return other.sampler(values, smooth=True)(self.positions())
 
@@ -169,7 +169,7 @@ class Surface(Space):
             return smoothing.gaussian_kernel(self.models, tuple(self.meshes().items()), sigma)
 
     def neighbours(self) -> csr_array:
-        """They share an edge of the mesh, or a face within part subcortical structure."""
+        """They share an edge of the mesh, or a face within one subcortical structure."""
         meshes = self.meshes()
         blocks = []
         for part in self.models.structures:
