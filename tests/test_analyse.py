@@ -46,13 +46,13 @@ def laid_out(output, pattern="sub-*/**/*_bold.nii*"):
     return sorted((output / "sourcedata/scans").glob(pattern))
 
 
-def test_a_pipelines_files_give_the_command_lines_results(small, tmp_path):
-    scans = sorted(small.bids.glob("**/*_bold.nii.gz"))[::-1]
-    people = pd.read_csv(small.bids / "participants.tsv", sep="\t")[::-1].drop(columns="participant_id")
+def test_a_pipelines_files_give_the_command_lines_results(finished, tmp_path):
+    scans = sorted(finished.bids.glob("**/*_bold.nii.gz"))[::-1]
+    people = pd.read_csv(finished.bids / "participants.tsv", sep="\t")[::-1].drop(columns="participant_id")
     analyse(scans, people, tmp_path, group_column="group", nprocs=1, n_permutations=500)
     ours = App(None, tmp_path)
     for pattern in ("group/*.tsv", "group/*.nii.gz", "sub-*/**/*.tsv", "sub-*/**/*.nii.gz"):
-        assert ours.contents(pattern) == small.contents(pattern) != {}
+        assert ours.contents(pattern) == finished.contents(pattern) != {}
     assert [link.readlink() for link in laid_out(tmp_path)] == scans[::-1]
 
 

@@ -109,14 +109,14 @@ def test_pybids_queries_and_nilearn_loads_the_output(finished):
     assert np.allclose(nib.load(file.path).affine, AFFINE)
 
 
-def test_the_group_level_reads_no_bold_and_repeats_itself(small_copy, small):
-    for path in [*small_copy.bids.glob("**/*bold.nii.gz"), *small_copy.output.glob("sub-*/func/*jpji*")]:
+def test_the_group_level_reads_no_bold_and_repeats_itself(copied, finished):
+    for path in [*copied.bids.glob("**/*bold.nii.gz"), *copied.output.glob("sub-*/func/*jpji*")]:
         path.unlink()
-    shutil.rmtree(small_copy.output / "group")
-    assert small_copy.run("group", "--group-column", "group", "--nprocs", 2) == 0
-    shutil.rmtree(small_copy.output / "derivatives")  # with what was left of the first analysis
-    assert small_copy.contents("**/*.tsv") == small.contents("**/*.tsv")
-    assert small_copy.contents("**/*.nii.gz") == small.contents("**/*.nii.gz")
+    shutil.rmtree(copied.output / "group")
+    assert copied.run("group", "--group-column", "group", "--nprocs", 2) == 0
+    shutil.rmtree(copied.output / "derivatives")  # with what was left of the first analysis
+    assert copied.contents("**/*.tsv") == finished.contents("**/*.tsv")
+    assert copied.contents("**/*.nii.gz") == finished.contents("**/*.nii.gz")
 
 
 def test_another_contrast_keeps_the_decomposition_and_the_earlier_maps(copied):
