@@ -83,7 +83,8 @@ def run_group_level(settings: Settings) -> None:
         settings = plan.settings
         executor = stack.enter_context(open_executor(settings, forks=are_parcels(plan.cohort.space.mask)))
         components_mb = 0 if settings.scheduler else stored_mb(plan.cohort)
-        store = stack.enter_context(open_store("datasets", components_mb, plan.spare_mb, settings))
+        # Half stays free, since the tests may need more than was foreseen.
+        store = stack.enter_context(open_store("datasets", components_mb, plan.spare_mb / 2, settings))
 
         cohort, pool, scans = load_and_screen(plan.cohort, executor, store)
         if plan.labels:
