@@ -1,9 +1,11 @@
-"""The command line's options. Nothing slow is imported here, so that `--help` answers at once."""
+"""The options, whose help is in parser.toml. Nothing slow is imported, so that `--help` answers at once."""
 
 import argparse
 import math
+import tomllib
 from collections.abc import Callable, Sequence
 from dataclasses import fields
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NoReturn
@@ -13,6 +15,7 @@ from jpji_bids.decomposition import ALGORITHMS, ORDER_METHODS
 from jpji_bids.errors import UnknownLevel, UsageError
 from jpji_bids.settings import DENOISE_STRATEGIES, UNITS, Settings
 
+HELP = tomllib.loads(Path(__file__).with_suffix(".toml").read_text(encoding="utf-8"))
 FOLLOWING_INPUT = ("smoothing_fwhm", "high_pass", "despike")  # their defaults yield to earlier cleaning
 
 
@@ -94,268 +97,90 @@ def build_parser() -> Parser:
         ("statistics (group level)", add_statistics),
         ("resources", add_resources),
     ):
-        add_options(parser.add_argument_group(title).add_argument)
+        add_options(partial(_add_option, parser.add_argument_group(title)))
     parser.set_defaults(**{field.name: field.default for field in fields(Settings)[3:]} | {"contrast": []})
     parser.set_defaults(n_components=None, **dict.fromkeys(FOLLOWING_INPUT))
     return parser
 
 
+def _add_option(group: Any, *flags: str, **keywords: Any) -> None:
+    action = group.add_argument(*flags, **keywords)
+    action.help = HELP[action.dest.replace("_", "-")].replace(
+        "{default}", str(getattr(Settings, action.dest, ""))
+    )
+
+
 def add_selection(add: Callable[..., Any]) -> None:
-    add("--participant-label", nargs="+", metavar="LABEL", help="with or without sub- (default: all)")
-    add("--session-label", nargs="+", metavar="LABEL", help="with or without ses- (default: all)")
-    add("--task-id", "-t", nargs="+", metavar="TASK", help="tasks to use (default: all)")
-    add(
-        "--bids-filter-file",
-        type=Path,
-        metavar="JSON",
-        help='entities to select under "bold", as in fMRIPrep',
-    )
-    add(
-        "--bids-database-dir",
-        type=Path,
-        metavar="DIR",
-        help="a pybids index of the derivatives, which is made if it is not there (default: index the "
-        "selected participants each time)",
-    )
-    add(
-        "--space",
-        help="NAME, NAME:res-2, or for surfaces fsLR, fsLR:den-91k or fsaverage5 (default: the only standard "
-        "space present, else MNI152NLin2009cAsym; surfaces only if there are no volumes)",
-    )
-    add(
-        "--surfaces",
-        nargs=2,
-        type=Path,
-        metavar=("LEFT", "RIGHT"),
-        help="midthickness meshes (.surf.gii) for CIFTI or GIFTI runs (default: from the derivatives, "
-        "TemplateFlow or nilearn)",
-    )
-    add(
-        "--parcels",
-        metavar="ATLAS",
-        help="read this atlas's parcel time series (default: only if there are no images, and one atlas)",
-    )
-    add("--raw-dir", type=Path, help="where participants.tsv and events are, if not beside the derivatives")
-    add(
-        "--skip-bids-validation",
-        "--skip-bids-validator",
-        action="store_true",
-        help="accepted as in other BIDS Apps; the files that are used are always checked",
-    )
+    add("--participant-label", nargs="+", metavar="LABEL")
+    add("--session-label", nargs="+", metavar="LABEL")
+    add("--task-id", "-t", nargs="+", metavar="TASK")
+    add("--bids-filter-file", type=Path, metavar="JSON")
+    add("--bids-database-dir", type=Path, metavar="DIR")
+    add("--space")
+    add("--surfaces", nargs=2, type=Path, metavar=("LEFT", "RIGHT"))
+    add("--parcels", metavar="ATLAS")
+    add("--raw-dir", type=Path)
+    add("--skip-bids-validation", "--skip-bids-validator", action="store_true")
 
 
 def add_cleaning(add: Callable[..., Any]) -> None:
-    add("--mask", type=Path, help="the voxels to use (default: each run's brain mask, else a computed one)")
-    add(
-        "--denoise-strategy",
-        choices=DENOISE_STRATEGIES,
-        help="the confounds to regress; auto (the default) is simple if all runs have confounds, and none "
-        "if none has or if they say that they are denoised",
-    )
-    add("--global-signal", action="store_true", help="also regress the brain's mean signal")
-    add(
-        "--fd-threshold",
-        "--fd-thresh",
-        type=number(float, 0.001, 50),
-        metavar="MM",
-        help="leave out the volumes with more framewise displacement (default: 0.5 with --denoise-strategy "
-        "scrubbing, else no limit)",
-    )
-    add(
-        "--smoothing-fwhm",
-        type=number(float, 0, 50),
-        metavar="MM",
-        help=f"0 for none (default: {Settings.smoothing_fwhm}, or 0 if the runs say that they are smoothed)",
-    )
-    add(
-        "--high-pass",
-        type=number(float, 0, 1),
-        metavar="HZ",
-        help=f"0 for none (default: {Settings.high_pass}, or 0 if the runs say that they are filtered)",
-    )
-    add(
-        "--despike",
-        action=argparse.BooleanOptionalAction,
-        help="clip outlying values (default: on, unless the runs say that they are denoised)",
-    )
-    add(
-        "--dummy-scans",
-        type=number(int, 0, word="auto"),
-        metavar="N",
-        help="leading volumes to drop (default: the non-steady ones)",
-    )
-    add(
-        "--voxel-size",
-        type=number(float, 0.05, 50),
-        metavar="MM",
-        help="resample volumes (default: keep the grid)",
-    )
+    add("--mask", type=Path)
+    add("--denoise-strategy", choices=DENOISE_STRATEGIES)
+    add("--global-signal", action="store_true")
+    add("--fd-threshold", "--fd-thresh", type=number(float, 0.001, 50), metavar="MM")
+    add("--smoothing-fwhm", type=number(float, 0, 50), metavar="MM")
+    add("--high-pass", type=number(float, 0, 1), metavar="HZ")
+    add("--despike", action=argparse.BooleanOptionalAction)
+    add("--dummy-scans", type=number(int, 0, word="auto"), metavar="N")
+    add("--voxel-size", type=number(float, 0.05, 50), metavar="MM")
 
 
 def add_decomposition(add: Callable[..., Any]) -> None:
-    add(
-        "--unit",
-        choices=UNITS,
-        help="what one dataset is (default: subject, its runs joined in time, unless the statistics "
-        "options compare sessions, tasks or conditions)",
-    )
-    add("--conditions", nargs="+", metavar="TRIAL_TYPE", help="for --unit condition (default: all)")
-    add(
-        "--hemodynamic-delay",
-        type=number(float, 0, 30),
-        metavar="S",
-        help="from an event to its volumes, for --unit condition (default: %(default)s)",
-    )
-    add("--order-method", choices=ORDER_METHODS, help="how model orders are estimated (default: %(default)s)")
-    add(
-        "--n-components",
-        type=component_count,
-        metavar="{auto,min,N}",
-        help="each dataset's own order, the smallest of them, or a number (default: as at the participant "
-        "level, else auto)",
-    )
-    add(
-        "--n-sources",
-        type=number(int, 1, word="auto"),
-        metavar="{auto,N}",
-        help="how many shared sources there are (default: auto, as many as the cohort reproduces)",
-    )
-    add("--algorithm", choices=ALGORITHMS, help="how sources are separated (default: %(default)s)")
-    add(
-        "--n-splits",
-        type=number(int, 0),
-        metavar="N",
-        help="measure stability by running the whole algorithm on two halves of the participants, N times; "
-        "each takes about as long as the whole (default: 0, which repeats the group's PCA and ICA alone)",
-    )
-    add(
-        "--templates",
-        type=Path,
-        metavar="PATH",
-        help="measure known sources instead of finding them: an earlier output folder, or an image of maps",
-    )
-    add(
-        "--networks",
-        type=Path,
-        metavar="ATLAS",
-        help="a label image that names the sources, with a TSV of the same name beside it, or a dlabel.nii "
-        "or hemi-L label.gii (default: TemplateFlow's Schaefer atlas, else where they lie)",
-    )
-    add(
-        "--labels",
-        type=Path,
-        metavar="TSV",
-        help="overrule the sources' names and kinds: a table of `source`, with `label`, `kind` or both",
-    )
+    add("--unit", choices=UNITS)
+    add("--conditions", nargs="+", metavar="TRIAL_TYPE")
+    add("--hemodynamic-delay", type=number(float, 0, 30), metavar="S")
+    add("--order-method", choices=ORDER_METHODS)
+    add("--n-components", type=component_count, metavar="{auto,min,N}")
+    add("--n-sources", type=number(int, 1, word="auto"), metavar="{auto,N}")
+    add("--algorithm", choices=ALGORITHMS)
+    add("--n-splits", type=number(int, 0), metavar="N")
+    add("--templates", type=Path, metavar="PATH")
+    add("--networks", type=Path, metavar="ATLAS")
+    add("--labels", type=Path, metavar="TSV")
 
 
 def add_statistics(add: Callable[..., Any]) -> None:
-    add(
-        "--group-column",
-        metavar="COLUMN",
-        help="two or more levels, or a number; of participants.tsv, sessions.tsv or a table in phenotype/",
-    )
-    add("--covariates", nargs="+", metavar="COLUMN", help="columns to adjust for, such as age or mean_fd")
-    add("--model", metavar="FORMULA", help="a linear model, such as 'dx * session + age + site + mean_fd'")
-    add(
-        "--test",
-        nargs="+",
-        metavar="TERM",
-        help="the terms of --model to test, such as dx dx:session (default: the first)",
-    )
-    add(
-        "--reference",
-        nargs="+",
-        type=reference_level,
-        metavar="COLUMN=LEVEL",
-        help="the level that the others are compared with, or the value at which an amount is centred",
-    )
-    add(
-        "--baseline",
-        metavar="SESSION",
-        help="adjust each measure for the person's own value in this session, and test the other sessions",
-    )
-    add(
-        "--task-contrast",
-        nargs="+",
-        metavar="EXPRESSION",
-        help="differences between trial types to test, such as 'faces - houses'",
-    )
-    add(
-        "--compare-with",
-        nargs="+",
-        type=Path,
-        metavar="OUTPUT_DIR",
-        help="other finished analyses, in which each source and finding is looked for",
-    )
-    add(
-        "--column-types",
-        nargs="+",
-        type=column_type,
-        metavar="COLUMN=TYPE",
-        help="read a column as an `amount` or as `levels` (default: by its values and its JSON)",
-    )
-    add(
-        "--contrast",
-        nargs="+",
-        action="append",
-        metavar="CONDITION",
-        help="conditions to compare, as `A B vs C D`, or without `vs` to compare the groups in; may be "
-        "repeated (default: every pair of up to four conditions)",
-    )
-    add(
-        "--sources",
-        nargs="+",
-        metavar="{all,networks,N}",
-        help="which sources are tested: all (the default), all but the noise, or their numbers",
-    )
-    add("--blocks", metavar="COLUMN", help="equal for participants who are not independent, such as families")
-    add(
-        "--inference",
-        choices=("voxel", "tfce"),
-        help="test maps at each voxel or vertex (default), or by threshold-free cluster enhancement (slow)",
-    )
-    add(
-        "--connectivity",
-        choices=("partial", "correlation"),
-        help="what is tested between sources (default: %(default)s, a regularised partial correlation)",
-    )
-    add(
-        "--dynamics",
-        action="store_true",
-        help="also find states of connectivity, and test them and variability",
-    )
-    add(
-        "--n-states",
-        type=number(int, 2, 20, word="auto"),
-        metavar="{auto,N}",
-        help="how many states --dynamics finds (default: auto, from 2 to 8)",
-    )
-    add(
-        "--window-seconds",
-        type=number(float, 4, 600),
-        metavar="S",
-        help="the length of the sliding window of --dynamics (default: %(default)s)",
-    )
-    add("--n-permutations", type=number(int, 1), metavar="N", help="for p values (default: %(default)s)")
-    add("--alpha", type=number(float, 1e-9, 0.5), help="family-wise error rate (default: %(default)s)")
-    add(
-        "--atlas",
-        type=Path,
-        help="a label image that names clusters, in the formats of --networks; for parcel time series, "
-        "their atlas's image or table",
-    )
-    add("--figures", action="store_true", help="write figures for a paper, as SVG, PDF and PNG")
+    add("--group-column", metavar="COLUMN")
+    add("--covariates", nargs="+", metavar="COLUMN")
+    add("--model", metavar="FORMULA")
+    add("--test", nargs="+", metavar="TERM")
+    add("--reference", nargs="+", type=reference_level, metavar="COLUMN=LEVEL")
+    add("--baseline", metavar="SESSION")
+    add("--task-contrast", nargs="+", metavar="EXPRESSION")
+    add("--compare-with", nargs="+", type=Path, metavar="OUTPUT_DIR")
+    add("--column-types", nargs="+", type=column_type, metavar="COLUMN=TYPE")
+    add("--contrast", nargs="+", action="append", metavar="CONDITION")
+    add("--sources", nargs="+", metavar="{all,networks,N}")
+    add("--blocks", metavar="COLUMN")
+    add("--inference", choices=("voxel", "tfce"))
+    add("--connectivity", choices=("partial", "correlation"))
+    add("--dynamics", action="store_true")
+    add("--n-states", type=number(int, 2, 20, word="auto"), metavar="{auto,N}")
+    add("--window-seconds", type=number(float, 4, 600), metavar="S")
+    add("--n-permutations", type=number(int, 1), metavar="N")
+    add("--alpha", type=number(float, 1e-09, 0.5))
+    add("--atlas", type=Path)
+    add("--figures", action="store_true")
 
 
 def add_resources(add: Callable[..., Any]) -> None:
-    add("--random-seed", type=number(int, 0), metavar="N", help="for ICA and tests (default: %(default)s)")
-    add("--nprocs", "--n-cpus", "--nthreads", type=number(int, 1), metavar="N", help="cores (default: all)")
-    add("--mem-mb", type=number(int, 1), metavar="MB", help="stay within this memory, or refuse to start")
-    add("--work-dir", "-w", type=Path, help="for scratch files (default: inside output_dir)")
-    add("--scheduler", metavar="ADDRESS", help="a Dask address or scheduler file (default: this machine)")
-    add("--dry-run", action="store_true", help="list the datasets, problems and memory needed, and stop")
-    add("-v", "--verbose", action="count", help="say more")
+    add("--random-seed", type=number(int, 0), metavar="N")
+    add("--nprocs", "--n-cpus", "--nthreads", type=number(int, 1), metavar="N")
+    add("--mem-mb", type=number(int, 1), metavar="MB")
+    add("--work-dir", "-w", type=Path)
+    add("--scheduler", metavar="ADDRESS")
+    add("--dry-run", action="store_true")
+    add("-v", "--verbose", action="count")
 
 
 def parse_settings(arguments: Sequence[str]) -> Settings:

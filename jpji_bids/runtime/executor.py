@@ -62,14 +62,6 @@ class Executor:
             return LocalPool(entries, orders, self.cores)
         return LocalPool(entries, orders, self.cores, partial(_with_maps, lambda maps: maps[:]))
 
-    def map_pool(
-        self, label: str, pool: Pool, function: Callable[..., Result], *each: Sequence, **shared: Any
-    ) -> list[Result]:
-        """As `pool.map`, for a step that is long enough to deserve a name and forks."""
-        if not isinstance(pool, LocalPool):
-            return pool.map(function, *each, **shared)
-        return list(self.map(label, partial(pool.call, function, each, shared), range(len(pool.orders))))
-
 
 def _with_maps(convert: Callable, dataset: PrincipalComponents) -> PrincipalComponents:
     """Its large arrays are converted, to or from those of a store."""

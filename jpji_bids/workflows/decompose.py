@@ -45,10 +45,9 @@ from jpji_bids.outputs.results import (
 from jpji_bids.outputs.stored import Cohort, StoredDataset
 from jpji_bids.parallel.pool import Pool
 from jpji_bids.quality.measures import dataset_flags
-from jpji_bids.runtime.executor import Executor
 from jpji_bids.settings import Settings
 from jpji_bids.spaces.interface import Space
-from jpji_bids.workflows.screening import ScanMeasures
+from jpji_bids.workflows.screening import LoadedStudy, ScanMeasures
 from jpji_bids.workflows.templates import GivenTemplates
 
 log = logging.getLogger(__name__)
@@ -63,15 +62,10 @@ class CourseMeasures:
     spectra: np.ndarray  # bins x shared sources
 
 
-def find_sources(
-    cohort: Cohort,
-    pool: Pool,
-    scans: ScanMeasures,
-    templates: GivenTemplates | None,
-    executor: Executor,
-    settings: Settings,
-) -> Results:
+def find_sources(study: LoadedStudy, scans: ScanMeasures, templates: GivenTemplates | None) -> Results:
     """The maps and each dataset's files are written here. The group's tables wait for their labels."""
+    cohort = study.cohort
+    settings = study.settings
     identifier = decomposition_id(cohort, templates, settings)
     orders = cohort.orders
     if is_written(cohort, identifier):
@@ -80,7 +74,7 @@ def find_sources(
     sizes = len(orders), min(orders), max(orders), cohort.space.size, cohort.space.noun
     method = f"the templates in {templates.name}" if templates else settings.algorithm
     log.info("Decomposing %d datasets of %d to %d components and %d %s, with %s.", *sizes, method)
-    found = _decomposition_of(pool, cohort, templates, settings)
+    found = _decomposition_of(study.pool, cohort, templates, settings)
 
     log.info("Writing the maps and time courses.")
     remove_replaced(cohort)
@@ -92,7 +86,7 @@ def find_sources(
     )
     datasets = cohort.table().assign(quality=found.quality, **{name: scans[name] for name in SCAN_COLUMNS})
     datasets.insert(list(datasets).index("mean_fd"), "n_components", list(map(len, found.source_ids)))
-    courses = _write_datasets(cohort, pool, found, _holder_counts(found, datasets), header, executor)
+    courses = _write_datasets(study, found, _holder_counts(found, datasets), header)
     probes = None if templates else np.vstack([found.evidence.templates, found.evidence.decoys])
     write_group_maps(cohort, found.shared_maps, probes)
     tables = {kind: as_stored(table) for kind, table in _tables_of(found, datasets, courses, cohort).items()}
@@ -182,13 +176,9 @@ def _group_record(
 
 
 def _write_datasets(
-    cohort: Cohort,
-    pool: Pool,
-    found: Decomposition,
-    holders: np.ndarray,
-    header: DecompositionRecord,
-    executor: Executor,
+    study: LoadedStudy, found: Decomposition, holders: np.ndarray, header: DecompositionRecord
 ) -> list[CourseMeasures]:
+    cohort = study.cohort
     records = [
         DatasetRecord(
             **vars(header),
@@ -203,7 +193,7 @@ def _write_datasets(
     common = holders >= min(2, len(cohort.participants))
     shared = {"unmixed": found.unmixed_maps, "common": common, "space": cohort.space}
     each = cohort.datasets, found.unmixing, records
-    return executor.map_pool("Wrote dataset", pool, back_reconstruct, *each, **shared)
+    return study.map("Wrote dataset", back_reconstruct, *each, **shared)
 
 
 def back_reconstruct(

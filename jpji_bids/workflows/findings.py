@@ -26,9 +26,6 @@ from jpji_bids.outputs.statistics import (
     write_means,
     write_summary,
 )
-from jpji_bids.outputs.stored import Cohort
-from jpji_bids.parallel.pool import Pool
-from jpji_bids.runtime.executor import Executor
 from jpji_bids.settings import Settings
 from jpji_bids.stats.clusters import cluster_table, lies_on
 from jpji_bids.stats.confounding import Confound, confounded_by
@@ -41,7 +38,8 @@ from jpji_bids.stats.rearranging import distinct_flips, has_small_group
 from jpji_bids.stats.tester import Tester
 from jpji_bids.stats.values import Question, Values
 from jpji_bids.workflows.checks import Checks
-from jpji_bids.workflows.labels import cluster_atlas
+from jpji_bids.workflows.labels import cluster_atlas, tested_sources
+from jpji_bids.workflows.screening import LoadedStudy
 from jpji_bids.workflows.task import Task
 
 LEAST_Z = 1.0  # a voxel belongs to the source that is highest there, if that is so high
@@ -57,8 +55,7 @@ class Connections:
     This describes a widespread difference in the terms that other studies use. It is no further test.
     """
 
-    pool: Pool
-    executor: Executor
+    study: LoadedStudy
     results: Results
     sources: Sequence[int]  # those that were tested
 
@@ -75,9 +72,7 @@ class Connections:
     @cached_property
     def correlations(self) -> np.ndarray:
         """Datasets x networks x networks."""
-        return np.array(
-            self.executor.map_pool("Correlated dataset", self.pool, _correlate, networks=self.networks[0])
-        )
+        return np.array(self.study.map("Correlated dataset", _correlate, networks=self.networks[0]))
 
     def table(self, tester: Tester) -> pd.DataFrame:
         """The means within and between all networks come first, and have no names."""
@@ -107,15 +102,15 @@ def _correlate(dataset: PrincipalComponents, networks: np.ndarray) -> np.ndarray
 
 
 def write_statistics(
-    cohort: Cohort,
+    study: LoadedStudy,
     results: Results,
     tests: Sequence[ContrastTests],
     checks: Checks,
     descriptions: Descriptions,
-    connections: Connections,
     task: Task,
-    settings: Settings,
 ) -> None:
+    cohort = study.cohort
+    settings = study.settings
     design = checks.design
     root = checks.variables.folders[0]
     atlas = cluster_atlas(cohort, root, settings.atlas) if any(family.maps for family in tests) else None
@@ -131,6 +126,7 @@ def write_statistics(
     )
     before, replaced = asked_before(cohort.outputs, results.record.decomposition_id)
     names = [full_name(family.contrast) for family in tests]
+    connections = Connections(study, results, tested_sources(results, settings.sources))
     tables = []
     records = []
     for family, name, label in zip(tests, names, labels_beside(names, before), strict=True):
@@ -139,7 +135,7 @@ def write_statistics(
         table["p_study"] = np.minimum(1, len(tests) * table["p_corrected"])
         tables.append(table.reindex(columns=TEST_COLUMNS))
         records.append(contrast_record(family, name, label, confounds, options))
-        finish_contrast(family, tables[-1], records[-1], cohort, checks, connections, atlas)
+        finish_contrast(family, tables[-1], records[-1], checks, connections, atlas)
     labels = {made.label for made in records}
     identities = {made.identity for made in records}
     replaced = [asked for asked in before if asked.label in labels] + replaced
@@ -225,12 +221,12 @@ def finish_contrast(
     tests: ContrastTests,
     table: pd.DataFrame,
     record: ContrastRecord,
-    cohort: Cohort,
     checks: Checks,
     connections: Connections,
     atlas: Atlas | None,
 ) -> None:
     """`table` has the contrast's rows of the tests table."""
+    cohort = checks.variables.cohort
     alpha = record.options.alpha
     contrast = tests.contrast
     maps = tests.statistic_maps(alpha)
@@ -251,11 +247,7 @@ def finish_contrast(
 
 
 def contrast_record(
-    tests: ContrastTests,
-    name: str,
-    label: str,
-    confounds: Sequence[Confound],
-    options: TestOptions,
+    tests: ContrastTests, name: str, label: str, confounds: Sequence[Confound], options: TestOptions
 ) -> ContrastRecord:
     contrast = tests.contrast
     causes = [confound.cause for confound in confounds if confound.source is None]

@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
 
@@ -14,19 +13,17 @@ from jpji_bids.decomposition.reduction import are_parcels
 from jpji_bids.errors import AppError, Problems, counted, listed
 from jpji_bids.files.claims import claim
 from jpji_bids.files.tables import column_key
-from jpji_bids.inputs.atlases import Atlas
 from jpji_bids.inputs.parcel_runs import warn_of_unknown_gaps
-from jpji_bids.inputs.source_labels import Labels, read_labels
+from jpji_bids.inputs.source_labels import read_labels
 from jpji_bids.inputs.xcpd import warn_of_dummy_scans
 from jpji_bids.outputs.replacing import keep_edited_sources, keeping_results
 from jpji_bids.outputs.results import Results, write_results
 from jpji_bids.outputs.stored import Cohort
-from jpji_bids.parallel.pool import Pool
 from jpji_bids.parallel.resources import memory_budget_mb, require_memory, usable_cores
 from jpji_bids.quality.measures import MIN_OUTLIER_SCANS, OUTLIER_FLAGS
 from jpji_bids.report.anonymous import without_folders
 from jpji_bids.report.group_page import write_report
-from jpji_bids.runtime.executor import Executor, open_executor, open_store
+from jpji_bids.runtime.executor import open_executor, open_store
 from jpji_bids.runtime.folders import check_output_folder, input_folders
 from jpji_bids.runtime.freshness import warn_of_changes
 from jpji_bids.runtime.memory import decomposing_mb, expected_sources, stored_mb, testing_mb
@@ -35,15 +32,15 @@ from jpji_bids.stats.confounding import with_lengths_matched
 from jpji_bids.stats.contrasts import plan_contrasts, task_contrast
 from jpji_bids.stats.descriptive import Descriptions
 from jpji_bids.stats.design import OCCASIONS, Contrast, GroupDesign
-from jpji_bids.workflows.checks import Checks, OtherAnalysis, add_cautions, known_confounds, open_others
+from jpji_bids.workflows.checks import Checks, add_cautions, known_confounds, open_others
 from jpji_bids.workflows.cohort import form_cohort, select_stored, with_stored_order
 from jpji_bids.workflows.decompose import find_sources, require_room_for_sources
 from jpji_bids.workflows.design import read_design, with_measured
-from jpji_bids.workflows.findings import Connections, write_statistics
+from jpji_bids.workflows.findings import write_statistics
 from jpji_bids.workflows.labels import label_sources, network_atlas, require_fitting_labels, tested_sources
 from jpji_bids.workflows.measure import measure_datasets
 from jpji_bids.workflows.permute import run_tests
-from jpji_bids.workflows.screening import ScanMeasures, load_and_screen
+from jpji_bids.workflows.screening import LoadedStudy, ScanMeasures, load_and_screen
 from jpji_bids.workflows.task import StudyEvents, Task, read_task, task_of
 from jpji_bids.workflows.templates import GivenTemplates, read_templates
 from jpji_bids.workflows.variables import Variables
@@ -53,22 +50,53 @@ USUAL_COLUMNS = ("age", "sex", "gender", "handedness")  # described even if no t
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
 class Plan:
-    """What the options ask for, read and checked before the long work."""
+    """What the options ask for, read and checked before the long work. All problems are reported together."""
 
-    settings: Settings  # with what the participant level chose
-    folders: list[Path]  # the derivatives, and then the raw folders
-    cohort: Cohort
-    templates: GivenTemplates | None
-    atlas: Atlas | None  # that names the sources
-    labels: Labels | None  # that overrule the names and kinds
-    design: GroupDesign
-    pending: list[str]  # its columns that the decomposition has yet to measure
-    contrasts: Sequence[Contrast]  # none while those are pending
-    events: StudyEvents
-    others: Sequence[OtherAnalysis]  # from --compare-with
-    spare_mb: float  # the memory that is left beyond what the level needs
+    def __init__(self, settings: Settings) -> None:
+        self.folders = folders = input_folders(settings)  # the derivatives, and then the raw folders
+        problems = Problems()
+        datasets = select_stored(settings, problems)
+        self.settings = settings = with_stored_order(datasets, settings)
+        cohort = form_cohort(datasets, settings, problems)
+        warn_of_changes(datasets, folders, settings)
+        runs = [(dataset.name, run) for dataset in datasets for run in dataset.record.runs]
+        warn_of_dummy_scans(folders[0], [run.dropped_before for _, run in runs])
+        warn_of_unknown_gaps(list(dict.fromkeys(name for name, run in runs if run.unknown_gaps)))
+        self.templates: GivenTemplates | None = None
+        self.contrasts: Sequence[Contrast] = []
+        self.events = StudyEvents()
+        with problems.collect():
+            if settings.templates:
+                self.templates, cohort = read_templates(settings.templates, cohort)
+        self.cohort = cohort
+        with problems.collect():
+            self.atlas = network_atlas(cohort, settings.networks)
+        with problems.collect():
+            self.labels = read_labels(settings.labels) if settings.labels else None
+        with problems.collect():
+            require_room_for_sources(cohort, settings.n_sources)
+        with problems.collect():
+            variables = Variables(cohort, folders)
+            self.design = read_design(variables, settings)
+            self.pending = variables.pending(self.design.table)  # the contrasts wait for these columns
+            if not self.pending:
+                self.contrasts = plan_contrasts(self.design, settings.contrast)
+        with problems.collect():
+            self.events = read_task(cohort.datasets, folders, settings.task_contrast)
+        with problems.collect():
+            self.others = open_others(settings.compare_with, cohort)
+        sources = len(self.templates.known.maps) if self.templates else expected_sources(cohort, settings)
+        needed_mb = testing_mb(cohort, sources, len(self.contrasts), self.events.term_counts, settings)
+        needed_mb = max(needed_mb, decomposing_mb(cohort, sources, settings))
+        self.spare_mb = max(0, memory_budget_mb(settings.mem_mb) - needed_mb)
+        with problems.collect():
+            require_memory(needed_mb, "The group level", settings.mem_mb)
+        if settings.dry_run:
+            _list_work(cohort, self.contrasts, needed_mb)
+        problems.raise_any()
+        if settings.covariates and not self.contrasts and not self.pending:
+            log.warning("--covariates has no effect without a --group-column or conditions to compare.")
 
 
 def run_group_level(settings: Settings) -> None:
@@ -77,7 +105,7 @@ def run_group_level(settings: Settings) -> None:
         if settings.output_dir.is_dir() and not settings.dry_run:
             stack.enter_context(claim(settings.output_dir))  # it reads and writes everybody's files
         warnings = stack.enter_context(_kept_warnings())
-        plan = prepare(settings)
+        plan = Plan(settings)
         if settings.dry_run:
             return
         settings = plan.settings
@@ -90,77 +118,14 @@ def run_group_level(settings: Settings) -> None:
         if plan.labels:
             require_fitting_labels(cohort, plan.templates, plan.labels, settings)
         keep_edited_sources(cohort)
-        results = find_sources(cohort, pool, scans, plan.templates, executor, settings)
+        study = LoadedStudy(cohort, pool, executor, settings)
+        results = find_sources(study, scans, plan.templates)
         with keeping_results(cohort):
             results, checks = _describe_sources(plan, cohort, scans, results)
-            _test_sources(plan, pool, results, checks, executor, 0 if store.folder else components_mb)
+            _test_sources(plan, study, results, checks, 0 if store.folder else components_mb)
             _write_report(results, checks.design, checks.variables, settings, warnings)
     log.info("The group level is done. The report is %s", cohort.outputs["report"])
     log.info("It names the participants. The one to send to others is %s", cohort.outputs["anonymous"].name)
-
-
-def prepare(settings: Settings) -> Plan:
-    """All problems are reported together."""
-    folders = input_folders(settings)
-    problems = Problems()
-    datasets = select_stored(settings, problems)
-    settings = with_stored_order(datasets, settings)
-    cohort = form_cohort(datasets, settings, problems)
-    warn_of_changes(datasets, folders, settings)
-    warn_of_dummy_scans(
-        folders[0], [run.dropped_before for dataset in datasets for run in dataset.record.runs]
-    )
-    warn_of_unknown_gaps(
-        [dataset.name for dataset in datasets if any(run.unknown_gaps for run in dataset.record.runs)]
-    )
-    templates = atlas = labels = None
-    contrasts: Sequence[Contrast] = []
-    events = StudyEvents()
-    with problems.collect():
-        if settings.templates:
-            templates, cohort = read_templates(settings.templates, cohort)
-    with problems.collect():
-        atlas = network_atlas(cohort, settings.networks)
-    with problems.collect():
-        labels = read_labels(settings.labels) if settings.labels else None
-    with problems.collect():
-        require_room_for_sources(cohort, settings.n_sources)
-    with problems.collect():
-        variables = Variables(cohort, folders)
-        design = read_design(variables, settings)
-        if not (pending := variables.pending(design.table)):
-            contrasts = plan_contrasts(design, settings.contrast)
-    with problems.collect():
-        events = read_task(cohort.datasets, folders, settings.task_contrast)
-    with problems.collect():
-        others = open_others(settings.compare_with, cohort)
-    sources = len(templates.known.maps) if templates else expected_sources(cohort, settings)
-    needed_mb = max(
-        decomposing_mb(cohort, sources, settings),
-        testing_mb(cohort, sources, len(contrasts), events.term_counts, settings),
-    )
-    with problems.collect():
-        require_memory(needed_mb, "The group level", settings.mem_mb)
-    if settings.dry_run:
-        _list_work(cohort, contrasts, needed_mb)
-    problems.raise_any()
-    if settings.covariates and not contrasts and not pending:
-        log.warning("--covariates has no effect without a --group-column or conditions to compare.")
-    spare_mb = max(0, memory_budget_mb(settings.mem_mb) - needed_mb)
-    return Plan(
-        settings,
-        folders,
-        cohort,
-        templates,
-        atlas,
-        labels,
-        design,
-        pending,
-        contrasts,
-        events,
-        others,
-        spare_mb,
-    )
 
 
 def _describe_sources(
@@ -184,12 +149,10 @@ def _describe_sources(
     return results, Checks(design, variables, results.maps, confounds, plan.others)
 
 
-def _test_sources(
-    plan: Plan, pool: Pool, results: Results, checks: Checks, executor: Executor, pool_mb: float
-) -> None:
+def _test_sources(plan: Plan, study: LoadedStudy, results: Results, checks: Checks, pool_mb: float) -> None:
     """Measure each dataset, test every contrast, and write the findings. `pool_mb` are in use already."""
     settings = plan.settings
-    cohort = checks.variables.cohort
+    cohort = study.cohort
     design = checks.design
     sources = tested_sources(results, settings.sources)
     contrasts: Sequence[Contrast] = []
@@ -210,11 +173,10 @@ def _test_sources(
     spare_mb = memory_budget_mb(settings.mem_mb) - needed_mb - pool_mb
 
     windows = [contrast.window for contrast in contrasts]
-    measured = measure_datasets(cohort, pool, results, sources, windows, task.effects, executor, settings)
+    measured = measure_datasets(study, results, sources, windows, task.effects)
     descriptions = Descriptions(design, results.subgroups, settings.alpha)
-    tests = run_tests(cohort, pool, measured, contrasts, sources, descriptions, executor, settings, spare_mb)
-    connections = Connections(pool, executor, results, sources)
-    write_statistics(cohort, results, tests, checks, descriptions, connections, task, settings)
+    tests = run_tests(study, measured, contrasts, sources, descriptions, spare_mb)
+    write_statistics(study, results, tests, checks, descriptions, task)
 
 
 def _with_lengths_matched(contrasts: Sequence[Contrast], cohort: Cohort) -> list[Contrast]:

@@ -22,10 +22,9 @@ from jpji_bids.networks.dynamics import MIN_WINDOW_VOLUMES, sliding_windows
 from jpji_bids.outputs.results import Results
 from jpji_bids.outputs.statistics import DynamicsRecord, write_measures, write_states
 from jpji_bids.outputs.stored import Cohort, StoredDataset, read_mixing
-from jpji_bids.parallel.pool import Pool
-from jpji_bids.runtime.executor import Executor
 from jpji_bids.settings import Settings
 from jpji_bids.stats.values import Values
+from jpji_bids.workflows.screening import LoadedStudy
 
 LEARNING_DATASETS = 500  # to learn what the measures need to know of the cohort
 
@@ -42,16 +41,15 @@ class Measurements:
 
 
 def measure_datasets(
-    cohort: Cohort,
-    pool: Pool,
+    study: LoadedStudy,
     results: Results,
     tested: Sequence[int],
     windows: Iterable[ScanLength],
     task: Sequence[TaskEffects],
-    executor: Executor,
-    settings: Settings,
 ) -> Measurements:
     """At the datasets' own lengths, and in these `windows`. `task` is empty, or has each dataset's."""
+    cohort = study.cohort
+    settings = study.settings
     # What one person's datasets share among themselves says nothing of a population.
     fewest = min(2, len(cohort.participants))
     sources = results.sources["source"][results.sources["n_participants"] >= fewest].tolist()
@@ -63,7 +61,7 @@ def measure_datasets(
     )
     activities = [
         replace(activity, task=task[k] if task else None, choices=choices).of(sources)
-        for k, activity in enumerate(_read_activities(cohort, pool, results, executor))
+        for k, activity in enumerate(_read_activities(study, results))
     ]
     measures = [measure for measure in all_measures().values() if settings.dynamics or not measure.dynamic]
     if settings.dynamics:
@@ -75,14 +73,8 @@ def measure_datasets(
     if settings.dynamics:
         _write_states(cohort, sources, learnt["states"], settings)
     lengths = list(dict.fromkeys([None, *windows]))
-    by_dataset = executor.map_pool(
-        "Measured dataset",
-        pool,
-        _measure_in_windows,
-        activities,
-        measures=measures,
-        windows=lengths,
-        learnt=learnt,
+    by_dataset = study.map(
+        "Measured dataset", _measure_in_windows, activities, measures=measures, windows=lengths, learnt=learnt
     )
     are_conditions = cohort.datasets[0].condition is not None
     values = {}
@@ -93,11 +85,10 @@ def measure_datasets(
     return Measurements(sources, activities, values)
 
 
-def _read_activities(cohort: Cohort, pool: Pool, results: Results, executor: Executor) -> Iterator[Activity]:
+def _read_activities(study: LoadedStudy, results: Results) -> Iterator[Activity]:
     """The time courses are read from their files, so that a first run and a later one give the same."""
-    courses = executor.map_pool(
-        "Read time courses", pool, _read_courses, cohort.datasets, count=len(results.maps)
-    )
+    cohort = study.cohort
+    courses = study.map("Read time courses", _read_courses, cohort.datasets, count=len(results.maps))
     tables = {
         "presence": results.decided,
         "confidence": results.matrix("confidence"),

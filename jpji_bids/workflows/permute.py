@@ -14,13 +14,10 @@ from jpji_bids.measures import all_measures
 from jpji_bids.measures.definition import PATTERN, WHOLE_BRAIN, Activity
 from jpji_bids.measures.maps import MEASURE as MAP_MEASURE
 from jpji_bids.measures.maps import maps_to_test
-from jpji_bids.outputs.stored import Cohort
-from jpji_bids.parallel.pool import Pool
 from jpji_bids.parallel.resources import maps_mb
 from jpji_bids.parallel.threads import Job
 from jpji_bids.runtime.executor import DiskArray, Executor, open_store
 from jpji_bids.runtime.memory import testing_job_mb
-from jpji_bids.settings import Settings
 from jpji_bids.stats.clusters import cluster_enhancer
 from jpji_bids.stats.descriptive import Descriptions
 from jpji_bids.stats.design import TASK, Contrast
@@ -28,6 +25,7 @@ from jpji_bids.stats.family import ContrastTests
 from jpji_bids.stats.maps import Maps, WithoutGaps
 from jpji_bids.stats.values import Question, Values, pattern_parts
 from jpji_bids.workflows.measure import Measurements, ScanLength
+from jpji_bids.workflows.screening import LoadedStudy
 
 SAME_SECONDS = 0.01  # repetition times within this share of each other
 
@@ -36,20 +34,19 @@ log = logging.getLogger(__name__)
 
 
 def run_tests(
-    cohort: Cohort,
-    pool: Pool,
+    study: LoadedStudy,
     measured: Measurements,
     contrasts: Sequence[Contrast],
     chosen: Sequence[int],
     descriptions: Descriptions,
-    executor: Executor,
-    settings: Settings,
     spare_mb: float,
 ) -> list[ContrastTests]:
     """`spare_mb` goes to more jobs at once, and then to the maps. The `descriptions` are made from those too.
 
     Sources that are not `chosen` are still described, and stay in the regressions and partial correlations.
     """
+    cohort = study.cohort
+    settings = study.settings
     enhance = cluster_enhancer(cohort.space) if settings.inference == "tfce" and contrasts else None
     tests = [
         ContrastTests(contrast, settings.n_permutations, settings.random_seed, enhance)
@@ -60,9 +57,9 @@ def run_tests(
     if tests:
         log.info("Testing %s in %s.", counted(len(chosen), "source"), counted(len(tests), "contrast"))
     job_mb = testing_job_mb(cohort, settings)
-    at_once = min(executor.cores, 1 + max(0, int(spare_mb / job_mb)))
-    spare_mb = 0 if executor.workers else spare_mb - (at_once - 1) * job_mb
-    testing = replace(executor, at_once=at_once, forks=False)
+    at_once = min(study.executor.cores, 1 + max(0, int(spare_mb / job_mb)))
+    spare_mb = 0 if settings.scheduler else spare_mb - (at_once - 1) * job_mb
+    testing = replace(study.executor, at_once=at_once, forks=False)
     shape = len(cohort.datasets), cohort.space.size
     volumes = np.array([dataset.volumes for dataset in cohort.datasets])
     seconds = np.array([np.mean([step for _, step in dataset.run_timings]) for dataset in cohort.datasets])
@@ -73,9 +70,7 @@ def run_tests(
             stored = {source: store.empty(shape) for source in sources}
             by_place = {measured.sources.index(source): maps for source, maps in stored.items()}
             each = measured.activities, range(shape[0])
-            executor.map_pool(
-                "Made the maps of dataset", pool, _store_maps, *each, window=window, stored=by_place
-            )
+            study.map("Made the maps of dataset", _store_maps, *each, window=window, stored=by_place)
             by_source: dict[int, Maps] = {
                 source: WithoutGaps(maps) if cohort.space.fills_gaps else maps
                 for source, maps in stored.items()

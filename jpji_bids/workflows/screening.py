@@ -5,7 +5,7 @@ Copies hold the same noise, which would pass for sources that everybody else lac
 
 import logging
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -19,11 +19,13 @@ from jpji_bids.decomposition.sampling import lattice_sample
 from jpji_bids.errors import BadData, listed
 from jpji_bids.outputs.columns import SCAN_COLUMNS
 from jpji_bids.outputs.stored import Cohort, StoredDataset
-from jpji_bids.parallel.pool import Pool
+from jpji_bids.parallel.pool import LocalPool, Pool
+from jpji_bids.parallel.threads import Result
 from jpji_bids.quality.comparison import ScanReference, blind_voxels, build_reference, compare_with_reference
 from jpji_bids.quality.copies import find_copies, fingerprint, region_means
 from jpji_bids.quality.scan import rms_displacement, spaced_columns
 from jpji_bids.runtime.executor import Executor, Store
+from jpji_bids.settings import Settings
 from jpji_bids.spaces import open_image
 from jpji_bids.spaces.interface import Space
 from jpji_bids.workflows.runs import too_many_components
@@ -41,6 +43,25 @@ class LoadedDataset(PrincipalComponents):
 
     scan_measures: dict[str, float | np.ndarray]
     fingerprints: dict[str, np.ndarray]  # of each run, by its file
+
+
+@dataclass(frozen=True)
+class LoadedStudy:
+    """What every step after the screening works with."""
+
+    cohort: Cohort
+    pool: Pool  # the cohort's datasets, loaded
+    executor: Executor
+    settings: Settings
+
+    def map(
+        self, label: str, function: Callable[..., Result], *each: Sequence, **shared: Any
+    ) -> list[Result]:
+        """Dataset k gets `function(dataset, *(values[k] for values in each), **shared)`."""
+        if not isinstance(self.pool, LocalPool):
+            return self.pool.map(function, *each, **shared)
+        call = partial(self.pool.call, function, each, shared)
+        return list(self.executor.map(label, call, range(len(self.pool.orders))))
 
 
 def load_and_screen(cohort: Cohort, executor: Executor, store: Store) -> tuple[Cohort, Pool, ScanMeasures]:
