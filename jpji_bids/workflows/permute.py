@@ -64,7 +64,8 @@ def run_tests(
     volumes = np.array([dataset.volumes for dataset in cohort.datasets])
     seconds = np.array([np.mean([step for _, step in dataset.run_timings]) for dataset in cohort.datasets])
 
-    for window, values in measured.values.items():
+    def test_at(window: ScanLength) -> None:
+        """The maps of one length are freed before those of the next are made."""
         sources = chosen if window else measured.sources
         with open_store("maps", maps_mb(len(sources) * shape[0], shape[1]), spare_mb, settings) as store:
             stored = {source: store.empty(shape) for source in sources}
@@ -77,13 +78,17 @@ def run_tests(
             }
             if window is None:
                 jobs = [descriptions.job(maps) for maps in by_source.values()]
-                for source, described in zip(
-                    sources, testing.map("Mean maps: step", operator.call, jobs), strict=True
-                ):
+                means = testing.map("Mean maps: step", operator.call, jobs)
+                for source, described in zip(sources, means, strict=True):
                     descriptions.add(source, described)
             if alike := [family for family in tests if family.contrast.window == window]:
-                adjusted = tested_values(values, chosen, volumes if window else None, seconds)
+                adjusted = tested_values(
+                    measured.values[window], chosen, volumes if window else None, seconds
+                )
                 fill_tests(alike, adjusted, {source: by_source[source] for source in chosen}, testing)
+
+    for window in measured.values:
+        test_at(window)
     return tests
 
 
