@@ -60,8 +60,8 @@ def test_a_lesion_is_flagged_shown_and_passed_to_the_engine(misplaced, tmp_path,
     assert all(text in page for text in ("stands out from the others", "The mean image", "A carpet plot"))
     blind = []
 
-    def stop_at_the_engine(cohort, pool, *others):
-        blind.extend(pool.map(lambda dataset: dataset.blind))
+    def stop_at_the_engine(study, *others):
+        blind.extend(study.pool.map(lambda dataset: dataset.blind))
         raise KeyboardInterrupt
 
     monkeypatch.setattr(group, "find_sources", stop_at_the_engine)
