@@ -92,17 +92,17 @@ def peak_weights(maps: np.ndarray) -> np.ndarray:
 def artefact_masks(tissues: Mapping[str, np.ndarray], positions: np.ndarray) -> dict[str, np.ndarray]:
     """Soft masks of where artefacts lie, from tissue probabilities and voxels x 3 MNI coordinates."""
 
-    def near(lines: list, width: float = NEAR_MM) -> np.ndarray:
-        return np.exp(-0.5 * (landmarks.distances_to(lines, positions) / width) ** 2)
+    def near(structure: str, width: float = NEAR_MM) -> np.ndarray:
+        return np.exp(-0.5 * (landmarks.distances_to(structure, positions) / width) ** 2)
 
     fluid = np.clip(1 - tissues["grey"] - tissues["white"], 0, 1)
-    eyes = near(landmarks.EYES, 2 * NEAR_MM) * (1 - tissues["brain"])
+    eyes = near("eyes", 2 * NEAR_MM) * (1 - tissues["brain"])
     return {
         "white": tissues["white"],
-        "ventricles": fluid * near(landmarks.VENTRICLES, 1.5 * NEAR_MM),
-        "vessels": near(landmarks.VESSELS),
+        "ventricles": fluid * near("ventricles", 1.5 * NEAR_MM),
+        "vessels": near("vessels"),
         "brainstem": landmarks.regions_at(positions) == "brainstem",
-        "dropout": near(landmarks.DROPOUT),
+        "dropout": near("dropout"),
         "eyes": eyes,
         "outside": 1 - tissues["brain"] - eyes,
     }

@@ -1,10 +1,13 @@
 """Every measure of a scan: what it is called, what to check, and how large a difference matters.
 
-To add one, give its value in `scan.py` or `comparison.py`, a row here, and a line in `outputs/columns.py`.
+To add one, give its value in `scan.py` or `comparison.py`, and describe it in `measures.toml` and
+`outputs/columns.toml`.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+import tomllib
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -23,79 +26,30 @@ MIN_LOG_RATIO = np.log(1.4)  # one network more or less changes a scan's measure
 @dataclass(frozen=True)
 class ScanMeasure:
     cause: str  # completes "may be explained by"
-    advice: str | None
-    least: float  # the smallest difference that could matter, on the `scale`
-    scale: Callable[[np.ndarray], np.ndarray] = np.asarray  # on which the scans' values are about normal
+    difference: float  # the smallest that could matter; a factor if the logarithm is taken
+    advice: str | None = None
+    transform: str | None = None  # "log" or "fisher", after which the scans' values are about normal
+    offset: float = 0  # added before the logarithm, so that smaller differences count for little
     flag: str | None = None  # for an outlier
     bad: int = 0  # 1 if only high values are flagged, -1 if only low ones
     title: str | None = None  # of its chart in the report
-    p: float = RARE_P
+    often_differs: bool = False  # between people, so that a larger p raises a caution
     vague: bool = False  # it moves with many causes, so it is named after the others
 
+    @property
+    def least(self) -> float:
+        """The smallest difference between scaled values."""
+        return np.log(self.difference) if self.transform == "log" else self.difference
 
-def _log(offset: float = 0) -> Callable[[np.ndarray], np.ndarray]:
-    """Differences below the `offset` count for little."""
-    return lambda values: np.log(np.maximum(values + offset, 1e-6))
+    def scale(self, values: np.ndarray) -> np.ndarray:
+        if self.transform == "log":
+            return np.log(np.maximum(values + self.offset, 1e-6))
+        return np.arctanh(values.clip(-0.98, 0.98)) if self.transform == "fisher" else values
 
 
-MISALIGNMENT = "misalignment", "check the registration on the participants' pages"
-NOISE = "noise (data quality)", None
-# fmt: off
-SCAN_MEASURES = {
-    "signal_loss": ScanMeasure(
-        "lost signal", "look for dropout or lesions in the mean images", 0.015,
-        flag="dropout", bad=1, title="share of the brain without signal",
-    ),
-    "placement": ScanMeasure(*MISALIGNMENT, 1.0),
-    "misplacement": ScanMeasure(*MISALIGNMENT, 1.5, flag="misplaced", bad=1, title="misplacement, mm"),
-    "asymmetry": ScanMeasure(
-        "a flip of left and right", "check the images' orientation", 0.35,
-        flag="flipped", bad=-1, title="asymmetry like the others', r",
-    ),
-    "alignment": ScanMeasure(
-        "images unlike the others'", "check the mean images", 0.3, lambda r: np.arctanh(r.clip(-0.98, 0.98)),
-        flag="unlike", bad=-1, title="likeness to the median image, r", vague=True,
-    ),
-    "smoothness": ScanMeasure(
-        "smoothness", "check voxel sizes and earlier smoothing", np.log(1.15), _log(),
-        flag="smoothness", title="smoothness, mm FWHM",
-    ),
-    "global_signal": ScanMeasure(
-        "the global signal", "check whether it was regressed out of only some scans", np.log(2), _log(0.01),
-        flag="global", title="global signal, share of the variance",
-    ),
-    "autocorrelation": ScanMeasure(
-        "temporal smoothness", "check repetition times and earlier filters", 0.15, title="autocorrelation, r",
-    ),
-    "mean_fd": ScanMeasure("head motion", "try --denoise-strategy scrubbing", 1e-3, p=LIKELY_P),
-    "image_motion": ScanMeasure(
-        "movement in the images", "check the carpet plots", np.log(1.25), _log(0.01),
-        title="movement in the images, mm", vague=True,
-    ),
-    "spikes": ScanMeasure(
-        "spikes", "check the carpet plots", np.log(1.6), _log(0.05),
-        flag="spikes", bad=1, title="share of volumes with spikes",
-    ),
-    "quality": ScanMeasure(*NOISE, MIN_LOG_RATIO, _log(), p=LIKELY_P, vague=True),
-    "tsnr": ScanMeasure(*NOISE, MIN_LOG_RATIO, _log(), flag="noisy", bad=-1, title="temporal SNR"),
-    "dvars": ScanMeasure(*NOISE, MIN_LOG_RATIO, _log(), flag="noisy", bad=1, title="DVARS, %"),
-    "n_volumes": ScanMeasure("the number of volumes", None, 1e-3, p=LIKELY_P),
-    "mean_image": ScanMeasure(
-        "a pattern in the mean images", "compare scanners, coils and anatomy", 0.04, vague=True,
-    ),
-    "noise_image": ScanMeasure("a pattern in the noise", "compare scanners and sequences", 0.1, vague=True),
-}
-# fmt: on
-OUTLIER_FLAGS = {
-    "dropout": "part of the brain has no signal, as with dropout, a lesion or misplacement",
-    "misplaced": "it lies apart from the other scans",
-    "flipped": "left and right seem to be exchanged",
-    "unlike": "its image is unlike the others'",
-    "smoothness": "it is far smoother or rougher than the others",
-    "global": "its global signal is far larger or smaller than the others'",
-    "spikes": "many of its volumes jump",
-    "noisy": "it is far noisier than the others",
-}
+_TABLE = tomllib.loads(Path(__file__).with_suffix(".toml").read_text(encoding="utf-8"))
+SCAN_MEASURES = {name: ScanMeasure(**row) for name, row in _TABLE["measures"].items()}
+OUTLIER_FLAGS = _TABLE["flags"]
 DATASET_FLAGS = {
     "motion": f"its mean displacement is above {HIGH_DISPLACEMENT_MM:g} mm",
     "coverage": f"it covers under {LOW_COVERAGE:.0%} of the typical mask",
@@ -109,7 +63,8 @@ def scan_confounds(values: Mapping[str, np.ndarray]) -> Iterator[Confound]:
     for name, measure in SCAN_MEASURES.items():
         if name in values:
             scaled = measure.scale(np.asarray(values[name], float))
-            yield Confound(measure.cause, scaled, measure.least, measure.advice, measure.p, measure.vague)
+            p = LIKELY_P if measure.often_differs else RARE_P
+            yield Confound(measure.cause, scaled, measure.least, measure.advice, p, measure.vague)
 
 
 def dataset_flags(datasets: pd.DataFrame, has_no_room: np.ndarray) -> list[str | None]:

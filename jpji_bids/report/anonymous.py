@@ -15,6 +15,7 @@ from jpji_bids.report.pages import render
 
 # Of the full report's content, these parts are about the group alone.
 SHARED_PARTS = ("title", "stamp", "overview", "tables", "connectivity", "states", "methods")
+CARD_PARTS = ("row", "map", "differences")
 ABSOLUTE_FOLDERS = re.compile(r"(?<![\w.:/-])/(?:[^\s/]+/)+")
 
 
@@ -32,15 +33,11 @@ def anonymous_page(analysis: ReportData, content: Mapping[str, Any]) -> str:
             replace(hypothesis, findings=[finding.without_people() for finding in hypothesis.findings])
             for hypothesis in content["hypotheses"]
         ],
-        featured=[_card(card) for card in content["featured"]],
-        noise=[_card(card) for card in content["noise"]],
+        featured=[{key: card[key] for key in CARD_PARTS} for card in content["featured"]],
+        noise=[{key: card[key] for key in CARD_PARTS} for card in content["noise"]],
         viewer=content["viewer"] and _without_means(content["viewer"]),
     )
     return _without_labels(page, analysis.cohort.participants)
-
-
-def _card(card: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: card[key] for key in ("row", "map", "differences")}
 
 
 def _without_means(viewer: Mapping[str, Any]) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from scipy.cluster.hierarchy import leaves_list, linkage
 
 from jpji_bids.measures import all_measures
 from jpji_bids.outputs.results import Results, read_matrix, read_output_table
-from jpji_bids.outputs.statistics import StatisticsRecord, read_summary
+from jpji_bids.outputs.statistics import StatisticsRecord
 from jpji_bids.outputs.stored import Cohort
 from jpji_bids.report.brain import Brain
 from jpji_bids.report.charts import GREY, INK, PALETTE
@@ -32,8 +32,6 @@ class ReportData:
     results: Results
     statistics: StatisticsRecord
     tests: pd.DataFrame
-    types: pd.DataFrame
-    features: pd.DataFrame
     source_maps: dict[int, Any] = field(default_factory=dict)  # each is cut and painted only once
 
     @cached_property
@@ -171,8 +169,3 @@ class ReportData:
 def _in_words(origin: str | None) -> str | None:
     """The records name an earlier study by its ID, which tells a reader nothing."""
     return EARLIER_STUDY if re.fullmatch("the study [0-9a-f]+", origin or "") else origin
-
-
-def read_report_data(cohort: Cohort, results: Results) -> ReportData:
-    types, features = (read_output_table(cohort.outputs[kind]) for kind in ("types", "features"))
-    return ReportData(cohort, results, *read_summary(cohort.outputs), types, features)

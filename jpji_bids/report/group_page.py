@@ -15,12 +15,13 @@ import pandas as pd
 
 from jpji_bids.files.writing import transaction
 from jpji_bids.outputs.paths import Outputs
-from jpji_bids.outputs.results import Results
+from jpji_bids.outputs.results import Results, read_output_table
+from jpji_bids.outputs.statistics import read_summary
 from jpji_bids.outputs.stored import Cohort, read_mixing
 from jpji_bids.quality.measures import DATASET_FLAGS, SCAN_MEASURES
 from jpji_bids.report import charts
 from jpji_bids.report.anonymous import anonymous_page
-from jpji_bids.report.data import ReportData, read_report_data
+from jpji_bids.report.data import ReportData
 from jpji_bids.report.findings import EXACT_FITS, Hypothesis, hypotheses_of
 from jpji_bids.report.maps import pattern_maps, significant_maps, source_map
 from jpji_bids.report.matrices import connectivity_of, states_of
@@ -44,7 +45,7 @@ def write_report(
 
     `variables` describe the people, and have a row for each dataset.
     """
-    analysis = read_report_data(cohort, results)
+    analysis = ReportData(cohort, results, *read_summary(cohort.outputs))
     add_networks(analysis, cores)
     hypotheses = hypotheses_of(analysis)
     content = _page_content(analysis, hypotheses, write_tables(analysis, hypotheses, variables), warnings)
@@ -112,7 +113,8 @@ def _source_cards(analysis: ReportData) -> Iterator[dict[str, Any]]:
     differing = [*significant_maps(analysis), *pattern_maps(analysis)]
     strengths = analysis.results.matrix("strength")
     is_held = analysis.results.decided == 1
-    types = analysis.types.set_index("source")["spatial_type"]
+    types = read_output_table(analysis.cohort.outputs["types"]).set_index("source")["spatial_type"]
+    features = read_output_table(analysis.cohort.outputs["features"])
     tests = analysis.tests[analysis.tests["other_source"].isna() | analysis.tests["finding"].notna()]
     axis = charts.Axis("strength (filled: holds the source)", 0, 1)
     for source in analysis.shown["source"].tolist():
@@ -123,7 +125,7 @@ def _source_cards(analysis: ReportData) -> Iterator[dict[str, Any]]:
             "spatial_type": types.get(source),
             "strength": charts.dot_chart(axis, strengths[:, source], analysis.group_rows, is_held[:, source]),
             "tests": [*tests[(tests["source"] == source) | (tests["other_source"] == source)].itertuples()],
-            "features": [*analysis.features[analysis.features["source"] == source].itertuples()],
+            "features": [*features[features["source"] == source].itertuples()],
             **_activity_charts(analysis, source, strengths[:, source], is_held[:, source]),
         }
 

@@ -1,8 +1,10 @@
 """Tables for a paper: who took part, and what was found. Their cells are text, ready to paste."""
 
+import tomllib
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import compress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,21 +17,7 @@ from jpji_bids.report.pages import number_text, p_text, place_text, sentence_tex
 
 SCAN_ROWS = {"n_volumes": "Volumes analysed", "mean_fd": "Mean framewise displacement, mm"}
 WITHHELD = "withheld"
-FINDING_COLUMNS = {
-    "Contrast": "The contrast in words.",
-    "Finding": "Tests of a contrast that tell one story have one number.",
-    "Source": "The source's number and name; for connectivity, both.",
-    "Measure": "What was tested.",
-    "Direction": "What the sign of the statistic means.",
-    "n": "The participants in the test.",
-    "Statistic": "t or F; at the peak for a map. For a pattern, z.",
-    "Effect size (95% interval)": "Cohen's d, with the statistic's sign; for a slope per standard deviation "
-    "of the score, and for a pattern out of sample. Its interval is not corrected for the number of tests.",
-    "Unadjusted d": "Cohen's d without the covariates, which is the one to compare between studies.",
-    "Corrected p": "Over all the sources, voxels and tests of the contrast.",
-    "Peak": "For a map, the peak of its strongest cluster in mm, and the region there.",
-    "Caution": "What else than the brain could explain it.",
-}
+FINDING_COLUMNS = tomllib.loads(Path(__file__).with_suffix(".toml").read_text(encoding="utf-8"))
 
 
 def write_tables(
