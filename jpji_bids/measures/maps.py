@@ -20,11 +20,14 @@ def prewhitened(series: np.ndarray) -> np.ndarray:
     return series[1:] - AUTOCORRELATION * series[:-1]
 
 
-def maps_to_test(activity: Activity) -> np.ndarray:
+def maps_to_test(activity: Activity, relative_noise: np.ndarray | None = None) -> np.ndarray:
     """Sources x voxels, as float32. The map of a source that is lacking is zero, and what is missing NaN.
 
     Each z-scored map loses its median. Zero mean pushes a map's background below zero by the size of its
     blobs, and a test would report that offset as a difference all over the brain.
+
+    The data were divided by their own noise, whose estimate takes in some of a weak source. That would dent
+    the other maps in those who hold it. So the `relative_noise` is put back, and all have the study's scale.
     """
     assert activity.mixing is not None and activity.components is not None
     stretches = equal_stretches(len(activity.courses), activity.window)
@@ -32,7 +35,8 @@ def maps_to_test(activity: Activity) -> np.ndarray:
     for rows in stretches:
         courses = prewhitened(activity.courses[rows])
         weights = ridge_weights(courses, TEST_RIDGE) @ prewhitened(activity.mixing[rows])
-        maps += standardise(weights.astype(np.float32) @ activity.components) / len(stretches)
+        fitted = weights.astype(np.float32) @ activity.components
+        maps += standardise(fitted if relative_noise is None else fitted * relative_noise) / len(stretches)
     maps -= np.median(voxel_sample(maps, MEDIAN_VOXELS), axis=1, keepdims=True)
     maps[activity.lacks] = 0
     if activity.unseen is not None:

@@ -33,11 +33,12 @@ class MedianImage:
 
 @dataclass(frozen=True)
 class ScanReference:
-    columns: np.ndarray  # the compared voxels, of which all arrays but `floor` are
+    columns: np.ndarray  # the compared voxels, of which all arrays but `floor` and `noise` are
     mirrored: np.ndarray  # the column across the midline from each of those, or else itself
     floor: np.ndarray  # for all voxels, the least brightness that counts as signal
     components: dict[int, tuple[np.ndarray, np.ndarray]]  # by kind of image, what `_log_pca` gives
     median: MedianImage | None
+    noise: np.ndarray | None  # for all voxels, the median of the noise images
 
 
 def build_reference(images: np.ndarray, space: Space) -> ScanReference:
@@ -48,7 +49,7 @@ def build_reference(images: np.ndarray, space: Space) -> ScanReference:
         mirrored = np.where(opposite >= 0, opposite, columns)
     floor = np.full(space.size, DARK, np.float32)
     components = {}
-    median = None
+    median = noise = None
     for kind in range(2):
         present = images[images[:, kind].any(axis=1), kind]
         if len(present) >= MIN_REFERENCE_SCANS:
@@ -56,7 +57,16 @@ def build_reference(images: np.ndarray, space: Space) -> ScanReference:
             median = median or _median_image(kind, present, space, columns, mirrored)
             if kind == 0:  # the upper quartile is that of whole scans even if most have lost signal
                 floor = np.maximum(floor, LOST * np.quantile(present, 0.75, axis=0))
-    return ScanReference(columns, mirrored, floor, components, median)
+            else:
+                noise = np.median(present, axis=0)
+    return ScanReference(columns, mirrored, floor, components, median, noise)
+
+
+def relative_noise(images: np.ndarray, reference: ScanReference) -> np.ndarray | None:
+    """1 x voxels: a scan's noise over the study's usual noise there, within a factor of two."""
+    if reference.noise is None or not images[1].any():
+        return None
+    return np.clip(images[1:] / np.maximum(reference.noise, 1e-6), 0.5, 2)
 
 
 def compare_with_reference(images: np.ndarray, reference: ScanReference) -> dict[str, float | np.ndarray]:

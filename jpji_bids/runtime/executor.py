@@ -65,8 +65,8 @@ class Executor:
 
 def _with_maps(convert: Callable, dataset: PrincipalComponents) -> PrincipalComponents:
     """Its large arrays are converted, to or from those of a store."""
-    sample = None if dataset.sample is None else convert(dataset.sample)
-    return replace(dataset, maps=convert(dataset.maps), sample=sample)
+    arrays = {name: getattr(dataset, name, None) for name in ("maps", "sample", "relative_noise")}
+    return replace(dataset, **{name: convert(array) for name, array in arrays.items() if array is not None})
 
 
 @contextmanager

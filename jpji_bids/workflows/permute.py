@@ -8,7 +8,6 @@ from functools import partial
 
 import numpy as np
 
-from jpji_bids.decomposition.reduction import PrincipalComponents
 from jpji_bids.errors import counted, listed
 from jpji_bids.measures import all_measures
 from jpji_bids.measures.definition import PATTERN, WHOLE_BRAIN, Activity
@@ -25,7 +24,7 @@ from jpji_bids.stats.family import ContrastTests
 from jpji_bids.stats.maps import Maps, WithoutGaps
 from jpji_bids.stats.values import Question, Values, pattern_parts
 from jpji_bids.workflows.measure import Measurements, ScanLength
-from jpji_bids.workflows.screening import LoadedStudy
+from jpji_bids.workflows.screening import LoadedDataset, LoadedStudy
 
 SAME_SECONDS = 0.01  # repetition times within this share of each other
 
@@ -93,14 +92,15 @@ def run_tests(
 
 
 def _store_maps(
-    dataset: PrincipalComponents,
+    dataset: LoadedDataset,
     activity: Activity,
     row: int,
     window: ScanLength,
     stored: Mapping[int, np.ndarray | DiskArray],
 ) -> None:
     """`stored` has datasets x voxels for each source, which goes by its place in the `activity`."""
-    maps = maps_to_test(replace(activity, mixing=dataset.mixing, components=dataset.maps, window=window))
+    activity = replace(activity, mixing=dataset.mixing, components=dataset.maps, window=window)
+    maps = maps_to_test(activity, dataset.relative_noise)
     for place, of_source in stored.items():
         of_source[row] = maps[place]
 

@@ -21,7 +21,13 @@ from jpji_bids.outputs.columns import SCAN_COLUMNS
 from jpji_bids.outputs.stored import Cohort, StoredDataset
 from jpji_bids.parallel.pool import LocalPool, Pool
 from jpji_bids.parallel.threads import Result
-from jpji_bids.quality.comparison import ScanReference, blind_voxels, build_reference, compare_with_reference
+from jpji_bids.quality.comparison import (
+    ScanReference,
+    blind_voxels,
+    build_reference,
+    compare_with_reference,
+    relative_noise,
+)
 from jpji_bids.quality.copies import find_copies, fingerprint, region_means
 from jpji_bids.quality.scan import rms_displacement, spaced_columns
 from jpji_bids.runtime.executor import Executor, Store
@@ -43,6 +49,7 @@ class LoadedDataset(PrincipalComponents):
 
     scan_measures: dict[str, float | np.ndarray]
     fingerprints: dict[str, np.ndarray]  # of each run, by its file
+    relative_noise: np.ndarray | None  # None for parcels, whose units are arbitrary
 
 
 @dataclass(frozen=True)
@@ -138,6 +145,7 @@ def load_dataset(
         blind=blind,
         scan_measures=measures,
         fingerprints=fingerprints,
+        relative_noise=None if space.fills_gaps else relative_noise(images, reference),
     )
     return replace(dataset, sample=lattice_sample(dataset, space.mask))
 

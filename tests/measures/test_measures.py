@@ -20,6 +20,7 @@ from jpji_bids.measures.measuring import measure_cohort
 from jpji_bids.measures.spectrum import spectra
 from jpji_bids.networks.noise import edge_shares, source_flags
 from jpji_bids.networks.time_courses import expected_response, motion_correlations
+from jpji_bids.quality.comparison import build_reference, relative_noise
 from jpji_bids.spaces.volume import Volume
 
 
@@ -147,3 +148,18 @@ def test_tangent_connectivity_is_nilearns():
     expected = ConnectivityMeasure(LedoitWolf(), "tangent", standardize=False).fit_transform(scans)
     (values,) = measure_cohort(map(activity_of, scans), range(4), [all_measures()["tangent"]])
     assert values.table == pytest.approx(expected[:, *np.triu_indices(4, 1)], abs=1e-3)
+
+
+def test_an_overestimated_noise_leaves_no_dent_in_the_maps_to_test():
+    rng = np.random.default_rng(2)
+    courses = rng.standard_normal((100, 2))
+    data = courses @ rng.laplace(size=(2, 300)) + rng.standard_normal((100, 300))
+    images = np.ones((5, 2, 300))
+    images[0, 1, :30] = 1.6
+    space = Volume(np.ones((10, 10, 3), bool), np.eye(4))
+    noise = relative_noise(images[0], build_reference(images, space))
+    whole, dented = (
+        activity_of(courses, mixing=np.eye(100), components=data / scale) for scale in images[1::-1, 1]
+    )
+    assert np.abs(maps_to_test(dented) - maps_to_test(whole)).max() > 0.5
+    assert maps_to_test(dented, noise) == pytest.approx(maps_to_test(whole), abs=1e-4)
