@@ -21,7 +21,7 @@ from jpji_bids.stats.design import OCCASIONS, Contrast, GroupDesign, StatedModel
 from jpji_bids.stats.family import ContrastTests
 from jpji_bids.stats.formula import read_formula
 from jpji_bids.stats.values import Question, Values
-from jpji_bids.workflows.permute import fill_tests, tested_values
+from jpji_bids.workflows.statistics import fill_tests, tested_values
 
 ALPHA = 0.05
 PERMUTATIONS = 499

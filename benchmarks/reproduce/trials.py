@@ -14,7 +14,7 @@ from jpji_bids.decomposition.published import paper_typing
 from jpji_bids.decomposition.published import subspaces as cobe
 from jpji_bids.decomposition.reduction import principal_components
 from jpji_bids.simulation import Study, score
-from jpji_bids.simulation.scores import holders, match_components, types_of
+from jpji_bids.simulation.scores import holders, match_components, source_types
 
 Row = dict[str, Any]
 Trial = Callable[[Study, Sequence[int], int], list[Row]]  # from a study, model orders and a seed
@@ -107,7 +107,7 @@ def by_true_source(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The true type of every planted map, and the value of the component that matches it."""
     held = holders(study.source_ids)
-    types = [types_of(ids, held, len(maps)) for ids in study.source_ids]
+    types = [source_types(ids, held, len(maps)) for ids in study.source_ids]
     matched = [values[k][match_components(truth, maps[k])[0]] for k, truth in enumerate(study.components)]
     return np.concatenate(types), np.concatenate(matched)
 

@@ -63,7 +63,7 @@ def voxel_sample(maps: np.ndarray, enough: int = ICA_VOXELS) -> np.ndarray:
     return np.ascontiguousarray(maps[:, ::step]) if step > 1 else maps
 
 
-def cached_blocks(maps: np.ndarray) -> list[slice]:
+def ica_blocks(maps: np.ndarray) -> list[slice]:
     """Ranges of columns that stay in the processor's cache."""
     return slices(maps.shape[1], max(512, BLOCK // max(len(maps), 1)))
 
@@ -109,7 +109,7 @@ def auto_cumulants(white: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.
     """Rows x maps, twice: cum(z, y, y) and cum(z, y, y, y) of each map z with each y = row @ white."""
     third, fourth = np.zeros((2, *rows.shape))
     single = rows.astype(np.float32)
-    for columns in cached_blocks(white):
+    for columns in ica_blocks(white):
         block = white[:, columns]
         maps = single @ block
         power = maps * maps
@@ -147,7 +147,7 @@ def student_t_unmixing(
         offset = ((step[:, -1:] - level) / width).astype(np.float32)
         value = 0.0
         gradient = np.zeros(units.shape)
-        for columns in cached_blocks(maps):
+        for columns in ica_blocks(maps):
             block = maps[:, columns]
             values = rows @ block + offset
             spread = values * values + T_FREEDOM

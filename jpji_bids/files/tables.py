@@ -24,7 +24,7 @@ LINES_ABOVE_HEADER = 10
 WIDEST_TABLE, MOST_MB = 20_000, 200
 # For `csv`: marks within quotes as spreadsheets double them, and as R escapes them.
 QUOTINGS: tuple[dict[str, Any], ...] = ({}, {"escapechar": "\\", "doublequote": False})
-NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
+DECIMAL_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
 HASH = re.compile(r"_hash-[A-Za-z0-9+]+$")  # XCP-D's multiverse layout adds it to every column's name
 SPREADSHEET_ERROR = re.compile(r"#N/A|#[A-Z/0]+[!?]")
 THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
@@ -80,13 +80,13 @@ def ascii_minus(cell: str) -> str:
 
 
 def is_number(cell: str) -> bool:
-    return NUMBER.fullmatch(ascii_minus(cell)) is not None
+    return DECIMAL_NUMBER.fullmatch(ascii_minus(cell)) is not None
 
 
 def to_number(value: object) -> float:
     """NaN if it is none. People write numbers with decimal commas, and in JSON also in quotes."""
     text = ascii_minus(str(value).strip())
-    return float(text.replace(",", ".")) if NUMBER.fullmatch(text) else np.nan
+    return float(text.replace(",", ".")) if DECIMAL_NUMBER.fullmatch(text) else np.nan
 
 
 @lru_cache(maxsize=2**14)  # a study's tables repeat their names

@@ -10,7 +10,15 @@ import numpy as np
 import pandas as pd
 
 from jpji_bids.errors import listed
-from jpji_bids.files.tables import MISSING, NUMBER, Table, ascii_minus, column_key, is_number, to_number
+from jpji_bids.files.tables import (
+    DECIMAL_NUMBER,
+    MISSING,
+    Table,
+    ascii_minus,
+    column_key,
+    is_number,
+    to_number,
+)
 
 AMOUNT, LEVELS, BLOCKS = "amount", "levels", "blocks"
 MISSING_WORDS = MISSING | {".", "?", "-", "--", "n.a.", "missing", "unknown"}
@@ -25,7 +33,7 @@ NO_FAMILY = re.compile(
     r"not?[ _-](fam|rel|sib|twin|group|block|id).*"
 )
 WITH_UNIT = re.compile(
-    rf"(?:[<>≤≥]=? ?)?(?P<number>{NUMBER.pattern}) ?\+? ?(?P<unit>[^\W\d]+\.?|%)?", re.IGNORECASE
+    rf"(?:[<>≤≥]=? ?)?(?P<number>{DECIMAL_NUMBER.pattern}) ?\+? ?(?P<unit>[^\W\d]+\.?|%)?", re.IGNORECASE
 )
 WITH_SEPARATORS = re.compile(r"[+-]?\d{1,3}([,.' ]\d{3})+([.,]\d+)?")  # of thousands
 YEARS_PER_UNIT = {"y": 1, "yr": 1, "yo": 1, "year": 1, "m": 1 / 12, "mo": 1 / 12, "month": 1 / 12}

@@ -28,8 +28,7 @@ from jpji_bids.spaces.interface import Image, Space
 from jpji_bids.spaces.mesh import CORTICES, OWN, MeshSource
 from jpji_bids.spaces.parcels import UNNAMED, Parcels, Regions
 from jpji_bids.spaces.surface import MESH_CURE, Surface
-from jpji_bids.spaces.surface.meshes import from_files, mean_meshes, standard_meshes
-from jpji_bids.spaces.surface.standard import density_of
+from jpji_bids.spaces.surface.meshes import density_of, from_files, mean_meshes, standard_meshes
 
 # Where XCP-D's releases, and BIDS, keep atlases.
 ATLAS_FOLDERS = ("", "atlases/**/", "sourcedata/atlases/**/", "atlas-*/", "tpl-*/**/")

@@ -279,7 +279,7 @@ def find_runs(
     check_request(selection, everything, are_all=subjects == present)
 
     def usable(runs: Runs) -> Runs:
-        runs = xcpd.without_copies(runs)
+        runs = xcpd.without_joined_runs(runs)
         return runs if "desc" in selection.allowed else _with_usual_desc(runs, aroma, root)
 
     if not (chosen := selected_runs(everything, selection, root, usable)):

@@ -36,7 +36,7 @@ class Censoring:
     kept: np.ndarray  # False if it was cut out, or interpolated and so no data
 
 
-def without_copies(bolds: dict[Path, Entities]) -> dict[Path, Entities]:
+def without_joined_runs(bolds: dict[Path, Entities]) -> dict[Path, Entities]:
     """--combine-runs adds a file that joins the runs, which must not count beside them."""
     real: dict[frozenset, list[Path]] = defaultdict(list)
     copies = set()

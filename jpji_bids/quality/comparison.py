@@ -18,7 +18,7 @@ LOST = 0.5  # a voxel has no signal below this share of what the brighter scans 
 DARK = 0.2  # or below this share of the scan's median
 # Images show anatomy if the typical one correlates so well with the median image, and that is not flat.
 AGREEMENT = 0.5
-LEAST_CONTRAST = 0.02
+LEAST_IMAGE_CONTRAST = 0.02
 
 
 @dataclass(frozen=True)
@@ -116,7 +116,7 @@ def _median_image(
     """Of scans x voxels, or None if they show no common anatomy."""
     median = np.median(images, axis=0)
     values = median[columns]
-    if values.std() < LEAST_CONTRAST or _leave_one_out_correlation(images[:, columns]) < AGREEMENT:
+    if values.std() < LEAST_IMAGE_CONTRAST or _leave_one_out_correlation(images[:, columns]) < AGREEMENT:
         return None
     if not space.all_tissues:
         return MedianImage(kind, values)

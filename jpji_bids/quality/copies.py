@@ -18,7 +18,7 @@ HALVINGS = 6  # of the brain, into 64 regions
 FINGERPRINT_VOLUMES = 160  # at a run's start
 DIMENSIONS = 32  # that are whitened; the weaker ones hold little but what preprocessing changed
 CANDIDATES = 3  # for each run
-SKETCH_LENGTH = 1024
+SPECTRUM_SKETCH_LENGTH = 1024
 # Real scans of different people reach 0.1, and copies after other preprocessing 0.55 or more.
 SAME_RECORDING = 0.4
 
@@ -83,8 +83,8 @@ def _sketches(prints: Sequence[np.ndarray]) -> np.ndarray:
     rng = np.random.default_rng(0)
     size = FINGERPRINT_VOLUMES // 2 * prints[0].shape[1]
     signs = rng.choice([-1.0, 1.0], size)
-    projection = csr_array((signs, (np.arange(size) % SKETCH_LENGTH, rng.permutation(size))))
-    rows = np.empty((len(prints), SKETCH_LENGTH), np.float32)
+    projection = csr_array((signs, (np.arange(size) % SPECTRUM_SKETCH_LENGTH, rng.permutation(size))))
+    rows = np.empty((len(prints), SPECTRUM_SKETCH_LENGTH), np.float32)
     for row, whitened in zip(rows, prints, strict=True):
         amplitudes = np.abs(np.fft.rfft(whitened.astype(np.float32), axis=0))[1:]
         row[:] = projection @ (amplitudes - uniform_filter1d(amplitudes, 9, axis=0)).ravel()

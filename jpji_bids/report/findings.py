@@ -144,7 +144,7 @@ def _hypothesis(analysis: ReportData, contrast: ContrastRecord, differences: Dif
         findings[patterns[0]] = replace(findings[patterns[0]], matrix=matrix)
     dynamics = next(filter(None, (other.options.dynamics for other in record.contrasts)), None)
     return Hypothesis(
-        contrast=_without_labels(contrast),
+        contrast=_unlabelled(contrast),
         n_participants=len(contrast.participants),
         n_without_change=len(contrast.without_change),
         findings=findings,
@@ -216,7 +216,7 @@ def _test(
     """`values` are the contrast's, if its files are still there. The source `first` is named first."""
     numbers = [int(n) for n in (row.source, row.other_source) if pd.notna(n)]
     numbers.sort(key=lambda n: n != first)
-    test = SignificantTest(row, _without_labels(contrast), [analysis.source_rows[n] for n in numbers], [])
+    test = SignificantTest(row, _unlabelled(contrast), [analysis.source_rows[n] for n in numbers], [])
     between_groups = contrast.kind in ("groups", "levels") and not contrast.within and not contrast.score
     if values is None or not test.measure.yes_or_no or not between_groups:
         return test
@@ -309,5 +309,5 @@ def _rows_of(table: pd.DataFrame, test: Any) -> pd.DataFrame:
     return table
 
 
-def _without_labels(contrast: ContrastRecord) -> ContrastRecord:
+def _unlabelled(contrast: ContrastRecord) -> ContrastRecord:
     return replace(contrast, participants=[], without_change=[])

@@ -15,7 +15,7 @@ from jpji_bids.inputs.layout import index_of
 from jpji_bids.inputs.participants import VariableTables, rows_of_people
 from jpji_bids.inputs.runs import Run
 from jpji_bids.inputs.selection import VERSION_ENTITIES, selected_runs, warn_of_other_spellings
-from jpji_bids.inputs.xcpd import without_copies
+from jpji_bids.inputs.xcpd import without_joined_runs
 from jpji_bids.outputs.records import RunRecord, key_of
 from jpji_bids.outputs.replacing import set_aside
 from jpji_bids.outputs.stored import (
@@ -261,7 +261,7 @@ def _not_stored(datasets: Sequence[StoredDataset], root: Path, settings: Setting
     unstored = {label for label in set(subjects) - present if not stored_records(settings.output_dir, label)}
     warn_of_other_spellings(selection, [path for path, run in runs.items() if run["sub"] in unstored])
     absent = []
-    for path, entities in selected_runs(runs, selection, root, without_copies).items():
+    for path, entities in selected_runs(runs, selection, root, without_joined_runs).items():
         if entities["sub"] not in present:
             absent.append(f"sub-{entities['sub']}")
         # A run need not hold any of the conditions.

@@ -7,7 +7,7 @@ from jpji_bids.measures.dynamics import SAMPLED_WINDOWS
 from jpji_bids.outputs.stored import Cohort
 from jpji_bids.parallel.resources import LIBRARIES_MB, maps_mb, usable_cores
 from jpji_bids.settings import Settings
-from jpji_bids.stats.maps import MOST_VALUES
+from jpji_bids.stats.values import MOST_VALUES
 
 DATASETS_A_MATCH = 40  # 10,000 simulated datasets gave about 220 candidates by chance
 TEST_KB = 2  # of one test's question, outcome and row in the table

@@ -8,12 +8,11 @@ from pathlib import Path
 import numpy as np
 from scipy.ndimage import binary_fill_holes, distance_transform_edt, gaussian_filter, map_coordinates
 
+from jpji_bids.spaces.mesh import BrainModels, Structure
 from jpji_bids.spaces.surface import Surface, smoothing
 from jpji_bids.spaces.surface.cifti import Cifti
 from jpji_bids.spaces.surface.gifti import Gifti, whole_hemispheres
-from jpji_bids.spaces.surface.meshes import from_files, fsaverage5
-from jpji_bids.spaces.surface.models import BrainModels, Structure
-from jpji_bids.spaces.surface.standard import DENSITIES, medial_wall
+from jpji_bids.spaces.surface.meshes import DENSITIES, from_files, fsaverage5, medial_wall
 from jpji_bids.spaces.volume import Volume
 from jpji_bids.spaces.volume.smoothing import FWHM_PER_SIGMA
 

@@ -29,7 +29,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return exit_code_of(run, arguments)
 
 
-def build_parser() -> Parser:
+def simulation_parser() -> Parser:
     parser = Parser(
         prog="jpji-simulate",
         description="Simulate a preprocessed fMRI study with known joint, partial and individual sources.",
@@ -71,7 +71,7 @@ def build_parser() -> Parser:
 
 
 def run(arguments: Sequence[str]) -> None:
-    options = build_parser().parse(arguments)
+    options = simulation_parser().parse(arguments)
     folder = options["study_dir"].expanduser()
     if options["compare"]:
         print(compare_with_truth(folder, options["compare"].expanduser()))

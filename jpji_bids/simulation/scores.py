@@ -44,7 +44,7 @@ def score(study: Study, components: Sequence[np.ndarray], source_ids: Sequence[n
         right=(pairs["r"] > RECOVERED) & np.array(has_holders), jsir=jsir(pairs["r"].to_numpy())
     )
     means = pairs.groupby("dataset")[["jsir", "right"]].mean().mean()
-    is_partial = types_of(pairs["planted"].to_numpy(), planted, len(components)) == "partial"
+    is_partial = source_types(pairs["planted"].to_numpy(), planted, len(components)) == "partial"
     counts = {kind: _type_counts(study.source_ids, kind) == _type_counts(source_ids, kind) for kind in TYPES}
     return Scores(
         float(means["jsir"]), counts, float(means["right"]), float(pairs["right"][is_partial].mean())
@@ -81,13 +81,13 @@ def holders(source_ids: Sequence[np.ndarray]) -> dict[int, set[int]]:
     return dict(held)
 
 
-def types_of(ids: np.ndarray, held: dict[int, set[int]], datasets: int) -> np.ndarray:
+def source_types(ids: np.ndarray, held: dict[int, set[int]], datasets: int) -> np.ndarray:
     return np.array([source_type(len(held[source]), datasets) for source in ids], str)
 
 
 def _type_counts(source_ids: Sequence[np.ndarray], kind: str) -> list[int]:
     held = holders(source_ids)
-    return [int(np.sum(types_of(ids, held, len(source_ids)) == kind)) for ids in source_ids]
+    return [int(np.sum(source_types(ids, held, len(source_ids)) == kind)) for ids in source_ids]
 
 
 def _matched_pairs(truth: Study, maps: Sequence[np.ndarray], ids: Sequence[np.ndarray]) -> pd.DataFrame:

@@ -16,11 +16,11 @@ from jpji_bids.simulation.canvas import Canvas
 WIDTHS = (7.0, 15.0)  # mm: a lone blob's s.d. along each of its axes, which gives about SimTB's kurtosis
 WEIGHTS = (0.6, 1.0)
 MIRRORED = 0.6  # the share of sources that lie in both hemispheres
-MARGIN = 8.0  # mm between a blob's centre and the edge
+EDGE_MARGIN_MM = 8.0  # mm between a blob's centre and the edge
 # Sources that look alike would be shared in all but name. SimTB's correlate at up to 0.32.
 MOST_CORRELATION = 0.3
 PATIENCE = 20  # failed draws before the blobs shrink
-NARROWEST = 0.4  # voxels
+NARROWEST_BLOB = 0.4  # voxels
 HRF_SECONDS = 32.0
 BLOCK_SECONDS = 20.0
 BLOCK_CYCLE = ("active", "control", None)  # None is rest
@@ -45,12 +45,12 @@ def render_blobs(blobs: Blobs, positions: np.ndarray) -> np.ndarray:
 def draw_sources(count: int, canvas: Canvas, rng: np.random.Generator) -> list[Blobs]:
     """Sources that are unlike each other, by rejection sampling. Their blobs shrink as the space fills up."""
     positions = canvas.positions
-    places = positions[canvas.depths >= MARGIN]
+    places = positions[canvas.depths >= EDGE_MARGIN_MM]
     sources: list[Blobs] = []
     maps = np.empty((count, len(positions)), np.float32)
     scale = 1.0
     while len(sources) < count:
-        if scale < 1 and scale * np.sqrt(np.prod(WIDTHS)) < NARROWEST * canvas.voxel_size:
+        if scale < 1 and scale * np.sqrt(np.prod(WIDTHS)) < NARROWEST_BLOB * canvas.voxel_size:
             raise ValueError(
                 f"Only {len(sources)} distinct sources fit on this grid, and the design has {count}: "
                 "choose a smaller voxel size, or fewer sources."

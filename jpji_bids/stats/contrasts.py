@@ -178,7 +178,7 @@ def _translated(question: _Translation, design: GroupDesign) -> Contrast:
     covariates = design.covariates if question.covariates else []
     if len(people) < FEWEST_PARTICIPANTS:
         raise BadData(
-            f"{tested or _in_words(choice)!r} cannot be tested: {len(people)} participants are too few."
+            f"{tested or _choice_name(choice)!r} cannot be tested: {len(people)} participants are too few."
         )
     table = pd.DataFrame({"participant_id": people}, people)
     references = dict(design.references)
@@ -204,7 +204,7 @@ def _translated(question: _Translation, design: GroupDesign) -> Contrast:
     if choice[1]:
         change: wording.Part = "condition", (" + ".join(choice[0]), " + ".join(choice[1]))
         if not tested:
-            name = _in_words(choice)
+            name = _choice_name(choice)
             kind = "conditions"
             directions = wording.directions([change])
         elif kind != "levels":
@@ -221,9 +221,9 @@ def _translated(question: _Translation, design: GroupDesign) -> Contrast:
     )
 
 
-def _in_words(choice: Conditions) -> str:
+def _choice_name(choice: Conditions) -> str:
     return " vs ".join(" + ".join(side) for side in choice if side)
 
 
 def _ending(choice: Conditions) -> str:
-    return f", {'difference of' if choice[1] else 'in'} {_in_words(choice)}" if choice[0] else ""
+    return f", {'difference of' if choice[1] else 'in'} {_choice_name(choice)}" if choice[0] else ""

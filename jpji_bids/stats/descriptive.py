@@ -15,7 +15,7 @@ from jpji_bids.parallel.threads import Job
 from jpji_bids.stats.contrasts import person_weights
 from jpji_bids.stats.design import GroupDesign
 from jpji_bids.stats.linear import between_participants, false_discoveries, fit, one_sample
-from jpji_bids.stats.maps import Maps, voxel_pieces
+from jpji_bids.stats.values import Maps, voxel_pieces
 
 TYPING_RATE = 0.01  # the paper's false discovery rate for differences between groups
 BETWEEN = -1  # stands among the groups' numbers for the model that compares them

@@ -12,12 +12,11 @@ from jpji_bids.parallel.threads import Job, slices
 from jpji_bids.stats import patterns, permutation, rearranging
 from jpji_bids.stats.design import TASK, Contrast
 from jpji_bids.stats.linear import Fit, Model, as_z, fit, robust_t, variance_moderation
-from jpji_bids.stats.maps import Maps, voxel_pieces
 from jpji_bids.stats.patterns import Pattern, PatternModel
 from jpji_bids.stats.permutation import Enhancer, exceedance
 from jpji_bids.stats.rearranging import Rearrangements, row_squares
 from jpji_bids.stats.repeated import for_own_baseline
-from jpji_bids.stats.values import Question, Values, differences, testable_values
+from jpji_bids.stats.values import Maps, Question, Values, differences, testable_values, voxel_pieces
 
 TESTS_IN_A_JOB = 64
 

@@ -1,11 +1,13 @@
-"""What is tested: the questions, each dataset's values, and from those one value for each participant."""
+"""What is tested: the questions, each dataset's values and maps, and from those each participant's."""
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
 
 import numpy as np
 from scipy.sparse import csr_array
 
+from jpji_bids.parallel.threads import slices
 from jpji_bids.stats.design import TASK, Contrast
 
 
@@ -136,3 +138,37 @@ def known_mean(weights: csr_array, values: np.ndarray) -> np.ndarray:
     """Rows x columns: the weighted mean of the datasets x columns of values that are not NaN."""
     with np.errstate(invalid="ignore", divide="ignore"):
         return (weights @ np.nan_to_num(values)) / (weights @ np.isfinite(values))
+
+
+MOST_VALUES = 2**24  # of one piece
+
+
+class Maps(Protocol):
+    """One source's datasets x voxels, which need not fit in memory: an array, or a file that gives columns."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def __getitem__(self, where: Any, /) -> np.ndarray: ...
+
+
+@dataclass(frozen=True)
+class WithoutGaps:
+    """Where a dataset lacks parcels, each NaN is the mean of the others, so that a gap is no difference."""
+
+    maps: Maps
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.maps.shape
+
+    def __getitem__(self, where: Any) -> np.ndarray:
+        values = self.maps[where]
+        known = np.nan_to_num(values)
+        means = known.sum(axis=0) / np.maximum(np.count_nonzero(known, axis=0), 1)
+        return np.where(np.isnan(values), means, values).astype(np.float32)
+
+
+def voxel_pieces(maps: Maps) -> list[slice]:
+    """They depend on the study alone, so that rounding does not depend on the machine."""
+    return slices(maps.shape[1], max(1, MOST_VALUES // maps.shape[0]))

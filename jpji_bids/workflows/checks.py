@@ -40,9 +40,9 @@ from jpji_bids.stats.confounding import (
 from jpji_bids.stats.design import Contrast, GroupDesign
 from jpji_bids.stats.family import refitted
 from jpji_bids.stats.tester import Test
+from jpji_bids.workflows.design import Variables
 from jpji_bids.workflows.screening import ScanMeasures
 from jpji_bids.workflows.templates import shared_space
-from jpji_bids.workflows.variables import Variables
 
 LEAST_MATCH = 0.5  # the correlation of two maps that are taken for one source
 # Where each estimate comes from if the contrast is turned round.

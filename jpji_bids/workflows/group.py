@@ -35,15 +35,13 @@ from jpji_bids.stats.design import OCCASIONS, Contrast, GroupDesign
 from jpji_bids.workflows.checks import Checks, add_cautions, known_confounds, open_others
 from jpji_bids.workflows.cohort import form_cohort, select_stored, with_stored_order
 from jpji_bids.workflows.decompose import find_sources, require_room_for_sources
-from jpji_bids.workflows.design import read_design, with_measured
+from jpji_bids.workflows.design import Variables, read_design, with_measured
 from jpji_bids.workflows.findings import write_statistics
 from jpji_bids.workflows.labels import label_sources, network_atlas, require_fitting_labels, tested_sources
-from jpji_bids.workflows.measure import measure_datasets
-from jpji_bids.workflows.permute import run_tests
 from jpji_bids.workflows.screening import LoadedStudy, ScanMeasures, load_and_screen
+from jpji_bids.workflows.statistics import measure_datasets, run_tests
 from jpji_bids.workflows.task import StudyEvents, Task, read_task, task_of
 from jpji_bids.workflows.templates import GivenTemplates, read_templates
-from jpji_bids.workflows.variables import Variables
 
 USUAL_COLUMNS = ("age", "sex", "gender", "handedness")  # described even if no test uses them
 

@@ -10,7 +10,7 @@ from studies import bold_of, write_run
 from jpji_bids.errors import BadData
 from jpji_bids.inputs.column_types import BLOCKS
 from jpji_bids.inputs.participants import read_variables
-from jpji_bids.workflows.variables import in_one_spelling
+from jpji_bids.workflows.design import in_one_spelling
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from jpji_bids.stats.linear import Model
 from jpji_bids.stats.patterns import PatternModel, gram_matrix
 from jpji_bids.stats.permutation import Family
 from jpji_bids.stats.values import MeasureKind
-from jpji_bids.workflows.permute import fill_tests
+from jpji_bids.workflows.statistics import fill_tests
 
 
 def family_of(contrast, maps, amplitudes=None, seed=0, permutations=499):

@@ -61,7 +61,7 @@ def test_maps_in_pieces_give_the_tests_of_whole_maps(small, tfce, monkeypatch):
     values[:small] *= np.linspace(3, 1, space.size)
     arguments = contrast, values[:, :1], [values], 99, 0, cluster_enhancer(space) if tfce else None
     whole = run_tests(*arguments)
-    monkeypatch.setattr("jpji_bids.stats.maps.MOST_VALUES", 100 * len(values))
+    monkeypatch.setattr("jpji_bids.stats.values.MOST_VALUES", 100 * len(values))
     pieces = run_tests(*arguments)
     pd.testing.assert_frame_equal(pieces.table(), whole.table(), rtol=1e-4)
     assert np.allclose(pieces.nulls[MeasureKind(name="map")], whole.nulls[MeasureKind(name="map")], rtol=1e-4)

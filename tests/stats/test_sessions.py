@@ -5,8 +5,7 @@ import pytest
 from jpji_bids.errors import BadData
 from jpji_bids.inputs.participants import VariableTables
 from jpji_bids.parser import parse_settings
-from jpji_bids.workflows.design import unit_asked
-from jpji_bids.workflows.variables import amounts_in_labels
+from jpji_bids.workflows.design import amounts_in_labels, unit_asked
 
 
 @pytest.mark.parametrize(

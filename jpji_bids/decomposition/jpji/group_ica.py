@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import minimize
 
-from jpji_bids.decomposition.ica import cached_blocks, ica_rotation, voxel_sample
+from jpji_bids.decomposition.ica import ica_blocks, ica_rotation, voxel_sample
 from jpji_bids.decomposition.projections import (
     Templates,
     leading_snr,
@@ -137,7 +137,7 @@ def density(rows: np.ndarray, white: np.ndarray) -> tuple[float, np.ndarray]:
     """The sum over the maps y = `rows @ white` of the mean of sqrt(1 + y²), and its gradient."""
     value = 0.0
     gradient = np.zeros(rows.shape)
-    for columns in cached_blocks(white):
+    for columns in ica_blocks(white):
         maps = rows @ white[:, columns]
         sizes = np.sqrt(1 + maps * maps)
         value += float(sizes.sum(dtype=float))

@@ -15,10 +15,9 @@ from jpji_bids.errors import BadData, MissingInput
 from jpji_bids.files.names import files_of, parse_name
 from jpji_bids.files.writing import Transaction
 from jpji_bids.spaces.interface import Image, Mismatch, Sampler, Space, transposed_rows
-from jpji_bids.spaces.mesh import CORTICES, Mesh, MeshSource
+from jpji_bids.spaces.mesh import CORTICES, BrainModels, Mesh, MeshSource, Structure
 from jpji_bids.spaces.surface import smoothing
 from jpji_bids.spaces.surface.meshes import from_files, write_meshes
-from jpji_bids.spaces.surface.models import BrainModels, Structure
 from jpji_bids.spaces.volume import Volume, sample
 from jpji_bids.spaces.volume.smoothing import FWHM_PER_SIGMA
 

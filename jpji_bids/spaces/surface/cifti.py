@@ -22,8 +22,8 @@ from jpji_bids.errors import BadData
 from jpji_bids.files.content import damaged
 from jpji_bids.files.writing import Transaction
 from jpji_bids.spaces.interface import TableImage
+from jpji_bids.spaces.mesh import BrainModels, Structure
 from jpji_bids.spaces.surface import Surface
-from jpji_bids.spaces.surface.models import BrainModels, Structure
 from jpji_bids.spaces.volume.nifti import MAX_VOLUMES, MAX_VOXELS
 
 INDEX, STRUCTURE = "CIFTI_INDEX_TYPE_", "CIFTI_STRUCTURE_"

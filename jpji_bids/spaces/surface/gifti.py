@@ -16,11 +16,10 @@ from jpji_bids.files.names import files_of, parse_name
 from jpji_bids.files.tables import to_number
 from jpji_bids.files.writing import Transaction
 from jpji_bids.spaces.interface import Image, TableImage
-from jpji_bids.spaces.mesh import CORTICES
+from jpji_bids.spaces.mesh import CORTICES, BrainModels, Structure
 from jpji_bids.spaces.surface import Surface, gifti_parser
 from jpji_bids.spaces.surface.gifti_parser import GIFTI_VALUE_LIMIT, SIDES
-from jpji_bids.spaces.surface.models import BrainModels, Structure
-from jpji_bids.spaces.surface.standard import medial_wall
+from jpji_bids.spaces.surface.meshes import medial_wall
 from jpji_bids.spaces.volume.nifti import MAX_VOLUMES
 
 LARGEST_LABEL = 2**24  # that float32 holds exactly

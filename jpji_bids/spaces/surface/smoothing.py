@@ -12,8 +12,7 @@ from scipy.sparse.csgraph import dijkstra
 from scipy.spatial.distance import cdist
 
 from jpji_bids.parallel.threads import map_on_spare_cores
-from jpji_bids.spaces.mesh import Mesh
-from jpji_bids.spaces.surface.models import BrainModels, Structure
+from jpji_bids.spaces.mesh import BrainModels, Mesh, Structure
 
 REACH = 3.0  # standard deviations
 PATCH_PLACES = 96
