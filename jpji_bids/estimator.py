@@ -124,7 +124,7 @@ class JpJIICA(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
     ) -> tuple[Transformed, list[PrincipalComponents]]:
         self._check_parameters()
         datasets = listed_datasets(datasets)
-        columns = Columns.of(datasets, y if mask is None and is_mask(y, datasets) else mask)
+        columns = Columns.of(datasets, y if mask is None and _is_mask(y, datasets) else mask)
         people = np.arange(len(datasets)) if groups is None else np.asarray(groups, str)
         if people.shape != (len(datasets),):
             raise ValueError(
@@ -133,7 +133,7 @@ class JpJIICA(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
         if groups is not None and pd.isna(np.asarray(groups, object)).any():
             raise ValueError("groups has missing values: name the person of each dataset.")
         datasets = columns.arrays(datasets)
-        reduced, orders = reduce_datasets(datasets, self.n_components, columns.mask)
+        reduced, orders = _reduce_datasets(datasets, self.n_components, columns.mask)
         most = most_sources([len(dataset.maps) for dataset in reduced], reduced[0].maps.shape[1])
         if self.n_sources and self.n_sources > most:
             raise TooManySources(self.n_sources, most)
@@ -147,8 +147,8 @@ class JpJIICA(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
         )
         self._known = KnownSources.of(found)
         self._columns = columns
-        self._seen = {signature(dataset): (k, orders[k]) for k, dataset in enumerate(reduced)}
-        by_dataset = transformed(datasets, reduced, found)
+        self._seen = {_signature(dataset): (k, orders[k]) for k, dataset in enumerate(reduced)}
+        by_dataset = _transformed(datasets, reduced, found)
         for name, values in vars(by_dataset).items():
             setattr(self, f"{name}_", values)
         self.quality_ = found.quality
@@ -182,11 +182,11 @@ class JpJIICA(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
         check_is_fitted(self)
         datasets = self._columns.arrays(listed_datasets(datasets))
         order = self.n_components if isinstance(self.n_components, int | np.integer) else None
-        reduced, orders = reduce_datasets(datasets, order, self._columns.mask, self.shared_maps_.shape[1])
+        reduced, orders = _reduce_datasets(datasets, order, self._columns.mask, self.shared_maps_.shape[1])
         evidence = known_evidence(LocalPool(reduced, orders), self._known)
         for k, dataset in enumerate(reduced):
-            if signature(dataset) in self._seen:
-                place, orders[k] = self._seen[signature(dataset)]
+            if _signature(dataset) in self._seen:
+                place, orders[k] = self._seen[_signature(dataset)]
                 evidence.strengths[k] = self.strengths_[place]
                 evidence.presence.confidences[k] = self.confidences_[place]
         found = measure_known(LocalPool(reduced, orders), self._known, evidence, order is not None)
@@ -195,10 +195,10 @@ class JpJIICA(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
         taken = max(0, *(ids.max() + 1 - shared for ids in self.source_ids_))
         for ids in found.source_ids:
             ids[ids >= shared] += taken
-        return transformed(datasets, reduced, found), reduced
+        return _transformed(datasets, reduced, found), reduced
 
 
-def transformed(
+def _transformed(
     datasets: Sequence[np.ndarray], reduced: Sequence[PrincipalComponents], found: Decomposition
 ) -> Transformed:
     """A dataset's own components are in its own units, so that with their time courses they rebuild it."""
@@ -224,7 +224,7 @@ def transformed(
     )
 
 
-def is_mask(second: Any, datasets: Sequence) -> bool:
+def _is_mask(second: Any, datasets: Sequence) -> bool:
     """Labels have a row for each dataset, and do not mark as many cells as there are voxels."""
     if second is None or is_image(second):
         return second is not None
@@ -232,11 +232,11 @@ def is_mask(second: Any, datasets: Sequence) -> bool:
     return not one_each or (np.count_nonzero(second),) == np.shape(datasets[0])[1:]
 
 
-def signature(dataset: PrincipalComponents) -> bytes:
+def _signature(dataset: PrincipalComponents) -> bytes:
     return dataset.mixing[:, 0].astype(np.float32).tobytes()
 
 
-def reduce_datasets(
+def _reduce_datasets(
     datasets: Sequence[np.ndarray],
     n_components: int | Sequence[int] | None,
     mask: np.ndarray | None,
@@ -245,8 +245,8 @@ def reduce_datasets(
     """Check each dataset, and give its principal components and its order."""
     voxels = voxels if mask is None else int(mask.sum())
     reduced, orders = [], []
-    for k, order in enumerate(requested_orders(n_components, len(datasets))):
-        data = checked(datasets[k], k, voxels)
+    for k, order in enumerate(_requested_orders(n_components, len(datasets))):
+        data = _checked(datasets[k], k, voxels)
         voxels = data.shape[1]
         estimate, components = reduce_array(data, np.ones(voxels, bool) if mask is None else mask, order or 0)
         order = order or max(1, estimate.order)
@@ -260,7 +260,7 @@ def reduce_datasets(
     return reduced, orders
 
 
-def requested_orders(n_components: int | Sequence[int] | None, datasets: int) -> Sequence[int | None]:
+def _requested_orders(n_components: int | Sequence[int] | None, datasets: int) -> Sequence[int | None]:
     if n_components is None:
         return [None] * datasets
     orders = np.asarray(n_components)
@@ -272,7 +272,7 @@ def requested_orders(n_components: int | Sequence[int] | None, datasets: int) ->
     return np.broadcast_to(orders, datasets).tolist()
 
 
-def checked(dataset: np.ndarray, k: int, voxels: int | None) -> np.ndarray:
+def _checked(dataset: np.ndarray, k: int, voxels: int | None) -> np.ndarray:
     data = np.asarray(dataset)
     if data.ndim != 2 or data.size == 0 or data.dtype.kind not in "fiu":
         raise ValueError(f"Dataset {k} has shape {data.shape}: pass a sequence of real time x voxel arrays.")

@@ -24,18 +24,18 @@ LICENCES = {
 TIMEOUT_SECONDS = 60
 
 
-def query_of(ending: str) -> dict[str, object]:
+def _query_of(ending: str) -> dict[str, object]:
     name = parse_name(Path(ending))
     resolution = int(name.entities["res"]) if "res" in name.entities else None
     entities = {"resolution": resolution, "atlas": name.entities["atlas"], "desc": name.entities.get("desc")}
     return entities | {"suffix": name.suffix, "extension": name.extension}
 
 
-def download() -> None:
+def _download() -> None:
     from templateflow import api
 
     for space, ending in FILES:
-        api.get(space, **query_of(ending))
+        api.get(space, **_query_of(ending))
         if cached_template(space, ending) is None:
             raise SystemExit(f"tpl-{space}_{ending} did not arrive: check TEMPLATEFLOW_HOME.")
     if not download_meshes():
@@ -56,5 +56,5 @@ def download_licences(home: Path) -> None:
 
 
 if __name__ == "__main__":
-    download()
+    _download()
     download_licences(templateflow_homes()[0])

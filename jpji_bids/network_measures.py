@@ -89,7 +89,7 @@ class NetworkMeasures(TransformerMixin, BaseEstimator):
         count, voxels = self.ica_.shared_maps_.shape
         sources = [f"{source:0{max(2, len(str(count - 1)))}d}" for source in range(count)]
         return np.array(
-            [column for name in self._names for column in names_of(name, sources, voxels)], object
+            [column for name in self._names for column in _names_of(name, sources, voxels)], object
         )
 
     def _measured(self, new: Transformed, datasets: list[PrincipalComponents]) -> list[Dataset]:
@@ -106,11 +106,11 @@ class NetworkMeasures(TransformerMixin, BaseEstimator):
         rows = []
         for activity, maps in measured:
             activity = replace(activity, learnt=self._learnt)
-            rows.append(np.concatenate([values_of(name, activity, maps, shared) for name in self._names]))
+            rows.append(np.concatenate([_values_of(name, activity, maps, shared) for name in self._names]))
         return np.array(rows, float)
 
 
-def values_of(name: str, activity: Activity, maps: np.ndarray, shared_maps: np.ndarray) -> np.ndarray:
+def _values_of(name: str, activity: Activity, maps: np.ndarray, shared_maps: np.ndarray) -> np.ndarray:
     """Both kinds of maps are z-scored. Maps at unit length weigh the same whatever the number of voxels."""
     if name == "confidence":
         return activity.confidence
@@ -121,7 +121,7 @@ def values_of(name: str, activity: Activity, maps: np.ndarray, shared_maps: np.n
     return vectors_of(replace(all_measures()[name], needs_source=False), activity)[None]
 
 
-def names_of(name: str, sources: Sequence[str], voxels: int) -> list[str]:
+def _names_of(name: str, sources: Sequence[str], voxels: int) -> list[str]:
     if name == "maps":
         return [f"map_{source}_{voxel}" for source, voxel in product(sources, range(voxels))]
     if name == "overlap":

@@ -27,10 +27,10 @@ class Parser(argparse.ArgumentParser):
         raise kind(f"{message}. See `{self.prog} --help`.")
 
     def parse(self, arguments: Sequence[str]) -> dict[str, Any]:
-        return vars(self.parse_args([with_hyphens(argument) for argument in arguments]))
+        return vars(self.parse_args([_with_hyphens(argument) for argument in arguments]))
 
 
-def with_hyphens(argument: str) -> str:
+def _with_hyphens(argument: str) -> str:
     option, equals, value = argument.partition("=")
     return option.replace("_", "-") + equals + value if option.startswith("--") else argument
 
@@ -55,7 +55,7 @@ def number(kind: type, least: float, most: float = math.inf, word: str = "") -> 
     return convert
 
 
-def component_count(text: str) -> str | int:
+def _component_count(text: str) -> str | int:
     if text in ("auto", "min"):
         return text
     if text.isdecimal() and int(text) > 0:
@@ -63,14 +63,14 @@ def component_count(text: str) -> str | int:
     raise argparse.ArgumentTypeError(f"{text!r} is not auto, min or a positive whole number")
 
 
-def column_type(text: str) -> tuple[str, str]:
+def _column_type(text: str) -> tuple[str, str]:
     column, _, kind = text.rpartition("=")
     if not column or kind not in ("amount", "levels"):
         raise argparse.ArgumentTypeError(f"{text!r} is not like age=amount or site=levels")
     return column, kind
 
 
-def reference_level(text: str) -> tuple[str, str]:
+def _reference_level(text: str) -> tuple[str, str]:
     column, _, level = text.partition("=")
     if not column or not level:
         raise argparse.ArgumentTypeError(f"{text!r} is not like dx=control")
@@ -91,11 +91,11 @@ def build_parser() -> Parser:
     parser.add_argument("analysis_level", choices=("participant", "group"), help="participant, then group")
     parser.add_argument("--version", action="version", version=f"jpji-bids {__version__}")
     for title, add_options in (
-        ("selection", add_selection),
-        ("cleaning (participant level)", add_cleaning),
-        ("decomposition", add_decomposition),
-        ("statistics (group level)", add_statistics),
-        ("resources", add_resources),
+        ("selection", _add_selection),
+        ("cleaning (participant level)", _add_cleaning),
+        ("decomposition", _add_decomposition),
+        ("statistics (group level)", _add_statistics),
+        ("resources", _add_resources),
     ):
         add_options(partial(_add_option, parser.add_argument_group(title)))
     parser.set_defaults(**{field.name: field.default for field in fields(Settings)[3:]} | {"contrast": []})
@@ -110,7 +110,7 @@ def _add_option(group: Any, *flags: str, **keywords: Any) -> None:
     )
 
 
-def add_selection(add: Callable[..., Any]) -> None:
+def _add_selection(add: Callable[..., Any]) -> None:
     add("--participant-label", nargs="+", metavar="LABEL")
     add("--session-label", nargs="+", metavar="LABEL")
     add("--task-id", "-t", nargs="+", metavar="TASK")
@@ -123,7 +123,7 @@ def add_selection(add: Callable[..., Any]) -> None:
     add("--skip-bids-validation", "--skip-bids-validator", action="store_true")
 
 
-def add_cleaning(add: Callable[..., Any]) -> None:
+def _add_cleaning(add: Callable[..., Any]) -> None:
     add("--mask", type=Path)
     add("--denoise-strategy", choices=DENOISE_STRATEGIES)
     add("--global-signal", action="store_true")
@@ -135,12 +135,12 @@ def add_cleaning(add: Callable[..., Any]) -> None:
     add("--voxel-size", type=number(float, 0.05, 50), metavar="MM")
 
 
-def add_decomposition(add: Callable[..., Any]) -> None:
+def _add_decomposition(add: Callable[..., Any]) -> None:
     add("--unit", choices=UNITS)
     add("--conditions", nargs="+", metavar="TRIAL_TYPE")
     add("--hemodynamic-delay", type=number(float, 0, 30), metavar="S")
     add("--order-method", choices=ORDER_METHODS)
-    add("--n-components", type=component_count, metavar="{auto,min,N}")
+    add("--n-components", type=_component_count, metavar="{auto,min,N}")
     add("--n-sources", type=number(int, 1, word="auto"), metavar="{auto,N}")
     add("--algorithm", choices=ALGORITHMS)
     add("--n-splits", type=number(int, 0), metavar="N")
@@ -149,16 +149,16 @@ def add_decomposition(add: Callable[..., Any]) -> None:
     add("--labels", type=Path, metavar="TSV")
 
 
-def add_statistics(add: Callable[..., Any]) -> None:
+def _add_statistics(add: Callable[..., Any]) -> None:
     add("--group-column", metavar="COLUMN")
     add("--covariates", nargs="+", metavar="COLUMN")
     add("--model", metavar="FORMULA")
     add("--test", nargs="+", metavar="TERM")
-    add("--reference", nargs="+", type=reference_level, metavar="COLUMN=LEVEL")
+    add("--reference", nargs="+", type=_reference_level, metavar="COLUMN=LEVEL")
     add("--baseline", metavar="SESSION")
     add("--task-contrast", nargs="+", metavar="EXPRESSION")
     add("--compare-with", nargs="+", type=Path, metavar="OUTPUT_DIR")
-    add("--column-types", nargs="+", type=column_type, metavar="COLUMN=TYPE")
+    add("--column-types", nargs="+", type=_column_type, metavar="COLUMN=TYPE")
     add("--contrast", nargs="+", action="append", metavar="CONDITION")
     add("--sources", nargs="+", metavar="{all,networks,N}")
     add("--blocks", metavar="COLUMN")
@@ -173,7 +173,7 @@ def add_statistics(add: Callable[..., Any]) -> None:
     add("--figures", action="store_true")
 
 
-def add_resources(add: Callable[..., Any]) -> None:
+def _add_resources(add: Callable[..., Any]) -> None:
     add("--random-seed", type=number(int, 0), metavar="N")
     add("--nprocs", "--n-cpus", "--nthreads", type=number(int, 1), metavar="N")
     add("--mem-mb", type=number(int, 1), metavar="MB")

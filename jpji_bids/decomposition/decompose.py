@@ -57,7 +57,7 @@ class Decomposition:
 
     @property
     def types(self) -> np.ndarray:
-        return types_of(self.presence)
+        return _types_of(self.presence)
 
     @property
     def quality(self) -> np.ndarray:
@@ -91,13 +91,13 @@ def decompose(
     people = np.arange(len(pool.orders)) if participants is None else number_people(participants)
     if algorithm == "jpji":
         mask = np.ones(pool.subset([0]).map(shape_of)[0][1], bool) if mask is None else mask
-        return as_decomposition(
+        return _as_decomposition(
             pool, people, engine.separate(pool, people, rng, fixed_orders, n_sources, mask)
         )
     datasets = pool.map(PrincipalComponents.leading, pool.orders)
-    separation = with_common_signs(datasets, PUBLISHED[algorithm](datasets, rng))
-    unmixing = pool.map(on_all_components, separation.unmixing)
-    return as_decomposition(pool, people, replace(separation, unmixing=unmixing))
+    separation = _with_common_signs(datasets, PUBLISHED[algorithm](datasets, rng))
+    unmixing = pool.map(_on_all_components, separation.unmixing)
+    return _as_decomposition(pool, people, replace(separation, unmixing=unmixing))
 
 
 def check_algorithm(algorithm: str, n_sources: int | None) -> None:
@@ -107,17 +107,17 @@ def check_algorithm(algorithm: str, n_sources: int | None) -> None:
         raise ValueError(f"The algorithm {algorithm!r} counts its sources itself: leave n_sources as None.")
 
 
-def on_all_components(dataset: PrincipalComponents, unmixing: np.ndarray) -> np.ndarray:
+def _on_all_components(dataset: PrincipalComponents, unmixing: np.ndarray) -> np.ndarray:
     """Pads rows of weights on the leading components with zeros for the other stored ones."""
     return unmixing @ np.eye(len(unmixing), len(dataset.maps))
 
 
-def types_of(presence: np.ndarray) -> np.ndarray:
+def _types_of(presence: np.ndarray) -> np.ndarray:
     """From datasets x sources of answers, to each source's type."""
     return np.where(np.any(presence == LACKS, axis=0), "partial", "joint")
 
 
-def with_common_signs(datasets: Sequence[PrincipalComponents], separation: Separation) -> Separation:
+def _with_common_signs(datasets: Sequence[PrincipalComponents], separation: Separation) -> Separation:
     """As the default engine leaves them: shared sources numbered from 0, each with one sign."""
     sizes = Counter(int(source) for ids in separation.source_ids for source in ids)
     number = {source: n for n, (source, _) in enumerate(sizes.most_common())}
@@ -132,7 +132,7 @@ def with_common_signs(datasets: Sequence[PrincipalComponents], separation: Separ
     return replace(separation, unmixing=unmixing, source_ids=source_ids)
 
 
-def who_holds(
+def _who_holds(
     pool: Pool, people: np.ndarray, separation: Separation
 ) -> tuple[list[np.ndarray], Evidence, np.ndarray, np.ndarray]:
     """The members' weights for their maps, the evidence, the answers and their probabilities.
@@ -151,13 +151,13 @@ def who_holds(
     return versions, evidence, np.where(held, HOLDS, LACKS), confidences
 
 
-def as_decomposition(pool: Pool, people: np.ndarray, separation: Separation) -> Decomposition:
+def _as_decomposition(pool: Pool, people: np.ndarray, separation: Separation) -> Decomposition:
     """Ranks, signs and describes an algorithm's sources. `people` numbers each dataset's person.
 
     A group map is the mean of the holders' maps, with its long tail positive. Joint sources come first, and
     then those that more datasets hold and that explain more variance.
     """
-    versions, evidence, presence, confidences = who_holds(pool, people, separation)
+    versions, evidence, presence, confidences = _who_holds(pool, people, separation)
     shared = presence.shape[1]
     sums = pool.sum(weighted, versions)
     members = np.sum([rows.any(axis=1) for rows in versions], axis=0)
@@ -176,7 +176,7 @@ def as_decomposition(pool: Pool, people: np.ndarray, separation: Separation) -> 
     maps = np.where(np.any(presence == HOLDS, axis=0)[:, None], standardise(sums), evidence.templates)
     signs = np.append(skew_signs(maps), np.where(skews[shared:] < 0, -1, 1)).astype(np.float32)
     types = np.full(len(signs), "individual")
-    types[:shared] = types_of(presence)
+    types[:shared] = _types_of(presence)
     ranked = np.lexsort((-variances, -members, types[:shared] == "partial"))
     new_ids = np.concatenate([np.argsort(ranked), np.arange(shared, len(signs))])
 

@@ -78,7 +78,7 @@ def rotate(white: np.ndarray, rows: np.ndarray, steps: int = ROTATION_STEPS) -> 
     turn = np.eye(len(rows))
     white = voxel_sample(white)
     for _ in range(steps):
-        third, fourth = (c @ rows.T for c in auto_cumulants(white, turn @ rows))
+        third, fourth = (c @ rows.T for c in _auto_cumulants(white, turn @ rows))
         skew, kurt = (np.sum(c * turn, axis=1, keepdims=True) for c in (third, fourth))
         gradient = CUMULANT_WEIGHTS[1] * skew * third + CUMULANT_WEIGHTS[2] * kurt * fourth
         cost = np.sum(gradient * turn, axis=1)
@@ -105,7 +105,7 @@ def ica_rotation(white: np.ndarray) -> np.ndarray:
     return rotate(white, polar(white[:, peaks].T.astype(float))[0], THOROUGH_STEPS)
 
 
-def auto_cumulants(white: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _auto_cumulants(white: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Rows x maps, twice: cum(z, y, y) and cum(z, y, y, y) of each map z with each y = row @ white."""
     third, fourth = np.zeros((2, *rows.shape))
     single = rows.astype(np.float32)

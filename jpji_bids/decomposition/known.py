@@ -66,10 +66,10 @@ class KnownDecomposition(Decomposition):
 
     @property
     def types(self) -> np.ndarray:
-        return types_after(self.known, self.presence)
+        return _types_after(self.known, self.presence)
 
 
-def types_after(known: KnownSources, presence: np.ndarray) -> np.ndarray:
+def _types_after(known: KnownSources, presence: np.ndarray) -> np.ndarray:
     """A known source is partial if anybody lacks it, in the earlier study or in this one."""
     return np.where(known.partial | np.any(presence == LACKS, axis=0), "partial", "joint")
 
@@ -94,7 +94,7 @@ def known_evidence(pool: Pool, known: KnownSources) -> Evidence:
     return Evidence(templates.maps, decoys.maps, usual_coherence, strengths, presence)
 
 
-def unmix_with_known(
+def _unmix_with_known(
     dataset: PrincipalComponents,
     order: int,
     confidences: np.ndarray,
@@ -111,7 +111,7 @@ def unmix_with_known(
     return unmixing, listed
 
 
-def sizes_and_features(
+def _sizes_and_features(
     dataset: PrincipalComponents, unmixing: np.ndarray, listed: np.ndarray, maps: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each known source's share of the variance, and each component's feature against its template."""
@@ -126,12 +126,17 @@ def measure_known(pool: Pool, known: KnownSources, evidence: Evidence, fixed_ord
     maps = known.maps
     confidences = evidence.presence.confidences
     found = pool.map(
-        unmix_with_known, pool.orders, list(confidences), maps=maps, partial=known.partial, fixed=fixed_orders
+        _unmix_with_known,
+        pool.orders,
+        list(confidences),
+        maps=maps,
+        partial=known.partial,
+        fixed=fixed_orders,
     )
     unmixing, listed = zip(*found, strict=True)
-    variances, features = zip(*pool.map(sizes_and_features, unmixing, listed, maps=maps), strict=True)
+    variances, features = zip(*pool.map(_sizes_and_features, unmixing, listed, maps=maps), strict=True)
     source_ids = number_components(listed, [len(rows) for rows in unmixing], len(maps))
-    types = np.append(types_after(known, answers(confidences)), "individual")
+    types = np.append(_types_after(known, answers(confidences)), "individual")
     members = np.bincount(np.concatenate(listed), minlength=len(maps))
     return KnownDecomposition(
         unmixing=list(unmixing),

@@ -46,7 +46,7 @@ def projection(dataset: PrincipalComponents, templates: np.ndarray) -> np.ndarra
     return (templates @ dataset.maps.T).astype(float) / templates.shape[1]
 
 
-def ridge(dataset: PrincipalComponents, half_weight: float = HALF_WEIGHT) -> float:
+def _ridge(dataset: PrincipalComponents, half_weight: float = HALF_WEIGHT) -> float:
     """The variance at which a component counts half."""
     return half_weight * float(dataset.variances.sum()) / len(dataset.mixing)
 
@@ -54,7 +54,7 @@ def ridge(dataset: PrincipalComponents, half_weight: float = HALF_WEIGHT) -> flo
 def ridge_shrinkage(dataset: PrincipalComponents, half_weight: float = HALF_WEIGHT) -> np.ndarray:
     """The ridge regression's factor on each component, from 0 to 1. It takes the place of a model order."""
     variances = dataset.variances[: len(dataset.maps)]
-    return variances / (variances + ridge(dataset, half_weight))
+    return variances / (variances + _ridge(dataset, half_weight))
 
 
 def ridge_coefficients(
@@ -75,21 +75,21 @@ def reproduced_products(
     return (projected * ridge_shrinkage(dataset, half_weight) @ projected.T).astype(np.float32)
 
 
-def noise_floor(dataset: PrincipalComponents) -> float:
+def _noise_floor(dataset: PrincipalComponents) -> float:
     """The median variance of a direction in time; 0 if the data are free of noise."""
     return float(np.median(np.pad(dataset.variances, (0, max(0, len(dataset.mixing) - dataset.rank)))))
 
 
 def leading_snr(dataset: PrincipalComponents) -> float:
     """The odds of the strength that the first component would have as a source: a hint of quality."""
-    floor = noise_floor(dataset)
-    return float(max((dataset.variances[0] - floor) / (floor + ridge(dataset)), 1e-3))
+    floor = _noise_floor(dataset)
+    return float(max((dataset.variances[0] - floor) / (floor + _ridge(dataset)), 1e-3))
 
 
 def closest_weights(dataset: PrincipalComponents, templates: np.ndarray) -> np.ndarray:
     """Templates x components, of unit length: the dataset's version of each, by a Wiener filter."""
     variances = dataset.variances[: len(dataset.maps)]
-    return unit_rows(projection(dataset, templates) * variances / (variances + noise_floor(dataset)))
+    return unit_rows(projection(dataset, templates) * variances / (variances + _noise_floor(dataset)))
 
 
 def sum_templates(pool: Pool, weights: list[np.ndarray]) -> Templates:

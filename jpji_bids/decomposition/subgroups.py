@@ -31,13 +31,13 @@ def find_subgroups(held: np.ndarray) -> np.ndarray:
     # Sorted rows make the result independent of the order of participants.
     order = np.lexsort(votes.T)
     order = order[votes[order].any(axis=1)]
-    found = best_partition(votes[order])
+    found = _best_partition(votes[order])
     if found is not None:
         labels[order] = 1 + np.argsort(np.argsort(-np.bincount(found), kind="stable"))[found]
     return labels
 
 
-def best_partition(votes: np.ndarray) -> np.ndarray | None:
+def _best_partition(votes: np.ndarray) -> np.ndarray | None:
     """Labels from 0, for participants x sources of votes; None if no partition beats independent sources.
 
     The cuts of Ward's tree are improved by reassignment, and then compared by their Bayes factors.
@@ -50,10 +50,10 @@ def best_partition(votes: np.ndarray) -> np.ndarray | None:
         return sides if smaller >= max(SMALLEST_SUBGROUP, 0.1 * len(sides)) else None
     sample = votes[:: -(-len(votes) // MOST_IN_A_TREE)]
     tree = linkage(sample, "ward")
-    cuts = [reassigned(votes, sample, fcluster(tree, n, "maxclust")) for n in range(2, MOST_SUBGROUPS + 1)]
+    cuts = [_reassigned(votes, sample, fcluster(tree, n, "maxclust")) for n in range(2, MOST_SUBGROUPS + 1)]
     partitions = [cut for cut in cuts if cut.max() > 0 and np.bincount(cut).min() >= SMALLEST_SUBGROUP]
-    best = max(partitions, key=lambda labels: log_bayes_factor(votes, labels), default=None)
-    return best if best is not None and log_bayes_factor(votes, best) > np.log(BAYES_FACTOR) else None
+    best = max(partitions, key=lambda labels: _log_bayes_factor(votes, labels), default=None)
+    return best if best is not None and _log_bayes_factor(votes, best) > np.log(BAYES_FACTOR) else None
 
 
 def counts(votes: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -62,7 +62,7 @@ def counts(votes: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return subgroups @ (votes > 0), subgroups @ (votes < 0)
 
 
-def reassigned(votes: np.ndarray, labelled: np.ndarray, labels: np.ndarray) -> np.ndarray:
+def _reassigned(votes: np.ndarray, labelled: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """Labels from 0, after each participant has moved to the subgroup of the `labelled` that fits best."""
     labels = np.unique(labels, return_inverse=True)[1]
     for _ in range(REASSIGNMENTS):
@@ -74,7 +74,7 @@ def reassigned(votes: np.ndarray, labelled: np.ndarray, labels: np.ndarray) -> n
     return labels
 
 
-def log_bayes_factor(votes: np.ndarray, labels: np.ndarray) -> float:
+def _log_bayes_factor(votes: np.ndarray, labels: np.ndarray) -> float:
     """Of a latent class model to independent sources. A source may also ignore the classes."""
     have, lack = counts(votes, labels)
     by_class = np.sum(betaln(have + ALL_OR_NONE, lack + ALL_OR_NONE) - betaln(ALL_OR_NONE, ALL_OR_NONE), 0)

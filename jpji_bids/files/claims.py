@@ -36,8 +36,8 @@ def claim(folder: Path, participants: Collection[str] | None = None) -> Iterator
     """Wait until no other job writes these participants' results. None stands for all in the folder."""
     said = False
     while True:
-        with marker_file(folder, participants) as marker:
-            if (other := other_writer(marker, participants)) is None:
+        with _marker_file(folder, participants) as marker:
+            if (other := _other_writer(marker, participants)) is None:
                 yield
                 if not marker.exists():
                     raise CannotWrite(
@@ -57,7 +57,7 @@ def pause() -> None:
 
 
 @contextmanager
-def marker_file(folder: Path, participants: Collection[str] | None) -> Iterator[Path]:
+def _marker_file(folder: Path, participants: Collection[str] | None) -> Iterator[Path]:
     path = folder / f"{PREFIX}{uuid.uuid4().hex}"
     ended = Event()
     with writing_to(folder):
@@ -70,7 +70,7 @@ def marker_file(folder: Path, participants: Collection[str] | None) -> Iterator[
             json.dump(about | {"Participants": participants and sorted(participants)}, file)
             file.flush()
             os.fsync(file.fileno())
-        Thread(target=keep_touching, args=(path, ended), daemon=True).start()
+        Thread(target=_keep_touching, args=(path, ended), daemon=True).start()
         yield path
     finally:
         ended.set()
@@ -80,18 +80,18 @@ def marker_file(folder: Path, participants: Collection[str] | None) -> Iterator[
             path.unlink()
 
 
-def keep_touching(path: Path, ended: Event) -> None:
+def _keep_touching(path: Path, ended: Event) -> None:
     while not ended.wait(TOUCH_SECONDS):
         with suppress(OSError):
             os.utime(path)
 
 
-def other_writer(marker: Path, participants: Collection[str] | None) -> str | None:
+def _other_writer(marker: Path, participants: Collection[str] | None) -> str | None:
     """A living job that writes some of the same results. Dead jobs' files are removed."""
     now = marker.stat().st_mtime  # by the file system's clock, since the machines' may differ
     for path in set(marker.parent.glob(f"{PREFIX}*")) - {marker}:
         try:
-            about, is_alive = read_marker(path, now)
+            about, is_alive = _read_marker(path, now)
         except OSError:  # it has just ended
             continue
         claimed = about.get("Participants")
@@ -103,7 +103,7 @@ def other_writer(marker: Path, participants: Collection[str] | None) -> str | No
     return None
 
 
-def read_marker(path: Path, now: float) -> tuple[dict[str, Any], bool]:
+def _read_marker(path: Path, now: float) -> tuple[dict[str, Any], bool]:
     """What a job says of itself, and whether it lives."""
     about = {}
     with suppress(PermissionError, ValueError), path.open() as file:  # another user's, or not yet written

@@ -161,13 +161,13 @@ def sidecar_of(path: Path) -> Path:
 def ending_in(folder: Path, ending: str) -> list[Path]:
     """The visible files whose names end so. Every run asks for a study's top folder, which is listed once."""
     try:
-        return listing(folder, ending, folder.stat().st_mtime_ns)
+        return _listing(folder, ending, folder.stat().st_mtime_ns)
     except OSError:
         return []
 
 
 @lru_cache(maxsize=64)
-def listing(folder: Path, ending: str, modified: int) -> list[Path]:
+def _listing(folder: Path, ending: str, modified: int) -> list[Path]:
     return sorted(path for path in folder.glob(f"*{ending}") if path.name[0] != ".")
 
 

@@ -71,7 +71,7 @@ class Transaction:
     def json(self, path: Path, content: Mapping[str, Any]) -> None:
         """A second call for the same path adds to the first."""
         content = self.fields[path] = self.fields.get(path, {}) | dict(content)
-        lines = (f"  {JSON.encode(key)}: {json_value(value)}" for key, value in content.items())
+        lines = (f"  {JSON.encode(key)}: {_json_value(value)}" for key, value in content.items())
         self.text(path, "{\n" + ",\n".join(lines) + "\n}\n")
 
     def table(self, path: Path, table: pd.DataFrame, dictionary: Mapping[str, str]) -> None:
@@ -128,8 +128,8 @@ def as_text(cell: Any) -> Any:
     return f"'{text}" if FORMULA.match(text) else text
 
 
-def json_value(value: Any) -> str:
+def _json_value(value: Any) -> str:
     """Indented, except that a list of numbers stays on one line."""
     if isinstance(value, list | np.ndarray) and len(value) and isinstance(value[0], dict):
-        return "[\n" + ",\n".join(f"    {json_value(item)}" for item in value) + "\n  ]"
+        return "[\n" + ",\n".join(f"    {_json_value(item)}" for item in value) + "\n  ]"
     return JSON.encode(value)

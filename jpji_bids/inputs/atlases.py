@@ -208,7 +208,7 @@ def atlas_at(path: Path, space: Space) -> Atlas:
         return parcel_networks(space, path.name) or Atlas(path.name, np.zeros(space.size, int), {})
     if path.suffix.lower() in TABLE_EXTENSIONS:
         raise BadData(f"{path} is a table, and not that of the runs' parcels: give a label image.")
-    atlas = read_atlas([path], label_table_of(path), space)
+    atlas = _read_atlas([path], label_table_of(path), space)
     if unnamed := sorted(set(np.unique(atlas.labels).tolist()) - {0, *atlas.names}):
         log.warning("These labels of %s have no name, and count as no region: %s.", path, listed(unnamed))
     return atlas
@@ -222,17 +222,17 @@ def if_readable(find: Callable[..., Atlas | None], *arguments: object) -> Atlas 
         return None
 
 
-def cached_atlas(files: tuple[str, str], template: str, space: Space) -> Atlas | None:
+def _cached_atlas(files: tuple[str, str], template: str, space: Space) -> Atlas | None:
     for name in sorted(SPACES, key=lambda name: name != template):
         image, table = (cached_template(name, ending) for ending in files)
         if image and table:
-            return if_readable(read_atlas, [image], table, space)
+            return if_readable(_read_atlas, [image], table, space)
     return None
 
 
 def cortical_parcels(template: str, space: Space) -> Atlas | None:
     """TemplateFlow's table predates the correction of 2019, which kept only the sides and networks."""
-    if not (atlas := cached_atlas(SCHAEFER_FILES, template, space)):
+    if not (atlas := _cached_atlas(SCHAEFER_FILES, template, space)):
         return None
     # The parcels spill over into structures that a CIFTI file knows to be no cortex.
     labels = np.where(space.on_surface(), atlas.labels, 0) if space.on_surface().any() else atlas.labels
@@ -241,7 +241,7 @@ def cortical_parcels(template: str, space: Space) -> Atlas | None:
 
 
 def deep_nuclei(template: str, space: Space) -> Atlas | None:
-    if not (atlas := cached_atlas(HARVARD_OXFORD_FILES, template, space)):
+    if not (atlas := _cached_atlas(HARVARD_OXFORD_FILES, template, space)):
         return None
     names = {key: name.lower() for key, name in atlas.names.items() if not NOT_NUCLEI.search(name)}
     return replace(atlas, names=names)
@@ -275,11 +275,11 @@ def freesurfer_segmentation(root: Path, desc: str, runs: Sequence[Entities], spa
     if not images:
         return None
     voters = list(images.values())[:: 1 + (len(images) - 1) // MOST_VOTERS]
-    atlas = read_atlas(voters, table, space)
+    atlas = _read_atlas(voters, table, space)
     return replace(atlas, description=f"the {desc} segmentation of the input ({len(voters)} participants)")
 
 
-def read_atlas(images: Sequence[Path], table_path: Path, space: Space) -> Atlas:
+def _read_atlas(images: Sequence[Path], table_path: Path, space: Space) -> Atlas:
     """Each column's label by majority. A table's names go before those in the image's file."""
     opened = list(map(open_image, images))
     votes = np.array([space.nearest_values(image)[space.mask] for image in opened])
@@ -299,7 +299,7 @@ def read_atlas(images: Sequence[Path], table_path: Path, space: Space) -> Atlas:
 
 
 @cache
-def tissue_maps() -> tuple[dict[str, np.ndarray], np.ndarray]:
+def _tissue_maps() -> tuple[dict[str, np.ndarray], np.ndarray]:
     """The blurred maps at every second voxel, and the place of their first voxel in mm."""
     images = [nib.Nifti1Image.from_filename(mni152_file(kind)) for kind in ("gm", "wm")]
     coarse = 3 * (slice(None, None, TISSUE_STEP),)
@@ -312,6 +312,6 @@ def tissue_maps() -> tuple[dict[str, np.ndarray], np.ndarray]:
 
 def tissues_at(positions: np.ndarray) -> dict[str, np.ndarray]:
     """The probabilities of `grey` and `white` matter, and of lying within the `brain`'s outline."""
-    maps, origin = tissue_maps()
+    maps, origin = _tissue_maps()
     indices = ((positions - origin) / TISSUE_STEP).T
     return {name: ndimage.map_coordinates(tissue, indices, order=1) for name, tissue in maps.items()}

@@ -67,22 +67,22 @@ class ParsedColumn:
 def read_column(table: Table, name: str, description: Mapping[str, Any], kind: str | None) -> ParsedColumn:
     """`description` is the column's JSON, with keys in lower case. A `kind` overrides the guess."""
     column = ParsedColumn()
-    meanings = described_levels(description)
-    absent = declared_missing(description, meanings)
+    meanings = _described_levels(description)
+    absent = _declared_missing(description, meanings)
     named = {key: meaning for key, meaning in meanings.items() if key not in absent}
     absent |= {"", "n/a"} | (MISSING_WORDS - named.keys())
     cells = [None if level_key(cell) in absent else cell for cell in table.verbatim(name)]
     if kind == BLOCKS:
-        cells = without_missing_blocks(cells, column)
+        cells = _without_missing_blocks(cells, column)
         kind = LEVELS
-    numbers = amounts_of(table, name, cells, column, kind == AMOUNT) if kind != LEVELS else None
+    numbers = _amounts_of(table, name, cells, column, kind == AMOUNT) if kind != LEVELS else None
     if numbers is not None:
-        numbers = without_codes(numbers, description, named, column, trusted=kind == AMOUNT)
+        numbers = _without_codes(numbers, description, named, column, trusted=kind == AMOUNT)
         cells = [None if np.isnan(number) else cell for number, cell in zip(numbers, cells, strict=True)]
-        if kind == AMOUNT or is_amount(numbers, name, description, named, column):
+        if kind == AMOUNT or _is_amount(numbers, name, description, named, column):
             column.values = numbers
             return column
-    column.values = levels_of(cells, name, named, column, check=kind is None)
+    column.values = _levels_of(cells, name, named, column, check=kind is None)
     return column
 
 
@@ -91,7 +91,7 @@ def level_key(cell: str) -> str:
     return re.sub(r"^(-?\d+)[.,]0+$", r"\1", " ".join(ascii_minus(cell).casefold().split()))
 
 
-def described_levels(description: Mapping[str, Any]) -> dict[str, str]:
+def _described_levels(description: Mapping[str, Any]) -> dict[str, str]:
     levels = description.get("levels") or {}
     levels = levels if isinstance(levels, dict) else dict.fromkeys(np.ravel(levels).tolist(), "")
     return {
@@ -100,7 +100,7 @@ def described_levels(description: Mapping[str, Any]) -> dict[str, str]:
     }
 
 
-def declared_missing(description: Mapping[str, Any], meanings: Mapping[str, str]) -> set[str]:
+def _declared_missing(description: Mapping[str, Any], meanings: Mapping[str, str]) -> set[str]:
     """By the meanings of levels, by a list of missing values, or in a sentence such as `999 = missing`."""
     notes = description.get("annotations")
     entries = {**description, **(notes if isinstance(notes, dict) else {})}
@@ -114,7 +114,7 @@ def declared_missing(description: Mapping[str, Any], meanings: Mapping[str, str]
     return set(map(level_key, codes)) | {key for key, text in meanings.items() if SAYS_MISSING.match(text)}
 
 
-def amounts_of(
+def _amounts_of(
     table: Table, name: str, cells: Sequence[str | None], column: ParsedColumn, required: bool
 ) -> np.ndarray | None:
     """The numbers, if most cells have one. A unit is dropped, and a bound such as 89+ is its number."""
@@ -138,7 +138,7 @@ def amounts_of(
     return numbers
 
 
-def without_codes(
+def _without_codes(
     numbers: np.ndarray,
     description: Mapping[str, Any],
     named: Mapping[str, str],
@@ -167,7 +167,7 @@ def without_codes(
     return np.where(np.isin(numbers, list(codes)), np.nan, numbers)
 
 
-def without_missing_blocks(cells: Sequence[str | None], column: ParsedColumn) -> list[str | None]:
+def _without_missing_blocks(cells: Sequence[str | None], column: ParsedColumn) -> list[str | None]:
     """People without a family must not become one. But 0 or 99 may also be a family's number."""
     sizes = Counter(level_key(cell) for cell in cells if cell)
     words = {key for key in sizes if NO_FAMILY.fullmatch(key) or SAYS_MISSING.search(key.replace("_", " "))}
@@ -189,7 +189,7 @@ def without_missing_blocks(cells: Sequence[str | None], column: ParsedColumn) ->
     return [None if cell and level_key(cell) in codes else cell for cell in cells]
 
 
-def is_amount(
+def _is_amount(
     numbers: np.ndarray,
     name: str,
     description: Mapping[str, Any],
@@ -204,7 +204,7 @@ def is_amount(
     if description.get("units") or form == "number" or (distinct % 1).any():
         return True
     long_name = column_key(str(description.get("longname") or description.get("description") or ""))
-    if form in ("string", "label") or names_codes(column_key(name), long_name):
+    if form in ("string", "label") or _names_codes(column_key(name), long_name):
         return False
     counts_up = distinct[0] in (0, 1) and np.ptp(distinct) < len(distinct)
     if len(given) >= 2 * len(distinct) and (len(distinct) <= FEW_CODES or counts_up):
@@ -212,7 +212,7 @@ def is_amount(
     return True
 
 
-def names_codes(name: str, description: str) -> bool:
+def _names_codes(name: str, description: str) -> bool:
     """Both are column keys. A name that says it is a quantity outweighs its description."""
     for text in (name, description.rstrip("_")):
         if NAMES_QUANTITY.match(text):
@@ -223,7 +223,7 @@ def names_codes(name: str, description: str) -> bool:
     return False
 
 
-def levels_of(
+def _levels_of(
     cells: Sequence[str | None], name: str, named: Mapping[str, str], column: ParsedColumn, check: bool
 ) -> pd.Categorical:
     """Other spellings of a level join it: with a full stop, its meaning in the JSON, or BIDS's initial."""

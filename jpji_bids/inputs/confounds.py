@@ -57,7 +57,7 @@ class Confounds:
         return self.regressors
 
 
-def read_confounds_table(path: Path) -> Table:
+def _read_confounds_table(path: Path) -> Table:
     """With the columns' names of today."""
     table = read_table(path, [*MOTION_COLUMNS, *TISSUE_COLUMNS, *SCRUB_LIMITS, GLOBAL, *OLD_COLUMNS])
     return replace(table, columns={OLD_COLUMNS.get(key, key): cells for key, cells in table.columns.items()})
@@ -66,7 +66,7 @@ def read_confounds_table(path: Path) -> Table:
 def holds_confounds(path: Path) -> bool:
     """Time series without a `desc` may also be an atlas's or a pulse's. If it was not fetched, it may be."""
     try:
-        table = read_confounds_table(path)
+        table = _read_confounds_table(path)
     except AppError as error:
         return isinstance(error, MissingInput)
     return all(name in table for name in MOTION_COLUMNS) or all(name in table for name in TISSUE_COLUMNS)
@@ -84,7 +84,7 @@ def read_confounds(
     usable = np.ones(volumes, bool)
     if path is None:
         return Confounds(np.empty((volumes, 0)), from_image, usable, None, None)
-    table = read_confounds_table(path)
+    table = _read_confounds_table(path)
     if len(table) != volumes:
         raise BadData(
             f"{path} has {len(table)} rows, but its run has {volumes} volumes. Use the table that was made "
@@ -102,18 +102,18 @@ def read_confounds(
             expanded += (GLOBAL,)
         else:
             alone += (GLOBAL,)
-    columns = [column for name in expanded for column in expansion(table, name)]
-    columns += [complete_column(table, name) for name in alone]
+    columns = [column for name in expanded for column in _expansion(table, name)]
+    columns += [_complete_column(table, name) for name in alone]
     if strategy == "compcor":
-        columns += [complete_column(table, name) for name in compcor(table)]
+        columns += [_complete_column(table, name) for name in compcor(table)]
     if strategy == "scrubbing":
-        usable = scrubbed(table, fd_threshold)
+        usable = _scrubbed(table, fd_threshold)
     regressors = np.array(columns).reshape(len(columns), volumes).T
     signals = expanded + alone + from_image
-    return Confounds(regressors, signals, usable, non_steady(table), framewise_displacement(table))
+    return Confounds(regressors, signals, usable, _non_steady(table), framewise_displacement(table))
 
 
-def complete_column(table: Table, column: str) -> np.ndarray:
+def _complete_column(table: Table, column: str) -> np.ndarray:
     """A column without gaps. Differences have none in the first row, which repeats the second."""
     values = table.numbers(column)
     if np.isnan(values[0]) and "derivative" in column:
@@ -126,13 +126,13 @@ def complete_column(table: Table, column: str) -> np.ndarray:
     return values
 
 
-def expansion(table: Table, name: str) -> list[np.ndarray]:
+def _expansion(table: Table, name: str) -> list[np.ndarray]:
     """A signal, its difference and their squares; made here when an older table lacks them."""
-    signal = complete_column(table, name)
+    signal = _complete_column(table, name)
     steps = np.diff(signal)
     difference = np.append(steps[0], steps)
     made = {"_derivative1": difference, "_power2": signal**2, "_derivative1_power2": difference**2}
-    terms = (complete_column(table, name + end) if name + end in table else made[end] for end in made)
+    terms = (_complete_column(table, name + end) if name + end in table else made[end] for end in made)
     return [signal, *terms]
 
 
@@ -152,7 +152,7 @@ def compcor(table: Table) -> list[str]:
     return columns + [key for key in table.columns if re.fullmatch(r"cosine_?\d+", key)]
 
 
-def scrubbed(table: Table, fd_threshold: float | None) -> np.ndarray:
+def _scrubbed(table: Table, fd_threshold: float | None) -> np.ndarray:
     """For each volume, whether it is kept: it is within the limits, and so are enough of its neighbours."""
     limits = SCRUB_LIMITS | ({"framewise_displacement": fd_threshold} if fd_threshold else {})
     if empty := [column for column in SCRUB_LIMITS if not any(table.text(column))]:
@@ -161,7 +161,7 @@ def scrubbed(table: Table, fd_threshold: float | None) -> np.ndarray:
     return binary_opening(still, np.ones(SHORTEST_STRETCH, bool))
 
 
-def non_steady(table: Table) -> int | None:
+def _non_steady(table: Table) -> int | None:
     flags = [table.numbers(key) > 0 for key in table.columns if re.match("non_?steady_?state", key)]
     if flags:
         return int(np.flatnonzero(np.any(flags, axis=0)).max(initial=-1)) + 1

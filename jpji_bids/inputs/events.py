@@ -31,14 +31,14 @@ class Events:
     lost: dict[str, list[int]]  # the lines of the events that do not count as written, by the reason
 
 
-def trial_name(text: str) -> str:
+def _trial_name(text: str) -> str:
     """A column of codes with a gap is saved by pandas as 1.0, 2.0."""
     return re.sub(r"^(-?\d+)[.,]0+$", r"\1", tidy(text))
 
 
 def trial_key(text: str) -> str:
     """The same for `Face`, `face` and `face.`, and for `1`, `01` and `1.0`."""
-    key = trial_name(text).casefold().translate(DASHES)
+    key = _trial_name(text).casefold().translate(DASHES)
     return (key.lstrip("0") or "0") if key.isdecimal() else (key.rstrip(".,;") or key)
 
 
@@ -98,7 +98,7 @@ def read_events(path: Path, run_seconds: float) -> Events:
     rows: dict[str, dict[float, int]] = defaultdict(dict)  # by trial type and onset
     spellings: dict[str, str] = {}
     lost = defaultdict(list)
-    for row, (line, name, onset) in enumerate(zip(table.lines, map(trial_name, names), onsets, strict=True)):
+    for row, (line, name, onset) in enumerate(zip(table.lines, map(_trial_name, names), onsets, strict=True)):
         key = trial_key(name)
         if key in ("", "n/a"):
             lost["have no trial type, and are left out"].append(line)

@@ -49,7 +49,7 @@ def _holds_preprocessed(folder: Path, first: Sequence[str], extensions: Sequence
     return False
 
 
-def holds_parcels(folder: Path, first: Sequence[str]) -> bool:
+def _holds_parcels(folder: Path, first: Sequence[str]) -> bool:
     subjects = (folder / f"sub-{label}" for label in _labels_after(first, folder))
     return any(atlas_of(parse_name(path)) for top in subjects for path in top.glob("**/func/**/sub-*"))
 
@@ -109,7 +109,7 @@ def find_derivatives(top: Path, subjects: Sequence[str], atlas: str | None = Non
     folders = [path for path in nested if path.is_dir() and not path.name.startswith("sub-")]
     formats = VOLUME_EXTENSIONS, SURFACE_RUN_EXTENSIONS
     tests: list[Callable[..., bool]] = [partial(_holds_preprocessed, extensions=kind) for kind in formats]
-    tests.insert(0 if atlas else len(tests), holds_parcels)
+    tests.insert(0 if atlas else len(tests), _holds_parcels)
     for holds in tests:
         if holds(top, subjects):
             return top

@@ -44,7 +44,7 @@ def with_meshes(space: Space, given: Sequence[Path], root: Path, run: Entities) 
     if not isinstance(space, Surface) or not space.mesh_sizes:
         return space
     if given:
-        return on_given(space, given)
+        return _on_given(space, given)
     template = run.get("space", "")
     folder = root / f"sub-{run['sub']}"
     anatomical = [
@@ -53,12 +53,12 @@ def with_meshes(space: Space, given: Sequence[Path], root: Path, run: Entities) 
         *sorted(folder.glob("ses-*/anat")),
     ]
     for place in [*anatomical, root]:
-        for left in meshes_in(place, template, max(space.mesh_sizes.values())):
+        for left in _meshes_in(place, template, max(space.mesh_sizes.values())):
             right = [files_of(path)[1] for path in left]
-            source = from_files(checksum_of([*left, *right]) if place == root else OWN, left, right)
-            if mesh_fits(source, space):
+            source = from_files(_checksum_of([*left, *right]) if place == root else OWN, left, right)
+            if _mesh_fits(source, space):
                 return space.on(source)
-    return on_standard(space, template)
+    return _on_standard(space, template)
 
 
 def individual_meshes(space: Space) -> Sequence[Path]:
@@ -75,7 +75,7 @@ def check_mesh(space: Space, run: Path, smoothed: bool) -> None:
         log.warning("%s, so the pages have no picture of the mask. For one, %s.", lack, MESH_CURE)
 
 
-def on_group_mesh(
+def _on_group_mesh(
     space: Space, people: Iterator[Space], given: Sequence[Path], template: str, is_needed: bool
 ) -> Space:
     """The one given, else the one that the `people` share, else the template's, else the mean of theirs."""
@@ -84,9 +84,9 @@ def on_group_mesh(
     sources = (person.source for person in people if isinstance(person, Surface))
     first = next(sources)
     if given:
-        space = on_given(space, given)
+        space = _on_given(space, given)
     else:
-        space = space.on(first) if first and first.origin != OWN else on_standard(space, template)
+        space = space.on(first) if first and first.origin != OWN else _on_standard(space, template)
     if first and not space.source:
         log.warning(
             "Clusters and pictures are on the mean of the participants' meshes, so cortical coordinates are "
@@ -106,32 +106,32 @@ def on_group_mesh(
     return space
 
 
-def on_given(space: Surface, given: Sequence[Path]) -> Surface:
+def _on_given(space: Surface, given: Sequence[Path]) -> Surface:
     source = from_files("", given[:1], given[-1:])
-    if not mesh_fits(source, space):
+    if not _mesh_fits(source, space):
         left, right = (f"{len(mesh.points):,}" for mesh in source.load())
         raise BadData(
             f"{given[0]} and {given[-1].name} have {left} and {right} vertices, but the runs have {space}: "
             "give --surfaces of the runs' own mesh."
         )
-    return space.on(MeshSource(checksum_of(given), source.load))
+    return space.on(MeshSource(_checksum_of(given), source.load))
 
 
-def on_standard(space: Surface, template: str) -> Surface:
+def _on_standard(space: Surface, template: str) -> Surface:
     source = standard_meshes(template, max(space.mesh_sizes.values()))
-    return space.on(source if source and mesh_fits(source, space) else None)
+    return space.on(source if source and _mesh_fits(source, space) else None)
 
 
-def checksum_of(paths: Sequence[Path]) -> str:
+def _checksum_of(paths: Sequence[Path]) -> str:
     return " ".join(map(file_signature, paths))
 
 
-def mesh_fits(source: MeshSource, space: Surface) -> bool:
+def _mesh_fits(source: MeshSource, space: Surface) -> bool:
     sizes = {name: len(mesh.points) for name, mesh in zip(CORTICES, source.load(), strict=True)}
     return all(space.mesh_sizes.get(name, size) == size for name, size in sizes.items())
 
 
-def meshes_in(folder: Path, template: str, vertices: int) -> list[list[Path]]:
+def _meshes_in(folder: Path, template: str, vertices: int) -> list[list[Path]]:
     """Left hemispheres that were fetched: a midthickness, or a white and a pial surface."""
     density = density_of(template, vertices)
     kinds = defaultdict(list)
@@ -357,7 +357,7 @@ def with_geometry(
 ) -> Space:
     """`people` are the participants' own spaces, and `run` is any of their runs in the input `root`."""
     if not isinstance(space, Parcels):
-        return on_group_mesh(space, people, given.meshes, space_named(run) or "", given.tfce)
+        return _on_group_mesh(space, people, given.meshes, space_named(run) or "", given.tfce)
     if given.tfce:
         raise UsageError("--inference tfce needs voxels or vertices, and these are parcels: leave it out.")
     return with_atlas(space, root / run, root, given.atlas, given.networks, given.meshes)

@@ -55,7 +55,7 @@ log = logging.getLogger(__name__)
 
 
 @cache
-def pybids_entities() -> list[dict[str, Any]]:
+def _pybids_entities() -> list[dict[str, Any]]:
     from bids.config import get_option  # slow to import
 
     paths = (Path(get_option("config_paths")[name]) for name in ("bids", "derivatives"))
@@ -69,7 +69,7 @@ def pybids_entities() -> list[dict[str, Any]]:
 
 def entity_keys() -> dict[str, str]:
     """From pybids' name for an entity to its key in a file's name: `acquisition` is `acq`."""
-    keys = {entity["name"]: re.search(r"([a-z]+)-\(", entity["pattern"]) for entity in pybids_entities()}
+    keys = {entity["name"]: re.search(r"([a-z]+)-\(", entity["pattern"]) for entity in _pybids_entities()}
     return {name: key[1] for name, key in keys.items() if key}
 
 
@@ -98,7 +98,7 @@ def layout_of(top: Path, participants: Collection[str] | None, database: Path | 
 
     # Each entity costs time for every file. A stored index has them all, for whoever else opens it.
     needed = "subject", "datatype", "suffix"
-    entities = [entity for entity in pybids_entities() if database or entity["name"] in needed]
+    entities = [entity for entity in _pybids_entities() if database or entity["name"] in needed]
     indexer = BIDSLayoutIndexer(ignore=[Unwanted(top, participants)], index_metadata=False)
     with warnings.catch_warnings(action="ignore"):  # of the description that older fMRIPrep wrote
         config = [{"name": "bids", "entities": entities}]

@@ -107,11 +107,11 @@ def parcel_metadata(image: Image, entities: Entities, roots: Sequence[Path]) -> 
         fields["repetitiontime"] = number if "feature" in entities else round(1 / number, 6), sidecar
     metadata = read_metadata(path, entities, roots) | _of_dense_run(path, entities) | fields
     if not metadata.keys() & {"repetitiontime", "volumetiming"}:
-        metadata["repetitiontime"] = time_step(image, entities), path
+        metadata["repetitiontime"] = _time_step(image, entities), path
     return metadata
 
 
-def files_of_scan(path: Path, entities: Entities, ending: str) -> list[Path]:
+def _files_of_scan(path: Path, entities: Entities, ending: str) -> list[Path]:
     """The other files of the same scan."""
     others = ending_in(path.parent, ending)
     return [other for other in others if acquisition(parse_name(other).entities) == acquisition(entities)]
@@ -119,16 +119,16 @@ def files_of_scan(path: Path, entities: Entities, ending: str) -> list[Path]:
 
 def _of_dense_run(path: Path, entities: Entities) -> Metadata:
     """XCP-D gives the timing only in the sidecar of the image that it parcellated."""
-    for sidecar in files_of_scan(path, entities, "_bold.json"):
+    for sidecar in _files_of_scan(path, entities, "_bold.json"):
         with suppress(MissingInput):
             if "repetitiontime" in (fields := fields_of(sidecar)):
                 return fields
     return {}
 
 
-def time_step(image: Image, entities: Entities) -> float:
+def _time_step(image: Image, entities: Entities) -> float:
     """From the header of a CIFTI file, which may be the table's twin."""
-    twins = [twin for twin in files_of_scan(image.path, entities, ".ptseries.nii") if twin.exists()]
+    twins = [twin for twin in _files_of_scan(image.path, entities, ".ptseries.nii") if twin.exists()]
     if step := header_seconds(open_image(twins[0]) if twins and not image.time_step else image):
         return step
     raise BadData(

@@ -47,7 +47,7 @@ class VariableTables:
             return max(found, key=lambda table: sum(name in table for name in wanted)), column
         found = [table for table in self.sessions if column in table]
         found = found or [table for table in self.phenotypes if column in table]
-        if len(stems := sorted({table_name(table) for table in found})) > 1:
+        if len(stems := sorted({_table_name(table) for table in found})) > 1:
             choices = " or ".join(f"{stem}:{column}" for stem in stems)
             raise BadData(f"Several tables in {found[0].path.parent} have {column!r}: write {choices}.")
         return (found[0], column) if found else self.named(column)
@@ -58,7 +58,7 @@ class VariableTables:
     def named(self, column: str) -> tuple[Table, str]:
         stem, _, name = column.partition(":")
         tables = [*self.participants, *self.sessions, *self.phenotypes]
-        if found := [table for table in tables if table_name(table) == stem.casefold() and name in table]:
+        if found := [table for table in tables if _table_name(table) == stem.casefold() and name in table]:
             return found[0], name
         if not tables:
             raise MissingInput(
@@ -79,7 +79,7 @@ class VariableTables:
 
     @cached_property
     def sessions(self) -> list[Table]:
-        joined = [table for top in self.folders if (table := joined_sessions(top, self.people))]
+        joined = [table for top in self.folders if (table := _joined_sessions(top, self.people))]
         return joined + self._read_all("sessions.tsv")
 
     def _read_all(self, name: str) -> list[Table]:
@@ -91,11 +91,11 @@ class VariableTables:
         return [read_table(path, ID_COLUMNS) for path in paths]
 
 
-def table_name(table: Table) -> str:
+def _table_name(table: Table) -> str:
     return "sessions" if table.path.name == SESSIONS else table.path.stem.casefold()
 
 
-def joined_sessions(top: Path, people: Sequence[str]) -> Table | None:
+def _joined_sessions(top: Path, people: Sequence[str]) -> Table | None:
     """The participants' tables as one, with a column that says whose each row is."""
     paths = {person: top / person / f"{person}_sessions.tsv" for person in people}
     tables = {person: read_table(path, SESSION_COLUMNS) for person, path in paths.items() if is_there(path)}
@@ -109,7 +109,7 @@ def joined_sessions(top: Path, people: Sequence[str]) -> Table | None:
     return Table(top / "sub-*" / SESSIONS, columns, lines) if lines else None
 
 
-def description_of(table: Table, column: str) -> dict[str, Any]:
+def _description_of(table: Table, column: str) -> dict[str, Any]:
     """The column's entry in the table's JSON, with its keys in lower case."""
     sidecars = [sidecar_of(table.path)]
     if table.path.name == SESSIONS:
@@ -139,11 +139,11 @@ def read_variables(
     for column in columns:
         with problems.collect():
             table, name = tables.find(column, columns)
-            cells = cells_by_visit(table, name, visit_rows(table, name, visits))
+            cells = _cells_by_visit(table, name, _visit_rows(table, name, visits))
             kind = kinds.get(column_key(column))
-            read = read_column(cells, name, description_of(table, name), kind)
+            read = read_column(cells, name, _description_of(table, name), kind)
             values[column] = read.values
-            account = account_of(read, cells.verbatim(name), visits, kind == BLOCKS)
+            account = _account_of(read, cells.verbatim(name), visits, kind == BLOCKS)
             accounts.append(f"{column!r} of {table.path.name}: {account}.")
             cure = (
                 f" Describe it in {sidecar_of(table.path).name}, or set it with --column-types "
@@ -155,7 +155,7 @@ def read_variables(
     return ParticipantColumns(pd.DataFrame(values, range(len(visits))), accounts)
 
 
-def account_of(column: ParsedColumn, cells: Sequence[str], visits: Sequence[Visit], are_blocks: bool) -> str:
+def _account_of(column: ParsedColumn, cells: Sequence[str], visits: Sequence[Visit], are_blocks: bool) -> str:
     def with_counts(counts: pd.Series) -> str:
         return listed(f"{name} ({count})" for name, count in counts.items()) or "none"
 
@@ -175,7 +175,7 @@ def account_of(column: ParsedColumn, cells: Sequence[str], visits: Sequence[Visi
     return "; ".join([kind, *column.notes, f"missing for {listed(missing) or 'nobody'}"])
 
 
-def visit_rows(table: Table, column: str, visits: Sequence[Visit]) -> dict[Visit, list[int]]:
+def _visit_rows(table: Table, column: str, visits: Sequence[Visit]) -> dict[Visit, list[int]]:
     people = rows_of_people(table, list(dict.fromkeys(person for person, _ in visits)))
     absent = [person for person, rows in people.items() if not rows]
     if absent and (table.path.name == PARTICIPANTS or len(absent) == len(people)):  # others may cover a few
@@ -192,7 +192,7 @@ def visit_rows(table: Table, column: str, visits: Sequence[Visit]) -> dict[Visit
         if session is None:
             return rows
         exact = [row for row in rows if labels[row] == session]
-        loose = [row for row in rows if loose_label(loose_id(labels[row])) == loose_label(session)]
+        loose = [row for row in rows if loose_label(_loose_id(labels[row])) == loose_label(session)]
         # participants.tsv describes the person, whichever session it names.
         return exact or loose or [row for row in rows if not labels[row] or table.path.name == PARTICIPANTS]
 
@@ -220,7 +220,7 @@ def exact_id(value: object, entity: str = "sub") -> str:
     return re.sub(f"^{entity}[-_]", "", text, flags=re.IGNORECASE)
 
 
-def loose_id(text: str) -> str:
+def _loose_id(text: str) -> str:
     """What is left of an id after a spreadsheet has taken it for a number, or someone has retyped it."""
     label = exact_id(text).casefold()
     number = re.fullmatch(r"(\d+)([.,]0+)?", label)
@@ -236,16 +236,16 @@ def rows_of_people(table: Table, participants: Sequence[str]) -> dict[str, list[
         if text is not None and exact_id(text) in labels:
             exact[exact_id(text)].append(row)
         elif text is not None:
-            loose[loose_id(text)].append(row)
+            loose[_loose_id(text)].append(row)
     # A loose match must be the only one possible: sub-1 and sub-01 may be two people.
-    keys = pd.Series([loose_id(participant) for participant in participants])
+    keys = pd.Series([_loose_id(participant) for participant in participants])
     return {
         participant: exact[exact_id(participant)] or ([] if ambiguous else loose[key])
         for participant, key, ambiguous in zip(participants, keys, keys.duplicated(keep=False), strict=True)
     }
 
 
-def cells_by_visit(table: Table, column: str, rows: dict[Visit, list[int]]) -> Table:
+def _cells_by_visit(table: Table, column: str, rows: dict[Visit, list[int]]) -> Table:
     """The column alone, with a row for each visit."""
     everyone = table.verbatim(column)
     known = table.text(column)

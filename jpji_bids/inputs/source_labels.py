@@ -53,26 +53,26 @@ def read_labels(path: Path) -> Labels:
     table = read_table(path, ["source"])
     if "label" not in table and "kind" not in table:
         raise BadData(f"{path} has neither a column 'label' nor 'kind': add one beside 'source'.")
-    sources = source_numbers(table)
+    sources = _source_numbers(table)
     figures = {}
     for column in TELLING_COLUMNS:
         with suppress(BadData):  # it is absent, or a spreadsheet has made something else of it
             figures[column] = table.numbers(column)
-    names = [name and FORMULA_GUARD.sub("", name) for name in cells_of(table, "label")]
+    names = [name and FORMULA_GUARD.sub("", name) for name in _cells_of(table, "label")]
     return Labels(
         path,
-        by_source(table, sources, names),
-        by_source(table, sources, kinds_of(table)),
-        {cell.casefold().removeprefix("id-") for cell in cells_of(table, "decomposition") if cell},
+        _by_source(table, sources, names),
+        _by_source(table, sources, _kinds_of(table)),
+        {cell.casefold().removeprefix("id-") for cell in _cells_of(table, "decomposition") if cell},
         pd.DataFrame(figures, sources).groupby(level=0).first(),
     )
 
 
-def cells_of(table: Table, column: str) -> list[str | None]:
+def _cells_of(table: Table, column: str) -> list[str | None]:
     return table.text(column) if column in table else [None] * len(table)
 
 
-def source_numbers(table: Table) -> list[int]:
+def _source_numbers(table: Table) -> list[int]:
     numbers = table.numbers("source")
     for line, number, cell in zip(table.lines, numbers, table.verbatim("source"), strict=True):
         if not 0 <= number < 2**31 or number != np.round(number):
@@ -80,15 +80,15 @@ def source_numbers(table: Table) -> list[int]:
     return numbers.astype(int).tolist()
 
 
-def kinds_of(table: Table) -> list[str | None]:
-    cells = cells_of(table, "kind")
+def _kinds_of(table: Table) -> list[str | None]:
+    cells = _cells_of(table, "kind")
     for line, cell in zip(table.lines, cells, strict=True):
         if cell and cell.casefold() not in SOURCE_KINDS:
             raise BadData(f"{table.path}, line {line}: {cell!r} is no kind. Write network, noise or unclear.")
     return [cell and SOURCE_KINDS[cell.casefold()] for cell in cells]
 
 
-def by_source(table: Table, sources: list[int], cells: list[str | None]) -> dict[int, str]:
+def _by_source(table: Table, sources: list[int], cells: list[str | None]) -> dict[int, str]:
     found: dict[int, str] = {}
     for line, source, cell in zip(table.lines, sources, cells, strict=True):
         if cell and found.setdefault(source, cell) != cell:

@@ -44,14 +44,14 @@ def without_joined_runs(bolds: dict[Path, Entities]) -> dict[Path, Entities]:
         if entities.get("desc") in DESCS or atlas_of(parse_name(path)):
             alike = real[entity_set(entities, JOINED_OVER)]
             parts = [part for part in alike if entity_set(entities) < entity_set(bolds[part])]
-            if parts and joins(path, entities, parts):
+            if parts and _joins(path, entities, parts):
                 copies.add(path)
             else:
                 alike.append(path)
     return {path: entities for path, entities in bolds.items() if path not in copies}
 
 
-def joins(path: Path, entities: Entities, parts: Sequence[Path]) -> bool:
+def _joins(path: Path, entities: Entities, parts: Sequence[Path]) -> bool:
     """Its name lacks the `run` or `dir` of these parts, but so may that of a scan of its own."""
     try:
         if sidecar_of(path).is_file() and (sources := read_json(sidecar_of(path)).get("Sources")):

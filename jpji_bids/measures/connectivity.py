@@ -18,7 +18,7 @@ def connectivity(courses: np.ndarray, kind: str) -> np.ndarray:
         scores = standardise(courses.T)
         matrix = scores @ scores.T / len(courses)
     else:
-        precision = np.linalg.pinv(shrunk_covariance(courses), hermitian=True)
+        precision = np.linalg.pinv(_shrunk_covariance(courses), hermitian=True)
         scales = np.sqrt(np.maximum(np.diag(precision), 1e-12))
         matrix = -precision / np.outer(scales, scales)
     np.fill_diagonal(matrix, 1)
@@ -41,7 +41,7 @@ def network_correlations(mixing: np.ndarray, components: np.ndarray, networks: n
     return (sums.T @ sums - np.diag(sizes)) / np.where(pairs, pairs, np.nan)
 
 
-def tested_connectivity(activity: Activity) -> np.ndarray:
+def _tested_connectivity(activity: Activity) -> np.ndarray:
     """Sources x sources: Fisher's z of the chosen kind, as a mean over the windows if there are any."""
     courses = activity.courses
     kind = activity.choices.connectivity
@@ -51,7 +51,7 @@ def tested_connectivity(activity: Activity) -> np.ndarray:
 
 CONNECTIVITY = Measure(
     name="connectivity",
-    compute=tested_connectivity,
+    compute=_tested_connectivity,
     of="pairs",
     subject="Its connectivity",
     meaning="its connectivity with each other source",
@@ -65,7 +65,7 @@ MEAN_TOLERANCE = 1e-5
 SMALLEST_VARIANCE = 1e-9  # a constant time course has none
 
 
-def shrunk_covariance(courses: np.ndarray) -> np.ndarray:
+def _shrunk_covariance(courses: np.ndarray) -> np.ndarray:
     """Sources x sources: the correlations of time x sources, shrunk as by Ledoit and Wolf (2004).
 
     scikit-learn's is the same, but its import and checks take longer than a whole cohort does here.
@@ -78,47 +78,47 @@ def shrunk_covariance(courses: np.ndarray) -> np.ndarray:
     return matrix + min(sampling_error / max(distance, 1e-30), 1) * (target - matrix)
 
 
-def of_eigenvalues(function: Callable[[np.ndarray], np.ndarray], matrices: np.ndarray) -> np.ndarray:
+def _of_eigenvalues(function: Callable[[np.ndarray], np.ndarray], matrices: np.ndarray) -> np.ndarray:
     """The function of a symmetric matrix, or of each in a stack."""
     values, vectors = np.linalg.eigh(matrices)
     return vectors * function(values)[..., None, :] @ vectors.swapaxes(-1, -2)
 
 
-def matrix_power(matrix: np.ndarray, exponent: float) -> np.ndarray:
+def _matrix_power(matrix: np.ndarray, exponent: float) -> np.ndarray:
     """Of a sources x sources covariance matrix."""
-    return of_eigenvalues(lambda values: np.maximum(values, SMALLEST_VARIANCE) ** exponent, matrix)
+    return _of_eigenvalues(lambda values: np.maximum(values, SMALLEST_VARIANCE) ** exponent, matrix)
 
 
 def tangent(covariance: np.ndarray, reference: np.ndarray) -> np.ndarray:
     """log(R^-1/2 C R^-1/2), for a sources x sources covariance C or a stack of them, and the reference R."""
-    whitener = matrix_power(reference, -0.5)
+    whitener = _matrix_power(reference, -0.5)
     relative = whitener @ covariance @ whitener
-    return of_eigenvalues(lambda values: np.log(np.maximum(values, SMALLEST_VARIANCE)), relative)
+    return _of_eigenvalues(lambda values: np.log(np.maximum(values, SMALLEST_VARIANCE)), relative)
 
 
-def tangent_reference(covariances: np.ndarray) -> np.ndarray:
+def _tangent_reference(covariances: np.ndarray) -> np.ndarray:
     """The geometric mean of datasets x sources x sources: the matrix at which their mean tangent is zero."""
     reference = covariances.mean(axis=0)
     last_size = np.inf
     rate = 1.0
     for _ in range(MEAN_STEPS):
         step = tangent(covariances, reference).mean(axis=0)
-        root = matrix_power(reference, 0.5)
+        root = _matrix_power(reference, 0.5)
         size = np.abs(step).max()
         if size >= last_size:  # widely spread matrices overshoot
             rate /= 2
         last_size = size
-        reference = root @ of_eigenvalues(np.exp, rate * step) @ root
+        reference = root @ _of_eigenvalues(np.exp, rate * step) @ root
         if size < MEAN_TOLERANCE:
             break
     return reference
 
 
-def cohort_reference(activities: Iterable[Activity]) -> np.ndarray:
-    return tangent_reference(np.array([shrunk_covariance(activity.courses) for activity in activities]))
+def _cohort_reference(activities: Iterable[Activity]) -> np.ndarray:
+    return _tangent_reference(np.array([_shrunk_covariance(activity.courses) for activity in activities]))
 
 
-def tangent_connectivity(activity: Activity) -> np.ndarray:
+def _tangent_connectivity(activity: Activity) -> np.ndarray:
     """Sources x sources in the tangent space at the cohort's geometric mean (Varoquaux et al., 2010).
 
     It predicts traits better than correlations do (Dadi et al., 2019). An entry is not specific to its pair,
@@ -126,15 +126,15 @@ def tangent_connectivity(activity: Activity) -> np.ndarray:
     """
     courses = activity.courses
     covariances = [
-        shrunk_covariance(courses[rows]) for rows in equal_stretches(len(courses), activity.window)
+        _shrunk_covariance(courses[rows]) for rows in equal_stretches(len(courses), activity.window)
     ]
     return tangent(np.array(covariances), activity.learnt["tangent"]).mean(axis=0)
 
 
 TANGENT = Measure(
     name="tangent",
-    compute=tangent_connectivity,
-    learn=cohort_reference,
+    compute=_tangent_connectivity,
+    learn=_cohort_reference,
     of="pairs",
     subject="Its tangent connectivity",
     meaning="its connectivity in the tangent space at the cohort's geometric mean",

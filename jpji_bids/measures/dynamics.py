@@ -61,7 +61,7 @@ class States:
         return (1 + int(np.sum(self.stationary >= self.separation))) / (1 + len(self.stationary))
 
 
-def cluster(windows: np.ndarray, counts: Iterable[int], seed: int) -> dict[int, np.ndarray]:
+def _cluster(windows: np.ndarray, counts: Iterable[int], seed: int) -> dict[int, np.ndarray]:
     """For each number of states, the state of each of the windows x pairs, by k-means."""
     from sklearn.cluster import KMeans  # slow to import, and only --dynamics needs it
     from sklearn.exceptions import ConvergenceWarning
@@ -78,7 +78,7 @@ def cluster(windows: np.ndarray, counts: Iterable[int], seed: int) -> dict[int, 
         }
 
 
-def centres_of(windows: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _centres_of(windows: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """States x pairs, and each state's share of the windows; the commonest first."""
     found, counts = np.unique(states, return_counts=True)
     ranked = np.argsort(-counts, kind="stable")
@@ -86,13 +86,13 @@ def centres_of(windows: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.
     return centres, counts[ranked] / len(states)
 
 
-def separation(windows: np.ndarray, states: np.ndarray) -> float:
+def _separation(windows: np.ndarray, states: np.ndarray) -> float:
     """The variance between the states' centres, as a mean over the pairs."""
-    centres, shares = centres_of(windows, states)
+    centres, shares = _centres_of(windows, states)
     return float(shares @ np.mean((centres - shares @ centres) ** 2, axis=1))
 
 
-def elbow(explained: dict[int, float]) -> int:
+def _elbow(explained: dict[int, float]) -> int:
     """The number of states whose last one adds the most, relative to what a further one would add."""
     gains = np.maximum(np.diff([0, *explained.values()]), 1e-9)
     return list(explained)[int(np.argmax(gains[:-1] / gains[1:]))] if len(gains) > 1 else min(explained)
@@ -111,7 +111,7 @@ def learn_states(activities: Iterable[Activity]) -> States | None:
     choices = datasets[0][2]
     most = max(1, SAMPLED_WINDOWS // len(datasets))
     seed = choices.seed % 2**32
-    chosen = [evenly_spaced(sliding_windows(runs, choices.window_seconds), most) for _, runs, _ in datasets]
+    chosen = [_evenly_spaced(sliding_windows(runs, choices.window_seconds), most) for _, runs, _ in datasets]
     possible = sum(map(len, chosen)) // WINDOWS_A_STATE
     if len(choices.state_sources) < 2 or possible < (choices.n_states or 2):
         return None
@@ -123,17 +123,17 @@ def learn_states(activities: Iterable[Activity]) -> States | None:
     windows = sample()
     rng = np.random.default_rng(seed)
     counts = [choices.n_states] if choices.n_states else range(2, min(possible, MOST_STATES + 1) + 1)
-    tried = cluster(windows, counts, seed)
+    tried = _cluster(windows, counts, seed)
     total = max(float(windows.var(axis=0).mean()), 1e-30)
-    explained = {count: separation(windows, states) / total for count, states in tried.items()}
-    count = elbow(explained)
+    explained = {count: _separation(windows, states) / total for count, states in tried.items()}
+    count = _elbow(explained)
     others = (sample(rng) for _ in range(STATIONARY_COHORTS))
-    by_chance = np.array([separation(other, cluster(other, [count], seed)[count]) for other in others])
-    centres, shares = centres_of(windows, tried[count])
+    by_chance = np.array([_separation(other, _cluster(other, [count], seed)[count]) for other in others])
+    centres, shares = _centres_of(windows, tried[count])
     return States(choices.state_sources, centres, shares, explained, explained[count] * total, by_chance)
 
 
-def evenly_spaced(windows: list[Window], most: int) -> list[Window]:
+def _evenly_spaced(windows: list[Window], most: int) -> list[Window]:
     count = min(most, len(windows))
     return [windows[int((n + 0.5) * len(windows) / count)] for n in range(count)]
 
@@ -151,7 +151,7 @@ def visits(states: np.ndarray, windows: Sequence[Window], count: int) -> dict[st
         return found | {"rate of transitions": 60 * changes.sum() / seconds[follows].sum()}
 
 
-def state_measures(activity: Activity) -> dict[str, float]:
+def _state_measures(activity: Activity) -> dict[str, float]:
     """Each window is in the state whose centre is nearest."""
     states: States | None = activity.learnt["states"]
     windows = sliding_windows(activity.runs, activity.choices.window_seconds)
@@ -164,7 +164,7 @@ def state_measures(activity: Activity) -> dict[str, float]:
 
 STATES = Measure(
     name="states",
-    compute=state_measures,
+    compute=_state_measures,
     learn=learn_states,
     of="dataset",
     subject="The {term}",

@@ -15,7 +15,7 @@ TEST_RIDGE = 0.1
 AUTOCORRELATION = 0.3
 
 
-def prewhitened(series: np.ndarray) -> np.ndarray:
+def _prewhitened(series: np.ndarray) -> np.ndarray:
     """Time x anything, less its first-order autoregression. It is one volume shorter."""
     return series[1:] - AUTOCORRELATION * series[:-1]
 
@@ -33,8 +33,8 @@ def maps_to_test(activity: Activity, relative_noise: np.ndarray | None = None) -
     stretches = equal_stretches(len(activity.courses), activity.window)
     maps = np.zeros((activity.courses.shape[1], activity.components.shape[1]), np.float32)
     for rows in stretches:
-        courses = prewhitened(activity.courses[rows])
-        weights = ridge_weights(courses, TEST_RIDGE) @ prewhitened(activity.mixing[rows])
+        courses = _prewhitened(activity.courses[rows])
+        weights = ridge_weights(courses, TEST_RIDGE) @ _prewhitened(activity.mixing[rows])
         fitted = weights.astype(np.float32) @ activity.components
         maps += standardise(fitted if relative_noise is None else fitted * relative_noise) / len(stretches)
     maps -= np.median(voxel_sample(maps, MEDIAN_VOXELS), axis=1, keepdims=True)

@@ -68,7 +68,7 @@ def vectors_of(measure: Measure, activity: Activity) -> dict[str | None, np.ndar
     return vectors
 
 
-def with_stationary(measure: Measure, activity: Activity) -> dict[str | None, np.ndarray]:
+def _with_stationary(measure: Measure, activity: Activity) -> dict[str | None, np.ndarray]:
     """By term, 1 x questions. A dynamic measure gets a second row: its mean in stationary copies."""
     found = vectors_of(measure, activity)
     if not measure.dynamic:
@@ -91,7 +91,7 @@ def measure_dataset(activity: Activity, measures: Iterable[Measure]) -> DatasetM
         (measure.name, term): values
         for measure in measures
         if measure.of not in ("voxels", "patterns")
-        for term, values in with_stationary(measure, activity).items()
+        for term, values in _with_stationary(measure, activity).items()
     }
 
 

@@ -12,7 +12,7 @@ LOW_HZ = 0.1
 TOP_HZ = 0.25  # faster changes are mostly breathing and the pulse
 
 
-def periodogram(piece: np.ndarray, places: np.ndarray) -> np.ndarray:
+def _periodogram(piece: np.ndarray, places: np.ndarray) -> np.ndarray:
     """Frequencies x sources, of one run's time x sources at these places among its volumes.
 
     Gaps would whiten it, so each lag's autocovariance is divided by the share of its pairs that were kept.
@@ -35,20 +35,20 @@ def spectra(courses: np.ndarray, runs: Sequence[RunTiming]) -> np.ndarray:
     below = np.zeros((len(edges), courses.shape[1]))
     for piece, places, seconds in split_runs(courses, runs):
         if len(piece) > 1:
-            totals = np.cumsum(periodogram(piece, places), axis=0)
+            totals = np.cumsum(_periodogram(piece, places), axis=0)
             tops = np.minimum((np.arange(len(totals)) + 0.5) / (places[-1] + 1), 0.5) / seconds
             below += np.transpose([np.interp(edges, tops, total) for total in totals.T])
     power = np.maximum(np.diff(below, axis=0), 0)
     return power / np.maximum(power.sum(axis=0), 1e-30)
 
 
-def common_bins(activities: Iterable[Activity]) -> int:
+def _common_bins(activities: Iterable[Activity]) -> int:
     """How many bins even the slowest scan has. Otherwise a faster scan would seem to have faster sources."""
     slowest = max(seconds for activity in activities for _, seconds in activity.runs)
     return max(1, int(min(TOP_HZ, 0.5 / slowest) / BIN_HZ + 1e-9))
 
 
-def mean_frequency(activity: Activity) -> np.ndarray:
+def _mean_frequency(activity: Activity) -> np.ndarray:
     """For each source, in Hz: the mean of the frequencies, weighted by their power."""
     power = spectra(activity.courses, activity.runs)[: activity.learnt["spectrum"]]
     return BIN_HZ * (np.arange(len(power)) + 0.5) @ power / np.maximum(power.sum(axis=0), 1e-30)
@@ -56,8 +56,8 @@ def mean_frequency(activity: Activity) -> np.ndarray:
 
 MEASURE = Measure(
     name="spectrum",
-    compute=mean_frequency,
-    learn=common_bins,
+    compute=_mean_frequency,
+    learn=_common_bins,
     subject="The mean frequency of its time course",
     meaning="the mean frequency of its time course (Hz)",
     column="mean_frequency",

@@ -6,7 +6,7 @@ from jpji_bids.measures.definition import Activity, Measure
 from jpji_bids.networks.time_courses import TaskModel
 
 
-def task_effects(activity: Activity) -> dict[str, np.ndarray]:
+def _task_effects(activity: Activity) -> dict[str, np.ndarray]:
     """By trial type and contrast, a value for each source. It is 0 if the source is probably not held."""
     likely = (activity.presence == 1) | (activity.confidence > 0.5)
     return activity.task(activity.courses * likely) if activity.task else {}
@@ -14,7 +14,7 @@ def task_effects(activity: Activity) -> dict[str, np.ndarray]:
 
 TASK_RESPONSE = Measure(
     name="task",
-    compute=task_effects,
+    compute=_task_effects,
     subject="Its activity",
     axis="response to the task",
     meaning="its time course's response to the task",

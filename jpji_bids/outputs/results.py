@@ -184,7 +184,7 @@ def results_in(outputs: Outputs, space: Space) -> Results:
     results = Results(record, maps, *tables)
     if "label" not in results.sources:  # as in format 1
         results = replace(results, sources=results.sources.assign(**UNLABELLED))
-    return _with_caution_columns(from_format_1(results) if old else results)
+    return _with_caution_columns(_from_format_1(results) if old else results)
 
 
 def _with_caution_columns(results: Results) -> Results:
@@ -201,7 +201,7 @@ def _with_caution_columns(results: Results) -> Results:
     )
 
 
-def from_format_1(old: Results) -> Results:
+def _from_format_1(old: Results) -> Results:
     """It had no undecided answer, and no quality, amplitudes or spectra."""
     strength = old.strength.assign(presence=np.where(old.strength["member"] > 0, "holds", "lacks"))
     return replace(

@@ -126,7 +126,7 @@ def labels_of(names: Sequence[str]) -> list[str]:
     return [labels[name] for name in names]
 
 
-def write_statmap(
+def _write_statmap(
     files: Transaction, path: Path, maps: BySource, count: int, cohort: Cohort, **about: Any
 ) -> None:
     stack = np.zeros((count, cohort.space.size), np.float32)
@@ -161,7 +161,7 @@ def write_contrast(
         for kind, (name, meaning) in kinds.items():
             if kind in maps:
                 path = outputs.named(f"stat-{name}_statmap")
-                write_statmap(files, path, maps[kind], count, cohort, **about, Description=meaning)
+                _write_statmap(files, path, maps[kind], count, cohort, **about, Description=meaning)
         for kind, table in tables.items():
             files.table(outputs[kind], table, COLUMNS)
 
@@ -229,7 +229,7 @@ def write_means(means: Mapping[str, BySource], count: int, cohort: Cohort, alpha
     with transaction() as files:
         for name, label in zip(means, labels_of([f"mean of {name}" for name in means]), strict=True):
             path = cohort.outputs.of_contrast(label).named("stat-effect_desc-descriptive_statmap")
-            write_statmap(files, path, means[name], count, cohort, Group=name, Description=meaning)
+            _write_statmap(files, path, means[name], count, cohort, Group=name, Description=meaning)
             written[name] = path.name
     return written
 

@@ -181,24 +181,24 @@ class Workers:
             yield results.pop(turn)
 
 
-def load_batch(items: Sequence[tuple], load: Callable) -> list:
+def _load_batch(items: Sequence[tuple], load: Callable) -> list:
     return [load(*item) for item in items]
 
 
-def map_batches(each: Arguments, function: Callable, *held: list) -> dict[int, list]:
+def _map_batches(each: Arguments, function: Callable, *held: list) -> dict[int, list]:
     pairs = zip(each.items(), held, strict=True)
     return {
         n: [function(datasets[k], *values) for k, values in batch.items()] for (n, batch), datasets in pairs
     }
 
 
-def sum_batches(each: Arguments, function: Callable, *held: list) -> np.ndarray:
+def _sum_batches(each: Arguments, function: Callable, *held: list) -> np.ndarray:
     pairs = zip(each.values(), held, strict=True)
     terms = ((function(datasets[k], *values) for k, values in batch.items()) for batch, datasets in pairs)
     return total(map(sum_of_products, terms))
 
 
-def subtotal(*parts: np.ndarray) -> np.ndarray:
+def _subtotal(*parts: np.ndarray) -> np.ndarray:
     return total(parts)
 
 
@@ -221,7 +221,7 @@ class Batches:
     def __init__(self, workers: Workers, load: Callable, items: Sequence[tuple]) -> None:
         self.workers = workers
         self.load = workers.submit(lambda: load)  # sent once to each worker
-        self.jobs = [partial(load_batch, [items[k] for k in batch]) for batch in batches(len(items))]
+        self.jobs = [partial(_load_batch, [items[k] for k in batch]) for batch in batches(len(items))]
         self.data = [workers.submit(job, self.load) for job in self.jobs]
         self.tied: dict[int, str] = {}  # the batches that were moved; Dask itself replaces the others
         self.passes = Passes()
@@ -279,13 +279,13 @@ class DaskPool:
     def map(self, function: Callable[..., Result], *each: Sequence, **shared: Any) -> list[Result]:
         found = {
             n: results
-            for part in self.run(map_batches, function, each, shared)
+            for part in self.run(_map_batches, function, each, shared)
             for n, results in part.items()
         }
         return [result for n in self.places for result in found[n]]
 
     def sum(self, function: Callable[..., Factors], *each: Sequence, **shared: Any) -> np.ndarray:
-        return total(self.run(sum_batches, function, each, shared)).astype(np.float32)
+        return total(self.run(_sum_batches, function, each, shared)).astype(np.float32)
 
     def subset(self, chosen: Sequence[int]) -> "DaskPool":
         new = {k: place for place, k in enumerate(chosen)}
@@ -313,8 +313,8 @@ class DaskPool:
                 futures.append(workers.submit(job, common, *(data[n] for n in numbers), worker=worker))
                 by_worker[worker].append(futures[-1])
             wanted = futures
-            if task is sum_batches:
-                wanted = [workers.submit(subtotal, *sums, worker=at) for at, sums in by_worker.items()]
+            if task is _sum_batches:
+                wanted = [workers.submit(_subtotal, *sums, worker=at) for at, sums in by_worker.items()]
             try:
                 list(self.batches.passes.watch(workers.finished(futures, by_worker), len(futures), size=int))
                 return workers.gather(wanted, by_worker)

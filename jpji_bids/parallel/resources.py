@@ -23,7 +23,7 @@ def usable_cores(asked: int | None) -> int:
 
 def memory_budget_mb(limit_mb: int | None) -> float:
     """Half of what this machine, container or job has; or the user's limit, as far as the job's allows."""
-    allowed = memory_limit_mb()
+    allowed = _memory_limit_mb()
     if limit_mb:
         return min(limit_mb, allowed)
     return min(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2**20, allowed) / 2
@@ -40,7 +40,7 @@ def require_memory(needed_mb: float, what: str, limit_mb: int | None) -> None:
             f"{what} needs about {needed_mb:.0f} MB, more than --mem-mb {limit_mb}. Allow more, or ask for "
             "less: fewer --n-sources, no --dynamics, or a larger --voxel-size at the participant level."
         )
-    if needed_mb > (allowed := memory_limit_mb()):
+    if needed_mb > (allowed := _memory_limit_mb()):
         log.warning(
             "%s needs about %.0f MB, but this job or container has %.0f MB and may be killed: give it more.",
             what,
@@ -49,7 +49,7 @@ def require_memory(needed_mb: float, what: str, limit_mb: int | None) -> None:
         )
 
 
-def memory_limit_mb() -> float:
+def _memory_limit_mb() -> float:
     names = ("memory.max", "memory.high", "memory.limit_in_bytes")
     limits = (
         limit for folder in _cgroup_folders("memory") for name in names for limit in _limits_in(folder / name)

@@ -164,7 +164,7 @@ AHEAD = 3
 CACHED_VALUES = 2**17  # a block of this many float32 stays in a core's own cache
 
 
-def spare_cores() -> int:
+def _spare_cores() -> int:
     """As many as BLAS may use. Its limit is the whole process's, so only the main thread may change it."""
     if threading.current_thread() is not threading.main_thread():
         return 1
@@ -173,7 +173,7 @@ def spare_cores() -> int:
 
 def map_on_spare_cores(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """For steps that BLAS cannot spread by itself. The results do not depend on the number of cores."""
-    cores = min(spare_cores(), len(items))
+    cores = min(_spare_cores(), len(items))
     if cores <= 1:
         return list(map(function, items))
     shares = [items[len(items) * n // cores : len(items) * (n + 1) // cores] for n in range(cores)]
@@ -185,7 +185,7 @@ def map_on_spare_cores(function: Callable[[Item], Result], items: Sequence[Item]
 def read_ahead(arrays: Iterable[np.ndarray]) -> Iterator[Iterator[np.ndarray]]:
     """With a core to spare, the next array is read while the last is worked on. They must share no buffer."""
     stream = iter(arrays)
-    if spare_cores() == 1:
+    if _spare_cores() == 1:
         yield stream
         return
 

@@ -29,7 +29,7 @@ def number_text(value: float | None, form: str = ".2f") -> str:
     return "n/a" if pd.isna(value) else format(value, form).replace("-", "\N{MINUS SIGN}")
 
 
-def digits_text(value: float, digits: int) -> str:
+def _digits_text(value: float, digits: int) -> str:
     """With so many significant digits, and never an exponent."""
     text = np.format_float_positional(value, digits, fractional=False, trim="-")
     return "n/a" if pd.isna(value) else text.replace("-", "\N{MINUS SIGN}")
@@ -46,13 +46,13 @@ def joined(parts: Iterable[object]) -> Markup:
     return Markup(" and ").join(filter(None, [Markup(", ").join(texts[:-1]), *texts[-1:]]))
 
 
-def span_text(values: Iterable[float]) -> str:
+def _span_text(values: Iterable[float]) -> str:
     """As in "4 to 16"."""
     numbers = list(values)
     return " to ".join(f"{end:,}" for end in sorted({min(numbers), max(numbers)}))
 
 
-def path_of(x: np.ndarray, y: np.ndarray, each: str = "{:.1f} {:.1f} ") -> str:
+def _path_of(x: np.ndarray, y: np.ndarray, each: str = "{:.1f} {:.1f} ") -> str:
     """Of SVG."""
     return "".join(map(each.format, x.tolist(), y.tolist()))
 
@@ -70,8 +70,8 @@ def _environment() -> Environment:
         loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     jinja.filters.update(p=p_text, number=number_text, place=place_text, counted=counted)
-    jinja.filters.update(digits=digits_text, joined=joined, span=span_text, prose=_prose)
-    jinja.globals.update(path_of=path_of, level_words=level_words, version=__version__)
+    jinja.filters.update(digits=_digits_text, joined=joined, span=_span_text, prose=_prose)
+    jinja.globals.update(path_of=_path_of, level_words=level_words, version=__version__)
     jinja.tests.update(known=pd.notna, starting=str.startswith)
     return jinja
 

@@ -50,7 +50,7 @@ def page_path(output_dir: Path, subject: str) -> Path:
     return output_dir / f"sub-{subject}.html"
 
 
-def slot_key(name: str) -> str:
+def _slot_key(name: str) -> str:
     """Marks the place that the group level fills with a dataset's networks."""
     return hashlib.sha256(name.encode(errors="replace")).hexdigest()[:12]
 
@@ -73,7 +73,7 @@ def add_networks(analysis: ReportData, cores: int) -> None:
         path = page_path(cohort.output_dir, stored.entities["sub"])
         page = path.read_text(encoding="utf-8", errors="replace") if path.exists() else ""
         # An earlier release's page has other styles than what is put into it.
-        if f"<!--networks {slot_key(stored.name)}" not in page or script("page") not in page:
+        if f"<!--networks {_slot_key(stored.name)}" not in page or script("page") not in page:
             write_participant_page(cohort.output_dir, stored.entities["sub"])
     paths = sorted(cohort.output_dir.glob("sub-*.html"))
     list(with_progress("Wrote page", in_processes(_SlotFiller(analysis).renew, paths, cores), len(paths)))
@@ -96,7 +96,7 @@ def _section(stored: StoredDataset) -> dict[str, Any]:
         mask = data_uri(brain.strip(brain.even_cuts()).paint(np.ones(space.size), (0, 2)), "jpeg")
     return {
         "name": stored.name,
-        "key": slot_key(stored.name),
+        "key": _slot_key(stored.name),
         "record": record,
         "volumes": stored.volumes,
         "space": space,
@@ -151,8 +151,8 @@ class _SlotFiller:
     def __init__(self, analysis: ReportData) -> None:
         results = analysis.results
         self.analysis = analysis
-        self.owner = slot_key(analysis.cohort.outputs.prefix)
-        self.numbers = {slot_key(stored.name): k for k, stored in enumerate(analysis.cohort.datasets)}
+        self.owner = _slot_key(analysis.cohort.outputs.prefix)
+        self.numbers = {_slot_key(stored.name): k for k, stored in enumerate(analysis.cohort.datasets)}
         self.tested = {test.name: set(test.participants) for test in analysis.statistics.contrasts}
         self.medians = _titled(results.datasets[list(MEASURE_TITLES)].median())
         self.n_individual = results.membership.query("type == 'individual'")["dataset"].value_counts()
@@ -198,7 +198,7 @@ class _SlotFiller:
             blocks = [
                 {
                     "part": name,
-                    "key": f"{name}-{slot_key(stored.name)}",
+                    "key": f"{name}-{_slot_key(stored.name)}",
                     "rows": [rows[source] for source in sources],
                     "picture": None if maps is None else self._picture(sources, maps),
                     "paths": _course_paths(courses[:, sources]),

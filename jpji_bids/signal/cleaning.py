@@ -25,7 +25,7 @@ def regress_out(courses: np.ndarray, data: np.ndarray) -> np.ndarray:
     return np.subtract(data, fitted, out=fitted)
 
 
-def has_full_rank(between_rows: np.ndarray, removed: np.ndarray) -> bool:
+def _has_full_rank(between_rows: np.ndarray, removed: np.ndarray) -> bool:
     """Does every time course but the `removed` ones have far more variance than rounding could give it?"""
     usual = np.trace(between_rows) / len(between_rows)
     lifted = (usual * removed) @ removed.T
@@ -41,7 +41,7 @@ def has_full_rank(between_rows: np.ndarray, removed: np.ndarray) -> bool:
 def cleaned_covariance(data: np.ndarray, removed: np.ndarray, scale: np.ndarray | None = None) -> np.ndarray:
     """Time x time, of `data / scale`. float32 is faster, and will do unless there is next to no noise."""
     quick = covariance(data, scale, np.float32)
-    return quick if has_full_rank(quick, removed) else covariance(data, scale)
+    return quick if _has_full_rank(quick, removed) else covariance(data, scale)
 
 
 def count_non_steady(brightness: np.ndarray) -> int:
@@ -71,7 +71,7 @@ def drift_regressors(
     return np.column_stack([cosines, position - 0.5])
 
 
-def regressed_basis(drifts: np.ndarray, confounds: np.ndarray) -> np.ndarray:
+def _regressed_basis(drifts: np.ndarray, confounds: np.ndarray) -> np.ndarray:
     """Volumes x rank: orthonormal columns that span the regressors."""
     confounds = confounds[:, np.ptp(confounds, axis=0) > 0]
     design = np.column_stack([drifts, confounds - confounds.mean(axis=0)])
@@ -80,7 +80,7 @@ def regressed_basis(drifts: np.ndarray, confounds: np.ndarray) -> np.ndarray:
 
 def residual_basis(drifts: np.ndarray, confounds: np.ndarray) -> np.ndarray:
     """Volumes x (volumes - rank): orthonormal columns that span what the regressors do not."""
-    return null_space(regressed_basis(drifts, confounds).T)
+    return null_space(_regressed_basis(drifts, confounds).T)
 
 
 def clean(
@@ -92,11 +92,11 @@ def clean(
     regressors left. The data have fewer if they were noise-free, or had been cleaned before. `parcels` mostly
     do, and their noise model finds out by itself.
     """
-    removed = regressed = regressed_basis(drifts, confounds)
+    removed = regressed = _regressed_basis(drifts, confounds)
     sample = data[:, :: max(1, data.shape[1] // (VOXELS_PER_VOLUME * len(data)))]
     sample = regress_out(regressed.astype(np.float32), np.ascontiguousarray(sample))
     is_settled = parcels and sample.any()
-    if not (is_settled or has_full_rank(covariance(sample, dtype=np.float32), regressed)):
+    if not (is_settled or _has_full_rank(covariance(sample, dtype=np.float32), regressed)):
         # Keeping to the data's span stops despiking from filling dimensions that were empty.
         allowed = residual_basis(drifts, confounds)
         variances, axes = principal_axes(allowed.T @ covariance(data) @ allowed)

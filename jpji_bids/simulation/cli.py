@@ -29,7 +29,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return exit_code_of(run, arguments)
 
 
-def simulation_parser() -> Parser:
+def _simulation_parser() -> Parser:
     parser = Parser(
         prog="jpji-simulate",
         description="Simulate a preprocessed fMRI study with known joint, partial and individual sources.",
@@ -71,7 +71,7 @@ def simulation_parser() -> Parser:
 
 
 def run(arguments: Sequence[str]) -> None:
-    options = simulation_parser().parse(arguments)
+    options = _simulation_parser().parse(arguments)
     folder = options["study_dir"].expanduser()
     if options["compare"]:
         print(compare_with_truth(folder, options["compare"].expanduser()))
@@ -80,7 +80,7 @@ def run(arguments: Sequence[str]) -> None:
     meshes = [path.expanduser() for path in options["surfaces"]]
     if meshes and options["format"] == "nifti":
         raise UsageError("--surfaces needs --format cifti or --format gifti.")
-    groups = assign_groups(options["groups"], options["datasets"])
+    groups = _assign_groups(options["groups"], options["datasets"])
     rng = np.random.default_rng(options["random_seed"])
     who = options["who"]
     if who is None:
@@ -94,7 +94,7 @@ def run(arguments: Sequence[str]) -> None:
     log.info("The study is in %s, and what was planted is in %s.", folder, folder / TRUTH)
 
 
-def assign_groups(names: Sequence[str], participants: int) -> list[str]:
+def _assign_groups(names: Sequence[str], participants: int) -> list[str]:
     legal = all(re.fullmatch(r"[A-Za-z]\w*", name) and name != "all" for name in names)
     if not legal or len(set(names)) < len(names):
         raise UsageError("--groups needs different words that start with a letter, and none can be `all`.")

@@ -58,7 +58,7 @@ class Mesh:
         corners[:, :2].sort(axis=1)  # an edge, and the corner that faces it
         a, b, c = corners[np.lexsort(corners.T[1::-1])].T
         twice = np.flatnonzero((a[1:] == a[:-1]) & (b[1:] == b[:-1]))
-        across = unfolded_distance(*self.points[[a[twice], b[twice], c[twice], c[twice + 1]]])
+        across = _unfolded_distance(*self.points[[a[twice], b[twice], c[twice], c[twice + 1]]])
         lengths = np.append(np.linalg.norm(self.points[a] - self.points[b], axis=1), across)
         pairs = np.sort([np.append(a, c[twice]), np.append(b, c[twice + 1])], axis=0)
         order = np.argsort(lengths)[: np.isfinite(lengths).sum()]
@@ -81,7 +81,7 @@ class MeshSource:
     files: tuple[Path, ...] = ()  # of the left hemisphere
 
 
-def unfolded_distance(a: np.ndarray, b: np.ndarray, c: np.ndarray, d: np.ndarray) -> np.ndarray:
+def _unfolded_distance(a: np.ndarray, b: np.ndarray, c: np.ndarray, d: np.ndarray) -> np.ndarray:
     """From c to d, with the triangles abc and abd laid flat; infinite if the way misses the edge ab."""
     length = np.linalg.norm(b - a, axis=1).clip(1e-9)
     axis = (b - a) / length[:, None]

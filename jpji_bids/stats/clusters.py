@@ -26,7 +26,7 @@ def cluster_enhancer(space: Space) -> Enhancer:
     owners = np.arange(space.size)
     unit = 1.0
     if space.on_surface().any():
-        neighbours, owners, unit = in_equal_areas(neighbours, space.extents(), space.on_surface())
+        neighbours, owners, unit = _in_equal_areas(neighbours, space.extents(), space.on_surface())
 
     def enhance(maps: np.ndarray) -> np.ndarray:
         cells = maps.T if len(owners) == space.size else maps.T[owners]
@@ -36,7 +36,7 @@ def cluster_enhancer(space: Space) -> Enhancer:
     return enhance
 
 
-def in_equal_areas(
+def _in_equal_areas(
     neighbours: csr_array, extents: np.ndarray, on_surface: np.ndarray
 ) -> tuple[csr_array, np.ndarray, float]:
     """The tfce package counts cells, so each vertex gets as many as its area fills, attached to its first.
@@ -75,7 +75,7 @@ def cluster_table(
         found = [
             cluster
             for side in (values > 0, values < 0)
-            for cluster in pieces(np.flatnonzero(side), neighbours)
+            for cluster in _pieces(np.flatnonzero(side), neighbours)
         ]
         found.sort(
             key=lambda cluster: (
@@ -88,7 +88,7 @@ def cluster_table(
             peaks.append(peak := cluster[np.argmax(np.abs(values[cluster]))])
             place = np.round([*positions[peak], *positions[cluster].mean(axis=0)], 1)
             size = [len(cluster), round(extents[cluster].sum(), 1)]
-            where = [names.get(labels[peak]), regions(labels[cluster], names)]
+            where = [names.get(labels[peak]), _regions(labels[cluster], names)]
             rows.append([source, number, *size, values[peak], *place, corrected_p[source][peak], *where])
     table = pd.DataFrame(rows, np.array(peaks, int), CLUSTER_COLUMNS)
     if (space.structures() == "").all():  # plain voxels
@@ -102,7 +102,7 @@ def cluster_table(
     )
 
 
-def pieces(columns: np.ndarray, neighbours: csr_array) -> list[np.ndarray]:
+def _pieces(columns: np.ndarray, neighbours: csr_array) -> list[np.ndarray]:
     """The columns, divided into connected sets."""
     if not len(columns):
         return []
@@ -123,7 +123,7 @@ def lies_on(table: pd.DataFrame, shared_maps: np.ndarray, unevenly_held: Sequenc
     return pd.Series(others.argmax(axis=1), table.index, "Int64").where(outweighed)
 
 
-def regions(labels: np.ndarray, names: Mapping[int, str]) -> str | None:
+def _regions(labels: np.ndarray, names: Mapping[int, str]) -> str | None:
     present, counts = np.unique(labels, return_counts=True)
     shares = [(names[key], n / len(labels)) for key, n in zip(present, counts, strict=True) if key in names]
     largest = sorted(shares, key=lambda pair: -pair[1])[:MOST_REGIONS]

@@ -63,7 +63,7 @@ def name_confounds(confounds: Iterable[Confound]) -> list[str]:
     return [text for text, is_covariate in words.values() if is_covariate] + measures[:MOST_NAMED_CONFOUNDS]
 
 
-def shift(model: Model, values: np.ndarray) -> tuple[float, float]:
+def _shift(model: Model, values: np.ndarray) -> tuple[float, float]:
     """How far the participants' values move along the tested regressors, and its p."""
     values = np.round(values, 4)[:, None]
     tested = model.adjusted(model.tested.astype(float))
@@ -72,16 +72,16 @@ def shift(model: Model, values: np.ndarray) -> tuple[float, float]:
     return max(np.ptp(explained), np.abs(explained).max()), p
 
 
-def clearest_column(model: Model, values: np.ndarray, confound: Confound) -> tuple[float, np.ndarray] | None:
+def _clearest_column(model: Model, values: np.ndarray, confound: Confound) -> tuple[float, np.ndarray] | None:
     """Of a measure's columns that move beyond chance, the furthest: by how many `least`, and its values."""
-    moves = [(*shift(model, column), column) for column in values.T]
+    moves = [(*_shift(model, column), column) for column in values.T]
     found = [
         (size / (confound.least or 1), column) for size, p, column in moves if p < confound.p / len(moves)
     ]
     return max((move for move in found if move[0] > 1), key=lambda move: move[0], default=None)
 
 
-def closest_mixture(model: Model, values: np.ndarray, confound: Confound) -> tuple[float, np.ndarray] | None:
+def _closest_mixture(model: Model, values: np.ndarray, confound: Confound) -> tuple[float, np.ndarray] | None:
     """The mix of a covariate's columns that comes closest to the split, if an F test finds it close."""
     basis = orth(np.round(model.adjusted(values / np.abs(values).max().clip(1e-30)), 9), 1e-6)
     used = basis.shape[1]
@@ -96,7 +96,7 @@ def closest_mixture(model: Model, values: np.ndarray, confound: Confound) -> tup
     return (share / LEAST_SHARE, close) if p < confound.p and share > LEAST_SHARE else None
 
 
-def differing(model: Model, weights: csr_array, confounds: Iterable[Confound]) -> list[Confound]:
+def _differing(model: Model, weights: csr_array, confounds: Iterable[Confound]) -> list[Confound]:
     """The confounds that follow the model's split, the likeliest first, each with one value for each person.
 
     `weights` are people x datasets.
@@ -106,7 +106,7 @@ def differing(model: Model, weights: csr_array, confounds: Iterable[Confound]) -
         values = weights @ confound.values.reshape(weights.shape[1], -1)
         known = np.isfinite(values).all(axis=1)
         of_known = model if known.all() else model.of(known)
-        judge = closest_mixture if confound.least is None else clearest_column
+        judge = _closest_mixture if confound.least is None else _clearest_column
         if values.size and of_known.is_estimable and (result := judge(of_known, values[known], confound)):
             column = np.full(len(values), np.nan)
             column[known] = result[1]
@@ -116,10 +116,10 @@ def differing(model: Model, weights: csr_array, confounds: Iterable[Confound]) -
 
 def confounded_by(contrast: Contrast, confounds: Iterable[Confound]) -> list[Confound]:
     """The confounds that follow the contrast."""
-    return [] if contrast.kind == TASK else differing(contrast.model, contrast.weights, confounds)
+    return [] if contrast.kind == TASK else _differing(contrast.model, contrast.weights, confounds)
 
 
-def split_by(sides: pd.Series, people: pd.Series) -> tuple[Model, csr_array]:
+def _split_by(sides: pd.Series, people: pd.Series) -> tuple[Model, csr_array]:
     """The model and weights that compare the datasets' `sides`, of which NaN is none.
 
     A person counts once on each side, however many datasets they have there.
@@ -135,13 +135,13 @@ def confounds_of_split(sides: pd.Series, people: pd.Series, confounds: Iterable[
     """The confounds that set the datasets' `sides` well apart."""
     if sides.nunique() < 2:
         return []
-    model, weights = split_by(sides, people)
+    model, weights = _split_by(sides, people)
 
     def is_large(values: np.ndarray) -> bool:
         known = np.isfinite(values)
-        return shift(model.of(known), values[known])[0] > LEAST_APART * values[known].std()
+        return _shift(model.of(known), values[known])[0] > LEAST_APART * values[known].std()
 
-    return [confound for confound in differing(model, weights, confounds) if is_large(confound.values)]
+    return [confound for confound in _differing(model, weights, confounds) if is_large(confound.values)]
 
 
 def absence_confounds(
@@ -157,16 +157,16 @@ def absence_confounds(
     if sides.nunique() < 2:
         return []
     found = confounds_of_split(sides, people, confounds)
-    everybody = split_by(pd.Series(0, people.index), people)[1]
+    everybody = _split_by(pd.Series(0, people.index), people)[1]
     strength = everybody @ strengths
     lacking = everybody @ (held == 0) > 0
     model = between_participants(strength[:, None], np.empty((len(strength), 0)))
     measures = (confound for confound in confounds if confound.least is not None)
-    following = differing(model, everybody, measures)
-    return found + [confound for confound in following if lie_on_weak_side(confound, lacking, strength)]
+    following = _differing(model, everybody, measures)
+    return found + [confound for confound in following if _lie_on_weak_side(confound, lacking, strength)]
 
 
-def lie_on_weak_side(confound: Confound, lacking: np.ndarray, strength: np.ndarray) -> bool:
+def _lie_on_weak_side(confound: Confound, lacking: np.ndarray, strength: np.ndarray) -> bool:
     """Are those who lack a source well apart from the others, on the side where the source is weak?"""
     known = np.isfinite(confound.values)
     values = confound.values[known]
@@ -186,7 +186,7 @@ def with_lengths_matched(contrast: Contrast, volumes: np.ndarray) -> Contrast:
     """
 
     def differ(longest: int) -> bool:
-        size, p = shift(contrast.model, contrast.weights @ np.log(np.minimum(volumes, longest)))
+        size, p = _shift(contrast.model, contrast.weights @ np.log(np.minimum(volumes, longest)))
         return size >= UNEQUAL and p <= UNEQUAL_P
 
     lengths = np.unique(volumes[contrast.weights.indices])[::-1]

@@ -21,7 +21,7 @@ TYPING_RATE = 0.01  # the paper's false discovery rate for differences between g
 BETWEEN = -1  # stands among the groups' numbers for the model that compares them
 
 
-def group_mean_maps(
+def _group_mean_maps(
     maps: Maps, weights: csr_array, groups: np.ndarray, rate: float
 ) -> tuple[list[np.ndarray], int]:
     """Each group's mean map, and the number of voxels that differ between the groups.
@@ -72,7 +72,7 @@ class Descriptions:
         self.voxels: dict[int, tuple[int, int]] = {}
 
     def job(self, maps: Maps) -> Job[tuple[list[np.ndarray], int]]:
-        return partial(group_mean_maps, maps, self.weights, self.numbers, self.rate)
+        return partial(_group_mean_maps, maps, self.weights, self.numbers, self.rate)
 
     def add(self, source: int, described: tuple[list[np.ndarray], int]) -> None:
         means, different = described

@@ -70,7 +70,7 @@ class Family:
         return np.maximum(np.maximum(np.minimum(first, gate_p), later), within_kind)
 
 
-def null_share_of(p: np.ndarray) -> float:
+def _null_share_of(p: np.ndarray) -> float:
     """Storey's estimate of the share of true null hypotheses, from how many p are above a half."""
     return min(1.0, 2 * (1 + np.sum(p > 0.5)) / max(len(p), 1))
 
@@ -111,7 +111,7 @@ class ContrastTests:
         p = np.array([test.p for test in self.tests if test.question.kind.is_sum and test.question.sources])
         largest = {kind: rearranging.stricter(nulls) for kind, nulls in self.nulls.items()}
         gate_score = next((test.score for test in self.tests if test.question.kind.passes_share_to), 0)
-        return Family(largest, gate_score, null_share_of(p[np.isfinite(p)]))
+        return Family(largest, gate_score, _null_share_of(p[np.isfinite(p)]))
 
     def statistic_maps(self, alpha: float) -> dict[str, dict[int, np.ndarray]]:
         """By source: `effect`, `statistic`, the corrected `p` and `logp`, and what passes `fwe` and `fdr`."""

@@ -29,7 +29,7 @@ class Finding:
     sources: set[int]  # any further test of these tells the same story
 
 
-def could_explain(confound: np.ndarray, test: Test) -> bool:
+def _could_explain(confound: np.ndarray, test: Test) -> bool:
     """Does the test's t fall to `KEPT` of itself, once the participants' `confound` is a covariate?"""
     usable = np.isfinite(confound[test.known])
     if test.model is None or not usable.any():
@@ -43,7 +43,7 @@ def could_explain(confound: np.ndarray, test: Test) -> bool:
     return bool(after * before <= KEPT * before**2)
 
 
-def is_not_cleared(confound: np.ndarray, test: Test) -> bool:
+def _is_not_cleared(confound: np.ndarray, test: Test) -> bool:
     """Adjusting cannot clear an effect of a confound that is nearly the contrast itself: too little is left.
 
     Who holds a source follows a confound by a step and not along a line, so there a far smaller one counts.
@@ -52,10 +52,12 @@ def is_not_cleared(confound: np.ndarray, test: Test) -> bool:
     if test.model is None or not (model := test.model.of(usable)).is_estimable:
         return False
     left = share_left(model, model.adjusting_for(confound[test.known][usable]))
-    return left <= (KEPT_BY_A_STEP if test.question.kind.yes_or_no else KEPT) or could_explain(confound, test)
+    return left <= (KEPT_BY_A_STEP if test.question.kind.yes_or_no else KEPT) or _could_explain(
+        confound, test
+    )
 
 
-def overlaps(test: Test, lead: Test, shared_maps: np.ndarray) -> bool:
+def _overlaps(test: Test, lead: Test, shared_maps: np.ndarray) -> bool:
     """Does the source of an earlier finding's `lead` lie where this test's peak or sources do?"""
     if len(lead.question.sources) != 1:  # a change of coupling does not show through
         return False
@@ -78,15 +80,15 @@ def group_into_findings(
     """
     findings: list[Finding] = []
     rows = {}
-    widespread = widespread_amplitudes(list(significant.values()), tested or len(shared_maps))
+    widespread = _widespread_amplitudes(list(significant.values()), tested or len(shared_maps))
     for key, test in sorted(significant.items(), key=lambda pair: rank(pair[1])):
         sources = test.question.sources
         is_pair = test.question.other_source is not None
         others = (confound for confound in confounds if confound.source not in sources)
-        causes = name_confounds(confound for confound in others if is_not_cleared(confound.values, test))
+        causes = name_confounds(confound for confound in others if _is_not_cleared(confound.values, test))
         if isinstance(test.question, DynamicQuestion):
             static = contrast.rows(differences(contrast.averages, test.question.stationary))
-            if is_not_cleared(static, test):
+            if _is_not_cleared(static, test):
                 causes.append(STATIC)
         finding = _finding_of(test, findings, shared_maps)
         if finding is None:
@@ -100,19 +102,19 @@ def group_into_findings(
             causes.append("a change in most sources' amplitudes")
         elif sources and not lead.kind.passes_share_to and not sources & lead.sources:
             causes.append(f"overlap with source {lead.source}")
-        elif test.peak is not None and is_coupled(test, finding.lead):
+        elif test.peak is not None and _is_coupled(test, finding.lead):
             causes.append(f"its connectivity with source {min(lead.sources - sources)}")
         rows[key] = finding.number, caution_of(causes)
     table = pd.DataFrame(list(rows.values()), list(rows), ["finding", "caution"])
     return table.astype({"finding": "Int64"})
 
 
-def is_coupled(test: Test, lead: Test) -> bool:
+def _is_coupled(test: Test, lead: Test) -> bool:
     """A personal map takes in some of the sources whose time courses follow its own."""
-    return lead.question.other_source is not None and could_explain(lead.values, test)
+    return lead.question.other_source is not None and _could_explain(lead.values, test)
 
 
-def widespread_amplitudes(significant: Sequence[Test], sources: int) -> set[int]:
+def _widespread_amplitudes(significant: Sequence[Test], sources: int) -> set[int]:
     """The sources whose amplitudes differ, if most do. That speaks of the scans more than of a network."""
     changed = {
         source for test in significant if test.question.kind.is_log_size for source in test.question.sources
@@ -136,5 +138,5 @@ def _finding_of(test: Test, findings: Sequence[Finding], shared_maps: np.ndarray
             return finding
     if kind.yes_or_no:  # the presence model tells overlapping sources apart
         return None
-    near = (finding for finding in findings if overlaps(test, finding.lead, shared_maps))
-    return next((finding for finding in near if could_explain(finding.lead.values, test)), None)
+    near = (finding for finding in findings if _overlaps(test, finding.lead, shared_maps))
+    return next((finding for finding in near if _could_explain(finding.lead.values, test)), None)

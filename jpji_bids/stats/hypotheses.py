@@ -58,25 +58,25 @@ class Visits:
 
 def stated_contrasts(design: GroupDesign, stated: StatedModel) -> list[Contrast]:
     """The contrasts of --model and --test."""
-    visits = visits_of(design, stated)
+    visits = _visits_of(design, stated)
     problems = Problems()
     contrasts = []
     matrix = design_matrix(stated.formula.terms, visits.table, design.references)
     for term in stated.tested:
         with problems.collect():
-            contrasts += term_contrasts(term, matrix, visits, design, stated)
+            contrasts += _term_contrasts(term, matrix, visits, design, stated)
     problems.raise_any()
     if once := sorted({person for contrast in contrasts for person in contrast.without_change}):
         log.warning(
             "These participants have no change to show, and inform only the terms between people: %s.",
             listed(once),
         )
-    for term in redundant_terms(matrix, stated.formula.terms):
+    for term in _redundant_terms(matrix, stated.formula.terms):
         log.warning("The term %s says nothing that the model's earlier terms do not.", name_of(term))
     return contrasts
 
 
-def visits_of(design: GroupDesign, stated: StatedModel) -> Visits:
+def _visits_of(design: GroupDesign, stated: StatedModel) -> Visits:
     """Averages the runs of each visit, and each person's visits if the model cannot tell them apart."""
     table = design.table[stated.formula.columns].assign(participant_id=design.datasets["participant_id"])
     people = table["participant_id"]
@@ -90,24 +90,24 @@ def visits_of(design: GroupDesign, stated: StatedModel) -> Visits:
     occasions = stated.occasions[used].fillna("").groupby([people[used], *OCCASIONS], sort=False).ngroup()
     numbers = occasions.to_numpy()
     weights = person_means(numbers)
-    visits = first_or_mean(table, numbers)
+    visits = _first_or_mean(table, numbers)
     if not (each := Visits(visits, weights)).changing:
         weights = person_means(each.people) @ weights
-        visits = first_or_mean(visits, each.people)
+        visits = _first_or_mean(visits, each.people)
     baseline = None
     if stated.baseline:
         firsts, owners = pd.factorize(people[at_baseline])
         before = person_means(firsts)[owners.get_indexer(visits["participant_id"])]
-        baseline = (before @ places_of(at_baseline)).astype(np.float32)
-    return Visits(visits, (weights @ places_of(used)).astype(np.float32), baseline)
+        baseline = (before @ _places_of(at_baseline)).astype(np.float32)
+    return Visits(visits, (weights @ _places_of(used)).astype(np.float32), baseline)
 
 
-def places_of(chosen: pd.Series) -> csr_array:
+def _places_of(chosen: pd.Series) -> csr_array:
     """The chosen datasets x all."""
     return eye_array(len(chosen), format="csr")[np.flatnonzero(chosen)]
 
 
-def first_or_mean(table: pd.DataFrame, numbers: np.ndarray) -> pd.DataFrame:
+def _first_or_mean(table: pd.DataFrame, numbers: np.ndarray) -> pd.DataFrame:
     """A row for each number. An amount that is the same throughout stays exactly as it is."""
     rows = table.groupby(numbers)
     amounts = list(table.select_dtypes("number"))
@@ -116,11 +116,11 @@ def first_or_mean(table: pd.DataFrame, numbers: np.ndarray) -> pd.DataFrame:
     return merged
 
 
-def term_contrasts(
+def _term_contrasts(
     term: Term, matrix: DesignMatrix, visits: Visits, design: GroupDesign, stated: StatedModel
 ) -> list[Contrast]:
     """A t test of one column. Else an F test, and if the levels are few, each against the reference."""
-    require_cells(term, visits, stated)
+    _require_cells(term, visits, stated)
     whole = matrix.of(term)
     choices = [whole]
     is_curve = any(
@@ -131,7 +131,7 @@ def term_contrasts(
         choices += [np.arange(len(whole)) == column for column in np.flatnonzero(whole)]
     contrasts = []
     problems = []
-    ways = ways_to_compare(term, visits)
+    ways = _ways_to_compare(term, visits)
     for within in ways:
         try:
             for tested in choices:
@@ -150,7 +150,7 @@ def term_contrasts(
     return contrasts
 
 
-def ways_to_compare(term: Term, visits: Visits) -> list[bool]:
+def _ways_to_compare(term: Term, visits: Visits) -> list[bool]:
     """Within people (True) or between them. The two are different questions, and are never mixed."""
     changing = [variable for variable in term if visits.changes(variable)]
     if not changing:
@@ -161,7 +161,7 @@ def ways_to_compare(term: Term, visits: Visits) -> list[bool]:
     return [True, False] if share_between(columns, visits.people) > MOSTLY_BETWEEN else [True]
 
 
-def by_person(
+def _by_person(
     term: Term, tested: np.ndarray, within: bool, matrix: DesignMatrix, visits: Visits, formula: Formula
 ) -> tuple[Model, csr_array]:
     """The model of repeated measures, and the weights that make its rows of the visits."""
@@ -170,7 +170,7 @@ def by_person(
     values = matrix.values.copy()
     if not within:
         # A covariate such as motion may act otherwise between people than within them, so its mean counts.
-        for other in (other for other in formula.terms if other not in terms_with(term, formula)):
+        for other in (other for other in formula.terms if other not in _terms_with(term, formula)):
             if any(visits.changes(variable) and not visits.is_factor(variable) for variable in other):
                 values[:, matrix.of(other)] = (means @ values[:, matrix.of(other)])[visits.people]
     model = Model(values[:, tested], values[:, ~tested])
@@ -192,7 +192,7 @@ def by_person(
     return of(combine), combine
 
 
-def terms_with(term: Term, formula: Formula) -> list[Term]:
+def _terms_with(term: Term, formula: Formula) -> list[Term]:
     """The term's parts and interactions, and the parts of those."""
     touching = [set(other) for other in formula.terms if set(other) & set(term)]
     return [other for other in formula.terms if any(set(other) <= whole for whole in touching)]
@@ -205,13 +205,13 @@ def contrast_of(
     model = Model(matrix.values[:, tested], matrix.values[:, ~tested])
     combine = None
     if visits.changing:
-        model, combine = by_person(term, tested, within, matrix, visits, formula)
+        model, combine = _by_person(term, tested, within, matrix, visits, formula)
     # Time is part of the question, even where a contrast averages over it.
     times = [
-        variable for other in terms_with(term, formula) for variable in other if visits.changes(variable)
+        variable for other in _terms_with(term, formula) for variable in other if visits.changes(variable)
     ]
     occasions = [name for name in formula.columns if column_key(name) in OCCASIONS]
-    name, kind, directions = words_for(term, matrix, tested, within, visits)
+    name, kind, directions = _words_for(term, matrix, tested, within, visits)
     others = [other for other in formula.terms if not set(other) <= set(term) and matrix.of(other).any()]
     amounts = [variable for variable in term if not visits.is_factor(variable)]
     factors = [variable for variable in term if visits.is_factor(variable)]
@@ -219,7 +219,7 @@ def contrast_of(
     return Contrast(
         name,
         kind,
-        observations_for(term, visits),
+        _observations_for(term, visits),
         visits.averages,
         model,
         directions,
@@ -228,22 +228,22 @@ def contrast_of(
         nuisance_columns=[columns_in([other]) for other in compress(matrix.terms, ~tested)],
         adjusted_for=list(map(name_of, others)),
         amounts=[variable.name for variable in amounts],
-        unit=float(np.prod([step_of(variable.amounts(visits.table)) for variable in amounts])),
+        unit=float(np.prod([_step_of(variable.amounts(visits.table)) for variable in amounts])),
         combine=combine,
         people=None
         if combine is None
-        else observations_for(steady, visits).drop_duplicates("participant_id"),
+        else _observations_for(steady, visits).drop_duplicates("participant_id"),
         within=within,
         baseline=visits.baseline,
     )
 
 
-def step_of(amounts: np.ndarray) -> float:
+def _step_of(amounts: np.ndarray) -> float:
     """For which an effect size is given: a standard deviation, or from one to the other of two values."""
     return float(np.std(amounts, ddof=1) if len(np.unique(amounts)) > 2 else np.ptp(amounts))
 
 
-def words_for(
+def _words_for(
     term: Term, matrix: DesignMatrix, tested: np.ndarray, within: bool, visits: Visits
 ) -> tuple[str, str, tuple[str, str]]:
     """The contrast's name, kind and directions."""
@@ -274,7 +274,7 @@ def words_for(
     return wording.coefficient_name(parts) + where, kind, (up + where, down + where)
 
 
-def observations_for(term: Term, visits: Visits) -> pd.DataFrame:
+def _observations_for(term: Term, visits: Visits) -> pd.DataFrame:
     """For charts: the visit's cell among the term's factors, and its value in the first amount."""
     table = visits.table
     shown = table[["participant_id"]].assign(group=None)
@@ -295,7 +295,7 @@ def observations_for(term: Term, visits: Visits) -> pd.DataFrame:
     return shown
 
 
-def require_cells(term: Term, visits: Visits, stated: StatedModel) -> None:
+def _require_cells(term: Term, visits: Visits, stated: StatedModel) -> None:
     """An effect is averaged over the factors that it interacts with, so it needs all their cells."""
     for variable in term:
         if all(visits.table[name].nunique() < 2 for name in variable.columns):
@@ -328,7 +328,7 @@ def checked_contrast(contrast: Contrast, design: GroupDesign) -> Contrast:
     if not model.is_estimable or model.degrees_of_freedom[1] <= (contrast.baseline is not None):
         cure = ", or give it one value for each person" if contrast.within else ""
         who = " with two visits or more" if contrast.within else ""
-        if people and (collinear := list(collinear_columns(contrast, 1e-12))):
+        if people and (collinear := list(_collinear_columns(contrast, 1e-12))):
             raise BadData(
                 f"{contrast.name!r} cannot be estimated: it cannot be told apart from {listed(collinear)}. "
                 f"Drop that from the model{cure}."
@@ -338,7 +338,7 @@ def checked_contrast(contrast: Contrast, design: GroupDesign) -> Contrast:
             f"few for the model, or its other terms ({listed(contrast.adjusted_for) or 'none'}) together "
             "already tell it. Drop some terms."
         )
-    if collinear := list(collinear_columns(contrast, LITTLE_LEFT)):
+    if collinear := list(_collinear_columns(contrast, LITTLE_LEFT)):
         log.warning(
             "%s is nearly the same as %s, which leaves little to test.", contrast.name, listed(collinear)
         )
@@ -348,7 +348,7 @@ def checked_contrast(contrast: Contrast, design: GroupDesign) -> Contrast:
     return contrast
 
 
-def collinear_columns(contrast: Contrast, least: float) -> Iterator[str]:
+def _collinear_columns(contrast: Contrast, least: float) -> Iterator[str]:
     """The columns that on their own leave less than this share of the tested regressors' variance."""
     names = list(dict.fromkeys(name for columns in contrast.nuisance_columns for name in columns))
     tested_columns = [name for name in names if name in contrast.about and column_key(name) not in OCCASIONS]
@@ -363,7 +363,7 @@ def collinear_columns(contrast: Contrast, least: float) -> Iterator[str]:
             yield name
 
 
-def redundant_terms(matrix: DesignMatrix, terms: Sequence[Term]) -> Iterator[Term]:
+def _redundant_terms(matrix: DesignMatrix, terms: Sequence[Term]) -> Iterator[Term]:
     """Those that add no dimension to the terms before them."""
     ranks = [1]
     terms = sorted(terms, key=len)

@@ -135,8 +135,8 @@ def one_sample(covariates: np.ndarray) -> Model:
 def fit(model: Model, values: np.ndarray) -> Fit:
     """Fit participants x columns of float32 or float64 values."""
     residuals = model.adjusted(values)
-    lengths = column_lengths(residuals)
-    varies = lengths > CONSTANT * column_lengths(values)
+    lengths = _column_lengths(residuals)
+    varies = lengths > CONSTANT * _column_lengths(values)
     residuals *= np.divide(1, lengths, out=np.zeros_like(lengths), where=varies)
     regressors = model.adjusted(model.tested.astype(float))
     tested, free = model.degrees_of_freedom
@@ -149,7 +149,7 @@ def fit(model: Model, values: np.ndarray) -> Fit:
     return Fit(effect, np.sign(effect) * np.sqrt(ratio), residuals, lengths)
 
 
-def column_lengths(values: np.ndarray) -> np.ndarray:
+def _column_lengths(values: np.ndarray) -> np.ndarray:
     return np.sqrt(np.einsum("pc,pc->c", values, values))
 
 
@@ -169,7 +169,7 @@ def false_discoveries(model: Model, statistic: np.ndarray, rate: float) -> np.nd
     return scipy.stats.false_discovery_control(p) <= rate
 
 
-def projections_and_errors(model: Model, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _projections_and_errors(model: Model, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each row of participants' values, its size along the tested regressor, and that size's error.
 
     With several regressors it is the combination of them that fits the row best.
@@ -198,7 +198,7 @@ def robust_t(model: Model, rows: np.ndarray) -> np.ndarray:
     group happens to agree, which costs a map test much of its power. With several regressors it is unsigned,
     and its square is their number times F.
     """
-    sizes, errors = projections_and_errors(model, rows)
+    sizes, errors = _projections_and_errors(model, rows)
     return sizes / np.maximum(errors, np.maximum(np.abs(sizes) / LARGEST_T, 1e-20))
 
 
@@ -282,11 +282,11 @@ def effect_estimates(
     if not plain.residuals.any():
         return found
     if tested > 1:
-        low = share_explained(statistic, tested, free, COVERAGE)  # one-sided, like the test
-        high = share_explained(plain.statistic[0], tested, free, (1 - COVERAGE) / 2)
+        low = _share_explained(statistic, tested, free, COVERAGE)  # one-sided, like the test
+        high = _share_explained(plain.statistic[0], tested, free, (1 - COVERAGE) / 2)
         return found | {"effect_low": min(low, effect), "effect_high": max(high, effect)}
     regressor = model.tested[:, 0]
-    error = projections_and_errors(model, values[None])[1][0] / np.linalg.norm(model.adjusted(regressor))
+    error = _projections_and_errors(model, values[None])[1][0] / np.linalg.norm(model.adjusted(regressor))
     error *= widening
     reach = special.stdtrit(freedom, (1 + COVERAGE) / 2)
     found |= {"effect_low": effect - reach * error, "effect_high": effect + reach * error}
@@ -300,7 +300,7 @@ def effect_estimates(
     return found | {"effect_size": size, "effect_size_low": size - margin, "effect_size_high": size + margin}
 
 
-def share_explained(f: float, tested: int, free: int, below: float) -> float:
+def _share_explained(f: float, tested: int, free: int, below: float) -> float:
     """The true share of variance for which this F has so much of its noncentral distribution below it."""
     if special.fdtr(tested, free, f) <= below:
         return 0.0

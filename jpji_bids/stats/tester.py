@@ -47,7 +47,7 @@ class Outcome:
     pattern: Pattern | None = None
 
 
-def p_of(nulls: list[np.ndarray]) -> float:
+def _p_of(nulls: list[np.ndarray]) -> float:
     """The stricter permutation p. Each null begins with the observed score."""
     return max(float(exceedance(null, null[0])) for null in nulls)
 
@@ -162,7 +162,7 @@ class Tester:
             if adjusted is None:
                 yield Outcome(test, nothing)
             else:
-                done = replace(test, model=adjusted, score=moderation[n] * nulls[0][0], p=p_of(nulls))
+                done = replace(test, model=adjusted, score=moderation[n] * nulls[0][0], p=_p_of(nulls))
                 yield Outcome(done, [moderation[n] * null for null in nulls])
 
     def model_with_baseline(self, model: Model, test: Test) -> Model | None:
@@ -219,7 +219,9 @@ class Tester:
             normal = special.ndtri(np.arange(0.5, len(pattern.null) - 1) / (len(pattern.null) - 1))
             rng = np.random.default_rng([self.seed, 3, *question.sources])
             nulls.append(np.append(pattern.null[0], rng.permutation(normal)))
-        test = Test(question, scores, scores, np.empty((len(scores), 0)), model, pattern.null[0], p_of(nulls))
+        test = Test(
+            question, scores, scores, np.empty((len(scores), 0)), model, pattern.null[0], _p_of(nulls)
+        )
         return Outcome(test, nulls, pattern=pattern)
 
     def map_tests(self, question: Question, maps: Maps, cores: int = 1) -> list[Outcome]:
@@ -268,6 +270,6 @@ class Tester:
             null[0] = scores[peak]
         (test,) = self.untested(Values(question.kind, [question], maps[:, peak : peak + 1]))
         test = replace(
-            test, model=self.model_with_baseline(model, test), score=scores[peak], p=p_of(nulls), peak=peak
+            test, model=self.model_with_baseline(model, test), score=scores[peak], p=_p_of(nulls), peak=peak
         )
         return [Outcome(test, nulls, {"effect": effect.astype(np.float32), "t": t, "score": scores})]

@@ -130,11 +130,11 @@ def differences(weights: csr_array, values: np.ndarray) -> np.ndarray:
 
     Weights such as thirds leave rounding error where the result is zero, and a test would find it.
     """
-    first, second = (known_mean(side.maximum(0), values.astype(float)) for side in (weights, -weights))
+    first, second = (_known_mean(side.maximum(0), values.astype(float)) for side in (weights, -weights))
     return np.round(first - second if weights.min() < 0 else first, 6)
 
 
-def known_mean(weights: csr_array, values: np.ndarray) -> np.ndarray:
+def _known_mean(weights: csr_array, values: np.ndarray) -> np.ndarray:
     """Rows x columns: the weighted mean of the datasets x columns of values that are not NaN."""
     with np.errstate(invalid="ignore", divide="ignore"):
         return (weights @ np.nan_to_num(values)) / (weights @ np.isfinite(values))
@@ -144,7 +144,7 @@ MOST_VALUES = 2**24  # of one piece
 
 
 class Maps(Protocol):
-    """One source's datasets x voxels, which need not fit in memory: an array, or a file that gives columns."""
+    """One source's datasets x voxels: an array, or a file that gives some columns at a time."""
 
     @property
     def shape(self) -> tuple[int, ...]: ...

@@ -172,7 +172,7 @@ class AnalysisComparison:
                 )
                 continue
             if test.peak is not None:
-                estimates |= at_voxel(image, theirs, (int(row.source), test.peak))
+                estimates |= _at_voxel(image, theirs, (int(row.source), test.peak))
             # Time courses and maps change sign with their source; how much they vary does not.
             is_signed = not measure.dynamic and (measure.of_task or measure.of in ("pairs", "voxels"))
             sign = direction * np.prod(matches["map_correlation"]) if is_signed else direction
@@ -181,7 +181,7 @@ class AnalysisComparison:
             yield found | estimates | {"verdict": verdict(estimates, effect, theirs.options.alpha)}
 
 
-def at_voxel(image: Callable[[str], np.ndarray], contrast: ContrastRecord, place: tuple[int, int]) -> dict:
+def _at_voxel(image: Callable[[str], np.ndarray], contrast: ContrastRecord, place: tuple[int, int]) -> dict:
     """A map's difference holds only if it is in the same place. `image` reads the contrast's files."""
     tested, free = contrast.degrees_of_freedom
     statistic = image(f"stat-{'t' if tested == 1 else 'F'}_statmap")[place]
@@ -297,7 +297,7 @@ def _column_confounds(design: GroupDesign, variables: Variables) -> list[Confoun
     return [covariate_confound(*pair) for pair in (columns | variables.sites(design.columns)).items()]
 
 
-def subgroups_table(decided: np.ndarray, datasets: pd.DataFrame, sources: pd.DataFrame) -> pd.DataFrame:
+def _subgroups_table(decided: np.ndarray, datasets: pd.DataFrame, sources: pd.DataFrame) -> pd.DataFrame:
     """From the partial sources that are no noise, and that more than one person holds.
 
     `decided` is datasets x sources, with 1, 0 or NaN. A person's decided datasets vote.
@@ -318,7 +318,7 @@ def add_cautions(results: Results, confounds: Sequence[Confound]) -> Results:
         others = [confound for confound in confounds if confound.source != source]
         found = absence_confounds(decided[:, source], strengths[:, source], people, others)
         cautions.append(caution_of(name_confounds(found)))
-    subgroups = subgroups_table(decided, results.datasets, results.sources)
+    subgroups = _subgroups_table(decided, results.datasets, results.sources)
     labels = people.map(subgroups.set_index("participant_id")["subgroup"])
     caution = caution_of(name_confounds(confounds_of_split(labels, people, confounds)))
     subgroups["caution"] = [caution if placed else None for placed in subgroups["subgroup"].notna()]

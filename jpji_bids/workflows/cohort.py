@@ -68,7 +68,7 @@ def form_cohort(datasets: Sequence[StoredDataset], settings: Settings, problems:
     for setting in fields(Cleaning):
         with problems.collect():
             values = {dataset: str(getattr(dataset.record.settings, setting.name)) for dataset in datasets}
-            require_same(key_of(setting.name), values)
+            _require_same(key_of(setting.name), values)
     spaces = [mask.space for mask in masks.values()]
     distinct = distinct_spaces(spaces)
     resampled = datasets[0].record.settings.voxel_size is not None
@@ -76,8 +76,8 @@ def form_cohort(datasets: Sequence[StoredDataset], settings: Settings, problems:
         if distinct and not resampled:
             words = distinct[0].mismatch
             grids = dict(zip(masks, describe_spaces(distinct), strict=True))
-            require_same(words.subject, grids, words.stored_cure)
-    orders = chosen_orders(datasets, settings.n_components, problems)
+            _require_same(words.subject, grids, words.stored_cure)
+    orders = _chosen_orders(datasets, settings.n_components, problems)
     if (len(set(distinct)) != 1 and not resampled) or len(masks) < len(datasets):
         problems.raise_any()
     grid = Counter(distinct).most_common(1)[0][0]
@@ -88,7 +88,7 @@ def form_cohort(datasets: Sequence[StoredDataset], settings: Settings, problems:
             listed(odd),
         )
     grid = grid.united(spaces)
-    mask, coverage, gaps = common_mask(masks, grid, problems)
+    mask, coverage, gaps = _common_mask(masks, grid, problems)
     with problems.collect():
         people = (
             dataset.space() for dataset in {dataset.participant: dataset for dataset in datasets}.values()
@@ -97,7 +97,7 @@ def form_cohort(datasets: Sequence[StoredDataset], settings: Settings, problems:
             settings.surfaces, settings.atlas, settings.networks, settings.inference == "tfce"
         )
         grid = with_geometry(
-            grid.within(mask), people, first_run(datasets[0]), input_folders(settings)[0], given
+            grid.within(mask), people, _first_run(datasets[0]), input_folders(settings)[0], given
         )
     if settings.mask:
         mask &= read_mask(settings.mask, grid)
@@ -119,7 +119,7 @@ def form_cohort(datasets: Sequence[StoredDataset], settings: Settings, problems:
     return cohort
 
 
-def first_run(dataset: StoredDataset) -> Path:
+def _first_run(dataset: StoredDataset) -> Path:
     return Path(dataset.record.runs[0].file)
 
 
@@ -139,9 +139,9 @@ def select_stored(settings: Settings, problems: Problems) -> list[StoredDataset]
                 datasets.append(read_stored(path))
     left = withdrawn(datasets, input_folders(settings), settings.output_dir)
     datasets = [dataset for dataset in datasets if dataset.participant not in left]
-    check_request(selection, all_runs := runs_in(datasets), are_all=False)
-    chosen = selected_datasets(datasets, selection, settings.output_dir)
-    chosen = with_conditions(of_one_unit(chosen, settings), settings.conditions)
+    check_request(selection, all_runs := _runs_in(datasets), are_all=False)
+    chosen = _selected_datasets(datasets, selection, settings.output_dir)
+    chosen = _with_conditions(_of_one_unit(chosen, settings), settings.conditions)
     if not chosen:
         problems.raise_any()
         raise NothingMatched(
@@ -149,30 +149,30 @@ def select_stored(settings: Settings, problems: Problems) -> list[StoredDataset]
             f"There are: {describe_runs(all_runs)}. Run the participant level with "
             "the same options first."
         )
-    check_choice(selection, list(runs_in(chosen).values()), f"datasets in {settings.output_dir}", problems)
-    return without_repeats(chosen, problems)
+    check_choice(selection, list(_runs_in(chosen).values()), f"datasets in {settings.output_dir}", problems)
+    return _without_repeats(chosen, problems)
 
 
-def runs_in(datasets: Sequence[StoredDataset]) -> Runs:
+def _runs_in(datasets: Sequence[StoredDataset]) -> Runs:
     paths = (Path(run.file) for dataset in datasets for run in dataset.record.runs)
     return {path: parse_name(path).entities for path in paths}
 
 
-def selected_datasets(
+def _selected_datasets(
     datasets: Sequence[StoredDataset], selection: Selection, where: Path
 ) -> list[StoredDataset]:
     """Those whose runs the participant level would all choose."""
-    admitted = [dataset for dataset in datasets if all(map(selection.admits, runs_in([dataset])))]
-    if not (runs := selected_runs(runs_in(admitted), selection, where)):
+    admitted = [dataset for dataset in datasets if all(map(selection.admits, _runs_in([dataset])))]
+    if not (runs := selected_runs(_runs_in(admitted), selection, where)):
         return []
     people = {f"sub-{entities['sub']}" for entities in runs.values()}
     if absent := sorted({dataset.participant for dataset in admitted} - people):
         log.warning("Stored only in another format, and left out: %s. See --space.", listed(absent))
-    runs = in_one_space(runs, runs_in(datasets), selection, where, alone=len(people) == 1)
-    return [dataset for dataset in admitted if first_run(dataset) in runs]
+    runs = in_one_space(runs, _runs_in(datasets), selection, where, alone=len(people) == 1)
+    return [dataset for dataset in admitted if _first_run(dataset) in runs]
 
 
-def of_one_unit(datasets: Sequence[StoredDataset], settings: Settings) -> list[StoredDataset]:
+def _of_one_unit(datasets: Sequence[StoredDataset], settings: Settings) -> list[StoredDataset]:
     unit = settings.unit
     units = sorted({dataset.record.unit for dataset in datasets})
     if unit is None and len(units) > 1:
@@ -190,7 +190,7 @@ def of_one_unit(datasets: Sequence[StoredDataset], settings: Settings) -> list[S
     return [dataset for dataset in whole if dataset.record.unit == unit or dataset in alone]
 
 
-def with_conditions(datasets: list[StoredDataset], conditions: Sequence[str]) -> list[StoredDataset]:
+def _with_conditions(datasets: list[StoredDataset], conditions: Sequence[str]) -> list[StoredDataset]:
     stored = {trial_key(dataset.condition) for dataset in datasets if dataset.condition}
     if datasets and (absent := [name for name in conditions if trial_key(name) not in stored]):
         raise NothingMatched(
@@ -201,7 +201,7 @@ def with_conditions(datasets: list[StoredDataset], conditions: Sequence[str]) ->
     return [dataset for dataset in datasets if not wanted or trial_key(dataset.condition or "") in wanted]
 
 
-def without_repeats(datasets: Sequence[StoredDataset], problems: Problems) -> list[StoredDataset]:
+def _without_repeats(datasets: Sequence[StoredDataset], problems: Problems) -> list[StoredDataset]:
     """No volume may enter twice: a dataset gives way to one that holds all its runs and more."""
     runs = {
         dataset: {entity_set(run, VERSION_ENTITIES) for run in dataset.run_entities} for dataset in datasets
@@ -228,7 +228,7 @@ def without_repeats(datasets: Sequence[StoredDataset], problems: Problems) -> li
     return kept
 
 
-def require_same(
+def _require_same(
     what: str, values: Mapping[StoredDataset, object], cure: str = "for them with the same options and input"
 ) -> None:
     if len(counts := Counter(values.values())) > 1:
@@ -254,7 +254,7 @@ def with_stored_order(datasets: Sequence[StoredDataset], settings: Settings) -> 
     return replace(settings, n_components=asked.pop())
 
 
-def chosen_orders(
+def _chosen_orders(
     datasets: Sequence[StoredDataset], n_components: str | int, problems: Problems
 ) -> list[int]:
     estimated = [dataset.record.model_order for dataset in datasets]
@@ -269,7 +269,7 @@ def chosen_orders(
     return [n_components] * len(estimated)
 
 
-def common_mask(
+def _common_mask(
     masks: Mapping[StoredDataset, Image], grid: Space, problems: Problems
 ) -> tuple[np.ndarray, list[float], dict[StoredDataset, np.ndarray]]:
     """The columns to analyse, the share of the typical mask that each dataset covers, and its gaps.
@@ -297,7 +297,7 @@ def common_mask(
 
     if grid.fills_gaps:
         lacking = {name: round(size * (1 - share)) for name, share in coverage.items()}
-        say_what_is_missing(grid.within((votes > 0) & ~typical), lacking)
+        _say_what_is_missing(grid.within((votes > 0) & ~typical), lacking)
         return typical, list(coverage.values()), gaps
     if small := below(REFUSED_COVERAGE):
         problems.add(
@@ -318,7 +318,7 @@ def common_mask(
     return common, list(coverage.values()), gaps
 
 
-def say_what_is_missing(lost: Space, lacking: Mapping[str, int]) -> None:
+def _say_what_is_missing(lost: Space, lacking: Mapping[str, int]) -> None:
     """`lacking` has the number of the analysed columns that each dataset lacks."""
     if lost.size:
         log.warning(

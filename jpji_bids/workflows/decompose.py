@@ -193,10 +193,10 @@ def _write_datasets(
     common = holders >= min(2, len(cohort.participants))
     shared = {"unmixed": found.unmixed_maps, "common": common, "space": cohort.space}
     each = cohort.datasets, found.unmixing, records
-    return study.map("Wrote dataset", back_reconstruct, *each, **shared)
+    return study.map("Wrote dataset", _back_reconstruct, *each, **shared)
 
 
-def back_reconstruct(
+def _back_reconstruct(
     dataset: PrincipalComponents,
     stored: StoredDataset,
     unmixing: np.ndarray,

@@ -1,4 +1,4 @@
-"""From the user's columns and the app's own to the design: what belongs to a person, and what to a session."""
+"""From the named columns to the design: what belongs to a person, and what to a session."""
 
 import logging
 import re
@@ -68,7 +68,7 @@ class Variables:
 
     @cached_property
     def occasions(self) -> pd.DataFrame:
-        return occasions_of(self.cohort)
+        return _occasions_of(self.cohort)
 
     def occasion(self, key: str, as_amount: bool) -> pd.Series:
         labels = self.occasions[key]
@@ -139,7 +139,7 @@ class Variables:
 log = logging.getLogger(__name__)
 
 
-def occasions_of(cohort: Cohort) -> pd.DataFrame:
+def _occasions_of(cohort: Cohort) -> pd.DataFrame:
     """A row for each dataset. One that joins several sessions or tasks has none."""
     datasets = cohort.datasets
     people = pd.Series([dataset.participant for dataset in datasets])
@@ -193,7 +193,7 @@ def in_one_spelling(conditions: pd.Series, people: pd.Series, named: Sequence[st
 FEWEST_IN_ODD_BLOCK = 4
 
 
-def formula_of(settings: Settings, tables: VariableTables) -> Formula | None:
+def _formula_of(settings: Settings, tables: VariableTables) -> Formula | None:
     """--group-column and --covariates join a --model as terms. With --baseline they are the model."""
     if settings.model is None and not settings.baseline:
         return None
@@ -211,7 +211,7 @@ def unit_asked(settings: Settings, tables: VariableTables) -> str | None:
     """--unit, or else the unit that keeps apart the scans that the command's statistics compare."""
     if settings.unit:
         return settings.unit
-    formula = formula_of(settings, tables)
+    formula = _formula_of(settings, tables)
     named = formula.columns if formula else [*filter(None, [settings.group_column]), *settings.covariates]
     named += [name for name, _ in settings.reference]
     occasions = {key for name in named if (key := column_key(name)) == "session" or not tables.has(name)}
@@ -221,7 +221,9 @@ def unit_asked(settings: Settings, tables: VariableTables) -> str | None:
         return "condition"
     if settings.baseline or are_runs or occasions & {"session", "task"}:
         return "run"
-    tested = columns_in(tested_terms(formula, settings)) if formula else filter(None, [settings.group_column])
+    tested = (
+        columns_in(_tested_terms(formula, settings)) if formula else filter(None, [settings.group_column])
+    )
     for name in tested:
         with suppress(AppError):  # a missing column is the group level's to report
             table = tables.find(name, [name])[0]
@@ -230,20 +232,20 @@ def unit_asked(settings: Settings, tables: VariableTables) -> str | None:
     return None
 
 
-def tested_terms(formula: Formula, settings: Settings) -> list[Term]:
+def _tested_terms(formula: Formula, settings: Settings) -> list[Term]:
     if settings.test:
         return list(dict.fromkeys(term for text in settings.test for term in formula.find(text)))
     return formula.find(settings.group_column) if settings.group_column else [formula.terms[0]]
 
 
 def read_design(variables: Variables, settings: Settings) -> GroupDesign:
-    formula = formula_of(settings, variables.tables)
+    formula = _formula_of(settings, variables.tables)
     cohort = variables.cohort
     people = variables.people
     columns = [*filter(None, [settings.group_column]), *settings.covariates]
     if len({column.casefold() for column in columns}) < len(columns):
         raise UsageError("--covariates repeats a column, or the --group-column: name each once.")
-    tested = tested_terms(formula, settings) if formula else []
+    tested = _tested_terms(formula, settings) if formula else []
     columns = formula.columns if formula else columns
     kinds = dict(settings.column_types)
     if unused := [name for name in kinds if column_key(name) not in map(column_key, columns)]:
@@ -255,7 +257,7 @@ def read_design(variables: Variables, settings: Settings) -> GroupDesign:
     )
     families = None
     if settings.blocks:
-        families, of_blocks = read_blocks(variables, settings.blocks)
+        families, of_blocks = _read_blocks(variables, settings.blocks)
         accounts += of_blocks
     for account in accounts:
         log.info("Column %s", account)
@@ -269,25 +271,25 @@ def read_design(variables: Variables, settings: Settings) -> GroupDesign:
         blocks=families,
         accounts=accounts,
         columns=columns,
-        references=references_of(
+        references=_references_of(
             settings.reference, table, [] if formula else sorted(set(conditions) - {""})
         ),
     )
     if formula:
-        return with_model(design, formula, tested, variables, settings)
-    design = with_columns(design, settings.group_column, variables)
-    warn_of_absent_conditions(design.datasets.dropna(), named)
+        return _with_model(design, formula, tested, variables, settings)
+    design = _with_columns(design, settings.group_column, variables)
+    _warn_of_absent_conditions(design.datasets.dropna(), named)
     return design
 
 
 def with_measured(design: GroupDesign, columns: Sequence[str], variables: Variables) -> GroupDesign:
     """After the decomposition, the `columns` that waited for it get their values."""
     table = variables.read(columns, {})[0]
-    warn_of_gaps(variables, table)
+    _warn_of_gaps(variables, table)
     return replace(design, table=design.table.assign(**dict(table.items())))
 
 
-def with_columns(design: GroupDesign, group: str | None, variables: Variables) -> GroupDesign:
+def _with_columns(design: GroupDesign, group: str | None, variables: Variables) -> GroupDesign:
     """For --group-column and --covariates."""
     table = design.table
     conditions = design.datasets["condition"]
@@ -302,14 +304,14 @@ def with_columns(design: GroupDesign, group: str | None, variables: Variables) -
         conditions = table[group].astype(object)
         table = table.drop(columns=group)
         group = None
-    warn_of_lone_levels(steady.drop(columns=[group], errors="ignore"))
-    warn_of_gaps(variables, design.table)
+    _warn_of_lone_levels(steady.drop(columns=[group], errors="ignore"))
+    _warn_of_gaps(variables, design.table)
     return replace(
         design, datasets=design.datasets.assign(condition=conditions), table=table, group_column=group
     )
 
 
-def with_model(
+def _with_model(
     design: GroupDesign, formula: Formula, tested: list[Term], variables: Variables, settings: Settings
 ) -> GroupDesign:
     """The group column, by which the report sorts and colours, is the first tested one that is a person's."""
@@ -321,12 +323,12 @@ def with_model(
     first = formula.find(settings.group_column) if settings.group_column else []
     candidates: list[Variable] = [variable for term in (*first, *tested) for variable in term]
     group = next((variable.columns[0] for variable in candidates if variable.columns[0] in steady), None)
-    warn_of_lone_levels(steady.drop(columns=[variable.name for variable in candidates], errors="ignore"))
+    _warn_of_lone_levels(steady.drop(columns=[variable.name for variable in candidates], errors="ignore"))
     baseline = None
     used = pd.Series(True, people.index)
     if settings.baseline:
         variables.occasion("session", as_amount=False)  # there must be some
-        baseline = level_named(settings.baseline, sorted(sessions.dropna().unique()), "--baseline")
+        baseline = _level_named(settings.baseline, sorted(sessions.dropna().unique()), "--baseline")
         used = sessions != baseline
         if left_out := set(people) - (set(people[used]) & set(people[~used])):
             log.warning(
@@ -334,7 +336,7 @@ def with_model(
                 baseline,
                 listed(sorted(left_out)),
             )
-    warn_of_gaps(variables, table[used])
+    _warn_of_gaps(variables, table[used])
     held = sessions[used].groupby(people).agg(frozenset)
     if held.nunique() > 1 and held.map(len).max() > 1 and len(steady.columns) == len(table.columns):
         log.warning(
@@ -344,18 +346,20 @@ def with_model(
     return replace(design, group_column=group, stated=stated)
 
 
-def references_of(given: Sequence[tuple[str, str]], table: pd.DataFrame, conditions: list[str]) -> References:
+def _references_of(
+    given: Sequence[tuple[str, str]], table: pd.DataFrame, conditions: list[str]
+) -> References:
     """Without a model, `session`, `task` and `condition` stand for the `conditions`."""
     found: dict[str, str | float] = {}
     for name, level in given:
         column = next((known for known in table if column_key(known) == column_key(name)), None)
         option = f"--reference {name}"
         if column is None and conditions and column_key(name) in OCCASIONS:
-            found[name] = level_named(level, conditions, option)
+            found[name] = _level_named(level, conditions, option)
         elif column is None:
             raise UsageError(f"{option}: the model has no such column. It has {listed(table) or 'none'}.")
         elif table[column].dtype == "category":
-            found[column] = level_named(level, list(table[column].cat.categories), option)
+            found[column] = _level_named(level, list(table[column].cat.categories), option)
         elif is_number(level):
             found[column] = to_number(level)
         else:
@@ -365,7 +369,7 @@ def references_of(given: Sequence[tuple[str, str]], table: pd.DataFrame, conditi
     return found
 
 
-def level_named(text: str, levels: Sequence[str], option: str) -> str:
+def _level_named(text: str, levels: Sequence[str], option: str) -> str:
     """`1` is the session ses-01 too."""
 
     def loosely(level: str) -> str:
@@ -377,7 +381,7 @@ def level_named(text: str, levels: Sequence[str], option: str) -> str:
     raise UsageError(f"{option}: there is no level {text!r}. Choose among {listed(levels)}.")
 
 
-def warn_of_gaps(variables: Variables, table: pd.DataFrame) -> None:
+def _warn_of_gaps(variables: Variables, table: pd.DataFrame) -> None:
     """`table` has the rows of the datasets that are tested. A person is named if all theirs are left out."""
     table = table.drop(columns=variables.pending(table))
     left_out = table.isna().any(axis=1).reindex(variables.people.index, fill_value=False)
@@ -396,7 +400,7 @@ def warn_of_gaps(variables: Variables, table: pd.DataFrame) -> None:
         )
 
 
-def warn_of_absent_conditions(datasets: pd.DataFrame, named: Sequence[str]) -> None:
+def _warn_of_absent_conditions(datasets: pd.DataFrame, named: Sequence[str]) -> None:
     everyone = set(datasets["participant_id"])
     named = [word.casefold() for word in named]
     holders = datasets.groupby("condition")["participant_id"].agg(set)
@@ -411,7 +415,7 @@ def warn_of_absent_conditions(datasets: pd.DataFrame, named: Sequence[str]) -> N
             )
 
 
-def warn_of_lone_levels(covariates: pd.DataFrame) -> None:
+def _warn_of_lone_levels(covariates: pd.DataFrame) -> None:
     for column, values in covariates.select_dtypes("category").items():
         if len(alone := values[values.notna() & ~values.duplicated(keep=False)]):
             log.warning(
@@ -421,7 +425,7 @@ def warn_of_lone_levels(covariates: pd.DataFrame) -> None:
             )
 
 
-def read_blocks(variables: Variables, column: str) -> tuple[pd.Series, list[str]]:
+def _read_blocks(variables: Variables, column: str) -> tuple[pd.Series, list[str]]:
     """For each participant, a number that their block shares; and how the column was read."""
     table, accounts = variables.of_user([column], {column: BLOCKS})
     by_person = table[column].groupby(variables.people.to_numpy(), sort=False)

@@ -120,22 +120,24 @@ def write_statistics(
         inference=settings.inference,
         connectivity=settings.connectivity,
         task_contrasts=task.contrasts,
-        dynamics=dynamics_in_words(results, settings) if settings.dynamics else None,
+        dynamics=_dynamics_in_words(results, settings) if settings.dynamics else None,
         permutations=settings.n_permutations,
         alpha=settings.alpha,
     )
     before, replaced = asked_before(cohort.outputs, results.record.decomposition_id)
-    names = [full_name(family.contrast) for family in tests]
+    names = [_full_name(family.contrast) for family in tests]
     connections = Connections(study, results, tested_sources(results, settings.sources))
     tables = []
     records = []
-    for family, name, label in zip(tests, names, labels_beside(names, before), strict=True):
+    for family, name, label in zip(tests, names, _labels_beside(names, before), strict=True):
         confounds = confounded_by(family.contrast, checks.confounds)
-        table = tests_table(family, results.maps, confounds, settings).assign(contrast=label, comparison=name)
+        table = _tests_table(family, results.maps, confounds, settings).assign(
+            contrast=label, comparison=name
+        )
         table["p_study"] = np.minimum(1, len(tests) * table["p_corrected"])
         tables.append(table.reindex(columns=TEST_COLUMNS))
-        records.append(contrast_record(family, name, label, confounds, options))
-        finish_contrast(family, tables[-1], records[-1], checks, connections, atlas)
+        records.append(_contrast_record(family, name, label, confounds, options))
+        _finish_contrast(family, tables[-1], records[-1], checks, connections, atlas)
     labels = {made.label for made in records}
     identities = {made.identity for made in records}
     replaced = [asked for asked in before if asked.label in labels] + replaced
@@ -167,7 +169,7 @@ def write_statistics(
     write_summary(cohort.outputs, summary, record)
 
 
-def dynamics_in_words(results: Results, settings: Settings) -> str:
+def _dynamics_in_words(results: Results, settings: Settings) -> str:
     noise = ", ".join(map(str, results.sources["source"][results.sources["kind"] == "noise"]))
     states = f"{settings.n_states or 'the best number of'} states"
     if noise:
@@ -175,20 +177,20 @@ def dynamics_in_words(results: Results, settings: Settings) -> str:
     return f"in windows of {settings.window_seconds:g} s, with {states} and the seed {settings.random_seed}"
 
 
-def full_name(contrast: Contrast) -> str:
+def _full_name(contrast: Contrast) -> str:
     if not contrast.adjusted_for:
         return contrast.name
     return f"{contrast.name}, adjusted for {', '.join(contrast.adjusted_for)}"
 
 
-def labels_beside(names: Sequence[str], before: Sequence[ContrastRecord]) -> list[str]:
+def _labels_beside(names: Sequence[str], before: Sequence[ContrastRecord]) -> list[str]:
     """A contrast that was asked before keeps its label, and no other takes that."""
     known = {asked.name: asked.label for asked in before}
     labels = labels_of(list(dict.fromkeys([*names, *known])))
     return [known.get(name, label) for name, label in zip(names, labels, strict=False)]
 
 
-def tests_table(
+def _tests_table(
     tests: ContrastTests, shared: np.ndarray, confounds: Sequence[Confound], settings: Settings
 ) -> pd.DataFrame:
     table = tests.table()
@@ -197,7 +199,7 @@ def tests_table(
     return table.join(group_into_findings(tests.contrast, significant, shared, confounds, tested))
 
 
-def values_table(tests: ContrastTests, table: pd.DataFrame) -> pd.DataFrame:
+def _values_table(tests: ContrastTests, table: pd.DataFrame) -> pd.DataFrame:
     """Each participant's value in each significant test; with repeated measures, each visit's.
 
     In a test of a pattern it is their out-of-sample score, which is always the person's.
@@ -217,7 +219,7 @@ def values_table(tests: ContrastTests, table: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def finish_contrast(
+def _finish_contrast(
     tests: ContrastTests,
     table: pd.DataFrame,
     record: ContrastRecord,
@@ -242,11 +244,11 @@ def finish_contrast(
     tables["checks"] = checks.table(contrast, record, [tests.tests[row] for row in effects.index], effects)
     if any(tests.tests[row].question.kind.is_sum for row in effects.index):
         tables["connections"] = connections.table(tests.tester)
-    tables |= {"values": values_table(tests, table), "summary": table}
+    tables |= {"values": _values_table(tests, table), "summary": table}
     write_contrast(cohort, record.label, maps, tables, len(checks.maps), alpha, **about)
 
 
-def contrast_record(
+def _contrast_record(
     tests: ContrastTests, name: str, label: str, confounds: Sequence[Confound], options: TestOptions
 ) -> ContrastRecord:
     contrast = tests.contrast

@@ -74,7 +74,7 @@ def describe_maps(
     tissues = mni_tissues(space, template)
     signs = temporal.copy()
     edge_voxels = 0.0
-    places = known_places(space, bool(tissues), atlas)
+    places = _known_places(space, bool(tissues), atlas)
     structures = space.structures()
     signs["diffuse"] = noise.diffuseness(maps) * ~noise.opposes_networks(maps, np.asarray(places.networks))
     peaks = [
@@ -101,7 +101,7 @@ def describe_maps(
     return label_source_maps(maps, places, noise.score_noise(signs, edge_voxels), peaks)
 
 
-def known_places(space: Space, in_mni: bool, atlas: Atlas | None) -> ColumnAnatomy:
+def _known_places(space: Space, in_mni: bool, atlas: Atlas | None) -> ColumnAnatomy:
     """What the file says of a column goes before what its position suggests."""
     sides, regions = landmarks.structure_anatomy(space.structures())
     if in_mni:
@@ -157,7 +157,7 @@ def label_sources(
         origin = templates.name
         if "kind" not in templates.labels:  # the maps' own names say nothing of noise
             table["name"] = table["label"]
-    names, kinds = earlier_labels(cohort, results.record.decomposition_id)
+    names, kinds = _earlier_labels(cohort, results.record.decomposition_id)
     if labels:
         labels.require_sources(results.sources)
         names = names | labels.names
@@ -169,7 +169,7 @@ def label_sources(
     return replace(results, sources=sources, record=replace(results.record, labelled_from=origin))
 
 
-def earlier_labels(cohort: Cohort, identifier: str) -> tuple[dict[int, str], dict[int, str]]:
+def _earlier_labels(cohort: Cohort, identifier: str) -> tuple[dict[int, str], dict[int, str]]:
     """The names and the kinds that --labels has given this decomposition, even if it was replaced since."""
     for outputs in stored_versions(cohort, identifier):
         path = outputs["sources"]
@@ -195,7 +195,7 @@ def cluster_atlas(cohort: Cohort, root: Path, path: Path | None) -> Atlas | None
     if not mni_tissues(space, template):
         log.info("No atlas was found, so clusters have no anatomical names. --atlas gives one.")
         return None
-    places = known_places(space, True, None)
+    places = _known_places(space, True, None)
     sides = np.where(places.sides < 0, "roughly left ", "roughly right ").astype(object)
     labels, names = pd.factorize(sides + np.asarray(places.regions, object))
     rough = Atlas("landmarks", labels + 1, dict(enumerate(names, 1)))

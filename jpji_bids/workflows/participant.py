@@ -122,22 +122,22 @@ def _warn_of_doubtful_order(name: str, estimate: OrderEstimate) -> None:
 
 def _try_job(job: ParticipantJob, root: Path, settings: Settings) -> JobOutcome | AppError:
     try:
-        return reduce_job(job, root, settings)
+        return _reduce_job(job, root, settings)
     except AppError as error:
         return error
 
 
-def reduce_job(job: ParticipantJob, root: Path, settings: Settings) -> JobOutcome:
+def _reduce_job(job: ParticipantJob, root: Path, settings: Settings) -> JobOutcome:
     """Clean the runs, join them in time, scale each voxel to its noise, and store each dataset's PCA."""
     provenance = provenance_of(job, root, settings)
     grid = job.runs[0].image.space.united(run.image.space for run in job.runs).resampled(settings.voxel_size)
-    by_run = {run: clean_run(run, grid, settings) for run in job.runs}
+    by_run = {run: _clean_run(run, grid, settings) for run in job.runs}
     repeats = [job.runs[number] for number in _repeated_runs([by_run[run][0] for run in job.runs], grid)]
     outcome = JobOutcome({}, [relative(run.files.bold, root) for run in repeats])
     runs = [run for run in job.runs if run not in repeats]
     cleaned, qualities, dummy_scans = zip(*(by_run[run] for run in runs), strict=True)
     mask = np.all([run.mask for run in cleaned], axis=0)
-    require_overlap(runs, cleaned, mask)
+    _require_overlap(runs, cleaned, mask)
     space = grid.within(mask)
     data = concatenate_runs(cleaned, mask)
     noises, scale = scale_to_noise(data, cleaned)  # one scale serves all of a person's conditions
@@ -174,7 +174,7 @@ def reduce_job(job: ParticipantJob, root: Path, settings: Settings) -> JobOutcom
             repeated_runs=outcome.repeated_runs,
             **provenance,
         )
-        removed = removed_courses(cleaned) if has_task(dataset) else None
+        removed = removed_courses(cleaned) if _has_task(dataset) else None
         outputs = Outputs.of_dataset(settings.output_dir, dataset.entities, space.extension)
         write_stored(outputs, reduced.maps, reduced.mixing, space, record, scan, removed)
         outcome.orders[dataset.name] = estimate
@@ -194,13 +194,13 @@ def _repeated_runs(cleaned: Sequence[CleanRun], grid: Space) -> list[int]:
     return [number for copies in find_copies(fingerprints) for number in copies[1:]]
 
 
-def has_task(dataset: PlannedDataset) -> bool:
+def _has_task(dataset: PlannedDataset) -> bool:
     """Might a model of events be fitted to it? Of parcels, only their pipeline knows what was removed."""
     tasks = (run.files.entities.get("task", "") for run in dataset.runs if not run.files.atlas)
     return dataset.condition is None and not all(task.lower().startswith("rest") for task in tasks)
 
 
-def clean_run(run: Run, grid: Space, settings: Settings) -> tuple[CleanRun, RunQuality, int]:
+def _clean_run(run: Run, grid: Space, settings: Settings) -> tuple[CleanRun, RunQuality, int]:
     """Mask, smooth, drop non-steady and scrubbed volumes, despike, high-pass and regress confounds.
 
     Gives the kept volumes x voxels, their quality before denoising, and the number of dummy scans.
@@ -210,7 +210,7 @@ def clean_run(run: Run, grid: Space, settings: Settings) -> tuple[CleanRun, RunQ
     mask = read_run_mask(run.files, image.space, settings.mask)
     if mask is None:
         mask = image.space.brain_mask(image, run.skull_stripped)
-    require_signal(mask, run)
+    _require_signal(mask, run)
     averaged = AveragedRun.of(image)
     data, space, brightness = image.space.within(mask).smooth(
         averaged, settings.smoothing_fwhm, settings.voxel_size
@@ -219,7 +219,7 @@ def clean_run(run: Run, grid: Space, settings: Settings) -> tuple[CleanRun, RunQ
         covered = grid.covered_by(space)
         data = np.array([covered.interpolated(volume, space) for volume in data])
         space = covered
-    require_signal(space.mask, run)
+    _require_signal(space.mask, run)
     brightness = brightness[run.image_rows]
     dummy_scans = cleaning.count_non_steady(brightness) if run.dummy_scans is None else run.dummy_scans
     require_dimensions(run, dummy_scans, settings)
@@ -234,7 +234,7 @@ def clean_run(run: Run, grid: Space, settings: Settings) -> tuple[CleanRun, RunQ
     return CleanRun(data, space.mask, kept, removed, dimensions, run.denoised), quality, dummy_scans
 
 
-def require_signal(mask: np.ndarray, run: Run) -> None:
+def _require_signal(mask: np.ndarray, run: Run) -> None:
     if mask.sum() < FEWEST_VOXELS:
         raise BadData(
             f"{run.files.bold} has {mask.sum()} {run.image.space.noun} in its mask that vary and are "
@@ -242,7 +242,7 @@ def require_signal(mask: np.ndarray, run: Run) -> None:
         )
 
 
-def require_overlap(runs: Sequence[Run], cleaned: Sequence[CleanRun], mask: np.ndarray) -> None:
+def _require_overlap(runs: Sequence[Run], cleaned: Sequence[CleanRun], mask: np.ndarray) -> None:
     sizes = [int(run.mask.sum()) for run in cleaned]
     if mask.sum() < max(sizes) / 2:
         names = listed(f"{run.files.bold.name} ({size})" for run, size in zip(runs, sizes, strict=True))

@@ -78,7 +78,7 @@ def load_and_screen(cohort: Cohort, executor: Executor, store: Store) -> tuple[C
     sample = [measured[k] for k in spaced_columns(len(measured), REFERENCE_SCANS)]
     images = {dataset: _scan_images(dataset, space) for dataset in sample}
     reference = build_reference(np.array(list(images.values())), space)
-    load = partial(load_dataset, space=space, reference=reference, regions=region_means(space))
+    load = partial(_load_dataset, space=space, reference=reference, regions=region_means(space))
     items = [
         (dataset, order, cohort.missing(dataset), images.get(dataset))
         for dataset, order in zip(cohort.datasets, cohort.orders, strict=True)
@@ -100,7 +100,7 @@ def load_and_screen(cohort: Cohort, executor: Executor, store: Store) -> tuple[C
     return cohort, pool, _by_measure(pool.map(operator.attrgetter("scan_measures")))
 
 
-def load_dataset(
+def _load_dataset(
     stored: StoredDataset,
     order: int,
     missing: np.ndarray,

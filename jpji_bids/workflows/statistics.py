@@ -286,7 +286,7 @@ def fill_tests(
     _run_jobs("Other tests: step", jobs, executor)
     for family in tests:
         family.add_whole_brain(WHOLE_BRAIN)
-        warn_of_untested(family.contrast, values)
+        _warn_of_untested(family.contrast, values)
 
 
 def _run_jobs(label: str, jobs: Sequence[tuple[ContrastTests, Job]], executor: Executor) -> None:
@@ -317,7 +317,7 @@ def tested_values(
     return found
 
 
-def warn_of_untested(contrast: Contrast, values: Sequence[Values]) -> None:
+def _warn_of_untested(contrast: Contrast, values: Sequence[Values]) -> None:
     names = [
         measured.kind.name
         for measured in values

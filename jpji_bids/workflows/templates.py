@@ -67,12 +67,12 @@ class GivenTemplates:
 def read_templates(path: Path, cohort: Cohort) -> tuple[GivenTemplates, Cohort]:
     """The cohort's mask shrinks to the voxels that an earlier study had too."""
     if path.is_dir():
-        return read_study(find_study(path, cohort), cohort)
+        return _read_study(_find_study(path, cohort), cohort)
     prefix, found, _ = path.name.partition(OUTPUT_NAMES["components"])
     study = Outputs(path.parent, prefix.removesuffix("_"), cohort.space.extension)
     if found and not prefix.startswith("sub-") and study["record"].is_file():
-        return read_study(study, cohort)
-    return read_maps(path, cohort), cohort
+        return _read_study(study, cohort)
+    return _read_maps(path, cohort), cohort
 
 
 def require_space(path: Path, cohort: Cohort, option: str, standing_in: tuple[str, ...] = ()) -> None:
@@ -94,7 +94,7 @@ def require_space(path: Path, cohort: Cohort, option: str, standing_in: tuple[st
         )
 
 
-def find_study(folder: Path, cohort: Cohort) -> Outputs:
+def _find_study(folder: Path, cohort: Cohort) -> Outputs:
     if not (studies := analyses_in(folder)):
         raise MissingInput(
             f"--templates {folder} holds no group-level results: give the output folder of a finished study, "
@@ -110,7 +110,7 @@ def find_study(folder: Path, cohort: Cohort) -> Outputs:
     return (alike or studies)[0]
 
 
-def read_study(outputs: Outputs, cohort: Cohort) -> tuple[GivenTemplates, Cohort]:
+def _read_study(outputs: Outputs, cohort: Cohort) -> tuple[GivenTemplates, Cohort]:
     if outputs.folder.resolve() == cohort.outputs.folder.resolve():
         raise UsageError(
             f"--templates {outputs.folder} would be replaced by the results: choose another output folder."
@@ -133,7 +133,7 @@ def read_study(outputs: Outputs, cohort: Cohort) -> tuple[GivenTemplates, Cohort
             "The templates' study was cleaned otherwise (%s), which can make sources seem absent.",
             listed(f"{key_of(name)} {getattr(theirs, name)}" for name in odd),
         )
-    maps = checked_maps(earlier.maps, outputs["components"])
+    maps = _checked_maps(earlier.maps, outputs["components"])
     # Format 1's absences followed the scans' quality.
     partial = (table["type"] == "partial").to_numpy() & (record.format_version > 1)
     # A study that was itself measured with templates may have nobody who holds one.
@@ -141,12 +141,12 @@ def read_study(outputs: Outputs, cohort: Cohort) -> tuple[GivenTemplates, Cohort
     known = KnownSources(maps, unmixed_maps(maps, ~earlier.lacks), partial, strengths)
     if record.footing and strengths is not None:
         probes = standardise(cohort.space.read(open_image(outputs["probes"])))
-        known = with_earlier_model(known, probes, earlier, record.footing)
+        known = _with_earlier_model(known, probes, earlier, record.footing)
     labels = table[LABEL_COLUMNS if record.is_labelled else []]
     return GivenTemplates(f"the study {record.decomposition_id}", known, labels, earlier), cohort
 
 
-def with_earlier_model(
+def _with_earlier_model(
     known: KnownSources, probes: np.ndarray, earlier: Results, record: PresenceRecord
 ) -> KnownSources:
     """`probes` are the study's templates and then its decoys, x voxels."""
@@ -186,7 +186,7 @@ def shared_space(study: Outputs, cohort: Cohort, option: str, if_missing: type[A
     return both
 
 
-def read_maps(path: Path, cohort: Cohort) -> GivenTemplates:
+def _read_maps(path: Path, cohort: Cohort) -> GivenTemplates:
     require_space(path, cohort, "--templates")
     image = open_image(path)
     space = cohort.space
@@ -201,8 +201,8 @@ def read_maps(path: Path, cohort: Cohort) -> GivenTemplates:
         raise BadData(
             f"--templates {path} looks like a label image: give one volume for each of its regions."
         )
-    maps = checked_maps(raw, path)
-    require_distinct(maps, path)
+    maps = _checked_maps(raw, path)
+    _require_distinct(maps, path)
     labels = pd.DataFrame()
     try:
         if is_there(table := label_table_of(path)):
@@ -214,7 +214,7 @@ def read_maps(path: Path, cohort: Cohort) -> GivenTemplates:
     return GivenTemplates(path.name, KnownSources(maps, maps, np.zeros(len(maps), bool)), labels)
 
 
-def require_distinct(maps: np.ndarray, path: Path) -> None:
+def _require_distinct(maps: np.ndarray, path: Path) -> None:
     """Maps are regressed together, so those that repeat each other would share one amplitude."""
     likeness = np.atleast_2d(np.corrcoef(maps))
     if pairs := [f"{a} and {b}" for a, b in np.argwhere(np.triu(np.abs(likeness), 1) > SAME_MAP)]:
@@ -232,7 +232,7 @@ def require_distinct(maps: np.ndarray, path: Path) -> None:
         )
 
 
-def checked_maps(raw: np.ndarray, path: Path) -> np.ndarray:
+def _checked_maps(raw: np.ndarray, path: Path) -> np.ndarray:
     maps = np.nan_to_num(raw, posinf=0, neginf=0)
     if len(flat := np.flatnonzero(np.ptp(maps, axis=1) <= 1e-6 * np.abs(maps).max())):
         raise BadData(

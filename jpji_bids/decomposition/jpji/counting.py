@@ -62,7 +62,7 @@ def count_sources(
         pca, splits = pca_and_splits(pool, people, min(limit, most))
         odds = share_odds(pca.shares)
         noise = noise_odds(splits, decoy_share, mask)
-        beyond_noise = _leading_run((odds > noise) & beyond_shifted_maps(pool, people, pca, mask))
+        beyond_noise = _leading_run((odds > noise) & _beyond_shifted_maps(pool, people, pca, mask))
         possible = min(most, beyond_noise, pca.maps.shape[1] // 2) if splits else 0
         curve = _split_half_curve(splits, min(possible, limit), typical)
         has_levelled = len(odds) <= limit or odds[limit] < min(noise, LEVEL_FACTOR * odds[-1] + LEVEL_MARGIN)
@@ -80,7 +80,7 @@ def count_common(
     Those may have reached into the noise for the sake of a rare source.
     """
     least = np.append(pca.shares, 0)[order - 1 : order + 1].mean() if order else np.inf
-    return _leading_run((rest.shares > least) & beyond_shifted_maps(pool, people, rest, mask))
+    return _leading_run((rest.shares > least) & _beyond_shifted_maps(pool, people, rest, mask))
 
 
 def _leading_run(passing: np.ndarray) -> int:
@@ -144,7 +144,7 @@ def noise_odds(splits: list[Split], decoy_share: float, mask: np.ndarray) -> flo
     ) + SHARE_ROUNDING
 
 
-def beyond_shifted_maps(pool: Pool, people: np.ndarray, pca: GroupPCA, mask: np.ndarray) -> np.ndarray:
+def _beyond_shifted_maps(pool: Pool, people: np.ndarray, pca: GroupPCA, mask: np.ndarray) -> np.ndarray:
     """For each of the PCA's maps: do the datasets vary more along it than along its copies in other places?
 
     In a small mask, everybody can draw every smooth map, and nothing is left to make decoys of. But smooth

@@ -123,8 +123,8 @@ def sparse_and_uneven(white: np.ndarray, products: np.ndarray) -> np.ndarray:
     def loss(flat: np.ndarray) -> tuple[float, np.ndarray]:
         rows, inverse = rotation(flat)
         single = rows.astype(np.float32)
-        dense, by_dense = density(single, white)
-        uneven, by_uneven = between_dataset_variance(single, products)
+        dense, by_dense = _density(single, white)
+        uneven, by_uneven = _between_dataset_variance(single, products)
         gradient = inverse.T @ (by_dense - weight * by_uneven) @ (identity + rows).T
         return dense - weight * uneven, (gradient - gradient.T).ravel()
 
@@ -133,7 +133,7 @@ def sparse_and_uneven(white: np.ndarray, products: np.ndarray) -> np.ndarray:
     return rotation(best.x)[0]
 
 
-def density(rows: np.ndarray, white: np.ndarray) -> tuple[float, np.ndarray]:
+def _density(rows: np.ndarray, white: np.ndarray) -> tuple[float, np.ndarray]:
     """The sum over the maps y = `rows @ white` of the mean of sqrt(1 + y²), and its gradient."""
     value = 0.0
     gradient = np.zeros(rows.shape)
@@ -145,7 +145,7 @@ def density(rows: np.ndarray, white: np.ndarray) -> tuple[float, np.ndarray]:
     return value / white.shape[1], gradient / white.shape[1]
 
 
-def between_dataset_variance(rows: np.ndarray, products: np.ndarray) -> tuple[float, np.ndarray]:
+def _between_dataset_variance(rows: np.ndarray, products: np.ndarray) -> tuple[float, np.ndarray]:
     """The sum over the rows of the squared variance, over datasets, of the log share; and its gradient.
 
     The square lets one very uneven source count for more than many slightly uneven ones.

@@ -45,7 +45,7 @@ class Sketches:
 
 
 @lru_cache(maxsize=1)
-def random_voxels(voxels: int, seed: int) -> tuple[csr_array, np.ndarray]:
+def _random_voxels(voxels: int, seed: int) -> tuple[csr_array, np.ndarray]:
     """Voxels x SKETCH_LENGTH of signs that sum them, and the voxels among which peaks are sought."""
     rng = np.random.default_rng(seed)
     signs = rng.choice(np.array([-1, 1], np.float32), voxels)
@@ -55,28 +55,28 @@ def random_voxels(voxels: int, seed: int) -> tuple[csr_array, np.ndarray]:
 
 def count_sketch(maps: np.ndarray, unmixing: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """Count sketches and peaks of `unmixing @ maps`. All datasets must use one seed."""
-    summing, chosen = random_voxels(maps.shape[1], seed)
+    summing, chosen = _random_voxels(maps.shape[1], seed)
     sums = maps @ summing
     sample = unmixing.astype(np.float32) @ maps.take(chosen, 1)
     peaks = np.abs(sample).reshape(len(sample), SORTINGS, PEAK_VOXELS).argmax(axis=2)
     return unit_rows(unmixing @ sums).astype(np.float32), peaks.astype(np.int16)
 
 
-def in_batches(items: np.ndarray, size: int) -> list[np.ndarray]:
+def _in_batches(items: np.ndarray, size: int) -> list[np.ndarray]:
     return [items[batch] for batch in slices(len(items), size)]
 
 
-def find_matches(sketches: Sketches, least: float) -> tuple[csr_array, np.ndarray]:
+def _find_matches(sketches: Sketches, least: float) -> tuple[csr_array, np.ndarray]:
     """Maps x maps, True for pairs found to correlate above `least`; and each map's largest correlation."""
-    pairs, best = (all_matches if len(sketches.maps) <= ALL_PAIRS else likely_matches)(sketches, least)
+    pairs, best = (_all_matches if len(sketches.maps) <= ALL_PAIRS else _likely_matches)(sketches, least)
     return csr_array(pairs + pairs.T), best
 
 
-def all_matches(sketches: Sketches, least: float) -> tuple[csr_array, np.ndarray]:
-    """As `find_matches`, by comparing every pair of sketches."""
+def _all_matches(sketches: Sketches, least: float) -> tuple[csr_array, np.ndarray]:
+    """As `_find_matches`, by comparing every pair of sketches."""
     best = np.zeros(len(sketches.maps))
     parts = []
-    for rows in in_batches(np.arange(len(best)), BLOCK_MAPS):
+    for rows in _in_batches(np.arange(len(best)), BLOCK_MAPS):
         earlier = slice(rows[-1] + 1)
         similarity = sketches.similarity(rows, earlier)
         best[earlier] = np.maximum(best[earlier], similarity.max(axis=0))
@@ -86,14 +86,14 @@ def all_matches(sketches: Sketches, least: float) -> tuple[csr_array, np.ndarray
     return vstack(parts), best
 
 
-def likely_matches(sketches: Sketches, least: float) -> tuple[csr_array, np.ndarray]:
+def _likely_matches(sketches: Sketches, least: float) -> tuple[csr_array, np.ndarray]:
     """Each map's best match in its block of each sorting."""
     count = len(sketches.maps)
     partners = np.zeros((SORTINGS, count), np.int32)
     sizes = np.zeros((SORTINGS, count), np.float32)
     for sorting in range(SORTINGS):
         # The other sortings' peaks settle ties, so the order of the datasets has no say.
-        for rows in in_batches(np.lexsort(np.roll(sketches.peaks, sorting, axis=1).T), BLOCK_MAPS):
+        for rows in _in_batches(np.lexsort(np.roll(sketches.peaks, sorting, axis=1).T), BLOCK_MAPS):
             similarity = sketches.similarity(rows)
             partners[sorting, rows] = rows[similarity.argmax(axis=1)]
             sizes[sorting, rows] = similarity.max(axis=1)
@@ -130,7 +130,7 @@ class Link:
 
 def linked_candidates(pool: Pool, rng: np.random.Generator) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """Each dataset's weights in the candidates, and the unmixing matrix of its own ICA."""
-    unmixing, sketches = sketched(pool, int(rng.integers(2**63)))
+    unmixing, sketches = _sketched(pool, int(rng.integers(2**63)))
     components, columns = np.transpose(pool.map(shape_of))
     # A few hundred parcels have room for fewer sources than that, and their maps recur by chance.
     links = promising(list(find_links(sketches)), sketches, min(MOST_CANDIDATES, columns[0] // 2))
@@ -142,15 +142,15 @@ def linked_candidates(pool: Pool, rng: np.random.Generator) -> tuple[list[np.nda
     return weights, unmixing
 
 
-def sketched(pool: Pool, seed: int) -> tuple[list[np.ndarray], Sketches]:
+def _sketched(pool: Pool, seed: int) -> tuple[list[np.ndarray], Sketches]:
     """Each dataset's own ICA as an unmixing matrix, and short sketches of all their maps."""
-    unmixing, maps, peaks = zip(*pool.map(single_dataset_ica, pool.orders, seed=seed), strict=True)
+    unmixing, maps, peaks = zip(*pool.map(_single_dataset_ica, pool.orders, seed=seed), strict=True)
     owner = np.repeat(np.arange(len(maps)), pool.orders)
     first = np.cumsum([0, *pool.orders[:-1]])
     return list(unmixing), Sketches(np.vstack(maps), np.vstack(peaks), owner, first)
 
 
-def single_dataset_ica(dataset: PrincipalComponents, order: int, seed: int) -> tuple[np.ndarray, ...]:
+def _single_dataset_ica(dataset: PrincipalComponents, order: int, seed: int) -> tuple[np.ndarray, ...]:
     """The dataset's own ICA: its unmixing matrix, and the sketches and peaks of its maps."""
     unmixing = rotate(dataset.maps[:order], np.eye(order))
     return unmixing, *count_sketch(dataset.maps[:order], unmixing, seed)
@@ -158,13 +158,13 @@ def single_dataset_ica(dataset: PrincipalComponents, order: int, seed: int) -> t
 
 def find_links(sketches: Sketches) -> Iterator[Link]:
     """The best matched map that is still free gathers its like from the other datasets, and so on."""
-    matches, best = find_matches(sketches, LINK_CORRELATION)
+    matches, best = _find_matches(sketches, LINK_CORRELATION)
     free = best > LINK_CORRELATION
     # The two maps of a pair tie. The tie goes by the maps, so that the order of datasets has no say.
     for leader in np.lexsort((np.abs(sketches.maps).max(axis=1), -best.round(4))):
         if not free[leader]:
             continue
-        alike = free_and_alike(
+        alike = _free_and_alike(
             leader, max(LINK_CORRELATION, LINK_SHARE * best[leader]), sketches, matches, free
         )
         correlations = sketches.maps[alike] @ sketches.maps[leader]
@@ -175,7 +175,7 @@ def find_links(sketches: Sketches) -> Iterator[Link]:
             yield Link(alike[closest], np.sign(correlations[closest]))
 
 
-def free_and_alike(
+def _free_and_alike(
     leader: int, least: float, sketches: Sketches, matches: csr_array, free: np.ndarray
 ) -> np.ndarray:
     """The leader, its matches, their matches and so on, as long as they are like the leader."""
@@ -193,7 +193,7 @@ def promising(links: list[Link], sketches: Sketches, most: int) -> list[Link]:
     """The links that look like partial sources in the sketches, and so are worth a full template."""
     widest = np.argsort([-np.linalg.norm(link.total(sketches)) for link in links])
     merit = np.zeros(len(links))
-    for batch in in_batches(widest[:MOST_LINKS], LINKS_AT_ONCE):
+    for batch in _in_batches(widest[:MOST_LINKS], LINKS_AT_ONCE):
         totals = np.array([links[n].total(sketches) for n in batch])
         lengths = np.linalg.norm(totals, axis=1)
         for n, length, projected in zip(batch, lengths, unit_rows(totals) @ sketches.maps.T, strict=True):

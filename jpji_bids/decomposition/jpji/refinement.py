@@ -39,7 +39,7 @@ def refine(pool: Pool, templates: np.ndarray, held: np.ndarray) -> tuple[list[np
     together = held_together(held) >= TOGETHER
     changes: list[float] = []
     while held.any() and len(changes) < MOST_ROUNDS:
-        maps = closest_mixtures(maps, sum_templates(pool, weights).maps, together)
+        maps = _closest_mixtures(maps, sum_templates(pool, weights).maps, together)
         width = BACKGROUND_WIDTHS[min(len(changes), len(BACKGROUND_WIDTHS) - 1)]
         maps = student_t_unmixing(maps, together, width, group_cost(len(maps))).astype(np.float32) @ maps
         old = weights
@@ -51,7 +51,7 @@ def refine(pool: Pool, templates: np.ndarray, held: np.ndarray) -> tuple[list[np
     return weights, changes, not held.any()
 
 
-def closest_mixtures(maps: np.ndarray, means: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+def _closest_mixtures(maps: np.ndarray, means: np.ndarray, allowed: np.ndarray) -> np.ndarray:
     """For each of the maps, its regression on the `means` that are `allowed` to it, at unit variance.
 
     A ridge fit has more of the strong networks than of the weak. So the means themselves would drift

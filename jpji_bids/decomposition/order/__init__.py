@@ -70,19 +70,19 @@ def estimate_order(
         ratios = variances / variances[measured][nearest]
         order, curve = criteria.order_by_entropy_rate(scores, nearest, ratios, mask, method == "er-fm")
         if rank > LONG or data.shape[1] < FEW_COLUMNS * rank:
-            order = min(order, marchenko_pastur_order(variances))
+            order = min(order, _marchenko_pastur_order(variances))
     elif method == "bic":
         order, curve = criteria.order_by_bic(scores.astype(float))
     else:
         # Scaling each volume, as published, would give the noise of cleaned data unequal variances.
         is_raw = dimensions is None and rank == len(data)
         order, curve = criteria.order_by_subsampling(data if is_raw else scores, mask, method, is_raw)
-    if is_noise_free(scores, nearest, order, dimensions or len(data)):
+    if _is_noise_free(scores, nearest, order, dimensions or len(data)):
         order = rank
     return OrderEstimate(order, rank, curve)
 
 
-def marchenko_pastur_order(variances: np.ndarray) -> int:
+def _marchenko_pastur_order(variances: np.ndarray) -> int:
     """How many of the variances exceed the largest that noise could give, judged by their middle half.
 
     With few independent voxels a volume, the noise's variances spread out like sources'. If c is the ratio of
@@ -94,7 +94,7 @@ def marchenko_pastur_order(variances: np.ndarray) -> int:
     return int(np.sum(variances > middle * (1 + np.sqrt(SMOOTHEST * ratio)) ** 2))
 
 
-def is_noise_free(scores: np.ndarray, nearest: np.ndarray, order: int, dimensions: int) -> bool:
+def _is_noise_free(scores: np.ndarray, nearest: np.ndarray, order: int, dimensions: int) -> bool:
     """Are dimensions missing for want of noise, rather than because cleaning removed them?
 
     Cleaning leaves a floor of many, roughly Gaussian components beyond the order.

@@ -40,27 +40,27 @@ class OrderCurve:
     values: np.ndarray
 
 
-def round_half_up(value: float) -> int:
+def _round_half_up(value: float) -> int:
     return int(np.floor(value + 0.5))
 
 
-def free_parameters(orders: np.ndarray, dimensions: int) -> np.ndarray:
+def _free_parameters(orders: np.ndarray, dimensions: int) -> np.ndarray:
     """Of a covariance matrix with so many free directions and equal noise in the rest."""
     return 1 + orders * dimensions - orders * (orders - 1) / 2
 
 
-def tail_means(values: np.ndarray) -> np.ndarray:
+def _tail_means(values: np.ndarray) -> np.ndarray:
     """The mean of `values[p:]` for every p."""
     return np.cumsum(values[::-1])[::-1] / np.arange(len(values), 0, -1)
 
 
-def description_length(variances: np.ndarray, samples: float) -> np.ndarray:
+def _description_length(variances: np.ndarray, samples: float) -> np.ndarray:
     """MDL per sample for the orders 0 to N - 1, from N descending variances."""
     size = len(variances)
     orders = np.arange(size)
     signal = np.concatenate([[0.0], np.cumsum(np.log(variances[:-1]))])
-    noise = (size - orders) * np.log(tail_means(variances))
-    return (signal + noise + free_parameters(orders, size) * np.log(samples) / samples) / 2
+    noise = (size - orders) * np.log(_tail_means(variances))
+    return (signal + noise + _free_parameters(orders, size) * np.log(samples) / samples) / 2
 
 
 def measured_components(rank: int) -> tuple[np.ndarray, np.ndarray]:
@@ -90,41 +90,42 @@ def order_by_entropy_rate(
 
     def reordered_depth(row: np.ndarray) -> int:
         row[:] = row.take(reading, mode="clip")  # "clip" skips the bounds checks
-        return whitening_depth(row)
+        return _whitening_depth(row)
 
     depths = np.array(map_on_spare_cores(reordered_depth, list(scores)))
-    errors = prediction_errors(scores, round_half_up(depths[nearest].mean()), finite_memory)
+    errors = _prediction_errors(scores, _round_half_up(depths[nearest].mean()), finite_memory)
     curves = np.array(
         [
-            description_length(np.sort(error[nearest] * ratios)[::-1], scores.shape[1] / stride)
+            _description_length(np.sort(error[nearest] * ratios)[::-1], scores.shape[1] / stride)
             for stride, error in enumerate(errors, 1)
             if np.all(error > 0)
         ]
     )
     orders = curves.argmin(axis=1)
-    order = round_half_up(float(np.median(orders[orders > 0]))) if orders.any() else 0
+    order = _round_half_up(float(np.median(orders[orders > 0]))) if orders.any() else 0
     return order, OrderCurve(np.arange(len(ratios)), curves[np.argmin(np.abs(orders - order))])
 
 
-def prediction_errors(sequences: np.ndarray, memory: int, finite_memory: bool) -> list[np.ndarray]:
+def _prediction_errors(sequences: np.ndarray, memory: int, finite_memory: bool) -> list[np.ndarray]:
     """Each sequence's, for each stride from 1 to the memory length."""
     strides = range(1, memory + 1)
     if not finite_memory:
         return [
-            np.array(map_on_spare_cores(ar_residual_variance, list(sequences[:, ::step]))) for step in strides
+            np.array(map_on_spare_cores(_ar_residual_variance, list(sequences[:, ::step])))
+            for step in strides
         ]
-    products = np.array(map_on_spare_cores(lambda row: lagged_products(row, memory), list(sequences)))
+    products = np.array(map_on_spare_cores(lambda row: _lagged_products(row, memory), list(sequences)))
     lags = products / (sequences.shape[1] - np.arange(memory))
-    return [innovation_variances(lags[:, ::stride]) for stride in strides]
+    return [_innovation_variances(lags[:, ::stride]) for stride in strides]
 
 
-def lagged_products(sequence: np.ndarray, lags: int) -> np.ndarray:
+def _lagged_products(sequence: np.ndarray, lags: int) -> np.ndarray:
     """The sequence's sums of products with itself, at the lags from 0."""
     sequence = sequence.astype(float)  # smooth maps are so predictable that float32 sums will not do
     return np.array([sequence[: len(sequence) - lag] @ sequence[lag:] for lag in range(lags)])
 
 
-def whitening_depth(sequence: np.ndarray) -> int:
+def _whitening_depth(sequence: np.ndarray) -> int:
     """The least step at which successive samples are uncorrelated."""
     deepest = max(1, min(MAX_DEPTH, len(sequence) // MIN_SAMPLES))
     for depth in range(1, deepest):
@@ -135,7 +136,7 @@ def whitening_depth(sequence: np.ndarray) -> int:
     return deepest
 
 
-def innovation_variances(autocovariances: np.ndarray) -> np.ndarray:
+def _innovation_variances(autocovariances: np.ndarray) -> np.ndarray:
     """Each row's one-step prediction error; zeros if any row is not that of a stationary sequence."""
     try:
         matrices = autocovariances[:, toeplitz(np.arange(autocovariances.shape[1]))]
@@ -144,10 +145,10 @@ def innovation_variances(autocovariances: np.ndarray) -> np.ndarray:
         return np.zeros(len(autocovariances))
 
 
-def ar_residual_variance(sequence: np.ndarray) -> float:
+def _ar_residual_variance(sequence: np.ndarray) -> float:
     """Residual of a Yule-Walker fit that grows while its partial autocorrelations are significant."""
     sequence = sequence.astype(float)
-    products = lagged_products(sequence, min(MAX_AR_ORDER + 1, len(sequence)))
+    products = _lagged_products(sequence, min(MAX_AR_ORDER + 1, len(sequence)))
     coefficients = np.empty(0)
     error = products[0]
     for lag in range(1, len(products)):  # the Levinson-Durbin recursion
@@ -167,17 +168,17 @@ def order_by_bic(scores: np.ndarray) -> tuple[int, OrderCurve]:
     unmixing = np.empty((0, 0))
     values: list[float] = []
     for order in range(1, size):
-        unmixing, signal = fit_infomax(whitened[:order], block_diag(unmixing, 1.0))
+        unmixing, signal = _fit_infomax(whitened[:order], block_diag(unmixing, 1.0))
         signal += np.log(variances[:order]).sum() / 2
         noise = (size - order) * (np.log(2 * np.pi * variances[order:].mean()) + 1) / 2
-        penalty = (free_parameters(np.array(order), size) + order**2) * np.log(voxels) / (2 * voxels)
+        penalty = (_free_parameters(np.array(order), size) + order**2) * np.log(voxels) / (2 * voxels)
         values.append(float(signal + noise + penalty))
         if len(values) - np.argmin(values) > BIC_PATIENCE:
             break
     return int(np.argmin(values)) + 1, OrderCurve(np.arange(1, len(values) + 1), np.array(values))
 
 
-def fit_infomax(whitened: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, float]:
+def _fit_infomax(whitened: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, float]:
     """The unmixing for sources of density 1 / (pi cosh s), and minus its log-likelihood per voxel."""
     size, voxels = whitened.shape
 
@@ -202,20 +203,20 @@ def order_by_subsampling(
     size, voxels = data.shape
     if scale_rows:
         data = data / data.std(axis=1, ddof=1, keepdims=True, dtype=np.float64)
-    depths = [independent_step(probe, mask) for probe in noise_probes(data)]
-    step = max(1, min(round_half_up(float(np.median(depths))), int((voxels / size) ** (1 / mask.ndim))))
+    depths = [_independent_step(probe, mask) for probe in _noise_probes(data)]
+    step = max(1, min(_round_half_up(float(np.median(depths))), int((voxels / size) ** (1 / mask.ndim))))
     lattice = np.zeros(mask.shape, bool)
     lattice[(slice(None, None, step),) * mask.ndim] = True
     sample = data[:, lattice[mask]]
     matrix = np.corrcoef(sample) if scale_rows else np.cov(sample)
-    samples = round_half_up(voxels / step**mask.ndim)
-    variances = np.linalg.eigvalsh(matrix)[::-1] / marchenko_pastur_spectrum(size, samples)
+    samples = _round_half_up(voxels / step**mask.ndim)
+    variances = np.linalg.eigvalsh(matrix)[::-1] / _marchenko_pastur_spectrum(size, samples)
     variances = np.maximum(variances, variances[variances > TINY * variances.max()].min())
 
     orders = np.arange(1, size)
-    log_flatness = (tail_means(np.log(variances)) - np.log(tail_means(variances)))[1:]
+    log_flatness = (_tail_means(np.log(variances)) - np.log(_tail_means(variances)))[1:]
     likelihood = samples * (size - orders) * log_flatness / 2
-    parameters = free_parameters(orders, size)
+    parameters = _free_parameters(orders, size)
     values = {
         "aic": -2 * likelihood + 2 * parameters,
         "kic": -2 * likelihood + 3 * parameters,
@@ -225,7 +226,7 @@ def order_by_subsampling(
     return int(orders[rises[0]] if len(rises) else size - 1), OrderCurve(orders, values)
 
 
-def noise_probes(data: np.ndarray) -> np.ndarray:
+def _noise_probes(data: np.ndarray) -> np.ndarray:
     """Up to twelve weak, Gaussian principal components, which show how smooth the noise is."""
     variances, axes = np.linalg.eigh(covariance(data))
     maps = project(axes[:, ::-1].T, data, np.float64)
@@ -234,24 +235,24 @@ def noise_probes(data: np.ndarray) -> np.ndarray:
     if len(chosen) == 0:
         return maps[-PROBES:]
     if len(chosen) >= PROBES:
-        middle = round_half_up(len(chosen) / 2) - 1
+        middle = _round_half_up(len(chosen) / 2) - 1
         chosen = np.concatenate([chosen[:4], chosen[middle : middle + 4], chosen[-4:]])
     return maps[chosen]
 
 
-def independent_step(probe: np.ndarray, mask: np.ndarray) -> int:
+def _independent_step(probe: np.ndarray, mask: np.ndarray) -> int:
     """The least step along every axis at which the map looks like white noise."""
     image = np.zeros(mask.shape)
     image[mask] = probe
     longest = max(1, min(mask.shape) - 1)
     for step in range(1, longest):
         sample = image[(slice(None, None, step),) * image.ndim]
-        if sample.std() == 0 or field_entropy_rate(sample) > WHITE_ENTROPY_RATE:
+        if sample.std() == 0 or _field_entropy_rate(sample) > WHITE_ENTROPY_RATE:
             return step
     return longest
 
 
-def field_entropy_rate(image: np.ndarray) -> float:
+def _field_entropy_rate(image: np.ndarray) -> float:
     """Of a stationary Gaussian field, from its Parzen-windowed spectrum."""
     from scipy.signal import fftconvolve  # slow to import
 
@@ -267,7 +268,7 @@ def field_entropy_rate(image: np.ndarray) -> float:
     return float(np.log(2 * np.pi * np.e) / 2 + np.log(spectrum).sum() / (2 * spectrum.sum()))
 
 
-def marchenko_pastur_spectrum(size: int, samples: int) -> np.ndarray:
+def _marchenko_pastur_spectrum(size: int, samples: int) -> np.ndarray:
     """The descending eigenvalues that unit white noise shows in a finite sample (Marchenko-Pastur)."""
     root = np.sqrt(size / samples)
     low = max((1 - root) ** 2, TINY)

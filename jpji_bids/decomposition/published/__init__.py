@@ -9,12 +9,12 @@ from jpji_bids.decomposition.reduction import PrincipalComponents
 from jpji_bids.decomposition.separation import Separation
 
 
-def jpji_paper(reduced: Sequence[PrincipalComponents], rng: np.random.Generator) -> Separation:
+def _jpji_paper(reduced: Sequence[PrincipalComponents], rng: np.random.Generator) -> Separation:
     return paper.jpji_as_published([dataset.maps for dataset in reduced], rng)
 
 
 PUBLISHED: dict[str, Callable[[Sequence[PrincipalComponents], np.random.Generator], Separation]] = {
-    "jpji-paper": jpji_paper,
+    "jpji-paper": _jpji_paper,
     "ji-thica": paper.separate_ji_thica,
     "cobe": subspaces.separate_cobe,
     "cnfe": subspaces.separate_cnfe,

@@ -61,7 +61,7 @@ def iterate(
         # Labels often sort by group, so a fixed order of visits could imitate a group difference.
         for k in rng.permutation(len(whitened)):
             others = [rows[:shared] for rows in (*maps[:k], *maps[k + 1 :])]
-            updated = extract_sources(whitened[k], unmixing[k], others, rng, weights, triples)
+            updated = _extract_sources(whitened[k], unmixing[k], others, rng, weights, triples)
             moved.append(np.mean(1 - np.sum(updated * unmixing[k], axis=1) ** 2))
             unmixing[k], maps[k] = updated, updated.astype(np.float32) @ whitened[k]
         changes.append(float(np.mean(moved)))
@@ -69,7 +69,7 @@ def iterate(
     return unmixing, maps, changes
 
 
-def draw_partners(
+def _draw_partners(
     others: Sequence[np.ndarray], slot: int, rng: np.random.Generator, triples: int | None = None
 ) -> np.ndarray:
     """The other datasets' maps in this slot, in random order; datasets of lower order have none."""
@@ -77,7 +77,7 @@ def draw_partners(
     return np.array(partners[: triples and triples + 2])
 
 
-def extract_sources(
+def _extract_sources(
     data: np.ndarray,
     previous: np.ndarray,
     others: Sequence[np.ndarray],
@@ -89,26 +89,26 @@ def extract_sources(
     remaining = np.eye(len(data))  # columns span what deflation has left
     rows = []
     for slot in range(len(data)):
-        partners = draw_partners(others, slot, rng, triples)
+        partners = _draw_partners(others, slot, rng, triples)
         cost = 0.0
         direction = np.empty(0)
         if len(partners):
             cumulants = cross_cumulants(data, partners)[:, :triples]
-            cost, direction = best_direction(cumulants @ remaining, weights)
+            cost, direction = _best_direction(cumulants @ remaining, weights)
         if cost <= negligible_feature(len(partners[:triples])):
-            direction = individual_direction(data, remaining, previous[slot] @ remaining, weights)
+            direction = _individual_direction(data, remaining, previous[slot] @ remaining, weights)
         rows.append(remaining @ direction)
         remaining = remaining @ null_space(direction[None])
     return np.array(rows)
 
 
-def best_direction(cumulants: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray]:
+def _best_direction(cumulants: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray]:
     """The largest cost u M u' and its unit vector: the limit of the paper's thin-SVD steps."""
     costs, directions = np.linalg.eigh(np.einsum("o,osi,osj->ij", weights, cumulants, cumulants))
     return float(costs[-1]), directions[:, -1]
 
 
-def individual_direction(
+def _individual_direction(
     data: np.ndarray, remaining: np.ndarray, start: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
     """Inner iteration of the single-dataset cost, where a map is its own partner."""
@@ -117,13 +117,13 @@ def individual_direction(
     for _ in range(MAX_INNER_ITERATIONS):
         old = direction
         source = (remaining @ direction).astype(np.float32) @ data
-        direction = best_direction(cross_cumulants(data, source[None]) @ remaining, weights)[1]
+        direction = _best_direction(cross_cumulants(data, source[None]) @ remaining, weights)[1]
         if 1 - (direction @ old) ** 2 < INNER_TOLERANCE:
             break
     return direction
 
 
-def cost_terms(
+def _cost_terms(
     source: np.ndarray, partners: np.ndarray, weights: np.ndarray = CUMULANT_WEIGHTS
 ) -> np.ndarray:
     """The paper's D for each triple of partners; none if there are no partners."""
@@ -136,7 +136,7 @@ def feature_terms(
     """By dataset and slot, the terms whose sum is the map's JpJI-feature."""
     return [
         [
-            cost_terms(source, draw_partners([*maps[:k], *maps[k + 1 :]], slot, rng), weights)
+            _cost_terms(source, _draw_partners([*maps[:k], *maps[k + 1 :]], slot, rng), weights)
             for slot, source in enumerate(dataset_maps)
         ]
         for k, dataset_maps in enumerate(maps)
@@ -159,7 +159,7 @@ def separate_ji_thica(reduced: Sequence[PrincipalComponents], rng: np.random.Gen
     whitened = [dataset.maps for dataset in reduced]
     orders = [len(data) for data in whitened]
     unmixing, maps, _ = iterate(whitened, rng, iterations=JI_THICA_ITERATIONS, triples=1)
-    joint = [slot for slot in range(min(orders)) if majority_finds_joint(maps, slot, rng)]
+    joint = [slot for slot in range(min(orders)) if _majority_finds_joint(maps, slot, rng)]
     # Now that the types are known, each slot keeps to its own cost, with the joint slots first.
     start = [rows[[*joint, *np.delete(np.arange(len(rows)), joint)]] for rows in unmixing]
     unmixing, maps, changes = iterate(whitened, rng, triples=1, start=start, shared=len(joint))
@@ -168,13 +168,13 @@ def separate_ji_thica(reduced: Sequence[PrincipalComponents], rng: np.random.Gen
     return Separation(unmixing, ids, features, changes, changes[-1] < SETTLED_CHANGE)
 
 
-def majority_finds_joint(maps: Sequence[np.ndarray], slot: int, rng: np.random.Generator) -> bool:
+def _majority_finds_joint(maps: Sequence[np.ndarray], slot: int, rng: np.random.Generator) -> bool:
     """Each dataset asks one random triple. The model has no partial sources, so the majority decides."""
     if len(maps) == 1:
         return False
     votes = 0
     for k, dataset_maps in enumerate(maps):
-        partners = draw_partners([*maps[:k], *maps[k + 1 :]], slot, rng, triples=1)
-        if_identical = max(cost_terms(source, source[None])[0] for source in (dataset_maps[slot], *partners))
-        votes += cost_terms(dataset_maps[slot], partners)[0] > JOINT_SHARE * if_identical
+        partners = _draw_partners([*maps[:k], *maps[k + 1 :]], slot, rng, triples=1)
+        if_identical = max(_cost_terms(source, source[None])[0] for source in (dataset_maps[slot], *partners))
+        votes += _cost_terms(dataset_maps[slot], partners)[0] > JOINT_SHARE * if_identical
     return votes > len(maps) / 2

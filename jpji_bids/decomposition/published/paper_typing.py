@@ -32,10 +32,10 @@ def identify_sources(
             continue
         slot_maps = np.array([maps[k][slot] for k in held])
         correlation = (slot_maps @ slot_maps.T).astype(float) / slot_maps.shape[1]
-        clusters = [np.arange(len(held))] if joint[slot] else cluster_datasets(correlation, rng)
+        clusters = [np.arange(len(held))] if joint[slot] else _cluster_datasets(correlation, rng)
         for cluster in clusters:
             source = next(fresh)
-            for member in coherent_members(correlation, cluster):
+            for member in _coherent_members(correlation, cluster):
                 ids[held[member]][slot] = source
     return ids
 
@@ -44,10 +44,10 @@ def slot_features(terms: Sequence[Sequence[np.ndarray]]) -> tuple[np.ndarray, np
     """Each slot's mean feature, and whether it is joint."""
     by_slot = [[slots[slot] for slots in terms if slot < len(slots)] for slot in range(max(map(len, terms)))]
     features = np.array([np.mean([triples.sum() for triples in slot]) for slot in by_slot])
-    return features, np.array([is_joint(slot, len(terms)) for slot in by_slot])
+    return features, np.array([_is_joint(slot, len(terms)) for slot in by_slot])
 
 
-def is_joint(terms: Sequence[np.ndarray], datasets: int) -> bool:
+def _is_joint(terms: Sequence[np.ndarray], datasets: int) -> bool:
     """Is the slot's feature about K - 1 times its first term, in nearly every dataset?"""
     partners = datasets - 1
     if partners == 0 or len(terms) < datasets:
@@ -79,7 +79,7 @@ def automatic_threshold(features: np.ndarray, joint: np.ndarray) -> float:
     return float(individual + partial) / 2 if partial > FEATURE_GAP * individual else 0.0
 
 
-def cluster_datasets(correlation: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
+def _cluster_datasets(correlation: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
     """k-means of one slot's maps, with the largest k whose clusters are distinct sources."""
     from sklearn.cluster import KMeans  # slow to import
 
@@ -89,7 +89,7 @@ def cluster_datasets(correlation: np.ndarray, rng: np.random.Generator) -> list[
     for clusters in range(most, 1, -1):
         labels = KMeans(clusters, n_init=10, random_state=int(rng.integers(2**31))).fit_predict(similarity)
         groups = [np.flatnonzero(labels == label) for label in np.unique(labels)]
-        weights = np.array([aligning_signs(correlation, group) for group in groups])
+        weights = np.array([_aligning_signs(correlation, group) for group in groups])
         between = weights @ correlation @ weights.T
         between /= np.sqrt(np.outer(np.diag(between), np.diag(between)))
         if np.abs(np.triu(between, 1)).max() < SAME_SOURCE_CORRELATION:
@@ -97,17 +97,17 @@ def cluster_datasets(correlation: np.ndarray, rng: np.random.Generator) -> list[
     return [np.arange(len(correlation))]
 
 
-def aligning_signs(correlation: np.ndarray, group: np.ndarray) -> np.ndarray:
+def _aligning_signs(correlation: np.ndarray, group: np.ndarray) -> np.ndarray:
     """Signs that turn the group's maps the same way; zero outside the group."""
     signs = np.zeros(len(correlation))
     signs[group] = np.where(np.linalg.eigh(correlation[np.ix_(group, group)])[1][:, -1] < 0, -1, 1)
     return signs
 
 
-def coherent_members(correlation: np.ndarray, group: np.ndarray) -> np.ndarray:
+def _coherent_members(correlation: np.ndarray, group: np.ndarray) -> np.ndarray:
     """The group without the maps that do not resemble the rest: k-means must put those somewhere."""
     while len(group) > 1:
-        signs = aligning_signs(correlation, group)[group]
+        signs = _aligning_signs(correlation, group)[group]
         aligned = correlation[np.ix_(group, group)] * np.outer(signs, signs)
         with_others = aligned.sum(axis=1) - 1
         fit = with_others / np.sqrt(np.maximum(aligned.sum() - 2 * with_others - 1, 1e-12))

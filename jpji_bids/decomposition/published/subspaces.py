@@ -37,7 +37,7 @@ def thin_ica(data: np.ndarray) -> tuple[np.ndarray, list[float]]:
         oldest = copies[0]
         terms = [
             (3 * CUMULANT_WEIGHTS[0], copies[-1] @ lagged),
-            *higher_orders(data, list(outputs), list(copies)[1:]),
+            *_higher_orders(data, list(outputs), list(copies)[1:]),
         ]
         ascent = sum(weight * rows * np.sum(rows * oldest, axis=1, keepdims=True) for weight, rows in terms)
         copies.append(polar(ascent)[0])
@@ -48,7 +48,7 @@ def thin_ica(data: np.ndarray) -> tuple[np.ndarray, list[float]]:
     return copies[-1], changes
 
 
-def higher_orders(
+def _higher_orders(
     data: np.ndarray, outputs: list[np.ndarray], copies: list[np.ndarray]
 ) -> list[tuple[float, np.ndarray]]:
     """Weights and cumulants cum(z, a, b) and cum(z, a, b, c), with one row for each output."""
@@ -70,7 +70,7 @@ LEAST_SIGNAL_SHARE = 1 / 3  # or anything would be joint among datasets of pure 
 log = logging.getLogger(__name__)
 
 
-def stacked_correlations(reduced: Sequence[PrincipalComponents]) -> np.ndarray:
+def _stacked_correlations(reduced: Sequence[PrincipalComponents]) -> np.ndarray:
     """Between all principal components of all datasets, stacked in order."""
     voxels = reduced[0].maps.shape[1]
     blocks = (
@@ -80,19 +80,19 @@ def stacked_correlations(reduced: Sequence[PrincipalComponents]) -> np.ndarray:
     return np.asarray(sum(block @ block.T for block in blocks)) / voxels
 
 
-def by_dataset(rows: np.ndarray, reduced: Sequence[PrincipalComponents]) -> list[np.ndarray]:
+def _by_dataset(rows: np.ndarray, reduced: Sequence[PrincipalComponents]) -> list[np.ndarray]:
     """Splits stacked components x anything into each dataset's rows."""
     return np.split(rows, np.cumsum([len(dataset.maps) for dataset in reduced])[:-1])
 
 
-def common_directions(
+def _common_directions(
     reduced: Sequence[PrincipalComponents], stacked: np.ndarray, epsilon: float | None = None
 ) -> np.ndarray:
     """COBE's basis, as weights on the stacked components: stacked components x joint directions.
 
     `stacked` are the `correlations`. The direction nearest to all subspaces is their leading
     eigenvector. With `epsilon` it is joint if its mean squared distance from them is at most that,
-    as published; otherwise `all_agree` decides.
+    as published; otherwise `_all_agree` decides.
     """
     most = min(len(dataset.maps) for dataset in reduced)
     values, vectors = eigh(stacked, subset_by_index=(len(stacked) - most, len(stacked) - 1))
@@ -101,14 +101,14 @@ def common_directions(
     if len(reduced) == 1:
         joint = np.zeros(most, bool)
     elif epsilon is None:
-        joint = all_agree(reduced, by_dataset(vectors * np.sqrt(values), reduced))
+        joint = _all_agree(reduced, _by_dataset(vectors * np.sqrt(values), reduced))
     else:
         joint = 1 - values / len(reduced) <= epsilon
     kept = np.logical_and.accumulate(joint)
     return vectors[:, kept] / np.sqrt(values[kept])
 
 
-def all_agree(reduced: Sequence[PrincipalComponents], loadings: Sequence[np.ndarray]) -> np.ndarray:
+def _all_agree(reduced: Sequence[PrincipalComponents], loadings: Sequence[np.ndarray]) -> np.ndarray:
     """Do the datasets hold each direction about as fully as their noise allows, and does none lack it?"""
     agreements = []
     for dataset, loading in zip(reduced, loadings, strict=True):
@@ -126,13 +126,13 @@ def signal_shares(dataset: PrincipalComponents) -> np.ndarray:
     return 1 - (left_out.mean() if len(left_out) else 0.0) / kept
 
 
-def stacked_maps(weights: np.ndarray, reduced: Sequence[PrincipalComponents]) -> np.ndarray:
+def _stacked_maps(weights: np.ndarray, reduced: Sequence[PrincipalComponents]) -> np.ndarray:
     """The maps that these columns of weights on the stacked components make."""
-    parts = zip(by_dataset(weights.astype(np.float32), reduced), reduced, strict=True)
+    parts = zip(_by_dataset(weights.astype(np.float32), reduced), reduced, strict=True)
     return np.asarray(sum(part.T @ dataset.maps for part, dataset in parts))
 
 
-def with_individual_sources(
+def _with_individual_sources(
     reduced: Sequence[PrincipalComponents],
     joint_maps: np.ndarray,
     changes: list[float],
@@ -166,9 +166,9 @@ def separate_cobe(
 
     `epsilon` is the published, fixed threshold; by default the threshold follows the noise.
     """
-    basis = stacked_maps(common_directions(reduced, stacked_correlations(reduced), epsilon), reduced)
+    basis = _stacked_maps(_common_directions(reduced, _stacked_correlations(reduced), epsilon), reduced)
     rotation, changes = thin_ica(basis)
-    return with_individual_sources(reduced, rotation.astype(np.float32) @ basis, changes, rng)
+    return _with_individual_sources(reduced, rotation.astype(np.float32) @ basis, changes, rng)
 
 
 CNFE_STARTS = 5
@@ -182,14 +182,14 @@ def separate_cnfe(reduced: Sequence[PrincipalComponents], rng: np.random.Generat
     As published, the time courses are non-negative too, and that is what makes the maps unique. Cleaned
     fMRI has time courses of zero mean, so here the maps are held uncorrelated instead.
     """
-    basis = stacked_maps(common_directions(reduced, stacked_correlations(reduced)), reduced)
+    basis = _stacked_maps(_common_directions(reduced, _stacked_correlations(reduced)), reduced)
     if len(basis) < 2:
-        return with_individual_sources(reduced, basis, [0.0], rng)
+        return _with_individual_sources(reduced, basis, [0.0], rng)
     # Centring has pushed the background, where most voxels lie, below zero.
     grounded = basis - np.median(basis, axis=1, keepdims=True)
     fits = [factorise(grounded, rng) for _ in range(CNFE_STARTS)]
     rotation, changes = min(fits, key=lambda fit: np.sum(np.minimum(fit[0] @ grounded, 0) ** 2))
-    return with_individual_sources(reduced, rotation @ basis, changes, rng)
+    return _with_individual_sources(reduced, rotation @ basis, changes, rng)
 
 
 def factorise(basis: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, list[float]]:
@@ -214,8 +214,8 @@ def separate_jive(reduced: Sequence[PrincipalComponents], rng: np.random.Generat
 
     COBE gives the joint rank and the start, since JIVE's test of rank takes any sharing for joint.
     """
-    stacked = stacked_correlations(reduced)
-    weights = common_directions(reduced, stacked)
+    stacked = _stacked_correlations(reduced)
+    weights = _common_directions(reduced, stacked)
     settled = True
     if weights.size:
         # All maps lie in the span of the stacked components, so the fit needs no voxels.
@@ -223,13 +223,13 @@ def separate_jive(reduced: Sequence[PrincipalComponents], rng: np.random.Generat
         coordinates = axes * np.sqrt(variances)
         blocks = [
             np.linalg.norm(dataset.mixing, axis=0)[:, None] / np.linalg.norm(dataset.mixing) * rows
-            for dataset, rows in zip(reduced, by_dataset(coordinates, reduced), strict=True)
+            for dataset, rows in zip(reduced, _by_dataset(coordinates, reduced), strict=True)
         ]
         joint, settled = joint_basis(blocks, coordinates.T @ weights)
         weights = axes / np.sqrt(variances) @ joint
-    basis = stacked_maps(weights, reduced)
+    basis = _stacked_maps(weights, reduced)
     rotation, changes = thin_ica(basis)
-    separation = with_individual_sources(reduced, rotation.astype(np.float32) @ basis, changes, rng)
+    separation = _with_individual_sources(reduced, rotation.astype(np.float32) @ basis, changes, rng)
     return replace(separation, converged=separation.converged and settled)
 
 
@@ -240,7 +240,7 @@ def joint_basis(blocks: Sequence[np.ndarray], start: np.ndarray) -> tuple[np.nda
     """
     basis = np.linalg.qr(start)[0]
     for _ in range(JIVE_ROUNDS):
-        rest = np.concatenate([block - individual_part(block, basis) for block in blocks])
+        rest = np.concatenate([block - _individual_part(block, basis) for block in blocks])
         # One power step towards the rest's leading singular vectors lowers the error as an SVD would.
         old = basis
         basis = np.linalg.qr(rest.T @ (rest @ basis))[0]
@@ -249,7 +249,7 @@ def joint_basis(blocks: Sequence[np.ndarray], start: np.ndarray) -> tuple[np.nda
     return basis, False
 
 
-def individual_part(block: np.ndarray, basis: np.ndarray) -> np.ndarray:
+def _individual_part(block: np.ndarray, basis: np.ndarray) -> np.ndarray:
     """JIVE's A: the best fit of low rank to what a components x dimensions block has outside the `basis`."""
     outside = block - block @ basis @ basis.T
     leading = np.linalg.eigh(outside @ outside.T)[1][:, basis.shape[1] :]

@@ -24,7 +24,7 @@ IMPUTATION_RIDGE = 0.05  # of a parcel's variance; a small cohort's covariance w
 
 
 @lru_cache(maxsize=8)
-def sorted_names(names: tuple[str, ...]) -> tuple[tuple[str, ...], tuple[str, ...]]:
+def _sorted_names(names: tuple[str, ...]) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """The names sorted, and as they are. A study's files share the one result."""
     return tuple(sorted(names, key=lambda name: (natural_order(name), name))), names
 
@@ -93,7 +93,7 @@ class Parcels(Space):
 
     @classmethod
     def named(cls, names: Sequence[str]) -> "Parcels":
-        return cls(np.ones(len(names), bool), *sorted_names(tuple(names)))
+        return cls(np.ones(len(names), bool), *_sorted_names(tuple(names)))
 
     @cached_property
     def numbers(self) -> dict[str, int]:
@@ -199,8 +199,8 @@ class Parcels(Space):
         meanings = {"parcel": "The parcel's column in the input."}
         if self.titles not in ((), self.names):
             meanings["name"] = "Its name in the atlas."
-        starts = row_starts(self.names, self.titles) if "name" in meanings else row_starts(self.names)
-        headings = ["mask"] if maps.dtype == bool else column_names(names, table.shape[1])
+        starts = _row_starts(self.names, self.titles) if "name" in meanings else _row_starts(self.names)
+        headings = ["mask"] if maps.dtype == bool else _column_names(names, table.shape[1])
         meanings |= {name: f"The value of {name.replace('_', ' ')} in the parcel." for name in headings}
         values = matrix_lines(table)
         rows = (starts[number] + values[number] for number in map(self.numbers.__getitem__, self.listing))
@@ -267,11 +267,11 @@ def impute_parcels(maps: np.ndarray, precision: np.ndarray) -> np.ndarray:
 
 
 @lru_cache(maxsize=8)
-def row_starts(*columns: tuple[str, ...]) -> list[str]:
+def _row_starts(*columns: tuple[str, ...]) -> list[str]:
     return ["".join(as_text(cell) + "\t" for cell in cells) for cells in zip(*columns, strict=True)]
 
 
-def column_names(names: Sequence[str], count: int) -> list[str]:
+def _column_names(names: Sequence[str], count: int) -> list[str]:
     """`source 3` is `source_03`, as in the tables of time courses."""
     digits = max(2, len(str(count - 1)))
     names = names or [f"map {number}" for number in range(count)]

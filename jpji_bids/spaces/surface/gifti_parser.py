@@ -20,7 +20,7 @@ GIFTI_VALUE_LIMIT = 2**31  # in one file
 LONGEST_NUMBER = 64  # characters, with the space around it
 
 
-def declared_size(array: Mapping[str, str]) -> int:
+def _declared_size(array: Mapping[str, str]) -> int:
     """From the attributes of a DataArray. A mesh has twice as many triangles as vertices."""
     if not 1 <= (dimensions := int(array.get("Dimensionality", 1))) <= GIFTI_AXES:
         raise ValueError(f"it claims {dimensions} dimensions")
@@ -41,7 +41,7 @@ class BoundedParser(GiftiImageParser):
         if name == "DataArray":
             if self.only_first and self.arrays:
                 raise StopIteration
-            size = declared_size(attrs)
+            size = _declared_size(attrs)
             self.arrays += 1
             self.values += size
             # Packed data that are far longer than their shape allows could unpack to any size.

@@ -116,7 +116,7 @@ def fsaverage5() -> MeshSource:
     return from_files(STANDARD, files[:2], files[2:])
 
 
-def cached_surface(family: str, density: str | None, hemi: str, kind: str) -> Path | None:
+def _cached_surface(family: str, density: str | None, hemi: str, kind: str) -> Path | None:
     orders = f"hemi-{hemi}_den-{density}", f"den-{density}_hemi-{hemi}"  # TemplateFlow has both
     return next(filter(None, (cached_template(family, f"{tags}_{kind}.surf.gii") for tags in orders)), None)
 
@@ -128,27 +128,27 @@ def standard_meshes(template: str, vertices: int) -> MeshSource | None:
         return fsaverage5()
 
     def cached(*wanted: tuple[str | None, str]) -> list[tuple[Path, ...]]:
-        sides = [[cached_surface(family, den, hemi, kind) for den, kind in wanted] for hemi in "LR"]
+        sides = [[_cached_surface(family, den, hemi, kind) for den, kind in wanted] for hemi in "LR"]
         return [tuple(filter(None, side)) for side in sides] if all(map(all, sides)) else []
 
     if sides := cached((density, "midthickness")) or cached((density, "white"), (density, "pial")):
         return from_files(STANDARD, *sides)
     # At fsLR's finer densities, TemplateFlow has only spheres.
     if sides := cached(("32k", "midthickness"), ("32k", "sphere"), (density, "sphere")):
-        return MeshSource(STANDARD, partial(read_upsampled, *sides))
+        return MeshSource(STANDARD, partial(_read_upsampled, *sides))
     return None
 
 
 @lru_cache(maxsize=1)
-def read_upsampled(*sides: tuple[Path, ...]) -> Meshes:
+def _read_upsampled(*sides: tuple[Path, ...]) -> Meshes:
     left, right = (
-        upsampled_mesh(*(read_mesh(path, side, folded=False) for path in paths))
+        _upsampled_mesh(*(read_mesh(path, side, folded=False) for path in paths))
         for paths, side in zip(sides, SIDES, strict=True)
     )
     return left, right
 
 
-def upsampled_mesh(folded: Mesh, sphere: Mesh, finer: Mesh) -> Mesh:
+def _upsampled_mesh(folded: Mesh, sphere: Mesh, finer: Mesh) -> Mesh:
     """The folded mesh at the vertices of a finer sphere, by linear interpolation in the coarser sphere."""
     corners = sphere.points[sphere.faces]
     points = finer.points * np.linalg.norm(sphere.points[0]) / np.linalg.norm(finer.points[0])
@@ -166,7 +166,7 @@ def mean_meshes(sources: Iterable[MeshSource]) -> MeshSource:
     pairs = (source.load() for source in sources)
     left, right = first = next(pairs)
     total = sum(map(all_points, pairs), all_points(first))
-    points = np.split(iterative_closest_points(total, all_points(fsaverage5().load())), [len(left.points)])
+    points = np.split(_iterative_closest_points(total, all_points(fsaverage5().load())), [len(left.points)])
     meshes = Mesh(points[0], left.faces), Mesh(points[1], right.faces)
     return MeshSource(OWN, partial(copy, meshes))  # unlike a lambda, it can be sent to a worker
 
@@ -175,7 +175,7 @@ def all_points(meshes: Meshes) -> np.ndarray:
     return np.vstack([mesh.points for mesh in meshes])
 
 
-def iterative_closest_points(points: np.ndarray, target: np.ndarray) -> np.ndarray:
+def _iterative_closest_points(points: np.ndarray, target: np.ndarray) -> np.ndarray:
     """Points x 3, scaled to the size of the target's points x 3, and then turned and moved onto them."""
     points = (points - points.mean(axis=0)) * np.sqrt(target.var(axis=0).sum() / points.var(axis=0).sum())
     points += target.mean(axis=0)

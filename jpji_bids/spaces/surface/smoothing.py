@@ -26,17 +26,17 @@ class Patch:
     weights: np.ndarray  # targets x sources
 
 
-def compact_sets(points: np.ndarray, members: np.ndarray) -> Iterator[np.ndarray]:
+def _compact_sets(points: np.ndarray, members: np.ndarray) -> Iterator[np.ndarray]:
     """The members, halved along their longest side until few are left."""
     if len(members) <= PATCH_PLACES:
         yield members
         return
     longest = np.ptp(points[members], axis=0).argmax()
     for half in np.array_split(members[np.argsort(points[members, longest], kind="stable")], 2):
-        yield from compact_sets(points, half)
+        yield from _compact_sets(points, half)
 
 
-def gaussian_patch(targets: np.ndarray, sources: np.ndarray, distances: np.ndarray, sigma: float) -> Patch:
+def _gaussian_patch(targets: np.ndarray, sources: np.ndarray, distances: np.ndarray, sigma: float) -> Patch:
     near = distances <= REACH * sigma
     used = near.any(axis=0)
     weights = np.zeros(distances.shape, np.float32)
@@ -44,7 +44,7 @@ def gaussian_patch(targets: np.ndarray, sources: np.ndarray, distances: np.ndarr
     return Patch(targets, sources[used], weights.compress(used, axis=1))
 
 
-def points_around(axes: np.ndarray, targets: np.ndarray, reach: float) -> np.ndarray:
+def _points_around(axes: np.ndarray, targets: np.ndarray, reach: float) -> np.ndarray:
     """The points in a box that holds all within reach of the targets. `axes` is 3 x points."""
     low = axes[:, targets].min(axis=1, keepdims=True)
     high = axes[:, targets].max(axis=1, keepdims=True)
@@ -57,27 +57,27 @@ def gaussian_kernel(models: BrainModels, meshes: tuple[tuple[str, Mesh], ...], s
     patches: list[Patch] = []
     for part, span in models.spans.items():
         if part.mesh_size:
-            patches += vertex_patches(dict(meshes)[part.name], part.indices, span.start, sigma)
+            patches += _vertex_patches(dict(meshes)[part.name], part.indices, span.start, sigma)
             continue
         positions = models.voxel_positions(part)
-        for targets in compact_sets(positions, np.arange(len(positions))):
-            near = points_around(positions.T, targets, REACH * sigma)
+        for targets in _compact_sets(positions, np.arange(len(positions))):
+            near = _points_around(positions.T, targets, REACH * sigma)
             distances = cdist(positions[targets], positions[near])
-            patches.append(gaussian_patch(span.start + targets, span.start + near, distances, sigma))
+            patches.append(_gaussian_patch(span.start + targets, span.start + near, distances, sigma))
     return patches
 
 
-def vertex_patches(mesh: Mesh, vertices: np.ndarray, start: int, sigma: float) -> Iterator[Patch]:
+def _vertex_patches(mesh: Mesh, vertices: np.ndarray, start: int, sigma: float) -> Iterator[Patch]:
     """By geodesic distance. Each vertex spreads a signal in proportion to the area that it stands for."""
     steps = mesh.steps()
     areas = mesh.areas().clip(1e-9)
     axes = mesh.points.T.copy()
     patches = []
     reached = np.ones(len(areas))  # the area under each vertex's kernel
-    for targets in compact_sets(mesh.points, vertices):
-        near = points_around(axes, targets, REACH * sigma)  # no geodesic is shorter than the line
+    for targets in _compact_sets(mesh.points, vertices):
+        near = _points_around(axes, targets, REACH * sigma)  # no geodesic is shorter than the line
         distances = dijkstra(steps[near][:, near], indices=near.searchsorted(targets), limit=REACH * sigma)
-        patches.append(patch := gaussian_patch(targets, near, distances, sigma))
+        patches.append(patch := _gaussian_patch(targets, near, distances, sigma))
         reached[targets] = patch.weights @ areas[patch.sources]
     shares = (areas / reached).astype(np.float32)
     places = np.full(len(areas), -1)

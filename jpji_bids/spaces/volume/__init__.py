@@ -91,11 +91,11 @@ class Volume(Space):
         return f"{'x'.join(map(str, self.mask.shape))} voxels of {sizes} mm, {axes}, from ({origin})"
 
     def read(self, image: Image) -> np.ndarray:
-        require_volume(image)
+        _require_volume(image)
         return super().read(image)
 
     def nearest_values(self, image: Image) -> np.ndarray:
-        grid = require_volume(image)
+        grid = _require_volume(image)
         values = np.nan_to_num(image.only_volume().astype(np.float32))
         if image.space.matches(self):
             return values
@@ -154,7 +154,7 @@ class Volume(Space):
         return partial(sample, self.filled(values, np.float32), self.affine, int(smooth))
 
 
-def require_volume(image: Image) -> Volume:
+def _require_volume(image: Image) -> Volume:
     if not isinstance(image.space, Volume):
         raise BadData(f"{image.path} is not a volume, as the runs are: give a NIfTI image.")
     return image.space

@@ -26,20 +26,20 @@ def resampled_grid(
     return new_shape, affine @ np.diag([*steps, 1.0])
 
 
-def smoothing_matrix(length: int, sigma: float) -> np.ndarray:
+def _smoothing_matrix(length: int, sigma: float) -> np.ndarray:
     """Length x length: a Gaussian filter along one axis, with `sigma` in voxels."""
     identity = np.eye(length)
     return gaussian_filter1d(identity, sigma, axis=0, mode="constant") if sigma > 0 else identity
 
 
-def resampling_matrix(length: int, new_length: int, step: float) -> np.ndarray:
+def _resampling_matrix(length: int, new_length: int, step: float) -> np.ndarray:
     """New length x length: linear interpolation, widened to the new voxel so that every old voxel counts."""
     distance = np.abs(step * np.arange(new_length)[:, None] - np.arange(length))
     weights = np.maximum(1 - distance / max(step, 1.0), 0)
     return weights / weights.sum(axis=1, keepdims=True)
 
 
-def bands(matrix: np.ndarray, height: int = BAND_ROWS) -> list[tuple[slice, slice]]:
+def _bands(matrix: np.ndarray, height: int = BAND_ROWS) -> list[tuple[slice, slice]]:
     """Blocks of rows, each with the columns in which it is not zero. They halve the time of a product."""
     blocks = []
     for start in range(0, len(matrix), height):
@@ -48,13 +48,13 @@ def bands(matrix: np.ndarray, height: int = BAND_ROWS) -> list[tuple[slice, slic
     return blocks
 
 
-def along_axes(matrices: list[np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
+def _along_axes(matrices: list[np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
     """A function that applies a matrix along each axis of a volume. Each call overwrites the last result."""
     x, y, z = matrices
     across = x.T.copy()
-    x_bands = bands(x, 16)
-    y_bands = bands(y)
-    z_bands = bands(z)
+    x_bands = _bands(x, 16)
+    y_bands = _bands(y)
+    z_bands = _bands(z)
     shapes = (z.shape[1], y.shape[1]), (z.shape[1], len(y)), (len(z), len(y))
     first, second, third = (np.empty((*shape, len(x)), x.dtype) for shape in shapes)
 
@@ -88,19 +88,19 @@ def smooth_series(
     new_shape, new_affine = resampled_grid(mask.shape, affine, size)
     steps = np.linalg.norm(new_affine[:3, :3], axis=0) / sizes
     box = find_objects(mask.astype(np.uint8))[0]
-    resampling = [resampling_matrix(*axis) for axis in zip(mask.shape, new_shape, steps, strict=True)]
-    resample = along_axes(resampling)
+    resampling = [_resampling_matrix(*axis) for axis in zip(mask.shape, new_shape, steps, strict=True)]
+    resample = _along_axes(resampling)
     new_mask = resample(mask.astype(float, order="F")) > 0.5
     if not new_mask.any():
         return np.empty((count, 0), np.float32), new_mask, np.zeros(count)
     new_box = find_objects(new_mask.astype(np.uint8))[0]
     matrices = [
-        (matrix @ smoothing_matrix(matrix.shape[1], fwhm / FWHM_PER_SIGMA / voxel))[new, old]
+        (matrix @ _smoothing_matrix(matrix.shape[1], fwhm / FWHM_PER_SIGMA / voxel))[new, old]
         for matrix, voxel, old, new in zip(resampling, sizes, box, new_box, strict=True)
     ]
     columns = np.ravel_multi_index(np.nonzero(new_mask[new_box]), new_mask[new_box].shape, order="F")
 
-    smooth = along_axes([matrix.astype(np.float32) for matrix in matrices])
+    smooth = _along_axes([matrix.astype(np.float32) for matrix in matrices])
     finite = mask[box].copy(order="F")
     change = np.zeros_like(finite, np.float32)  # since the first volume
     reach = np.zeros_like(change)  # the largest change
