@@ -24,7 +24,7 @@ LICENCES = {
 TIMEOUT_SECONDS = 60
 
 
-def _query_of(ending: str) -> dict[str, object]:
+def query_of(ending: str) -> dict[str, object]:
     name = parse_name(Path(ending))
     resolution = int(name.entities["res"]) if "res" in name.entities else None
     entities = {"resolution": resolution, "atlas": name.entities["atlas"], "desc": name.entities.get("desc")}
@@ -35,7 +35,7 @@ def _download() -> None:
     from templateflow import api
 
     for space, ending in FILES:
-        api.get(space, **_query_of(ending))
+        api.get(space, **query_of(ending))
         if cached_template(space, ending) is None:
             raise SystemExit(f"tpl-{space}_{ending} did not arrive: check TEMPLATEFLOW_HOME.")
     if not download_meshes():

@@ -58,9 +58,10 @@ class Executor:
             return DaskPool.of(self.workers, load, items, orders)
 
         entries = list(self.map("Read dataset", lambda item: _with_maps(store.keep, load(*item)), items))
+        cores = 1 if self.forks else self.cores  # on small arrays, threads mostly wait for each other
         if store.folder is None:
-            return LocalPool(entries, orders, self.cores)
-        return LocalPool(entries, orders, self.cores, partial(_with_maps, lambda maps: maps[:]))
+            return LocalPool(entries, orders, cores)
+        return LocalPool(entries, orders, cores, partial(_with_maps, lambda maps: maps[:]))
 
 
 def _with_maps(convert: Callable, dataset: PrincipalComponents) -> PrincipalComponents:

@@ -211,7 +211,7 @@ def run_tests(
     job_mb = testing_job_mb(cohort, settings)
     at_once = min(study.executor.cores, 1 + max(0, int(spare_mb / job_mb)))
     spare_mb = 0 if settings.scheduler else spare_mb - (at_once - 1) * job_mb
-    testing = replace(study.executor, at_once=at_once, forks=False)
+    testing = replace(study.executor, at_once=at_once)
     shape = len(cohort.datasets), cohort.space.size
     volumes = np.array([dataset.volumes for dataset in cohort.datasets])
     seconds = np.array([np.mean([step for _, step in dataset.run_timings]) for dataset in cohort.datasets])

@@ -11,7 +11,7 @@ from scipy.signal import detrend
 from jpji_bids import JpJIICA
 from jpji_bids.decomposition.decompose import decompose
 from jpji_bids.decomposition.jpji.counting import MOST_FAILING, chosen_order
-from jpji_bids.decomposition.jpji.group_ica import group_pca, sparse_and_uneven, unevenness
+from jpji_bids.decomposition.jpji.group_ica import between_dataset_variance, group_pca, sparse_and_uneven
 from jpji_bids.decomposition.order import estimate_order
 from jpji_bids.decomposition.projections import reproduced_products, ridge_shrinkage
 from jpji_bids.decomposition.reduction import PrincipalComponents, principal_components, standardise, whitened
@@ -185,8 +185,10 @@ def test_the_gradient_of_unevenness():
     rng = np.random.default_rng(0)
     factors, rows = rng.standard_normal((7, 3, 5)), rng.standard_normal((3, 3))
     products = factors @ factors.transpose(0, 2, 1)
-    slopes = approx_fprime(rows.ravel(), lambda flat: unevenness(flat.reshape(3, 3), products)[0])
-    assert unevenness(rows, products)[1].ravel() == pytest.approx(slopes, abs=1e-4)
+    slopes = approx_fprime(
+        rows.ravel(), lambda flat: between_dataset_variance(flat.reshape(3, 3), products)[0]
+    )
+    assert between_dataset_variance(rows, products)[1].ravel() == pytest.approx(slopes, abs=1e-4)
 
 
 def test_directions_that_rounding_leaves_do_not_raise_the_order():

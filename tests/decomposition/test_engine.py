@@ -9,7 +9,7 @@ from jpji_bids import JpJIICA
 from jpji_bids.decomposition import ica as independence
 from jpji_bids.decomposition.ica import ica_rotation
 from jpji_bids.decomposition.jpji import refinement
-from jpji_bids.decomposition.jpji.partial import _distinct, empty_directions, holders_less_others
+from jpji_bids.decomposition.jpji.partial import _distinct_candidates, empty_directions, holders_less_others
 from jpji_bids.decomposition.presence.evidence import decoys_of, project_templates
 from jpji_bids.decomposition.projections import ridge_coefficients, sum_templates, unit_rows
 from jpji_bids.decomposition.reduction import principal_components, standardise
@@ -175,7 +175,7 @@ def test_a_template_whose_sides_cancel_does_not_cut_a_joint_source_in_two():
     projections = project_templates(pool, np.arange(30), template)
     strengths = projections.reproduced()
     assert strengths[held].min() > 1.5 * np.median(strengths[~held])  # which leaving one out makes up
-    assert _distinct(template.maps, projections, strengths, held, np.array([0]))[0] == []
+    assert _distinct_candidates(template.maps, projections, strengths, held, np.array([0]))[0] == []
 
 
 def test_a_clear_dataset_lacks_the_only_shared_source():

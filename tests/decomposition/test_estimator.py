@@ -188,7 +188,7 @@ NOISE = np.random.default_rng(0).standard_normal((10, 200))
         ({}, [NOISE, NOISE.T], "Dataset 1 has 10 columns"),
         ({}, [NOISE, np.where(NOISE > 2, np.nan, NOISE)], "Dataset 1 holds NaN"),
         ({}, [NOISE, 0 * NOISE], "Dataset 1 has rank 0"),
-        ({"n_components": 11}, [NOISE], "rank 10"),
+        ({"n_components": 11}, [NOISE], "rank 9"),
         ({"n_components": [2, 2]}, [NOISE], "one for each"),
         ({"n_components": 0}, [NOISE], "positive int"),
         ({"n_splits": -1}, [NOISE], "n_splits"),

@@ -6,10 +6,9 @@ import pytest
 from designs import design_of, stated, values_of
 
 from jpji_bids.stats.contrasts import plan_contrasts
-from jpji_bids.stats.family import ContrastTests
+from jpji_bids.stats.family import ContrastTests, Family
 from jpji_bids.stats.linear import Model
 from jpji_bids.stats.patterns import PatternModel, gram_matrix
-from jpji_bids.stats.permutation import Family
 from jpji_bids.stats.values import MeasureKind
 from jpji_bids.workflows.statistics import fill_tests
 

@@ -65,7 +65,9 @@ def test_a_louder_source_and_a_coupled_pair_are_two_findings(changed):
     assert louder["effect_low"] < -np.log(2) < louder["effect_high"]
     assert {coupled["source"], coupled["other_source"]} == {changed.found(4), changed.found(7)}
     assert found.query("test != 'map'")["caution"].isna().all()
-    assert found.query("test == 'map'")["caution"].str.contains("its connectivity with source").all()
+    assert all(
+        "its connectivity with source" in str(text) for text in found.query("test == 'map'")["caution"]
+    )
     assert "% higher in patient" in words_of(changed)
 
 
