@@ -65,3 +65,18 @@ def test_most_means_most_of_the_sources_that_were_tested():
     maps = rng.normal(size=(12, 1000))
     assert list(findings_of(amplitude, maps, [])["finding"].sort_values()) == [1, 2, 3, 4]
     assert list(findings_of(amplitude, maps, [], tested=5)["finding"]) == [1] * 4
+
+
+def test_a_map_that_follows_a_change_of_connectivity_says_so():
+    rng = np.random.default_rng(3)
+    connectivity = rng.normal(size=(60, 1)) + 3 * GROUP[:, None]
+    layer = rng.normal(size=(60, 1000))
+    layer[:, 7] += 2 * connectivity[:, 0]
+    (contrast,) = plan_contrasts(design_of(["a"] * 30 + ["b"] * 30), [])
+    tests = run_tests(contrast, np.ones((60, 2)), [layer], 999, connectivity=connectivity)
+    rows = tests.table().query("p_corrected <= 0.01").index
+    table = group_into_findings(
+        contrast, {row: tests.tests[row] for row in rows}, rng.normal(size=(2, 1000)), []
+    )
+    assert list(table["finding"]) == [1, 1]
+    assert list(table["caution"].fillna("")) == ["", "may be explained by its connectivity with source 1"]

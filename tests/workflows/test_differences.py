@@ -64,7 +64,7 @@ def test_a_louder_source_and_a_coupled_pair_are_two_findings(changed):
     assert louder["source"] == changed.found(0)
     assert louder["effect_low"] < -np.log(2) < louder["effect_high"]
     assert {coupled["source"], coupled["other_source"]} == {changed.found(4), changed.found(7)}
-    assert found.query("test != 'map'")["caution"].isna().all()
+    assert found["caution"].isna().all()
     assert all(
         "its connectivity with source" in str(text) for text in found.query("test == 'map'")["caution"]
     )
