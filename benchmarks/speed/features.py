@@ -47,7 +47,7 @@ class Bench:
 
     def study(self, options: str = "", runs: int = 1) -> Path:
         size = self.size
-        design = f"--participants {size.participants} --volumes {size.volumes // runs} --runs {runs}"
+        design = f"--participants {size.participants} --volumes {max(size.volumes // runs, 50)} --runs {runs}"
         design += f" --joint {size.sources - 2} --individual 0 --voxel-size {size.voxel_size:g}"
         return inputs.simulated(self.top, f"{design} --shift 1 {options}")
 

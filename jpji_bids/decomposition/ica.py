@@ -57,9 +57,9 @@ BLOCK = 2**16
 ICA_VOXELS = 50_000  # are enough to estimate an unmixing matrix
 
 
-def voxel_sample(maps: np.ndarray, enough: int = ICA_VOXELS) -> np.ndarray:
+def voxel_sample(maps: np.ndarray, enough: int | None = None) -> np.ndarray:
     """Every so many columns of maps x voxels: at least `enough`, and fewer than twice as many."""
-    step = maps.shape[1] // enough
+    step = maps.shape[1] // (enough or ICA_VOXELS)
     return np.ascontiguousarray(maps[:, ::step]) if step > 1 else maps
 
 

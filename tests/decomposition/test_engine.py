@@ -94,7 +94,7 @@ def test_one_dataset_that_lacks_a_source_is_left_out():
 def test_unmixing_from_some_voxels_gives_the_maps_of_all(monkeypatch):
     study = simulate(Design(datasets=8, partial=[range(4)], volumes=60, voxel_size=6), 0)
     whole = JpJIICA(n_components=5).fit(study.datasets)
-    monkeypatch.setattr(independence, "ENOUGH_VOXELS", whole.shared_maps_.shape[1] // 3)
+    monkeypatch.setattr(independence, "ICA_VOXELS", whole.shared_maps_.shape[1] // 3)
     thinned = JpJIICA(n_components=5).fit(study.datasets)
     assert np.array_equal(thinned.presence_, whole.presence_)
     pairs = zip(thinned.components_, whole.components_, strict=True)
@@ -103,7 +103,7 @@ def test_unmixing_from_some_voxels_gives_the_maps_of_all(monkeypatch):
 
 
 def test_stopping_early_is_reported(monkeypatch):
-    monkeypatch.setattr(refinement, "SETTLED_CHANGE", 0)
+    monkeypatch.setattr(refinement, "REFINED_CHANGE", 0)
     with pytest.warns(ConvergenceWarning, match="Not settled"):
         model = fit(study_of(datasets=4))
     assert not model.converged_

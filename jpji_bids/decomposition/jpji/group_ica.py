@@ -124,7 +124,7 @@ def sparse_and_uneven(white: np.ndarray, products: np.ndarray) -> np.ndarray:
         rows, inverse = rotation(flat)
         single = rows.astype(np.float32)
         dense, by_dense = _density(single, white)
-        uneven, by_uneven = _between_dataset_variance(single, products)
+        uneven, by_uneven = between_dataset_variance(single, products)
         gradient = inverse.T @ (by_dense - weight * by_uneven) @ (identity + rows).T
         return dense - weight * uneven, (gradient - gradient.T).ravel()
 
@@ -145,7 +145,7 @@ def _density(rows: np.ndarray, white: np.ndarray) -> tuple[float, np.ndarray]:
     return value / white.shape[1], gradient / white.shape[1]
 
 
-def _between_dataset_variance(rows: np.ndarray, products: np.ndarray) -> tuple[float, np.ndarray]:
+def between_dataset_variance(rows: np.ndarray, products: np.ndarray) -> tuple[float, np.ndarray]:
     """The sum over the rows of the squared variance, over datasets, of the log share; and its gradient.
 
     The square lets one very uneven source count for more than many slightly uneven ones.
