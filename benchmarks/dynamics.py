@@ -15,8 +15,7 @@ from scipy.signal import lfilter
 from threadpoolctl import threadpool_limits
 
 from benchmarks.calibration.study import ALPHA, PERMUTATIONS, design_of, first_contrast, groups
-from jpji_bids.measures import all_measures
-from jpji_bids.measures import dynamics as states
+from jpji_bids.measures import all_measures, dynamics
 from jpji_bids.measures.definition import Activity, Choices
 from jpji_bids.measures.measuring import measure_cohort
 from jpji_bids.stats.family import ContrastTests
@@ -65,7 +64,7 @@ DIFFERENCES = {
 
 def measured(pair: tuple[Group, Group], rng: np.random.Generator) -> list[Values]:
     cohort = [group.scan(rng) for group, size in zip(pair, SIZES, strict=True) for _ in range(size)]
-    with patch.object(states, "STATIONARY_COHORTS", 0):  # no test needs them
+    with patch.object(dynamics, "STATIONARY_COHORTS", 0):  # no test needs them
         return measure_cohort(cohort, range(SOURCES), MEASURES)
 
 
@@ -103,7 +102,7 @@ def main() -> None:
     for name, visit in (("stationary", None), ("switching", 50)):
         count = options.stationary_studies // (4 if visit else 1)
         cohorts = ([Group(rng.random(), visit).scan(rng, 150) for _ in range(16)] for _ in range(count))
-        said = sum(states.learn_states(cohort).p <= ALPHA for cohort in cohorts)
+        said = sum(dynamics.learn_states(cohort).p <= ALPHA for cohort in cohorts)
         print(f"The states of {name} people exceed stationary data in {said} of {count} studies.", flush=True)
 
 

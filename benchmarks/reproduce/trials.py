@@ -9,9 +9,7 @@ from scipy.stats import kurtosis
 
 from benchmarks.reproduce import peers
 from jpji_bids import JpJIICA
-from jpji_bids.decomposition.published import paper as paper_engine
-from jpji_bids.decomposition.published import paper_typing
-from jpji_bids.decomposition.published import subspaces as cobe
+from jpji_bids.decomposition.published import paper, paper_typing, subspaces
 from jpji_bids.decomposition.reduction import principal_components
 from jpji_bids.simulation import Study, score
 from jpji_bids.simulation.scores import holders, match_components, source_types
@@ -69,7 +67,7 @@ def fixed_cobe(epsilon: float) -> Trial:
     @timed
     def trial(study: Study, orders: Sequence[int], seed: int) -> tuple[list[np.ndarray], list[np.ndarray]]:
         reduced = [principal_components(*pair) for pair in zip(study.datasets, orders, strict=True)]
-        found = cobe.separate_cobe(reduced, np.random.default_rng(seed), epsilon=epsilon)
+        found = subspaces.separate_cobe(reduced, np.random.default_rng(seed), epsilon=epsilon)
         maps = [rows @ dataset.maps for rows, dataset in zip(found.unmixing, reduced, strict=True)]
         return maps, found.source_ids
 
@@ -80,9 +78,7 @@ def weighted(*weights: float) -> Trial:
     @timed
     def trial(study: Study, orders: Sequence[int], seed: int) -> tuple[list[np.ndarray], list[np.ndarray]]:
         whitened = peers.whiten(study, orders)
-        found = paper_engine.jpji_as_published(
-            whitened, np.random.default_rng(seed), weights=np.array(weights)
-        )
+        found = paper.jpji_as_published(whitened, np.random.default_rng(seed), weights=np.array(weights))
         return [rows @ maps for rows, maps in zip(found.unmixing, whitened, strict=True)], found.source_ids
 
     return trial
@@ -93,9 +89,9 @@ def by_iteration(study: Study, orders: Sequence[int], seed: int) -> list[Row]:
     whitened, rng = peers.whiten(study, orders), np.random.default_rng(seed)
     rows, unmixing = [], None
     for iteration in range(1, ITERATIONS_SHOWN + 1):
-        unmixing, maps, _ = paper_engine.iterate(whitened, rng, iterations=1, start=unmixing)
-        terms = paper_engine.feature_terms(maps, rng)
-        types, features = by_true_source(study, maps, paper_engine.features_of(terms))
+        unmixing, maps, _ = paper.iterate(whitened, rng, iterations=1, start=unmixing)
+        terms = paper.feature_terms(maps, rng)
+        types, features = by_true_source(study, maps, paper.features_of(terms))
         medians = {f"{kind}_feature": np.median(features[types == kind]) for kind in np.unique(types)}
         ids = paper_typing.identify_sources(maps, terms, rng)
         rows.append({"iteration": iteration} | scored(study, maps, ids) | medians)
@@ -115,8 +111,8 @@ def by_true_source(
 def threshold(study: Study, orders: Sequence[int], seed: int) -> list[Row]:
     """The automatic threshold of `jpji-paper`, and the features of the two slots that it lies between."""
     rng = np.random.default_rng(seed)
-    maps = paper_engine.iterate(peers.whiten(study, orders), rng)[1]
-    features, joint = paper_typing.slot_features(paper_engine.feature_terms(maps, rng))
+    maps = paper.iterate(peers.whiten(study, orders), rng)[1]
+    features, joint = paper_typing.slot_features(paper.feature_terms(maps, rng))
     sigma = paper_typing.automatic_threshold(features, joint)
     if not sigma:  # the slots that are not joint do not fall into two kinds
         return [{"sigma": np.nan, "lower": np.nan, "upper": np.nan}]

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 from markupsafe import Markup
 
-from jpji_bids.decomposition import order, personal, presence
-from jpji_bids.decomposition import split_half as halves
+from jpji_bids.decomposition import order, personal, presence, split_half
 from jpji_bids.decomposition.jpji.counting import MOST_FAILING
 from jpji_bids.inputs import confounds, xcpd
 from jpji_bids.measures import all_measures
@@ -94,7 +93,7 @@ def _decomposition(analysis: ReportData) -> dict[str, Any]:
         has_collapsed = curve.chosen < curve.tried[-1] and bool(failing <= MOST_FAILING)
     changes = [change for source, change in analysis.overruled.items() if source in sources.index]
     return {
-        "halves": halves,
+        "halves": split_half,
         "order": order,
         "presence": presence,
         "MOST_FAILING": MOST_FAILING,

@@ -6,7 +6,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from benchmarks.reproduce.experiments import classed
 from jpji_bids import JpJIICA
-from jpji_bids.decomposition import ica as independence
+from jpji_bids.decomposition import ica
 from jpji_bids.decomposition.ica import ica_rotation
 from jpji_bids.decomposition.jpji import refinement
 from jpji_bids.decomposition.jpji.partial import _distinct_candidates, empty_directions, holders_less_others
@@ -94,7 +94,7 @@ def test_one_dataset_that_lacks_a_source_is_left_out():
 def test_unmixing_from_some_voxels_gives_the_maps_of_all(monkeypatch):
     study = simulate(Design(datasets=8, partial=[range(4)], volumes=60, voxel_size=6), 0)
     whole = JpJIICA(n_components=5).fit(study.datasets)
-    monkeypatch.setattr(independence, "ICA_VOXELS", whole.shared_maps_.shape[1] // 3)
+    monkeypatch.setattr(ica, "ICA_VOXELS", whole.shared_maps_.shape[1] // 3)
     thinned = JpJIICA(n_components=5).fit(study.datasets)
     assert np.array_equal(thinned.presence_, whole.presence_)
     pairs = zip(thinned.components_, whole.components_, strict=True)

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from jpji_bids.decomposition.jpji import linking
-from jpji_bids.decomposition.jpji import linking as matching
 
 DATASETS, ORDER, VOXELS = 60, 3, 3000
 HOLDERS = [range(DATASETS), range(0, 20, 2), [21, 40, 59], [25, 33], [1, 58]]
@@ -22,7 +21,7 @@ def planted():
     maps += 0.35 * rng.standard_normal(maps.shape) - maps.mean(axis=2, keepdims=True)
     signs = rng.choice([-1, 1], sources.shape)
     return (
-        [matching.count_sketch(rows, np.diag(sign), 1) for rows, sign in zip(maps, signs, strict=True)],
+        [linking.count_sketch(rows, np.diag(sign), 1) for rows, sign in zip(maps, signs, strict=True)],
         sources,
         signs,
     )
@@ -30,14 +29,14 @@ def planted():
 
 def sketches_of(parts):
     maps, peaks = map(np.vstack, zip(*parts, strict=True))
-    return matching.Sketches(maps, peaks, np.repeat(np.arange(DATASETS), ORDER), np.arange(DATASETS) * ORDER)
+    return linking.Sketches(maps, peaks, np.repeat(np.arange(DATASETS), ORDER), np.arange(DATASETS) * ORDER)
 
 
 @pytest.mark.parametrize("all_pairs", [True, False])
 @pytest.mark.parametrize("step", [1, -1])
 def test_planted_links_are_found_with_their_signs(planted, monkeypatch, all_pairs, step):
-    monkeypatch.setattr(matching, "BLOCK_MAPS", 4)  # so blocks chosen at random would miss the pairs
-    monkeypatch.setattr(matching, "ALL_PAIRS", 1000 * all_pairs)
+    monkeypatch.setattr(linking, "BLOCK_MAPS", 4)  # so blocks chosen at random would miss the pairs
+    monkeypatch.setattr(linking, "ALL_PAIRS", 1000 * all_pairs)
     parts, sources, signs = (array[::step] for array in planted)
     links = list(linking.find_links(sketches_of(parts)))
     expected = [np.flatnonzero(sources == source).tolist() for source in range(len(HOLDERS))]

@@ -5,10 +5,7 @@ import pytest
 from scipy.linalg import subspace_angles
 
 from jpji_bids import JpJIICA
-from jpji_bids.decomposition.published import PUBLISHED
-from jpji_bids.decomposition.published import subspaces as cnfe
-from jpji_bids.decomposition.published import subspaces as cobe
-from jpji_bids.decomposition.published import subspaces as jive
+from jpji_bids.decomposition.published import PUBLISHED, subspaces
 from jpji_bids.decomposition.published.subspaces import thin_ica
 from jpji_bids.decomposition.reduction import principal_components, standardise
 from jpji_bids.simulation import Design, score, simulate
@@ -80,20 +77,20 @@ def test_thin_ica_separates_skewed_peaked_and_flat_signals():
 
 def test_cobe_fails_under_noise_only_with_a_fixed_threshold():
     _, reduced = planted(datasets=8, joint=2, snr_db=-5)
-    assert joint_count(cobe.separate_cobe(reduced, np.random.default_rng(0), epsilon=0.03)) == 0
-    assert joint_count(cobe.separate_cobe(reduced, np.random.default_rng(0))) == 2
+    assert joint_count(subspaces.separate_cobe(reduced, np.random.default_rng(0), epsilon=0.03)) == 0
+    assert joint_count(subspaces.separate_cobe(reduced, np.random.default_rng(0))) == 2
 
 
 def test_cobe_does_not_call_a_source_joint_that_one_dataset_lacks():
     _, reduced = planted(datasets=12, joint=1, partial=[range(11)], snr_db=3)
-    assert joint_count(cobe.separate_cobe(reduced, np.random.default_rng(0))) == 1
+    assert joint_count(subspaces.separate_cobe(reduced, np.random.default_rng(0))) == 1
 
 
 def test_cnfe_undoes_a_rotation_of_non_negative_maps():
     rng = np.random.default_rng(0)
     maps = np.kron(np.eye(3), rng.random(50))  # they do not overlap, so the answer is unique
     rotated = np.linalg.qr(rng.standard_normal((3, 3)))[0] @ maps
-    found = cnfe.factorise(rotated, rng)[0] @ rotated
+    found = subspaces.factorise(rotated, rng)[0] @ rotated
     np.testing.assert_allclose(found[np.argsort(found.argmax(axis=1))], maps, atol=1e-3)
 
 
@@ -104,6 +101,6 @@ def test_jive_finds_the_joint_subspace_from_a_poor_start():
         rng.standard_normal((4, 4)) @ np.vstack([joint, rng.standard_normal((2, 40))]) for _ in range(8)
     ]
     start = joint.T + 0.5 * rng.standard_normal((40, 2))
-    basis, converged = jive.joint_basis(blocks, start)
+    basis, converged = subspaces.joint_basis(blocks, start)
     assert converged
     assert subspace_angles(basis, joint.T).max() < 1e-4 < 0.3 < subspace_angles(start, joint.T).max()

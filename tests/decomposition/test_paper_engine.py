@@ -7,7 +7,7 @@ import pytest
 from scipy.stats import kurtosis, skew
 
 from jpji_bids.decomposition.ica import cross_cumulants
-from jpji_bids.decomposition.published import paper as paper_engine
+from jpji_bids.decomposition.published import paper
 from jpji_bids.decomposition.published.paper_typing import automatic_threshold
 from jpji_bids.decomposition.reduction import principal_components, standardise
 from jpji_bids.simulation import Design, score, simulate
@@ -41,7 +41,7 @@ def fit(seed=0, **design):
         principal_components(d, len(ids)).maps
         for d, ids in zip(study.datasets, study.source_ids, strict=True)
     ]
-    found = paper_engine.jpji_as_published(whitened, np.random.default_rng(seed))
+    found = paper.jpji_as_published(whitened, np.random.default_rng(seed))
     maps = [rows @ data for rows, data in zip(found.unmixing, whitened, strict=True)]
     return found, maps, score(study, maps, found.source_ids)
 
@@ -67,9 +67,9 @@ def test_cross_cumulants_match_their_definition(count):
 
 def test_the_feature_of_a_joint_source_has_its_closed_form():
     source = standardise(np.random.default_rng(0).exponential(size=(1, 2000)))
-    terms = paper_engine.feature_terms([source] * 16, np.random.default_rng(0))
+    terms = paper.feature_terms([source] * 16, np.random.default_rng(0))
     expected = 15 * (0.5 + 0.75 * skew(source[0]) ** 2 + kurtosis(source[0]) ** 2)
-    np.testing.assert_allclose(paper_engine.features_of(terms), expected, rtol=1e-5)
+    np.testing.assert_allclose(paper.features_of(terms), expected, rtol=1e-5)
 
 
 def test_the_threshold_lies_midway_in_the_gap_below_the_partial_slots():

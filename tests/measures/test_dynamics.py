@@ -6,8 +6,7 @@ from designs import activity_of
 from scipy.signal import lfilter
 from scipy.spatial.distance import squareform
 
-from jpji_bids.measures import all_measures
-from jpji_bids.measures import dynamics as states
+from jpji_bids.measures import all_measures, dynamics
 from jpji_bids.measures.definition import Choices
 from jpji_bids.measures.measuring import measure_cohort
 from jpji_bids.networks.dynamics import Window, phase_randomised, sliding_windows, windowed_connectivity
@@ -30,7 +29,7 @@ def scan_in(sequence, rng):
 
 @pytest.fixture(autouse=True)
 def fewer_cohorts(monkeypatch):
-    monkeypatch.setattr(states, "STATIONARY_COHORTS", 9)
+    monkeypatch.setattr(dynamics, "STATIONARY_COHORTS", 9)
 
 
 @pytest.mark.parametrize("seconds", [0.72, 2.0, 3.0])
@@ -74,7 +73,7 @@ def test_a_visit_ends_at_a_gap_which_is_no_transition():
     windows = [
         Window(slice(0), np.empty(0), 4.0, follows) for follows in (False, True, True, False, True, False)
     ]
-    found = states.visits(np.array([0, 0, 1, 0, 0, 0]), windows, 3)
+    found = dynamics.visits(np.array([0, 0, 1, 0, 0, 0]), windows, 3)
     assert [found[f"share of time in state {n}"] for n in (1, 2, 3)] == pytest.approx([5 / 6, 1 / 6, 0])
     assert found["dwell time in state 1"] == pytest.approx(20 / 3) and np.isnan(
         found["dwell time in state 3"]
@@ -87,7 +86,7 @@ def test_planted_states_and_each_persons_time_in_them_are_recovered(count):
     rng = np.random.default_rng(count)
     sequences = rng.integers(count, size=(20, 6)).repeat(50, axis=1)
     cohort = [scan_in(sequence, rng) for sequence in sequences]
-    found = states.learn_states(cohort)
+    found = dynamics.learn_states(cohort)
     planted = [
         np.argmax([squareform(centre)[2 * n, 2 * n + 1] for n in range(3)]) for centre in found.centres
     ]
@@ -102,7 +101,7 @@ def test_planted_states_and_each_persons_time_in_them_are_recovered(count):
 
 def test_people_who_differ_but_never_change_give_no_evidence_of_states():
     rng = np.random.default_rng(0)
-    found = states.learn_states([scan_in(np.full(200, k % 2), rng) for k in range(20)])
+    found = dynamics.learn_states([scan_in(np.full(200, k % 2), rng) for k in range(20)])
     assert len(found.centres) == 2 and found.separation == pytest.approx(found.stationary.mean(), rel=0.05)
 
 

@@ -6,7 +6,7 @@ import pytest
 from scipy.signal import lfilter
 from studies import App, bold_of, words_of, write_run
 
-from jpji_bids.measures import dynamics as states
+from jpji_bids.measures import dynamics
 
 GROUPS = np.array(8 * ["control", "patient"])
 
@@ -25,7 +25,7 @@ def study(tmp_path_factory):
     table = pd.DataFrame({"participant_id": names, "group": GROUPS})
     table.to_csv(app.bids / "participants.tsv", sep="\t", index=False)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(states, "STATIONARY_COHORTS", 19)
+        patch.setattr(dynamics, "STATIONARY_COHORTS", 19)
         app.both("--group-column", "group", "--dynamics", "--n-states", 3)
     return app
 
