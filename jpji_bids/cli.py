@@ -51,12 +51,12 @@ def run_level(settings: Settings) -> None:
     from jpji_bids.parallel.threads import blas
 
     if settings.analysis_level == "participant":
-        pass
+        from jpji_bids.workflows.participant import run_participant_level as workflow
     else:
-        from jpji_bids.workflows.group import run_group_level
+        from jpji_bids.workflows.group import run_group_level as workflow
 
     with blas().limit(limits=usable_cores(settings.nprocs)):
-        run_group_level(settings)
+        workflow(settings)
 
 
 def exit_code_of(command: Callable[[Sequence[str]], None], arguments: Sequence[str] | None) -> int:

@@ -91,6 +91,7 @@ class Segment:
         ]
 
     def ar1_noise(self, autocorrelation: float, variance: float = 1.0) -> Noise:
+        """First-order autoregressive noise in these volumes, with what the cleaning took whitened alike."""
         whitening = _ar1_whitening(self.volumes, autocorrelation) / np.sqrt(variance)
         return Noise(whitening, np.linalg.qr(whitening @ self.removed)[0], filtered=False)
 

@@ -172,6 +172,7 @@ def _person_values(
 
 
 def _translated(question: _Translation, design: GroupDesign) -> Contrast:
+    """Fits `tested + covariates` to each person's mean or difference, under the short options' names."""
     choice = question.conditions
     tested = question.tested
     people, weights = person_weights(design, choice)

@@ -68,6 +68,7 @@ def without_margin(term: Term, terms: Sequence[Term]) -> list[Variable]:
 def _columns_of(
     term: Term, terms: Sequence[Term], table: pd.DataFrame, references: References
 ) -> Iterator[Column]:
+    """The term's columns: the products of its variables' codes, in each cell that it is nested in."""
     marginless = without_margin(term, terms)
     outer = [variable for variable in marginless if variable.is_factor(table)]
     amounts = {

@@ -48,6 +48,7 @@ class Model:
 
     @cached_property
     def is_estimable(self) -> bool:
+        """Does the nuisance leave something of every tested regressor, and a degree of freedom?"""
         if len(self.tested) < FEWEST_PARTICIPANTS:
             return False
         left = np.linalg.svd(self.adjusted(orth(self.tested, 1e-8)), compute_uv=False)
@@ -60,6 +61,7 @@ class Model:
 
     @cached_property
     def nuisance_basis(self) -> np.ndarray:
+        """Participants x rank: orthonormal columns that span the nuisance."""
         if self.nuisance.shape[1] == 0:
             return self.nuisance
         return orth(self.nuisance / np.linalg.norm(self.nuisance, axis=0).clip(1e-300), 1e-8)

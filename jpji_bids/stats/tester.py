@@ -63,6 +63,7 @@ class Tester:
 
     @cached_property
     def signs(self) -> np.ndarray:
+        """Flips x rows of the wild bootstrap. The first changes nothing."""
         return rearranging.sign_flips(
             self.contrast.model, self.permutations, np.random.default_rng(self.seed)
         )

@@ -199,5 +199,6 @@ def _variance_shares(dataset: PrincipalComponents) -> np.ndarray:
 
 
 def _random_mixtures(dataset: PrincipalComponents, shares: np.ndarray, seed: int) -> Factors:
+    """MIXTURES x voxels, for a pool to sum: random maps with the dataset's spatial covariance."""
     rng = np.random.default_rng([seed, 1])  # not the numbers that the PCA started from
     return rng.standard_normal((MIXTURES, len(shares))) * np.sqrt(shares), dataset.maps
