@@ -160,7 +160,7 @@ def test_the_stack_and_a_halfs_sketch_of_it_are_the_principal_components():
     pool = pool_of(scans_of(blobs(5), np.linspace(1, 0.3, 5), 8))
     stack = group_pca(pool, 20)
     half = principal_maps(pool.subset([0, 1, 2, 3]).sum(nystrom_sketch, maps=stack.maps, step=1))
-    for found, datasets in ((stack.maps, pool.datasets), (half, pool.datasets[:4])):
+    for found, datasets in ((stack.maps, pool.entries), (half, pool.entries[:4])):
         rows = np.vstack([dataset.maps * np.sqrt(ridge_shrinkage(dataset))[:, None] for dataset in datasets])
         exact = standardise(np.linalg.svd(rows, full_matrices=False)[2][:5])
         assert np.linalg.svd(exact @ found[:5].T / 1500, compute_uv=False).min() > 0.99
