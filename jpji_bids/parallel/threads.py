@@ -62,11 +62,13 @@ def in_processes(
     """As `in_threads`, for work on text and small arrays, which holds the interpreter's lock.
 
     The processes are forks. So they start at once and need no copy of the function or the items, but
-    only the results come back. Forking is safe on Linux alone, and a daemon may not do it.
+    only the results come back. Forking is safe on Linux alone, a daemon may not do it, and its locks need
+    a writable /dev/shm.
     """
     workers = min(cores, len(items), most or cores)
-    if workers < 2 or sys.platform != "linux" or multiprocessing.current_process().daemon:
-        yield from in_threads(function, items, cores, most)
+    can_fork = sys.platform == "linux" and os.access("/dev/shm", os.W_OK)
+    if workers < 2 or not can_fork or multiprocessing.current_process().daemon:
+        yield from in_threads(function, items, cores, most=1)  # matplotlib is not safe in threads
         return
     processes = ProcessPoolExecutor(
         workers, multiprocessing.get_context("fork"), _start_fork, (function, items)
