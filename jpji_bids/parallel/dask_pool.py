@@ -77,6 +77,26 @@ def connect(scheduler: str) -> Iterator["Workers"]:
             raise
 
 
+@dataclass(frozen=True)
+class _Shared:
+    """A function that workers pass on as plain bytes.
+
+    Dask would leave its arrays unaligned in memory, and NumPy rounds the products of those differently.
+    """
+
+    function: Callable
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments)
+
+    def __reduce__(self) -> tuple:
+        return _unpacked, (cloudpickle.dumps(self.function),)
+
+
+def _unpacked(packed: bytes) -> _Shared:
+    return _Shared(cloudpickle.loads(packed))
+
+
 class Workers:
     def __init__(self, client: distributed.Client) -> None:
         self.client = client
@@ -220,7 +240,7 @@ class Batches:
 
     def __init__(self, workers: Workers, load: Callable, items: Sequence[tuple]) -> None:
         self.workers = workers
-        self.load = workers.submit(lambda: load)  # sent once to each worker
+        self.load = workers.submit(lambda: _Shared(load))  # sent once to each worker
         self.jobs = [partial(_load_batch, [items[k] for k in batch]) for batch in batches(len(items))]
         self.data = [workers.submit(job, self.load) for job in self.jobs]
         self.tied: dict[int, str] = {}  # the batches that were moved; Dask itself replaces the others
@@ -300,7 +320,7 @@ class DaskPool:
         """Tasks are tied to the worker that has their data, or Dask would move data to idle workers."""
         workers = self.batches.workers
         data = self.batches.data
-        common = workers.submit(lambda: partial(function, **shared))  # sent once to each worker
+        common = workers.submit(lambda: _Shared(partial(function, **shared)))  # sent once to each worker
         arguments = {
             n: {at: tuple(values[k] for values in each) for at, k in places.items()}
             for n, places in self.places.items()
