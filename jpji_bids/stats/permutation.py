@@ -97,11 +97,11 @@ def _contenders(
     basis = model.basis.T.astype(np.float32, order="C")[:, None]
     voxels = np.arange(residuals.shape[1])
     reach = np.full(len(voxels), np.inf)
-    squared = residuals**2
+    squared = None if ways.places is None else residuals**2  # flips leave c at 1
     room = 1.0  # the share of c that b leaves at the least, if b is not computed
 
     def totals(batch: Rearrangements) -> np.ndarray | float:
-        return 1.0 if batch.places is None else batch.undone(batch.factors**2) @ squared
+        return 1.0 if squared is None else batch.undone(batch.factors**2) @ squared
 
     if len(residuals) > FEW_PARTICIPANTS and len(basis) > tested:
         sample = ways[:WAYS_AT_ONCE]
