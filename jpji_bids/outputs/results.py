@@ -167,10 +167,6 @@ def read_matrix(path: Path) -> np.ndarray:
     return np.loadtxt(lines, delimiter="\t", skiprows=1, ndmin=2)
 
 
-def read_results(cohort: Cohort) -> Results:
-    return results_in(cohort.outputs, cohort.space)
-
-
 def results_in(outputs: Outputs, space: Space) -> Results:
     record = GroupRecord.read(outputs["record"], "run the group level again")
     maps = np.empty((0, space.size), np.float32)

@@ -13,7 +13,7 @@ from studies import MASK, PATIENT_SOURCE, words_of
 from jpji_bids.errors import Problems
 from jpji_bids.outputs.columns import SCAN_COLUMNS
 from jpji_bids.outputs.records import FORMAT_VERSION
-from jpji_bids.outputs.results import TABLES, read_results
+from jpji_bids.outputs.results import TABLES, results_in
 from jpji_bids.outputs.statistics import read_summary
 from jpji_bids.report.group_page import write_report
 from jpji_bids.settings import Settings
@@ -37,7 +37,7 @@ def old(app, version):
 def test_group_outputs_are_read_whole(old):
     settings = Settings(old.bids, old.output, "group")
     cohort = form_cohort(select_stored(settings, Problems()), settings, Problems())
-    results = read_results(cohort)
+    results = results_in(cohort.outputs, cohort.space)
     assert list(results.sources["type"]) == ["joint", "joint", "partial"]
     assert list(results.matrix("member")[:, old.found(PATIENT_SOURCE)]) == 3 * [0, 1]
     assert list(results.decided[:, old.found(PATIENT_SOURCE)]) == 3 * [0, 1]
@@ -49,7 +49,7 @@ def test_group_outputs_are_read_whole(old):
 def test_every_stored_value_is_read_back(old):
     settings = Settings(old.bids, old.output, "group")
     cohort = form_cohort(select_stored(settings, Problems()), settings, Problems())
-    results = read_results(cohort)
+    results = results_in(cohort.outputs, cohort.space)
     record, tests = read_summary(cohort.outputs)
     latest = tests[tests["contrast"] == record.contrasts[0].label]
     read = {kind: getattr(results, kind) for kind in TABLES} | {"tests": latest}
@@ -64,7 +64,7 @@ def test_the_contrasts_findings_and_labels_of_format_3_reach_the_report(old):
     """It has the groups at an alpha of 0.49, age from an earlier command, and a label."""
     settings = Settings(old.bids, old.output, "group")
     cohort = form_cohort(select_stored(settings, Problems()), settings, Problems())
-    write_report(cohort, read_results(cohort), [])
+    write_report(cohort, results_in(cohort.outputs, cohort.space), [])
     words = words_of(old)
     assert "6 participants, from an earlier command" in words and "Source 0, my network." in words
     assert "It is held by 0 of 3 in control and 3 of 3 in patient" in words
