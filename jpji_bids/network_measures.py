@@ -76,7 +76,7 @@ class NetworkMeasures(TransformerMixin, BaseEstimator):
         self._names = names
         measured = self._measured(*fitted)
         wanted = [all_measures()[name] for name in names if name in OF_ACTIVITY]
-        self._learnt = learn(wanted, lambda: (activity for activity, _ in measured))
+        self._learnt = learn(wanted, [activity for activity, _ in measured])
         return self._table(measured)
 
     def transform(self, datasets: Iterable) -> np.ndarray:
@@ -98,7 +98,7 @@ class NetworkMeasures(TransformerMixin, BaseEstimator):
         for k, reduced in enumerate(datasets):
             answers = new.presence[k], new.confidences[k], new.strengths[k]
             activity = activity_of(reduced, new.personal_courses[k], unmixed, *answers)
-            measured.append((replace(activity, components=None), new.personal_maps[k]))
+            measured.append((replace(activity, dataset=None), new.personal_maps[k]))
         return measured
 
     def _table(self, measured: Sequence[Dataset]) -> np.ndarray:

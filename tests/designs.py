@@ -6,6 +6,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
+from jpji_bids.decomposition.reduction import PrincipalComponents
 from jpji_bids.measures import all_measures
 from jpji_bids.measures.definition import Activity
 from jpji_bids.measures.measuring import questions_of
@@ -44,7 +45,8 @@ def stated(table, model, *tested, baseline=None, blocks=None, **references):
 def activity_of(courses, repetition_time=2.0, **others):
     """Of one run that holds all its sources, and is nothing but them."""
     ones, runs = np.ones(courses.shape[1]), [(range(len(courses)), repetition_time)]
-    known = {"runs": runs, "presence": ones, "confidence": ones, "strength": ones, "mixing": courses}
+    dataset = PrincipalComponents(np.eye(len(ones)), courses, ones, np.zeros(len(courses)))
+    known = {"runs": runs, "presence": ones, "confidence": ones, "strength": ones, "dataset": dataset}
     return Activity(courses=courses, **known | {"log_amplitude": np.log(courses.std(axis=0))} | others)
 
 

@@ -26,6 +26,7 @@ from benchmarks.calibration.study import (
     with_dropout,
 )
 from jpji_bids.measures import all_measures
+from jpji_bids.measures.maps import FIT, MAP
 from jpji_bids.measures.measuring import measure_cohort, questions_of
 from jpji_bids.networks.time_courses import expected_response, regress_out_by_run, task_model
 from jpji_bids.signal.cleaning import drift_regressors
@@ -189,8 +190,12 @@ def arrays(
         Values(kinds[name], questions_of(kinds[name], None, sources), table.T)
         for name, table in tables.items()
     ]
-    maps = gaussian_filter(draw(SOURCES, *GRID.mask.shape), 0.8, mode="wrap", axes=(1, 2, 3))
-    return Measured(values, dict(enumerate(maps.reshape(SOURCES, GRID.size, -1).transpose(0, 2, 1))), GRID)
+    maps: dict = {source: {} for source in sources}
+    for kind in (MAP, FIT):
+        fields = gaussian_filter(draw(SOURCES, *GRID.mask.shape), 0.8, mode="wrap", axes=(1, 2, 3))
+        for source, field in enumerate(fields):
+            maps[source][kind] = field.reshape(GRID.size, -1).T
+    return Measured(values, maps, GRID)
 
 
 def unequal_variances(rng: np.random.Generator) -> Found:

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from jpji_bids import JpJIICA, simulation
-from jpji_bids.measures import all_measures, maps
+from jpji_bids.measures import all_measures
 from jpji_bids.measures.definition import Activity
+from jpji_bids.measures.maps import FIT, MAP
 from jpji_bids.measures.measuring import activity_of, measure_cohort
 from jpji_bids.spaces.interface import Space
 from jpji_bids.spaces.volume import Volume
@@ -20,7 +21,7 @@ from jpji_bids.stats.contrasts import plan_contrasts
 from jpji_bids.stats.design import OCCASIONS, Contrast, GroupDesign, StatedModel
 from jpji_bids.stats.family import ContrastTests
 from jpji_bids.stats.formula import read_formula
-from jpji_bids.stats.values import Question, Values
+from jpji_bids.stats.values import MeasureKind, Question, Values
 from jpji_bids.workflows.statistics import fill_tests, tested_values
 
 ALPHA = 0.05
@@ -34,7 +35,7 @@ MEASURES = [measure for measure in all_measures().values() if not measure.dynami
 @dataclass(frozen=True)
 class Measured:
     values: Sequence[Values]
-    maps: dict[int, np.ndarray]  # by source: datasets x voxels
+    maps: dict[int, dict[MeasureKind, np.ndarray]]  # by source and kind: datasets x voxels
     space: Space | None  # for TFCE
 
     def plus(self, shifts: np.ndarray) -> "Measured":
@@ -48,7 +49,11 @@ class Measured:
             measured if measured.kind.yes_or_no else replace(measured, table=moved(measured.table))
             for measured in self.values
         ]
-        return Measured(values, {source: moved(table) for source, table in self.maps.items()}, self.space)
+        maps = {
+            source: {kind: moved(table) for kind, table in kinds.items()}
+            for source, kinds in self.maps.items()
+        }
+        return Measured(values, maps, self.space)
 
     def findings(
         self,
@@ -76,10 +81,12 @@ class Decomposed:
     def measured(self, window: int | None = None) -> Measured:
         if window not in self.by_window:
             values = measure_cohort(self.activities, self.sources, MEASURES, window=window)
-            each = np.stack(
-                [maps.maps_to_test(replace(activity, window=window)) for activity in self.activities], 1
-            )
-            self.by_window[window] = Measured(values, dict(zip(self.sources, each, strict=True)), self.space)
+            by_source: dict = {source: {} for source in self.sources}
+            for kind in (MAP, FIT):
+                each = [kind.compute(replace(activity, window=window)) for activity in self.activities]
+                for source, table in zip(self.sources, np.stack(each, 1), strict=True):
+                    by_source[source][kind] = table
+            self.by_window[window] = Measured(values, by_source, self.space)
         return self.by_window[window]
 
     def findings(
@@ -137,7 +144,10 @@ def decomposed(datasets: Sequence[np.ndarray], mask: np.ndarray | None, repeats:
     used = np.flatnonzero(likely.any(axis=1).sum(axis=0) > 1).tolist()  # not one person's own
     known = zip(model.presence_, model.confidences_, model.strengths_, strict=True)
     activities = [
-        activity_of(dataset, courses, model._known.unmixed, *answers).of(used)
+        replace(
+            activity_of(dataset, courses, model._known.unmixed, *answers).of(used),
+            shared_maps=model.shared_maps_[used],
+        )
         for dataset, courses, answers in zip(reduced, model.personal_courses_, known, strict=True)
     ]
     space = None if mask is None else Volume(mask.reshape(*mask.shape[:2], -1), np.eye(4))

@@ -26,6 +26,7 @@ class PrincipalComponents:
     global_signal: np.ndarray  # each volume's mean, which centring took off
     blind: np.ndarray | None = None  # the numbers of the voxels in which the scan has no signal, if known
     sample: np.ndarray | None = None  # the maps on a coarser grid, as in sampling.py
+    relative_noise: np.ndarray | None = None  # 1 x voxels: the scan's noise over the study's, if known
 
     @property
     def rank(self) -> int:

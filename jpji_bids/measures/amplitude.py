@@ -7,8 +7,8 @@ import numpy as np
 from jpji_bids.decomposition.ica import voxel_sample
 from jpji_bids.decomposition.reduction import PrincipalComponents
 from jpji_bids.measures.definition import Measure, equal_stretches
-from jpji_bids.measures.maps import MEDIAN_VOXELS
 
+MEDIAN_VOXELS = 10_000  # are enough for a median
 LEAST_REST = 1e-4  # of the data's variance; noise-free data leave none
 LEAST_MAP = 0.5  # the variance of a dataset's map, where the group's has 1
 # Combinations of time courses that are this much smaller than the largest would only amplify noise.

@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from jpji_bids.decomposition.reduction import PrincipalComponents
 from jpji_bids.networks.dynamics import RunTiming
 from jpji_bids.stats.values import MeasureKind
 
@@ -36,9 +37,9 @@ class Activity:
     # The parcels that the dataset lacks, and the sources that lie so much in them that they are not tested.
     missing: Sequence[int] = ()
     unseen: np.ndarray | None = None
-    # The cleaned data are about `mixing @ components`. They are read only for the measures that need them.
-    mixing: np.ndarray | None = None
-    components: np.ndarray | None = None
+    # These two are large, and are there only while the dataset is measured.
+    dataset: PrincipalComponents | None = None
+    shared_maps: np.ndarray | None = None  # sources x voxels, z-scored: the group's
     task: TaskEffects | None = None
     window: int | None = None  # scans of unequal length are measured so many volumes at a time
     choices: Choices = Choices()
@@ -96,7 +97,7 @@ PATTERN = Measure(
     name="pattern",
     of="patterns",
     subject="Its pattern",
-    meaning="its map, tangent connectivity and amplitude, taken together",
+    meaning="its maps, tangent connectivity and amplitude, taken together",
     axis="out-of-sample score on the pattern",
     rank=96,
     is_sum=True,

@@ -1,7 +1,9 @@
 """From the datasets' activity to the values that are tested."""
 
-from collections.abc import Callable, Iterable, Sequence
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import combinations
 from typing import Any
 
@@ -13,6 +15,12 @@ from jpji_bids.measures.amplitude import amplitudes, logarithm, window_shift
 from jpji_bids.measures.definition import Activity, Measure
 from jpji_bids.networks.dynamics import phase_randomised
 from jpji_bids.stats.values import DynamicQuestion, Question, Values
+
+STATIONARY_COPIES = 4
+LEARNING_DATASETS = 500  # to learn what the measures need to know of the cohort
+
+# By measure and term, 1 x questions. A dynamic measure has a second row, of its mean in stationary data.
+DatasetMeasures = dict[tuple[str, str | None], np.ndarray]
 
 
 def activity_of(
@@ -32,24 +40,8 @@ def activity_of(
         confidence=confidence,
         strength=strength,
         log_amplitude=logarithm(amplitudes(dataset, courses, unmixed_maps)),
-        mixing=dataset.mixing,
-        components=dataset.maps,
+        dataset=dataset,
     )
-
-
-STATIONARY_COPIES = 4
-
-# By measure and term, 1 x questions. A dynamic measure has a second row, of its mean in stationary data.
-DatasetMeasures = dict[tuple[str, str | None], np.ndarray]
-
-
-def in_windows(activity: Activity, window: int | None) -> Activity:
-    """As it would be measured in a scan of so many volumes."""
-    if not window:
-        return activity
-    assert activity.mixing is not None
-    shift = window_shift(activity.courses, activity.mixing, window)
-    return replace(activity, window=window, log_amplitude=activity.log_amplitude + shift)
 
 
 def vectors_of(measure: Measure, activity: Activity) -> dict[str | None, np.ndarray]:
@@ -80,13 +72,21 @@ def _with_stationary(measure: Measure, activity: Activity) -> dict[str | None, n
     return {term: np.array([values, means[term].filled(np.nan)]) for term, values in found.items()}
 
 
-def learn(measures: Iterable[Measure], activities: Callable[[], Iterable[Activity]]) -> dict[str, Any]:
-    """`Activity.learnt`. `activities` gives some of the cohort's, each time that it is called."""
-    return {measure.name: measure.learn(activities()) for measure in measures if measure.learn}
+def learn(measures: Iterable[Measure], activities: Sequence[Activity]) -> dict[str, Any]:
+    """`Activity.learnt`, from an evenly spaced sample of the cohort."""
+    sample = activities[:: math.ceil(len(activities) / LEARNING_DATASETS)]
+    return {measure.name: measure.learn(sample) for measure in measures if measure.learn}
 
 
-def measure_dataset(activity: Activity, measures: Iterable[Measure]) -> DatasetMeasures:
-    """All but the maps, which are too large to keep."""
+def _measure_dataset(
+    activity: Activity, measures: Sequence[Measure], window: int | None, learnt: Mapping[str, Any]
+) -> DatasetMeasures:
+    """All but the maps, which are too large to keep. In a `window`, as in a scan of so many volumes."""
+    activity = replace(activity, window=window, learnt=learnt)
+    if window:
+        assert activity.dataset is not None
+        shift = window_shift(activity.courses, activity.dataset.mixing, window)
+        activity = replace(activity, log_amplitude=activity.log_amplitude + shift)
     return {
         (measure.name, term): values
         for measure in measures
@@ -103,10 +103,10 @@ def questions_of(measure: Measure, term: str | None, sources: Iterable[int]) -> 
     return [Question(measure, source, term=term) for source in sources]
 
 
-def stack_measures(
+def _stacked(
     datasets: Sequence[DatasetMeasures], sources: Sequence[int], measures: Iterable[Measure]
 ) -> list[Values]:
-    """For each measure, datasets x questions. A term that a dataset does not have is NaN."""
+    """A term that a dataset does not have is NaN."""
     keys = sorted({key for dataset in datasets for key in dataset}, key=lambda key: key[1] or "")
     found = []
     for measure in measures:
@@ -128,15 +128,14 @@ def stack_measures(
 
 
 def measure_cohort(
-    activities: Iterable[Activity],
+    activities: Sequence[Activity],
     sources: Sequence[int],
     measures: Sequence[Measure],
     window: int | None = None,
+    learnt: Mapping[str, Any] | None = None,
+    map_datasets: Callable[..., Iterable[DatasetMeasures]] = map,
 ) -> list[Values]:
-    """For datasets on this machine."""
-    cohort = list(activities)
-    learnt = learn(measures, lambda: cohort)
-    each = [
-        measure_dataset(in_windows(replace(activity, learnt=learnt), window), measures) for activity in cohort
-    ]
-    return stack_measures(each, sources, measures)
+    """For each measure, datasets x questions. `map_datasets` runs the work where the datasets are."""
+    learnt = learn(measures, activities) if learnt is None else learnt
+    measure = partial(_measure_dataset, measures=measures, window=window, learnt=learnt)
+    return _stacked(list(map_datasets(measure, activities)), sources, measures)

@@ -66,7 +66,7 @@ class Executor:
 
 def _with_maps(convert: Callable, dataset: PrincipalComponents) -> PrincipalComponents:
     """Its large arrays are converted, to or from those of a store."""
-    arrays = {name: getattr(dataset, name, None) for name in ("maps", "sample", "relative_noise")}
+    arrays = {name: getattr(dataset, name) for name in ("maps", "sample", "relative_noise")}
     return replace(dataset, **{name: convert(array) for name, array in arrays.items() if array is not None})
 
 

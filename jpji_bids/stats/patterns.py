@@ -16,7 +16,6 @@ from scipy.sparse.linalg import LinearOperator, cg
 from jpji_bids.parallel.threads import slices
 from jpji_bids.stats.linear import Model
 
-MAP_WEIGHT = 1.5  # of a source's map, beside the `pattern_weight` of the other measures
 # A difference in one network, or in one pair's coupling, is no difference of the whole brain.
 STRONGEST_LEFT_OUT = 2
 LEAST_RESIDUAL_SHARE = 0.05  # of a person's variance that the covariates leave

@@ -1,7 +1,7 @@
 """A contrast's tests, with their permutations. The work comes as jobs, which may run on other machines."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache, partial
 
@@ -16,7 +16,15 @@ from jpji_bids.stats.patterns import Pattern, PatternModel
 from jpji_bids.stats.permutation import Enhancer, exceedance
 from jpji_bids.stats.rearranging import Rearrangements, row_squares
 from jpji_bids.stats.repeated import for_own_baseline
-from jpji_bids.stats.values import Maps, Question, Values, differences, testable_values, voxel_pieces
+from jpji_bids.stats.values import (
+    Maps,
+    MeasureKind,
+    Question,
+    Values,
+    differences,
+    testable_values,
+    voxel_pieces,
+)
 
 TESTS_IN_A_JOB = 64
 
@@ -177,8 +185,10 @@ class Tester:
     def pattern_model(self) -> PatternModel:
         return PatternModel(patterns.in_common_units(self.contrast.model))
 
-    def pattern_tests(self, question: Question, maps: Maps, parts: Sequence[Values]) -> list[Outcome]:
-        """The test of a source's map and its other `parts` together, in those who do not lack it."""
+    def pattern_tests(
+        self, question: Question, maps: Mapping[MeasureKind, Maps], parts: Sequence[Values]
+    ) -> list[Outcome]:
+        """The test of a source's `maps` and its other `parts` together, in those who do not lack it."""
         contrast = self.contrast
         model = self.pattern_model
         if contrast.kind == TASK:
@@ -187,7 +197,7 @@ class Tester:
         if contrast.baseline is not None:
             before = contrast.baseline if contrast.combine is None else contrast.combine @ contrast.baseline
             sides.append(before.astype(np.float32))
-        lacking = np.isnan(np.hstack([np.empty((maps.shape[0], 0)), *(part.table for part in parts)]))
+        lacking = np.isnan(np.hstack([np.empty((sides[0].shape[1], 0)), *(part.table for part in parts)]))
         known = sum(map(abs, sides)) @ (lacking.all(axis=1) & lacking.any(axis=1)) == 0
         if not known.all():
             model = PatternModel(model.model.of(known))
@@ -200,7 +210,9 @@ class Tester:
         pattern = None
         if model.model.can_be_tested:
             weighted = [(products([part.table]), part.kind.pattern_weight) for part in parts]
-            weighted.append((products(maps[:, piece] for piece in voxel_pieces(maps)), patterns.MAP_WEIGHT))
+            for kind, table in maps.items():
+                pieces = (table[:, piece] for piece in voxel_pieces(table))
+                weighted.append((products(pieces), kind.pattern_weight))
             pattern = model.test(weighted, self.signs if known.all() else self.signs[:, known])
         if pattern is None:
             unknown = np.full(len(known), np.nan)

@@ -49,7 +49,6 @@ class LoadedDataset(PrincipalComponents):
 
     scan_measures: dict[str, float | np.ndarray]
     fingerprints: dict[str, np.ndarray]  # of each run, by its file
-    relative_noise: np.ndarray | None  # None for parcels, whose units are arbitrary
 
 
 @dataclass(frozen=True)
@@ -145,6 +144,7 @@ def _load_dataset(
         blind=blind,
         scan_measures=measures,
         fingerprints=fingerprints,
+        # Parcels have arbitrary units.
         relative_noise=None if space.fills_gaps else relative_noise(images, reference),
     )
     return replace(dataset, sample=lattice_sample(dataset, space.mask))

@@ -1,9 +1,8 @@
 """From each dataset's time courses to its measures and maps, and from those to every contrast's tests."""
 
 import logging
-import math
 import operator
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations
@@ -12,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jpji_bids.decomposition.ica import voxel_sample
 from jpji_bids.decomposition.presence.evidence import MOST_UNSEEN
 from jpji_bids.decomposition.reduction import PrincipalComponents
 from jpji_bids.errors import counted, listed
@@ -19,9 +19,8 @@ from jpji_bids.measures import all_measures
 from jpji_bids.measures.amplitude import logarithm
 from jpji_bids.measures.definition import PATTERN, WHOLE_BRAIN, Activity, Choices, Measure, TaskEffects
 from jpji_bids.measures.dynamics import States
-from jpji_bids.measures.maps import MEASURE as MAP_MEASURE
-from jpji_bids.measures.maps import maps_to_test
-from jpji_bids.measures.measuring import DatasetMeasures, in_windows, learn, measure_dataset, stack_measures
+from jpji_bids.measures.maps import FIT, FIT_VOXELS, MAP, fitted_maps, maps_to_test
+from jpji_bids.measures.measuring import learn, measure_cohort
 from jpji_bids.networks.dynamics import MIN_WINDOW_VOLUMES, sliding_windows
 from jpji_bids.outputs.results import Results
 from jpji_bids.outputs.statistics import DynamicsRecord, write_measures, write_states
@@ -35,10 +34,10 @@ from jpji_bids.stats.clusters import cluster_enhancer
 from jpji_bids.stats.descriptive import Descriptions
 from jpji_bids.stats.design import TASK, Contrast
 from jpji_bids.stats.family import ContrastTests
-from jpji_bids.stats.values import Maps, Question, Values, WithoutGaps, pattern_parts
-from jpji_bids.workflows.screening import LoadedDataset, LoadedStudy
+from jpji_bids.stats.values import Maps, MeasureKind, Question, Values, WithoutGaps, pattern_parts
+from jpji_bids.workflows.screening import LoadedStudy
 
-LEARNING_DATASETS = 500  # to learn what the measures need to know of the cohort
+SAME_SECONDS = 0.01  # repetition times within this share of each other
 
 ScanLength = int | None  # the length at which datasets are measured, if not at their own
 
@@ -48,6 +47,7 @@ log = logging.getLogger(__name__)
 @dataclass(frozen=True)
 class Measurements:
     sources: list[int]  # that were measured
+    shared_maps: np.ndarray  # of those sources
     activities: list[Activity]  # of those sources in each dataset
     values: dict[ScanLength, list[Values]]
 
@@ -66,7 +66,7 @@ def measure_datasets(
     fewest = min(2, len(cohort.participants))
     sources = results.sources["source"][results.sources["n_participants"] >= fewest].tolist()
     if not sources:
-        return Measurements([], [], {None: []})
+        return Measurements([], results.maps[:0], [], {None: []})
     in_states = [n for n, source in enumerate(sources) if source in tested or len(cohort.datasets) == 1]
     choices = Choices(
         settings.connectivity, settings.window_seconds, settings.n_states, in_states, settings.random_seed
@@ -80,21 +80,23 @@ def measure_datasets(
         measures = [
             replace(measure, tested=measure.tested or measure.tested_with_dynamics) for measure in measures
         ]
-    sample = activities[:: math.ceil(len(activities) / LEARNING_DATASETS)]
-    learnt = learn(measures, lambda: sample)
+    learnt = learn(measures, activities)
     if settings.dynamics:
         _write_states(cohort, sources, learnt["states"], settings)
-    lengths = list(dict.fromkeys([None, *windows]))
-    by_dataset = study.map(
-        "Measured dataset", _measure_in_windows, activities, measures=measures, windows=lengths, learnt=learnt
-    )
+
+    def map_datasets(function: Callable, each: Sequence[Activity]) -> list:
+        return study.map("Measured dataset", _with_data, each, measure=function)
+
     are_conditions = cohort.datasets[0].condition is not None
+    needed = [measure for measure in measures if measure.tested or measure.pattern_weight]
     values = {}
-    for window in lengths:
-        stacked = stack_measures([measured[window] for measured in by_dataset], sources, measures)
-        values[window] = [replace(measure, one_term_each=are_conditions) for measure in stacked]
+    for window in dict.fromkeys([None, *windows]):
+        found = measure_cohort(
+            activities, sources, needed if window else measures, window, learnt, map_datasets
+        )
+        values[window] = [replace(measured, one_term_each=are_conditions) for measured in found]
     _write_measures(cohort, results, values[None])
-    return Measurements(sources, activities, values)
+    return Measurements(sources, results.maps[sources], activities, values)
 
 
 def _read_activities(study: LoadedStudy, results: Results) -> Iterator[Activity]:
@@ -119,20 +121,8 @@ def _read_courses(_: PrincipalComponents, stored: StoredDataset, count: int) -> 
     return read_mixing(stored.outputs["networks_mixing"], (stored.volumes, count))
 
 
-def _measure_in_windows(
-    dataset: PrincipalComponents,
-    activity: Activity,
-    measures: Sequence[Measure],
-    windows: Sequence[ScanLength],
-    learnt: Mapping[str, Any],
-) -> dict[ScanLength, DatasetMeasures]:
-    """What no test needs is measured only at the dataset's own length."""
-    activity = replace(activity, mixing=dataset.mixing, learnt=learnt)
-    needed = [measure for measure in measures if measure.tested or measure.pattern_weight]
-    return {
-        window: measure_dataset(in_windows(activity, window), needed if window else measures)
-        for window in windows
-    }
+def _with_data(dataset: PrincipalComponents, activity: Activity, measure: Callable[[Activity], Any]) -> Any:
+    return measure(replace(activity, dataset=dataset))
 
 
 def _write_measures(cohort: Cohort, results: Results, values: Sequence[Values]) -> None:
@@ -182,9 +172,6 @@ def _write_states(cohort: Cohort, sources: list[int], states: States | None, set
     write_states(cohort.outputs, (table.assign(correlation=np.tanh(states.centres.ravel())), record))
 
 
-SAME_SECONDS = 0.01  # repetition times within this share of each other
-
-
 def run_tests(
     study: LoadedStudy,
     measured: Measurements,
@@ -212,24 +199,34 @@ def run_tests(
     at_once = min(study.executor.cores, 1 + max(0, int(spare_mb / job_mb)))
     spare_mb = 0 if settings.scheduler else spare_mb - (at_once - 1) * job_mb
     testing = replace(study.executor, at_once=at_once)
-    shape = len(cohort.datasets), cohort.space.size
+    widths = {MAP: cohort.space.size, FIT: voxel_sample(measured.shared_maps[:1], FIT_VOXELS).shape[1]}
     volumes = np.array([dataset.volumes for dataset in cohort.datasets])
     seconds = np.array([np.mean([step for _, step in dataset.run_timings]) for dataset in cohort.datasets])
 
     def test_at(window: ScanLength) -> None:
         """The maps of one length are freed before those of the next are made."""
         sources = chosen if window else measured.sources
-        with open_store("maps", maps_mb(len(sources) * shape[0], shape[1]), spare_mb, settings) as store:
-            stored = {source: store.empty(shape) for source in sources}
-            by_place = {measured.sources.index(source): maps for source, maps in stored.items()}
-            each = measured.activities, range(shape[0])
-            study.map("Made the maps of dataset", _store_maps, *each, window=window, stored=by_place)
-            by_source: dict[int, Maps] = {
-                source: WithoutGaps(maps) if cohort.space.fills_gaps else maps
-                for source, maps in stored.items()
+        needed_mb = maps_mb(len(sources) * len(volumes), sum(widths.values()))
+        with open_store("maps", needed_mb, spare_mb, settings) as store:
+            stored = {
+                source: {kind: store.empty((len(volumes), width)) for kind, width in widths.items()}
+                for source in sources
+            }
+            study.map(
+                "Made the maps of dataset",
+                _store_maps,
+                [replace(activity, window=window) for activity in measured.activities],
+                range(len(volumes)),
+                shared_maps=measured.shared_maps,
+                stored={measured.sources.index(source): arrays for source, arrays in stored.items()},
+            )
+            readable = WithoutGaps if cohort.space.fills_gaps else lambda maps: maps
+            by_source: dict[int, dict[MeasureKind, Maps]] = {
+                source: {kind: readable(maps) for kind, maps in arrays.items()}
+                for source, arrays in stored.items()
             }
             if window is None:
-                jobs = [descriptions.job(maps) for maps in by_source.values()]
+                jobs = [descriptions.job(maps[MAP]) for maps in by_source.values()]
                 means = testing.map("Mean maps: step", operator.call, jobs)
                 for source, described in zip(sources, means, strict=True):
                     descriptions.add(source, described)
@@ -245,30 +242,30 @@ def run_tests(
 
 
 def _store_maps(
-    dataset: LoadedDataset,
+    dataset: PrincipalComponents,
     activity: Activity,
     row: int,
-    window: ScanLength,
-    stored: Mapping[int, np.ndarray | DiskArray],
+    shared_maps: np.ndarray,
+    stored: Mapping[int, Mapping[Measure, np.ndarray | DiskArray]],
 ) -> None:
-    """`stored` has datasets x voxels for each source, which goes by its place in the `activity`."""
-    activity = replace(activity, mixing=dataset.mixing, components=dataset.maps, window=window)
-    maps = maps_to_test(activity, dataset.relative_noise)
-    for place, of_source in stored.items():
-        of_source[row] = maps[place]
+    """`stored` has datasets x voxels of both kinds for each source, by its place in the `activity`."""
+    activity = replace(activity, dataset=dataset, shared_maps=shared_maps)
+    for kind, maps in ((MAP, maps_to_test(activity)), (FIT, fitted_maps(activity))):
+        for place, arrays in stored.items():
+            arrays[kind][row] = maps[place]
 
 
 def fill_tests(
     tests: Sequence[ContrastTests],
     values: Sequence[Values],
-    by_source: Mapping[int, Maps],
+    by_source: Mapping[int, Mapping[MeasureKind, Maps]],
     executor: Executor | None = None,
 ) -> None:
     """Fills in all the `tests`, from the measures and each source's datasets x voxels of maps."""
     executor = executor or Executor()
     threads = executor.at_once or 1
     jobs: list[tuple[ContrastTests, Job]] = [
-        (family, partial(family.tester.map_tests, Question(MAP_MEASURE, source), maps, threads))
+        (family, partial(family.tester.map_tests, Question(MAP, source), maps[MAP], threads))
         for source, maps in by_source.items()
         for family in tests
     ]

@@ -1,5 +1,7 @@
 """Each dataset's maps and time courses of the shared sources, and the flags."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,12 +12,12 @@ from scipy.stats import zscore
 from sklearn.covariance import EmpiricalCovariance, LedoitWolf
 from sklearn.linear_model import Ridge
 
-from jpji_bids.decomposition.reduction import principal_components, standardise
+from jpji_bids.decomposition.reduction import PrincipalComponents, principal_components, standardise
 from jpji_bids.measures import all_measures
 from jpji_bids.measures.amplitude import amplitudes, contributions
 from jpji_bids.measures.connectivity import connectivity, network_correlations
 from jpji_bids.measures.definition import equal_stretches
-from jpji_bids.measures.maps import maps_to_test
+from jpji_bids.measures.maps import fitted_maps, maps_to_test
 from jpji_bids.measures.measuring import measure_cohort
 from jpji_bids.measures.spectrum import spectra
 from jpji_bids.networks.noise import edge_shares, source_flags
@@ -28,7 +30,8 @@ def test_the_maps_to_test_are_ridge_regressions_above_their_background():
     rng = np.random.default_rng(9)
     courses = rng.standard_normal((100, 3)) @ np.array([[3, 1, 0], [0, 1, 0], [0, 0.2, 0.4]])
     data = courses @ rng.laplace(size=(3, 500)) + rng.standard_normal((100, 500))
-    activity = activity_of(courses, mixing=np.eye(100), components=data, presence=np.array([1, np.nan, 0]))
+    activity = activity_of(courses, dataset=principal_components(data), presence=np.array([1, np.nan, 0]))
+    data -= data.mean(axis=1, keepdims=True)
     white_courses, white_data = (lfilter([1, -0.3], 1, series, axis=0)[1:] for series in (courses, data))
     expected = zscore(Ridge(99 * 0.1).fit(zscore(white_courses), white_data).coef_).T
     expected -= np.median(expected, axis=1, keepdims=True)
@@ -65,9 +68,9 @@ def test_windows_give_a_long_scan_the_bias_of_a_short_one():
     scans = lfilter([1], [1, -0.7], noise, axis=1)[:, 50:]
 
     def mean(volumes, window):
-        each = (
+        each = [
             activity_of(scan, log_amplitude=np.log(contributions(scan, scan))) for scan in scans[:, :volumes]
-        )
+        ]
         measures = [all_measures()[name] for name in ("amplitude", "connectivity")]
         return np.array(
             [values.table[:, 0].mean() for values in measure_cohort(each, range(3), measures, window)]
@@ -146,7 +149,7 @@ def test_tangent_connectivity_is_nilearns():
     rng = np.random.default_rng(0)
     scans = [zscore(rng.standard_normal((60, 4)) @ (np.eye(4) + rng.random((4, 4)))) for _ in range(8)]
     expected = ConnectivityMeasure(LedoitWolf(), "tangent", standardize=False).fit_transform(scans)
-    (values,) = measure_cohort(map(activity_of, scans), range(4), [all_measures()["tangent"]])
+    (values,) = measure_cohort(list(map(activity_of, scans)), range(4), [all_measures()["tangent"]])
     assert values.table == pytest.approx(expected[:, *np.triu_indices(4, 1)], abs=1e-3)
 
 
@@ -159,7 +162,47 @@ def test_an_overestimated_noise_leaves_no_dent_in_the_maps_to_test():
     space = Volume(np.ones((10, 10, 3), bool), np.eye(4))
     noise = relative_noise(images[0], build_reference(images, space))
     whole, dented = (
-        activity_of(courses, mixing=np.eye(100), components=data / scale) for scale in images[1::-1, 1]
+        PrincipalComponents(data / scale, np.eye(100), np.ones(100), np.zeros(100))
+        for scale in images[1::-1, 1]
     )
-    assert np.abs(maps_to_test(dented) - maps_to_test(whole)).max() > 0.5
-    assert maps_to_test(dented, noise) == pytest.approx(maps_to_test(whole), abs=1e-4)
+    expected = maps_to_test(activity_of(courses, dataset=whole))
+    assert np.abs(maps_to_test(activity_of(courses, dataset=dented)) - expected).max() > 0.5
+    restored = replace(dented, relative_noise=noise)
+    assert maps_to_test(activity_of(courses, dataset=restored)) == pytest.approx(expected, abs=1e-4)
+
+
+def scan_of(networks, sizes, rng, volumes=120):
+    courses = rng.standard_normal((volumes, len(networks))) * sizes
+    data = courses @ networks + rng.standard_normal((volumes, networks.shape[1]))
+    return courses, data - data.mean(axis=0)
+
+
+def test_a_fit_is_two_ridge_regressions_of_the_groups_map_on_the_volumes():
+    rng = np.random.default_rng(0)
+    networks = zscore(rng.laplace(size=(3, 400)), axis=1)
+    courses, data = scan_of(networks, [0.5, 0.2, 0.1], rng)
+    activity = activity_of(courses, dataset=principal_components(data), shared_maps=networks)
+    volumes = (data - data.mean(axis=1, keepdims=True)).T
+    left = volumes - networks.T @ np.linalg.lstsq(networks.T, volumes)[0]
+    expected = networks.T
+    for _ in range(2):
+        expected = Ridge(4 * np.sum(left**2) / len(data)).fit(volumes, expected).predict(volumes)
+    assert fitted_maps(activity) == pytest.approx(expected.T, abs=1e-3)
+
+
+def test_a_fit_does_not_follow_another_sources_size_nor_the_scans_length():
+    rng = np.random.default_rng(1)
+    networks = zscore(rng.laplace(size=(2, 2000)), axis=1)
+
+    def mean_size(other, volumes, window=None):
+        scans = (scan_of(networks, [0.3, other], rng, volumes) for _ in range(8))
+        each = (
+            activity_of(courses, dataset=principal_components(data, 100), shared_maps=networks, window=window)
+            for courses, data in scans
+        )
+        return np.mean([fitted_maps(activity)[0] @ networks[0] / 2000 for activity in each])
+
+    usual = mean_size(0.3, 100)
+    assert mean_size(2, 100) == pytest.approx(usual, abs=0.04)
+    assert mean_size(0.3, 300) > usual + 0.15
+    assert mean_size(0.3, 300, window=100) == pytest.approx(usual, abs=0.04)

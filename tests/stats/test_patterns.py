@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from designs import design_of, stated, values_of
 
+from jpji_bids.measures.maps import MAP
 from jpji_bids.stats.contrasts import plan_contrasts
 from jpji_bids.stats.family import ContrastTests, Family
 from jpji_bids.stats.linear import Model
@@ -17,7 +18,9 @@ def family_of(contrast, maps, amplitudes=None, seed=0, permutations=499):
     """`maps` is sources x datasets x voxels."""
     tests = ContrastTests(contrast, permutations, seed)
     values = [] if amplitudes is None else [values_of("amplitude", amplitudes)]
-    fill_tests([tests], values, dict(enumerate(maps.astype(np.float32))))
+    fill_tests(
+        [tests], values, {source: {MAP: table} for source, table in enumerate(maps.astype(np.float32))}
+    )
     return tests
 
 
