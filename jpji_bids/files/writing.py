@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+import orjson
 import pandas as pd
 
 from jpji_bids.errors import CannotWrite
@@ -101,10 +102,14 @@ def transaction(shared: bool = False) -> Iterator[Transaction]:
 
 def table_text(table: pd.DataFrame) -> str:
     """pandas' `to_csv` takes seconds over the thousands of columns of a study's measures."""
+    is_float = [dtype.kind == "f" for dtype in table.dtypes]
+    floats = iter(matrix_lines(table.loc[:, is_float].to_numpy(float, na_value=np.nan).T, 8))
+    others = iter(table.loc[:, np.logical_not(is_float)].to_numpy(object).T.tolist())
+    columns = [next(floats).split() if is_number else map(_cell, next(others)) for is_number in is_float]
     text = io.StringIO()
-    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
-    writer.writerow(table.columns)
-    writer.writerows(map(_cell, row) for row in table.to_numpy(object).tolist())
+    csv.writer(text, delimiter="\t", lineterminator="\n").writerows(
+        [table.columns, *zip(*columns, strict=True)]
+    )
     return text.getvalue()
 
 
@@ -115,9 +120,15 @@ def _cell(value: Any) -> Any:
 
 
 def matrix_lines(matrix: np.ndarray, digits: int = 7) -> list[str]:
-    """The rows of a TSV of numbers, with so many significant digits. pandas takes five times as long."""
-    line = "\t".join(matrix.shape[1] * [f"%.{digits}g"]) + "\n"
-    return [(line % tuple(row)).replace("nan", "n/a") for row in matrix.tolist()]
+    """The rows of a TSV of numbers, with so many significant digits.
+
+    Python's own formatting would take a tenth of the time of a study of parcels.
+    """
+    values = np.array(matrix, float, order="C")
+    powers = 10 ** (digits - 1 - np.floor(np.log10(np.nan_to_num(np.abs(values)).clip(1e-290))))
+    values = np.rint(values * powers) / powers
+    rows = (orjson.dumps(row, option=orjson.OPT_SERIALIZE_NUMPY)[1:-1].decode() + "," for row in values)
+    return [row.replace(".0,", ",").replace("null", "n/a").replace(",", "\t")[:-1] + "\n" for row in rows]
 
 
 def as_text(cell: Any) -> Any:

@@ -1,7 +1,7 @@
 """The family of a contrast's tests: their collection, the family-wise correction, and their table."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -145,37 +145,37 @@ class ContrastTests:
         scores = np.array([test.score for test in self.tests])
         for kind in self.nulls:
             p[kinds == kind.name] = family.corrected_p(kind, scores[kinds == kind.name])
-        return np.fmax(p, [test.p if test.question.kind.is_sum else 0 for test in self.tests])
+        return np.fmax(p, [test.p for test in self.tests])
 
     @cached_property
     def unadjusted(self) -> Model:
         """The model without its covariates."""
         return self.contrast.model_without(self.contrast.covariates)
 
-    def estimates_of(self, test: Test) -> dict[str, float]:
-        """The effect, its effect size and their intervals, as columns of the table."""
-        if test.model is None:
-            return {"statistic": np.nan}
+    def estimates_of(self, tests: Sequence[Test]) -> pd.DataFrame:
+        """The effects, effect sizes and intervals of tests that share their model, kind and people."""
         contrast = self.contrast
-        values = test.values[test.known]
-        if test.question.kind.is_sum:
-            found = effect_estimates(test.model, values, contrast.unit, out_of_sample=True)
-            return found | {"statistic": test.score}
-        found = effect_estimates(test.model, values, contrast.unit)
-        if "effect_size" in found:
-            plain = found
-            if contrast.covariates or test.covariates.size:
-                model = self.unadjusted if test.known.all() else self.unadjusted.of(test.known)
-                plain = effect_estimates(model, values, contrast.unit)
-            found = found | {"effect_size_unadjusted": plain.get("effect_size", np.nan)}
-        if not test.known.all() and effective_freedom(test.model) < LEAST_FREEDOM:
+        first = tests[0]
+        kind = first.question.kind
+        model = first.model
+        if model is None:
+            return pd.DataFrame({"statistic": np.full(len(tests), np.nan)})
+        values = np.transpose([test.values[first.known] for test in tests])
+        found = effect_estimates(model, values, contrast.unit, out_of_sample=kind.is_sum)
+        if kind.is_sum:
+            return found.assign(statistic=[test.score for test in tests])
+        plain = found
+        if (contrast.covariates or first.covariates.size) and found["effect_size"].notna().any():
+            plain = effect_estimates(self.unadjusted.of(first.known), values, contrast.unit)
+        found["effect_size_unadjusted"] = plain["effect_size"].where(found["effect_size"].notna())
+        if not first.known.all() and effective_freedom(model) < LEAST_FREEDOM:
             # Nearly a whole group lacks the source, and an interval would be too wide to say anything.
-            return {name: value for name, value in found.items() if not name.endswith(("_low", "_high"))}
-        in_shares = test.question.kind.yes_or_no and not contrast.amounts and test.model.tested.shape[1] == 1
-        if in_shares and "effect_low" in found:
+            return found.drop(columns=found.filter(regex="_(low|high)$").columns)
+        if kind.yes_or_no and not contrast.amounts and model.tested.shape[1] == 1:
             # An effect that is adjusted for covariates can itself go beyond the limit.
-            limit = max(LARGEST_DIFFERENCE.get(self.contrast.kind, np.inf), abs(found["effect"]))
-            found |= {end: float(np.clip(found[end], -limit, limit)) for end in ("effect_low", "effect_high")}
+            limit = np.maximum(LARGEST_DIFFERENCE.get(contrast.kind, np.inf), found["effect"].abs())
+            for end in ("effect_low", "effect_high"):
+                found[end] = found[end].clip(-limit, limit)
         return found
 
     def count_people(self, test: Test) -> int:
@@ -186,34 +186,42 @@ class ContrastTests:
     def table(self) -> pd.DataFrame:
         """The index is the row's place in `tests`."""
         rows = [
-            test.question.as_row()
-            | self.estimates_of(test)
-            | {"n_participants": self.count_people(test), "p": test.p}
+            test.question.as_row() | {"n_participants": self.count_people(test), "p": test.p}
             for test in self.tests
         ]
         table = pd.DataFrame(rows).astype({"source": "Int64", "other_source": "Int64"})
+        table = table.join(_by_model(self.tests, self.estimates_of))
         table["p_corrected"] = self.corrected_p()
         table["p_corrected"] = table["p_corrected"].where(table["p"].notna())  # it could not be tested
         keys = table["test"] == "map", table["other_source"].notna(), table["source"].fillna(-1)
         return table.iloc[np.lexsort(keys)]
 
 
-def refitted(contrast: Contrast, tests: Sequence[Test], model: Model, rows: np.ndarray) -> Iterator[dict]:
+def refitted(contrast: Contrast, tests: Sequence[Test], model: Model, rows: np.ndarray) -> list[dict]:
     """Each test's estimates in another `model` of the contrast's rows, of which only these `rows` are used.
 
     The p is that of the t or F distribution, as the interval is, and is not corrected.
     """
-    models: dict[bytes, tuple[Model, int]] = {}
-    for test in tests:
-        used = rows & test.known
-        if (key := used.tobytes()) not in models:
-            models[key] = model.of(used), len(set(contrast.row_people[used]) - {None})
-        refit, people = models[key]
-        refit = refit.adjusting_for(test.covariates[used]) if test.covariates.size else refit
-        found = {}
+
+    def estimates_of(alike: Sequence[Test]) -> pd.DataFrame:
+        first = alike[0]
+        used = rows & first.known
+        refit = model.of(used).adjusting_for(first.covariates[used])
+        found = pd.DataFrame(index=range(len(alike)))
         if refit.can_be_tested:
-            found = effect_estimates(refit, test.values[used], out_of_sample=test.question.kind.is_sum)
-        yield {name: found.get(name, np.nan) for name in ESTIMATES} | {
-            "p": found.get("parametric_p", np.nan),
-            "n_participants": people,
-        }
+            values = np.transpose([test.values[used] for test in alike])
+            found = effect_estimates(refit, values, out_of_sample=first.question.kind.is_sum)
+        return found.assign(n_participants=len(set(contrast.row_people[used]) - {None}))
+
+    table = _by_model(tests, estimates_of).rename(columns={"parametric_p": "p"})
+    return table.reindex(columns=[*ESTIMATES, "p", "n_participants"]).to_dict("records")
+
+
+def _by_model(tests: Sequence[Test], estimate: Callable[[Sequence[Test]], pd.DataFrame]) -> pd.DataFrame:
+    """A row for each test. Those of one kind, with the same people and covariates, are estimated together."""
+    alike = defaultdict(list)
+    for place, test in enumerate(tests):
+        key = test.question.kind, test.model is None, test.known.tobytes(), test.covariates.tobytes()
+        alike[key].append(place)
+    tables = (estimate([tests[place] for place in places]).set_axis(places) for places in alike.values())
+    return pd.concat(tables).sort_index()

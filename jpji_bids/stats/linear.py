@@ -266,45 +266,47 @@ def effective_freedom(model: Model) -> float:
 
 def effect_estimates(
     model: Model, values: np.ndarray, unit: float | None = None, out_of_sample: bool = False
-) -> dict[str, float]:
-    """The statistic of one value for each participant, and the effect with its intervals.
+) -> pd.DataFrame:
+    """A row for each of participants x columns of values: its statistic, and its effect with the intervals.
 
     The effect size is the effect of a step of `unit` in the regressor, in residual standard deviations.
     `parametric_p` is below 0.05 just where the interval excludes zero. Scores that were each learnt from the
     other people count every pair of people twice, which can double the variance of their effect.
     """
-    plain = fit(model, values[:, None])
+    plain = fit(model, values)
     tested, free = model.degrees_of_freedom
     widening = np.sqrt(2) if out_of_sample else 1
-    effect = plain.effect[0]
-    statistic = t_or_f(model, robust_t(model, plain.residuals.T) / widening)[0]
+    effect = plain.effect
+    statistic = t_or_f(model, robust_t(model, plain.residuals.T) / widening)
     freedom = effective_freedom(model) if tested == 1 else free
+    size = margin = np.full(len(effect), np.nan)
+    if tested > 1:  # the lower limit is one-sided, like the test
+        low = np.minimum(_share_explained(statistic, tested, free, COVERAGE), effect)
+        high = np.maximum(_share_explained(plain.statistic, tested, free, (1 - COVERAGE) / 2), effect)
+    else:
+        regressor = model.tested[:, 0]
+        error = widening * _projections_and_errors(model, values.T)[1]
+        error /= np.linalg.norm(model.adjusted(regressor))
+        reach = special.stdtrit(freedom, (1 + COVERAGE) / 2)
+        low = effect - reach * error
+        high = effect + reach * error
+        if unit is None:  # a slope is for one standard deviation of its score
+            unit = regressor.std(ddof=1) if len(np.unique(regressor)) > 2 else 1
+        deviation = _column_lengths(values - model.basis @ (model.basis.T @ values)) / np.sqrt(free)
+        has_size = plain.residuals.any(axis=0) & (np.abs(statistic) <= LARGEST_T * 0.999) & (deviation > 0)
+        scale = unit / np.where(has_size, deviation, np.nan)
+        size = effect * scale
+        margin = reach * np.sqrt((error * scale) ** 2 + size**2 / (2 * free))
+    low, high = np.where(plain.residuals.any(axis=0), [low, high], np.nan)
     p = special.fdtrc(tested, freedom, statistic**2 if tested == 1 else statistic)
-    found = {"effect": effect, "statistic": statistic, "parametric_p": p}
-    if not plain.residuals.any():
-        return found
-    if tested > 1:
-        low = _share_explained(statistic, tested, free, COVERAGE)  # one-sided, like the test
-        high = _share_explained(plain.statistic[0], tested, free, (1 - COVERAGE) / 2)
-        return found | {"effect_low": min(low, effect), "effect_high": max(high, effect)}
-    regressor = model.tested[:, 0]
-    error = _projections_and_errors(model, values[None])[1][0] / np.linalg.norm(model.adjusted(regressor))
-    error *= widening
-    reach = special.stdtrit(freedom, (1 + COVERAGE) / 2)
-    found |= {"effect_low": effect - reach * error, "effect_high": effect + reach * error}
-    if abs(statistic) > LARGEST_T * 0.999:
-        return found
-    if unit is None:  # a slope is for one standard deviation of its score
-        unit = regressor.std(ddof=1) if len(np.unique(regressor)) > 2 else 1
-    scale = unit / (np.linalg.norm(values - model.basis @ (values @ model.basis)) / np.sqrt(free))
-    size = effect * scale
-    margin = reach * np.sqrt((error * scale) ** 2 + size**2 / (2 * free))
-    return found | {"effect_size": size, "effect_size_low": size - margin, "effect_size_high": size + margin}
+    columns = {"effect": effect, "effect_low": low, "effect_high": high, "statistic": statistic}
+    sizes = {"effect_size": size, "effect_size_low": size - margin, "effect_size_high": size + margin}
+    return pd.DataFrame(columns | sizes | {"parametric_p": p})
 
 
-def _share_explained(f: float, tested: int, free: int, below: float) -> float:
-    """The true share of variance for which this F has so much of its noncentral distribution below it."""
-    if special.fdtr(tested, free, f) <= below:
-        return 0.0
-    centrality = special.ncfdtrinc(tested, free, below, f) if f * tested < 5000 else f * tested
-    return float(centrality / (centrality + tested + free + 1))
+def _share_explained(f: np.ndarray, tested: int, free: int, below: float) -> np.ndarray:
+    """The true share of variance for which each F has so much of its noncentral distribution below it."""
+    centrality = f * tested * (special.fdtr(tested, free, f) > below)
+    solved = (centrality > 0) & (centrality < 5000)
+    centrality[solved] = special.ncfdtrinc(tested, free, below, f[solved])
+    return centrality / (centrality + tested + free + 1)

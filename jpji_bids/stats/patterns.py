@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg.blas import strmm
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator, cg
 
@@ -54,14 +55,15 @@ def gram_matrix(model: Model, pieces: Iterable[Sequence[np.ndarray]]) -> np.ndar
 def _residuals(model: Model, values: np.ndarray) -> np.ndarray:
     """A column with gaps is fitted to the rows that have it, and is zero in the others."""
     known = np.isfinite(values)
-    residuals = model.adjusted(np.nan_to_num(values))
+    filled = values if known.all() else np.nan_to_num(values)
+    residuals = model.adjusted(filled)
     for column in np.flatnonzero(~known.all(axis=0)):
         rows = known[:, column]
         residuals[:, column] = 0
         if rows.any():
             residuals[rows, column] = model.of(rows).adjusted(values[rows, column])
     # Or the rounding error of constant values would be scaled up and tested.
-    varies = np.linalg.norm(residuals, axis=0) > 1e-5 * np.linalg.norm(np.nan_to_num(values), axis=0)
+    varies = np.linalg.norm(residuals, axis=0) > 1e-5 * np.linalg.norm(filled, axis=0)
     return residuals * varies
 
 
@@ -76,33 +78,30 @@ class PatternModel:
         """The pairs of rows that belong to one person or family, with each row and itself."""
         return np.nonzero(self.model.block_numbers[:, None] == self.model.block_numbers)
 
-    def _adjusted(self, matrix: np.ndarray) -> np.ndarray:
-        return self.model.adjusted(self.model.adjusted(matrix).T)
-
     def between_people(self, matrix: np.ndarray) -> np.ndarray:
-        """The part of a symmetric rows x rows matrix that no person's or family's variance can explain.
+        """The part of a rows x rows `gram_matrix` that no person's or family's variance can explain.
 
         With M the residual-forming matrix of the nuisance, independent errors of covariance D give inner
         products of M D M on average. This subtracts the M D M that leaves zeros for related rows.
         """
-        matrix = self._adjusted(matrix)
         basis = self.model.nuisance_basis
-        (first, second) = self._related
+        first, second = self._related
+        starts = np.searchsorted(first, np.arange(len(basis)))
 
-        def covariance(entries: np.ndarray) -> csr_array:
-            return csr_array((entries, (first, second)), matrix.shape)
+        def taken(entries: np.ndarray) -> np.ndarray:
+            """Rows x nuisance. With it as T and the basis as B, M D M is D - T B' - B T'."""
+            along = np.add.reduceat(entries[:, None] * basis[second], starts)
+            return along - basis @ (basis.T @ along) / 2
 
         def expected(entries: np.ndarray) -> np.ndarray:
             """M D M at the related pairs, without forming it."""
-            taken = covariance(entries) @ basis
-            taken -= basis @ (basis.T @ taken) / 2
-            return entries - np.sum(taken[first] * basis[second] + basis[first] * taken[second], axis=1)
+            half = taken(entries)
+            return entries - np.sum(half[first] * basis[second] + basis[first] * half[second], axis=1)
 
         system = LinearOperator((len(first), len(first)), expected, dtype=float)
-        entries, _ = cg(
-            system, matrix[first, second], rtol=1e-7, atol=1e-9 * np.abs(matrix).max(), maxiter=200
-        )
-        left = matrix - self._adjusted(covariance(entries).toarray())
+        least = 1e-9 * matrix.diagonal().max()
+        half = taken(cg(system, matrix[first, second], rtol=1e-7, atol=least, maxiter=200)[0])
+        left = matrix + np.hstack([half, basis]) @ np.hstack([basis, half]).T
         left[first, second] = 0
         return left
 
@@ -159,10 +158,13 @@ class PatternModel:
         model = self.model
         errors = model.block_sums(model.block_sums(terms).T) * np.outer(restoring, restoring)
         spread = max(np.sqrt(2) * np.linalg.norm(errors), 1e-300)
-        errors = (errors / spread).astype(np.float32)
+        errors = (errors / spread).astype(np.float32, order="F")
         signs = signs[:, np.unique(model.block_numbers, return_index=True)[1]]
         batches = (signs[flips].astype(np.float32) for flips in slices(len(signs), FLIPS_AT_ONCE))
-        sums = np.concatenate([np.einsum("fb,fb->f", batch @ errors, batch) for batch in batches])
+        # The matrix is symmetric, so one triangle gives the sum in half the time.
+        sums = np.concatenate(
+            [2 * np.einsum("bf,fb->f", strmm(1, errors, batch.T), batch) for batch in batches]
+        )
         sums = np.where(np.ptp(signs, axis=1) == 0, terms.sum() / spread, sums)
         skewness = max(8 * float(np.sum(errors * (errors @ errors))), 0.01)
         # The straight line below zero spares the sums the cube root's step at its own zero.

@@ -26,7 +26,9 @@ from jpji_bids.stats.values import (
     voxel_pieces,
 )
 
-TESTS_IN_A_JOB = 64
+TESTS_IN_A_JOB = 512
+# A test whose own p is so large after so many rearrangements needs no more (Besag and Clifford, 1991).
+FIRST_ROUND, LARGE_P = 500, 0.1
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,7 @@ class Test:
 @dataclass(frozen=True)
 class Outcome:
     test: Test
-    nulls: list[np.ndarray]  # for each way of rearranging, the scores
+    nulls: list[np.ndarray]  # for each way of rearranging: the largest scores of it and its like
     maps: dict[str, np.ndarray] = field(default_factory=dict)
     pattern: Pattern | None = None
 
@@ -152,27 +154,42 @@ class Tester:
     ) -> Iterator[Outcome]:
         """Fits the tests' values together, and ranks each robust z among its rearrangements."""
         known = tests[0].known
-        nothing = [np.zeros(len(self.signs))]
+        nulls = [np.zeros(len(self.signs))]
         model = whole if known.all() else whole.of(known)
         if model is not self.contrast.model and not model.can_be_tested:
-            yield from (Outcome(test, nothing) for test in tests)
+            yield from (Outcome(test, nulls) for test in tests)
             return
         values = np.transpose([test.values[known] for test in tests])
         if self.contrast.baseline is not None:
-            values = for_own_baseline(
-                model, values, np.transpose([test.covariates[known, -1] for test in tests])
-            )
+            baselines = np.transpose([test.covariates[known, -1] for test in tests])
+            values = for_own_baseline(model, values, baselines)
+        adjusted = [self.model_with_baseline(model, test) for test in tests]
         residuals = fit(model, values).residuals.astype(np.float32)
-        ways = self.ways(model, known, scales) if residuals.any() else []
-        scores = [as_z(model, permutation.t_maps(model, way, residuals)) for way in ways]
-        for n, test in enumerate(tests):
-            adjusted = self.model_with_baseline(model, test)
-            nulls = [each[:, n] for each in scores] or nothing
-            if adjusted is None:
-                yield Outcome(test, nothing)
-            else:
-                done = replace(test, model=adjusted, score=moderation[n] * nulls[0][0], p=_p_of(nulls))
-                yield Outcome(done, [moderation[n] * null for null in nulls])
+        residuals[:, [each is None for each in adjusted]] = 0
+        scores = moderation * as_z(model, robust_t(model, residuals.T))
+        p = np.ones(len(tests))
+        if residuals.any():
+            ways = self.ways(model, known, scales)
+            nulls = [permutation.largest_score(model, way, [(residuals, moderation)]) for way in ways]
+            for null in nulls:
+                null[0] = scores.max()
+            p = np.max([self.uncorrected_p(model, way, residuals) for way in ways], axis=0)
+        for test, final, score, uncorrected in zip(tests, adjusted, scores, p, strict=True):
+            yield Outcome(replace(test, model=final, score=score, p=uncorrected) if final else test, nulls)
+
+    def uncorrected_p(self, model: Model, ways: Rearrangements, residuals: np.ndarray) -> np.ndarray:
+        """The permutation p of each of participants x columns. It is exact if all sign patterns are tried."""
+
+        def p_among(chosen: Rearrangements, columns: np.ndarray) -> np.ndarray:
+            nulls = as_z(model, permutation.t_maps(model, chosen, columns))
+            return np.array([_p_of([null]) for null in nulls.T])
+
+        if len(ways) <= 2 * FIRST_ROUND or rearranging.distinct_flips(self.contrast.model, self.permutations):
+            return p_among(ways, residuals)
+        p = p_among(ways[:FIRST_ROUND], residuals)
+        if (is_small := p < LARGE_P).any():
+            p[is_small] = p_among(ways, residuals[:, is_small])
+        return p
 
     def model_with_baseline(self, model: Model, test: Test) -> Model | None:
         """With the test's baseline values, unless those alone tell the groups apart."""

@@ -5,7 +5,7 @@ adjusted, and is looked for in the analyses of --compare-with.
 """
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from pathlib import Path
@@ -249,7 +249,7 @@ class Checks:
 
     def each(
         self, contrast: Contrast, record: ContrastRecord, tests: Sequence[Test], effects: pd.Series
-    ) -> Iterator[tuple[dict[str, str], Iterator[dict]]]:
+    ) -> Iterator[tuple[dict[str, str], Iterable[dict]]]:
         for column in self.factors:
             levels = self.factors[column].reindex(contrast.row_people)
             if column in contrast.about or levels.nunique() < 2:

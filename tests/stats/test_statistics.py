@@ -129,7 +129,7 @@ def test_intervals_of_equal_groups_are_the_textbook_ones():
 def test_the_interval_covers_when_the_small_group_varies_more():
     model = plan_contrasts(design_of(["a"] * 5 + ["b"] * 19), [])[0].model
     studies = np.random.default_rng(1).standard_normal((1000, 24)) * np.repeat([2, 1], [5, 19])
-    found = pd.DataFrame([effect_estimates(model, values) for values in studies])
+    found = effect_estimates(model, np.transpose(studies))
     assert 0.92 < np.mean((found["effect_low"] < 0) & (found["effect_high"] > 0)) < 0.97
 
 
@@ -284,7 +284,7 @@ def test_nine_pairs_get_every_sign_pattern_whatever_the_seed():
 def test_a_checks_p_is_significant_just_where_its_interval_excludes_zero(groups):
     model = plan_contrasts(design_of(list(groups)), [])[0].model
     studies = np.random.default_rng(0).normal(size=(300, len(groups))) + 2 * (np.arange(len(groups)) < 3)
-    found = pd.DataFrame([effect_estimates(model, values) for values in studies])
+    found = effect_estimates(model, np.transpose(studies))
     is_significant = found["parametric_p"] < 0.05
     assert 30 < is_significant.sum() < 270
     assert is_significant.equals(found["effect_low"] * found["effect_high"] > 0)

@@ -84,8 +84,7 @@ def partial_sources(pool: Pool, candidates: list[np.ndarray], study: PresenceMod
         templates = sum_templates(pool, weights)
         projections = project_templates(pool, study.people, templates)
         strengths = projections.reproduced()
-        columns = with_progress("Judged candidate", strengths.T, len(templates.maps))
-        confidences = np.reshape([study.of_source(column)[1] for column in columns], strengths.T.shape).T
+        confidences = study.with_sources(strengths).confidences
         # A candidate gets one step to sharpen, before somebody must surely lack it.
         lacked = np.flatnonzero(confidences.min(axis=0) <= (1 - SURE if step else 0.5))
         kept, mixtures = _distinct_candidates(

@@ -15,6 +15,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import expit, logit, softmax
 
+from jpji_bids.parallel.threads import with_progress
+
 # What the others hold makes no answer surer than this. The rest must come from the dataset itself.
 SURE_FROM_OTHERS = 0.9
 PRIOR_HOLDING = 0.75  # the chance of holding a source, before any data
@@ -117,7 +119,8 @@ class PresenceModel:
     def with_sources(self, strengths: np.ndarray, least_odds: np.ndarray | float = 0) -> "PresenceModel":
         """The model of these datasets x sources, at the datasets' present quality."""
         least = np.broadcast_to(least_odds, strengths.shape[1])
-        fits = [self.of_source(*source) for source in zip(strengths.T, least, strict=True)]
+        sources = with_progress("Judged source", zip(strengths.T, least, strict=True), len(least))
+        fits = [self.of_source(*source) for source in sources]
         confidences = np.reshape([confidences for _, confidences in fits], strengths.T.shape).T
         return replace(self, confidences=confidences, posteriors=[posterior for posterior, _ in fits])
 
