@@ -28,7 +28,7 @@ PACKAGE = Path(jpji_bids.__file__).parent
 OTHER_METHODS = {"published", "order"}
 CASES = ("broad-clean", "networks-lifelike", "uneven-noise", "several-runs", "nothing-shared")
 # These set the size of a batch or a limit on memory, which these studies do not reach.
-SIZES = {"BLOCK", "DATASETS_AT_ONCE", "LINKS_AT_ONCE", "MOST_CANDIDATES", "MOST_SOURCES", "SMALL_MASK"}
+SIZES = {"DATASETS_AT_ONCE", "LINKS_AT_ONCE", "MOST_CANDIDATES", "MOST_SOURCES", "SMALL_MASK"}
 SIZES |= {"SORTINGS", "PEAK_VOXELS", "BLOCK_MAPS", "FEWEST_TO_HALVE", "MOST_UNSEEN", "MOST_ROUNDS"}
 
 

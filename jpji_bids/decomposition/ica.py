@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import polar, qr
 from scipy.optimize import minimize
 
-from jpji_bids.parallel.threads import slices
+from jpji_bids.parallel.threads import cached_blocks
 
 CUMULANT_WEIGHTS = np.array([0.5, 0.75, 1.0])  # of the orders 2, 3 and 4
 
@@ -52,8 +52,6 @@ T_FREEDOM = 2.0
 HEAVY_TAILS = 0.3
 # The least width of a map's background, in standard deviations of the map; noise-free maps have none.
 NARROWEST = 0.02
-# Elements of a block of maps that stays in the processor's cache.
-BLOCK = 2**16
 ICA_VOXELS = 50_000  # are enough to estimate an unmixing matrix
 
 
@@ -61,11 +59,6 @@ def voxel_sample(maps: np.ndarray, enough: int | None = None) -> np.ndarray:
     """Every so many columns of maps x voxels: at least `enough`, and fewer than twice as many."""
     step = maps.shape[1] // (enough or ICA_VOXELS)
     return np.ascontiguousarray(maps[:, ::step]) if step > 1 else maps
-
-
-def ica_blocks(maps: np.ndarray) -> list[slice]:
-    """Ranges of columns that stay in the processor's cache."""
-    return slices(maps.shape[1], max(512, BLOCK // max(len(maps), 1)))
 
 
 def rotate(white: np.ndarray, rows: np.ndarray, steps: int = ROTATION_STEPS) -> np.ndarray:
@@ -109,7 +102,7 @@ def _auto_cumulants(white: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np
     """Rows x maps, twice: cum(z, y, y) and cum(z, y, y, y) of each map z with each y = row @ white."""
     third, fourth = np.zeros((2, *rows.shape))
     single = rows.astype(np.float32)
-    for columns in ica_blocks(white):
+    for columns in cached_blocks(*white.shape):
         block = white[:, columns]
         maps = single @ block
         power = maps * maps
@@ -147,7 +140,7 @@ def student_t_unmixing(
         offset = ((step[:, -1:] - level) / width).astype(np.float32)
         value = 0.0
         gradient = np.zeros(units.shape)
-        for columns in ica_blocks(maps):
+        for columns in cached_blocks(*maps.shape):
             block = maps[:, columns]
             values = rows @ block + offset
             spread = values * values + T_FREEDOM

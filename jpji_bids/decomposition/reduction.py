@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jpji_bids.parallel.threads import map_on_spare_cores
+from jpji_bids.parallel.threads import map_on_spare_cores, slices
 
 # A direction with less than this share of the largest variance is rounding error of float32 data.
 NULL_VARIANCE = 1e-9
 REMNANT = 0.01  # of the variance before it; neighbours in a floor of noise differ by a few percent
-BLOCK_VOXELS = 8192
+BLOCK_VOXELS = 8192  # few enough to work on in float64, without copying a whole dataset
 MANY_ROWS = 300  # BLAS spreads the products of so many over the cores by itself
 # Presence is measured on all stored components, and the group level can choose another order from them.
 FEWEST_STORED = 100
@@ -50,11 +50,6 @@ def stored_count(order: int) -> int:
     return max(FEWEST_STORED, 2 * order)
 
 
-def voxel_blocks(voxels: int) -> list[slice]:
-    """Column ranges small enough to work on in float64 without copying a whole dataset."""
-    return [slice(start, start + BLOCK_VOXELS) for start in range(0, voxels, BLOCK_VOXELS)]
-
-
 def covariance(data: np.ndarray, scale: np.ndarray | None = None, dtype: type = np.float64) -> np.ndarray:
     """Between the rows of `data / scale`, over voxels. Blocks of voxels are multiplied as `dtype`."""
     voxels = data.shape[1]
@@ -71,7 +66,8 @@ def covariance(data: np.ndarray, scale: np.ndarray | None = None, dtype: type = 
         return centred @ centred.T
 
     total = np.zeros((len(data), len(data)))
-    for block_sum in (map_on_spare_cores if len(data) < MANY_ROWS else map)(products, voxel_blocks(voxels)):
+    each = map_on_spare_cores if len(data) < MANY_ROWS else map
+    for block_sum in each(products, slices(voxels, BLOCK_VOXELS)):
         total += block_sum
     return total / voxels
 
@@ -112,7 +108,7 @@ def project(weights: np.ndarray, data: np.ndarray, dtype: type = np.float32) -> 
     """`weights @ data` with the rows of `data` centred, computed in float64."""
     mean = data.mean(axis=1, keepdims=True, dtype=np.float64)
     result: np.ndarray = np.empty((len(weights), data.shape[1]), dtype)
-    for block in voxel_blocks(data.shape[1]):
+    for block in slices(data.shape[1], BLOCK_VOXELS):
         result[:, block] = weights @ (data[:, block] - mean)
     return result
 

@@ -117,13 +117,19 @@ class StoredDataset:
         return maps
 
     def mixing(self) -> np.ndarray:
-        return read_mixing(self.outputs["pca_mixing"], (self.volumes, self.record.stored_components))
+        return _read_mixing(self.outputs["pca_mixing"], (self.volumes, self.record.stored_components))
+
+    def courses(self, sources: int) -> np.ndarray:
+        """Volumes x shared sources, as the group level wrote them."""
+        if not sources:
+            return np.empty((self.volumes, 0))
+        return _read_mixing(self.outputs["networks_mixing"], (self.volumes, sources))
 
     def removed(self) -> np.ndarray | None:
         """Volumes x n: what cleaning took out of each run, in that run's rows. Stored only for task data."""
         if "removed" not in self.record.file_sizes:
             return None
-        return read_mixing(self.outputs["removed"], (self.volumes, None))
+        return _read_mixing(self.outputs["removed"], (self.volumes, None))
 
 
 def stored_records(output_dir: Path, subject: str = "*") -> list[Path]:
@@ -219,7 +225,7 @@ def write_matrix(files: Transaction, path: Path, matrix: np.ndarray, stem: str) 
     files.text(path, "\t".join(names) + "\n" + "".join(matrix_lines(matrix)))
 
 
-def read_mixing(path: Path, shape: tuple[int, int | None]) -> np.ndarray:
+def _read_mixing(path: Path, shape: tuple[int, int | None]) -> np.ndarray:
     require_content(path)
     try:
         mixing = np.loadtxt(path, delimiter="\t", skiprows=1, ndmin=2)

@@ -12,11 +12,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from jpji_bids.parallel.threads import Passes, Result, in_threads, slices
+from jpji_bids.parallel.threads import Passes, Result, cached_blocks, in_threads
 
 # Sums are taken batch by batch, so their rounding does not depend on the number of workers.
 BATCH = 8  # datasets, at most
-VOXELS_AT_ONCE = 2048  # a block that stays in the cache is multiplied up to five times as fast
 ROWS_AT_ONCE = 64  # BLAS is slow on fewer, so small datasets are multiplied together
 
 Factors = tuple[np.ndarray, np.ndarray]  # weights and maps, which stand for `weights @ maps`
@@ -101,7 +100,7 @@ def sum_of_products(terms: Iterable[Factors]) -> np.ndarray:
         weights = np.hstack([term[0] for term in group], dtype=np.float32)
         if result is None:
             result = np.zeros((len(weights), group[0][1].shape[1]), np.float32)
-        for block in slices(result.shape[1], VOXELS_AT_ONCE):
+        for block in cached_blocks(ROWS_AT_ONCE, result.shape[1]):
             pieces = [maps[:, block] for _, maps in group]
             result[:, block] += weights @ (np.concatenate(pieces) if len(pieces) > 1 else pieces[0])
     assert result is not None

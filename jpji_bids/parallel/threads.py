@@ -21,6 +21,8 @@ from tqdm import tqdm
 BAR_SECONDS = 1  # quicker steps show nothing
 LINE_SECONDS = 10
 PASSES_SECONDS = 60
+AHEAD = 3  # arrays that are read before they are needed
+CACHED_VALUES = 2**17  # a block of this many float32 stays in a core's own cache
 BAR = "{desc} {n} of {total} |{bar}| {unit}"
 
 Item = TypeVar("Item")
@@ -162,10 +164,6 @@ def _duration_in_words(seconds: float) -> str:
     return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
 
 
-AHEAD = 3
-CACHED_VALUES = 2**17  # a block of this many float32 stays in a core's own cache
-
-
 def _spare_cores() -> int:
     """As many as BLAS may use. Its limit is the whole process's, so only the main thread may change it."""
     if threading.current_thread() is not threading.main_thread():
@@ -202,4 +200,5 @@ def read_ahead(arrays: Iterable[np.ndarray]) -> Iterator[Iterator[np.ndarray]]:
 
 
 def cached_blocks(rows: int, columns: int) -> list[slice]:
+    """Ranges of columns that stay in the processor's cache, where they are multiplied far faster."""
     return slices(columns, max(256, CACHED_VALUES // rows))

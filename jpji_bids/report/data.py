@@ -1,6 +1,7 @@
 """What the group report is made from: the group level's files, read back."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import cycle
@@ -12,7 +13,8 @@ import pandas as pd
 from scipy.cluster.hierarchy import leaves_list, linkage
 
 from jpji_bids.measures import all_measures
-from jpji_bids.outputs.results import Results, read_matrix, read_output_table
+from jpji_bids.measures.connectivity import connectivity
+from jpji_bids.outputs.results import Results, read_output_table
 from jpji_bids.outputs.statistics import StatisticsRecord
 from jpji_bids.outputs.stored import Cohort
 from jpji_bids.report.brain import Brain
@@ -30,6 +32,7 @@ EARLIER_STUDY = "an earlier analysis with jpji-bids"
 class ReportData:
     cohort: Cohort
     results: Results
+    courses: Sequence[np.ndarray]  # each dataset's volumes x sources
     statistics: StatisticsRecord
     tests: pd.DataFrame
     source_maps: dict[int, Any] = field(default_factory=dict)  # each is cut and painted only once
@@ -60,8 +63,8 @@ class ReportData:
         """Each source's place among the leaves, by average linkage on the time courses' mean correlations."""
         if len(sources) < 3:
             return np.arange(len(sources))
-        datasets = self.cohort.datasets[:: 1 + len(self.cohort.datasets) // ENOUGH_DATASETS]
-        mean = np.nan_to_num([read_matrix(stored.outputs["correlation"]) for stored in datasets]).mean(axis=0)
+        sample = self.courses[:: 1 + len(self.courses) // ENOUGH_DATASETS]
+        mean = np.mean([connectivity(courses, "correlation") for courses in sample], axis=0)
         distances = (1 - mean[np.ix_(sources, sources)])[np.triu_indices(len(sources), 1)].clip(0)
         return np.argsort(leaves_list(linkage(distances, "average", optimal_ordering=True)))
 

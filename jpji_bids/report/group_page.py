@@ -13,11 +13,12 @@ from unittest.mock import patch
 import numpy as np
 import pandas as pd
 
+from jpji_bids.decomposition.reduction import standardise
 from jpji_bids.files.writing import transaction
 from jpji_bids.outputs.paths import Outputs
 from jpji_bids.outputs.results import Results, read_output_table
 from jpji_bids.outputs.statistics import read_summary
-from jpji_bids.outputs.stored import Cohort, read_mixing
+from jpji_bids.outputs.stored import Cohort
 from jpji_bids.quality.measures import DATASET_FLAGS, SCAN_MEASURES
 from jpji_bids.report import charts
 from jpji_bids.report.anonymous import anonymous_page
@@ -36,6 +37,7 @@ from jpji_bids.report.viewer import viewer_data
 def write_report(
     cohort: Cohort,
     results: Results,
+    courses: Sequence[np.ndarray],
     warnings: Sequence[str],
     cores: int = 1,
     variables: pd.DataFrame | None = None,
@@ -45,7 +47,7 @@ def write_report(
 
     `variables` describe the people, and have a row for each dataset.
     """
-    analysis = ReportData(cohort, results, *read_summary(cohort.outputs))
+    analysis = ReportData(cohort, results, courses, *read_summary(cohort.outputs))
     add_networks(analysis, cores)
     hypotheses = hypotheses_of(analysis)
     content = _page_content(analysis, hypotheses, write_tables(analysis, hypotheses, variables), warnings)
@@ -136,10 +138,10 @@ def _activity_charts(analysis: ReportData, source: int, strengths: np.ndarray, h
     if spectrum.empty:
         return {"spectrum": None}
     ranked = [k for k in np.argsort(strengths) if held[k] or not held.any()]
-    typical = analysis.cohort.datasets[ranked[len(ranked) // 2]]
-    courses = read_mixing(typical.outputs["networks_mixing"], (typical.volumes, len(analysis.results.maps)))
-    course = courses[:MOST_VOLUMES, source] / (courses[:, source].std() or 1)
-    course_axis = charts.axis_for(f"In {typical.name}, a typical holder, in standard deviations", course)
+    typical = ranked[len(ranked) // 2]
+    course = standardise(analysis.courses[typical][:, source])[:MOST_VOLUMES]
+    name = analysis.cohort.datasets[typical].name
+    course_axis = charts.axis_for(f"In {name}, a typical holder, in standard deviations", course)
     power_axis = charts.axis_for("% of the variance in 0.01 Hz", 100 * spectrum["power"], from_zero=True)
     amplitudes = analysis.results.matrix("amplitude")[:, source]
     amplitude_axis = charts.axis_for("amplitude (filled: holds the source)", amplitudes, from_zero=True)

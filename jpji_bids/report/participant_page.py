@@ -21,7 +21,7 @@ from jpji_bids.errors import AppError
 from jpji_bids.files.writing import transaction
 from jpji_bids.outputs.columns import TRACES
 from jpji_bids.outputs.results import read_matrix
-from jpji_bids.outputs.stored import StoredDataset, read_mixing, read_stored, stored_records
+from jpji_bids.outputs.stored import StoredDataset, read_stored, stored_records
 from jpji_bids.parallel.threads import in_processes, with_progress
 from jpji_bids.quality.measures import DATASET_FLAGS, SCAN_MEASURES
 from jpji_bids.report import charts
@@ -193,7 +193,7 @@ class _SlotFiller:
         blocks = []
         if any(parts.values()):
             maps = analysis.maps_in(stored.outputs["networks"]) if analysis.brain else None
-            courses = read_mixing(stored.outputs["networks_mixing"], (stored.volumes, count))[:MOST_VOLUMES]
+            courses = analysis.courses[k][:MOST_VOLUMES]
             rows = analysis.results.strength[k * count : (k + 1) * count].to_dict("records")
             blocks = [
                 {

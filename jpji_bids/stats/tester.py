@@ -95,6 +95,14 @@ class Tester:
             return [Rearrangements(np.ones_like(signs), places)]
         return [Rearrangements(signs), rearranging.scaled_shuffles(signs, places, scales[known])]
 
+    def largest_score(
+        self, model: Model, ways: Rearrangements, pieces: Iterable[tuple[np.ndarray, np.ndarray]]
+    ) -> np.ndarray:
+        """The few sign patterns of a small study recur beside the shuffles, and each is computed once."""
+        count = rearranging.distinct_flips(self.contrast.model, self.permutations)
+        distinct = ways[:count] if ways.places is None else ways
+        return np.resize(permutation.largest_score(model, distinct, pieces), len(ways))
+
     def moderation(self, spreads: np.ndarray) -> np.ndarray:
         """Shuffling at each person's scale would change the spreads, so small groups do without."""
         if rearranging.has_small_group(self.contrast.model):
@@ -170,7 +178,7 @@ class Tester:
         p = np.ones(len(tests))
         if residuals.any():
             ways = self.ways(model, known, scales)
-            nulls = [permutation.largest_score(model, way, [(residuals, moderation)]) for way in ways]
+            nulls = [self.largest_score(model, way, [(residuals, moderation)]) for way in ways]
             for null in nulls:
                 null[0] = scores.max()
             p = np.max([self.uncorrected_p(model, way, residuals) for way in ways], axis=0)
@@ -292,9 +300,7 @@ class Tester:
             moderation = self.moderation(spreads)
             scores = moderation * as_z(model, t)
             by_piece = [moderation[piece] for piece in pieces]
-            nulls = [
-                permutation.largest_score(model, way, zip(residuals(), by_piece, strict=True)) for way in ways
-            ]
+            nulls = [self.largest_score(model, way, zip(residuals(), by_piece, strict=True)) for way in ways]
         peak = int(scores.argmax())
         for null in nulls:
             null[0] = scores[peak]

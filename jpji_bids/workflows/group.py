@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from itertools import chain
+from operator import methodcaller
 from pathlib import Path
 
 import numpy as np
@@ -120,8 +121,11 @@ def run_group_level(settings: Settings) -> None:
         results = find_sources(study, scans, plan.templates)
         with keeping_results(cohort):
             results, checks = _describe_sources(plan, cohort, scans, results)
-            _test_sources(plan, study, results, checks, 0 if store.folder else components_mb)
-            _write_report(results, checks.design, checks.variables, settings, warnings)
+            # From their files, so that a first run and a later one give the same.
+            read = methodcaller("courses", len(results.maps))
+            courses = list(executor.map("Read time courses", read, cohort.datasets))
+            _test_sources(plan, study, results, courses, checks, 0 if store.folder else components_mb)
+            _write_report(results, courses, checks, settings, warnings)
     log.info("The group level is done. The report is %s", cohort.outputs["report"])
     log.info("It names the participants. The one to send to others is %s", cohort.outputs["anonymous"].name)
 
@@ -147,7 +151,14 @@ def _describe_sources(
     return results, Checks(design, variables, results.maps, confounds, plan.others)
 
 
-def _test_sources(plan: Plan, study: LoadedStudy, results: Results, checks: Checks, pool_mb: float) -> None:
+def _test_sources(
+    plan: Plan,
+    study: LoadedStudy,
+    results: Results,
+    courses: Sequence[np.ndarray],
+    checks: Checks,
+    pool_mb: float,
+) -> None:
     """Measure each dataset, test every contrast, and write the findings. `pool_mb` are in use already."""
     settings = plan.settings
     cohort = study.cohort
@@ -171,7 +182,7 @@ def _test_sources(plan: Plan, study: LoadedStudy, results: Results, checks: Chec
     spare_mb = memory_budget_mb(settings.mem_mb) - needed_mb - pool_mb
 
     windows = [contrast.window for contrast in contrasts]
-    measured = measure_datasets(study, results, sources, windows, task.effects)
+    measured = measure_datasets(study, results, courses, sources, windows, task.effects)
     descriptions = Descriptions(design, results.subgroups, settings.alpha)
     tests = run_tests(study, measured, contrasts, sources, descriptions, spare_mb)
     write_statistics(study, results, tests, checks, descriptions, task)
@@ -193,17 +204,21 @@ def _with_lengths_matched(contrasts: Sequence[Contrast], cohort: Cohort) -> list
 
 
 def _write_report(
-    results: Results, design: GroupDesign, variables: Variables, settings: Settings, warnings: Sequence[str]
+    results: Results,
+    courses: Sequence[np.ndarray],
+    checks: Checks,
+    settings: Settings,
+    warnings: Sequence[str],
 ) -> None:
+    variables = checks.variables
     log.info("Writing the report and the figures." if settings.figures else "Writing the report.")
     options = (value if isinstance(value, tuple) else (value,) for value in vars(settings).values())
     paths = [value for value in chain(*options) if isinstance(value, Path)]
     folders = [*variables.folders, *(path if path.is_dir() else path.parent for path in paths)]
     warnings = [without_folders(warning, folders) for warning in warnings]
-    described = _described_columns(design, variables)
-    write_report(
-        variables.cohort, results, warnings, usable_cores(settings.nprocs), described, settings.figures
-    )
+    described = _described_columns(checks.design, variables)
+    cores = usable_cores(settings.nprocs)
+    write_report(variables.cohort, results, courses, warnings, cores, described, settings.figures)
 
 
 def _described_columns(design: GroupDesign, variables: Variables) -> pd.DataFrame:

@@ -24,7 +24,7 @@ from jpji_bids.measures.measuring import learn, measure_cohort
 from jpji_bids.networks.dynamics import MIN_WINDOW_VOLUMES, sliding_windows
 from jpji_bids.outputs.results import Results
 from jpji_bids.outputs.statistics import DynamicsRecord, write_measures, write_states
-from jpji_bids.outputs.stored import Cohort, StoredDataset, read_mixing
+from jpji_bids.outputs.stored import Cohort
 from jpji_bids.parallel.resources import maps_mb
 from jpji_bids.parallel.threads import Job
 from jpji_bids.runtime.executor import DiskArray, Executor, open_store
@@ -55,6 +55,7 @@ class Measurements:
 def measure_datasets(
     study: LoadedStudy,
     results: Results,
+    courses: Sequence[np.ndarray],
     tested: Sequence[int],
     windows: Iterable[ScanLength],
     task: Sequence[TaskEffects],
@@ -73,7 +74,7 @@ def measure_datasets(
     )
     activities = [
         replace(activity, task=task[k] if task else None, choices=choices).of(sources)
-        for k, activity in enumerate(_read_activities(study, results))
+        for k, activity in enumerate(_activities(cohort, results, courses))
     ]
     measures = [measure for measure in all_measures().values() if settings.dynamics or not measure.dynamic]
     if settings.dynamics:
@@ -99,10 +100,7 @@ def measure_datasets(
     return Measurements(sources, results.maps[sources], activities, values)
 
 
-def _read_activities(study: LoadedStudy, results: Results) -> Iterator[Activity]:
-    """The time courses are read from their files, so that a first run and a later one give the same."""
-    cohort = study.cohort
-    courses = study.map("Read time courses", _read_courses, cohort.datasets, count=len(results.maps))
+def _activities(cohort: Cohort, results: Results, courses: Sequence[np.ndarray]) -> Iterator[Activity]:
     tables = {
         "presence": results.decided,
         "confidence": results.matrix("confidence"),
@@ -115,10 +113,6 @@ def _read_activities(study: LoadedStudy, results: Results) -> Iterator[Activity]
             shares = np.sum(results.maps[:, missing] ** 2, axis=1) / cohort.space.size
             known |= {"missing": missing, "unseen": shares > MOST_UNSEEN}
         yield Activity(courses=courses[k], runs=dataset.run_timings, **known)
-
-
-def _read_courses(_: PrincipalComponents, stored: StoredDataset, count: int) -> np.ndarray:
-    return read_mixing(stored.outputs["networks_mixing"], (stored.volumes, count))
 
 
 def _with_data(dataset: PrincipalComponents, activity: Activity, measure: Callable[[Activity], Any]) -> Any:

@@ -64,7 +64,8 @@ def test_the_contrasts_findings_and_labels_of_format_3_reach_the_report(old):
     """It has the groups at an alpha of 0.49, age from an earlier command, and a label."""
     settings = Settings(old.bids, old.output, "group")
     cohort = form_cohort(select_stored(settings, Problems()), settings, Problems())
-    write_report(cohort, results_in(cohort.outputs, cohort.space), [])
+    results = results_in(cohort.outputs, cohort.space)
+    write_report(cohort, results, [stored.courses(len(results.maps)) for stored in cohort.datasets], [])
     words = words_of(old)
     assert "6 participants, from an earlier command" in words and "Source 0, my network." in words
     assert "It is held by 0 of 3 in control and 3 of 3 in patient" in words

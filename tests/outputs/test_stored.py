@@ -35,3 +35,13 @@ def test_people_of_the_templates_study_keep_its_answers(small, small_copy):
     earlier = small.table("jpji_strength").query("participant_id in ('sub-02', 'sub-03')")
     for column in ("strength", "confidence", "presence"):
         assert small_copy.table("jpji_strength")[column].tolist() == earlier[column].tolist()
+
+
+def test_numbers_are_written_as_python_would_round_them():
+    rng = np.random.default_rng(0)
+    values = rng.standard_normal((50, 40)) * 10.0 ** rng.integers(-14, 14, (50, 40))
+    values[0, :4] = np.nan, 0, 1, -100
+    lines = matrix_lines(values)
+    assert lines[0].startswith("n/a\t0\t1\t-100\t")
+    expected = [[float(f"{value:.7g}") for value in row] for row in values[1:]]
+    assert np.allclose(np.loadtxt(lines[1:], delimiter="\t"), expected, rtol=1e-12, atol=0)

@@ -172,3 +172,16 @@ def test_a_skewed_score_in_a_large_study_needs_no_shuffles_and_keeps_its_error_r
     assert model.shares.max() > rearranging.LARGE_SHARE and not rearranging.has_small_group(model)
     assert rearranging.has_small_group(plan_contrasts(design_of(["a"] * 10 + ["b"] * 290), [])[0].model)
     assert 0 < error_rate(design_of(score), lambda rng: rng.normal(size=(300, 24)), 100) < 0.1
+
+
+def test_a_small_p_comes_from_all_flips_and_a_large_one_from_the_first():
+    rng = np.random.default_rng(0)
+    (contrast,) = plan_contrasts(design_of(["a"] * 20 + ["b"] * 20), [])
+    values = rng.normal(size=(40, 12)) + np.outer(np.arange(40) < 20, np.linspace(0, 1.2, 12))
+    tests = run_tests(contrast, values, permutations=4999)
+    found = tests.table().query("test == 'strength'")["p"].to_numpy()
+    flipped = tests.tester.signs[:, :, None] * (values - values.mean(axis=0))
+    t = np.abs(stats.ttest_ind(flipped[:, :20], flipped[:, 20:], axis=1).statistic)
+    of_all, of_first = (np.mean(part >= t[0], axis=0) for part in (t, t[:500]))
+    assert 2 < np.sum(of_first < 0.1) < 10
+    assert found == pytest.approx(np.where(of_first < 0.1, of_all, of_first), abs=4e-4)

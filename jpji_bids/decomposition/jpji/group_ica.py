@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import minimize
 
-from jpji_bids.decomposition.ica import ica_blocks, ica_rotation, voxel_sample
+from jpji_bids.decomposition.ica import ica_rotation, voxel_sample
 from jpji_bids.decomposition.projections import (
     Templates,
     leading_snr,
@@ -17,6 +17,7 @@ from jpji_bids.decomposition.projections import (
 )
 from jpji_bids.decomposition.reduction import PrincipalComponents, whitened
 from jpji_bids.parallel.pool import Factors, Pool
+from jpji_bids.parallel.threads import cached_blocks
 
 # As usual for a randomised PCA (Halko et al., 2011). The weakest sources of real scans move with it.
 POWER_STEPS = 3
@@ -137,7 +138,7 @@ def _density(rows: np.ndarray, white: np.ndarray) -> tuple[float, np.ndarray]:
     """The sum over the maps y = `rows @ white` of the mean of sqrt(1 + y²), and its gradient."""
     value = 0.0
     gradient = np.zeros(rows.shape)
-    for columns in ica_blocks(white):
+    for columns in cached_blocks(*white.shape):
         maps = rows @ white[:, columns]
         sizes = np.sqrt(1 + maps * maps)
         value += float(sizes.sum(dtype=float))

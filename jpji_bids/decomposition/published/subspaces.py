@@ -12,8 +12,9 @@ from scipy.linalg import eigh, null_space, polar
 from jpji_bids.decomposition.ica import CUMULANT_WEIGHTS
 from jpji_bids.decomposition.published.paper import feature_terms, features_of
 from jpji_bids.decomposition.published.paper_typing import MEMBER_CORRELATION
-from jpji_bids.decomposition.reduction import PrincipalComponents, principal_axes, voxel_blocks
+from jpji_bids.decomposition.reduction import BLOCK_VOXELS, PrincipalComponents, principal_axes
 from jpji_bids.decomposition.separation import Separation, number_components
+from jpji_bids.parallel.threads import slices
 
 THIN_ICA_TOLERANCE = 1e-4
 THIN_ICA_STEPS = 500
@@ -75,7 +76,7 @@ def _stacked_correlations(reduced: Sequence[PrincipalComponents]) -> np.ndarray:
     voxels = reduced[0].maps.shape[1]
     blocks = (
         np.concatenate([dataset.maps[:, block] for dataset in reduced], dtype=float)
-        for block in voxel_blocks(voxels)
+        for block in slices(voxels, BLOCK_VOXELS)
     )
     return np.asarray(sum(block @ block.T for block in blocks)) / voxels
 
