@@ -292,7 +292,8 @@ def beside_effects(rng: np.random.Generator) -> Found:
     """Four of the six sources differ faintly. Only findings on the other two count, which are false."""
     study, contrast = arrays(rng, np.ones(40)), first_contrast(design_of(groups(20, 20)))
     for source in range(4):
-        study.maps[source][:20] += 0.4 * study.maps[source].std() * rng.standard_normal(GRID.size)
+        for maps in study.maps[source].values():
+            maps[:20] += 0.4 * maps.std() * rng.standard_normal(GRID.size)
     found = study.findings(contrast, rng)
     yield (
         "two sources, beside four whose maps differ",
