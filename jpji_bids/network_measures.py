@@ -93,11 +93,10 @@ class NetworkMeasures(TransformerMixin, BaseEstimator):
         )
 
     def _measured(self, new: Transformed, datasets: list[PrincipalComponents]) -> list[Dataset]:
-        unmixed = self.ica_._known.unmixed
         measured = []
         for k, reduced in enumerate(datasets):
             answers = new.presence[k], new.confidences[k], new.strengths[k]
-            activity = activity_of(reduced, new.personal_courses[k], unmixed, *answers)
+            activity = activity_of(reduced, new.personal_courses[k], self.ica_.shared_maps_, *answers)
             measured.append((replace(activity, dataset=None), new.personal_maps[k]))
         return measured
 

@@ -12,7 +12,7 @@ from jpji_bids import JpJIICA, simulation
 from jpji_bids.measures import all_measures
 from jpji_bids.measures.definition import Activity
 from jpji_bids.measures.maps import FIT, MAP
-from jpji_bids.measures.measuring import activity_of, measure_cohort
+from jpji_bids.measures.measuring import activity_of, in_windows, measure_cohort
 from jpji_bids.spaces.interface import Space
 from jpji_bids.spaces.volume import Volume
 from jpji_bids.stats.clusters import cluster_enhancer
@@ -74,16 +74,20 @@ class Measured:
 class Decomposed:
     activities: Sequence[Activity]
     sources: list[int]  # those that are tested
-    shared_maps: np.ndarray
+    unmixed_maps: np.ndarray  # of those sources
     space: Space | None  # for TFCE
     by_window: dict[int | None, Measured] = field(default_factory=dict)
 
     def measured(self, window: int | None = None) -> Measured:
         if window not in self.by_window:
-            values = measure_cohort(self.activities, self.sources, MEASURES, window=window)
+            activities = self.activities
+            if window:
+                activities = [replace(activity, shared_maps=self.unmixed_maps) for activity in activities]
+            values = measure_cohort(activities, self.sources, MEASURES, window=window)
             by_source: dict = {source: {} for source in self.sources}
+            activities = [in_windows(activity, window) for activity in activities]
             for kind in (MAP, FIT):
-                each = [kind.compute(replace(activity, window=window)) for activity in self.activities]
+                each = [kind.compute(activity) for activity in activities]
                 for source, table in zip(self.sources, np.stack(each, 1), strict=True):
                     by_source[source][kind] = table
             self.by_window[window] = Measured(values, by_source, self.space)
@@ -145,13 +149,13 @@ def decomposed(datasets: Sequence[np.ndarray], mask: np.ndarray | None, repeats:
     known = zip(model.presence_, model.confidences_, model.strengths_, strict=True)
     activities = [
         replace(
-            activity_of(dataset, courses, model._known.unmixed, *answers).of(used),
+            activity_of(dataset, courses, model.shared_maps_, *answers).of(used),
             shared_maps=model.shared_maps_[used],
         )
         for dataset, courses, answers in zip(reduced, model.personal_courses_, known, strict=True)
     ]
     space = None if mask is None else Volume(mask.reshape(*mask.shape[:2], -1), np.eye(4))
-    return Decomposed(activities, used, model.shared_maps_, space)
+    return Decomposed(activities, used, model._known.unmixed[used], space)
 
 
 def groups(*sizes: int) -> pd.Categorical:

@@ -32,6 +32,12 @@ class PrincipalComponents:
     def rank(self) -> int:
         return len(self.variances)
 
+    @property
+    def unstored_noise(self) -> float:
+        """The mean variance of the directions in time that the stored components leave."""
+        volumes, count = self.mixing.shape
+        return float(self.variances[count:].sum()) / max(volumes - count, 1)
+
     def leading(self, count: int) -> "PrincipalComponents":
         return replace(self, maps=self.maps[:count], mixing=self.mixing[:, :count], sample=None)
 

@@ -35,11 +35,25 @@ def maps_to_test(activity: Activity) -> np.ndarray:
     stretches = equal_stretches(len(activity.courses), activity.window)
     maps = np.zeros((activity.courses.shape[1], dataset.maps.shape[1]), np.float32)
     for rows in stretches:
-        courses = _prewhitened(activity.courses[rows])
-        weights = ridge_weights(courses, TEST_RIDGE) @ _prewhitened(dataset.mixing[rows])
-        maps += standardise(_on_study_scale(dataset, weights)) / len(stretches)
+        of_volumes = ridge_weights(_prewhitened(activity.courses[rows]), TEST_RIDGE)
+        weights = of_volumes @ _prewhitened(dataset.mixing[rows])
+        share = _stored_share(dataset, of_volumes, weights) if activity.window else 1
+        maps += standardise(_on_study_scale(dataset, weights)) * np.float32(np.sqrt(share) / len(stretches))
     maps -= np.median(voxel_sample(maps, MEDIAN_VOXELS), axis=1, keepdims=True)
     return _with_absences(maps, activity)
+
+
+def _stored_share(dataset: PrincipalComponents, of_volumes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Sources x 1: the share of each map's variance that lies in the stored components.
+
+    The maps weigh the prewhitened volumes by `of_volumes`, and so the components by `weights`. A long scan
+    stores less of a window's noise than a short scan does of its own, and its z-scores would be larger.
+    """
+    padded = np.pad(of_volumes, [(0, 0), (1, 1)])
+    squares = np.sum((padded[:, :-1] - AUTOCORRELATION * padded[:, 1:]) ** 2, axis=1)
+    outside = np.maximum(squares - weights**2 @ (1 / dataset.variances[: len(dataset.maps)]), 0)
+    stored = np.sum(weights**2, axis=1)
+    return (stored / np.maximum(stored + dataset.unstored_noise * outside, 1e-300))[:, None]
 
 
 def fitted_maps(activity: Activity) -> np.ndarray:

@@ -9,11 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from jpji_bids.decomposition.personal import personal_courses
 from jpji_bids.decomposition.presence import as_numbers
-from jpji_bids.decomposition.reduction import PrincipalComponents
-from jpji_bids.measures.amplitude import amplitudes, logarithm, window_shift
+from jpji_bids.decomposition.reduction import PrincipalComponents, principal_components
+from jpji_bids.measures.amplitude import amplitudes, logarithm
 from jpji_bids.measures.definition import Activity, Measure
 from jpji_bids.networks.dynamics import phase_randomised
+from jpji_bids.signal.components import SCALE_FLOOR
 from jpji_bids.stats.values import DynamicQuestion, Question, Values
 
 STATIONARY_COPIES = 4
@@ -26,7 +28,7 @@ DatasetMeasures = dict[tuple[str, str | None], np.ndarray]
 def activity_of(
     dataset: PrincipalComponents,
     courses: np.ndarray,
-    unmixed_maps: np.ndarray,
+    shared_maps: np.ndarray,
     presence: np.ndarray,
     confidence: np.ndarray,
     strength: np.ndarray,
@@ -39,9 +41,44 @@ def activity_of(
         presence=as_numbers(presence),
         confidence=confidence,
         strength=strength,
-        log_amplitude=logarithm(amplitudes(dataset, courses, unmixed_maps)),
+        log_amplitude=logarithm(amplitudes(dataset, courses, shared_maps)),
         dataset=dataset,
     )
+
+
+def in_windows(activity: Activity, window: int | None) -> Activity:
+    """The activity as it is compared with scans of `window` volumes. Its `shared_maps` are the unmixed ones.
+
+    A dataset was divided by its noise, whose estimate depends on its length, above all if it is filtered.
+    That would pass for a difference in every measure. So it gets another scale, and new time courses.
+    """
+    if window is None:
+        return activity
+    shared = activity.shared_maps
+    assert activity.dataset is not None and shared is not None
+    dataset = _rescaled(activity.dataset)
+    courses = personal_courses(dataset, shared, np.empty((0, len(dataset.maps))))
+    if activity.dataset.relative_noise is None:  # z-scoring would flatten the amplitudes
+        sizes = amplitudes(activity.dataset, activity.courses, shared, window)
+    else:
+        sizes = amplitudes(dataset, courses, shared, window)
+    return replace(activity, window=window, dataset=dataset, courses=courses, log_amplitude=logarithm(sizes))
+
+
+def _rescaled(dataset: PrincipalComponents) -> PrincipalComponents:
+    """The dataset over the study's usual noise or, if that is not known, z-scored in each column."""
+    axes, factor = np.linalg.qr(np.column_stack([dataset.mixing, dataset.global_signal]))
+    data = factor[:, :-1].astype(np.float32) @ dataset.maps  # on those axes in time, to save memory
+    data += factor[:, -1:]
+    unstored = dataset.variances[len(dataset.maps) :]
+    gains = dataset.relative_noise
+    if gains is None:
+        squares = np.sum(data**2, axis=0) + unstored.sum()
+        gains = np.sqrt(len(axes) / np.maximum(squares, SCALE_FLOOR**2 * squares.mean()))
+    data *= gains
+    scaled = principal_components(data, len(dataset.maps))
+    variances = np.append(scaled.variances[: len(scaled.maps)], unstored * np.mean(gains**2))
+    return PrincipalComponents(scaled.maps, axes @ scaled.mixing, variances, axes @ scaled.global_signal)
 
 
 def vectors_of(measure: Measure, activity: Activity) -> dict[str | None, np.ndarray]:
@@ -82,11 +119,7 @@ def _measure_dataset(
     activity: Activity, measures: Sequence[Measure], window: int | None, learnt: Mapping[str, Any]
 ) -> DatasetMeasures:
     """All but the maps, which are too large to keep. In a `window`, as in a scan of so many volumes."""
-    activity = replace(activity, window=window, learnt=learnt)
-    if window:
-        assert activity.dataset is not None
-        shift = window_shift(activity.courses, activity.dataset.mixing, window)
-        activity = replace(activity, log_amplitude=activity.log_amplitude + shift)
+    activity = in_windows(replace(activity, learnt=learnt), window)
     return {
         (measure.name, term): values
         for measure in measures

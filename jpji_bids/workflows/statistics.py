@@ -2,7 +2,7 @@
 
 import logging
 import operator
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations
@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jpji_bids.decomposition.ica import voxel_sample
+from jpji_bids.decomposition.personal import unmixed_maps
 from jpji_bids.decomposition.presence.evidence import MOST_UNSEEN
 from jpji_bids.decomposition.reduction import PrincipalComponents
 from jpji_bids.errors import counted, listed
@@ -20,7 +21,7 @@ from jpji_bids.measures.amplitude import logarithm
 from jpji_bids.measures.definition import PATTERN, WHOLE_BRAIN, Activity, Choices, Measure, TaskEffects
 from jpji_bids.measures.dynamics import States
 from jpji_bids.measures.maps import FIT, FIT_VOXELS, MAP, fitted_maps, maps_to_test
-from jpji_bids.measures.measuring import learn, measure_cohort
+from jpji_bids.measures.measuring import in_windows, learn, measure_cohort
 from jpji_bids.networks.dynamics import MIN_WINDOW_VOLUMES, sliding_windows
 from jpji_bids.outputs.results import Results
 from jpji_bids.outputs.statistics import DynamicsRecord, write_measures, write_states
@@ -47,7 +48,7 @@ log = logging.getLogger(__name__)
 @dataclass(frozen=True)
 class Measurements:
     sources: list[int]  # that were measured
-    shared_maps: np.ndarray  # of those sources
+    shared_maps: dict[ScanLength, np.ndarray]  # of those sources; for windows they are unmixed
     activities: list[Activity]  # of those sources in each dataset
     values: dict[ScanLength, list[Values]]
 
@@ -57,7 +58,7 @@ def measure_datasets(
     results: Results,
     courses: Sequence[np.ndarray],
     tested: Sequence[int],
-    windows: Iterable[ScanLength],
+    windows: Sequence[ScanLength],
     task: Sequence[TaskEffects],
 ) -> Measurements:
     """At the datasets' own lengths, and in these `windows`. `task` is empty, or has each dataset's."""
@@ -67,13 +68,13 @@ def measure_datasets(
     fewest = min(2, len(cohort.participants))
     sources = results.sources["source"][results.sources["n_participants"] >= fewest].tolist()
     if not sources:
-        return Measurements([], results.maps[:0], [], {None: []})
+        return Measurements([], {}, [], {None: []})
     in_states = [n for n, source in enumerate(sources) if source in tested or len(cohort.datasets) == 1]
     choices = Choices(
         settings.connectivity, settings.window_seconds, settings.n_states, in_states, settings.random_seed
     )
     activities = [
-        replace(activity, task=task[k] if task else None, choices=choices).of(sources)
+        replace(activity.of(sources), task=task[k] if task else None, choices=choices)
         for k, activity in enumerate(_activities(cohort, results, courses))
     ]
     measures = [measure for measure in all_measures().values() if settings.dynamics or not measure.dynamic]
@@ -85,19 +86,28 @@ def measure_datasets(
     if settings.dynamics:
         _write_states(cohort, sources, learnt["states"], settings)
 
-    def map_datasets(function: Callable, each: Sequence[Activity]) -> list:
-        return study.map("Measured dataset", _with_data, each, measure=function)
+    maps: dict[ScanLength, np.ndarray] = {None: results.maps[sources]}
+    if any(windows):
+        maps |= dict.fromkeys(filter(None, windows), unmixed_maps(maps[None], ~results.lacks[:, sources]))
+
+    def map_datasets(shared_maps: np.ndarray, function: Callable, each: Sequence[Activity]) -> list:
+        return study.map("Measured dataset", _with_data, each, shared_maps=shared_maps, measure=function)
 
     are_conditions = cohort.datasets[0].condition is not None
     needed = [measure for measure in measures if measure.tested or measure.pattern_weight]
     values = {}
-    for window in dict.fromkeys([None, *windows]):
+    for window, shared_maps in maps.items():
         found = measure_cohort(
-            activities, sources, needed if window else measures, window, learnt, map_datasets
+            activities,
+            sources,
+            needed if window else measures,
+            window,
+            learnt,
+            partial(map_datasets, shared_maps),
         )
         values[window] = [replace(measured, one_term_each=are_conditions) for measured in found]
     _write_measures(cohort, results, values[None])
-    return Measurements(sources, results.maps[sources], activities, values)
+    return Measurements(sources, maps, activities, values)
 
 
 def _activities(cohort: Cohort, results: Results, courses: Sequence[np.ndarray]) -> Iterator[Activity]:
@@ -115,8 +125,13 @@ def _activities(cohort: Cohort, results: Results, courses: Sequence[np.ndarray])
         yield Activity(courses=courses[k], runs=dataset.run_timings, **known)
 
 
-def _with_data(dataset: PrincipalComponents, activity: Activity, measure: Callable[[Activity], Any]) -> Any:
-    return measure(replace(activity, dataset=dataset))
+def _with_data(
+    dataset: PrincipalComponents,
+    activity: Activity,
+    shared_maps: np.ndarray,
+    measure: Callable[[Activity], Any],
+) -> Any:
+    return measure(replace(activity, dataset=dataset, shared_maps=shared_maps))
 
 
 def _write_measures(cohort: Cohort, results: Results, values: Sequence[Values]) -> None:
@@ -193,7 +208,7 @@ def run_tests(
     at_once = min(study.executor.cores, 1 + max(0, int(spare_mb / job_mb)))
     spare_mb = 0 if settings.scheduler else spare_mb - (at_once - 1) * job_mb
     testing = replace(study.executor, at_once=at_once)
-    widths = {MAP: cohort.space.size, FIT: voxel_sample(measured.shared_maps[:1], FIT_VOXELS).shape[1]}
+    widths = {MAP: cohort.space.size, FIT: voxel_sample(measured.shared_maps[None][:1], FIT_VOXELS).shape[1]}
     volumes = np.array([dataset.volumes for dataset in cohort.datasets])
     seconds = np.array([np.mean([step for _, step in dataset.run_timings]) for dataset in cohort.datasets])
 
@@ -209,9 +224,10 @@ def run_tests(
             study.map(
                 "Made the maps of dataset",
                 _store_maps,
-                [replace(activity, window=window) for activity in measured.activities],
+                measured.activities,
                 range(len(volumes)),
-                shared_maps=measured.shared_maps,
+                window=window,
+                shared_maps=measured.shared_maps[window],
                 stored={measured.sources.index(source): arrays for source, arrays in stored.items()},
             )
             readable = WithoutGaps if cohort.space.fills_gaps else lambda maps: maps
@@ -239,11 +255,12 @@ def _store_maps(
     dataset: PrincipalComponents,
     activity: Activity,
     row: int,
+    window: ScanLength,
     shared_maps: np.ndarray,
     stored: Mapping[int, Mapping[Measure, np.ndarray | DiskArray]],
 ) -> None:
     """`stored` has datasets x voxels of both kinds for each source, by its place in the `activity`."""
-    activity = replace(activity, dataset=dataset, shared_maps=shared_maps)
+    activity = in_windows(replace(activity, dataset=dataset, shared_maps=shared_maps), window)
     for kind, maps in ((MAP, maps_to_test(activity)), (FIT, fitted_maps(activity))):
         for place, arrays in stored.items():
             arrays[kind][row] = maps[place]

@@ -14,9 +14,8 @@ from sklearn.linear_model import Ridge
 
 from jpji_bids.decomposition.reduction import PrincipalComponents, principal_components, standardise
 from jpji_bids.measures import all_measures
-from jpji_bids.measures.amplitude import amplitudes, contributions
+from jpji_bids.measures.amplitude import amplitudes
 from jpji_bids.measures.connectivity import connectivity, network_correlations
-from jpji_bids.measures.definition import equal_stretches
 from jpji_bids.measures.maps import fitted_maps, maps_to_test
 from jpji_bids.measures.measuring import measure_cohort
 from jpji_bids.measures.spectrum import spectra
@@ -50,34 +49,6 @@ def test_network_correlations_are_the_means_of_the_voxels():
     assert found[0, 0] == pytest.approx(voxels[[0, 0, 3], [3, 5, 5]].mean(), abs=1e-5)
     assert found[0, 1] == pytest.approx(voxels[np.ix_([0, 3, 5], [1, 4])].mean(), abs=1e-5)
     assert np.isnan(found[2, 2])
-
-
-def test_windows_cover_the_dataset():
-    assert [(stretch.start, stretch.stop) for stretch in equal_stretches(148, 60)] == [
-        (0, 60),
-        (44, 104),
-        (88, 148),
-    ]
-    assert equal_stretches(50, 60) == equal_stretches(50, None) == [slice(0, 50)]
-
-
-def test_windows_give_a_long_scan_the_bias_of_a_short_one():
-    noise = np.random.default_rng(0).standard_normal((250, 170, 3)) @ np.array(
-        [[1, 1, 0], [0, 1, 0], [0, 0, 1]]
-    )
-    scans = lfilter([1], [1, -0.7], noise, axis=1)[:, 50:]
-
-    def mean(volumes, window):
-        each = [
-            activity_of(scan, log_amplitude=np.log(contributions(scan, scan))) for scan in scans[:, :volumes]
-        ]
-        measures = [all_measures()[name] for name in ("amplitude", "connectivity")]
-        return np.array(
-            [values.table[:, 0].mean() for values in measure_cohort(each, range(3), measures, window)]
-        )
-
-    assert np.all(mean(120, None) - mean(20, None) > 0.1)
-    assert mean(120, 20) == pytest.approx(mean(20, None), abs=0.04)
 
 
 def test_an_amplitude_is_in_units_of_the_noise_whatever_the_other_sources_do():

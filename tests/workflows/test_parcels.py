@@ -7,6 +7,7 @@ import pandas as pd
 import parcellations
 import pytest
 from parcellations import MAPS, MEMBERS, NAMES, XCPD, series_of, write_atlas, write_series
+from scipy.signal import butter, filtfilt
 from studies import App, words_of
 
 VISUAL = [name for name, network in zip(NAMES, MEMBERS, strict=True) if network == 0]
@@ -159,3 +160,18 @@ def test_a_persons_runs_are_joined_by_the_names_of_their_columns(app):
     assert app.run("participant") == 0 and app.record()["ModelOrder"] == 3
     mask = pd.read_csv(app.one("sub-01/func/*pca_mask.tsv"), sep="\t")
     assert set(mask["parcel"][mask["mask"] == 0]) == {NAMES[0], NAMES[50]}
+
+
+def test_a_group_of_shorter_filtered_scans_does_not_differ(app):
+    rng = np.random.default_rng(0)
+    maps = rng.exponential(size=(20, len(NAMES))) ** 2
+    people = pd.DataFrame({"participant_id": [f"sub-{n:02d}" for n in range(24)], "group": ["a", "b"] * 12})
+    for name, volumes in zip(people["participant_id"], [70, 140] * 12, strict=True):
+        data = rng.standard_normal((200, 20)) @ maps + 4 * rng.standard_normal((200, len(NAMES)))
+        data = filtfilt(*butter(5, 0.35), data, axis=0)[30 : 30 + volumes]
+        write_series(app.bids, f"{name}_task-rest_{XCPD}", pd.DataFrame(data, columns=NAMES))
+    people.to_csv(app.bids / "participants.tsv", sep="\t", index=False)
+    app.both("--group-column", "group")
+    tests = app.table("tests")
+    assert tests.query("test == 'amplitude'")["effect"].mean() == pytest.approx(0, abs=0.05)
+    assert tests["p_corrected"].min() > 0.05
