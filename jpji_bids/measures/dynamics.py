@@ -15,6 +15,7 @@ from jpji_bids.networks.dynamics import (
     sliding_windows,
     windowed_connectivity,
 )
+from jpji_bids.parallel.threads import blas
 
 
 def variability(activity: Activity) -> np.ndarray:
@@ -68,10 +69,11 @@ def _cluster(windows: np.ndarray, counts: Iterable[int], seed: int) -> dict[int,
     from sklearn.utils.extmath import randomized_svd
 
     scores = windows - windows.mean(axis=0)
-    if scores.shape[1] > STATE_DIMENSIONS:
-        left, sizes, _ = randomized_svd(scores, STATE_DIMENSIONS, n_iter=2, random_state=seed)
-        scores = left * sizes
-    with warnings.catch_warnings():
+    # BLAS's idle threads would spin, and make the threads of k-means five times as slow.
+    with blas().limit(limits=1, user_api="blas"), warnings.catch_warnings():
+        if scores.shape[1] > STATE_DIMENSIONS:
+            left, sizes, _ = randomized_svd(scores, STATE_DIMENSIONS, n_iter=2, random_state=seed)
+            scores = left * sizes
         warnings.simplefilter("ignore", ConvergenceWarning)  # of fewer distinct windows than states
         return {
             count: KMeans(count, n_init=STARTS, random_state=seed).fit_predict(scores) for count in counts

@@ -68,9 +68,11 @@ def run_participant_level(settings: Settings) -> None:
         return
 
     at_once = max(1, int((memory_budget_mb(settings.mem_mb) - LIBRARIES_MB) / largest_mb))
+    # Parsing parcels' tables and GIFTI's XML holds the interpreter's lock.
+    is_text = bool(runs[0].files.atlas) or runs[0].files.bold.suffix == ".gii"
     with (
         claim(settings.output_dir, selection_for(settings).participants),
-        open_executor(settings, forks=bool(runs[0].files.atlas)) as executor,
+        open_executor(settings, forks=is_text) as executor,
     ):
         pending = pending_jobs(jobs, runs, folders, settings)
         write_description(settings.output_dir, root)
