@@ -15,7 +15,7 @@ from jpji_bids.decomposition.reduction import PrincipalComponents, principal_com
 from jpji_bids.measures.amplitude import amplitudes, logarithm
 from jpji_bids.measures.definition import Activity, Measure
 from jpji_bids.networks.dynamics import phase_randomised
-from jpji_bids.signal.components import SCALE_FLOOR
+from jpji_bids.signal.components import floored_deviations
 from jpji_bids.stats.values import DynamicQuestion, Question, Values
 
 STATIONARY_COPIES = 4
@@ -54,15 +54,21 @@ def in_windows(activity: Activity, window: int | None) -> Activity:
     """
     if window is None:
         return activity
-    shared = activity.shared_maps
-    assert activity.dataset is not None and shared is not None
+    assert activity.dataset is not None and activity.shared_maps is not None
     dataset = _rescaled(activity.dataset)
-    courses = personal_courses(dataset, shared, np.empty((0, len(dataset.maps))))
-    if activity.dataset.relative_noise is None:  # z-scoring would flatten the amplitudes
-        sizes = amplitudes(activity.dataset, activity.courses, shared, window)
+    courses = personal_courses(dataset, activity.shared_maps, np.empty((0, len(dataset.maps))))
+    return replace(activity, window=window, dataset=dataset, courses=courses)
+
+
+def with_window_amplitudes(activity: Activity, window: int) -> Activity:
+    """`in_windows`, and with the amplitudes measured in them. Z-scoring would flatten those."""
+    windowed = in_windows(activity, window)
+    assert activity.dataset is not None and windowed.dataset is not None and activity.shared_maps is not None
+    if activity.dataset.relative_noise is None:
+        sizes = amplitudes(activity.dataset, activity.courses, activity.shared_maps, window)
     else:
-        sizes = amplitudes(dataset, courses, shared, window)
-    return replace(activity, window=window, dataset=dataset, courses=courses, log_amplitude=logarithm(sizes))
+        sizes = amplitudes(windowed.dataset, windowed.courses, activity.shared_maps, window)
+    return replace(windowed, log_amplitude=logarithm(sizes))
 
 
 def _rescaled(dataset: PrincipalComponents) -> PrincipalComponents:
@@ -73,8 +79,7 @@ def _rescaled(dataset: PrincipalComponents) -> PrincipalComponents:
     unstored = dataset.variances[len(dataset.maps) :]
     gains = dataset.relative_noise
     if gains is None:
-        squares = np.sum(data**2, axis=0) + unstored.sum()
-        gains = np.sqrt(len(axes) / np.maximum(squares, SCALE_FLOOR**2 * squares.mean()))
+        gains = 1 / floored_deviations((np.sum(data**2, axis=0) + unstored.sum()) / len(axes))
     data *= gains
     scaled = principal_components(data, len(dataset.maps))
     variances = np.append(scaled.variances[: len(scaled.maps)], unstored * np.mean(gains**2))
@@ -119,7 +124,9 @@ def _measure_dataset(
     activity: Activity, measures: Sequence[Measure], window: int | None, learnt: Mapping[str, Any]
 ) -> DatasetMeasures:
     """All but the maps, which are too large to keep. In a `window`, as in a scan of so many volumes."""
-    activity = in_windows(replace(activity, learnt=learnt), window)
+    activity = replace(activity, learnt=learnt)
+    if window:
+        activity = with_window_amplitudes(activity, window)
     return {
         (measure.name, term): values
         for measure in measures

@@ -149,7 +149,7 @@ def _voxel_noise(data: np.ndarray, runs: Sequence[CleanRun]) -> tuple[list[Noise
     removed = block_diag(*(run.removed for run in runs))
     spans = _run_rows(runs)
     # Until the noise is known, unit variance keeps a few loud voxels from deciding a covariance.
-    rough = cleaned_covariance(sample, removed, _deviations(_sum_of_squares(sample) / len(sample)))
+    rough = cleaned_covariance(sample, removed, floored_deviations(_sum_of_squares(sample) / len(sample)))
     noises = [
         fit_noise(Segment(rough[rows, rows], run.removed, run.volumes), run.denoised)
         for run, rows in zip(runs, spans, strict=True)
@@ -168,7 +168,7 @@ def _voxel_noise(data: np.ndarray, runs: Sequence[CleanRun]) -> tuple[list[Noise
             return residual_squares(courses, white)
 
         total = np.concatenate(map_on_spare_cores(squares, cached_blocks(*columns.shape)))
-        return _deviations(total / (len(courses) - courses.shape[1]))
+        return floored_deviations(total / (len(courses) - courses.shape[1]))
 
     courses = source_courses(rough)
     for _ in range(MOST_SCALINGS):
@@ -199,7 +199,7 @@ def _parcel_noise(data: np.ndarray, runs: Sequence[CleanRun]) -> tuple[list[Nois
     They stand out if they exceed the largest that unit white noise gives (Marchenko and Pastur's edge).
     With about as many columns as volumes, the weakest directions are too uneven to tell the noise by.
     """
-    scale = _deviations(_sum_of_squares(data) / len(data))
+    scale = floored_deviations(_sum_of_squares(data) / len(data))
     spans = zip(runs, _run_rows(runs), strict=True)
     noises = [fit_parcel_noise(data[rows] / scale, run.volumes) for run, rows in spans]
     edge = (1 + np.sqrt(len(data) / data.shape[1])) ** 2
@@ -208,7 +208,7 @@ def _parcel_noise(data: np.ndarray, runs: Sequence[CleanRun]) -> tuple[list[Nois
         variances, courses = singular_axes(scaled)
         filled = np.sum(np.cumsum(variances[::-1]) > NEGLIGIBLE * variances.sum())  # a filter empties many
         count = min(np.sum(variances > edge), filled // 4)
-        scale = scale * _deviations(residual_squares(courses[:, :count], scaled) / (len(data) - count))
+        scale = scale * floored_deviations(residual_squares(courses[:, :count], scaled) / (len(data) - count))
     return noises, scale
 
 
@@ -225,7 +225,8 @@ def _sum_of_squares(data: np.ndarray) -> np.ndarray:
     return np.einsum("tv,tv->v", data, data).astype(float)
 
 
-def _deviations(variances: np.ndarray) -> np.ndarray:
+def floored_deviations(variances: np.ndarray) -> np.ndarray:
+    """From each column's variance to the standard deviation that it is divided by."""
     return np.sqrt(np.maximum(variances, SCALE_FLOOR**2 * variances.mean())).astype(np.float32)
 
 

@@ -1,1 +1,1 @@
-"""The two levels, each an ordered list of the stages in `stages/`."""
+"""The two levels, in participant.py and group.py, and the steps that they call in order."""

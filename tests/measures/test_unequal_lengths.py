@@ -12,7 +12,7 @@ from jpji_bids.measures import all_measures
 from jpji_bids.measures.amplitude import amplitudes
 from jpji_bids.measures.definition import equal_stretches
 from jpji_bids.measures.maps import fitted_maps, maps_to_test
-from jpji_bids.measures.measuring import in_windows, measure_cohort
+from jpji_bids.measures.measuring import in_windows, measure_cohort, with_window_amplitudes
 from jpji_bids.signal.components import reduce_array
 
 
@@ -63,7 +63,7 @@ def test_amplitudes_in_windows_are_those_of_a_short_scan_even_if_it_is_filtered(
         sizes = []
         for scan in (data, data[:100], data[100:]):
             dataset = principal_components(scan - scan.mean(axis=0), 100)
-            sizes.append(in_windows(regressed(dataset, maps), 100).log_amplitude)
+            sizes.append(with_window_amplitudes(regressed(dataset, maps), 100).log_amplitude)
         differences.append(sizes[0] - np.mean(sizes[1:], axis=0))
     assert np.mean(differences) == pytest.approx(0, abs=0.02)
 
@@ -102,7 +102,8 @@ def test_voxels_in_windows_are_put_on_the_studys_scale():
     data = rng.standard_normal((60, 4)) @ maps + rng.standard_normal((60, 1500))
     data -= data.mean(axis=0)
     scaled = replace(principal_components(data / noise), relative_noise=noise)
-    found, plain = in_windows(regressed(scaled, maps), 60), regressed(principal_components(data), maps)
+    found = with_window_amplitudes(regressed(scaled, maps), 60)
+    plain = regressed(principal_components(data), maps)
     assert found.courses == pytest.approx(data @ np.linalg.pinv(maps), abs=1e-3)
     assert np.exp(found.log_amplitude) == pytest.approx(
         amplitudes(plain.dataset, plain.courses, maps), rel=1e-3
