@@ -14,7 +14,7 @@ from scipy.linalg import orth
 from scipy.sparse import csr_array, eye_array
 from scipy.sparse.linalg import spsolve
 
-from jpji_bids.stats.linear import Model
+from jpji_bids.stats.linear import CONSTANT, Model
 
 # Between two visits of a person. It only weights the people: errors come from the data whatever it is.
 WORKING_CORRELATION = 0.5
@@ -118,4 +118,7 @@ def for_own_baseline(model: Model, values: np.ndarray, baselines: np.ndarray) ->
     lost = np.sum(effect * leaning, axis=0) ** 2 / (squares + np.sum(leaning**2, axis=0))
     kept = np.clip(1 - lost / np.maximum(whole, 1e-30), 1e-6, 1)
     growth = np.sqrt(free / np.maximum(free - usable, 1) / kept).astype(values.dtype)
-    return basis @ fitted + (residuals - left * slopes) * growth
+    residuals -= left * slopes
+    # An exact fit, as of a source that nobody gains or loses, leaves only rounding error.
+    varies = whole + np.sum(residuals**2, axis=0) > CONSTANT**2 * np.sum(values**2, axis=0)
+    return (basis @ fitted + residuals * growth) * varies

@@ -314,6 +314,19 @@ def test_a_baseline_gives_the_analysis_of_covariance_in_numbers_and_maps():
     assert np.all(ours["statistic"][0] <= usual * 1.001) and np.all(ours["statistic"][0] > 0.8 * usual)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_what_a_baseline_explains_exactly_leaves_nothing_to_test(seed):
+    """Everybody holds the same sources in both sessions, and one person alone has a map."""
+    table, rng = visits(2, kept=1, seed=seed), np.random.default_rng(seed)
+    held = (rng.random((48, 6)) < 0.6).repeat(2, axis=0).astype(float)
+    maps = np.zeros((len(table), 300))
+    maps[:2] = rng.normal(size=(2, 300))
+    (contrast,) = stated(table, "dx + age", "dx", baseline="ses-0")
+    tests = run_tests(contrast, np.ones_like(held), [maps], 199, held=held)
+    assert tests.table().query("test in ('membership', 'map')")["p"].tolist() == [1] * 7
+    assert not tests.statistic_maps(0.05)["statistic"][0].any()
+
+
 def test_a_group_of_which_two_are_left_gets_no_interval():
     (contrast,) = plan_contrasts(design_of(["a"] * 12 + ["b"] * 12), [])
     values = np.random.default_rng(0).normal(size=24)
