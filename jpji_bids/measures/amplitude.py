@@ -61,7 +61,7 @@ def logarithm(sizes: np.ndarray) -> np.ndarray:
     return np.log(np.maximum(sizes, 1e-6))
 
 
-MEASURE = Measure(
+AMPLITUDE = Measure(
     name="amplitude",
     compute=attrgetter("log_amplitude"),  # the decomposition stores the `amplitudes`, as it has the maps
     subject="Its amplitude",

@@ -115,6 +115,7 @@ def _tangent_reference(covariances: np.ndarray) -> np.ndarray:
 
 
 def _cohort_reference(activities: Iterable[Activity]) -> np.ndarray:
+    """Sources x sources: the geometric mean of the datasets' shrunk correlation matrices."""
     return _tangent_reference(np.array([_shrunk_covariance(activity.courses) for activity in activities]))
 
 

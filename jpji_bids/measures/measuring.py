@@ -143,7 +143,7 @@ def questions_of(measure: Measure, term: str | None, sources: Iterable[int]) -> 
     return [Question(measure, source, term=term) for source in sources]
 
 
-def _stacked(
+def _cohort_values(
     datasets: Sequence[DatasetMeasures], sources: Sequence[int], measures: Iterable[Measure]
 ) -> list[Values]:
     """A term that a dataset does not have is NaN."""
@@ -178,4 +178,4 @@ def measure_cohort(
     """For each measure, datasets x questions. `map_datasets` runs the work where the datasets are."""
     learnt = learn(measures, activities) if learnt is None else learnt
     measure = partial(_measure_dataset, measures=measures, window=window, learnt=learnt)
-    return _stacked(list(map_datasets(measure, activities)), sources, measures)
+    return _cohort_values(list(map_datasets(measure, activities)), sources, measures)

@@ -54,7 +54,7 @@ def _mean_frequency(activity: Activity) -> np.ndarray:
     return BIN_HZ * (np.arange(len(power)) + 0.5) @ power / np.maximum(power.sum(axis=0), 1e-30)
 
 
-MEASURE = Measure(
+SPECTRUM = Measure(
     name="spectrum",
     compute=_mean_frequency,
     learn=_common_bins,

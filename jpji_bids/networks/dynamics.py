@@ -39,6 +39,7 @@ def sliding_windows(runs: Sequence[RunTiming], seconds: float) -> list[Window]:
 def _windows_of_run(
     kept: np.ndarray, length: int, repetition_time: float, first_row: int
 ) -> Iterator[Window]:
+    """Of `length` volumes. `kept` numbers the run's volumes, which start at the dataset's `first_row`."""
     sigma = TAPER * length  # the taper is a blurred rectangle, cut one standard deviation beyond each end
     taper = gaussian_filter1d(np.pad(np.ones(length), round(sigma)), sigma, mode="constant")
     step = max(1, round(length / STEPS_IN_A_WINDOW))

@@ -132,6 +132,7 @@ def _opposed(positive: str | None, negative: str | None) -> str | None:
 
 
 def _name_tail(weights: np.ndarray, anatomy: ColumnAnatomy) -> tuple[str | None, str | None, str]:
+    """As `_name_map`, for one tail's weights: by deep regions, else the atlas, else the landmarks."""
     lean = float(weights @ anatomy.sides)
     side = "" if abs(lean) < ONE_SIDED else "left " if lean < 0 else "right "
     networks = _shares_by(anatomy.networks, weights)

@@ -13,6 +13,7 @@ VARIANCE_FLOOR = 0.2  # of a time course's mean variance; a fitted one can fall 
 
 
 def fisher_z(correlations: np.ndarray) -> np.ndarray:
+    """Fisher's transform of any array. It stays finite at a correlation of 1."""
     return np.arctanh(np.clip(correlations, -0.9999, 0.9999))
 
 
@@ -31,6 +32,7 @@ def motion_correlations(courses: np.ndarray, displacement: np.ndarray) -> np.nda
 
 
 def _cosine_similarity(courses: np.ndarray, regressor: np.ndarray) -> np.ndarray:
+    """Of each column of time x sources with the regressor; 0 for a column of zeros."""
     lengths = np.linalg.norm(courses, axis=0) * np.linalg.norm(regressor)
     return np.divide(regressor @ courses, lengths, out=np.zeros(courses.shape[1]), where=lengths > 0)
 

@@ -49,6 +49,7 @@ class Noise:
     filtered: bool
 
     def whitened(self, matrix: np.ndarray) -> np.ndarray:
+        """From volumes x anything to dimensions x anything, in which the noise is white."""
         return regress_out(self.removed, self.whitening @ matrix)
 
     @property
@@ -59,6 +60,7 @@ class Noise:
 
     @cached_property
     def covariance(self) -> np.ndarray:
+        """Volumes x volumes, of the noise."""
         return pinvh(self.matrix.T @ self.matrix, rtol=1e-10)
 
     def whitener(self, rows: np.ndarray) -> np.ndarray:

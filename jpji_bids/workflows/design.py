@@ -27,6 +27,9 @@ SITE_COLUMNS = ("site", "site_id", "scanner")  # they count even if the model do
 # The columns of datasets.tsv that a model may name.
 MEASURED = ["mean_fd", "n_volumes", "volumes_kept", "rank", "model_order", "n_components", "mask_coverage"]
 MEASURED += ["quality", *SCAN_COLUMNS]
+FEWEST_IN_ODD_BLOCK = 4
+
+log = logging.getLogger(__name__)
 
 
 class Variables:
@@ -136,9 +139,6 @@ class Variables:
         return {name: values for name in others if (values := self.if_there(name, LEVELS)) is not None}
 
 
-log = logging.getLogger(__name__)
-
-
 def _occasions_of(cohort: Cohort) -> pd.DataFrame:
     """A row for each dataset. One that joins several sessions or tasks has none."""
     datasets = cohort.datasets
@@ -188,9 +188,6 @@ def in_one_spelling(conditions: pd.Series, people: pd.Series, named: Sequence[st
             log.warning("%s is taken to be %s.", listed(spellings[1:]), spellings[0])
             conditions[alike.index] = spellings[0]
     return conditions
-
-
-FEWEST_IN_ODD_BLOCK = 4
 
 
 def _formula_of(settings: Settings, tables: VariableTables) -> Formula | None:

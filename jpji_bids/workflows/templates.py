@@ -72,7 +72,7 @@ def read_templates(path: Path, cohort: Cohort) -> tuple[GivenTemplates, Cohort]:
     study = Outputs(path.parent, prefix.removesuffix("_"), cohort.space.extension)
     if found and not prefix.startswith("sub-") and study["record"].is_file():
         return _read_study(study, cohort)
-    return _read_maps(path, cohort), cohort
+    return _read_template_image(path, cohort), cohort
 
 
 def require_space(path: Path, cohort: Cohort, option: str, standing_in: tuple[str, ...] = ()) -> None:
@@ -186,7 +186,7 @@ def shared_space(study: Outputs, cohort: Cohort, option: str, if_missing: type[A
     return both
 
 
-def _read_maps(path: Path, cohort: Cohort) -> GivenTemplates:
+def _read_template_image(path: Path, cohort: Cohort) -> GivenTemplates:
     require_space(path, cohort, "--templates")
     image = open_image(path)
     space = cohort.space

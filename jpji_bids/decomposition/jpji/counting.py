@@ -163,9 +163,9 @@ def _beyond_shifted_maps(pool: Pool, people: np.ndarray, pca: GroupPCA, mask: np
     rest -= rest @ pca.maps.T @ pca.maps / mask.sum()
 
     columns, places = _coarse_grid(mask)
-    of_axes = _lagged_products(standardise(pca.maps[:, columns]), places)
-    of_data = variances @ of_axes + _lagged_products(rest[:, columns], places).mean(axis=0)
-    voxel_pairs = np.maximum(len(columns) * _lagged_products(np.ones((1, len(columns))), places)[0], 1)
+    of_axes = _autocovariances(standardise(pca.maps[:, columns]), places)
+    of_data = variances @ of_axes + _autocovariances(rest[:, columns], places).mean(axis=0)
+    voxel_pairs = np.maximum(len(columns) * _autocovariances(np.ones((1, len(columns))), places)[0], 1)
     of_noise = of_data
     for _ in range(SHIFT_ROUNDS):  # the sources found so far are no part of the noise
         shifted = of_axes @ (of_noise / voxel_pairs)
@@ -183,7 +183,7 @@ def _coarse_grid(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return columns, places[:, columns] // step
 
 
-def _lagged_products(maps: np.ndarray, places: np.ndarray) -> np.ndarray:
+def _autocovariances(maps: np.ndarray, places: np.ndarray) -> np.ndarray:
     """Maps x offsets: the sum of each map's products with itself at an offset, over the number of voxels."""
     image = np.zeros([fft.next_fast_len(2 * int(last) + 1) for last in places.max(axis=1)], np.float32)
     products = np.empty((len(maps), image.size), np.float32)
