@@ -37,6 +37,7 @@ class Activity:
     # The parcels that the dataset lacks, and the sources that lie so much in them that they are not tested.
     missing: Sequence[int] = ()
     unseen: np.ndarray | None = None
+    lacked_by_some: Sequence[int] = ()  # the places of the sources that any dataset of the cohort lacks
     # These two are large, and are there only while the dataset is measured.
     dataset: PrincipalComponents | None = None
     shared_maps: np.ndarray | None = None  # sources x voxels, z-scored: the group's

@@ -78,7 +78,20 @@ def fitted_maps(activity: Activity) -> np.ndarray:
         variances, axes = np.linalg.eigh(mixing.T @ mixing)
         filters.append(axes * (variances / (variances + ridge)) ** 2 @ axes.T)
     fits = _on_study_scale(dataset, projected @ np.mean(filters, axis=0), FIT_VOXELS)
-    return _with_absences(fits, activity)
+    others = _parts_along(fits, voxel_sample(shared, FIT_VOXELS), list(activity.lacked_by_some))
+    return _with_absences(fits - others, activity)
+
+
+def _parts_along(fits: np.ndarray, shared_maps: np.ndarray, sources: list[int]) -> np.ndarray:
+    """Sources x voxels: each fit's regression on the maps of these `sources`, but for its own.
+
+    A fit takes in the sources that overlap it. If only one group held such a source, all its neighbours
+    would seem to differ too.
+    """
+    maps = shared_maps[sources].astype(np.float32)
+    weights = fits @ maps.T @ np.linalg.pinv(maps @ maps.T, 1e-4, hermitian=True)
+    weights[sources, range(len(sources))] = 0
+    return weights @ maps
 
 
 def _on_study_scale(

@@ -73,8 +73,9 @@ def measure_datasets(
     choices = Choices(
         settings.connectivity, settings.window_seconds, settings.n_states, in_states, settings.random_seed
     )
+    lacked = np.flatnonzero(results.lacks[:, sources].any(axis=0)).tolist()
     activities = [
-        replace(activity.of(sources), task=task[k] if task else None, choices=choices)
+        replace(activity.of(sources), task=task[k] if task else None, choices=choices, lacked_by_some=lacked)
         for k, activity in enumerate(_activities(cohort, results, courses))
     ]
     measures = [measure for measure in all_measures().values() if settings.dynamics or not measure.dynamic]

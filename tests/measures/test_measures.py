@@ -177,3 +177,22 @@ def test_a_fit_does_not_follow_another_sources_size_nor_the_scans_length():
     assert mean_size(2, 100) == pytest.approx(usual, abs=0.04)
     assert mean_size(0.3, 300) > usual + 0.15
     assert mean_size(0.3, 300, window=100) == pytest.approx(usual, abs=0.04)
+
+
+def test_a_fit_does_not_take_in_an_overlapping_source_that_only_some_hold():
+    rng = np.random.default_rng(1)
+    joint, apart = zscore(rng.laplace(size=(2, 2000)), axis=1)
+    networks = zscore([joint, apart + 0.4 * joint], axis=1)
+
+    def mean_fits(size, lacked_by_some):
+        each = []
+        for seed in range(8):
+            courses, data = scan_of(networks, [0.15, size], np.random.default_rng(seed))
+            activity = activity_of(courses, dataset=principal_components(data), shared_maps=networks)
+            each.append(fitted_maps(replace(activity, lacked_by_some=lacked_by_some)))
+        return np.mean(each, axis=0)
+
+    assert np.std(mean_fits(0.6, [])[0] - mean_fits(0.001, [])[0]) > 0.2
+    holders, others = mean_fits(0.6, [1]), mean_fits(0.001, [1])
+    assert np.std(holders[0] - others[0]) < 0.05
+    assert holders[1] == pytest.approx(mean_fits(0.6, [])[1])
