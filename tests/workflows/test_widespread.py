@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from parcellations import XCPD, write_series
 from studies import MASK, App, bold_of, words_of, write_run
 
 SOURCES = [0, 3, 4, 7, 9]
@@ -58,3 +59,18 @@ def test_a_signal_that_all_voxels_share_is_in_the_correlation_between_networks(a
     table.to_csv(app.bids / "participants.tsv", sep="\t", index=False)
     app.both("--group-column", "group")
     assert app.table("AVsB_connections")["effect"][1] > 0.8
+
+
+def test_a_source_of_one_group_is_no_difference_in_the_pattern_of_a_source_that_it_overlaps(app):
+    rng = np.random.default_rng(0)
+    maps = rng.exponential(size=(5, 600)) ** 2 / 4
+    maps[4] += 0.3 * maps[0]
+    for name, arm in zip(NAMES, ARMS, strict=True):
+        sizes = [0.3, 0.3, 0.3, 0.3, 0.6 * (arm == "a")]
+        series = rng.standard_normal((100, 5)) * sizes @ maps + rng.standard_normal((100, 600))
+        write_series(app.bids, f"{name}_task-rest_{XCPD}", pd.DataFrame(series).add_prefix("parcel"))
+    table = pd.DataFrame({"participant_id": NAMES, "group": ARMS})
+    table.to_csv(app.bids / "participants.tsv", sep="\t", index=False)
+    app.both("--group-column", "group")
+    found = set(app.table("jpji_tests").query("p_corrected <= 0.05")["test"])
+    assert "membership" in found and "pattern" not in found
