@@ -57,11 +57,9 @@ def ridge_shrinkage(dataset: PrincipalComponents, half_weight: float = HALF_WEIG
     return variances / (variances + _ridge(dataset, half_weight))
 
 
-def ridge_coefficients(
-    dataset: PrincipalComponents, maps: np.ndarray, half_weight: float = HALF_WEIGHT
-) -> np.ndarray:
+def ridge_coefficients(dataset: PrincipalComponents, maps: np.ndarray) -> np.ndarray:
     """Maps x components: a ridge regression of each map on the dataset's volumes."""
-    return projection(dataset, maps) * ridge_shrinkage(dataset, half_weight)
+    return projection(dataset, maps) * ridge_shrinkage(dataset)
 
 
 def reproduced_products(
