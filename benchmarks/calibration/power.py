@@ -38,7 +38,8 @@ def detected(
         for maps, ids in zip(study.components, study.source_ids, strict=True)
         if planted in ids
     )
-    contrast, closest = first_contrast(design_of(groups(12, 12))), np.argmax(found.shared_maps @ truth)
+    contrast = first_contrast(design_of(groups(12, 12)))
+    closest = found.sources[np.argmax(found.unmixed_maps @ truth)]
     return {question.test for question in found.findings(contrast, rng, tfce) if question.source == closest}
 
 

@@ -12,7 +12,7 @@ from jpji_bids import JpJIICA, simulation
 from jpji_bids.measures import all_measures
 from jpji_bids.measures.definition import Activity
 from jpji_bids.measures.maps import FIT, MAP
-from jpji_bids.measures.measuring import activity_of, in_windows, measure_cohort
+from jpji_bids.measures.measuring import activity_of, in_windows, measure_cohort, of_sources
 from jpji_bids.spaces.interface import Space
 from jpji_bids.spaces.volume import Volume
 from jpji_bids.stats.clusters import cluster_enhancer
@@ -147,13 +147,11 @@ def decomposed(datasets: Sequence[np.ndarray], mask: np.ndarray | None, repeats:
     likely = (model.confidences_ > 0.5).reshape(len(datasets) // repeats, repeats, -1)
     used = np.flatnonzero(likely.any(axis=1).sum(axis=0) > 1).tolist()  # not one person's own
     known = zip(model.presence_, model.confidences_, model.strengths_, strict=True)
-    activities = [
-        replace(
-            activity_of(dataset, courses, model.shared_maps_, *answers).of(used),
-            shared_maps=model.shared_maps_[used],
-        )
+    whole = (
+        activity_of(dataset, courses, model.shared_maps_, *answers)
         for dataset, courses, answers in zip(reduced, model.personal_courses_, known, strict=True)
-    ]
+    )
+    activities = [replace(each, shared_maps=model.shared_maps_[used]) for each in of_sources(whole, used)]
     space = None if mask is None else Volume(mask.reshape(*mask.shape[:2], -1), np.eye(4))
     return Decomposed(activities, used, model._known.unmixed[used], space)
 

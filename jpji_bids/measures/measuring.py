@@ -46,6 +46,24 @@ def activity_of(
     )
 
 
+def of_sources(cohort: Iterable[Activity], chosen: list[int]) -> list[Activity]:
+    """Each dataset's activity of only the sources in these places."""
+    activities = [
+        replace(
+            activity,
+            courses=activity.courses[:, chosen],
+            presence=activity.presence[chosen],
+            confidence=activity.confidence[chosen],
+            strength=activity.strength[chosen],
+            log_amplitude=activity.log_amplitude[chosen],
+            unseen=None if activity.unseen is None else activity.unseen[chosen],
+        )
+        for activity in cohort
+    ]
+    lacked = np.flatnonzero(np.any([activity.lacks for activity in activities], axis=0)).tolist()
+    return [replace(activity, lacked_by_some=lacked) for activity in activities]
+
+
 def in_windows(activity: Activity, window: int | None) -> Activity:
     """The activity as it is compared with scans of `window` volumes. Its `shared_maps` are the unmixed ones.
 

@@ -21,7 +21,7 @@ from jpji_bids.measures.amplitude import logarithm
 from jpji_bids.measures.definition import PATTERN, WHOLE_BRAIN, Activity, Choices, Measure, TaskEffects
 from jpji_bids.measures.dynamics import States
 from jpji_bids.measures.maps import FIT, FIT_VOXELS, MAP, fitted_maps, maps_to_test
-from jpji_bids.measures.measuring import in_windows, learn, measure_cohort
+from jpji_bids.measures.measuring import in_windows, learn, measure_cohort, of_sources
 from jpji_bids.networks.dynamics import MIN_WINDOW_VOLUMES, sliding_windows
 from jpji_bids.outputs.results import Results
 from jpji_bids.outputs.statistics import DynamicsRecord, write_measures, write_states
@@ -73,10 +73,9 @@ def measure_datasets(
     choices = Choices(
         settings.connectivity, settings.window_seconds, settings.n_states, in_states, settings.random_seed
     )
-    lacked = np.flatnonzero(results.lacks[:, sources].any(axis=0)).tolist()
     activities = [
-        replace(activity.of(sources), task=task[k] if task else None, choices=choices, lacked_by_some=lacked)
-        for k, activity in enumerate(_activities(cohort, results, courses))
+        replace(activity, task=task[k] if task else None, choices=choices)
+        for k, activity in enumerate(of_sources(_activities(cohort, results, courses), sources))
     ]
     measures = [measure for measure in all_measures().values() if settings.dynamics or not measure.dynamic]
     if settings.dynamics:

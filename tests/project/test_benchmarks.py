@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from benchmarks import dynamics, group_ica
-from benchmarks.calibration import nulls
-from benchmarks.calibration.study import design_of, first_contrast, groups
+from benchmarks.calibration import nulls, power
+from benchmarks.calibration.study import design_of, draw_study, first_contrast, groups
 
 COMMANDS = ["calibration.__main__", "real.__main__", "speed.__main__"]
 COMMANDS += ["cohort", "constants", "dynamics", "engine_accuracy", "labels", "power", "reliability"]
@@ -24,6 +24,12 @@ def test_the_calibration_finds_a_planted_difference():
     study = nulls.arrays(rng, np.ones(24), mean=np.repeat([0, 3], 12))
     found = study.findings(first_contrast(design_of(groups(12, 12))), rng, permutations=199)
     assert {"amplitude", "map"} <= {question.test for question in found}
+
+
+def test_the_power_curves_find_a_source_that_one_group_holds():
+    rng = np.random.default_rng(0)
+    study = draw_study(rng, [range(12, 24)])
+    assert "membership" in power.detected(study.datasets, study, 3, rng)
 
 
 def test_the_benchmark_of_dynamics_finds_a_planted_difference(monkeypatch):
