@@ -1,5 +1,6 @@
 """Are the answers `lacks` true? Real scans are made poorer, or lose or gain a network."""
 
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -59,7 +60,8 @@ def steady_networks(cohort: Cohort) -> tuple[Networks, np.ndarray]:
 def rescaled(cohort: Cohort, networks: Networks, network: int, factors: np.ndarray) -> Cohort:
     """Each person's part of one network is multiplied by their factor."""
     people = zip(cohort.scans, networks.courses, networks.personal_maps, factors, strict=True)
-    return cohort.having([scan + (f - 1) * np.outer(c[:, network], m[network]) for scan, c, m, f in people])
+    scans = [scan + (f - 1) * np.outer(c[:, network], m[network]) for scan, c, m, f in people]
+    return replace(cohort, scans=scans)
 
 
 def with_new_network(
@@ -71,7 +73,8 @@ def with_new_network(
     network = gaussian_filter(points, 1)[cohort.mask]
     courses = standardise(gaussian_filter(rng.normal(size=(len(heights), len(cohort.scans[0]))), 1.5, axes=1))
     added = (heights[:, None] * courses)[..., None] * network / network.max()
-    return cohort.having(list(cohort.scans + added)), standardise(network)
+    # Z-scoring again would shrink every other source under the blobs.
+    return replace(cohort, scans=list(cohort.scans + added)), standardise(network)
 
 
 def of_changed_networks(
