@@ -13,6 +13,11 @@ ARMS = ["a", "b"] * (PEOPLE // 2)
 KNOWN = ("--n-sources", len(SOURCES))
 
 
+def write_arms(root, column, people=PEOPLE):
+    table = pd.DataFrame({"participant_id": NAMES[:people], column: ARMS[:people]})
+    table.to_csv(root / "participants.tsv", sep="\t", index=False)
+
+
 @pytest.fixture(scope="module")
 def trial(tmp_path_factory):
     """All sources share a signal in the second session, and in arm b already in the first."""
@@ -23,8 +28,7 @@ def trial(tmp_path_factory):
             courses = (rng.standard_normal((80, 5)) + shared) / np.sqrt(1 + shared.var())
             bold = bold_of(SOURCES, rng, courses=courses, noise=2)
             write_run(top / "bids", f"sub-{person:02d}_ses-{session}_task-rest", bold)
-    table = pd.DataFrame({"participant_id": NAMES, "arm": ARMS})
-    table.to_csv(top / "bids/participants.tsv", sep="\t", index=False)
+    write_arms(top / "bids", "arm")
     app = App(top / "bids", top / "output")
     app.both("--model", "arm * session", "--test", "session", "arm:session", "--figures", *KNOWN)
     return app
@@ -55,8 +59,7 @@ def test_a_signal_that_all_voxels_share_is_in_the_correlation_between_networks(a
         shared = (group == "a") * rng.standard_normal((80, 1))
         bold = bold_of(SOURCES, rng, courses=rng.standard_normal((80, 5)) + shared, noise=2)
         write_run(app.bids, f"sub-{person:02d}_task-rest", bold + 30 * MASK[..., None] * shared[:, 0])
-    table = pd.DataFrame({"participant_id": NAMES[:12], "group": groups})
-    table.to_csv(app.bids / "participants.tsv", sep="\t", index=False)
+    write_arms(app.bids, "group", len(groups))
     app.both("--group-column", "group")
     assert app.table("AVsB_connections")["effect"][1] > 0.8
 
@@ -69,8 +72,7 @@ def test_a_source_of_one_group_is_no_difference_in_the_pattern_of_a_source_that_
         sizes = [0.3, 0.3, 0.3, 0.3, 0.6 * (arm == "a")]
         series = rng.standard_normal((100, 5)) * sizes @ maps + rng.standard_normal((100, 600))
         write_series(app.bids, f"{name}_task-rest_{XCPD}", pd.DataFrame(series).add_prefix("parcel"))
-    table = pd.DataFrame({"participant_id": NAMES, "group": ARMS})
-    table.to_csv(app.bids / "participants.tsv", sep="\t", index=False)
+    write_arms(app.bids, "group")
     app.both("--group-column", "group")
     found = set(app.table("jpji_tests").query("p_corrected <= 0.05")["test"])
     assert "membership" in found and "pattern" not in found
