@@ -1,14 +1,40 @@
 import fcntl
+import gc
 import os
 
 import cortices
 import pytest
+from isal.isal_zlib import crc32
+from nibabel.openers import Opener
 from studies import App, copy_of, write_two_groups
 from threadpoolctl import threadpool_limits
 
-# The tests run side by side, and their arrays are too small to gain from BLAS threads.
-os.environ["OPENBLAS_NUM_THREADS"] = "1"
+from jpji_bids.spaces import volume
+
+# The tests run side by side, and their arrays are too small to gain from threads.
+os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
 threadpool_limits(1)
+Opener.default_compresslevel = 0  # noise does not compress
+
+
+@pytest.fixture(scope="session", autouse=True)
+def slices_sampled_once():
+    """Hundreds of reports show the same slices of the template and of the shared studies."""
+    sample, known = volume.sample, {}
+
+    def remembered(values, affine, order, points):
+        key = order, *((part.shape, crc32(part.ravel("K"))) for part in (values, affine, points))
+        if key not in known:
+            known[key] = sample(values, affine, order, points)
+        return known[key].copy()
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(volume, "sample", remembered)
+        yield
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every collection of garbage would go through all the libraries' objects
 
 
 @pytest.fixture(scope="session")

@@ -1,5 +1,7 @@
 """The result does not depend on what the mathematics says that it should not."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 
@@ -15,12 +17,13 @@ SIZE = 10
 
 @pytest.fixture(scope="module", params=range(3))
 def case(request):
-    """A random study, its orders, and a generator."""
+    """A random study, its orders, a generator, and the study's fit by an algorithm."""
     rng = np.random.default_rng(request.param)
     partial = [rng.choice(SIZE, count, replace=False).tolist() for count in (7, 5, 3)]
     design = Design(space="slice", datasets=SIZE, partial=partial, volumes=50, snr_db=0, shift=1.5)
     study = simulate(design, request.param)
-    return study, [len(ids) for ids in study.source_ids], rng
+    orders = [len(ids) for ids in study.source_ids]
+    return study, orders, rng, cache(lambda algorithm: JpJIICA(orders, algorithm).fit(study.datasets))
 
 
 def assert_same(model, other, datasets=range(SIZE), voxels=slice(None)):
@@ -36,19 +39,19 @@ def assert_same(model, other, datasets=range(SIZE), voxels=slice(None)):
 
 @pytest.mark.parametrize("algorithm", ["jpji", "jpji-paper"])
 def test_scale_sign_offset_and_the_order_of_volumes(case, algorithm):
-    study, orders, rng = case
+    study, orders, rng, fitted = case
     factors = rng.choice([-1, 1], SIZE) * 10 ** rng.uniform(-6, 6, SIZE)
     changed = [
         factor * (rng.permutation(data) + rng.normal(0, 10, data.shape[1]))
         for factor, data in zip(factors, study.datasets, strict=True)
     ]
-    assert_same(*(JpJIICA(orders, algorithm).fit(datasets) for datasets in (study.datasets, changed)))
+    assert_same(fitted(algorithm), JpJIICA(orders, algorithm).fit(changed))
 
 
 def test_the_order_of_datasets(case):
-    study, orders, rng = case
+    study, orders, rng, fitted = case
     shuffled = rng.permutation(SIZE)
-    model = JpJIICA(orders).fit(study.datasets)
+    model = fitted("jpji")
     other = JpJIICA([orders[k] for k in shuffled]).fit([study.datasets[k] for k in shuffled])
     assert_same(model, other, datasets=shuffled)
     np.testing.assert_allclose(other.strengths_, model.strengths_[shuffled], atol=1e-3)
@@ -56,19 +59,19 @@ def test_the_order_of_datasets(case):
 
 @pytest.mark.parametrize("algorithm", ["jpji", "jpji-paper"])
 def test_the_order_of_voxels(case, algorithm):
-    study, orders, rng = case
+    study, orders, rng, fitted = case
     shuffled = rng.permutation(study.mask.sum())
     other = JpJIICA(orders, algorithm).fit([data[:, shuffled] for data in study.datasets])
-    assert_same(JpJIICA(orders, algorithm).fit(study.datasets), other, voxels=shuffled)
+    assert_same(fitted(algorithm), other, voxels=shuffled)
 
 
 def test_the_seed(case):
-    study, orders, _ = case
-    assert_same(*(JpJIICA(orders, random_state=seed).fit(study.datasets) for seed in (1, 2)))
+    study, orders, _, fitted = case
+    assert_same(fitted("jpji"), JpJIICA(orders, random_state=1).fit(study.datasets))
 
 
 def test_the_number_of_cores(case):
-    study, orders, _ = case
+    study, orders, *_ = case
     reduced = [principal_components(*pair) for pair in zip(study.datasets, orders, strict=True)]
     serial, three = (
         decompose(LocalPool(reduced, [len(dataset.maps) for dataset in reduced], cores), "jpji", 0)
@@ -79,7 +82,7 @@ def test_the_number_of_cores(case):
 
 @pytest.mark.parametrize("method", ["er-fm", "er-ar", "aic", "kic", "mdl"])
 def test_the_model_order_under_scale_and_sign(case, method):
-    study, orders, _ = case
+    study, orders, *_ = case
     found = [
         estimate_order(factor * study.datasets[0], method, study.mask).order for factor in (1, -1e-6, 1e6)
     ]
