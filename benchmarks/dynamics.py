@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks.calibration.study import ALPHA, PERMUTATIONS, design_of, first_contrast, groups
 from jpji_bids.measures import all_measures, dynamics
 from jpji_bids.measures.definition import Activity, Choices
-from jpji_bids.measures.measuring import measure_cohort
+from jpji_bids.measures.measuring import measure_cohort, with_learnt
 from jpji_bids.stats.family import ContrastTests
 from jpji_bids.stats.findings import group_into_findings
 from jpji_bids.stats.values import Values
@@ -65,7 +65,7 @@ DIFFERENCES = {
 def measured(pair: tuple[Group, Group], rng: np.random.Generator) -> list[Values]:
     cohort = [group.scan(rng) for group, size in zip(pair, SIZES, strict=True) for _ in range(size)]
     with patch.object(dynamics, "STATIONARY_COHORTS", 0):  # no test needs them
-        return measure_cohort(cohort, range(SOURCES), MEASURES)
+        return measure_cohort(with_learnt(cohort, MEASURES), range(SOURCES), MEASURES)
 
 
 def outcome(values: list[Values], order: np.ndarray, rng: np.random.Generator) -> tuple[bool, bool]:

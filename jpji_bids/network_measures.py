@@ -13,7 +13,7 @@ from jpji_bids.decomposition.reduction import PrincipalComponents
 from jpji_bids.estimator import JpJIICA, Transformed
 from jpji_bids.measures import all_measures
 from jpji_bids.measures.definition import Activity
-from jpji_bids.measures.measuring import activity_of, learn, vectors_of
+from jpji_bids.measures.measuring import activity_of, vectors_of, with_learnt
 
 # The first four are the app's, and have the names of their columns in its measures.tsv.
 OF_ACTIVITY = ("strength", "amplitude", "connectivity", "tangent")
@@ -76,7 +76,7 @@ class NetworkMeasures(TransformerMixin, BaseEstimator):
         self._names = names
         measured = self._measured(*fitted)
         wanted = [all_measures()[name] for name in names if name in OF_ACTIVITY]
-        self._learnt = learn(wanted, [activity for activity, _ in measured])
+        self._learnt = with_learnt([activity for activity, _ in measured], wanted)[0].learnt
         return self._table(measured)
 
     def transform(self, datasets: Iterable) -> np.ndarray:

@@ -9,7 +9,7 @@ import pandas as pd
 from jpji_bids.decomposition.reduction import PrincipalComponents
 from jpji_bids.measures import all_measures
 from jpji_bids.measures.definition import Activity
-from jpji_bids.measures.measuring import questions_of
+from jpji_bids.measures.measuring import measure_cohort, questions_of, with_learnt
 from jpji_bids.stats.contrasts import plan_contrasts
 from jpji_bids.stats.design import OCCASIONS, GroupDesign, StatedModel
 from jpji_bids.stats.family import ContrastTests
@@ -47,7 +47,14 @@ def activity_of(courses, repetition_time=2.0, **others):
     ones, runs = np.ones(courses.shape[1]), [(range(len(courses)), repetition_time)]
     dataset = PrincipalComponents(np.eye(len(ones)), courses, ones, np.zeros(len(courses)))
     known = {"runs": runs, "presence": ones, "confidence": ones, "strength": ones, "dataset": dataset}
-    return Activity(courses=courses, **known | {"log_amplitude": np.log(courses.std(axis=0))} | others)
+    known |= {"log_amplitude": np.log(courses.std(axis=0)), "learnt": {"fit": []}}
+    return Activity(courses=courses, **known | others)
+
+
+def measured(cohort, *names, window=None):
+    """The `Values` of the measures with these names."""
+    measures, sources = [all_measures()[name] for name in names], range(cohort[0].courses.shape[1])
+    return measure_cohort(with_learnt(cohort, measures), sources, measures, window)
 
 
 def values_of(name, table):

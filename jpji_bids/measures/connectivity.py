@@ -1,11 +1,11 @@
 """How the time courses of each two sources go together: correlation, partial correlation and tangent."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from jpji_bids.decomposition.reduction import standardise
-from jpji_bids.measures.definition import Activity, Measure, equal_stretches
+from jpji_bids.measures.definition import Activity, Measure, equal_stretches, learning_sample
 from jpji_bids.networks.time_courses import fisher_z
 
 
@@ -114,9 +114,10 @@ def _tangent_reference(covariances: np.ndarray) -> np.ndarray:
     return reference
 
 
-def _cohort_reference(activities: Iterable[Activity]) -> np.ndarray:
+def _cohort_reference(activities: Sequence[Activity]) -> np.ndarray:
     """Sources x sources: the geometric mean of the datasets' shrunk correlation matrices."""
-    return _tangent_reference(np.array([_shrunk_covariance(activity.courses) for activity in activities]))
+    sample = learning_sample(activities)
+    return _tangent_reference(np.array([_shrunk_covariance(activity.courses) for activity in sample]))
 
 
 def _tangent_connectivity(activity: Activity) -> np.ndarray:

@@ -1,6 +1,6 @@
 """What a measure is given, and what it must say about itself."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -9,6 +9,8 @@ import numpy as np
 from jpji_bids.decomposition.reduction import PrincipalComponents
 from jpji_bids.networks.dynamics import RunTiming
 from jpji_bids.stats.values import MeasureKind
+
+LEARNING_DATASETS = 500
 
 TaskEffects = Callable[[np.ndarray], dict[str, np.ndarray]]  # from time x sources, to each term's values
 
@@ -37,7 +39,6 @@ class Activity:
     # The parcels that the dataset lacks, and the sources that lie so much in them that they are not tested.
     missing: Sequence[int] = ()
     unseen: np.ndarray | None = None
-    lacked_by_some: Sequence[int] = ()  # the places of the sources that any dataset of the cohort lacks
     # These two are large, and are there only while the dataset is measured.
     dataset: PrincipalComponents | None = None
     shared_maps: np.ndarray | None = None  # sources x voxels, z-scored: the group's
@@ -66,8 +67,14 @@ class Measure(MeasureKind):
     needs_source: bool = True  # a dataset that lacks a source is left out of that source's tests
     dynamic: bool = False  # it needs --dynamics, and its findings are held against stationary data
     tested_with_dynamics: bool = False  # --dynamics makes it `tested`
-    # What it needs to know of the cohort, from some of the datasets and without any label.
-    learn: Callable[[Iterable[Activity]], Any] | None = None
+    # What it needs to know of the cohort, from all its datasets and without any label.
+    learn: Callable[[Sequence[Activity]], Any] | None = None
+
+
+def learning_sample(activities: Sequence[Activity]) -> list[Activity]:
+    """For a slow `learn`. They are drawn by chance, since every second dataset may be of one session."""
+    chosen = np.random.default_rng(0).permutation(len(activities))[:LEARNING_DATASETS]
+    return [activities[k] for k in sorted(chosen)]
 
 
 def equal_stretches(volumes: int, length: int | None) -> list[slice]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import squareform
 
-from jpji_bids.measures.definition import Activity, Measure
+from jpji_bids.measures.definition import Activity, Measure, learning_sample
 from jpji_bids.networks.dynamics import (
     STEPS_IN_A_WINDOW,
     Window,
@@ -100,26 +100,22 @@ def _elbow(explained: dict[int, float]) -> int:
     return list(explained)[int(np.argmax(gains[:-1] / gains[1:]))] if len(gains) > 1 else min(explained)
 
 
-def learn_states(activities: Iterable[Activity]) -> States | None:
+def learn_states(activities: Sequence[Activity]) -> States | None:
     """From evenly spaced windows of each dataset. None if there are too few windows or sources."""
+    choices = activities[0].choices
     datasets = [
-        (
-            activity.courses[:, activity.choices.state_sources].astype(np.float32),
-            activity.runs,
-            activity.choices,
-        )
-        for activity in activities
+        (activity.courses[:, choices.state_sources].astype(np.float32), activity.runs)
+        for activity in learning_sample(activities)
     ]
-    choices = datasets[0][2]
     most = max(1, SAMPLED_WINDOWS // len(datasets))
     seed = choices.seed % 2**32
-    chosen = [_evenly_spaced(sliding_windows(runs, choices.window_seconds), most) for _, runs, _ in datasets]
+    chosen = [_evenly_spaced(sliding_windows(runs, choices.window_seconds), most) for _, runs in datasets]
     possible = sum(map(len, chosen)) // WINDOWS_A_STATE
     if len(choices.state_sources) < 2 or possible < (choices.n_states or 2):
         return None
 
     def sample(rng: np.random.Generator | None = None) -> np.ndarray:
-        each = (phase_randomised(courses, runs, rng) if rng else courses for courses, runs, _ in datasets)
+        each = (phase_randomised(courses, runs, rng) if rng else courses for courses, runs in datasets)
         return np.vstack(list(map(windowed_connectivity, each, chosen)))
 
     windows = sample()

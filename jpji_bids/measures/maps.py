@@ -1,5 +1,7 @@
 """Each dataset's maps of the shared sources: those that are tested, and its fits of the group's maps."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from jpji_bids.decomposition.ica import voxel_sample
@@ -78,8 +80,12 @@ def fitted_maps(activity: Activity) -> np.ndarray:
         variances, axes = np.linalg.eigh(mixing.T @ mixing)
         filters.append(axes * (variances / (variances + ridge)) ** 2 @ axes.T)
     fits = _on_study_scale(dataset, projected @ np.mean(filters, axis=0), FIT_VOXELS)
-    others = _parts_along(fits, voxel_sample(shared, FIT_VOXELS), list(activity.lacked_by_some))
+    others = _parts_along(fits, voxel_sample(shared, FIT_VOXELS), activity.learnt["fit"])
     return _with_absences(fits - others, activity)
+
+
+def _lacked_by_some(activities: Sequence[Activity]) -> list[int]:
+    return np.flatnonzero(np.any([activity.lacks for activity in activities], axis=0)).tolist()
 
 
 def _parts_along(fits: np.ndarray, shared_maps: np.ndarray, sources: list[int]) -> np.ndarray:
@@ -129,6 +135,7 @@ MAP = Measure(
 FIT = Measure(
     name="fit",
     compute=fitted_maps,
+    learn=_lacked_by_some,
     of="voxels",
     subject="Its fit",
     meaning="the dataset's ridge fit of the group's map",

@@ -1,11 +1,9 @@
 """From the datasets' activity to the values that are tested."""
 
-import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 
@@ -19,7 +17,6 @@ from jpji_bids.signal.components import floored_deviations
 from jpji_bids.stats.values import DynamicQuestion, Question, Values
 
 STATIONARY_COPIES = 4
-LEARNING_DATASETS = 500  # to learn what the measures need to know of the cohort
 
 # By measure and term, 1 x questions. A dynamic measure has a second row, of its mean in stationary data.
 DatasetMeasures = dict[tuple[str, str | None], np.ndarray]
@@ -46,22 +43,17 @@ def activity_of(
     )
 
 
-def of_sources(cohort: Iterable[Activity], chosen: list[int]) -> list[Activity]:
-    """Each dataset's activity of only the sources in these places."""
-    activities = [
-        replace(
-            activity,
-            courses=activity.courses[:, chosen],
-            presence=activity.presence[chosen],
-            confidence=activity.confidence[chosen],
-            strength=activity.strength[chosen],
-            log_amplitude=activity.log_amplitude[chosen],
-            unseen=None if activity.unseen is None else activity.unseen[chosen],
-        )
-        for activity in cohort
-    ]
-    lacked = np.flatnonzero(np.any([activity.lacks for activity in activities], axis=0)).tolist()
-    return [replace(activity, lacked_by_some=lacked) for activity in activities]
+def of_sources(activity: Activity, chosen: list[int]) -> Activity:
+    """The activity of only the sources in these places."""
+    return replace(
+        activity,
+        courses=activity.courses[:, chosen],
+        presence=activity.presence[chosen],
+        confidence=activity.confidence[chosen],
+        strength=activity.strength[chosen],
+        log_amplitude=activity.log_amplitude[chosen],
+        unseen=None if activity.unseen is None else activity.unseen[chosen],
+    )
 
 
 def in_windows(activity: Activity, window: int | None) -> Activity:
@@ -132,17 +124,14 @@ def _with_stationary(measure: Measure, activity: Activity) -> dict[str | None, n
     return {term: np.array([values, means[term].filled(np.nan)]) for term, values in found.items()}
 
 
-def learn(measures: Iterable[Measure], activities: Sequence[Activity]) -> dict[str, Any]:
-    """`Activity.learnt`, from an evenly spaced sample of the cohort."""
-    sample = activities[:: math.ceil(len(activities) / LEARNING_DATASETS)]
-    return {measure.name: measure.learn(sample) for measure in measures if measure.learn}
+def with_learnt(activities: Sequence[Activity], measures: Iterable[Measure]) -> list[Activity]:
+    """Each of the cohort's activities, with what the measures need to know of them all."""
+    learnt = {measure.name: measure.learn(activities) for measure in measures if measure.learn}
+    return [replace(activity, learnt=learnt) for activity in activities]
 
 
-def _measure_dataset(
-    activity: Activity, measures: Sequence[Measure], window: int | None, learnt: Mapping[str, Any]
-) -> DatasetMeasures:
+def _measure_dataset(activity: Activity, measures: Sequence[Measure], window: int | None) -> DatasetMeasures:
     """All but the maps, which are too large to keep. In a `window`, as in a scan of so many volumes."""
-    activity = replace(activity, learnt=learnt)
     if window:
         activity = with_window_amplitudes(activity, window)
     return {
@@ -190,10 +179,11 @@ def measure_cohort(
     sources: Sequence[int],
     measures: Sequence[Measure],
     window: int | None = None,
-    learnt: Mapping[str, Any] | None = None,
     map_datasets: Callable[..., Iterable[DatasetMeasures]] = map,
 ) -> list[Values]:
-    """For each measure, datasets x questions. `map_datasets` runs the work where the datasets are."""
-    learnt = learn(measures, activities) if learnt is None else learnt
-    measure = partial(_measure_dataset, measures=measures, window=window, learnt=learnt)
+    """For each measure, datasets x questions, from activities `with_learnt`.
+
+    `map_datasets` runs the work where the datasets are.
+    """
+    measure = partial(_measure_dataset, measures=measures, window=window)
     return _cohort_values(list(map_datasets(measure, activities)), sources, measures)

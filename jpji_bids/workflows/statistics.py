@@ -21,7 +21,7 @@ from jpji_bids.measures.amplitude import logarithm
 from jpji_bids.measures.definition import PATTERN, WHOLE_BRAIN, Activity, Choices, Measure, TaskEffects
 from jpji_bids.measures.dynamics import States
 from jpji_bids.measures.maps import FIT, FIT_VOXELS, MAP, fitted_maps, maps_to_test
-from jpji_bids.measures.measuring import in_windows, learn, measure_cohort, of_sources
+from jpji_bids.measures.measuring import in_windows, measure_cohort, of_sources, with_learnt
 from jpji_bids.networks.dynamics import MIN_WINDOW_VOLUMES, sliding_windows
 from jpji_bids.outputs.results import Results
 from jpji_bids.outputs.statistics import DynamicsRecord, write_measures, write_states
@@ -74,17 +74,17 @@ def measure_datasets(
         settings.connectivity, settings.window_seconds, settings.n_states, in_states, settings.random_seed
     )
     activities = [
-        replace(activity, task=task[k] if task else None, choices=choices)
-        for k, activity in enumerate(of_sources(_activities(cohort, results, courses), sources))
+        replace(of_sources(activity, sources), task=task[k] if task else None, choices=choices)
+        for k, activity in enumerate(_activities(cohort, results, courses))
     ]
     measures = [measure for measure in all_measures().values() if settings.dynamics or not measure.dynamic]
     if settings.dynamics:
         measures = [
             replace(measure, tested=measure.tested or measure.tested_with_dynamics) for measure in measures
         ]
-    learnt = learn(measures, activities)
+    activities = with_learnt(activities, measures)
     if settings.dynamics:
-        _write_states(cohort, sources, learnt["states"], settings)
+        _write_states(cohort, sources, activities[0].learnt["states"], settings)
 
     maps: dict[ScanLength, np.ndarray] = {None: results.maps[sources]}
     if any(windows):
@@ -97,14 +97,8 @@ def measure_datasets(
     needed = [measure for measure in measures if measure.tested or measure.pattern_weight]
     values = {}
     for window, shared_maps in maps.items():
-        found = measure_cohort(
-            activities,
-            sources,
-            needed if window else measures,
-            window,
-            learnt,
-            partial(map_datasets, shared_maps),
-        )
+        where = partial(map_datasets, shared_maps)
+        found = measure_cohort(activities, sources, needed if window else measures, window, where)
         values[window] = [replace(measured, one_term_each=are_conditions) for measured in found]
     _write_measures(cohort, results, values[None])
     return Measurements(sources, maps, activities, values)

@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
-from designs import activity_of
+from designs import activity_of, measured
 from scipy.signal import lfilter
 from scipy.spatial.distance import squareform
 
-from jpji_bids.measures import all_measures, dynamics
+from jpji_bids.measures import all_measures, definition, dynamics
 from jpji_bids.measures.definition import Choices
-from jpji_bids.measures.measuring import measure_cohort
+from jpji_bids.measures.measuring import with_learnt
 from jpji_bids.networks.dynamics import Window, phase_randomised, sliding_windows, windowed_connectivity
 
 CHOICES = Choices(state_sources=range(6))
@@ -92,7 +92,7 @@ def test_planted_states_and_each_persons_time_in_them_are_recovered(count):
     ]
     assert sorted(planted) == list(range(count)) and found.p == 0.1
     assert np.tanh(found.centres.max(axis=1)) == pytest.approx(0.8, abs=0.07)
-    (values,) = measure_cohort(cohort, range(6), [all_measures()["states"]])
+    (values,) = measured(cohort, "states")
     by_term = dict(zip((question.term for question in values.questions), values.table.T, strict=True))
     for number, state in enumerate(planted, 1):
         truth = np.mean(sequences == state, axis=1)
@@ -108,7 +108,7 @@ def test_people_who_differ_but_never_change_give_no_evidence_of_states():
 def test_only_the_pairs_that_switch_vary_more_than_in_stationary_data():
     rng = np.random.default_rng(0)
     cohort = [scan_in(np.arange(300) // 50 % 2, rng) for _ in range(8)]
-    (values,) = measure_cohort(cohort, range(6), [all_measures()["variability"]])
+    (values,) = measured(cohort, "variability")
     pairs = zip(values.questions, values.table.T, strict=True)
     ratios = {
         (question.source, question.other_source): np.mean(column / question.stationary)
@@ -123,5 +123,18 @@ def test_the_mean_frequency_is_the_same_at_any_repetition_time_and_with_censorin
         kept = np.flatnonzero(rng.random(round(1500 / seconds)) < share)
         waves = np.sin(2 * np.pi * np.outer(seconds * kept, [0.035, 0.125]))
         scans.append(activity_of(waves, runs=[(kept, seconds)]))
-    (values,) = measure_cohort(scans, range(2), [all_measures()["spectrum"]])
+    (values,) = measured(scans, "spectrum")
     assert values.table == pytest.approx(np.tile([0.035, 0.125], (3, 1)), abs=0.004)
+
+
+def test_a_large_cohort_teaches_of_both_sessions_and_of_its_one_slow_scan(monkeypatch):
+    monkeypatch.setattr(definition, "LEARNING_DATASETS", 10)
+    rng = np.random.default_rng(0)
+    cohort = [scan_in(np.full(200, k % 2), rng) for k in range(20)]
+    measures = [all_measures()[name] for name in ("states", "tangent", "spectrum")]
+    learnt = with_learnt(cohort, measures)[0].learnt
+    assert sorted(squareform(centre)[0, 1] > 0.5 for centre in learnt["states"].centres) == [False, True]
+    assert min(learnt["tangent"][0, 1], learnt["tangent"][2, 3]) > 0.15
+    for slow in range(20):
+        mixed = [*cohort[:slow], activity_of(cohort[slow].courses, 4.0), *cohort[slow + 1 :]]
+        assert with_learnt(mixed, measures[2:])[0].learnt["spectrum"] == 12  # bins below 0.125 Hz

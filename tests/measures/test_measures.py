@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from designs import activity_of
+from designs import activity_of, measured
 from nilearn.connectome import ConnectivityMeasure
 from scipy.signal import lfilter
 from scipy.stats import zscore
@@ -13,11 +13,9 @@ from sklearn.covariance import EmpiricalCovariance, LedoitWolf
 from sklearn.linear_model import Ridge
 
 from jpji_bids.decomposition.reduction import PrincipalComponents, principal_components, standardise
-from jpji_bids.measures import all_measures
 from jpji_bids.measures.amplitude import amplitudes
 from jpji_bids.measures.connectivity import connectivity, network_correlations
 from jpji_bids.measures.maps import fitted_maps, maps_to_test
-from jpji_bids.measures.measuring import measure_cohort
 from jpji_bids.measures.spectrum import spectra
 from jpji_bids.networks.noise import edge_shares, source_flags
 from jpji_bids.networks.time_courses import expected_response, motion_correlations
@@ -120,7 +118,7 @@ def test_tangent_connectivity_is_nilearns():
     rng = np.random.default_rng(0)
     scans = [zscore(rng.standard_normal((60, 4)) @ (np.eye(4) + rng.random((4, 4)))) for _ in range(8)]
     expected = ConnectivityMeasure(LedoitWolf(), "tangent", standardize=False).fit_transform(scans)
-    (values,) = measure_cohort(list(map(activity_of, scans)), range(4), [all_measures()["tangent"]])
+    (values,) = measured(list(map(activity_of, scans)), "tangent")
     assert values.table == pytest.approx(expected[:, *np.triu_indices(4, 1)], abs=1e-3)
 
 
@@ -189,7 +187,7 @@ def test_a_fit_does_not_take_in_an_overlapping_source_that_only_some_hold():
         for seed in range(8):
             courses, data = scan_of(networks, [0.15, size], np.random.default_rng(seed))
             activity = activity_of(courses, dataset=principal_components(data), shared_maps=networks)
-            each.append(fitted_maps(replace(activity, lacked_by_some=lacked_by_some)))
+            each.append(fitted_maps(replace(activity, learnt={"fit": lacked_by_some})))
         return np.mean(each, axis=0)
 
     assert np.std(mean_fits(0.6, [])[0] - mean_fits(0.001, [])[0]) > 0.2

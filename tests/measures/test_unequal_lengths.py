@@ -2,17 +2,17 @@
 
 from dataclasses import replace
 
+import designs
 import numpy as np
 import pytest
 from designs import activity_of
 from scipy.signal import butter, filtfilt, lfilter
 
 from jpji_bids.decomposition.reduction import principal_components, standardise
-from jpji_bids.measures import all_measures
 from jpji_bids.measures.amplitude import amplitudes
 from jpji_bids.measures.definition import equal_stretches
 from jpji_bids.measures.maps import fitted_maps, maps_to_test
-from jpji_bids.measures.measuring import in_windows, measure_cohort, with_window_amplitudes
+from jpji_bids.measures.measuring import in_windows, with_window_amplitudes
 from jpji_bids.signal.components import reduce_array
 
 
@@ -42,10 +42,8 @@ def test_windows_give_a_long_scan_the_bias_of_a_short_one():
             dataset = principal_components(courses @ maps + rng.standard_normal((volumes, 200)))
             sizes = np.log(amplitudes(dataset, courses, maps))
             each.append(activity_of(courses, dataset=dataset, shared_maps=maps, log_amplitude=sizes))
-        measures = [all_measures()[name] for name in ("amplitude", "connectivity")]
-        return np.array(
-            [values.table[:, 0].mean() for values in measure_cohort(each, range(3), measures, window)]
-        )
+        found = designs.measured(each, "amplitude", "connectivity", window=window)
+        return np.array([values.table[:, 0].mean() for values in found])
 
     assert np.all(mean(120, None) - mean(20, None) > 0.1)
     assert mean(120, 20) == pytest.approx(mean(20, 20), abs=0.04)
