@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from jpji_bids.decomposition.reduction import PrincipalComponents
 from jpji_bids.estimator import JpJIICA, Transformed
+from jpji_bids.files.names import padded_numbers
 from jpji_bids.measures import all_measures
 from jpji_bids.measures.definition import Activity
 from jpji_bids.measures.measuring import activity_of, vectors_of, with_learnt
@@ -87,7 +88,7 @@ class NetworkMeasures(TransformerMixin, BaseEstimator):
         """Like `tangent_00_03`. The numbers are the sources', and in `map_00_117` the second is a voxel's."""
         check_is_fitted(self)
         count, voxels = self.ica_.shared_maps_.shape
-        sources = [f"{source:0{max(2, len(str(count - 1)))}d}" for source in range(count)]
+        sources = padded_numbers(count)
         return np.array(
             [column for name in self._names for column in _names_of(name, sources, voxels)], object
         )

@@ -99,9 +99,9 @@ def principal_maps(sketches: np.ndarray) -> np.ndarray:
 
     Its maps are mixtures of these datasets alone.
     """
-    products, imitations = np.hsplit(sketches, [len(sketches)])
+    products, fits = np.hsplit(sketches, [len(sketches)])
     variances, axes = principal_axes(products.astype(float))
-    return whitened((axes / np.sqrt(variances)).T.astype(np.float32) @ imitations)[0]
+    return whitened((axes / np.sqrt(variances)).T.astype(np.float32) @ fits)[0]
 
 
 def split_half_stability(maps: np.ndarray, splits: list[Split], order: int) -> np.ndarray:

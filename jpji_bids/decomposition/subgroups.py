@@ -56,7 +56,7 @@ def _best_partition(votes: np.ndarray) -> np.ndarray | None:
     return best if best is not None and _log_bayes_factor(votes, best) > np.log(BAYES_FACTOR) else None
 
 
-def counts(votes: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _vote_counts(votes: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Subgroups x sources: how many hold the source, and how many lack it."""
     subgroups = np.eye(labels.max() + 1)[labels].T
     return subgroups @ (votes > 0), subgroups @ (votes < 0)
@@ -66,7 +66,7 @@ def _reassigned(votes: np.ndarray, labelled: np.ndarray, labels: np.ndarray) -> 
     """Labels from 0, after each participant has moved to the subgroup of the `labelled` that fits best."""
     labels = np.unique(labels, return_inverse=True)[1]
     for _ in range(REASSIGNMENTS):
-        have, lack = counts(labelled, labels)
+        have, lack = _vote_counts(labelled, labels)
         share = (have + 1) / (have + lack + 2)
         fit = (votes > 0) @ np.log(share).T + (votes < 0) @ np.log(1 - share).T + np.log(np.bincount(labels))
         labelled = votes
@@ -76,7 +76,7 @@ def _reassigned(votes: np.ndarray, labelled: np.ndarray, labels: np.ndarray) -> 
 
 def _log_bayes_factor(votes: np.ndarray, labels: np.ndarray) -> float:
     """Of a latent class model to independent sources. A source may also ignore the classes."""
-    have, lack = counts(votes, labels)
+    have, lack = _vote_counts(votes, labels)
     by_class = np.sum(betaln(have + ALL_OR_NONE, lack + ALL_OR_NONE) - betaln(ALL_OR_NONE, ALL_OR_NONE), 0)
     independent = betaln(have.sum(axis=0) + 1, lack.sum(axis=0) + 1)
     sizes = np.bincount(labels)

@@ -115,6 +115,11 @@ def natural_order(text: str) -> list[str]:
     return [part.zfill(12) if part.isdecimal() else part for part in re.split(r"(\d+)", text)]
 
 
+def padded_numbers(count: int) -> list[str]:
+    """`00`, `01` and so on, for the names of columns."""
+    return [str(number).zfill(max(2, len(str(count - 1)))) for number in range(count)]
+
+
 def label_of(text: str, longest: int = 40, tagged: bool = False) -> str:
     """A legal BIDS label for users' text: `positive music` gives `positiveMusic`."""
     plain = unicodedata.normalize("NFKD", text)

@@ -162,7 +162,11 @@ def label_names(path: Path, labels: Collection[int]) -> dict[int, str]:
     log.warning(
         "%s counts from %d to %d, and the image's labels end at %d. That label is therefore taken to be %s, "
         "and so on down.",
-        *(path, first, last, last + shift, names[last]),
+        path,
+        first,
+        last,
+        last + shift,
+        names[last],
     )
     return {key + shift: name for key, name in names.items()}
 

@@ -52,8 +52,11 @@ def trial_types(events: Iterable[Events | None]) -> dict[str, str]:
 
 
 def find_events(entities: Entities, roots: Sequence[Path]) -> Path | None:
-    """giga_connectome keeps only `ses`, `task` and `run` of a scan's name, so its events may name more."""
-    for root in roots:
+    """giga_connectome keeps only `ses`, `task` and `run` of a scan's name, so its events may name more.
+
+    `roots` are the derivatives and then the raw folders, whose files go first.
+    """
+    for root in (*roots[1:], roots[0]):
         if found := inherited(root, _as_acquired(entities, root), "events", ".tsv"):
             return found[-1]
     return None

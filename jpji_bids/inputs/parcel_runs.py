@@ -88,7 +88,9 @@ def present_by_clock(image: Image, dropped: int | None) -> np.ndarray:
         skipped[0] = leading
         log.warning(
             "The times or row numbers of %s start at %g, so %d leading volumes are taken to be cut out.",
-            *(image.path.name, image.clock[rows[0]], leading),
+            image.path.name,
+            image.clock[rows[0]],
+            leading,
         )
     places = np.arange(image.volumes) + np.cumsum(skipped)
     return np.isin(np.arange(places[-1] + 1), places)

@@ -157,7 +157,7 @@ def _run_confounds(files: RunFiles, volumes: int, denoising: Denoising) -> Confo
 
 
 def _run_events(files: RunFiles, roots: Sequence[Path], seconds: float) -> Events | None:
-    if not (path := find_events(files.entities, [*roots[1:], roots[0]])):
+    if not (path := find_events(files.entities, roots)):
         raise MissingInput(
             f"{files.bold.name} has no events file. Give the raw data set as --raw-dir, or select the "
             "tasks that have events with --task-id."

@@ -111,11 +111,11 @@ def task_model(
     expanded = regress_out_by_run(np.hstack([regressors, slopes, np.gradient(slopes, axis=0)]), runs, removed)
     cleaned = expanded[:, : regressors.shape[1]]
     centred = regress_out_by_run(regressors, runs, np.ones((len(runs), 1)))
-    responses = _contrast_weights(cleaned, lengths, terms)
+    responses = _estimators_of(cleaned, lengths, terms)
     squares = np.sum(cleaned**2, axis=0).clip(1e-300)
     return TaskModel(
         responses=responses,
-        couplings=_contrast_weights(centred, lengths, {term: terms[term] for term in coupled}),
+        couplings=_estimators_of(centred, lengths, {term: terms[term] for term in coupled}),
         evoked=orth(expanded / np.tile(lengths, 3).clip(1e-300), RANK_TOLERANCE),
         states=orth(np.hstack([np.eye(runs.max() + 1)[runs], centred])),
         inflation={term: float(w @ w / np.sum(terms[term] ** 2 / squares)) for term, w in responses.items()},
@@ -131,7 +131,7 @@ def regress_out_by_run(columns: np.ndarray, runs: np.ndarray, removed: np.ndarra
     return residuals
 
 
-def _contrast_weights(design: np.ndarray, lengths: np.ndarray, terms: Mapping[str, np.ndarray]) -> dict:
+def _estimators_of(design: np.ndarray, lengths: np.ndarray, terms: Mapping[str, np.ndarray]) -> dict:
     """c' pinv(X) for each estimable contrast c, which weighs the volumes. `lengths` scale X's columns."""
     scales = np.where(lengths > 0, lengths, 1)
     u, singular, vt = np.linalg.svd(design / scales, full_matrices=False)

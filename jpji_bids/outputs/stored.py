@@ -1,6 +1,6 @@
 """What the participant level stores for each dataset, and the cohort that the group level makes of them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -16,6 +16,7 @@ from jpji_bids.files.names import (
     common_entities,
     files_of,
     natural_order,
+    padded_numbers,
     parse_name,
     prefix_of,
     sidecar_of,
@@ -174,10 +175,7 @@ def write_stored(
 def _write_scan(files: Transaction, outputs: Outputs, scan: ScanQuality, space: Space) -> dict[str, float]:
     """Returns the measures that go into the dataset's record."""
     space.write(files, outputs["scan_images"], scan.images, ["mean", "noise"])
-    files.text(
-        outputs["scan_traces"],
-        "\t".join(TRACES) + "\n" + "".join(matrix_lines(scan.traces.astype(float).round(4))),
-    )
+    _write_numbers(files, outputs["scan_traces"], TRACES, scan.traces.astype(float).round(4))
     grey = np.clip(128 + 128 * scan.carpet.T / CARPET_LIMIT, 0, 255).astype(np.uint8)
     with files.open(outputs["scan_carpet"]) as file:
         PIL.Image.fromarray(grey).save(file, "png", compress_level=0)
@@ -220,8 +218,11 @@ def write_mask(files: Transaction, path: Path, space: Space, record: ReductionRe
 
 
 def write_matrix(files: Transaction, path: Path, matrix: np.ndarray, stem: str) -> None:
-    digits = max(2, len(str(matrix.shape[1] - 1)))
-    names = [f"{stem}_{index:0{digits}d}" for index in range(matrix.shape[1])]
+    names = [f"{stem}_{number}" for number in padded_numbers(matrix.shape[1])]
+    _write_numbers(files, path, names, matrix)
+
+
+def _write_numbers(files: Transaction, path: Path, names: Iterable[str], matrix: np.ndarray) -> None:
     files.text(path, "\t".join(names) + "\n" + "".join(matrix_lines(matrix)))
 
 

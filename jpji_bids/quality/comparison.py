@@ -76,7 +76,7 @@ def compare_with_reference(images: np.ndarray, reference: ScanReference) -> dict
         measures["signal_loss"] = len(blind) / images.shape[1]
     for kind, (centre, axes) in reference.components.items():
         if images[kind].any():  # a score of 0.1 changes the image by about 10% in the typical voxel
-            scores = axes @ (_logarithm(images[kind, reference.columns]) - centre) / len(centre)
+            scores = axes @ (_log_brightness(images[kind, reference.columns]) - centre) / len(centre)
             measures[("mean_image", "noise_image")[kind]] = scores
     median = reference.median
     if median is None or not images[median.kind].any():
@@ -99,14 +99,14 @@ def blind_voxels(mean: np.ndarray, floor: np.ndarray) -> np.ndarray | None:
 
 def _log_pca(images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean logarithm of scans x voxels, and its principal axes: each of unit mean square, or zero."""
-    logs = _logarithm(images)
+    logs = _log_brightness(images)
     axes = np.linalg.svd(logs - logs.mean(axis=0), full_matrices=False)[2][
         : min(len(logs) - 1, IMAGE_COMPONENTS)
     ]
     return logs.mean(axis=0), np.pad(axes, [(0, IMAGE_COMPONENTS - len(axes)), (0, 0)]) * logs.shape[1] ** 0.5
 
 
-def _logarithm(images: np.ndarray) -> np.ndarray:
+def _log_brightness(images: np.ndarray) -> np.ndarray:
     return np.log(np.maximum(images, DARK / 2))
 
 

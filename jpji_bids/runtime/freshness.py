@@ -27,7 +27,7 @@ from jpji_bids.outputs.stored import (
 )
 from jpji_bids.runtime.folders import selection_for
 from jpji_bids.runtime.jobs import CLEANING_OPTIONS, ParticipantJob, PlannedDataset, provenance_of, relative
-from jpji_bids.settings import Settings
+from jpji_bids.settings import Settings, flag_of
 
 log = logging.getLogger(__name__)
 
@@ -121,8 +121,9 @@ def warn_of_changes(datasets: Sequence[StoredDataset], folders: Sequence[Path], 
     for option in (*CLEANING_OPTIONS, "denoise_strategy"):
         stored = getattr(datasets[0].record.settings, option)
         if settings.gives(option) and getattr(settings, option) != stored:
-            flag = "--" + option.replace("_", "-")
-            log.warning("%s acts at the participant level only, which was run with %s.", flag, stored)
+            log.warning(
+                "%s acts at the participant level only, which was run with %s.", flag_of(option), stored
+            )
 
 
 def _removed_runs(dataset: StoredDataset, root: Path) -> list[str]:
@@ -131,11 +132,11 @@ def _removed_runs(dataset: StoredDataset, root: Path) -> list[str]:
 
 def _modified_inputs(dataset: StoredDataset, folders: Sequence[Path]) -> list[str]:
     """The recorded files that are there and differ now. A condition also depends on its runs' events."""
-    root, *raw = folders
+    root = folders[0]
     known = dataset.record.inputs
     paths = [root / name for name in known]
     if dataset.condition is not None:
-        paths += filter(None, (find_events(run, [*raw, root]) for run in dataset.run_entities))
+        paths += filter(None, (find_events(run, folders) for run in dataset.run_entities))
     present = filter(Path.is_file, dict.fromkeys(paths))
     return [path.name for path in present if file_signature(path) != known.get(relative(path, root))]
 

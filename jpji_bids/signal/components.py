@@ -66,10 +66,10 @@ def concatenate_runs(runs: Sequence[CleanRun], mask: np.ndarray) -> np.ndarray:
     return data
 
 
-def removed_courses(runs: Sequence[CleanRun]) -> np.ndarray:
-    """The runs' `removed` below each other, with columns of zeros where a run has fewer."""
-    width = max(run.removed.shape[1] for run in runs)
-    return np.vstack([np.pad(run.removed, [(0, 0), (0, width - run.removed.shape[1])]) for run in runs])
+def stacked_runs(courses: Sequence[np.ndarray]) -> np.ndarray:
+    """Each run's time x regressors below each other, with columns of zeros where a run has fewer."""
+    width = max(run.shape[1] for run in courses)
+    return np.vstack([np.pad(run, [(0, 0), (0, width - run.shape[1])]) for run in courses])
 
 
 def scale_to_noise(data: np.ndarray, runs: Sequence[CleanRun]) -> tuple[list[Noise], np.ndarray]:

@@ -81,7 +81,7 @@ def group_into_findings(
     findings: list[Finding] = []
     rows = {}
     widespread = _widespread_amplitudes(list(significant.values()), tested or len(shared_maps))
-    for key, test in sorted(significant.items(), key=lambda pair: rank(pair[1])):
+    for key, test in sorted(significant.items(), key=lambda pair: _rank(pair[1])):
         sources = test.question.sources
         is_pair = test.question.other_source is not None
         others = (confound for confound in confounds if confound.source not in sources)
@@ -122,7 +122,7 @@ def _widespread_amplitudes(significant: Sequence[Test], sources: int) -> set[int
     return changed if len(changed) > max(2, sources / 2) else set()
 
 
-def rank(test: Test) -> tuple[float, float]:
+def _rank(test: Test) -> tuple[float, float]:
     return test.question.kind.rank, -test.score
 
 

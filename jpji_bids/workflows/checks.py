@@ -20,6 +20,7 @@ from jpji_bids.errors import MissingInput, UsageError
 from jpji_bids.files.tables import column_key
 from jpji_bids.inputs.column_types import AMOUNT
 from jpji_bids.measures import all_measures
+from jpji_bids.measures.amplitude import logarithm
 from jpji_bids.networks.noise import NON_ANATOMICAL_LABELS
 from jpji_bids.outputs.paths import Outputs, analyses_in
 from jpji_bids.outputs.results import Results, as_stored, results_in
@@ -283,7 +284,7 @@ def _noise_confounds(results: Results) -> Iterator[Confound]:
     That speaks against the source itself only if some scans lack it, and it is unlike any network.
     """
     noise = results.sources.query("kind == 'noise' and n_participants > 1")
-    sizes = np.log(np.maximum(results.matrix("amplitude"), 1e-6))
+    sizes = logarithm(results.matrix("amplitude"))
     for row in noise.itertuples():
         exempt = None if row.n_lacking and row.label in NON_ANATOMICAL_LABELS else row.source
         cause = f"the noise in source {row.source}"

@@ -127,10 +127,10 @@ class Variables:
         by_person = table.groupby(self.people, sort=False)
         return by_person.first().loc[:, by_person.nunique().max() < 2]
 
-    def if_there(self, name: str, kind: str) -> pd.Series | None:
+    def if_there(self, name: str, kind: str | None = None) -> pd.Series | None:
         """Nobody asked for it, so it need not be there."""
         with suppress(AppError):
-            return self.read([name], {name: kind})[0][name]
+            return self.read([name], {name: kind} if kind else {})[0][name]
         return None
 
     def sites(self, named: Sequence[str]) -> dict[str, pd.Series]:
@@ -408,7 +408,8 @@ def _warn_of_absent_conditions(datasets: pd.DataFrame, named: Sequence[str]) -> 
                 "Left out of the contrasts of %s, which they lack: %s. A comparison of groups over all the "
                 "conditions averages those that each person has. A --model with `session`, `task` or "
                 "`condition` keeps everybody in, and compares like with like.",
-                *(condition, listed(absent)),
+                condition,
+                listed(absent),
             )
 
 
@@ -418,7 +419,9 @@ def _warn_of_lone_levels(covariates: pd.DataFrame) -> None:
             log.warning(
                 "Nobody shares the level of %r with %s, who therefore add nothing to the tests. Check the "
                 "spelling, or set --column-types %s=amount.",
-                *(column, listed(f"{person} ({level})" for person, level in alone.items()), column),
+                column,
+                listed(f"{person} ({level})" for person, level in alone.items()),
+                column,
             )
 
 
@@ -441,6 +444,8 @@ def _read_blocks(variables: Variables, column: str) -> tuple[pd.Series, list[str
         log.warning(
             "%d participants share %s in %r, far more than in any other block. If it stands for a missing "
             "value, write n/a.",
-            *(sizes.iloc[0], sizes.index[0], column),
+            sizes.iloc[0],
+            sizes.index[0],
+            column,
         )
     return numbers.mask(alone, -1 - np.arange(len(numbers))).rename(column), accounts

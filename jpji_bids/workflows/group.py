@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from itertools import chain
 from operator import methodcaller
 from pathlib import Path
@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jpji_bids.decomposition.reduction import are_parcels
-from jpji_bids.errors import AppError, Problems, counted, listed
+from jpji_bids.errors import Problems, counted, listed
 from jpji_bids.files.claims import claim
 from jpji_bids.files.tables import column_key
 from jpji_bids.inputs.parcel_runs import warn_of_unknown_gaps
@@ -125,7 +125,7 @@ def run_group_level(settings: Settings) -> None:
             read = methodcaller("courses", len(results.maps))
             courses = list(executor.map("Read time courses", read, cohort.datasets))
             _test_sources(plan, study, results, courses, checks, 0 if store.folder else components_mb)
-            _write_report(results, courses, checks, settings, warnings)
+            _report_results(results, courses, checks, settings, warnings)
     log.info("The group level is done. The report is %s", cohort.outputs["report"])
     log.info("It names the participants. The one to send to others is %s", cohort.outputs["anonymous"].name)
 
@@ -174,7 +174,7 @@ def _test_sources(
         task = task_of(cohort, events)
         if task.effects:
             contrasts = [*contrasts, *task_contrast(design)]
-        contrasts = _with_lengths_matched(contrasts, cohort)
+        contrasts = _match_lengths(contrasts, cohort)
 
     # Before the decomposition, the number of sources was a guess.
     needed_mb = testing_mb(cohort, len(results.maps), len(contrasts), plan.events.term_counts, settings)
@@ -188,7 +188,7 @@ def _test_sources(
     write_statistics(study, results, tests, checks, descriptions, task)
 
 
-def _with_lengths_matched(contrasts: Sequence[Contrast], cohort: Cohort) -> list[Contrast]:
+def _match_lengths(contrasts: Sequence[Contrast], cohort: Cohort) -> list[Contrast]:
     volumes = np.array([dataset.volumes for dataset in cohort.datasets])
     matched = [with_lengths_matched(contrast, volumes) for contrast in contrasts]
     for contrast in matched:
@@ -203,7 +203,7 @@ def _with_lengths_matched(contrasts: Sequence[Contrast], cohort: Cohort) -> list
     return matched
 
 
-def _write_report(
+def _report_results(
     results: Results,
     courses: Sequence[np.ndarray],
     checks: Checks,
@@ -230,8 +230,8 @@ def _described_columns(design: GroupDesign, variables: Variables) -> pd.DataFram
     ]
     table = design.table[named].reindex(variables.people.index)
     for name in (name for name in USUAL_COLUMNS if name not in map(column_key, named)):
-        with suppress(AppError):  # nobody asked for it, so it need not be there
-            table[name] = variables.read([name], {})[0][name]
+        if (values := variables.if_there(name)) is not None:
+            table[name] = values
     return table.assign(**variables.sites(named))
 
 

@@ -32,9 +32,9 @@ from jpji_bids.signal.components import (
     CleanRun,
     concatenate_runs,
     reduce_dataset,
-    removed_courses,
     scale_to_noise,
     select_volumes,
+    stacked_runs,
 )
 from jpji_bids.spaces.interface import Space
 from jpji_bids.workflows.runs import drifts_of, plan_jobs, require_dimensions, too_many_components
@@ -56,7 +56,7 @@ def run_participant_level(settings: Settings) -> None:
     check_output_folder(settings)
 
     problems = Problems()
-    jobs, runs, settings = plan_jobs(root, settings, problems)
+    jobs, runs, settings = plan_jobs(folders, settings, problems)
     largest_mb = max((job_mb(job, settings) for job in jobs), default=0.0)
     with problems.collect():
         require_memory(LIBRARIES_MB + largest_mb, "The largest dataset", settings.mem_mb)
@@ -176,7 +176,7 @@ def _reduce_job(job: ParticipantJob, root: Path, settings: Settings) -> JobOutco
             repeated_runs=outcome.repeated_runs,
             **provenance,
         )
-        removed = removed_courses(cleaned) if _has_task(dataset) else None
+        removed = stacked_runs([run.removed for run in cleaned]) if _has_task(dataset) else None
         outputs = Outputs.of_dataset(settings.output_dir, dataset.entities, space.extension)
         write_stored(outputs, reduced.maps, reduced.mixing, space, record, scan, removed)
         outcome.orders[dataset.name] = estimate

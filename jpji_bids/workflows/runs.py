@@ -13,7 +13,7 @@ from jpji_bids.errors import BadData, MissingInput, NothingMatched, Problems, Us
 from jpji_bids.files.names import common_entities, distinct_labels, family_of, space_named
 from jpji_bids.inputs.confounds import MASK_MEAN
 from jpji_bids.inputs.events import trial_key, trial_types, warn_of_lost
-from jpji_bids.inputs.folders import halfpipe_spec, raw_folders
+from jpji_bids.inputs.folders import halfpipe_spec
 from jpji_bids.inputs.geometry import check_mesh
 from jpji_bids.inputs.layout import RunFiles
 from jpji_bids.inputs.parcel_runs import warn_of_unknown_gaps
@@ -24,7 +24,7 @@ from jpji_bids.inputs.sidecars import read_metadata, steps_done
 from jpji_bids.inputs.xcpd import warn_of_dummy_scans
 from jpji_bids.runtime.folders import selection_for
 from jpji_bids.runtime.jobs import ParticipantJob, PlannedDataset
-from jpji_bids.settings import Settings
+from jpji_bids.settings import Settings, flag_of
 from jpji_bids.signal.cleaning import drift_count, drift_regressors, residual_basis
 from jpji_bids.spaces.interface import describe_spaces
 from jpji_bids.workflows.design import unit_asked
@@ -37,12 +37,15 @@ log = logging.getLogger(__name__)
 
 
 def plan_jobs(
-    root: Path, settings: Settings, problems: Problems
+    roots: list[Path], settings: Settings, problems: Problems
 ) -> tuple[list[ParticipantJob], list[Run], Settings]:
-    """The jobs, all the selected runs, and the settings with the cleaning that those still need."""
+    """The jobs, all the selected runs, and the settings with the cleaning that those still need.
+
+    `roots` are the derivatives, and then the raw folders.
+    """
+    root = roots[0]
     aroma = settings.denoise_strategy == "ica_aroma"
     found = find_runs(root, selection_for(settings), aroma, problems, settings.bids_database_dir)
-    roots = [root, *raw_folders(settings.bids_dir, root, settings.raw_dir)]
     settings = _without_repeated_cleaning(found, roots, settings, problems)
     people = VariableTables(roots, list(dict.fromkeys(f"sub-{files.entities['sub']}" for files in found)))
     if (unit := unit_asked(settings, people)) != settings.unit:
@@ -94,12 +97,11 @@ def _without_repeated_cleaning(
     found: Sequence[RunFiles], roots: Sequence[Path], settings: Settings, problems: Problems
 ) -> Settings:
     """Turns off the defaults whose work is done. A second filter could bring back what the first took."""
-    flags = {option: "--" + option.replace("_", "-") for option in NO_CLEANING}
     if found[0].atlas:
         for option, off in NO_CLEANING.items():
             if settings.gives(option) and getattr(settings, option) != off:
                 raise UsageError(
-                    f"{flags[option]}: parcel time series are taken as their pipeline cleaned them. "
+                    f"{flag_of(option)}: parcel time series are taken as their pipeline cleaned them. "
                     "Leave the option out, or change the cleaning there."
                 )
         return replace(settings, **NO_CLEANING)
@@ -112,9 +114,9 @@ def _without_repeated_cleaning(
     for option in skipped:
         with problems.collect():
             said = {path: "done" if option in steps else "not done" for path, steps in done.items()}
-            _require_agreement(said, f"say otherwise of {flags[option]}", "clean them all alike")
+            _require_agreement(said, f"say otherwise of {flag_of(option)}", "clean them all alike")
     if skipped:
-        log.info("The runs say that they are cleaned, so these are off: %s.", listed(map(flags.get, skipped)))
+        log.info("The runs say that they are cleaned, so these are off: %s.", listed(map(flag_of, skipped)))
     return replace(settings, **{option: NO_CLEANING[option] for option in skipped})
 
 

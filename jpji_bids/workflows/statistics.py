@@ -13,9 +13,10 @@ import pandas as pd
 
 from jpji_bids.decomposition.ica import voxel_sample
 from jpji_bids.decomposition.personal import unmixed_maps
-from jpji_bids.decomposition.presence.evidence import MOST_UNSEEN
+from jpji_bids.decomposition.presence.evidence import lie_in
 from jpji_bids.decomposition.reduction import PrincipalComponents
 from jpji_bids.errors import counted, listed
+from jpji_bids.files.names import padded_numbers
 from jpji_bids.measures import all_measures
 from jpji_bids.measures.amplitude import logarithm
 from jpji_bids.measures.definition import PATTERN, WHOLE_BRAIN, Activity, Choices, Measure, TaskEffects
@@ -84,7 +85,7 @@ def measure_datasets(
         ]
     activities = with_learnt(activities, measures)
     if settings.dynamics:
-        _write_states(cohort, sources, activities[0].learnt["states"], settings)
+        _tabulate_states(cohort, sources, activities[0].learnt["states"], settings)
 
     maps: dict[ScanLength, np.ndarray] = {None: results.maps[sources]}
     if any(windows):
@@ -100,7 +101,7 @@ def measure_datasets(
         where = partial(map_datasets, shared_maps)
         found = measure_cohort(activities, sources, needed if window else measures, window, where)
         values[window] = [replace(measured, one_term_each=are_conditions) for measured in found]
-    _write_measures(cohort, results, values[None])
+    _tabulate_measures(cohort, results, values[None])
     return Measurements(sources, maps, activities, values)
 
 
@@ -114,8 +115,7 @@ def _activities(cohort: Cohort, results: Results, courses: Sequence[np.ndarray])
     for k, dataset in enumerate(cohort.datasets):
         known: dict[str, Any] = {name: table[k] for name, table in tables.items()}
         if len(missing := cohort.missing(dataset)):
-            shares = np.sum(results.maps[:, missing] ** 2, axis=1) / cohort.space.size
-            known |= {"missing": missing, "unseen": shares > MOST_UNSEEN}
+            known |= {"missing": missing, "unseen": lie_in(results.maps, missing)}
         yield Activity(courses=courses[k], runs=dataset.run_timings, **known)
 
 
@@ -128,9 +128,9 @@ def _with_data(
     return measure(replace(activity, dataset=dataset, shared_maps=shared_maps))
 
 
-def _write_measures(cohort: Cohort, results: Results, values: Sequence[Values]) -> None:
+def _tabulate_measures(cohort: Cohort, results: Results, values: Sequence[Values]) -> None:
     measures = all_measures()
-    digits = max(2, len(str(len(results.maps) - 1)))
+    numbers = padded_numbers(len(results.maps))
     columns = {}
     meanings = {}
     for measured in values:
@@ -138,7 +138,7 @@ def _write_measures(cohort: Cohort, results: Results, values: Sequence[Values]) 
         for question, column in zip(measured.questions, measured.table.T, strict=True):
             sources = sorted(question.sources)
             term = question.term or ""
-            words = [measure.column or measure.name, *(f"{source:0{digits}d}" for source in sources)]
+            words = [measure.column or measure.name, *(numbers[source] for source in sources)]
             words.append(term if sources else term.replace(" ", "_"))  # users' terms stay as they are
             name = "_".join(filter(None, words))
             about = " and ".join(f"source {source}" for source in sources) or "the dataset"
@@ -147,14 +147,16 @@ def _write_measures(cohort: Cohort, results: Results, values: Sequence[Values]) 
     write_measures(cohort.outputs, results.datasets, columns, meanings)
 
 
-def _write_states(cohort: Cohort, sources: list[int], states: States | None, settings: Settings) -> None:
+def _tabulate_states(cohort: Cohort, sources: list[int], states: States | None, settings: Settings) -> None:
     seconds = settings.window_seconds
     short = [dataset.name for dataset in cohort.datasets if not sliding_windows(dataset.run_timings, seconds)]
     if short:
         log.warning(
             "No window of %g s fits in the kept volumes of %s, which are left out of --dynamics. A window "
             "also needs %d volumes. --window-seconds sets another length.",
-            *(seconds, listed(short), MIN_WINDOW_VOLUMES),
+            seconds,
+            listed(short),
+            MIN_WINDOW_VOLUMES,
         )
     if states is None:
         log.warning("No states were found: there are too few windows, or fewer than two tested sources.")
@@ -330,5 +332,6 @@ def _warn_of_untested(contrast: Contrast, values: Sequence[Values]) -> None:
     if names:
         log.warning(
             "%s: %s cannot be tested, since scan length or repetition time alone gives this contrast.",
-            *(contrast.name, listed(names)),
+            contrast.name,
+            listed(names),
         )

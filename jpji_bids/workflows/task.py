@@ -32,6 +32,7 @@ from jpji_bids.networks.time_courses import (
 from jpji_bids.outputs.records import RunRecord
 from jpji_bids.outputs.stored import Cohort, StoredDataset
 from jpji_bids.signal.cleaning import drift_regressors
+from jpji_bids.signal.components import stacked_runs
 from jpji_bids.stats.task_contrasts import contrast_weights
 
 MOST_TRIAL_TYPES = 100
@@ -119,7 +120,7 @@ def read_task(
             )
         return StudyEvents()
     problems = Problems()
-    events = [_events_of(dataset, [*folders[1:], folders[0]], problems) for dataset in datasets]
+    events = [_events_of(dataset, folders, problems) for dataset in datasets]
     names = list(trial_types(file for runs in events for file in runs).values())
     if len(names) > MOST_TRIAL_TYPES:
         raise BadData(
@@ -187,9 +188,7 @@ def _model_of(
     terms = {term: weights for term, weights in terms.items() if np.all(seen[weights != 0] >= LEAST_SEEN)}
     removed = dataset.removed()
     if removed is None:
-        drifts = [_drifts_in(run, dataset.record.settings.high_pass) for run in runs]
-        widest = max(columns.shape[1] for columns in drifts)
-        removed = np.vstack([np.pad(columns, [(0, 0), (0, widest - columns.shape[1])]) for columns in drifts])
+        removed = stacked_runs([_drifts_in(run, dataset.record.settings.high_pass) for run in runs])
     return task_model(regressors, numbers, removed, terms, [term for term in coupled if term in terms])
 
 

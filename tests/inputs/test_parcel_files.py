@@ -26,7 +26,7 @@ MOVED = np.isin(np.arange(30), [5, 8])
 
 def runs_of(app, **options):
     problems, settings = Problems(), Settings(app.bids, app.output, "participant", **options)
-    runs = plan_jobs(find_derivatives(app.bids, [], settings.parcels), settings, problems)[1]
+    runs = plan_jobs([find_derivatives(app.bids, [], settings.parcels)], settings, problems)[1]
     problems.raise_any()
     return runs
 

@@ -28,7 +28,7 @@ def add_table(app, ending, **columns):
 
 def runs_of(app, **options):
     problems = Problems()
-    runs = plan_jobs(app.bids, Settings(app.bids, app.output, "participant", **options), problems)[1]
+    runs = plan_jobs([app.bids], Settings(app.bids, app.output, "participant", **options), problems)[1]
     problems.raise_any()
     return runs
 
@@ -94,7 +94,7 @@ def test_censored_volumes_are_left_out_and_the_rest_keep_their_times(app, name, 
 def test_the_defaults_do_not_repeat_what_the_runs_say_was_done(app, desc, sidecar, options, expected):
     add_run(app, "task-x", desc=desc, **sidecar)
     asked = parse_settings([str(app.bids), str(app.output), "participant", *options])
-    used = plan_jobs(app.bids, asked, Problems())[2]
+    used = plan_jobs([app.bids], asked, Problems())[2]
     assert (used.smoothing_fwhm, used.high_pass, used.despike) == expected
 
 

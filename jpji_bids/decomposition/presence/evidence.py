@@ -179,9 +179,12 @@ def where_seen(pool: Pool, maps: np.ndarray, strengths: np.ndarray) -> np.ndarra
 
 def _unseen(dataset: PrincipalComponents, maps: np.ndarray) -> np.ndarray:
     """Which of the unit-variance maps lie too much where the dataset has no signal."""
-    if dataset.blind is None:
-        return np.zeros(len(maps), bool)
-    return np.sum(maps[:, dataset.blind] ** 2, axis=1, dtype=float) / maps.shape[1] > MOST_UNSEEN
+    return np.zeros(len(maps), bool) if dataset.blind is None else lie_in(maps, dataset.blind)
+
+
+def lie_in(maps: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """For each of the unit-variance maps x voxels, whether over `MOST_UNSEEN` of it is in these columns."""
+    return np.sum(maps[:, columns] ** 2, axis=1, dtype=float) / maps.shape[1] > MOST_UNSEEN
 
 
 def fit_evidence(pool: Pool, people: np.ndarray, templates: Templates, is_real: np.ndarray) -> Evidence:
