@@ -73,6 +73,10 @@ def counted(count: int, noun: str) -> str:
     return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
+def flag_of(option: str) -> str:
+    return "--" + option.replace("_", "-")
+
+
 def listed(items: Iterable[object]) -> str:
     """Names for a message, cut short when there are many."""
     names = [str(item) for item in items]

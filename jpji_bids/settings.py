@@ -85,7 +85,3 @@ class Settings:
     def asked_components(self) -> int:
         """The fewest components that each dataset must store for --n-components."""
         return self.n_components if isinstance(self.n_components, int) else 0
-
-
-def flag_of(option: str) -> str:
-    return "--" + option.replace("_", "-")

@@ -12,7 +12,7 @@ from jpji_bids import JpJIICA, simulation
 from jpji_bids.measures import all_measures
 from jpji_bids.measures.definition import Activity
 from jpji_bids.measures.maps import FIT, MAP
-from jpji_bids.measures.measuring import activity_of, in_windows, measure_cohort, of_sources, with_learnt
+from jpji_bids.measures.measuring import activity_of, in_windows, measure_cohort, with_learnt
 from jpji_bids.spaces.interface import Space
 from jpji_bids.spaces.volume import Volume
 from jpji_bids.stats.clusters import cluster_enhancer
@@ -80,7 +80,7 @@ class Decomposed:
 
     def measured(self, window: int | None = None) -> Measured:
         if window not in self.by_window:
-            activities = with_learnt(self.activities, MEASURES)
+            activities = self.activities
             if window:
                 activities = [replace(activity, shared_maps=self.unmixed_maps) for activity in activities]
             values = measure_cohort(activities, self.sources, MEASURES, window=window)
@@ -151,9 +151,9 @@ def decomposed(datasets: Sequence[np.ndarray], mask: np.ndarray | None, repeats:
         activity_of(dataset, courses, model.shared_maps_, *answers)
         for dataset, courses, answers in zip(reduced, model.personal_courses_, known, strict=True)
     )
-    activities = [replace(of_sources(each, used), shared_maps=model.shared_maps_[used]) for each in whole]
+    activities = [replace(each.of(used), shared_maps=model.shared_maps_[used]) for each in whole]
     space = None if mask is None else Volume(mask.reshape(*mask.shape[:2], -1), np.eye(4))
-    return Decomposed(activities, used, model._known.unmixed[used], space)
+    return Decomposed(with_learnt(activities, MEASURES), used, model._known.unmixed[used], space)
 
 
 def groups(*sizes: int) -> pd.Categorical:

@@ -51,12 +51,14 @@ def trial_types(events: Iterable[Events | None]) -> dict[str, str]:
     return {key: min(spellings[key], key=len) for key in sorted(spellings)}
 
 
-def find_events(entities: Entities, roots: Sequence[Path]) -> Path | None:
-    """giga_connectome keeps only `ses`, `task` and `run` of a scan's name, so its events may name more.
+def _raw_first(roots: Sequence[Path]) -> list[Path]:
+    """`roots` are the derivatives and then the raw folders, whose events go first."""
+    return [*roots[1:], roots[0]]
 
-    `roots` are the derivatives and then the raw folders, whose files go first.
-    """
-    for root in (*roots[1:], roots[0]):
+
+def find_events(entities: Entities, roots: Sequence[Path]) -> Path | None:
+    """giga_connectome keeps only `ses`, `task` and `run` of a scan's name, so its events may name more."""
+    for root in _raw_first(roots):
         if found := inherited(root, _as_acquired(entities, root), "events", ".tsv"):
             return found[-1]
     return None
@@ -79,7 +81,7 @@ def _as_acquired(entities: Entities, root: Path) -> Entities:
 
 def unmatched_events(entities: Entities, roots: Sequence[Path]) -> list[Path]:
     """The events files of a run's participant and task. If none is the run's, the user must hear of them."""
-    folders = (folder for root in roots for folder in (func_folder(root, entities), root))
+    folders = (folder for root in _raw_first(roots) for folder in (func_folder(root, entities), root))
     paths = (path for folder in folders for path in ending_in(folder, "_events.tsv"))
     return [path for path in paths if parse_name(path).entities.get("task") == entities.get("task")]
 

@@ -12,7 +12,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from jpji_bids.errors import BadData, MissingInput, NothingMatched, Problems, UsageError, listed
+from jpji_bids.errors import BadData, MissingInput, NothingMatched, Problems, UsageError, flag_of, listed
 from jpji_bids.files import names
 from jpji_bids.files.names import (
     GRID_ENTITIES,
@@ -226,7 +226,7 @@ def _require_labels(selection: Selection, chosen: Sequence[Entities], what: str)
     for key, option in LABEL_OPTIONS.items():
         present = {entities.get(key) for entities in chosen}
         if absent := [f"{key}-{label}" for label in selection.labels.get(key, ()) if label not in present]:
-            message = f"{listed(absent)}: no {what} match the selection. Check --{option.replace('_', '-')}."
+            message = f"{listed(absent)}: no {what} match the selection. Check {flag_of(option)}."
             # One option list serves every job of an array, and not everybody has every session or task.
             if key == "sub" or not selection.labels.get("sub"):
                 raise NothingMatched(message)

@@ -1,7 +1,7 @@
 """What a measure is given, and what it must say about itself."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -50,6 +50,18 @@ class Activity:
     @property
     def lacks(self) -> np.ndarray:
         return self.presence == 0
+
+    def of(self, chosen: list[int]) -> "Activity":
+        """Only the sources in these places."""
+        return replace(
+            self,
+            courses=self.courses[:, chosen],
+            presence=self.presence[chosen],
+            confidence=self.confidence[chosen],
+            strength=self.strength[chosen],
+            log_amplitude=self.log_amplitude[chosen],
+            unseen=None if self.unseen is None else self.unseen[chosen],
+        )
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -43,19 +43,6 @@ def activity_of(
     )
 
 
-def of_sources(activity: Activity, chosen: list[int]) -> Activity:
-    """The activity of only the sources in these places."""
-    return replace(
-        activity,
-        courses=activity.courses[:, chosen],
-        presence=activity.presence[chosen],
-        confidence=activity.confidence[chosen],
-        strength=activity.strength[chosen],
-        log_amplitude=activity.log_amplitude[chosen],
-        unseen=None if activity.unseen is None else activity.unseen[chosen],
-    )
-
-
 def in_windows(activity: Activity, window: int | None) -> Activity:
     """The activity as it is compared with scans of `window` volumes. Its `shared_maps` are the unmixed ones.
 

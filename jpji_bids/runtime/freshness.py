@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from jpji_bids.errors import AppError, counted, listed
+from jpji_bids.errors import AppError, counted, flag_of, listed
 from jpji_bids.files.content import file_signature, is_there
 from jpji_bids.files.names import atlas_of, entity_set, parse_name
 from jpji_bids.inputs.events import find_events, trial_key
@@ -27,7 +27,7 @@ from jpji_bids.outputs.stored import (
 )
 from jpji_bids.runtime.folders import selection_for
 from jpji_bids.runtime.jobs import CLEANING_OPTIONS, ParticipantJob, PlannedDataset, provenance_of, relative
-from jpji_bids.settings import Settings, flag_of
+from jpji_bids.settings import Settings
 
 log = logging.getLogger(__name__)
 

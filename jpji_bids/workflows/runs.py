@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jpji_bids.errors import BadData, MissingInput, NothingMatched, Problems, UsageError, listed
+from jpji_bids.errors import BadData, MissingInput, NothingMatched, Problems, UsageError, flag_of, listed
 from jpji_bids.files.names import common_entities, distinct_labels, family_of, space_named
 from jpji_bids.inputs.confounds import MASK_MEAN
 from jpji_bids.inputs.events import trial_key, trial_types, warn_of_lost
@@ -24,7 +24,7 @@ from jpji_bids.inputs.sidecars import read_metadata, steps_done
 from jpji_bids.inputs.xcpd import warn_of_dummy_scans
 from jpji_bids.runtime.folders import selection_for
 from jpji_bids.runtime.jobs import ParticipantJob, PlannedDataset
-from jpji_bids.settings import Settings, flag_of
+from jpji_bids.settings import Settings
 from jpji_bids.signal.cleaning import drift_count, drift_regressors, residual_basis
 from jpji_bids.spaces.interface import describe_spaces
 from jpji_bids.workflows.design import unit_asked

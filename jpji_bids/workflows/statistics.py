@@ -22,7 +22,7 @@ from jpji_bids.measures.amplitude import logarithm
 from jpji_bids.measures.definition import PATTERN, WHOLE_BRAIN, Activity, Choices, Measure, TaskEffects
 from jpji_bids.measures.dynamics import States
 from jpji_bids.measures.maps import FIT, FIT_VOXELS, MAP, fitted_maps, maps_to_test
-from jpji_bids.measures.measuring import in_windows, measure_cohort, of_sources, with_learnt
+from jpji_bids.measures.measuring import in_windows, measure_cohort, with_learnt
 from jpji_bids.networks.dynamics import MIN_WINDOW_VOLUMES, sliding_windows
 from jpji_bids.outputs.results import Results
 from jpji_bids.outputs.statistics import DynamicsRecord, write_measures, write_states
@@ -75,7 +75,7 @@ def measure_datasets(
         settings.connectivity, settings.window_seconds, settings.n_states, in_states, settings.random_seed
     )
     activities = [
-        replace(of_sources(activity, sources), task=task[k] if task else None, choices=choices)
+        replace(activity.of(sources), task=task[k] if task else None, choices=choices)
         for k, activity in enumerate(_activities(cohort, results, courses))
     ]
     measures = [measure for measure in all_measures().values() if settings.dynamics or not measure.dynamic]
